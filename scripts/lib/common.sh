@@ -15,23 +15,44 @@ become_root() {
   exec sudo FICUS_CACHE="$cache" "$0" "$@"
 }
 
-# Runs a command in the build root, with the checkout at /src and SHARE_DIR, if set, at /share.
-in_root() {
-  # shellcheck disable=SC2016
-  unshare --mount bash -euc '
-    root=$1 checkout=$2 share=$3; shift 3
+# Cargo and Kbuild judge staleness by file times, which mean nothing from one checkout to another,
+# so each checkout has its own build products.
+checkout_id() { stat -c '%i-%W' "$1"; }
+products=$cache/products/$(checkout_id "$checkout")
+
+# Becomes a command in the build root, with the checkout at /src and SHARE_DIR, if set, at /share.
+exec_in_root() {
+  mkdir -p "$products"/{cargo,module} "$root"/build/{cargo,module}
+  [[ $products/checkout -ef $checkout ]] || ln -sfn "$checkout" "$products/checkout"
+  exec unshare --mount bash -euc '
+    root=$1 checkout=$2 products=$3 share=$4; shift 4
     mount --rbind /dev "$root/dev"
     mount --rbind /proc "$root/proc"
     mount --bind "$checkout" "$root/src"
+    mount --bind "$products/cargo" "$root/build/cargo"
+    mount --bind "$products/module" "$root/build/module"
     [[ -z $share ]] || mount --bind "$share" "$root/share"
     exec chroot "$root" env -i -C /src HOME=/root TERM="${TERM:-dumb}" LANG=C.UTF-8 \
       PATH=/usr/local/bin:/usr/sbin:/usr/bin CARGO_TARGET_DIR=/build/cargo \
       ${http_proxy:+"http_proxy=$http_proxy"} ${https_proxy:+"https_proxy=$https_proxy"} "$@"
-  ' in_root "$root" "$checkout" "${SHARE_DIR:-}" "$@"
+  ' in_root "$root" "$checkout" "$products" "${SHARE_DIR:-}" "$@"
 }
+
+in_root() { (exec_in_root "$@"); }
 
 apt_install() {
   in_root env DEBIAN_FRONTEND=noninteractive \
     apt-get install -y -qq --no-install-recommends "$@" </dev/null >>"$cache/setup.log" 2>&1 ||
     die "apt could not install $*; see $cache/setup.log"
 }
+
+# Installs those of the given packages that the build root lacks.
+apt_add() (
+  flock 9
+  local installed
+  installed=$(in_root dpkg-query -Wf '${db:Status-Status}\n' "$@" 2>/dev/null | grep -cx installed) || true
+  ((installed == $#)) && return
+  say "installing $*"
+  in_root apt-get update -qq >>"$cache/setup.log" 2>&1
+  apt_install "$@"
+) 9>"$cache/lock"
