@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Commands to the module, through `/proc/ficus/control` and `/proc/ficus/request`.
+
+use std::ffi::OsStr;
+use std::fmt;
+use std::fs::{File, OpenOptions};
+use std::io::{self, Read, Write};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{anyhow, bail, Error, Result};
+pub use nix::errno::Errno;
+
+use crate::edit::failure;
+use crate::escape::escape;
+use crate::key::Key;
+use crate::name::Name;
+use crate::peers::Peer;
+use crate::report::{self, Conflict};
+use crate::text::one_line;
+use crate::voltab::Volume;
+
+const PROC: &str = "/proc/ficus";
+
+pub fn module_is_loaded() -> bool {
+    Path::new(PROC).exists()
+}
+
+pub(crate) fn open(file: &str, options: &OpenOptions) -> Result<File> {
+    let path = Path::new(PROC).join(file);
+    options.open(&path).map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => anyhow!("the ficus module is not loaded; run `modprobe ficus`"),
+        _ => failure("open", &path, error),
+    })
+}
+
+/// The module's answer to a command that it did not carry out.
+#[derive(Debug)]
+struct Refusal {
+    errno: Errno,
+    message: String,
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Refusal {}
+
+/// The errno, if `error` is a refusal by the module.
+pub fn errno(error: &Error) -> Option<Errno> {
+    error.downcast_ref::<Refusal>().map(|refusal| refusal.errno)
+}
+
+/// Gives the lines after `ok`.
+fn parse_reply(reply: &[u8]) -> Result<&[u8]> {
+    let mut parts = reply.splitn(2, |&byte| byte == b'\n');
+    let first = one_line(parts.next().unwrap_or_default());
+    if first == "ok" {
+        return Ok(parts.next().unwrap_or_default());
+    }
+    let refusal = first.strip_prefix("error ").and_then(|rest| {
+        let (number, message) = rest.split_once(' ')?;
+        Some(Refusal { errno: Errno::from_raw(number.parse().ok()?), message: message.to_owned() })
+    });
+    match refusal {
+        Some(refusal) => Err(refusal.into()),
+        None => bail!("the module replied '{first}'; install programs that match its release"),
+    }
+}
+
+fn exchange(channel: &str, fields: &[&dyn AsRef<OsStr>]) -> Result<Vec<u8>> {
+    let fields: Vec<_> = fields.iter().map(|field| escape(field.as_ref().as_bytes())).collect();
+    let command = fields.join(" ") + "\n";
+    let mut file = open(channel, OpenOptions::new().read(true).write(true))?;
+    let mut reply = Vec::new();
+    file.write_all(command.as_bytes())
+        .and_then(|()| file.read_to_end(&mut reply))
+        .map_err(|error| failure("use", &Path::new(PROC).join(channel), error))?;
+    parse_reply(&reply).map(<[u8]>::to_vec)
+}
+
+fn control(fields: &[&dyn AsRef<OsStr>]) -> Result<()> {
+    exchange("control", fields).map(drop)
+}
+
+pub fn identify(host: &Name, key: &Key) -> Result<()> {
+    control(&[&"identify", &host.as_str(), &key.as_str()])
+}
+
+pub fn create(volume: &Volume) -> Result<()> {
+    control(&[&"create", &volume.name.as_str(), &volume.store])
+}
+
+pub fn join(volume: &Volume, from: &Name) -> Result<()> {
+    control(&[&"join", &volume.name.as_str(), &volume.store, &from.as_str()])
+}
+
+pub fn attach(volume: &Volume) -> Result<()> {
+    control(&[&"attach", &volume.name.as_str(), &volume.store])
+}
+
+pub fn detach(volume: &Name) -> Result<()> {
+    control(&[&"detach", &volume.as_str()])
+}
+
+pub fn forget(volume: &Name, host: &Name) -> Result<()> {
+    control(&[&"forget", &volume.as_str(), &host.as_str()])
+}
+
+#[derive(Clone, Copy)]
+pub enum Access {
+    ReadWrite,
+    ReadOnly,
+    None,
+}
+
+pub fn share(volume: &Name, host: &Name, key: &Key, access: Access) -> Result<()> {
+    let access = match access {
+        Access::ReadWrite => "rw",
+        Access::ReadOnly => "ro",
+        Access::None => "none",
+    };
+    control(&[&"share", &volume.as_str(), &host.as_str(), &key.as_str(), &access])
+}
+
+#[derive(Clone, Copy)]
+pub enum Direction {
+    Dialed,
+    Accepted,
+}
+
+pub fn connect(peer: &Peer, socket: BorrowedFd<'_>, direction: Direction) -> Result<()> {
+    let direction = match direction {
+        Direction::Dialed => "dialed",
+        Direction::Accepted => "accepted",
+    };
+    let descriptor = socket.as_raw_fd().to_string();
+    control(&[&"connect", &peer.host.as_str(), &peer.key.as_str(), &descriptor, &direction])
+}
+
+pub fn disconnect(host: &Name) -> Result<()> {
+    control(&[&"disconnect", &host.as_str()])
+}
+
+pub fn sync(volume: &Name, timeout: Duration, with: Option<&Name>) -> Result<()> {
+    let (volume, milliseconds) = (volume.as_str(), timeout.as_millis().to_string());
+    match with {
+        Some(host) => exchange("request", &[&"sync", &volume, &milliseconds, &host.as_str()]),
+        None => exchange("request", &[&"sync", &volume, &milliseconds]),
+    }
+    .map(drop)
+}
+
+/// The conflicts of the files that the caller owns; for root, all.
+pub fn conflicts(volume: &Name) -> Result<Vec<Conflict>> {
+    report::parse_conflicts(&exchange("request", &[&"conflicts", &volume.as_str()])?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rows_follow_ok() {
+        assert_eq!(parse_reply(b"ok").unwrap(), b"");
+        assert_eq!(parse_reply(b"ok\na b\n").unwrap(), b"a b\n");
+    }
+
+    #[test]
+    fn a_refusal_keeps_its_errno_under_added_context() {
+        let error = parse_reply(b"error 16 home is mounted\n").unwrap_err().context("detach");
+        assert_eq!(errno(&error), Some(Errno::EBUSY));
+        assert_eq!(format!("{error:#}"), "detach: home is mounted");
+    }
+
+    #[test]
+    fn nothing_else_counts_as_success() {
+        for reply in ["", "okay", "error", "error x y"] {
+            assert_eq!(errno(&parse_reply(reply.as_bytes()).unwrap_err()), None);
+        }
+    }
+}

@@ -1,0 +1,18 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What `ficus` and `ficus-graftd` share: the configuration files, the host's identity and the
+//! module's interface under `/proc/ficus`.
+
+pub mod address;
+pub mod control;
+pub mod edit;
+pub mod escape;
+pub mod identity;
+pub mod key;
+pub mod name;
+pub mod peers;
+pub mod report;
+pub mod runtime;
+pub mod table;
+pub mod text;
+pub mod voltab;

@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! `/etc/voltab`: the replicas that this host stores.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use anyhow::{bail, ensure, Result};
+
+use crate::escape::escape;
+use crate::name::Name;
+use crate::table::{Entry, Table};
+use crate::text::show;
+
+pub type Voltab = Table<Volume>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Volume {
+    pub name: Name,
+    pub store: PathBuf,
+    /// Whether it is attached without being asked for by name.
+    pub auto: bool,
+}
+
+const SPACES: &str = "write a space in a path as \\040, with no quotes";
+
+impl Entry for Volume {
+    const PATH: &'static str = "/etc/voltab";
+    const HEADING: &'static str = "# NAME DIR [OPTIONS]";
+
+    fn parse(fields: &[OsString]) -> Result<Self> {
+        let (name, store, options) = match fields {
+            [name, store] => (name, store, "defaults".into()),
+            [name, store, options] => (name, store, options.to_string_lossy()),
+            [_] => bail!("there is only one field; write NAME DIR [OPTIONS]"),
+            _ => bail!("there are {} fields, not NAME DIR [OPTIONS]; {SPACES}", fields.len()),
+        };
+        let name = name.to_string_lossy().parse()?;
+        let store = PathBuf::from(store);
+        ensure!(store.is_absolute(), "'{}' must start with /; {SPACES}", show(&store));
+        let mut auto = true;
+        for option in options.split(',') {
+            match option {
+                "defaults" => {}
+                "noauto" => auto = false,
+                _ => bail!(
+                    "'{}' is not an option; use defaults or noauto, and {SPACES}",
+                    show(option)
+                ),
+            }
+        }
+        Ok(Self { name, store, auto })
+    }
+
+    fn format(&self) -> String {
+        let options = if self.auto { "defaults" } else { "noauto" };
+        format!("{} {} {options}", self.name, escape(self.store.as_os_str().as_bytes()))
+    }
+
+    fn name(&self) -> &Name {
+        &self.name
+    }
+
+    fn check_against(&self, other: &Self) -> Result<()> {
+        ensure!(
+            self.store != other.store,
+            "{} is already the store of {}; give each volume a directory of its own",
+            show(&self.store),
+            other.name
+        );
+        Ok(())
+    }
+}

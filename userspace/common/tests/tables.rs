@@ -1,0 +1,133 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The configuration files as people write, save and damage them.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+
+use ficus_common::key::Key;
+use ficus_common::peers::{Peer, Peers};
+use ficus_common::table::{Entry, Table};
+use ficus_common::text::is_hidden;
+use ficus_common::voltab::{Voltab, Volume};
+
+const SAMPLE: &str = "# mine\nhome /srv/my\\040home # café\n\nusb /media/a#b defaults,noauto\n";
+
+fn volume(name: &str, store: &str, auto: bool) -> Volume {
+    Volume { name: name.parse().unwrap(), store: store.into(), auto }
+}
+
+fn entries<E: Entry + Clone>(text: &[u8]) -> Vec<E> {
+    Table::<E>::parse(text).unwrap().entries().cloned().collect()
+}
+
+fn complaint<E: Entry>(text: &[u8]) -> Option<String> {
+    Table::<E>::parse(text).err().map(|error| format!("{error:#}"))
+}
+
+#[test]
+fn every_way_of_saving_gives_the_same_table() {
+    let expected = [volume("home", "/srv/my home", true), volume("usb", "/media/a#b", false)];
+    for text in [
+        SAMPLE.to_owned(),
+        SAMPLE.replace('\n', "\r\n"),
+        SAMPLE.replace('\n', "\r"),
+        SAMPLE.replace('\n', " \n  "),
+        SAMPLE.replace(' ', "\t \t"),
+        SAMPLE.trim_end().to_owned(),
+        format!("\u{feff}{SAMPLE}"),
+    ] {
+        assert_eq!(entries::<Volume>(text.as_bytes()), expected, "{text:?}");
+    }
+}
+
+#[test]
+fn a_bad_volume_is_named_by_file_line_and_cause() {
+    for (line, cause) in [
+        ("docs", "only one field"),
+        ("docs /srv/d defaults 0 0", "5 fields"),
+        ("docs srv/d", "must start with /"),
+        ("docs /srv/my docs", "\\040"),
+        ("docs /srv/d\\x", "three octal digits"),
+        ("docs /srv/d\\000", "zero byte"),
+        ("docs /srv/d\u{a0}", "U+00A0"),
+        ("do/cs /srv/d", "not a name"),
+        ("home /srv/d", "listed twice"),
+        ("docs /srv/home/", "already the store of home"),
+    ] {
+        let text = format!("home /srv/home\r\n\r\n{line}\r\n");
+        let message = complaint::<Volume>(text.as_bytes()).unwrap();
+        assert!(message.starts_with("/etc/voltab:3: ") && message.contains(cause), "{message}");
+    }
+    assert!(complaint::<Volume>(b"\xff\xfeh\0").unwrap().contains("UTF-16"));
+}
+
+#[test]
+fn only_peers_with_an_address_are_dialed() {
+    let [a, b, c] = [b"a", b"b", b"c"].map(|seed| Key::of(seed));
+    let peers = entries::<Peer>(format!("a {a}\nb {b} -\nc {c} [::1]:9").as_bytes());
+    let addresses: Vec<_> = peers.into_iter().map(|peer| peer.address).collect();
+    assert_eq!(addresses, [None, None, Some("[::1]:9".parse().unwrap())]);
+}
+
+#[test]
+fn one_key_cannot_stand_for_two_hosts() {
+    let key = Key::of(b"a");
+    let message = complaint::<Peer>(format!("a {key}\nb {key}").as_bytes()).unwrap();
+    assert!(message.starts_with("/etc/ficus/peers:2: b has the same key as a"), "{message}");
+    let mut peers = Peers::parse(format!("a {key}").as_bytes()).unwrap();
+    assert!(peers.set(Peer { host: "b".parse().unwrap(), key, address: None }).is_err());
+}
+
+#[test]
+fn edits_keep_comments_and_line_endings() {
+    let mut table = Voltab::parse(b"# top\r\na\t/a  # first\r\nb /b\r\nc   /c").unwrap();
+    table.set(volume("a", "/new", false)).unwrap();
+    table.remove(&"b".parse().unwrap()).unwrap();
+    table.set(volume("d", "/d d", true)).unwrap();
+    let expected = "# top\r\na /new noauto  # first\r\nc   /c\r\nd /d\\040d defaults\r\n";
+    assert_eq!(String::from_utf8(table.to_bytes()).unwrap(), expected);
+}
+
+#[test]
+fn any_run_of_edits_reads_back() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    let mut table = Voltab::parse(SAMPLE.trim_end().as_bytes()).unwrap();
+    for round in 0..2000 {
+        let name = format!("v{}", rng.u8(..8)).parse().unwrap();
+        if rng.bool() {
+            let mut store = format!("/{round}/").into_bytes();
+            store.extend((0..rng.usize(..20)).map(|_| rng.u8(1..)));
+            let store = OsString::from_vec(store).into();
+            table.set(Volume { name, store, auto: rng.bool() }).unwrap();
+        } else {
+            table.remove(&name);
+        }
+        assert!(entries::<Volume>(&table.to_bytes()).iter().eq(table.entries()));
+    }
+    assert!(table.to_bytes().starts_with(SAMPLE.as_bytes()));
+}
+
+fn damage_is_read_or_explained<E: Entry>(sample: &str) {
+    let mut rng = fastrand::Rng::with_seed(4);
+    let mut refused = 0;
+    for _ in 0..10_000 {
+        let mut text = sample.as_bytes().to_vec();
+        for _ in 0..rng.usize(1..4) {
+            let byte = if rng.bool() { rng.u8(..) } else { *rng.choice(b" \r\n#\\:[]%").unwrap() };
+            let at = rng.usize(..text.len());
+            text.splice(at..at + rng.usize(..2), [byte]);
+        }
+        if let Some(message) = complaint::<E>(&text) {
+            assert!(message.starts_with(E::PATH) && !message.contains(is_hidden), "{message:?}");
+            refused += 1;
+        }
+    }
+    assert!((1..10_000).contains(&refused));
+}
+
+#[test]
+fn damaged_files_are_read_or_explained_in_one_line() {
+    damage_is_read_or_explained::<Volume>(SAMPLE);
+    damage_is_read_or_explained::<Peer>(&format!("b {} [fe80::1%eth0]:99 # b\n", Key::of(b"b")));
+}

@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use ficus_common::address::Address;
+use ficus_common::key::Key;
+use ficus_common::name::Name;
+
+/// Administers Ficus replicated volumes
+#[derive(Parser)]
+#[command(
+    name = "ficus",
+    version,
+    after_help = "Exit status: 0 done, 1 failed or not so, 2 bad usage."
+)]
+pub enum Command {
+    /// Show this host's name and key
+    #[command(args_conflicts_with_subcommands = true)]
+    Host {
+        #[command(subcommand)]
+        part: Option<HostPart>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Choose the hosts that this one trusts
+    #[command(subcommand)]
+    Peer(PeerCommand),
+    /// Make, share, list, attach and detach volumes
+    #[command(subcommand)]
+    Volume(VolumeCommand),
+    /// Add and forget replicas of a volume
+    #[command(subcommand)]
+    Replica(ReplicaCommand),
+    /// Reconcile now, and wait until the replicas hold the same
+    Sync {
+        /// Any path in a mounted volume
+        path: PathBuf,
+        /// Wait for this host's replica alone
+        #[arg(long, value_name = "HOST")]
+        with: Option<Name>,
+        /// Give up after this long
+        #[arg(long, value_name = "SECONDS", default_value_t = 120)]
+        #[arg(value_parser = clap::value_parser!(u32).range(..=1_000_000))]
+        timeout: u32,
+    },
+    /// Show replicas, who is behind, conflicts and what awaits reclamation
+    Status {
+        /// Any path in a mounted volume [default: every volume]
+        path: Option<PathBuf>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// List the conflicts at or below a path
+    Conflicts {
+        /// Any path in a mounted volume
+        path: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Settle a conflict for every replica, keeping one version and removing the others
+    Resolve {
+        /// The path in conflict, as `ficus conflicts` shows it
+        path: PathBuf,
+        /// The version to keep, which may be PATH itself
+        #[arg(long, value_name = "VERSION_PATH")]
+        keep: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum HostPart {
+    /// Show the key alone
+    Key,
+}
+
+#[derive(Subcommand)]
+pub enum PeerCommand {
+    /// Trust a host, or change its key or address
+    Add {
+        /// The name that `ficus host` prints there
+        host: Name,
+        /// The key that `ficus host` prints there
+        key: Key,
+        /// NAME, IPV4 or [IPV6], with an optional :PORT [default: HOST]
+        address: Option<Address>,
+        /// Never dial it; wait for it to dial this host
+        #[arg(long, conflicts_with = "address")]
+        no_dial: bool,
+    },
+    /// Stop trusting a host, and close its connection
+    Remove { host: Name },
+    /// List the trusted hosts and their connections
+    List(Format),
+}
+
+#[derive(Subcommand)]
+pub enum VolumeCommand {
+    /// Make a volume with its first replica in DIR, adopting the files there
+    Create {
+        name: Name,
+        /// A directory on ext4; it is made if missing
+        dir: PathBuf,
+    },
+    /// Let hosts use and replicate a volume
+    Share {
+        name: Name,
+        #[arg(required = true, value_name = "HOST")]
+        hosts: Vec<Name>,
+        /// Take no changes from them
+        #[arg(long)]
+        read_only: bool,
+    },
+    /// Withdraw hosts' access to a volume
+    Unshare {
+        name: Name,
+        #[arg(required = true, value_name = "HOST")]
+        hosts: Vec<Name>,
+    },
+    /// List this host's volumes
+    List(Format),
+    /// Start serving a volume from /etc/voltab
+    Attach(Selection),
+    /// Close a volume's store cleanly, as before unplugging its disk
+    Detach(Selection),
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+pub struct Selection {
+    pub name: Option<Name>,
+    /// Every volume, though attach passes over those marked noauto
+    #[arg(long)]
+    all: bool,
+}
+
+#[derive(Subcommand)]
+pub enum ReplicaCommand {
+    /// Make a replica here of a volume that a peer has shared with this host
+    Add {
+        name: Name,
+        /// A directory on ext4; it is made if missing
+        dir: PathBuf,
+        /// The peer to copy from
+        #[arg(long, value_name = "HOST")]
+        from: Name,
+        /// Return at once, and let the first copy go on in the background
+        #[arg(long)]
+        no_wait: bool,
+    },
+    /// Ignore a host's replica for good
+    Forget { name: Name, host: Name },
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parses(line: &str) -> bool {
+        Command::try_parse_from(["ficus"].into_iter().chain(line.split(' '))).is_ok()
+    }
+
+    #[test]
+    fn alternatives_exclude_each_other() {
+        let add = format!("peer add b {}", Key::of(b"b"));
+        for good in
+            ["volume attach a", "volume detach --all", "host key", &format!("{add} --no-dial")]
+        {
+            assert!(parses(good), "{good}");
+        }
+        for bad in ["volume attach", "volume detach a --all", &format!("{add} b --no-dial")] {
+            assert!(!parses(bad), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! `ficus conflicts`: the module's rows, grouped by the path that they compete for.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use ficus_common::control;
+use ficus_common::report::Conflict;
+use ficus_common::text::show;
+use serde_json::{json, Value};
+
+use crate::mounts::{self, Mount};
+use crate::output;
+
+/// Everything that competes for one path.
+#[derive(Debug, PartialEq)]
+pub struct Group {
+    pub kind: String,
+    /// The plain path. Nothing need be there, as when an orphan's former name is still free.
+    pub path: PathBuf,
+    /// The versions that are kept under other names.
+    pub others: Vec<PathBuf>,
+    /// For a directory that is at `path` after a move that lost, where that move would put it.
+    pub intended: Option<PathBuf>,
+}
+
+pub fn exists(path: &Path) -> bool {
+    path.symlink_metadata().is_ok()
+}
+
+impl Group {
+    pub fn versions(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.path].into_iter().filter(|path| exists(path)).chain(&self.others)
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.path].into_iter().chain(&self.others).chain(&self.intended)
+    }
+
+    /// The same group as `mount` shows it, if it shows all of it.
+    fn seen_from(&self, mount: &Mount) -> Option<Self> {
+        Some(Self {
+            kind: self.kind.clone(),
+            path: mount.locate(&self.path)?,
+            others: self.others.iter().map(|path| mount.locate(path)).collect::<Option<_>>()?,
+            intended: match &self.intended {
+                Some(path) => Some(mount.locate(path)?),
+                None => None,
+            },
+        })
+    }
+
+    fn to_json(&self) -> Value {
+        let versions = self.versions().map(|path| {
+            let mut version = json!({});
+            output::set_path(&mut version, "path", path);
+            version
+        });
+        let mut item = json!({"kind": self.kind, "versions": versions.collect::<Value>()});
+        output::set_path(&mut item, "path", &self.path);
+        if let Some(intended) = &self.intended {
+            output::set_path(&mut item, "intended", intended);
+        }
+        item
+    }
+
+    fn lines(&self) -> Vec<String> {
+        let cause = match self.kind.as_str() {
+            "update" => "changed on more than one host",
+            "name" => "different files were given this name",
+            "orphan" => "changed on one host and removed on another",
+            "move" => "moved in ways that cannot both hold",
+            _ => "in conflict",
+        };
+        let mut lines = vec![format!("{}: {cause} ({})", show(&self.path), self.kind)];
+        lines.extend(self.versions().map(|path| format!("  {}", show(path))));
+        lines.extend(self.intended.iter().map(|path| format!("  not moved to {}", show(path))));
+        lines
+    }
+}
+
+/// Groups rows, with paths from the volume's root.
+fn group(rows: Vec<Conflict>) -> Vec<Group> {
+    let mut groups = Vec::new();
+    let mut by_path = BTreeMap::new();
+    for Conflict { kind, path, original } in rows {
+        let kept = Path::new("/").join(path);
+        // An original that starts with / replaces the whole path.
+        let plain = kept.parent().unwrap_or(&kept).join(original);
+        if kind == "move" {
+            // Whatever has the intended path now is no version of this directory.
+            groups.push(Group { kind, path: kept, others: Vec::new(), intended: Some(plain) });
+        } else {
+            let new = Group { kind, path: plain.clone(), others: Vec::new(), intended: None };
+            by_path.entry(plain).or_insert(new).others.push(kept);
+        }
+    }
+    groups.extend(by_path.into_values());
+    groups.iter_mut().for_each(|group| group.others.sort());
+    groups.sort_by(|a, b| a.path.cmp(&b.path));
+    groups
+}
+
+/// The caller's conflicts that involve a path which `wanted` accepts, given from the volume's
+/// root. Each comes with paths on this host, and the mount that they are under.
+pub fn find(mount: &Mount, wanted: impl Fn(&Path) -> bool) -> Result<Vec<(Group, Mount)>> {
+    let rows = control::conflicts(&mount.volume)
+        .with_context(|| format!("cannot list the conflicts of {}", mount.volume))?;
+    // A bind mount of a subdirectory does not show the orphanage, but its source may.
+    let mut views = mounts::all()?;
+    views.retain(|other| other.device == mount.device);
+    views.insert(0, mount.clone());
+    let groups = group(rows).into_iter().filter(|group| group.paths().any(|path| wanted(path)));
+    groups
+        .map(|group| {
+            views.iter().find_map(|view| Some((group.seen_from(view)?, view.clone()))).with_context(
+                || {
+                    format!(
+                    "a version of {} is outside this mount; mount the whole of {} and look there",
+                    show(&group.path),
+                    mount.volume
+                )
+                },
+            )
+        })
+        .collect()
+}
+
+pub fn list(path: &Path, json: bool) -> Result<()> {
+    let (mount, top) = mounts::place(path)?;
+    let groups = find(&mount, |path| path.starts_with(&top))?;
+    if groups.is_empty() {
+        // A misspelt path must not pass for one that is free of conflicts.
+        path.symlink_metadata().with_context(|| format!("cannot reach {}", show(path)))?;
+    }
+    if json {
+        return output::json(&groups.iter().map(|(group, _)| group.to_json()).collect());
+    }
+    groups.iter().flat_map(|(group, _)| group.lines()).try_for_each(|line| output::line(&line))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rows_gather_under_their_plain_path_and_moves_stand_alone() {
+        let rows = [
+            ("update", "/d/a.c.txt", "a.txt"),
+            ("orphan", "/.ficus/orphans/7", "/gone/x"),
+            ("move", "/e", "/d/a.txt"),
+            ("update", "d/a.b.txt", "a.txt"),
+        ];
+        let rows = rows.map(|(kind, path, original)| Conflict {
+            kind: kind.into(),
+            path: path.into(),
+            original: original.into(),
+        });
+        let expect = |kind: &str, path: &str, others: &[&str], intended: Option<&str>| Group {
+            kind: kind.into(),
+            path: path.into(),
+            others: others.iter().map(PathBuf::from).collect(),
+            intended: intended.map(PathBuf::from),
+        };
+        let expected = [
+            expect("update", "/d/a.txt", &["/d/a.b.txt", "/d/a.c.txt"], None),
+            expect("move", "/e", &[], Some("/d/a.txt")),
+            expect("orphan", "/gone/x", &["/.ficus/orphans/7"], None),
+        ];
+        assert_eq!(group(rows.into()), expected);
+    }
+}

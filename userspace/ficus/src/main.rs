@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The `ficus` command, which is also the mount helper when it is run as `mount.ficus`.
+
+mod cli;
+mod conflicts;
+mod host;
+mod mount_helper;
+mod mounts;
+mod output;
+mod peer;
+mod replica;
+mod resolve;
+mod status;
+mod store;
+mod volume;
+
+use std::io::Write;
+use std::path::Path;
+use std::process::{self, ExitCode};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use ficus_common::control::{self, Access};
+use ficus_common::name::Name;
+use ficus_common::text::{one_line, tell};
+
+use crate::cli::{Command, HostPart, PeerCommand, ReplicaCommand, VolumeCommand};
+
+fn main() -> ExitCode {
+    let called = std::env::args_os().next().unwrap_or_default();
+    if Path::new(&called).ends_with("mount.ficus") {
+        let Err(error) = mount_helper::run(parse(mount_helper::USAGE_STATUS));
+        tell("mount.ficus", &format!("{error:#}"));
+        return ExitCode::from(mount_helper::FAILURE_STATUS);
+    }
+    match run(parse(2)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::warn(&format!("{error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// As clap's own `parse`, except that arguments quoted in a complaint cannot drive the terminal.
+fn parse<T: Parser>(usage_status: i32) -> T {
+    T::try_parse().unwrap_or_else(|error| {
+        if !error.use_stderr() {
+            error.exit();
+        }
+        for line in error.to_string().lines() {
+            let _ = writeln!(std::io::stderr(), "{}", one_line(line));
+        }
+        process::exit(usage_status)
+    })
+}
+
+fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Host { part: Some(HostPart::Key), .. } => host::show_key(),
+        Command::Host { part: None, format } => host::show(format.json),
+        Command::Peer(command) => match command {
+            PeerCommand::Add { host, key, address, no_dial } => {
+                peer::add(host, key, address, no_dial)
+            }
+            PeerCommand::Remove { host } => peer::remove(&host),
+            PeerCommand::List(format) => peer::list(format.json),
+        },
+        Command::Volume(command) => match command {
+            VolumeCommand::Create { name, dir } => volume::create(&name, &dir),
+            VolumeCommand::Share { name, hosts, read_only } => {
+                let access = if read_only { Access::ReadOnly } else { Access::ReadWrite };
+                volume::share(&name, &hosts, access)
+            }
+            VolumeCommand::Unshare { name, hosts } => volume::unshare(&name, &hosts),
+            VolumeCommand::List(format) => volume::list(format.json),
+            VolumeCommand::Attach(which) => {
+                which.name.as_ref().map_or_else(volume::attach_all, volume::attach)
+            }
+            VolumeCommand::Detach(which) => {
+                which.name.as_ref().map_or_else(volume::detach_all, volume::detach)
+            }
+        },
+        Command::Replica(command) => match command {
+            ReplicaCommand::Add { name, dir, from, no_wait } => {
+                replica::add(&name, &dir, &from, !no_wait)
+            }
+            ReplicaCommand::Forget { name, host } => replica::forget(&name, &host),
+        },
+        Command::Sync { path, with, timeout } => sync(&path, with.as_ref(), timeout),
+        Command::Status { path, format } => status::show(path.as_deref(), format.json),
+        Command::Conflicts { path, format } => conflicts::list(&path, format.json),
+        Command::Resolve { path, keep } => resolve::run(&path, &keep),
+    }
+}
+
+fn sync(path: &Path, with: Option<&Name>, seconds: u32) -> Result<()> {
+    let volume = mounts::containing(path)?.volume;
+    control::sync(&volume, Duration::from_secs(seconds.into()), with)
+        .map_err(|error| output::advise(error, "see `ficus status`"))
+        .with_context(|| format!("cannot sync {volume}"))
+}

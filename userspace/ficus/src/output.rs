@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Standard output: lines, aligned tables and JSON.
+
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use anyhow::{anyhow, Context, Error, Result};
+use ficus_common::escape::escape;
+use ficus_common::text::{is_hidden, tell};
+use serde_json::Value;
+
+pub fn line(text: &str) -> Result<()> {
+    match writeln!(io::stdout(), "{text}") {
+        // The reader, such as head(1), has all that it wants.
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        other => other.context("cannot write the output"),
+    }
+}
+
+pub fn warn(message: &str) {
+    tell("ficus", message);
+}
+
+/// Adds what to do next to an error.
+pub fn advise(error: Error, advice: &str) -> Error {
+    anyhow!("{}; {advice}", format!("{error:#}").trim_end_matches('.'))
+}
+
+/// "1 file" or "2 files".
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub fn table<const N: usize>(headings: [&str; N], mut rows: Vec<[String; N]>) -> Result<()> {
+    rows.insert(0, headings.map(str::to_owned));
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
+    let widths: [usize; N] = std::array::from_fn(|column| width(column).unwrap_or(0));
+    rows.iter().try_for_each(|row| {
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}"));
+        line(cells.collect::<Vec<_>>().join("  ").trim_end())
+    })
+}
+
+/// Sets `object[key]`. JSON has only Unicode, so other bytes also go in `KEY_escaped`.
+pub fn set_path(object: &mut Value, key: &str, path: &Path) {
+    object[key] = path.to_string_lossy().into();
+    if path.to_str().is_none() {
+        object[format!("{key}_escaped")] = escape(path.as_os_str().as_bytes()).into();
+    }
+}
+
+fn render(value: &Value) -> String {
+    // JSON allows raw C1 controls and direction overrides in strings; terminals act on them.
+    let mut text = String::new();
+    for c in format!("{value:#}").chars() {
+        if c != '\n' && is_hidden(c) {
+            text += &format!("\\u{:04x}", u32::from(c));
+        } else {
+            text.push(c);
+        }
+    }
+    text
+}
+
+pub fn json(value: &Value) -> Result<()> {
+    line(&render(value))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::OsStr;
+
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn json_carries_any_text_harmlessly() {
+        let value = json!(["é\"\n\x1b[2J\x7f\u{9b}\u{202e}"]);
+        let text = render(&value);
+        assert!(!text.lines().any(|line| line.contains(is_hidden)));
+        assert_eq!(serde_json::from_str::<Value>(&text).unwrap(), value);
+    }
+
+    #[test]
+    fn a_path_that_is_not_unicode_is_also_given_exactly() {
+        let mut object = json!({});
+        set_path(&mut object, "path", Path::new(OsStr::from_bytes(b"/caf\xe9")));
+        assert_eq!(object, json!({"path": "/caf\u{fffd}", "path_escaped": "/caf\\351"}));
+    }
+}

@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! `ficus replica`.
+
+use std::io::{self, IsTerminal, Write};
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{ensure, Context, Result};
+use ficus_common::control::{self, Errno};
+use ficus_common::name::Name;
+use ficus_common::peers::Peers;
+use ficus_common::{report, runtime};
+
+use crate::{output, peer, store};
+
+const CONNECTION_WAIT: Duration = Duration::from_secs(20);
+/// A daemon that was started just before this command gets this long to show itself.
+const DAEMON_WAIT: Duration = Duration::from_secs(3);
+const POLL: Duration = Duration::from_millis(100);
+/// The first copy is waited for in slices, with a look at its progress between them.
+const SLICE: Duration = Duration::from_secs(2);
+const STALL_LIMIT: Duration = Duration::from_secs(60);
+
+pub fn add(name: &Name, dir: &Path, from: &Name, wait: bool) -> Result<()> {
+    join(name, dir, from).with_context(|| format!("cannot add a replica of {name}"))?;
+    if !wait {
+        return Ok(());
+    }
+    await_first_copy(name, from)
+        .map_err(|error| output::advise(error, "it goes on in the background; see `ficus status`"))
+        .with_context(|| format!("the replica of {name} is made, but its first copy is unfinished"))
+}
+
+pub fn forget(name: &Name, host: &Name) -> Result<()> {
+    control::forget(name, host).with_context(|| format!("cannot forget {host}'s replica of {name}"))
+}
+
+fn join(name: &Name, dir: &Path, from: &Name) -> Result<()> {
+    // Mistakes that can be seen at once are reported before any wait.
+    store::voltab_without(name)?;
+    peer::find(&Peers::load()?, from)?;
+    let start = Instant::now();
+    loop {
+        await_connection(from, start)?;
+        match store::establish(name, dir, |volume| control::join(volume, from)) {
+            // When both hosts dial at once, the first connection seen may be the one dropped.
+            Err(error) if is_lost_connection(&error) && start.elapsed() < CONNECTION_WAIT => {
+                thread::sleep(POLL);
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+fn is_lost_connection(error: &anyhow::Error) -> bool {
+    matches!(control::errno(error), Some(Errno::ENOTCONN | Errno::ECONNRESET))
+}
+
+fn await_connection(host: &Name, start: Instant) -> Result<()> {
+    while !report::connections()?.iter().any(|row| row.host == *host) {
+        ensure!(
+            runtime::daemon_runs()? || start.elapsed() < DAEMON_WAIT,
+            "ficus-graftd is not running, so nothing connects to {host}; start it"
+        );
+        ensure!(
+            start.elapsed() < CONNECTION_WAIT,
+            "no connection to {host} after {} seconds; check that ficus-graftd runs there and \
+             that `ficus peer list` there has this host, then see the daemon's log here",
+            CONNECTION_WAIT.as_secs()
+        );
+        thread::sleep(POLL);
+    }
+    Ok(())
+}
+
+#[derive(Default, PartialEq)]
+struct Progress {
+    records: u64,
+    files: u64,
+    bytes: u64,
+}
+
+impl Progress {
+    fn of(name: &Name) -> Result<Self> {
+        let stats = report::stats()?;
+        let value = |counter: &str| {
+            let row = stats.iter().find(|row| row.volume == *name && row.name == counter);
+            row.map_or(0, |row| row.value)
+        };
+        Ok(Self {
+            records: value("records_merged"),
+            files: value("files_fetched"),
+            bytes: value("bytes_fetched"),
+        })
+    }
+}
+
+/// A line on a terminal that is rewritten in place, and erased when dropped.
+struct Meter;
+
+impl Meter {
+    fn show(&self, text: &str) {
+        if io::stderr().is_terminal() {
+            let _ = write!(io::stderr(), "\r\x1b[K{text}");
+        }
+    }
+}
+
+impl Drop for Meter {
+    fn drop(&mut self) {
+        self.show("");
+    }
+}
+
+fn await_first_copy(name: &Name, from: &Name) -> Result<()> {
+    let meter = Meter;
+    let (mut progress, mut moved) = (Progress::default(), Instant::now());
+    loop {
+        let error = match control::sync(name, SLICE, Some(from)) {
+            Err(error) if control::errno(&error) == Some(Errno::ETIMEDOUT) => error,
+            outcome => return outcome,
+        };
+        let now = Progress::of(name)?;
+        if now != progress {
+            meter.show(&format!(
+                "copied {}, {} MiB",
+                output::count(now.files, "file"),
+                now.bytes >> 20
+            ));
+            (progress, moved) = (now, Instant::now());
+        } else if moved.elapsed() >= STALL_LIMIT {
+            return Err(
+                error.context(format!("nothing came for {} seconds", STALL_LIMIT.as_secs()))
+            );
+        }
+    }
+}

@@ -1,0 +1,91 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Gives this host a new replica: its directory, its attachment and its voltab line, or none.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{anyhow, bail, ensure, Result};
+use ficus_common::edit::{failure, Editor};
+use ficus_common::name::Name;
+use ficus_common::runtime::Holds;
+use ficus_common::table::Entry;
+use ficus_common::text::show;
+use ficus_common::voltab::{Voltab, Volume};
+
+use crate::host;
+
+/// Directories made for a store, outermost first. Dropping this removes those still empty.
+#[derive(Default)]
+struct Made(Vec<PathBuf>);
+
+impl Made {
+    fn directories(dir: &Path) -> Result<Self> {
+        let mut made = Self::default();
+        let mut path = PathBuf::new();
+        for part in dir.components() {
+            path.push(part);
+            if !path.is_dir() {
+                ensure!(!path.exists(), "{} is not a directory; choose another", show(&path));
+                fs::create_dir(&path).map_err(|error| failure("make", &path, error))?;
+                made.0.push(path.clone());
+            }
+        }
+        Ok(made)
+    }
+}
+
+impl Drop for Made {
+    fn drop(&mut self) {
+        for dir in self.0.iter().rev() {
+            let _ = fs::remove_dir(dir);
+        }
+    }
+}
+
+/// Reads voltab, and fails if it is bad or has `name` already.
+pub fn voltab_without(name: &Name) -> Result<Voltab> {
+    let voltab = Voltab::load()?;
+    if let Some(old) = voltab.get(name) {
+        bail!(
+            "{} has {name} already, in {}; remove that line if it is stale",
+            Volume::PATH,
+            show(&old.store)
+        );
+    }
+    Ok(voltab)
+}
+
+/// `make` is the module's command that writes the store. It cannot be undone, so it comes last.
+pub fn establish(name: &Name, dir: &Path, make: impl FnOnce(&Volume) -> Result<()>) -> Result<()> {
+    let editor = Editor::lock()?;
+    let mut voltab = voltab_without(name)?;
+    host::identify()?;
+    let mut made = Made::directories(dir)?;
+    let store = fs::canonicalize(dir).map_err(|error| failure("find", dir, error))?;
+    let volume = Volume { name: name.clone(), store, auto: true };
+    voltab.set(volume.clone())?;
+    let staged = editor.stage(&voltab)?;
+    Holds::open()?.remove(name)?;
+    make(&volume)?;
+    made.0.clear();
+    staged.commit().map_err(|error| {
+        anyhow!("{error:#}; the store is made, so add the line '{}' yourself", volume.format())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failure_removes_only_the_directories_that_were_made() {
+        let top = tempfile::tempdir().unwrap();
+        let old = top.path().join("old");
+        fs::create_dir(&old).unwrap();
+        let made = Made::directories(&old.join("a/b")).unwrap();
+        assert!(old.join("a/b").is_dir());
+        drop(made);
+        assert_eq!(fs::read_dir(&old).unwrap().count(), 0);
+    }
+}

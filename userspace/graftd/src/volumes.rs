@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Keeps the volumes of `/etc/voltab` attached.
+
+use std::collections::HashMap;
+use std::sync::mpsc::{self, Sender};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use ficus_common::name::Name;
+use ficus_common::runtime::Holds;
+use ficus_common::text::show;
+use ficus_common::voltab::Volume;
+use ficus_common::{control, report};
+
+use crate::log::{self, Complaints};
+use crate::watch::Watched;
+
+const RETRY: Duration = Duration::from_secs(2);
+
+#[derive(PartialEq)]
+pub enum Event {
+    /// The module is loaded and knows this host.
+    Tick,
+    Reload,
+}
+
+/// Attaching can mean scanning a store, so it has a thread of its own and delays no connection.
+pub fn start() -> Result<Sender<Event>> {
+    let holds = Holds::open()?;
+    holds.clear()?;
+    let mut keeper = Keeper {
+        voltab: Watched::new(),
+        holds,
+        failed: HashMap::new(),
+        complaints: Complaints::default(),
+    };
+    let (sender, events) = mpsc::channel();
+    crate::spawn(move || {
+        while let Ok(first) = events.recv() {
+            // Ticks that piled up during a slow attach count as one.
+            for event in [first].into_iter().chain(events.try_iter()) {
+                if event == Event::Reload {
+                    keeper = keeper.anew();
+                }
+            }
+            keeper.attach_missing();
+        }
+    })?;
+    Ok(sender)
+}
+
+struct Keeper {
+    voltab: Watched<Volume>,
+    holds: Holds,
+    failed: HashMap<Name, (Volume, Instant)>,
+    complaints: Complaints,
+}
+
+impl Keeper {
+    fn anew(self) -> Self {
+        let complaints = Complaints::default();
+        complaints.note("detached volumes stay detached", self.holds.clear());
+        Self { voltab: self.voltab.anew(), holds: self.holds, failed: HashMap::new(), complaints }
+    }
+
+    fn attach_missing(&mut self) {
+        // The main loop reports a module that has gone.
+        let (Some(voltab), Ok(attached)) = (self.voltab.refresh(), report::volumes()) else {
+            return;
+        };
+        self.failed.retain(|name, (tried, when)| {
+            voltab.get(name) == Some(tried) && when.elapsed() < RETRY
+        });
+        for volume in voltab.entries().filter(|volume| volume.auto) {
+            let name = &volume.name;
+            // A hold is made before its detach, so looking after the report cannot miss it.
+            if attached.iter().any(|row| row.name == *name)
+                || self.failed.contains_key(name)
+                || self.holds.contains(name)
+            {
+                continue;
+            }
+            let outcome = control::attach(volume);
+            if outcome.is_ok() {
+                log::line(&format!("attached {name} from {}", show(&volume.store)));
+            } else {
+                self.failed.insert(name.clone(), (volume.clone(), Instant::now()));
+            }
+            self.complaints.note(&format!("cannot attach {name}, and will keep trying"), outcome);
+        }
+    }
+}
