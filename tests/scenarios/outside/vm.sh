@@ -1,0 +1,29 @@
+# shellcheck shell=bash
+# scripts/vm reports faithfully, and separate machines replicate.
+
+vm() {
+  # shellcheck disable=SC2086 # a list of options
+  "${scenarios:?}/../../scripts/vm" $VM_OPTIONS --timeout 900 "$@"
+}
+
+test_two_separate_vms_replicate() {
+  vm --share . --listen wire -- tests/scenarios/lib/separate-vm a &
+  local first=$!
+  vm --share . --dial wire -- tests/scenarios/lib/separate-vm b
+  wait $first
+}
+
+test_the_vm_passes_on_streams_and_exit_status() {
+  local status=0
+  head -c 300000 /dev/urandom >input
+  vm -- sh -c 'cat; echo aside >/dev/stderr; exit 7' <input >output 2>errors || status=$?
+  expect_equal $status 7
+  expect cmp input output
+  expect_lines errors aside
+}
+
+test_a_kernel_warning_or_a_timeout_fails_the_run() {
+  expect_error 'WARNING: planted.*the kernel reported a fault' \
+    vm -- sh -c 'echo "<4>WARNING: planted" >/dev/kmsg'
+  expect_error 'not over after 2 seconds' vm --timeout 2 -- sleep 600
+}
