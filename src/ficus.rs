@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Ficus, a replicated file system.
+//!
+//! `linux` joins the layers to the kernel. Everything else is safe Rust that reaches the machine
+//! only through [`platform`], and also runs in the simulator.
+
+#![deny(unsafe_code)]
+// The crate is no library: `pub` marks what the simulator may use, not what needs a manual.
+#![allow(missing_docs)]
+
+pub mod codec;
+pub mod error;
+pub mod host;
+pub mod layer;
+pub mod logical;
+pub mod physical;
+pub mod platform;
+pub mod posix;
+pub mod replication;
+pub mod text;
+pub mod transport;
+
+#[allow(unsafe_code)]
+mod linux;
+
+use linux::{sys, Ficus};
+
+kernel::macros::module! {
+    type: Ficus,
+    name: "ficus",
+    description: "Ficus replicated file system",
+    license: "Dual MIT/GPL",
+    alias: ["fs-ficus", "fs-ficus_phys", "fs-ficus_xport"],
+}

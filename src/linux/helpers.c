@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+/* Gives Rust the kernel's inline functions and macros. It sees them without the prefix. */
+
+#include <linux/backing-file.h>
+#include <linux/cred.h>
+#include <linux/exportfs.h>
+#include <linux/file.h>
+#include <linux/filelock.h>
+#include <linux/fs.h>
+#include <linux/fs_context.h>
+#include <linux/fs_struct.h>
+#include <linux/highmem.h>
+#include <linux/kthread.h>
+#include <linux/mount.h>
+#include <linux/namei.h>
+#include <linux/pagemap.h>
+#include <linux/posix_acl.h>
+#include <linux/proc_fs.h>
+#include <linux/sched/signal.h>
+#include <linux/uio.h>
+#include <net/netns/generic.h>
+#include <net/tls.h>
+
+/* Tasks and credentials */
+struct task_struct *ficus_get_current(void) { return current; }
+struct fs_struct *ficus_current_fs(void) { return current->fs; }
+bool ficus_being_killed(void) { return fatal_signal_pending(current); }
+unsigned long ficus_file_size_limit(void) { return rlimit(RLIMIT_FSIZE); }
+void ficus_get_task_struct(struct task_struct *task) { get_task_struct(task); }
+kuid_t ficus_current_fsuid(void) { return current_fsuid(); }
+kgid_t ficus_current_fsgid(void) { return current_fsgid(); }
+const struct cred *ficus_override_creds(const struct cred *cred) { return override_creds(cred); }
+void ficus_revert_creds(const struct cred *cred) { revert_creds(cred); }
+void ficus_put_cred(const struct cred *cred) { put_cred(cred); }
+void ficus_cap_lower(kernel_cap_t *set, int capability) { cap_lower(*set, capability); }
+
+/* Time, waiting and locks */
+u64 ficus_ktime_get_coarse_ns(void) { return ktime_get_coarse_ns(); }
+unsigned long ficus_msecs_to_jiffies(unsigned int ms) { return msecs_to_jiffies(ms); }
+void ficus_init_waitqueue_head(wait_queue_head_t *queue) { init_waitqueue_head(queue); }
+void ficus_wake_up_all(wait_queue_head_t *queue) { wake_up_all(queue); }
+void ficus_spin_lock(spinlock_t *lock) { spin_lock(lock); }
+void ficus_spin_unlock(spinlock_t *lock) { spin_unlock(lock); }
+bool ficus_may_log(void) { static DEFINE_RATELIMIT_STATE(state, 5 * HZ, 50); return __ratelimit(&state); }
+
+/* Memory */
+struct kmem_cache *ficus_kmem_cache_create(const char *name, unsigned int size, unsigned int align, slab_flags_t flags) { return kmem_cache_create(name, size, align, flags, NULL); }
+void *ficus_alloc_inode_sb(struct super_block *sb, struct kmem_cache *cache) { return alloc_inode_sb(sb, cache, GFP_KERNEL); }
+void *ficus_kmap_local_folio(struct folio *folio) { return kmap_local_folio(folio, 0); }
+void ficus_kunmap_local(void *address) { kunmap_local(address); }
+void ficus_flush_dcache_folio(struct folio *folio) { flush_dcache_folio(folio); }
+loff_t ficus_folio_pos(struct folio *folio) { return folio_pos(folio); }
+bool ficus_vma_is_shared_maywrite(struct vm_area_struct *vma) { return vma_is_shared_maywrite(vma); }
+
+/* Inodes */
+void ficus_inode_lock(struct inode *inode) { inode_lock(inode); }
+void ficus_inode_unlock(struct inode *inode) { inode_unlock(inode); }
+void ficus_inode_lock_shared(struct inode *inode) { inode_lock_shared(inode); }
+void ficus_inode_unlock_shared(struct inode *inode) { inode_unlock_shared(inode); }
+void ficus_inode_set_remote_lock_class(struct inode *inode) { static struct lock_class_key remote; lockdep_set_class(&inode->i_rwsem, &remote); }
+bool ficus_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }
+bool ficus_inode_is_open_for_write(struct inode *inode) { return inode_is_open_for_write(inode); }
+void ficus_remove_inode_hash(struct inode *inode) { remove_inode_hash(inode); }
+loff_t ficus_i_size_read(struct inode *inode) { return i_size_read(inode); }
+void ficus_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
+struct timespec64 ficus_inode_get_atime(struct inode *inode) { return inode_get_atime(inode); }
+struct timespec64 ficus_inode_get_mtime(struct inode *inode) { return inode_get_mtime(inode); }
+struct timespec64 ficus_inode_get_ctime(struct inode *inode) { return inode_get_ctime(inode); }
+void ficus_inode_set_atime_to_ts(struct inode *inode, struct timespec64 time) { inode_set_atime_to_ts(inode, time); }
+void ficus_inode_set_mtime_to_ts(struct inode *inode, struct timespec64 time) { inode_set_mtime_to_ts(inode, time); }
+void ficus_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
+
+/* Names and mounts */
+struct dentry *ficus_dget(struct dentry *dentry) { return dget(dentry); }
+bool ficus_d_unlinked(struct dentry *dentry) { return d_unlinked(dentry); }
+bool ficus_d_is_dir(struct dentry *dentry) { return d_is_dir(dentry); }
+bool ficus_is_idmapped_mnt(struct vfsmount *mnt) { return is_idmapped_mnt(mnt); }
+void ficus_errorf(struct fs_context *fc, const char *text, int length) { errorf(fc, "%.*s", length, text); }
+unsigned int ficus_fs_parameter_type(struct fs_parameter *parameter) { return parameter->type; }
+
+/* Files */
+int ficus_iocb_flags(struct file *file) { return iocb_flags(file); }
+void ficus_init_sync_kiocb(struct kiocb *iocb, struct file *file) { init_sync_kiocb(iocb, file); }
+void ficus_file_accessed(struct file *file) { file_accessed(file); }
+bool ficus_dir_emit(struct dir_context *context, const char *name, int length, u64 number, unsigned int type) { return dir_emit(context, name, length, number, type); }
+void *ficus_pde_data(struct inode *inode) { return pde_data(inode); }
+
+/* Networking */
+void *ficus_net_generic(struct net *net, unsigned int id) { return net_generic(net, id); }
+struct proc_dir_entry *ficus_proc_net(struct net *net) { return net->proc_net; }
+const char *ficus_tcp_ulp_name(struct sock *sk) { return sk_is_tcp(sk) && inet_csk(sk)->icsk_ulp_ops ? inet_csk(sk)->icsk_ulp_ops->name : ""; }
+bool ficus_tls_is_duplex(struct sock *sk) { return tls_get_ctx(sk)->tx_conf != TLS_BASE && tls_get_ctx(sk)->rx_conf != TLS_BASE; }

@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The rights with which Ficus acts on a store.
+
+use crate::error::{Error, Result};
+use crate::linux::c;
+use crate::linux::ffi::{allocated, Defer};
+use crate::posix::Owner;
+
+/// The id that stands for no user or group.
+pub(super) const INVALID_ID: u32 = u32::MAX;
+
+/// A counted reference to credentials that never change.
+pub(super) struct Credentials(*const c::cred);
+
+// SAFETY: Credentials are immutable, and their count is atomic.
+unsafe impl Send for Credentials {}
+// SAFETY: As above.
+unsafe impl Sync for Credentials {}
+
+impl Credentials {
+    /// The kernel's rights, less that to exceed quotas and reserves; new files are `owner`'s.
+    pub(super) fn new(owner: Owner) -> Result<Credentials> {
+        if owner.uid == INVALID_ID || owner.gid == INVALID_ID {
+            return Err(Error::EINVAL);
+        }
+        // SAFETY: `init_task` lives for ever, and the new credentials are not shared yet.
+        unsafe {
+            let cred = allocated(c::prepare_kernel_cred(&raw mut c::init_task))?;
+            (*cred).fsuid.val = owner.uid;
+            (*cred).fsgid.val = owner.gid;
+            c::cap_lower(&raw mut (*cred).cap_effective, c::CAP_SYS_RESOURCE);
+            Ok(Credentials(cred))
+        }
+    }
+
+    pub(super) fn as_ptr(&self) -> *const c::cred {
+        self.0
+    }
+
+    /// Acts with these until the result is dropped.
+    pub(super) fn assume(&self) -> impl Drop + '_ {
+        // SAFETY: The result borrows `self`.
+        unsafe { assume(self.0) }
+    }
+}
+
+/// Acts with `cred` until the result is dropped.
+///
+/// # Safety
+///
+/// `cred` outlives the result.
+pub(super) unsafe fn assume(cred: *const c::cred) -> impl Drop {
+    // SAFETY: The caller's promise.
+    let own = unsafe { c::override_creds(cred) };
+    // SAFETY: These were the task's, and it still holds its reference.
+    Defer(move || unsafe { c::revert_creds(own) })
+}
+
+impl Drop for Credentials {
+    fn drop(&mut self) {
+        // SAFETY: The reference is ours.
+        unsafe { c::put_cred(self.0) };
+    }
+}

@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Open files of a store.
+
+use super::credentials::{assume, Credentials};
+use super::thread::without_size_limit;
+use super::Path;
+use crate::error::{Error, Result};
+use crate::linux::c;
+use crate::linux::ffi::{self, check, check_pointer, check_size};
+use crate::platform::DiskFileOps;
+
+/// A file of a Ficus mount that is being opened.
+pub struct Origin(*mut c::file);
+
+impl Origin {
+    /// # Safety
+    ///
+    /// `file` outlives the result.
+    pub(in crate::linux) unsafe fn new(file: *mut c::file) -> Origin {
+        Origin(file)
+    }
+}
+
+/// An open file of a [`super::Disk`]. It holds the disk's mount too, and so may outlive the disk.
+pub struct DiskFile {
+    /// A counted reference.
+    file: *mut c::file,
+    backing: bool,
+}
+
+// SAFETY: An open file does its own locking, and belongs to no thread.
+unsafe impl Send for DiskFile {}
+// SAFETY: As above.
+unsafe impl Sync for DiskFile {}
+
+impl DiskFile {
+    /// Opens `path` with no check of permissions.
+    pub(super) fn open(
+        path: &Path,
+        flags: u32,
+        origin: Option<&Origin>,
+        credentials: &Credentials,
+    ) -> Result<DiskFile> {
+        // The mount above decides when the access time changes.
+        let flags = flags | c::O_LARGEFILE | c::O_NOATIME;
+        let (path, cred) = (path.as_ptr(), credentials.as_ptr());
+        let _rights = credentials.assume();
+        // SAFETY: All three are alive, and the new file takes its own references.
+        let file = check_pointer(unsafe {
+            match origin {
+                Some(&Origin(upper)) => {
+                    let flags = flags | ((*upper).f_flags & (c::O_DIRECT | c::O_SYNC));
+                    c::backing_file_open(upper, flags as i32, path, cred)
+                }
+                None => c::kernel_file_open(path, flags as i32, cred),
+            }
+        })?;
+        Ok(DiskFile { file, backing: origin.is_some() })
+    }
+
+    pub(in crate::linux) fn as_ptr(&self) -> *mut c::file {
+        self.file
+    }
+
+    /// Acts with the rights that the file was opened with.
+    fn rights(&self) -> impl Drop + '_ {
+        // SAFETY: The file holds its credentials, and the result borrows it.
+        unsafe { assume((*self.file).f_cred) }
+    }
+
+    /// Seeks, and returns the new position; `None` for `ENXIO`, which is past the end.
+    pub(super) fn seek(&self, offset: u64, whence: i32) -> Result<Option<u64>> {
+        // SAFETY: The file is alive.
+        match unsafe { c::vfs_llseek(self.file, ffi::offset(offset)?, whence) } {
+            position @ 0.. => Ok(Some(position as u64)),
+            code if code == -i64::from(c::ENXIO) => Ok(None),
+            code => Err(ffi::error(code as isize)),
+        }
+    }
+}
+
+impl DiskFileOps for DiskFile {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let (mut position, mut done) = (ffi::offset(offset)?, 0);
+        let _rights = self.rights();
+        while let Some(rest @ [_, ..]) = buffer.get_mut(done..) {
+            let start = rest.as_mut_ptr().cast();
+            // SAFETY: The file is alive, and `rest` is written only during the call.
+            match check_size(unsafe {
+                c::kernel_read(self.file, start, rest.len(), &mut position)
+            })? {
+                0 => break,
+                read => done += read,
+            }
+        }
+        Ok(done)
+    }
+
+    fn write_at(&self, offset: u64, data: &[u8]) -> Result {
+        // SAFETY: The file is alive.
+        if unsafe { (*self.file).f_mode } & c::FMODE_WRITE == 0 {
+            return Err(Error::EBADF);
+        }
+        let end = offset.saturating_add(data.len() as u64);
+        ffi::offset(end)?;
+        without_size_limit(end, || {
+            let (mut position, mut done) = (ffi::offset(offset)?, 0);
+            let _rights = self.rights();
+            while let Some(rest @ [_, ..]) = data.get(done..) {
+                let (file, start) = (self.as_ptr(), rest.as_ptr().cast());
+                // SAFETY: The file is alive and writable, and `rest` is read only during the call.
+                match check_size(unsafe {
+                    c::kernel_write(file, start, rest.len(), &mut position)
+                })? {
+                    0 => return Err(Error::EIO),
+                    written => done += written,
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn next_extent(&self, offset: u64) -> Result<Option<(u64, u64)>> {
+        let Some(start) = self.seek(offset, c::SEEK_DATA)? else { return Ok(None) };
+        Ok(self.seek(start, c::SEEK_HOLE)?.map(|end| (start, end)))
+    }
+
+    fn sync(&self, data_only: bool) -> Result {
+        // SAFETY: The file is alive.
+        check(unsafe { c::vfs_fsync(self.file, data_only.into()) })
+    }
+
+    fn commit(&self) -> Result {
+        // ext4 offers this to nfsd: it waits for the inode's last transaction, and writes no data.
+        // SAFETY: The file is alive and on ext4, which has export operations.
+        unsafe {
+            let inode = (*self.file).f_inode;
+            match (*(*(*inode).i_sb).s_export_op).commit_metadata {
+                Some(commit) => check(commit(inode)),
+                None => self.sync(false),
+            }
+        }
+    }
+}
+
+impl Drop for DiskFile {
+    fn drop(&mut self) {
+        // SAFETY: The reference is ours. Closing one of ext4's files takes only ext4's locks; a
+        // backing file also holds the mount above, so it is left to the usual, later, time.
+        unsafe {
+            if self.backing {
+                c::fput(self.file);
+            } else {
+                c::__fput_sync(self.file);
+            }
+        }
+    }
+}

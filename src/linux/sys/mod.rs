@@ -1,0 +1,71 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The platform that [`crate::platform`] describes, made of the kernel's own parts.
+
+mod claim;
+mod collections;
+mod credentials;
+mod disk;
+mod file;
+mod inode;
+mod listing;
+mod socket;
+mod sync;
+mod thread;
+mod xattr;
+
+pub use collections::{Map, Vec};
+pub use disk::Disk;
+pub use file::{DiskFile, Origin};
+pub use inode::Inode;
+pub use kernel::sync::Arc;
+pub use socket::Socket;
+pub use sync::{Event, Guard, Mutex};
+pub use thread::Thread;
+
+pub(super) use inode::{from_timespec, to_timespec, Path};
+
+use super::c;
+use crate::error::{Error, Result};
+use core::fmt;
+use kernel::alloc::{flags::GFP_KERNEL, KBox};
+
+/// Prepares the platform's static state.
+///
+/// # Safety
+///
+/// Called once, before anything else here.
+pub(super) unsafe fn init() {
+    // SAFETY: The caller's promise.
+    unsafe { claim::init() };
+}
+
+/// Moves `value` into counted, shared memory.
+pub fn share<T>(value: T) -> Result<Arc<T>> {
+    Arc::new(value, GFP_KERNEL).map_err(|_| Error::ENOMEM)
+}
+
+/// Moves `value` to the heap.
+pub(super) fn boxed<T>(value: T) -> Result<KBox<T>> {
+    KBox::new(value, GFP_KERNEL).map_err(|_| Error::ENOMEM)
+}
+
+/// Milliseconds on a monotonic clock, as of the last tick.
+pub fn now_ms() -> u64 {
+    // SAFETY: It may be called anywhere.
+    unsafe { c::ktime_get_coarse_ns() / 1_000_000 }
+}
+
+/// Bits from the kernel's cryptographic generator.
+pub fn random() -> u64 {
+    // SAFETY: It may be called anywhere.
+    unsafe { c::get_random_u64() }
+}
+
+/// Prints one line to the kernel's log, unless there have been too many lately.
+pub fn log(line: fmt::Arguments<'_>) {
+    // SAFETY: It may be called anywhere.
+    if unsafe { c::may_log() } {
+        kernel::pr_notice!("{}\n", line);
+    }
+}

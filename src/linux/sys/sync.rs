@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Locks and events.
+
+use super::boxed;
+use crate::error::{Error, Result};
+use crate::linux::c;
+use crate::linux::ffi::{zeroed, Defer};
+use crate::platform::{EventOps, Rank};
+use core::cell::UnsafeCell;
+use core::marker::PhantomData;
+use core::ops::{Deref, DerefMut};
+use core::pin::Pin;
+use core::sync::atomic::{AtomicU64, Ordering};
+use kernel::alloc::{flags::GFP_KERNEL, KBox};
+use kernel::init::InPlaceInit;
+use kernel::sync::{self, static_lock_class};
+use kernel::types::Opaque;
+
+/// A sleeping lock. The value is kept apart from the kernel's lock, so it need not be pinned.
+pub struct Mutex<T> {
+    lock: Pin<KBox<sync::Mutex<()>>>,
+    value: UnsafeCell<T>,
+}
+
+// SAFETY: The value is reached only through a `Guard`, by one thread at a time.
+unsafe impl<T: Send> Sync for Mutex<T> {}
+
+impl<T> Mutex<T> {
+    /// A lock that lockdep counts with all others of its rank.
+    pub fn new(value: T, rank: Rank) -> Result<Self> {
+        Ok(Mutex { lock: new_lock(rank)?, value: UnsafeCell::new(value) })
+    }
+
+    /// Waits for the lock.
+    pub fn lock(&self) -> Guard<'_, T> {
+        Guard { _held: self.lock.lock(), value: &self.value, _access: PhantomData }
+    }
+}
+
+fn new_lock(rank: Rank) -> Result<Pin<KBox<sync::Mutex<()>>>> {
+    let (name, class) = match rank {
+        Rank::Administration => (c"ficus_administration", static_lock_class!()),
+        Rank::Publication => (c"ficus_publication", static_lock_class!()),
+        Rank::Replica => (c"ficus_replica", static_lock_class!()),
+        Rank::Sending => (c"ficus_sending", static_lock_class!()),
+        Rank::Leaf => (c"ficus_leaf", static_lock_class!()),
+    };
+    KBox::pin_init(sync::Mutex::new((), name, class), GFP_KERNEL).map_err(|_| Error::ENOMEM)
+}
+
+/// A held [`Mutex`].
+pub struct Guard<'a, T> {
+    _held: sync::MutexGuard<'a, ()>,
+    value: &'a UnsafeCell<T>,
+    _access: PhantomData<&'a mut T>,
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        // SAFETY: The lock is held.
+        unsafe { &*self.value.get() }
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: The lock is held, and this guard is borrowed exclusively.
+        unsafe { &mut *self.value.get() }
+    }
+}
+
+/// A counter with a wait queue.
+pub struct Event {
+    count: AtomicU64,
+    /// Initialised, and never moved out of its box.
+    queue: KBox<Opaque<c::wait_queue_head>>,
+}
+
+// SAFETY: A wait queue has its own lock, and belongs to no thread.
+unsafe impl Send for Event {}
+// SAFETY: As above.
+unsafe impl Sync for Event {}
+
+impl EventOps for Event {
+    fn new() -> Result<Self> {
+        let queue = boxed(Opaque::uninit())?;
+        // SAFETY: The memory is ours, and is at its final address.
+        unsafe { c::init_waitqueue_head(queue.get()) };
+        Ok(Event { count: AtomicU64::new(0), queue })
+    }
+
+    fn count(&self) -> u64 {
+        self.count.load(Ordering::SeqCst)
+    }
+
+    fn signal(&self) {
+        self.count.fetch_add(1, Ordering::SeqCst);
+        // SAFETY: The queue is initialised.
+        unsafe { c::wake_up_all(self.queue.get()) };
+    }
+
+    fn wait(&self, seen: u64, milliseconds: u64) -> Result {
+        // SAFETY: It only computes. From 2^31 up it gives a time that is as good as forever.
+        let jiffies = unsafe { c::msecs_to_jiffies(milliseconds.try_into().unwrap_or(u32::MAX)) };
+        let mut left = isize::try_from(jiffies).unwrap_or(isize::MAX);
+        let mut entry = zeroed!(c::wait_queue_entry {});
+        let (queue, entry) = (self.queue.get(), &raw mut entry);
+        // SAFETY: The queue is initialised, and `entry` leaves it before going out of scope.
+        unsafe {
+            c::init_wait_entry(entry, 0);
+            let _leave = Defer(|| c::finish_wait(queue, entry));
+            loop {
+                // Neither the load average nor the hung-task detector counts this state.
+                let killed =
+                    c::prepare_to_wait_event(queue, entry, c::TASK_KILLABLE | c::TASK_NOLOAD);
+                if self.count() != seen || left == 0 {
+                    return Ok(());
+                }
+                if killed != 0 {
+                    return Err(Error::EINTR);
+                }
+                left = c::schedule_timeout(left);
+            }
+        }
+    }
+}

@@ -1,0 +1,177 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What inodes of every kind have: permissions, attributes and times. Also links' targets.
+
+use super::inode::Inode;
+use super::xattr;
+use crate::error::Error;
+use crate::linux::ffi::{
+    allocated, check, error_pointer, negative, pointer, status, zeroed, Table,
+};
+use crate::linux::sys::{from_timespec, to_timespec};
+use crate::linux::{c, compat};
+use crate::posix::{AttributeChange, TARGET_MAX};
+use core::ptr::null_mut;
+use core::sync::atomic::{AtomicPtr, Ordering};
+
+pub(super) const COMMON: c::inode_operations = zeroed!(c::inode_operations {
+    permission: Some(permission),
+    getattr: Some(getattr),
+    setattr: Some(setattr),
+    update_time: Some(update_time),
+    listxattr: Some(xattr::list),
+    get_inode_acl: Some(xattr::get_acl),
+    set_acl: Some(xattr::set_acl),
+});
+
+pub(super) static PLAIN: Table<c::inode_operations> =
+    Table(c::inode_operations { fiemap: Some(fiemap), ..COMMON });
+
+pub(super) static SYMLINK: Table<c::inode_operations> =
+    Table(c::inode_operations { get_link: Some(get_link), ..COMMON });
+
+unsafe extern "C" fn permission(idmap: *mut c::mnt_idmap, raw: *mut c::inode, mask: i32) -> i32 {
+    // SAFETY: The VFS holds the inode; only by RCU if it says that we may not block.
+    let inode = unsafe { Inode::from_raw(raw) };
+    if !inode.is_current() {
+        if mask & c::MAY_NOT_BLOCK != 0 {
+            return -c::ECHILD;
+        }
+        if let Err(error) = inode.ensure_current() {
+            return negative(error);
+        }
+    }
+    // SAFETY: The arguments are the VFS's own.
+    unsafe { c::generic_permission(idmap, raw, mask) }
+}
+
+unsafe extern "C" fn getattr(
+    idmap: *mut c::mnt_idmap,
+    path: *const c::path,
+    stat: *mut c::kstat,
+    mask: u32,
+    _: u32,
+) -> i32 {
+    // SAFETY: The VFS holds the path, and `stat` is ours to fill in.
+    let (inode, stat) = unsafe { (Inode::of((*path).dentry), &mut *stat) };
+    let found = match inode.lower() {
+        // This leaves the inode alone, so that parallel calls share no lock.
+        Some(_) if inode.is_current() => inode.layer().attributes(inode.node()),
+        _ => inode.refresh(),
+    };
+    // SAFETY: The inode is alive.
+    unsafe { c::generic_fillattr(idmap, mask, inode.as_ptr(), stat) };
+    status(|| {
+        let found = match found {
+            Err(Error::ESTALE | Error::ENOENT) if inode.is_removed() => return Ok(()),
+            found => found?,
+        };
+        stat.ino = found.number;
+        stat.mode = (stat.mode & !c::S_IALLUGO) | (found.permissions & c::S_IALLUGO);
+        stat.uid.val = found.owner.uid;
+        stat.gid.val = found.owner.gid;
+        stat.nlink = if inode.is_removed() { 0 } else { found.links };
+        stat.size = found.size.try_into().map_err(|_| Error::EOVERFLOW)?;
+        stat.blocks = found.blocks;
+        stat.atime = to_timespec(found.accessed);
+        stat.mtime = to_timespec(found.modified);
+        stat.ctime = to_timespec(found.changed);
+        Ok(())
+    })
+}
+
+unsafe extern "C" fn setattr(
+    idmap: *mut c::mnt_idmap,
+    dentry: *mut c::dentry,
+    attr: *mut c::iattr,
+) -> i32 {
+    // SAFETY: The VFS holds the dentry, and has locked its inode.
+    let inode = unsafe { Inode::of(dentry) };
+    status(|| {
+        inode.ensure_current()?;
+        // This checks the caller's rights, and takes away setgid and capabilities where it must.
+        // SAFETY: The arguments are the VFS's own, and `attr` is ours for the call.
+        let attr = unsafe {
+            check(c::setattr_prepare(idmap, dentry, attr))?;
+            &mut *attr
+        };
+        let valid = attr.ia_valid;
+        let has = |flag| valid & flag != 0;
+        let (&mut uid, &mut gid) = compat::iattr_owner(attr);
+        // A new size brings the time with it, from the clock of whoever stores the file.
+        let dated = has(c::ATTR_MTIME_SET) || (has(c::ATTR_MTIME) && !has(c::ATTR_SIZE));
+        let change = AttributeChange {
+            permissions: has(c::ATTR_MODE).then_some(attr.ia_mode & c::S_IALLUGO),
+            uid: has(c::ATTR_UID).then_some(uid),
+            gid: has(c::ATTR_GID).then_some(gid),
+            size: has(c::ATTR_SIZE).then_some(attr.ia_size as u64),
+            accessed: has(c::ATTR_ATIME).then_some(from_timespec(attr.ia_atime)),
+            modified: dated.then_some(from_timespec(attr.ia_mtime)),
+        };
+        let result = inode.layer().set_attributes(inode.node(), &change);
+        inode.changed();
+        if result.is_ok() && has(c::ATTR_SIZE) && inode.lower().is_none() {
+            // SAFETY: The inode is alive and locked.
+            unsafe { c::truncate_pagecache(inode.as_ptr(), attr.ia_size) };
+        }
+        result
+    })
+}
+
+/// The access time belongs to one replica and is not a change, so it goes straight to the store.
+/// The other times are set by whatever makes the change.
+unsafe extern "C" fn update_time(raw: *mut c::inode, which: c::fs_update_time, _: u32) -> i32 {
+    // SAFETY: The VFS holds the inode.
+    let inode = unsafe { Inode::from_raw(raw) };
+    if let (c::FS_UPD_ATIME, Some(lower)) = (which, inode.lower()) {
+        // SAFETY: The path is alive.
+        unsafe { c::touch_atime(lower.as_ptr()) };
+        inode.follow_lower();
+    }
+    0
+}
+
+unsafe extern "C" fn fiemap(
+    raw: *mut c::inode,
+    extents: *mut c::fiemap_extent_info,
+    start: u64,
+    length: u64,
+) -> i32 {
+    // SAFETY: The VFS holds the inode, which holds the lower one; the rest is the VFS's own.
+    status(|| unsafe {
+        let lower = Inode::from_raw(raw).lower().ok_or(Error::EOPNOTSUPP)?.inode();
+        let map = (*(*lower).i_op).fiemap.ok_or(Error::EOPNOTSUPP)?;
+        check(map(lower, extents, start, length))
+    })
+}
+
+/// A target never changes, so it is left in the inode, where the VFS finds it without asking.
+unsafe extern "C" fn get_link(
+    dentry: *mut c::dentry,
+    raw: *mut c::inode,
+    _: *mut c::delayed_call,
+) -> *const u8 {
+    if dentry.is_null() {
+        return error_pointer(-c::ECHILD);
+    }
+    // SAFETY: Outside RCU mode the VFS holds the inode, which is a symbolic link.
+    let (inode, cached) =
+        unsafe { (Inode::from_raw(raw), AtomicPtr::from_ptr(compat::cached_link(raw))) };
+    pointer(|| {
+        let target = inode.layer().read_link(inode.node())?;
+        if target.is_empty() || target.len() > TARGET_MAX || target.contains(&0) {
+            return Err(Error::EUCLEAN);
+        }
+        // SAFETY: It reads only `target`.
+        let copy = unsafe { c::kmemdup_nul(target.as_ptr(), target.len(), c::GFP_KERNEL) };
+        let copy = allocated(copy)?;
+        match cached.compare_exchange(null_mut(), copy, Ordering::Release, Ordering::Acquire) {
+            Ok(_) => Ok(copy),
+            Err(earlier) => {
+                // SAFETY: Nobody else has seen the copy.
+                unsafe { c::kfree(copy.cast()) };
+                Ok(earlier)
+            }
+        }
+    })
+}

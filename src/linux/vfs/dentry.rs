@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Keeps cached names, present and absent, true to the layer.
+
+use super::inode::{Inode, STALE};
+use crate::error::{Error, Result, Unless};
+use crate::linux::ffi::{negative, spin_lock, zeroed, Defer, Table};
+use crate::linux::{c, compat};
+use core::ffi::c_void;
+use core::ptr::null_mut;
+use core::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use core::sync::atomic::{AtomicPtr, AtomicU64};
+
+/// A dentry of a Ficus mount, for the length of a callback.
+#[derive(Clone, Copy)]
+pub(super) struct Dentry(*mut c::dentry);
+
+impl Dentry {
+    /// # Safety
+    ///
+    /// `raw` is one of ours, and is held while the result is used. If only RCU holds it, then only
+    /// its stamp may be read.
+    pub(super) unsafe fn new(raw: *mut c::dentry) -> Dentry {
+        Dentry(raw)
+    }
+
+    pub(super) fn as_ptr(self) -> *mut c::dentry {
+        self.0
+    }
+
+    fn stamp(&self) -> &AtomicU64 {
+        const { assert!(usize::BITS == u64::BITS, "a stamp must fit in d_time") };
+        // SAFETY: `d_time` is the file system's own, and is used only through this.
+        unsafe { AtomicU64::from_ptr((&raw mut (*self.0).d_time).cast()) }
+    }
+
+    /// Says that the name was true in `generation`.
+    pub(super) fn set_stamp(self, generation: u64) {
+        self.stamp().store(generation, Release);
+    }
+
+    /// Makes the next use of the name ask the layer.
+    pub(super) fn invalidate(self) {
+        self.set_stamp(STALE);
+    }
+
+    fn changing(&self) -> &AtomicPtr<c_void> {
+        // SAFETY: `d_fsdata` is the file system's own, and is used only through this.
+        unsafe { AtomicPtr::from_ptr(&raw mut (*self.0).d_fsdata) }
+    }
+
+    /// Marks the time in which this mount has changed the name in the layer but not yet in the
+    /// cache. Were it thrown out then, an open file would look deleted, and mounts on it would go.
+    pub(super) fn begin_change(&self) -> impl Drop + '_ {
+        self.changing().store(self.0.cast(), SeqCst);
+        Defer(|| self.changing().store(null_mut(), SeqCst))
+    }
+
+    /// Its inode, unless it is negative.
+    pub(super) fn inode(&self) -> Option<&Inode> {
+        // SAFETY: A dentry that is held can gain an inode, but not lose one.
+        unsafe {
+            let inode = AtomicPtr::from_ptr(&raw mut (*self.0).d_inode).load(Acquire);
+            (!inode.is_null()).then(|| Inode::from_raw(inode))
+        }
+    }
+
+    /// Whether it has been dropped from the cache, so that no new walk can come to it.
+    pub(super) fn is_unlinked(self) -> bool {
+        // SAFETY: The dentry is held.
+        unsafe { c::d_unlinked(self.0) }
+    }
+
+    /// Whether it is the entry `name` of `dir`.
+    fn is_at(self, dir: &Inode, name: &[u8]) -> bool {
+        // SAFETY: The name and the parent hold still under `d_lock`.
+        unsafe {
+            let _lock = spin_lock(compat::dentry_lock(self.0));
+            (*(*self.0).d_parent).d_inode == dir.as_ptr() && compat::dentry_name(self.0) == name
+        }
+    }
+
+    /// Asks the layer whether `name` in `dir` is still what this dentry says.
+    fn check(self, dir: &Inode, name: &[u8]) -> Result<bool> {
+        let (generation, cached) = (dir.layer().generation(), self.inode());
+        let found = dir.layer().lookup(dir.node(), name).unless(Error::ENOENT)?;
+        let same = match (cached, found) {
+            (Some(inode), Some(node))
+                if !inode.is_removed() && inode.node().key() == node.key() =>
+            {
+                inode.ensure_current()?;
+                true
+            }
+            (None, None) => true,
+            _ => false,
+        };
+        if same {
+            self.set_stamp(generation);
+            return Ok(true);
+        }
+        // If this mount made the difference, the walk simply came just before the change.
+        Ok(!self.changing().load(SeqCst).is_null()
+            || cached.is_some() != self.inode().is_some()
+            || !self.is_at(dir, name))
+    }
+}
+
+pub(super) static OPERATIONS: Table<c::dentry_operations> =
+    Table(zeroed!(c::dentry_operations { d_revalidate: Some(revalidate) }));
+
+unsafe extern "C" fn revalidate(
+    dir: *mut c::inode,
+    name: *const c::qstr,
+    dentry: *mut c::dentry,
+    flags: u32,
+) -> i32 {
+    // SAFETY: The VFS holds both, perhaps only by RCU, which is ruled out before they are used
+    // for more than the stamp and the layer.
+    let (dir, dentry) = unsafe { (Inode::from_raw(dir), Dentry::new(dentry)) };
+    if flags & c::LOOKUP_REVAL == 0 && dentry.stamp().load(Acquire) == dir.layer().generation() {
+        return 1;
+    }
+    if flags & c::LOOKUP_RCU != 0 {
+        return -c::ECHILD;
+    }
+    // SAFETY: The name holds still for the call.
+    match dentry.check(dir, unsafe { compat::qstr_bytes(name) }) {
+        Ok(valid) => valid.into(),
+        Err(Error::ESTALE | Error::ENOENT) => 0,
+        Err(error) => negative(error),
+    }
+}

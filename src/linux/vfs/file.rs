@@ -1,0 +1,216 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Open regular files. Each operation goes the way of [`stored`] or of [`remote`].
+//!
+//! Locks and leases are left to the VFS, and so are local to this host. So is `copy_file_range`,
+//! which it turns into splices, as it does for ext4.
+
+use super::dentry::Dentry;
+use super::inode::Inode;
+use super::{remote, stored};
+use crate::error::{Error, Result};
+use crate::layer::{File, OpenRequest};
+use crate::linux::ffi::{check, size, status, zeroed, Table};
+use crate::linux::sys::{boxed, Origin};
+use crate::linux::{c, compat};
+use core::sync::atomic::Ordering::Relaxed;
+use kernel::alloc::KBox;
+
+pub(super) static OPERATIONS: Table<c::file_operations> = Table(zeroed!(c::file_operations {
+    open: Some(open),
+    release: Some(release),
+    llseek: Some(llseek),
+    read_iter: Some(read),
+    write_iter: Some(write),
+    splice_read: Some(splice_read),
+    splice_write: Some(splice_write),
+    mmap: Some(mmap),
+    fsync: Some(fsync),
+    fallocate: Some(fallocate),
+    fadvise: Some(fadvise),
+    setlease: Some(c::generic_setlease),
+}));
+
+/// An open regular file of a Ficus mount, for the length of a callback.
+#[derive(Clone, Copy)]
+pub(super) struct OpenFile<'a> {
+    pub(super) raw: *mut c::file,
+    pub(super) inode: &'a Inode,
+    pub(super) file: &'a File,
+}
+
+impl<'a> OpenFile<'a> {
+    /// # Safety
+    ///
+    /// `raw` was opened by `open` below, and is held during `'a`.
+    pub(super) unsafe fn new(raw: *mut c::file) -> Self {
+        // SAFETY: The caller's promise.
+        unsafe {
+            OpenFile {
+                raw,
+                inode: Inode::from_raw((*raw).f_inode),
+                file: &*(*raw).private_data.cast(),
+            }
+        }
+    }
+
+    /// Locks the inode for a change of contents, and takes away setuid bits and capabilities as
+    /// the writer's rights require. Unless there are any, or `exclusive`, writers share the lock.
+    pub(super) fn lock_for_write(self, exclusive: bool) -> Result<impl Drop + 'a> {
+        self.inode.ensure_current()?;
+        // SAFETY: The inode is alive.
+        let flags = unsafe { (&raw const (*self.inode.as_ptr()).i_flags).read_volatile() };
+        let lock = self.inode.lock(exclusive || flags & c::S_NOSEC == 0);
+        // SAFETY: The file is alive, and its inode is locked.
+        check(unsafe { c::file_remove_privs(self.raw) })?;
+        Ok(lock)
+    }
+}
+
+unsafe extern "C" fn open(inode: *mut c::inode, raw: *mut c::file) -> i32 {
+    // SAFETY: The VFS holds the file, and through it the inode and the dentry.
+    let (inode, dentry, origin, writable, task) = unsafe {
+        let (dentry, writable) = (compat::file_dentry(raw), (*raw).f_mode & c::FMODE_WRITE != 0);
+        (Inode::from_raw(inode), Dentry::new(dentry), Origin::new(raw), writable, c::get_current())
+    };
+    status(|| {
+        // A file that a peer has replaced must not be written by a walk that only just missed the
+        // news. So every opener is sent back once; one that comes again to the dentry that was
+        // dropped has not come by its name, but by /proc/self/fd.
+        let returned = inode.sent_back.load(Relaxed) == task && dentry.is_unlinked();
+        let request = OpenRequest {
+            writable,
+            unlinked: inode.is_removed() || returned,
+            origin: Some(&origin),
+        };
+        let file = inode.layer().open(inode.node(), &request).inspect_err(|&error| {
+            if error == Error::ESTALE {
+                inode.sent_back.store(task, Relaxed);
+                // SAFETY: The dentry is held.
+                unsafe { c::d_invalidate(dentry.as_ptr()) };
+            }
+        })?;
+        match file {
+            File::Stored(_) => inode.follow_lower(),
+            File::Remote(_) => remote::forget_contents(inode)?,
+        }
+        // SAFETY: The file is not shared yet.
+        unsafe {
+            (*raw).private_data = KBox::into_raw(boxed(file)?).cast();
+            (*raw).f_mode |= c::FMODE_CAN_ODIRECT;
+        }
+        Ok(())
+    })
+}
+
+unsafe extern "C" fn release(_: *mut c::inode, raw: *mut c::file) -> i32 {
+    // SAFETY: `open` left the box, and this is the file's last use.
+    drop(unsafe { KBox::from_raw((*raw).private_data.cast::<File>()) });
+    0
+}
+
+unsafe extern "C" fn llseek(raw: *mut c::file, offset: i64, whence: i32) -> i64 {
+    // SAFETY: The contract of this slot.
+    let open = unsafe { OpenFile::new(raw) };
+    size(|| match open.file {
+        File::Stored(file) => Ok(stored::seek(open, file, offset, whence) as isize),
+        File::Remote(_) => remote::seek(open, offset, whence).map(|position| position as isize),
+    }) as i64
+}
+
+unsafe extern "C" fn read(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize {
+    // SAFETY: The contract of this slot.
+    size(|| unsafe {
+        let open = OpenFile::new((*iocb).ki_filp);
+        match open.file {
+            File::Stored(file) => stored::read(open, file, iocb, iter),
+            File::Remote(_) => remote::read(open, iocb, iter),
+        }
+    })
+}
+
+unsafe extern "C" fn write(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize {
+    // SAFETY: The contract of this slot.
+    size(|| unsafe {
+        let open = OpenFile::new((*iocb).ki_filp);
+        match open.file {
+            _ if compat::iter_count(iter) == 0 => Ok(0),
+            File::Stored(file) => stored::write(open, file, iocb, iter),
+            File::Remote(_) => remote::write(open, iocb, iter),
+        }
+    })
+}
+
+unsafe extern "C" fn splice_read(
+    raw: *mut c::file,
+    position: *mut i64,
+    pipe: *mut c::pipe_inode_info,
+    length: usize,
+    flags: u32,
+) -> isize {
+    // SAFETY: The contract of this slot.
+    size(|| unsafe {
+        let open = OpenFile::new(raw);
+        match open.file {
+            File::Stored(file) => {
+                stored::splice_read(open, file, &mut *position, pipe, length, flags)
+            }
+            File::Remote(_) => Ok(c::copy_splice_read(raw, position, pipe, length, flags)),
+        }
+    })
+}
+
+unsafe extern "C" fn splice_write(
+    pipe: *mut c::pipe_inode_info,
+    raw: *mut c::file,
+    position: *mut i64,
+    length: usize,
+    flags: u32,
+) -> isize {
+    // SAFETY: The contract of this slot.
+    size(|| unsafe {
+        let open = OpenFile::new(raw);
+        match open.file {
+            File::Stored(file) => {
+                stored::splice_write(open, file, &mut *position, pipe, length, flags)
+            }
+            File::Remote(_) => Ok(c::iter_file_splice_write(pipe, raw, position, length, flags)),
+        }
+    })
+}
+
+unsafe extern "C" fn mmap(raw: *mut c::file, area: *mut c::vm_area_struct) -> i32 {
+    // SAFETY: The contract of this slot.
+    status(|| unsafe {
+        let open = OpenFile::new(raw);
+        match open.file {
+            File::Stored(file) => stored::map(open, file, area),
+            File::Remote(_) => check(c::generic_file_readonly_mmap(raw, area)),
+        }
+    })
+}
+
+unsafe extern "C" fn fsync(raw: *mut c::file, _: i64, _: i64, data_only: i32) -> i32 {
+    // SAFETY: The contract of this slot.
+    let open = unsafe { OpenFile::new(raw) };
+    status(|| open.inode.layer().sync_file(open.file, data_only != 0))
+}
+
+unsafe extern "C" fn fallocate(raw: *mut c::file, mode: i32, offset: i64, length: i64) -> isize {
+    // SAFETY: The contract of this slot.
+    let open = unsafe { OpenFile::new(raw) };
+    size(|| match open.file {
+        File::Stored(file) => stored::allocate(open, file, mode, offset, length),
+        File::Remote(_) => Err(Error::EOPNOTSUPP),
+    })
+}
+
+unsafe extern "C" fn fadvise(raw: *mut c::file, offset: i64, length: i64, advice: i32) -> i32 {
+    // SAFETY: The contract of this slot; the open file holds the one that backs it.
+    unsafe {
+        match OpenFile::new(raw).file {
+            File::Stored(file) => c::vfs_fadvise(file.disk_file().as_ptr(), offset, length, advice),
+            File::Remote(_) => c::generic_fadvise(raw, offset, length, advice),
+        }
+    }
+}

@@ -1,0 +1,421 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The inodes of a mount: one for each node in use, with a cached copy of its attributes.
+//!
+//! The copy is for the VFS's own checks. What `stat` shows always comes from the layer.
+
+use super::superblock::Superblock;
+use super::{attributes, directory, file, names, remote};
+use crate::error::{Error, Result};
+use crate::layer::{Layer, Node};
+use crate::linux::ffi::{allocated, spin_lock, Defer};
+use crate::linux::sys::{from_timespec, to_timespec};
+use crate::linux::{c, compat};
+use crate::posix::{Attributes, Kind};
+use core::cell::UnsafeCell;
+use core::ffi::c_void;
+use core::mem::{ManuallyDrop, MaybeUninit};
+use core::ops::Deref;
+use core::ptr::{self, null_mut};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64};
+use kernel::types::Opaque;
+
+/// A stamp that no generation reaches.
+pub(super) const STALE: u64 = u64::MAX;
+
+type Key = (u64, u64);
+
+/// An inode of a Ficus mount.
+#[repr(C)]
+pub(super) struct Inode {
+    vfs: Opaque<c::inode>,
+    /// Set before the inode can be found. It outlasts `node`, as the inode's place in the hash does.
+    key: UnsafeCell<Key>,
+    /// Set with `key`, and dropped at eviction.
+    node: UnsafeCell<MaybeUninit<Node>>,
+    /// The generation for which the cached attributes hold. Written under `i_lock`.
+    stamp: AtomicU64,
+    /// Counts changes made through this mount, which leave the generation alone; an answer that
+    /// was asked for before one of them is not cached. Written under `i_lock`.
+    changes: AtomicU32,
+    /// Its last name was removed through this mount. Written under `i_lock`.
+    removed: AtomicBool,
+    /// The last task that the layer told to look this file up again. Only ever compared.
+    pub(super) sent_back: AtomicPtr<c::task_struct>,
+}
+
+/// A counted reference to an [`Inode`].
+pub(super) struct InodeRef(*mut c::inode);
+
+impl InodeRef {
+    /// Gives the reference away.
+    pub(super) fn into_raw(self) -> *mut c::inode {
+        ManuallyDrop::new(self).0
+    }
+}
+
+impl Deref for InodeRef {
+    type Target = Inode;
+
+    fn deref(&self) -> &Inode {
+        // SAFETY: We hold a reference.
+        unsafe { Inode::from_raw(self.0) }
+    }
+}
+
+impl Drop for InodeRef {
+    fn drop(&mut self) {
+        // SAFETY: The reference is ours.
+        unsafe { c::iput(self.0) };
+    }
+}
+
+impl Inode {
+    /// # Safety
+    ///
+    /// `raw` is one of ours, and is held during `'a`. If only RCU holds it, then only `layer` and
+    /// `is_current` may be called.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut c::inode) -> &'a Inode {
+        // SAFETY: The caller's promise; `vfs` comes first.
+        unsafe { &*raw.cast() }
+    }
+
+    /// The inode of a dentry.
+    ///
+    /// # Safety
+    ///
+    /// `dentry` is one of ours and positive, and is held during `'a`.
+    pub(super) unsafe fn of<'a>(dentry: *mut c::dentry) -> &'a Inode {
+        // SAFETY: The caller's promise.
+        unsafe { Inode::from_raw((*dentry).d_inode) }
+    }
+
+    /// The inode for `node`, with current attributes.
+    ///
+    /// # Safety
+    ///
+    /// `sb` is one of ours, and outlives the result.
+    pub(super) unsafe fn get(sb: *mut c::super_block, node: Node) -> Result<InodeRef> {
+        let mut wanted = Wanted { key: node.key(), node: Some(node) };
+        let hash = wanted.key.0.rotate_left(32) ^ wanted.key.1;
+        // SAFETY: The callbacks are given `wanted`. A new inode is ours alone until it is unlocked
+        // or failed, and failing it drops the reference.
+        unsafe {
+            let data = (&raw mut wanted).cast();
+            let raw = allocated(c::iget5_locked(sb, hash, Some(matches), Some(assign), data))?;
+            if !c::inode_is_new(raw) {
+                let inode = InodeRef(raw);
+                return inode.ensure_current().map(|()| inode);
+            }
+            Inode::from_raw(raw).set_up().inspect_err(|_| c::iget_failed(raw))?;
+            c::unlock_new_inode(raw);
+            Ok(InodeRef(raw))
+        }
+    }
+
+    /// The inode for another node of the same mount.
+    pub(super) fn sibling(&self, node: Node) -> Result<InodeRef> {
+        // SAFETY: Callers use the result only within a callback that holds `self`.
+        unsafe { Inode::get((*self.as_ptr()).i_sb, node) }
+    }
+
+    /// # Safety
+    ///
+    /// The inode is new, and the caller's alone.
+    unsafe fn set_up(&self) -> Result {
+        let generation = self.layer().generation();
+        let found = self.layer().attributes(self.node())?;
+        let raw = self.as_ptr();
+        // SAFETY: The caller's promise; the tables are static.
+        unsafe {
+            (*raw).i_ino = found.number;
+            (*raw).i_mode = (found.kind as u16) << 12;
+            (*raw).i_flags |= c::S_NOCMTIME;
+            (*raw).i_op = &attributes::PLAIN.0;
+            match found.kind {
+                Kind::Regular => {
+                    compat::set_file_operations(raw, &file::OPERATIONS.0);
+                    (*raw).i_data.a_ops = &remote::PAGES.0;
+                }
+                Kind::Directory => {
+                    (*raw).i_op = &names::OPERATIONS.0;
+                    compat::set_file_operations(raw, &directory::OPERATIONS.0);
+                }
+                Kind::Symlink => (*raw).i_op = &attributes::SYMLINK.0,
+                _ => c::init_special_inode(raw, (*raw).i_mode, found.device),
+            }
+            if self.lower().is_none() {
+                (*raw).i_flags |= c::S_NOATIME;
+                if found.kind == Kind::Regular {
+                    // Splicing locks a pipe before a remote file, but after a stored one.
+                    c::inode_set_remote_lock_class(raw);
+                }
+            }
+        }
+        self.cache(&found, generation, 0);
+        Ok(())
+    }
+
+    pub(super) fn as_ptr(&self) -> *mut c::inode {
+        self.vfs.get()
+    }
+
+    pub(super) fn layer(&self) -> &dyn Layer {
+        // SAFETY: Whatever holds the inode holds its superblock.
+        unsafe { Superblock::of((*self.as_ptr()).i_sb) }.layer()
+    }
+
+    pub(super) fn node(&self) -> &Node {
+        // SAFETY: An inode that is held has been assigned, and not evicted.
+        unsafe { (*self.node.get()).assume_init_ref() }
+    }
+
+    /// The file of a local store that this stands for.
+    pub(super) fn lower(&self) -> Option<&crate::linux::sys::Path> {
+        match self.node() {
+            Node::Stored(inode) => Some(&inode.0),
+            Node::Remote(_) => None,
+        }
+    }
+
+    pub(super) fn mode(&self) -> u16 {
+        // SAFETY: The inode is alive.
+        unsafe { (&raw const (*self.as_ptr()).i_mode).read_volatile() }
+    }
+
+    pub(super) fn kind(&self) -> Kind {
+        // `set_up` made the mode from a kind.
+        Kind::from_number((self.mode() >> 12) as u8).unwrap_or(Kind::Socket)
+    }
+
+    pub(super) fn is_removed(&self) -> bool {
+        self.removed.load(Relaxed)
+    }
+
+    /// Whether the cached attributes hold. It never sleeps.
+    pub(super) fn is_current(&self) -> bool {
+        self.stamp.load(Acquire) == self.layer().generation()
+    }
+
+    /// Brings the cached attributes up to date, if they are not.
+    pub(super) fn ensure_current(&self) -> Result {
+        if self.is_current() {
+            return Ok(());
+        }
+        match self.refresh() {
+            // The layer may have forgotten a file that is still open here.
+            Err(Error::ESTALE | Error::ENOENT) if self.is_removed() => Ok(()),
+            result => result.map(drop),
+        }
+    }
+
+    /// Asks the layer for the attributes, and caches them.
+    pub(super) fn refresh(&self) -> Result<Attributes> {
+        let mut tries = 3;
+        loop {
+            let (changes, generation) = (self.changes.load(Acquire), self.layer().generation());
+            let found = self.layer().attributes(self.node())?;
+            if found.kind != self.kind() {
+                // An inode cannot change its type, so the next lookup must make another.
+                // SAFETY: The inode is alive.
+                unsafe { c::remove_inode_hash(self.as_ptr()) };
+                return Err(Error::ESTALE);
+            }
+            tries -= 1;
+            // Whoever keeps getting in between is refreshing too.
+            if self.cache(&found, generation, changes) || tries == 0 {
+                return Ok(found);
+            }
+        }
+    }
+
+    /// Holds `i_lock`, under which the cached attributes change.
+    fn lock_cache(&self) -> impl Drop + '_ {
+        // SAFETY: The result borrows the inode, and no user of it here sleeps.
+        unsafe { spin_lock(&raw mut (*self.as_ptr()).i_lock) }
+    }
+
+    /// Caches `found`, unless there has been a change since the count was `changes`.
+    fn cache(&self, found: &Attributes, generation: u64, changes: u32) -> bool {
+        let raw = self.as_ptr();
+        let _lock = self.lock_cache();
+        if self.changes.load(Relaxed) != changes {
+            return false;
+        }
+        // SAFETY: The inode is alive and its cache is locked; none of this sleeps.
+        unsafe {
+            let mode = (found.kind as u16) << 12 | (found.permissions & c::S_IALLUGO);
+            if self.stamp.load(Relaxed) != generation || mode != self.mode() {
+                c::forget_all_cached_acls(raw);
+                c::inode_set_flags(raw, 0, c::S_NOSEC);
+            }
+            (&raw mut (*raw).i_mode).write_volatile(mode);
+            (*raw).i_uid.val = found.owner.uid;
+            (*raw).i_gid.val = found.owner.gid;
+            c::set_nlink(raw, if self.is_removed() { 0 } else { found.links });
+            c::inode_set_atime_to_ts(raw, to_timespec(found.accessed));
+            c::inode_set_mtime_to_ts(raw, to_timespec(found.modified));
+            c::inode_set_ctime_to_ts(raw, to_timespec(found.changed));
+            // Writes to a stored file are not counted as changes, so `found` may be behind.
+            let size = match self.lower() {
+                Some(lower) => c::i_size_read(lower.inode()),
+                None => found.size.try_into().unwrap_or(i64::MAX),
+            };
+            c::i_size_write(raw, size);
+        }
+        self.stamp.store(generation, Release);
+        true
+    }
+
+    /// Says that the cached attributes no longer hold.
+    pub(super) fn invalidate(&self) {
+        let _lock = self.lock_cache();
+        self.changes.fetch_add(1, Release);
+        self.stamp.store(STALE, Release);
+    }
+
+    /// Follows a change of attributes made through this mount.
+    pub(super) fn changed(&self) {
+        self.invalidate();
+        // The change has been made. If this fails, the next use asks again.
+        let _ = self.refresh();
+    }
+
+    /// Follows the removal of one of its names. The layer may keep a file whose last name has
+    /// gone, so this goes by the count from before.
+    pub(super) fn lost_name(&self) {
+        let raw = self.as_ptr();
+        // SAFETY: The inode is alive.
+        if self.kind() != Kind::Directory && unsafe { compat::links(raw) } > 1 {
+            return self.changed();
+        }
+        // Should a peer bring the file back, it gets another inode.
+        // SAFETY: The inode is alive.
+        unsafe { c::remove_inode_hash(raw) };
+        let _lock = self.lock_cache();
+        self.removed.store(true, Relaxed);
+        // SAFETY: The inode is alive, and its cache is locked.
+        unsafe { c::set_nlink(raw, 0) };
+    }
+
+    /// Follows a write that ended at `end`, to a file that is not stored here.
+    pub(super) fn extend_to(&self, end: i64) {
+        let _lock = self.lock_cache();
+        self.changes.fetch_add(1, Release);
+        // SAFETY: The inode is alive, and its cache is locked.
+        unsafe { c::i_size_write(self.as_ptr(), c::i_size_read(self.as_ptr()).max(end)) };
+    }
+
+    /// Copies the size and times of a stored file, which ext4 changes unasked. The VFS clips
+    /// copies by the size, and compares the times for `relatime`.
+    pub(super) fn follow_lower(&self) {
+        let Some(lower) = self.lower() else { return };
+        let (upper, lower) = (self.as_ptr(), lower.inode());
+        // SAFETY: Both inodes are alive, and the cache is locked before it is changed.
+        unsafe {
+            let state = |inode| {
+                let times = [c::inode_get_atime(inode), c::inode_get_mtime(inode)];
+                (c::i_size_read(inode), times.map(from_timespec))
+            };
+            if state(upper) == state(lower) {
+                return;
+            }
+            let _lock = self.lock_cache();
+            c::i_size_write(upper, c::i_size_read(lower));
+            c::inode_set_atime_to_ts(upper, c::inode_get_atime(lower));
+            c::inode_set_mtime_to_ts(upper, c::inode_get_mtime(lower));
+            c::inode_set_ctime_to_ts(upper, c::inode_get_ctime(lower));
+        }
+    }
+
+    /// Holds `i_rwsem` until the result is dropped.
+    pub(super) fn lock(&self, exclusive: bool) -> impl Drop + '_ {
+        let lock = if exclusive { c::inode_lock } else { c::inode_lock_shared };
+        let unlock = if exclusive { c::inode_unlock } else { c::inode_unlock_shared };
+        // SAFETY: The inode is alive.
+        unsafe { lock(self.as_ptr()) };
+        // SAFETY: It was locked above.
+        Defer(move || unsafe { unlock(self.as_ptr()) })
+    }
+}
+
+/// What `Inode::get` is looking for. The node is taken if an inode is made for it.
+struct Wanted {
+    key: Key,
+    node: Option<Node>,
+}
+
+unsafe extern "C" fn matches(inode: *mut c::inode, wanted: *mut c_void) -> i32 {
+    // SAFETY: An inode in the hash has its key, and `Inode::get` passes a `Wanted`.
+    unsafe { *(*inode.cast::<Inode>()).key.get() == (*wanted.cast::<Wanted>()).key }.into()
+}
+
+unsafe extern "C" fn assign(inode: *mut c::inode, wanted: *mut c_void) -> i32 {
+    // SAFETY: Nobody else can find the inode yet, and `Inode::get` passes a `Wanted`.
+    unsafe {
+        let (inode, wanted) = (&*inode.cast::<Inode>(), &mut *wanted.cast::<Wanted>());
+        let Some(node) = wanted.node.take() else { return -c::EIO };
+        *inode.key.get() = wanted.key;
+        (*inode.node.get()).write(node);
+    }
+    0
+}
+
+static CACHE: AtomicPtr<c::kmem_cache> = AtomicPtr::new(null_mut());
+
+/// The memory that inodes come from. There is one, and it outlasts every mount.
+pub(super) struct Cache(());
+
+impl Cache {
+    pub(super) fn new() -> Result<Cache> {
+        let (size, align) = (size_of::<Inode>() as u32, align_of::<Inode>() as u32);
+        let (name, flags) = (c"ficus_inode".to_bytes(), c::SLAB_RECLAIM_ACCOUNT | c::SLAB_ACCOUNT);
+        // SAFETY: The name ends with NUL.
+        let cache = allocated(unsafe { c::kmem_cache_create(name.as_ptr(), size, align, flags) })?;
+        CACHE.store(cache, Relaxed);
+        Ok(Cache(()))
+    }
+}
+
+impl Drop for Cache {
+    fn drop(&mut self) {
+        // SAFETY: Nothing is mounted, and the barrier waits for the last calls of `free`.
+        unsafe {
+            c::rcu_barrier();
+            c::kmem_cache_destroy(CACHE.load(Relaxed));
+        }
+    }
+}
+
+pub(super) unsafe extern "C" fn allocate(sb: *mut c::super_block) -> *mut c::inode {
+    // SAFETY: The cache exists while anything is mounted. All zeros is a value of every field.
+    unsafe {
+        let inode = c::alloc_inode_sb(sb, CACHE.load(Relaxed)).cast::<Inode>();
+        if !inode.is_null() {
+            ptr::write_bytes(inode, 0, 1);
+            (*inode).stamp.store(STALE, Relaxed);
+            c::inode_init_once(inode.cast());
+        }
+        inode.cast()
+    }
+}
+
+pub(super) unsafe extern "C" fn evict(raw: *mut c::inode) {
+    // SAFETY: Only an inode that was assigned is evicted, once, when nobody holds it.
+    unsafe {
+        c::truncate_inode_pages_final(&raw mut (*raw).i_data);
+        c::clear_inode(raw);
+        (*(*raw.cast::<Inode>()).node.get()).assume_init_drop();
+    }
+}
+
+pub(super) unsafe extern "C" fn free(raw: *mut c::inode) {
+    // SAFETY: A grace period has passed, so no path walk is reading the inode or its link.
+    unsafe {
+        if (*raw).i_mode >> 12 == Kind::Symlink as u16 {
+            c::kfree((*compat::cached_link(raw)).cast());
+        }
+        c::kmem_cache_free(CACHE.load(Relaxed), raw.cast());
+    }
+}

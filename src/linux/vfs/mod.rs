@@ -1,0 +1,85 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The adapter that makes any [`Layer`](crate::layer::Layer) a Linux file system.
+//!
+//! Peers change the tree without passing through the VFS. So each dentry and inode carries a
+//! stamp: the layer's generation, read before the layer was asked about it. While the stamp is
+//! current the cache is believed, and a path walk stays in RCU mode; after that, the layer is asked
+//! again. Any answer may be out of date by the time it is used, so a surprise is an error for the
+//! caller, never a warning; `ESTALE` makes the VFS walk the path once more.
+
+mod attributes;
+mod dentry;
+mod directory;
+mod file;
+mod inode;
+mod mount;
+mod names;
+mod remote;
+mod stored;
+mod superblock;
+mod xattr;
+
+pub(super) use superblock::is_ficus;
+
+use super::c;
+use super::ffi::{check, zeroed, Shared};
+use crate::error::Result;
+use crate::host::FileSystem;
+use core::ffi::CStr;
+use kernel::ThisModule;
+
+/// One of the file system types.
+#[repr(C)]
+struct Type {
+    raw: Shared<c::file_system_type>,
+    file_system: FileSystem,
+}
+
+static TYPES: [Type; 3] = [
+    Type::new(c"ficus", FileSystem::Logical),
+    Type::new(c"ficus_phys", FileSystem::Physical),
+    Type::new(c"ficus_xport", FileSystem::Transport),
+];
+
+impl Type {
+    const fn new(name: &'static CStr, file_system: FileSystem) -> Type {
+        let raw = Shared::new(zeroed!(c::file_system_type {
+            name: name.to_bytes().as_ptr(),
+            fs_flags: c::FS_RENAME_DOES_D_MOVE,
+            init_fs_context: Some(mount::init_context),
+            kill_sb: Some(superblock::kill),
+        }));
+        Type { raw, file_system }
+    }
+}
+
+/// The file system types can be mounted while this exists. Each mount pins the module.
+pub(super) struct Registration {
+    registered: usize,
+    _inodes: inode::Cache,
+}
+
+impl Registration {
+    pub(super) fn new(module: &'static ThisModule) -> Result<Registration> {
+        let mut registration = Registration { registered: 0, _inodes: inode::Cache::new()? };
+        for Type { raw, .. } in &TYPES {
+            // SAFETY: The type is static, and the kernel does not have it yet.
+            unsafe {
+                (*raw.get()).owner = module.as_ptr().cast();
+                check(c::register_filesystem(raw.get()))?;
+            }
+            registration.registered += 1;
+        }
+        Ok(registration)
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        for Type { raw, .. } in TYPES.iter().take(self.registered) {
+            // SAFETY: It was registered.
+            unsafe { c::unregister_filesystem(raw.get()) };
+        }
+    }
+}

@@ -1,0 +1,215 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Mounting and remounting: from parameters to a superblock.
+
+use super::superblock::{self, Superblock};
+use super::Type;
+use crate::error::{Error, Result};
+use crate::host::{FileSystem, MountOptions, MountRequest};
+use crate::layer::Layer;
+use crate::linux::ffi::{self, check, check_pointer, format, status, zeroed, Table};
+use crate::linux::sys::{boxed, Path};
+use crate::linux::{c, compat, namespace};
+use crate::platform::{Arc, Vec};
+use crate::text::Refusal;
+use core::{fmt, mem, ptr};
+use kernel::alloc::KBox;
+
+/// The parameters given so far.
+struct Parameters {
+    lowers: Vec<Arc<dyn Layer>>,
+    options: MountOptions,
+}
+
+/// A mount or remount in progress, for the length of a callback.
+struct Context(*mut c::fs_context);
+
+impl Context {
+    /// # Safety
+    ///
+    /// `raw` was set up by `init_context`, and is the caller's alone while the result lasts.
+    unsafe fn new(raw: *mut c::fs_context) -> Context {
+        Context(raw)
+    }
+
+    fn parameters(&mut self) -> &mut Parameters {
+        // SAFETY: `init_context` left them.
+        unsafe { &mut *(*self.0).fs_private.cast() }
+    }
+
+    fn file_system(&self) -> FileSystem {
+        // SAFETY: The context is for one of `TYPES`, each of which starts with the C structure.
+        unsafe { (*(*self.0).fs_type.cast::<Type>()).file_system }
+    }
+
+    /// The superblock that is being remounted, if one is.
+    fn remounted(&self) -> Option<*mut c::super_block> {
+        // SAFETY: Until a tree is got, only a remount has a root, to which it holds a reference.
+        unsafe { (!(*self.0).root.is_null()).then(|| (*(*self.0).root).d_sb) }
+    }
+
+    /// Leaves a message for `mount` to print, and returns `error`.
+    fn refuse(&self, error: Error, message: fmt::Arguments<'_>) -> Error {
+        if let Ok(text) = format(message) {
+            // SAFETY: The context is alive, and the text is copied.
+            unsafe { c::errorf(self.0, text.as_ptr(), text.len() as i32) };
+        }
+        error
+    }
+
+    fn pass_on(&self, refusal: Refusal) -> Error {
+        self.refuse(refusal.error, format_args!("{}", refusal.message))
+    }
+
+    fn add_lower(&mut self, path: Option<&[u8]>) -> Result {
+        if !matches!(self.file_system(), FileSystem::Logical) || self.remounted().is_some() {
+            let message = format_args!("lower= is only for a new mount of type ficus");
+            return Err(self.refuse(Error::EINVAL, message));
+        }
+        let Some(path) = path else {
+            return Err(self.refuse(Error::EINVAL, format_args!("lower= needs a path")));
+        };
+        let shown = path.escape_ascii();
+        let found = Path::resolve(path).map_err(|error| {
+            self.refuse(error, format_args!("lower={shown} cannot be reached: {error}"))
+        })?;
+        let Some(layer) = superblock::layer_mounted_at(&found) else {
+            return Err(self.refuse(
+                Error::EINVAL,
+                format_args!("lower={shown} is not a mount of ficus, ficus_phys or ficus_xport"),
+            ));
+        };
+        self.parameters().lowers.push(layer)
+    }
+
+    /// Asks the host for the layer to show.
+    fn layer(&mut self) -> Result<Arc<dyn Layer>> {
+        // SAFETY: The context holds its source, its namespace and the module.
+        let (host, source) = unsafe {
+            let source = (*self.0).source;
+            (
+                namespace::host((*self.0).net_ns),
+                if source.is_null() { &[] } else { ffi::bytes(source) },
+            )
+        };
+        let file_system = self.file_system();
+        let Parameters { lowers, options } = self.parameters();
+        let request = MountRequest { file_system, source, lowers, options: *options };
+        host.mount(&request).map_err(|refusal| self.pass_on(refusal))
+    }
+
+    /// Finds or makes the superblock for `layer`, and returns it locked.
+    fn superblock(&mut self, layer: Arc<dyn Layer>) -> Result<*mut c::super_block> {
+        let state = boxed(Superblock::new(layer, self.parameters().options))?;
+        // SAFETY: `sget_fc` moves the state to a new superblock, or else leaves it to us.
+        unsafe {
+            (*self.0).s_fs_info = KBox::into_raw(state).cast();
+            let found = c::sget_fc(self.0, Some(shows_same_layer), Some(c::set_anon_super_fc));
+            let unused = mem::replace(&mut (*self.0).s_fs_info, ptr::null_mut());
+            if !unused.is_null() {
+                drop(KBox::from_raw(unused.cast::<Superblock>()));
+            }
+            check_pointer(found)
+        }
+    }
+}
+
+unsafe extern "C" fn shows_same_layer(old: *mut c::super_block, new: *mut c::fs_context) -> i32 {
+    // SAFETY: A superblock keeps its state for as long as `sget_fc` can find it.
+    let (old, new) = unsafe { (Superblock::of(old), &*(*new).s_fs_info.cast::<Superblock>()) };
+    ptr::addr_eq(old.layer(), new.layer()).into()
+}
+
+static OPERATIONS: Table<c::fs_context_operations> = Table(zeroed!(c::fs_context_operations {
+    free: Some(free),
+    parse_param: Some(parse_parameter),
+    get_tree: Some(get_tree),
+    reconfigure: Some(reconfigure),
+}));
+
+pub(super) unsafe extern "C" fn init_context(raw: *mut c::fs_context) -> i32 {
+    // SAFETY: The context is new and ours to fill in; a root is that of one of our superblocks.
+    status(|| unsafe {
+        let options = match (*raw).root {
+            root if root.is_null() => MountOptions::default(),
+            root => Superblock::of((*root).d_sb).options(),
+        };
+        let parameters = boxed(Parameters { lowers: Vec::new(), options })?;
+        (*raw).fs_private = KBox::into_raw(parameters).cast();
+        (*raw).ops = &OPERATIONS.0;
+        Ok(())
+    })
+}
+
+unsafe extern "C" fn free(raw: *mut c::fs_context) {
+    // SAFETY: This is called once for each `init_context` that succeeded.
+    drop(unsafe { KBox::from_raw((*raw).fs_private.cast::<Parameters>()) });
+}
+
+unsafe extern "C" fn parse_parameter(raw: *mut c::fs_context, given: *mut c::fs_parameter) -> i32 {
+    // SAFETY: The VFS serialises calls on a context, and the key lasts for the call.
+    let (mut context, key) = unsafe { (Context::new(raw), ffi::bytes((*given).key)) };
+    if key == b"source" {
+        return -c::ENOPARAM;
+    }
+    status(|| {
+        // SAFETY: The type says whether there is a string, which lasts for the call.
+        let value = unsafe {
+            match c::fs_parameter_type(given) {
+                c::fs_value_is_flag => None,
+                c::fs_value_is_string => Some(ffi::bytes(compat::parameter_string(given))),
+                _ => {
+                    let key = key.escape_ascii();
+                    return Err(context.refuse(Error::EINVAL, format_args!("{key} must be text")));
+                }
+            }
+        };
+        if key == b"lower" {
+            return context.add_lower(value);
+        }
+        context.parameters().options.set(key, value).map_err(|refusal| context.pass_on(refusal))
+    })
+}
+
+unsafe extern "C" fn get_tree(raw: *mut c::fs_context) -> i32 {
+    // SAFETY: The VFS serialises calls on a context.
+    let mut context = unsafe { Context::new(raw) };
+    status(|| {
+        let layer = context.layer()?;
+        let sb = context.superblock(layer)?;
+        // SAFETY: The superblock is locked, and stays so for the VFS unless it is given up here.
+        unsafe {
+            let wants_to_write = (*raw).sb_flags as usize & c::SB_RDONLY == 0;
+            let ready = if (*sb).s_root.is_null() {
+                superblock::fill(sb).map_err(|error| {
+                    context.refuse(error, format_args!("the volume cannot be opened: {error}"))
+                })
+            } else if wants_to_write && (*sb).s_flags & c::SB_RDONLY != 0 {
+                let message = format_args!("the volume is mounted read-only; remount that first");
+                Err(context.refuse(Error::EBUSY, message))
+            } else {
+                Ok(())
+            };
+            ready.inspect_err(|_| c::deactivate_locked_super(sb))?;
+            (*raw).root = c::dget((*sb).s_root);
+        }
+        Ok(())
+    })
+}
+
+unsafe extern "C" fn reconfigure(raw: *mut c::fs_context) -> i32 {
+    // SAFETY: The VFS serialises calls on a context.
+    let mut context = unsafe { Context::new(raw) };
+    status(|| {
+        let sb = context.remounted().ok_or(Error::EINVAL)?;
+        // SAFETY: The superblock is ours, and the VFS has locked it.
+        let old = unsafe { Superblock::of(sb) }.options();
+        let new = context.parameters().options;
+        if format(format_args!("{old}"))? != format(format_args!("{new}"))? {
+            let message = format_args!("Ficus's own options cannot change; unmount first");
+            return Err(context.refuse(Error::EINVAL, message));
+        }
+        // SAFETY: As above.
+        check(unsafe { c::sync_filesystem(sb) })
+    })
+}

@@ -1,0 +1,251 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Looks up, makes, moves and removes the names in a directory.
+//!
+//! The VFS has locked each directory, so the names of its dentries hold still.
+
+use super::attributes;
+use super::dentry::Dentry;
+use super::inode::{Inode, InodeRef};
+use crate::error::{Error, Result, Unless};
+use crate::linux::ffi::{self, check_pointer, pointer, status, Table};
+use crate::linux::{c, compat};
+use crate::posix::{Kind, NewFile, Owner, RenameMode, NAME_MAX};
+use core::ptr::null_mut;
+
+pub(super) static OPERATIONS: Table<c::inode_operations> = Table(c::inode_operations {
+    lookup: Some(lookup),
+    create: Some(create),
+    mkdir: Some(mkdir),
+    mknod: Some(mknod),
+    symlink: Some(symlink),
+    link: Some(link),
+    unlink: Some(remove::<false>),
+    rmdir: Some(remove::<true>),
+    rename: Some(rename),
+    ..attributes::COMMON
+});
+
+/// A name in a locked directory.
+struct Entry<'a> {
+    dir: &'a Inode,
+    dentry: Dentry,
+    /// Gone once the dentry is moved.
+    name: &'a [u8],
+}
+
+impl Entry<'_> {
+    /// # Safety
+    ///
+    /// `dentry` is a child of `dir`, which is ours; both are held, and `dir` is locked.
+    unsafe fn new(dir: *mut c::inode, dentry: *mut c::dentry) -> Self {
+        // SAFETY: The caller's promise.
+        unsafe {
+            let name = compat::dentry_name(dentry);
+            Entry { dir: Inode::from_raw(dir), dentry: Dentry::new(dentry), name }
+        }
+    }
+
+    /// Makes a file for the calling process. The VFS has dealt with the setgid bit.
+    fn make(&self, kind: Kind, mode: u16, device: u32, target: &[u8]) -> Result<InodeRef> {
+        // SAFETY: These only read the current task, which is in a system call.
+        let (owner, umask) = unsafe {
+            let owner = Owner { uid: c::current_fsuid().val, gid: c::current_fsgid().val };
+            (owner, (*c::current_fs()).umask as u16)
+        };
+        let new = NewFile { kind, permissions: mode & c::S_IALLUGO, umask, owner, device, target };
+        let made = self.dir.layer().create(self.dir.node(), self.name, &new);
+        self.dir.follow_lower();
+        match made.and_then(|node| self.dir.sibling(node)) {
+            Ok(inode) if inode.kind() == kind => Ok(inode),
+            failed => {
+                // The name may exist all the same.
+                self.dentry.invalidate();
+                Err(failed.err().unwrap_or(Error::EIO))
+            }
+        }
+    }
+
+    /// Makes anything but a directory.
+    fn add(&self, kind: Kind, mode: u16, device: u32, target: &[u8]) -> Result {
+        let _change = self.dentry.begin_change();
+        let inode = self.make(kind, mode, device, target)?;
+        // SAFETY: The dentry is negative, and takes the reference.
+        unsafe { c::d_instantiate(self.dentry.as_ptr(), inode.into_raw()) };
+        Ok(())
+    }
+
+    /// Hashes the dentry with `inode`. A directory can have only one, so if it has one already,
+    /// that is moved here and returned instead.
+    ///
+    /// # Safety
+    ///
+    /// The dentry is negative and not hashed.
+    unsafe fn splice(self, inode: Option<InodeRef>, generation: u64) -> Result<*mut c::dentry> {
+        self.dentry.set_stamp(generation);
+        let inode = inode.map_or(null_mut(), InodeRef::into_raw);
+        // SAFETY: The caller's promise. It takes the inode's reference, even if it fails.
+        match check_pointer(unsafe { c::d_splice_alias(inode, self.dentry.as_ptr()) }) {
+            Ok(moved) if moved.is_null() => Ok(moved),
+            Ok(moved) => {
+                // SAFETY: We were given a reference.
+                unsafe { Dentry::new(moved) }.set_stamp(generation);
+                Ok(moved)
+            }
+            // A peer has moved a directory under what the cache still takes for its child.
+            Err(Error::ELOOP) => Err(Error::ESTALE),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+unsafe extern "C" fn lookup(dir: *mut c::inode, dentry: *mut c::dentry, _: u32) -> *mut c::dentry {
+    // SAFETY: The contract of this slot.
+    let entry = unsafe { Entry::new(dir, dentry) };
+    pointer(|| {
+        let Entry { dir, name, .. } = entry;
+        if name.len() > NAME_MAX {
+            return Err(Error::ENAMETOOLONG);
+        }
+        let generation = dir.layer().generation();
+        let node = dir.layer().lookup(dir.node(), name).unless(Error::ENOENT)?;
+        let inode = node.map(|node| dir.sibling(node)).transpose()?;
+        // SAFETY: The dentry of a lookup is new.
+        unsafe { entry.splice(inode, generation) }
+    })
+}
+
+unsafe extern "C" fn create(
+    _: *mut c::mnt_idmap,
+    dir: *mut c::inode,
+    dentry: *mut c::dentry,
+    mode: u16,
+) -> i32 {
+    // SAFETY: The contract of this slot.
+    let entry = unsafe { Entry::new(dir, dentry) };
+    status(|| match entry.add(Kind::Regular, mode, 0, b"") {
+        // A peer got there first. On its second walk the VFS opens that file, or honours O_EXCL.
+        Err(Error::EEXIST) if entry.dir.layer().lookup(entry.dir.node(), entry.name).is_ok() => {
+            Err(Error::ESTALE)
+        }
+        result => result,
+    })
+}
+
+unsafe extern "C" fn mkdir(
+    _: *mut c::mnt_idmap,
+    dir: *mut c::inode,
+    dentry: *mut c::dentry,
+    mode: u16,
+) -> *mut c::dentry {
+    // SAFETY: The contract of this slot.
+    let entry = unsafe { Entry::new(dir, dentry) };
+    pointer(|| {
+        let (generation, dentry) = (entry.dir.layer().generation(), entry.dentry);
+        let _change = dentry.begin_change();
+        let inode = entry.make(Kind::Directory, mode, 0, b"")?;
+        // SAFETY: The dentry is negative, and is unhashed first.
+        unsafe {
+            c::d_drop(dentry.as_ptr());
+            entry.splice(Some(inode), generation)
+        }
+    })
+}
+
+unsafe extern "C" fn mknod(
+    _: *mut c::mnt_idmap,
+    dir: *mut c::inode,
+    dentry: *mut c::dentry,
+    mode: u16,
+    device: u32,
+) -> i32 {
+    // SAFETY: The contract of this slot.
+    let entry = unsafe { Entry::new(dir, dentry) };
+    status(|| match Kind::from_number((mode >> 12) as u8) {
+        None | Some(Kind::Directory | Kind::Symlink) => Err(Error::EINVAL),
+        Some(kind) => entry.add(kind, mode, device, b""),
+    })
+}
+
+unsafe extern "C" fn symlink(
+    _: *mut c::mnt_idmap,
+    dir: *mut c::inode,
+    dentry: *mut c::dentry,
+    target: *const u8,
+) -> i32 {
+    // SAFETY: The contract of this slot.
+    let (entry, target) = unsafe { (Entry::new(dir, dentry), ffi::bytes(target)) };
+    status(|| entry.add(Kind::Symlink, c::S_IRWXUGO, 0, target))
+}
+
+unsafe extern "C" fn link(old: *mut c::dentry, dir: *mut c::inode, dentry: *mut c::dentry) -> i32 {
+    // SAFETY: The contract of this slot.
+    let (inode, Entry { dir, dentry, name }) = unsafe { (Inode::of(old), Entry::new(dir, dentry)) };
+    status(|| {
+        let _change = dentry.begin_change();
+        dir.layer().link(inode.node(), dir.node(), name).inspect_err(|_| dentry.invalidate())?;
+        dir.follow_lower();
+        inode.changed();
+        // SAFETY: The dentry is negative, and takes the new reference.
+        unsafe {
+            c::ihold(inode.as_ptr());
+            c::d_instantiate(dentry.as_ptr(), inode.as_ptr());
+        }
+        Ok(())
+    })
+}
+
+unsafe extern "C" fn remove<const DIRECTORY: bool>(
+    dir: *mut c::inode,
+    dentry: *mut c::dentry,
+) -> i32 {
+    // SAFETY: The contract of this slot.
+    let (inode, Entry { dir, dentry, name }) =
+        unsafe { (Inode::of(dentry), Entry::new(dir, dentry)) };
+    status(|| {
+        inode.ensure_current()?;
+        dir.layer().remove(dir.node(), name, DIRECTORY).inspect_err(|_| dentry.invalidate())?;
+        dir.follow_lower();
+        inode.lost_name();
+        Ok(())
+    })
+}
+
+unsafe extern "C" fn rename(
+    _: *mut c::mnt_idmap,
+    old_dir: *mut c::inode,
+    old: *mut c::dentry,
+    new_dir: *mut c::inode,
+    new: *mut c::dentry,
+    flags: u32,
+) -> i32 {
+    // SAFETY: The contract of this slot.
+    let (from, to) = unsafe { (Entry::new(old_dir, old), Entry::new(new_dir, new)) };
+    status(|| {
+        let mode = match flags {
+            0 => RenameMode::Replace,
+            c::RENAME_NOREPLACE => RenameMode::NoReplace,
+            c::RENAME_EXCHANGE => RenameMode::Exchange,
+            _ => return Err(Error::EINVAL),
+        };
+        let replaced = to.dentry.inode().filter(|_| mode != RenameMode::Exchange);
+        replaced.map_or(Ok(()), Inode::ensure_current)?;
+        let _changes = (from.dentry.begin_change(), to.dentry.begin_change());
+        let layer = from.dir.layer();
+        layer.rename((from.dir.node(), from.name), (to.dir.node(), to.name), mode).inspect_err(
+            |_| {
+                from.dentry.invalidate();
+                to.dentry.invalidate();
+            },
+        )?;
+        from.dir.follow_lower();
+        to.dir.follow_lower();
+        if let Some(inode) = replaced {
+            inode.lost_name();
+        }
+        let follow = if mode == RenameMode::Exchange { c::d_exchange } else { c::d_move };
+        // SAFETY: The VFS holds the locks for a rename, and leaves this step to us.
+        unsafe { follow(old, new) };
+        Ok(())
+    })
+}

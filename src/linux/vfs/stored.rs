@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The data path of a file in a local store: straight to ext4 and its page cache.
+//!
+//! The I/O runs with the opener's credentials, so quotas and reserved space apply as on ext4.
+//! The `unsafe` functions take the arguments of the VFS's operation of the same purpose.
+
+use super::file::OpenFile;
+use super::inode::Inode;
+use crate::error::{Error, Result};
+use crate::linux::c;
+use crate::linux::ffi::{check, spin_lock, zeroed, Defer};
+use crate::physical::{Extent, StoredFile};
+
+/// The ext4 file, with `O_DIRECT` as the file above now has it; `fcntl` changes that unannounced.
+fn backing(open: OpenFile<'_>, file: &StoredFile) -> Result<*mut c::file> {
+    let lower = file.disk_file().as_ptr();
+    // SAFETY: Both files are alive, and flags are changed under `f_lock`.
+    unsafe {
+        let direct = (&raw const (*open.raw).f_flags).read_volatile() & c::O_DIRECT;
+        if (&raw const (*lower).f_flags).read_volatile() & c::O_DIRECT != direct {
+            if (*lower).f_mode & c::FMODE_CAN_ODIRECT == 0 {
+                return Err(Error::EINVAL);
+            }
+            let _lock = spin_lock(&raw mut (*lower).f_lock);
+            (*lower).f_flags = ((*lower).f_flags & !c::O_DIRECT) | direct;
+            (*lower).f_iocb_flags = c::iocb_flags(lower) as u32;
+        }
+    }
+    Ok(lower)
+}
+
+fn context(open: OpenFile<'_>) -> c::backing_file_ctx {
+    // SAFETY: The file is alive.
+    let cred = unsafe { (*open.raw).f_cred };
+    c::backing_file_ctx { cred, accessed: Some(c::file_accessed), end_write: Some(written) }
+}
+
+/// Called when a write is done, which for asynchronous I/O is later and in another thread.
+unsafe extern "C" fn written(iocb: *mut c::kiocb, _: isize) {
+    // SAFETY: The request holds the file above until it is complete.
+    unsafe { Inode::from_raw((*(*iocb).ki_filp).f_inode) }.follow_lower();
+}
+
+/// A synchronous request at `position`.
+fn request(open: OpenFile<'_>, position: i64) -> c::kiocb {
+    let mut iocb = zeroed!(c::kiocb {});
+    // SAFETY: The file is alive.
+    unsafe { c::init_sync_kiocb(&mut iocb, open.raw) };
+    iocb.ki_pos = position;
+    iocb
+}
+
+pub(super) fn seek(open: OpenFile<'_>, file: &StoredFile, offset: i64, whence: i32) -> i64 {
+    let lower = file.disk_file().as_ptr();
+    // SAFETY: Both files are alive. Nothing else here uses the position of the lower one.
+    unsafe {
+        let limit = (*(*(*lower).f_inode).i_sb).s_maxbytes;
+        if whence != c::SEEK_DATA && whence != c::SEEK_HOLE {
+            let size = c::i_size_read((*lower).f_inode);
+            return c::generic_file_llseek_size(open.raw, offset, whence, limit, size);
+        }
+        match c::vfs_llseek(lower, offset, whence) {
+            found @ 0.. => c::vfs_setpos(open.raw, found, limit),
+            code => code,
+        }
+    }
+}
+
+pub(super) unsafe fn read(
+    open: OpenFile<'_>,
+    file: &StoredFile,
+    iocb: *mut c::kiocb,
+    iter: *mut c::iov_iter,
+) -> Result<isize> {
+    let lower = backing(open, file)?;
+    // SAFETY: The caller's promise; an asynchronous request takes its own reference to `lower`.
+    Ok(unsafe {
+        c::backing_file_read_iter(lower, iter, iocb, (*iocb).ki_flags, &mut context(open))
+    })
+}
+
+pub(super) unsafe fn write(
+    open: OpenFile<'_>,
+    file: &StoredFile,
+    iocb: *mut c::kiocb,
+    iter: *mut c::iov_iter,
+) -> Result<isize> {
+    // SAFETY: The caller's promise.
+    let (flags, position) = unsafe { ((*iocb).ki_flags, (*iocb).ki_pos) };
+    let extent =
+        if flags & c::IOCB_APPEND != 0 { Extent::Append } else { Extent::From(position as u64) };
+    let lower = backing(open, file)?;
+    let _lock = open.lock_for_write(false)?;
+    let _writing = file.begin_write(extent)?;
+    // SAFETY: The caller's promise; an asynchronous request takes its own reference to `lower`.
+    Ok(unsafe { c::backing_file_write_iter(lower, iter, iocb, flags, &mut context(open)) })
+}
+
+pub(super) unsafe fn splice_read(
+    open: OpenFile<'_>,
+    file: &StoredFile,
+    position: &mut i64,
+    pipe: *mut c::pipe_inode_info,
+    length: usize,
+    flags: u32,
+) -> Result<isize> {
+    let (lower, mut iocb) = (backing(open, file)?, request(open, *position));
+    // SAFETY: The caller's promise.
+    let moved = unsafe {
+        c::backing_file_splice_read(lower, &mut iocb, pipe, length, flags, &mut context(open))
+    };
+    *position = iocb.ki_pos;
+    Ok(moved)
+}
+
+pub(super) unsafe fn splice_write(
+    open: OpenFile<'_>,
+    file: &StoredFile,
+    position: &mut i64,
+    pipe: *mut c::pipe_inode_info,
+    length: usize,
+    flags: u32,
+) -> Result<isize> {
+    let (lower, mut iocb) = (backing(open, file)?, request(open, *position));
+    let _lock = open.lock_for_write(false)?;
+    let _writing = file.begin_write(Extent::From(*position as u64))?;
+    // SAFETY: The caller's promise.
+    let moved = unsafe {
+        c::backing_file_splice_write(pipe, lower, &mut iocb, length, flags, &mut context(open))
+    };
+    *position = iocb.ki_pos;
+    Ok(moved)
+}
+
+pub(super) unsafe fn map(
+    open: OpenFile<'_>,
+    file: &StoredFile,
+    area: *mut c::vm_area_struct,
+) -> Result {
+    // SAFETY: The caller's promise.
+    let writable = unsafe { c::vma_is_shared_maywrite(area) };
+    let _writing = writable.then(|| file.begin_write(Extent::Mapping)).transpose()?;
+    // SAFETY: The caller's promise. The area trades its file for the lower one, but the caller of
+    // `mmap` still holds the one above.
+    check(unsafe { c::backing_file_mmap(file.disk_file().as_ptr(), area, &mut context(open)) })
+}
+
+pub(super) fn allocate(
+    open: OpenFile<'_>,
+    file: &StoredFile,
+    mode: i32,
+    offset: i64,
+    length: i64,
+) -> Result<isize> {
+    let _lock = open.lock_for_write(false)?;
+    let _writing = file.begin_write(Extent::From(offset as u64))?;
+    // SAFETY: Both files are alive, and the one above holds its credentials.
+    let code = unsafe {
+        let own = c::override_creds((*open.raw).f_cred);
+        let _revert = Defer(|| c::revert_creds(own));
+        c::vfs_fallocate(file.disk_file().as_ptr(), mode, offset, length)
+    };
+    open.inode.follow_lower();
+    Ok(code as isize)
+}

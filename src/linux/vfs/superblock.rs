@@ -1,0 +1,166 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A mounted layer. All mounts of one layer as one type share a superblock.
+
+use super::inode::{self, Inode};
+use super::{dentry, xattr};
+use crate::error::{Error, Result};
+use crate::host::MountOptions;
+use crate::layer::Layer;
+use crate::linux::c;
+use crate::linux::ffi::{allocated, format, status, zeroed, Table};
+use crate::linux::sys::Path;
+use crate::platform::Arc;
+use crate::posix::{Kind, NAME_MAX};
+use core::ptr;
+use core::sync::atomic::{AtomicBool, Ordering};
+use kernel::alloc::KBox;
+
+/// What `statfs` gives as the type: "FICU".
+const MAGIC: usize = 0x4649_4355;
+const BLOCK_BITS: u8 = 12;
+
+/// What `s_fs_info` points to.
+pub(super) struct Superblock {
+    layer: Arc<dyn Layer>,
+    options: MountOptions,
+    /// Whether the layer has counted this mount.
+    counted: AtomicBool,
+}
+
+impl Superblock {
+    pub(super) fn new(layer: Arc<dyn Layer>, options: MountOptions) -> Superblock {
+        Superblock { layer, options, counted: AtomicBool::new(false) }
+    }
+
+    /// # Safety
+    ///
+    /// `sb` is one of ours, and during `'a` it is in use or RCU has been held since it was.
+    pub(super) unsafe fn of<'a>(sb: *mut c::super_block) -> &'a Superblock {
+        // SAFETY: The caller's promise; `kill` frees it only after a grace period.
+        unsafe { &*(*sb).s_fs_info.cast() }
+    }
+
+    pub(super) fn layer(&self) -> &dyn Layer {
+        &*self.layer
+    }
+
+    pub(super) fn options(&self) -> MountOptions {
+        self.options
+    }
+}
+
+/// Whether `path` is in a mount of any of the Ficus types.
+pub(in crate::linux) fn is_ficus(path: &Path) -> bool {
+    // SAFETY: `path` keeps its superblock alive.
+    ptr::eq(unsafe { (*path.superblock()).s_op }, &OPERATIONS.0)
+}
+
+/// The layer whose root `path` is.
+pub(super) fn layer_mounted_at(path: &Path) -> Option<Arc<dyn Layer>> {
+    let sb = path.superblock();
+    // SAFETY: `path` keeps its superblock alive, and that is checked to be ours.
+    unsafe {
+        (is_ficus(path) && (*sb).s_root == path.dentry()).then(|| Superblock::of(sb).layer.clone())
+    }
+}
+
+static OPERATIONS: Table<c::super_operations> = Table(zeroed!(c::super_operations {
+    alloc_inode: Some(inode::allocate),
+    free_inode: Some(inode::free),
+    // An unused inode would only keep its node, and so perhaps a removed file's space.
+    drop_inode: Some(c::inode_just_drop),
+    evict_inode: Some(inode::evict),
+    sync_fs: Some(sync),
+    statfs: Some(statfs),
+    show_options: Some(show_options),
+}));
+
+/// Sets up a superblock. On failure, `kill` undoes what was done.
+///
+/// # Safety
+///
+/// `sb` is new and locked, and has its state.
+pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
+    // SAFETY: The caller's promise.
+    let state = unsafe { Superblock::of(sb) };
+    state.layer.add_mount()?;
+    state.counted.store(true, Ordering::Relaxed);
+    // SAFETY: Nobody else uses the superblock yet, and the tables are static.
+    unsafe {
+        (*sb).s_magic = MAGIC;
+        (*sb).s_op = &OPERATIONS.0;
+        (*sb).s_xattr = xattr::HANDLERS.0.as_ptr();
+        (*sb).s_flags |= c::SB_POSIXACL | c::SB_NOSEC;
+        (*sb).s_maxbytes = i64::MAX;
+        (*sb).s_blocksize = 1 << BLOCK_BITS;
+        (*sb).s_blocksize_bits = BLOCK_BITS;
+        (*sb).s_time_gran = 1;
+        // However many layers there are, the VFS is entered just once more, for ext4.
+        (*sb).s_stack_depth = 1;
+        c::set_default_d_op(sb, &dentry::OPERATIONS.0);
+    }
+    // SAFETY: The superblock is ready to have inodes.
+    let root = unsafe { Inode::get(sb, state.layer.root()?) }?;
+    if root.kind() != Kind::Directory {
+        return Err(Error::ENOTDIR);
+    }
+    // SAFETY: `d_make_root` takes the reference, even if it fails.
+    unsafe {
+        (*sb).s_root = allocated(c::d_make_root(root.into_raw()))?;
+        (*sb).s_flags |= c::SB_ACTIVE;
+    }
+    Ok(())
+}
+
+pub(super) unsafe extern "C" fn kill(sb: *mut c::super_block) {
+    // SAFETY: After `kill_anon_super` there are no inodes and `sget_fc` passes this superblock by;
+    // after the grace period, no path walk is left that could be reading the state.
+    let state = unsafe {
+        let state = (*sb).s_fs_info.cast::<Superblock>();
+        c::kill_anon_super(sb);
+        c::synchronize_rcu_expedited();
+        KBox::from_raw(state)
+    };
+    if state.counted.load(Ordering::Relaxed) {
+        state.layer.remove_mount();
+    }
+}
+
+unsafe extern "C" fn sync(sb: *mut c::super_block, wait: i32) -> i32 {
+    // SAFETY: The VFS holds the superblock.
+    let layer = unsafe { Superblock::of(sb) }.layer();
+    status(|| if wait == 0 { Ok(()) } else { layer.sync(true) })
+}
+
+unsafe extern "C" fn statfs(dentry: *mut c::dentry, stat: *mut c::kstatfs) -> i32 {
+    // SAFETY: The VFS holds the dentry, and `stat` is ours to fill in.
+    let (layer, stat) = unsafe { (Superblock::of((*dentry).d_sb).layer(), &mut *stat) };
+    status(|| {
+        let space = layer.space()?;
+        stat.f_type = MAGIC as isize;
+        stat.f_bsize = space.block_size.try_into().map_err(|_| Error::EOVERFLOW)?;
+        stat.f_blocks = space.blocks;
+        stat.f_bfree = space.free_blocks;
+        stat.f_bavail = space.available_blocks;
+        stat.f_files = space.files;
+        stat.f_ffree = space.free_files;
+        stat.f_namelen = NAME_MAX as isize;
+        Ok(())
+    })
+}
+
+unsafe extern "C" fn show_options(out: *mut c::seq_file, root: *mut c::dentry) -> i32 {
+    // SAFETY: The VFS holds the dentry.
+    let Superblock { layer, options, .. } = unsafe { Superblock::of((*root).d_sb) };
+    status(|| {
+        // One mount's trouble must not make the whole table of mounts unreadable.
+        let text = match layer.identity() {
+            Ok(identity) => format(format_args!(",volume={}{options}", identity.name)),
+            Err(_) => format(format_args!("{options}")),
+        }?;
+        // SAFETY: The text is copied. If there is no room, the caller sees that and tries again.
+        unsafe { c::seq_write(out, text.as_ptr().cast(), text.len()) };
+        Ok(())
+    })
+}
