@@ -52,6 +52,8 @@ void ficus_kunmap_local(void *address) { kunmap_local(address); }
 void ficus_flush_dcache_folio(struct folio *folio) { flush_dcache_folio(folio); }
 loff_t ficus_folio_pos(struct folio *folio) { return folio_pos(folio); }
 bool ficus_vma_is_shared_maywrite(struct vm_area_struct *vma) { return vma_is_shared_maywrite(vma); }
+bool ficus_vma_is_writable(struct vm_area_struct *vma) { return vma->vm_flags & VM_WRITE; }
+void ficus_vma_forbid_write(struct vm_area_struct *vma) { vm_flags_clear(vma, VM_MAYWRITE); }
 
 /* Inodes */
 void ficus_inode_lock(struct inode *inode) { inode_lock(inode); }

@@ -185,7 +185,7 @@ unsafe extern "C" fn mmap(raw: *mut c::file, area: *mut c::vm_area_struct) -> i3
         let open = OpenFile::new(raw);
         match open.file {
             File::Stored(file) => stored::map(open, file, area),
-            File::Remote(_) => check(c::generic_file_readonly_mmap(raw, area)),
+            File::Remote(_) => remote::map(open, area),
         }
     })
 }

@@ -8,7 +8,7 @@
 use super::file::OpenFile;
 use super::inode::Inode;
 use crate::error::{Error, Result};
-use crate::linux::ffi::{check_size, status, zeroed, Defer, Table};
+use crate::linux::ffi::{check, check_size, status, zeroed, Defer, Table};
 use crate::linux::{c, compat};
 use crate::platform::Vec;
 use core::slice;
@@ -125,6 +125,17 @@ pub(super) unsafe fn write(
         layer.sync_file(open.file, flags & c::IOCB_SYNC == 0)?;
     }
     Ok(done)
+}
+
+pub(super) unsafe fn map(open: OpenFile<'_>, area: *mut c::vm_area_struct) -> Result {
+    // SAFETY: The caller's promise; the area is still being set up.
+    unsafe {
+        // A file that is open for writing can be shared too, if the mapping stays read-only.
+        if c::vma_is_shared_maywrite(area) && !c::vma_is_writable(area) {
+            c::vma_forbid_write(area);
+        }
+        check(c::generic_file_readonly_mmap(open.raw, area))
+    }
 }
 
 unsafe extern "C" fn read_folio(raw: *mut c::file, folio: *mut c::folio) -> i32 {
