@@ -20,6 +20,7 @@ pub mod posix;
 pub mod replication;
 pub mod text;
 pub mod transport;
+pub mod worker;
 
 #[allow(unsafe_code)]
 mod linux;

@@ -9,7 +9,7 @@ use super::c;
 use super::ffi::{allocated, size, status, terminated, zeroed, Table};
 use super::sys::boxed;
 use crate::error::{Error, Result};
-use crate::host::{Host, Report, REPORTS};
+use crate::host::{Caller, Host, Report, REPORTS};
 use crate::platform::{Arc, Vec};
 use crate::text::Text;
 use core::ffi::c_void;
@@ -205,7 +205,9 @@ unsafe extern "C" fn write_command<const PRIVILEGED: bool>(
         if let Err(fault) = reader.read_slice(&mut command) {
             return Ok(fault.to_errno() as isize);
         }
-        let text = host.control(&command, PRIVILEGED);
+        // SAFETY: It only looks at the current task.
+        let uid = unsafe { c::current_fsuid() }.val;
+        let text = host.control(&command, Caller { privileged: PRIVILEGED, uid });
         *reply.lock() = Some((text, 0));
         Ok(length as isize)
     })
