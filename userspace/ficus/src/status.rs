@@ -16,6 +16,8 @@ use crate::output::{self, count};
 
 struct Status {
     volume: Attached,
+    /// This host, as the volume knows it.
+    host: Option<String>,
     /// The replicas on other hosts.
     others: Vec<Replica>,
 }
@@ -129,6 +131,7 @@ impl Status {
             "in_sync": self.in_sync(),
             "id": volume.id,
             "replica": volume.replica,
+            "host": self.host,
             "access": volume.access,
             "unpublished": volume.unpublished,
             "conflicts": volume.conflicts,
@@ -162,8 +165,9 @@ pub fn show(path: Option<&Path>, json: bool) -> Result<()> {
     }
     let replicas = report::replicas()?;
     let statuses = volumes.into_iter().map(|volume| {
-        let others = replicas.iter().filter(|r| r.volume == volume.name && r.state != "local");
-        Status { others: others.cloned().collect(), volume }
+        let rows = replicas.iter().filter(|row| row.volume == volume.name).cloned();
+        let (mut local, others): (Vec<_>, _) = rows.partition(|row| row.state == "local");
+        Status { volume, host: local.pop().and_then(|row| row.host), others }
     });
     if json {
         let absent = absent.iter().map(|name| {
@@ -213,7 +217,7 @@ mod tests {
             removed: 0,
             error: None,
         };
-        Status { volume, others }
+        Status { volume, host: Some("a".into()), others }
     }
 
     #[test]
