@@ -1,0 +1,202 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A local replica together with the peers that it reconciles with.
+
+use super::new_versions::NewVersions;
+use super::peer::Peer;
+use crate::error::{Error, Result};
+use crate::physical::Replica;
+use crate::platform::{now_ms, share, Arc, EventOps, Inode, Mutex, Rank, Vec};
+use crate::replication::exchange::Notification;
+use crate::replication::ids::HostKey;
+use crate::replication::roster::{Access, Member};
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+/// A pass that has shown no sign of life for this long no longer keeps others waiting.
+const TURN_SILENCE_MS: u64 = 1500;
+
+pub struct Group {
+    pub(super) replica: Arc<Replica>,
+    peers: Mutex<Vec<Arc<Peer>>>,
+    pub(super) new_versions: NewVersions,
+    /// Who is pulling and when it last got anywhere. Taking turns saves fetching a file twice.
+    turn: Mutex<Option<(HostKey, u64)>>,
+    closed: AtomicBool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Local,
+    InSync,
+    Syncing,
+    Unreachable,
+    Forgotten,
+}
+
+impl State {
+    pub fn word(self) -> &'static str {
+        match self {
+            State::Local => "local",
+            State::InSync => "in-sync",
+            State::Syncing => "syncing",
+            State::Unreachable => "unreachable",
+            State::Forgotten => "forgotten",
+        }
+    }
+}
+
+/// How another replica stands towards this one; see /proc/ficus/replicas.
+pub struct Standing {
+    pub state: State,
+    pub incoming: Option<u64>,
+    pub outgoing: Option<u64>,
+    pub stalled: Option<u64>,
+    pub heard_seconds: Option<u64>,
+    pub error: Option<Error>,
+}
+
+impl Group {
+    pub(super) fn new(replica: Arc<Replica>) -> Result<Arc<Group>> {
+        share(Group {
+            replica,
+            peers: Mutex::new(Vec::new(), Rank::Leaf)?,
+            new_versions: NewVersions::new()?,
+            turn: Mutex::new(None, Rank::Leaf)?,
+            closed: AtomicBool::new(false),
+        })
+    }
+
+    pub(super) fn add(&self, peer: Arc<Peer>) -> Result {
+        self.peers.lock().push(peer)
+    }
+
+    pub(super) fn peer(&self, host: &HostKey) -> Option<Arc<Peer>> {
+        self.peers.lock().iter().find(|peer| peer.host == *host).cloned()
+    }
+
+    pub(super) fn close(&self) {
+        self.closed.store(true, SeqCst);
+        self.replica.bell.signal();
+    }
+
+    pub(super) fn check_open(&self) -> Result {
+        (!self.closed.load(SeqCst)).then_some(()).ok_or(Error::ENODEV)
+    }
+
+    pub fn cached_versions(&self) -> usize {
+        self.new_versions.len()
+    }
+
+    pub(super) fn access(&self, peer: &Peer) -> Result<Access> {
+        match peer.stacked {
+            true => Ok(Access::ReadWrite),
+            false => self.replica.with_roster(|roster| roster.access(&peer.host)),
+        }
+    }
+
+    pub(super) fn notified(&self, notification: &Notification) -> Result {
+        let peer = self.peer(&notification.host).ok_or(Error::ENOTCONN)?;
+        self.replica.stats.notifications_received.add(1);
+        peer.notified(notification);
+        self.replica.bell.signal();
+        if !notification.versions.is_empty() && self.access(&peer)? == Access::ReadWrite {
+            self.new_versions.add(peer.host, notification.progress.head, &notification.versions)?;
+            self.replica.invalidate();
+        }
+        Ok(())
+    }
+
+    /// Returns whether there was anything to wait for.
+    pub(super) fn await_new_version(&self, inode: &Inode) -> Result<bool> {
+        let mut limit = None;
+        while self.new_versions.any_awaited() {
+            let seen = self.replica.bell.count();
+            let Some(deadline) =
+                self.replica.version_of(inode)?.and_then(|held| self.new_versions.deadline(held))
+            else {
+                break;
+            };
+            let left = limit.get_or_insert(deadline).saturating_sub(now_ms());
+            if left == 0 {
+                break;
+            }
+            self.replica.bell.wait(seen, left)?;
+        }
+        Ok(limit.is_some())
+    }
+
+    /// Takes or renews the turn to pull; without `force`, only if nobody else is using it.
+    pub(super) fn take_turn(&self, host: HostKey, force: bool) -> bool {
+        let (mut turn, now) = (self.turn.lock(), now_ms());
+        let free = force
+            || turn.is_none_or(|(holder, alive)| holder == host || now > alive + TURN_SILENCE_MS);
+        if free {
+            *turn = Some((host, now));
+        }
+        free
+    }
+
+    pub(super) fn end_turn(&self, host: HostKey) {
+        self.turn.lock().take_if(|(holder, _)| *holder == host);
+        self.replica.bell.signal();
+    }
+
+    /// Whether the peer is the next reachable one in the ring of replicas.
+    pub(super) fn is_successor(&self, peer: &Peer) -> Result<bool> {
+        let own = self.replica.identity.replica;
+        self.replica.with_roster(|roster| {
+            let ring = roster
+                .active()
+                .filter(|it| it.replica > own)
+                .chain(roster.active().filter(|it| it.replica < own));
+            let mut writable =
+                ring.filter(|member| roster.access(&member.host.key) == Access::ReadWrite);
+            let next = writable
+                .find(|member| self.peer(&member.host.key).is_some_and(|it| it.is_answering()));
+            next.is_none_or(|member| member.host.key == peer.host)
+        })
+    }
+
+    pub fn standing(&self, member: &Member) -> Result<Standing> {
+        let blank = |state| Standing {
+            state,
+            incoming: None,
+            outgoing: None,
+            stalled: None,
+            heard_seconds: None,
+            error: None,
+        };
+        let peer = match self.peer(&member.host.key) {
+            _ if member.forgotten => return Ok(blank(State::Forgotten)),
+            _ if member.replica == self.replica.identity.replica => return Ok(blank(State::Local)),
+            None => return Ok(blank(State::Unreachable)),
+            Some(peer) => peer,
+        };
+        let (view, ours) = (peer.view(), self.replica.progress(&peer.host)?);
+        let heard_seconds = view.heard.map(|then| now_ms().saturating_sub(then) / 1000);
+        let Some(theirs) = view.theirs.filter(|theirs| theirs.replica == member.replica) else {
+            return Ok(Standing { error: view.error, ..blank(State::Unreachable) });
+        };
+        let pulls = self.access(&peer)? == Access::ReadWrite;
+        let behind = pulls && (ours.followed != theirs.head || theirs.unpublished > 0);
+        let incoming = if behind { view.remaining.max(1) } else { 0 };
+        let outgoing = if self.replica.is_read_only() {
+            0
+        } else {
+            self.replica.entries_after(theirs.followed)?
+        };
+        let state = match incoming + outgoing + ours.unpublished {
+            _ if !peer.is_answering() => State::Unreachable,
+            0 if view.error.is_none() => State::InSync,
+            _ => State::Syncing,
+        };
+        Ok(Standing {
+            state,
+            incoming: Some(incoming),
+            outgoing: Some(outgoing),
+            stalled: Some(view.stalled),
+            heard_seconds,
+            error: view.error,
+        })
+    }
+}

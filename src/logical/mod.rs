@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The logical layer: one highly available copy of a volume, made of its replicas.
+
+mod blocking;
+mod group;
+mod new_versions;
+pub mod pass;
+mod peer;
+mod pull;
+mod sync;
+
+pub use blocking::Blocking;
+pub use group::{Group, Standing, State};
+
+use crate::error::{Error, Result};
+use crate::layer::{Layer, Node};
+use crate::platform::{Arc, EventOps, InodeOps, Mutex, Rank, Vec};
+use crate::posix::Kind;
+use crate::replication::exchange::Notification;
+use crate::replication::ids::{HostKey, ReplicaId};
+use crate::worker::Worker;
+use peer::Peer;
+
+pub struct Logical {
+    /// The replica that users' operations go to.
+    selected: Arc<dyn Layer>,
+    /// One for each local replica, the selected one's first.
+    groups: Vec<Arc<Group>>,
+    workers: Mutex<Vec<(Arc<Group>, Worker)>>,
+}
+
+impl Logical {
+    /// Shows the first local one of `lowers`, or else the first, and makes each local one follow
+    /// all the others. They must be distinct replicas of one volume.
+    pub fn over(lowers: &[Arc<dyn Layer>]) -> Result<Logical> {
+        let selected = lowers.iter().find(|lower| lower.replica().is_some()).or(lowers.first());
+        let selected = selected.ok_or(Error::EINVAL)?.clone();
+        let mut logical =
+            Logical { selected, groups: Vec::new(), workers: Mutex::new(Vec::new(), Rank::Leaf)? };
+        for replica in lowers.iter().filter_map(|lower| lower.replica()) {
+            let group = Group::new(replica.clone())?;
+            logical.groups.push(group.clone())?;
+            for other in lowers {
+                let id = other.identity()?.replica;
+                if id != replica.identity.replica {
+                    logical.start(&group, Peer::new(stacked_key(id), other.clone(), true)?)?;
+                }
+            }
+        }
+        Ok(logical)
+    }
+
+    /// The selected replica and its peers, if it is local.
+    pub fn group(&self) -> Result<&Arc<Group>> {
+        self.groups.first().ok_or(Error::EOPNOTSUPP)
+    }
+
+    /// Says that there is a new connection to a host, which `layer` reaches from now on.
+    pub fn connected(
+        &self,
+        host: HostKey,
+        layer: impl FnOnce() -> Result<Arc<dyn Layer>>,
+    ) -> Result {
+        let group = self.group()?;
+        match group.peer(&host) {
+            Some(peer) => peer.reconnected(),
+            None => self.start(group, Peer::new(host, layer()?, false)?)?,
+        }
+        group.replica.bell.signal();
+        Ok(())
+    }
+
+    fn start(&self, group: &Arc<Group>, peer: Arc<Peer>) -> Result {
+        // Room is made first, since a running worker must not be dropped under the lock.
+        let mut workers = Vec::with_capacity(self.workers.lock().len() + 1)?;
+        group.add(peer.clone())?;
+        let shared = group.clone();
+        let worker =
+            Worker::spawn("ficus-reconcile", move |stop| peer::attend(&shared, &peer, stop))?;
+        workers.push((group.clone(), worker))?;
+        let mut all = self.workers.lock();
+        while let Some(older) = all.pop() {
+            workers.push(older)?;
+        }
+        *all = workers;
+        Ok(())
+    }
+
+    /// Ends all reconciliation, and every wait for it.
+    pub fn stop(&self) {
+        self.groups.iter().for_each(|group| group.close());
+        let workers = core::mem::take(&mut *self.workers.lock());
+        for (group, worker) in workers {
+            worker.stop(&group.replica.bell);
+        }
+    }
+}
+
+impl Drop for Logical {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+/// Stands in for the host of a replica that was stacked by hand.
+fn stacked_key(replica: ReplicaId) -> HostKey {
+    let mut key = [0; 32];
+    key[..8].copy_from_slice(&replica.0.to_le_bytes());
+    HostKey(key)
+}
+
+impl Layer for Logical {
+    fn below(&self) -> Option<&dyn Layer> {
+        Some(&*self.selected)
+    }
+
+    /// Gives a newer version that is known to be on its way a moment to arrive.
+    fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node> {
+        let node = self.selected.lookup(dir, name)?;
+        match (&node, self.groups.first()) {
+            (Node::Stored(inode), Some(group))
+                if inode.kind() == Kind::Regular && group.await_new_version(inode)? =>
+            {
+                self.selected.lookup(dir, name)
+            }
+            _ => Ok(node),
+        }
+    }
+
+    fn notify(&self, notification: &Notification) -> Result {
+        self.group()?.notified(notification)
+    }
+}

@@ -1,0 +1,289 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Decides when to pull from one peer and when to notify it.
+//!
+//! A change made here is announced to every peer at once. What was merged from others, and the
+//! gossip of reclamation, goes at once only to the next replica in the ring, and to the rest a
+//! little later, which covers chains and stars.
+
+use super::group::Group;
+use super::pass::Follower;
+use crate::error::{Error, Result};
+use crate::layer::Layer;
+use crate::platform::{log, now_ms, share, Arc, EventOps, Mutex, Rank, Vec};
+use crate::replication::exchange::{Notification, Progress};
+use crate::replication::ids::{Dot, HostKey};
+use crate::replication::roster::Access;
+use crate::worker::Stop;
+
+/// Between passes when nothing is announced, in case a notification was lost.
+const PERIOD_MS: u64 = 300_000;
+/// The same for a replica stacked by hand, which announces nothing.
+const STACKED_PERIOD_MS: u64 = 1000;
+const FIRST_RETRY_MS: u64 = 500;
+const LAST_RETRY_MS: u64 = 60_000;
+const OFF_RING_DELAY_MS: u64 = 700;
+/// The longest that a pass waits for its turn.
+const TURN_WAIT_MS: u64 = 10_000;
+
+/// What is known of a peer, and what others want of its thread.
+#[derive(Clone, Copy, Default)]
+pub(super) struct View {
+    pub(super) theirs: Option<Progress>,
+    pub(super) heard: Option<u64>,
+    pub(super) error: Option<Error>,
+    pub(super) remaining: u64,
+    pub(super) stalled: u64,
+    pull_wanted: bool,
+    greeting_wanted: bool,
+    probes_wanted: u64,
+    pub(super) probes_done: u64,
+    /// Where this replica stood when the last probe found both the same.
+    pub(super) agreed: Option<Progress>,
+}
+
+pub(super) struct Peer {
+    pub(super) host: HostKey,
+    pub(super) stacked: bool,
+    layer: Arc<dyn Layer>,
+    view: Mutex<View>,
+}
+
+impl Peer {
+    pub(super) fn new(host: HostKey, layer: Arc<dyn Layer>, stacked: bool) -> Result<Arc<Peer>> {
+        let view = View { pull_wanted: true, greeting_wanted: true, ..View::default() };
+        share(Peer { host, stacked, layer, view: Mutex::new(view, Rank::Leaf)? })
+    }
+
+    pub(super) fn view(&self) -> View {
+        *self.view.lock()
+    }
+
+    pub(super) fn is_answering(&self) -> bool {
+        self.layer.is_reachable()
+            && !matches!(self.view().error, Some(Error::ENODEV | Error::ENOTCONN))
+    }
+
+    pub(super) fn reconnected(&self) {
+        let mut view = self.view.lock();
+        (view.pull_wanted, view.greeting_wanted) = (true, true);
+        // What it did in the meantime is not known until it says.
+        if let Some(theirs) = &mut view.theirs {
+            theirs.unpublished = theirs.unpublished.max(1);
+        }
+    }
+
+    pub(super) fn notified(&self, notification: &Notification) {
+        let mut view = self.view.lock();
+        let returned =
+            view.error.take_if(|error| matches!(*error, Error::ENODEV | Error::ENOTCONN)).is_some();
+        let restarted =
+            view.theirs.is_none_or(|it| it.head.writer != notification.progress.head.writer);
+        view.greeting_wanted |= returned || restarted;
+        view.pull_wanted |= notification.news || returned;
+        (view.theirs, view.heard) = (Some(notification.progress), Some(now_ms()));
+    }
+
+    /// Asks for a fresh comparison, and returns the value of `probes_done` that answers it.
+    pub(super) fn probe(&self) -> u64 {
+        let mut view = self.view.lock();
+        view.probes_wanted += 1;
+        view.probes_wanted
+    }
+}
+
+/// What the peer was last told.
+#[derive(Default)]
+struct Told {
+    editions: (u64, u64),
+    progress: Progress,
+    /// When news that it has not been told is due off the ring.
+    due: Option<u64>,
+}
+
+struct Attendant<'a> {
+    group: &'a Group,
+    peer: &'a Peer,
+    follower: Follower,
+    told: Told,
+    next_pass: u64,
+    retry: u64,
+    files_closed: u64,
+}
+
+pub(super) fn attend(group: &Group, peer: &Peer, stop: &Stop) {
+    let follower = Follower::new(peer.host);
+    let mut attendant = Attendant {
+        group,
+        peer,
+        follower,
+        told: Told::default(),
+        next_pass: 0,
+        retry: 0,
+        files_closed: 0,
+    };
+    loop {
+        let seen = group.replica.bell.count();
+        if stop.is_set() {
+            return;
+        }
+        let wake = attendant.step().unwrap_or(now_ms() + FIRST_RETRY_MS);
+        let _ = group
+            .replica
+            .bell
+            .wait(seen, if wake == u64::MAX { wake } else { wake.saturating_sub(now_ms()) });
+    }
+}
+
+impl Attendant<'_> {
+    /// Does what is due, and returns when to look again at the latest.
+    fn step(&mut self) -> Result<u64> {
+        let (group, peer, replica) = (self.group, self.peer, &self.group.replica);
+        let access = group.access(peer)?;
+        let view = peer.view();
+        let probing = view.probes_wanted != view.probes_done;
+        let usable = peer.layer.is_reachable() && access != Access::None;
+        let pulls = usable && access == Access::ReadWrite;
+
+        let closed = replica.files_closed();
+        let unstuck =
+            core::mem::replace(&mut self.files_closed, closed) != closed && view.stalled > 0;
+        let refill = self.follower.must_start_over(replica) && view.error.is_none();
+        if pulls && (view.pull_wanted || probing || unstuck || refill || now_ms() >= self.next_pass)
+        {
+            self.pull();
+        }
+        if usable {
+            tell(group, peer, &mut self.told, probing)?;
+        }
+        if probing {
+            let agreed = if usable { self.compare(pulls) } else { None };
+            let mut latest = peer.view.lock();
+            (latest.probes_done, latest.agreed) = (view.probes_wanted, agreed);
+            drop(latest);
+            replica.bell.signal();
+        }
+        let next_pass = if pulls { self.next_pass } else { u64::MAX };
+        Ok(self.told.due.filter(|_| usable).map_or(next_pass, |due| due.min(next_pass)))
+    }
+
+    fn pull(&mut self) {
+        let (group, peer, replica, told) =
+            (self.group, self.peer, &self.group.replica, &mut self.told);
+        let began = now_ms();
+        loop {
+            let seen = replica.bell.count();
+            if group.take_turn(peer.host, now_ms() > began + TURN_WAIT_MS)
+                || group.check_open().is_err()
+            {
+                break;
+            }
+            let _ = tell(group, peer, told, false).and(replica.bell.wait(seen, 200));
+        }
+        peer.view.lock().pull_wanted = false;
+        let outcome = self.follower.pass(replica, &*peer.layer, &mut |remaining| {
+            group.take_turn(peer.host, false);
+            let mut view = peer.view.lock();
+            (view.remaining, view.heard) = (remaining, Some(now_ms()));
+            drop(view);
+            // A long pull must not keep the peer from hearing of changes here.
+            let _ = tell(group, peer, told, false);
+            group.check_open()
+        });
+        group.new_versions.pulled(&peer.host, self.follower.cursor());
+        group.end_turn(peer.host);
+
+        let error = outcome.err().or(self.follower.fault());
+        let mut view = peer.view.lock();
+        let previous = core::mem::replace(&mut view.error, error);
+        view.stalled = self.follower.stalled();
+        if let Ok(source) = outcome {
+            let theirs =
+                view.theirs.get_or_insert(Progress { unpublished: 1, ..Progress::default() });
+            if theirs.replica != source || theirs.head < self.follower.cursor() {
+                (theirs.replica, theirs.head) = (source, self.follower.cursor());
+            }
+            view.greeting_wanted |= previous.is_some() && error.is_none();
+        }
+        drop(view);
+        self.schedule(error);
+        let routine =
+            |error: &Error| matches!(*error, Error::ENODEV | Error::ENOTCONN | Error::EAGAIN);
+        match error.filter(|error| previous != Some(*error) && !routine(error)) {
+            Some(Error::EIDRM) => log(format_args!(
+                "{}: the volume has forgotten this replica; add it again to rejoin",
+                replica.identity.name
+            )),
+            Some(error) => log(format_args!(
+                "{}: cannot take all changes from {} ({error})",
+                replica.identity.name, peer.host
+            )),
+            None => {}
+        }
+    }
+
+    fn schedule(&mut self, error: Option<Error>) {
+        let period = if self.peer.stacked { STACKED_PERIOD_MS } else { PERIOD_MS };
+        let unfinished = self.follower.stalled() > 0
+            || error.is_some_and(|it| it != Error::ENODEV && it != Error::EIDRM);
+        self.retry =
+            if unfinished { (self.retry * 2).clamp(FIRST_RETRY_MS, LAST_RETRY_MS) } else { 0 };
+        let pause = match unfinished {
+            _ if error.is_none() && self.follower.is_transferring() => 0,
+            true => self.retry.min(period),
+            false => period,
+        };
+        self.next_pass = now_ms() + pause;
+    }
+
+    /// Where this replica stands, if the two hold the same.
+    fn compare(&mut self, pulls: bool) -> Option<Progress> {
+        let (replica, peer) = (&self.group.replica, self.peer);
+        let theirs = peer.layer.progress(replica.identity.replica);
+        let mut view = peer.view.lock();
+        match theirs {
+            Ok(theirs) => (view.theirs, view.heard) = (Some(theirs), Some(now_ms())),
+            Err(error) => view.error = Some(error),
+        }
+        drop(view);
+        let (theirs, ours) = (theirs.ok()?, replica.progress(&peer.host).ok()?);
+        let holds = |from: &Progress, followed: Dot| from.unpublished == 0 && followed == from.head;
+        let same = (!pulls || holds(&theirs, ours.followed))
+            && (replica.is_read_only() || holds(&ours, theirs.followed))
+            && (!pulls || replica.is_read_only() || ours.roster_digest == theirs.roster_digest);
+        same.then_some(ours)
+    }
+}
+
+/// Notifies the peer if there is news, or if what it knows of this replica's progress is out of date.
+fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
+    let (replica, view) = (&group.replica, peer.view());
+    if peer.stacked || (view.error == Some(Error::ENODEV) && !view.greeting_wanted && !urgent) {
+        told.due = None;
+        return Ok(());
+    }
+    let editions = replica.editions();
+    let mut news = urgent || view.greeting_wanted || editions.1 != told.editions.1;
+    if !news && editions.0 != told.editions.0 {
+        news = now_ms() >= *told.due.get_or_insert(now_ms() + OFF_RING_DELAY_MS)
+            || group.is_successor(peer)?;
+    }
+    let progress = replica.progress(&peer.host)?;
+    let settled = |progress: &Progress| (progress.followed, progress.unpublished == 0);
+    if !news && settled(&progress) == settled(&told.progress) {
+        return Ok(());
+    }
+    peer.view.lock().greeting_wanted = false;
+    let versions = if news && !view.greeting_wanted {
+        replica.versions_after(told.progress.head)?
+    } else {
+        Vec::new()
+    };
+    if news {
+        (told.editions, told.due) = (editions, None);
+    }
+    told.progress =
+        Progress { head: if news { progress.head } else { told.progress.head }, ..progress };
+    replica.stats.notifications_sent.add(1);
+    peer.layer.notify(&Notification { host: replica.host.key, progress, news, versions })
+}

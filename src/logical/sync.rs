@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Reconciles now, and waits until replicas are known to hold the same.
+
+use super::group::Group;
+use crate::error::Result;
+use crate::platform::{now_ms, EventOps, Vec};
+use crate::replication::ids::Label;
+use crate::replication::roster::{Access, Member};
+use crate::text::{refusal, Refusal};
+
+const FIRST_PAUSE_MS: u64 = 20;
+const LAST_PAUSE_MS: u64 = 500;
+
+impl Group {
+    /// With every other replica, or with the one on `host`.
+    pub fn sync(&self, host: Option<Label>, milliseconds: u64) -> Result<(), Refusal> {
+        let (volume, deadline) =
+            (self.replica.identity.name, now_ms().saturating_add(milliseconds));
+        let mut pause = FIRST_PAUSE_MS;
+        loop {
+            let published = self.replica.publish_all();
+            let members = self.others(host)?;
+            let Some(laggard) = self.find_laggard(&members, deadline)? else {
+                return Ok(published?);
+            };
+            let resume = deadline.min(now_ms() + pause);
+            self.wait_until(resume, || false)?;
+            if resume == deadline {
+                return Err(self.explain(volume, &laggard));
+            }
+            pause = (pause * 3 / 2).min(LAST_PAUSE_MS);
+        }
+    }
+
+    fn others(&self, host: Option<Label>) -> Result<Vec<Member>, Refusal> {
+        let (roster, own) = (self.replica.roster()?, self.replica.identity.replica);
+        let volume = roster.name;
+        if roster.is_forgotten(own) {
+            return Err(refusal!(EIDRM, "the volume {volume} has forgotten this replica; to rejoin with its unsent work, detach it and add it again in the same directory"));
+        }
+        let mut members = Vec::new();
+        for member in roster
+            .active()
+            .filter(|it| it.replica != own && host.is_none_or(|host| host == it.host.name))
+        {
+            // Two read-only replicas have nothing to give each other.
+            if host.is_some()
+                || !self.replica.is_read_only()
+                || roster.access(&member.host.key) == Access::ReadWrite
+            {
+                members.push(*member)?;
+            }
+        }
+        match host {
+            Some(host) if members.is_empty() => {
+                Err(refusal!(ENOENT, "{host} has no other replica of the volume {volume}"))
+            }
+            _ => Ok(members),
+        }
+    }
+
+    /// Probes all at once, and returns one that is not known to hold the same as this replica.
+    fn find_laggard(&self, members: &[Member], deadline: u64) -> Result<Option<Member>> {
+        let mut probes = Vec::new();
+        for member in members {
+            probes.push((member, self.peer(&member.host.key).map(|peer| (peer.probe(), peer))))?;
+        }
+        self.replica.bell.signal();
+        self.wait_until(deadline, || {
+            probes
+                .iter()
+                .filter_map(|(_, probe)| probe.as_ref())
+                .all(|(number, peer)| peer.view().probes_done >= *number)
+        })?;
+        for (member, probe) in probes {
+            let Some((number, peer)) = probe else { return Ok(Some(*member)) };
+            let (view, now) = (peer.view(), self.replica.progress(&peer.host)?);
+            let fresh = view.probes_done >= number
+                && view.theirs.is_some_and(|it| it.replica == member.replica);
+            if !fresh || view.agreed != Some(now) {
+                return Ok(Some(*member));
+            }
+        }
+        Ok(None)
+    }
+
+    fn wait_until(&self, deadline: u64, done: impl Fn() -> bool) -> Result {
+        loop {
+            let seen = self.replica.bell.count();
+            self.check_open()?;
+            let left = deadline.saturating_sub(now_ms());
+            if done() || left == 0 {
+                return Ok(());
+            }
+            self.replica.bell.wait(seen, left)?;
+        }
+    }
+
+    fn explain(&self, volume: Label, member: &Member) -> Refusal {
+        let host = member.host.name;
+        let Some(view) =
+            self.peer(&member.host.key).filter(|peer| peer.is_answering()).map(|peer| peer.view())
+        else {
+            return refusal!(
+                ETIMEDOUT,
+                "{volume} is not in sync: the replica on {host} cannot be reached"
+            );
+        };
+        let here = self.replica.summary().map_or(0, |summary| summary.unpublished);
+        match (view.error, here, view.theirs.map_or(0, |theirs| theirs.unpublished), view.stalled) {
+            (Some(error), ..) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {}", Refusal::from(error).message),
+            (_, 1.., ..) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {here} files here are still being written"),
+            (_, _, there @ 1.., _) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {there} files there are still being written"),
+            (.., stalled @ 1..) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {stalled} of its files wait for files that are open here"),
+            _ => refusal!(ETIMEDOUT, "{volume} is not in sync with {host} yet"),
+        }
+    }
+}

@@ -1,0 +1,279 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Making, opening and closing a replica.
+
+use super::catalog::{Catalog, Extents};
+use super::replica::{Followed, Replica, State};
+use super::stats::Stats;
+use super::store::{read_volume, seal, unseal, Store};
+use super::tree::Tree;
+use crate::codec::{coded_struct, copy_of, decode, encode, TryClone};
+use crate::error::{Error, Result};
+use crate::layer::Identity;
+use crate::platform::{share, Arc, Disk, DiskOps, Event, EventOps, Map, Mutex, Rank, Vec};
+use crate::replication::ids::{Dot, FileId, HostId, Label, ReplicaId, VolumeId, WriterId};
+use crate::replication::reclamation::Ledger;
+use crate::replication::roster::{Access, Grant, Member, Roster};
+use crate::replication::version::Writer;
+use crate::text::{refusal, Escaped, Refusal};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+const CHECKPOINT: &[u8] = b"checkpoint";
+
+/// What a clean detach saves, so that the next attach need not look at the whole volume.
+#[derive(Default)]
+struct Checkpoint {
+    last: Dot,
+    log_length: u64,
+    graveyard_length: u64,
+    extents: Extents,
+    ledger: Ledger,
+    followed: Vec<Followed>,
+    conflicts: Vec<FileId>,
+}
+coded_struct!(Checkpoint {
+    last,
+    log_length,
+    graveyard_length,
+    extents,
+    ledger,
+    followed,
+    conflicts
+});
+
+/// A directory that has been claimed and read, and not changed.
+pub struct Site {
+    disk: Disk,
+    path: Vec<u8>,
+    existing: Option<(ReplicaId, Roster)>,
+}
+
+impl Site {
+    pub fn claim(path: &[u8]) -> Result<Site, Refusal> {
+        let shown = Escaped(path);
+        let disk = Disk::claim(path).map_err(|error| match error {
+            Error::ENOENT => refusal!(ENOENT, "the store {shown} is missing; is its disk mounted?"),
+            Error::ENOTDIR => refusal!(ENOTDIR, "{shown} is not a directory"),
+            Error::EBUSY => refusal!(
+                EBUSY,
+                "{shown} is already in use: it is, holds or lies within an attached store"
+            ),
+            Error::EMEDIUMTYPE => refusal!(
+                EMEDIUMTYPE,
+                "{shown} is not on ext4, which a store must be; is its disk mounted?"
+            ),
+            Error::EROFS => refusal!(EROFS, "{shown} is on a read-only file system"),
+            error => error.into(),
+        })?;
+        Ok(Site { existing: read_volume(&disk, path)?, path: copy_of(path)?, disk })
+    }
+
+    /// The volume of the replica that is there, if one is.
+    pub fn roster(&self) -> Option<&Roster> {
+        self.existing.as_ref().map(|(_, roster)| roster)
+    }
+
+    fn occupied(&self, roster: &Roster) -> Refusal {
+        refusal!(
+            EEXIST,
+            "{} already holds a replica of the volume {}",
+            Escaped(&self.path),
+            roster.name
+        )
+    }
+
+    /// Makes a volume of the files that are there.
+    pub fn create(self, name: Label, host: HostId) -> Result<Arc<Replica>, Refusal> {
+        if let Some(roster) = self.roster() {
+            return Err(self.occupied(roster));
+        }
+        let mut roster = Roster::new(VolumeId::fresh(), name);
+        roster.grant(Grant { host, access: Access::ReadWrite, stamp: Dot::ZERO })?;
+        let replica = self.start(ReplicaId::fresh(), host, roster, true)?;
+        // Other replicas start with roots of their own, over whose attributes these must win.
+        replica.lock()?.stamp_root()?;
+        Ok(replica)
+    }
+
+    /// Makes a replica of the volume. Files that are there become part of it. A replica that the
+    /// volume has forgotten starts again under a new id.
+    pub fn join(self, mut roster: Roster, host: HostId) -> Result<Arc<Replica>, Refusal> {
+        if let Some((id, own)) = &self.existing {
+            if own.volume != roster.volume || !roster.is_forgotten(*id) {
+                return Err(self.occupied(own));
+            }
+            roster.merge(own)?;
+        }
+        Ok(self.start(ReplicaId::fresh(), host, roster, true)?)
+    }
+
+    /// Opens the replica that is there. On another host than before, it is another replica: the
+    /// disk may have been cloned.
+    pub fn open(mut self, host: Option<HostId>) -> Result<Arc<Replica>, Refusal> {
+        let Some((id, roster)) = self.existing.take() else {
+            return Err(refusal!(
+                ENODATA,
+                "{} is empty or is no Ficus store (it has no .ficus/volume); is its disk mounted?",
+                Escaped(&self.path)
+            ));
+        };
+        let known = roster.member(id).ok_or(Error::EUCLEAN)?.host;
+        Ok(match host.filter(|host| host.key != known.key) {
+            Some(host) => self.start(ReplicaId::fresh(), host, roster, true)?,
+            None => self.start(id, known, roster, false)?,
+        })
+    }
+
+    fn start(
+        self,
+        id: ReplicaId,
+        host: HostId,
+        mut roster: Roster,
+        new: bool,
+    ) -> Result<Arc<Replica>> {
+        let store = Store::open(self.disk)?;
+        let bookmark = store.bookmark()?;
+        let parent = bookmark.map_or(Dot::ZERO, |bookmark| bookmark.last);
+        let writer = WriterId::fresh();
+        let first = Dot { counter: parent.counter + 1, writer };
+        roster.enrol(Member { replica: id, host, forgotten: false })?;
+        roster.lineage.add(Writer { id: writer, replica: id, parent })?;
+        // An old replica must attach on a full disk too; the roster is saved before anyone is told.
+        let saved = store.save_volume(id, &roster);
+        if new {
+            saved?;
+        }
+        store.set_bookmark(first, false)?;
+        store.disk.commit()?;
+        store.empty(&store.shadows)?;
+
+        let mut catalog = Catalog::open(&store, Extents::default())?;
+        let checkpoint = store
+            .read(&store.private, CHECKPOINT)
+            .and_then(|bytes| decode::<Checkpoint>(unseal(&bytes)?));
+        let checkpoint = checkpoint.ok().filter(|it| {
+            bookmark.is_some_and(|bookmark| bookmark.clean)
+                && it.last == parent
+                && (it.log_length, it.graveyard_length) == catalog.lengths()
+        });
+        let torn = checkpoint.is_none();
+        let Checkpoint { extents, ledger, followed, conflicts, .. } =
+            checkpoint.unwrap_or_default();
+        catalog.extents = extents;
+
+        let replica = share(Replica {
+            identity: Identity { volume: roster.volume, name: roster.name, replica: id },
+            host,
+            path: self.path,
+            stats: Stats::default(),
+            bell: Event::new()?,
+            editions: AtomicU64::new(1),
+            local_editions: AtomicU64::new(1),
+            files_closed: AtomicU64::new(0),
+            work: Event::new()?,
+            generation: AtomicU64::new(0),
+            mounts: AtomicU64::new(0),
+            shadows_made: AtomicU64::new(0),
+            read_only: AtomicBool::new(roster.access(&host.key) == Access::ReadOnly),
+            fresh_graves: AtomicBool::new(false),
+            publication: Mutex::new((), Rank::Publication)?,
+            state: Mutex::new(
+                State {
+                    writer,
+                    clock: first.counter,
+                    head: first.counter,
+                    durable: 0,
+                    roster_digest: roster.digest()?,
+                    roster,
+                    roster_saved: saved.is_ok(),
+                    catalog,
+                    activity: Map::new(),
+                    conflicts: Map::new(),
+                    ledger,
+                    followed,
+                    holds: Vec::new(),
+                    recent: Vec::new(),
+                    last_directory: None,
+                    news: false,
+                    local_news: false,
+                    torn,
+                    fault: None,
+                    publisher_idle: false,
+                    closed: false,
+                },
+                Rank::Replica,
+            )?,
+            store: share(store)?,
+        })?;
+
+        let mut tree = replica.lock()?;
+        for &id in &conflicts {
+            if let Some(object) = tree.live(id)? {
+                tree.index_conflict(&object.mark)?;
+            }
+        }
+        // The files can be used even if this fails; the publisher tries again.
+        tree.state.fault = tree.mend().err();
+        drop(tree);
+        Ok(replica)
+    }
+}
+
+impl Tree<'_> {
+    fn stamp_root(&mut self) -> Result {
+        let mut root = self.fixed_object(FileId::ROOT)?;
+        let dot = self.tick();
+        let stamps = &mut root.mark.stamps;
+        (stamps.permissions, stamps.owner, stamps.all_xattrs, root.mark.modified) =
+            (dot, dot, dot, dot);
+        self.commit(&mut root)?;
+        self.disk.commit()
+    }
+
+    fn save_checkpoint(&mut self) -> Result {
+        self.save_roster()?;
+        self.state.catalog.flush(self.store)?;
+        let mut conflicts = Vec::new();
+        self.state.conflicts.iter().try_for_each(|(id, _)| conflicts.push(*id))?;
+        let last = self.tick();
+        let state = &*self.state;
+        let (log_length, graveyard_length) = state.catalog.lengths();
+        let checkpoint = Checkpoint {
+            last,
+            log_length,
+            graveyard_length,
+            extents: state.catalog.extents,
+            ledger: state.ledger.try_clone()?,
+            followed: state.followed.try_clone()?,
+            conflicts,
+        };
+        self.store.replace(&self.store.private, CHECKPOINT, &seal(&encode(&checkpoint)?)?)?;
+        self.disk.sync()?;
+        self.store.set_bookmark(last, !state.torn && state.activity.is_empty())?;
+        self.disk.commit()
+    }
+}
+
+impl Replica {
+    /// Refuses further mounts, unless there are some already.
+    pub fn bar_mounts(&self) -> Result {
+        self.mounts
+            .compare_exchange(0, Self::BARRED, SeqCst, SeqCst)
+            .map(drop)
+            .map_err(|_| Error::EBUSY)
+    }
+
+    pub(super) const BARRED: u64 = 1 << 63;
+
+    /// Ends all use. If this fails, the next attach scans the store, as after a crash.
+    pub fn close(&self) -> Result {
+        let published = self.publish_all();
+        let mut tree = self.lock()?;
+        let saved = tree.save_checkpoint();
+        if saved.is_err() {
+            let _ = tree.state.catalog.flush_graveyard();
+        }
+        tree.state.closed = true;
+        published.and(saved)
+    }
+}

@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Changes directory entries on a peer's behalf. A directory's modification time replicates like
+//! any other attribute, so these leave it as it was.
+
+use super::object::Object;
+use super::tree::Tree;
+use crate::codec::copy_of;
+use crate::error::{Error, Result, Unless};
+use crate::platform::{DiskOps, Inode, InodeOps, Vec};
+use crate::posix::{AttributeChange, RenameMode};
+use crate::replication::mark::{Name, Place};
+
+/// A directory entry, present or to be.
+pub(super) struct Spot {
+    pub(super) dir: Inode,
+    pub(super) name: Vec<u8>,
+}
+
+impl Spot {
+    pub(super) fn new(dir: &Inode, name: &[u8]) -> Result<Spot> {
+        Ok(Spot { dir: dir.clone(), name: copy_of(name)? })
+    }
+
+    pub(super) fn is(&self, other: &Spot) -> bool {
+        self.dir.handle() == other.dir.handle() && self.name == other.name
+    }
+}
+
+impl Tree<'_> {
+    pub(super) fn quietly<T>(
+        &mut self,
+        dirs: &[&Inode],
+        change: impl FnOnce(&Self) -> Result<T>,
+    ) -> Result<T> {
+        let mut times = [None; 2];
+        for (time, dir) in times.iter_mut().zip(dirs) {
+            if dir.handle() != self.store.shadows.handle() {
+                *time = Some(self.disk.attributes(dir)?.modified);
+            }
+        }
+        let value = change(self)?;
+        self.midway = true;
+        self.replica.invalidate();
+        for (modified, dir) in times.into_iter().zip(dirs).filter(|(time, _)| time.is_some()) {
+            self.disk
+                .set_attributes(dir, &AttributeChange { modified, ..AttributeChange::default() })?;
+        }
+        Ok(value)
+    }
+
+    pub(super) fn move_entry(&mut self, from: &Spot, to: &Spot, replace: bool) -> Result {
+        let mode = if replace { RenameMode::Replace } else { RenameMode::NoReplace };
+        self.quietly(&[&from.dir, &to.dir], |tree| {
+            tree.disk.rename((&from.dir, &from.name), (&to.dir, &to.name), mode)
+        })
+    }
+
+    pub(super) fn link_entry(&mut self, inode: &Inode, to: &Spot) -> Result {
+        self.quietly(&[&to.dir], |tree| tree.disk.link(inode, &to.dir, &to.name).map(drop))
+    }
+
+    /// Makes an entry name `inode` instead of what it names now, in one step.
+    pub(super) fn link_over(&mut self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result {
+        let (from, to) = (
+            Spot::new(&self.store.shadows, self.replica.shadow_name()?.as_bytes())?,
+            Spot::new(dir, name)?,
+        );
+        self.disk.link(inode, &from.dir, &from.name)?;
+        self.move_entry(&from, &to, true).inspect_err(|_| {
+            let _ = self.disk.remove(&from.dir, &from.name);
+        })
+    }
+
+    pub(super) fn remove_entry(&mut self, spot: &Spot) -> Result {
+        self.quietly(&[&spot.dir], |tree| tree.disk.remove(&spot.dir, &spot.name))
+    }
+
+    pub(super) fn occupant(&self, dir: &Inode, name: &[u8]) -> Result<Option<Inode>> {
+        self.disk.lookup(dir, name).unless(Error::ENOENT)
+    }
+
+    /// The entry at `place`, if it names `inode`.
+    pub(super) fn spot_holding(&mut self, inode: &Inode, place: &Place) -> Result<Option<Spot>> {
+        let Some(dir) = self.directory(place.parent)? else { return Ok(None) };
+        let holds =
+            self.occupant(&dir, &place.name)?.is_some_and(|it| it.handle() == inode.handle());
+        holds.then(|| Spot::new(&dir, &place.name)).transpose()
+    }
+
+    /// The entries that the object has and `kept` does not. If one is not where its mark says, it
+    /// was moved beneath the mount, and nothing may be done until a scan has seen that.
+    pub(super) fn spots_apart_from(&mut self, object: &Object, kept: &[Name]) -> Result<Vec<Spot>> {
+        let mut spots: Vec<Spot> = Vec::new();
+        for name in
+            object.mark.names.iter().filter(|name| kept.iter().all(|it| it.place != name.place))
+        {
+            let Some(spot) = self.spot_holding(&object.inode, &name.place)? else {
+                self.state.torn = true;
+                return Err(Error::EAGAIN);
+            };
+            if !spots.iter().any(|known| known.is(&spot)) {
+                spots.push(spot)?;
+            }
+        }
+        Ok(spots)
+    }
+}

@@ -1,0 +1,71 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Brackets one reconciliation pass, and records how far it got.
+
+use super::replica::{Followed, Replica};
+use crate::error::Result;
+use crate::platform::EventOps;
+use crate::replication::ids::{Dot, HostKey, ReplicaId};
+use crate::replication::reclamation::Ledger;
+
+/// A pass under way. Tombstones that were still needed when it began outlast it.
+pub struct Intake<'a> {
+    replica: &'a Replica,
+    source: HostKey,
+    horizon: u64,
+    /// A scan makes this replica start over with every peer; this counts those before the pass.
+    pub scans: u64,
+}
+
+impl Replica {
+    pub fn begin_intake(&self, source: HostKey) -> Result<Intake<'_>> {
+        let mut tree = self.lock_sound()?;
+        let horizon = tree.horizon();
+        tree.state.holds.push(horizon)?;
+        Ok(Intake { replica: self, source, horizon, scans: self.stats.scans.get() })
+    }
+}
+
+impl Intake<'_> {
+    /// Records that the source's log is taken in whole up to `cursor`.
+    pub fn settle(&self, cursor: Dot) -> Result {
+        let mut tree = self.replica.lock_sound()?;
+        tree.announce();
+        if self.replica.stats.scans.get() == self.scans {
+            tree.state.followed.retain(|it| it.host != self.source);
+            tree.state.followed.push(Followed { host: self.source, cursor })?;
+        }
+        Ok(())
+    }
+
+    /// Records that every name in the source's log is merged.
+    pub fn absorb(&self, source: ReplicaId, ledger: &Ledger) -> Result {
+        let mut tree = self.replica.lock_sound()?;
+        let state = &mut *tree.state;
+        if self.replica.stats.scans.get() == self.scans {
+            state.news |= state.ledger.absorb(
+                self.replica.identity.replica,
+                source,
+                ledger,
+                &state.roster,
+            )?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Intake<'_> {
+    fn drop(&mut self) {
+        let _ = self.replica.report_conflicts();
+        if let Ok(mut tree) = self.replica.lock() {
+            if let Some(index) = tree.state.holds.iter().position(|&hold| hold == self.horizon) {
+                tree.state.holds.remove(index);
+            }
+            tree.announce();
+            if tree.state.catalog.tombstones() > 0 {
+                tree.state.publisher_idle = false;
+                self.replica.work.signal();
+            }
+        }
+    }
+}

@@ -1,0 +1,282 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Offers a replica through the layer interface, and runs its publisher.
+
+use super::activity::{Extent, StoredFile};
+use super::local::check_name;
+use super::replica::Replica;
+use crate::error::{Error, Result};
+use crate::layer::{File, Identity, Layer, Node, OpenRequest};
+use crate::platform::{log, Arc, Disk, DiskFileOps, DiskOps, EventOps, Inode, InodeOps, Vec};
+use crate::posix::{
+    AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
+};
+use crate::replication::exchange::{
+    Changes, ChangesRequest, Notification, PieceSink, Progress, Want,
+};
+use crate::replication::ids::{FileId, ReplicaId};
+use crate::replication::record::{MARK_XATTR, SERVICE_NAME};
+use crate::replication::roster::Roster;
+use crate::worker::{Stop, Worker};
+use core::sync::atomic::Ordering::SeqCst;
+
+/// A file is published once it has been left alone for between one and two of these.
+const TICK_MS: u64 = 200;
+const MAX_BACKOFF_MS: u64 = 10_000;
+
+pub struct Physical {
+    replica: Arc<Replica>,
+    publisher: Option<Worker>,
+}
+
+impl Physical {
+    pub fn start(replica: Arc<Replica>) -> Result<Physical> {
+        let shared = replica.clone();
+        let publisher = Worker::spawn("ficus-publish", move |stop| run_publisher(&shared, stop))?;
+        Ok(Physical { replica, publisher: Some(publisher) })
+    }
+
+    /// Without a publisher: the caller runs [`Replica::keep_house`] and [`Replica::close`].
+    pub fn passive(replica: Arc<Replica>) -> Physical {
+        Physical { replica, publisher: None }
+    }
+
+    /// Stops the publisher and closes the replica.
+    pub fn close(&self) {
+        let Some(publisher) = &self.publisher else { return };
+        publisher.stop(&self.replica.work);
+        if let Some(error) = self.replica.close().err().filter(|&error| error != Error::ENODEV) {
+            let name = self.replica.identity.name;
+            log(format_args!(
+                "{name}: not closed cleanly ({error}); the next attach will scan the store"
+            ));
+        }
+    }
+
+    fn disk(&self) -> &Disk {
+        &self.replica.store.disk
+    }
+
+    fn is_root(&self, inode: &Inode) -> bool {
+        inode.handle() == self.replica.store.root.handle()
+    }
+}
+
+impl Drop for Physical {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+fn run_publisher(replica: &Replica, stop: &Stop) {
+    let mut backoff = TICK_MS;
+    loop {
+        let seen = replica.work.count();
+        if stop.is_set() {
+            return;
+        }
+        let outcome = replica.keep_house();
+        backoff = if outcome.is_ok() { TICK_MS } else { (backoff * 2).min(MAX_BACKOFF_MS) };
+        if outcome == Ok(false) {
+            let _ = replica.work.wait(seen, u64::MAX);
+        }
+        stop.sleep(backoff);
+    }
+}
+
+fn inode(node: &Node) -> Result<&Inode> {
+    match node {
+        Node::Stored(inode) => Ok(inode),
+        Node::Remote(_) => Err(Error::EXDEV),
+    }
+}
+
+fn directory(node: &Node) -> Result<&Inode> {
+    inode(node)
+        .and_then(|inode| (inode.kind() == Kind::Directory).then_some(inode).ok_or(Error::ENOTDIR))
+}
+
+fn stored(file: &File) -> Result<&StoredFile> {
+    match file {
+        File::Stored(file) => Ok(file),
+        File::Remote(_) => Err(Error::EBADF),
+    }
+}
+
+impl Layer for Physical {
+    fn replica(&self) -> Option<&Arc<Replica>> {
+        Some(&self.replica)
+    }
+
+    fn generation(&self) -> u64 {
+        self.replica.generation.load(SeqCst)
+    }
+
+    fn add_mount(&self) -> Result {
+        let count = |mounts: u64| (mounts < Replica::BARRED).then_some(mounts + 1);
+        self.replica.mounts.fetch_update(SeqCst, SeqCst, count).map(drop).map_err(|_| Error::ENODEV)
+    }
+
+    fn remove_mount(&self) {
+        self.replica.mounts.fetch_sub(1, SeqCst);
+    }
+
+    fn identity(&self) -> Result<Identity> {
+        Ok(self.replica.identity)
+    }
+
+    fn root(&self) -> Result<Node> {
+        Ok(Node::Stored(self.replica.store.root.clone()))
+    }
+
+    fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node> {
+        let dir = directory(dir)?;
+        check_name(name)?;
+        if name == SERVICE_NAME && self.is_root(dir) {
+            return Ok(Node::Stored(self.replica.store.service.clone()));
+        }
+        self.disk().lookup(dir, name).map(Node::Stored)
+    }
+
+    fn read_dir(&self, dir: &Node, position: u64, sink: EntrySink<'_>) -> Result<u64> {
+        let dir = directory(dir)?;
+        let hides = self.is_root(dir);
+        self.disk().read_dir(dir, position, &mut |entry| {
+            (hides && entry.name == SERVICE_NAME) || sink(entry)
+        })
+    }
+
+    fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node> {
+        self.replica.create(directory(dir)?, name, new).map(Node::Stored)
+    }
+
+    fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result {
+        self.replica.link(inode(node)?, directory(dir)?, name)
+    }
+
+    fn remove(&self, dir: &Node, name: &[u8], is_directory: bool) -> Result {
+        self.replica.remove(directory(dir)?, name, is_directory)
+    }
+
+    fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode) -> Result {
+        self.replica.rename((directory(from.0)?, from.1), (directory(to.0)?, to.1), mode)
+    }
+
+    fn attributes(&self, node: &Node) -> Result<Attributes> {
+        let inode = inode(node)?;
+        let mut attributes = self.disk().attributes(inode)?;
+        // `.ficus` is not listed, so it is not counted.
+        if self.is_root(inode) && attributes.links > 2 {
+            attributes.links -= 1;
+        }
+        Ok(attributes)
+    }
+
+    fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
+        self.replica.set_attributes(inode(node)?, change)
+    }
+
+    fn read_link(&self, node: &Node) -> Result<Vec<u8>> {
+        let inode = Some(inode(node)?).filter(|inode| inode.kind() == Kind::Symlink);
+        self.disk().read_link(inode.ok_or(Error::EINVAL)?)
+    }
+
+    fn xattr(&self, node: &Node, name: &[u8]) -> Result<Vec<u8>> {
+        if name.starts_with(MARK_XATTR) {
+            return Err(Error::ENODATA);
+        }
+        self.disk().xattr(inode(node)?, name)
+    }
+
+    fn xattr_names(&self, node: &Node) -> Result<Vec<u8>> {
+        let all = self.disk().xattr_names(inode(node)?)?;
+        let mut shown = Vec::new();
+        for name in
+            all.split_inclusive(|&byte| byte == 0).filter(|name| !name.starts_with(MARK_XATTR))
+        {
+            shown.extend_from_slice(name)?;
+        }
+        Ok(shown)
+    }
+
+    fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
+        self.replica.set_xattr(inode(node)?, name, Some(value), mode)
+    }
+
+    fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result {
+        self.replica.set_xattr(inode(node)?, name, None, XattrMode::Any)
+    }
+
+    fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
+        self.replica.open(inode(node)?, request).map(File::Stored)
+    }
+
+    fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        stored(file)?.disk_file().read_at(offset, buffer)
+    }
+
+    fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
+        let file = stored(file)?;
+        let _writing = file.begin_write(Extent::From(offset))?;
+        file.disk_file().write_at(offset, data)
+    }
+
+    fn sync_file(&self, file: &File, data_only: bool) -> Result {
+        self.replica.write_graves();
+        stored(file)?.disk_file().sync(data_only)
+    }
+
+    fn sync(&self, data: bool) -> Result {
+        self.replica.write_graves();
+        if data {
+            self.disk().sync()
+        } else {
+            self.disk().commit()
+        }
+    }
+
+    fn space(&self) -> Result<Space> {
+        self.disk().space()
+    }
+
+    fn file_id(&self, node: &Node) -> Result<FileId> {
+        let inode = inode(node)?;
+        if inode.handle() == self.replica.store.service.handle() {
+            return Ok(FileId::SERVICE);
+        }
+        Ok(self.replica.lock_sound()?.adopt(inode)?.mark.id)
+    }
+
+    fn find(&self, id: FileId) -> Result<Node> {
+        if id == FileId::SERVICE {
+            return Ok(Node::Stored(self.replica.store.service.clone()));
+        }
+        Ok(Node::Stored(self.replica.lock_sound()?.live(id)?.ok_or(Error::ESTALE)?.inode))
+    }
+
+    fn roster(&self) -> Result<Roster> {
+        self.replica.roster()
+    }
+
+    fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
+        self.replica.changes(request)
+    }
+
+    fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
+        self.replica.fetch(wants, budget, sink)
+    }
+
+    /// Only a logical layer pulls, so a replica alone has no use for the news.
+    fn notify(&self, _: &Notification) -> Result {
+        Ok(())
+    }
+
+    fn progress(&self, asker: ReplicaId) -> Result<Progress> {
+        // What cannot be published is counted in the answer.
+        let _ = self.replica.publish_all();
+        let host = self
+            .replica
+            .with_roster(|roster| roster.member(asker).map(|member| member.host.key))?;
+        self.replica.progress(&host.unwrap_or_default())
+    }
+}

@@ -1,0 +1,314 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Changes that users make. A file that has no mark yet costs no more than a note in memory.
+
+use super::activity::{Activity, Extent, StoredFile};
+use super::object::Object;
+use super::replica::Replica;
+use super::tree::Tree;
+use crate::error::{Error, Result, Unless};
+use crate::layer::OpenRequest;
+use crate::platform::{Arc, DiskOps, Inode, InodeOps};
+use crate::posix::{is_file_name, AttributeChange, Kind, NewFile, RenameMode, XattrMode, NAME_MAX};
+use crate::replication::mark::{Place, MAX_LINKS};
+use crate::replication::record::{replicates, Properties, Record, MARK_XATTR, SERVICE_NAME};
+use core::sync::atomic::Ordering::SeqCst;
+
+pub(super) fn check_name(name: &[u8]) -> Result {
+    match name.len() {
+        _ if is_file_name(name) => Ok(()),
+        0..=NAME_MAX => Err(Error::EINVAL),
+        _ => Err(Error::ENAMETOOLONG),
+    }
+}
+
+fn is(a: &Inode, b: &Inode) -> bool {
+    a.handle() == b.handle()
+}
+
+impl Replica {
+    fn change<T>(&self, body: impl FnOnce(&mut Tree<'_>) -> Result<T>) -> Result<T> {
+        self.check_writable()?;
+        let mut tree = self.lock()?;
+        let head = tree.state.head;
+        let outcome = body(&mut tree);
+        tree.state.local_news |= tree.state.head != head;
+        // A mount keeps its own caches right; any other must be told.
+        if self.mounts.load(SeqCst) > 1 {
+            self.invalidate();
+        }
+        outcome
+    }
+
+    /// Users may not touch `.ficus`, and only Ficus puts things in the orphanage's top.
+    fn check_entry(&self, dir: &Inode, name: &[u8], adding: bool) -> Result {
+        check_name(name)?;
+        let reserved = is(dir, &self.store.service)
+            || (is(dir, &self.store.root) && name == SERVICE_NAME)
+            || (adding && is(dir, &self.store.orphanage));
+        (!reserved).then_some(()).ok_or(Error::EPERM)
+    }
+
+    pub(super) fn create(&self, dir: &Inode, name: &[u8], new: &NewFile<'_>) -> Result<Inode> {
+        self.check_entry(dir, name, true)?;
+        self.change(|tree| {
+            let inode = tree.disk.create(dir, name, new)?;
+            tree.touch(&inode);
+            tree.touch(dir);
+            Ok(inode)
+        })
+    }
+
+    pub(super) fn link(&self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result {
+        self.check_entry(dir, name, true)?;
+        self.change(|tree| {
+            let inode = tree.current(inode)?;
+            match inode.links() as usize {
+                _ if inode.kind() == Kind::Directory => return Err(Error::EPERM),
+                0 => return Err(Error::ENOENT),
+                MAX_LINKS.. => return Err(Error::EMLINK),
+                _ => {}
+            }
+            let mut object = tree.adopt(&inode)?;
+            let place = Place::new(tree.directory_id(dir)?, name)?;
+            tree.disk.link(&inode, dir, name)?;
+            tree.touch(dir);
+            tree.after_the_fact(|tree| tree.rename_in_mark(&mut object, None, place));
+            Ok(())
+        })
+    }
+
+    pub(super) fn remove(&self, dir: &Inode, name: &[u8], directory: bool) -> Result {
+        self.check_entry(dir, name, false)?;
+        self.change(|tree| {
+            let inode = tree.disk.lookup(dir, name)?;
+            match (inode.kind() == Kind::Directory, directory) {
+                (true, false) => return Err(Error::EISDIR),
+                (false, true) => return Err(Error::ENOTDIR),
+                _ => {}
+            }
+            let object = tree.marked(&inode)?;
+            tree.disk.remove(dir, name)?;
+            tree.touch(dir);
+            tree.after_the_fact(|tree| tree.unnamed(&inode, object, dir, name));
+            Ok(())
+        })
+    }
+
+    pub(super) fn rename(
+        &self,
+        from: (&Inode, &[u8]),
+        to: (&Inode, &[u8]),
+        mode: RenameMode,
+    ) -> Result {
+        let (crosses, exchange) = (!is(from.0, to.0), mode == RenameMode::Exchange);
+        self.check_entry(from.0, from.1, crosses && exchange)?;
+        self.check_entry(to.0, to.1, crosses)?;
+        self.change(|tree| {
+            let source = tree.disk.lookup(from.0, from.1)?;
+            let target = tree.disk.lookup(to.0, to.1).unless(Error::ENOENT)?;
+            if target.as_ref().is_some_and(|target| is(target, &source)) {
+                return tree.disk.rename(from, to, mode);
+            }
+            let mut replaced =
+                target.as_ref().map(|target| tree.marked(target)).transpose()?.flatten();
+            // Peers must hear of a replacement together with the removal, or they would show a gap.
+            let mut moved =
+                if replaced.is_some() { Some(tree.adopt(&source)?) } else { tree.marked(&source)? };
+            let mut parents = None;
+            if moved.is_some() {
+                parents = Some((tree.directory_id(from.0)?, tree.directory_id(to.0)?));
+            }
+
+            tree.disk.rename(from, to, mode)?;
+            tree.touch(from.0);
+            tree.touch(to.0);
+            if let (Some(moved), Some((old, new))) = (&mut moved, parents) {
+                tree.after_the_fact(|tree| {
+                    tree.rename_in_mark(
+                        moved,
+                        Some(Place::new(old, from.1)?),
+                        Place::new(new, to.1)?,
+                    )
+                });
+                if let Some(swapped) = replaced.as_mut().filter(|_| exchange) {
+                    tree.after_the_fact(|tree| {
+                        tree.rename_in_mark(
+                            swapped,
+                            Some(Place::new(new, to.1)?),
+                            Place::new(old, from.1)?,
+                        )
+                    });
+                }
+            }
+            if let Some(target) = target.filter(|_| !exchange) {
+                tree.after_the_fact(|tree| tree.unnamed(&target, replaced, to.0, to.1));
+            }
+            Ok(())
+        })
+    }
+
+    fn change_attributes(
+        &self,
+        inode: &Inode,
+        body: impl FnOnce(&mut Tree<'_>, &Inode) -> Result,
+    ) -> Result {
+        if is(inode, &self.store.service) || is(inode, &self.store.orphanage) {
+            return Err(Error::EPERM);
+        }
+        self.change(|tree| {
+            let inode = tree.current(inode)?;
+            body(tree, &inode)
+        })
+    }
+
+    pub(super) fn set_attributes(&self, inode: &Inode, change: &AttributeChange) -> Result {
+        self.change_attributes(inode, |tree, inode| {
+            match change.size.filter(|_| inode.links() > 0) {
+                Some(_) if inode.kind() != Kind::Regular => return Err(Error::EINVAL),
+                Some(size) => {
+                    let activity = tree.prepare_to_write(inode)?;
+                    // Emptying a file overwrites nothing: ext4 gives the next writes new blocks.
+                    let extent = if size == 0 { Extent::Append } else { Extent::From(size) };
+                    let _writing = activity.begin_write(extent, || tree.disk.commit())?;
+                    tree.disk.set_attributes(inode, change)?;
+                    if size == 0 {
+                        activity.set_unguarded(0);
+                    }
+                }
+                None => tree.disk.set_attributes(inode, change)?,
+            }
+            let (permissions, owner) =
+                (change.permissions.is_some(), change.uid.or(change.gid).is_some());
+            let modified = change.modified.is_some() && change.size.is_none();
+            if !(permissions || owner || modified) || inode.links() == 0 {
+                return Ok(());
+            }
+            let Some(mut object) = tree.marked(inode)? else { return Ok(()) };
+            let (dot, mark) = (tree.tick(), &mut object.mark);
+            let stamps = [
+                (permissions, &mut mark.stamps.permissions),
+                (owner, &mut mark.stamps.owner),
+                (modified, &mut mark.modified),
+            ];
+            stamps.into_iter().filter(|(changed, _)| *changed).for_each(|(_, stamp)| *stamp = dot);
+            tree.commit(&mut object)
+        })
+    }
+
+    /// Sets an xattr, or with no value removes it.
+    pub(super) fn set_xattr(
+        &self,
+        inode: &Inode,
+        name: &[u8],
+        value: Option<&[u8]>,
+        mode: XattrMode,
+    ) -> Result {
+        if name.starts_with(MARK_XATTR) {
+            return Err(Error::EPERM);
+        }
+        self.change_attributes(inode, |tree, inode| {
+            // The mark takes its room first, so that xattrs can never leave it none.
+            let object = (inode.links() > 0).then(|| tree.adopt(inode)).transpose()?;
+            match value {
+                Some(value) => tree.disk.set_xattr(inode, name, value, mode)?,
+                None => tree.disk.remove_xattr(inode, name)?,
+            }
+            let Some(mut object) = object.filter(|_| replicates(name)) else { return Ok(()) };
+            object.mark.stamps.stamp_xattr(name, tree.tick())?;
+            tree.commit(&mut object)
+        })
+    }
+
+    pub(super) fn open(&self, inode: &Inode, request: &OpenRequest<'_>) -> Result<StoredFile> {
+        match inode.kind() {
+            Kind::Regular => {}
+            Kind::Directory => return Err(Error::EISDIR),
+            _ => return Err(Error::EINVAL),
+        }
+        let open = || self.store.disk.open(inode, request.writable, request.origin);
+        if !request.writable {
+            return Ok(StoredFile { file: open()?, activity: None });
+        }
+        self.check_writable()?;
+        let mut tree = self.lock()?;
+        let activity = match inode.links() {
+            0 if request.unlinked => None,
+            0 => return Err(Error::ESTALE),
+            _ => Some(tree.prepare_to_write(inode)?),
+        };
+        Ok(StoredFile { file: open()?, activity })
+    }
+}
+
+impl Tree<'_> {
+    /// Records what has been done to the tree. It has been done, so a failure is left to a scan.
+    fn after_the_fact(&mut self, record: impl FnOnce(&mut Self) -> Result) {
+        if record(self).is_err() {
+            self.state.torn = true;
+        }
+    }
+
+    /// The inode that has taken this one's place, if an incoming version has.
+    fn current(&mut self, inode: &Inode) -> Result<Inode> {
+        let replaced = if inode.links() == 0 { self.load(inode)? } else { None };
+        let successor = replaced.map(|object| self.live(object.mark.id)).transpose()?.flatten();
+        if successor.is_some() {
+            self.replica.invalidate();
+        }
+        Ok(successor.map_or_else(|| inode.clone(), |object| object.inode))
+    }
+
+    fn prepare_to_write(&mut self, inode: &Inode) -> Result<Arc<Activity>> {
+        if let Some(activity) =
+            self.state.activity.get(&inode.handle()).filter(|it| it.is_prepared())
+        {
+            return Ok(activity.clone());
+        }
+        let activity = self.track(inode)?;
+        if let Some(mut object) = self.marked(inode)?.filter(|object| !object.open) {
+            activity.set_unguarded(self.disk.attributes(inode)?.size);
+            object.open = true;
+            object.save(self.store)?;
+        }
+        activity.set_prepared();
+        Ok(activity)
+    }
+
+    fn rename_in_mark(&mut self, object: &mut Object, old: Option<Place>, new: Place) -> Result {
+        if let Some(old) = old {
+            object.mark.drop_name(&old);
+        }
+        let dot = self.tick();
+        object.mark.add_name(new, dot, self.lineage())?;
+        self.commit(object)
+    }
+
+    /// Records that a user has removed or replaced one of the inode's names.
+    fn unnamed(
+        &mut self,
+        inode: &Inode,
+        object: Option<Object>,
+        dir: &Inode,
+        name: &[u8],
+    ) -> Result {
+        if inode.links() == 0 {
+            self.state.activity.remove(&inode.handle());
+        }
+        let Some(mut object) = object else { return Ok(()) };
+        object.mark.note_removal(self.lineage())?;
+        if inode.links() > 0 {
+            object.mark.drop_name(&Place::new(self.directory_id(dir)?, name)?);
+            return self.commit(&mut object);
+        }
+        self.retire(&mut object);
+        let record = match inode.kind() {
+            Kind::Directory => {
+                object.mark.former = object.mark.names.pop().map(|name| name.place);
+                self.record(&object)?
+            }
+            _ => Record { mark: object.mark, properties: Properties::default() },
+        };
+        self.bury(&record.into_tombstone())
+    }
+}

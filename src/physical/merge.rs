@@ -1,0 +1,301 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Merges one record from a peer into the replica.
+
+use super::entries::Spot;
+use super::object::Object;
+use super::properties;
+use super::replica::Replica;
+use super::shadow::Shadow;
+use super::store::Listing;
+use super::tree::{Found, Tree};
+use crate::codec::TryClone;
+use crate::error::{Error, Result};
+use crate::platform::{InodeOps, Map, Vec};
+use crate::posix::Kind;
+use crate::replication::exchange::Change;
+use crate::replication::ids::FileId;
+use crate::replication::mark::Mark;
+use crate::replication::record::{Properties, Record};
+use crate::replication::version::VersionVector;
+
+/// What to do about a record that the tree cannot take as it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Resolve {
+    /// Nothing: records still to come may clear the way.
+    Wait,
+    /// All of the peer's state is at hand, so the conflict is real, unless a pending record ends it.
+    Repair,
+    /// The pending records all wait for each other.
+    Insist,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Merged,
+    /// Merge it again with a shadow that holds its contents.
+    NeedsContents,
+    /// All is merged but the contents, which are being written here or there.
+    ContentsWait,
+    Blocked,
+}
+
+/// A peer's records that are not merged yet.
+#[derive(Default)]
+pub struct Backlog {
+    pub changes: Map<FileId, Change>,
+    /// The places of new files whose contents are still to come.
+    awaited: Map<(FileId, u64), ()>,
+}
+
+impl Backlog {
+    /// Keeps whatever is at the file's places from being removed before it can be replaced.
+    pub fn await_contents(&mut self, id: FileId) -> Result {
+        let mut names =
+            self.changes.get(&id).into_iter().flat_map(|change| &change.record.mark.names);
+        names.try_for_each(|name| self.awaited.insert(name.place.digest(), ()))
+    }
+}
+
+/// The setting of one merge.
+pub(super) struct Merge<'a> {
+    pub(super) resolve: Resolve,
+    pub(super) pending: &'a Backlog,
+    /// The directory being emptied.
+    pub(super) dying: Option<FileId>,
+    /// Files that have just lost their names, and may turn out to be no conflict.
+    pub(super) losers: Vec<FileId>,
+}
+
+impl Merge<'_> {
+    pub(super) fn new(resolve: Resolve, pending: &Backlog) -> Merge<'_> {
+        Merge { resolve, pending, dying: None, losers: Vec::new() }
+    }
+}
+
+impl Replica {
+    pub fn merge(
+        &self,
+        change: &Change,
+        shadow: Option<Shadow>,
+        pending: &Backlog,
+        resolve: Resolve,
+    ) -> Result<Outcome> {
+        shadow.iter().try_for_each(Shadow::settle)?;
+        let mut tree = self.lock_sound()?;
+        let head = tree.state.head;
+        let mut merge = Merge::new(resolve, pending);
+        tree.observe(&change.record.mark);
+        let outcome = tree.merge(change, shadow, &mut merge)?;
+        if tree.state.head != head {
+            self.stats.records_merged.add(1);
+            tree.review_conflicts(&change.record.mark, &mut merge)?;
+            self.invalidate();
+        }
+        Ok(outcome)
+    }
+}
+
+impl Tree<'_> {
+    fn merge(
+        &mut self,
+        change: &Change,
+        shadow: Option<Shadow>,
+        merge: &mut Merge<'_>,
+    ) -> Result<Outcome> {
+        let theirs = &change.record;
+        match self.find(theirs.mark.id)? {
+            Found::Live(Object { mark, .. }) | Found::Dead(Record { mark, .. })
+                if mark.kind != theirs.mark.kind =>
+            {
+                Err(Error::EBADMSG)
+            }
+            Found::Live(object) => self.update(object, change, shadow, merge),
+            Found::Dead(tombstone) => {
+                let mut merged = tombstone.merged(theirs, self.lineage())?;
+                if merged.mark.is_live() {
+                    merged.mark.version = theirs.mark.version.try_clone()?;
+                    return self.materialise(merged, change, shadow, merge);
+                }
+                let merged = merged.into_tombstone();
+                if merged != tombstone {
+                    self.bury(&merged)?;
+                }
+                Ok(Outcome::Merged)
+            }
+            Found::Unknown if theirs.mark.id.is_fixed() => {
+                self.state.torn = true;
+                Err(Error::EAGAIN)
+            }
+            Found::Unknown if theirs.mark.is_live() => {
+                self.materialise(theirs.try_clone()?, change, shadow, merge)
+            }
+            Found::Unknown => {
+                if !self.state.ledger.has_merged(
+                    self.replica.identity.replica,
+                    change.position,
+                    self.lineage(),
+                ) {
+                    self.bury(&theirs.try_clone()?.into_tombstone())?;
+                }
+                Ok(Outcome::Merged)
+            }
+        }
+    }
+
+    /// Makes a file that this replica does not have.
+    fn materialise(
+        &mut self,
+        record: Record,
+        change: &Change,
+        shadow: Option<Shadow>,
+        merge: &mut Merge<'_>,
+    ) -> Result<Outcome> {
+        let regular = record.mark.kind == Kind::Regular;
+        let mut names = record.mark.names.try_clone()?;
+        if regular && shadow.is_none() {
+            if change.size.is_none() || record.mark.version.is_none() {
+                return Ok(Outcome::ContentsWait);
+            }
+            let placeable = match merge.resolve {
+                Resolve::Wait => self.plan(&record.mark, None, &mut names, merge)?.is_some(),
+                _ => self.knows_parents(&names)?,
+            };
+            return Ok(if placeable { Outcome::NeedsContents } else { Outcome::Blocked });
+        }
+        let Some(plan) = self.plan(&record.mark, None, &mut names, merge)? else {
+            return Ok(Outcome::Blocked);
+        };
+        let mut shadow = shadow.map_or_else(|| self.replica.shadow(&record), Ok)?;
+        let Record { mark, properties } = record;
+        let mut object = Object::new(shadow.inode.clone(), mark);
+
+        // Until all its links are made it claims only the first, or a crash would remove the rest.
+        let history = (names.len() > 1).then(|| core::mem::take(&mut object.mark.history));
+        object.mark.names.clear();
+        if let Some(first) = names.first() {
+            object.mark.names.push(first.try_clone()?)?;
+            if history.is_some() {
+                object.mark.history = VersionVector::of(first.dot)?;
+            }
+        }
+        self.dress(&mut object, &properties)?;
+
+        let mut source = Vec::new();
+        source.push(Spot::new(&self.store.shadows, shadow.name()?)?)?;
+        self.carry_out(&object.inode, source, &plan)?;
+        shadow.installed();
+        if let Some(history) = history {
+            (object.mark.history, object.mark.names) = (history, names);
+            object.save(self.store)?;
+        }
+        self.log(&object)?;
+        self.bury_replaced(plan)?;
+        Ok(Outcome::Merged)
+    }
+
+    /// Gives a shadow its mark, while there is surely room for it, and its attributes.
+    pub(super) fn dress(&mut self, object: &mut Object, properties: &Properties) -> Result {
+        object.save(self.store)?;
+        properties::set(self.disk, &object.inode, properties)
+    }
+
+    fn update(
+        &mut self,
+        mut object: Object,
+        change: &Change,
+        shadow: Option<Shadow>,
+        merge: &mut Merge<'_>,
+    ) -> Result<Outcome> {
+        let (ours, theirs) = (self.record(&object)?, &change.record.mark);
+        let mut merged = ours.merged(&change.record, self.lineage())?;
+        if !merged.mark.is_live() {
+            return self.remove(object, merged, merge);
+        }
+
+        // The later version takes the name. Whoever holds the other sees to it that it is kept.
+        let newer = theirs.version_dot() > ours.mark.version_dot();
+        if let (Some(version), Some(twin)) = (&mut merged.mark.version, &theirs.version) {
+            if version.dot == twin.dot {
+                version.vector.join(&twin.vector, self.lineage())?;
+                version.parted.join(&twin.parted, self.lineage())?;
+            }
+        }
+        // The modification time goes with the contents.
+        let time = (merged.mark.modified, merged.properties.modified);
+        if newer
+            || self.is_dirty(&object.inode)
+            || (theirs.kind == Kind::Regular && change.size.is_none())
+        {
+            (merged.mark.modified, merged.properties.modified) =
+                (ours.mark.modified, ours.properties.modified);
+        }
+
+        if merged != ours {
+            let mut names = core::mem::take(&mut merged.mark.names);
+            let Some(plan) = self.plan_move(&object, &mut names, merge)? else {
+                return Ok(Outcome::Blocked);
+            };
+            properties::write(self.disk, &object.inode, &ours.properties, &merged.properties)?;
+            self.move_object(&mut object, Mark { names, ..merged.mark }, plan)?;
+        }
+        match shadow {
+            _ if !newer => Ok(Outcome::Merged),
+            _ if change.size.is_none() || self.is_busy(&object.inode) => Ok(Outcome::ContentsWait),
+            None => Ok(Outcome::NeedsContents),
+            Some(shadow) => {
+                (merged.properties.modified, object.mark.modified) = (time.1, time.0);
+                let version = theirs.version.try_clone()?.ok_or(Error::EBADMSG)?;
+                self.take_version(object, version, &merged.properties, shadow)?;
+                Ok(Outcome::Merged)
+            }
+        }
+    }
+
+    /// Whether the file holds a version that none of those who removed it had seen.
+    pub(super) fn is_endangered(&self, merged: &Mark) -> bool {
+        merged.kind == Kind::Regular && !merged.removed.covers(merged.version_dot(), self.lineage())
+    }
+
+    /// Removes a file that has no name left.
+    fn remove(
+        &mut self,
+        mut object: Object,
+        mut merged: Record,
+        merge: &mut Merge<'_>,
+    ) -> Result<Outcome> {
+        let name = object.mark.names.first().ok_or(Error::EUCLEAN)?.try_clone()?;
+        if self.is_busy(&object.inode) || merge.pending.awaited.get(&name.place.digest()).is_some()
+        {
+            return Ok(Outcome::Blocked);
+        }
+        if self.is_endangered(&merged.mark) {
+            let rescued =
+                merge.resolve > Resolve::Wait && self.rescue(&mut object, merged.mark, merge)?;
+            return Ok(if rescued { Outcome::Merged } else { Outcome::Blocked });
+        }
+        if object.inode.kind() == Kind::Directory {
+            let occupied = Listing::of(&object.inode).next(self.disk)?.is_some();
+            if occupied
+                && (merge.resolve == Resolve::Wait
+                    || !self.evacuate(&object, merged.mark.successor, merge)?)
+            {
+                return Ok(Outcome::Blocked);
+            }
+            // Making room for what was in it may have renamed it.
+            object = self.live(object.mark.id)?.ok_or(Error::EUCLEAN)?;
+            merged.mark.former.get_or_insert(name.place);
+        }
+        self.discard(object, merged)?;
+        Ok(Outcome::Merged)
+    }
+
+    /// Unlinks every name of the object and records its tombstone.
+    pub(super) fn discard(&mut self, mut object: Object, record: Record) -> Result {
+        for spot in &self.spots_apart_from(&object, &[])? {
+            self.remove_entry(spot)?;
+        }
+        self.retire(&mut object);
+        self.bury(&record.into_tombstone())
+    }
+}

@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The physical layer: one replica, stored as plain files on ext4.
+
+mod activity;
+mod attach;
+mod catalog;
+mod conflicts;
+mod entries;
+mod index;
+mod intake;
+mod layer;
+mod local;
+mod merge;
+mod object;
+mod orphanage;
+mod placement;
+mod properties;
+mod publish;
+mod rejoin;
+mod replica;
+mod scan;
+mod serve;
+mod shadow;
+mod spool;
+mod stats;
+mod store;
+mod tree;
+mod version;
+
+pub use activity::{Extent, StoredFile, Writing};
+pub use attach::Site;
+pub use conflicts::ConflictRow;
+pub use intake::Intake;
+pub use layer::Physical;
+pub use merge::{Backlog, Outcome, Resolve};
+pub use replica::{Replica, Summary};
+pub use shadow::Shadow;
+pub use stats::{Counter, Stats};

@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Keeps what was changed or made where another replica removed it.
+//!
+//! An orphan lies at its former path below the orphanage. Each directory on the way has the owner,
+//! mode and ACL of the one it stands for, so exactly those who could reach it before still can.
+
+use super::merge::{Merge, Resolve};
+use super::object::Object;
+use super::properties;
+use super::store::Listing;
+use super::tree::{Found, Tree};
+use crate::codec::{copy_of, TryClone};
+use crate::error::{Error, Result};
+use crate::platform::{DiskOps, Inode, InodeOps, Vec};
+use crate::posix::{Kind, NewFile, TARGET_MAX};
+use crate::replication::conflict_name::conflict_name;
+use crate::replication::ids::FileId;
+use crate::replication::mark::{Conflict, ConflictKind, Mark, Name, Place};
+use crate::replication::record::Properties;
+
+struct Ancestor {
+    id: FileId,
+    name: Vec<u8>,
+    properties: Properties,
+}
+
+/// The directories above a place, innermost first, removed ones included.
+struct Ancestry {
+    directories: Vec<Ancestor>,
+    /// The root or the orphanage; `None` if the way there is no longer known.
+    top: Option<FileId>,
+}
+
+impl Ancestry {
+    /// The path from the top; the name alone if that would be too long to use.
+    fn path(&self, name: &[u8]) -> Result<Vec<u8>> {
+        let length: usize = self.directories.iter().map(|it| it.name.len() + 1).sum();
+        let directories =
+            self.directories.iter().rev().filter(|_| length + name.len() < TARGET_MAX);
+        let mut path = Vec::new();
+        for part in directories.map(|it| &*it.name).chain([name]) {
+            path.push(b'/')?;
+            path.extend_from_slice(part)?;
+        }
+        Ok(path)
+    }
+}
+
+impl Tree<'_> {
+    fn ancestry(&mut self, mut id: FileId) -> Result<Ancestry> {
+        let mut directories: Vec<Ancestor> = Vec::new();
+        while !id.is_fixed() {
+            let (place, properties) = match self.find(id)? {
+                _ if directories.iter().any(|seen| seen.id == id) => (None, Properties::default()),
+                Found::Live(mut object) => {
+                    let properties = properties::read(self.disk, &object.inode)?;
+                    let name = object.mark.names.pop();
+                    (
+                        name.map(|it| Place::new(it.place.parent, it.intended())).transpose()?,
+                        properties,
+                    )
+                }
+                Found::Dead(record) => (record.mark.former, record.properties),
+                Found::Unknown => (None, Properties::default()),
+            };
+            let Some(Place { parent, name }) = place else {
+                return Ok(Ancestry { directories, top: None });
+            };
+            directories.push(Ancestor { id, name, properties })?;
+            id = parent;
+        }
+        Ok(Ancestry { directories, top: Some(id) })
+    }
+
+    /// The path of a place from the volume's root, or from the orphanage if it is in there.
+    pub(super) fn path_of(&mut self, place: &Place) -> Result<Vec<u8>> {
+        self.ancestry(place.parent)?.path(&place.name)
+    }
+
+    /// Where a live directory is, as users spell it, with a slash at each end.
+    pub(super) fn directory_path(&mut self, id: FileId) -> Result<Vec<u8>> {
+        let mut parts = Vec::new();
+        let mut at = self.directory(id)?.ok_or(Error::ENOENT)?;
+        while at.handle() != self.store.root.handle() {
+            if at.handle() == self.store.service.handle() {
+                parts.push(copy_of(crate::replication::record::SERVICE_NAME)?)?;
+                break;
+            }
+            let (parent, name) = self.disk.place(&at)?.ok_or(Error::ENOENT)?;
+            parts.push(name)?;
+            at = parent;
+        }
+        let mut path = copy_of(b"/")?;
+        while let Some(part) = parts.pop() {
+            path.extend_from_slice(&part)?;
+            path.push(b'/')?;
+        }
+        Ok(path)
+    }
+
+    /// Gives a new name to a file whose names `removal` has ended. Returns whether it could.
+    pub(super) fn rescue(
+        &mut self,
+        object: &mut Object,
+        mut removal: Mark,
+        merge: &mut Merge<'_>,
+    ) -> Result<bool> {
+        let last = object.mark.names.first().ok_or(Error::EUCLEAN)?.try_clone()?;
+        let mut name = Name { dot: self.tick(), revision: 0, ..last };
+        // If another file has taken its name, as an editor's save does, it stays beside that one.
+        if self.plain_rival(&name)?.is_none() {
+            self.send_to_orphanage(&mut name, merge)?;
+        }
+        removal.history.add(name.dot, self.lineage())?;
+        let mut names = Vec::new();
+        names.push(name)?;
+        let Some(plan) = self.plan_move(object, &mut names, merge)? else { return Ok(false) };
+        let mark = Mark {
+            names,
+            history: removal.history,
+            removed: removal.removed,
+            ..object.mark.try_clone()?
+        };
+        self.move_object(object, mark, plan).map(|()| true)
+    }
+
+    /// Revises the name to lie in the orphanage, making the directories that lead there.
+    pub(super) fn send_to_orphanage(&mut self, name: &mut Name, merge: &Merge<'_>) -> Result {
+        let mut ancestry = self.ancestry(name.place.parent)?;
+        let conflict =
+            Conflict { kind: ConflictKind::Orphan, original: ancestry.path(name.intended())? };
+        if ancestry.top.is_none() {
+            // Nobody knows who could reach it, so only root may.
+            let properties = Properties { permissions: 0o700, ..Properties::default() };
+            ancestry.directories.push(Ancestor {
+                id: FileId::ORPHANAGE,
+                name: copy_of(b"lost+found")?,
+                properties,
+            })?;
+        }
+        let mut dir = self.store.orphanage.clone();
+        for ancestor in ancestry.directories.iter().rev() {
+            dir = self.stand_in(&dir, ancestor, merge)?;
+        }
+        name.revise(Place::new(self.directory_id(&dir)?, name.intended())?, Some(conflict));
+        Ok(())
+    }
+
+    /// Finds or makes, in `dir`, a directory that guards its contents as `ancestor` did.
+    fn stand_in(&mut self, dir: &Inode, ancestor: &Ancestor, merge: &Merge<'_>) -> Result<Inode> {
+        let mut name = ancestor.name.try_clone()?;
+        for attempt in 0..u32::MAX {
+            let Some(present) = self.occupant(dir, &name)? else { break };
+            if present.kind() == Kind::Directory
+                && Some(self.directory_id(&present)?) != merge.dying
+                && properties::read(self.disk, &present)?.guard() == ancestor.properties.guard()
+            {
+                return Ok(present);
+            }
+            name = conflict_name(&ancestor.name, None, ancestor.id, attempt)?;
+        }
+        let made = self.quietly(&[dir], |tree| {
+            tree.disk.create(dir, &name, &NewFile::private(Kind::Directory))
+        })?;
+        self.directory_id(&made)?;
+        properties::set(self.disk, &made, &ancestor.properties)?;
+        Ok(made)
+    }
+
+    /// Moves all that is in a directory to its successor or the orphanage. Returns whether it did.
+    pub(super) fn evacuate(
+        &mut self,
+        dir: &Object,
+        successor: Option<FileId>,
+        merge: &mut Merge<'_>,
+    ) -> Result<bool> {
+        let id = dir.mark.id;
+        merge.dying = Some(id);
+        let mut emptied = true;
+        let mut listing = Listing::of(&dir.inode);
+        while let Some(entry) = listing.next(self.disk)? {
+            let Some(inode) = self.occupant(&dir.inode, &entry)? else { continue };
+            let mut child = self.adopt(&inode)?;
+            let prospect = self.prospect(&self.record(&child)?, merge)?;
+            let leaving =
+                prospect.is_some_and(|it| it.mark.names.iter().all(|name| name.place.parent != id));
+            if leaving && successor.is_none() && merge.resolve < Resolve::Insist {
+                emptied = false;
+                continue;
+            }
+            let mut names = child.mark.names.try_clone()?;
+            for name in names.iter_mut().filter(|name| name.place.parent == id) {
+                self.rehouse(name, successor, merge)?;
+            }
+            match self.plan_move(&child, &mut names, merge)? {
+                Some(plan) => {
+                    let mark = Mark { names, ..child.mark.try_clone()? };
+                    self.move_object(&mut child, mark, plan)?;
+                }
+                None => emptied = false,
+            }
+        }
+        merge.dying = None;
+        Ok(emptied && Listing::of(&dir.inode).next(self.disk)?.is_none())
+    }
+}

@@ -1,0 +1,331 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Fits merged names into a tree, where a name has one file, a directory has one name, and every
+//! parent exists and is no descendant.
+//!
+//! A name that does not fit is revised, and the revision replicates like any update. Replicas that
+//! meet the same conflict make the same choice, and where they do not, one revision wins everywhere.
+
+use super::entries::Spot;
+use super::merge::{Merge, Resolve};
+use super::object::Object;
+use super::tree::{Found, Tree};
+use crate::codec::{copy_of, TryClone};
+use crate::error::{Error, Result};
+use crate::platform::{DiskOps, Inode, InodeOps, Vec};
+use crate::posix::Kind;
+use crate::replication::conflict_name::conflict_name;
+use crate::replication::ids::{Dot, FileId};
+use crate::replication::mark::{Conflict, ConflictKind, Mark, Name, Place};
+use crate::replication::record::Record;
+
+/// Far more revisions than one name can need; only a peer's loop of successors gets there.
+const MAX_REVISIONS: u32 = 32;
+
+/// The entries to make, and for each the file there that it replaces, with that file's tombstone.
+pub(super) struct Plan(Vec<(Spot, Option<(Object, Record)>)>);
+
+enum Fit {
+    Blocked,
+    Revised,
+    AlreadyThere,
+    Free,
+    Replaces(Object, Record),
+}
+
+impl Tree<'_> {
+    pub(super) fn knows_parents(&mut self, names: &[Name]) -> Result<bool> {
+        for name in names {
+            if self.slot(name.place.parent)?.is_none() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    pub(super) fn plan_move(
+        &mut self,
+        object: &Object,
+        names: &mut Vec<Name>,
+        merge: &mut Merge<'_>,
+    ) -> Result<Option<Plan>> {
+        self.plan(&object.mark, Some(&object.inode), names, merge)
+    }
+
+    /// Revises `names` until they fit, moving other files aside where those lose. `None` if that
+    /// has to wait. With an `inode`, `mark` says where the file is now.
+    pub(super) fn plan(
+        &mut self,
+        mark: &Mark,
+        inode: Option<&Inode>,
+        names: &mut Vec<Name>,
+        merge: &mut Merge<'_>,
+    ) -> Result<Option<Plan>> {
+        if mark.kind == Kind::Directory && names.len() > 1 {
+            if merge.resolve == Resolve::Wait {
+                return Ok(None);
+            }
+            self.choose_one_name(names)?;
+        }
+        let mut plan = Plan(Vec::new());
+        for name in names.iter_mut() {
+            for revisions in 0.. {
+                if inode.is_some()
+                    && mark.is_at(&name.place)
+                    && Some(name.place.parent) != merge.dying
+                {
+                    break;
+                }
+                let Some(dir) = self.directory(name.place.parent)? else {
+                    match self.leave_dead_parent(name, revisions < MAX_REVISIONS, merge)? {
+                        true => continue,
+                        false => return Ok(None),
+                    }
+                };
+                let replaced = match self.fit(mark, inode, name, &dir, merge)? {
+                    Fit::Revised if revisions < 2 * MAX_REVISIONS => continue,
+                    Fit::Blocked | Fit::Revised => return Ok(None),
+                    Fit::AlreadyThere => break,
+                    Fit::Free => None,
+                    Fit::Replaces(object, tombstone) => Some((object, tombstone)),
+                };
+                let spot = Spot::new(&dir, &name.place.name)?;
+                if !plan.0.iter().any(|(planned, _)| planned.is(&spot)) {
+                    plan.0.push((spot, replaced))?;
+                }
+                break;
+            }
+        }
+        Ok(Some(plan))
+    }
+
+    /// Of a directory's concurrent renames, the one with the greatest dot stands.
+    fn choose_one_name(&mut self, names: &mut Vec<Name>) -> Result {
+        let mut winner = names.pop().ok_or(Error::EUCLEAN)?;
+        if let Some(loser) = names
+            .iter()
+            .rfind(|name| name.place != winner.place)
+            .filter(|_| winner.conflict.is_none())
+        {
+            let conflict =
+                Conflict { kind: ConflictKind::Move, original: self.path_of(&loser.place)? };
+            winner.revise(winner.place.try_clone()?, Some(conflict));
+        }
+        names.clear();
+        names.push(winner)
+    }
+
+    /// Returns whether the name was revised; if not, it has to wait.
+    fn leave_dead_parent(
+        &mut self,
+        name: &mut Name,
+        follow: bool,
+        merge: &mut Merge<'_>,
+    ) -> Result<bool> {
+        let Found::Dead(parent) = self.find(name.place.parent)? else { return Ok(false) };
+        let revived = self.prospect(&parent, merge)?.is_some_and(|it| it.mark.is_live());
+        if merge.resolve == Resolve::Wait || (revived && merge.resolve < Resolve::Insist) {
+            return Ok(false);
+        }
+        self.rehouse(name, parent.mark.successor.filter(|_| follow), merge)?;
+        Ok(true)
+    }
+
+    /// Moves a name out of a removed directory: to the one it was merged into, or the orphanage.
+    pub(super) fn rehouse(
+        &mut self,
+        name: &mut Name,
+        successor: Option<FileId>,
+        merge: &mut Merge<'_>,
+    ) -> Result {
+        match successor {
+            Some(parent)
+                if Some(parent) != merge.dying && !matches!(self.find(parent)?, Found::Unknown) =>
+            {
+                let conflict = name.conflict.take();
+                name.revise(Place::new(parent, &name.place.name)?, conflict);
+                Ok(())
+            }
+            _ => self.send_to_orphanage(name, merge),
+        }
+    }
+
+    /// What a pending record would make of this one.
+    pub(super) fn prospect(&self, record: &Record, merge: &Merge<'_>) -> Result<Option<Record>> {
+        let pending = merge
+            .pending
+            .changes
+            .get(&record.mark.id)
+            .filter(|it| it.record.mark.kind == record.mark.kind);
+        pending.map(|change| record.merged(&change.record, self.lineage())).transpose()
+    }
+
+    fn fit(
+        &mut self,
+        mark: &Mark,
+        inode: Option<&Inode>,
+        name: &mut Name,
+        dir: &Inode,
+        merge: &mut Merge<'_>,
+    ) -> Result<Fit> {
+        if let Some(inode) = inode.filter(|_| mark.kind == Kind::Directory) {
+            if self.is_within(dir, inode)? {
+                return self.break_cycle(mark, name, merge);
+            }
+        }
+        let Some(occupant) = self.occupant(dir, &name.place.name)? else { return Ok(Fit::Free) };
+        if inode.is_some_and(|inode| inode.handle() == occupant.handle()) {
+            return Ok(Fit::AlreadyThere);
+        }
+        let mut rival = self.adopt(&occupant)?;
+        let Some(rival_dot) =
+            rival.mark.names.iter().filter(|it| it.place == name.place).map(|it| it.dot).max()
+        else {
+            self.state.torn = true;
+            return Err(Error::EAGAIN);
+        };
+
+        let prospect =
+            self.prospect(&self.record(&rival)?, merge)?.filter(|it| !it.mark.is_at(&name.place));
+        let leaving = prospect.is_some();
+        if let Some(tombstone) =
+            prospect.filter(|it| !it.mark.is_live() && occupant.kind() != Kind::Directory)
+        {
+            if self.is_busy(&occupant) {
+                return Ok(Fit::Blocked);
+            } else if mark.kind != Kind::Directory && !self.is_endangered(&tombstone.mark) {
+                return Ok(Fit::Replaces(rival, tombstone));
+            }
+        }
+        if merge.resolve == Resolve::Wait {
+            return Ok(Fit::Blocked);
+        }
+
+        // The later name wins, so a stale entry never displaces the one that came after it.
+        let (winner, loser) =
+            if leaving || name.dot > rival_dot { (true, rival.mark.id) } else { (false, mark.id) };
+        if !leaving {
+            merge.losers.push(loser)?;
+        }
+        if winner {
+            self.displace(&mut rival, dir, &name.place)?;
+            return Ok(Fit::Free);
+        }
+        let beside = match inode.and(mark.names.iter().find(|it| it.dot == name.dot)).filter(|it| {
+            it.place.parent == name.place.parent
+                && it.conflict.is_some()
+                && it.intended() == name.intended()
+        }) {
+            Some(present) => present.place.name.try_clone()?,
+            None => self.free_conflict_name(dir, name.intended(), mark.id)?,
+        };
+        step_aside(name, &beside)?;
+        Ok(Fit::Revised)
+    }
+
+    /// A move that would put a directory inside itself is undone.
+    fn break_cycle(&mut self, mark: &Mark, name: &mut Name, merge: &mut Merge<'_>) -> Result<Fit> {
+        if merge.resolve < Resolve::Insist {
+            return Ok(Fit::Blocked);
+        }
+        let conflict = Conflict { kind: ConflictKind::Move, original: self.path_of(&name.place)? };
+        let mut place = mark.names.first().ok_or(Error::EUCLEAN)?.place.try_clone()?;
+        if Some(place.parent) == merge.dying {
+            place.parent = FileId::ORPHANAGE;
+        }
+        name.revise(place, Some(conflict));
+        Ok(Fit::Revised)
+    }
+
+    fn is_within(&self, dir: &Inode, ancestor: &Inode) -> Result<bool> {
+        let mut at = dir.clone();
+        while at.handle() != ancestor.handle() {
+            match self.disk.place(&at)? {
+                Some((parent, _)) => at = parent,
+                None => return Ok(false),
+            }
+        }
+        Ok(true)
+    }
+
+    pub(super) fn free_conflict_name(
+        &self,
+        dir: &Inode,
+        original: &[u8],
+        id: FileId,
+    ) -> Result<Vec<u8>> {
+        let FileId(Dot { writer, .. }) = id;
+        for attempt in 0..u32::MAX {
+            let name = conflict_name(original, self.state.roster.host_of(writer), id, attempt)?;
+            if self.occupant(dir, &name)?.is_none() {
+                return Ok(name);
+            }
+        }
+        Err(Error::EEXIST)
+    }
+
+    /// Renames the object from `place` to a conflict name beside it.
+    fn displace(&mut self, object: &mut Object, dir: &Inode, place: &Place) -> Result {
+        let from = Spot::new(dir, &place.name)?;
+        let to = Spot {
+            dir: dir.clone(),
+            name: self.free_conflict_name(dir, &place.name, object.mark.id)?,
+        };
+        for name in object.mark.names.iter_mut().filter(|name| name.place == *place) {
+            step_aside(name, &to.name)?;
+        }
+        self.move_entry(&from, &to, false)?;
+        self.commit(object)
+    }
+
+    /// Makes the planned entries, by moving those in `sources` while they last, and removes the rest.
+    pub(super) fn carry_out(
+        &mut self,
+        inode: &Inode,
+        mut sources: Vec<Spot>,
+        plan: &Plan,
+    ) -> Result {
+        for (spot, replaced) in &plan.0 {
+            match sources.pop() {
+                Some(source) => self.move_entry(&source, spot, replaced.is_some())?,
+                None if replaced.is_some() => self.link_over(inode, &spot.dir, &spot.name)?,
+                None => self.link_entry(inode, spot)?,
+            }
+        }
+        sources.iter().try_for_each(|spot| self.remove_entry(spot))
+    }
+
+    pub(super) fn bury_replaced(&mut self, plan: Plan) -> Result {
+        for (_, replaced) in plan.0 {
+            let Some((mut object, tombstone)) = replaced else { continue };
+            self.midway = true;
+            let mut remaining = Vec::new();
+            for name in core::mem::take(&mut object.mark.names) {
+                if self.spot_holding(&object.inode, &name.place)?.is_some() {
+                    remaining.push(name)?;
+                }
+            }
+            object.mark.names = remaining;
+            self.discard(object, tombstone)?;
+        }
+        Ok(())
+    }
+
+    /// Gives the object a new mark, and the names in it, as planned.
+    pub(super) fn move_object(&mut self, object: &mut Object, mark: Mark, plan: Plan) -> Result {
+        let vacated = self.spots_apart_from(object, &mark.names)?;
+        self.carry_out(&object.inode, vacated, &plan)?;
+        object.mark = mark;
+        self.commit(object)?;
+        self.bury_replaced(plan)
+    }
+}
+
+fn step_aside(name: &mut Name, beside: &[u8]) -> Result {
+    let conflict = match name.conflict.take() {
+        Some(conflict) if conflict.kind.is_beside() => conflict,
+        _ => Conflict { kind: ConflictKind::Name, original: copy_of(&name.place.name)? },
+    };
+    name.revise(Place::new(name.place.parent, beside)?, Some(conflict));
+    Ok(())
+}

@@ -1,0 +1,201 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Turns local changes into versions, in the background, and keeps house.
+
+use super::activity::Activity;
+use super::replica::Replica;
+use super::tree::Tree;
+use crate::error::{Error, Result, Unless};
+use crate::platform::{log, Arc, DiskOps, EventOps, InodeOps, Vec};
+use crate::posix::Kind;
+use crate::replication::exchange::{NewVersion, MAX_ANNOUNCED};
+use core::sync::atomic::Ordering::SeqCst;
+
+/// Files published under one hold of the lock.
+const CHUNK: usize = 16;
+/// Tombstones reclaimed under one hold of the lock.
+const RECLAIM_CHUNK: u64 = 256;
+
+impl Replica {
+    /// One round of the publisher's work. Returns whether it should look again soon.
+    pub fn keep_house(&self) -> Result<bool> {
+        let outcome = self.publish(true).and(self.reclaim());
+        let mut tree = self.lock()?;
+        let outcome = outcome.and(tree.write_catalog());
+        if let Some(error) = outcome.err().filter(|&error| tree.state.fault != Some(error)) {
+            log(format_args!(
+                "{}: changes cannot be published for now ({error})",
+                self.identity.name
+            ));
+        }
+        tree.state.fault = outcome.err();
+        tree.announce();
+        tree.state.publisher_idle = outcome.is_ok() && tree.state.activity.is_empty();
+        outcome.map(|()| !tree.state.publisher_idle)
+    }
+
+    /// Publishes every file that is not being written at this moment.
+    pub fn publish_all(&self) -> Result {
+        let outcome = self.publish(false);
+        self.lock()?.announce();
+        outcome
+    }
+
+    fn publish(&self, patient: bool) -> Result {
+        let _turn = self.publication.lock();
+        let mut ready = Vec::new();
+        let mut finished = Vec::new();
+        {
+            let mut tree = self.lock()?;
+            tree.mend()?;
+            for activity in tree.state.activity.values() {
+                match activity.at_rest(patient) {
+                    Some(writes) => ready.push((activity.clone(), writes))?,
+                    None if !activity.is_dirty() => finished.push(activity.clone())?,
+                    None => {}
+                }
+            }
+        }
+
+        // Data goes to the device before the marks that name it, and without the lock.
+        let disk = &self.store.disk;
+        let is_regular = |activity: &Activity| activity.inode.kind() == Kind::Regular;
+        ready
+            .iter()
+            .filter(|(it, _)| is_regular(it))
+            .for_each(|(it, _)| disk.start_writeback(&it.inode));
+        let mut outcome = Ok(());
+        ready.retain(|(activity, _)| {
+            let written =
+                if is_regular(activity) { disk.finish_writeback(&activity.inode) } else { Ok(()) };
+            outcome = outcome.and(written);
+            written.is_ok()
+        });
+
+        for chunk in ready.chunks(CHUNK) {
+            let mut tree = self.lock_sound()?;
+            for (activity, writes) in chunk {
+                outcome = outcome.and(tree.publish(activity, *writes));
+                tree.state.torn |= tree.midway;
+            }
+        }
+        for activity in &finished {
+            outcome = outcome.and(self.lock_sound()?.finish(activity));
+        }
+        self.write_graves();
+        outcome
+    }
+
+    /// Starts tombstones on their way, so that the journal is unlikely to keep a removal without.
+    pub(super) fn write_graves(&self) {
+        if self.fresh_graves.swap(false, SeqCst) {
+            let graveyard = self.lock().and_then(|mut tree| tree.state.catalog.flush_graveyard());
+            if graveyard.and_then(|inode| self.store.disk.finish_writeback(&inode)).is_err() {
+                self.fresh_graves.store(true, SeqCst);
+            }
+        }
+    }
+
+    /// Forgets the tombstones that have finished both phases.
+    fn reclaim(&self) -> Result {
+        loop {
+            let mut tree = self.lock_sound()?;
+            // A pass that began earlier may still carry a live record that a tombstone must stop.
+            let horizon = tree.state.holds.iter().copied().fold(tree.horizon(), u64::min);
+            let reclaimed = tree.state.catalog.reclaim(&self.store, horizon, RECLAIM_CHUNK);
+            tree.state.torn |= reclaimed == Err(Error::EBADMSG);
+            self.stats.reclaimed.add(reclaimed?);
+            if reclaimed? < RECLAIM_CHUNK {
+                return Ok(());
+            }
+            tree.state.catalog.flush(&self.store)?;
+        }
+    }
+}
+
+impl Tree<'_> {
+    pub(super) fn horizon(&self) -> u64 {
+        self.state.ledger.horizon(
+            self.replica.identity.replica,
+            self.state.writer,
+            &self.state.roster,
+        )
+    }
+
+    fn write_catalog(&mut self) -> Result {
+        self.save_roster()?;
+        self.state.catalog.flush(self.store)?;
+        if self.state.torn {
+            return Err(Error::EAGAIN);
+        }
+        self.state.catalog.compact(self.store)
+    }
+
+    fn is_tracked(&self, activity: &Arc<Activity>) -> bool {
+        self.state
+            .activity
+            .get(&activity.inode.handle())
+            .is_some_and(|it| Arc::ptr_eq(it, activity))
+    }
+
+    /// Makes a version of a file that is on the device as it was after `writes` writes.
+    fn publish(&mut self, activity: &Arc<Activity>, writes: u64) -> Result {
+        let inode = &activity.inode;
+        // Asked before the count: a writer that has closed by now has been counted.
+        let open = inode.kind() == Kind::Regular && inode.has_writers();
+        if !self.is_tracked(activity) || !activity.is_still(writes) {
+            return Ok(());
+        }
+        let mut object = match self.marked(inode)?.filter(|_| inode.links() > 0) {
+            Some(object) => object,
+            None => match self.place_of(inode).unless(Error::ENOENT)? {
+                Some(place) => self.new_object(inode.clone(), place)?,
+                None => {
+                    self.state.activity.remove(&inode.handle());
+                    return Ok(());
+                }
+            },
+        };
+        let dot = self.tick();
+        object.open = open;
+        object.mark.modified = dot;
+        if inode.kind() == Kind::Regular {
+            object.mark.add_version(dot, self.lineage())?;
+        }
+        self.commit(&mut object)?;
+        activity.set_published(writes);
+        if !open {
+            self.untrack(activity);
+        }
+        self.replica.stats.published.add(1);
+        self.state.local_news = true;
+        if object.mark.version.is_some() {
+            if self.state.recent.len() >= MAX_ANNOUNCED {
+                self.state.recent.remove(0);
+            }
+            self.state.recent.push(NewVersion { id: object.mark.id, version: dot })?;
+        }
+        Ok(())
+    }
+
+    /// Stops tracking a published file once its last writer is gone.
+    fn finish(&mut self, activity: &Arc<Activity>) -> Result {
+        let inode = &activity.inode;
+        if !self.is_tracked(activity) || inode.has_writers() || activity.is_dirty() {
+            return Ok(());
+        }
+        if let Some(mut object) = self.marked(inode)?.filter(|object| object.open) {
+            object.open = false;
+            object.save(self.store)?;
+        }
+        self.untrack(activity);
+        // A version that was waiting for the writer can be taken now.
+        self.replica.bell.signal();
+        Ok(())
+    }
+
+    fn untrack(&mut self, activity: &Activity) {
+        self.state.activity.remove(&activity.inode.handle());
+        self.replica.files_closed.fetch_add(1, SeqCst);
+    }
+}

@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Lets a forgotten replica start again without bringing back what was removed while it was away.
+//!
+//! The others have reclaimed those tombstones. But if a peer had merged all that a file's mark
+//! holds and now knows nothing of the file, it was removed. A file with unsent work stays. One
+//! that was last written here goes to the orphanage, since a peer merges a version's mark without
+//! its contents where the version loses a conflict.
+
+use super::merge::{Backlog, Merge, Resolve};
+use super::object::Object;
+use super::replica::Replica;
+use super::store::Listing;
+use super::tree::Tree;
+use crate::codec::TryClone;
+use crate::error::{Error, Result};
+use crate::layer::Layer;
+use crate::platform::{InodeOps, Vec};
+use crate::posix::Kind;
+use crate::replication::exchange::{Changes, ChangesRequest};
+use crate::replication::ids::FileId;
+use crate::replication::version::VersionVector;
+
+const CHUNK: usize = 128;
+
+impl Replica {
+    /// Must finish before any peer pulls from this replica.
+    pub fn drop_reclaimed(&self, source: &dyn Layer) -> Result {
+        self.publish_all()?;
+        let mut cursor = source.progress(self.identity.replica)?.head;
+        let mut ask = |also: Vec<FileId>| -> Result<Changes> {
+            let request = ChangesRequest {
+                asker: self.member(),
+                cursor,
+                roster_digest: 0,
+                also,
+                merged: None,
+            };
+            source.changes(&request).inspect(|reply| cursor = reply.cursor)
+        };
+        let (replica, ledger) = loop {
+            if let Changes { replica, ledger: Some(ledger), roster, .. } = ask(Vec::new())? {
+                roster.iter().try_for_each(|roster| self.merge_roster(roster))?;
+                break (replica, ledger);
+            }
+        };
+        let merged = ledger.row(replica).ok_or(Error::EBADMSG)?;
+
+        let mut gone = Vec::new();
+        let candidates = self.lock_sound()?.files_covered_by(merged)?;
+        for chunk in candidates.chunks(CHUNK) {
+            let mut also = Vec::new();
+            also.extend_from_slice(chunk)?;
+            let known = ask(also)?.changes;
+            let is_unknown =
+                |id: &&FileId| known.iter().all(|change| change.record.mark.id != **id);
+            chunk.iter().filter(is_unknown).try_for_each(|id| gone.push(*id))?;
+        }
+        // Each round empties directories for the next.
+        loop {
+            let mut waiting = Vec::new();
+            for &id in &gone {
+                if !self.lock_sound()?.drop_unless_occupied(id)? {
+                    waiting.push(id)?;
+                }
+            }
+            if waiting.len() == gone.len() {
+                return Ok(());
+            }
+            gone = waiting;
+        }
+    }
+}
+
+impl Tree<'_> {
+    fn files_covered_by(&mut self, merged: &VersionVector) -> Result<Vec<FileId>> {
+        let mut ids = Vec::new();
+        for number in 0..self.state.catalog.entries() {
+            let Some((id, _)) = self.state.catalog.current(self.store, number)? else { continue };
+            let Some(object) = self.live(id)?.filter(|_| !id.is_fixed()) else { continue };
+            let mark = &object.mark;
+            // A conflict copy's dots are older than the copy, so they prove nothing about it.
+            if mark.copy_of.is_none()
+                && !self.is_busy(&object.inode)
+                && merged.dominates(&mark.history, self.lineage())
+                && merged.covers(mark.version_dot(), self.lineage())
+            {
+                ids.push(id)?;
+            }
+        }
+        Ok(ids)
+    }
+
+    /// Leaves no tombstone: if some replica does have the file, it comes back from there.
+    fn drop_unless_occupied(&mut self, id: FileId) -> Result<bool> {
+        let Some(mut object) = self.live(id)? else { return Ok(true) };
+        if object.inode.kind() == Kind::Directory
+            && Listing::of(&object.inode).next(self.disk)?.is_some()
+        {
+            return Ok(false);
+        }
+        let author = self.lineage().writer(object.mark.version_dot().writer);
+        if author.is_some_and(|writer| self.state.roster.is_forgotten(writer.replica)) {
+            return self.orphan_anew(&mut object);
+        }
+        for spot in &self.spots_apart_from(&object, &[])? {
+            self.remove_entry(spot)?;
+        }
+        self.retire(&mut object);
+        self.state.conflicts.remove(&id);
+        self.state.catalog.forget(id)?;
+        self.midway = false;
+        Ok(true)
+    }
+
+    fn orphan_anew(&mut self, object: &mut Object) -> Result<bool> {
+        let (mark, backlog) = (object.mark.try_clone()?, Backlog::default());
+        self.rescue(object, mark, &mut Merge::new(Resolve::Insist, &backlog))
+    }
+}

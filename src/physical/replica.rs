@@ -1,0 +1,270 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! One attached replica: its state, and what the layers above may ask about it.
+
+use super::activity::Activity;
+use super::catalog::Catalog;
+use super::conflicts::Contest;
+use super::stats::Stats;
+use super::store::Store;
+use super::tree::{Found, Tree};
+use crate::codec::{coded_struct, TryClone};
+use crate::error::{Error, Result};
+use crate::layer::Identity;
+use crate::platform::{Arc, DiskOps, Event, EventOps, Handle, Inode, Map, Mutex, Vec};
+use crate::replication::exchange::{NewVersion, Progress};
+use crate::replication::ids::{Dot, FileId, HostId, HostKey, WriterId};
+use crate::replication::reclamation::Ledger;
+use crate::replication::roster::{Access, Grant, Member, Roster};
+use crate::replication::version::VersionVector;
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+/// How much of a host's log has been taken in whole.
+#[derive(Clone, Copy)]
+pub(super) struct Followed {
+    pub(super) host: HostKey,
+    pub(super) cursor: Dot,
+}
+coded_struct!(Followed { host, cursor });
+
+/// All that the replica's lock guards, besides the names and marks on disk.
+pub(super) struct State {
+    pub(super) writer: WriterId,
+    pub(super) clock: u64,
+    /// The last position in the change log.
+    pub(super) head: u64,
+    /// The log is on stable storage up to here.
+    pub(super) durable: u64,
+    pub(super) roster: Roster,
+    pub(super) roster_digest: u64,
+    pub(super) roster_saved: bool,
+    pub(super) catalog: Catalog,
+    pub(super) activity: Map<Handle, Arc<Activity>>,
+    pub(super) conflicts: Map<FileId, Contest>,
+    pub(super) ledger: Ledger,
+    pub(super) followed: Vec<Followed>,
+    /// The reclamation horizon at the start of each pass that is under way.
+    pub(super) holds: Vec<u64>,
+    /// The versions last published here, oldest first.
+    pub(super) recent: Vec<NewVersion>,
+    /// The directory last found by id; most lookups ask for it again.
+    pub(super) last_directory: Option<(FileId, Inode)>,
+    /// Peers have yet to be told of something, and of something that began here.
+    pub(super) news: bool,
+    pub(super) local_news: bool,
+    /// The marks or the catalog may disagree with the tree, and only a scan can tell.
+    pub(super) torn: bool,
+    /// What the publisher last failed with.
+    pub(super) fault: Option<Error>,
+    pub(super) publisher_idle: bool,
+    pub(super) closed: bool,
+}
+
+impl State {
+    pub(super) fn head(&self) -> Dot {
+        Dot { counter: self.head, writer: self.writer }
+    }
+
+    pub(super) fn unpublished(&self) -> u64 {
+        self.activity.values().filter(|activity| activity.is_dirty()).count() as u64
+            + u64::from(self.torn)
+    }
+
+    pub(super) fn followed(&self, host: &HostKey) -> Dot {
+        self.followed.iter().find(|it| it.host == *host).map_or(Dot::ZERO, |it| it.cursor)
+    }
+}
+
+pub struct Replica {
+    pub identity: Identity,
+    pub host: HostId,
+    pub path: Vec<u8>,
+    pub stats: Stats,
+    /// Signalled when there is news for peers, and by whoever has work for those who wait for it.
+    pub bell: Event,
+    pub(super) editions: AtomicU64,
+    pub(super) local_editions: AtomicU64,
+    pub(super) files_closed: AtomicU64,
+    pub(super) work: Event,
+    pub(super) generation: AtomicU64,
+    pub(super) mounts: AtomicU64,
+    pub(super) shadows_made: AtomicU64,
+    pub(super) read_only: AtomicBool,
+    /// Tombstones exist that are not on their way to the disk yet.
+    pub(super) fresh_graves: AtomicBool,
+    pub(super) publication: Mutex<()>,
+    pub(super) state: Mutex<State>,
+    pub(super) store: Arc<Store>,
+}
+
+/// A replica's figures for /proc/ficus/volumes.
+pub struct Summary {
+    pub read_only: bool,
+    pub mounts: u64,
+    pub unpublished: u64,
+    pub conflicts: u64,
+    pub removed: u64,
+    pub fault: Option<Error>,
+}
+
+impl Replica {
+    pub(super) fn lock(&self) -> Result<Tree<'_>> {
+        let tree = Tree::new(self);
+        (!tree.state.closed).then_some(tree).ok_or(Error::ENODEV)
+    }
+
+    /// For work that relies on the catalog.
+    pub(super) fn lock_sound(&self) -> Result<Tree<'_>> {
+        let tree = self.lock()?;
+        (!tree.state.torn).then_some(tree).ok_or(Error::EAGAIN)
+    }
+
+    /// Makes every mount look again at what it has cached.
+    pub fn invalidate(&self) {
+        self.generation.fetch_add(1, SeqCst);
+    }
+
+    /// How often there has been news for peers, and how often news that began here.
+    pub fn editions(&self) -> (u64, u64) {
+        (self.editions.load(SeqCst), self.local_editions.load(SeqCst))
+    }
+
+    /// How often a file has stopped being open for writing.
+    pub fn files_closed(&self) -> u64 {
+        self.files_closed.load(SeqCst)
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.read_only.load(SeqCst)
+    }
+
+    pub fn is_at(&self, path: &[u8]) -> bool {
+        self.store.disk.is_at(path)
+    }
+
+    pub fn member(&self) -> Member {
+        Member { replica: self.identity.replica, host: self.host, forgotten: false }
+    }
+
+    pub fn roster(&self) -> Result<Roster> {
+        self.with_roster(Roster::try_clone)?
+    }
+
+    pub fn with_roster<T>(&self, look: impl FnOnce(&Roster) -> T) -> Result<T> {
+        Ok(look(&self.lock()?.state.roster))
+    }
+
+    pub fn merge_roster(&self, other: &Roster) -> Result {
+        self.lock()?.change_roster(|roster| roster.merge(other))
+    }
+
+    pub fn share(&self, host: HostId, access: Access) -> Result {
+        self.administer(|tree| {
+            tree.state.clock = tree.state.clock.max(tree.state.roster.clock());
+            let stamp = tree.tick();
+            tree.change_roster(|roster| roster.grant(Grant { host, access, stamp }))
+        })
+    }
+
+    /// Ignores a replica for good.
+    pub fn forget(&self, member: Member) -> Result {
+        self.administer(|tree| {
+            tree.change_roster(|roster| roster.enrol(Member { forgotten: true, ..member }))
+        })
+    }
+
+    /// Takes a peer's word that the volume has forgotten this replica.
+    pub fn learn_forgotten(&self) {
+        let member = Member { forgotten: true, ..self.member() };
+        let _ = self.lock().and_then(|mut tree| tree.change_roster(|roster| roster.enrol(member)));
+    }
+
+    /// Whether it has the file or its tombstone.
+    pub fn knows(&self, id: FileId) -> Result<bool> {
+        Ok(!matches!(self.lock_sound()?.find(id)?, Found::Unknown))
+    }
+
+    fn administer(&self, change: impl FnOnce(&mut Tree<'_>) -> Result) -> Result {
+        self.check_writable()?;
+        let mut tree = self.lock()?;
+        change(&mut tree)?;
+        tree.save_roster()?;
+        tree.state.local_news = true;
+        tree.announce();
+        self.store.disk.commit()
+    }
+
+    pub(super) fn check_writable(&self) -> Result {
+        (!self.is_read_only()).then_some(()).ok_or(Error::EROFS)
+    }
+
+    /// Where this replica stands, for the replica on `host`.
+    pub fn progress(&self, host: &HostKey) -> Result<Progress> {
+        let state = &self.lock()?.state;
+        Ok(Progress {
+            replica: self.identity.replica,
+            head: state.head(),
+            followed: state.followed(host),
+            unpublished: state.unpublished(),
+            roster_digest: state.roster_digest,
+        })
+    }
+
+    /// The number of log entries that a replica with this cursor has not read.
+    pub fn entries_after(&self, cursor: Dot) -> Result<u64> {
+        let tree = self.lock()?;
+        Ok(tree.state.catalog.entries() - tree.first_entry_after(cursor)?)
+    }
+
+    /// The versions published here after `position`, as far as they are remembered.
+    pub fn versions_after(&self, position: Dot) -> Result<Vec<NewVersion>> {
+        let mut versions = self.lock()?.state.recent.try_clone()?;
+        versions.retain(|new| new.version > position);
+        Ok(versions)
+    }
+
+    /// The file that a node is, and the version that this replica now has of it.
+    pub fn version_of(&self, inode: &Inode) -> Result<Option<NewVersion>> {
+        let mut tree = self.lock()?;
+        let Some(id) = tree.load(inode)?.map(|object| object.mark.id) else { return Ok(None) };
+        Ok(tree.live(id)?.map(|object| NewVersion { id, version: object.mark.version_dot() }))
+    }
+
+    /// This replica's row of the ledger.
+    pub fn merged(&self) -> Result<VersionVector> {
+        let tree = self.lock()?;
+        tree.state
+            .ledger
+            .row(self.identity.replica)
+            .map_or(Ok(VersionVector::default()), TryClone::try_clone)
+    }
+
+    pub fn summary(&self) -> Result<Summary> {
+        let state = &self.lock()?.state;
+        Ok(Summary {
+            read_only: self.is_read_only(),
+            mounts: self.mounts.load(SeqCst) & !Self::BARRED,
+            unpublished: state.unpublished(),
+            conflicts: state.conflicts.len() as u64,
+            removed: state.catalog.tombstones(),
+            fault: state.fault,
+        })
+    }
+
+    /// Whether tombstones here are waiting for this replica to confirm them.
+    pub fn is_held_by(&self, member: &Member) -> Result<bool> {
+        let mut tree = self.lock()?;
+        let state = &mut *tree.state;
+        let confirmed = state.ledger.confirmed(member.replica, state.writer);
+        let counts = !member.forgotten && member.replica != self.identity.replica;
+        Ok(counts
+            && state.catalog.first_grave(&self.store)?.is_some_and(|position| position > confirmed))
+    }
+
+    /// Asks for a scan, to find what was changed beneath the mount.
+    pub fn rescan(&self) -> Result {
+        self.lock()?.state.torn = true;
+        self.work.signal();
+        self.publish_all()
+    }
+}

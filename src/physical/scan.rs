@@ -1,0 +1,193 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Rebuilds all that is derived from the tree and its marks. It adopts files that have no mark,
+//! and takes a difference between the tree and a mark for a local change.
+
+use super::object::Object;
+use super::store::Listing;
+use super::tree::Tree;
+use crate::codec::TryClone;
+use crate::error::{Error, Result, Unless};
+use crate::platform::{DiskOps, Handle, Inode, InodeOps, Map, Vec};
+use crate::posix::Kind;
+use crate::replication::ids::FileId;
+use crate::replication::mark::{Mark, Place};
+use crate::replication::reclamation::Ledger;
+use crate::replication::record::SERVICE_NAME;
+
+/// Files that can be judged only when the whole tree has been seen, with the places they are at.
+type Postponed = Map<(Option<FileId>, Handle), Vec<Place>>;
+
+impl Tree<'_> {
+    /// Scans the store if it is torn.
+    pub(super) fn mend(&mut self) -> Result {
+        if self.state.torn {
+            self.scan()?;
+            self.state.torn = false;
+            self.state.local_news = true;
+        }
+        Ok(())
+    }
+
+    fn scan(&mut self) -> Result {
+        self.replica.stats.scans.add(1);
+        self.replica.invalidate();
+        // Files may be missing, so nothing counts as merged any more: peers will refill them.
+        let state = &mut *self.state;
+        (state.ledger, state.followed) = (Ledger::default(), Vec::new());
+        (state.conflicts, state.last_directory) = (Map::new(), None);
+        state.catalog.clear(self.store)?;
+        self.disk.sync()?;
+
+        let mut directories = Vec::new();
+        for id in [FileId::ROOT, FileId::ORPHANAGE] {
+            let mut object = self.fixed_object(id)?;
+            self.commit(&mut object)?;
+            directories.push((id, object.inode.handle()))?;
+        }
+        let mut postponed = Postponed::new();
+        while let Some((id, handle)) = directories.pop() {
+            let dir = self.disk.find(handle)?;
+            let mut listing = Listing::of(&dir);
+            while let Some(name) = listing.next(self.disk)? {
+                let place = Place { parent: id, name };
+                if place.key() != (FileId::ROOT, SERVICE_NAME) {
+                    self.visit(&dir, place, &mut directories, &mut postponed)?;
+                }
+            }
+        }
+        while let Some(((id, handle), places)) = postponed.pop_first() {
+            let mut found = (self.disk.find(handle)?, places);
+            let twin = postponed
+                .iter()
+                .next()
+                .map(|(key, _)| *key)
+                .filter(|key| id.is_some() && key.0 == id);
+            if let Some(key) = twin {
+                found = self.finish_swap(found, key, &mut postponed)?;
+            }
+            let object = self.load(&found.0)?;
+            self.admit(&found.0, object, &found.1)?;
+        }
+
+        let state = &mut *self.state;
+        let (clock, head) = (&mut state.clock, &mut state.head);
+        state.catalog.relog_tombstones(self.store, &mut || {
+            *clock += 1;
+            *head = *clock;
+            *clock
+        })
+    }
+
+    pub(super) fn fixed_object(&mut self, id: FileId) -> Result<Object> {
+        let inode = if id == FileId::ROOT { &self.store.root } else { &self.store.orphanage };
+        let object = self.load(inode)?.filter(|object| object.mark.id == id);
+        Ok(object.unwrap_or_else(|| Object::new(inode.clone(), Mark::new(id, Kind::Directory))))
+    }
+
+    fn visit(
+        &mut self,
+        dir: &Inode,
+        place: Place,
+        directories: &mut Vec<(FileId, Handle)>,
+        postponed: &mut Postponed,
+    ) -> Result {
+        let Some(inode) = self.disk.lookup(dir, &place.name).unless(Error::ENOENT)? else {
+            return Ok(());
+        };
+        let object = self.load(&inode)?;
+        let as_marked =
+            object.iter().all(|it| it.mark.names.iter().all(|name| name.place == place));
+        if inode.kind() == Kind::Directory {
+            let id = self.admit(&inode, object, &[place])?.ok_or(Error::ENOSPC)?;
+            directories.push((id, inode.handle()))
+        } else if inode.links() == 1 && as_marked {
+            self.admit(&inode, object, &[place]).map(drop)
+        } else {
+            let key = (object.map(|object| object.mark.id), inode.handle());
+            let mut places = postponed.remove(&key).unwrap_or_default();
+            places.push(place)?;
+            postponed.insert(key, places)
+        }
+    }
+
+    /// Two inodes share an id where a crash stopped a new version from replacing every hard link.
+    /// If that is the case here, this replaces the rest and returns the new version with all.
+    fn finish_swap(
+        &mut self,
+        first: (Inode, Vec<Place>),
+        key: (Option<FileId>, Handle),
+        postponed: &mut Postponed,
+    ) -> Result<(Inode, Vec<Place>)> {
+        let second = self.disk.find(key.1)?;
+        let (Some(a), Some(b)) = (self.load(&first.0)?, self.load(&second)?) else {
+            return Ok(first);
+        };
+        let first_is_new = a.mark.version_dot() > b.mark.version_dot();
+        let (new, old) = if first_is_new { (&a, &b) } else { (&b, &a) };
+        let version = new.mark.version.as_ref();
+        let replaces =
+            version.is_some_and(|it| it.derives_from(old.mark.version_dot(), self.lineage()));
+        if !replaces || old.open || self.is_busy(&old.inode) {
+            return Ok(first);
+        }
+        let others = postponed.remove(&key).unwrap_or_default();
+        let (mut places, stale) = if first_is_new { (first.1, others) } else { (others, first.1) };
+        for place in stale {
+            let dir = self.directory(place.parent)?.ok_or(Error::ENOENT)?;
+            self.link_over(&new.inode, &dir, &place.name)?;
+            places.push(place)?;
+        }
+        Ok((new.inode.clone(), places))
+    }
+
+    /// Brings a mark in line with where its inode is, and logs it. `None` if there is no room for
+    /// a mark; the publisher then keeps trying.
+    fn admit(
+        &mut self,
+        inode: &Inode,
+        object: Option<Object>,
+        places: &[Place],
+    ) -> Result<Option<FileId>> {
+        let first = places.first().ok_or(Error::ENOENT)?;
+        let unique = match &object {
+            Some(object) => !object.mark.id.is_fixed() && self.slot(object.mark.id)?.is_none(),
+            None => false,
+        };
+        let mut object = match object.filter(|_| unique) {
+            Some(object) => object,
+            None => self.new_object(inode.clone(), first.try_clone()?)?,
+        };
+        let before = (unique, object.open, object.mark.try_clone()?);
+
+        object.mark.names.retain(|name| places.contains(&name.place));
+        for place in places {
+            if !object.mark.is_at(place) {
+                let dot = self.tick();
+                object.mark.add_name(place.try_clone()?, dot, self.lineage())?;
+            }
+        }
+        if inode.kind() == Kind::Regular && (object.open || object.mark.version.is_none()) {
+            let tracked = self.state.activity.get(&inode.handle()).is_some();
+            object.open = tracked || inode.has_writers();
+            if !object.open {
+                let dot = self.tick();
+                object.mark.add_version(dot, self.lineage())?;
+            } else if !tracked || object.mark.version.is_none() {
+                self.track(inode)?.touch();
+            }
+        }
+
+        if (before.0, before.1, &before.2) != (true, object.open, &object.mark) {
+            match object.save(self.store) {
+                Err(Error::ENOSPC) if !unique && inode.links() == 1 => {
+                    self.track(inode)?.touch();
+                    return Ok(None);
+                }
+                saved => saved?,
+            }
+        }
+        self.log(&object)?;
+        Ok(Some(object.mark.id))
+    }
+}

@@ -1,0 +1,92 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Incoming files are built out of sight, and enter the tree whole, in one step.
+
+use super::replica::Replica;
+use super::store::Store;
+use crate::error::{Error, Result};
+use crate::platform::{Arc, DiskFile, DiskFileOps, DiskOps, Inode};
+use crate::posix::{AttributeChange, NewFile};
+use crate::replication::record::Record;
+use crate::text::Text;
+use core::sync::atomic::Ordering::SeqCst;
+
+pub struct Shadow {
+    store: Arc<Store>,
+    pub(super) inode: Inode,
+    /// Its name among the shadows; `None` once it has moved into the tree.
+    name: Option<Text>,
+    file: Option<DiskFile>,
+    length: u64,
+}
+
+impl Replica {
+    pub(super) fn shadow_name(&self) -> Result<Text> {
+        Text::of(format_args!("{:x}", self.shadows_made.fetch_add(1, SeqCst))).whole()
+    }
+
+    /// An empty file of the record's kind and owner.
+    pub fn shadow(&self, record: &Record) -> Result<Shadow> {
+        let properties = &record.properties;
+        let new = NewFile {
+            kind: record.mark.kind,
+            permissions: properties.permissions,
+            umask: 0,
+            owner: properties.owner,
+            device: properties.device,
+            target: &properties.target,
+        };
+        let name = self.shadow_name()?;
+        let inode = self.store.disk.create(&self.store.shadows, name.as_bytes(), &new)?;
+        Ok(Shadow { store: self.store.clone(), inode, name: Some(name), file: None, length: 0 })
+    }
+}
+
+impl Shadow {
+    pub fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
+        let file = match self.file.take() {
+            Some(file) => file,
+            None => self.store.disk.open(&self.inode, true, None)?,
+        };
+        self.file.insert(file).write_at(offset, bytes)?;
+        self.length = self.length.max(offset.saturating_add(bytes.len() as u64));
+        Ok(())
+    }
+
+    /// Ends the contents, and starts them on their way to the device.
+    pub fn finish(&mut self, size: u64) -> Result {
+        let disk = &self.store.disk;
+        self.file = None;
+        if size != self.length {
+            disk.set_attributes(
+                &self.inode,
+                &AttributeChange { size: Some(size), ..AttributeChange::default() },
+            )?;
+        }
+        disk.start_writeback(&self.inode);
+        Ok(())
+    }
+
+    /// Waits for the contents, which must be on the device before a mark names them.
+    pub(super) fn settle(&self) -> Result {
+        self.store.disk.finish_writeback(&self.inode)
+    }
+
+    pub(super) fn name(&self) -> Result<&[u8]> {
+        self.name.as_ref().map(Text::as_bytes).ok_or(Error::ENOENT)
+    }
+
+    pub(super) fn installed(&mut self) {
+        self.name = None;
+    }
+}
+
+impl Drop for Shadow {
+    fn drop(&mut self) {
+        // One that cannot be removed now goes at the next attach.
+        if let Some(name) = &self.name {
+            let store = &self.store;
+            let _ = store.disk.remove(&store.shadows, name.as_bytes());
+        }
+    }
+}

@@ -1,0 +1,244 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The layout of a store and its small files; see Documentation/formats.md.
+
+use crate::codec::{
+    checksum, coded_struct, copy_of, decode, encode, Coded, Decoder, Encoder, Preamble,
+};
+use crate::error::{Error, Result, Unless};
+use crate::platform::{Disk, DiskFileOps, DiskOps, Handle, Inode, InodeOps, Vec};
+use crate::posix::{Kind, NewFile, RenameMode, XattrMode};
+use crate::replication::ids::{Dot, ReplicaId};
+use crate::replication::record::{MARK_XATTR, SERVICE_NAME};
+use crate::replication::roster::Roster;
+use crate::text::{refusal, Escaped, Refusal};
+
+const MAGIC: &[u8; 8] = b"FICUSVOL";
+const FORMAT: Preamble = Preamble { version: 1, required: 0, optional: 0 };
+const VOLUME_FILE: &[u8] = b"volume";
+/// No file that is read whole is larger.
+const MAX_SMALL_FILE: u64 = 64 << 20;
+
+/// How the store was left. It is an xattr, so that ext4 orders it with the marks.
+#[derive(Clone, Copy)]
+pub(super) struct Bookmark {
+    /// No later than the last event that survived.
+    pub(super) last: Dot,
+    /// Whether the catalog and the checkpoint can be trusted.
+    pub(super) clean: bool,
+    /// The directory that it was written on; a copy made file by file has another.
+    home: Handle,
+}
+coded_struct!(Bookmark { last, clean, home });
+coded_struct!(Handle { number, generation });
+
+pub(super) struct Store {
+    pub(super) root: Inode,
+    /// The `.ficus` on disk.
+    pub(super) private: Inode,
+    pub(super) index: Inode,
+    pub(super) shadows: Inode,
+    pub(super) long_marks: Inode,
+    /// The `.ficus` that users see.
+    pub(super) service: Inode,
+    pub(super) orphanage: Inode,
+    pub(super) disk: Disk,
+}
+
+impl Store {
+    /// Makes whichever of the store's own directories are missing.
+    pub(super) fn open(disk: Disk) -> Result<Store> {
+        let directory = |parent: &Inode, name: &[u8], permissions: u16| {
+            let inode = match disk.lookup(parent, name).unless(Error::ENOENT)? {
+                Some(inode) => inode,
+                None => {
+                    let new = NewFile { permissions, ..NewFile::private(Kind::Directory) };
+                    let inode = disk.create(parent, name, &new)?;
+                    super::properties::make_plain(&disk, &inode, permissions)?;
+                    inode
+                }
+            };
+            (inode.kind() == Kind::Directory).then_some(inode).ok_or(Error::ENOTDIR)
+        };
+        let root = disk.root();
+        let private = directory(&root, SERVICE_NAME, 0o700)?;
+        let service = directory(&private, b"public", 0o755)?;
+        Ok(Store {
+            index: directory(&private, b"index", 0o700)?,
+            shadows: directory(&private, b"shadows", 0o700)?,
+            long_marks: directory(&private, b"marks", 0o700)?,
+            orphanage: directory(&service, b"orphans", 0o1777)?,
+            root,
+            private,
+            service,
+            disk,
+        })
+    }
+
+    pub(super) fn bookmark(&self) -> Result<Option<Bookmark>> {
+        let bytes = self.disk.xattr(&self.private, MARK_XATTR).unless(Error::ENODATA)?;
+        let bookmark = bytes.and_then(|bytes| decode::<Bookmark>(&bytes).ok());
+        Ok(bookmark.filter(|bookmark| bookmark.home == self.private.handle()))
+    }
+
+    pub(super) fn set_bookmark(&self, last: Dot, clean: bool) -> Result {
+        let bytes = encode(&Bookmark { last, clean, home: self.private.handle() })?;
+        self.disk.set_xattr(&self.private, MARK_XATTR, &bytes, XattrMode::Any)
+    }
+
+    pub(super) fn save_volume(&self, replica: ReplicaId, roster: &Roster) -> Result {
+        let mut body = Encoder::default();
+        replica.put(&mut body)?;
+        roster.put(&mut body)?;
+        let mut out = Encoder::default();
+        FORMAT.write(MAGIC, &mut out)?;
+        out.raw(&seal(&body.bytes)?)?;
+        self.replace(&self.private, VOLUME_FILE, &out.bytes)
+    }
+
+    pub(super) fn read(&self, dir: &Inode, name: &[u8]) -> Result<Vec<u8>> {
+        read_whole(&self.disk, dir, name)
+    }
+
+    /// After a crash the file has either its old contents or all of `bytes`.
+    pub(super) fn replace(&self, dir: &Inode, name: &[u8], bytes: &[u8]) -> Result {
+        let draft = self.draft(dir)?;
+        self.disk.open(&draft, true, None)?.write_at(0, bytes)?;
+        self.install_draft(&draft, dir, name)
+    }
+
+    pub(super) fn draft(&self, dir: &Inode) -> Result<Inode> {
+        self.disk.remove(dir, b"draft").unless(Error::ENOENT)?;
+        self.disk.create(dir, b"draft", &NewFile::private(Kind::Regular))
+    }
+
+    pub(super) fn install_draft(&self, draft: &Inode, dir: &Inode, name: &[u8]) -> Result {
+        self.disk.finish_writeback(draft)?;
+        self.disk.rename((dir, b"draft"), (dir, name), RenameMode::Replace)
+    }
+
+    pub(super) fn file(&self, dir: &Inode, name: &[u8]) -> Result<Inode> {
+        match self.disk.lookup(dir, name).unless(Error::ENOENT)? {
+            Some(inode) => Ok(inode),
+            None => self.disk.create(dir, name, &NewFile::private(Kind::Regular)),
+        }
+    }
+
+    pub(super) fn empty(&self, dir: &Inode) -> Result {
+        let mut listing = Listing::of(dir);
+        while let Some(name) = listing.next(&self.disk)? {
+            self.disk.remove(dir, &name).unless(Error::ENOENT)?;
+        }
+        Ok(())
+    }
+}
+
+/// Reads a store's identity without changing anything; `None` if `disk` holds no store.
+pub(super) fn read_volume(
+    disk: &Disk,
+    path: &[u8],
+) -> Result<Option<(ReplicaId, Roster)>, Refusal> {
+    let path = Escaped(path);
+    let Some(private) = disk.lookup(&disk.root(), SERVICE_NAME).unless(Error::ENOENT)? else {
+        return Ok(None);
+    };
+    let attributes = disk.attributes(&private)?;
+    if attributes.kind != Kind::Directory
+        || attributes.owner.uid != 0
+        || attributes.permissions & 0o022 != 0
+    {
+        return Err(refusal!(
+            EPERM,
+            "{path}/.ficus is not a directory that only root can write to"
+        ));
+    }
+    let Some(bytes) = read_whole(disk, &private, VOLUME_FILE).unless(Error::ENOENT)? else {
+        return Ok(None);
+    };
+    let damaged = |error| match error {
+        Error::EBADMSG => refusal!(
+            EUCLEAN,
+            "{path}/.ficus/volume is damaged; remove {path}/.ficus and add the replica again"
+        ),
+        error => error.into(),
+    };
+    let mut input = Decoder::new(&bytes);
+    let format = Preamble::read(MAGIC, &mut input).map_err(damaged)?;
+    if format.version > FORMAT.version || format.required & !FORMAT.required != 0 {
+        return Err(refusal!(
+            EPROTONOSUPPORT,
+            "the store in {path} has a newer format (version {}, features {:#x}) than this module knows (version {}); upgrade Ficus",
+            format.version,
+            format.required,
+            FORMAT.version
+        ));
+    }
+    let mut body =
+        Decoder::new(unseal(bytes.get(Preamble::LENGTH..).unwrap_or_default()).map_err(damaged)?);
+    Ok(Some((body.get().map_err(damaged)?, body.get().map_err(damaged)?)))
+}
+
+fn read_whole(disk: &Disk, dir: &Inode, name: &[u8]) -> Result<Vec<u8>> {
+    let inode = disk.lookup(dir, name)?;
+    let size = disk.attributes(&inode)?.size;
+    if inode.kind() != Kind::Regular || size > MAX_SMALL_FILE {
+        return Err(Error::EBADMSG);
+    }
+    let mut bytes = Vec::new();
+    bytes.resize(size as usize, 0)?;
+    let length = disk.open(&inode, false, None)?.read_at(0, &mut bytes)?;
+    bytes.truncate(length);
+    Ok(bytes)
+}
+
+/// The length of what [`seal`] puts in front.
+pub(super) const SEAL: usize = 12;
+
+/// Puts a length and a checksum in front.
+pub(super) fn seal(body: &[u8]) -> Result<Vec<u8>> {
+    let mut out = Encoder::default();
+    out.raw(&u32::try_from(body.len()).map_err(|_| Error::EFBIG)?.to_le_bytes())?;
+    out.raw(&checksum(body).to_le_bytes())?;
+    out.raw(body)?;
+    Ok(out.bytes)
+}
+
+pub(super) fn unseal(bytes: &[u8]) -> Result<&[u8]> {
+    let mut input = Decoder::new(bytes);
+    let (length, sum) = (u32::from_le_bytes(input.array()?), input.fixed()?);
+    let body = input.raw(length as usize)?;
+    (checksum(body) == sum).then_some(body).ok_or(Error::EBADMSG)
+}
+
+/// The names in a directory, read a batch at a time so that the disk can be used between them.
+pub(super) struct Listing {
+    dir: Inode,
+    position: u64,
+    batch: Vec<Vec<u8>>,
+    ended: bool,
+}
+
+impl Listing {
+    const BATCH: usize = 256;
+
+    pub(super) fn of(dir: &Inode) -> Listing {
+        Listing { dir: dir.clone(), position: 0, batch: Vec::new(), ended: false }
+    }
+
+    pub(super) fn next(&mut self, disk: &Disk) -> Result<Option<Vec<u8>>> {
+        if self.batch.is_empty() && !self.ended {
+            let (batch, mut outcome, mut refused) = (&mut self.batch, Ok(()), false);
+            self.position = disk.read_dir(&self.dir, self.position, &mut |entry| {
+                refused = batch.len() >= Self::BATCH;
+                if !refused && !matches!(entry.name, b"." | b"..") {
+                    outcome = copy_of(entry.name).and_then(|name| batch.push(name));
+                }
+                !refused && outcome.is_ok()
+            })?;
+            outcome?;
+            self.ended = !refused;
+            self.batch.reverse();
+        }
+        Ok(self.batch.pop())
+    }
+}

@@ -1,0 +1,317 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A locked replica, and the steps that every change to it is made of.
+//!
+//! While the lock is free, every marked inode has exactly the names in its mark. A change alters
+//! the tree first and the mark second. If it stops in between, by an error or a crash, a scan
+//! takes the tree as the truth.
+
+use super::activity::Activity;
+use super::index::{Location, Slot};
+use super::object::Object;
+use super::properties;
+use super::replica::{Replica, State};
+use super::store::Store;
+use crate::codec::TryClone;
+use crate::error::{Error, Result, Unless};
+use crate::platform::{share, Arc, Disk, DiskOps, EventOps, Guard, Inode, InodeOps, Vec};
+use crate::posix::Kind;
+use crate::replication::ids::{Dot, FileId};
+use crate::replication::mark::{Mark, Place};
+use crate::replication::record::Record;
+use crate::replication::roster::{Access, Roster};
+use crate::replication::version::Lineage;
+use core::sync::atomic::Ordering::SeqCst;
+
+pub(super) enum Found {
+    Live(Object),
+    Dead(Record),
+    Unknown,
+}
+
+pub(super) struct Tree<'a> {
+    pub(super) replica: &'a Replica,
+    pub(super) store: &'a Store,
+    pub(super) disk: &'a Disk,
+    pub(super) state: Guard<'a, State>,
+    /// The tree has been changed and the change is not recorded yet.
+    pub(super) midway: bool,
+}
+
+impl Drop for Tree<'_> {
+    fn drop(&mut self) {
+        let state = &mut *self.state;
+        state.torn |= self.midway;
+        if state.publisher_idle && (state.news || state.torn || !state.activity.is_empty()) {
+            state.publisher_idle = false;
+            self.replica.work.signal();
+        }
+    }
+}
+
+impl<'a> Tree<'a> {
+    pub(super) fn new(replica: &'a Replica) -> Tree<'a> {
+        let store = &*replica.store;
+        Tree { replica, store, disk: &store.disk, state: replica.state.lock(), midway: false }
+    }
+
+    pub(super) fn lineage(&self) -> &Lineage {
+        &self.state.roster.lineage
+    }
+
+    pub(super) fn tick(&mut self) -> Dot {
+        self.state.clock += 1;
+        Dot { counter: self.state.clock, writer: self.state.writer }
+    }
+
+    pub(super) fn observe(&mut self, mark: &Mark) {
+        self.state.clock = self.state.clock.max(mark.clock());
+    }
+
+    fn next_position(&mut self) -> u64 {
+        self.state.head = self.tick().counter;
+        self.state.news = true;
+        self.state.head
+    }
+
+    pub(super) fn slot(&mut self, id: FileId) -> Result<Option<Slot>> {
+        self.state.catalog.slot(self.store, id)
+    }
+
+    /// Whatever mark is on the inode, unchecked against the index.
+    pub(super) fn load(&mut self, inode: &Inode) -> Result<Option<Object>> {
+        let object = Object::load(self.store, inode)?;
+        if let Some(object) = &object {
+            self.observe(&object.mark);
+        }
+        Ok(object)
+    }
+
+    /// `None` for a new file. One that was copied with its mark beneath the mount is new too.
+    pub(super) fn marked(&mut self, inode: &Inode) -> Result<Option<Object>> {
+        let Some(object) = self.load(inode)? else { return Ok(None) };
+        let here = Location::Inode(inode.handle());
+        let own =
+            self.state.torn || self.slot(object.mark.id)?.is_some_and(|slot| slot.location == here);
+        Ok(own.then_some(object))
+    }
+
+    pub(super) fn find(&mut self, id: FileId) -> Result<Found> {
+        match self.slot(id)?.map(|slot| slot.location) {
+            None => Ok(Found::Unknown),
+            Some(Location::Grave(offset)) => {
+                let grave = self.state.catalog.tombstone(offset);
+                self.state.torn |= matches!(grave, Err(Error::EBADMSG));
+                Ok(Found::Dead(grave?.0))
+            }
+            Some(Location::Inode(handle)) => {
+                let inode = self.disk.find(handle).unless(Error::ESTALE)?;
+                let Some(inode) = inode.filter(|inode| inode.links() > 0) else {
+                    return Ok(Found::Unknown);
+                };
+                let object = self.load(&inode)?.filter(|object| object.mark.id == id);
+                Ok(object.map_or(Found::Unknown, Found::Live))
+            }
+        }
+    }
+
+    pub(super) fn live(&mut self, id: FileId) -> Result<Option<Object>> {
+        Ok(match self.find(id)? {
+            Found::Live(object) => Some(object),
+            _ => None,
+        })
+    }
+
+    pub(super) fn directory(&mut self, id: FileId) -> Result<Option<Inode>> {
+        match &self.state.last_directory {
+            Some((last, inode)) if *last == id && inode.links() > 0 => {
+                return Ok(Some(inode.clone()))
+            }
+            _ => {}
+        }
+        let inode = self
+            .live(id)?
+            .map(|object| object.inode)
+            .filter(|inode| inode.kind() == Kind::Directory);
+        self.state.last_directory = inode.clone().map(|inode| (id, inode));
+        Ok(inode)
+    }
+
+    pub(super) fn record(&self, object: &Object) -> Result<Record> {
+        Ok(Record {
+            mark: object.mark.try_clone()?,
+            properties: properties::read(self.disk, &object.inode)?,
+        })
+    }
+
+    /// Saves the mark and logs the change.
+    pub(super) fn commit(&mut self, object: &mut Object) -> Result {
+        object.save(self.store)?;
+        self.log(object)
+    }
+
+    pub(super) fn log(&mut self, object: &Object) -> Result {
+        self.midway = true;
+        let position = self.next_position();
+        self.state.catalog.note_inode(object.mark.id, object.inode.handle(), position)?;
+        self.index_conflict(&object.mark)?;
+        self.state.catalog.relieve(self.store);
+        self.midway = false;
+        Ok(())
+    }
+
+    /// Records that a file is gone. A volume's only replica has nobody to tell.
+    pub(super) fn bury(&mut self, tombstone: &Record) -> Result {
+        self.midway = true;
+        self.state.conflicts.remove(&tombstone.mark.id);
+        if self.state.roster.active().count() > 1 {
+            let position = self.next_position();
+            self.state.catalog.note_tombstone(tombstone, position)?;
+            self.replica.fresh_graves.store(true, SeqCst);
+        } else {
+            self.state.catalog.forget(tombstone.mark.id)?;
+            self.state.news = true;
+        }
+        self.state.catalog.relieve(self.store);
+        self.midway = false;
+        Ok(())
+    }
+
+    /// Lets go of an inode that has lost its last name.
+    pub(super) fn retire(&mut self, object: &mut Object) {
+        self.state.activity.remove(&object.inode.handle());
+        object.release(self.store);
+    }
+
+    pub(super) fn track(&mut self, inode: &Inode) -> Result<Arc<Activity>> {
+        if let Some(activity) = self.state.activity.get(&inode.handle()) {
+            return Ok(activity.clone());
+        }
+        let activity = share(Activity::new(inode.clone()))?;
+        self.state.activity.insert(inode.handle(), activity.clone())?;
+        Ok(activity)
+    }
+
+    /// Leaves a change that has been made for the publisher, or failing that for a scan.
+    pub(super) fn touch(&mut self, inode: &Inode) {
+        match self.track(inode) {
+            Ok(activity) => activity.touch(),
+            Err(_) => self.state.torn = true,
+        }
+    }
+
+    /// Whether a regular file's contents may differ from the version in its mark.
+    pub(super) fn is_dirty(&self, inode: &Inode) -> bool {
+        inode.kind() == Kind::Regular
+            && self.state.activity.get(&inode.handle()).is_some_and(|it| it.is_dirty())
+    }
+
+    /// Whether replacing or removing it could lose a local write.
+    pub(super) fn is_busy(&self, inode: &Inode) -> bool {
+        self.is_dirty(inode) || (inode.kind() == Kind::Regular && inode.has_writers())
+    }
+
+    /// A mark for a new file, not saved yet.
+    pub(super) fn new_object(&mut self, inode: Inode, place: Place) -> Result<Object> {
+        let dot = self.tick();
+        let mut mark = Mark::new(FileId(dot), inode.kind());
+        mark.add_name(place, dot, self.lineage())?;
+        mark.modified = dot;
+        Ok(Object::new(inode, mark))
+    }
+
+    /// Gives the inode an id, if it has none. Its contents are left for the publisher.
+    pub(super) fn adopt(&mut self, inode: &Inode) -> Result<Object> {
+        if let Some(object) = self.marked(inode)? {
+            return Ok(object);
+        }
+        let place = self.place_of(inode)?;
+        let mut object = self.new_object(inode.clone(), place)?;
+        if inode.kind() == Kind::Regular {
+            object.open = true;
+            self.track(inode)?.touch();
+        }
+        self.commit(&mut object)?;
+        Ok(object)
+    }
+
+    /// Where an unmarked inode is. It adopts the directories above it.
+    pub(super) fn place_of(&mut self, inode: &Inode) -> Result<Place> {
+        // Only a link made beneath the mount gives an unmarked file a second name.
+        self.state.torn |= inode.kind() != Kind::Directory && inode.links() > 1;
+        let (dir, name) = self.disk.place(inode)?.ok_or(Error::ENOENT)?;
+        Ok(Place { parent: self.directory_id(&dir)?, name })
+    }
+
+    /// Adopts the directory and those above it, from the top down.
+    pub(super) fn directory_id(&mut self, dir: &Inode) -> Result<FileId> {
+        match &self.state.last_directory {
+            Some((id, last)) if last.handle() == dir.handle() => return Ok(*id),
+            _ => {}
+        }
+        let mut unmarked = Vec::new();
+        let mut at = dir.clone();
+        let mut id = loop {
+            if at.handle() == self.store.root.handle() {
+                break FileId::ROOT;
+            } else if at.handle() == self.store.orphanage.handle() {
+                break FileId::ORPHANAGE;
+            } else if let Some(object) = self.marked(&at)? {
+                break object.mark.id;
+            }
+            let (parent, name) = self.disk.place(&at)?.ok_or(Error::ENOENT)?;
+            unmarked.push((core::mem::replace(&mut at, parent), name))?;
+        };
+        while let Some((inode, name)) = unmarked.pop() {
+            let mut object = self.new_object(inode, Place { parent: id, name })?;
+            self.commit(&mut object)?;
+            id = object.mark.id;
+        }
+        self.state.last_directory = Some((id, dir.clone()));
+        Ok(id)
+    }
+
+    /// The number of the first log entry that a replica with this cursor has not read.
+    pub(super) fn first_entry_after(&self, cursor: Dot) -> Result<u64> {
+        match self.lineage().covers(self.state.head(), cursor) {
+            true => self.state.catalog.after(cursor.counter),
+            false => Ok(0),
+        }
+    }
+
+    pub(super) fn change_roster(
+        &mut self,
+        change: impl FnOnce(&mut Roster) -> Result<bool>,
+    ) -> Result {
+        let state = &mut *self.state;
+        let outcome = change(&mut state.roster);
+        if outcome != Ok(false) {
+            (state.roster_saved, state.news) = (false, true);
+            let read_only = state.roster.access(&self.replica.host.key) == Access::ReadOnly;
+            self.replica.read_only.store(read_only, SeqCst);
+            state.roster_digest = state.roster.digest()?;
+        }
+        outcome.map(drop)
+    }
+
+    pub(super) fn save_roster(&mut self) -> Result {
+        if !self.state.roster_saved {
+            self.store.save_volume(self.replica.identity.replica, &self.state.roster)?;
+            self.state.roster_saved = true;
+            self.state.durable = 0;
+        }
+        Ok(())
+    }
+
+    /// Wakes those who tell peers, if there is something to tell.
+    pub(super) fn announce(&mut self) {
+        if core::mem::take(&mut self.state.news) {
+            let local = core::mem::take(&mut self.state.local_news);
+            self.replica.local_editions.fetch_add(local.into(), SeqCst);
+            self.replica.editions.fetch_add(1, SeqCst);
+            self.replica.bell.signal();
+            self.state.publisher_idle = false;
+            self.replica.work.signal();
+        }
+    }
+}

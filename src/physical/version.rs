@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Puts an incoming version in a file's place, and keeps the old one if they are concurrent.
+
+use super::entries::Spot;
+use super::object::Object;
+use super::properties;
+use super::shadow::Shadow;
+use super::tree::{Found, Tree};
+use crate::codec::{copy_of, TryClone};
+use crate::error::{Error, Result};
+use crate::platform::{DiskFileOps, DiskOps, Inode, InodeOps, Vec};
+use crate::replication::ids::FileId;
+use crate::replication::mark::{Conflict, ConflictKind, Mark, Name, Place, Version};
+use crate::replication::record::Properties;
+use crate::replication::version::VersionVector;
+
+impl Tree<'_> {
+    pub(super) fn take_version(
+        &mut self,
+        mut old: Object,
+        mut version: Version,
+        properties: &Properties,
+        mut shadow: Shadow,
+    ) -> Result {
+        let ours = old.mark.version.try_clone()?.ok_or(Error::EUCLEAN)?;
+        version.parted.join(&ours.parted, self.lineage())?;
+        let concurrent = !version.vector.covers(ours.dot, self.lineage());
+        if concurrent && self.same_contents(&old.inode, &shadow.inode)? {
+            version.vector.join(&ours.vector, self.lineage())?;
+            old.mark.version = Some(version);
+            properties::set(self.disk, &old.inode, properties)?;
+            return self.commit(&mut old);
+        }
+        if concurrent {
+            version.parted.add(ours.dot, self.lineage())?;
+        }
+
+        let mut spots = self.spots_apart_from(&old, &[])?;
+        let mut new = Object::new(
+            shadow.inode.clone(),
+            Mark { version: Some(version), ..old.mark.try_clone()? },
+        );
+        self.dress(&mut new, properties)?;
+        // The version's dot is the copy's id, so every replica that holds it makes the same file.
+        let splits = concurrent && matches!(self.find(FileId(ours.dot))?, Found::Unknown);
+        if splits {
+            self.split_off(&mut old, ours)?;
+        }
+
+        let first = spots.pop().ok_or(Error::EUCLEAN)?;
+        self.move_entry(&Spot::new(&self.store.shadows, shadow.name()?)?, &first, true)?;
+        shadow.installed();
+        for spot in &spots {
+            self.link_over(&new.inode, &spot.dir, &spot.name)?;
+        }
+        if splits {
+            self.log(&old)?;
+        } else {
+            self.retire(&mut old);
+        }
+        self.log(&new)
+    }
+
+    /// Makes the object a file of its own, beside its first name.
+    fn split_off(&mut self, object: &mut Object, version: Version) -> Result {
+        let (id, origin) = (FileId(version.dot), object.mark.id);
+        let plain = &object.mark.names.first().ok_or(Error::EUCLEAN)?.place;
+        let dir = self.directory(plain.parent)?.ok_or(Error::EUCLEAN)?;
+        let spot = Spot { name: self.free_conflict_name(&dir, &plain.name, id)?, dir };
+        let mut mark = Mark::new(id, object.mark.kind);
+        mark.names.push(Name {
+            dot: id.0,
+            revision: 0,
+            place: Place::new(plain.parent, &spot.name)?,
+            conflict: Some(Conflict {
+                kind: ConflictKind::Update,
+                original: copy_of(&plain.name)?,
+            }),
+        })?;
+        mark.history = VersionVector::of(id.0)?;
+        (mark.modified, mark.version, mark.copy_of) = (id.0, Some(version), Some(origin));
+
+        // The mark changes first: after a crash the old contents must not pass for replaced.
+        object.mark = mark;
+        object.save(self.store)?;
+        self.midway = true;
+        self.link_entry(&object.inode, &spot)
+    }
+
+    /// Whether two files hold the same data, or for other kinds the same target or device.
+    pub(super) fn same_contents(&self, a: &Inode, b: &Inode) -> Result<bool> {
+        const CHUNK: u64 = 64 << 10;
+        let (first, second) = (self.disk.attributes(a)?, self.disk.attributes(b)?);
+        if (first.kind, first.size, first.device) != (second.kind, second.size, second.device) {
+            return Ok(false);
+        }
+        match a.kind() {
+            crate::posix::Kind::Symlink => {
+                return Ok(self.disk.read_link(a)? == self.disk.read_link(b)?)
+            }
+            crate::posix::Kind::Regular => {}
+            _ => return Ok(true),
+        }
+        let files = [self.disk.open(a, false, None)?, self.disk.open(b, false, None)?];
+        let mut buffers = [Vec::new(), Vec::new()];
+        let mut offset = 0;
+        loop {
+            // What is a hole in both needs no reading.
+            let starts = [files[0].next_extent(offset)?, files[1].next_extent(offset)?];
+            let Some(start) = starts.into_iter().flatten().map(|(start, _)| start).min() else {
+                return Ok(true);
+            };
+            for (file, buffer) in files.iter().zip(&mut buffers) {
+                buffer.resize(CHUNK as usize, 0)?;
+                let length = file.read_at(start, buffer)?;
+                buffer.truncate(length);
+            }
+            if buffers[0] != buffers[1] {
+                return Ok(false);
+            }
+            offset = start.saturating_add(CHUNK);
+        }
+    }
+}

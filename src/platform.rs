@@ -1,0 +1,172 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The boundary between Ficus and what it runs on.
+//!
+//! The crate root names one module `sys`: `linux::sys` in the kernel, an in-memory one in the
+//! simulator. It supplies the types below, with the behaviour that these traits describe, and:
+//!
+//! - `Arc<T>`, which coerces to `Arc<dyn Trait>`, and `share(T) -> Result<Arc<T>>`.
+//! - `Vec<T>`, which dereferences to a slice, iterates by value and by reference, and has
+//!   `Default`, `Debug`, `PartialEq`, `Eq`, `const new`, `pop`, `truncate`, `clear`, `retain`,
+//!   `remove(index) -> Option<T>`, and the fallible `with_capacity`, `push`, `insert`,
+//!   `extend_from_slice` and `resize` (the last two for `T: Copy`).
+//! - `Map<K: Ord, V>`, with `Default`, `new`, `len`, `is_empty`, `get`, `get_mut`, `remove`,
+//!   `iter`, `values`, `pop_first`, and `insert(key, value) -> Result`, which replaces.
+//! - `Mutex<T>`, with `new(T, Rank) -> Result<Self>` and `lock() -> Guard<'_, T>`. It may sleep.
+//! - `now_ms() -> u64`, a monotonic clock that never sleeps; `random() -> u64`;
+//!   `log(fmt::Arguments)`, which prints one line and is rate-limited.
+//!
+//! Every type but `Guard` and `Origin` is `Send` and `Sync`.
+
+use crate::error::Result;
+use crate::posix::{
+    AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
+};
+pub use crate::sys::{
+    log, now_ms, random, share, Arc, Disk, DiskFile, Event, Guard, Inode, Map, Mutex, Origin,
+    Socket, Thread, Vec,
+};
+
+/// The lock order. A thread takes locks only from top to bottom, and at most one of each rank.
+/// The VFS's locks on a Ficus mount come before all of these; ext4's come after `Replica`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    /// Serialises attaching and detaching on one host.
+    Administration,
+    /// Serialises publication on one replica.
+    Publication,
+    /// Every change to a replica's names and marks.
+    Replica,
+    /// Keeps the frames sent on one connection whole.
+    Sending,
+    /// Guards a table in memory; no other lock is taken and no I/O is done under it.
+    Leaf,
+}
+
+/// Names an inode of a disk for as long as that inode lives, across restarts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Handle {
+    /// The inode number.
+    pub number: u32,
+    /// Tells apart the inodes that have had this number.
+    pub generation: u32,
+}
+
+/// A claimed directory tree on ext4. Every operation acts with root's rights, except that it
+/// may not use reserved space, and none crosses a mount point or follows a symbolic link.
+/// Names never hold `/` or NUL, and are never `.` or `..`.
+pub trait DiskOps: Sized {
+    /// Claims the directory at `path`, as the calling process sees it, until dropped. Fails with
+    /// `EBUSY` if it is, holds or lies within one claimed on this machine, with `EMEDIUMTYPE` if
+    /// it is not on ext4, and with `EROFS` if its mount is read-only.
+    fn claim(path: &[u8]) -> Result<Self>;
+    /// Whether `path`, as the calling process sees it, is the claimed directory.
+    fn is_at(&self, path: &[u8]) -> bool;
+    /// The claimed directory.
+    fn root(&self) -> Inode;
+    /// The entry `name` of `dir`, or `ENOENT`.
+    fn lookup(&self, dir: &Inode, name: &[u8]) -> Result<Inode>;
+    /// The inode with this handle, or `ESTALE`. Unless it is a directory, it knows no place.
+    fn find(&self, handle: Handle) -> Result<Inode>;
+    /// The directory and name under which `inode` was looked up or made, following renames.
+    /// `None` for the root, once that name is unlinked, and where no place is known.
+    fn place(&self, inode: &Inode) -> Result<Option<(Inode, Vec<u8>)>>;
+    /// Lists `dir` from `position`, 0 at first, until it ends or `sink` refuses an entry, and
+    /// returns the position to go on from. `sink` must not call the disk.
+    fn read_dir(&self, dir: &Inode, position: u64, sink: EntrySink<'_>) -> Result<u64>;
+    /// Makes a file of any kind, or fails with `EEXIST`.
+    fn create(&self, dir: &Inode, name: &[u8], new: &NewFile<'_>) -> Result<Inode>;
+    /// Gives `inode` another name, and returns it as known by that name.
+    fn link(&self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result<Inode>;
+    /// Removes a name; that of a directory only if it is empty.
+    fn remove(&self, dir: &Inode, name: &[u8]) -> Result;
+    /// Moves a name in one step.
+    fn rename(&self, from: (&Inode, &[u8]), to: (&Inode, &[u8]), mode: RenameMode) -> Result;
+    /// The inode's attributes.
+    fn attributes(&self, inode: &Inode) -> Result<Attributes>;
+    /// Sets exactly what is given: no setuid bit or capability is cleared on the side.
+    fn set_attributes(&self, inode: &Inode, change: &AttributeChange) -> Result;
+    /// A symbolic link's target.
+    fn read_link(&self, inode: &Inode) -> Result<Vec<u8>>;
+    /// An xattr's value, or `ENODATA`. ACLs are xattrs too, in the form that `getxattr` gives.
+    fn xattr(&self, inode: &Inode, name: &[u8]) -> Result<Vec<u8>>;
+    /// The names of all xattrs, each followed by NUL.
+    fn xattr_names(&self, inode: &Inode) -> Result<Vec<u8>>;
+    /// Sets an xattr. An access ACL also sets the nine permission bits.
+    fn set_xattr(&self, inode: &Inode, name: &[u8], value: &[u8], mode: XattrMode) -> Result;
+    /// Removes an xattr, or fails with `ENODATA`; removing an absent ACL succeeds.
+    fn remove_xattr(&self, inode: &Inode, name: &[u8]) -> Result;
+    /// Opens a regular file. With an `origin` it backs that open file of a Ficus mount; without,
+    /// it is for Ficus's own use, leaves the access time alone and is closed when dropped.
+    fn open(&self, inode: &Inode, writable: bool, origin: Option<&Origin>) -> Result<DiskFile>;
+    /// Starts writing a file's changed data to the device.
+    fn start_writeback(&self, inode: &Inode);
+    /// Writes a file's changed data and waits, for direct I/O too. Metadata changed after this
+    /// cannot survive a crash without that data.
+    fn finish_writeback(&self, inode: &Inode) -> Result;
+    /// Makes all metadata changed so far stable. A crash keeps a prefix of the metadata changes.
+    fn commit(&self) -> Result;
+    /// Makes all data and metadata stable.
+    fn sync(&self) -> Result;
+    /// The file system's size and free space.
+    fn space(&self) -> Result<Space>;
+}
+
+/// A counted reference to a file of a [`Disk`]. None of these sleeps or allocates.
+pub trait InodeOps: Clone {
+    /// Its identity.
+    fn handle(&self) -> Handle;
+    /// Its type.
+    fn kind(&self) -> Kind;
+    /// Its number of hard links.
+    fn links(&self) -> u32;
+    /// Whether it is open for writing, or still mapped through such an open.
+    fn has_writers(&self) -> bool;
+}
+
+/// An open regular file of a [`Disk`].
+pub trait DiskFileOps {
+    /// Fills `buffer`, or as much as there is before the end of the file.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize>;
+    /// Writes all of `data`.
+    fn write_at(&self, offset: u64, data: &[u8]) -> Result;
+    /// The start and end of the first run of data at or after `offset`.
+    fn next_extent(&self, offset: u64) -> Result<Option<(u64, u64)>>;
+    /// Makes the file stable; with `data_only`, as `fdatasync` does.
+    fn sync(&self, data_only: bool) -> Result;
+    /// Makes the inode's metadata, xattrs included, stable. It takes no inode lock, so it may be
+    /// called while a mapping is being set up.
+    fn commit(&self) -> Result;
+}
+
+/// An authenticated, encrypted byte stream.
+pub trait SocketOps: Sized {
+    /// Takes a reference to the calling process's kernel-TLS socket. Fails with `EINVAL` unless
+    /// it is a TCP socket with TLS set up in both directions.
+    fn from_descriptor(descriptor: u32) -> Result<Self>;
+    /// Sends all of `parts`, in order.
+    fn send(&self, parts: &[&[u8]]) -> Result;
+    /// Fills `buffer`; fails if the stream ends first.
+    fn receive(&self, buffer: &mut [u8]) -> Result;
+    /// Ends the stream, and fails every `send` and `receive`, waiting or to come.
+    fn shut_down(&self);
+}
+
+/// A counter that threads can wait on. Read `count`, check the condition, then `wait`.
+pub trait EventOps: Sized {
+    /// A new event.
+    fn new() -> Result<Self>;
+    /// How often it has been signalled.
+    fn count(&self) -> u64;
+    /// Counts one and wakes every waiter. It may be called under any lock.
+    fn signal(&self);
+    /// Returns once `count` differs from `seen` or the time is up; `u64::MAX` is forever. Fails
+    /// with `EINTR` if the calling process is being killed.
+    fn wait(&self, seen: u64, milliseconds: u64) -> Result;
+}
+
+/// A running thread. Dropping it waits for its end, so a thread must never drop itself.
+pub trait ThreadOps: Sized {
+    /// Runs `body` in a new thread.
+    fn spawn(name: &'static str, body: impl FnOnce() + Send + 'static) -> Result<Self>;
+}

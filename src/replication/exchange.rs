@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What replicas say to each other, whether they share a host or not.
+
+use super::ids::{Dot, FileId, HostKey, ReplicaId};
+use super::reclamation::Ledger;
+use super::record::Record;
+use super::roster::{Member, Roster};
+use super::version::VersionVector;
+use crate::codec::coded_struct;
+use crate::error::Result;
+use crate::platform::Vec;
+
+/// The most files that one request may name.
+pub const MAX_FILES_ASKED: usize = 1024;
+/// The most versions that one notification lists.
+pub const MAX_ANNOUNCED: usize = 64;
+/// The bytes of records or of contents after which a reply ends.
+pub const REPLY_BUDGET: usize = 1 << 20;
+
+#[derive(Debug)]
+pub struct ChangesRequest {
+    /// Enrolled before it is told anything, so that no reclamation overlooks it.
+    pub asker: Member,
+    /// Where to go on from. One from another history of the replica counts as zero.
+    pub cursor: Dot,
+    pub roster_digest: u64,
+    /// Files to describe wherever they are in the log.
+    pub also: Vec<FileId>,
+    /// From a read-only replica, its row of the ledger, which nobody would otherwise pull.
+    pub merged: Option<VersionVector>,
+}
+coded_struct!(ChangesRequest { asker, cursor, roster_digest, also, merged });
+
+#[derive(Debug)]
+pub struct Change {
+    pub record: Record,
+    /// In the sender's log.
+    pub position: Dot,
+    /// The size of the record's version, or `None` if it has been written over since.
+    pub size: Option<u64>,
+}
+coded_struct!(Change { record, position, size });
+
+#[derive(Debug)]
+pub struct Changes {
+    pub replica: ReplicaId,
+    /// Present if it differs from the asker's.
+    pub roster: Option<Roster>,
+    /// The present state of the files logged in this stretch, parents first.
+    pub changes: Vec<Change>,
+    pub cursor: Dot,
+    /// Log entries after the cursor.
+    pub remaining: u64,
+    /// Present at the end of the log. The asker has then been told all of one state of the replica.
+    pub ledger: Option<Ledger>,
+}
+coded_struct!(Changes { replica, roster, changes, cursor, remaining, ledger });
+
+/// Asks for one version's contents from an offset on.
+#[derive(Clone, Copy, Debug)]
+pub struct Want {
+    pub id: FileId,
+    pub version: Dot,
+    pub offset: u64,
+}
+coded_struct!(Want { id, version, offset });
+
+/// Part of the answer to the first want that has not ended yet.
+#[derive(Clone, Copy, Debug)]
+pub enum Piece<'a> {
+    /// What no piece covers is a hole.
+    Data { offset: u64, bytes: &'a [u8] },
+    /// All the data given was of the version wanted, which has this size.
+    End { size: u64 },
+    /// The version cannot be had here; discard its data.
+    Gone,
+}
+
+pub type PieceSink<'s> = &'s mut dyn FnMut(Piece<'_>) -> Result;
+
+/// Where a replica stands.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    pub replica: ReplicaId,
+    /// The end of its log.
+    pub head: Dot,
+    /// How much of the other party's log it has taken in whole.
+    pub followed: Dot,
+    /// Changes that are not in its log yet.
+    pub unpublished: u64,
+    pub roster_digest: u64,
+}
+coded_struct!(Progress { replica, head, followed, unpublished, roster_digest });
+
+#[derive(Clone, Copy, Debug)]
+pub struct NewVersion {
+    pub id: FileId,
+    pub version: Dot,
+}
+coded_struct!(NewVersion { id, version });
+
+#[derive(Debug)]
+pub struct Notification {
+    pub host: HostKey,
+    pub progress: Progress,
+    /// Whether there is anything to pull.
+    pub news: bool,
+    pub versions: Vec<NewVersion>,
+}
+coded_struct!(Notification { host, progress, news, versions });

@@ -1,0 +1,12 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What replicas know and how that knowledge merges: plain values and pure functions, no I/O.
+
+pub mod conflict_name;
+pub mod exchange;
+pub mod ids;
+pub mod mark;
+pub mod reclamation;
+pub mod record;
+pub mod roster;
+pub mod version;

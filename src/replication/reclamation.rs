@@ -1,0 +1,92 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The papers' two-phase reclamation, run for all of a replica's tombstones at once.
+//!
+//! A tombstone has a position in its replica's change log, and gets a new one whenever a merge
+//! changes it; an unchanged position is the papers' unchanged total name count. Replicas gossip
+//! not about files but about positions: each one's row of the ledger says how far it has merged
+//! every log, directly or through others.
+//!
+//! Phase one ends for a tombstone when every replica's row covers its position: all have seen the
+//! removal. Phase two is those rows' way back. A row is taken only from a replica whose whole log
+//! has just been merged, so it arrives behind every name and update that its owner had when it saw
+//! the removal, and behind every replica that its owner knew of. A tombstone that still has its
+//! position then is dead everywhere for good.
+
+use super::ids::{Dot, ReplicaId, WriterId};
+use super::roster::Roster;
+use super::version::{Lineage, VersionVector};
+use crate::codec::coded_struct;
+use crate::error::Result;
+use crate::platform::Vec;
+
+#[derive(Debug, PartialEq, Eq)]
+struct Row {
+    replica: ReplicaId,
+    merged: VersionVector,
+}
+coded_struct!(Row { replica, merged });
+
+/// How far each replica is known to have merged each log.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Ledger(Vec<Row>);
+coded_struct!(Ledger { 0 });
+
+impl Ledger {
+    pub fn row(&self, replica: ReplicaId) -> Option<&VersionVector> {
+        self.0.iter().find(|row| row.replica == replica).map(|row| &row.merged)
+    }
+
+    /// Whether `replica` has merged the log entry at `position`. If it then has no record of that
+    /// entry's file, it has reclaimed it, and must not take the tombstone again.
+    pub fn has_merged(&self, replica: ReplicaId, position: Dot, lineage: &Lineage) -> bool {
+        self.row(replica).is_some_and(|row| row.covers(position, lineage))
+    }
+
+    /// Records that `replica` has merged this much, and returns whether that was news.
+    pub fn credit(
+        &mut self,
+        replica: ReplicaId,
+        merged: &VersionVector,
+        lineage: &Lineage,
+    ) -> Result<bool> {
+        let index = self.0.partition_point(|row| row.replica < replica);
+        if self.0.get(index).is_none_or(|row| row.replica != replica) {
+            self.0.insert(index, Row { replica, merged: VersionVector::default() })?;
+        }
+        self.0.get_mut(index).map_or(Ok(false), |row| row.merged.join(merged, lineage))
+    }
+
+    /// Takes in the ledger that came with the end of `source`'s log, once all of that log and its
+    /// roster are merged at `own`. Returns whether anything was news.
+    pub fn absorb(
+        &mut self,
+        own: ReplicaId,
+        source: ReplicaId,
+        theirs: &Ledger,
+        roster: &Roster,
+    ) -> Result<bool> {
+        let mut grew = false;
+        for member in roster.active().filter(|member| member.replica != own) {
+            if let Some(row) = theirs.row(member.replica) {
+                grew |= self.credit(member.replica, row, &roster.lineage)?;
+            }
+        }
+        if let Some(row) = theirs.row(source) {
+            grew |= self.credit(own, row, &roster.lineage)?;
+        }
+        Ok(grew)
+    }
+
+    /// How far `replica` has confirmed the log that `writer` is now writing.
+    pub fn confirmed(&self, replica: ReplicaId, writer: WriterId) -> u64 {
+        let dots = self.row(replica).map_or(&[][..], VersionVector::dots);
+        dots.iter().find(|dot| dot.writer == writer).map_or(0, |dot| dot.counter)
+    }
+
+    /// The position in `own`'s log up to which tombstones have finished both phases.
+    pub fn horizon(&self, own: ReplicaId, writer: WriterId, roster: &Roster) -> u64 {
+        let others = roster.active().filter(|member| member.replica != own);
+        others.map(|member| self.confirmed(member.replica, writer)).min().unwrap_or(u64::MAX)
+    }
+}

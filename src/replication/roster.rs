@@ -1,0 +1,161 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What replicates about the volume itself: its replicas, who may use it, and its writers.
+
+use super::ids::{Dot, HostId, HostKey, Label, ReplicaId, VolumeId, WriterId};
+use super::version::Lineage;
+use crate::codec::{checksum, coded_enum, coded_struct, encode};
+use crate::error::{Error, Result};
+use crate::platform::Vec;
+
+/// The most replicas that a volume may ever have had, and the most hosts it may be shared with.
+pub const MAX_MEMBERS: usize = 4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Member {
+    pub replica: ReplicaId,
+    pub host: HostId,
+    /// The papers' ignore mask. It is never unset.
+    pub forgotten: bool,
+}
+coded_struct!(Member { replica, host, forgotten });
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Access {
+    None,
+    ReadOnly,
+    ReadWrite,
+}
+coded_enum!(Access { None = 0, ReadOnly = 1, ReadWrite = 2 });
+
+impl Access {
+    pub fn word(self) -> &'static str {
+        match self {
+            Access::None => "none",
+            Access::ReadOnly => "ro",
+            Access::ReadWrite => "rw",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Grant {
+    pub host: HostId,
+    pub access: Access,
+    /// The later grant to a host stands.
+    pub stamp: Dot,
+}
+coded_struct!(Grant { host, access, stamp });
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Roster {
+    pub volume: VolumeId,
+    pub name: Label,
+    /// In order of replica id, which is the order of the ring.
+    members: Vec<Member>,
+    /// In order of key.
+    grants: Vec<Grant>,
+    pub lineage: Lineage,
+}
+coded_struct!(Roster { volume, name, members, grants, lineage });
+
+impl Roster {
+    pub fn new(volume: VolumeId, name: Label) -> Roster {
+        Roster {
+            volume,
+            name,
+            members: Vec::new(),
+            grants: Vec::new(),
+            lineage: Lineage::default(),
+        }
+    }
+
+    pub fn members(&self) -> &[Member] {
+        &self.members
+    }
+
+    /// The replicas that are not forgotten.
+    pub fn active(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| !member.forgotten)
+    }
+
+    pub fn member(&self, replica: ReplicaId) -> Option<&Member> {
+        self.members.iter().find(|member| member.replica == replica)
+    }
+
+    pub fn is_forgotten(&self, replica: ReplicaId) -> bool {
+        self.member(replica).is_some_and(|member| member.forgotten)
+    }
+
+    pub fn grants(&self) -> &[Grant] {
+        &self.grants
+    }
+
+    pub fn access(&self, host: &HostKey) -> Access {
+        let grant = self.grants.iter().find(|grant| grant.host.key == *host);
+        grant.map_or(Access::None, |grant| grant.access)
+    }
+
+    pub fn host_of(&self, writer: WriterId) -> Option<Label> {
+        Some(self.member(self.lineage.writer(writer)?.replica)?.host.name)
+    }
+
+    /// The highest counter that a new grant must exceed.
+    pub fn clock(&self) -> u64 {
+        self.grants.iter().fold(0, |clock, grant| clock.max(grant.stamp.counter))
+    }
+
+    pub fn digest(&self) -> Result<u64> {
+        Ok(checksum(&encode(self)?))
+    }
+
+    /// Adds or forgets a replica, and returns whether that changed anything.
+    pub fn enrol(&mut self, member: Member) -> Result<bool> {
+        let index = self.members.partition_point(|known| known.replica < member.replica);
+        let full = self.members.len() >= MAX_MEMBERS;
+        match self.members.get_mut(index) {
+            Some(known) if known.replica == member.replica => {
+                let news = member.forgotten && !known.forgotten;
+                known.forgotten |= news;
+                Ok(news)
+            }
+            _ if full => Err(Error::EOVERFLOW),
+            _ => self.members.insert(index, member).map(|()| true),
+        }
+    }
+
+    /// Returns whether the grant was later than the one it had.
+    pub fn grant(&mut self, grant: Grant) -> Result<bool> {
+        let index = self.grants.partition_point(|known| known.host.key < grant.host.key);
+        let full = self.grants.len() >= MAX_MEMBERS;
+        match self.grants.get_mut(index) {
+            Some(known) if known.host.key == grant.host.key => {
+                let later = grant.stamp > known.stamp;
+                if later {
+                    *known = grant;
+                }
+                Ok(later)
+            }
+            _ if full => Err(Error::EOVERFLOW),
+            _ => self.grants.insert(index, grant).map(|()| true),
+        }
+    }
+
+    /// Returns whether anything was new.
+    pub fn merge(&mut self, other: &Roster) -> Result<bool> {
+        if other.volume != self.volume || other.clock() > Dot::MAX_COUNTER / 2 {
+            return Err(Error::EBADMSG);
+        }
+        let mut grew = false;
+        for &writer in other.lineage.writers() {
+            grew |= self.lineage.add(writer)?;
+        }
+        for &member in &other.members {
+            grew |= self.enrol(member)?;
+        }
+        for &grant in &other.grants {
+            grew |= self.grant(grant)?;
+        }
+        Ok(grew)
+    }
+}
