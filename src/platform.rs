@@ -6,6 +6,7 @@
 //! simulator. It supplies the types below, with the behaviour that these traits describe, and:
 //!
 //! - `Arc<T>`, which coerces to `Arc<dyn Trait>`, and `share(T) -> Result<Arc<T>>`.
+//! - `Box<T>`, and `boxed(T) -> Result<Box<T>>`.
 //! - `Vec<T>`, which dereferences to a slice, iterates by value and by reference, and has
 //!   `Default`, `Debug`, `PartialEq`, `Eq`, `const new`, `pop`, `truncate`, `clear`, `retain`,
 //!   `remove(index) -> Option<T>`, and the fallible `with_capacity`, `push`, `insert`,
@@ -23,7 +24,7 @@ use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
 };
 pub use crate::sys::{
-    log, now_ms, random, share, Arc, Disk, DiskFile, Event, Guard, Inode, Map, Mutex, Origin,
+    boxed, log, now_ms, random, share, Arc, Box, Disk, DiskFile, Event, Guard, Inode, Map, Mutex, Origin,
     Socket, Thread, Vec,
 };
 
@@ -169,4 +170,9 @@ pub trait EventOps: Sized {
 pub trait ThreadOps: Sized {
     /// Runs `body` in a new thread.
     fn spawn(name: &'static str, body: impl FnOnce() + Send + 'static) -> Result<Self>;
+}
+
+/// Inserts into a sorted list. The library's sorts need kilobytes of the kernel's small stack.
+pub fn insert_sorted<T>(list: &mut Vec<T>, item: T, before: impl Fn(&T, &T) -> bool) -> Result {
+    list.insert(list.partition_point(|present| before(present, &item)), item)
 }

@@ -5,7 +5,7 @@
 use super::pass::Pass;
 use crate::error::{Error, Result};
 use crate::physical::{Resolve, Shadow};
-use crate::platform::Vec;
+use crate::platform::{insert_sorted, Vec};
 use crate::replication::exchange::{Piece, Want, REPLY_BUDGET};
 use crate::replication::ids::FileId;
 
@@ -43,11 +43,11 @@ pub(super) fn pull(
     for change in ids.iter().filter_map(|id| pass.backlog.changes.get(id)) {
         let (mark, size) = (&change.record.mark, change.size.unwrap_or(0));
         let want = Want { id: mark.id, version: mark.version_dot(), offset: 0 };
-        if size > SLICE { &mut large } else { &mut small }.push(Transfer {
-            want,
-            size,
-            shadow: Ok(None),
-        })?;
+        let transfer = Transfer { want, size, shadow: Ok(None) };
+        match size > SLICE {
+            true => insert_sorted(&mut large, transfer, |a, b| a.size <= b.size)?,
+            false => small.push(transfer)?,
+        }
     }
     small.reverse();
     while !small.is_empty() {
@@ -60,9 +60,9 @@ pub(super) fn pull(
     let resumes = |it: &Transfer, old: &Transfer| {
         (it.want.id, it.want.version) == (old.want.id, old.want.version)
     };
-    large.sort_unstable_by_key(|it| {
-        (resumable.as_ref().is_none_or(|old| !resumes(it, old)), it.size)
-    });
+    if let Some(index) = large.iter().position(|it| resumable.as_ref().is_some_and(|old| resumes(it, old))) {
+        large.swap(0, index);
+    }
     for transfer in large {
         let id = transfer.want.id;
         if unfinished.is_none() {

@@ -223,9 +223,9 @@ impl Tree<'_> {
     fn stamp_root(&mut self) -> Result {
         let mut root = self.fixed_object(FileId::ROOT)?;
         let dot = self.tick();
+        root.mark.modified = dot;
         let stamps = &mut root.mark.stamps;
-        (stamps.permissions, stamps.owner, stamps.all_xattrs, root.mark.modified) =
-            (dot, dot, dot, dot);
+        (stamps.permissions, stamps.owner, stamps.all_xattrs) = (dot, dot, dot);
         self.commit(&mut root)?;
         self.disk.commit()
     }

@@ -185,7 +185,7 @@ impl Replica {
                 return Ok(());
             }
             let Some(mut object) = tree.marked(inode)? else { return Ok(()) };
-            let (dot, mark) = (tree.tick(), &mut object.mark);
+            let (dot, mark) = (tree.tick(), &mut *object.mark);
             let stamps = [
                 (permissions, &mut mark.stamps.permissions),
                 (owner, &mut mark.stamps.owner),

@@ -118,7 +118,9 @@ impl Tree<'_> {
                     return self.materialise(merged, change, shadow, merge);
                 }
                 let merged = merged.into_tombstone();
-                if merged != tombstone {
+                // A restored or returning replica may have the file after others have reclaimed
+                // its tombstone, so all must hear of the removal again.
+                if merged != tombstone || theirs.mark.is_live() {
                     self.bury(&merged)?;
                 }
                 Ok(Outcome::Merged)
@@ -237,7 +239,8 @@ impl Tree<'_> {
                 return Ok(Outcome::Blocked);
             };
             properties::write(self.disk, &object.inode, &ours.properties, &merged.properties)?;
-            self.move_object(&mut object, Mark { names, ..merged.mark }, plan)?;
+            merged.mark.names = names;
+            self.move_object(&mut object, merged.mark, plan)?;
         }
         match shadow {
             _ if !newer => Ok(Outcome::Merged),

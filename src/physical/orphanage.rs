@@ -18,6 +18,7 @@ use crate::replication::conflict_name::conflict_name;
 use crate::replication::ids::FileId;
 use crate::replication::mark::{Conflict, ConflictKind, Mark, Name, Place};
 use crate::replication::record::Properties;
+use core::mem::take;
 
 struct Ancestor {
     id: FileId,
@@ -61,7 +62,7 @@ impl Tree<'_> {
                         properties,
                     )
                 }
-                Found::Dead(record) => (record.mark.former, record.properties),
+                Found::Dead(mut record) => (record.mark.former.take(), record.properties),
                 Found::Unknown => (None, Properties::default()),
             };
             let Some(Place { parent, name }) = place else {
@@ -116,12 +117,8 @@ impl Tree<'_> {
         let mut names = Vec::new();
         names.push(name)?;
         let Some(plan) = self.plan_move(object, &mut names, merge)? else { return Ok(false) };
-        let mark = Mark {
-            names,
-            history: removal.history,
-            removed: removal.removed,
-            ..object.mark.try_clone()?
-        };
+        let mut mark = object.mark.with_names(names)?;
+        (mark.history, mark.removed) = (take(&mut removal.history), take(&mut removal.removed));
         self.move_object(object, mark, plan).map(|()| true)
     }
 
@@ -195,7 +192,7 @@ impl Tree<'_> {
             }
             match self.plan_move(&child, &mut names, merge)? {
                 Some(plan) => {
-                    let mark = Mark { names, ..child.mark.try_clone()? };
+                    let mark = child.mark.with_names(names)?;
                     self.move_object(&mut child, mark, plan)?;
                 }
                 None => emptied = false,

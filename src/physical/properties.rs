@@ -2,7 +2,6 @@
 
 //! Reads an inode's replicated attributes, and brings them to given values.
 
-use crate::codec::copy_of;
 use crate::error::{Error, Result, Unless};
 use crate::platform::{Disk, DiskOps, Inode, InodeOps, Vec};
 use crate::posix::{AttributeChange, Kind, XattrMode};
@@ -13,10 +12,9 @@ pub(super) fn read(disk: &Disk, inode: &Inode) -> Result<Properties> {
     let mut xattrs = Vec::new();
     for name in disk.xattr_names(inode)?.split(|&byte| byte == 0).filter(|name| replicates(name)) {
         if let Some(value) = disk.xattr(inode, name).unless(Error::ENODATA)? {
-            xattrs.push(Xattr { name: copy_of(name)?, value })?;
+            Xattr::add(&mut xattrs, name, value)?;
         }
     }
-    xattrs.sort_unstable_by(|a, b| (*a.name).cmp(&b.name));
     Ok(Properties {
         permissions: attributes.permissions,
         owner: attributes.owner,

@@ -82,7 +82,7 @@ impl Tree<'_> {
     pub(super) fn fixed_object(&mut self, id: FileId) -> Result<Object> {
         let inode = if id == FileId::ROOT { &self.store.root } else { &self.store.orphanage };
         let object = self.load(inode)?.filter(|object| object.mark.id == id);
-        Ok(object.unwrap_or_else(|| Object::new(inode.clone(), Mark::new(id, Kind::Directory))))
+        object.map_or_else(|| Ok(Object::new(inode.clone(), Mark::new(id, Kind::Directory)?)), Ok)
     }
 
     fn visit(

@@ -214,7 +214,7 @@ impl<'a> Tree<'a> {
     /// A mark for a new file, not saved yet.
     pub(super) fn new_object(&mut self, inode: Inode, place: Place) -> Result<Object> {
         let dot = self.tick();
-        let mut mark = Mark::new(FileId(dot), inode.kind());
+        let mut mark = Mark::new(FileId(dot), inode.kind())?;
         mark.add_name(place, dot, self.lineage())?;
         mark.modified = dot;
         Ok(Object::new(inode, mark))

@@ -37,10 +37,8 @@ impl Tree<'_> {
         }
 
         let mut spots = self.spots_apart_from(&old, &[])?;
-        let mut new = Object::new(
-            shadow.inode.clone(),
-            Mark { version: Some(version), ..old.mark.try_clone()? },
-        );
+        let mut new = Object::new(shadow.inode.clone(), old.mark.try_clone()?);
+        new.mark.version = Some(version);
         self.dress(&mut new, properties)?;
         // The version's dot is the copy's id, so every replica that holds it makes the same file.
         let splits = concurrent && matches!(self.find(FileId(ours.dot))?, Found::Unknown);
@@ -68,7 +66,7 @@ impl Tree<'_> {
         let plain = &object.mark.names.first().ok_or(Error::EUCLEAN)?.place;
         let dir = self.directory(plain.parent)?.ok_or(Error::EUCLEAN)?;
         let spot = Spot { name: self.free_conflict_name(&dir, &plain.name, id)?, dir };
-        let mut mark = Mark::new(id, object.mark.kind);
+        let mut mark = Mark::new(id, object.mark.kind)?;
         mark.names.push(Name {
             dot: id.0,
             revision: 0,

@@ -6,10 +6,11 @@
 use super::ids::{Dot, FileId};
 use super::version::{Lineage, VersionVector};
 use crate::codec::{
-    checksum, cloned_struct, coded_enum, coded_struct, copy_of, Coded, Decoder, Encoder,
+    checksum, cloned_struct, coded_enum, coded_struct, copy_of, Coded, Decoder, Encoder, TryClone,
 };
 use crate::error::{Error, Result};
-use crate::platform::Vec;
+use crate::platform::{boxed, Box, Vec};
+use core::ops::{Deref, DerefMut};
 use crate::posix::{Kind, ACCESS_ACL};
 
 /// The most hard links to one file; all its names must fit in one frame.
@@ -190,8 +191,40 @@ impl Stamps {
     }
 }
 
+/// On the heap, because several are in hand at every level of a merge and the stack is small.
+#[derive(Debug)]
+pub struct Mark(Box<MarkFields>);
+
+impl Deref for Mark {
+    type Target = MarkFields;
+    fn deref(&self) -> &MarkFields {
+        &self.0
+    }
+}
+
+impl DerefMut for Mark {
+    fn deref_mut(&mut self) -> &mut MarkFields {
+        &mut self.0
+    }
+}
+
+impl PartialEq for Mark {
+    fn eq(&self, other: &Mark) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for Mark {}
+
+impl TryClone for Mark {
+    #[inline(never)]
+    fn try_clone(&self) -> Result<Mark> {
+        boxed(MarkFields::try_clone(self)?).map(Mark)
+    }
+}
+
 #[derive(Debug, PartialEq, Eq)]
-pub struct Mark {
+pub struct MarkFields {
     pub id: FileId,
     pub kind: Kind,
     /// Every name that it has had. One that is covered here and absent from `names` was removed.
@@ -212,7 +245,7 @@ pub struct Mark {
     /// The directory that a removed one was merged into.
     pub successor: Option<FileId>,
 }
-cloned_struct!(Mark {
+cloned_struct!(MarkFields {
     id,
     kind,
     history,
@@ -227,8 +260,22 @@ cloned_struct!(Mark {
 });
 
 impl Mark {
-    pub fn new(id: FileId, kind: Kind) -> Mark {
-        Mark {
+    #[inline(never)]
+    pub fn new(id: FileId, kind: Kind) -> Result<Mark> {
+        boxed(MarkFields::empty(id, kind)).map(Mark)
+    }
+
+    /// A copy with other names.
+    pub fn with_names(&self, names: Vec<Name>) -> Result<Mark> {
+        let mut mark = self.try_clone()?;
+        mark.names = names;
+        Ok(mark)
+    }
+}
+
+impl MarkFields {
+    fn empty(id: FileId, kind: Kind) -> MarkFields {
+        MarkFields {
             id,
             kind,
             history: VersionVector::default(),
@@ -297,7 +344,7 @@ macro_rules! coded_mark {
     ($($always:ident),*; $($bit:literal => $field:ident),*) => {
         impl Coded for Mark {
             fn put(&self, out: &mut Encoder) -> Result {
-                let empty = Mark::new(self.id, self.kind);
+                let empty = MarkFields::empty(self.id, self.kind);
                 let present = 0 $(| (u64::from(self.$field != empty.$field) << $bit))*;
                 self.id.put(out)?;
                 self.kind.put(out)?;
@@ -307,7 +354,7 @@ macro_rules! coded_mark {
                 Ok(())
             }
             fn get(input: &mut Decoder<'_>) -> Result<Self> {
-                let mut mark = Mark::new(input.get()?, input.get()?);
+                let mut mark = Mark::new(input.get()?, input.get()?)?;
                 $(mark.$always = input.get()?;)*
                 let present = input.number()?;
                 if present & !(0 $(| (1 << $bit))*) != 0 {

@@ -5,9 +5,9 @@
 use super::ids::{Dot, FileId};
 use super::mark::{Mark, Name, Place, Stamps, MAX_LINKS};
 use super::version::Lineage;
-use crate::codec::{coded_struct, TryClone};
+use crate::codec::{coded_struct, copy_of, TryClone};
 use crate::error::{Error, Result};
-use crate::platform::Vec;
+use crate::platform::{insert_sorted, Vec};
 use crate::posix::{
     is_file_name, Kind, Owner, Time, ACCESS_ACL, DEFAULT_ACL, NAME_MAX, TARGET_MAX, XATTR_MAX,
 };
@@ -34,6 +34,13 @@ pub struct Xattr {
     pub value: Vec<u8>,
 }
 coded_struct!(Xattr { name, value });
+
+impl Xattr {
+    /// Adds one to a list that is in order of name.
+    pub fn add(list: &mut Vec<Xattr>, name: &[u8], value: Vec<u8>) -> Result {
+        insert_sorted(list, Xattr { name: copy_of(name)?, value }, |a, b| *a.name < *b.name)
+    }
+}
 
 /// The replicated attributes.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -163,10 +170,9 @@ fn merge_names(ours: &Mark, theirs: &Mark, lineage: &Lineage) -> Result<Vec<Name
     }
     for name in &theirs.names {
         if find(ours, name.dot).is_none() && !ours.history.covers(name.dot, lineage) {
-            names.push(name.try_clone()?)?;
+            insert_sorted(&mut names, name.try_clone()?, |a, b| a.dot < b.dot)?;
         }
     }
-    names.sort_unstable_by_key(|name| name.dot);
     Ok(names)
 }
 
@@ -204,13 +210,9 @@ fn merge_properties(ours: &Record, theirs: &Record) -> Result<Properties> {
             }
         };
         if let Some(value) = winner.properties.xattr(name) {
-            xattrs.push(Xattr {
-                name: xattr.name.try_clone()?,
-                value: crate::codec::copy_of(value)?,
-            })?;
+            Xattr::add(&mut xattrs, name, copy_of(value)?)?;
         }
     }
-    xattrs.sort_unstable_by(|a, b| (*a.name).cmp(&b.name));
 
     Ok(Properties {
         permissions: mode.properties.permissions,

@@ -18,6 +18,7 @@ pub use collections::{Map, Vec};
 pub use disk::Disk;
 pub use file::{DiskFile, Origin};
 pub use inode::Inode;
+pub use kernel::alloc::KBox as Box;
 pub use kernel::sync::Arc;
 pub use socket::Socket;
 pub use sync::{Event, Guard, Mutex};
@@ -46,7 +47,7 @@ pub fn share<T>(value: T) -> Result<Arc<T>> {
 }
 
 /// Moves `value` to the heap.
-pub(super) fn boxed<T>(value: T) -> Result<KBox<T>> {
+pub fn boxed<T>(value: T) -> Result<KBox<T>> {
     KBox::new(value, GFP_KERNEL).map_err(|_| Error::ENOMEM)
 }
 
