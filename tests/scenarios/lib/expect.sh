@@ -59,13 +59,15 @@ expect_error() {
 expect_refusal() {
   local message
   expect_error "$@"
+  # mount(8) adds this line to every message from the kernel.
+  message=${message%$'\n'*'dmesg(1) may have more information'*}
   [[ $message != *$'\n'* ]] || fail "more than one message: $message"
 }
 
 # Waits for an expectation to be met.
 eventually() {
   local deadline=$((SECONDS + patience))
-  until (failure_mark= "$@") &>/dev/null; do
+  until (failure_mark='' "$@") &>/dev/null; do
     ((SECONDS < deadline)) || { "$@" && return; } || fail "still not so after $patience s: $*"
     sleep 0.2
   done
