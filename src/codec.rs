@@ -41,7 +41,7 @@ pub fn checksum(bytes: &[u8]) -> u64 {
     })
 }
 
-const SLOTS: usize = 16;
+const SLOTS: usize = 8;
 
 /// The writers met lately in one stream, each with its last counter, so that a dot takes two bytes.
 #[derive(Default)]
@@ -232,7 +232,7 @@ macro_rules! coded_numbers {
     ($($type:ty),*) => {$(
         impl Coded for $type {
             fn put(&self, out: &mut Encoder) -> Result {
-                out.number(*self as u64)
+                out.number(u64::try_from(*self).map_err(|_| Error::EOVERFLOW)?)
             }
             fn get(input: &mut Decoder<'_>) -> Result<Self> {
                 input.number()?.try_into().map_err(|_| Error::EBADMSG)

@@ -4,9 +4,9 @@
 
 use core::fmt;
 
-/// A positive errno.
+/// A positive errno. A whole word keeps results aligned, which saves copies on the stack.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Error(u16);
+pub struct Error(u64);
 
 /// The result of anything that can fail.
 pub type Result<T = (), E = Error> = core::result::Result<T, E>;
@@ -38,15 +38,15 @@ errnos! {
 impl Error {
     /// Takes a positive errno. Anything that user space could not be given becomes `EIO`.
     pub fn from_errno(errno: u64) -> Error {
-        match u16::try_from(errno) {
-            Ok(errno @ 1..=133) => Error(errno),
+        match errno {
+            1..=133 => Error(errno),
             _ => Error::EIO,
         }
     }
 
     /// The positive errno.
     pub fn errno(self) -> u16 {
-        self.0
+        self.0 as u16
     }
 }
 

@@ -24,8 +24,8 @@ use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
 };
 pub use crate::sys::{
-    boxed, log, now_ms, random, share, Arc, Box, Disk, DiskFile, Event, Guard, Inode, Map, Mutex, Origin,
-    Socket, Thread, Vec,
+    boxed, log, now_ms, random, share, Arc, Box, Disk, DiskFile, Event, Guard, Inode, Map, Mutex,
+    Origin, Socket, Thread, Vec,
 };
 
 /// The lock order. A thread takes locks only from top to bottom, and at most one of each rank.

@@ -54,6 +54,7 @@ pub struct MountRequest<'a> {
     pub options: MountOptions,
 }
 
+#[inline(never)]
 fn layer(value: impl Layer + 'static) -> Result<Arc<dyn Layer>, Refusal> {
     Ok(share(value)?)
 }
@@ -100,6 +101,7 @@ impl Host {
     }
 
     /// A store that is not attached is opened for this mount alone, and does not replicate.
+    #[inline(never)]
     fn open_store(&self, path: &[u8]) -> Result<Arc<dyn Layer>, Refusal> {
         let _turn = self.administer()?;
         if let Some(volume) = self.volumes.all()?.iter().find(|volume| volume.replica.is_at(path)) {
@@ -110,6 +112,7 @@ impl Host {
     }
 }
 
+#[inline(never)]
 fn stack(lowers: &[Arc<dyn Layer>]) -> Result<Arc<dyn Layer>, Refusal> {
     let first = lowers.first().ok_or(Error::EINVAL)?.identity()?;
     for (index, lower) in lowers.iter().enumerate() {

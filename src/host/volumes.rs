@@ -123,6 +123,7 @@ impl Host {
         Ok(self.serve(site.open(identity)?)?)
     }
 
+    #[inline(never)]
     pub(super) fn locate(&self, host: Label, name: Label) -> Result<Client, Refusal> {
         Client::locate(self.route(host)?, name).map_err(|error| match error {
             Error::ENODEV => refusal!(

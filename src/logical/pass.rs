@@ -5,14 +5,15 @@
 //! Records that fit are merged as they come. The others wait for the end of the log, when the
 //! backlog is the rest of one state of the peer, and what still collides is a real conflict.
 
-use super::pull::{pull, Transfer};
+use super::pull::{pull, Large, Transfer};
 use crate::codec::TryClone;
 use crate::error::{Error, Result};
 use crate::layer::Layer;
-use crate::physical::{Backlog, Outcome, Replica, Resolve, Shadow};
-use crate::platform::{Map, Vec};
-use crate::replication::exchange::{Change, ChangesRequest, MAX_FILES_ASKED};
+use crate::physical::{Backlog, Intake, Outcome, Replica, Resolve, Shadow};
+use crate::platform::{boxed, Box, Map, Vec};
+use crate::replication::exchange::{Change, Changes, ChangesRequest, MAX_FILES_ASKED};
 use crate::replication::ids::{Dot, FileId, HostKey, ReplicaId};
+use core::mem::take;
 
 /// Tombstones wait for the end of the log, so that a replaced file never goes before its
 /// replacement comes, unless there are more than this.
@@ -35,7 +36,7 @@ pub struct Follower {
     /// The same count, where there are too many to remember and the cursor has stayed behind.
     overflow: usize,
     fault: Option<Error>,
-    transfer: Option<Transfer>,
+    transfer: Option<Box<Transfer>>,
 }
 
 impl Follower {
@@ -86,50 +87,69 @@ impl Follower {
             self.stalled.clear();
         }
         self.fault = None;
-        let mut request = ChangesRequest {
-            asker: replica.member(),
-            cursor: self.cursor,
-            roster_digest: 0,
-            also: self.stalled.try_clone()?,
-            merged: replica.is_read_only().then(|| replica.merged()).transpose()?,
-        };
-        let mut pass = Pass::new(replica, source, pulse);
-        loop {
-            request.roster_digest = replica.progress(&self.host)?.roster_digest;
-            let reply = source.changes(&request).inspect_err(|&error| match error {
-                Error::EMSGSIZE => self.scans = None,
-                Error::EIDRM => replica.learn_forgotten(),
-                _ => {}
-            })?;
-            reply.roster.iter().try_for_each(|roster| replica.merge_roster(roster))?;
-            if replica.with_roster(|roster| roster.is_forgotten(reply.replica))? {
-                return Err(Error::ENODEV);
-            }
-            (request.cursor, request.also, pass.remaining) =
-                (reply.cursor, Vec::new(), reply.remaining);
-            (pass.pulse)(reply.remaining)?;
-            pass.take(reply.changes)?;
-            if reply.ledger.is_some() {
-                pass.finish(&mut self.transfer)?;
-            }
+        let mut pass = Pass::new(replica, source, pulse)?;
+        pass.large.resumable = self.transfer.take();
+        let outcome = self.read_log(&mut pass, &intake);
+        // A transfer that a whole pass has not taken up again is no longer wanted.
+        let resumable = pass.large.resumable.take().filter(|_| outcome.is_err());
+        self.transfer = pass.large.unfinished.take().or(resumable);
+        outcome
+    }
 
+    fn read_log(&mut self, pass: &mut Pass<'_>, intake: &Intake<'_>) -> Result<ReplicaId> {
+        let (mut cursor, mut also) = (self.cursor, self.stalled.try_clone()?);
+        loop {
+            let mut reply = self.ask(pass, cursor, take(&mut also))?;
+            (cursor, pass.remaining) = (reply.cursor, reply.remaining);
+            (pass.pulse)(reply.remaining)?;
+            pass.take(take(&mut reply.changes))?;
+            if reply.ledger.is_some() || pass.backlog.changes.len() > MAX_BACKLOG {
+                pass.large.due = reply.ledger.is_some();
+                pass.finish()?;
+            }
             self.fault = self.fault.or(pass.fault);
-            self.remember(&pass, reply.cursor)?;
+            self.remember(pass, cursor)?;
             if self.stalled() == 0 {
                 intake.settle(self.cursor)?;
+            } else if self.overflow > MAX_BACKLOG {
+                return Err(self.fault.unwrap_or(Error::EOVERFLOW));
             }
             if let Some(ledger) = &reply.ledger {
                 if pass.refused.is_empty() && pass.backlog.changes.len() == pass.waiting.len() {
                     intake.absorb(reply.replica, ledger)?;
                 }
-                replica.stats.passes.add(1);
+                pass.replica.stats.passes.add(1);
                 return Ok(reply.replica);
             }
         }
     }
 
+    /// Gets the next stretch of the log, and merges the roster that comes with it.
+    #[inline(never)]
+    fn ask(&mut self, pass: &Pass<'_>, cursor: Dot, also: Vec<FileId>) -> Result<Box<Changes>> {
+        let replica = pass.replica;
+        let request = ChangesRequest {
+            asker: replica.member(),
+            cursor,
+            roster_digest: replica.progress(&self.host)?.roster_digest,
+            also,
+            merged: replica.is_read_only().then(|| replica.merged()).transpose()?,
+        };
+        let reply = pass.source.changes(&request).inspect_err(|&error| match error {
+            Error::EMSGSIZE => self.scans = None,
+            Error::EIDRM => replica.learn_forgotten(),
+            _ => {}
+        })?;
+        reply.roster.iter().try_for_each(|roster| replica.merge_roster(roster))?;
+        match replica.with_roster(|roster| roster.is_forgotten(reply.replica))? {
+            true => Err(Error::ENODEV),
+            false => boxed(reply),
+        }
+    }
+
     /// Moves the cursor on, so that an interrupted pass resumes here, if the files it leaves behind
     /// are few enough to ask for by id. Their parents are asked for too, in case one is missing.
+    #[inline(never)]
     fn remember(&mut self, pass: &Pass<'_>, cursor: Dot) -> Result {
         self.overflow = pass.backlog.changes.len() + pass.refused.len();
         if self.overflow > MAX_FILES_ASKED / 2 {
@@ -158,6 +178,7 @@ pub(super) struct Pass<'a> {
     pub(super) pulse: Pulse<'a>,
     pub(super) remaining: u64,
     pub(super) backlog: Backlog,
+    pub(super) large: Large,
     /// The backlog's files in the order they came; some are merged by now.
     order: Vec<FileId>,
     tombstones: Vec<FileId>,
@@ -171,8 +192,10 @@ pub(super) struct Pass<'a> {
 }
 
 impl<'a> Pass<'a> {
-    fn new(replica: &'a Replica, source: &'a dyn Layer, pulse: Pulse<'a>) -> Pass<'a> {
-        Pass {
+    #[inline(never)]
+    fn new(replica: &'a Replica, source: &'a dyn Layer, pulse: Pulse<'a>) -> Result<Box<Pass<'a>>> {
+        boxed(Pass {
+            large: Large::default(),
             replica,
             source,
             pulse,
@@ -184,10 +207,11 @@ impl<'a> Pass<'a> {
             set_aside: Map::new(),
             refused: Vec::new(),
             fault: None,
-        }
+        })
     }
 
     /// Merges what fits of one stretch of the log.
+    #[inline(never)]
     fn take(&mut self, changes: Vec<Change>) -> Result {
         self.replica.stats.records_received.add(changes.len() as u64);
         let mut living = Vec::new();
@@ -206,19 +230,15 @@ impl<'a> Pass<'a> {
             self.order.push(id)?;
             self.backlog.changes.insert(id, change)?;
         }
-        self.round(&living, Resolve::Wait, None)?;
+        self.round(&living, Resolve::Wait)?;
         if self.tombstones.len() > MAX_HELD_TOMBSTONES {
-            let tombstones = core::mem::take(&mut self.tombstones);
-            self.round(&tombstones, Resolve::Wait, None)?;
+            let tombstones = take(&mut self.tombstones);
+            self.round(&tombstones, Resolve::Wait)?;
         }
         if self.order.len() > 2 * self.backlog.changes.len() {
             self.order = self.open_files()?;
         }
-        if self.backlog.changes.len() > MAX_BACKLOG {
-            self.finish(&mut None)?;
-        }
-        let bounded = self.backlog.changes.len() + self.refused.len() <= MAX_BACKLOG;
-        bounded.then_some(()).ok_or(self.fault.unwrap_or(Error::EOVERFLOW))
+        Ok(())
     }
 
     /// The files that are still worth trying, each once.
@@ -238,8 +258,7 @@ impl<'a> Pass<'a> {
     }
 
     /// Merges the backlog, with no more force than it needs.
-    fn finish(&mut self, transfer: &mut Option<Transfer>) -> Result {
-        let mut resumable = transfer.take();
+    fn finish(&mut self) -> Result {
         let (mut resolve, mut published) = (Resolve::Wait, false);
         loop {
             self.order = self.open_files()?;
@@ -249,11 +268,10 @@ impl<'a> Pass<'a> {
                 _ if ids.is_empty() => return Ok(()),
                 Resolve::Insist => {
                     for id in ids.chunks(1) {
-                        moved =
-                            moved || self.round(id, resolve, Some((&mut resumable, transfer)))?;
+                        moved = moved || self.round(id, resolve)?;
                     }
                 }
-                _ => moved = self.round(&ids, resolve, Some((&mut resumable, transfer)))?,
+                _ => moved = self.round(&ids, resolve)?,
             }
             resolve = match (resolve, moved) {
                 (Resolve::Insist, false) => return Ok(()),
@@ -268,14 +286,8 @@ impl<'a> Pass<'a> {
         }
     }
 
-    /// Tries each file once: names first, then contents, then removals. Large files are fetched
-    /// only given `transfers`, to resume from and to leave one in. Returns whether any was merged.
-    fn round(
-        &mut self,
-        ids: &[FileId],
-        resolve: Resolve,
-        transfers: Option<(&mut Option<Transfer>, &mut Option<Transfer>)>,
-    ) -> Result<bool> {
+    /// Tries each file once: names first, then contents, then removals. Returns whether any merged.
+    fn round(&mut self, ids: &[FileId], resolve: Resolve) -> Result<bool> {
         let before = self.backlog.changes.len() - self.waiting.len();
         let (mut wanted, mut removals) = (Vec::new(), Vec::new());
         for &id in ids {
@@ -293,7 +305,7 @@ impl<'a> Pass<'a> {
                 _ => {}
             }
         }
-        pull(self, &wanted, resolve, transfers)?;
+        pull(self, &wanted, resolve)?;
         for &id in &removals {
             self.merge(id, None, resolve)?;
         }

@@ -10,7 +10,7 @@ use super::group::Group;
 use super::pass::Follower;
 use crate::error::{Error, Result};
 use crate::layer::Layer;
-use crate::platform::{log, now_ms, share, Arc, EventOps, Mutex, Rank, Vec};
+use crate::platform::{boxed, log, now_ms, share, Arc, Box, EventOps, Mutex, Rank, Vec};
 use crate::replication::exchange::{Notification, Progress};
 use crate::replication::ids::{Dot, HostKey};
 use crate::replication::roster::Access;
@@ -112,15 +112,12 @@ struct Attendant<'a> {
 }
 
 pub(super) fn attend(group: &Group, peer: &Peer, stop: &Stop) {
-    let follower = Follower::new(peer.host);
-    let mut attendant = Attendant {
-        group,
-        peer,
-        follower,
-        told: Told::default(),
-        next_pass: 0,
-        retry: 0,
-        files_closed: 0,
+    let mut attendant = loop {
+        match Attendant::new(group, peer) {
+            Ok(attendant) => break attendant,
+            Err(_) if stop.is_set() => return,
+            Err(_) => stop.sleep(FIRST_RETRY_MS),
+        }
     };
     loop {
         let seen = group.replica.bell.count();
@@ -135,7 +132,21 @@ pub(super) fn attend(group: &Group, peer: &Peer, stop: &Stop) {
     }
 }
 
-impl Attendant<'_> {
+impl<'a> Attendant<'a> {
+    #[inline(never)]
+    fn new(group: &'a Group, peer: &'a Peer) -> Result<Box<Attendant<'a>>> {
+        let follower = Follower::new(peer.host);
+        boxed(Attendant {
+            group,
+            peer,
+            follower,
+            told: Told::default(),
+            next_pass: 0,
+            retry: 0,
+            files_closed: 0,
+        })
+    }
+
     /// Does what is due, and returns when to look again at the latest.
     fn step(&mut self) -> Result<u64> {
         let (group, peer, replica) = (self.group, self.peer, &self.group.replica);
@@ -237,6 +248,7 @@ impl Attendant<'_> {
     }
 
     /// Where this replica stands, if the two hold the same.
+    #[inline(never)]
     fn compare(&mut self, pulls: bool) -> Option<Progress> {
         let (replica, peer) = (&self.group.replica, self.peer);
         let theirs = peer.layer.progress(replica.identity.replica);
@@ -256,6 +268,7 @@ impl Attendant<'_> {
 }
 
 /// Notifies the peer if there is news, or if what it knows of this replica's progress is out of date.
+#[inline(never)]
 fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
     let (replica, view) = (&group.replica, peer.view());
     if peer.stacked || (view.error == Some(Error::ENODEV) && !view.greeting_wanted && !urgent) {

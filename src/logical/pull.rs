@@ -5,7 +5,7 @@
 use super::pass::Pass;
 use crate::error::{Error, Result};
 use crate::physical::{Resolve, Shadow};
-use crate::platform::{insert_sorted, Vec};
+use crate::platform::{boxed, insert_sorted, Box, Vec};
 use crate::replication::exchange::{Piece, Want, REPLY_BUDGET};
 use crate::replication::ids::FileId;
 
@@ -23,6 +23,32 @@ pub(super) struct Transfer {
 }
 
 impl Transfer {
+    /// If the piece is the last, returns whether the version was still there.
+    fn take(&mut self, pass: &Pass<'_>, piece: Piece<'_>) -> Result<Option<bool>> {
+        match piece {
+            Piece::Data { offset, bytes } if offset < self.want.offset || bytes.is_empty() => {
+                Err(Error::EPROTO)
+            }
+            Piece::Data { offset, bytes } => {
+                pass.replica.stats.bytes_fetched.add(bytes.len() as u64);
+                self.want.offset = offset.saturating_add(bytes.len() as u64);
+                if self.want.offset <= self.size {
+                    self.shadow(pass, |shadow| shadow.write(offset, bytes));
+                }
+                Ok(None)
+            }
+            Piece::End { size } if size == self.size && self.want.offset <= size => {
+                self.shadow(pass, |shadow| shadow.finish(size));
+                Ok(Some(true))
+            }
+            Piece::End { .. } => {
+                self.shadow = Err(Error::EBADMSG);
+                Ok(Some(true))
+            }
+            Piece::Gone => Ok(Some(false)),
+        }
+    }
+
     fn shadow(&mut self, pass: &Pass<'_>, use_it: impl FnOnce(&mut Shadow) -> Result) {
         let Ok(slot) = &mut self.shadow else { return };
         let change = pass.backlog.changes.get(&self.want.id).ok_or(Error::ENOENT);
@@ -31,118 +57,114 @@ impl Transfer {
     }
 }
 
-type Transfers<'t> = Option<(&'t mut Option<Transfer>, &'t mut Option<Transfer>)>;
+/// The large files of one pass.
+#[derive(Default)]
+pub(super) struct Large {
+    /// Whether their turn has come.
+    pub(super) due: bool,
+    /// What an earlier pass left unfinished.
+    pub(super) resumable: Option<Box<Transfer>>,
+    /// What this pass leaves unfinished.
+    pub(super) unfinished: Option<Box<Transfer>>,
+}
 
-pub(super) fn pull(
-    pass: &mut Pass<'_>,
-    ids: &[FileId],
-    resolve: Resolve,
-    transfers: Transfers<'_>,
-) -> Result {
-    let (mut small, mut large) = (Vec::new(), Vec::new());
-    for change in ids.iter().filter_map(|id| pass.backlog.changes.get(id)) {
-        let (mark, size) = (&change.record.mark, change.size.unwrap_or(0));
-        let want = Want { id: mark.id, version: mark.version_dot(), offset: 0 };
-        let transfer = Transfer { want, size, shadow: Ok(None) };
-        match size > SLICE {
-            true => insert_sorted(&mut large, transfer, |a, b| a.size <= b.size)?,
-            false => small.push(transfer)?,
-        }
-    }
-    small.reverse();
+/// Transfers are served from the end.
+type Queue = Vec<Box<Transfer>>;
+
+#[inline(never)]
+pub(super) fn pull(pass: &mut Pass<'_>, ids: &[FileId], resolve: Resolve) -> Result {
+    let (mut small, mut large) = sort_out(pass, ids)?;
     while !small.is_empty() {
-        request(pass, &mut small, resolve)?;
+        advance(pass, &mut small, resolve)?;
     }
-
-    let Some((resumable, unfinished)) = transfers else {
-        return large.iter().try_for_each(|transfer| pass.backlog.await_contents(transfer.want.id));
-    };
-    let resumes = |it: &Transfer, old: &Transfer| {
-        (it.want.id, it.want.version) == (old.want.id, old.want.version)
-    };
-    if let Some(index) = large.iter().position(|it| resumable.as_ref().is_some_and(|old| resumes(it, old))) {
-        large.swap(0, index);
-    }
-    for transfer in large {
+    while let Some(transfer) = large.pop() {
         let id = transfer.want.id;
-        if unfinished.is_none() {
-            let mut queue = Vec::new();
-            queue.push(resumable.take_if(|old| resumes(&transfer, old)).unwrap_or(transfer))?;
+        if !pass.large.due {
+            pass.backlog.await_contents(id)?;
+        } else if pass.large.unfinished.is_some() {
+            pass.postpone(id)?;
+        } else {
+            small.push(transfer)?;
             let outcome = (0..SLICE / REPLY_BUDGET as u64)
-                .try_for_each(|_| request(pass, &mut queue, resolve));
-            *unfinished = queue.pop();
+                .try_for_each(|_| advance(pass, &mut small, resolve));
+            pass.large.unfinished = small.pop();
             outcome?;
-            if unfinished.is_none() {
-                continue;
+            if pass.large.unfinished.is_some() {
+                pass.postpone(id)?;
             }
         }
-        pass.postpone(id)?;
     }
     Ok(())
 }
 
-/// Makes one request for the transfers at the end of `queue`, and merges those that it completes.
-fn request(pass: &mut Pass<'_>, queue: &mut Vec<Transfer>, resolve: Resolve) -> Result {
-    let mut wants = Vec::new();
-    queue
-        .iter()
-        .rev()
-        .take(WANTS_PER_REQUEST)
-        .try_for_each(|transfer| wants.push(transfer.want))?;
-    if wants.is_empty() {
+/// The small files, to come in the order given, and the large: one that is begun, then by size.
+#[inline(never)]
+fn sort_out(pass: &mut Pass<'_>, ids: &[FileId]) -> Result<(Queue, Queue)> {
+    let (mut small, mut large) = (Queue::new(), Queue::new());
+    for change in ids.iter().rev().filter_map(|id| pass.backlog.changes.get(id)) {
+        let (mark, size) = (&change.record.mark, change.size.unwrap_or(0));
+        let want = Want { id: mark.id, version: mark.version_dot(), offset: 0 };
+        let resumes = pass.large.due && pass.large.unfinished.is_none();
+        let begun = pass
+            .large
+            .resumable
+            .take_if(|it| resumes && (it.want.id, it.want.version) == (want.id, want.version));
+        let transfer =
+            begun.map_or_else(|| boxed(Transfer { want, size, shadow: Ok(None) }), Ok)?;
+        match size > SLICE {
+            true => insert_sorted(&mut large, transfer, |a, b| {
+                (a.want.offset, b.size) < (b.want.offset, a.size)
+            })?,
+            false => small.push(transfer)?,
+        }
+    }
+    Ok((small, large))
+}
+
+/// Makes one request, and merges the files that it completes.
+fn advance(pass: &mut Pass<'_>, queue: &mut Queue, resolve: Resolve) -> Result {
+    if queue.is_empty() {
         return Ok(());
     }
+    for (mut transfer, whole) in request(pass, queue)? {
+        let id = transfer.want.id;
+        match transfer.shadow.as_mut().map(Option::take) {
+            Ok(shadow @ Some(_)) if whole => {
+                pass.replica.stats.files_fetched.add(1);
+                pass.merge(id, shadow, resolve)?;
+            }
+            Err(&mut error) if whole => pass.fail(id, error)?,
+            _ => pass.wait_for_contents(id)?,
+        }
+    }
+    (pass.pulse)(pass.remaining)
+}
+
+/// Returns the transfers that have ended, each with whether its version was still there.
+#[inline(never)]
+fn request(pass: &Pass<'_>, queue: &mut Queue) -> Result<Vec<(Box<Transfer>, bool)>> {
+    let mut wants = Vec::new();
+    queue.iter().rev().take(WANTS_PER_REQUEST).try_for_each(|it| wants.push(it.want))?;
     let (mut ended, mut advanced) = (Vec::new(), false);
-    let stats = &pass.replica.stats;
     pass.source.fetch(&wants, REPLY_BUDGET, &mut |piece| {
         let transfer =
             queue.last_mut().filter(|_| ended.len() < wants.len()).ok_or(Error::EPROTO)?;
         advanced = true;
-        let whole = match piece {
-            Piece::Data { offset, bytes } => {
-                if offset < transfer.want.offset || bytes.is_empty() {
-                    return Err(Error::EPROTO);
-                }
-                stats.bytes_fetched.add(bytes.len() as u64);
-                transfer.want.offset = offset.saturating_add(bytes.len() as u64);
-                // A file that has grown is about to be declared gone.
-                if transfer.want.offset <= transfer.size {
-                    transfer.shadow(pass, |shadow| shadow.write(offset, bytes));
-                }
-                return Ok(());
-            }
-            Piece::End { size } if size == transfer.size && transfer.want.offset <= size => {
-                transfer.shadow(pass, |shadow| shadow.finish(size));
-                true
-            }
-            Piece::End { .. } => {
-                transfer.shadow = Err(Error::EBADMSG);
-                true
-            }
-            Piece::Gone => false,
-        };
-        ended.push((queue.pop().ok_or(Error::EPROTO)?, whole))
+        match transfer.take(pass, piece)? {
+            Some(whole) => ended.push((queue.pop().ok_or(Error::EPROTO)?, whole)),
+            None => Ok(()),
+        }
     })?;
     if !advanced {
         return Err(Error::EPROTO);
     }
-    if let Some(last) = queue
+    // The rest of a file that has failed here, or grown there, is not worth asking for.
+    if let Some(failed) = queue
         .last()
-        .map(|it| (it.shadow.is_err(), it.want.offset > it.size))
-        .filter(|it| it.0 || it.1)
+        .filter(|it| it.shadow.is_err() || it.want.offset > it.size)
+        .map(|it| it.shadow.is_err())
     {
-        ended.push((queue.pop().ok_or(Error::EPROTO)?, last.0))?;
+        ended.push((queue.pop().ok_or(Error::EPROTO)?, failed))?;
     }
-
-    for (Transfer { want, shadow, .. }, whole) in ended {
-        match shadow {
-            Ok(shadow @ Some(_)) if whole => {
-                stats.files_fetched.add(1);
-                pass.merge(want.id, shadow, resolve)?;
-            }
-            Err(error) if whole => pass.fail(want.id, error)?,
-            _ => pass.wait_for_contents(want.id)?,
-        }
-    }
-    (pass.pulse)(pass.remaining)
+    Ok(ended)
 }

@@ -10,7 +10,9 @@ use super::tree::Tree;
 use crate::codec::{coded_struct, copy_of, decode, encode, TryClone};
 use crate::error::{Error, Result};
 use crate::layer::Identity;
-use crate::platform::{share, Arc, Disk, DiskOps, Event, EventOps, Map, Mutex, Rank, Vec};
+use crate::platform::{
+    boxed, share, Arc, Box, Disk, DiskOps, Event, EventOps, Map, Mutex, Rank, Vec,
+};
 use crate::replication::ids::{Dot, FileId, HostId, Label, ReplicaId, VolumeId, WriterId};
 use crate::replication::reclamation::Ledger;
 use crate::replication::roster::{Access, Grant, Member, Roster};
@@ -131,7 +133,7 @@ impl Site {
         mut roster: Roster,
         new: bool,
     ) -> Result<Arc<Replica>> {
-        let store = Store::open(self.disk)?;
+        let store = share(Store::open(self.disk)?)?;
         let bookmark = store.bookmark()?;
         let parent = bookmark.map_or(Dot::ZERO, |bookmark| bookmark.last);
         let writer = WriterId::fresh();
@@ -147,75 +149,59 @@ impl Site {
         store.disk.commit()?;
         store.empty(&store.shadows)?;
 
-        let mut catalog = Catalog::open(&store, Extents::default())?;
+        let trusted = bookmark.filter(|bookmark| bookmark.clean).map(|bookmark| bookmark.last);
+        let (mut state, conflicts) = State::resume(&store, roster, first, trusted)?;
+        state.roster_saved = saved.is_ok();
+        let replica = Replica::assemble(store, state, id, host, self.path)?;
+        replica.recover(&conflicts)?;
+        Ok(replica)
+    }
+}
+
+impl State {
+    /// From the checkpoint made at `trusted`, with the files in conflict then; or else torn.
+    #[inline(never)]
+    fn resume(
+        store: &Store,
+        roster: Roster,
+        first: Dot,
+        trusted: Option<Dot>,
+    ) -> Result<(Box<State>, Vec<FileId>)> {
+        let mut catalog = Catalog::open(store, Extents::default())?;
         let checkpoint = store
             .read(&store.private, CHECKPOINT)
             .and_then(|bytes| decode::<Checkpoint>(unseal(&bytes)?));
         let checkpoint = checkpoint.ok().filter(|it| {
-            bookmark.is_some_and(|bookmark| bookmark.clean)
-                && it.last == parent
-                && (it.log_length, it.graveyard_length) == catalog.lengths()
+            Some(it.last) == trusted && (it.log_length, it.graveyard_length) == catalog.lengths()
         });
         let torn = checkpoint.is_none();
         let Checkpoint { extents, ledger, followed, conflicts, .. } =
             checkpoint.unwrap_or_default();
         catalog.extents = extents;
-
-        let replica = share(Replica {
-            identity: Identity { volume: roster.volume, name: roster.name, replica: id },
-            host,
-            path: self.path,
-            stats: Stats::default(),
-            bell: Event::new()?,
-            editions: AtomicU64::new(1),
-            local_editions: AtomicU64::new(1),
-            files_closed: AtomicU64::new(0),
-            work: Event::new()?,
-            generation: AtomicU64::new(0),
-            mounts: AtomicU64::new(0),
-            shadows_made: AtomicU64::new(0),
-            read_only: AtomicBool::new(roster.access(&host.key) == Access::ReadOnly),
-            fresh_graves: AtomicBool::new(false),
-            publication: Mutex::new((), Rank::Publication)?,
-            state: Mutex::new(
-                State {
-                    writer,
-                    clock: first.counter,
-                    head: first.counter,
-                    durable: 0,
-                    roster_digest: roster.digest()?,
-                    roster,
-                    roster_saved: saved.is_ok(),
-                    catalog,
-                    activity: Map::new(),
-                    conflicts: Map::new(),
-                    ledger,
-                    followed,
-                    holds: Vec::new(),
-                    recent: Vec::new(),
-                    last_directory: None,
-                    news: false,
-                    local_news: false,
-                    torn,
-                    fault: None,
-                    publisher_idle: false,
-                    closed: false,
-                },
-                Rank::Replica,
-            )?,
-            store: share(store)?,
-        })?;
-
-        let mut tree = replica.lock()?;
-        for &id in &conflicts {
-            if let Some(object) = tree.live(id)? {
-                tree.index_conflict(&object.mark)?;
-            }
-        }
-        // The files can be used even if this fails; the publisher tries again.
-        tree.state.fault = tree.mend().err();
-        drop(tree);
-        Ok(replica)
+        let state = State {
+            writer: first.writer,
+            clock: first.counter,
+            head: first.counter,
+            durable: 0,
+            roster_digest: roster.digest()?,
+            roster,
+            roster_saved: false,
+            catalog,
+            activity: Map::new(),
+            conflicts: Map::new(),
+            ledger,
+            followed,
+            holds: Vec::new(),
+            recent: Vec::new(),
+            last_directory: None,
+            news: false,
+            local_news: false,
+            torn,
+            fault: None,
+            publisher_idle: false,
+            closed: false,
+        };
+        Ok((boxed(state)?, conflicts))
     }
 }
 
@@ -255,6 +241,49 @@ impl Tree<'_> {
 }
 
 impl Replica {
+    #[inline(never)]
+    fn assemble(
+        store: Arc<Store>,
+        state: Box<State>,
+        id: ReplicaId,
+        host: HostId,
+        path: Vec<u8>,
+    ) -> Result<Arc<Replica>> {
+        let roster = &state.roster;
+        share(Replica {
+            identity: Identity { volume: roster.volume, name: roster.name, replica: id },
+            host,
+            path,
+            stats: Stats::default(),
+            bell: Event::new()?,
+            editions: AtomicU64::new(1),
+            local_editions: AtomicU64::new(1),
+            files_closed: AtomicU64::new(0),
+            work: Event::new()?,
+            generation: AtomicU64::new(0),
+            mounts: AtomicU64::new(0),
+            shadows_made: AtomicU64::new(0),
+            read_only: AtomicBool::new(roster.access(&host.key) == Access::ReadOnly),
+            fresh_graves: AtomicBool::new(false),
+            publication: Mutex::new((), Rank::Publication)?,
+            state: Mutex::new(state, Rank::Replica)?,
+            store,
+        })
+    }
+
+    #[inline(never)]
+    fn recover(&self, conflicts: &[FileId]) -> Result {
+        let mut tree = self.lock()?;
+        for &id in conflicts {
+            if let Some(object) = tree.live(id)? {
+                tree.index_conflict(&object.mark)?;
+            }
+        }
+        // The files can be used even if this fails; the publisher tries again.
+        tree.state.fault = tree.mend().err();
+        Ok(())
+    }
+
     /// Refuses further mounts, unless there are some already.
     pub fn bar_mounts(&self) -> Result {
         self.mounts

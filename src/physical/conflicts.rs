@@ -155,6 +155,7 @@ impl Tree<'_> {
     }
 
     /// Ends the conflicts that the merge of `merged` has shown to be none.
+    #[inline(never)]
     pub(super) fn review_conflicts(&mut self, merged: &Mark, merge: &mut Merge<'_>) -> Result {
         while let Some(id) = merge.losers.pop() {
             let Some(loser) = self.live(id)? else { continue };
@@ -208,6 +209,7 @@ impl Tree<'_> {
         self.discard(loser, record)
     }
 
+    #[inline(never)]
     fn drop_if_identical(&mut self, id: FileId, name: &Name, winner: &Inode) -> Result {
         let Some(mut loser) = self.live(id)?.filter(|it| it.mark.is_at(&name.place)) else {
             return Ok(());
@@ -231,6 +233,7 @@ impl Tree<'_> {
 
     /// Removes each untouched copy that another version of the file was made from, so that a
     /// writer who goes on writing has one version in the conflict and not many.
+    #[inline(never)]
     fn drop_superseded_copies(&mut self, origin: FileId) -> Result {
         let mut ids = self.conflicted(|contest| contest.copy_of == Some(origin))?;
         if ids.is_empty() {

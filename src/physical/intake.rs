@@ -41,7 +41,7 @@ impl Intake<'_> {
     /// Records that every name in the source's log is merged.
     pub fn absorb(&self, source: ReplicaId, ledger: &Ledger) -> Result {
         let mut tree = self.replica.lock_sound()?;
-        let state = &mut *tree.state;
+        let state = &mut **tree.state;
         if self.replica.stats.scans.get() == self.scans {
             state.news |= state.ledger.absorb(
                 self.replica.identity.replica,

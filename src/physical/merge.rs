@@ -202,6 +202,7 @@ impl Tree<'_> {
         properties::set(self.disk, &object.inode, properties)
     }
 
+    #[inline(never)]
     fn update(
         &mut self,
         mut object: Object,
@@ -261,6 +262,7 @@ impl Tree<'_> {
     }
 
     /// Removes a file that has no name left.
+    #[inline(never)]
     fn remove(
         &mut self,
         mut object: Object,

@@ -41,6 +41,7 @@ impl Object {
         Ok(object.filter(|object| object.mark.kind == inode.kind()))
     }
 
+    #[inline(never)]
     fn parse(store: &Store, inode: &Inode, bytes: &[u8]) -> Result<Object> {
         let mut input = Decoder::new(bytes);
         let [flags] = input.array()?;

@@ -145,6 +145,7 @@ impl Tree<'_> {
     }
 
     /// Finds or makes, in `dir`, a directory that guards its contents as `ancestor` did.
+    #[inline(never)]
     fn stand_in(&mut self, dir: &Inode, ancestor: &Ancestor, merge: &Merge<'_>) -> Result<Inode> {
         let mut name = ancestor.name.try_clone()?;
         for attempt in 0..u32::MAX {

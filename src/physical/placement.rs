@@ -100,6 +100,7 @@ impl Tree<'_> {
     }
 
     /// Of a directory's concurrent renames, the one with the greatest dot stands.
+    #[inline(never)]
     fn choose_one_name(&mut self, names: &mut Vec<Name>) -> Result {
         let mut winner = names.pop().ok_or(Error::EUCLEAN)?;
         if let Some(loser) = names
@@ -160,6 +161,7 @@ impl Tree<'_> {
         pending.map(|change| record.merged(&change.record, self.lineage())).transpose()
     }
 
+    #[inline(never)]
     fn fit(
         &mut self,
         mark: &Mark,
@@ -224,6 +226,7 @@ impl Tree<'_> {
     }
 
     /// A move that would put a directory inside itself is undone.
+    #[inline(never)]
     fn break_cycle(&mut self, mark: &Mark, name: &mut Name, merge: &mut Merge<'_>) -> Result<Fit> {
         if merge.resolve < Resolve::Insist {
             return Ok(Fit::Blocked);
@@ -265,6 +268,7 @@ impl Tree<'_> {
     }
 
     /// Renames the object from `place` to a conflict name beside it.
+    #[inline(never)]
     fn displace(&mut self, object: &mut Object, dir: &Inode, place: &Place) -> Result {
         let from = Spot::new(dir, &place.name)?;
         let to = Spot {

@@ -52,7 +52,9 @@ impl Replica {
             let mut also = Vec::new();
             also.extend_from_slice(chunk)?;
             let known = ask(also)?.changes;
-            for change in known.iter().filter(|it| !it.record.mark.is_live() && it.record.validate().is_ok()) {
+            for change in
+                known.iter().filter(|it| !it.record.mark.is_live() && it.record.validate().is_ok())
+            {
                 self.merge(change, None, &Backlog::default(), Resolve::Wait)?;
             }
             let is_unknown =

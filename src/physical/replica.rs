@@ -11,7 +11,7 @@ use super::tree::{Found, Tree};
 use crate::codec::{coded_struct, TryClone};
 use crate::error::{Error, Result};
 use crate::layer::Identity;
-use crate::platform::{Arc, DiskOps, Event, EventOps, Handle, Inode, Map, Mutex, Vec};
+use crate::platform::{Arc, Box, DiskOps, Event, EventOps, Handle, Inode, Map, Mutex, Vec};
 use crate::replication::exchange::{NewVersion, Progress};
 use crate::replication::ids::{Dot, FileId, HostId, HostKey, WriterId};
 use crate::replication::reclamation::Ledger;
@@ -93,7 +93,7 @@ pub struct Replica {
     /// Tombstones exist that are not on their way to the disk yet.
     pub(super) fresh_graves: AtomicBool,
     pub(super) publication: Mutex<()>,
-    pub(super) state: Mutex<State>,
+    pub(super) state: Mutex<Box<State>>,
     pub(super) store: Arc<Store>,
 }
 
@@ -254,7 +254,7 @@ impl Replica {
     /// Whether tombstones here are waiting for this replica to confirm them.
     pub fn is_held_by(&self, member: &Member) -> Result<bool> {
         let mut tree = self.lock()?;
-        let state = &mut *tree.state;
+        let state = &mut **tree.state;
         let confirmed = state.ledger.confirmed(member.replica, state.writer);
         let counts = !member.forgotten && member.replica != self.identity.replica;
         Ok(counts

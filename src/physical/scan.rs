@@ -33,7 +33,7 @@ impl Tree<'_> {
         self.replica.stats.scans.add(1);
         self.replica.invalidate();
         // Files may be missing, so nothing counts as merged any more: peers will refill them.
-        let state = &mut *self.state;
+        let state = &mut **self.state;
         (state.ledger, state.followed) = (Ledger::default(), Vec::new());
         (state.conflicts, state.last_directory) = (Map::new(), None);
         state.catalog.clear(self.store)?;
@@ -70,7 +70,7 @@ impl Tree<'_> {
             self.admit(&found.0, object, &found.1)?;
         }
 
-        let state = &mut *self.state;
+        let state = &mut **self.state;
         let (clock, head) = (&mut state.clock, &mut state.head);
         state.catalog.relog_tombstones(self.store, &mut || {
             *clock += 1;

@@ -139,7 +139,7 @@ impl Tree<'_> {
                 self.change_roster(|roster| roster.enrol(Member { forgotten: false, ..asker }))?
             }
         }
-        let state = &mut *self.state;
+        let state = &mut **self.state;
         if let Some(merged) = request
             .merged
             .as_ref()
@@ -169,7 +169,7 @@ impl Tree<'_> {
         }
 
         let (own, head) = (self.replica.identity.replica, self.state.head());
-        let state = &mut *self.state;
+        let state = &mut **self.state;
         let (cursor, ledger) = if next == end {
             state.ledger.credit(own, &VersionVector::of(head)?, &state.roster.lineage)?;
             (head, Some(state.ledger.try_clone()?))

@@ -47,6 +47,7 @@ pub(super) struct Store {
 
 impl Store {
     /// Makes whichever of the store's own directories are missing.
+    #[inline(never)]
     pub(super) fn open(disk: Disk) -> Result<Store> {
         let directory = |parent: &Inode, name: &[u8], permissions: u16| {
             let inode = match disk.lookup(parent, name).unless(Error::ENOENT)? {
@@ -86,6 +87,7 @@ impl Store {
         self.disk.set_xattr(&self.private, MARK_XATTR, &bytes, XattrMode::Any)
     }
 
+    #[inline(never)]
     pub(super) fn save_volume(&self, replica: ReplicaId, roster: &Roster) -> Result {
         let mut body = Encoder::default();
         replica.put(&mut body)?;

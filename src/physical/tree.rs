@@ -14,7 +14,7 @@ use super::replica::{Replica, State};
 use super::store::Store;
 use crate::codec::TryClone;
 use crate::error::{Error, Result, Unless};
-use crate::platform::{share, Arc, Disk, DiskOps, EventOps, Guard, Inode, InodeOps, Vec};
+use crate::platform::{share, Arc, Box, Disk, DiskOps, EventOps, Guard, Inode, InodeOps, Vec};
 use crate::posix::Kind;
 use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::{Mark, Place};
@@ -33,14 +33,14 @@ pub(super) struct Tree<'a> {
     pub(super) replica: &'a Replica,
     pub(super) store: &'a Store,
     pub(super) disk: &'a Disk,
-    pub(super) state: Guard<'a, State>,
+    pub(super) state: Guard<'a, Box<State>>,
     /// The tree has been changed and the change is not recorded yet.
     pub(super) midway: bool,
 }
 
 impl Drop for Tree<'_> {
     fn drop(&mut self) {
-        let state = &mut *self.state;
+        let state = &mut **self.state;
         state.torn |= self.midway;
         if state.publisher_idle && (state.news || state.torn || !state.activity.is_empty()) {
             state.publisher_idle = false;
@@ -283,7 +283,7 @@ impl<'a> Tree<'a> {
         &mut self,
         change: impl FnOnce(&mut Roster) -> Result<bool>,
     ) -> Result {
-        let state = &mut *self.state;
+        let state = &mut **self.state;
         let outcome = change(&mut state.roster);
         if outcome != Ok(false) {
             (state.roster_saved, state.news) = (false, true);

@@ -16,6 +16,7 @@ use crate::replication::record::Properties;
 use crate::replication::version::VersionVector;
 
 impl Tree<'_> {
+    #[inline(never)]
     pub(super) fn take_version(
         &mut self,
         mut old: Object,

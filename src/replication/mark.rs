@@ -10,8 +10,8 @@ use crate::codec::{
 };
 use crate::error::{Error, Result};
 use crate::platform::{boxed, Box, Vec};
-use core::ops::{Deref, DerefMut};
 use crate::posix::{Kind, ACCESS_ACL};
+use core::ops::{Deref, DerefMut};
 
 /// The most hard links to one file; all its names must fit in one frame.
 pub const MAX_LINKS: usize = 8192;

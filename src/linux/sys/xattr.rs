@@ -12,16 +12,17 @@ use crate::linux::compat::no_idmap;
 use crate::linux::ffi::{check, check_size};
 use crate::posix::{XattrMode, ACCESS_ACL, DEFAULT_ACL, XATTR_MAX};
 
-/// A name with its NUL, kept off the heap because marks are read all the time.
-struct Name([u8; 256]);
+/// A name with its NUL, on the heap because these calls end the deepest stacks.
+struct Name(Vec<u8>);
 
 impl Name {
     fn new(name: &[u8]) -> Result<Name> {
         if name.is_empty() || name.len() > 255 || name.contains(&0) {
             return Err(Error::ERANGE);
         }
-        let mut bytes = [0; 256];
-        bytes.get_mut(..name.len()).ok_or(Error::ERANGE)?.copy_from_slice(name);
+        let mut bytes = Vec::with_capacity(name.len() + 1)?;
+        bytes.extend_from_slice(name)?;
+        bytes.push(0)?;
         Ok(Name(bytes))
     }
 }
@@ -32,7 +33,7 @@ fn is_acl(name: &[u8]) -> bool {
 
 /// Gets a value of unknown size from `read`, which fails with `ERANGE` if it has too little room.
 fn fetch(read: impl Fn(&mut [u8]) -> isize) -> Result<Vec<u8>> {
-    let (mut value, mut small) = (Vec::new(), [0; 256]);
+    let (mut value, mut small) = (Vec::new(), [0; 128]);
     if let Some(size) = check_size(read(&mut small)).unless(Error::ERANGE)? {
         value.extend_from_slice(small.get(..size).ok_or(Error::EIO)?)?;
         return Ok(value);

@@ -1,0 +1,320 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Replicas of one volume in one thread. They talk through the real transport client and server,
+//! over links that a test can cut, and that can let other things happen while a reply is in flight.
+
+use crate::error::{Error, Result};
+use crate::layer::Layer;
+use crate::logical::pass::Follower;
+use crate::physical::{Physical, Replica, Site};
+use crate::replication::ids::{HostId, HostKey, Label, VolumeId};
+use crate::replication::roster::Access;
+use crate::rng::Rng;
+use crate::sys::{self, Device, Fault};
+use crate::transport::{answer, Client, Exports, Link};
+use crate::user::{Album, User};
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+
+const STORE: &str = "/store";
+pub const MAX_HOSTS: usize = 64;
+
+/// Decides the fate of one request, given a function that delivers it.
+pub type Weather = Rc<dyn Fn(&dyn Fn() -> Result<Vec<u8>>) -> Result<Vec<u8>>>;
+
+thread_local! {
+    static WEATHER: RefCell<Option<Weather>> = const { RefCell::new(None) };
+}
+
+pub fn set_weather(weather: Option<Weather>) -> Option<Weather> {
+    WEATHER.replace(weather)
+}
+
+pub fn host_id(index: usize) -> HostId {
+    HostId {
+        key: HostKey([index as u8 + 1; 32]),
+        name: Label::new(format!("h{index}").as_bytes()).unwrap(),
+    }
+}
+
+fn volume_name() -> Label {
+    Label::new(b"vol").unwrap()
+}
+
+/// Exports one layer under every name.
+pub struct Only(pub Arc<dyn Layer>);
+
+impl Exports for Only {
+    fn by_id(&self, _: VolumeId) -> Option<Arc<dyn Layer>> {
+        Some(self.0.clone())
+    }
+
+    fn by_name(&self, _: Label) -> Option<Arc<dyn Layer>> {
+        Some(self.0.clone())
+    }
+}
+
+#[derive(Default)]
+pub struct Traffic {
+    pub requests: AtomicU64,
+    pub bytes: AtomicU64,
+}
+
+struct Wire {
+    from: HostKey,
+    to: Only,
+    traffic: Arc<Traffic>,
+}
+
+impl Link for Wire {
+    fn call(&self, request: &[u8]) -> Result<sys::Vec<u8>> {
+        let deliver = || answer(&self.to, &self.from, request).map(|reply| reply.0);
+        let reply =
+            WEATHER.with_borrow(Clone::clone).map_or_else(deliver, |weather| weather(&deliver))?;
+        self.traffic.requests.fetch_add(1, Relaxed);
+        self.traffic.bytes.fetch_add((request.len() + reply.len()) as u64, Relaxed);
+        Ok(sys::Vec(reply))
+    }
+
+    fn post(&self, request: &[u8]) -> Result {
+        self.call(request).map(drop)
+    }
+
+    fn is_up(&self) -> bool {
+        true
+    }
+}
+
+pub struct Machine {
+    pub device: Device,
+    pub replica: Arc<Replica>,
+    pub user: User,
+    /// One is missing while its pass is under way.
+    followers: RefCell<BTreeMap<usize, Option<Follower>>>,
+}
+
+impl Machine {
+    fn boot(
+        device: Device,
+        open: impl FnOnce(Site) -> Result<Arc<Replica>, crate::text::Refusal>,
+    ) -> Rc<Machine> {
+        device.mount(STORE);
+        let replica = Site::claim(STORE.as_bytes())
+            .and_then(open)
+            .unwrap_or_else(|refusal| panic!("{}", refusal.message));
+        let user = User(Arc::new(Physical::passive(replica.clone())));
+        Rc::new(Machine { device, replica, user, followers: RefCell::default() })
+    }
+
+    pub fn is_pulling(&self) -> bool {
+        self.followers.borrow().values().any(Option::is_none)
+    }
+
+    pub fn is_forgotten(&self) -> bool {
+        self.replica
+            .with_roster(|roster| roster.is_forgotten(self.replica.identity.replica))
+            .unwrap()
+    }
+
+    /// Its conflicts, as /proc/ficus lists them.
+    pub fn conflicts(&self) -> Vec<String> {
+        let mut rows = Vec::new();
+        let mut keep = |row: &crate::physical::ConflictRow<'_>| {
+            rows.push(row.to_string());
+            Ok(())
+        };
+        self.replica.list_conflicts(None, &mut keep).unwrap();
+        rows.sort();
+        rows
+    }
+}
+
+pub struct Cluster {
+    machines: RefCell<Vec<Rc<Machine>>>,
+    pub traffic: Arc<Traffic>,
+    rng: Cell<Rng>,
+}
+
+impl Cluster {
+    /// Replicas that all know of each other.
+    pub fn new(seed: u64, size: usize) -> Cluster {
+        sys::seed_random(seed);
+        let first = Machine::boot(Device::new(seed), |site| site.create(volume_name(), host_id(0)));
+        for index in 1..size.max(8) {
+            first.replica.share(host_id(index), Access::ReadWrite).unwrap();
+        }
+        let cluster = Cluster {
+            machines: RefCell::new(vec![first]),
+            traffic: Arc::default(),
+            rng: Cell::new(Rng(!seed)),
+        };
+        for index in 1..size {
+            cluster.join(0).unwrap();
+            cluster.pull(index, 0).unwrap();
+        }
+        for index in 1..size {
+            cluster.pull(index, 0).unwrap();
+        }
+        cluster
+    }
+
+    pub fn size(&self) -> usize {
+        self.machines.borrow().len()
+    }
+
+    pub fn machine(&self, index: usize) -> Rc<Machine> {
+        self.machines.borrow()[index].clone()
+    }
+
+    pub fn user(&self, index: usize) -> User {
+        self.machine(index).user.clone()
+    }
+
+    fn fork_rng(&self) -> Rng {
+        let mut rng = self.rng.get();
+        let fork = Rng(rng.draw());
+        self.rng.set(rng);
+        fork
+    }
+
+    /// The transport layer from one host to another's replica.
+    pub fn client(&self, from: usize, to: usize) -> Client {
+        let target = self.machine(to);
+        let wire = Wire {
+            from: host_id(from).key,
+            to: Only(target.user.0.clone()),
+            traffic: self.traffic.clone(),
+        };
+        Client::new(Arc::new(wire), target.replica.identity.volume, volume_name())
+    }
+
+    /// Adds a replica, which has pulled nothing yet, and returns its number.
+    pub fn join(&self, source: usize) -> Result<usize> {
+        self.join_with(source, Device::new(self.fork_rng().draw()))
+    }
+
+    pub fn join_with(&self, source: usize, device: Device) -> Result<usize> {
+        let index = self.size();
+        let roster = self.client(index, source).roster()?;
+        self.machines
+            .borrow_mut()
+            .push(Machine::boot(device, |site| site.join(roster, host_id(index))));
+        Ok(index)
+    }
+
+    /// Adds a machine that boots from a copy of a disk.
+    pub fn add_clone(&self, device: Device) -> usize {
+        let index = self.size();
+        self.machines
+            .borrow_mut()
+            .push(Machine::boot(device, |site| site.open(Some(host_id(index)))));
+        index
+    }
+
+    /// Makes a forgotten replica a new one.
+    pub fn rejoin(&self, index: usize, source: usize) -> Result {
+        let client = self.client(index, source);
+        let mut roster = client.roster()?;
+        roster.enrol(crate::replication::roster::Member {
+            forgotten: true,
+            ..self.machine(index).replica.member()
+        })?;
+        let machine = Machine::boot(self.stop(index), |site| site.join(roster, host_id(index)));
+        self.machines.borrow_mut()[index] = machine.clone();
+        machine.replica.drop_reclaimed(&client)
+    }
+
+    /// Shuts a machine down cleanly and returns its disk.
+    pub fn stop(&self, index: usize) -> Device {
+        let _ = self.machine(index).replica.close();
+        let _ = self.machine(index).device.lock().sync();
+        self.cut_power(index)
+    }
+
+    /// What a power loss would leave on a machine's disk now. The machine goes on.
+    pub fn image(&self, index: usize) -> Device {
+        Device::holding(self.machine(index).device.lock().after_power_loss(&mut self.fork_rng()))
+    }
+
+    pub fn cut_power(&self, index: usize) -> Device {
+        let image = self.image(index);
+        self.machine(index).device.lock().fault = Some(Fault::PowerFailsAfter(0));
+        image
+    }
+
+    pub fn start(&self, index: usize, device: Device) {
+        let machine = Machine::boot(device, |site| site.open(Some(host_id(index))));
+        self.machines.borrow_mut()[index] = machine;
+    }
+
+    /// One pass of `into` over `from`'s log. Returns how many files are left stalled.
+    pub fn pull(&self, into: usize, from: usize) -> Result<u64> {
+        let machine = self.machine(into);
+        let taken = machine.followers.borrow_mut().insert(from, None);
+        let mut follower =
+            taken.unwrap_or_else(|| Some(Follower::new(host_id(from).key))).ok_or(Error::EBUSY)?;
+        let outcome = follower.pass(&machine.replica, &self.client(into, from), &mut |_| Ok(()));
+        let outcome = outcome.and_then(|_| follower.fault().map_or(Ok(follower.stalled()), Err));
+        machine.followers.borrow_mut().insert(from, Some(follower));
+        outcome
+    }
+
+    /// Publishes at `from`, then pulls.
+    pub fn carry(&self, from: usize, into: usize) -> u64 {
+        self.machine(from).replica.publish_all().unwrap();
+        self.pull(into, from).unwrap()
+    }
+
+    /// Reconciles along `links`, both ways, until nothing changes. Returns the files left stalled.
+    pub fn settle_over(&self, links: &[(usize, usize)]) -> u64 {
+        let editions =
+            || (0..self.size()).map(|index| self.machine(index).replica.editions().0).sum::<u64>();
+        for _ in 0..60 + 4 * self.size() {
+            let before = editions();
+            let mut stalled = 0;
+            for &(a, b) in links {
+                for (from, into) in [(a, b), (b, a)] {
+                    self.machine(into).replica.keep_house().unwrap();
+                    stalled += self.carry(from, into);
+                }
+            }
+            for &(a, b) in links {
+                self.machine(a)
+                    .replica
+                    .keep_house()
+                    .and(self.machine(b).replica.keep_house())
+                    .unwrap();
+            }
+            if editions() == before {
+                return stalled;
+            }
+        }
+        panic!("the replicas never come to rest");
+    }
+
+    /// Reconciles along a chain, and returns the tree that all must then show.
+    pub fn settle(&self) -> Album {
+        let chain: Vec<_> = (1..self.size()).map(|index| (index - 1, index)).collect();
+        assert_eq!(self.settle_over(&chain), 0, "files are stalled for good");
+        self.common_tree()
+    }
+
+    pub fn common_tree(&self) -> Album {
+        let album = self.user(0).album().unwrap();
+        for index in 1..self.size() {
+            let other = self.user(index).album().unwrap();
+            for path in album.keys().chain(other.keys()) {
+                assert_eq!(album.get(path), other.get(path), "h0 and h{index} differ at /{path}");
+            }
+            assert_eq!(
+                self.machine(0).conflicts(),
+                self.machine(index).conflicts(),
+                "h0 and h{index} list different conflicts"
+            );
+        }
+        album
+    }
+}

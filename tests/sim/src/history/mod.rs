@@ -1,0 +1,307 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Random histories: users, faults and meetings in any order, then a healed phase that must converge.
+
+mod faults;
+mod users;
+
+use crate::cluster::{set_weather, Cluster};
+use crate::error::Error;
+use crate::layer::{File, Node};
+use crate::oracle::Oracle;
+use crate::rng::Rng;
+use crate::sys::{fail_allocation_after, Device, Lie, TRACE};
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::panic::{catch_unwind, AssertUnwindSafe};
+use std::rc::Rc;
+
+const MAX_REPLICAS: usize = 8;
+
+/// How often each uncommon thing happened.
+pub type Tally = BTreeMap<&'static str, u64>;
+
+/// What a history may contain besides users and meetings.
+#[derive(Clone, Copy, Debug)]
+struct Climate {
+    bad_links: bool,
+    restarts: bool,
+    crashes: bool,
+    shortages: bool,
+    membership: bool,
+    old_disks: bool,
+}
+
+/// Each step draws all its choices from a seed of its own, so that others can be left out.
+#[derive(Clone, Debug)]
+pub struct History {
+    seed: u64,
+    replicas: usize,
+    climate: Climate,
+    /// How many names users choose among; fewer means more conflicts.
+    names: usize,
+    steps: Vec<u64>,
+    pub lie: Option<Lie>,
+}
+
+struct Handle {
+    host: usize,
+    node: Node,
+    file: File,
+    mapped: bool,
+}
+
+struct World {
+    history: History,
+    cluster: Cluster,
+    oracle: RefCell<Oracle>,
+    handles: RefCell<Vec<Handle>>,
+    images: RefCell<BTreeMap<usize, Device>>,
+    tally: RefCell<Tally>,
+    writes: Cell<u64>,
+    /// How many passes the present step is nested in.
+    depth: Cell<usize>,
+}
+
+macro_rules! trace {
+    ($world:expr, $($format:tt)*) => {
+        if *crate::sys::TRACE {
+            println!("{}{}", "  ".repeat($world.depth.get()), format_args!($($format)*));
+        }
+    };
+}
+use trace;
+
+impl History {
+    pub fn new(seed: u64) -> History {
+        let mut rng = Rng(seed);
+        let replicas =
+            if rng.one_in(8) { 5 + rng.below(MAX_REPLICAS - 4) } else { 2 + rng.below(3) };
+        let climate = Climate {
+            bad_links: rng.one_in(2),
+            restarts: rng.one_in(3),
+            crashes: rng.one_in(3),
+            shortages: rng.one_in(5),
+            membership: rng.one_in(4),
+            old_disks: rng.one_in(8),
+        };
+        let steps = (0..20 + rng.below(80)).map(|_| rng.draw()).collect();
+        History { seed, replicas, climate, names: 2 + rng.below(5), steps, lie: None }
+    }
+
+    /// Returns what happened, or the broken promise.
+    pub fn run(&self) -> Result<Tally, String> {
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            let world = Rc::new(World::new(self.clone()));
+            self.steps.iter().for_each(|&seed| world.step(&mut Rng(seed)));
+            world.heal();
+            world.tally.take()
+        }));
+        set_weather(None);
+        fail_allocation_after(None);
+        outcome.map_err(|panic| match panic.downcast::<String>() {
+            Ok(message) => *message,
+            Err(panic) => panic.downcast_ref::<&str>().map_or("a panic", |message| message).into(),
+        })
+    }
+
+    /// Leaves out every step that a failing history does not need.
+    pub fn shrink(mut self) -> History {
+        loop {
+            let before = self.steps.len();
+            for width in [16, 4, 2, 1] {
+                for start in (0..self.steps.len()).rev() {
+                    let mut shorter = self.clone();
+                    shorter
+                        .steps
+                        .drain(start.min(self.steps.len())..(start + width).min(self.steps.len()));
+                    if shorter.steps.len() < self.steps.len() && shorter.run().is_err() {
+                        self = shorter;
+                    }
+                }
+            }
+            if self.steps.len() == before {
+                return self;
+            }
+        }
+    }
+
+    /// The history of `seed` with only these steps, as [`History::replay_key`] gives them.
+    pub fn from_replay_key(key: &str) -> Option<History> {
+        let mut numbers = key.split(',').map(|number| number.parse::<u64>().ok());
+        let mut history = History::new(numbers.next()??);
+        let kept: Vec<u64> = numbers
+            .map(|index| history.steps.get(index? as usize).copied())
+            .collect::<Option<_>>()?;
+        if !kept.is_empty() {
+            history.steps = kept;
+        }
+        Some(history)
+    }
+
+    pub fn replay_key(&self) -> String {
+        let all = History::new(self.seed).steps;
+        let kept = all.iter().enumerate().filter(|(_, step)| self.steps.contains(step));
+        kept.fold(self.seed.to_string(), |key, (index, _)| format!("{key},{index}"))
+    }
+}
+
+impl World {
+    fn new(history: History) -> World {
+        let cluster = Cluster::new(history.seed, history.replicas);
+        let mut rng = Rng(history.seed);
+        for index in 0..cluster.size() {
+            let machine = cluster.machine(index);
+            let mut ext4 = machine.device.lock();
+            ext4.lie = history.lie;
+            ext4.clock += rng.below(6_000_000) as i64 - 3_000_000;
+        }
+        World {
+            history,
+            cluster,
+            oracle: RefCell::default(),
+            handles: RefCell::default(),
+            images: RefCell::default(),
+            tally: RefCell::default(),
+            writes: Cell::new(0),
+            depth: Cell::new(0),
+        }
+    }
+
+    fn count(&self, event: &'static str) {
+        *self.tally.borrow_mut().entry(event).or_default() += 1;
+    }
+
+    fn is_faulty(&self, host: usize) -> bool {
+        self.cluster.machine(host).device.lock().fault.is_some()
+    }
+
+    fn step(self: &Rc<Self>, rng: &mut Rng) {
+        let host = rng.below(self.cluster.size());
+        match rng.below(100) {
+            0..55 => self.user_step(host, rng),
+            55..62 => {
+                let outcome = self.cluster.machine(host).replica.keep_house();
+                trace!(self, "h{host} keeps house: {outcome:?}");
+            }
+            62..92 => self.meet(host, rng),
+            _ => self.fault_step(host, rng),
+        }
+    }
+
+    fn meet(self: &Rc<Self>, into: usize, rng: &mut Rng) {
+        let from = (into + 1 + rng.below(self.cluster.size() - 1)) % self.cluster.size();
+        let (climate, machine) = (self.history.climate, self.cluster.machine(into));
+        let publishes = !rng.one_in(4);
+        trace!(
+            self,
+            "h{into} pulls from h{from}{}",
+            if publishes { ", which publishes" } else { "" }
+        );
+        if publishes {
+            let _ = self.cluster.machine(from).replica.publish_all();
+        }
+        let (world, stormy, draws) =
+            (self.clone(), climate.bad_links && self.depth.get() < 2, Cell::new(Rng(rng.draw())));
+        let outer = set_weather(stormy.then(|| -> crate::cluster::Weather {
+            Rc::new(move |deliver| {
+                let mut rng = draws.get();
+                draws.set(Rng(rng.draw()));
+                world.storm(&mut rng, deliver)
+            })
+        }));
+        let starved = climate.shortages && !stormy && rng.one_in(3);
+        fail_allocation_after(starved.then(|| rng.below(400)));
+        self.depth.set(self.depth.get() + 1);
+        let scans = machine.replica.stats.scans.get();
+        let outcome = self.cluster.pull(into, from);
+        self.depth.set(self.depth.get() - 1);
+        fail_allocation_after(None);
+        set_weather(outer);
+        trace!(self, "  h{into} has pulled: {outcome:?}");
+
+        let troubled = climate.shortages || climate.crashes || climate.old_disks;
+        match outcome {
+            Ok(0) | Err(Error::EBUSY) => {}
+            Ok(_) => self.count("files stalled"),
+            Err(Error::ENOTCONN) if stormy => self.count("passes cut short"),
+            Err(Error::EIDRM) if climate.membership => self.count("forgotten replicas told so"),
+            Err(Error::ENODEV) if climate.membership || climate.restarts => {}
+            Err(Error::ENOMEM) if starved => self.count("passes out of memory"),
+            Err(Error::ENOSPC) if climate.shortages => self.count("passes out of space"),
+            Err(Error::EIO | Error::EAGAIN | Error::ENODEV) if troubled => {}
+            Err(error) => panic!("h{into} cannot pull from h{from}: {error}"),
+        }
+        assert!(
+            troubled || machine.replica.stats.scans.get() == scans,
+            "h{into} had to scan for no cause"
+        );
+        self.oracle.borrow_mut().audit(&machine, into);
+        self.show(into);
+    }
+
+    /// Loses, repeats or delays one request or its reply.
+    fn storm(
+        self: &Rc<Self>,
+        rng: &mut Rng,
+        deliver: &dyn Fn() -> Result<Vec<u8>, Error>,
+    ) -> Result<Vec<u8>, Error> {
+        let meanwhile = |rng: &mut Rng| (0..1 + rng.below(6)).for_each(|_| self.step(rng));
+        match rng.below(16) {
+            0 => Err(Error::ENOTCONN),
+            1 => deliver().and(Err(Error::ENOTCONN)),
+            2 => deliver().and_then(|_| deliver()),
+            3 => {
+                meanwhile(rng);
+                deliver()
+            }
+            4..7 => deliver().inspect(|_| {
+                self.count("late replies");
+                meanwhile(rng);
+            }),
+            _ => deliver(),
+        }
+    }
+
+    fn show(&self, host: usize) {
+        if *TRACE {
+            for (path, picture) in self.cluster.user(host).album().unwrap_or_default() {
+                trace!(self, "      /{path} {:?} {:?}", picture.kind, picture.contents);
+            }
+        }
+    }
+
+    fn heal(&self) {
+        trace!(self, "healing");
+        self.handles.borrow_mut().clear();
+        self.end_faults();
+        let stalled = self.cluster.settle_over(
+            &(1..self.cluster.size()).map(|index| (index - 1, index)).collect::<Vec<_>>(),
+        );
+        (0..self.cluster.size()).for_each(|host| self.show(host));
+        assert_eq!(stalled, 0, "files are stalled for good");
+        let album = self.cluster.common_tree();
+        for host in 0..self.cluster.size() {
+            let machine = self.cluster.machine(host);
+            self.oracle.borrow_mut().audit(&machine, host);
+            let summary = machine.replica.summary().unwrap();
+            assert_eq!(
+                (summary.removed, summary.unpublished),
+                (0, 0),
+                "h{host} keeps tombstones or unpublished files"
+            );
+            if machine.replica.stats.reclaimed.get() > 0 {
+                self.count("replicas that reclaimed");
+            }
+        }
+        self.oracle.borrow().judge(&album);
+        for row in self.cluster.machine(0).conflicts() {
+            self.count(match row.split(' ').next() {
+                Some("update") => "update conflicts",
+                Some("name") => "name conflicts",
+                Some("orphan") => "orphans",
+                _ => "move conflicts",
+            });
+        }
+    }
+}

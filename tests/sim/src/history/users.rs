@@ -1,0 +1,263 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What users do in a history.
+
+use super::{trace, Handle, World};
+use crate::error::{Error, Result};
+use crate::layer::{File, Node};
+use crate::oracle::COMMON;
+use crate::physical::Extent;
+use crate::platform::DiskFileOps;
+use crate::posix::{AttributeChange, Kind, RenameMode, Time};
+use crate::rng::Rng;
+use crate::sys::fail_allocation_after;
+use crate::user::{join, User};
+
+/// One host's tree as a user finds it.
+struct Scene<'w> {
+    world: &'w World,
+    host: usize,
+    user: User,
+    paths: Vec<(String, Node, Kind)>,
+    /// Memory runs out after so many allocations of the operation.
+    memory: Option<usize>,
+}
+
+impl World {
+    pub(super) fn user_step(&self, host: usize, rng: &mut Rng) {
+        let user = self.cluster.user(host);
+        let memory =
+            Some(rng.below(12)).filter(|_| rng.one_in(8) && self.history.climate.shortages);
+        let scene = Scene { world: self, host, paths: user.walk().unwrap(), user, memory };
+        let (action, outcome) = scene.act(rng).unwrap_or(("nothing".into(), Ok(())));
+        trace!(self, "h{host}: {action}: {outcome:?}");
+
+        // One-copy availability: only POSIX or the local machine may refuse.
+        match outcome {
+            Ok(()) => {}
+            Err(
+                Error::EEXIST | Error::ENOENT | Error::ENOTEMPTY | Error::EISDIR | Error::ENOTDIR,
+            ) => {}
+            Err(Error::EINVAL | Error::EPERM | Error::EOPNOTSUPP | Error::ENODATA) => {}
+            Err(Error::ENOSPC | Error::EIO) if self.is_faulty(host) => {}
+            Err(Error::ENOMEM) if memory.is_some() => {}
+            Err(error) => panic!("h{host} cannot {action}: {error}"),
+        }
+        if memory.is_some() || self.is_faulty(host) {
+            self.oracle.borrow_mut().excuse_returns();
+        }
+    }
+}
+
+impl Scene<'_> {
+    fn any(&self, rng: &mut Rng, wanted: impl Fn(Kind) -> bool) -> Option<(String, Node)> {
+        let matching: Vec<_> =
+            self.paths.iter().skip(2).filter(|(_, _, kind)| wanted(*kind)).collect();
+        rng.pick(&matching).map(|(path, node, _)| (path.clone(), node.clone()))
+    }
+
+    fn new_path(&self, rng: &mut Rng) -> String {
+        let dir = self.any(rng, |kind| kind == Kind::Directory).filter(|_| !rng.one_in(3));
+        let name = ["a", "b.txt", "c", "d.tar.gz", ".e", "f"][rng.below(self.world.history.names)];
+        join(&dir.map_or(String::new(), |(path, _)| path), name)
+    }
+
+    fn token(&self) -> String {
+        self.world.writes.set(self.world.writes.get() + 1);
+        format!("<{:03}>", self.world.writes.get())
+    }
+
+    fn attempt<T>(&self, operation: impl FnOnce() -> Result<T>) -> Result<T> {
+        fail_allocation_after(self.memory);
+        let outcome = operation();
+        fail_allocation_after(None);
+        outcome
+    }
+
+    /// Runs a write, and tells the oracle what it did, whether it succeeded or not.
+    fn writing(&self, node: &Node, new: bool, write: impl FnOnce() -> Result) -> Result {
+        let before = self.user.contents(node)?;
+        let outcome = self.attempt(write);
+        let named = self.user.0.attributes(node)?.links > 0;
+        let before = Some(&*before).filter(|_| !new);
+        self.world.oracle.borrow_mut().wrote(
+            self.host,
+            node,
+            before,
+            &self.user.contents(node)?,
+            named,
+        );
+        outcome
+    }
+
+    fn write(&self, path: &str, contents: &str) -> Result {
+        let old = self.user.node(path).ok();
+        let node = old
+            .clone()
+            .map_or_else(|| self.attempt(|| self.user.make(path, Kind::Regular, "")), Ok)?;
+        self.writing(&node, old.is_none(), || self.user.write(path, contents))
+    }
+
+    fn remove(&self, path: &str) -> Result {
+        let contents = self.user.read(path);
+        self.attempt(|| self.user.remove(path))?;
+        contents.iter().for_each(|contents| self.world.oracle.borrow_mut().unlinked(contents));
+        Ok(())
+    }
+
+    fn rename(&self, from: &str, to: &str, mode: RenameMode) -> Result {
+        let (moved, replaced) = (self.user.read(from), self.user.read(to));
+        self.attempt(|| self.user.rename_with(from, to, mode))?;
+        let mut oracle = self.world.oracle.borrow_mut();
+        moved.iter().for_each(|contents| oracle.renamed(contents));
+        match replaced {
+            Ok(contents) if mode == RenameMode::Exchange => oracle.renamed(&contents),
+            Ok(contents) if self.user.node(from).is_err() => oracle.unlinked(&contents),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn act(&self, rng: &mut Rng) -> Option<(String, Result)> {
+        let (user, new) = (&self.user, self.new_path(rng));
+        let regular = |rng: &mut Rng| self.any(rng, |kind| kind == Kind::Regular);
+        Some(match rng.below(100) {
+            0..14 => {
+                let contents = if rng.one_in(8) { COMMON[1].into() } else { self.token() };
+                (format!("write {contents} to /{new}"), self.write(&new, &contents))
+            }
+            14..22 => {
+                let ((path, _), contents) =
+                    (regular(rng)?, if rng.one_in(6) { COMMON[1].into() } else { self.token() });
+                (format!("rewrite /{path} as {contents}"), self.write(&path, &contents))
+            }
+            22..28 => {
+                let ((path, node), token) = (regular(rng)?, self.token());
+                let offset = if rng.one_in(2) { 0 } else { user.0.attributes(&node).ok()?.size };
+                let write = || user.0.write(&user.open(&node, true)?, offset, token.as_bytes());
+                (format!("write {token} at {offset} of /{path}"), self.writing(&node, false, write))
+            }
+            28..33 => {
+                let ((path, _), token) = (regular(rng)?, self.token());
+                let draft = join(path.rsplit_once('/').map_or("", |(dir, _)| dir), "draft");
+                let saved = self
+                    .write(&draft, &token)
+                    .and_then(|()| self.rename(&draft, &path, RenameMode::Replace));
+                (format!("save {token} over /{path}"), saved)
+            }
+            33..46 => (format!("mkdir /{new}"), self.attempt(|| user.mkdir(&new))),
+            46..48 => {
+                let (kind, target) = *rng.pick(&[
+                    (Kind::Symlink, "here"),
+                    (Kind::Symlink, "there"),
+                    (Kind::Fifo, ""),
+                ])?;
+                (format!("make {kind:?} /{new}"), user.make(&new, kind, target).map(drop))
+            }
+            48..56 => {
+                let (path, _) = self.any(rng, |_| true)?;
+                (format!("remove /{path}"), self.remove(&path))
+            }
+            56..61 => {
+                let (top, _) = self.any(rng, |kind| kind == Kind::Directory)?;
+                let mut within = self
+                    .paths
+                    .iter()
+                    .rev()
+                    .filter(|(path, ..)| format!("{path}/").starts_with(&format!("{top}/")));
+                (
+                    format!("remove all of /{top}"),
+                    within.try_for_each(|(path, ..)| self.remove(path)),
+                )
+            }
+            61..77 => {
+                let directory = rng.one_in(2);
+                let (from, _) = self.any(rng, |kind| (kind == Kind::Directory) == directory)?;
+                let (to, mode) = match rng.below(6) {
+                    0 => (self.any(rng, |_| true)?.0, RenameMode::Exchange),
+                    1 => (self.any(rng, |_| true)?.0, RenameMode::Replace),
+                    2 => (new, RenameMode::NoReplace),
+                    _ => (new, RenameMode::Replace),
+                };
+                (format!("rename /{from} to /{to}, {mode:?}"), self.rename(&from, &to, mode))
+            }
+            77..82 => {
+                let (from, _) = self.any(rng, |kind| kind != Kind::Directory)?;
+                user.read(&from)
+                    .iter()
+                    .for_each(|contents| self.world.oracle.borrow_mut().renamed(contents));
+                (format!("link /{from} as /{new}"), self.attempt(|| user.link(&from, &new)))
+            }
+            82..89 => self.change_attribute(rng)?,
+            89..92 => {
+                let (path, node) = regular(rng)?;
+                let keep = |file| {
+                    self.world.handles.borrow_mut().push(Handle {
+                        host: self.host,
+                        node: node.clone(),
+                        file,
+                        mapped: false,
+                    })
+                };
+                (format!("open /{path}"), self.attempt(|| user.open(&node, true)).map(keep))
+            }
+            92..98 => self.use_handle(rng)?,
+            _ => (
+                "sync".into(),
+                user.0.sync(true).map(|()| self.world.oracle.borrow_mut().synced(self.host)),
+            ),
+        })
+    }
+
+    fn change_attribute(&self, rng: &mut Rng) -> Option<(String, Result)> {
+        let (path, node, _) = rng.pick(&self.paths)?;
+        let (mut change, layer) = (AttributeChange::default(), &self.user.0);
+        let name = *rng.pick(&["user.x", "trusted.y"])?;
+        match rng.below(5) {
+            0 => change.permissions = rng.pick(&[0o700, 0o750, 0o755]).copied(),
+            1 => change.uid = Some(rng.below(3) as u32),
+            2 => change.modified = Some(Time { seconds: rng.below(99) as i64 - 9, nanoseconds: 1 }),
+            3 => {
+                return Some((
+                    format!("set {name} of /{path}"),
+                    self.user.set_xattr(path, name, &self.token()),
+                ))
+            }
+            _ => {
+                return Some((
+                    format!("remove {name} of /{path}"),
+                    layer.remove_xattr(node, name.as_bytes()),
+                ))
+            }
+        }
+        Some((
+            format!("change /{path}: {change:?}"),
+            self.attempt(|| layer.set_attributes(node, &change)),
+        ))
+    }
+
+    fn use_handle(&self, rng: &mut Rng) -> Option<(String, Result)> {
+        let mut handles = self.world.handles.borrow_mut();
+        let index = handles.iter().position(|handle| handle.host == self.host)?;
+        let Handle { node, file: file @ File::Stored(_), mapped, .. } = &mut handles[index] else {
+            return None;
+        };
+        let (token, File::Stored(stored)) = (self.token(), &*file) else { return None };
+        Some(match rng.below(4) {
+            0 => ("close".into(), Ok(()).map(|()| drop(handles.remove(index)))),
+            1 => {
+                // Nobody can tell that a mapping was not written through.
+                self.world.oracle.borrow_mut().excuse_returns();
+                ("map".into(), stored.begin_write(Extent::Mapping).map(|_| *mapped = true))
+            }
+            _ if *mapped => {
+                let store = || stored.disk_file().write_at(0, token.as_bytes());
+                (format!("store {token} through a mapping"), self.writing(node, false, store))
+            }
+            _ => {
+                let write = || self.user.0.write(file, 0, token.as_bytes());
+                (format!("write {token} to an open file"), self.writing(node, false, write))
+            }
+        })
+    }
+}

@@ -1,0 +1,261 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What ext4 keeps through a power loss, and what it does not.
+//!
+//! Metadata changes form a journal, of which a crash keeps some prefix that includes all that was
+//! committed. Appended data exists on the device only once written back. An overwrite is not
+//! ordered against the journal at all: it may survive whatever else is lost.
+
+use crate::error::{Error, Result};
+use crate::posix::{Kind, Owner, Time};
+use crate::rng::Rng;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+pub(super) const ROOT: usize = 0;
+
+#[derive(Clone)]
+pub(super) struct Meta {
+    pub(super) kind: Kind,
+    pub(super) permissions: u16,
+    pub(super) owner: Owner,
+    pub(super) links: u32,
+    pub(super) device: u32,
+    pub(super) modified: Time,
+    pub(super) xattrs: Arc<BTreeMap<Vec<u8>, Vec<u8>>>,
+    /// The contents on the device; a symbolic link's target.
+    pub(super) stable: Arc<Vec<u8>>,
+    /// Changes when the file is emptied, and so gets new blocks.
+    pub(super) blocks: u32,
+}
+
+#[derive(Clone)]
+pub(super) struct Node {
+    pub(super) meta: Meta,
+    pub(super) cached: Arc<Vec<u8>>,
+    pub(super) writers: u32,
+    /// The entry of a directory.
+    pub(super) link: Option<u64>,
+}
+
+pub(super) type Place = (usize, Vec<u8>);
+/// An inode, and a number that stays with the entry when it is renamed.
+pub(super) type Target = (usize, u64);
+
+#[derive(Clone)]
+enum Undo {
+    /// One operation starts here; a crash keeps all of it or none.
+    Boundary,
+    Meta(usize, Meta),
+    Entry(Place, Option<Target>),
+}
+
+#[derive(Clone)]
+pub(super) struct Overwrite {
+    pub(super) inode: usize,
+    pub(super) blocks: u32,
+    pub(super) offset: usize,
+    pub(super) bytes: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// Whatever needs new space fails, and now and then whatever might.
+    Full,
+    /// The power fails after so many more changes.
+    PowerFailsAfter(usize),
+}
+
+/// A broken promise of the platform, to show that the simulator notices what depends on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lie {
+    CommitDoesNothing,
+    WritebackDoesNothing,
+    NobodyIsWriting,
+}
+
+#[derive(Clone)]
+pub struct Ext4 {
+    pub(super) nodes: Vec<Node>,
+    pub(super) entries: BTreeMap<Place, Target>,
+    pub(super) places: BTreeMap<u64, Place>,
+    journal: Vec<Undo>,
+    pub(super) overwrites: Vec<Overwrite>,
+    pub(super) claimed: bool,
+    pub(super) rng: Rng,
+    pub fault: Option<Fault>,
+    pub lie: Option<Lie>,
+    /// In seconds; set it to anything.
+    pub clock: i64,
+    /// Operations that changed something.
+    pub changes: u64,
+}
+
+/// A file system that any number of handles share.
+#[derive(Clone)]
+pub struct Device(Arc<Mutex<Ext4>>);
+
+impl Device {
+    pub fn new(seed: u64) -> Device {
+        let mut ext4 = Ext4 {
+            nodes: Vec::new(),
+            entries: BTreeMap::new(),
+            places: BTreeMap::new(),
+            journal: Vec::new(),
+            overwrites: Vec::new(),
+            claimed: false,
+            rng: Rng(seed),
+            fault: None,
+            lie: None,
+            clock: 1_000_000,
+            changes: 0,
+        };
+        ext4.allocate(Kind::Directory);
+        ext4.nodes[ROOT].meta.links = 2;
+        Device::holding(ext4)
+    }
+
+    pub fn holding(mut ext4: Ext4) -> Device {
+        ext4.claimed = false;
+        Device(Arc::new(Mutex::new(ext4)))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Ext4> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Ext4 {
+    pub(super) fn allocate(&mut self, kind: Kind) -> usize {
+        let meta = Meta {
+            kind,
+            permissions: 0o755,
+            owner: Owner::default(),
+            links: 0,
+            device: 0,
+            modified: self.now(),
+            xattrs: Arc::default(),
+            stable: Arc::default(),
+            blocks: 0,
+        };
+        self.nodes.push(Node { meta, cached: Arc::default(), writers: 0, link: None });
+        self.nodes.len() - 1
+    }
+
+    pub(super) fn now(&mut self) -> Time {
+        self.clock += 1;
+        Time { seconds: self.clock, nanoseconds: 7 }
+    }
+
+    /// Starts an operation, which on a full disk fails one time in `odds`; zero for never.
+    pub(super) fn begin(&mut self, odds: usize) -> Result {
+        super::threads::assert_may_block();
+        match &mut self.fault {
+            Some(Fault::PowerFailsAfter(0)) => return Err(Error::EIO),
+            Some(Fault::PowerFailsAfter(left)) => *left -= 1,
+            Some(Fault::Full) if odds != 0 && self.rng.one_in(odds) => return Err(Error::ENOSPC),
+            _ => {}
+        }
+        self.changes += 1;
+        self.journal.push(Undo::Boundary);
+        Ok(())
+    }
+
+    pub(super) fn meta(&mut self, inode: usize) -> &mut Meta {
+        self.journal.push(Undo::Meta(inode, self.nodes[inode].meta.clone()));
+        &mut self.nodes[inode].meta
+    }
+
+    pub(super) fn set_entry(&mut self, place: &Place, target: Option<Target>) {
+        let old = self.write_entry(place, target);
+        self.journal.push(Undo::Entry(place.clone(), old));
+        let now = self.now();
+        self.meta(place.0).modified = now;
+    }
+
+    fn write_entry(&mut self, place: &Place, target: Option<Target>) -> Option<Target> {
+        let old = self.entries.remove(place);
+        if let Some((_, link)) = old.filter(|(_, link)| self.places.get(link) == Some(place)) {
+            self.places.remove(&link);
+        }
+        if let Some((inode, link)) = target {
+            self.entries.insert(place.clone(), (inode, link));
+            self.places.insert(link, place.clone());
+            self.nodes[inode].link = Some(link);
+        }
+        old
+    }
+
+    pub(super) fn children(&self, dir: usize) -> impl Iterator<Item = (&Place, &Target)> {
+        self.entries.range((dir, Vec::new())..(dir + 1, Vec::new()))
+    }
+
+    pub(super) fn is_clean(&self, inode: usize) -> bool {
+        Arc::ptr_eq(&self.nodes[inode].cached, &self.nodes[inode].meta.stable)
+    }
+
+    pub(super) fn write_back(&mut self, inode: usize) -> Result {
+        self.begin(0)?;
+        if !self.is_clean(inode) {
+            self.meta(inode).stable = self.nodes[inode].cached.clone();
+        }
+        Ok(())
+    }
+
+    pub(super) fn commit(&mut self) -> Result {
+        self.begin(0)?;
+        self.journal.clear();
+        let mut overwrites = std::mem::take(&mut self.overwrites);
+        overwrites.retain(|it| !self.is_clean(it.inode));
+        self.overwrites = overwrites;
+        Ok(())
+    }
+
+    pub fn sync(&mut self) -> Result {
+        for inode in 0..self.nodes.len() {
+            if !self.is_clean(inode) {
+                self.write_back(inode)?;
+            }
+        }
+        self.commit()
+    }
+
+    /// What the device would hold if the power failed now.
+    pub fn after_power_loss(&self, rng: &mut Rng) -> Ext4 {
+        let mut disk = self.clone();
+        let lost = match rng.below(4) {
+            0 => disk.journal.len(),
+            1 => rng.below(12),
+            _ => rng.below(disk.journal.len() + 1),
+        };
+        let mut undone = 0;
+        while let Some(undo) = disk.journal.pop().filter(|_| lost > 0) {
+            undone += 1;
+            match undo {
+                Undo::Boundary if undone >= lost => break,
+                Undo::Boundary => {}
+                Undo::Meta(inode, meta) => disk.nodes[inode].meta = meta,
+                Undo::Entry(place, target) => drop(disk.write_entry(&place, target)),
+            }
+        }
+        for overwrite in std::mem::take(&mut disk.overwrites) {
+            let meta = &mut disk.nodes[overwrite.inode].meta;
+            if meta.blocks == overwrite.blocks && rng.one_in(2) {
+                let stable = Arc::make_mut(&mut meta.stable);
+                stable
+                    .iter_mut()
+                    .skip(overwrite.offset)
+                    .zip(overwrite.bytes)
+                    .for_each(|(old, new)| *old = new);
+            }
+        }
+        for node in &mut disk.nodes {
+            (node.cached, node.writers) = (node.meta.stable.clone(), 0);
+        }
+        disk.places =
+            disk.entries.iter().map(|(place, (_, link))| (*link, place.clone())).collect();
+        disk.journal.clear();
+        disk.fault = None;
+        disk
+    }
+}

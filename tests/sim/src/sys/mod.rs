@@ -1,0 +1,51 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The in-memory platform.
+
+mod collections;
+mod disk;
+mod ext4;
+mod threads;
+
+pub use collections::{boxed, fail_allocation_after, share, Map, Vec};
+pub use disk::{Disk, DiskFile, Inode, Origin};
+pub use ext4::{Device, Ext4, Fault, Lie};
+pub use std::boxed::Box;
+pub use std::sync::Arc;
+pub use threads::{Event, Guard, Mutex, Socket, Thread};
+
+use crate::rng::Rng;
+use std::cell::Cell;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
+use std::time::Instant;
+
+thread_local! {
+    static RANDOM: Cell<Rng> = Cell::new(Rng(RandomState::new().hash_one(0)));
+}
+
+/// Makes this thread's [`random`] repeatable.
+pub fn seed_random(seed: u64) {
+    RANDOM.set(Rng(seed));
+}
+
+pub fn random() -> u64 {
+    let mut rng = RANDOM.get();
+    let value = rng.draw();
+    RANDOM.set(rng);
+    value
+}
+
+pub fn now_ms() -> u64 {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed().as_millis() as u64
+}
+
+/// Whether `FICUS_TRACE` asks for the log, and for each step of a history.
+pub static TRACE: LazyLock<bool> = LazyLock::new(|| std::env::var_os("FICUS_TRACE").is_some());
+
+pub fn log(line: std::fmt::Arguments<'_>) {
+    if *TRACE {
+        println!("    log: {line}");
+    }
+}

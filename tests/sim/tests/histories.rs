@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Runs random histories. `FICUS_HISTORIES` sets how many and `FICUS_FIRST` the first seed;
+//! `FICUS_REPLAY` runs the one that a failure names, and `FICUS_TRACE` tells its steps.
+
+use ficus_sim::history::{History, Tally};
+use ficus_sim::sys::Lie;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Mutex;
+
+const UNCOMMON: [&str; 18] = [
+    "clean restarts",
+    "cloned disks",
+    "crashes",
+    "files stalled",
+    "forgotten replicas told so",
+    "late replies",
+    "move conflicts",
+    "name conflicts",
+    "orphans",
+    "passes cut short",
+    "passes out of memory",
+    "passes out of space",
+    "replicas forgotten",
+    "replicas joined",
+    "replicas rejoined",
+    "replicas that reclaimed",
+    "restored disks",
+    "update conflicts",
+];
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().expect(name))
+}
+
+/// A history's failure is reported by its result, so the threads that run them print no panic.
+fn in_quiet_threads(count: usize, work: impl Fn() + Sync) {
+    static QUIET: std::sync::Once = std::sync::Once::new();
+    QUIET.call_once(|| {
+        let usual = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            if std::thread::current().name() != Some("history") {
+                usual(panic);
+            }
+        }));
+    });
+    std::thread::scope(|scope| {
+        for _ in 0..count {
+            std::thread::Builder::new().name("history".into()).spawn_scoped(scope, &work).unwrap();
+        }
+    });
+}
+
+#[test]
+fn every_history_keeps_the_promises() {
+    if let Ok(key) = std::env::var("FICUS_REPLAY") {
+        History::from_replay_key(&key).expect("FICUS_REPLAY").run().unwrap();
+        return;
+    }
+    let (first, count) = (setting("FICUS_FIRST", 0), setting("FICUS_HISTORIES", 10_000));
+    let (next, tally, failures) =
+        (AtomicU64::new(0), Mutex::new(Tally::new()), Mutex::new(Vec::new()));
+    in_quiet_threads(std::thread::available_parallelism().unwrap().get(), || {
+        while let Some(index) = Some(next.fetch_add(1, Relaxed))
+            .filter(|&it| it < count && failures.lock().unwrap().len() < 6)
+        {
+            let history = History::new(first + index);
+            match history.run() {
+                Ok(events) => events
+                    .into_iter()
+                    .for_each(|(event, n)| *tally.lock().unwrap().entry(event).or_default() += n),
+                Err(_) => {
+                    let shrunk = history.shrink();
+                    let line = format!(
+                        "FICUS_REPLAY={}: {}",
+                        shrunk.replay_key(),
+                        shrunk.run().unwrap_err()
+                    );
+                    failures.lock().unwrap().push(line);
+                }
+            }
+        }
+    });
+    let (tally, failures) = (tally.into_inner().unwrap(), failures.into_inner().unwrap());
+    assert!(failures.is_empty(), "\n{}", failures.join("\n"));
+    println!("{count} histories: {tally:#?}");
+    for event in UNCOMMON {
+        assert!(tally.contains_key(event), "no history had {event}");
+    }
+}
+
+#[test]
+fn a_seed_replays_the_same_history() {
+    for seed in 0..50 {
+        assert_eq!(History::new(seed).run(), History::new(seed).run());
+    }
+}
+
+#[test]
+fn a_platform_that_breaks_its_word_is_caught_and_the_history_shrinks() {
+    for lie in [Lie::CommitDoesNothing, Lie::WritebackDoesNothing, Lie::NobodyIsWriting] {
+        in_quiet_threads(1, || {
+            let lying = (0..10_000).map(|seed| {
+                let mut history = History::new(seed);
+                history.lie = Some(lie);
+                history
+            });
+            let caught = lying.into_iter().find(|history| history.run().is_err());
+            let shrunk = caught.unwrap_or_else(|| panic!("{lie:?} went unnoticed")).shrink();
+            assert!(shrunk.run().is_err() && shrunk.replay_key().split(',').count() < 30);
+        });
+    }
+}
