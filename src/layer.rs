@@ -57,6 +57,12 @@ pub struct OpenRequest<'a> {
     pub origin: Option<&'a Origin>,
 }
 
+/// A mount, which caches nodes.
+pub trait Watcher: Send + Sync {
+    /// The node with this key has no name left; holding it only keeps its space from being freed.
+    fn unlinked(&self, key: (u64, u64));
+}
+
 /// Which volume a layer shows.
 #[derive(Clone, Copy, Debug)]
 pub struct Identity {
@@ -101,16 +107,16 @@ pub trait Layer: Send + Sync {
         self.below().is_none_or(Layer::is_reachable)
     }
 
-    /// Says that a mount counted by [`Layer::add_mount`] is gone.
-    fn remove_mount(&self) {
+    /// Says that a mount counted by [`Layer::add_mount`] is going. Its watcher is not called again.
+    fn remove_mount(&self, watcher: &dyn Watcher) {
         if let Some(below) = self.below() {
-            below.remove_mount();
+            below.remove_mount(watcher);
         }
     }
 
     pass_through! {
         /// Counts a mount that shows this layer and caches what it sees.
-        fn add_mount(&self) -> Result;
+        fn add_mount(&self, watcher: Arc<dyn Watcher>) -> Result;
         /// The volume shown. It needs no I/O.
         fn identity(&self) -> Result<Identity>;
 
@@ -149,6 +155,8 @@ pub trait Layer: Send + Sync {
         fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize>;
         /// Writes all of `data`.
         fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result;
+        /// Does what `fallocate` does with these arguments.
+        fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result;
         /// Makes an open file stable, and its name with it.
         fn sync_file(&self, file: &File, data_only: bool) -> Result;
         /// Makes all changes to names and attributes stable; with `data`, all contents too.

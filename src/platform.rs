@@ -34,6 +34,8 @@ pub use crate::sys::{
 pub enum Rank {
     /// Serialises attaching and detaching on one host.
     Administration,
+    /// Keeps a replica's mounts from going while they are told of something.
+    Watchers,
     /// Serialises publication on one replica.
     Publication,
     /// Every change to a replica's names and marks.
@@ -131,6 +133,8 @@ pub trait DiskFileOps {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize>;
     /// Writes all of `data`.
     fn write_at(&self, offset: u64, data: &[u8]) -> Result;
+    /// Does what `fallocate` does with these arguments.
+    fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result;
     /// The start and end of the first run of data at or after `offset`.
     fn next_extent(&self, offset: u64) -> Result<Option<(u64, u64)>>;
     /// Makes the file stable; with `data_only`, as `fdatasync` does.

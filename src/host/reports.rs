@@ -76,7 +76,7 @@ fn volumes(volume: &Volume, text: &mut Text) -> Result {
         Escaped(&volume.replica.path),
         identity.replica,
         if summary.read_only { Access::ReadOnly } else { Access::ReadWrite }.word(),
-        summary.mounts,
+        volume.replica.mounts.count(),
         summary.unpublished,
         summary.conflicts,
         summary.removed,

@@ -166,7 +166,8 @@ impl Host {
         let volume = self.volumes.named(name)?;
         volume
             .replica
-            .bar_mounts()
+            .mounts
+            .bar()
             .map_err(|_| refusal!(EBUSY, "the volume {name} is mounted; unmount it first"))?;
         self.volumes.0.lock().retain(|other| other.name() != name);
         volume.close();

@@ -115,8 +115,11 @@ impl Follower {
                 return Err(self.fault.unwrap_or(Error::EOVERFLOW));
             }
             if let Some(ledger) = &reply.ledger {
-                if pass.refused.is_empty() && pass.backlog.changes.len() == pass.waiting.len() {
-                    intake.absorb(reply.replica, ledger)?;
+                let whole =
+                    pass.refused.is_empty() && pass.backlog.changes.len() == pass.waiting.len();
+                // A read-only replica's row goes with its next request.
+                if whole && intake.absorb(reply.replica, ledger)? && pass.replica.is_read_only() {
+                    continue;
                 }
                 pass.replica.stats.passes.add(1);
                 return Ok(reply.replica);

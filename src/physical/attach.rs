@@ -3,6 +3,7 @@
 //! Making, opening and closing a replica.
 
 use super::catalog::{Catalog, Extents};
+use super::mounts::Mounts;
 use super::replica::{Followed, Replica, State};
 use super::stats::Stats;
 use super::store::{read_volume, seal, unseal, Store};
@@ -16,9 +17,9 @@ use crate::platform::{
 use crate::replication::ids::{Dot, FileId, HostId, Label, ReplicaId, VolumeId, WriterId};
 use crate::replication::reclamation::Ledger;
 use crate::replication::roster::{Access, Grant, Member, Roster};
-use crate::replication::version::Writer;
+use crate::replication::version::{VersionVector, Writer};
 use crate::text::{refusal, Escaped, Refusal};
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64};
 
 const CHECKPOINT: &[u8] = b"checkpoint";
 
@@ -149,7 +150,9 @@ impl Site {
         store.disk.commit()?;
         store.empty(&store.shadows)?;
 
-        let trusted = bookmark.filter(|bookmark| bookmark.clean).map(|bookmark| bookmark.last);
+        // A new replica must offer every file afresh, whatever peers have read of the old one's log.
+        let trusted =
+            bookmark.filter(|bookmark| bookmark.clean && !new).map(|bookmark| bookmark.last);
         let (mut state, conflicts) = State::resume(&store, roster, first, trusted)?;
         state.roster_saved = saved.is_ok();
         let replica = Replica::assemble(store, state, id, host, self.path)?;
@@ -191,8 +194,11 @@ impl State {
             conflicts: Map::new(),
             ledger,
             followed,
+            removals: VersionVector::default(),
+            read_only_horizon: None,
             holds: Vec::new(),
             recent: Vec::new(),
+            unlinked: Vec::new(),
             last_directory: None,
             news: false,
             local_news: false,
@@ -261,7 +267,7 @@ impl Replica {
             files_closed: AtomicU64::new(0),
             work: Event::new()?,
             generation: AtomicU64::new(0),
-            mounts: AtomicU64::new(0),
+            mounts: Mounts::new()?,
             shadows_made: AtomicU64::new(0),
             read_only: AtomicBool::new(roster.access(&host.key) == Access::ReadOnly),
             fresh_graves: AtomicBool::new(false),
@@ -283,16 +289,6 @@ impl Replica {
         tree.state.fault = tree.mend().err();
         Ok(())
     }
-
-    /// Refuses further mounts, unless there are some already.
-    pub fn bar_mounts(&self) -> Result {
-        self.mounts
-            .compare_exchange(0, Self::BARRED, SeqCst, SeqCst)
-            .map(drop)
-            .map_err(|_| Error::EBUSY)
-    }
-
-    pub(super) const BARRED: u64 = 1 << 63;
 
     /// Ends all use. If this fails, the next attach scans the store, as after a crash.
     pub fn close(&self) -> Result {

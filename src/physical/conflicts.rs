@@ -204,6 +204,7 @@ impl Tree<'_> {
         }
         let mut record = self.record(loser)?;
         record.mark.former = winner.mark.names.pop().map(|name| name.place);
+        record.mark.note_removal(self.tick(), self.lineage())?;
         record.mark.successor = Some(winner.mark.id);
         let loser = self.live(loser.mark.id)?.ok_or(Error::EUCLEAN)?;
         self.discard(loser, record)
@@ -219,7 +220,7 @@ impl Tree<'_> {
             return Ok(());
         }
         let mut mark = loser.mark.try_clone()?;
-        mark.note_removal(self.lineage())?;
+        mark.note_removal(self.tick(), self.lineage())?;
         mark.drop_name(&name.place);
         if !mark.is_live() {
             return self.discard(loser, Record { mark, properties: Properties::default() });
@@ -257,7 +258,7 @@ impl Tree<'_> {
                 && versions.iter().any(|version| version.derives_from(id.0, self.lineage()))
             {
                 let mut mark = copy.mark.try_clone()?;
-                mark.note_removal(self.lineage())?;
+                mark.note_removal(self.tick(), self.lineage())?;
                 self.discard(copy, Record { mark, properties: Properties::default() })?;
             }
         }

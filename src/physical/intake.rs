@@ -38,19 +38,27 @@ impl Intake<'_> {
         Ok(())
     }
 
-    /// Records that every name in the source's log is merged.
-    pub fn absorb(&self, source: ReplicaId, ledger: &Ledger) -> Result {
+    /// Records that every name in the source's log is merged, and returns whether that was news.
+    pub fn absorb(&self, source: ReplicaId, ledger: &Ledger) -> Result<bool> {
         let mut tree = self.replica.lock_sound()?;
         let state = &mut **tree.state;
-        if self.replica.stats.scans.get() == self.scans {
-            state.news |= state.ledger.absorb(
-                self.replica.identity.replica,
-                source,
-                ledger,
-                &state.roster,
-            )?;
+        if self.replica.stats.scans.get() != self.scans {
+            return Ok(false);
         }
-        Ok(())
+        let grew =
+            state.ledger.absorb(self.replica.identity.replica, source, ledger, &state.roster)?;
+        state.news |= grew;
+        if self.replica.is_read_only() {
+            // This stands in for the tombstones from before this attach.
+            if let Some(row) = ledger.row(source).filter(|_| state.read_only_horizon.is_none()) {
+                state.removals.join(row, &state.roster.lineage)?;
+            }
+            let horizon = state.read_only_horizon.get_or_insert(0);
+            if state.ledger.writers_have_merged(&state.removals, &state.roster) {
+                *horizon = state.head;
+            }
+        }
+        Ok(grew)
     }
 }
 

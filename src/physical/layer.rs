@@ -6,7 +6,7 @@ use super::activity::{Extent, StoredFile};
 use super::local::check_name;
 use super::replica::Replica;
 use crate::error::{Error, Result};
-use crate::layer::{File, Identity, Layer, Node, OpenRequest};
+use crate::layer::{File, Identity, Layer, Node, OpenRequest, Watcher};
 use crate::platform::{log, Arc, Disk, DiskFileOps, DiskOps, EventOps, Inode, InodeOps, Vec};
 use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
@@ -112,13 +112,12 @@ impl Layer for Physical {
         self.replica.generation.load(SeqCst)
     }
 
-    fn add_mount(&self) -> Result {
-        let count = |mounts: u64| (mounts < Replica::BARRED).then_some(mounts + 1);
-        self.replica.mounts.fetch_update(SeqCst, SeqCst, count).map(drop).map_err(|_| Error::ENODEV)
+    fn add_mount(&self, watcher: Arc<dyn Watcher>) -> Result {
+        self.replica.mounts.add(watcher)
     }
 
-    fn remove_mount(&self) {
-        self.replica.mounts.fetch_sub(1, SeqCst);
+    fn remove_mount(&self, watcher: &dyn Watcher) {
+        self.replica.mounts.remove(watcher);
     }
 
     fn identity(&self) -> Result<Identity> {
@@ -219,6 +218,12 @@ impl Layer for Physical {
         let file = stored(file)?;
         let _writing = file.begin_write(Extent::From(offset))?;
         file.disk_file().write_at(offset, data)
+    }
+
+    fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
+        let file = stored(file)?;
+        let _writing = file.begin_write(Extent::From(offset))?;
+        file.disk_file().allocate(mode, offset, length)
     }
 
     fn sync_file(&self, file: &File, data_only: bool) -> Result {

@@ -6,13 +6,14 @@ use super::activity::{Activity, Extent, StoredFile};
 use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
+use crate::codec::TryClone;
 use crate::error::{Error, Result, Unless};
 use crate::layer::OpenRequest;
-use crate::platform::{Arc, DiskOps, Inode, InodeOps};
+use crate::platform::{Arc, Disk, DiskOps, Inode, InodeOps};
 use crate::posix::{is_file_name, AttributeChange, Kind, NewFile, RenameMode, XattrMode, NAME_MAX};
-use crate::replication::mark::{Place, MAX_LINKS};
+use crate::replication::ids::Dot;
+use crate::replication::mark::{MarkFields, Place, MAX_LINKS};
 use crate::replication::record::{replicates, Properties, Record, MARK_XATTR, SERVICE_NAME};
-use core::sync::atomic::Ordering::SeqCst;
 
 pub(super) fn check_name(name: &[u8]) -> Result {
     match name.len() {
@@ -34,7 +35,7 @@ impl Replica {
         let outcome = body(&mut tree);
         tree.state.local_news |= tree.state.head != head;
         // A mount keeps its own caches right; any other must be told.
-        if self.mounts.load(SeqCst) > 1 {
+        if self.mounts.count() > 1 {
             self.invalidate();
         }
         outcome
@@ -164,35 +165,41 @@ impl Replica {
 
     pub(super) fn set_attributes(&self, inode: &Inode, change: &AttributeChange) -> Result {
         self.change_attributes(inode, |tree, inode| {
-            match change.size.filter(|_| inode.links() > 0) {
-                Some(_) if inode.kind() != Kind::Regular => return Err(Error::EINVAL),
-                Some(size) => {
-                    let activity = tree.prepare_to_write(inode)?;
-                    // Emptying a file overwrites nothing: ext4 gives the next writes new blocks.
-                    let extent = if size == 0 { Extent::Append } else { Extent::From(size) };
-                    let _writing = activity.begin_write(extent, || tree.disk.commit())?;
-                    tree.disk.set_attributes(inode, change)?;
-                    if size == 0 {
-                        activity.set_unguarded(0);
-                    }
-                }
-                None => tree.disk.set_attributes(inode, change)?,
-            }
             let (permissions, owner) =
                 (change.permissions.is_some(), change.uid.or(change.gid).is_some());
             let modified = change.modified.is_some() && change.size.is_none();
-            if !(permissions || owner || modified) || inode.links() == 0 {
-                return Ok(());
-            }
-            let Some(mut object) = tree.marked(inode)? else { return Ok(()) };
-            let (dot, mark) = (tree.tick(), &mut *object.mark);
-            let stamps = [
-                (permissions, &mut mark.stamps.permissions),
-                (owner, &mut mark.stamps.owner),
-                (modified, &mut mark.modified),
-            ];
-            stamps.into_iter().filter(|(changed, _)| *changed).for_each(|(_, stamp)| *stamp = dot);
-            tree.commit(&mut object)
+            let truncated = match change.size {
+                Some(_) if inode.kind() != Kind::Regular => return Err(Error::EINVAL),
+                Some(size) if inode.links() > 0 => Some((tree.prepare_to_write(inode)?, size)),
+                _ => None,
+            };
+            let stamps = (permissions || owner || modified) && inode.links() > 0;
+            let object = if stamps { tree.marked(inode)? } else { None };
+            let stamp = |mark: &mut MarkFields, dot| {
+                let stamps = [
+                    (permissions, &mut mark.stamps.permissions),
+                    (owner, &mut mark.stamps.owner),
+                    (modified, &mut mark.modified),
+                ];
+                stamps
+                    .into_iter()
+                    .filter(|(changed, _)| *changed)
+                    .for_each(|(_, stamp)| *stamp = dot);
+                Ok(())
+            };
+            tree.stamped(object, stamp, |disk| {
+                let Some((activity, size)) = truncated else {
+                    return disk.set_attributes(inode, change);
+                };
+                // Emptying a file overwrites nothing: ext4 gives the next writes new blocks.
+                let extent = if size == 0 { Extent::Append } else { Extent::From(size) };
+                let _writing = activity.begin_write(extent, || disk.commit())?;
+                disk.set_attributes(inode, change)?;
+                if size == 0 {
+                    activity.set_unguarded(0);
+                }
+                Ok(())
+            })
         })
     }
 
@@ -210,13 +217,11 @@ impl Replica {
         self.change_attributes(inode, |tree, inode| {
             // The mark takes its room first, so that xattrs can never leave it none.
             let object = (inode.links() > 0).then(|| tree.adopt(inode)).transpose()?;
-            match value {
-                Some(value) => tree.disk.set_xattr(inode, name, value, mode)?,
-                None => tree.disk.remove_xattr(inode, name)?,
-            }
-            let Some(mut object) = object.filter(|_| replicates(name)) else { return Ok(()) };
-            object.mark.stamps.stamp_xattr(name, tree.tick())?;
-            tree.commit(&mut object)
+            let stamp = |mark: &mut MarkFields, dot| mark.stamps.stamp_xattr(name, dot);
+            tree.stamped(object.filter(|_| replicates(name)), stamp, |disk| match value {
+                Some(value) => disk.set_xattr(inode, name, value, mode),
+                None => disk.remove_xattr(inode, name),
+            })
         })
     }
 
@@ -249,6 +254,28 @@ impl Tree<'_> {
         }
     }
 
+    /// Changes an attribute. The stamp comes first, since no scan could tell that one is missing.
+    fn stamped(
+        &mut self,
+        object: Option<Object>,
+        stamp: impl FnOnce(&mut MarkFields, Dot) -> Result,
+        change: impl FnOnce(&Disk) -> Result,
+    ) -> Result {
+        let Some(mut object) = object else { return change(self.disk) };
+        let unstamped = object.mark.try_clone()?;
+        stamp(&mut object.mark, self.tick())?;
+        object.save(self.store)?;
+        let outcome = change(self.disk);
+        self.after_the_fact(|tree| match outcome {
+            Ok(()) => tree.log(&object),
+            Err(_) => {
+                object.mark = unstamped;
+                object.save(tree.store)
+            }
+        });
+        outcome
+    }
+
     /// The inode that has taken this one's place, if an incoming version has.
     fn current(&mut self, inode: &Inode) -> Result<Inode> {
         let replaced = if inode.links() == 0 { self.load(inode)? } else { None };
@@ -278,6 +305,7 @@ impl Tree<'_> {
     fn rename_in_mark(&mut self, object: &mut Object, old: Option<Place>, new: Place) -> Result {
         if let Some(old) = old {
             object.mark.drop_name(&old);
+            object.mark.former = Some(old).filter(|_| object.mark.kind == Kind::Directory);
         }
         let dot = self.tick();
         object.mark.add_name(new, dot, self.lineage())?;
@@ -293,15 +321,15 @@ impl Tree<'_> {
         name: &[u8],
     ) -> Result {
         if inode.links() == 0 {
-            self.state.activity.remove(&inode.handle());
+            self.let_go(inode);
         }
         let Some(mut object) = object else { return Ok(()) };
-        object.mark.note_removal(self.lineage())?;
+        object.mark.note_removal(self.tick(), self.lineage())?;
         if inode.links() > 0 {
             object.mark.drop_name(&Place::new(self.directory_id(dir)?, name)?);
             return self.commit(&mut object);
         }
-        self.retire(&mut object);
+        object.release(self.store);
         let record = match inode.kind() {
             Kind::Directory => {
                 object.mark.former = object.mark.names.pop().map(|name| name.place);

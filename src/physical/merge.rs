@@ -86,6 +86,10 @@ impl Replica {
         let head = tree.state.head;
         let mut merge = Merge::new(resolve, pending);
         tree.observe(&change.record.mark);
+        if self.is_read_only() && !change.record.mark.is_live() {
+            let state = &mut **tree.state;
+            state.removals.join(&change.record.mark.history, &state.roster.lineage)?;
+        }
         let outcome = tree.merge(change, shadow, &mut merge)?;
         if tree.state.head != head {
             self.stats.records_merged.add(1);
@@ -135,7 +139,7 @@ impl Tree<'_> {
             Found::Unknown => {
                 if !self.state.ledger.has_merged(
                     self.replica.identity.replica,
-                    change.position,
+                    &theirs.mark.history,
                     self.lineage(),
                 ) {
                     self.bury(&theirs.try_clone()?.into_tombstone())?;
@@ -236,6 +240,9 @@ impl Tree<'_> {
 
         if merged != ours {
             let mut names = core::mem::take(&mut merged.mark.names);
+            if let Some(name) = names.last().filter(|_| merge.resolve == Resolve::Insist) {
+                self.undo_later_move(&object, name, merge)?;
+            }
             let Some(plan) = self.plan_move(&object, &mut names, merge)? else {
                 return Ok(Outcome::Blocked);
             };

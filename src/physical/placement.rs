@@ -12,7 +12,7 @@ use super::object::Object;
 use super::tree::{Found, Tree};
 use crate::codec::{copy_of, TryClone};
 use crate::error::{Error, Result};
-use crate::platform::{DiskOps, Inode, InodeOps, Vec};
+use crate::platform::{Inode, InodeOps, Vec};
 use crate::posix::Kind;
 use crate::replication::conflict_name::conflict_name;
 use crate::replication::ids::{Dot, FileId};
@@ -67,6 +67,24 @@ impl Tree<'_> {
             }
             self.choose_one_name(names)?;
         }
+        // Making room for one name can take the place planned for another.
+        for _ in 0..MAX_REVISIONS {
+            let head = self.state.head;
+            let plan = self.plan_each(mark, inode, names, merge)?;
+            if plan.is_none() || names.len() == 1 || self.state.head == head {
+                return Ok(plan);
+            }
+        }
+        Ok(None)
+    }
+
+    fn plan_each(
+        &mut self,
+        mark: &Mark,
+        inode: Option<&Inode>,
+        names: &mut [Name],
+        merge: &mut Merge<'_>,
+    ) -> Result<Option<Plan>> {
         let mut plan = Plan(Vec::new());
         for name in names.iter_mut() {
             for revisions in 0.. {
@@ -172,7 +190,8 @@ impl Tree<'_> {
     ) -> Result<Fit> {
         if let Some(inode) = inode.filter(|_| mark.kind == Kind::Directory) {
             if self.is_within(dir, inode)? {
-                return self.break_cycle(mark, name, merge);
+                let undone = self.undo_move(mark, name, merge)?;
+                return Ok(if undone { Fit::Revised } else { Fit::Blocked });
             }
         }
         let Some(occupant) = self.occupant(dir, &name.place.name)? else { return Ok(Fit::Free) };
@@ -223,32 +242,6 @@ impl Tree<'_> {
         };
         step_aside(name, &beside)?;
         Ok(Fit::Revised)
-    }
-
-    /// A move that would put a directory inside itself is undone.
-    #[inline(never)]
-    fn break_cycle(&mut self, mark: &Mark, name: &mut Name, merge: &mut Merge<'_>) -> Result<Fit> {
-        if merge.resolve < Resolve::Insist {
-            return Ok(Fit::Blocked);
-        }
-        let conflict = Conflict { kind: ConflictKind::Move, original: self.path_of(&name.place)? };
-        let mut place = mark.names.first().ok_or(Error::EUCLEAN)?.place.try_clone()?;
-        if Some(place.parent) == merge.dying {
-            place.parent = FileId::ORPHANAGE;
-        }
-        name.revise(place, Some(conflict));
-        Ok(Fit::Revised)
-    }
-
-    fn is_within(&self, dir: &Inode, ancestor: &Inode) -> Result<bool> {
-        let mut at = dir.clone();
-        while at.handle() != ancestor.handle() {
-            match self.disk.place(&at)? {
-                Some((parent, _)) => at = parent,
-                None => return Ok(false),
-            }
-        }
-        Ok(true)
     }
 
     pub(super) fn free_conflict_name(

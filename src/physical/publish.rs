@@ -20,6 +20,8 @@ impl Replica {
     /// One round of the publisher's work. Returns whether it should look again soon.
     pub fn keep_house(&self) -> Result<bool> {
         let outcome = self.publish(true).and(self.reclaim());
+        let unlinked = core::mem::take(&mut self.lock()?.state.unlinked);
+        self.mounts.tell_unlinked(&unlinked);
         let mut tree = self.lock()?;
         let outcome = outcome.and(tree.write_catalog());
         if let Some(error) = outcome.err().filter(|&error| tree.state.fault != Some(error)) {
@@ -30,7 +32,8 @@ impl Replica {
         }
         tree.state.fault = outcome.err();
         tree.announce();
-        tree.state.publisher_idle = outcome.is_ok() && tree.state.activity.is_empty();
+        tree.state.publisher_idle =
+            outcome.is_ok() && tree.state.activity.is_empty() && tree.state.unlinked.is_empty();
         outcome.map(|()| !tree.state.publisher_idle)
     }
 
@@ -115,6 +118,9 @@ impl Replica {
 
 impl Tree<'_> {
     pub(super) fn horizon(&self) -> u64 {
+        if self.replica.is_read_only() {
+            return self.state.read_only_horizon.unwrap_or(0);
+        }
         self.state.ledger.horizon(
             self.replica.identity.replica,
             self.state.writer,

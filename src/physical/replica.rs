@@ -5,6 +5,7 @@
 use super::activity::Activity;
 use super::catalog::Catalog;
 use super::conflicts::Contest;
+use super::mounts::Mounts;
 use super::stats::Stats;
 use super::store::Store;
 use super::tree::{Found, Tree};
@@ -42,11 +43,17 @@ pub(super) struct State {
     pub(super) activity: Map<Handle, Arc<Activity>>,
     pub(super) conflicts: Map<FileId, Contest>,
     pub(super) ledger: Ledger,
+    /// On a read-only replica, the histories of its tombstones, and the position up to which all
+    /// writers are known to have those.
+    pub(super) removals: VersionVector,
+    pub(super) read_only_horizon: Option<u64>,
     pub(super) followed: Vec<Followed>,
     /// The reclamation horizon at the start of each pass that is under way.
     pub(super) holds: Vec<u64>,
     /// The versions last published here, oldest first.
     pub(super) recent: Vec<NewVersion>,
+    /// The keys of nodes that have lost their last name since the mounts were last told.
+    pub(super) unlinked: Vec<(u64, u64)>,
     /// The directory last found by id; most lookups ask for it again.
     pub(super) last_directory: Option<(FileId, Inode)>,
     /// Peers have yet to be told of something, and of something that began here.
@@ -80,6 +87,7 @@ pub struct Replica {
     pub host: HostId,
     pub path: Vec<u8>,
     pub stats: Stats,
+    pub mounts: Mounts,
     /// Signalled when there is news for peers, and by whoever has work for those who wait for it.
     pub bell: Event,
     pub(super) editions: AtomicU64,
@@ -87,7 +95,6 @@ pub struct Replica {
     pub(super) files_closed: AtomicU64,
     pub(super) work: Event,
     pub(super) generation: AtomicU64,
-    pub(super) mounts: AtomicU64,
     pub(super) shadows_made: AtomicU64,
     pub(super) read_only: AtomicBool,
     /// Tombstones exist that are not on their way to the disk yet.
@@ -100,7 +107,6 @@ pub struct Replica {
 /// A replica's figures for /proc/ficus/volumes.
 pub struct Summary {
     pub read_only: bool,
-    pub mounts: u64,
     pub unpublished: u64,
     pub conflicts: u64,
     pub removed: u64,
@@ -243,7 +249,7 @@ impl Replica {
         let state = &self.lock()?.state;
         Ok(Summary {
             read_only: self.is_read_only(),
-            mounts: self.mounts.load(SeqCst) & !Self::BARRED,
+
             unpublished: state.unpublished(),
             conflicts: state.conflicts.len() as u64,
             removed: state.catalog.tombstones(),
@@ -256,7 +262,8 @@ impl Replica {
         let mut tree = self.lock()?;
         let state = &mut **tree.state;
         let confirmed = state.ledger.confirmed(member.replica, state.writer);
-        let counts = !member.forgotten && member.replica != self.identity.replica;
+        let counts =
+            !member.forgotten && member.replica != self.identity.replica && !self.is_read_only();
         Ok(counts
             && state.catalog.first_grave(&self.store)?.is_some_and(|position| position > confirmed))
     }

@@ -212,9 +212,9 @@ impl Tree<'_> {
     }
 
     fn describe(&mut self, id: FileId, reply: &mut Reply) -> Result {
-        let Some(slot) = self.slot(id)?.filter(|_| reply.seen.get(&id) != Some(&true)) else {
+        if reply.seen.get(&id) == Some(&true) {
             return Ok(());
-        };
+        }
         let (record, size) = match self.find(id)? {
             Found::Unknown => return Ok(()),
             Found::Dead(tombstone) => (tombstone, None),
@@ -224,11 +224,7 @@ impl Tree<'_> {
                 (self.record(&object)?, size.map(|attributes| attributes.size))
             }
         };
-        let change = Change {
-            record,
-            position: self.lineage().ancestor(self.state.head(), slot.position),
-            size,
-        };
+        let change = Change { record, size };
         let mut measure = Encoder::default();
         change.put(&mut measure)?;
         reply.bytes += measure.bytes.len();

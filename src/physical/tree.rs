@@ -14,6 +14,7 @@ use super::replica::{Replica, State};
 use super::store::Store;
 use crate::codec::TryClone;
 use crate::error::{Error, Result, Unless};
+use crate::layer::Node;
 use crate::platform::{share, Arc, Box, Disk, DiskOps, EventOps, Guard, Inode, InodeOps, Vec};
 use crate::posix::Kind;
 use crate::replication::ids::{Dot, FileId};
@@ -164,7 +165,8 @@ impl<'a> Tree<'a> {
     pub(super) fn bury(&mut self, tombstone: &Record) -> Result {
         self.midway = true;
         self.state.conflicts.remove(&tombstone.mark.id);
-        if self.state.roster.active().count() > 1 {
+        if self.state.roster.active().any(|member| member.replica != self.replica.identity.replica)
+        {
             let position = self.next_position();
             self.state.catalog.note_tombstone(tombstone, position)?;
             self.replica.fresh_graves.store(true, SeqCst);
@@ -179,8 +181,16 @@ impl<'a> Tree<'a> {
 
     /// Lets go of an inode that has lost its last name.
     pub(super) fn retire(&mut self, object: &mut Object) {
-        self.state.activity.remove(&object.inode.handle());
+        self.let_go(&object.inode);
         object.release(self.store);
+    }
+
+    pub(super) fn let_go(&mut self, inode: &Inode) {
+        self.state.activity.remove(&inode.handle());
+        if self.replica.mounts.count() > 0 && inode.kind() == Kind::Regular {
+            // Without memory to note it in, the caches are being shrunk anyway.
+            let _ = self.state.unlinked.push(Node::Stored(inode.clone()).key());
+        }
     }
 
     pub(super) fn track(&mut self, inode: &Inode) -> Result<Arc<Activity>> {

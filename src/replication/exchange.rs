@@ -35,12 +35,10 @@ coded_struct!(ChangesRequest { asker, cursor, roster_digest, also, merged });
 #[derive(Debug)]
 pub struct Change {
     pub record: Record,
-    /// In the sender's log.
-    pub position: Dot,
     /// The size of the record's version, or `None` if it has been written over since.
     pub size: Option<u64>,
 }
-coded_struct!(Change { record, position, size });
+coded_struct!(Change { record, size });
 
 #[derive(Debug)]
 pub struct Changes {

@@ -227,7 +227,7 @@ impl TryClone for Mark {
 pub struct MarkFields {
     pub id: FileId,
     pub kind: Kind,
-    /// Every name that it has had. One that is covered here and absent from `names` was removed.
+    /// Every making and removal of a name. One that is covered here and not in `names` was removed.
     pub history: VersionVector,
     /// In order of dot. Without any, the mark is a tombstone.
     pub names: Vec<Name>,
@@ -240,7 +240,7 @@ pub struct MarkFields {
     pub removed: VersionVector,
     /// The file that this one was split off from in a conflict.
     pub copy_of: Option<FileId>,
-    /// Where a removed directory was.
+    /// Where a directory was before its latest rename, or before its removal.
     pub former: Option<Place>,
     /// The directory that a removed one was merged into.
     pub successor: Option<FileId>,
@@ -321,8 +321,9 @@ impl MarkFields {
         self.names.retain(|name| name.place != *place);
     }
 
-    /// Records that whoever is removing a name had the present version.
-    pub fn note_removal(&mut self, lineage: &Lineage) -> Result {
+    /// Records the removal of a name, by someone who had the present version.
+    pub fn note_removal(&mut self, dot: Dot, lineage: &Lineage) -> Result {
+        self.history.add(dot, lineage)?;
         if let Some(version) = &self.version {
             self.removed.join(&version.vector, lineage)?;
         }

@@ -13,8 +13,8 @@
 //! the removal, and behind every replica that its owner knew of. A tombstone that still has its
 //! position then is dead everywhere for good.
 
-use super::ids::{Dot, ReplicaId, WriterId};
-use super::roster::Roster;
+use super::ids::{ReplicaId, WriterId};
+use super::roster::{Access, Roster};
 use super::version::{Lineage, VersionVector};
 use crate::codec::coded_struct;
 use crate::error::Result;
@@ -37,10 +37,16 @@ impl Ledger {
         self.0.iter().find(|row| row.replica == replica).map(|row| &row.merged)
     }
 
-    /// Whether `replica` has merged the log entry at `position`. If it then has no record of that
-    /// entry's file, it has reclaimed it, and must not take the tombstone again.
-    pub fn has_merged(&self, replica: ReplicaId, position: Dot, lineage: &Lineage) -> bool {
-        self.row(replica).is_some_and(|row| row.covers(position, lineage))
+    /// Whether `replica` has merged all these events, which are positions too, since one clock
+    /// gives both. If they are a tombstone's history and the replica has no record of the file, it
+    /// has reclaimed it, and must not take the tombstone again.
+    pub fn has_merged(
+        &self,
+        replica: ReplicaId,
+        events: &VersionVector,
+        lineage: &Lineage,
+    ) -> bool {
+        self.row(replica).is_some_and(|row| row.dominates(events, lineage))
     }
 
     /// Records that `replica` has merged this much, and returns whether that was news.
@@ -82,6 +88,14 @@ impl Ledger {
     pub fn confirmed(&self, replica: ReplicaId, writer: WriterId) -> u64 {
         let dots = self.row(replica).map_or(&[][..], VersionVector::dots);
         dots.iter().find(|dot| dot.writer == writer).map_or(0, |dot| dot.counter)
+    }
+
+    /// Whether every replica that others pull from has merged all these events. Nobody confirms a
+    /// read-only replica's log, so it goes by the histories of its tombstones.
+    pub fn writers_have_merged(&self, events: &VersionVector, roster: &Roster) -> bool {
+        let mut writers =
+            roster.active().filter(|it| roster.access(&it.host.key) == Access::ReadWrite);
+        writers.all(|it| self.has_merged(it.replica, events, &roster.lineage))
     }
 
     /// The position in `own`'s log up to which tombstones have finished both phases.

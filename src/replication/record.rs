@@ -99,11 +99,13 @@ impl Record {
         mark.stamps.join(&theirs.stamps)?;
         mark.copy_of = ours.copy_of.max(theirs.copy_of);
         mark.successor = ours.successor.max(theirs.successor);
-        if theirs.former.as_ref().map(Place::key) > ours.former.as_ref().map(Place::key) {
-            mark.former = theirs.former.try_clone()?;
-        }
+        // `former` goes with the latest name, or with having none.
+        let latest = |mark: &Mark| mark.names.last().map(|name| name.dot);
+        let sides = [ours, theirs].into_iter().filter(|side| latest(side) == latest(&mark));
+        let former = sides.filter_map(|side| side.former.as_ref()).max_by_key(|place| place.key());
+        mark.former = former.map(Place::try_clone).transpose()?;
         if mark.is_live() {
-            (mark.former, mark.successor) = (None, None);
+            mark.successor = None;
         }
         Ok(Record { mark, properties: merge_properties(self, other)? })
     }

@@ -6,7 +6,7 @@ use super::message::{get_entry, get_piece, put_new_file, Operation, MAX_DATA};
 use super::Link;
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
-use crate::layer::{File, Identity, Layer, Node, OpenRequest};
+use crate::layer::{File, Identity, Layer, Node, OpenRequest, Watcher};
 use crate::platform::{now_ms, Arc, Vec};
 use crate::posix::{
     is_file_name, AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode,
@@ -106,7 +106,7 @@ impl Layer for Client {
         self.link.is_up()
     }
 
-    fn add_mount(&self) -> Result {
+    fn add_mount(&self, _: Arc<dyn Watcher>) -> Result {
         Ok(())
     }
 
@@ -239,6 +239,13 @@ impl Layer for Client {
                 offset.saturating_add((index * MAX_DATA) as u64).put(out)?;
                 out.blob(chunk)
             })
+        })
+    }
+
+    fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
+        self.ask(Operation::Allocate, |out| {
+            opened(file)?.put(out)?;
+            [mode.into(), offset, length].into_iter().try_for_each(|number| out.number(number))
         })
     }
 

@@ -32,7 +32,7 @@ operations! {
         ReadDir = 17, Attributes = 18, ReadLink = 19, Xattr = 20, XattrNames = 21, Open = 22, Read = 23,
         Sync = 24, SyncFile = 25, Space = 26;
     writing: Create = 48, Link = 49, Remove = 50, Rename = 51, SetAttributes = 52, SetXattr = 53,
-        RemoveXattr = 54, OpenToWrite = 55, Write = 56;
+        RemoveXattr = 54, OpenToWrite = 55, Write = 56, Allocate = 57;
 }
 
 coded_struct!(Identity { volume, name, replica });

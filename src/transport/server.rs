@@ -103,6 +103,12 @@ impl<'i> Call<'_, 'i> {
             Operation::Write => {
                 layer.write(&self.file(true)?, get_offset(self.input)?, self.input.blob()?)
             }
+            Operation::Allocate => layer.allocate(
+                &self.file(true)?,
+                self.input.get()?,
+                get_offset(self.input)?,
+                get_offset(self.input)?,
+            ),
             Operation::Sync => layer.sync(self.input.get()?),
             Operation::SyncFile => layer.sync_file(&self.file(false)?, self.input.get()?),
             Operation::Space => layer.space()?.put(self.out),

@@ -121,6 +121,13 @@ impl DiskFileOps for DiskFile {
         })
     }
 
+    fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
+        let (offset, length) = (ffi::offset(offset)?, ffi::offset(length)?);
+        let _rights = self.rights();
+        // SAFETY: The file is alive, and the call checks its mode and the arguments.
+        check(unsafe { c::vfs_fallocate(self.file, mode as i32, offset, length) })
+    }
+
     fn next_extent(&self, offset: u64) -> Result<Option<(u64, u64)>> {
         let Some(start) = self.seek(offset, c::SEEK_DATA)? else { return Ok(None) };
         Ok(self.seek(start, c::SEEK_HOLE)?.map(|end| (start, end)))

@@ -201,7 +201,7 @@ unsafe extern "C" fn fallocate(raw: *mut c::file, mode: i32, offset: i64, length
     let open = unsafe { OpenFile::new(raw) };
     size(|| match open.file {
         File::Stored(file) => stored::allocate(open, file, mode, offset, length),
-        File::Remote(_) => Err(Error::EOPNOTSUPP),
+        File::Remote(_) => remote::allocate(open, mode, offset, length).map(|()| 0),
     })
 }
 

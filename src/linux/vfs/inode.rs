@@ -26,6 +26,10 @@ pub(super) const STALE: u64 = u64::MAX;
 
 type Key = (u64, u64);
 
+fn hash(key: Key) -> u64 {
+    key.0.rotate_left(32) ^ key.1
+}
+
 /// An inode of a Ficus mount.
 #[repr(C)]
 pub(super) struct Inode {
@@ -98,7 +102,7 @@ impl Inode {
     /// `sb` is one of ours, and outlives the result.
     pub(super) unsafe fn get(sb: *mut c::super_block, node: Node) -> Result<InodeRef> {
         let mut wanted = Wanted { key: node.key(), node: Some(node) };
-        let hash = wanted.key.0.rotate_left(32) ^ wanted.key.1;
+        let hash = hash(wanted.key);
         // SAFETY: The callbacks are given `wanted`. A new inode is ours alone until it is unlocked
         // or failed, and failing it drops the reference.
         unsafe {
@@ -111,6 +115,24 @@ impl Inode {
             Inode::from_raw(raw).set_up().inspect_err(|_| c::iget_failed(raw))?;
             c::unlock_new_inode(raw);
             Ok(InodeRef(raw))
+        }
+    }
+
+    /// Drops the cached inode with this key, if there is one, as soon as nobody is using it.
+    ///
+    /// # Safety
+    ///
+    /// `sb` is one of ours, and is not being shut down.
+    pub(super) unsafe fn let_go(sb: *mut c::super_block, key: Key) {
+        let mut wanted = Wanted { key, node: None };
+        // SAFETY: The callback is given `wanted`, and a result comes with a reference.
+        unsafe {
+            let raw = c::ilookup5(sb, hash(key), Some(matches), (&raw mut wanted).cast());
+            if !raw.is_null() {
+                let _held = InodeRef(raw);
+                c::d_mark_dontcache(raw);
+                c::d_prune_aliases(raw);
+            }
         }
     }
 

@@ -127,6 +127,12 @@ pub(super) unsafe fn write(
     Ok(done)
 }
 
+pub(super) fn allocate(open: OpenFile<'_>, mode: i32, offset: i64, length: i64) -> Result {
+    let _lock = open.lock_for_write(true)?;
+    open.inode.layer().allocate(open.file, mode as u32, offset as u64, length as u64)?;
+    forget_contents(open.inode)
+}
+
 pub(super) unsafe fn map(open: OpenFile<'_>, area: *mut c::vm_area_struct) -> Result {
     // SAFETY: The caller's promise; the area is still being set up.
     unsafe {

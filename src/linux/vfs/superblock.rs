@@ -6,14 +6,14 @@ use super::inode::{self, Inode};
 use super::{dentry, xattr};
 use crate::error::{Error, Result};
 use crate::host::MountOptions;
-use crate::layer::Layer;
+use crate::layer::{Layer, Watcher};
 use crate::linux::c;
 use crate::linux::ffi::{allocated, format, status, zeroed, Table};
 use crate::linux::sys::Path;
-use crate::platform::Arc;
+use crate::platform::{share, Arc};
 use crate::posix::{Kind, NAME_MAX};
 use core::ptr;
-use core::sync::atomic::{AtomicBool, Ordering};
+use core::cell::UnsafeCell;
 use kernel::alloc::KBox;
 
 /// What `statfs` gives as the type: "FICU".
@@ -24,13 +24,28 @@ const BLOCK_BITS: u8 = 12;
 pub(super) struct Superblock {
     layer: Arc<dyn Layer>,
     options: MountOptions,
-    /// Whether the layer has counted this mount.
-    counted: AtomicBool,
+    /// Set while the layer counts this mount; only `fill` and `kill` touch it.
+    watcher: UnsafeCell<Option<Arc<Cache>>>,
+}
+
+/// The inodes of a superblock, for the layer to reach between `fill` and `kill`.
+struct Cache(*mut c::super_block);
+
+// SAFETY: Looking up inodes does its own locking, and belongs to no thread.
+unsafe impl Send for Cache {}
+// SAFETY: As above.
+unsafe impl Sync for Cache {}
+
+impl Watcher for Cache {
+    fn unlinked(&self, key: (u64, u64)) {
+        // SAFETY: The layer calls this only until `kill` removes it, which is before the shutdown.
+        unsafe { Inode::let_go(self.0, key) };
+    }
 }
 
 impl Superblock {
     pub(super) fn new(layer: Arc<dyn Layer>, options: MountOptions) -> Superblock {
-        Superblock { layer, options, counted: AtomicBool::new(false) }
+        Superblock { layer, options, watcher: UnsafeCell::new(None) }
     }
 
     /// # Safety
@@ -84,10 +99,11 @@ static OPERATIONS: Table<c::super_operations> = Table(zeroed!(c::super_operation
 pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
     // SAFETY: The caller's promise.
     let state = unsafe { Superblock::of(sb) };
-    state.layer.add_mount()?;
-    state.counted.store(true, Ordering::Relaxed);
-    // SAFETY: Nobody else uses the superblock yet, and the tables are static.
+    let cache = share(Cache(sb))?;
+    state.layer.add_mount(cache.clone())?;
+    // SAFETY: Nobody else uses these fields yet, and the tables are static.
     unsafe {
+        *state.watcher.get() = Some(cache);
         (*sb).s_magic = MAGIC;
         (*sb).s_op = &OPERATIONS.0;
         (*sb).s_xattr = xattr::HANDLERS.0.as_ptr();
@@ -114,16 +130,17 @@ pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
 }
 
 pub(super) unsafe extern "C" fn kill(sb: *mut c::super_block) {
-    // SAFETY: After `kill_anon_super` there are no inodes and `sget_fc` passes this superblock by;
-    // after the grace period, no path walk is left that could be reading the state.
-    let state = unsafe {
+    // SAFETY: The superblock is locked, as it was in `fill`. After `kill_anon_super` there are no
+    // inodes and `sget_fc` passes it by; after the grace period, no path walk is left that could be
+    // reading the state.
+    unsafe {
         let state = (*sb).s_fs_info.cast::<Superblock>();
+        if let Some(cache) = (*(*state).watcher.get()).take() {
+            (*state).layer.remove_mount(&*cache);
+        }
         c::kill_anon_super(sb);
         c::synchronize_rcu_expedited();
-        KBox::from_raw(state)
-    };
-    if state.counted.load(Ordering::Relaxed) {
-        state.layer.remove_mount();
+        drop(KBox::from_raw(state));
     }
 }
 

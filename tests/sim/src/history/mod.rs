@@ -30,6 +30,8 @@ struct Climate {
     shortages: bool,
     membership: bool,
     old_disks: bool,
+    /// Only the first host has users, so any conflict is a false one.
+    one_writer: bool,
 }
 
 /// Each step draws all its choices from a seed of its own, so that others can be left out.
@@ -77,13 +79,15 @@ impl History {
         let mut rng = Rng(seed);
         let replicas =
             if rng.one_in(8) { 5 + rng.below(MAX_REPLICAS - 4) } else { 2 + rng.below(3) };
+        let one_writer = rng.one_in(6);
         let climate = Climate {
             bad_links: rng.one_in(2),
             restarts: rng.one_in(3),
-            crashes: rng.one_in(3),
-            shortages: rng.one_in(5),
-            membership: rng.one_in(4),
-            old_disks: rng.one_in(8),
+            crashes: rng.one_in(3) && !one_writer,
+            shortages: rng.one_in(5) && !one_writer,
+            membership: rng.one_in(4) && !one_writer,
+            old_disks: rng.one_in(8) && !one_writer,
+            one_writer,
         };
         let steps = (0..20 + rng.below(80)).map(|_| rng.draw()).collect();
         History { seed, replicas, climate, names: 2 + rng.below(5), steps, lie: None }
@@ -179,7 +183,7 @@ impl World {
     fn step(self: &Rc<Self>, rng: &mut Rng) {
         let host = rng.below(self.cluster.size());
         match rng.below(100) {
-            0..55 => self.user_step(host, rng),
+            0..55 => self.user_step(if self.history.climate.one_writer { 0 } else { host }, rng),
             55..62 => {
                 let outcome = self.cluster.machine(host).replica.keep_house();
                 trace!(self, "h{host} keeps house: {outcome:?}");
@@ -275,9 +279,17 @@ impl World {
         trace!(self, "healing");
         self.handles.borrow_mut().clear();
         self.end_faults();
-        let stalled = self.cluster.settle_over(
-            &(1..self.cluster.size()).map(|index| (index - 1, index)).collect::<Vec<_>>(),
-        );
+        let written = self.cluster.user(0).album().unwrap();
+        // Any tree of links, and some more, in any order.
+        let mut rng = Rng(!self.history.seed);
+        let mut links = Vec::new();
+        for index in (1..self.cluster.size()).flat_map(|index| [index, index]) {
+            let link = (rng.below(index), index);
+            if links.iter().all(|known: &(usize, usize)| known.1 != index) || rng.one_in(3) {
+                links.insert(rng.below(links.len() + 1), link);
+            }
+        }
+        let stalled = self.cluster.settle_over(&links);
         (0..self.cluster.size()).for_each(|host| self.show(host));
         assert_eq!(stalled, 0, "files are stalled for good");
         let album = self.cluster.common_tree();
@@ -295,6 +307,16 @@ impl World {
             }
         }
         self.oracle.borrow().judge(&album);
+        if self.history.climate.one_writer {
+            for path in album.keys().chain(written.keys()) {
+                assert_eq!(
+                    album.get(path),
+                    written.get(path),
+                    "/{path} is not as its only writer left it"
+                );
+            }
+            assert_eq!(self.cluster.machine(0).conflicts(), [""; 0], "one writer has conflicts");
+        }
         for row in self.cluster.machine(0).conflicts() {
             self.count(match row.split(' ').next() {
                 Some("update") => "update conflicts",

@@ -415,6 +415,10 @@ impl DiskFileOps for DiskFile {
         Ok(())
     }
 
+    fn allocate(&self, _: u32, _: u64, _: u64) -> Result {
+        Err(Error::EOPNOTSUPP)
+    }
+
     /// Blocks of zeros are holes.
     fn next_extent(&self, offset: u64) -> Result<Option<(u64, u64)>> {
         let data = self.data();

@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The mounts that show a replica.
+
+use crate::error::{Error, Result};
+use crate::layer::Watcher;
+use crate::platform::{Arc, Mutex, Rank, Vec};
+use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+pub struct Mounts {
+    /// `None` once no more are allowed.
+    watchers: Mutex<Option<Vec<Arc<dyn Watcher>>>>,
+    /// For those who hold a later lock.
+    count: AtomicUsize,
+}
+
+impl Mounts {
+    pub(super) fn new() -> Result<Mounts> {
+        Ok(Mounts {
+            watchers: Mutex::new(Some(Vec::new()), Rank::Watchers)?,
+            count: AtomicUsize::new(0),
+        })
+    }
+
+    pub fn count(&self) -> usize {
+        self.count.load(SeqCst)
+    }
+
+    pub(super) fn add(&self, watcher: Arc<dyn Watcher>) -> Result {
+        let mut watchers = self.watchers.lock();
+        watchers.as_mut().ok_or(Error::ENODEV)?.push(watcher)?;
+        self.count.fetch_add(1, SeqCst);
+        Ok(())
+    }
+
+    pub(super) fn remove(&self, watcher: &dyn Watcher) {
+        if let Some(watchers) = &mut *self.watchers.lock() {
+            watchers.retain(|other| !core::ptr::addr_eq(&**other, watcher));
+            self.count.store(watchers.len(), SeqCst);
+        }
+    }
+
+    /// Refuses further mounts, unless there are some already.
+    pub fn bar(&self) -> Result {
+        self.watchers.lock().take_if(|watchers| watchers.is_empty()).map(drop).ok_or(Error::EBUSY)
+    }
+
+    pub(super) fn tell_unlinked(&self, keys: &[(u64, u64)]) {
+        for watcher in self.watchers.lock().iter().flatten() {
+            keys.iter().for_each(|&key| watcher.unlinked(key));
+        }
+    }
+}

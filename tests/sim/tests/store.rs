@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! One replica's storage: what it costs, what it survives, and how large things pass through it.
+
+use ficus_sim::cluster::{set_weather, Cluster};
+use ficus_sim::error::Error;
+use ficus_sim::platform::DiskOps;
+use ficus_sim::replication::record::MARK_XATTR;
+use ficus_sim::sys::{Device, Fault, Inode};
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::Relaxed;
+
+fn beneath(device: &Device, path: &str) -> Inode {
+    let disk = device.beneath();
+    path.split('/').fold(disk.root(), |dir, name| disk.lookup(&dir, name.as_bytes()).unwrap())
+}
+
+fn size(cluster: &Cluster, path: &str) -> u64 {
+    let device = &cluster.machine(0).device;
+    device.beneath().attributes(&beneath(device, path)).unwrap().size
+}
+
+fn mark_length(cluster: &Cluster, host: usize, path: &str) -> usize {
+    let device = &cluster.machine(host).device;
+    device.beneath().xattr(&beneath(device, path), MARK_XATTR).unwrap().len()
+}
+
+fn filled(files: usize) -> Cluster {
+    let cluster = Cluster::new(1, 2);
+    cluster.user(0).mkdir("d").unwrap();
+    (0..files).for_each(|number| cluster.user(0).write(&format!("d/{number}"), "data").unwrap());
+    cluster.settle();
+    cluster
+}
+
+fn bytes_to(cluster: &Cluster, work: impl FnOnce()) -> u64 {
+    let before = cluster.traffic.bytes.load(Relaxed);
+    work();
+    cluster.settle();
+    cluster.traffic.bytes.load(Relaxed) - before
+}
+
+#[test]
+fn a_common_mark_fits_in_the_inode_however_often_its_writer_restarts() {
+    let (cluster, path) = (filled(100), "d/a-name-of-20-bytes.c");
+    for round in 0..50 {
+        cluster.user(0).write(path, &format!("{round}")).unwrap();
+        cluster.start(
+            0,
+            if round % 2 == 0 {
+                cluster.stop(0)
+            } else {
+                cluster.settle();
+                cluster.cut_power(0)
+            },
+        );
+    }
+    cluster.user(0).write("d/another-of-20-bytes", "new").unwrap();
+    cluster.settle();
+    assert!(mark_length(&cluster, 1, "d/another-of-20-bytes") <= 64);
+    assert!(mark_length(&cluster, 1, path) <= 80, "{}", mark_length(&cluster, 1, path));
+}
+
+#[test]
+fn the_cost_of_a_change_does_not_grow_with_the_volume() {
+    for cluster in [filled(10), filled(3000)] {
+        assert!(bytes_to(&cluster, || cluster.user(0).rename("d", "e").unwrap()) < 2000);
+        assert!(bytes_to(&cluster, || cluster.start(1, cluster.stop(1))) < 2000);
+        assert_eq!(cluster.machine(1).replica.stats.scans.get(), 0);
+    }
+}
+
+#[test]
+fn replicas_at_rest_write_nothing() {
+    let cluster = filled(10);
+    let changes = || [0, 1].map(|host| cluster.machine(host).device.lock().changes);
+    let before = changes();
+    cluster.settle();
+    assert_eq!(changes(), before);
+}
+
+#[test]
+fn a_file_that_was_never_published_leaves_no_trace() {
+    let cluster = filled(0);
+    cluster.user(0).write("brief", "x").and(cluster.user(0).remove("brief")).unwrap();
+    assert_eq!(cluster.machine(0).replica.summary().unwrap().removed, 0);
+}
+
+#[test]
+fn a_thousand_hard_links_replicate_and_survive_a_crash() {
+    let cluster = filled(1);
+    (1..1000).for_each(|number| cluster.user(0).link("d/0", &format!("d/{number}")).unwrap());
+    cluster.settle();
+    cluster.start(1, cluster.cut_power(1));
+    cluster.user(1).write("d/500", "new").unwrap();
+    let album = cluster.settle();
+    assert_eq!(
+        album.values().filter(|it| it.first_link == "d/0" && it.contents == "new").count(),
+        1000
+    );
+}
+
+#[test]
+fn the_log_and_the_graveyard_stay_in_proportion_under_churn() {
+    let cluster = filled(200);
+    let user = cluster.user(0);
+    for round in 0..100 {
+        for number in 0..200 {
+            user.write("new", "x").and(user.rename("new", &format!("d/{number}"))).unwrap();
+        }
+        // The peer always lags, so the graveyard is never empty.
+        cluster.machine(0).replica.keep_house().unwrap();
+        if round % 2 == 0 {
+            cluster.carry(1, 0);
+        } else {
+            cluster.carry(0, 1);
+        }
+    }
+    assert!(size(&cluster, ".ficus/log") < 400_000 && size(&cluster, ".ficus/graveyard") < 400_000);
+    cluster.start(0, cluster.stop(0));
+    assert_eq!(cluster.settle().len(), 203);
+    assert_eq!(size(&cluster, ".ficus/graveyard"), 0);
+}
+
+#[test]
+fn files_missing_from_a_store_are_refilled_and_not_removed_elsewhere() {
+    let cluster = filled(3);
+    let device = cluster.machine(1).device.clone();
+    device.beneath().remove(&beneath(&device, "d"), b"1").unwrap();
+    cluster.machine(1).replica.rescan().unwrap();
+    assert_eq!(cluster.settle()["d/1"].contents, "data");
+}
+
+#[test]
+fn a_large_file_starves_no_small_one_and_resumes_after_an_interruption() {
+    const LARGE: usize = 80 << 20;
+    let cluster = filled(0);
+    let (a, b) = (cluster.user(0), cluster.user(1));
+    a.write("large", &"x".repeat(LARGE)).and(a.write("small", "1")).unwrap();
+    assert_eq!(cluster.carry(0, 1), 1);
+    assert_eq!((b.read("small"), b.read("large")), (Ok("1".into()), Err(Error::ENOENT)));
+
+    a.write("small", "2").and(cluster.machine(0).replica.publish_all()).unwrap();
+    let requests = Cell::new(0);
+    set_weather(Some(Rc::new(move |deliver| match requests.replace(requests.get() + 1) {
+        0..10 => deliver(),
+        _ => Err(Error::ENOTCONN),
+    })));
+    assert_eq!(cluster.pull(1, 0), Err(Error::ENOTCONN));
+    set_weather(None);
+    assert_eq!(b.read("small").unwrap(), "2");
+
+    assert_eq!([cluster.carry(0, 1), cluster.carry(0, 1)], [1, 0]);
+    assert_eq!(b.read("large").unwrap().len(), LARGE);
+    assert_eq!(cluster.machine(1).replica.stats.bytes_fetched.get(), LARGE as u64 + 2);
+}
+
+#[test]
+fn a_pass_over_many_files_resumes_where_it_was_cut() {
+    let cluster = filled(3000);
+    let new = cluster.join(0).unwrap();
+    for _ in 0..20 {
+        let requests = Cell::new(0);
+        set_weather(Some(Rc::new(move |deliver| match requests.replace(requests.get() + 1) {
+            0..4 => deliver(),
+            _ => Err(Error::ENOTCONN),
+        })));
+        let _ = cluster.pull(new, 0);
+    }
+    set_weather(None);
+    assert_eq!(cluster.user(new).album(), cluster.user(0).album());
+    assert!(cluster.machine(new).replica.stats.records_received.get() < 3100);
+}
+
+#[test]
+fn files_can_be_removed_on_a_full_disk() {
+    let cluster = filled(20);
+    cluster.machine(0).device.lock().fault = Some(Fault::Full);
+    (0..20).for_each(|number| cluster.user(0).remove(&format!("d/{number}")).unwrap());
+    cluster.machine(0).device.lock().fault = None;
+    assert_eq!(cluster.settle().len(), 3);
+}
+
+#[test]
+fn a_replaced_file_never_goes_missing_on_a_peer() {
+    let cluster = filled(1);
+    let (a, b) = (cluster.user(0), cluster.user(1));
+    a.write("draft", "new").and(a.rename("draft", "d/0")).unwrap();
+    cluster.pull(1, 0).unwrap();
+    assert_eq!(b.read("d/0").unwrap(), "data");
+    cluster.carry(0, 1);
+    assert_eq!(b.read("d/0").unwrap(), "new");
+}
