@@ -17,7 +17,7 @@ use crate::platform::{
 use crate::replication::ids::{Dot, FileId, HostId, Label, ReplicaId, VolumeId, WriterId};
 use crate::replication::reclamation::Ledger;
 use crate::replication::roster::{Access, Grant, Member, Roster};
-use crate::replication::version::{VersionVector, Writer};
+use crate::replication::version::Writer;
 use crate::text::{refusal, Escaped, Refusal};
 use core::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -194,8 +194,6 @@ impl State {
             conflicts: Map::new(),
             ledger,
             followed,
-            removals: VersionVector::default(),
-            read_only_horizon: None,
             holds: Vec::new(),
             recent: Vec::new(),
             unlinked: Vec::new(),

@@ -18,6 +18,7 @@ use crate::replication::record::Record;
 const LOG: &[u8] = b"log";
 const GRAVEYARD: &[u8] = b"graveyard";
 const ENTRY: u64 = 24;
+const UNWRITTEN_SLOTS: usize = 4096;
 /// Compaction waits until it would save at least this many bytes.
 const SLACK: u64 = 256 << 10;
 
@@ -38,6 +39,7 @@ pub(super) struct Catalog {
     index: Index,
     log: Spool,
     graveyard: Spool,
+    flush_at: usize,
     pub(super) extents: Extents,
 }
 
@@ -48,6 +50,7 @@ impl Catalog {
             index: Index::default(),
             log: spool(LOG)?,
             graveyard: spool(GRAVEYARD)?,
+            flush_at: UNWRITTEN_SLOTS,
             extents,
         })
     }
@@ -143,41 +146,33 @@ impl Catalog {
     pub(super) fn flush(&mut self, store: &Store) -> Result {
         self.graveyard.flush()?;
         self.log.flush()?;
-        self.index.flush(store)
+        self.index.flush(store)?;
+        self.flush_at = UNWRITTEN_SLOTS;
+        Ok(())
     }
 
     /// Keeps memory bounded in long work. What cannot be written now stays in memory.
     pub(super) fn relieve(&mut self, store: &Store) {
-        if self.index.unwritten() % 4096 == 4095 {
+        if self.index.unwritten() >= self.flush_at {
             let _ = self.flush(store);
+            self.flush_at = self.index.unwritten() + UNWRITTEN_SLOTS;
         }
     }
 
-    /// The position of the tombstone that is next to be reclaimed.
-    pub(super) fn first_grave(&mut self, store: &Store) -> Result<Option<u64>> {
-        if self.extents.first >= self.graveyard_end() {
-            return Ok(None);
-        }
-        let id = self.tombstone(self.extents.first)?.0.mark.id;
-        Ok(self.slot(store, id)?.map(|slot| slot.position))
-    }
-
-    /// Forgets up to `most` tombstones at or before `horizon`, and returns how many.
-    pub(super) fn reclaim(&mut self, store: &Store, horizon: u64, most: u64) -> Result<u64> {
-        let mut reclaimed = 0;
-        while reclaimed < most && self.extents.first < self.graveyard_end() {
+    /// The oldest tombstone that is still its file's latest state, and its position.
+    pub(super) fn oldest(&mut self, store: &Store) -> Result<Option<(Record, u64)>> {
+        while self.extents.first < self.graveyard_end() {
             let (record, next) = self.tombstone(self.extents.first)?;
             let here = Location::Grave(self.extents.first);
-            match self.slot(store, record.mark.id)?.filter(|slot| slot.location == here) {
-                Some(slot) if slot.position > horizon => break,
-                Some(_) => self.forget(record.mark.id)?,
-                None => {}
+            if let Some(slot) =
+                self.slot(store, record.mark.id)?.filter(|slot| slot.location == here)
+            {
+                return Ok(Some((record, slot.position)));
             }
             self.extents.first = next;
             self.extents.tombstones = self.extents.tombstones.saturating_sub(1);
-            reclaimed += 1;
         }
-        Ok(reclaimed)
+        Ok(None)
     }
 
     /// Drops stale entries and reclaimed tombstones once they are the greater part.

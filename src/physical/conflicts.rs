@@ -243,7 +243,7 @@ impl Tree<'_> {
         ids.push(origin)?;
         let mut versions = Vec::new();
         for &id in &ids {
-            // Once a copy is written to, its vector says nothing about the other copies.
+            // Once a copy is written to, its run of writes says nothing about the other copies.
             let version = self.live(id)?.and_then(|mut object| object.mark.version.take());
             if let Some(version) = version.filter(|version| id == origin || version.dot == id.0) {
                 versions.push(version)?;

@@ -48,16 +48,6 @@ impl Intake<'_> {
         let grew =
             state.ledger.absorb(self.replica.identity.replica, source, ledger, &state.roster)?;
         state.news |= grew;
-        if self.replica.is_read_only() {
-            // This stands in for the tombstones from before this attach.
-            if let Some(row) = ledger.row(source).filter(|_| state.read_only_horizon.is_none()) {
-                state.removals.join(row, &state.roster.lineage)?;
-            }
-            let horizon = state.read_only_horizon.get_or_insert(0);
-            if state.ledger.writers_have_merged(&state.removals, &state.roster) {
-                *horizon = state.head;
-            }
-        }
         Ok(grew)
     }
 }

@@ -86,10 +86,6 @@ impl Replica {
         let head = tree.state.head;
         let mut merge = Merge::new(resolve, pending);
         tree.observe(&change.record.mark);
-        if self.is_read_only() && !change.record.mark.is_live() {
-            let state = &mut **tree.state;
-            state.removals.join(&change.record.mark.history, &state.roster.lineage)?;
-        }
         let outcome = tree.merge(change, shadow, &mut merge)?;
         if tree.state.head != head {
             self.stats.records_merged.add(1);
@@ -139,7 +135,7 @@ impl Tree<'_> {
             Found::Unknown => {
                 if !self.state.ledger.has_merged(
                     self.replica.identity.replica,
-                    &theirs.mark.history,
+                    theirs.mark.history.latest(),
                     self.lineage(),
                 ) {
                     self.bury(&theirs.try_clone()?.into_tombstone())?;
@@ -202,6 +198,7 @@ impl Tree<'_> {
 
     /// Gives a shadow its mark, while there is surely room for it, and its attributes.
     pub(super) fn dress(&mut self, object: &mut Object, properties: &Properties) -> Result {
+        object.received = true;
         object.save(self.store)?;
         properties::set(self.disk, &object.inode, properties)
     }
@@ -225,7 +222,6 @@ impl Tree<'_> {
         if let (Some(version), Some(twin)) = (&mut merged.mark.version, &theirs.version) {
             if version.dot == twin.dot {
                 version.vector.join(&twin.vector, self.lineage())?;
-                version.parted.join(&twin.parted, self.lineage())?;
             }
         }
         // The modification time goes with the contents.

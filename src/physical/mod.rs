@@ -19,6 +19,7 @@ mod orphanage;
 mod placement;
 mod properties;
 mod publish;
+mod reclaim;
 mod rejoin;
 mod replica;
 mod scan;

@@ -7,12 +7,15 @@ use crate::codec::{decode, encode, Coded, Decoder, Encoder};
 use crate::error::{Error, Result, Unless};
 use crate::platform::{random, DiskOps, Inode, InodeOps, Vec};
 use crate::posix::XattrMode;
+use crate::replication::ids::Dot;
 use crate::replication::mark::Mark;
 use crate::replication::record::MARK_XATTR;
+use crate::replication::version::Lineage;
 use crate::text::Text;
 
 /// The bits of a mark's first byte.
 const FORMAT: u8 = 0x01;
+const RECEIVED: u8 = 0x20;
 const LONG: u8 = 0x40;
 const OPEN: u8 = 0x80;
 /// A longer mark would crowd users' xattrs out of their one block.
@@ -23,13 +26,19 @@ pub(super) struct Object {
     pub(super) mark: Mark,
     /// It has been opened for writing, so after a crash its contents count as a new version.
     pub(super) open: bool,
+    /// Its version came from a peer.
+    pub(super) received: bool,
     /// Names the file that holds a mark too long for an xattr.
     long: Option<u64>,
 }
 
 impl Object {
     pub(super) fn new(inode: Inode, mark: Mark) -> Object {
-        Object { inode, mark, open: false, long: None }
+        Object { inode, mark, open: false, received: false, long: None }
+    }
+
+    pub(super) fn add_version(&mut self, dot: Dot, lineage: &Lineage) -> Result {
+        self.mark.add_version(dot, core::mem::take(&mut self.received), lineage)
     }
 
     /// `None` if the inode has no mark, or one that cannot be its own: it is then a new file.
@@ -45,7 +54,7 @@ impl Object {
     fn parse(store: &Store, inode: &Inode, bytes: &[u8]) -> Result<Object> {
         let mut input = Decoder::new(bytes);
         let [flags] = input.array()?;
-        if flags & !(LONG | OPEN) != FORMAT {
+        if flags & !(RECEIVED | LONG | OPEN) != FORMAT {
             return Err(Error::EBADMSG);
         }
         let long = (flags & LONG != 0).then(|| input.fixed()).transpose()?;
@@ -56,11 +65,17 @@ impl Object {
                 decode(unseal(&bytes.unless(Error::ENOENT)?.ok_or(Error::EBADMSG)?)?)?
             }
         };
-        Ok(Object { inode: inode.clone(), mark, open: flags & OPEN != 0, long })
+        Ok(Object {
+            inode: inode.clone(),
+            mark,
+            open: flags & OPEN != 0,
+            received: flags & RECEIVED != 0,
+            long,
+        })
     }
 
     pub(super) fn save(&mut self, store: &Store) -> Result {
-        let flags = if self.open { FORMAT | OPEN } else { FORMAT };
+        let flags = FORMAT | (OPEN * u8::from(self.open)) | (RECEIVED * u8::from(self.received));
         let set =
             |value: &Vec<u8>| store.disk.set_xattr(&self.inode, MARK_XATTR, value, XattrMode::Any);
         let mut inline = Encoder::default();

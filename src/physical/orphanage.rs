@@ -17,7 +17,7 @@ use crate::posix::{Kind, NewFile, TARGET_MAX};
 use crate::replication::conflict_name::conflict_name;
 use crate::replication::ids::FileId;
 use crate::replication::mark::{Conflict, ConflictKind, Mark, Name, Place};
-use crate::replication::record::Properties;
+use crate::replication::record::{Properties, Record};
 use core::mem::take;
 
 struct Ancestor {
@@ -182,8 +182,10 @@ impl Tree<'_> {
             let mut child = self.adopt(&inode)?;
             let prospect = self.prospect(&self.record(&child)?, merge)?;
             let leaving =
-                prospect.is_some_and(|it| it.mark.names.iter().all(|name| name.place.parent != id));
-            if leaving && successor.is_none() && merge.resolve < Resolve::Insist {
+                prospect.filter(|it| it.mark.names.iter().all(|name| name.place.parent != id));
+            // One that is to be removed waits for nothing that waits for this directory.
+            let patient = |it: Record| merge.resolve < Resolve::Insist || !it.mark.is_live();
+            if successor.is_none() && leaving.is_some_and(patient) {
                 emptied = false;
                 continue;
             }

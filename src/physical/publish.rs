@@ -13,8 +13,6 @@ use core::sync::atomic::Ordering::SeqCst;
 
 /// Files published under one hold of the lock.
 const CHUNK: usize = 16;
-/// Tombstones reclaimed under one hold of the lock.
-const RECLAIM_CHUNK: u64 = 256;
 
 impl Replica {
     /// One round of the publisher's work. Returns whether it should look again soon.
@@ -98,36 +96,9 @@ impl Replica {
             }
         }
     }
-
-    /// Forgets the tombstones that have finished both phases.
-    fn reclaim(&self) -> Result {
-        loop {
-            let mut tree = self.lock_sound()?;
-            // A pass that began earlier may still carry a live record that a tombstone must stop.
-            let horizon = tree.state.holds.iter().copied().fold(tree.horizon(), u64::min);
-            let reclaimed = tree.state.catalog.reclaim(&self.store, horizon, RECLAIM_CHUNK);
-            tree.state.torn |= reclaimed == Err(Error::EBADMSG);
-            self.stats.reclaimed.add(reclaimed?);
-            if reclaimed? < RECLAIM_CHUNK {
-                return Ok(());
-            }
-            tree.state.catalog.flush(&self.store)?;
-        }
-    }
 }
 
 impl Tree<'_> {
-    pub(super) fn horizon(&self) -> u64 {
-        if self.replica.is_read_only() {
-            return self.state.read_only_horizon.unwrap_or(0);
-        }
-        self.state.ledger.horizon(
-            self.replica.identity.replica,
-            self.state.writer,
-            &self.state.roster,
-        )
-    }
-
     fn write_catalog(&mut self) -> Result {
         self.save_roster()?;
         self.state.catalog.flush(self.store)?;
@@ -166,7 +137,7 @@ impl Tree<'_> {
         object.open = open;
         object.mark.modified = dot;
         if inode.kind() == Kind::Regular {
-            object.mark.add_version(dot, self.lineage())?;
+            object.add_version(dot, self.lineage())?;
         }
         self.commit(&mut object)?;
         activity.set_published(writes);

@@ -43,10 +43,6 @@ pub(super) struct State {
     pub(super) activity: Map<Handle, Arc<Activity>>,
     pub(super) conflicts: Map<FileId, Contest>,
     pub(super) ledger: Ledger,
-    /// On a read-only replica, the histories of its tombstones, and the position up to which all
-    /// writers are known to have those.
-    pub(super) removals: VersionVector,
-    pub(super) read_only_horizon: Option<u64>,
     pub(super) followed: Vec<Followed>,
     /// The reclamation horizon at the start of each pass that is under way.
     pub(super) holds: Vec<u64>,
@@ -255,17 +251,6 @@ impl Replica {
             removed: state.catalog.tombstones(),
             fault: state.fault,
         })
-    }
-
-    /// Whether tombstones here are waiting for this replica to confirm them.
-    pub fn is_held_by(&self, member: &Member) -> Result<bool> {
-        let mut tree = self.lock()?;
-        let state = &mut **tree.state;
-        let confirmed = state.ledger.confirmed(member.replica, state.writer);
-        let counts =
-            !member.forgotten && member.replica != self.identity.replica && !self.is_read_only();
-        Ok(counts
-            && state.catalog.first_grave(&self.store)?.is_some_and(|position| position > confirmed))
     }
 
     /// Asks for a scan, to find what was changed beneath the mount.

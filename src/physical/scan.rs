@@ -126,8 +126,10 @@ impl Tree<'_> {
         let first_is_new = a.mark.version_dot() > b.mark.version_dot();
         let (new, old) = if first_is_new { (&a, &b) } else { (&b, &a) };
         let version = new.mark.version.as_ref();
-        let replaces =
-            version.is_some_and(|it| it.derives_from(old.mark.version_dot(), self.lineage()));
+        let replaces = version.is_some_and(|it| {
+            it.dot != old.mark.version_dot()
+                && it.vector.covers(old.mark.version_dot(), self.lineage())
+        });
         if !replaces || old.open || self.is_busy(&old.inode) {
             return Ok(first);
         }
@@ -172,7 +174,7 @@ impl Tree<'_> {
             object.open = tracked || inode.has_writers();
             if !object.open {
                 let dot = self.tick();
-                object.mark.add_version(dot, self.lineage())?;
+                object.add_version(dot, self.lineage())?;
             } else if !tracked || object.mark.version.is_none() {
                 self.track(inode)?.touch();
             }

@@ -161,12 +161,15 @@ impl<'a> Tree<'a> {
         Ok(())
     }
 
+    pub(super) fn has_company(&self) -> bool {
+        self.state.roster.active().any(|member| member.replica != self.replica.identity.replica)
+    }
+
     /// Records that a file is gone. A volume's only replica has nobody to tell.
     pub(super) fn bury(&mut self, tombstone: &Record) -> Result {
         self.midway = true;
         self.state.conflicts.remove(&tombstone.mark.id);
-        if self.state.roster.active().any(|member| member.replica != self.replica.identity.replica)
-        {
+        if self.has_company() {
             let position = self.next_position();
             self.state.catalog.note_tombstone(tombstone, position)?;
             self.replica.fresh_graves.store(true, SeqCst);

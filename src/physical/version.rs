@@ -25,16 +25,12 @@ impl Tree<'_> {
         mut shadow: Shadow,
     ) -> Result {
         let ours = old.mark.version.try_clone()?.ok_or(Error::EUCLEAN)?;
-        version.parted.join(&ours.parted, self.lineage())?;
         let concurrent = !version.vector.covers(ours.dot, self.lineage());
         if concurrent && self.same_contents(&old.inode, &shadow.inode)? {
             version.vector.join(&ours.vector, self.lineage())?;
-            old.mark.version = Some(version);
+            (old.mark.version, old.received) = (Some(version), true);
             properties::set(self.disk, &old.inode, properties)?;
             return self.commit(&mut old);
-        }
-        if concurrent {
-            version.parted.add(ours.dot, self.lineage())?;
         }
 
         let mut spots = self.spots_apart_from(&old, &[])?;

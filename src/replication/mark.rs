@@ -115,15 +115,16 @@ pub struct Version {
     pub dot: Dot,
     /// The versions that it replaces, and itself.
     pub vector: VersionVector,
-    /// Those in `vector` that it may not derive from, because they were split off in a conflict.
-    pub parted: VersionVector,
+    /// The first of the unbroken run of writes at one replica that ends with it.
+    pub since: Dot,
 }
-coded_struct!(Version { dot, vector, parted });
+coded_struct!(Version { dot, vector, since });
 
 impl Version {
-    /// Whether it was surely made by writing over `dot`.
+    /// Whether it was surely made by writing over `dot`. The vector cannot tell: it also covers a
+    /// version that its writer split off in a conflict before writing again.
     pub fn derives_from(&self, dot: Dot, lineage: &Lineage) -> bool {
-        self.dot != dot && self.vector.covers(dot, lineage) && !self.parted.covers(dot, lineage)
+        self.dot != dot && self.since <= dot && lineage.covers(self.dot, dot)
     }
 }
 
@@ -330,9 +331,12 @@ impl MarkFields {
         Ok(())
     }
 
-    /// Makes the present contents a new version.
-    pub fn add_version(&mut self, dot: Dot, lineage: &Lineage) -> Result {
+    /// Makes the present contents a new version; `received` if the last one came from a peer.
+    pub fn add_version(&mut self, dot: Dot, received: bool, lineage: &Lineage) -> Result {
         let version = self.version.get_or_insert_with(Version::default);
+        if received || version.since == Dot::ZERO || !lineage.covers(dot, version.dot) {
+            version.since = dot;
+        }
         version.vector.add(dot, lineage)?;
         version.dot = dot;
         self.modified = dot;

@@ -13,7 +13,7 @@
 //! the removal, and behind every replica that its owner knew of. A tombstone that still has its
 //! position then is dead everywhere for good.
 
-use super::ids::{ReplicaId, WriterId};
+use super::ids::{Dot, ReplicaId, WriterId};
 use super::roster::{Access, Roster};
 use super::version::{Lineage, VersionVector};
 use crate::codec::coded_struct;
@@ -37,16 +37,11 @@ impl Ledger {
         self.0.iter().find(|row| row.replica == replica).map(|row| &row.merged)
     }
 
-    /// Whether `replica` has merged all these events, which are positions too, since one clock
-    /// gives both. If they are a tombstone's history and the replica has no record of the file, it
-    /// has reclaimed it, and must not take the tombstone again.
-    pub fn has_merged(
-        &self,
-        replica: ReplicaId,
-        events: &VersionVector,
-        lineage: &Lineage,
-    ) -> bool {
-        self.row(replica).is_some_and(|row| row.dominates(events, lineage))
+    /// Whether `replica` has merged this event; one clock gives both events and positions. If it
+    /// is a tombstone's last and the replica has no record of the file, the replica has reclaimed
+    /// the tombstone, and must not take it again.
+    pub fn has_merged(&self, replica: ReplicaId, event: Dot, lineage: &Lineage) -> bool {
+        self.row(replica).is_some_and(|row| row.covers(event, lineage))
     }
 
     /// Records that `replica` has merged this much, and returns whether that was news.
@@ -90,12 +85,12 @@ impl Ledger {
         dots.iter().find(|dot| dot.writer == writer).map_or(0, |dot| dot.counter)
     }
 
-    /// Whether every replica that others pull from has merged all these events. Nobody confirms a
-    /// read-only replica's log, so it goes by the histories of its tombstones.
-    pub fn writers_have_merged(&self, events: &VersionVector, roster: &Roster) -> bool {
+    /// Whether every replica that others pull from has merged this event. Nobody confirms a
+    /// read-only replica's log, so it goes by each tombstone's last event.
+    pub fn writers_have_merged(&self, event: Dot, roster: &Roster) -> bool {
         let mut writers =
             roster.active().filter(|it| roster.access(&it.host.key) == Access::ReadWrite);
-        writers.all(|it| self.has_merged(it.replica, events, &roster.lineage))
+        writers.all(|it| self.has_merged(it.replica, event, &roster.lineage))
     }
 
     /// The position in `own`'s log up to which tombstones have finished both phases.

@@ -136,7 +136,7 @@ impl Oracle {
             let Node::Stored(inode) = &node else { continue };
             let bytes = disk.xattr(inode, MARK_XATTR).unwrap_or_default();
             // Any other first byte says that the file is open, or that the mark is elsewhere.
-            if let [1, mark @ ..] = &*bytes {
+            if let [0x01 | 0x21, mark @ ..] = &*bytes {
                 let version = decode::<Mark>(mark).unwrap().version_dot();
                 let known = self.versions.entry(version).or_insert_with(|| contents.clone());
                 assert_eq!(
