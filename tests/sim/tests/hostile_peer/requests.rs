@@ -1,0 +1,230 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A replica answers requests from hosts with too little access, and requests that are damaged.
+
+use ficus_sim::cluster::{host_id, Cluster, Only};
+use ficus_sim::codec::decode;
+use ficus_sim::error::{Error, Result, Unless};
+use ficus_sim::layer::{File, Layer, Node, OpenRequest};
+use ficus_sim::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMode};
+use ficus_sim::replication::exchange::{ChangesRequest, Notification, Progress, Want};
+use ficus_sim::replication::ids::{Dot, FileId, ReplicaId};
+use ficus_sim::replication::roster::{Access, Member};
+use ficus_sim::rng::Rng;
+use ficus_sim::sys;
+use ficus_sim::transport::{answer, Client, Link};
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
+
+const GUEST: usize = 20;
+/// The operations from this number on change files.
+const FIRST_WRITING: u8 = 48;
+
+/// Keeps requests instead of sending them.
+#[derive(Default)]
+struct Recorder(Mutex<Vec<Vec<u8>>>);
+
+impl Link for Recorder {
+    fn call(&self, request: &[u8]) -> Result<sys::Vec<u8>> {
+        self.post(request).and(Err(Error::ENOTCONN))
+    }
+
+    fn post(&self, request: &[u8]) -> Result {
+        self.0.lock().unwrap().push(request.to_vec());
+        Ok(())
+    }
+
+    fn is_up(&self) -> bool {
+        true
+    }
+}
+
+/// The in-memory disk has no holes and reserves no space, so this refuses large files for it.
+struct SmallFiles(Arc<dyn Layer>);
+
+impl SmallFiles {
+    fn allow(size: u64) -> Result {
+        (size < 1 << 16).then_some(()).ok_or(Error::EFBIG)
+    }
+}
+
+impl Layer for SmallFiles {
+    fn below(&self) -> Option<&dyn Layer> {
+        Some(&*self.0)
+    }
+
+    fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
+        Self::allow(change.size.unwrap_or(0)).and_then(|()| self.0.set_attributes(node, change))
+    }
+
+    fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
+        Self::allow(offset).and_then(|()| self.0.write(file, offset, data))
+    }
+
+    fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
+        Self::allow(offset.max(length))?;
+        self.0.allocate(file, mode, offset, length).unless(Error::EOPNOTSUPP).map(drop)
+    }
+}
+
+struct Server {
+    cluster: Cluster,
+    exports: Only,
+    /// One of each operation, which succeed in this order for a host that may write.
+    requests: Vec<Vec<u8>>,
+}
+
+impl Server {
+    fn new(access: Option<Access>) -> Server {
+        let cluster = Cluster::new(1, 2);
+        let user = cluster.user(0);
+        user.mkdir("dir").unwrap();
+        user.write("dir/file", "contents").unwrap();
+        user.set_xattr("dir/file", "user.key", "value").unwrap();
+        user.make("link", Kind::Symlink, "dir").unwrap();
+        if let Some(access) = access {
+            cluster.machine(0).replica.share(host_id(GUEST), access).unwrap();
+        }
+        cluster.settle();
+        let exports = Only(Arc::new(SmallFiles(user.0)));
+        Server { requests: every_request(&cluster), cluster, exports }
+    }
+
+    fn ask(&self, request: &[u8]) -> Result {
+        match decode(&answer(&self.exports, &host_id(GUEST).key, request).unwrap()).unwrap() {
+            0 => Ok(()),
+            errno => Err(Error::from_errno(errno)),
+        }
+    }
+
+    fn ask_damaged(&self, rng: &mut Rng) -> Result {
+        let mut request = rng.pick(&self.requests).unwrap().clone();
+        for _ in 0..=rng.below(2) {
+            let (at, other) = (rng.below(request.len()), rng.pick(&self.requests).unwrap());
+            match rng.below(6) {
+                0 => request.truncate(at + 1),
+                1 => request[0] = other[0],
+                2 => drop(request.splice(at..at, [0xff; 9].into_iter().take(rng.below(10)))),
+                3 => request[at] = rng.draw() as u8,
+                4 => request[at] = *rng.pick(b"\0\x01\x02\x03./").unwrap(),
+                _ => request[at] ^= 1 << rng.below(8),
+            }
+        }
+        self.ask(&request)
+    }
+}
+
+fn every_request(cluster: &Cluster) -> Vec<Vec<u8>> {
+    let (user, replica) = (cluster.user(0), cluster.machine(0).replica.clone());
+    let id = |path| user.0.file_id(&user.node(path).unwrap()).unwrap();
+    let [dir, node, link] = ["dir", "dir/file", "link"].map(|path| Node::Remote(id(path)));
+    let (root, file) = (Node::Remote(FileId::ROOT), File::Remote(id("dir/file")));
+    let Ok(Node::Stored(inode)) = user.node("dir/file") else { panic!("the file is not stored") };
+    let version = replica.version_of(&inode).unwrap().unwrap();
+    let asker = Member { replica: ReplicaId(7), host: host_id(GUEST), forgotten: false };
+    let (also, merged) = (sys::Vec(vec![version.id]), replica.merged().ok());
+    let changes = ChangesRequest { asker, cursor: Dot::ZERO, roster_digest: 0, also, merged };
+    let (progress, versions) = (Progress::default(), sys::Vec(vec![version]));
+    let want = Want { id: version.id, version: version.version, offset: 0 };
+    let change = AttributeChange { permissions: Some(0o640), size: Some(3), ..Default::default() };
+
+    let recorder = Arc::new(Recorder::default());
+    let client = Client::new(recorder.clone(), replica.identity.volume, replica.identity.name);
+    let _ = [
+        Client::locate(recorder.clone(), replica.identity.name).map(drop),
+        client.roster().map(drop),
+        client.changes(&changes).map(drop),
+        client.fetch(&[want], 4096, &mut |_| Ok(())),
+        client.notify(&Notification { host: asker.host.key, progress, news: true, versions }),
+        client.progress(asker.replica).map(drop),
+        client.lookup(&dir, b"file").map(drop),
+        client.read_dir(&dir, 0, &mut |_| true).map(drop),
+        client.attributes(&node).map(drop),
+        client.read_link(&link).map(drop),
+        client.xattr(&node, b"user.key").map(drop),
+        client.xattr_names(&node).map(drop),
+        client.open(&node, &OpenRequest::default()).map(drop),
+        client.read(&file, 1, &mut [0; 4]).map(drop),
+        client.sync(true),
+        client.sync_file(&file, true),
+        client.space().map(drop),
+        client.create(&root, b"n", &NewFile::private(Kind::Directory)).map(drop),
+        client.link(&node, &root, b"ab"),
+        client.rename((&root, b"ab"), (&dir, b"cd"), RenameMode::Replace),
+        client.remove(&dir, b"cd", false),
+        client.set_attributes(&node, &change),
+        client.set_xattr(&node, b"user.new", b"value", XattrMode::Any),
+        client.remove_xattr(&node, b"user.key"),
+        client.open(&node, &OpenRequest { writable: true, ..Default::default() }).map(drop),
+        client.write(&file, 1, b"data"),
+        client.allocate(&file, 0, 0, 16),
+    ];
+    let requests = recorder.0.lock().unwrap().clone();
+    requests
+}
+
+#[test]
+fn the_sample_has_every_operation_and_a_writer_is_refused_none() {
+    let server = Server::new(Some(Access::ReadWrite));
+    let known = (0..128).filter(|&number| server.ask(&[number]) != Err(Error::EOPNOTSUPP));
+    let sampled = server.requests.iter().map(|request| request[0]);
+    assert_eq!(BTreeSet::from_iter(known), BTreeSet::from_iter(sampled));
+    for request in &server.requests {
+        assert_eq!(server.ask(request), Ok(()), "operation {}", request[0]);
+    }
+}
+
+#[test]
+fn a_host_without_a_grant_finds_no_volume() {
+    for access in [None, Some(Access::None)] {
+        let (server, mut rng) = (Server::new(access), Rng(1));
+        let changes = server.cluster.machine(0).device.lock().changes;
+        for request in &server.requests {
+            assert_eq!(server.ask(request), Err(Error::ENODEV), "operation {}", request[0]);
+        }
+        assert!((0..5000).all(|_| server.ask_damaged(&mut rng).is_err()));
+        assert_eq!(server.cluster.machine(0).device.lock().changes, changes);
+    }
+}
+
+#[test]
+fn a_read_only_host_changes_no_file_and_no_grant() {
+    let (server, mut rng) = (Server::new(Some(Access::ReadOnly)), Rng(2));
+    let machine = server.cluster.machine(0);
+    let state = || {
+        machine.replica.publish_all().unwrap();
+        let head = machine.replica.progress(&host_id(GUEST).key).unwrap().head;
+        (machine.user.album().unwrap(), machine.replica.roster().unwrap().grants().to_vec(), head)
+    };
+    let before = state();
+    for request in &server.requests {
+        let expected = if request[0] < FIRST_WRITING { Ok(()) } else { Err(Error::EROFS) };
+        assert_eq!(server.ask(request), expected, "operation {}", request[0]);
+    }
+    let answered = (0..20_000).filter(|_| server.ask_damaged(&mut rng).is_ok()).count();
+    assert!(answered > 500, "only {answered} damaged requests got past the decoder");
+    assert_eq!(state(), before);
+}
+
+#[test]
+fn a_host_cannot_ask_in_the_name_of_another() {
+    let server = Server::new(Some(Access::ReadWrite));
+    let asker = server.cluster.machine(1).replica.member();
+    for asker in [asker, Member { host: host_id(GUEST), ..asker }] {
+        let (cursor, also) = (Dot::ZERO, sys::Vec::new());
+        let request = ChangesRequest { asker, cursor, roster_digest: 0, also, merged: None };
+        assert_eq!(server.cluster.client(GUEST, 0).changes(&request).err(), Some(Error::EACCES));
+    }
+}
+
+#[test]
+fn damaged_requests_leave_a_volume_that_still_replicates() {
+    for seed in 0..100 {
+        let (server, mut rng) = (Server::new(Some(Access::ReadWrite)), Rng(seed));
+        let answered = (0..1000).filter(|_| server.ask_damaged(&mut rng).is_ok()).count();
+        assert!(answered > 20, "seed {seed}: only {answered} requests got past the decoder");
+        server.cluster.user(0).write("afterwards", "sound").unwrap();
+        assert_eq!(server.cluster.carry(0, 1), 0, "seed {seed}");
+        assert_eq!(server.cluster.user(1).read("afterwards").unwrap(), "sound");
+    }
+}
