@@ -51,7 +51,7 @@ test_a_read_only_host_follows_but_cannot_write() {
     expect_error 'read-only' chmod 777 $dir/file
     expect_error 'read-only' rm -f $dir/file
   done
-  expect_refusal 'read-only' on b ficus volume share vol b
+  expect_refusal 'read-only' on b ficus volume unshare vol a
 
   echo more >>a/file
   eventually expect_lines b/file secret more

@@ -89,7 +89,7 @@ test_an_owner_resolves_a_conflict_without_root() {
   other=$(other_version b)
   kept=$(<"b/$other")
 
-  expect_refusal 'denied|not permitted' as_user b 1001 ficus resolve /mnt/notes.txt --keep "/mnt/$other"
+  expect_refusal 'no file of yours' as_user b 1001 ficus resolve /mnt/notes.txt --keep "/mnt/$other"
   expect_equal "$(as_user b 1000 ficus conflicts /mnt --json | jq length)" 1
   as_user b 1000 ficus resolve /mnt/notes.txt --keep "/mnt/$other"
   expect_settled notes.txt "$kept"
@@ -111,6 +111,21 @@ test_a_conflict_over_a_255_byte_name_keeps_both_versions() {
   with_an_update_conflict "$(printf 'n%.0s' {1..251}).txt"
   expect_versions a 'from a' 'from b'
   expect_match "$(other_version a)" '^n+\.ficus-conflict-[ab]-[^.]+\.txt$'
+}
+
+test_repeated_conflicts_keep_one_version_for_each_writer() {
+  local loser
+  with_an_update_conflict notes
+  read -r _ loser <"a/$(other_version a)"
+  lab cut a b
+  # Each goes on with its own version.
+  for host in a b; do
+    name=notes
+    [[ $host != "$loser" ]] || name=$(other_version $host)
+    echo again from $host >"$host/$name"
+  done
+  heal
+  expect_versions a 'again from a' 'again from b'
 }
 
 test_three_writers_leave_three_versions() {
