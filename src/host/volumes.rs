@@ -145,10 +145,14 @@ impl Host {
         let site = Site::claim(path)?;
         let returning = site.roster().is_some();
         let replica = site.join(roster, self.identity()?)?;
-        // The store is made by now. If the link fails here, the first pass enrols it instead.
         if returning {
-            let _ = replica.drop_reclaimed(&source);
+            // Half done, it must not be pulled from, so it is forgotten again.
+            replica.drop_reclaimed(&source).inspect_err(|_| {
+                replica.learn_forgotten();
+                let _ = replica.close();
+            })?;
         } else if let Ok(progress) = source.progress(replica.identity.replica) {
+            // Asking enrols it. If the link fails here, its first pass does that instead.
             let (asker, cursor) = (replica.member(), progress.head);
             let _ = source.changes(&ChangesRequest {
                 asker,

@@ -98,8 +98,10 @@ impl Follower {
 
     fn read_log(&mut self, pass: &mut Pass<'_>, intake: &Intake<'_>) -> Result<ReplicaId> {
         let (mut cursor, mut also) = (self.cursor, self.stalled.try_clone()?);
+        let (mut floor, mut acknowledged) = (0, !pass.replica.is_read_only());
         loop {
             let mut reply = self.ask(pass, cursor, take(&mut also))?;
+            floor = reply.advance_from(floor)?;
             (cursor, pass.remaining) = (reply.cursor, reply.remaining);
             (pass.pulse)(reply.remaining)?;
             pass.take(take(&mut reply.changes))?;
@@ -118,7 +120,8 @@ impl Follower {
                 let whole =
                     pass.refused.is_empty() && pass.backlog.changes.len() == pass.waiting.len();
                 // A read-only replica's row goes with its next request.
-                if whole && intake.absorb(reply.replica, ledger)? && pass.replica.is_read_only() {
+                if whole && intake.absorb(reply.replica, ledger)? && !acknowledged {
+                    acknowledged = true;
                     continue;
                 }
                 pass.replica.stats.passes.add(1);

@@ -122,6 +122,11 @@ pub(super) fn attend(group: &Group, peer: &Peer, stop: &Stop) {
     loop {
         let seen = group.replica.bell.count();
         if stop.is_set() {
+            // The peer will come to pull, and so learn that the volume has gone.
+            if peer.is_answering() && group.access(peer).is_ok_and(|access| access != Access::None)
+            {
+                let _ = tell(group, peer, &mut attendant.told, true);
+            }
             return;
         }
         let wake = attendant.step().unwrap_or(now_ms() + FIRST_RETRY_MS);

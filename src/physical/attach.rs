@@ -102,7 +102,7 @@ impl Site {
     /// volume has forgotten starts again under a new id.
     pub fn join(self, mut roster: Roster, host: HostId) -> Result<Arc<Replica>, Refusal> {
         if let Some((id, own)) = &self.existing {
-            if own.volume != roster.volume || !roster.is_forgotten(*id) {
+            if own.volume != roster.volume || !(roster.is_forgotten(*id) || own.is_forgotten(*id)) {
                 return Err(self.occupied(own));
             }
             roster.merge(own)?;

@@ -74,7 +74,7 @@ impl Catalog {
     pub(super) fn note_tombstone(&mut self, record: &Record, position: u64) -> Result {
         let location = Location::Grave(self.graveyard_end());
         self.graveyard.append(&seal(&encode(record)?)?)?;
-        self.extents.tombstones += 1;
+        self.extents.tombstones = self.extents.tombstones.saturating_add(1);
         self.note(record.mark.id, Slot { position, location })
     }
 

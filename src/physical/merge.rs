@@ -19,6 +19,9 @@ use crate::replication::mark::Mark;
 use crate::replication::record::{Properties, Record};
 use crate::replication::version::VersionVector;
 
+/// More events than any volume sees. A peer that is further ahead could use up the counters.
+const MAX_CLOCK_JUMP: u64 = 1 << 40;
+
 /// What to do about a record that the tree cannot take as it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Resolve {
@@ -85,6 +88,9 @@ impl Replica {
         let mut tree = self.lock_sound()?;
         let head = tree.state.head;
         let mut merge = Merge::new(resolve, pending);
+        if change.record.mark.clock().saturating_sub(tree.state.clock) > MAX_CLOCK_JUMP {
+            return Err(Error::EBADMSG);
+        }
         tree.observe(&change.record.mark);
         let outcome = tree.merge(change, shadow, &mut merge)?;
         if tree.state.head != head {

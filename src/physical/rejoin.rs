@@ -36,7 +36,10 @@ impl Replica {
                 also,
                 merged: None,
             };
-            source.changes(&request).inspect(|reply| cursor = reply.cursor)
+            let reply = source.changes(&request)?;
+            reply.advance_from(cursor.counter)?;
+            cursor = reply.cursor;
+            Ok(reply)
         };
         let (replica, ledger) = loop {
             if let Changes { replica, ledger: Some(ledger), roster, .. } = ask(Vec::new())? {

@@ -162,7 +162,11 @@ impl Tree<'_> {
         };
         let before = (unique, object.open, object.mark.try_clone()?);
 
-        object.mark.names.retain(|name| places.contains(&name.place));
+        if object.mark.names.iter().any(|name| !places.contains(&name.place)) {
+            object.mark.names.retain(|name| places.contains(&name.place));
+            // It may only have been renamed, so this is no removal of its contents.
+            object.mark.history.add(self.tick(), self.lineage())?;
+        }
         for place in places {
             if !object.mark.is_at(place) {
                 let dot = self.tick();

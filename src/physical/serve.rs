@@ -15,8 +15,10 @@ use crate::replication::ids::FileId;
 use crate::replication::roster::{Access, Member};
 use crate::replication::version::VersionVector;
 
-/// The log entries read for one reply, which bounds how long users wait for the lock.
-const MAX_ENTRIES: u64 = 256;
+/// The log entries read for one reply, and the live files among them, which cost more. These bound
+/// how long users wait for the lock.
+const MAX_ENTRIES: u64 = 4096;
+const MAX_LIVING: usize = 256;
 const PIECE: usize = 256 << 10;
 /// What a piece counts against the budget besides its data.
 const PIECE_COST: usize = 32;
@@ -25,6 +27,7 @@ const PIECE_COST: usize = 32;
 struct Reply {
     changes: Vec<Change>,
     bytes: usize,
+    living: usize,
     /// The files looked at, and whether each was described.
     seen: Map<FileId, bool>,
 }
@@ -161,7 +164,9 @@ impl Tree<'_> {
 
         let first = self.first_entry_after(request.cursor)?;
         let (mut next, end) = (first, self.state.catalog.entries());
-        while next < end.min(first + MAX_ENTRIES) && (next == first || reply.bytes < REPLY_BUDGET) {
+        while next < end.min(first + MAX_ENTRIES)
+            && (next == first || (reply.bytes < REPLY_BUDGET && reply.living < MAX_LIVING))
+        {
             if let Some((id, slot)) = self.state.catalog.current(self.store, next)? {
                 self.describe_with_ancestors(id, slot.position, &mut reply)?;
             }
@@ -219,6 +224,7 @@ impl Tree<'_> {
             Found::Unknown => return Ok(()),
             Found::Dead(tombstone) => (tombstone, None),
             Found::Live(object) => {
+                reply.living += 1;
                 let whole = object.mark.version.is_some() && !self.is_dirty(&object.inode);
                 let size = whole.then(|| self.disk.attributes(&object.inode)).transpose()?;
                 (self.record(&object)?, size.map(|attributes| attributes.size))

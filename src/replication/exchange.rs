@@ -8,7 +8,7 @@ use super::record::Record;
 use super::roster::{Member, Roster};
 use super::version::VersionVector;
 use crate::codec::coded_struct;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::platform::Vec;
 
 /// The most files that one request may name.
@@ -54,6 +54,15 @@ pub struct Changes {
     pub ledger: Option<Ledger>,
 }
 coded_struct!(Changes { replica, roster, changes, cursor, remaining, ledger });
+
+impl Changes {
+    /// The cursor's counter. Short of the log's end it must have passed `floor`, or asking on
+    /// would never end.
+    pub fn advance_from(&self, floor: u64) -> Result<u64> {
+        let moved = self.ledger.is_some() || self.cursor.counter > floor;
+        moved.then_some(self.cursor.counter).ok_or(Error::EPROTO)
+    }
+}
 
 /// Asks for one version's contents from an offset on.
 #[derive(Clone, Copy, Debug)]

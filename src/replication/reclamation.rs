@@ -55,7 +55,10 @@ impl Ledger {
         if self.0.get(index).is_none_or(|row| row.replica != replica) {
             self.0.insert(index, Row { replica, merged: VersionVector::default() })?;
         }
-        self.0.get_mut(index).map_or(Ok(false), |row| row.merged.join(merged, lineage))
+        let Some(row) = self.0.get_mut(index) else { return Ok(false) };
+        // The roster travels ahead of the ledger, so every real log's writer is known.
+        let mut known = merged.dots().iter().filter(|dot| lineage.writer(dot.writer).is_some());
+        known.try_fold(false, |grew, &dot| Ok(row.merged.add(dot, lineage)? || grew))
     }
 
     /// Takes in the ledger that came with the end of `source`'s log, once all of that log and its

@@ -4,7 +4,7 @@
 
 use super::ids::{Dot, FileId};
 use super::mark::{Mark, Name, Place, Stamps, MAX_LINKS};
-use super::version::Lineage;
+use super::version::{Lineage, VersionVector};
 use crate::codec::{coded_struct, copy_of, TryClone};
 use crate::error::{Error, Result};
 use crate::platform::{insert_sorted, Vec};
@@ -134,10 +134,12 @@ impl Record {
                 && !xattr.name.contains(&0)
                 && xattr.value.len() <= XATTR_MAX
         };
+        let mut vectors =
+            mark.version.iter().map(|it| &it.vector).chain([&mark.history, &mark.removed]);
         let has_target = mark.kind == Kind::Symlink && mark.is_live();
         let sound = sound_id(mark.id)
             && (!mark.id.is_fixed() || (mark.kind == Kind::Directory && mark.names.is_empty()))
-            && mark.clock() <= Dot::MAX_COUNTER / 2
+            && vectors.all(|vector| vector.dots().len() <= VersionVector::MAX_RECEIVED)
             && mark.names.len() <= 2 * MAX_LINKS
             && mark.names.is_sorted_by(|a, b| a.dot < b.dot)
             && mark.names.iter().all(sound_name)

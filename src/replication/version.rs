@@ -78,6 +78,8 @@ pub struct VersionVector(Vec<Dot>);
 impl VersionVector {
     /// More lines than any real volume has; it bounds the work that a peer can cause.
     pub const MAX_ENTRIES: usize = 4096;
+    /// What comes from peers stops here, so that there is always room for local events.
+    pub const MAX_RECEIVED: usize = Self::MAX_ENTRIES / 2;
 
     pub fn of(dot: Dot) -> Result<Self> {
         let mut dots = Vec::with_capacity(1)?;
@@ -105,6 +107,8 @@ impl VersionVector {
     pub fn add(&mut self, dot: Dot, lineage: &Lineage) -> Result<bool> {
         if self.covers(dot, lineage) {
             return Ok(false);
+        } else if self.0.len() >= Self::MAX_ENTRIES {
+            return Err(Error::EOVERFLOW);
         }
         self.0.insert(self.0.partition_point(|&have| have < dot), dot)?;
         self.0.retain(|&have| have == dot || !lineage.covers(dot, have));
@@ -113,7 +117,9 @@ impl VersionVector {
 
     /// Returns whether anything was new.
     pub fn join(&mut self, other: &VersionVector, lineage: &Lineage) -> Result<bool> {
-        other.0.iter().try_fold(false, |grew, &dot| Ok(self.add(dot, lineage)? || grew))
+        let grew =
+            other.0.iter().try_fold(false, |grew, &dot| Ok(self.add(dot, lineage)? || grew))?;
+        (!grew || self.0.len() <= Self::MAX_RECEIVED).then_some(grew).ok_or(Error::EOVERFLOW)
     }
 }
 

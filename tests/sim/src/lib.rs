@@ -33,5 +33,6 @@ pub mod cluster;
 pub mod history;
 pub mod oracle;
 pub mod rng;
+pub mod station;
 pub mod sys;
 pub mod user;

@@ -92,9 +92,17 @@ fn cost_of_removing(files: u64) -> (u64, u64) {
     let user = cluster.user(0);
     let path = |file: u64| format!("d{}/f{file}", file / 1000);
     (0..files.div_ceil(1000)).for_each(|dir| user.mkdir(&format!("d{dir}")).unwrap());
-    (0..files).for_each(|file| drop(user.make(&path(file), Kind::Regular, "").unwrap()));
+    let for_each_file = |change: &dyn Fn(&str)| {
+        for file in 0..files {
+            change(&path(file));
+            if file % 20_000 == 19_999 {
+                cluster.machine(0).replica.publish_all().unwrap();
+            }
+        }
+    };
+    for_each_file(&|path| drop(user.make(path, Kind::Regular, "").unwrap()));
     spread(&cluster);
-    (0..files).for_each(|file| user.remove(&path(file)).unwrap());
+    for_each_file(&|path| user.remove(path).unwrap());
     cluster.machine(0).replica.publish_all().unwrap();
 
     let before = (requests(&cluster), cluster.traffic.bytes.load(Relaxed));
@@ -110,8 +118,8 @@ fn requests_grow_by_batches_and_not_by_files() {
     for files in [200, 20_000].into_iter().chain(is_soak().then_some(1_000_000)) {
         let (requests, bytes) = cost_of_removing(files);
         println!("{files} removals: {requests} requests, {bytes} bytes");
-        // Each of three logs is read once, in stretches of over 250 entries.
-        assert!(requests <= 5 + 3 * (files / 250), "{requests} requests for {files} files");
+        // Each of three logs is read once, in stretches of over 4,000 entries.
+        assert!(requests <= 5 + 3 * (files / 4000), "{requests} requests for {files} files");
         assert!(bytes <= 2000 + 3 * 48 * files, "{bytes} bytes for {files} files");
     }
 }

@@ -13,6 +13,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub(super) const ROOT: usize = 0;
+const MAX_JOURNAL: usize = 100_000;
 
 #[derive(Clone)]
 pub(super) struct Meta {
@@ -157,6 +158,10 @@ impl Ext4 {
             _ => {}
         }
         self.changes += 1;
+        // As ext4's timer would, at the latest.
+        if self.journal.len() > MAX_JOURNAL {
+            self.journal.clear();
+        }
         self.journal.push(Undo::Boundary);
         Ok(())
     }

@@ -17,6 +17,7 @@ pub use threads::{Event, Guard, Mutex, Socket, Thread};
 use crate::rng::Rng;
 use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::LazyLock;
 use std::time::Instant;
 
@@ -36,9 +37,20 @@ pub fn random() -> u64 {
     value
 }
 
+/// What the clock shows while it is stopped, or zero.
+static STOPPED_AT: AtomicU64 = AtomicU64::new(0);
+
+/// Stops the whole process's clock at `time`, or with zero lets it run. Waits still take real time.
+pub fn stop_clock(time: u64) {
+    STOPPED_AT.store(time, SeqCst);
+}
+
 pub fn now_ms() -> u64 {
     static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    START.elapsed().as_millis() as u64
+    match STOPPED_AT.load(SeqCst) {
+        0 => START.elapsed().as_millis() as u64,
+        time => time,
+    }
 }
 
 /// Whether `FICUS_TRACE` asks for the log, and for each step of a history.

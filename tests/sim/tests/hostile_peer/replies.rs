@@ -20,6 +20,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 const PEER: usize = 0;
 const VICTIM: usize = 1;
+const BYSTANDER: usize = 2;
 /// An honest pass over these volumes takes three or four.
 const MAX_REQUESTS: u32 = 1000;
 
@@ -150,6 +151,14 @@ impl Scene {
     fn recovers(&self) {
         assert_eq!(self.cluster.settle()["bad"].contents, "bad");
     }
+
+    /// Checks that the victim's own work still reaches a replica that never met the liar.
+    fn victim_still_replicates(&self) {
+        self.cluster.user(VICTIM).write("later", "later").unwrap();
+        self.cluster.machine(VICTIM).replica.publish_all().unwrap();
+        assert_eq!(self.cluster.pull(BYSTANDER, VICTIM), Ok(0));
+        assert_eq!(self.cluster.user(BYSTANDER).read("later").unwrap(), "later");
+    }
 }
 
 fn refuses_record(what: &str, alter: impl Fn(&mut Change) + Sync) {
@@ -241,10 +250,44 @@ fn absurd_counters_are_refused() {
 
 #[test]
 fn a_vector_with_too_many_entries_is_refused() {
-    let (scene, wide) = (Scene::new(), wide_vector(VersionVector::MAX_ENTRIES + 1));
-    let widen = |change: &mut Change| change.record.mark.removed = wide.try_clone().unwrap();
-    assert_eq!(scene.pass_with_record(scene.bad, widen), Err(Error::EBADMSG));
-    scene.recovers();
+    let wide = wide_vector(VersionVector::MAX_RECEIVED + 1);
+    refuses_record("wide", |change| change.record.mark.removed = wide.try_clone().unwrap());
+
+    let mut dots = wide_vector(VersionVector::MAX_ENTRIES).dots().to_vec();
+    dots.push(Dot { counter: 2, writer: WriterId(1) });
+    let bytes = ficus_sim::codec::encode(&ficus_sim::sys::Vec(dots)).unwrap();
+    assert_eq!(ficus_sim::codec::decode::<VersionVector>(&bytes), Err(Error::EBADMSG));
+}
+
+#[test]
+fn a_counter_at_the_limit_does_not_cut_the_victim_off() {
+    let scene = Scene::new();
+    let raise = |change: &mut Change| change.record.mark.modified.counter = Dot::MAX_COUNTER / 2;
+    scene.pass_with_record(scene.bad, raise).unwrap();
+    scene.victim_still_replicates();
+}
+
+#[test]
+fn a_record_with_a_vector_at_the_limit_does_not_cut_the_victim_off() {
+    let (scene, wide) = (Scene::new(), wide_vector(VersionVector::MAX_ENTRIES));
+    scene.cluster.user(PEER).chmod("plain", 0o600).unwrap();
+    let widen = |change: &mut Change| {
+        let mark = &mut change.record.mark;
+        (mark.history, mark.names[0].dot) = (wide.try_clone().unwrap(), wide.latest());
+    };
+    scene.pass_with_record(scene.id("plain"), widen).unwrap();
+    assert!(scene.cluster.user(VICTIM).0.find(scene.id("plain")).is_ok(), "its mark is lost");
+    scene.victim_still_replicates();
+}
+
+#[test]
+fn a_ledger_with_a_vector_at_the_limit_does_not_cut_the_victim_off() {
+    let (scene, wide) = (Scene::new(), wide_vector(VersionVector::MAX_ENTRIES));
+    let _ = scene.pass_with_reply(|reply| {
+        let ledger = reply.ledger.insert(Default::default());
+        ledger.credit(reply.replica, &wide, &Lineage::default()).unwrap();
+    });
+    scene.victim_still_replicates();
 }
 
 #[test]
@@ -300,4 +343,19 @@ fn contents_that_make_no_progress_end_the_pass() {
         assert_eq!(scene.on_disk(), before);
         scene.recovers();
     }
+}
+
+#[test]
+fn a_log_that_makes_no_progress_ends_the_pass() {
+    let scene = Scene::new();
+    assert!(scene.pass_with_reply(|reply| reply.ledger = None).is_err());
+    scene.recovers();
+}
+
+#[test]
+fn a_log_that_makes_no_progress_ends_a_rejoin() {
+    let scene = Scene::new();
+    let liar = scene.liar(&|reply| reply.ledger = None, &|_, piece, sink| sink(piece));
+    assert!(scene.cluster.machine(VICTIM).replica.drop_reclaimed(&liar).is_err());
+    scene.recovers();
 }

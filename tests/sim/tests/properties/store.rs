@@ -115,6 +115,11 @@ fn a_damaged_volume_file_is_survived() {
 }
 
 #[test]
+fn a_damaged_checkpoint_is_survived() {
+    survives(|disk, rng| damage_file(disk, ".ficus/checkpoint", Some(0), rng));
+}
+
+#[test]
 fn a_damaged_log_is_survived() {
     survives(|disk, rng| damage_file(disk, ".ficus/log", None, rng));
 }

@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A whole host, with its threads and connections, driven as the programs drive the module.
+
+use crate::host::{Caller, FileSystem, Host, MountOptions, MountRequest, REPORTS};
+use crate::sys::{Device, Socket};
+use crate::user::User;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+const ROOT: Caller = Caller { privileged: true, uid: 0 };
+
+pub struct Station {
+    pub name: String,
+    pub key: String,
+    pub host: Arc<Host>,
+}
+
+impl Station {
+    pub fn new(number: usize) -> Station {
+        let (name, key) = (format!("h{number}"), format!("{number:02}").repeat(32));
+        Device::new(number as u64).mount(&format!("/{name}"));
+        let station = Station { name, key, host: Host::new().unwrap() };
+        station.run(&format!("identify {} {}", station.name, station.key));
+        station
+    }
+
+    pub fn reply(&self, command: &str) -> String {
+        self.host.control(command.as_bytes(), ROOT).to_string()
+    }
+
+    #[track_caller]
+    pub fn run(&self, command: &str) {
+        assert_eq!(self.reply(command), "ok\n", "{command}");
+    }
+
+    pub fn connect(&self, other: &Station) {
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        self.connect_by(ours, other, theirs);
+    }
+
+    pub fn connect_by(&self, ours: UnixStream, other: &Station, theirs: UnixStream) {
+        self.run(&format!(
+            "connect {} {} {} dialed",
+            other.name,
+            other.key,
+            Socket::descriptor(ours)
+        ));
+        other.run(&format!(
+            "connect {} {} {} accepted",
+            self.name,
+            self.key,
+            Socket::descriptor(theirs)
+        ));
+    }
+
+    pub fn mount(&self, file_system: FileSystem, source: &str) -> User {
+        let request = MountRequest {
+            file_system,
+            source: source.as_bytes(),
+            lowers: &[],
+            options: MountOptions::default(),
+        };
+        User(self.host.mount(&request).unwrap())
+    }
+
+    pub fn user(&self) -> User {
+        self.mount(FileSystem::Logical, "vol")
+    }
+
+    pub fn column(&self, report: &str, index: usize) -> Vec<String> {
+        let text = self
+            .host
+            .report(REPORTS.iter().find(|it| it.name == report).unwrap())
+            .unwrap()
+            .to_string();
+        let mut values: Vec<String> =
+            text.lines().skip(1).map(|row| row.split(' ').nth(index).unwrap().into()).collect();
+        values.sort();
+        values
+    }
+}
+
+#[track_caller]
+pub fn eventually(condition: impl Fn() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !condition() {
+        assert!(Instant::now() < deadline, "it did not come about");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Each host is connected to the one before it alone, and has its replica from there.
+pub fn chain(length: usize, access: &str) -> Vec<Station> {
+    let stations: Vec<_> = (0..length).map(Station::new).collect();
+    stations[0].run("create vol /h0");
+    stations[1..]
+        .iter()
+        .for_each(|it| stations[0].run(&format!("share vol {} {} {access}", it.name, it.key)));
+    for pair in stations.windows(2) {
+        pair[1].connect(&pair[0]);
+        pair[1].run(&format!("join vol /{} {}", pair[1].name, pair[0].name));
+        pair[1].run(&format!("sync vol 60000 {}", pair[0].name));
+    }
+    stations
+}

@@ -1,0 +1,109 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Who reconciles with whom, and when. The clock is stopped, so nothing that waits for a timer
+//! happens until a test moves it.
+
+use ficus_sim::platform::EventOps;
+use ficus_sim::station::{chain, eventually, Station};
+use ficus_sim::sys::{now_ms, stop_clock};
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+/// The tests share the process's clock.
+fn own_clock() -> MutexGuard<'static, ()> {
+    static CLOCK: Mutex<()> = Mutex::new(());
+    let turn = CLOCK.lock().unwrap_or_else(PoisonError::into_inner);
+    stop_clock(0);
+    turn
+}
+
+fn pass_time(stations: &[Station], milliseconds: u64) {
+    stop_clock(now_ms() + milliseconds);
+    stations.iter().for_each(|station| station.user().0.replica().unwrap().bell.signal());
+}
+
+/// Lets every timer short of the periodic one run out, and leaves the clock stopped.
+fn come_to_rest(stations: &[Station]) {
+    let passes = || -> u64 {
+        stations.iter().map(|it| it.user().0.replica().unwrap().stats.passes.get()).sum()
+    };
+    eventually(|| {
+        let before = passes();
+        for _ in 0..4 {
+            pass_time(stations, 1000);
+            std::thread::sleep(Duration::from_millis(300));
+        }
+        passes() == before
+    });
+}
+
+fn holders(stations: &[Station]) -> usize {
+    stations.iter().filter(|station| station.user().read("f").is_ok()).count()
+}
+
+/// Copies a stream, leaving out the frames that want no reply.
+fn drop_notifications(mut from: UnixStream, mut to: UnixStream) -> std::io::Result<()> {
+    std::io::copy(&mut (&from).take(28), &mut to)?;
+    loop {
+        let mut frame = vec![0; 16];
+        from.read_exact(&mut frame)?;
+        frame.resize(16 + u32::from_le_bytes(frame[..4].try_into().unwrap()) as usize, 0);
+        from.read_exact(&mut frame[16..])?;
+        if frame[4] != 3 {
+            to.write_all(&frame)?;
+        }
+    }
+}
+
+#[test]
+fn a_change_whose_notification_is_lost_comes_with_the_periodic_pass() {
+    let (_clock, stations) = (own_clock(), chain(2, "rw"));
+    let ((ours, near), (far, theirs)) = (UnixStream::pair().unwrap(), UnixStream::pair().unwrap());
+    for (from, to) in [(&near, &far), (&far, &near)] {
+        let (from, to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+        std::thread::spawn(move || drop_notifications(from, to));
+    }
+    stations[1].connect_by(ours, &stations[0], theirs);
+    come_to_rest(&stations);
+
+    stations[0].user().write("f", "data").unwrap();
+    come_to_rest(&stations);
+    assert_eq!(holders(&stations), 1);
+    pass_time(&stations, 300_000);
+    eventually(|| holders(&stations) == 2);
+}
+
+#[test]
+fn reclamation_goes_round_the_ring_with_no_timer() {
+    let (_clock, stations) = (own_clock(), chain(5, "rw"));
+    for (index, station) in stations.iter().enumerate().skip(2) {
+        stations[..index - 1].iter().for_each(|other| station.connect(other));
+    }
+    stations[0].user().write("f", "data").unwrap();
+    come_to_rest(&stations);
+    assert_eq!(holders(&stations), 5);
+
+    stations[0].user().remove("f").unwrap();
+    eventually(|| {
+        stations.iter().all(|it| it.user().0.replica().unwrap().stats.reclaimed.get() == 1)
+    });
+}
+
+#[test]
+fn the_hub_of_a_star_tells_its_successor_first_and_the_rest_later() {
+    let (_clock, stations) = (own_clock(), chain(5, "rw"));
+    for leaf in 2..5 {
+        stations[leaf].run(&format!("disconnect h{}", leaf - 1));
+        stations[leaf].connect(&stations[0]);
+    }
+    come_to_rest(&stations);
+
+    stations[1].user().write("f", "data").unwrap();
+    eventually(|| holders(&stations) >= 2);
+    std::thread::sleep(Duration::from_secs(1));
+    assert!(holders(&stations) <= 3);
+    come_to_rest(&stations);
+    assert_eq!(holders(&stations), 5);
+}
