@@ -12,6 +12,7 @@ pub mod key;
 pub mod name;
 pub mod peers;
 pub mod report;
+pub mod resolvers;
 pub mod runtime;
 pub mod table;
 pub mod text;

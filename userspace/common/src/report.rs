@@ -106,6 +106,8 @@ pub struct Replica {
     pub stalled: Option<u64>,
     pub heard: Option<u64>,
     pub error: Option<String>,
+    /// Whether tombstones here wait for it to confirm them.
+    pub holds: bool,
 }
 
 pub fn replicas() -> Result<Vec<Replica>> {
@@ -120,6 +122,7 @@ pub fn replicas() -> Result<Vec<Replica>> {
             stalled: row.optional()?,
             heard: row.optional()?,
             error: row.optional()?,
+            holds: row.value::<String>()? == "yes",
         })
     })
 }

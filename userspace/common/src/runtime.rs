@@ -44,6 +44,12 @@ pub fn daemon_runs() -> Result<bool> {
     Ok(i32::from(whole.l_type) != libc::F_UNLCK)
 }
 
+/// The file that lists the failures of a volume's resolvers, opened for appending, and its path.
+pub fn resolver_failures(volume: &Name) -> Result<(File, PathBuf)> {
+    let path = directory()?.join("resolvers").join(volume.as_str());
+    Ok((open_lock(&path).map_err(|error| failure("open", &path, error))?, path))
+}
+
 /// The volumes that an administrator detached, which the daemon leaves alone.
 pub struct Holds(PathBuf);
 

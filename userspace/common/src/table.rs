@@ -71,41 +71,51 @@ fn parse_field(raw: &[u8]) -> Result<OsString> {
     Ok(OsString::from_vec(bytes))
 }
 
+fn parse_fields(line: &[u8]) -> Result<Vec<OsString>> {
+    ensure!(!line.contains(&0), "it holds a zero byte; save the file as UTF-8 text");
+    let words = split_comment(line).0.split(u8::is_ascii_whitespace);
+    words.filter(|word| !word.is_empty()).map(parse_field).collect()
+}
+
+/// Gives `take` each line and its fields, if any. An error gains the file and the line's number.
+pub(crate) fn each_line(
+    path: &str,
+    text: &[u8],
+    mut take: impl FnMut(&[u8], &[OsString]) -> Result<()>,
+) -> Result<()> {
+    ensure!(
+        !text.starts_with(b"\xff\xfe") && !text.starts_with(b"\xfe\xff"),
+        "{path}:1: the file is in UTF-16 or UTF-32; save it as UTF-8"
+    );
+    split_lines(text).enumerate().try_for_each(|(index, raw)| {
+        // Joining files leaves a mark at the start of any line.
+        let raw = raw.strip_prefix(BYTE_ORDER_MARK).unwrap_or(raw);
+        let taken = parse_fields(raw).and_then(|fields| take(raw, &fields));
+        taken.with_context(|| format!("{path}:{}", index + 1))
+    })
+}
+
 impl<E: Entry> Table<E> {
     pub fn load() -> Result<Self> {
         Self::parse(&read(Path::new(E::PATH))?)
     }
 
     pub fn parse(text: &[u8]) -> Result<Self> {
-        ensure!(
-            !text.starts_with(b"\xff\xfe") && !text.starts_with(b"\xfe\xff"),
-            "{}:1: the file is in UTF-16 or UTF-32; save it as UTF-8",
-            E::PATH
-        );
         let mut table = Self { lines: Vec::new() };
-        for (index, raw) in split_lines(text).enumerate() {
-            // Joining files leaves a mark at the start of any line.
-            let raw = raw.strip_prefix(BYTE_ORDER_MARK).unwrap_or(raw);
-            let entry =
-                table.parse_line(raw).with_context(|| format!("{}:{}", E::PATH, index + 1))?;
+        each_line(E::PATH, text, |raw, fields| {
+            let entry = (!fields.is_empty()).then(|| table.parse_entry(fields)).transpose()?;
             table.lines.push(Line { raw: raw.to_vec(), entry });
-        }
+            Ok(())
+        })?;
         Ok(table)
     }
 
-    fn parse_line(&self, raw: &[u8]) -> Result<Option<E>> {
-        ensure!(!raw.contains(&0), "it holds a zero byte; save the file as UTF-8 text");
-        let words = split_comment(raw).0.split(u8::is_ascii_whitespace);
-        let fields: Vec<_> =
-            words.filter(|word| !word.is_empty()).map(parse_field).collect::<Result<_>>()?;
-        if fields.is_empty() {
-            return Ok(None);
-        }
-        let entry = E::parse(&fields)?;
+    fn parse_entry(&self, fields: &[OsString]) -> Result<E> {
+        let entry = E::parse(fields)?;
         let name = entry.name();
         ensure!(self.get(name).is_none(), "{name} is listed twice; remove one of its lines");
         self.entries().try_for_each(|other| entry.check_against(other))?;
-        Ok(Some(entry))
+        Ok(entry)
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &E> {

@@ -4,7 +4,7 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{ArgGroup, Args, Parser, Subcommand};
 use ficus_common::address::Address;
 use ficus_common::key::Key;
 use ficus_common::name::Name;
@@ -61,13 +61,22 @@ pub enum Command {
         format: Format,
     },
     /// Settle a conflict for every replica, keeping one version and removing the others
+    #[command(group = ArgGroup::new("how").required(true))]
     Resolve {
-        /// The path in conflict, as `ficus conflicts` shows it
+        /// The path in conflict, as `ficus conflicts` shows it; with --auto, also a directory
         path: PathBuf,
         /// The version to keep, which may be PATH itself
-        #[arg(long, value_name = "VERSION_PATH")]
-        keep: PathBuf,
+        #[arg(long, value_name = "VERSION_PATH", group = "how")]
+        keep: Option<PathBuf>,
+        /// Run the resolvers of /etc/ficus/resolvers on the conflicts at or below PATH
+        #[arg(long, group = "how")]
+        auto: bool,
     },
+    /// Check /etc/ficus/resolvers and list its rules
+    Resolvers,
+    /// Run a volume's resolvers, but not those that have failed; for ficus-graftd
+    #[command(hide = true)]
+    RunResolvers { name: Name },
 }
 
 #[derive(Args)]
@@ -148,7 +157,7 @@ pub enum ReplicaCommand {
     /// Make a replica here of a volume that a peer has shared with this host
     Add {
         name: Name,
-        /// A directory on ext4; it is made if missing
+        /// A directory on ext4, made if missing; or this host's forgotten replica, to rejoin
         dir: PathBuf,
         /// The peer to copy from
         #[arg(long, value_name = "HOST")]
@@ -172,12 +181,22 @@ mod tests {
     #[test]
     fn alternatives_exclude_each_other() {
         let add = format!("peer add b {}", Key::of(b"b"));
-        for good in
-            ["volume attach a", "volume detach --all", "host key", &format!("{add} --no-dial")]
-        {
+        for good in [
+            "volume attach a",
+            "volume detach --all",
+            "host key",
+            "resolve a --auto",
+            &format!("{add} --no-dial"),
+        ] {
             assert!(parses(good), "{good}");
         }
-        for bad in ["volume attach", "volume detach a --all", &format!("{add} b --no-dial")] {
+        for bad in [
+            "volume attach",
+            "resolve a",
+            "resolve a --auto --keep b",
+            "volume detach a --all",
+            &format!("{add} b --no-dial"),
+        ] {
             assert!(!parses(bad), "{bad}");
         }
     }

@@ -82,7 +82,7 @@ impl Group {
 }
 
 /// Groups rows, with paths from the volume's root.
-fn group(rows: Vec<Conflict>) -> Vec<Group> {
+pub fn group(rows: Vec<Conflict>) -> Vec<Group> {
     let mut groups = Vec::new();
     let mut by_path = BTreeMap::new();
     for Conflict { kind, path, original } in rows {

@@ -2,6 +2,7 @@
 
 //! The `ficus` command, which is also the mount helper when it is run as `mount.ficus`.
 
+mod auto;
 mod cli;
 mod conflicts;
 mod host;
@@ -9,8 +10,10 @@ mod mount_helper;
 mod mounts;
 mod output;
 mod peer;
+mod rejoin;
 mod replica;
 mod resolve;
+mod resolvers;
 mod status;
 mod store;
 mod volume;
@@ -31,9 +34,10 @@ use crate::cli::{Command, HostPart, PeerCommand, ReplicaCommand, VolumeCommand};
 fn main() -> ExitCode {
     let called = std::env::args_os().next().unwrap_or_default();
     if Path::new(&called).ends_with("mount.ficus") {
-        let Err(error) = mount_helper::run(parse(mount_helper::USAGE_STATUS));
-        tell("mount.ficus", &format!("{error:#}"));
-        return ExitCode::from(mount_helper::FAILURE_STATUS);
+        return mount_helper::run(parse(mount_helper::USAGE_STATUS)).unwrap_or_else(|error| {
+            tell("mount.ficus", &format!("{error:#}"));
+            ExitCode::from(mount_helper::FAILURE_STATUS)
+        });
     }
     match run(parse(2)) {
         Ok(()) => ExitCode::SUCCESS,
@@ -92,7 +96,10 @@ fn run(command: Command) -> Result<()> {
         Command::Sync { path, with, timeout } => sync(&path, with.as_ref(), timeout),
         Command::Status { path, format } => status::show(path.as_deref(), format.json),
         Command::Conflicts { path, format } => conflicts::list(&path, format.json),
-        Command::Resolve { path, keep } => resolve::run(&path, &keep),
+        Command::Resolve { path, keep: Some(keep), .. } => resolve::run(&path, &keep),
+        Command::Resolve { path, keep: None, .. } => auto::at_path(&path),
+        Command::Resolvers => resolvers::list(),
+        Command::RunResolvers { name } => auto::unattended(&name),
     }
 }
 

@@ -2,17 +2,17 @@
 
 //! `mount.ficus`: loads the module and attaches the volume, so that mounting needs no daemon.
 
-use std::convert::Infallible;
 use std::ffi::{OsStr, OsString};
 use std::fs;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, ExitCode, Stdio};
 
 use anyhow::{ensure, Context, Result};
 use clap::Parser;
 use ficus_common::name::Name;
+use ficus_common::text::one_line;
 use ficus_common::voltab::Voltab;
 use ficus_common::{control, report};
 
@@ -65,8 +65,8 @@ impl Arguments {
     }
 }
 
-/// Ends by becoming `mount -i`, which knows every generic option and prints the kernel's messages.
-pub fn run(mut arguments: Arguments) -> Result<Infallible> {
+/// Leaves the rest to `mount -i`, which knows every generic option and prints the kernel's messages.
+pub fn run(mut arguments: Arguments) -> Result<ExitCode> {
     if arguments.needs_replica() {
         load_module()?;
         if let Some(name) = volume_meant(&arguments.source)? {
@@ -85,8 +85,21 @@ pub fn run(mut arguments: Arguments) -> Result<Infallible> {
     for options in &arguments.options {
         mount.arg("-o").arg(options);
     }
-    Err(mount.arg("--").arg(&arguments.source).arg(&arguments.dir).exec())
-        .context("cannot run mount")
+    mount.arg("--").arg(&arguments.source).arg(&arguments.dir).stdout(Stdio::inherit());
+    let done = mount.output().context("cannot run mount")?;
+    let _ = io::stderr().write_all(tidy(&done.stderr).as_bytes());
+    let status = done.status.code().and_then(|code| u8::try_from(code).ok());
+    Ok(status.unwrap_or(FAILURE_STATUS).into())
+}
+
+/// The module's reason is all there is to know, so mount(8)'s wrapping of it is taken off.
+fn tidy(complaint: &[u8]) -> String {
+    const CALL: &str = "fsconfig() failed: ";
+    let mut lines: Vec<_> = complaint.split(|&byte| byte == b'\n').map(one_line).collect();
+    if lines.iter().any(|line| line.contains(CALL)) {
+        lines.retain(|line| !line.trim_start().starts_with("dmesg(1)"));
+    }
+    lines.join("\n").replacen(CALL, "", 1)
 }
 
 fn load_module() -> Result<()> {

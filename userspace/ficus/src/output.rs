@@ -8,7 +8,7 @@ use std::path::Path;
 
 use anyhow::{anyhow, Context, Error, Result};
 use ficus_common::escape::escape;
-use ficus_common::text::{is_hidden, tell};
+use ficus_common::text::{is_hidden, show, tell};
 use serde_json::Value;
 
 pub fn line(text: &str) -> Result<()> {
@@ -31,6 +31,15 @@ pub fn advise(error: Error, advice: &str) -> Error {
 /// "1 file" or "2 files".
 pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// A path as one word of a command that people may paste.
+pub fn shell_word(path: &Path) -> String {
+    let text = show(path);
+    if text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
+        return text;
+    }
+    format!("'{}'", text.replace('\'', r"'\''"))
 }
 
 pub fn table<const N: usize>(headings: [&str; N], mut rows: Vec<[String; N]>) -> Result<()> {

@@ -13,7 +13,7 @@ use ficus_common::name::Name;
 use ficus_common::peers::Peers;
 use ficus_common::{report, runtime};
 
-use crate::{output, peer, store};
+use crate::{output, peer, rejoin, store};
 
 const CONNECTION_WAIT: Duration = Duration::from_secs(20);
 /// A daemon that was started just before this command gets this long to show itself.
@@ -39,12 +39,19 @@ pub fn forget(name: &Name, host: &Name) -> Result<()> {
 
 fn join(name: &Name, dir: &Path, from: &Name) -> Result<()> {
     // Mistakes that can be seen at once are reported before any wait.
-    store::voltab_without(name)?;
+    let returning = rejoin::own_store(name, dir)?;
+    if returning.is_none() {
+        store::voltab_without(name)?;
+    }
     peer::find(&Peers::load()?, from)?;
     let start = Instant::now();
     loop {
         await_connection(from, start)?;
-        match store::establish(name, dir, |volume| control::join(volume, from)) {
+        let outcome = match &returning {
+            Some(store) => rejoin::run(name, store, from),
+            None => store::establish(name, dir, |volume| control::join(volume, from)),
+        };
+        match outcome {
             // When both hosts dial at once, the first connection seen may be the one dropped.
             Err(error) if is_lost_connection(&error) && start.elapsed() < CONNECTION_WAIT => {
                 thread::sleep(POLL);

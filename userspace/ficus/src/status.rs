@@ -18,7 +18,9 @@ struct Status {
     volume: Attached,
     /// This host, as the volume knows it.
     host: Option<String>,
-    /// The replicas on other hosts.
+    /// The others have given up this host's replica.
+    forgotten: bool,
+    /// Every replica but this one.
     others: Vec<Replica>,
 }
 
@@ -36,10 +38,18 @@ fn host_of(replica: &Replica) -> &str {
 }
 
 impl Status {
+    fn new(volume: Attached, replicas: &[Replica]) -> Self {
+        let rows = replicas.iter().filter(|row| row.volume == volume.name).cloned();
+        let (mut own, others): (Vec<_>, _) = rows.partition(|row| row.id == volume.replica);
+        let forgotten = own.iter().any(|row| row.state == "forgotten");
+        Self { volume, host: own.pop().and_then(|row| row.host), forgotten, others }
+    }
+
     /// Changes that are not published yet are in no peer's count, but no peer has them either.
     fn matches(&self, replica: &Replica) -> bool {
         let pending = [replica.incoming, replica.outgoing, replica.stalled];
         replica.state == "in-sync"
+            && !self.forgotten
             && pending.iter().all(|number| number.unwrap_or(0) == 0)
             && self.volume.unpublished == 0
             && self.volume.error.is_none()
@@ -55,7 +65,9 @@ impl Status {
 
     fn headline(&self) -> String {
         let waiting: Vec<_> = self.live().filter(|r| !self.matches(r)).map(host_of).collect();
-        if let Some(error) = &self.volume.error {
+        if self.forgotten {
+            "this host's replica has been forgotten, and no longer replicates".to_owned()
+        } else if let Some(error) = &self.volume.error {
             format!("cannot publish changes ({error}); check the store's disk and dmesg")
         } else if self.in_sync() {
             "in sync".to_owned()
@@ -90,6 +102,48 @@ impl Status {
         parts.join(", ")
     }
 
+    /// A host that has rejoined is not forgotten, though its earlier replica is.
+    fn is_superseded(&self, replica: &Replica) -> bool {
+        let mut present = self.live().map(|live| &live.host).chain([&self.host]);
+        replica.state == "forgotten" && present.any(|host| *host == replica.host)
+    }
+
+    fn how_to_rejoin(&self) -> String {
+        let Attached { name, store, .. } = &self.volume;
+        let from = self.live().next().map_or("HOST", host_of);
+        format!(
+            "  to rejoin, keeping the changes made here: unmount it, then run \
+             `ficus replica add {name} {} --from {from}`",
+            output::shell_word(store)
+        )
+    }
+
+    fn holders(&self) -> impl Iterator<Item = &Replica> {
+        self.live().filter(|replica| replica.holds)
+    }
+
+    fn reclamation(&self) -> Vec<String> {
+        let Attached { name, removed, .. } = &self.volume;
+        if *removed == 0 {
+            return Vec::new();
+        }
+        let mut line = format!(
+            "  {} (about 100 bytes each) awaiting reclamation",
+            count(*removed, "tombstone")
+        );
+        let holders: Vec<_> = self.holders().map(host_of).collect();
+        if !holders.is_empty() {
+            line += &format!(", held up by {}", holders.join(", "));
+        }
+        line += "; the removed files' space is free already";
+        // Forgetting cannot be undone, so it is not suggested for a replica that answers.
+        let absent = self.holders().filter(|replica| replica.state == "unreachable");
+        let ways_out = absent.map(host_of).map(|host| {
+            format!("  if {host} is gone for good, run `ficus replica forget {name} {host}`")
+        });
+        [line].into_iter().chain(ways_out).collect()
+    }
+
     fn lines(&self) -> Vec<String> {
         let volume = &self.volume;
         let access = if volume.access == "ro" { ", read-only" } else { "" };
@@ -97,16 +151,22 @@ impl Status {
             format!("{}: {}", volume.name, self.headline()),
             format!("  stored in {}{access}", text::show(&volume.store)),
         ];
-        lines.extend(self.others.iter().map(|r| format!("  {}: {}", host_of(r), self.describe(r))));
+        if self.forgotten {
+            // What it knows of the others stopped being true when they stopped talking to it.
+            lines.push(self.how_to_rejoin());
+            return lines;
+        }
+        let shown = self.others.iter().filter(|replica| !self.is_superseded(replica));
+        lines.extend(shown.map(|r| format!("  {}: {}", host_of(r), self.describe(r))));
         for (number, noun, rest) in [
             (volume.unpublished, "changed file", " not yet offered to peers"),
             (volume.conflicts, "conflict", "; see `ficus conflicts`"),
-            (volume.removed, "removed file", " awaiting reclamation"),
         ] {
             if number > 0 {
                 lines.push(format!("  {}{rest}", count(number, noun)));
             }
         }
+        lines.extend(self.reclamation());
         lines
     }
 
@@ -122,6 +182,7 @@ impl Status {
                 "stalled": replica.stalled,
                 "heard": replica.heard,
                 "error": replica.error,
+                "holds": replica.holds,
             })
         });
         let volume = &self.volume;
@@ -136,6 +197,8 @@ impl Status {
             "unpublished": volume.unpublished,
             "conflicts": volume.conflicts,
             "removed": volume.removed,
+            "held_by": self.holders().map(host_of).collect::<Value>(),
+            "forgotten": self.forgotten,
             "error": volume.error,
             "replicas": replicas.collect::<Value>(),
         });
@@ -164,11 +227,7 @@ pub fn show(path: Option<&Path>, json: bool) -> Result<()> {
         absent = detached(&volumes);
     }
     let replicas = report::replicas()?;
-    let statuses = volumes.into_iter().map(|volume| {
-        let rows = replicas.iter().filter(|row| row.volume == volume.name).cloned();
-        let (mut local, others): (Vec<_>, _) = rows.partition(|row| row.state == "local");
-        Status { volume, host: local.pop().and_then(|row| row.host), others }
-    });
+    let statuses = volumes.into_iter().map(|volume| Status::new(volume, &replicas));
     if json {
         let absent = absent.iter().map(|name| {
             json!({"name": name.as_str(), "attached": false, "in_sync": false, "replicas": []})
@@ -202,6 +261,7 @@ mod tests {
             stalled: Some(0),
             heard: Some(600),
             error: None,
+            holds: false,
         };
         let others =
             vec![replica("b", "in-sync"), replica("c", "in-sync"), replica("d", "forgotten")];
@@ -217,7 +277,7 @@ mod tests {
             removed: 0,
             error: None,
         };
-        Status { volume, host: Some("a".into()), others }
+        Status { volume, host: Some("a".into()), forgotten: false, others }
     }
 
     #[test]
@@ -239,6 +299,34 @@ mod tests {
             assert!(!status.lines().concat().contains("in sync"), "{:?}", status.lines());
             assert_eq!(status.to_json()["in_sync"], false);
         }
+    }
+
+    #[test]
+    fn forgetting_is_suggested_only_for_an_absent_holder() {
+        let mut status = settled();
+        status.volume.removed = 7;
+        status.others[..2].iter_mut().for_each(|replica| replica.holds = true);
+        status.others[1].state = "unreachable".into();
+        let [held, way_out] = &status.reclamation()[..] else { panic!("expected two lines") };
+        assert!(held.starts_with("  7 tombstones") && held.contains("held up by b, c;"), "{held}");
+        assert!(way_out.ends_with("`ficus replica forget home c`"), "{way_out}");
+        assert_eq!(status.to_json()["held_by"], json!(["b", "c"]));
+    }
+
+    #[test]
+    fn a_forgotten_replica_is_told_how_to_rejoin() {
+        let Status { mut volume, mut others, .. } = settled();
+        others[2].id = volume.replica.clone();
+        volume.store = "/srv/my home".into();
+        let status = Status::new(volume, &others);
+        let lines = status.lines();
+        assert!(lines[0].contains("has been forgotten"));
+        assert!(lines[2].ends_with("`ficus replica add home '/srv/my home' --from b`"));
+        let json = status.to_json();
+        assert_eq!(
+            json!([json["forgotten"], json["in_sync"], json["host"]]),
+            json!([true, false, "d"])
+        );
     }
 
     #[test]

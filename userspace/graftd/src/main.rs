@@ -11,6 +11,7 @@ mod host;
 mod listener;
 mod log;
 mod pinning;
+mod resolving;
 mod volumes;
 mod watch;
 
@@ -63,6 +64,7 @@ fn run(options: &Options) -> Result<()> {
     let mut peers = Watched::new();
     let mut dialer = Dialer::new(host.clone());
     let volumes = volumes::start()?;
+    resolving::start()?;
     let complaints = Complaints::default();
     host.trust(peers.refresh());
     listener::start(socket, host.clone())?;
