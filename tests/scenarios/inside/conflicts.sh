@@ -96,6 +96,18 @@ test_an_owner_resolves_a_conflict_without_root() {
   expect_stat a/notes.txt %u 1000
 }
 
+test_conflicts_block_closes_a_file_until_it_is_settled() {
+  local kept
+  with_an_update_conflict notes.txt
+  kept=$(<a/notes.txt)
+  on b umount /mnt
+  on b mount -t ficus -o conflicts=block vol /mnt
+  expect_error busy cat b/notes.txt
+  expect_error busy truncate -s 0 b/notes.txt
+  on b ficus resolve /mnt/notes.txt --keep /mnt/notes.txt
+  expect_settled notes.txt "$kept"
+}
+
 test_the_same_resolution_on_both_sides_converges() {
   local kept
   with_an_update_conflict notes.txt
