@@ -178,14 +178,15 @@ impl Group {
             return Ok(Standing { error: view.error, ..blank(State::Unreachable) });
         };
         let pulls = self.access(&peer)? == Access::ReadWrite;
-        let behind = pulls && (ours.followed != theirs.head || theirs.unpublished > 0);
-        let incoming = if behind { view.remaining.max(1) } else { 0 };
+        let behind =
+            view.stale || theirs.unpublished > 0 || (pulls && ours.followed != theirs.head);
+        let incoming = view.remaining.max(behind.into());
         let outgoing = if self.replica.is_read_only() {
             0
         } else {
             self.replica.entries_after(theirs.followed)?
         };
-        let state = match incoming + outgoing + ours.unpublished {
+        let state = match incoming | outgoing | ours.unpublished {
             _ if !peer.is_answering() => State::Unreachable,
             0 if view.error.is_none() => State::InSync,
             _ => State::Syncing,

@@ -3,15 +3,18 @@
 //! The logical layer: one highly available copy of a volume, made of its replicas.
 
 mod blocking;
+mod follower;
 mod group;
 mod new_versions;
-pub mod pass;
+mod pass;
 mod peer;
 mod pull;
 mod sync;
 
 pub use blocking::Blocking;
+pub use follower::Follower;
 pub use group::{Group, Standing, State};
+pub use pass::Pulse;
 
 use crate::error::{Error, Result};
 use crate::layer::{Layer, Node};

@@ -6,13 +6,13 @@
 //! gossip of reclamation, goes at once only to the next replica in the ring, and to the rest a
 //! little later, which covers chains and stars.
 
+use super::follower::Follower;
 use super::group::Group;
-use super::pass::Follower;
 use crate::error::{Error, Result};
 use crate::layer::Layer;
 use crate::platform::{boxed, log, now_ms, share, Arc, Box, EventOps, Mutex, Rank, Vec};
 use crate::replication::exchange::{Notification, Progress};
-use crate::replication::ids::{Dot, HostKey};
+use crate::replication::ids::HostKey;
 use crate::replication::roster::Access;
 use crate::worker::Stop;
 
@@ -34,12 +34,29 @@ pub(super) struct View {
     pub(super) error: Option<Error>,
     pub(super) remaining: u64,
     pub(super) stalled: u64,
+    /// It has said nothing since the connection was made.
+    pub(super) stale: bool,
     pull_wanted: bool,
     greeting_wanted: bool,
+    answer_wanted: bool,
     probes_wanted: u64,
     pub(super) probes_done: u64,
     /// Where this replica stood when the last probe found both the same.
     pub(super) agreed: Option<Progress>,
+}
+
+impl View {
+    /// Replies and notifications can overtake each other.
+    fn learn(&mut self, progress: Progress) {
+        let is_newer = |old: Progress| {
+            old.head.writer != progress.head.writer
+                || (old.head, old.followed) <= (progress.head, progress.followed)
+        };
+        if self.theirs.is_none_or(is_newer) {
+            self.theirs = Some(progress);
+        }
+        self.heard = Some(now_ms());
+    }
 }
 
 pub(super) struct Peer {
@@ -51,7 +68,8 @@ pub(super) struct Peer {
 
 impl Peer {
     pub(super) fn new(host: HostKey, layer: Arc<dyn Layer>, stacked: bool) -> Result<Arc<Peer>> {
-        let view = View { pull_wanted: true, greeting_wanted: true, ..View::default() };
+        let view =
+            View { stale: true, pull_wanted: true, greeting_wanted: true, ..View::default() };
         share(Peer { host, stacked, layer, view: Mutex::new(view, Rank::Leaf)? })
     }
 
@@ -66,22 +84,16 @@ impl Peer {
 
     pub(super) fn reconnected(&self) {
         let mut view = self.view.lock();
-        (view.pull_wanted, view.greeting_wanted) = (true, true);
-        // What it did in the meantime is not known until it says.
-        if let Some(theirs) = &mut view.theirs {
-            theirs.unpublished = theirs.unpublished.max(1);
-        }
+        (view.stale, view.pull_wanted, view.greeting_wanted) = (true, true, true);
     }
 
     pub(super) fn notified(&self, notification: &Notification) {
         let mut view = self.view.lock();
         let returned =
             view.error.take_if(|error| matches!(*error, Error::ENODEV | Error::ENOTCONN)).is_some();
-        let restarted =
-            view.theirs.is_none_or(|it| it.head.writer != notification.progress.head.writer);
-        view.greeting_wanted |= returned || restarted;
+        (view.stale, view.answer_wanted) = (false, view.answer_wanted || notification.greeting);
         view.pull_wanted |= notification.news || returned;
-        (view.theirs, view.heard) = (Some(notification.progress), Some(now_ms()));
+        view.learn(notification.progress);
     }
 
     /// Asks for a fresh comparison, and returns the value of `probes_done` that answers it.
@@ -123,7 +135,8 @@ pub(super) fn attend(group: &Group, peer: &Peer, stop: &Stop) {
         let seen = group.replica.bell.count();
         if stop.is_set() {
             // The peer will come to pull, and so learn that the volume has gone.
-            if peer.is_answering() && group.access(peer).is_ok_and(|access| access != Access::None)
+            if peer.layer.is_reachable()
+                && group.access(peer).is_ok_and(|access| access != Access::None)
             {
                 let _ = tell(group, peer, &mut attendant.told, true);
             }
@@ -160,6 +173,9 @@ impl<'a> Attendant<'a> {
         let probing = view.probes_wanted != view.probes_done;
         let usable = peer.layer.is_reachable() && access != Access::None;
         let pulls = usable && access == Access::ReadWrite;
+        if access != Access::ReadWrite {
+            peer.view.lock().remaining = 0;
+        }
 
         let closed = replica.files_closed();
         let unstuck =
@@ -204,7 +220,8 @@ impl<'a> Attendant<'a> {
             drop(view);
             // A long pull must not keep the peer from hearing of changes here.
             let _ = tell(group, peer, told, false);
-            group.check_open()
+            let shut_out = group.access(peer)? != Access::ReadWrite;
+            group.check_open().and(if shut_out { Err(Error::ENODEV) } else { Ok(()) })
         });
         group.new_versions.pulled(&peer.host, self.follower.cursor());
         group.end_turn(peer.host);
@@ -213,16 +230,15 @@ impl<'a> Attendant<'a> {
         let mut view = peer.view.lock();
         let previous = core::mem::replace(&mut view.error, error);
         view.stalled = self.follower.stalled();
-        if let Ok(source) = outcome {
-            let theirs =
-                view.theirs.get_or_insert(Progress { unpublished: 1, ..Progress::default() });
-            if theirs.replica != source || theirs.head < self.follower.cursor() {
-                (theirs.replica, theirs.head) = (source, self.follower.cursor());
-            }
-            view.greeting_wanted |= previous.is_some() && error.is_none();
+        view.greeting_wanted |= previous.is_some() && error.is_none();
+        // The log has grown since the peer last said where it ends.
+        if let Some(theirs) =
+            view.theirs.as_mut().filter(|it| it.head.writer == self.follower.cursor().writer)
+        {
+            theirs.head = theirs.head.max(self.follower.cursor());
         }
         drop(view);
-        self.schedule(error);
+        self.schedule(error, outcome.is_ok());
         let routine =
             |error: &Error| matches!(*error, Error::ENODEV | Error::ENOTCONN | Error::EAGAIN);
         match error.filter(|error| previous != Some(*error) && !routine(error)) {
@@ -238,14 +254,14 @@ impl<'a> Attendant<'a> {
         }
     }
 
-    fn schedule(&mut self, error: Option<Error>) {
+    fn schedule(&mut self, error: Option<Error>, completed: bool) {
         let period = if self.peer.stacked { STACKED_PERIOD_MS } else { PERIOD_MS };
         let unfinished = self.follower.stalled() > 0
             || error.is_some_and(|it| it != Error::ENODEV && it != Error::EIDRM);
         self.retry =
             if unfinished { (self.retry * 2).clamp(FIRST_RETRY_MS, LAST_RETRY_MS) } else { 0 };
         let pause = match unfinished {
-            _ if error.is_none() && self.follower.is_transferring() => 0,
+            _ if completed && self.follower.is_transferring() => 0,
             true => self.retry.min(period),
             false => period,
         };
@@ -259,14 +275,18 @@ impl<'a> Attendant<'a> {
         let theirs = peer.layer.progress(replica.identity.replica);
         let mut view = peer.view.lock();
         match theirs {
-            Ok(theirs) => (view.theirs, view.heard) = (Some(theirs), Some(now_ms())),
+            Ok(theirs) => {
+                view.stale = false;
+                view.learn(theirs);
+            }
             Err(error) => view.error = Some(error),
         }
         drop(view);
         let (theirs, ours) = (theirs.ok()?, replica.progress(&peer.host).ok()?);
-        let holds = |from: &Progress, followed: Dot| from.unpublished == 0 && followed == from.head;
-        let same = (!pulls || holds(&theirs, ours.followed))
-            && (replica.is_read_only() || holds(&ours, theirs.followed))
+        let same = theirs.unpublished == 0
+            && ours.unpublished == 0
+            && (!pulls || ours.followed == theirs.head)
+            && (replica.is_read_only() || theirs.followed == ours.head)
             && (!pulls || replica.is_read_only() || ours.roster_digest == theirs.roster_digest);
         same.then_some(ours)
     }
@@ -288,10 +308,13 @@ fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
     }
     let progress = replica.progress(&peer.host)?;
     let settled = |progress: &Progress| (progress.followed, progress.unpublished == 0);
-    if !news && settled(&progress) == settled(&told.progress) {
+    if !news && !view.answer_wanted && settled(&progress) == settled(&told.progress) {
         return Ok(());
     }
-    peer.view.lock().greeting_wanted = false;
+    let mut latest = peer.view.lock();
+    latest.greeting_wanted &= !view.greeting_wanted;
+    latest.answer_wanted &= !view.answer_wanted;
+    drop(latest);
     let versions = if news && !view.greeting_wanted {
         replica.versions_after(told.progress.head)?
     } else {
@@ -303,5 +326,11 @@ fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
     told.progress =
         Progress { head: if news { progress.head } else { told.progress.head }, ..progress };
     replica.stats.notifications_sent.add(1);
-    peer.layer.notify(&Notification { host: replica.host.key, progress, news, versions })
+    peer.layer.notify(&Notification {
+        host: replica.host.key,
+        progress,
+        news,
+        greeting: view.greeting_wanted,
+        versions,
+    })
 }

@@ -4,7 +4,7 @@
 
 use super::pass::Pass;
 use crate::error::{Error, Result};
-use crate::physical::{Resolve, Shadow};
+use crate::physical::{Outcome, Resolve, Shadow};
 use crate::platform::{boxed, insert_sorted, Box, Vec};
 use crate::replication::exchange::{Piece, Want, REPLY_BUDGET};
 use crate::replication::ids::FileId;
@@ -85,8 +85,9 @@ pub(super) fn pull(pass: &mut Pass<'_>, ids: &[FileId], resolve: Resolve) -> Res
             pass.postpone(id)?;
         } else {
             small.push(transfer)?;
-            let outcome = (0..SLICE / REPLY_BUDGET as u64)
-                .try_for_each(|_| advance(pass, &mut small, resolve));
+            // Each pass asks again about all that wait, so the more they are the longer a turn.
+            let requests = large.len().max(SLICE as usize / REPLY_BUDGET);
+            let outcome = (0..requests).try_for_each(|_| advance(pass, &mut small, resolve));
             pass.large.unfinished = small.pop();
             outcome?;
             if pass.large.unfinished.is_some() {
@@ -131,7 +132,10 @@ fn advance(pass: &mut Pass<'_>, queue: &mut Queue, resolve: Resolve) -> Result {
         match transfer.shadow.as_mut().map(Option::take) {
             Ok(shadow @ Some(_)) if whole => {
                 pass.replica.stats.files_fetched.add(1);
-                pass.merge(id, shadow, resolve)?;
+                // Another round would fetch it all over again.
+                if pass.merge(id, shadow, resolve)? == Outcome::Blocked && transfer.size > SLICE {
+                    pass.postpone(id)?;
+                }
             }
             Err(&mut error) if whole => pass.fail(id, error)?,
             _ => pass.wait_for_contents(id)?,

@@ -110,8 +110,9 @@ impl Group {
         let here = self.replica.summary().map_or(0, |summary| summary.unpublished);
         match (view.error, here, view.theirs.map_or(0, |theirs| theirs.unpublished), view.stalled) {
             (Some(error), ..) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {}", Refusal::from(error).message),
+            (_, 1.., ..) if self.replica.is_read_only() => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: it has changes from before it was made read-only here; share it for writing again to send them"),
             (_, 1.., ..) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {here} files here are still being written"),
-            (_, _, there @ 1.., _) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {there} files there are still being written"),
+            (_, _, there @ 1.., _) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {there} files there are still being written, or cannot be sent"),
             (.., stalled @ 1..) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {stalled} of its files wait for files that are open here"),
             _ => refusal!(ETIMEDOUT, "{volume} is not in sync with {host} yet"),
         }

@@ -3,6 +3,7 @@
 //! Making, opening and closing a replica.
 
 use super::catalog::{Catalog, Extents};
+use super::conflicts::Conflicts;
 use super::mounts::Mounts;
 use super::replica::{Followed, Replica, State};
 use super::stats::Stats;
@@ -16,7 +17,7 @@ use crate::platform::{
 };
 use crate::replication::ids::{Dot, FileId, HostId, Label, ReplicaId, VolumeId, WriterId};
 use crate::replication::reclamation::Ledger;
-use crate::replication::roster::{Access, Grant, Member, Roster};
+use crate::replication::roster::{Access, Grant, Roster};
 use crate::replication::version::Writer;
 use crate::text::{refusal, Escaped, Refusal};
 use core::sync::atomic::{AtomicBool, AtomicU64};
@@ -27,6 +28,7 @@ const CHECKPOINT: &[u8] = b"checkpoint";
 #[derive(Default)]
 struct Checkpoint {
     last: Dot,
+    own_event: Dot,
     log_length: u64,
     graveyard_length: u64,
     extents: Extents,
@@ -36,6 +38,7 @@ struct Checkpoint {
 }
 coded_struct!(Checkpoint {
     last,
+    own_event,
     log_length,
     graveyard_length,
     extents,
@@ -139,7 +142,8 @@ impl Site {
         let parent = bookmark.map_or(Dot::ZERO, |bookmark| bookmark.last);
         let writer = WriterId::fresh();
         let first = Dot { counter: parent.counter + 1, writer };
-        roster.enrol(Member { replica: id, host, forgotten: false })?;
+        let member = roster.member(id).copied().map_or_else(|| roster.newcomer(id, host), Ok)?;
+        roster.enrol(member)?;
         roster.lineage.add(Writer { id: writer, replica: id, parent })?;
         // An old replica must attach on a full disk too; the roster is saved before anyone is told.
         let saved = store.save_volume(id, &roster);
@@ -155,7 +159,7 @@ impl Site {
             bookmark.filter(|bookmark| bookmark.clean && !new).map(|bookmark| bookmark.last);
         let (mut state, conflicts) = State::resume(&store, roster, first, trusted)?;
         state.roster_saved = saved.is_ok();
-        let replica = Replica::assemble(store, state, id, host, self.path)?;
+        let replica = Replica::assemble(store, state, id, member.host, self.path)?;
         replica.recover(&conflicts)?;
         Ok(replica)
     }
@@ -178,20 +182,21 @@ impl State {
             Some(it.last) == trusted && (it.log_length, it.graveyard_length) == catalog.lengths()
         });
         let torn = checkpoint.is_none();
-        let Checkpoint { extents, ledger, followed, conflicts, .. } =
+        let Checkpoint { own_event, extents, ledger, followed, conflicts, .. } =
             checkpoint.unwrap_or_default();
         catalog.extents = extents;
         let state = State {
             writer: first.writer,
             clock: first.counter,
             head: first.counter,
+            own_event,
             durable: 0,
             roster_digest: roster.digest()?,
             roster,
             roster_saved: false,
             catalog,
             activity: Map::new(),
-            conflicts: Map::new(),
+            conflicts: Conflicts::default(),
             ledger,
             followed,
             holds: Vec::new(),
@@ -203,6 +208,7 @@ impl State {
             torn,
             fault: None,
             publisher_idle: false,
+            was_behind: false,
             closed: false,
         };
         Ok((boxed(state)?, conflicts))
@@ -223,13 +229,13 @@ impl Tree<'_> {
     fn save_checkpoint(&mut self) -> Result {
         self.save_roster()?;
         self.state.catalog.flush(self.store)?;
-        let mut conflicts = Vec::new();
-        self.state.conflicts.iter().try_for_each(|(id, _)| conflicts.push(*id))?;
+        let conflicts = self.state.conflicts.ids()?;
         let last = self.tick();
         let state = &*self.state;
         let (log_length, graveyard_length) = state.catalog.lengths();
         let checkpoint = Checkpoint {
             last,
+            own_event: state.own_event,
             log_length,
             graveyard_length,
             extents: state.catalog.extents,
@@ -280,7 +286,7 @@ impl Replica {
         let mut tree = self.lock()?;
         for &id in conflicts {
             if let Some(object) = tree.live(id)? {
-                tree.index_conflict(&object.mark)?;
+                tree.state.conflicts.update(&object.mark)?;
             }
         }
         // The files can be used even if this fails; the publisher tries again.

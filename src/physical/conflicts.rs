@@ -1,30 +1,82 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The table of conflicts, and the settling of those that need nobody's decision.
+//! The table of conflicts, and how they are shown.
 
-use super::merge::{Merge, Resolve};
-use super::object::Object;
-use super::properties;
 use super::replica::Replica;
 use super::tree::Tree;
 use crate::codec::{checksum, TryClone};
 use crate::error::{Error, Result, Unless};
-use crate::platform::{log, DiskOps, Inode, InodeOps, Vec};
-use crate::posix::{AttributeChange, Kind};
+use crate::platform::{log, DiskOps, Inode, Map, Vec};
 use crate::replication::ids::FileId;
-use crate::replication::mark::{ConflictKind, Mark, Name};
-use crate::replication::record::{Properties, Record};
+use crate::replication::mark::{ConflictKind, Mark};
 use crate::text::Escaped;
 use core::fmt::{self, Display, Formatter};
 
-/// What is kept in memory of a file with a conflict.
-#[derive(Clone, Copy)]
-pub(super) struct Contest {
-    copy_of: Option<FileId>,
-    /// The directory and a hash of the plain name, if it sits beside one.
-    beside: Option<(FileId, u64)>,
-    /// The log has told of it.
-    reported: bool,
+/// What a file with a conflict is a rival of.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Rivalry {
+    CopyOf(FileId),
+    /// The digest of a plain name's place.
+    Beside((FileId, u64)),
+}
+
+#[derive(Default)]
+pub(super) struct Conflicts {
+    files: Map<FileId, [Option<Rivalry>; 2]>,
+    rivals: Map<Rivalry, Vec<FileId>>,
+    /// Those that the log has not told of.
+    unreported: Map<FileId, ()>,
+    /// Large files that may be the same as the ones they sit beside.
+    pub(super) suspects: Vec<FileId>,
+}
+
+impl Conflicts {
+    pub(super) fn len(&self) -> usize {
+        self.files.len()
+    }
+
+    pub(super) fn ids(&self) -> Result<Vec<FileId>> {
+        let mut ids = Vec::with_capacity(self.len())?;
+        self.files.iter().try_for_each(|(id, _)| ids.push(*id))?;
+        Ok(ids)
+    }
+
+    pub(super) fn copies_of(&self, origin: FileId) -> Result<Vec<FileId>> {
+        self.rivals.get(&Rivalry::CopyOf(origin)).map_or(Ok(Vec::new()), TryClone::try_clone)
+    }
+
+    /// Returns whether the log had told of it.
+    pub(super) fn remove(&mut self, id: FileId) -> bool {
+        let Some(rivalries) = self.files.remove(&id) else { return false };
+        for rivalry in rivalries.into_iter().flatten() {
+            let Some(ids) = self.rivals.get_mut(&rivalry) else { continue };
+            ids.retain(|&other| other != id);
+            if ids.is_empty() {
+                self.rivals.remove(&rivalry);
+            }
+        }
+        self.unreported.remove(&id).is_none()
+    }
+
+    pub(super) fn update(&mut self, mark: &Mark) -> Result {
+        let reported = self.remove(mark.id);
+        let conflict =
+            mark.names.iter().find_map(|name| Some((name.place.parent, name.conflict.as_ref()?)));
+        let Some((dir, conflict)) = conflict else { return Ok(()) };
+        let beside =
+            conflict.kind.is_beside().then(|| Rivalry::Beside((dir, checksum(&conflict.original))));
+        let rivalries = [mark.copy_of.map(Rivalry::CopyOf), beside];
+        self.files.insert(mark.id, rivalries)?;
+        for rivalry in rivalries.into_iter().flatten() {
+            let mut ids = self.rivals.remove(&rivalry).unwrap_or_default();
+            ids.push(mark.id)?;
+            self.rivals.insert(rivalry, ids)?;
+        }
+        if !reported {
+            self.unreported.insert(mark.id, ())?;
+        }
+        Ok(())
+    }
 }
 
 /// One row of /proc/ficus/conflicts.
@@ -41,29 +93,22 @@ impl Display for ConflictRow<'_> {
 }
 
 impl Replica {
-    fn conflicted(&self, wanted: impl Fn(&Contest) -> bool) -> Result<Vec<FileId>> {
-        self.lock()?.conflicted(wanted)
-    }
-
     /// Shows every conflict, or those of files that `user` owns.
     pub fn list_conflicts(
         &self,
         user: Option<u32>,
         show: &mut dyn FnMut(&ConflictRow<'_>) -> Result,
     ) -> Result {
-        self.conflicted(|_| true)?
-            .iter()
-            .try_for_each(|&id| self.lock()?.show_conflict(id, user, show))
+        let ids = self.lock()?.state.conflicts.ids()?;
+        ids.iter().try_for_each(|&id| self.lock()?.show_conflict(id, user, show))
     }
 
     /// Tells the log of the conflicts that it has not heard of.
     pub(super) fn report_conflicts(&self) -> Result {
-        for &id in &self.conflicted(|contest| !contest.reported)? {
+        loop {
             let mut tree = self.lock()?;
-            if let Some(contest) = tree.state.conflicts.get_mut(&id) {
-                contest.reported = true;
-                self.stats.conflicts_found.add(1);
-            }
+            let Some((id, ())) = tree.state.conflicts.unreported.pop_first() else { return Ok(()) };
+            self.stats.conflicts_found.add(1);
             tree.show_conflict(id, None, &mut |row| {
                 log(format_args!(
                     "{}: {} conflict, kept as {}",
@@ -74,34 +119,25 @@ impl Replica {
                 Ok(())
             })?;
         }
-        Ok(())
     }
 
     /// Whether another version sits beside one of this file's names.
     pub fn is_contested(&self, inode: &Inode) -> Result<bool> {
         let mut tree = self.lock()?;
-        if tree.state.conflicts.is_empty() {
+        if tree.state.conflicts.files.is_empty() {
             return Ok(false);
         }
         let Some(object) = tree.marked(inode)? else { return Ok(false) };
-        Ok(object.mark.names.iter().any(|name| {
-            let plain = Some(name.place.digest());
-            tree.state.conflicts.values().any(|contest| contest.beside == plain)
-        }))
+        let rivals = &tree.state.conflicts.rivals;
+        Ok(object
+            .mark
+            .names
+            .iter()
+            .any(|name| rivals.get(&Rivalry::Beside(name.place.digest())).is_some()))
     }
 }
 
 impl Tree<'_> {
-    fn conflicted(&self, wanted: impl Fn(&Contest) -> bool) -> Result<Vec<FileId>> {
-        let mut ids = Vec::new();
-        self.state
-            .conflicts
-            .iter()
-            .filter(|(_, it)| wanted(it))
-            .try_for_each(|(id, _)| ids.push(*id))?;
-        Ok(ids)
-    }
-
     fn show_conflict(
         &mut self,
         id: FileId,
@@ -129,151 +165,5 @@ impl Tree<'_> {
             show(&ConflictRow { kind: conflict.kind, path: &path, original: &conflict.original })?;
         }
         Ok(())
-    }
-
-    pub(super) fn index_conflict(&mut self, mark: &Mark) -> Result {
-        let known = self.state.conflicts.remove(&mark.id);
-        let Some((name, conflict)) =
-            mark.names.iter().find_map(|name| Some((name, name.conflict.as_ref()?)))
-        else {
-            return Ok(());
-        };
-        let beside =
-            conflict.kind.is_beside().then(|| (name.place.parent, checksum(&conflict.original)));
-        let reported = known.is_some_and(|known| known.reported);
-        self.state.conflicts.insert(mark.id, Contest { copy_of: mark.copy_of, beside, reported })
-    }
-
-    /// The file under the plain name that this one sits beside.
-    pub(super) fn plain_rival(&mut self, name: &Name) -> Result<Option<Inode>> {
-        let Some(conflict) = name.conflict.as_ref().filter(|it| it.kind == ConflictKind::Name)
-        else {
-            return Ok(None);
-        };
-        let Some(dir) = self.directory(name.place.parent)? else { return Ok(None) };
-        self.occupant(&dir, &conflict.original)
-    }
-
-    /// Ends the conflicts that the merge of `merged` has shown to be none.
-    #[inline(never)]
-    pub(super) fn review_conflicts(&mut self, merged: &Mark, merge: &mut Merge<'_>) -> Result {
-        while let Some(id) = merge.losers.pop() {
-            let Some(loser) = self.live(id)? else { continue };
-            for name in loser.mark.names.try_clone()? {
-                let Some(winner) =
-                    self.plain_rival(&name)?.filter(|it| it.handle() != loser.inode.handle())
-                else {
-                    continue;
-                };
-                match (loser.inode.kind(), winner.kind()) {
-                    (Kind::Directory, Kind::Directory) => {
-                        self.merge_directories(&loser, &winner, merge)?
-                    }
-                    _ => self.drop_if_identical(id, &name, &winner)?,
-                }
-            }
-        }
-        if merged.version.is_some() && !self.state.conflicts.is_empty() {
-            self.drop_superseded_copies(merged.copy_of.unwrap_or(merged.id))?;
-        }
-        Ok(())
-    }
-
-    fn merge_directories(
-        &mut self,
-        loser: &Object,
-        winner: &Inode,
-        merge: &mut Merge<'_>,
-    ) -> Result {
-        let mut winner = self.adopt(winner)?;
-        let (lost, won) = (
-            properties::read(self.disk, &loser.inode)?,
-            properties::read(self.disk, &winner.inode)?,
-        );
-        let Some(permissions) = shared_permissions(&lost, &won) else { return Ok(()) };
-        if permissions != won.permissions {
-            let change =
-                AttributeChange { permissions: Some(permissions), ..AttributeChange::default() };
-            self.disk.set_attributes(&winner.inode, &change)?;
-            winner.mark.stamps.permissions = self.tick();
-            self.commit(&mut winner)?;
-        }
-        merge.resolve = merge.resolve.max(Resolve::Repair);
-        if !self.evacuate(loser, Some(winner.mark.id), merge)? {
-            return Ok(());
-        }
-        let mut record = self.record(loser)?;
-        record.mark.former = winner.mark.names.pop().map(|name| name.place);
-        record.mark.note_removal(self.tick(), self.lineage())?;
-        record.mark.successor = Some(winner.mark.id);
-        let loser = self.live(loser.mark.id)?.ok_or(Error::EUCLEAN)?;
-        self.discard(loser, record)
-    }
-
-    #[inline(never)]
-    fn drop_if_identical(&mut self, id: FileId, name: &Name, winner: &Inode) -> Result {
-        let Some(mut loser) = self.live(id)?.filter(|it| it.mark.is_at(&name.place)) else {
-            return Ok(());
-        };
-        let published = self.marked(winner)?.is_some() && !self.is_busy(winner);
-        if !published || self.is_busy(&loser.inode) || !self.same_contents(&loser.inode, winner)? {
-            return Ok(());
-        }
-        let mut mark = loser.mark.try_clone()?;
-        mark.note_removal(self.tick(), self.lineage())?;
-        mark.drop_name(&name.place);
-        if !mark.is_live() {
-            return self.discard(loser, Record { mark, properties: Properties::default() });
-        }
-        for spot in &self.spots_apart_from(&loser, &mark.names)? {
-            self.remove_entry(spot)?;
-        }
-        loser.mark = mark;
-        self.commit(&mut loser)
-    }
-
-    /// Removes each untouched copy that another version of the file was made from, so that a
-    /// writer who goes on writing has one version in the conflict and not many.
-    #[inline(never)]
-    fn drop_superseded_copies(&mut self, origin: FileId) -> Result {
-        let mut ids = self.conflicted(|contest| contest.copy_of == Some(origin))?;
-        if ids.is_empty() {
-            return Ok(());
-        }
-        ids.push(origin)?;
-        let mut versions = Vec::new();
-        for &id in &ids {
-            // Once a copy is written to, its run of writes says nothing about the other copies.
-            let version = self.live(id)?.and_then(|mut object| object.mark.version.take());
-            if let Some(version) = version.filter(|version| id == origin || version.dot == id.0) {
-                versions.push(version)?;
-            }
-        }
-        for &id in ids.iter().filter(|&&id| id != origin) {
-            let Some(copy) = self.live(id)? else { continue };
-            let untouched = copy.mark.version_dot() == id.0
-                && copy.mark.names.len() == 1
-                && !self.is_busy(&copy.inode);
-            if untouched
-                && versions.iter().any(|version| version.derives_from(id.0, self.lineage()))
-            {
-                let mut mark = copy.mark.try_clone()?;
-                mark.note_removal(self.tick(), self.lineage())?;
-                self.discard(copy, Record { mark, properties: Properties::default() })?;
-            }
-        }
-        Ok(())
-    }
-}
-
-/// The mode under which two directories can become the second without opening the first one's
-/// files to anybody new; `None` if there is none.
-fn shared_permissions(lost: &Properties, won: &Properties) -> Option<u16> {
-    let ((_, lost_owner, lost_acl), (_, won_owner, won_acl)) = (lost.guard(), won.guard());
-    if lost.permissions & 0o555 == 0o555 && lost_acl.is_none() {
-        Some(won.permissions)
-    } else {
-        ((lost_owner, lost_acl) == (won_owner, won_acl))
-            .then_some(won.permissions & (lost.permissions | 0o7000))
     }
 }

@@ -54,6 +54,8 @@ impl Intake<'_> {
 
 impl Drop for Intake<'_> {
     fn drop(&mut self) {
+        // What fails here stays a conflict, and is listed as one.
+        let _ = self.replica.compare_suspects();
         let _ = self.replica.report_conflicts();
         if let Ok(mut tree) = self.replica.lock() {
             if let Some(index) = tree.state.holds.iter().position(|&hold| hold == self.horizon) {

@@ -63,16 +63,16 @@ impl Replica {
     pub(super) fn link(&self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result {
         self.check_entry(dir, name, true)?;
         self.change(|tree| {
-            let inode = tree.current(inode)?;
+            tree.check_current(inode)?;
             match inode.links() as usize {
                 _ if inode.kind() == Kind::Directory => return Err(Error::EPERM),
                 0 => return Err(Error::ENOENT),
                 MAX_LINKS.. => return Err(Error::EMLINK),
                 _ => {}
             }
-            let mut object = tree.adopt(&inode)?;
+            let mut object = tree.adopt(inode)?;
             let place = Place::new(tree.directory_id(dir)?, name)?;
-            tree.disk.link(&inode, dir, name)?;
+            tree.disk.link(inode, dir, name)?;
             tree.touch(dir);
             tree.after_the_fact(|tree| tree.rename_in_mark(&mut object, None, place));
             Ok(())
@@ -157,10 +157,7 @@ impl Replica {
         if is(inode, &self.store.service) || is(inode, &self.store.orphanage) {
             return Err(Error::EPERM);
         }
-        self.change(|tree| {
-            let inode = tree.current(inode)?;
-            body(tree, &inode)
-        })
+        self.change(|tree| tree.check_current(inode).and_then(|()| body(tree, inode)))
     }
 
     pub(super) fn set_attributes(&self, inode: &Inode, change: &AttributeChange) -> Result {
@@ -276,14 +273,12 @@ impl Tree<'_> {
         outcome
     }
 
-    /// The inode that has taken this one's place, if an incoming version has.
-    fn current(&mut self, inode: &Inode) -> Result<Inode> {
-        let replaced = if inode.links() == 0 { self.load(inode)? } else { None };
-        let successor = replaced.map(|object| self.live(object.mark.id)).transpose()?.flatten();
-        if successor.is_some() {
-            self.replica.invalidate();
-        }
-        Ok(successor.map_or_else(|| inode.clone(), |object| object.inode))
+    /// Fails if an incoming version has taken the inode's place, so that a change meant for its
+    /// name is tried again. An inode that is open for writing is never replaced, only unlinked.
+    fn check_current(&mut self, inode: &Inode) -> Result {
+        let nameless = inode.links() == 0 && !inode.has_writers();
+        let Some(object) = (if nameless { self.load(inode)? } else { None }) else { return Ok(()) };
+        self.live(object.mark.id)?.map_or(Ok(()), |_| Err(Error::ESTALE))
     }
 
     fn prepare_to_write(&mut self, inode: &Inode) -> Result<Arc<Activity>> {

@@ -64,6 +64,8 @@ impl Backlog {
 pub(super) struct Merge<'a> {
     pub(super) resolve: Resolve,
     pub(super) pending: &'a Backlog,
+    /// A file that a pending record will move may be put aside until then.
+    pub(super) makes_way: bool,
     /// The directory being emptied.
     pub(super) dying: Option<FileId>,
     /// Files that have just lost their names, and may turn out to be no conflict.
@@ -72,7 +74,13 @@ pub(super) struct Merge<'a> {
 
 impl Merge<'_> {
     pub(super) fn new(resolve: Resolve, pending: &Backlog) -> Merge<'_> {
-        Merge { resolve, pending, dying: None, losers: Vec::new() }
+        Merge {
+            resolve,
+            makes_way: resolve > Resolve::Wait,
+            pending,
+            dying: None,
+            losers: Vec::new(),
+        }
     }
 }
 
@@ -87,7 +95,10 @@ impl Replica {
         shadow.iter().try_for_each(Shadow::settle)?;
         let mut tree = self.lock_sound()?;
         let head = tree.state.head;
-        let mut merge = Merge::new(resolve, pending);
+        // A read-only replica could send no repair, so it waits for the writers' own.
+        let mut merge =
+            Merge::new(if self.is_read_only() { Resolve::Wait } else { resolve }, pending);
+        merge.makes_way = resolve > Resolve::Wait;
         if change.record.mark.clock().saturating_sub(tree.state.clock) > MAX_CLOCK_JUMP {
             return Err(Error::EBADMSG);
         }
@@ -95,7 +106,9 @@ impl Replica {
         let outcome = tree.merge(change, shadow, &mut merge)?;
         if tree.state.head != head {
             self.stats.records_merged.add(1);
-            tree.review_conflicts(&change.record.mark, &mut merge)?;
+            if !self.is_read_only() {
+                tree.review_conflicts(&change.record.mark, &mut merge)?;
+            }
             self.invalidate();
         }
         Ok(outcome)
@@ -167,7 +180,7 @@ impl Tree<'_> {
             }
             let placeable = match merge.resolve {
                 Resolve::Wait => self.plan(&record.mark, None, &mut names, merge)?.is_some(),
-                _ => self.knows_parents(&names)?,
+                _ => self.is_in_reach(&names, merge)?,
             };
             return Ok(if placeable { Outcome::NeedsContents } else { Outcome::Blocked });
         }

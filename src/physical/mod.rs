@@ -24,6 +24,7 @@ mod rejoin;
 mod replica;
 mod scan;
 mod serve;
+mod settle;
 mod shadow;
 mod spool;
 mod stats;

@@ -110,7 +110,8 @@ impl Tree<'_> {
         let last = object.mark.names.first().ok_or(Error::EUCLEAN)?.try_clone()?;
         let mut name = Name { dot: self.tick(), revision: 0, ..last };
         // If another file has taken its name, as an editor's save does, it stays beside that one.
-        if self.plain_rival(&name)?.is_none() {
+        let displaced = name.conflict.as_ref().is_some_and(|it| it.kind == ConflictKind::Name);
+        if !displaced || self.plain_rival(&name)?.is_none() {
             self.send_to_orphanage(&mut name, merge)?;
         }
         removal.history.add(name.dot, self.lineage())?;

@@ -34,9 +34,19 @@ enum Fit {
 }
 
 impl Tree<'_> {
-    pub(super) fn knows_parents(&mut self, names: &[Name]) -> Result<bool> {
-        for name in names {
-            if self.slot(name.place.parent)?.is_none() {
+    /// Whether repairs could make room for a new file, so that its contents are worth fetching.
+    pub(super) fn is_in_reach(&mut self, names: &[Name], merge: &Merge<'_>) -> Result<bool> {
+        for Name { place, .. } in names {
+            let dir = self.directory(place.parent)?;
+            let occupant = dir.map(|dir| self.occupant(&dir, &place.name)).transpose()?.flatten();
+            let busy = occupant
+                .filter(|it| self.is_busy(it))
+                .map(|it| self.marked(&it))
+                .transpose()?
+                .flatten();
+            let prospect =
+                busy.map(|it| self.prospect(&self.record(&it)?, merge)).transpose()?.flatten();
+            if prospect.is_some_and(|it| !it.mark.is_live()) || self.slot(place.parent)?.is_none() {
                 return Ok(false);
             }
         }
@@ -218,7 +228,7 @@ impl Tree<'_> {
                 return Ok(Fit::Replaces(rival, tombstone));
             }
         }
-        if merge.resolve == Resolve::Wait {
+        if merge.resolve == Resolve::Wait && !(leaving && merge.makes_way) {
             return Ok(Fit::Blocked);
         }
 

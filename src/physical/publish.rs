@@ -30,6 +30,10 @@ impl Replica {
         }
         tree.state.fault = outcome.err();
         tree.announce();
+        let behind = tree.state.activity.values().any(|activity| activity.is_dirty());
+        if core::mem::replace(&mut tree.state.was_behind, behind) != behind {
+            self.bell.signal();
+        }
         tree.state.publisher_idle =
             outcome.is_ok() && tree.state.activity.is_empty() && tree.state.unlinked.is_empty();
         outcome.map(|()| !tree.state.publisher_idle)

@@ -115,7 +115,7 @@ impl Tree<'_> {
             self.remove_entry(spot)?;
         }
         self.retire(&mut object);
-        self.state.conflicts.remove(&id);
+        self.state.conflicts.remove(id);
         self.state.catalog.forget(id)?;
         self.midway = false;
         Ok(true)

@@ -4,7 +4,7 @@
 
 use super::activity::Activity;
 use super::catalog::Catalog;
-use super::conflicts::Contest;
+use super::conflicts::Conflicts;
 use super::mounts::Mounts;
 use super::stats::Stats;
 use super::store::Store;
@@ -34,6 +34,8 @@ pub(super) struct State {
     pub(super) clock: u64,
     /// The last position in the change log.
     pub(super) head: u64,
+    /// The latest event of this replica's own in any mark.
+    pub(super) own_event: Dot,
     /// The log is on stable storage up to here.
     pub(super) durable: u64,
     pub(super) roster: Roster,
@@ -41,7 +43,7 @@ pub(super) struct State {
     pub(super) roster_saved: bool,
     pub(super) catalog: Catalog,
     pub(super) activity: Map<Handle, Arc<Activity>>,
-    pub(super) conflicts: Map<FileId, Contest>,
+    pub(super) conflicts: Conflicts,
     pub(super) ledger: Ledger,
     pub(super) followed: Vec<Followed>,
     /// The reclamation horizon at the start of each pass that is under way.
@@ -60,6 +62,8 @@ pub(super) struct State {
     /// What the publisher last failed with.
     pub(super) fault: Option<Error>,
     pub(super) publisher_idle: bool,
+    /// Whether anything was unpublished when the publisher last looked.
+    pub(super) was_behind: bool,
     pub(super) closed: bool,
 }
 
@@ -68,9 +72,15 @@ impl State {
         Dot { counter: self.head, writer: self.writer }
     }
 
-    pub(super) fn unpublished(&self) -> u64 {
-        self.activity.values().filter(|activity| activity.is_dirty()).count() as u64
-            + u64::from(self.torn)
+    /// On a replica that has been made read-only, work that it can no longer send counts too.
+    pub(super) fn unpublished(&self, read_only: bool) -> u64 {
+        let sent = |member: &Member| {
+            self.roster.access(&member.host.key) == Access::ReadWrite
+                && self.ledger.has_merged(member.replica, self.own_event, &self.roster.lineage)
+        };
+        let stranded = read_only && self.own_event != Dot::ZERO && !self.roster.active().any(sent);
+        let dirty = self.activity.values().filter(|activity| activity.is_dirty()).count();
+        dirty as u64 + u64::from(self.torn) + u64::from(stranded)
     }
 
     pub(super) fn followed(&self, host: &HostKey) -> Dot {
@@ -207,7 +217,7 @@ impl Replica {
             replica: self.identity.replica,
             head: state.head(),
             followed: state.followed(host),
-            unpublished: state.unpublished(),
+            unpublished: state.unpublished(self.is_read_only()),
             roster_digest: state.roster_digest,
         })
     }
@@ -246,7 +256,7 @@ impl Replica {
         Ok(Summary {
             read_only: self.is_read_only(),
 
-            unpublished: state.unpublished(),
+            unpublished: state.unpublished(self.is_read_only()),
             conflicts: state.conflicts.len() as u64,
             removed: state.catalog.tombstones(),
             fault: state.fault,

@@ -3,6 +3,7 @@
 //! Rebuilds all that is derived from the tree and its marks. It adopts files that have no mark,
 //! and takes a difference between the tree and a mark for a local change.
 
+use super::conflicts::Conflicts;
 use super::object::Object;
 use super::store::Listing;
 use super::tree::Tree;
@@ -35,7 +36,7 @@ impl Tree<'_> {
         // Files may be missing, so nothing counts as merged any more: peers will refill them.
         let state = &mut **self.state;
         (state.ledger, state.followed) = (Ledger::default(), Vec::new());
-        (state.conflicts, state.last_directory) = (Map::new(), None);
+        (state.conflicts, state.last_directory) = (Conflicts::default(), None);
         state.catalog.clear(self.store)?;
         self.disk.sync()?;
 

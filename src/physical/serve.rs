@@ -12,7 +12,7 @@ use crate::replication::exchange::{
     Change, Changes, ChangesRequest, Piece, PieceSink, Want, MAX_FILES_ASKED, REPLY_BUDGET,
 };
 use crate::replication::ids::FileId;
-use crate::replication::roster::{Access, Member};
+use crate::replication::roster::Access;
 use crate::replication::version::VersionVector;
 
 /// The log entries read for one reply, and the live files among them, which cost more. These bound
@@ -138,9 +138,9 @@ impl Tree<'_> {
             Some(known) if known.host.key != asker.host.key => return Err(Error::EACCES),
             Some(known) if known.forgotten => return Err(Error::EIDRM),
             Some(_) => {}
-            None => {
-                self.change_roster(|roster| roster.enrol(Member { forgotten: false, ..asker }))?
-            }
+            None => self.change_roster(|roster| {
+                roster.enrol(roster.newcomer(asker.replica, asker.host)?)
+            })?,
         }
         let state = &mut **self.state;
         if let Some(merged) = request
@@ -156,10 +156,10 @@ impl Tree<'_> {
     fn read_log(&mut self, request: &ChangesRequest) -> Result<Changes> {
         let mut reply = Reply::default();
         for &id in &request.also {
-            self.describe(id, &mut reply)?;
             if reply.bytes > REPLY_BUDGET {
                 return Err(Error::EMSGSIZE);
             }
+            self.describe(id, &mut reply)?;
         }
 
         let first = self.first_entry_after(request.cursor)?;
@@ -194,7 +194,8 @@ impl Tree<'_> {
         })
     }
 
-    /// Puts first the directories above the file that the log has only further on.
+    /// Puts first the directories above the file that the log has only further on, while there
+    /// is room.
     fn describe_with_ancestors(&mut self, id: FileId, position: u64, reply: &mut Reply) -> Result {
         let start = reply.changes.len();
         self.describe(id, reply)?;
@@ -203,7 +204,7 @@ impl Tree<'_> {
             let mut parents = Vec::new();
             change.record.mark.names.iter().try_for_each(|name| parents.push(name.place.parent))?;
             for parent in parents {
-                if reply.seen.get(&parent).is_none() {
+                if reply.bytes < REPLY_BUDGET && reply.seen.get(&parent).is_none() {
                     reply.seen.insert(parent, false)?;
                     if self.slot(parent)?.is_some_and(|slot| slot.position > position) {
                         self.describe(parent, reply)?;

@@ -69,7 +69,12 @@ impl<'a> Tree<'a> {
         self.state.clock = self.state.clock.max(mark.clock());
     }
 
-    fn next_position(&mut self) -> u64 {
+    fn next_position(&mut self, mark: &Mark) -> u64 {
+        let own = Some(self.replica.identity.replica);
+        let latest = mark.latest();
+        if self.lineage().writer(latest.writer).map(|writer| writer.replica) == own {
+            self.state.own_event = self.state.own_event.max(latest);
+        }
         self.state.head = self.tick().counter;
         self.state.news = true;
         self.state.head
@@ -153,9 +158,9 @@ impl<'a> Tree<'a> {
 
     pub(super) fn log(&mut self, object: &Object) -> Result {
         self.midway = true;
-        let position = self.next_position();
+        let position = self.next_position(&object.mark);
         self.state.catalog.note_inode(object.mark.id, object.inode.handle(), position)?;
-        self.index_conflict(&object.mark)?;
+        self.state.conflicts.update(&object.mark)?;
         self.state.catalog.relieve(self.store);
         self.midway = false;
         Ok(())
@@ -168,9 +173,9 @@ impl<'a> Tree<'a> {
     /// Records that a file is gone. A volume's only replica has nobody to tell.
     pub(super) fn bury(&mut self, tombstone: &Record) -> Result {
         self.midway = true;
-        self.state.conflicts.remove(&tombstone.mark.id);
+        self.state.conflicts.remove(tombstone.mark.id);
         if self.has_company() {
-            let position = self.next_position();
+            let position = self.next_position(&tombstone.mark);
             self.state.catalog.note_tombstone(tombstone, position)?;
             self.replica.fresh_graves.store(true, SeqCst);
         } else {
@@ -298,7 +303,7 @@ impl<'a> Tree<'a> {
     ) -> Result {
         let state = &mut **self.state;
         let outcome = change(&mut state.roster);
-        if outcome != Ok(false) {
+        if !matches!(outcome, Ok(false) | Err(Error::EOVERFLOW)) {
             (state.roster_saved, state.news) = (false, true);
             let read_only = state.roster.access(&self.replica.host.key) == Access::ReadOnly;
             self.replica.read_only.store(read_only, SeqCst);

@@ -9,11 +9,15 @@ use super::shadow::Shadow;
 use super::tree::{Found, Tree};
 use crate::codec::{copy_of, TryClone};
 use crate::error::{Error, Result};
-use crate::platform::{DiskFileOps, DiskOps, Inode, InodeOps, Vec};
+use crate::platform::{Disk, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
+use crate::posix::Kind;
 use crate::replication::ids::FileId;
 use crate::replication::mark::{Conflict, ConflictKind, Mark, Name, Place, Version};
 use crate::replication::record::Properties;
 use crate::replication::version::VersionVector;
+
+/// Larger files are compared after the pass, when users need not wait for it.
+pub(super) const COMPARED_AT_ONCE: u64 = 1 << 20;
 
 impl Tree<'_> {
     #[inline(never)]
@@ -26,7 +30,12 @@ impl Tree<'_> {
     ) -> Result {
         let ours = old.mark.version.try_clone()?.ok_or(Error::EUCLEAN)?;
         let concurrent = !version.vector.covers(ours.dot, self.lineage());
-        if concurrent && self.same_contents(&old.inode, &shadow.inode)? {
+        let same = if concurrent {
+            same_contents(self.disk, &old.inode, &shadow.inode, COMPARED_AT_ONCE)?
+        } else {
+            Some(false)
+        };
+        if same == Some(true) {
             version.vector.join(&ours.vector, self.lineage())?;
             (old.mark.version, old.received) = (Some(version), true);
             properties::set(self.disk, &old.inode, properties)?;
@@ -51,10 +60,15 @@ impl Tree<'_> {
         }
         if splits {
             self.log(&old)?;
+            self.midway = true;
         } else {
             self.retire(&mut old);
         }
-        self.log(&new)
+        self.log(&new)?;
+        if splits && same.is_none() {
+            self.state.conflicts.suspects.push(old.mark.id)?;
+        }
+        Ok(())
     }
 
     /// Makes the object a file of its own, beside its first name.
@@ -82,39 +96,39 @@ impl Tree<'_> {
         self.midway = true;
         self.link_entry(&object.inode, &spot)
     }
+}
 
-    /// Whether two files hold the same data, or for other kinds the same target or device.
-    pub(super) fn same_contents(&self, a: &Inode, b: &Inode) -> Result<bool> {
-        const CHUNK: u64 = 64 << 10;
-        let (first, second) = (self.disk.attributes(a)?, self.disk.attributes(b)?);
-        if (first.kind, first.size, first.device) != (second.kind, second.size, second.device) {
-            return Ok(false);
+/// Whether two files hold the same data, or for other kinds the same target or device.
+/// `None` if that would take reading more than `limit` bytes of each.
+pub(super) fn same_contents(disk: &Disk, a: &Inode, b: &Inode, limit: u64) -> Result<Option<bool>> {
+    const CHUNK: u64 = 64 << 10;
+    let (first, second) = (disk.attributes(a)?, disk.attributes(b)?);
+    if (first.kind, first.size, first.device) != (second.kind, second.size, second.device) {
+        return Ok(Some(false));
+    }
+    match a.kind() {
+        Kind::Symlink => return Ok(Some(disk.read_link(a)? == disk.read_link(b)?)),
+        Kind::Regular if first.size > limit => return Ok(None),
+        Kind::Regular => {}
+        _ => return Ok(Some(true)),
+    }
+    let files = [disk.open(a, false, None)?, disk.open(b, false, None)?];
+    let mut buffers = [Vec::new(), Vec::new()];
+    let mut offset = 0;
+    loop {
+        // What is a hole in both needs no reading.
+        let starts = [files[0].next_extent(offset)?, files[1].next_extent(offset)?];
+        let Some(start) = starts.into_iter().flatten().map(|(start, _)| start).min() else {
+            return Ok(Some(true));
+        };
+        for (file, buffer) in files.iter().zip(&mut buffers) {
+            buffer.resize(CHUNK as usize, 0)?;
+            let length = file.read_at(start, buffer)?;
+            buffer.truncate(length);
         }
-        match a.kind() {
-            crate::posix::Kind::Symlink => {
-                return Ok(self.disk.read_link(a)? == self.disk.read_link(b)?)
-            }
-            crate::posix::Kind::Regular => {}
-            _ => return Ok(true),
+        if buffers[0] != buffers[1] {
+            return Ok(Some(false));
         }
-        let files = [self.disk.open(a, false, None)?, self.disk.open(b, false, None)?];
-        let mut buffers = [Vec::new(), Vec::new()];
-        let mut offset = 0;
-        loop {
-            // What is a hole in both needs no reading.
-            let starts = [files[0].next_extent(offset)?, files[1].next_extent(offset)?];
-            let Some(start) = starts.into_iter().flatten().map(|(start, _)| start).min() else {
-                return Ok(true);
-            };
-            for (file, buffer) in files.iter().zip(&mut buffers) {
-                buffer.resize(CHUNK as usize, 0)?;
-                let length = file.read_at(start, buffer)?;
-                buffer.truncate(length);
-            }
-            if buffers[0] != buffers[1] {
-                return Ok(false);
-            }
-            offset = start.saturating_add(CHUNK);
-        }
+        offset = start.saturating_add(CHUNK);
     }
 }

@@ -113,6 +113,8 @@ pub struct Notification {
     pub progress: Progress,
     /// Whether there is anything to pull.
     pub news: bool,
+    /// Asks for a notification in return.
+    pub greeting: bool,
     pub versions: Vec<NewVersion>,
 }
-coded_struct!(Notification { host, progress, news, versions });
+coded_struct!(Notification { host, progress, news, greeting, versions });

@@ -305,12 +305,16 @@ impl MarkFields {
 
     /// The highest counter in it; an update must exceed this.
     pub fn clock(&self) -> u64 {
+        self.latest().counter
+    }
+
+    pub fn latest(&self) -> Dot {
         let Stamps { permissions, owner, all_xattrs, xattrs } = &self.stamps;
         [self.history.latest(), self.removed.latest(), self.version_dot(), self.modified]
             .into_iter()
             .chain([*permissions, *owner, *all_xattrs])
             .chain(xattrs.iter().map(|stamp| stamp.dot))
-            .fold(0, |clock, dot| clock.max(dot.counter))
+            .fold(Dot::ZERO, Dot::max)
     }
 
     pub fn add_name(&mut self, place: Place, dot: Dot, lineage: &Lineage) -> Result {

@@ -5,11 +5,13 @@
 use super::ids::{Dot, HostId, HostKey, Label, ReplicaId, VolumeId, WriterId};
 use super::version::Lineage;
 use crate::codec::{checksum, coded_enum, coded_struct, encode};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Unless};
 use crate::platform::Vec;
 
 /// The most replicas that a volume may ever have had, and the most hosts it may be shared with.
 pub const MAX_MEMBERS: usize = 4096;
+/// The most replicas that one host may ever have enrolled.
+pub const MAX_MEMBERS_OF_HOST: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Member {
@@ -96,6 +98,15 @@ impl Roster {
         grant.map_or(Access::None, |grant| grant.access)
     }
 
+    /// A new replica on `host`, under the name by which the volume is shared with that host.
+    pub fn newcomer(&self, replica: ReplicaId, host: HostId) -> Result<Member> {
+        if self.members.iter().filter(|it| it.host.key == host.key).count() >= MAX_MEMBERS_OF_HOST {
+            return Err(Error::EOVERFLOW);
+        }
+        let grant = self.grants.iter().find(|grant| grant.host.key == host.key);
+        Ok(Member { replica, host: grant.map_or(host, |grant| grant.host), forgotten: false })
+    }
+
     pub fn host_of(&self, writer: WriterId) -> Option<Label> {
         Some(self.member(self.lineage.writer(writer)?.replica)?.host.name)
     }
@@ -115,9 +126,10 @@ impl Roster {
         let full = self.members.len() >= MAX_MEMBERS;
         match self.members.get_mut(index) {
             Some(known) if known.replica == member.replica => {
-                let news = member.forgotten && !known.forgotten;
-                known.forgotten |= news;
-                Ok(news)
+                let before = *known;
+                known.forgotten |= member.forgotten;
+                known.host.name = known.host.name.max(member.host.name);
+                Ok(*known != before)
             }
             _ if full => Err(Error::EOVERFLOW),
             _ => self.members.insert(index, member).map(|()| true),
@@ -150,11 +162,12 @@ impl Roster {
         for &writer in other.lineage.writers() {
             grew |= self.lineage.add(writer)?;
         }
-        for &member in &other.members {
-            grew |= self.enrol(member)?;
-        }
+        // A full list must not keep a revocation, or anything else, from getting through.
         for &grant in &other.grants {
-            grew |= self.grant(grant)?;
+            grew |= self.grant(grant).unless(Error::EOVERFLOW)?.unwrap_or(false);
+        }
+        for &member in &other.members {
+            grew |= self.enrol(member).unless(Error::EOVERFLOW)?.unwrap_or(false);
         }
         Ok(grew)
     }

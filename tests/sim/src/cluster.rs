@@ -5,7 +5,7 @@
 
 use crate::error::{Error, Result};
 use crate::layer::Layer;
-use crate::logical::pass::Follower;
+use crate::logical::Follower;
 use crate::physical::{Physical, Replica, Site};
 use crate::replication::ids::{HostId, HostKey, Label, VolumeId};
 use crate::replication::roster::Access;

@@ -3,6 +3,8 @@
 //! Whole hosts. Every lock taken here is checked against the stated order.
 
 use ficus_sim::host::{Caller, FileSystem};
+use ficus_sim::layer::File;
+use ficus_sim::physical::Extent;
 use ficus_sim::station::{chain, eventually};
 use std::time::Duration;
 
@@ -94,4 +96,42 @@ fn a_peer_that_detaches_is_no_longer_called_in_sync() {
     eventually(|| stations[1].column("replicas", 3) == ["local", "unreachable"]);
     stations[0].run("attach vol /h0");
     eventually(|| stations[1].column("replicas", 3) == ["in-sync", "local"]);
+}
+
+#[test]
+fn the_state_is_in_sync_again_after_every_reconnection() {
+    let stations = chain(2, "rw");
+    for _ in 0..40 {
+        stations[1].connect(&stations[0]);
+        eventually(|| stations.iter().all(|it| it.column("replicas", 3) == ["in-sync", "local"]));
+    }
+}
+
+#[test]
+fn a_peer_that_is_writing_a_file_is_not_called_in_sync() {
+    let stations = chain(2, "rw");
+    let writer = stations[0].user();
+    writer.write("log", "").unwrap();
+    stations[0].run("sync vol 60000");
+    let file = writer.open(&writer.node("log").unwrap(), true).unwrap();
+    let File::Stored(stored) = &file else { unreachable!() };
+    let _writing = stored.begin_write(Extent::Append).unwrap();
+    eventually(|| stations[1].column("replicas", 3) == ["local", "syncing"]);
+    assert!(stations[1].reply("sync vol 300").contains("1 files there are still being written"));
+}
+
+#[test]
+fn work_that_a_host_can_no_longer_send_is_not_called_in_sync() {
+    let stations = chain(2, "rw");
+    let [a, b] = &stations[..] else { unreachable!() };
+    a.run("disconnect h1");
+    a.run(&format!("share vol h1 {} ro", b.key));
+    b.user().write("stranded", "data").unwrap();
+    a.connect(b);
+    eventually(|| b.reply("sync vol 100").contains("before it was made read-only"));
+    assert!(a.reply("sync vol 300").starts_with("error 110"));
+
+    a.run(&format!("share vol h1 {} rw", b.key));
+    a.run("sync vol 60000");
+    assert_eq!(a.user().read("stranded").unwrap(), "data");
 }

@@ -5,7 +5,7 @@
 
 use ficus_sim::cluster::Cluster;
 use ficus_sim::error::Result;
-use ficus_sim::posix::{Kind, RenameMode};
+use ficus_sim::posix::{AttributeChange, Kind, RenameMode};
 use ficus_sim::rng::Rng;
 use ficus_sim::user::{Album, User, ORPHANS};
 
@@ -303,4 +303,31 @@ fn a_forgotten_replica_is_told_so_and_rejoins_with_its_unsent_work_alone() {
     assert!(cluster.machine(2).is_forgotten() && cluster.pull(1, 2).is_err());
     cluster.rejoin(2, 1).unwrap();
     expect(&cluster, &["edited=new", "unsent=new"], &[]);
+}
+
+#[test]
+fn an_unlinked_open_file_is_not_the_orphan_that_has_its_id() {
+    let cluster = Cluster::new(1, 2);
+    let (a, b) = (cluster.user(0), cluster.user(1));
+    a.write("f", "old").unwrap();
+    cluster.settle();
+    let node = a.node("f").unwrap();
+    let _open = a.open(&node, true).unwrap();
+    a.remove("f").and(b.write("f", "new")).unwrap();
+    cluster.settle();
+    a.0.set_attributes(&node, &AttributeChange { size: Some(0), ..Default::default() }).unwrap();
+    expect(&cluster, &["orphans/f=new"], &["orphan"]);
+}
+
+#[test]
+fn large_identical_contents_are_no_conflict_either() {
+    let (cluster, large) = (Cluster::new(1, 2), "x".repeat(3 << 20));
+    cluster.user(0).write("updated", "old").unwrap();
+    cluster.settle();
+    for (host, user) in [cluster.user(0), cluster.user(1)].iter().enumerate() {
+        user.write("updated", &large).and(user.write("made", &large)).unwrap();
+        user.write("differs", &format!("{large}{host}")).unwrap();
+    }
+    assert_eq!(cluster.settle().len(), 2 + 4);
+    assert_eq!(kinds(&cluster), ["name"]);
 }

@@ -5,6 +5,7 @@
 use ficus_sim::cluster::{set_weather, Cluster};
 use ficus_sim::error::Error;
 use ficus_sim::platform::DiskOps;
+use ficus_sim::posix::{Kind, NewFile, XattrMode};
 use ficus_sim::replication::record::MARK_XATTR;
 use ficus_sim::sys::{Device, Fault, Inode};
 use std::cell::Cell;
@@ -191,4 +192,47 @@ fn a_replaced_file_never_goes_missing_on_a_peer() {
     assert_eq!(b.read("d/0").unwrap(), "data");
     cluster.carry(0, 1);
     assert_eq!(b.read("d/0").unwrap(), "new");
+}
+
+#[test]
+fn a_large_file_is_not_fetched_while_it_could_replace_nothing() {
+    let cluster = filled(1);
+    let (a, b) = (cluster.user(0), cluster.user(1));
+    let _open = b.open(&b.node("d/0").unwrap(), true).unwrap();
+    a.write("draft", &"x".repeat(40 << 20)).and(a.rename("draft", "d/0")).unwrap();
+    assert_eq!([cluster.carry(0, 1), cluster.carry(0, 1)], [2, 2]);
+    assert_eq!(cluster.machine(1).replica.stats.bytes_fetched.get(), 4);
+}
+
+#[test]
+fn many_stalled_files_do_not_hold_the_cursor_back() {
+    let cluster = filled(1500);
+    let (a, b, stats) = (cluster.user(0), cluster.user(1), &cluster.machine(1).replica.stats);
+    let paths = || (0..1500).map(|number| format!("d/{number}"));
+    let open: Vec<_> = paths().map(|path| b.open(&b.node(&path).unwrap(), true).unwrap()).collect();
+    paths().for_each(|path| a.write(&path, "new").and(a.write(&path[2..], "later")).unwrap());
+    assert_eq!(cluster.carry(0, 1), 1500);
+    let received = stats.records_received.get();
+    assert_eq!(cluster.carry(0, 1), 1500);
+    assert_eq!(stats.records_received.get() - received, 1500);
+    drop(open);
+    assert!(cluster.settle().values().all(|picture| picture.contents != "data"));
+}
+
+#[test]
+fn a_deep_tree_with_large_xattrs_comes_in_replies_that_fit() {
+    let cluster = filled(0);
+    let layer = cluster.user(0).0;
+    let mut dirs = vec![layer.root().unwrap()];
+    for depth in 0..3000 {
+        dirs.push(layer.create(&dirs[depth], b"e", &NewFile::private(Kind::Directory)).unwrap());
+    }
+    cluster.machine(0).replica.publish_all().unwrap();
+    dirs.iter()
+        .rev()
+        .for_each(|dir| layer.set_xattr(dir, b"user.x", &[1; 3000], XattrMode::Any).unwrap());
+    set_weather(Some(Rc::new(|deliver| deliver().inspect(|reply| assert!(reply.len() < 2 << 20)))));
+    assert_eq!(cluster.pull(1, 0), Ok(0));
+    set_weather(None);
+    cluster.user(1).node(&"e/".repeat(3000)).unwrap();
 }

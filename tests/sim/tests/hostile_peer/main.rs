@@ -4,3 +4,4 @@
 
 mod replies;
 mod requests;
+mod standing;

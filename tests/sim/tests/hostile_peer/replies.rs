@@ -6,7 +6,7 @@ use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::codec::{copy_of, decode, encode, TryClone};
 use ficus_sim::error::{Error, Result};
 use ficus_sim::layer::Layer;
-use ficus_sim::logical::pass::Follower;
+use ficus_sim::logical::Follower;
 use ficus_sim::platform::{DiskOps, InodeOps};
 use ficus_sim::posix::Kind;
 use ficus_sim::replication::exchange::{Change, Changes, ChangesRequest, Piece, PieceSink, Want};

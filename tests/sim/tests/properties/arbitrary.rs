@@ -129,7 +129,7 @@ made_of_fields! {
     Want { id, version, offset }
     Progress { replica, head, followed, unpublished, roster_digest }
     NewVersion { id, version }
-    Notification { host, progress, news, versions }
+    Notification { host, progress, news, greeting, versions }
     Identity { volume, name, replica }
     Attributes {
         number, kind, permissions, owner, links, device, size, blocks, accessed, modified, changed

@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Reads one peer's change log, pass after pass, and remembers how far it has got.
+
+use super::pass::{Pass, Pulse};
+use super::pull::Transfer;
+use crate::error::{Error, Result};
+use crate::layer::Layer;
+use crate::physical::{Intake, Replica};
+use crate::platform::{boxed, Box, Map, Vec};
+use crate::replication::exchange::{Changes, ChangesRequest, MAX_FILES_ASKED};
+use crate::replication::ids::{Dot, FileId, HostKey, ReplicaId};
+use core::mem::take;
+
+/// With more records waiting than this, conflicts are repaired early. One that later records
+/// would have ended may then be reported, but nothing is lost.
+const MAX_BACKLOG: usize = 200_000;
+
+pub struct Follower {
+    host: HostKey,
+    /// The replica's count of scans that `cursor` belongs to; `None` before the first pass.
+    scans: Option<u64>,
+    cursor: Dot,
+    /// Files before the cursor that are not merged.
+    stalled: Vec<FileId>,
+    fault: Option<Error>,
+    transfer: Option<Box<Transfer>>,
+}
+
+/// How far one pass has read.
+struct Reading {
+    cursor: Dot,
+    /// How many of the stalled files it has asked for, and how many fit in one reply.
+    asked: usize,
+    batch: usize,
+}
+
+impl Follower {
+    pub fn new(host: HostKey) -> Follower {
+        Follower {
+            host,
+            scans: None,
+            cursor: Dot::ZERO,
+            stalled: Vec::new(),
+            fault: None,
+            transfer: None,
+        }
+    }
+
+    pub fn cursor(&self) -> Dot {
+        self.cursor
+    }
+
+    pub fn stalled(&self) -> u64 {
+        self.stalled.len() as u64
+    }
+
+    /// Why a file failed in the last pass, if one did.
+    pub fn fault(&self) -> Option<Error> {
+        self.fault
+    }
+
+    /// Whether a large file is partly here.
+    pub fn is_transferring(&self) -> bool {
+        self.transfer.is_some()
+    }
+
+    pub fn must_start_over(&self, replica: &Replica) -> bool {
+        self.scans != Some(replica.stats.scans.get())
+    }
+
+    /// Returns the id of the peer's replica.
+    pub fn pass(
+        &mut self,
+        replica: &Replica,
+        source: &dyn Layer,
+        pulse: Pulse<'_>,
+    ) -> Result<ReplicaId> {
+        let intake = replica.begin_intake(self.host)?;
+        if self.scans != Some(intake.scans) {
+            self.cursor = replica.progress(&self.host)?.followed;
+            (self.scans, self.stalled) = (Some(intake.scans), Vec::new());
+        }
+        let mut pass = Pass::new(replica, source, pulse)?;
+        pass.large.resumable = self.transfer.take();
+        let mut reading = Reading { cursor: self.cursor, asked: 0, batch: MAX_FILES_ASKED };
+        let outcome = self.read_log(&mut pass, &intake, &mut reading);
+
+        // A transfer that a whole pass has not taken up again is no longer wanted.
+        let resumable = pass.large.resumable.take().filter(|_| outcome.is_err());
+        (self.transfer, self.fault) = (pass.large.unfinished.take().or(resumable), pass.fault);
+        let remembered = self.remember(&pass, &intake, &reading);
+        outcome.and_then(|source| remembered.map(|()| source))
+    }
+
+    fn read_log(
+        &self,
+        pass: &mut Pass<'_>,
+        intake: &Intake<'_>,
+        reading: &mut Reading,
+    ) -> Result<ReplicaId> {
+        let (mut floor, mut acknowledged) = (0, !pass.replica.is_read_only());
+        loop {
+            let unasked = self.stalled.get(reading.asked..).unwrap_or_default();
+            let also = unasked.get(..reading.batch).unwrap_or(unasked);
+            let mut reply = match self.ask(pass, reading.cursor, also) {
+                Err(Error::EMSGSIZE) if also.len() > 1 => {
+                    reading.batch = also.len() / 2;
+                    continue;
+                }
+                reply => reply?,
+            };
+            floor = reply.advance_from(floor)?;
+            pass.take(take(&mut reply.changes))?;
+            (reading.cursor, reading.asked) = (reply.cursor, reading.asked + also.len());
+
+            let ledger = reply.ledger.as_ref().filter(|_| also.len() == unasked.len());
+            if ledger.is_some() || pass.unmerged() > MAX_BACKLOG {
+                pass.large.due = ledger.is_some();
+                pass.finish()?;
+            }
+            if pass.unmerged() > MAX_BACKLOG {
+                return Err(pass.fault.unwrap_or(Error::EOVERFLOW));
+            }
+            let Some(ledger) = ledger else { continue };
+            // A read-only replica's row goes with its next request.
+            let news = pass.has_every_name() && intake.absorb(reply.replica, ledger)?;
+            if !news || core::mem::replace(&mut acknowledged, true) {
+                pass.replica.stats.passes.add(1);
+                return Ok(reply.replica);
+            }
+        }
+    }
+
+    /// Gets the next stretch of the log, and merges the roster that comes with it.
+    #[inline(never)]
+    fn ask(&self, pass: &mut Pass<'_>, cursor: Dot, also: &[FileId]) -> Result<Box<Changes>> {
+        let replica = pass.replica;
+        let mut request = ChangesRequest {
+            asker: replica.member(),
+            cursor,
+            roster_digest: replica.progress(&self.host)?.roster_digest,
+            also: Vec::new(),
+            merged: replica.is_read_only().then(|| replica.merged()).transpose()?,
+        };
+        request.also.extend_from_slice(also)?;
+        let reply = pass.source.changes(&request);
+        if matches!(reply, Err(Error::EIDRM)) {
+            replica.learn_forgotten();
+        }
+        let reply = boxed(reply?)?;
+
+        // The peer may have been shut out while it was answering, or may say so itself.
+        pass.remaining = reply.remaining;
+        (pass.pulse)(reply.remaining)?;
+        let is_forgotten = || replica.with_roster(|roster| roster.is_forgotten(reply.replica));
+        if let Some(roster) = reply.roster.as_ref().filter(|_| is_forgotten() == Ok(false)) {
+            replica.merge_roster(roster)?;
+        }
+        if is_forgotten()? {
+            return Err(Error::ENODEV);
+        }
+        Ok(reply)
+    }
+
+    /// Moves the cursor on, so that an interrupted pass resumes here. The files that it leaves
+    /// behind will be asked for by id, and with them any of their parents that is missing.
+    #[inline(never)]
+    fn remember(&mut self, pass: &Pass<'_>, intake: &Intake<'_>, reading: &Reading) -> Result {
+        let mut ids = Map::new();
+        let unasked = self.stalled.get(reading.asked..).unwrap_or_default();
+        unasked.iter().chain(&pass.refused).try_for_each(|&id| ids.insert(id, ()))?;
+        for (&id, change) in pass.backlog.changes.iter() {
+            ids.insert(id, ())?;
+            for name in change.record.mark.names.iter().filter(|_| pass.waiting.get(&id).is_none())
+            {
+                if ids.get(&name.place.parent).is_none()
+                    && !pass.replica.knows(name.place.parent)?
+                {
+                    ids.insert(name.place.parent, ())?;
+                }
+            }
+        }
+        let mut stalled = Vec::with_capacity(ids.len())?;
+        ids.iter().try_for_each(|(&id, _)| stalled.push(id))?;
+        (self.cursor, self.stalled) = (reading.cursor, stalled);
+        match self.stalled.is_empty() {
+            true => intake.settle(self.cursor),
+            false => Ok(()),
+        }
+    }
+}

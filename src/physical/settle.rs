@@ -1,0 +1,209 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Settles the conflicts that need nobody's decision: directories of one name, identical contents,
+//! and copies that their own writer has written over.
+
+use super::merge::{Merge, Resolve};
+use super::object::Object;
+use super::properties;
+use super::replica::Replica;
+use super::tree::Tree;
+use super::version::{same_contents, COMPARED_AT_ONCE};
+use crate::codec::TryClone;
+use crate::error::{Error, Result};
+use crate::platform::{DiskOps, Handle, Inode, InodeOps, Vec};
+use crate::posix::{AttributeChange, Kind};
+use crate::replication::ids::{Dot, FileId};
+use crate::replication::mark::{Mark, Name};
+use crate::replication::record::{Properties, Record};
+
+/// A file and the one that it sits beside, both published and at rest.
+struct Pair {
+    loser: Object,
+    winner: Object,
+    name: Name,
+}
+
+impl Pair {
+    fn versions(&self) -> [(Handle, Dot); 2] {
+        [&self.loser, &self.winner].map(|object| (object.inode.handle(), object.mark.version_dot()))
+    }
+}
+
+impl Replica {
+    /// Compares the files that were too large to compare under the lock.
+    pub(super) fn compare_suspects(&self) -> Result {
+        loop {
+            let mut tree = self.lock_sound()?;
+            let Some(id) = tree.state.conflicts.suspects.pop().filter(|_| !self.is_read_only())
+            else {
+                return Ok(());
+            };
+            let Some(before) = tree.pair(id)? else { continue };
+            drop(tree);
+            if same_contents(&self.store.disk, &before.loser.inode, &before.winner.inode, u64::MAX)?
+                == Some(true)
+            {
+                let mut tree = self.lock_sound()?;
+                if let Some(pair) = tree.pair(id)?.filter(|now| now.versions() == before.versions())
+                {
+                    tree.drop_loser(pair)?;
+                }
+            }
+        }
+    }
+}
+
+impl Tree<'_> {
+    /// The file under the plain name that this one sits beside.
+    pub(super) fn plain_rival(&mut self, name: &Name) -> Result<Option<Inode>> {
+        let Some(conflict) = name.conflict.as_ref().filter(|it| it.kind.is_beside()) else {
+            return Ok(None);
+        };
+        let Some(dir) = self.directory(name.place.parent)? else { return Ok(None) };
+        self.occupant(&dir, &conflict.original)
+    }
+
+    /// Ends the conflicts that the merge of `merged` has shown to be none.
+    #[inline(never)]
+    pub(super) fn review_conflicts(&mut self, merged: &Mark, merge: &mut Merge<'_>) -> Result {
+        while let Some(id) = merge.losers.pop() {
+            let Some(loser) = self.live(id)? else { continue };
+            for name in loser.mark.names.try_clone()? {
+                let Some(winner) =
+                    self.plain_rival(&name)?.filter(|it| it.handle() != loser.inode.handle())
+                else {
+                    continue;
+                };
+                match (loser.inode.kind(), winner.kind()) {
+                    (Kind::Directory, Kind::Directory) => {
+                        self.merge_directories(&loser, &winner, merge)?
+                    }
+                    _ => self.drop_if_identical(id)?,
+                }
+            }
+        }
+        if merged.version.is_some() {
+            self.drop_superseded_copies(merged.copy_of.unwrap_or(merged.id))?;
+        }
+        Ok(())
+    }
+
+    fn merge_directories(
+        &mut self,
+        loser: &Object,
+        winner: &Inode,
+        merge: &mut Merge<'_>,
+    ) -> Result {
+        let mut winner = self.adopt(winner)?;
+        let (lost, won) = (
+            properties::read(self.disk, &loser.inode)?,
+            properties::read(self.disk, &winner.inode)?,
+        );
+        let Some(permissions) = shared_permissions(&lost, &won) else { return Ok(()) };
+        if permissions != won.permissions {
+            let change =
+                AttributeChange { permissions: Some(permissions), ..AttributeChange::default() };
+            self.disk.set_attributes(&winner.inode, &change)?;
+            winner.mark.stamps.permissions = self.tick();
+            self.commit(&mut winner)?;
+        }
+        merge.resolve = merge.resolve.max(Resolve::Repair);
+        if !self.evacuate(loser, Some(winner.mark.id), merge)? {
+            return Ok(());
+        }
+        let mut record = self.record(loser)?;
+        record.mark.former = winner.mark.names.pop().map(|name| name.place);
+        record.mark.note_removal(self.tick(), self.lineage())?;
+        record.mark.successor = Some(winner.mark.id);
+        let loser = self.live(loser.mark.id)?.ok_or(Error::EUCLEAN)?;
+        self.discard(loser, record)
+    }
+
+    fn pair(&mut self, id: FileId) -> Result<Option<Pair>> {
+        let Some(loser) = self.live(id)?.filter(|it| !self.is_busy(&it.inode)) else {
+            return Ok(None);
+        };
+        for name in loser.mark.names.try_clone()? {
+            let winner = self
+                .plain_rival(&name)?
+                .filter(|it| it.handle() != loser.inode.handle() && !self.is_busy(it));
+            if let Some(winner) = winner.map(|inode| self.marked(&inode)).transpose()?.flatten() {
+                return Ok(Some(Pair { loser, winner, name }));
+            }
+        }
+        Ok(None)
+    }
+
+    #[inline(never)]
+    fn drop_if_identical(&mut self, id: FileId) -> Result {
+        let Some(pair) = self.pair(id)?.filter(|it| it.loser.inode.kind() != Kind::Directory)
+        else {
+            return Ok(());
+        };
+        match same_contents(self.disk, &pair.loser.inode, &pair.winner.inode, COMPARED_AT_ONCE)? {
+            Some(true) => self.drop_loser(pair),
+            Some(false) => Ok(()),
+            None => self.state.conflicts.suspects.push(id),
+        }
+    }
+
+    fn drop_loser(&mut self, Pair { mut loser, name, .. }: Pair) -> Result {
+        let mut mark = loser.mark.try_clone()?;
+        mark.note_removal(self.tick(), self.lineage())?;
+        mark.drop_name(&name.place);
+        if !mark.is_live() {
+            return self.discard(loser, Record { mark, properties: Properties::default() });
+        }
+        for spot in &self.spots_apart_from(&loser, &mark.names)? {
+            self.remove_entry(spot)?;
+        }
+        loser.mark = mark;
+        self.commit(&mut loser)
+    }
+
+    /// Removes each untouched copy that another version of the file was made from, so that a
+    /// writer who goes on writing has one version in the conflict and not many.
+    #[inline(never)]
+    fn drop_superseded_copies(&mut self, origin: FileId) -> Result {
+        let mut ids = self.state.conflicts.copies_of(origin)?;
+        if ids.is_empty() {
+            return Ok(());
+        }
+        ids.push(origin)?;
+        let mut versions = Vec::new();
+        for &id in &ids {
+            // Once a copy is written to, its run of writes says nothing about the other copies.
+            let version = self.live(id)?.and_then(|mut object| object.mark.version.take());
+            if let Some(version) = version.filter(|version| id == origin || version.dot == id.0) {
+                versions.push(version)?;
+            }
+        }
+        for &id in ids.iter().filter(|&&id| id != origin) {
+            let Some(copy) = self.live(id)? else { continue };
+            let untouched = copy.mark.version_dot() == id.0
+                && copy.mark.names.len() == 1
+                && !self.is_busy(&copy.inode);
+            if untouched
+                && versions.iter().any(|version| version.derives_from(id.0, self.lineage()))
+            {
+                let mut mark = copy.mark.try_clone()?;
+                mark.note_removal(self.tick(), self.lineage())?;
+                self.discard(copy, Record { mark, properties: Properties::default() })?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The mode under which two directories can become the second without opening the first one's
+/// files to anybody new; `None` if there is none.
+fn shared_permissions(lost: &Properties, won: &Properties) -> Option<u16> {
+    let ((_, lost_owner, lost_acl), (_, won_owner, won_acl)) = (lost.guard(), won.guard());
+    if lost.permissions & 0o555 == 0o555 && lost_acl.is_none() {
+        Some(won.permissions)
+    } else {
+        ((lost_owner, lost_acl) == (won_owner, won_acl))
+            .then_some(won.permissions & (lost.permissions | 0o7000))
+    }
+}
