@@ -14,6 +14,7 @@
 
 #define CONSTANT(type, name) const type ficus_##name = name
 
+CONSTANT(int, EAGAIN);
 CONSTANT(int, ECHILD);
 CONSTANT(int, EFAULT);
 CONSTANT(int, EIO);
@@ -40,6 +41,8 @@ CONSTANT(slab_flags_t, SLAB_RECLAIM_ACCOUNT);
 CONSTANT(umode_t, S_IALLUGO);
 CONSTANT(umode_t, S_IRWXUGO);
 CONSTANT(umode_t, S_ISGID);
+CONSTANT(umode_t, S_ISUID);
+CONSTANT(umode_t, S_ISVTX);
 
 CONSTANT(unsigned int, S_NOATIME);
 CONSTANT(unsigned int, S_NOCMTIME);
@@ -47,7 +50,11 @@ CONSTANT(unsigned int, S_NOSEC);
 CONSTANT(unsigned int, ATTR_ATIME);
 CONSTANT(unsigned int, ATTR_ATIME_SET);
 CONSTANT(unsigned int, ATTR_CTIME);
+CONSTANT(unsigned int, ATTR_FORCE);
 CONSTANT(unsigned int, ATTR_GID);
+CONSTANT(unsigned int, ATTR_KILL_PRIV);
+CONSTANT(unsigned int, ATTR_KILL_SGID);
+CONSTANT(unsigned int, ATTR_KILL_SUID);
 CONSTANT(unsigned int, ATTR_MODE);
 CONSTANT(unsigned int, ATTR_MTIME);
 CONSTANT(unsigned int, ATTR_MTIME_SET);
@@ -102,6 +109,8 @@ CONSTANT(int, SEEK_DATA);
 CONSTANT(int, SEEK_END);
 CONSTANT(int, SEEK_HOLE);
 CONSTANT(int, SEEK_SET);
+
+CONSTANT(unsigned int, SPLICE_F_NONBLOCK);
 
 CONSTANT(unsigned int, MSG_MORE);
 CONSTANT(unsigned int, MSG_NOSIGNAL);

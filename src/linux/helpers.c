@@ -15,6 +15,7 @@
 #include <linux/mount.h>
 #include <linux/namei.h>
 #include <linux/pagemap.h>
+#include <linux/pipe_fs_i.h>
 #include <linux/posix_acl.h>
 #include <linux/proc_fs.h>
 #include <linux/sched/signal.h>
@@ -28,6 +29,7 @@ struct fs_struct *ficus_current_fs(void) { return current->fs; }
 bool ficus_being_killed(void) { return fatal_signal_pending(current); }
 unsigned long ficus_file_size_limit(void) { return rlimit(RLIMIT_FSIZE); }
 void ficus_get_task_struct(struct task_struct *task) { get_task_struct(task); }
+const struct cred *ficus_current_cred(void) { return current_cred(); }
 kuid_t ficus_current_fsuid(void) { return current_fsuid(); }
 kgid_t ficus_current_fsgid(void) { return current_fsgid(); }
 const struct cred *ficus_override_creds(const struct cred *cred) { return override_creds(cred); }
@@ -86,6 +88,7 @@ int ficus_iocb_flags(struct file *file) { return iocb_flags(file); }
 void ficus_init_sync_kiocb(struct kiocb *iocb, struct file *file) { init_sync_kiocb(iocb, file); }
 void ficus_file_accessed(struct file *file) { file_accessed(file); }
 bool ficus_dir_emit(struct dir_context *context, const char *name, int length, u64 number, unsigned int type) { return dir_emit(context, name, length, number, type); }
+int ficus_wait_for_pipe(struct pipe_inode_info *pipe) { return wait_event_interruptible(pipe->rd_wait, !pipe_is_empty(pipe) || !READ_ONCE(pipe->writers)); }
 void *ficus_pde_data(struct inode *inode) { return pde_data(inode); }
 
 /* Networking */

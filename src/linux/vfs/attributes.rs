@@ -4,7 +4,7 @@
 
 use super::inode::Inode;
 use super::xattr;
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::linux::ffi::{
     allocated, check, error_pointer, negative, pointer, status, zeroed, Table,
 };
@@ -80,6 +80,41 @@ unsafe extern "C" fn getattr(
     })
 }
 
+fn has_capabilities(inode: &Inode) -> Result<bool> {
+    match inode.layer().xattr(inode.node(), b"security.capability") {
+        Err(Error::ENODATA | Error::EOPNOTSUPP) => Ok(false),
+        found => found.map(|_| true),
+    }
+}
+
+/// Works out again which privileges a change takes away. The VFS did so from the cached mode,
+/// which for an open file can be of any age.
+fn reconsider_privileges(idmap: *mut c::mnt_idmap, inode: &Inode, attr: &mut c::iattr) {
+    const KILL: u32 = c::ATTR_KILL_SUID | c::ATTR_KILL_SGID;
+    let (valid, raw) = (attr.ia_valid, inode.as_ptr());
+    // SAFETY: The inode is alive; these only read it and the current task.
+    let kill = unsafe {
+        if valid & c::ATTR_KILL_SUID != 0 {
+            c::ATTR_KILL_SUID | c::setattr_should_drop_sgid(idmap, raw) as u32
+        } else if valid & (c::ATTR_SIZE | c::ATTR_KILL_SGID) != 0 {
+            c::setattr_should_drop_suidgid(idmap, raw) as u32
+        } else {
+            0
+        }
+    };
+    // With either flag, the mode is not the caller's but one that the VFS derived.
+    if valid & KILL != 0 {
+        attr.ia_valid &= !c::ATTR_MODE;
+    }
+    let mode = inode.mode();
+    let bit = |flag, bit| if kill & flag != 0 { bit } else { 0 };
+    let lost = mode & (bit(c::ATTR_KILL_SUID, c::S_ISUID) | bit(c::ATTR_KILL_SGID, c::S_ISGID));
+    if lost != 0 && attr.ia_valid & c::ATTR_MODE == 0 {
+        attr.ia_mode = mode & !lost;
+        attr.ia_valid |= c::ATTR_MODE | if valid & c::ATTR_SIZE != 0 { c::ATTR_FORCE } else { 0 };
+    }
+}
+
 unsafe extern "C" fn setattr(
     idmap: *mut c::mnt_idmap,
     dentry: *mut c::dentry,
@@ -88,10 +123,16 @@ unsafe extern "C" fn setattr(
     // SAFETY: The VFS holds the dentry, and has locked its inode.
     let inode = unsafe { Inode::of(dentry) };
     status(|| {
+        let was_current = inode.is_current();
         inode.ensure_current()?;
         // This checks the caller's rights, and takes away setgid and capabilities where it must.
         // SAFETY: The arguments are the VFS's own, and `attr` is ours for the call.
         let attr = unsafe {
+            check(c::may_setattr(idmap, inode.as_ptr(), (*attr).ia_valid))?;
+            reconsider_privileges(idmap, inode, &mut *attr);
+            if !was_current && (*attr).ia_valid & c::ATTR_SIZE != 0 && has_capabilities(inode)? {
+                (*attr).ia_valid |= c::ATTR_KILL_PRIV;
+            }
             check(c::setattr_prepare(idmap, dentry, attr))?;
             &mut *attr
         };

@@ -184,7 +184,7 @@ unsafe extern "C" fn mmap(raw: *mut c::file, area: *mut c::vm_area_struct) -> i3
     status(|| unsafe {
         let open = OpenFile::new(raw);
         match open.file {
-            File::Stored(file) => stored::map(open, file, area),
+            File::Stored(file) => stored::map(file, area),
             File::Remote(_) => remote::map(open, area),
         }
     })

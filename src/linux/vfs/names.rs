@@ -46,6 +46,20 @@ impl Entry<'_> {
         }
     }
 
+    /// In a sticky directory, the right to remove or replace a name depends on whose file it is.
+    /// The VFS went by the cache, so this fails unless the layer still agrees with that.
+    fn confirm_if_sticky(&self) -> Result {
+        if self.dir.mode() & c::S_ISVTX == 0 {
+            return Ok(());
+        }
+        let found = self.dir.layer().lookup(self.dir.node(), self.name).unless(Error::ENOENT)?;
+        if found.map(|node| node.key()) != self.dentry.inode().map(|inode| inode.node().key()) {
+            self.dentry.invalidate();
+            return Err(Error::ESTALE);
+        }
+        Ok(())
+    }
+
     /// Makes a file for the calling process. The VFS has dealt with the setgid bit.
     fn make(&self, kind: Kind, mode: u16, device: u32, target: &[u8]) -> Result<InodeRef> {
         // SAFETY: These only read the current task, which is in a system call.
@@ -200,9 +214,10 @@ unsafe extern "C" fn remove<const DIRECTORY: bool>(
     dentry: *mut c::dentry,
 ) -> i32 {
     // SAFETY: The contract of this slot.
-    let (inode, Entry { dir, dentry, name }) =
-        unsafe { (Inode::of(dentry), Entry::new(dir, dentry)) };
+    let (inode, entry) = unsafe { (Inode::of(dentry), Entry::new(dir, dentry)) };
     status(|| {
+        entry.confirm_if_sticky()?;
+        let Entry { dir, dentry, name } = entry;
         inode.ensure_current()?;
         dir.layer().remove(dir.node(), name, DIRECTORY).inspect_err(|_| dentry.invalidate())?;
         dir.follow_lower();
@@ -228,6 +243,8 @@ unsafe extern "C" fn rename(
             c::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return Err(Error::EINVAL),
         };
+        from.confirm_if_sticky()?;
+        to.confirm_if_sticky()?;
         let replaced = to.dentry.inode().filter(|_| mode != RenameMode::Exchange);
         replaced.map_or(Ok(()), Inode::ensure_current)?;
         let _changes = (from.dentry.begin_change(), to.dentry.begin_change());

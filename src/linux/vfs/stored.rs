@@ -2,14 +2,15 @@
 
 //! The data path of a file in a local store: straight to ext4 and its page cache.
 //!
-//! The I/O runs with the opener's credentials, so quotas and reserved space apply as on ext4.
+//! The I/O runs with the caller's credentials, so quotas and reserved space apply as on ext4, and
+//! ext4 finds no setuid bit to take away that has not already gone through the layer.
 //! The `unsafe` functions take the arguments of the VFS's operation of the same purpose.
 
 use super::file::OpenFile;
 use super::inode::Inode;
 use crate::error::{Error, Result};
 use crate::linux::c;
-use crate::linux::ffi::{check, spin_lock, zeroed, Defer};
+use crate::linux::ffi::{check, spin_lock, zeroed};
 use crate::physical::{Extent, StoredFile};
 
 /// The ext4 file, with `O_DIRECT` as the file above now has it; `fcntl` changes that unannounced.
@@ -30,9 +31,9 @@ fn backing(open: OpenFile<'_>, file: &StoredFile) -> Result<*mut c::file> {
     Ok(lower)
 }
 
-fn context(open: OpenFile<'_>) -> c::backing_file_ctx {
-    // SAFETY: The file is alive.
-    let cred = unsafe { (*open.raw).f_cred };
+fn context() -> c::backing_file_ctx {
+    // SAFETY: It only looks at the current task.
+    let cred = unsafe { c::current_cred() };
     c::backing_file_ctx { cred, accessed: Some(c::file_accessed), end_write: Some(written) }
 }
 
@@ -75,9 +76,7 @@ pub(super) unsafe fn read(
 ) -> Result<isize> {
     let lower = backing(open, file)?;
     // SAFETY: The caller's promise; an asynchronous request takes its own reference to `lower`.
-    Ok(unsafe {
-        c::backing_file_read_iter(lower, iter, iocb, (*iocb).ki_flags, &mut context(open))
-    })
+    Ok(unsafe { c::backing_file_read_iter(lower, iter, iocb, (*iocb).ki_flags, &mut context()) })
 }
 
 pub(super) unsafe fn write(
@@ -94,7 +93,7 @@ pub(super) unsafe fn write(
     let _lock = open.lock_for_write(false)?;
     let _writing = file.begin_write(extent)?;
     // SAFETY: The caller's promise; an asynchronous request takes its own reference to `lower`.
-    Ok(unsafe { c::backing_file_write_iter(lower, iter, iocb, flags, &mut context(open)) })
+    Ok(unsafe { c::backing_file_write_iter(lower, iter, iocb, flags, &mut context()) })
 }
 
 pub(super) unsafe fn splice_read(
@@ -108,7 +107,7 @@ pub(super) unsafe fn splice_read(
     let (lower, mut iocb) = (backing(open, file)?, request(open, *position));
     // SAFETY: The caller's promise.
     let moved = unsafe {
-        c::backing_file_splice_read(lower, &mut iocb, pipe, length, flags, &mut context(open))
+        c::backing_file_splice_read(lower, &mut iocb, pipe, length, flags, &mut context())
     };
     *position = iocb.ki_pos;
     Ok(moved)
@@ -123,27 +122,37 @@ pub(super) unsafe fn splice_write(
     flags: u32,
 ) -> Result<isize> {
     let (lower, mut iocb) = (backing(open, file)?, request(open, *position));
-    let _lock = open.lock_for_write(false)?;
-    let _writing = file.begin_write(Extent::From(*position as u64))?;
-    // SAFETY: The caller's promise.
-    let moved = unsafe {
-        c::backing_file_splice_write(pipe, lower, &mut iocb, length, flags, &mut context(open))
-    };
-    *position = iocb.ki_pos;
-    Ok(moved)
+    let (may_wait, flags) = (flags & c::SPLICE_F_NONBLOCK == 0, flags | c::SPLICE_F_NONBLOCK);
+    loop {
+        // A pipe can stay empty for ever, so the wait holds no lock and does not count as a write.
+        if may_wait {
+            // SAFETY: The caller's promise.
+            let interrupted = unsafe { c::wait_for_pipe(pipe) };
+            if interrupted != 0 {
+                return Ok(interrupted as isize);
+            }
+        }
+        let _lock = open.lock_for_write(false)?;
+        let _writing = file.begin_write(Extent::From(*position as u64))?;
+        // SAFETY: The caller's promise.
+        let moved = unsafe {
+            c::backing_file_splice_write(pipe, lower, &mut iocb, length, flags, &mut context())
+        };
+        // Otherwise another reader has emptied the pipe meanwhile.
+        if !may_wait || moved != -c::EAGAIN as isize {
+            *position = iocb.ki_pos;
+            return Ok(moved);
+        }
+    }
 }
 
-pub(super) unsafe fn map(
-    open: OpenFile<'_>,
-    file: &StoredFile,
-    area: *mut c::vm_area_struct,
-) -> Result {
+pub(super) unsafe fn map(file: &StoredFile, area: *mut c::vm_area_struct) -> Result {
     // SAFETY: The caller's promise.
     let writable = unsafe { c::vma_is_shared_maywrite(area) };
     let _writing = writable.then(|| file.begin_write(Extent::Mapping)).transpose()?;
     // SAFETY: The caller's promise. The area trades its file for the lower one, but the caller of
     // `mmap` still holds the one above.
-    check(unsafe { c::backing_file_mmap(file.disk_file().as_ptr(), area, &mut context(open)) })
+    check(unsafe { c::backing_file_mmap(file.disk_file().as_ptr(), area, &mut context()) })
 }
 
 pub(super) fn allocate(
@@ -155,12 +164,8 @@ pub(super) fn allocate(
 ) -> Result<isize> {
     let _lock = open.lock_for_write(false)?;
     let _writing = file.begin_write(Extent::From(offset as u64))?;
-    // SAFETY: Both files are alive, and the one above holds its credentials.
-    let code = unsafe {
-        let own = c::override_creds((*open.raw).f_cred);
-        let _revert = Defer(|| c::revert_creds(own));
-        c::vfs_fallocate(file.disk_file().as_ptr(), mode, offset, length)
-    };
+    // SAFETY: The file is alive.
+    let code = unsafe { c::vfs_fallocate(file.disk_file().as_ptr(), mode, offset, length) };
     open.inode.follow_lower();
     Ok(code as isize)
 }

@@ -12,8 +12,8 @@ use crate::linux::ffi::{allocated, format, status, zeroed, Table};
 use crate::linux::sys::Path;
 use crate::platform::{share, Arc};
 use crate::posix::{Kind, NAME_MAX};
-use core::ptr;
 use core::cell::UnsafeCell;
+use core::ptr;
 use kernel::alloc::KBox;
 
 /// What `statfs` gives as the type: "FICU".

@@ -151,10 +151,15 @@ pub(super) unsafe extern "C" fn set_acl(
     let inode = unsafe { Inode::of(dentry) };
     let (layer, node, name) = (inode.layer(), inode.node(), acl_name(which));
     let code = status(|| {
+        // The VFS went by the cached owner, whom a peer may have changed since the file was opened.
+        inode.ensure_current()?;
+        // SAFETY: The inode is alive.
+        if !unsafe { c::inode_owner_or_capable(idmap, inode.as_ptr()) } {
+            return Err(Error::EPERM);
+        }
         if acl.is_null() {
             return layer.remove_xattr(node, name).unless(Error::ENODATA).map(drop);
         }
-        inode.ensure_current()?;
         let old = inode.mode();
         if which == c::ACL_TYPE_ACCESS && old & c::S_ISGID != 0 {
             // The layer acts with root's rights, so whether setgid survives is decided here.
