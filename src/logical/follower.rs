@@ -182,7 +182,7 @@ impl Follower {
             }
         }
         let mut stalled = Vec::with_capacity(ids.len())?;
-        ids.iter().try_for_each(|(&id, _)| stalled.push(id))?;
+        ids.iter().try_for_each(|(&id, ())| stalled.push(id))?;
         (self.cursor, self.stalled) = (reading.cursor, stalled);
         match self.stalled.is_empty() {
             true => intake.settle(self.cursor),

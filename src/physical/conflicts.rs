@@ -22,12 +22,15 @@ enum Rivalry {
 
 #[derive(Default)]
 pub(super) struct Conflicts {
-    files: Map<FileId, [Option<Rivalry>; 2]>,
+    /// Each with its directory.
+    files: Map<FileId, (FileId, [Option<Rivalry>; 2])>,
     rivals: Map<Rivalry, Vec<FileId>>,
     /// Those that the log has not told of.
     unreported: Map<FileId, ()>,
     /// Large files that may be the same as the ones they sit beside.
     pub(super) suspects: Vec<FileId>,
+    /// Directories that may have lost their last orphan.
+    pub(super) vacated: Map<FileId, ()>,
 }
 
 impl Conflicts {
@@ -47,7 +50,9 @@ impl Conflicts {
 
     /// Returns whether the log had told of it.
     pub(super) fn remove(&mut self, id: FileId) -> bool {
-        let Some(rivalries) = self.files.remove(&id) else { return false };
+        let Some((dir, rivalries)) = self.files.remove(&id) else { return false };
+        // Failing leaves only an empty directory.
+        let _ = self.vacated.insert(dir, ());
         for rivalry in rivalries.into_iter().flatten() {
             let Some(ids) = self.rivals.get_mut(&rivalry) else { continue };
             ids.retain(|&other| other != id);
@@ -66,7 +71,7 @@ impl Conflicts {
         let beside =
             conflict.kind.is_beside().then(|| Rivalry::Beside((dir, checksum(&conflict.original))));
         let rivalries = [mark.copy_of.map(Rivalry::CopyOf), beside];
-        self.files.insert(mark.id, rivalries)?;
+        self.files.insert(mark.id, (dir, rivalries))?;
         for rivalry in rivalries.into_iter().flatten() {
             let mut ids = self.rivals.remove(&rivalry).unwrap_or_default();
             ids.push(mark.id)?;

@@ -162,9 +162,34 @@ impl Tree<'_> {
         let made = self.quietly(&[dir], |tree| {
             tree.disk.create(dir, &name, &NewFile::private(Kind::Directory))
         })?;
-        self.directory_id(&made)?;
+        let place = Place { parent: self.directory_id(dir)?, name };
+        let mut object = self.new_object(made.clone(), place)?;
+        object.mark.copy_of = Some(ancestor.id);
+        self.commit(&mut object)?;
         properties::set(self.disk, &made, &ancestor.properties)?;
         Ok(made)
+    }
+
+    /// Removes the stand-ins that no longer lead to anything.
+    pub(super) fn tidy_orphanage(&mut self) -> Result {
+        while let Some((id, ())) = self.state.conflicts.vacated.pop_first() {
+            let Some(object) = self.live(id)?.filter(|it| it.mark.copy_of.is_some()) else {
+                continue;
+            };
+            if self.replica.is_read_only()
+                || !self.is_within(&object.inode, &self.store.orphanage)?
+                || Listing::of(&object.inode).next(self.disk)?.is_some()
+            {
+                continue;
+            }
+            let mut record = self.record(&object)?;
+            let place = record.mark.names.pop().ok_or(Error::EUCLEAN)?.place;
+            self.state.conflicts.vacated.insert(place.parent, ())?;
+            record.mark.former = Some(place);
+            record.mark.note_removal(self.tick(), self.lineage())?;
+            self.discard(object, record)?;
+        }
+        Ok(())
     }
 
     /// Moves all that is in a directory to its successor or the orphanage. Returns whether it did.

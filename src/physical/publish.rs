@@ -17,7 +17,9 @@ const CHUNK: usize = 16;
 impl Replica {
     /// One round of the publisher's work. Returns whether it should look again soon.
     pub fn keep_house(&self) -> Result<bool> {
-        let outcome = self.publish(true).and(self.reclaim());
+        let outcome = self.publish(true);
+        let outcome = outcome.and(self.lock_sound().and_then(|mut tree| tree.tidy_orphanage()));
+        let outcome = outcome.and(self.reclaim());
         let unlinked = core::mem::take(&mut self.lock()?.state.unlinked);
         self.mounts.tell_unlinked(&unlinked);
         let mut tree = self.lock()?;

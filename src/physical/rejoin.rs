@@ -88,7 +88,7 @@ impl Tree<'_> {
             let Some(object) = self.live(id)?.filter(|_| !id.is_fixed()) else { continue };
             let mark = &object.mark;
             // A conflict copy's dots are older than the copy, so they prove nothing about it.
-            if mark.copy_of.is_none()
+            if (mark.copy_of.is_none() || mark.kind == Kind::Directory)
                 && !self.is_busy(&object.inode)
                 && merged.dominates(&mark.history, self.lineage())
                 && merged.covers(mark.version_dot(), self.lineage())

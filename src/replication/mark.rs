@@ -239,7 +239,8 @@ pub struct MarkFields {
     pub stamps: Stamps,
     /// The removal context: the versions that those who removed a name had before them.
     pub removed: VersionVector,
-    /// The file that this one was split off from in a conflict.
+    /// The file that this one was split off from in a conflict, or the directory that it stands
+    /// in for in the orphanage.
     pub copy_of: Option<FileId>,
     /// Where a directory was before its latest rename, or before its removal.
     pub former: Option<Place>,

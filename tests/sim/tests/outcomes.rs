@@ -220,7 +220,7 @@ fn an_update_to_a_removed_file_goes_to_the_orphanage_and_comes_back_by_a_move() 
     let cluster = story(&["d/", "d/f"], |_, a, b| a.remove("d/f").and(b.write("d/f", "new")));
     expect(&cluster, &["d/", "orphans/d/", "orphans/d/f=new"], &["orphan"]);
     cluster.user(2).rename(&format!("{ORPHANS}/d/f"), "d/f").unwrap();
-    expect(&cluster, &["d/", "d/f=new", "orphans/d/"], &[]);
+    expect(&cluster, &["d/", "d/f=new"], &[]);
 }
 
 #[test]
