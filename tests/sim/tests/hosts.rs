@@ -2,10 +2,14 @@
 
 //! Whole hosts. Every lock taken here is checked against the stated order.
 
+use ficus_sim::error::Error;
 use ficus_sim::host::{Caller, FileSystem};
 use ficus_sim::layer::File;
 use ficus_sim::physical::Extent;
 use ficus_sim::station::{chain, eventually};
+use ficus_sim::sys::Socket;
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 #[test]
@@ -43,7 +47,7 @@ fn a_read_only_host_follows_and_holds_up_no_reclamation() {
     let [a, b] = &stations[..] else { unreachable!() };
     a.user().write("f", "data").unwrap();
     b.run("sync vol 60000");
-    assert_eq!(b.user().remove("f"), Err(ficus_sim::error::Error::EROFS));
+    assert_eq!(b.user().remove("f"), Err(Error::EROFS));
     a.user().remove("f").unwrap();
     a.run("sync vol 60000");
     eventually(|| stations.iter().all(|station| station.column("volumes", 8) == ["0"]));
@@ -134,4 +138,29 @@ fn work_that_a_host_can_no_longer_send_is_not_called_in_sync() {
     a.run(&format!("share vol h1 {} rw", b.key));
     a.run("sync vol 60000");
     assert_eq!(a.user().read("stranded").unwrap(), "data");
+}
+
+#[test]
+fn a_later_protocol_is_spoken_to_unless_it_requires_an_unknown_feature() {
+    let stations = chain(1, "rw");
+    let greet = |version: u32, required: u64| {
+        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        stations[0].run(&format!(
+            "connect h9 {} {} dialed",
+            "99".repeat(32),
+            Socket::descriptor(ours)
+        ));
+        // The preamble, then a request for an operation that does not exist.
+        let hello =
+            [b"FICUSNET", &version.to_le_bytes()[..], &required.to_le_bytes(), &[0xff; 8]].concat();
+        let request = [1, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 127];
+        theirs.write_all(&[&hello[..], &request].concat()).unwrap();
+        let mut answer = [0; 28 + 17];
+        theirs.read_exact(&mut answer).ok().map(|()| (answer[..12].to_vec(), answer[44]))
+    };
+    assert_eq!(
+        greet(2, 0),
+        Some((b"FICUSNET\x01\0\0\0".to_vec(), Error::EOPNOTSUPP.errno() as u8))
+    );
+    assert_eq!(greet(2, 1), None);
 }

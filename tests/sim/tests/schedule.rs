@@ -3,12 +3,17 @@
 //! Who reconciles with whom, and when. The clock is stopped, so nothing that waits for a timer
 //! happens until a test moves it.
 
+use ficus_sim::cluster::{host_id, Cluster};
+use ficus_sim::layer::Layer;
+use ficus_sim::logical::Logical;
 use ficus_sim::platform::EventOps;
+use ficus_sim::replication::exchange::{Notification, PieceSink, Want};
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::{now_ms, stop_clock};
+use ficus_sim::user::User;
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 /// The tests share the process's clock.
@@ -106,4 +111,43 @@ fn the_hub_of_a_star_tells_its_successor_first_and_the_rest_later() {
     assert!(holders(&stations) <= 3);
     come_to_rest(&stations);
     assert_eq!(holders(&stations), 5);
+}
+
+/// Is slow to give contents.
+struct Slow(Arc<dyn Layer>);
+
+impl Layer for Slow {
+    fn below(&self) -> Option<&dyn Layer> {
+        Some(&*self.0)
+    }
+
+    fn fetch(
+        &self,
+        wants: &[Want],
+        budget: usize,
+        sink: PieceSink<'_>,
+    ) -> ficus_sim::error::Result {
+        std::thread::sleep(Duration::from_millis(200));
+        self.0.fetch(wants, budget, sink)
+    }
+}
+
+#[test]
+fn a_lookup_waits_for_a_version_that_is_known_to_be_on_its_way() {
+    let (_clock, cluster) = (own_clock(), Cluster::new(1, 2));
+    let (source, host) = (cluster.machine(0), host_id(0).key);
+    source.user.write("f", "old").unwrap();
+    cluster.settle();
+    stop_clock(now_ms() + 1);
+    let logical = Arc::new(Logical::over(&[cluster.user(1).0]).unwrap());
+    logical.connected(host, || Ok(Arc::new(Slow(source.user.0.clone())))).unwrap();
+
+    let before = source.replica.progress(&host).unwrap().head;
+    source.user.write("f", "new").and(source.replica.publish_all()).unwrap();
+    let progress = source.replica.progress(&host_id(1).key).unwrap();
+    let versions = source.replica.versions_after(before).unwrap();
+    logical
+        .notify(&Notification { host, progress, news: true, greeting: false, versions })
+        .unwrap();
+    assert_eq!(User(logical).read("f").unwrap(), "new");
 }
