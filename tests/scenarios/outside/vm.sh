@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# scripts/vm reports faithfully, and separate machines replicate.
+# scripts/vm reports faithfully, and Ficus works across machines and processors.
 
 vm() {
   # shellcheck disable=SC2086 # a list of options
@@ -11,6 +11,10 @@ test_two_separate_vms_replicate() {
   local first=$!
   vm --share . --dial wire -- tests/scenarios/lib/separate-vm b
   wait $first
+}
+
+test_writers_on_several_processors_lose_nothing() {
+  vm --cpus 2 -- tests/scenarios/lib/play inside/concurrency.sh writers_on_both_hosts_at_once_lose_nothing
 }
 
 test_the_vm_passes_on_streams_and_exit_status() {
