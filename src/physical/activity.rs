@@ -50,8 +50,8 @@ impl Activity {
         self.prepared.load(SeqCst)
     }
 
-    pub(super) fn set_prepared(&self) {
-        self.prepared.store(true, SeqCst);
+    pub(super) fn set_prepared(&self, prepared: bool) {
+        self.prepared.store(prepared, SeqCst);
     }
 
     fn begin(&self) -> Writing<'_> {

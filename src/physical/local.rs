@@ -293,7 +293,7 @@ impl Tree<'_> {
             object.open = true;
             object.save(self.store)?;
         }
-        activity.set_prepared();
+        activity.set_prepared(true);
         Ok(activity)
     }
 

@@ -141,6 +141,8 @@ impl Tree<'_> {
         };
         let dot = self.tick();
         object.open = open;
+        // It stays tracked if saving the mark works and logging it does not.
+        activity.set_prepared(open && activity.is_prepared());
         object.mark.modified = dot;
         if inode.kind() == Kind::Regular {
             object.add_version(dot, self.lineage())?;

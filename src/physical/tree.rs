@@ -15,7 +15,9 @@ use super::store::Store;
 use crate::codec::TryClone;
 use crate::error::{Error, Result, Unless};
 use crate::layer::Node;
-use crate::platform::{share, Arc, Box, Disk, DiskOps, EventOps, Guard, Inode, InodeOps, Vec};
+use crate::platform::{
+    random, share, Arc, Box, Disk, DiskOps, EventOps, Guard, Inode, InodeOps, Vec,
+};
 use crate::posix::Kind;
 use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::{Mark, Place};
@@ -307,13 +309,15 @@ impl<'a> Tree<'a> {
             (state.roster_saved, state.news) = (false, true);
             let read_only = state.roster.access(&self.replica.host.key) == Access::ReadOnly;
             self.replica.read_only.store(read_only, SeqCst);
-            state.roster_digest = state.roster.digest()?;
+            // The old digest would tell peers that there is nothing to send. Saving mends it.
+            state.roster_digest = state.roster.digest().unwrap_or_else(|_| random());
         }
         outcome.map(drop)
     }
 
     pub(super) fn save_roster(&mut self) -> Result {
         if !self.state.roster_saved {
+            self.state.roster_digest = self.state.roster.digest()?;
             self.store.save_volume(self.replica.identity.replica, &self.state.roster)?;
             self.state.roster_saved = true;
             self.state.durable = 0;

@@ -90,6 +90,13 @@ fn every_history_keeps_the_promises() {
 }
 
 #[test]
+fn histories_that_once_found_rare_bugs_keep_the_promises() {
+    for seed in [6038, 9108, 12410, 12523, 28470, 222_970, 250_307, 274_356] {
+        assert_eq!(History::new(seed).run().err(), None, "seed {seed}");
+    }
+}
+
+#[test]
 fn a_seed_replays_the_same_history() {
     for seed in 0..50 {
         assert_eq!(History::new(seed).run(), History::new(seed).run());

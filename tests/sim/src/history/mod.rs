@@ -11,6 +11,7 @@ use crate::layer::{File, Node};
 use crate::oracle::Oracle;
 use crate::rng::Rng;
 use crate::sys::{fail_allocation_after, Device, Lie, TRACE};
+use crate::user::ORPHANS;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::panic::{catch_unwind, AssertUnwindSafe};
@@ -308,7 +309,9 @@ impl World {
         }
         self.oracle.borrow().judge(&album);
         if self.history.climate.one_writer {
-            for path in album.keys().chain(written.keys()) {
+            // A relay may have shown the writer an orphan for a while, which must be gone by now.
+            for path in album.keys().chain(written.keys().filter(|path| !path.starts_with(ORPHANS)))
+            {
                 assert_eq!(
                     album.get(path),
                     written.get(path),

@@ -11,7 +11,7 @@ use crate::platform::DiskFileOps;
 use crate::posix::{AttributeChange, Kind, RenameMode, Time};
 use crate::rng::Rng;
 use crate::sys::fail_allocation_after;
-use crate::user::{join, User};
+use crate::user::{join, User, ORPHANS};
 
 /// One host's tree as a user finds it.
 struct Scene<'w> {
@@ -28,7 +28,11 @@ impl World {
         let user = self.cluster.user(host);
         let memory =
             Some(rng.below(12)).filter(|_| rng.one_in(8) && self.history.climate.shortages);
-        let scene = Scene { world: self, host, paths: user.walk().unwrap(), user, memory };
+        let mut paths = user.walk().unwrap();
+        // Replicas tidy the orphanage themselves, so a user in there is not the only writer.
+        let orphans = format!("{ORPHANS}/");
+        paths.retain(|(path, ..)| !self.history.climate.one_writer || !path.starts_with(&orphans));
+        let scene = Scene { world: self, host, paths, user, memory };
         let (action, outcome) = scene.act(rng).unwrap_or(("nothing".into(), Ok(())));
         trace!(self, "h{host}: {action}: {outcome:?}");
 
