@@ -6,14 +6,19 @@
 //! An operation that a layer does not handle passes to the layer below it.
 
 use crate::error::{Error, Result};
+use crate::logical::{Contents, Edition, Editions, FileUse};
 use crate::physical::{Replica, StoredFile};
 use crate::platform::{Arc, Inode, InodeOps, Origin, Vec};
-use crate::posix::{AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode};
-use crate::replication::exchange::{
-    Changes, ChangesRequest, Notification, PieceSink, Progress, Want,
+use crate::posix::{
+    AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
 };
-use crate::replication::ids::{FileId, Label, ReplicaId, VolumeId};
-use crate::replication::roster::Roster;
+use crate::replication::exchange::{
+    Changes, ChangesRequest, Handover, Notification, PieceSink, Progress, Want,
+};
+use crate::replication::graft::Target;
+use crate::replication::ids::{Dot, FileId, Label, ReplicaId, VolumeId, WriterId};
+use crate::replication::roster::{Member, Roster};
+use crate::transport::Opened;
 
 /// A file, as the layer at the bottom of a stack knows it.
 #[derive(Clone)]
@@ -21,10 +26,50 @@ pub enum Node {
     /// An inode of a local replica. An incoming version is another inode, and so another node.
     Stored(Inode),
     /// A file on another host.
-    Remote(FileId),
+    Remote(RemoteNode),
+    /// One replica's copy of a file, asked for by name.
+    Edition(Arc<Edition>),
+}
+
+/// A file as other hosts know it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RemoteNode {
+    pub id: FileId,
+    /// Tells apart the inodes that have held a regular file, on any replica. Zero stands for any.
+    pub incarnation: u64,
+}
+
+impl RemoteNode {
+    pub fn any(id: FileId) -> RemoteNode {
+        RemoteNode { id, incarnation: 0 }
+    }
+
+    /// The same on every replica.
+    pub fn number(&self) -> u64 {
+        self.id.0.writer.0.wrapping_add(self.id.0.counter)
+    }
 }
 
 impl Node {
+    /// Its [`RemoteNode::incarnation`], if it is of `replica`.
+    pub fn incarnation(&self, replica: ReplicaId) -> u64 {
+        let (generation, number) = self.key();
+        match self {
+            Node::Stored(inode) if inode.kind() == Kind::Regular => {
+                (((generation << 32) | number) ^ replica.0).max(1)
+            }
+            _ => 0,
+        }
+    }
+
+    /// Fails unless it is a file on another host.
+    pub fn remote(&self) -> Result<RemoteNode> {
+        match self {
+            Node::Remote(node) => Ok(*node),
+            _ => Err(Error::EXDEV),
+        }
+    }
+
     /// Equal for two nodes of one layer exactly when they are the same file.
     pub fn key(&self) -> (u64, u64) {
         match self {
@@ -32,7 +77,10 @@ impl Node {
                 let handle = inode.handle();
                 (handle.generation.into(), handle.number.into())
             }
-            Node::Remote(id) => (id.0.writer.0, id.0.counter),
+            Node::Remote(RemoteNode { id, incarnation }) => {
+                (id.0.writer.0 ^ incarnation, id.0.counter)
+            }
+            Node::Edition(edition) => edition.key(),
         }
     }
 }
@@ -41,8 +89,43 @@ impl Node {
 pub enum File {
     /// One whose data can be reached directly, without passing through the layers.
     Stored(StoredFile),
-    /// A file on another host.
-    Remote(FileId),
+    /// One that is open on another host.
+    Remote(Opened),
+    /// One that moves to another replica when its own stops answering.
+    Roaming(FileUse),
+}
+
+impl File {
+    /// For a file on another host, the version that it had when opened, unless it was being written.
+    pub fn version(&self) -> Option<Dot> {
+        match self {
+            File::Stored(_) => None,
+            File::Remote(opened) => opened.description.settled_version(),
+            File::Roaming(file) => file.version,
+        }
+    }
+}
+
+/// What one replica has of a file.
+#[derive(Clone, Copy, Debug)]
+pub struct Description {
+    pub node: RemoteNode,
+    pub attributes: Attributes,
+    /// The last version published or received.
+    pub version: Dot,
+    /// The contents have not been written since.
+    pub settled: bool,
+    pub absent: bool,
+    /// The replica's writer. After a crash it has another.
+    pub epoch: WriterId,
+    pub has_xattrs: bool,
+    pub is_graft: bool,
+}
+
+impl Description {
+    pub fn settled_version(&self) -> Option<Dot> {
+        self.settled.then_some(self.version)
+    }
 }
 
 /// How to open a file.
@@ -50,6 +133,8 @@ pub enum File {
 pub struct OpenRequest<'a> {
     /// For writing too.
     pub writable: bool,
+    /// The caller is about to empty it, so absent contents are not needed.
+    pub truncating: bool,
     /// The caller knows that the file's name is gone. Otherwise, opening for writing a file that a
     /// peer has removed or replaced fails with `ESTALE`, and the name must be looked up again.
     pub unlinked: bool,
@@ -94,6 +179,28 @@ pub trait Layer: Send + Sync {
     /// The local replica at the bottom of the stack, if that is what is there.
     fn replica(&self) -> Option<&Arc<Replica>> {
         self.below()?.replica()
+    }
+
+    /// The means to pin and evict, if a logical layer is over a local replica.
+    fn contents(&self) -> Option<Contents<'_>> {
+        self.below()?.contents()
+    }
+
+    /// The means to ask each replica about a file, if the stack has them.
+    fn editions(&self) -> Option<&Editions> {
+        self.below()?.editions()
+    }
+
+    /// Whether root has only the rights of nobody. It never sleeps.
+    fn squashes_root(&self) -> bool {
+        self.below().is_some_and(Layer::squashes_root)
+    }
+
+    /// Makes the next question about the node, or about its entry `name`, go to a replica.
+    fn forget_cached(&self, node: &Node, name: Option<&[u8]>) {
+        if let Some(below) = self.below() {
+            below.forget_cached(node, name);
+        }
     }
 
     /// Names and attributes learnt after reading this value hold for as long as it stays the
@@ -149,7 +256,7 @@ pub trait Layer: Send + Sync {
         fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result;
         /// Removes an xattr.
         fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result;
-        /// Opens a regular file.
+        /// Opens a regular file. A replica that lacks its contents gives `ENODATA`.
         fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File>;
         /// Fills `buffer`, or as much as there is before the end of the file.
         fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize>;
@@ -164,8 +271,13 @@ pub trait Layer: Send + Sync {
         /// The size and free space of the storage.
         fn space(&self) -> Result<Space>;
 
-        /// The id by which every replica knows this file.
-        fn file_id(&self, node: &Node) -> Result<FileId>;
+        /// The volume that a directory stands for, if it is a graft point.
+        fn graft_target(&self, node: &Node) -> Result<Option<Target>>;
+        /// Makes a graft point with no entries.
+        fn create_graft(&self, dir: &Node, name: &[u8], target: &Target) -> Result<Node>;
+
+        /// The id by which every replica knows this file, and what this one has of it.
+        fn describe(&self, node: &Node) -> Result<Description>;
         /// The file with this id, or `ESTALE`.
         fn find(&self, id: FileId) -> Result<Node>;
         /// The volume's replicas, grants and writers.
@@ -178,5 +290,9 @@ pub trait Layer: Send + Sync {
         fn notify(&self, notification: &Notification) -> Result;
         /// Publishes what is pending, and says how far this replica has followed `asker`.
         fn progress(&self, asker: ReplicaId) -> Result<Progress>;
+        /// Says of each version whether this replica answers for it, so that the asker may drop it.
+        fn vouch(&self, handover: &Handover) -> Result<Vec<bool>>;
+        /// Forgets the asker's replica, which has handed over all that it had.
+        fn dismiss(&self, asker: Member) -> Result;
     }
 }

@@ -15,7 +15,8 @@
 //!   `iter`, `values`, `pop_first`, and `insert(key, value) -> Result`, which replaces.
 //! - `Mutex<T>`, with `new(T, Rank) -> Result<Self>` and `lock() -> Guard<'_, T>`. It may sleep.
 //! - `now_ms() -> u64`, a monotonic clock that never sleeps; `random() -> u64`;
-//!   `log(fmt::Arguments)`, which prints one line and is rate-limited.
+//!   `log(fmt::Arguments)`, which prints one line and is rate-limited;
+//!   `credentials() -> Result<Credentials>`, those of the calling process.
 //!
 //! Every type but `Guard` and `Origin` is `Send` and `Sync`.
 
@@ -24,8 +25,8 @@ use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
 };
 pub use crate::sys::{
-    boxed, log, now_ms, random, share, Arc, Box, Disk, DiskFile, Event, Guard, Inode, Map, Mutex,
-    Origin, Socket, Thread, Vec,
+    boxed, credentials, log, now_ms, random, share, Arc, Box, Disk, DiskFile, Event, Guard, Inode,
+    Map, Mutex, Origin, Socket, Thread, Vec,
 };
 
 /// The lock order. A thread takes locks only from top to bottom, and at most one of each rank.
@@ -34,14 +35,16 @@ pub use crate::sys::{
 pub enum Rank {
     /// Serialises attaching and detaching on one host.
     Administration,
+    /// Guards starting and stopping a host's housekeeper.
+    Housekeeper,
+    /// Serialises expiring one graft's mount; the VFS's lock on the mount table comes after it.
+    Graft,
     /// Keeps a replica's mounts from going while they are told of something.
     Watchers,
     /// Serialises publication on one replica.
     Publication,
     /// Every change to a replica's names and marks.
     Replica,
-    /// Keeps the frames sent on one connection whole.
-    Sending,
     /// Guards a table in memory; no other lock is taken and no I/O is done under it.
     Leaf,
 }
@@ -102,6 +105,8 @@ pub trait DiskOps: Sized {
     /// Opens a regular file. With an `origin` it backs that open file of a Ficus mount; without,
     /// it is for Ficus's own use, leaves the access time alone and is closed when dropped.
     fn open(&self, inode: &Inode, writable: bool, origin: Option<&Origin>) -> Result<DiskFile>;
+    /// Opens a regular file for writes that leave its times and its mode as they are.
+    fn open_quietly(&self, inode: &Inode) -> Result<DiskFile>;
     /// Starts writing a file's changed data to the device.
     fn start_writeback(&self, inode: &Inode);
     /// Writes a file's changed data and waits, for direct I/O too. Metadata changed after this
@@ -125,6 +130,8 @@ pub trait InodeOps: Clone {
     fn links(&self) -> u32;
     /// Whether it is open for writing, or still mapped through such an open.
     fn has_writers(&self) -> bool;
+    /// The same, for reading alone.
+    fn has_readers(&self) -> bool;
 }
 
 /// An open regular file of a [`Disk`].

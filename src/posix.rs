@@ -2,6 +2,8 @@
 
 //! The plain values that file operations take and give, shared by layers and platforms.
 
+use crate::platform::Vec;
+
 /// The longest name of a directory entry.
 pub const NAME_MAX: usize = 255;
 /// The longest target of a symbolic link.
@@ -12,6 +14,12 @@ pub const XATTR_MAX: usize = 65536;
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 /// The xattr that holds a default ACL.
 pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
+/// The xattr that holds a program's capabilities, which any write removes.
+pub const CAPABILITIES: &[u8] = b"security.capability";
+/// The user and group that own nothing, and that a squashed root becomes.
+pub const NOBODY: u32 = 65534;
+/// The mode of `fallocate` that frees a range and keeps the size.
+pub const PUNCH_HOLE: u32 = 0x03;
 
 /// The type of a file, numbered as `d_type` and the top four bits of a mode are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +66,15 @@ pub struct Owner {
     pub uid: u32,
     /// The group.
     pub gid: u32,
+}
+
+/// Who a process acts as.
+#[derive(Debug, Default)]
+pub struct Credentials {
+    /// The user and the group.
+    pub owner: Owner,
+    /// The supplementary groups.
+    pub groups: Vec<u32>,
 }
 
 /// What `stat` shows.

@@ -21,6 +21,18 @@ impl Text {
         text
     }
 
+    /// One line made of words from outside, with `?` for each byte that is not printable ASCII.
+    pub fn printable(bytes: &[u8]) -> Text {
+        let mut text = Text::default();
+        let mut shown =
+            bytes
+                .iter()
+                .take(1024)
+                .map(|&byte| if matches!(byte, b' '..=b'~') { byte } else { b'?' });
+        text.cut = shown.try_for_each(|byte| text.bytes.push(byte)).is_err();
+        text
+    }
+
     /// Fails if memory ran out in [`Text::of`].
     pub fn whole(self) -> Result<Text> {
         (!self.cut).then_some(self).ok_or(Error::ENOMEM)
@@ -79,6 +91,17 @@ pub fn unescape(mut word: &[u8]) -> Result<Vec<u8>> {
     }
 }
 
+pub fn parse_hex(digits: &[u8]) -> Option<u64> {
+    u64::from_str_radix(core::str::from_utf8(digits).ok()?, 16).ok()
+}
+
+/// What comes before and after the last `separator`.
+pub fn split_at_last(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+    let mut parts = text.rsplitn(2, |&byte| byte == separator);
+    let after = parts.next()?;
+    Some((parts.next()?, after))
+}
+
 /// Shows a value, or `-` for none.
 pub struct OrDash<T>(pub Option<T>);
 
@@ -106,6 +129,10 @@ impl From<Error> for Refusal {
             Error::EROFS => "the store is read-only",
             Error::EIO => "the store's disk reports an I/O error",
             Error::EINTR => "interrupted",
+            Error::EHOSTDOWN => "no replica can be reached",
+            Error::EACCES | Error::EPERM => "permission is denied",
+            Error::EEXIST => "it exists already",
+            Error::ENOENT => "it does not exist",
             _ => "the operation failed",
         };
         Refusal { error, message: Text::of(format_args!("{cause} ({error})")) }

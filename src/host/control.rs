@@ -2,20 +2,41 @@
 
 //! The commands of /proc/ficus/control; see Documentation/proc.md.
 
+use super::housekeeper::refresh_graft_points;
 use super::mount::label;
-use super::Host;
+use super::{Host, Subject};
 use crate::error::{Error, Result};
+use crate::logical::DEFAULT_TIMEOUT_MS;
 use crate::platform::{Socket, SocketOps, Vec};
 use crate::replication::ids::{HostId, HostKey, Label};
+use crate::replication::pattern::{is_pattern, MAX_PATTERNS};
 use crate::replication::roster::Access;
 use crate::text::{refusal, unescape, Escaped, Refusal, Text};
+use crate::transport::Client;
 
 /// Who gives a command.
 #[derive(Clone, Copy)]
-pub struct Caller {
+pub struct Caller<'a> {
     /// It may administer the host.
     pub privileged: bool,
     pub uid: u32,
+    /// Looks up one of its descriptors. A directory must be one that it may search.
+    pub descriptors: &'a dyn Fn(u32) -> Result<Subject>,
+}
+
+impl Caller<'_> {
+    pub(super) fn is_root(&self) -> bool {
+        self.privileged || self.uid == 0
+    }
+
+    fn subject(&self, word: &[u8]) -> Result<Subject, Refusal> {
+        (self.descriptors)(number(word)?).map_err(|error| match error {
+            Error::EXDEV | Error::EBADF => {
+                refusal!(EINVAL, "that is no descriptor of a file in a Ficus mount")
+            }
+            error => error.into(),
+        })
+    }
 }
 
 fn number<T: core::str::FromStr>(word: &[u8]) -> Result<T, Refusal> {
@@ -36,7 +57,7 @@ fn path(word: &[u8]) -> Result<Vec<u8>, Refusal> {
 
 impl Host {
     /// Runs one command and returns the reply.
-    pub fn control(&self, command: &[u8], caller: Caller) -> Text {
+    pub fn control(&self, command: &[u8], caller: Caller<'_>) -> Text {
         let mut reply = Text::of(format_args!("ok\n"));
         match self.run(command, caller, &mut reply) {
             Ok(()) => reply,
@@ -46,7 +67,7 @@ impl Host {
         }
     }
 
-    fn run(&self, command: &[u8], caller: Caller, reply: &mut Text) -> Result<(), Refusal> {
+    fn run(&self, command: &[u8], caller: Caller<'_>, reply: &mut Text) -> Result<(), Refusal> {
         let mut words = Vec::new();
         command
             .split(u8::is_ascii_whitespace)
@@ -59,22 +80,65 @@ impl Host {
                 self.sync(label(name)?, Some(label(host)?), number(limit)?)
             }
             [b"conflicts", name] => {
-                let user = Some(caller.uid).filter(|&uid| uid != 0 && !caller.privileged);
+                let user = Some(caller.uid).filter(|_| !caller.is_root());
                 let replica = &self.volumes.named(label(name)?)?.replica;
                 Ok(replica.list_conflicts(user, &mut |row| reply.line(format_args!("{row}")))?)
             }
+            [b"pin", file] => caller.subject(file)?.keep(true, &caller, reply),
+            [b"evict", file] => caller.subject(file)?.keep(false, &caller, reply),
+            [b"where", file] => caller.subject(file)?.whereabouts(reply),
+            [b"hints", dir, name] => caller.subject(dir)?.hints(&unescape(name)?, reply),
             _ if !caller.privileged => Err(refusal!(EPERM, "only root may give this command")),
+            [b"graft", dir, name, source] => {
+                self.add_graft_point(&caller.subject(dir)?, &unescape(name)?, source)
+            }
+            [b"prune"] => Ok(self.prune(None)?),
+            [b"prune", name] => {
+                Ok(self.prune(Some(self.volumes.named(label(name)?)?.target().volume))?)
+            }
+            [b"errand", limit] => Ok(self.daemon.collect(number(limit)?, reply)?),
+            [b"answer", errand, b"0"] => {
+                self.daemon.answer(number(errand)?, None);
+                Ok(())
+            }
+            [b"answer", errand, errno, message] => {
+                let failure =
+                    (Error::from_errno(number(errno)?), Text::printable(&unescape(message)?));
+                self.daemon.answer(number(errand)?, Some(failure));
+                Ok(())
+            }
+            _ => self.administer(&words),
+        }
+    }
+
+    fn administer(&self, words: &[&[u8]]) -> Result<(), Refusal> {
+        match *words {
             [b"identify", name, key] => {
                 *self.identity.lock() = Some(host_id(name, key)?);
                 Ok(())
             }
             [b"create", name, dir] => self.create(label(name)?, &path(dir)?),
-            [b"join", name, dir, host] => self.join(label(name)?, &path(dir)?, label(host)?),
+            [b"join", name, dir, host] => self.join(label(name)?, &path(dir)?, label(host)?, false),
+            [b"join", name, dir, host, b"skeletal"] => {
+                self.join(label(name)?, &path(dir)?, label(host)?, true)
+            }
+            [b"retire", name, limit] => self.retire(label(name)?, false, number(limit)?),
+            [b"retire", name, limit, b"drop-ignored"] => {
+                self.retire(label(name)?, true, number(limit)?)
+            }
+            [b"recall", name, host] => self.recall(label(name)?, label(host)?),
+            [b"purge", name] => Ok(self.volumes.named(label(name)?)?.replica.empty_limbo()?),
+            [verb @ (b"ignore" | b"unignore"), name, pattern] => {
+                self.ignore(label(name)?, &unescape(pattern)?, verb == b"ignore")
+            }
             [b"attach", name, dir] => self.attach(label(name)?, &path(dir)?),
             [b"detach", name] => self.detach(label(name)?),
             [b"scan", name] => Ok(self.volumes.named(label(name)?)?.replica.rescan()?),
             [b"share", name, host, key, access] => {
-                self.share(label(name)?, host_id(host, key)?, access)
+                self.share(label(name)?, host_id(host, key)?, access, false)
+            }
+            [b"share", name, host, key, access, b"root"] => {
+                self.share(label(name)?, host_id(host, key)?, access, true)
             }
             [b"forget", name, host] => self.forget(label(name)?, label(host)?),
             [b"connect", host, key, descriptor, direction @ (b"dialed" | b"accepted")] => {
@@ -93,7 +157,7 @@ impl Host {
         group.sync(host, milliseconds)
     }
 
-    fn share(&self, name: Label, host: HostId, word: &[u8]) -> Result<(), Refusal> {
+    fn share(&self, name: Label, host: HostId, word: &[u8], root: bool) -> Result<(), Refusal> {
         let replica = &self.volumes.named(name)?.replica;
         let access = [Access::None, Access::ReadOnly, Access::ReadWrite]
             .into_iter()
@@ -105,7 +169,30 @@ impl Host {
                 "a host cannot take away its own access; do it from another"
             ));
         }
-        replica.share(host, access).map_err(|error| administration_refused(name, error))
+        replica.grant(host, access, root).map_err(|error| administration_refused(name, error))
+    }
+
+    fn ignore(&self, name: Label, pattern: &[u8], active: bool) -> Result<(), Refusal> {
+        let (replica, shown) = (&self.volumes.named(name)?.replica, Escaped(pattern));
+        if !is_pattern(pattern) {
+            return Err(refusal!(EINVAL, "\"{shown}\" is no pattern: use up to 255 bytes, with no . or .. for a name and no ! in front"));
+        } else if !active
+            && !replica.with_roster(|roster| roster.ignored.active().any(|it| it == pattern))?
+        {
+            return Err(refusal!(ENOENT, "{shown} is not one of the patterns of {name}"));
+        }
+        replica.ignore(pattern, active).map_err(|error| match error {
+            Error::EOVERFLOW => {
+                refusal!(EOVERFLOW, "a volume can have had only {MAX_PATTERNS} patterns")
+            }
+            error => administration_refused(name, error),
+        })
+    }
+
+    /// Has `host` remove its replica. `EINPROGRESS` means to ask again.
+    fn recall(&self, name: Label, host: Label) -> Result<(), Refusal> {
+        let target = self.volumes.named(name)?.target();
+        Client::new(self.route(host)?, &target, Some(DEFAULT_TIMEOUT_MS))?.remove_replica()
     }
 
     fn forget(&self, name: Label, host: Label) -> Result<(), Refusal> {
@@ -120,7 +207,10 @@ impl Host {
         }
         members
             .try_for_each(|member| replica.forget(*member))
-            .map_err(|error| administration_refused(name, error))
+            .map_err(|error| administration_refused(name, error))?;
+        // Failing that, the housekeeper tries again.
+        let _ = self.volumes.administer().and_then(|_turn| refresh_graft_points(&self.volumes));
+        Ok(())
     }
 }
 

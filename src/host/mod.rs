@@ -4,32 +4,48 @@
 //! and the commands, reports and mounts that reach them.
 
 mod control;
+mod daemon;
+mod grafts;
+mod housekeeper;
 mod mount;
+mod options;
+mod paths;
 mod reports;
 mod route;
 mod volumes;
 
 pub use control::Caller;
-pub use mount::{FileSystem, MountOptions, MountRequest};
+pub use grafts::Mounted;
+pub use mount::{FileSystem, MountRequest, Stack};
+pub use options::MountOptions;
+pub use paths::Subject;
 pub use reports::{Report, REPORTS};
 
-use crate::error::{Error, Result};
-use crate::platform::{now_ms, share, Arc, Guard, Mutex, Rank, Socket, Vec};
+use crate::error::Result;
+use crate::platform::{now_ms, share, Arc, EventOps, Mutex, Rank, Socket, Vec};
 use crate::replication::ids::{HostId, Label};
 use crate::text::{refusal, Refusal};
 use crate::transport::{Exports, Link, Session};
-use route::Route;
+use crate::worker::Worker;
+use core::sync::atomic::Ordering::SeqCst;
+use daemon::Daemon;
+use grafts::Grafts;
+use mount::Borrowed;
+use route::{Route, Routes};
 use volumes::Volumes;
 
 /// Connections that open within this time of each other come from both hosts dialing at once.
 const CROSSING_MS: u64 = 5000;
 
 pub struct Host {
-    /// Whether the host is shut down.
-    administration: Mutex<bool>,
     identity: Mutex<Option<HostId>>,
     volumes: Arc<Volumes>,
-    routes: Mutex<Vec<Arc<Route>>>,
+    /// The volumes that it uses and does not store.
+    borrowed: Mutex<Vec<Arc<Borrowed>>>,
+    routes: Arc<Routes>,
+    daemon: Arc<Daemon>,
+    grafts: Arc<Grafts>,
+    housekeeper: Mutex<Option<Worker>>,
 }
 
 fn snapshot<T>(table: &Mutex<Vec<Arc<T>>>) -> Result<Vec<Arc<T>>> {
@@ -40,30 +56,33 @@ fn snapshot<T>(table: &Mutex<Vec<Arc<T>>>) -> Result<Vec<Arc<T>>> {
 
 impl Host {
     pub fn new() -> Result<Arc<Host>> {
+        let daemon = Daemon::new()?;
         share(Host {
-            administration: Mutex::new(false, Rank::Administration)?,
             identity: Mutex::new(None, Rank::Leaf)?,
-            volumes: share(Volumes::new()?)?,
-            routes: Mutex::new(Vec::new(), Rank::Leaf)?,
+            volumes: Volumes::new(daemon.clone())?,
+            borrowed: Mutex::new(Vec::new(), Rank::Leaf)?,
+            routes: Routes::new(daemon.clone())?,
+            daemon,
+            grafts: Grafts::new()?,
+            housekeeper: Mutex::new(None, Rank::Housekeeper)?,
         })
     }
 
     /// Closes every connection and replica, for good.
     pub fn shut_down(&self) {
+        self.volumes.closed.store(true, SeqCst);
+        self.daemon.close();
         // A command that holds the administration lock may be waiting for a peer.
         for index in 0.. {
-            let Some(route) = self.routes.lock().get(index).cloned() else { break };
+            let Some(route) = self.routes.table.lock().get(index).cloned() else { break };
             route.connection().iter().for_each(|connection| connection.close());
         }
-        let mut closed = self.administration.lock();
-        *closed = true;
-        let routes = core::mem::take(&mut *self.routes.lock());
+        let housekeeper = self.housekeeper.lock().take();
+        housekeeper.iter().for_each(|worker| worker.stop(&self.volumes.bell));
+        let _turn = self.volumes.administration.lock();
+        let routes = core::mem::take(&mut *self.routes.table.lock());
         routes.iter().for_each(|route| route.replace(None));
         self.volumes.close_all();
-    }
-
-    fn administer(&self) -> Result<Guard<'_, bool>> {
-        Some(self.administration.lock()).filter(|closed| !**closed).ok_or(Error::ENODEV)
     }
 
     fn identity(&self) -> Result<HostId, Refusal> {
@@ -74,7 +93,7 @@ impl Host {
 
     /// The way to a host that is connected now.
     fn route(&self, host: Label) -> Result<Arc<Route>, Refusal> {
-        let routes = snapshot(&self.routes)?;
+        let routes = self.routes.all()?;
         let route = routes
             .into_iter()
             .find(|route| route.connection().is_some_and(|it| it.peer.name == host));
@@ -86,15 +105,8 @@ impl Host {
         if own.key == peer.key {
             return Err(refusal!(EINVAL, "{} has this host's own key", peer.name));
         }
-        let _turn = self.administer()?;
-        let known = self.routes.lock().iter().find(|route| route.key == peer.key).cloned();
-        let route = known.map_or_else(
-            || {
-                Route::new(peer.key)
-                    .and_then(|route| self.routes.lock().push(route.clone()).map(|()| route))
-            },
-            Ok,
-        )?;
+        let _turn = self.volumes.administer()?;
+        let route = self.routes.to(peer.key)?;
         // Both hosts keep the one that the lower key dialed.
         let crossed = route
             .connection()
@@ -103,13 +115,20 @@ impl Host {
             return Ok(());
         }
         let exports: Arc<dyn Exports> = self.volumes.clone();
-        route.replace(Some(Session::start(socket, peer, dialed, &exports)?));
+        route.replace(Some(Session::start(
+            socket,
+            peer,
+            dialed,
+            &exports,
+            self.routes.bell.clone(),
+        )?));
+        self.routes.bell.signal();
         Ok(self.volumes.all()?.iter().try_for_each(|volume| volume.connected(&route))?)
     }
 
     fn disconnect(&self, host: Label) -> Result {
-        let _turn = self.administer()?;
-        for route in &snapshot(&self.routes)? {
+        let _turn = self.volumes.administer()?;
+        for route in &self.routes.all()? {
             if !route.is_up() || route.connection().is_some_and(|it| it.peer.name == host) {
                 route.replace(None);
             }

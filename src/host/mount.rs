@@ -2,15 +2,19 @@
 
 //! Builds the stack of layers that a mount asks for.
 
-use super::Host;
+use super::{snapshot, Host, MountOptions};
 use crate::error::{Error, Result};
 use crate::layer::Layer;
-use crate::logical::{Blocking, Logical};
+use crate::logical::{Blocking, Editions, Logical, Remote};
 use crate::physical::{Physical, Site};
-use crate::platform::{share, Arc};
-use crate::replication::ids::Label;
+use crate::platform::{now_ms, share, Arc, Vec};
+use crate::replication::graft::Target;
+use crate::replication::ids::{Label, VolumeId};
 use crate::text::{refusal, Escaped, Refusal};
-use core::fmt::{self, Display, Formatter};
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+/// How long a volume that was about to be mounted is remembered if no mount shows it.
+const UNMOUNTED_MS: u64 = 60_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FileSystem {
@@ -19,31 +23,20 @@ pub enum FileSystem {
     Transport,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct MountOptions {
-    block_conflicts: bool,
+/// The layers that a mount shows.
+pub struct Stack {
+    pub layer: Arc<dyn Layer>,
+    /// What chooses the replica, if that is not on this host.
+    pub(super) remote: Option<Arc<Remote>>,
 }
 
-impl MountOptions {
-    pub fn set(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<(), Refusal> {
-        match (key, value) {
-            (b"conflicts", Some(b"block")) => self.block_conflicts = true,
-            (b"conflicts", Some(b"beside")) => self.block_conflicts = false,
-            (b"conflicts", _) => {
-                return Err(refusal!(EINVAL, "the mount option conflicts takes beside or block"))
-            }
-            // The mount table shows it, so a remount passes it back.
-            (b"volume", Some(_)) => {}
-            _ => return Err(refusal!(EINVAL, "unknown mount option {}", Escaped(key))),
-        }
-        Ok(())
-    }
-}
-
-impl Display for MountOptions {
-    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        f.write_str(if self.block_conflicts { ",conflicts=block" } else { "" })
-    }
+/// A volume that this host uses and does not store. Its mounts share it, and so their caches.
+pub(super) struct Borrowed {
+    pub(super) remote: Arc<Remote>,
+    top: Arc<dyn Layer>,
+    /// The timeout, and the only host to use.
+    terms: (u64, Option<Label>),
+    last_asked: AtomicU64,
 }
 
 pub struct MountRequest<'a> {
@@ -67,31 +60,37 @@ pub(super) fn label(text: &[u8]) -> Result<Label, Refusal> {
 
 impl Host {
     pub fn mount(&self, request: &MountRequest<'_>) -> Result<Arc<dyn Layer>, Refusal> {
-        let source = request.source;
+        let (source, options) = (request.source, request.options);
         let mut parts = source.splitn(2, |&byte| byte == b':');
         let remote = parts.next().zip(parts.next());
         let top: Arc<dyn Layer> = match (request.file_system, remote) {
             (FileSystem::Logical, _) if !request.lowers.is_empty() => stack(request.lowers)?,
-            (FileSystem::Logical, None) => self.volumes.named(label(source)?)?.logical.clone(),
-            (FileSystem::Logical, Some((host, name))) => {
-                stack(&[layer(self.locate(label(host)?, label(name)?)?)?])?
+            (FileSystem::Logical, None) if options.replica.is_none() => {
+                self.volumes.named(label(source)?)?.top.clone()
             }
-            _ if !request.lowers.is_empty() || request.options != MountOptions::default() => {
+            (FileSystem::Logical, None) => self.borrow(None, label(source)?, options)?,
+            (FileSystem::Logical, Some((host, name))) => {
+                self.borrow(Some(label(host)?), label(name)?, options)?
+            }
+            _ if !request.lowers.is_empty()
+                || options.inherited() != options
+                || options.block_conflicts =>
+            {
                 return Err(refusal!(
                     EINVAL,
-                    "only the type ficus takes the options lower and conflicts"
+                    "only the type ficus takes the options lower, conflicts and replica"
                 ));
             }
             (FileSystem::Physical, _) if source.starts_with(b"/") => self.open_store(source)?,
             (FileSystem::Physical, _) => self.volumes.named(label(source)?)?.physical.clone(),
             (FileSystem::Transport, Some((host, name))) => {
-                layer(self.locate(label(host)?, label(name)?)?)?
+                self.locate(label(host)?, label(name)?)?
             }
             (FileSystem::Transport, None) => {
                 return Err(refusal!(EINVAL, "ficus_xport mounts HOST:NAME"))
             }
         };
-        match request.options.block_conflicts {
+        match options.block_conflicts {
             true if top.replica().is_none() => {
                 Err(refusal!(EINVAL, "conflicts=block needs a local replica"))
             }
@@ -100,10 +99,71 @@ impl Host {
         }
     }
 
+    /// The volume that `host` has under `name`, through this host's own replica if it has one.
+    #[inline(never)]
+    fn borrow(
+        &self,
+        host: Option<Label>,
+        name: Label,
+        options: MountOptions,
+    ) -> Result<Arc<dyn Layer>, Refusal> {
+        let own = self.identity.lock().map(|own| own.name);
+        let host = options.replica.or(host).ok_or(Error::EINVAL)?;
+        if Some(host) == own {
+            return Ok(self.volumes.summon(name)?.top.clone());
+        }
+        let target = Target { volume: self.locate(host, name)?.welcome.identity.volume, name };
+        match self.volumes.summon(name) {
+            Ok(volume) if options.replica.is_none() && volume.target() == target => {
+                Ok(volume.top.clone())
+            }
+            _ => {
+                let (stack, key) = (self.remote_stack(&target, options)?, self.route(host)?.key);
+                stack.remote.iter().try_for_each(|remote| remote.connect_through(key))?;
+                Ok(stack.layer)
+            }
+        }
+    }
+
+    pub(super) fn local_stack(&self, id: VolumeId, options: MountOptions) -> Result<Option<Stack>> {
+        let Some(volume) =
+            self.volumes.find(|it| it.target().volume == id && !it.replica.is_retiring())
+        else {
+            return Ok(None);
+        };
+        let mut layer: Arc<dyn Layer> = volume.top.clone();
+        if options.block_conflicts {
+            layer = share(Blocking(layer))?;
+        }
+        Ok(Some(Stack { layer, remote: None }))
+    }
+
+    /// It has not looked for a replica yet, unless it is in use.
+    #[inline(never)]
+    pub(super) fn remote_stack(&self, target: &Target, options: MountOptions) -> Result<Stack> {
+        let terms = (options.timeout_ms(), options.replica);
+        let remote = Remote::new(self.neighbours(*target, terms.0)?, terms.1)?;
+        let top = share(Editions::over(remote.clone(), self.neighbours(*target, terms.0)?))?;
+        let fresh = share(Borrowed { remote, top, terms, last_asked: AtomicU64::new(0) })?;
+        // This keeps those that are dropped from the table until its lock is free.
+        let _all: Vec<_> = snapshot(&self.borrowed)?;
+        let mut table = self.borrowed.lock();
+        table.retain(|it| {
+            it.remote.mounts() > 0 || now_ms() < it.last_asked.load(SeqCst) + UNMOUNTED_MS
+        });
+        let chosen =
+            match table.iter().find(|it| (it.remote.target(), it.terms) == (*target, terms)) {
+                Some(known) => known.clone(),
+                None => table.push(fresh.clone()).map(|()| fresh.clone())?,
+            };
+        chosen.last_asked.store(now_ms(), SeqCst);
+        Ok(Stack { layer: chosen.top.clone(), remote: Some(chosen.remote.clone()) })
+    }
+
     /// A store that is not attached is opened for this mount alone, and does not replicate.
     #[inline(never)]
     fn open_store(&self, path: &[u8]) -> Result<Arc<dyn Layer>, Refusal> {
-        let _turn = self.administer()?;
+        let _turn = self.volumes.administer()?;
         if let Some(volume) = self.volumes.all()?.iter().find(|volume| volume.replica.is_at(path)) {
             return Ok(volume.physical.clone());
         }

@@ -2,11 +2,12 @@
 
 //! The tables of /proc/ficus; see Documentation/proc.md.
 
+use super::grafts::Origin;
 use super::volumes::Volume;
 use super::{snapshot, Host};
 use crate::error::{Error, Result, Unless};
 use crate::platform::now_ms;
-use crate::replication::roster::Access;
+use crate::replication::roster::{Access, Member};
 use crate::text::{Escaped, OrDash, Text};
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -21,7 +22,6 @@ pub struct Report {
 enum Rows {
     OfEachVolume(fn(&Volume, &mut Text) -> Result),
     OfHost(fn(&Host, &mut Text) -> Result),
-    None,
 }
 
 const fn report(name: &'static str, columns: &'static str, rows: Rows) -> Report {
@@ -31,17 +31,19 @@ const fn report(name: &'static str, columns: &'static str, rows: Rows) -> Report
 pub const REPORTS: &[Report] = &[
     report(
         "volumes",
-        "name id store replica access mounts unpublished conflicts removed error",
+        "name id store replica access mounts unpublished conflicts removed error contents retained",
         Rows::OfEachVolume(volumes),
     ),
     report(
         "replicas",
-        "volume replica host state incoming outgoing stalled heard error holds",
+        "volume replica host state incoming outgoing stalled heard error holds contents",
         Rows::OfEachVolume(replicas),
     ),
-    report("shares", "volume host key access", Rows::OfEachVolume(shares)),
+    report("shares", "volume host key access root", Rows::OfEachVolume(shares)),
     report("peers", "host key direction age sent received", Rows::OfHost(peers)),
-    report("grafts", "volume path replica host", Rows::None),
+    report("grafts", "volume path replica host", Rows::OfHost(grafts)),
+    report("remotes", "volume id replica host", Rows::OfHost(remotes)),
+    Report { private: true, ..report("ignored", "volume pattern", Rows::OfEachVolume(ignored)) },
     report("stats", "volume counter value", Rows::OfEachVolume(stats)),
     Report {
         private: true,
@@ -61,16 +63,23 @@ impl Host {
                 }
             }
             Rows::OfHost(rows) => rows(self, &mut text)?,
-            Rows::None => {}
         }
         Ok(text)
+    }
+}
+
+fn contents(member: &Member) -> &'static str {
+    if member.skeletal {
+        "skeletal"
+    } else {
+        "full"
     }
 }
 
 fn volumes(volume: &Volume, text: &mut Text) -> Result {
     let (identity, summary) = (volume.replica.identity, volume.replica.summary()?);
     text.line(format_args!(
-        "{} {} {} {} {} {} {} {} {} {}",
+        "{} {} {} {} {} {} {} {} {} {} {} {}",
         identity.name,
         identity.volume,
         Escaped(&volume.replica.path),
@@ -81,6 +90,8 @@ fn volumes(volume: &Volume, text: &mut Text) -> Result {
         summary.conflicts,
         summary.removed,
         OrDash(summary.fault),
+        contents(&volume.replica.member()),
+        summary.retained,
     ))
 }
 
@@ -88,7 +99,7 @@ fn replicas(volume: &Volume, text: &mut Text) -> Result {
     for member in volume.replica.roster()?.members() {
         let standing = volume.logical.group()?.standing(member)?;
         text.line(format_args!(
-            "{} {} {} {} {} {} {} {} {} {}",
+            "{} {} {} {} {} {} {} {} {} {} {}",
             volume.name(),
             member.replica,
             member.host.name,
@@ -99,6 +110,7 @@ fn replicas(volume: &Volume, text: &mut Text) -> Result {
             OrDash(standing.heard_seconds),
             OrDash(standing.error),
             if volume.replica.is_held_by(member)? { "yes" } else { "no" },
+            contents(member),
         ))?;
     }
     Ok(())
@@ -109,18 +121,19 @@ fn shares(volume: &Volume, text: &mut Text) -> Result {
         volume.replica.roster()?.grants().iter().filter(|grant| grant.access != Access::None)
     {
         text.line(format_args!(
-            "{} {} {} {}",
+            "{} {} {} {} {}",
             volume.name(),
             grant.host.name,
             grant.host.key,
-            grant.access.word()
+            grant.access.word(),
+            if grant.root { "trusted" } else { "squashed" },
         ))?;
     }
     Ok(())
 }
 
 fn peers(host: &Host, text: &mut Text) -> Result {
-    for connection in snapshot(&host.routes)?.iter().filter_map(|route| route.connection()) {
+    for connection in host.routes.all()?.iter().filter_map(|route| route.connection()) {
         text.line(format_args!(
             "{} {} {} {} {} {}",
             connection.peer.name,
@@ -146,4 +159,44 @@ fn conflicts(volume: &Volume, text: &mut Text) -> Result {
     volume
         .replica
         .list_conflicts(None, &mut |row| text.line(format_args!("{} {row}", volume.name())))
+}
+
+fn grafts(host: &Host, text: &mut Text) -> Result {
+    for graft in host.grafts.all()?.iter().filter(|graft| graft.mount.is_there()) {
+        let (replica, host) = match &graft.origin {
+            Origin::Local(replica, host) => Some((*replica, *host)),
+            Origin::Remote(remote) => remote.selected(),
+        }
+        .unzip();
+        text.line(format_args!(
+            "{} {} {} {}",
+            graft.name,
+            Escaped(&graft.path),
+            OrDash(replica),
+            OrDash(host)
+        ))?;
+    }
+    Ok(())
+}
+
+fn remotes(host: &Host, text: &mut Text) -> Result {
+    for remote in snapshot(&host.borrowed)?.iter().map(|it| &it.remote).filter(|it| it.mounts() > 0)
+    {
+        let (target, (replica, host)) = (remote.target(), remote.selected().unzip());
+        text.line(format_args!(
+            "{} {} {} {}",
+            target.name,
+            target.volume,
+            OrDash(replica),
+            OrDash(host)
+        ))?;
+    }
+    Ok(())
+}
+
+fn ignored(volume: &Volume, text: &mut Text) -> Result {
+    let roster = volume.replica.roster()?;
+    let mut patterns = roster.ignored.active();
+    patterns
+        .try_for_each(|pattern| text.line(format_args!("{} {}", volume.name(), Escaped(pattern))))
 }

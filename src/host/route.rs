@@ -1,10 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The way to one host, which outlasts its connections.
+//! The ways to other hosts, which outlast their connections.
 
+use super::daemon::Daemon;
+use super::snapshot;
 use crate::error::{Error, Result};
-use crate::platform::{share, Arc, Mutex, Rank, Vec};
-use crate::replication::ids::HostKey;
+use crate::logical::Network;
+use crate::platform::{share, Arc, Event, EventOps, Mutex, Rank, Vec};
+use crate::replication::ids::{HostId, HostKey};
 use crate::transport::{Connection, Link, Session};
 
 pub(super) struct Route {
@@ -13,10 +16,6 @@ pub(super) struct Route {
 }
 
 impl Route {
-    pub(super) fn new(key: HostKey) -> Result<Arc<Route>> {
-        share(Route { key, session: Mutex::new(None, Rank::Leaf)? })
-    }
-
     pub(super) fn connection(&self) -> Option<Arc<Connection>> {
         let session = self.session.lock();
         session.as_ref().map(|session| &session.connection).filter(|it| it.is_up()).cloned()
@@ -30,8 +29,8 @@ impl Route {
 }
 
 impl Link for Route {
-    fn call(&self, request: &[u8]) -> Result<Vec<u8>> {
-        self.connection().ok_or(Error::ENOTCONN)?.call(request)
+    fn call(&self, request: &[u8], patience: Option<u64>) -> Result<Vec<u8>> {
+        self.connection().ok_or(Error::ENOTCONN)?.call(request, patience)
     }
 
     fn post(&self, request: &[u8]) -> Result {
@@ -40,5 +39,68 @@ impl Link for Route {
 
     fn is_up(&self) -> bool {
         self.connection().is_some()
+    }
+
+    fn release(&self, handle: u64) {
+        self.connection().iter().for_each(|connection| connection.release(handle));
+    }
+
+    fn ping(&self) {
+        self.connection().iter().for_each(|connection| connection.ping());
+    }
+
+    fn answered_since(&self, since: u64) -> Option<u64> {
+        self.connection()?.answered_since(since)
+    }
+}
+
+pub(super) struct Routes {
+    pub(super) table: Mutex<Vec<Arc<Route>>>,
+    pub(super) bell: Arc<Event>,
+    daemon: Arc<Daemon>,
+}
+
+impl Routes {
+    pub(super) fn new(daemon: Arc<Daemon>) -> Result<Arc<Routes>> {
+        share(Routes {
+            table: Mutex::new(Vec::new(), Rank::Leaf)?,
+            bell: share(Event::new()?)?,
+            daemon,
+        })
+    }
+
+    pub(super) fn all(&self) -> Result<Vec<Arc<Route>>> {
+        snapshot(&self.table)
+    }
+
+    /// The route to a host, made if there is none.
+    pub(super) fn to(&self, key: HostKey) -> Result<Arc<Route>> {
+        let fresh = share(Route { key, session: Mutex::new(None, Rank::Leaf)? })?;
+        let mut table = self.table.lock();
+        match table.iter().find(|route| route.key == key) {
+            Some(known) => Ok(known.clone()),
+            None => table.push(fresh.clone()).map(|()| fresh),
+        }
+    }
+}
+
+impl Network for Routes {
+    fn links(&self) -> Result<Vec<(HostId, Arc<dyn Link>)>> {
+        let mut links = Vec::new();
+        for route in self.all()? {
+            if let Some(connection) = route.connection() {
+                let link: Arc<dyn Link> = route;
+                links.push((connection.peer, link))?;
+            }
+        }
+        Ok(links)
+    }
+
+    fn bell(&self) -> &Event {
+        &self.bell
+    }
+
+    fn summon(&self) {
+        let _ = self.daemon.ask(format_args!("dial"), 0);
     }
 }

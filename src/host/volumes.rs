@@ -2,22 +2,35 @@
 
 //! The volumes attached on a host, and how they come and go.
 
+use super::daemon::Daemon;
+use super::housekeeper::refresh_graft_points;
 use super::route::Route;
 use super::{snapshot, Host};
 use crate::error::{Error, Result};
 use crate::layer::Layer;
-use crate::logical::Logical;
+use crate::logical::{Editions, Logical, Neighbours, DEFAULT_TIMEOUT_MS};
 use crate::physical::{Physical, Replica, Site};
-use crate::platform::{share, Arc, Mutex, Rank, Vec};
+use crate::platform::{share, Arc, Event, EventOps, Guard, Mutex, Rank, Vec};
 use crate::replication::exchange::ChangesRequest;
-use crate::replication::ids::{Label, VolumeId};
+use crate::replication::graft::Target;
+use crate::replication::ids::{HostKey, Label, VolumeId};
 use crate::text::{refusal, Escaped, Refusal};
 use crate::transport::{Client, Exports};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+/// How long a peer's request waits for this host's daemon.
+const DAEMON_WAIT_MS: u64 = 1000;
+const MAX_RELOCATIONS: usize = 256;
 
 pub(super) struct Volume {
     pub(super) replica: Arc<Replica>,
     pub(super) physical: Arc<Physical>,
     pub(super) logical: Arc<Logical>,
+    /// What its mounts show.
+    pub(super) top: Arc<Editions>,
+    /// The digests of its replicas as the graft points here, and as other hosts, last had them.
+    pub(super) hinted: AtomicU64,
+    pub(super) announced: AtomicU64,
 }
 
 impl Volume {
@@ -25,10 +38,13 @@ impl Volume {
         self.replica.identity.name
     }
 
+    pub(super) fn target(&self) -> Target {
+        Target { volume: self.replica.identity.volume, name: self.name() }
+    }
+
     pub(super) fn connected(&self, route: &Arc<Route>) -> Result {
         self.logical.connected(route.key, || {
-            let client: Arc<dyn Layer> =
-                share(Client::new(route.clone(), self.replica.identity.volume, self.name()))?;
+            let client: Arc<dyn Layer> = Client::new(route.clone(), &self.target(), None)?;
             Ok(client)
         })
     }
@@ -39,19 +55,39 @@ impl Volume {
     }
 }
 
-pub(super) struct Volumes(Mutex<Vec<Arc<Volume>>>);
+pub(super) struct Volumes {
+    table: Mutex<Vec<Arc<Volume>>>,
+    pub(super) administration: Mutex<()>,
+    pub(super) closed: AtomicBool,
+    daemon: Arc<Daemon>,
+    /// Wakes the housekeeper.
+    pub(super) bell: Arc<Event>,
+    /// Volumes whose replicas have changed, and the hosts that say so.
+    pub(super) relocations: Mutex<Vec<(HostKey, Target)>>,
+}
 
 impl Volumes {
-    pub(super) fn new() -> Result<Volumes> {
-        Mutex::new(Vec::new(), Rank::Leaf).map(Volumes)
+    pub(super) fn new(daemon: Arc<Daemon>) -> Result<Arc<Volumes>> {
+        share(Volumes {
+            table: Mutex::new(Vec::new(), Rank::Leaf)?,
+            administration: Mutex::new((), Rank::Administration)?,
+            closed: AtomicBool::new(false),
+            daemon,
+            bell: share(Event::new()?)?,
+            relocations: Mutex::new(Vec::new(), Rank::Leaf)?,
+        })
+    }
+
+    pub(super) fn administer(&self) -> Result<Guard<'_, ()>> {
+        Some(self.administration.lock()).filter(|_| !self.closed.load(SeqCst)).ok_or(Error::ENODEV)
     }
 
     pub(super) fn all(&self) -> Result<Vec<Arc<Volume>>> {
-        snapshot(&self.0)
+        snapshot(&self.table)
     }
 
-    fn find(&self, wanted: impl Fn(&Volume) -> bool) -> Option<Arc<Volume>> {
-        self.0.lock().iter().find(|volume| wanted(volume)).cloned()
+    pub(super) fn find(&self, wanted: impl Fn(&Volume) -> bool) -> Option<Arc<Volume>> {
+        self.table.lock().iter().find(|volume| wanted(volume)).cloned()
     }
 
     pub(super) fn named(&self, name: Label) -> Result<Arc<Volume>, Refusal> {
@@ -63,8 +99,16 @@ impl Volumes {
         })
     }
 
+    /// The same, once the daemon has had the chance to attach it from /etc/voltab.
+    pub(super) fn summon(&self, name: Label) -> Result<Arc<Volume>, Refusal> {
+        self.named(name).or_else(|_| {
+            let _ = self.daemon.ask(format_args!("attach {name}"), DAEMON_WAIT_MS);
+            self.named(name)
+        })
+    }
+
     pub(super) fn close_all(&self) {
-        let volumes = core::mem::take(&mut *self.0.lock());
+        let volumes = core::mem::take(&mut *self.table.lock());
         volumes.iter().for_each(|volume| volume.close());
     }
 }
@@ -75,7 +119,20 @@ impl Exports for Volumes {
     }
 
     fn by_name(&self, name: Label) -> Option<Arc<dyn Layer>> {
-        Some(self.find(|volume| volume.name() == name)?.logical.clone())
+        Some(self.summon(name).ok()?.logical.clone())
+    }
+
+    fn relocated(&self, host: &HostKey, target: Target) {
+        let mut relocations = self.relocations.lock();
+        if relocations.len() < MAX_RELOCATIONS && !relocations.contains(&(*host, target)) {
+            // It is only a hint.
+            let _ = relocations.push((*host, target));
+            self.bell.signal();
+        }
+    }
+
+    fn remove_replica(&self, name: Label) -> Result<(), Refusal> {
+        self.daemon.ask(format_args!("remove {name}"), DAEMON_WAIT_MS)
     }
 }
 
@@ -90,26 +147,50 @@ impl Host {
         })
     }
 
-    fn serve(&self, replica: Arc<Replica>) -> Result {
+    pub(super) fn neighbours(&self, target: Target, timeout_ms: u64) -> Result<Neighbours> {
+        Neighbours::new(self.routes.clone(), target, timeout_ms)
+    }
+
+    #[inline(never)]
+    fn assemble(&self, replica: Arc<Replica>) -> Result<Arc<Volume>> {
+        let target = Target { volume: replica.identity.volume, name: replica.identity.name };
         let physical = share(Physical::start(replica.clone())?)?;
         let lower: Arc<dyn Layer> = physical.clone();
-        let volume =
-            share(Volume { replica, physical, logical: share(Logical::over(&[lower])?)? })?;
+        let logical =
+            share(Logical::over(&[lower])?.among(self.neighbours(target, DEFAULT_TIMEOUT_MS)?))?;
+        let top =
+            share(Editions::over(logical.clone(), self.neighbours(target, DEFAULT_TIMEOUT_MS)?))?;
+        share(Volume {
+            replica,
+            physical,
+            logical,
+            top,
+            hinted: AtomicU64::new(0),
+            announced: AtomicU64::new(0),
+        })
+    }
+
+    fn serve(&self, replica: Arc<Replica>) -> Result {
+        replica.watch_roster(self.volumes.bell.clone())?;
+        let volume = self.assemble(replica)?;
         // Peers come first, so that the first notification finds its sender.
-        snapshot(&self.routes)?.iter().try_for_each(|route| volume.connected(route))?;
-        self.volumes.0.lock().push(volume.clone())?;
+        self.routes.all()?.iter().try_for_each(|route| volume.connected(route))?;
+        self.volumes.table.lock().push(volume.clone())?;
         // A peer that asked in between was told that the volume is not here.
-        snapshot(&self.routes)?.iter().try_for_each(|route| volume.connected(route))
+        self.routes.all()?.iter().try_for_each(|route| volume.connected(route))?;
+        // It may have graft points for any of the others.
+        self.volumes.all()?.iter().for_each(|other| other.hinted.store(0, SeqCst));
+        self.wake_housekeeper()
     }
 
     pub(super) fn create(&self, name: Label, path: &[u8]) -> Result<(), Refusal> {
-        let _turn = self.administer()?;
+        let _turn = self.volumes.administer()?;
         self.check_unused(name)?;
         Ok(self.serve(Site::claim(path)?.create(name, self.identity()?)?)?)
     }
 
     pub(super) fn attach(&self, name: Label, path: &[u8]) -> Result<(), Refusal> {
-        let _turn = self.administer()?;
+        let _turn = self.volumes.administer()?;
         if self.volumes.named(name).is_ok_and(|volume| volume.replica.is_at(path)) {
             return Ok(());
         }
@@ -124,30 +205,41 @@ impl Host {
     }
 
     #[inline(never)]
-    pub(super) fn locate(&self, host: Label, name: Label) -> Result<Client, Refusal> {
-        Client::locate(self.route(host)?, name).map_err(|error| match error {
-            Error::ENODEV => refusal!(
+    pub(super) fn locate(&self, host: Label, name: Label) -> Result<Arc<Client>, Refusal> {
+        Client::locate(self.route(host)?, name, Some(DEFAULT_TIMEOUT_MS)).map_err(|error| {
+            match error {
+                Error::ENODEV => refusal!(
                 ENOENT,
                 "unknown volume: {host} has no volume {name}, or it is not shared with this host"
             ),
-            Error::ENOTCONN | Error::ETIMEDOUT => {
-                refusal!(ENOTCONN, "the connection to {host} was lost")
+                Error::ENOTCONN | Error::ETIMEDOUT => {
+                    refusal!(ENOTCONN, "the connection to {host} was lost")
+                }
+                error => error.into(),
             }
-            error => error.into(),
         })
     }
 
-    pub(super) fn join(&self, name: Label, path: &[u8], host: Label) -> Result<(), Refusal> {
+    pub(super) fn join(
+        &self,
+        name: Label,
+        path: &[u8],
+        host: Label,
+        skeletal: bool,
+    ) -> Result<(), Refusal> {
         let source = self.locate(host, name)?;
         let roster = source.roster()?;
-        let _turn = self.administer()?;
+        let _turn = self.volumes.administer()?;
         self.check_unused(name)?;
         let site = Site::claim(path)?;
         let returning = site.roster().is_some();
         let replica = site.join(roster, self.identity()?)?;
+        if skeletal {
+            replica.make_skeletal()?;
+        }
         if returning {
             // Half done, it must not be pulled from, so it is forgotten again.
-            replica.drop_reclaimed(&source).inspect_err(|_| {
+            replica.drop_reclaimed(&*source).inspect_err(|_| {
                 replica.learn_forgotten();
                 let _ = replica.close();
             })?;
@@ -162,19 +254,64 @@ impl Host {
                 merged: None,
             });
         }
-        Ok(self.serve(replica)?)
+        self.serve(replica)?;
+        // Failing that, the housekeeper tries again.
+        let _ = refresh_graft_points(&self.volumes);
+        Ok(())
     }
 
     pub(super) fn detach(&self, name: Label) -> Result<(), Refusal> {
-        let _turn = self.administer()?;
+        let _turn = self.volumes.administer()?;
         let volume = self.volumes.named(name)?;
-        volume
-            .replica
-            .mounts
-            .bar()
-            .map_err(|_| refusal!(EBUSY, "the volume {name} is mounted; unmount it first"))?;
-        self.volumes.0.lock().retain(|other| other.name() != name);
-        volume.close();
+        bar_mounts(&volume)?;
+        self.withdraw(&volume);
         Ok(())
     }
+
+    fn withdraw(&self, volume: &Volume) {
+        self.volumes.table.lock().retain(|other| other.name() != volume.name());
+        self.dismiss_visitors(volume);
+        volume.close();
+        // An open may have been under way.
+        self.dismiss_visitors(volume);
+    }
+
+    /// Closes the files that other hosts have open. They go on at another replica.
+    fn dismiss_visitors(&self, volume: &Volume) {
+        for index in 0.. {
+            let Some(route) = self.routes.table.lock().get(index).cloned() else { break };
+            route
+                .connection()
+                .iter()
+                .for_each(|it| it.visitor.release_all(Some(volume.target().volume)));
+        }
+    }
+
+    /// Hands all that a replica has over to the others, has them forget it, and detaches it.
+    pub(super) fn retire(
+        &self,
+        name: Label,
+        drop_ignored: bool,
+        milliseconds: u64,
+    ) -> Result<(), Refusal> {
+        let volume = self.volumes.named(name)?;
+        bar_mounts(&volume)?;
+        let contents = volume.logical.contents().ok_or(Error::EOPNOTSUPP)?;
+        let outcome =
+            contents.retire(drop_ignored, milliseconds, &|| self.dismiss_visitors(&volume));
+        outcome.inspect_err(|_| volume.replica.mounts.unbar())?;
+        let _turn = self.volumes.administer()?;
+        let _ = refresh_graft_points(&self.volumes);
+        self.withdraw(&volume);
+        Ok(())
+    }
+}
+
+fn bar_mounts(volume: &Volume) -> Result<(), Refusal> {
+    let name = volume.name();
+    volume
+        .replica
+        .mounts
+        .bar()
+        .map_err(|_| refusal!(EBUSY, "the volume {name} is mounted; unmount it first"))
 }

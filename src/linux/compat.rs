@@ -69,6 +69,12 @@ pub(super) unsafe fn file_dentry(file: *mut c::file) -> *mut c::dentry {
     unsafe { (*file).__bindgen_anon_1.f_path.dentry }
 }
 
+/// The path that a file was opened by.
+pub(super) unsafe fn file_path(file: *mut c::file) -> *const c::path {
+    // SAFETY: The caller's promise.
+    unsafe { (&raw const (*file).__bindgen_anon_1.f_path).cast() }
+}
+
 /// The bytes left in an iterator.
 pub(super) unsafe fn iter_count(iter: *mut c::iov_iter) -> usize {
     // SAFETY: The caller's promise; every kind of iterator keeps its count here.

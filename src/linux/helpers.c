@@ -2,6 +2,7 @@
 
 /* Gives Rust the kernel's inline functions and macros. It sees them without the prefix. */
 
+#include <linux/backing-dev.h>
 #include <linux/backing-file.h>
 #include <linux/cred.h>
 #include <linux/exportfs.h>
@@ -12,6 +13,7 @@
 #include <linux/fs_struct.h>
 #include <linux/highmem.h>
 #include <linux/kthread.h>
+#include <linux/migrate.h>
 #include <linux/mount.h>
 #include <linux/namei.h>
 #include <linux/pagemap.h>
@@ -20,6 +22,7 @@
 #include <linux/proc_fs.h>
 #include <linux/sched/signal.h>
 #include <linux/uio.h>
+#include <linux/writeback.h>
 #include <net/netns/generic.h>
 #include <net/tls.h>
 
@@ -32,6 +35,8 @@ void ficus_get_task_struct(struct task_struct *task) { get_task_struct(task); }
 const struct cred *ficus_current_cred(void) { return current_cred(); }
 kuid_t ficus_current_fsuid(void) { return current_fsuid(); }
 kgid_t ficus_current_fsgid(void) { return current_fsgid(); }
+int ficus_current_group_count(void) { return current_cred()->group_info->ngroups; }
+kgid_t ficus_current_group(int index) { return current_cred()->group_info->gid[index]; }
 const struct cred *ficus_override_creds(const struct cred *cred) { return override_creds(cred); }
 void ficus_revert_creds(const struct cred *cred) { revert_creds(cred); }
 void ficus_put_cred(const struct cred *cred) { put_cred(cred); }
@@ -52,19 +57,29 @@ void *ficus_alloc_inode_sb(struct super_block *sb, struct kmem_cache *cache) { r
 void *ficus_kmap_local_folio(struct folio *folio) { return kmap_local_folio(folio, 0); }
 void ficus_kunmap_local(void *address) { kunmap_local(address); }
 void ficus_flush_dcache_folio(struct folio *folio) { flush_dcache_folio(folio); }
+void ficus_folio_put(struct folio *folio) { folio_put(folio); }
+bool ficus_folio_test_uptodate(struct folio *folio) { return folio_test_uptodate(folio); }
+void ficus_folio_mark_uptodate(struct folio *folio) { folio_mark_uptodate(folio); }
+void ficus_folio_start_writeback(struct folio *folio) { folio_start_writeback(folio); }
+struct folio *ficus_readahead_folio(struct readahead_control *control) { return readahead_folio(control); }
+struct folio *ficus_write_begin_get_folio(struct address_space *mapping, pgoff_t index) { return write_begin_get_folio(NULL, mapping, index, PAGE_SIZE); }
+bool ficus_mapping_is_dirty(struct address_space *mapping) { return mapping_tagged(mapping, PAGECACHE_TAG_DIRTY) || mapping_tagged(mapping, PAGECACHE_TAG_WRITEBACK); }
+void ficus_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }
 loff_t ficus_folio_pos(struct folio *folio) { return folio_pos(folio); }
 bool ficus_vma_is_shared_maywrite(struct vm_area_struct *vma) { return vma_is_shared_maywrite(vma); }
-bool ficus_vma_is_writable(struct vm_area_struct *vma) { return vma->vm_flags & VM_WRITE; }
-void ficus_vma_forbid_write(struct vm_area_struct *vma) { vm_flags_clear(vma, VM_MAYWRITE); }
 
 /* Inodes */
 void ficus_inode_lock(struct inode *inode) { inode_lock(inode); }
+int ficus_inode_lock_killable(struct inode *inode) { return inode_lock_killable(inode); }
+bool ficus_inode_is_locked(struct inode *inode) { return inode_is_locked(inode); }
 void ficus_inode_unlock(struct inode *inode) { inode_unlock(inode); }
 void ficus_inode_lock_shared(struct inode *inode) { inode_lock_shared(inode); }
 void ficus_inode_unlock_shared(struct inode *inode) { inode_unlock_shared(inode); }
 void ficus_inode_set_remote_lock_class(struct inode *inode) { static struct lock_class_key remote; lockdep_set_class(&inode->i_rwsem, &remote); }
 bool ficus_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }
 bool ficus_inode_is_open_for_write(struct inode *inode) { return inode_is_open_for_write(inode); }
+bool ficus_inode_is_open_for_read(struct inode *inode) { return atomic_read(&inode->i_readcount) > 0; }
+void ficus_inode_fake_hash(struct inode *inode) { inode_fake_hash(inode); }
 void ficus_remove_inode_hash(struct inode *inode) { remove_inode_hash(inode); }
 loff_t ficus_i_size_read(struct inode *inode) { return i_size_read(inode); }
 void ficus_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
@@ -79,6 +94,11 @@ void ficus_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
 struct dentry *ficus_dget(struct dentry *dentry) { return dget(dentry); }
 bool ficus_d_unlinked(struct dentry *dentry) { return d_unlinked(dentry); }
 bool ficus_d_is_dir(struct dentry *dentry) { return d_is_dir(dentry); }
+bool ficus_d_mountpoint(struct dentry *dentry) { return d_mountpoint(dentry); }
+bool ficus_super_is_dying(struct super_block *sb) { return atomic_read(&sb->s_active) == 0; }
+void ficus_init_list_head(struct list_head *list) { INIT_LIST_HEAD(list); }
+bool ficus_list_empty_careful(struct list_head *list) { return list_empty_careful(list); }
+int ficus_vfs_parse_fs_string(struct fs_context *fc, const char *key, const char *value) { return vfs_parse_fs_string(fc, key, value); }
 bool ficus_is_idmapped_mnt(struct vfsmount *mnt) { return is_idmapped_mnt(mnt); }
 void ficus_errorf(struct fs_context *fc, const char *text, int length) { errorf(fc, "%.*s", length, text); }
 unsigned int ficus_fs_parameter_type(struct fs_parameter *parameter) { return parameter->type; }

@@ -5,9 +5,9 @@
 //! Removing an entry waits for calls in progress and releases its open files, so no callback here
 //! outlives the [`Directory`] that holds its host.
 
-use super::c;
 use super::ffi::{allocated, size, status, terminated, zeroed, Table};
 use super::sys::boxed;
+use super::{c, vfs};
 use crate::error::{Error, Result};
 use crate::host::{Caller, Host, Report, REPORTS};
 use crate::platform::{Arc, Vec};
@@ -207,7 +207,8 @@ unsafe extern "C" fn write_command<const PRIVILEGED: bool>(
         }
         // SAFETY: It only looks at the current task.
         let uid = unsafe { c::current_fsuid() }.val;
-        let text = host.control(&command, Caller { privileged: PRIVILEGED, uid });
+        let text = host
+            .control(&command, Caller { privileged: PRIVILEGED, uid, descriptors: &vfs::subject });
         *reply.lock() = Some((text, 0));
         Ok(length as isize)
     })

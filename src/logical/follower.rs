@@ -18,8 +18,8 @@ const MAX_BACKLOG: usize = 200_000;
 
 pub struct Follower {
     host: HostKey,
-    /// The replica's count of scans that `cursor` belongs to; `None` before the first pass.
-    scans: Option<u64>,
+    /// The replica's count of fresh starts that `cursor` belongs to; `None` before the first pass.
+    fresh_starts: Option<u64>,
     cursor: Dot,
     /// Files before the cursor that are not merged.
     stalled: Vec<FileId>,
@@ -39,7 +39,7 @@ impl Follower {
     pub fn new(host: HostKey) -> Follower {
         Follower {
             host,
-            scans: None,
+            fresh_starts: None,
             cursor: Dot::ZERO,
             stalled: Vec::new(),
             fault: None,
@@ -66,7 +66,7 @@ impl Follower {
     }
 
     pub fn must_start_over(&self, replica: &Replica) -> bool {
-        self.scans != Some(replica.stats.scans.get())
+        self.fresh_starts != Some(replica.fresh_starts())
     }
 
     /// Returns the id of the peer's replica.
@@ -77,9 +77,9 @@ impl Follower {
         pulse: Pulse<'_>,
     ) -> Result<ReplicaId> {
         let intake = replica.begin_intake(self.host)?;
-        if self.scans != Some(intake.scans) {
+        if self.fresh_starts != Some(intake.fresh_starts) {
             self.cursor = replica.progress(&self.host)?.followed;
-            (self.scans, self.stalled) = (Some(intake.scans), Vec::new());
+            (self.fresh_starts, self.stalled) = (Some(intake.fresh_starts), Vec::new());
         }
         let mut pass = Pass::new(replica, source, pulse)?;
         pass.large.resumable = self.transfer.take();

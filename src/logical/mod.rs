@@ -3,23 +3,34 @@
 //! The logical layer: one highly available copy of a volume, made of its replicas.
 
 mod blocking;
+mod contents;
+mod editions;
 mod follower;
 mod group;
+mod hints;
+mod neighbours;
 mod new_versions;
 mod pass;
 mod peer;
 mod pull;
+mod remote;
 mod sync;
+mod turns;
 
 pub use blocking::Blocking;
+pub use contents::{Contents, Tally};
+pub use editions::{asks_for_edition, Edition, Editions};
 pub use follower::Follower;
 pub use group::{Group, Standing, State};
+pub use hints::{hints_digest, read_hints, update_hints};
+pub use neighbours::{Neighbours, Network, DEFAULT_TIMEOUT_MS};
 pub use pass::Pulse;
+pub use remote::{FileUse, Remote};
 
 use crate::error::{Error, Result};
-use crate::layer::{Layer, Node};
+use crate::layer::{File, Layer, Node, OpenRequest};
 use crate::platform::{Arc, EventOps, InodeOps, Mutex, Rank, Vec};
-use crate::posix::Kind;
+use crate::posix::{AttributeChange, Kind};
 use crate::replication::exchange::Notification;
 use crate::replication::ids::{HostKey, ReplicaId};
 use crate::worker::Worker;
@@ -31,6 +42,7 @@ pub struct Logical {
     /// One for each local replica, the selected one's first.
     groups: Vec<Arc<Group>>,
     workers: Mutex<Vec<(Arc<Group>, Worker)>>,
+    neighbours: Option<Neighbours>,
 }
 
 impl Logical {
@@ -39,8 +51,12 @@ impl Logical {
     pub fn over(lowers: &[Arc<dyn Layer>]) -> Result<Logical> {
         let selected = lowers.iter().find(|lower| lower.replica().is_some()).or(lowers.first());
         let selected = selected.ok_or(Error::EINVAL)?.clone();
-        let mut logical =
-            Logical { selected, groups: Vec::new(), workers: Mutex::new(Vec::new(), Rank::Leaf)? };
+        let mut logical = Logical {
+            selected,
+            groups: Vec::new(),
+            workers: Mutex::new(Vec::new(), Rank::Leaf)?,
+            neighbours: None,
+        };
         for replica in lowers.iter().filter_map(|lower| lower.replica()) {
             let group = Group::new(replica.clone())?;
             logical.groups.push(group.clone())?;
@@ -52,6 +68,26 @@ impl Logical {
             }
         }
         Ok(logical)
+    }
+
+    /// Lets it fetch the contents that its replica lacks.
+    pub fn among(mut self, neighbours: Neighbours) -> Logical {
+        self.neighbours = Some(neighbours);
+        self
+    }
+
+    /// Runs an operation that needs a file's contents, bringing them first if they are absent.
+    fn with_contents<T>(&self, node: &Node, operation: impl Fn() -> Result<T>) -> Result<T> {
+        // It can be evicted again in between.
+        for _ in 0..4 {
+            match (operation(), node, self.contents()) {
+                (Err(Error::ENODATA), Node::Stored(inode), Some(contents)) => {
+                    contents.fill(inode)?
+                }
+                (outcome, ..) => return outcome,
+            }
+        }
+        operation()
     }
 
     /// The selected replica and its peers, if it is local.
@@ -129,6 +165,18 @@ impl Layer for Logical {
             }
             _ => Ok(node),
         }
+    }
+
+    fn contents(&self) -> Option<Contents<'_>> {
+        Some(Contents { group: self.groups.first()?, neighbours: self.neighbours.as_ref()? })
+    }
+
+    fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
+        self.with_contents(node, || self.selected.open(node, request))
+    }
+
+    fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
+        self.with_contents(node, || self.selected.set_attributes(node, change))
     }
 
     fn notify(&self, notification: &Notification) -> Result {

@@ -33,6 +33,12 @@ impl Group {
         }
     }
 
+    /// Pulls from every connected peer now, for no longer than until the deadline.
+    pub(super) fn catch_up(&self, deadline: u64) -> Result {
+        let members = self.others(None).unwrap_or_default();
+        self.find_laggard(&members, deadline).map(drop)
+    }
+
     fn others(&self, host: Option<Label>) -> Result<Vec<Member>, Refusal> {
         let (roster, own) = (self.replica.roster()?, self.replica.identity.replica);
         let volume = roster.name;

@@ -21,6 +21,7 @@ pub(super) struct Activity {
     unguarded: AtomicU64,
     /// Its mark, if it has one, says "open".
     prepared: AtomicBool,
+    ignored: AtomicBool,
 }
 
 impl Activity {
@@ -34,6 +35,7 @@ impl Activity {
             mapped: AtomicBool::new(false),
             unguarded: AtomicU64::new(0),
             prepared: AtomicBool::new(false),
+            ignored: AtomicBool::new(false),
         }
     }
 
@@ -85,6 +87,15 @@ impl Activity {
 
     pub(super) fn is_dirty(&self) -> bool {
         self.started.load(SeqCst) != self.published.load(SeqCst)
+    }
+
+    /// Whether it has a change that peers are to get.
+    pub(super) fn is_owed(&self) -> bool {
+        self.is_dirty() && !self.ignored.load(SeqCst)
+    }
+
+    pub(super) fn set_ignored(&self, ignored: bool) {
+        self.ignored.store(ignored, SeqCst);
     }
 
     /// The count of writes, if there are new ones and none is under way. With `patient`, only if

@@ -5,6 +5,7 @@
 use super::catalog::{Catalog, Extents};
 use super::conflicts::Conflicts;
 use super::mounts::Mounts;
+use super::object::Object;
 use super::replica::{Followed, Replica, State};
 use super::stats::Stats;
 use super::store::{read_volume, seal, unseal, Store};
@@ -17,7 +18,7 @@ use crate::platform::{
 };
 use crate::replication::ids::{Dot, FileId, HostId, Label, ReplicaId, VolumeId, WriterId};
 use crate::replication::reclamation::Ledger;
-use crate::replication::roster::{Access, Grant, Roster};
+use crate::replication::roster::{Access, Grant, Member, Roster};
 use crate::replication::version::Writer;
 use crate::text::{refusal, Escaped, Refusal};
 use core::sync::atomic::{AtomicBool, AtomicU64};
@@ -35,6 +36,7 @@ struct Checkpoint {
     ledger: Ledger,
     followed: Vec<Followed>,
     conflicts: Vec<FileId>,
+    retained: u64,
 }
 coded_struct!(Checkpoint {
     last,
@@ -44,7 +46,8 @@ coded_struct!(Checkpoint {
     extents,
     ledger,
     followed,
-    conflicts
+    conflicts,
+    retained
 });
 
 /// A directory that has been claimed and read, and not changed.
@@ -94,7 +97,7 @@ impl Site {
             return Err(self.occupied(roster));
         }
         let mut roster = Roster::new(VolumeId::fresh(), name);
-        roster.grant(Grant { host, access: Access::ReadWrite, stamp: Dot::ZERO })?;
+        roster.grant(Grant { host, access: Access::ReadWrite, root: true, stamp: Dot::ZERO })?;
         let replica = self.start(ReplicaId::fresh(), host, roster, true)?;
         // Other replicas start with roots of their own, over whose attributes these must win.
         replica.lock()?.stamp_root()?;
@@ -143,7 +146,9 @@ impl Site {
         let writer = WriterId::fresh();
         let first = Dot { counter: parent.counter + 1, writer };
         let member = roster.member(id).copied().map_or_else(|| roster.newcomer(id, host), Ok)?;
-        roster.enrol(member)?;
+        // A store that comes back as another replica is as skeletal as it was.
+        let root = Object::load(&store, &store.root)?;
+        roster.enrol(Member { skeletal: root.is_some_and(|it| it.keep.is_some()), ..member })?;
         roster.lineage.add(Writer { id: writer, replica: id, parent })?;
         // An old replica must attach on a full disk too; the roster is saved before anyone is told.
         let saved = store.save_volume(id, &roster);
@@ -182,7 +187,7 @@ impl State {
             Some(it.last) == trusted && (it.log_length, it.graveyard_length) == catalog.lengths()
         });
         let torn = checkpoint.is_none();
-        let Checkpoint { own_event, extents, ledger, followed, conflicts, .. } =
+        let Checkpoint { own_event, extents, ledger, followed, conflicts, retained, .. } =
             checkpoint.unwrap_or_default();
         catalog.extents = extents;
         let state = State {
@@ -200,6 +205,9 @@ impl State {
             ledger,
             followed,
             holds: Vec::new(),
+            leaving: Map::new(),
+            retained,
+            roster_watcher: None,
             recent: Vec::new(),
             unlinked: Vec::new(),
             last_directory: None,
@@ -242,6 +250,7 @@ impl Tree<'_> {
             ledger: state.ledger.try_clone()?,
             followed: state.followed.try_clone()?,
             conflicts,
+            retained: state.retained,
         };
         self.store.replace(&self.store.private, CHECKPOINT, &seal(&encode(&checkpoint)?)?)?;
         self.disk.sync()?;
@@ -274,6 +283,9 @@ impl Replica {
             mounts: Mounts::new()?,
             shadows_made: AtomicU64::new(0),
             read_only: AtomicBool::new(roster.access(&host.key) == Access::ReadOnly),
+            selective: AtomicBool::new(roster.is_selective()),
+            retiring: AtomicBool::new(false),
+            fresh_starts: AtomicU64::new(0),
             fresh_graves: AtomicBool::new(false),
             publication: Mutex::new((), Rank::Publication)?,
             state: Mutex::new(state, Rank::Replica)?,

@@ -13,8 +13,8 @@ pub struct Intake<'a> {
     replica: &'a Replica,
     source: HostKey,
     horizon: u64,
-    /// A scan makes this replica start over with every peer; this counts those before the pass.
-    pub scans: u64,
+    /// [`Replica::fresh_starts`], as of the start of the pass.
+    pub fresh_starts: u64,
 }
 
 impl Replica {
@@ -22,7 +22,7 @@ impl Replica {
         let mut tree = self.lock_sound()?;
         let horizon = tree.horizon();
         tree.state.holds.push(horizon)?;
-        Ok(Intake { replica: self, source, horizon, scans: self.stats.scans.get() })
+        Ok(Intake { replica: self, source, horizon, fresh_starts: self.fresh_starts() })
     }
 }
 
@@ -31,7 +31,7 @@ impl Intake<'_> {
     pub fn settle(&self, cursor: Dot) -> Result {
         let mut tree = self.replica.lock_sound()?;
         tree.announce();
-        if self.replica.stats.scans.get() == self.scans {
+        if self.replica.fresh_starts() == self.fresh_starts {
             tree.state.followed.retain(|it| it.host != self.source);
             tree.state.followed.push(Followed { host: self.source, cursor })?;
         }
@@ -42,7 +42,7 @@ impl Intake<'_> {
     pub fn absorb(&self, source: ReplicaId, ledger: &Ledger) -> Result<bool> {
         let mut tree = self.replica.lock_sound()?;
         let state = &mut **tree.state;
-        if self.replica.stats.scans.get() != self.scans {
+        if self.replica.fresh_starts() != self.fresh_starts {
             return Ok(false);
         }
         let grew =

@@ -6,17 +6,18 @@ use super::activity::{Extent, StoredFile};
 use super::local::check_name;
 use super::replica::Replica;
 use crate::error::{Error, Result};
-use crate::layer::{File, Identity, Layer, Node, OpenRequest, Watcher};
+use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Watcher};
 use crate::platform::{log, Arc, Disk, DiskFileOps, DiskOps, EventOps, Inode, InodeOps, Vec};
 use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
 };
 use crate::replication::exchange::{
-    Changes, ChangesRequest, Notification, PieceSink, Progress, Want,
+    Changes, ChangesRequest, Handover, Notification, PieceSink, Progress, Want,
 };
-use crate::replication::ids::{FileId, ReplicaId};
+use crate::replication::graft::Target;
+use crate::replication::ids::{Dot, FileId, ReplicaId};
 use crate::replication::record::{MARK_XATTR, SERVICE_NAME};
-use crate::replication::roster::Roster;
+use crate::replication::roster::{Member, Roster};
 use crate::worker::{Stop, Worker};
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -87,7 +88,7 @@ fn run_publisher(replica: &Replica, stop: &Stop) {
 fn inode(node: &Node) -> Result<&Inode> {
     match node {
         Node::Stored(inode) => Ok(inode),
-        Node::Remote(_) => Err(Error::EXDEV),
+        _ => Err(Error::EXDEV),
     }
 }
 
@@ -99,7 +100,7 @@ fn directory(node: &Node) -> Result<&Inode> {
 fn stored(file: &File) -> Result<&StoredFile> {
     match file {
         File::Stored(file) => Ok(file),
-        File::Remote(_) => Err(Error::EBADF),
+        _ => Err(Error::EBADF),
     }
 }
 
@@ -244,12 +245,38 @@ impl Layer for Physical {
         self.disk().space()
     }
 
-    fn file_id(&self, node: &Node) -> Result<FileId> {
-        let inode = inode(node)?;
-        if inode.handle() == self.replica.store.service.handle() {
-            return Ok(FileId::SERVICE);
-        }
-        Ok(self.replica.lock_sound()?.adopt(inode)?.mark.id)
+    fn graft_target(&self, node: &Node) -> Result<Option<Target>> {
+        self.replica.graft_target(inode(node)?)
+    }
+
+    fn create_graft(&self, dir: &Node, name: &[u8], target: &Target) -> Result<Node> {
+        self.replica.create_graft(directory(dir)?, name, target).map(Node::Stored)
+    }
+
+    fn describe(&self, node: &Node) -> Result<Description> {
+        let (inode, mut tree) = (inode(node)?, self.replica.lock_sound()?);
+        let names = tree.names(inode)?;
+        let object = match names {
+            _ if inode.handle() == self.replica.store.service.handle() => None,
+            0 => Some(tree.load(inode)?.ok_or(Error::ESTALE)?),
+            _ => Some(tree.adopt(inode)?),
+        };
+        let mut attributes = self.attributes(node)?;
+        attributes.links = attributes.links.min(names);
+        let id = object.as_ref().map_or(FileId::SERVICE, |it| it.mark.id);
+        Ok(Description {
+            node: RemoteNode { id, incarnation: node.incarnation(self.replica.identity.replica) },
+            attributes,
+            version: object.as_ref().map_or(Dot::ZERO, |it| it.mark.version_dot()),
+            // Writes to a file with no name are not counted.
+            settled: !tree.is_dirty(inode)
+                && (names > 0
+                    || !object.as_ref().is_some_and(|it| it.open) && !inode.has_writers()),
+            absent: object.is_some_and(|it| it.absent),
+            epoch: tree.state.writer,
+            has_xattrs: !self.xattr_names(node)?.is_empty(),
+            is_graft: self.replica.graft_target(inode)?.is_some(),
+        })
     }
 
     fn find(&self, id: FileId) -> Result<Node> {
@@ -269,6 +296,14 @@ impl Layer for Physical {
 
     fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
         self.replica.fetch(wants, budget, sink)
+    }
+
+    fn vouch(&self, handover: &Handover) -> Result<Vec<bool>> {
+        self.replica.vouch(handover)
+    }
+
+    fn dismiss(&self, asker: Member) -> Result {
+        self.replica.dismiss(asker)
     }
 
     /// Only a logical layer pulls, so a replica alone has no use for the news.

@@ -28,9 +28,9 @@ fn is(a: &Inode, b: &Inode) -> bool {
 }
 
 impl Replica {
-    fn change<T>(&self, body: impl FnOnce(&mut Tree<'_>) -> Result<T>) -> Result<T> {
-        self.check_writable()?;
+    pub(super) fn change<T>(&self, body: impl FnOnce(&mut Tree<'_>) -> Result<T>) -> Result<T> {
         let mut tree = self.lock()?;
+        self.check_writable()?;
         let head = tree.state.head;
         let outcome = body(&mut tree);
         tree.state.local_news |= tree.state.head != head;
@@ -42,7 +42,7 @@ impl Replica {
     }
 
     /// Users may not touch `.ficus`, and only Ficus puts things in the orphanage's top.
-    fn check_entry(&self, dir: &Inode, name: &[u8], adding: bool) -> Result {
+    pub(super) fn check_entry(&self, dir: &Inode, name: &[u8], adding: bool) -> Result {
         check_name(name)?;
         let reserved = is(dir, &self.store.service)
             || (is(dir, &self.store.root) && name == SERVICE_NAME)
@@ -64,7 +64,7 @@ impl Replica {
         self.check_entry(dir, name, true)?;
         self.change(|tree| {
             tree.check_current(inode)?;
-            match inode.links() as usize {
+            match tree.names(inode)? as usize {
                 _ if inode.kind() == Kind::Directory => return Err(Error::EPERM),
                 0 => return Err(Error::ENOENT),
                 MAX_LINKS.. => return Err(Error::EMLINK),
@@ -88,11 +88,13 @@ impl Replica {
                 (false, true) => return Err(Error::ENOTDIR),
                 _ => {}
             }
-            let object = tree.marked(&inode)?;
-            tree.disk.remove(dir, name)?;
-            tree.touch(dir);
-            tree.after_the_fact(|tree| tree.unnamed(&inode, object, dir, name));
-            Ok(())
+            match tree.unlink(&inode, dir, name) {
+                Err(Error::ENOTEMPTY) if self.graft_target(&inode)?.is_some() => {
+                    tree.clear_graft(&inode)?;
+                    tree.unlink(&inode, dir, name)
+                }
+                outcome => outcome,
+            }
         })
     }
 
@@ -121,7 +123,13 @@ impl Replica {
                 parents = Some((tree.directory_id(from.0)?, tree.directory_id(to.0)?));
             }
 
-            tree.disk.rename(from, to, mode)?;
+            let doomed = replaced.as_ref().filter(|_| !exchange);
+            if let (Some(moved), Some(doomed)) = (&mut moved, doomed) {
+                // An editor's save must not take a file from the peers that have it, nor its pin.
+                moved.ignored &= doomed.ignored;
+                moved.keep = moved.keep.or(doomed.keep);
+            }
+            tree.unnaming(doomed, |disk| disk.rename(from, to, mode))?;
             tree.touch(from.0);
             tree.touch(to.0);
             if let (Some(moved), Some((old, new))) = (&mut moved, parents) {
@@ -167,10 +175,10 @@ impl Replica {
             let modified = change.modified.is_some() && change.size.is_none();
             let truncated = match change.size {
                 Some(_) if inode.kind() != Kind::Regular => return Err(Error::EINVAL),
-                Some(size) if inode.links() > 0 => Some((tree.prepare_to_write(inode)?, size)),
-                _ => None,
+                Some(size) => tree.prepare_to_write(inode, size == 0)?.map(|it| (it, size)),
+                None => None,
             };
-            let stamps = (permissions || owner || modified) && inode.links() > 0;
+            let stamps = (permissions || owner || modified) && tree.names(inode)? > 0;
             let object = if stamps { tree.marked(inode)? } else { None };
             let stamp = |mark: &mut MarkFields, dot| {
                 let stamps = [
@@ -213,7 +221,7 @@ impl Replica {
         }
         self.change_attributes(inode, |tree, inode| {
             // The mark takes its room first, so that xattrs can never leave it none.
-            let object = (inode.links() > 0).then(|| tree.adopt(inode)).transpose()?;
+            let object = (tree.names(inode)? > 0).then(|| tree.adopt(inode)).transpose()?;
             let stamp = |mark: &mut MarkFields, dot| mark.stamps.stamp_xattr(name, dot);
             tree.stamped(object.filter(|_| replicates(name)), stamp, |disk| match value {
                 Some(value) => disk.set_xattr(inode, name, value, mode),
@@ -230,15 +238,19 @@ impl Replica {
         }
         let open = || self.store.disk.open(inode, request.writable, request.origin);
         if !request.writable {
-            return Ok(StoredFile { file: open()?, activity: None });
+            // Eviction flags a file before it looks for readers, so one of the two sees the other.
+            let file = open()?;
+            return match self.is_absent(inode)? {
+                true => Err(Error::ENODATA),
+                false => Ok(StoredFile { file, activity: None }),
+            };
         }
-        self.check_writable()?;
         let mut tree = self.lock()?;
-        let activity = match inode.links() {
-            0 if request.unlinked => None,
-            0 => return Err(Error::ESTALE),
-            _ => Some(tree.prepare_to_write(inode)?),
-        };
+        self.check_writable()?;
+        if !request.unlinked && tree.names(inode)? == 0 {
+            return Err(Error::ESTALE);
+        }
+        let activity = tree.prepare_to_write(inode, request.truncating)?;
         Ok(StoredFile { file: open()?, activity })
     }
 }
@@ -249,6 +261,29 @@ impl Tree<'_> {
         if record(self).is_err() {
             self.state.torn = true;
         }
+    }
+
+    pub(super) fn unlink(&mut self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result {
+        let object = self.marked(inode)?;
+        self.unnaming(object.as_ref(), |disk| disk.remove(dir, name))?;
+        self.touch(dir);
+        self.after_the_fact(|tree| tree.unnamed(inode, object, dir, name));
+        Ok(())
+    }
+
+    /// Makes a change that takes one of the object's names.
+    fn unnaming(
+        &mut self,
+        object: Option<&Object>,
+        change: impl FnOnce(&Disk) -> Result,
+    ) -> Result {
+        let last = object.filter(|it| it.inode.links() == 1);
+        let retained = last.map_or(Ok(false), |it| self.retain(it))?;
+        change(self.disk).inspect_err(|_| {
+            if let Some(object) = last.filter(|_| retained) {
+                self.after_the_fact(|tree| tree.release(object.mark.id));
+            }
+        })
     }
 
     /// Changes an attribute. The stamp comes first, since no scan could tell that one is missing.
@@ -276,16 +311,26 @@ impl Tree<'_> {
     /// Fails if an incoming version has taken the inode's place, so that a change meant for its
     /// name is tried again. An inode that is open for writing is never replaced, only unlinked.
     fn check_current(&mut self, inode: &Inode) -> Result {
-        let nameless = inode.links() == 0 && !inode.has_writers();
+        let nameless = self.names(inode)? == 0 && !inode.has_writers();
         let Some(object) = (if nameless { self.load(inode)? } else { None }) else { return Ok(()) };
         self.live(object.mark.id)?.map_or(Ok(()), |_| Err(Error::ESTALE))
     }
 
-    fn prepare_to_write(&mut self, inode: &Inode) -> Result<Arc<Activity>> {
+    /// `None` for a file with no name. Absent contents give `ENODATA`, unless `emptying` them.
+    fn prepare_to_write(&mut self, inode: &Inode, emptying: bool) -> Result<Option<Arc<Activity>>> {
+        let named = self.names(inode)? > 0;
+        if self.replica.is_absent(inode)? {
+            // A writer can only be filling it.
+            let object = self.marked(inode)?.filter(|_| named && emptying && !inode.has_writers());
+            self.empty_absent(&mut object.ok_or(Error::ENODATA)?)?;
+        }
+        if !named {
+            return self.disturb(inode).map(|()| None);
+        }
         if let Some(activity) =
             self.state.activity.get(&inode.handle()).filter(|it| it.is_prepared())
         {
-            return Ok(activity.clone());
+            return Ok(Some(activity.clone()));
         }
         let activity = self.track(inode)?;
         if let Some(mut object) = self.marked(inode)?.filter(|object| !object.open) {
@@ -294,17 +339,26 @@ impl Tree<'_> {
             object.save(self.store)?;
         }
         activity.set_prepared(true);
-        Ok(activity)
+        Ok(Some(activity))
     }
 
     fn rename_in_mark(&mut self, object: &mut Object, old: Option<Place>, new: Place) -> Result {
+        let is_directory = object.mark.kind == Kind::Directory;
+        let before =
+            (is_directory || object.absent).then(|| object.mark.names.try_clone()).transpose()?;
         if let Some(old) = old {
             object.mark.drop_name(&old);
-            object.mark.former = Some(old).filter(|_| object.mark.kind == Kind::Directory);
+            object.mark.former = Some(old).filter(|_| is_directory);
         }
         let dot = self.tick();
         object.mark.add_name(new, dot, self.lineage())?;
-        self.commit(object)
+        self.review_ignored(object)?;
+        self.commit(object)?;
+        before.iter().try_for_each(|before| self.follow_move(before, &object.mark.names))?;
+        match is_directory {
+            true => self.review_ignored_below(object),
+            false => Ok(()),
+        }
     }
 
     /// Records that a user has removed or replaced one of the inode's names.
@@ -315,16 +369,20 @@ impl Tree<'_> {
         dir: &Inode,
         name: &[u8],
     ) -> Result {
-        if inode.links() == 0 {
+        let names = self.names(inode)?;
+        if names == 0 {
             self.let_go(inode);
         }
         let Some(mut object) = object else { return Ok(()) };
         object.mark.note_removal(self.tick(), self.lineage())?;
-        if inode.links() > 0 {
+        if names > 0 {
             object.mark.drop_name(&Place::new(self.directory_id(dir)?, name)?);
             return self.commit(&mut object);
         }
-        object.release(self.store);
+        if inode.links() == 0 {
+            object.release(self.store);
+        }
+        let ignored = object.ignored;
         let record = match inode.kind() {
             Kind::Directory => {
                 object.mark.former = object.mark.names.pop().map(|name| name.place);
@@ -332,6 +390,6 @@ impl Tree<'_> {
             }
             _ => Record { mark: object.mark, properties: Properties::default() },
         };
-        self.bury(&record.into_tombstone())
+        self.bury_unless(ignored, &record.into_tombstone())
     }
 }

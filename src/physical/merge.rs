@@ -7,8 +7,8 @@ use super::object::Object;
 use super::properties;
 use super::replica::Replica;
 use super::shadow::Shadow;
-use super::store::Listing;
 use super::tree::{Found, Tree};
+use super::walk::Listing;
 use crate::codec::TryClone;
 use crate::error::{Error, Result};
 use crate::platform::{InodeOps, Map, Vec};
@@ -165,31 +165,45 @@ impl Tree<'_> {
     }
 
     /// Makes a file that this replica does not have.
+    #[inline(never)]
     fn materialise(
         &mut self,
-        record: Record,
+        mut record: Record,
         change: &Change,
         shadow: Option<Shadow>,
         merge: &mut Merge<'_>,
     ) -> Result<Outcome> {
-        let regular = record.mark.kind == Kind::Regular;
         let mut names = record.mark.names.try_clone()?;
-        if regular && shadow.is_none() {
+        let revived = self.recall(&mut record)?;
+        if let Some(Object { inode, .. }) = &revived {
+            if inode.has_writers() {
+                return Ok(Outcome::Blocked);
+            }
+        } else if record.mark.kind == Kind::Regular && shadow.is_none() {
             if change.size.is_none() || record.mark.version.is_none() {
                 return Ok(Outcome::ContentsWait);
+            } else if self.wants(change, None, &names)? {
+                let placeable = match merge.resolve {
+                    Resolve::Wait => self.plan(&record.mark, None, &mut names, merge)?.is_some(),
+                    _ => self.is_in_reach(&names, merge)?,
+                };
+                return Ok(if placeable { Outcome::NeedsContents } else { Outcome::Blocked });
             }
-            let placeable = match merge.resolve {
-                Resolve::Wait => self.plan(&record.mark, None, &mut names, merge)?.is_some(),
-                _ => self.is_in_reach(&names, merge)?,
-            };
-            return Ok(if placeable { Outcome::NeedsContents } else { Outcome::Blocked });
         }
         let Some(plan) = self.plan(&record.mark, None, &mut names, merge)? else {
             return Ok(Outcome::Blocked);
         };
-        let mut shadow = shadow.map_or_else(|| self.replica.shadow(&record), Ok)?;
+        let mut shadow = match (&revived, shadow) {
+            (Some(object), _) => self.replica.shadow_of(&object.inode)?,
+            (None, Some(shadow)) => shadow,
+            (None, None) => self.empty_shadow(&record, change)?,
+        };
         let Record { mark, properties } = record;
-        let mut object = Object::new(shadow.inode.clone(), mark);
+        let mut object = match revived {
+            Some(object) => object.with_mark(mark),
+            None => shadow.object(mark),
+        };
+        object.keep = object.keep.or(plan.inherited_keep());
 
         // Until all its links are made it claims only the first, or a crash would remove the rest.
         let history = (names.len() > 1).then(|| core::mem::take(&mut object.mark.history));
@@ -210,6 +224,10 @@ impl Tree<'_> {
             (object.mark.history, object.mark.names) = (history, names);
             object.save(self.store)?;
         }
+        if object.open {
+            self.touch(&object.inode);
+        }
+        self.release(object.mark.id)?;
         self.log(&object)?;
         self.bury_replaced(plan)?;
         Ok(Outcome::Merged)
@@ -265,22 +283,34 @@ impl Tree<'_> {
             merged.mark.names = names;
             self.move_object(&mut object, merged.mark, plan)?;
         }
-        match shadow {
-            _ if !newer => Ok(Outcome::Merged),
-            _ if change.size.is_none() || self.is_busy(&object.inode) => Ok(Outcome::ContentsWait),
-            None => Ok(Outcome::NeedsContents),
-            Some(shadow) => {
-                (merged.properties.modified, object.mark.modified) = (time.1, time.0);
-                let version = theirs.version.try_clone()?.ok_or(Error::EBADMSG)?;
-                self.take_version(object, version, &merged.properties, shadow)?;
-                Ok(Outcome::Merged)
+        let same = theirs.version_dot() == object.mark.version_dot();
+        let lacks = newer || (same && object.absent && change.size.is_some());
+        // Contents that are here are kept up to date, and never traded for a name alone.
+        let wanted =
+            lacks && (!object.absent || self.wants(change, object.keep, &object.mark.names)?);
+        let shadow = match shadow {
+            _ if !newer && !wanted => return Ok(Outcome::Merged),
+            _ if change.size.is_none() || self.is_busy(&object.inode) => {
+                return Ok(Outcome::ContentsWait)
             }
-        }
+            Some(shadow) => shadow,
+            None if !wanted => self.empty_shadow(&change.record, change)?,
+            None if change.absent => return Ok(Outcome::ContentsWait),
+            None => return Ok(Outcome::NeedsContents),
+        };
+        (merged.properties.modified, object.mark.modified) = (time.1, time.0);
+        let version = if newer { &theirs.version } else { &object.mark.version };
+        let version = version.try_clone()?.ok_or(Error::EBADMSG)?;
+        self.take_version(object, version, &merged.properties, shadow)?;
+        Ok(Outcome::Merged)
     }
 
-    /// Whether the file holds a version that none of those who removed it had seen.
-    pub(super) fn is_endangered(&self, merged: &Mark) -> bool {
-        merged.kind == Kind::Regular && !merged.removed.covers(merged.version_dot(), self.lineage())
+    /// Whether the file holds a version that none of those who removed it had seen. Where the
+    /// contents are absent, saving them is left to whoever has them.
+    pub(super) fn is_endangered(&self, object: &Object, merged: &Mark) -> bool {
+        merged.kind == Kind::Regular
+            && !object.absent
+            && !merged.removed.covers(merged.version_dot(), self.lineage())
     }
 
     /// Removes a file that has no name left.
@@ -296,7 +326,7 @@ impl Tree<'_> {
         {
             return Ok(Outcome::Blocked);
         }
-        if self.is_endangered(&merged.mark) {
+        if self.is_endangered(&object, &merged.mark) {
             let rescued =
                 merge.resolve > Resolve::Wait && self.rescue(&mut object, merged.mark, merge)?;
             return Ok(if rescued { Outcome::Merged } else { Outcome::Blocked });
@@ -313,16 +343,28 @@ impl Tree<'_> {
             object = self.live(object.mark.id)?.ok_or(Error::EUCLEAN)?;
             merged.mark.former.get_or_insert(name.place);
         }
+        // If this replica had merged the removal before, the file came back after its tombstone was
+        // reclaimed. Others would not take that tombstone again, and could catch the file in turn.
+        let (own, last) = (self.replica.identity.replica, merged.mark.history.latest());
+        if !self.replica.is_read_only() && self.state.ledger.has_merged(own, last, self.lineage()) {
+            merged.mark.history.add(self.tick(), self.lineage())?;
+        }
         self.discard(object, merged)?;
         Ok(Outcome::Merged)
     }
 
     /// Unlinks every name of the object and records its tombstone.
     pub(super) fn discard(&mut self, mut object: Object, record: Record) -> Result {
-        for spot in &self.spots_apart_from(&object, &[])? {
+        let spots = self.spots_apart_from(&object, &[])?;
+        let retained = self.retain(&object)?;
+        self.midway |= retained;
+        for spot in &spots {
             self.remove_entry(spot)?;
         }
-        self.retire(&mut object);
-        self.bury(&record.into_tombstone())
+        match retained {
+            true => self.let_go(&object.inode),
+            false => self.retire(&mut object),
+        }
+        self.bury_unless(object.ignored, &record.into_tombstone())
     }
 }

@@ -45,6 +45,10 @@ impl Mounts {
         self.watchers.lock().take_if(|watchers| watchers.is_empty()).map(drop).ok_or(Error::EBUSY)
     }
 
+    pub fn unbar(&self) {
+        self.watchers.lock().get_or_insert_with(Vec::new);
+    }
+
     pub(super) fn tell_unlinked(&self, keys: &[(u64, u64)]) {
         for watcher in self.watchers.lock().iter().flatten() {
             keys.iter().for_each(|&key| watcher.unlinked(key));

@@ -15,6 +15,10 @@ use crate::text::Text;
 
 /// The bits of a mark's first byte.
 const FORMAT: u8 = 0x01;
+const ABSENT: u8 = 0x02;
+const PINNED: u8 = 0x04;
+const EVICTED: u8 = 0x08;
+const IGNORED: u8 = 0x10;
 const RECEIVED: u8 = 0x20;
 const LONG: u8 = 0x40;
 const OPEN: u8 = 0x80;
@@ -28,13 +32,32 @@ pub(super) struct Object {
     pub(super) open: bool,
     /// Its version came from a peer.
     pub(super) received: bool,
+    /// It is a hole of its version's size. If it is also `open`, a user is emptying it.
+    pub(super) absent: bool,
+    /// Whether contents are wanted here, at and below it; `None` to go by its directory.
+    pub(super) keep: Option<bool>,
+    /// It stays on this host, and no peer has heard of it.
+    pub(super) ignored: bool,
     /// Names the file that holds a mark too long for an xattr.
     long: Option<u64>,
 }
 
 impl Object {
     pub(super) fn new(inode: Inode, mark: Mark) -> Object {
-        Object { inode, mark, open: false, received: false, long: None }
+        Object {
+            inode,
+            mark,
+            open: false,
+            received: false,
+            absent: false,
+            keep: None,
+            ignored: false,
+            long: None,
+        }
+    }
+
+    pub(super) fn with_mark(self, mark: Mark) -> Object {
+        Object { mark, ..self }
     }
 
     pub(super) fn add_version(&mut self, dot: Dot, lineage: &Lineage) -> Result {
@@ -50,11 +73,17 @@ impl Object {
         Ok(object.filter(|object| object.mark.kind == inode.kind()))
     }
 
+    /// Whether the inode's contents are absent. It needs no lock.
+    pub(super) fn is_absent(store: &Store, inode: &Inode) -> Result<bool> {
+        let bytes = store.disk.xattr(inode, MARK_XATTR).unless(Error::ENODATA)?.unwrap_or_default();
+        Ok(bytes.first().is_some_and(|flags| flags & (FORMAT | ABSENT) == FORMAT | ABSENT))
+    }
+
     #[inline(never)]
     fn parse(store: &Store, inode: &Inode, bytes: &[u8]) -> Result<Object> {
         let mut input = Decoder::new(bytes);
         let [flags] = input.array()?;
-        if flags & !(RECEIVED | LONG | OPEN) != FORMAT {
+        if flags & FORMAT == 0 {
             return Err(Error::EBADMSG);
         }
         let long = (flags & LONG != 0).then(|| input.fixed()).transpose()?;
@@ -70,12 +99,23 @@ impl Object {
             mark,
             open: flags & OPEN != 0,
             received: flags & RECEIVED != 0,
+            absent: flags & ABSENT != 0,
+            keep: (flags & (PINNED | EVICTED) != 0).then_some(flags & PINNED != 0),
+            ignored: flags & IGNORED != 0,
             long,
         })
     }
 
     pub(super) fn save(&mut self, store: &Store) -> Result {
-        let flags = FORMAT | (OPEN * u8::from(self.open)) | (RECEIVED * u8::from(self.received));
+        let flags = [
+            (OPEN, self.open),
+            (RECEIVED, self.received),
+            (ABSENT, self.absent),
+            (PINNED, self.keep == Some(true)),
+            (EVICTED, self.keep == Some(false)),
+            (IGNORED, self.ignored),
+        ];
+        let flags = flags.iter().fold(FORMAT, |all, &(flag, set)| all | (flag * u8::from(set)));
         let set =
             |value: &Vec<u8>| store.disk.set_xattr(&self.inode, MARK_XATTR, value, XattrMode::Any);
         let mut inline = Encoder::default();

@@ -8,8 +8,8 @@
 use super::merge::{Merge, Resolve};
 use super::object::Object;
 use super::properties;
-use super::store::Listing;
 use super::tree::{Found, Tree};
+use super::walk::Listing;
 use crate::codec::{copy_of, TryClone};
 use crate::error::{Error, Result};
 use crate::platform::{DiskOps, Inode, InodeOps, Vec};
@@ -126,8 +126,14 @@ impl Tree<'_> {
     /// Revises the name to lie in the orphanage, making the directories that lead there.
     pub(super) fn send_to_orphanage(&mut self, name: &mut Name, merge: &Merge<'_>) -> Result {
         let mut ancestry = self.ancestry(name.place.parent)?;
-        let conflict =
-            Conflict { kind: ConflictKind::Orphan, original: ancestry.path(name.intended())? };
+        let mut original = ancestry.path(name.intended())?;
+        // Users never see a graft point's entries, so the orphan is the graft point itself.
+        let in_graft =
+            ancestry.directories.first().is_some_and(|it| it.properties.graft().is_some());
+        if in_graft {
+            original.truncate(original.len().saturating_sub(name.intended().len() + 1).max(1));
+        }
+        let mut conflict = Some(Conflict { kind: ConflictKind::Orphan, original });
         if ancestry.top.is_none() {
             // Nobody knows who could reach it, so only root may.
             let properties = Properties { permissions: 0o700, ..Properties::default() };
@@ -141,7 +147,14 @@ impl Tree<'_> {
         for ancestor in ancestry.directories.iter().rev() {
             dir = self.stand_in(&dir, ancestor, merge)?;
         }
-        name.revise(Place::new(self.directory_id(&dir)?, name.intended())?, Some(conflict));
+        if in_graft {
+            let (mut point, conflict) = (self.adopt(&dir)?, conflict.take());
+            if let Some(own) = point.mark.names.last_mut().filter(|it| it.conflict.is_none()) {
+                own.revise(own.place.try_clone()?, conflict);
+                self.commit(&mut point)?;
+            }
+        }
+        name.revise(Place::new(self.directory_id(&dir)?, name.intended())?, conflict);
         Ok(())
     }
 
@@ -153,9 +166,11 @@ impl Tree<'_> {
             let Some(present) = self.occupant(dir, &name)? else { break };
             if present.kind() == Kind::Directory
                 && Some(self.directory_id(&present)?) != merge.dying
-                && properties::read(self.disk, &present)?.guard() == ancestor.properties.guard()
             {
-                return Ok(present);
+                let (has, needs) = (properties::read(self.disk, &present)?, &ancestor.properties);
+                if (has.guard(), has.graft()) == (needs.guard(), needs.graft()) {
+                    return Ok(present);
+                }
             }
             name = conflict_name(&ancestor.name, None, ancestor.id, attempt)?;
         }
@@ -165,8 +180,9 @@ impl Tree<'_> {
         let place = Place { parent: self.directory_id(dir)?, name };
         let mut object = self.new_object(made.clone(), place)?;
         object.mark.copy_of = Some(ancestor.id);
-        self.commit(&mut object)?;
+        object.save(self.store)?;
         properties::set(self.disk, &made, &ancestor.properties)?;
+        self.log(&object)?;
         Ok(made)
     }
 

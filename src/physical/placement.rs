@@ -25,6 +25,13 @@ const MAX_REVISIONS: u32 = 32;
 /// The entries to make, and for each the file there that it replaces, with that file's tombstone.
 pub(super) struct Plan(Vec<(Spot, Option<(Object, Record)>)>);
 
+impl Plan {
+    /// A pin stays with a name when an editor saves a new file under it.
+    pub(super) fn inherited_keep(&self) -> Option<bool> {
+        self.0.iter().find_map(|(_, replaced)| replaced.as_ref()?.0.keep)
+    }
+}
+
 enum Fit {
     Blocked,
     Revised,
@@ -224,7 +231,7 @@ impl Tree<'_> {
         {
             if self.is_busy(&occupant) {
                 return Ok(Fit::Blocked);
-            } else if mark.kind != Kind::Directory && !self.is_endangered(&tombstone.mark) {
+            } else if mark.kind != Kind::Directory && !self.is_endangered(&rival, &tombstone.mark) {
                 return Ok(Fit::Replaces(rival, tombstone));
             }
         }
@@ -233,8 +240,10 @@ impl Tree<'_> {
         }
 
         // The later name wins, so a stale entry never displaces the one that came after it.
-        let (winner, loser) =
-            if leaving || name.dot > rival_dot { (true, rival.mark.id) } else { (false, mark.id) };
+        // An ignored file always loses, since peers could not see what it had won over.
+        let shy = inode.map(|it| self.load(it)).transpose()?.flatten().is_some_and(|it| it.ignored);
+        let winner = leaving || (!shy, name.dot) > (!rival.ignored, rival_dot);
+        let loser = if winner { rival.mark.id } else { mark.id };
         if !leaving {
             merge.losers.push(loser)?;
         }
@@ -293,6 +302,9 @@ impl Tree<'_> {
         plan: &Plan,
     ) -> Result {
         for (spot, replaced) in &plan.0 {
+            if let Some((object, _)) = replaced {
+                self.midway |= self.retain(object)?;
+            }
             match sources.pop() {
                 Some(source) => self.move_entry(&source, spot, replaced.is_some())?,
                 None if replaced.is_some() => self.link_over(inode, &spot.dir, &spot.name)?,
@@ -322,6 +334,9 @@ impl Tree<'_> {
     pub(super) fn move_object(&mut self, object: &mut Object, mark: Mark, plan: Plan) -> Result {
         let vacated = self.spots_apart_from(object, &mark.names)?;
         self.carry_out(&object.inode, vacated, &plan)?;
+        if object.mark.kind == Kind::Directory {
+            self.follow_move(&object.mark.names, &mark.names)?;
+        }
         object.mark = mark;
         self.commit(object)?;
         self.bury_replaced(plan)

@@ -32,7 +32,7 @@ impl Replica {
         }
         tree.state.fault = outcome.err();
         tree.announce();
-        let behind = tree.state.activity.values().any(|activity| activity.is_dirty());
+        let behind = tree.state.activity.values().any(|activity| activity.is_owed());
         if core::mem::replace(&mut tree.state.was_behind, behind) != behind {
             self.bell.signal();
         }
@@ -51,7 +51,7 @@ impl Replica {
     fn publish(&self, patient: bool) -> Result {
         let _turn = self.publication.lock();
         let mut ready = Vec::new();
-        let mut finished = Vec::new();
+        let (mut finished, mut restless) = (Vec::new(), Vec::new());
         {
             let mut tree = self.lock()?;
             tree.mend()?;
@@ -59,9 +59,13 @@ impl Replica {
                 match activity.at_rest(patient) {
                     Some(writes) => ready.push((activity.clone(), writes))?,
                     None if !activity.is_dirty() => finished.push(activity.clone())?,
+                    None if activity.is_owed() && activity.inode.has_writers() => {
+                        restless.push(activity.clone())?
+                    }
                     None => {}
                 }
             }
+            restless.iter().try_for_each(|activity| tree.mark_if_ignored(activity))?;
         }
 
         // Data goes to the device before the marks that name it, and without the lock.
@@ -154,7 +158,7 @@ impl Tree<'_> {
         }
         self.replica.stats.published.add(1);
         self.state.local_news = true;
-        if object.mark.version.is_some() {
+        if object.mark.version.is_some() && !object.ignored {
             if self.state.recent.len() >= MAX_ANNOUNCED {
                 self.state.recent.remove(0);
             }

@@ -10,8 +10,8 @@
 use super::merge::{Backlog, Merge, Resolve};
 use super::object::Object;
 use super::replica::Replica;
-use super::store::Listing;
 use super::tree::Tree;
+use super::walk::Listing;
 use crate::codec::TryClone;
 use crate::error::{Error, Result};
 use crate::layer::Layer;
@@ -89,6 +89,7 @@ impl Tree<'_> {
             let mark = &object.mark;
             // A conflict copy's dots are older than the copy, so they prove nothing about it.
             if (mark.copy_of.is_none() || mark.kind == Kind::Directory)
+                && !object.ignored
                 && !self.is_busy(&object.inode)
                 && merged.dominates(&mark.history, self.lineage())
                 && merged.covers(mark.version_dot(), self.lineage())
@@ -108,7 +109,9 @@ impl Tree<'_> {
             return Ok(false);
         }
         let author = self.lineage().writer(object.mark.version_dot().writer);
-        if author.is_some_and(|writer| self.state.roster.is_forgotten(writer.replica)) {
+        if !object.absent
+            && author.is_some_and(|writer| self.state.roster.is_forgotten(writer.replica))
+        {
             return self.orphan_anew(&mut object);
         }
         for spot in &self.spots_apart_from(&object, &[])? {

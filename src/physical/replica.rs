@@ -9,12 +9,13 @@ use super::mounts::Mounts;
 use super::stats::Stats;
 use super::store::Store;
 use super::tree::{Found, Tree};
-use crate::codec::{coded_struct, TryClone};
+use crate::codec::{coded_struct, copy_of, TryClone};
 use crate::error::{Error, Result};
 use crate::layer::Identity;
 use crate::platform::{Arc, Box, DiskOps, Event, EventOps, Handle, Inode, Map, Mutex, Vec};
 use crate::replication::exchange::{NewVersion, Progress};
 use crate::replication::ids::{Dot, FileId, HostId, HostKey, WriterId};
+use crate::replication::pattern::Pattern;
 use crate::replication::reclamation::Ledger;
 use crate::replication::roster::{Access, Grant, Member, Roster};
 use crate::replication::version::VersionVector;
@@ -48,6 +49,12 @@ pub(super) struct State {
     pub(super) followed: Vec<Followed>,
     /// The reclamation horizon at the start of each pass that is under way.
     pub(super) holds: Vec<u64>,
+    /// The files whose contents are about to be dropped, for which this replica answers no more.
+    pub(super) leaving: Map<FileId, ()>,
+    /// The bytes of removed files in limbo.
+    pub(super) retained: u64,
+    /// Signalled when the roster changes.
+    pub(super) roster_watcher: Option<Arc<Event>>,
     /// The versions last published here, oldest first.
     pub(super) recent: Vec<NewVersion>,
     /// The keys of nodes that have lost their last name since the mounts were last told.
@@ -79,7 +86,7 @@ impl State {
                 && self.ledger.has_merged(member.replica, self.own_event, &self.roster.lineage)
         };
         let stranded = read_only && self.own_event != Dot::ZERO && !self.roster.active().any(sent);
-        let dirty = self.activity.values().filter(|activity| activity.is_dirty()).count();
+        let dirty = self.activity.values().filter(|activity| activity.is_owed()).count();
         dirty as u64 + u64::from(self.torn) + u64::from(stranded)
     }
 
@@ -103,6 +110,11 @@ pub struct Replica {
     pub(super) generation: AtomicU64,
     pub(super) shadows_made: AtomicU64,
     pub(super) read_only: AtomicBool,
+    /// As [`Roster::is_selective`].
+    pub(super) selective: AtomicBool,
+    /// It is being removed, so it takes no change from users and answers for no version.
+    pub(super) retiring: AtomicBool,
+    pub(super) fresh_starts: AtomicU64,
     /// Tombstones exist that are not on their way to the disk yet.
     pub(super) fresh_graves: AtomicBool,
     pub(super) publication: Mutex<()>,
@@ -116,6 +128,7 @@ pub struct Summary {
     pub unpublished: u64,
     pub conflicts: u64,
     pub removed: u64,
+    pub retained: u64,
     pub fault: Option<Error>,
 }
 
@@ -154,8 +167,27 @@ impl Replica {
         self.store.disk.is_at(path)
     }
 
+    pub fn is_retiring(&self) -> bool {
+        self.retiring.load(SeqCst)
+    }
+
+    pub fn is_selective(&self) -> bool {
+        self.selective.load(SeqCst)
+    }
+
+    /// How often it has had to read every peer's log from the start.
+    pub fn fresh_starts(&self) -> u64 {
+        self.fresh_starts.load(SeqCst)
+    }
+
+    /// Itself, as it tells peers.
     pub fn member(&self) -> Member {
-        Member { replica: self.identity.replica, host: self.host, forgotten: false }
+        let skeletal = self.lock().is_ok_and(|tree| tree.is_skeletal());
+        Member { skeletal, ..Member::new(self.identity.replica, self.host) }
+    }
+
+    pub fn watch_roster(&self, watcher: Arc<Event>) -> Result {
+        self.lock().map(|mut tree| tree.state.roster_watcher = Some(watcher))
     }
 
     pub fn roster(&self) -> Result<Roster> {
@@ -171,18 +203,24 @@ impl Replica {
     }
 
     pub fn share(&self, host: HostId, access: Access) -> Result {
-        self.administer(|tree| {
-            tree.state.clock = tree.state.clock.max(tree.state.roster.clock());
-            let stamp = tree.tick();
-            tree.change_roster(|roster| roster.grant(Grant { host, access, stamp }))
-        })
+        self.grant(host, access, false)
+    }
+
+    /// With `root`, the host's root is not squashed.
+    pub fn grant(&self, host: HostId, access: Access, root: bool) -> Result {
+        self.decree(|roster, stamp| roster.grant(Grant { host, access, root, stamp }))
+    }
+
+    /// Adds a pattern of paths that stay where they are made, or withdraws it.
+    pub fn ignore(&self, pattern: &[u8], active: bool) -> Result {
+        let text = copy_of(pattern)?;
+        self.decree(|roster, stamp| roster.ignored.set(Pattern { text, active, stamp }))?;
+        self.publish_all()
     }
 
     /// Ignores a replica for good.
     pub fn forget(&self, member: Member) -> Result {
-        self.administer(|tree| {
-            tree.change_roster(|roster| roster.enrol(Member { forgotten: true, ..member }))
-        })
+        self.decree(|roster, _| roster.enrol(Member { forgotten: true, ..member }))
     }
 
     /// Takes a peer's word that the volume has forgotten this replica.
@@ -196,18 +234,22 @@ impl Replica {
         Ok(!matches!(self.lock_sound()?.find(id)?, Found::Unknown))
     }
 
-    fn administer(&self, change: impl FnOnce(&mut Tree<'_>) -> Result) -> Result {
-        self.check_writable()?;
+    /// Changes the roster for good, under a stamp that is later than any in it.
+    fn decree(&self, change: impl FnOnce(&mut Roster, Dot) -> Result<bool>) -> Result {
         let mut tree = self.lock()?;
-        change(&mut tree)?;
+        self.check_writable()?;
+        tree.state.clock = tree.state.clock.max(tree.state.roster.clock());
+        let stamp = tree.tick();
+        tree.change_roster(|roster| change(roster, stamp))?;
         tree.save_roster()?;
         tree.state.local_news = true;
         tree.announce();
         self.store.disk.commit()
     }
 
-    pub(super) fn check_writable(&self) -> Result {
-        (!self.is_read_only()).then_some(()).ok_or(Error::EROFS)
+    /// Fails unless users may change it.
+    pub fn check_writable(&self) -> Result {
+        (!self.is_read_only() && !self.is_retiring()).then_some(()).ok_or(Error::EROFS)
     }
 
     /// Where this replica stands, for the replica on `host`.
@@ -255,10 +297,10 @@ impl Replica {
         let state = &self.lock()?.state;
         Ok(Summary {
             read_only: self.is_read_only(),
-
             unpublished: state.unpublished(self.is_read_only()),
             conflicts: state.conflicts.len() as u64,
             removed: state.catalog.tombstones(),
+            retained: state.retained,
             fault: state.fault,
         })
     }

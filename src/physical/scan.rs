@@ -5,8 +5,8 @@
 
 use super::conflicts::Conflicts;
 use super::object::Object;
-use super::store::Listing;
 use super::tree::Tree;
+use super::walk::Listing;
 use crate::codec::TryClone;
 use crate::error::{Error, Result, Unless};
 use crate::platform::{DiskOps, Handle, Inode, InodeOps, Map, Vec};
@@ -34,8 +34,10 @@ impl Tree<'_> {
         self.replica.stats.scans.add(1);
         self.replica.invalidate();
         // Files may be missing, so nothing counts as merged any more: peers will refill them.
+        self.start_afresh();
+        self.store.empty(&self.store.grafts)?;
         let state = &mut **self.state;
-        (state.ledger, state.followed) = (Ledger::default(), Vec::new());
+        state.ledger = Ledger::default();
         (state.conflicts, state.last_directory) = (Conflicts::default(), None);
         state.catalog.clear(self.store)?;
         self.disk.sync()?;
@@ -77,7 +79,8 @@ impl Tree<'_> {
             *clock += 1;
             *head = *clock;
             *clock
-        })
+        })?;
+        self.sort_out_limbo()
     }
 
     pub(super) fn fixed_object(&mut self, id: FileId) -> Result<Object> {
@@ -124,14 +127,14 @@ impl Tree<'_> {
         let (Some(a), Some(b)) = (self.load(&first.0)?, self.load(&second)?) else {
             return Ok(first);
         };
-        let first_is_new = a.mark.version_dot() > b.mark.version_dot();
+        let first_is_new = (a.mark.version_dot(), b.absent) > (b.mark.version_dot(), a.absent);
         let (new, old) = if first_is_new { (&a, &b) } else { (&b, &a) };
         let version = new.mark.version.as_ref();
         let replaces = version.is_some_and(|it| {
             it.dot != old.mark.version_dot()
                 && it.vector.covers(old.mark.version_dot(), self.lineage())
         });
-        if !replaces || old.open || self.is_busy(&old.inode) {
+        if !(replaces || old.absent) || old.open || self.is_busy(&old.inode) {
             return Ok(first);
         }
         let others = postponed.remove(&key).unwrap_or_default();
@@ -157,11 +160,22 @@ impl Tree<'_> {
             Some(object) => !object.mark.id.is_fixed() && self.slot(object.mark.id)?.is_none(),
             None => false,
         };
+        if !unique && object.as_ref().is_some_and(|it| it.absent) {
+            // As a new file it would pass for contents, and it is only a hole.
+            for place in places {
+                let spot = self.spot_holding(inode, place)?;
+                spot.iter().try_for_each(|spot| self.remove_entry(spot))?;
+            }
+            return Ok(None);
+        }
         let mut object = match object.filter(|_| unique) {
             Some(object) => object,
             None => self.new_object(inode.clone(), first.try_clone()?)?,
         };
-        let before = (unique, object.open, object.mark.try_clone()?);
+        if object.absent && object.open {
+            self.finish_emptying(&mut object)?;
+        }
+        let before = (unique, object.open, object.ignored, object.mark.try_clone()?);
 
         if object.mark.names.iter().any(|name| !places.contains(&name.place)) {
             object.mark.names.retain(|name| places.contains(&name.place));
@@ -174,6 +188,7 @@ impl Tree<'_> {
                 object.mark.add_name(place.try_clone()?, dot, self.lineage())?;
             }
         }
+        self.review_ignored(&mut object)?;
         if inode.kind() == Kind::Regular && (object.open || object.mark.version.is_none()) {
             let tracked = self.state.activity.get(&inode.handle()).is_some();
             object.open = tracked || inode.has_writers();
@@ -185,7 +200,9 @@ impl Tree<'_> {
             }
         }
 
-        if (before.0, before.1, &before.2) != (true, object.open, &object.mark) {
+        if (before.0, before.1, before.2, &before.3)
+            != (true, object.open, object.ignored, &object.mark)
+        {
             match object.save(self.store) {
                 Err(Error::ENOSPC) if !unique && inode.links() == 1 => {
                     self.track(inode)?.touch();

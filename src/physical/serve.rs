@@ -7,12 +7,12 @@ use super::replica::Replica;
 use super::tree::{Found, Tree};
 use crate::codec::{Coded, Encoder, TryClone};
 use crate::error::{Error, Result};
-use crate::platform::{DiskFileOps, DiskOps, Inode, Map, Vec};
+use crate::platform::{DiskFile, DiskFileOps, DiskOps, Inode, Map, Vec};
 use crate::replication::exchange::{
     Change, Changes, ChangesRequest, Piece, PieceSink, Want, MAX_FILES_ASKED, REPLY_BUDGET,
 };
 use crate::replication::ids::FileId;
-use crate::replication::roster::Access;
+use crate::replication::roster::{Access, Member};
 use crate::replication::version::VersionVector;
 
 /// The log entries read for one reply, and the live files among them, which cost more. These bound
@@ -64,11 +64,12 @@ impl Replica {
                 break;
             }
             budget = budget.saturating_sub(PIECE_COST);
-            let Some((inode, slot)) = self.lock_sound()?.holder(want)? else {
+            let Some((inode, file, slot)) = self.lock_sound()?.open_holder(want)? else {
                 sink(Piece::Gone)?;
                 continue;
             };
-            let read = self.read_version(&inode, want.offset, &mut budget, &mut buffer, sink)?;
+            let read =
+                self.read_version((&inode, &file), want.offset, &mut budget, &mut buffer, sink)?;
             // Writers take no lock, so only now is it known that the data was all of one version.
             let mut tree = self.lock_sound()?;
             let intact = !tree.is_dirty(&inode)
@@ -87,14 +88,14 @@ impl Replica {
     /// Gives the file's data from `offset`, and returns its size if the budget reached that far.
     fn read_version(
         &self,
-        inode: &Inode,
+        (inode, file): (&Inode, &DiskFile),
         mut offset: u64,
         budget: &mut usize,
         buffer: &mut Vec<u8>,
         sink: PieceSink<'_>,
     ) -> Result<Option<u64>> {
         let attributes = self.store.disk.attributes(inode)?;
-        let (size, file) = (attributes.size, self.store.disk.open(inode, false, None)?);
+        let size = attributes.size;
         let dense = size <= 4096 && attributes.blocks > 0;
         let mut extent_end = if dense { size } else { 0 };
         while offset < size {
@@ -124,24 +125,37 @@ impl Tree<'_> {
     fn holder(&mut self, want: &Want) -> Result<Option<(Inode, Slot)>> {
         let object = self.live(want.id)?.filter(|object| {
             object.mark.version.as_ref().is_some_and(|it| it.dot == want.version)
-                && !self.is_dirty(&object.inode)
+                && !(object.absent || object.ignored || self.is_dirty(&object.inode))
         });
         Ok(object.map(|object| object.inode).zip(self.slot(want.id)?))
     }
 
+    /// It is opened under the lock, since an open file is not evicted.
+    fn open_holder(&mut self, want: &Want) -> Result<Option<(Inode, DiskFile, Slot)>> {
+        let Some((inode, slot)) = self.holder(want)? else { return Ok(None) };
+        let file = self.disk.open(&inode, false, None)?;
+        Ok(Some((inode, file, slot)))
+    }
+
     /// Takes note of who is asking.
-    fn receive(&mut self, request: &ChangesRequest) -> Result {
-        let asker = request.asker;
-        match self.state.roster.member(asker.replica) {
-            _ if request.also.len() > MAX_FILES_ASKED => return Err(Error::EMSGSIZE),
+    pub(super) fn enrol_asker(&mut self, asker: Member) -> Result {
+        let known = match self.state.roster.member(asker.replica) {
             _ if asker.replica == self.replica.identity.replica => return Err(Error::EEXIST),
             Some(known) if known.host.key != asker.host.key => return Err(Error::EACCES),
             Some(known) if known.forgotten => return Err(Error::EIDRM),
-            Some(_) => {}
-            None => self.change_roster(|roster| {
-                roster.enrol(roster.newcomer(asker.replica, asker.host)?)
-            })?,
+            Some(known) if known.skeletal || !asker.skeletal => return Ok(()),
+            Some(known) => *known,
+            None => self.state.roster.newcomer(asker.replica, asker.host)?,
+        };
+        self.change_roster(|roster| roster.enrol(Member { skeletal: asker.skeletal, ..known }))
+    }
+
+    fn receive(&mut self, request: &ChangesRequest) -> Result {
+        let asker = request.asker;
+        if request.also.len() > MAX_FILES_ASKED {
+            return Err(Error::EMSGSIZE);
         }
+        self.enrol_asker(asker)?;
         let state = &mut **self.state;
         if let Some(merged) = request
             .merged
@@ -221,17 +235,18 @@ impl Tree<'_> {
         if reply.seen.get(&id) == Some(&true) {
             return Ok(());
         }
-        let (record, size) = match self.find(id)? {
+        let (record, size, absent) = match self.find(id)? {
             Found::Unknown => return Ok(()),
-            Found::Dead(tombstone) => (tombstone, None),
+            Found::Live(object) if object.ignored => return Ok(()),
+            Found::Dead(tombstone) => (tombstone, None, false),
             Found::Live(object) => {
                 reply.living += 1;
                 let whole = object.mark.version.is_some() && !self.is_dirty(&object.inode);
                 let size = whole.then(|| self.disk.attributes(&object.inode)).transpose()?;
-                (self.record(&object)?, size.map(|attributes| attributes.size))
+                (self.record(&object)?, size.map(|attributes| attributes.size), object.absent)
             }
         };
-        let change = Change { record, size };
+        let change = Change { record, size, absent };
         let mut measure = Encoder::default();
         change.put(&mut measure)?;
         reply.bytes += measure.bytes.len();

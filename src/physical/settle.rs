@@ -84,6 +84,10 @@ impl Tree<'_> {
             }
         }
         if merged.version.is_some() {
+            // A replica that lacked the contents may have taken identical ones for a conflict.
+            if self.replica.is_selective() && merged.names.iter().any(|it| it.conflict.is_some()) {
+                self.state.conflicts.suspects.push(merged.id)?;
+            }
             self.drop_superseded_copies(merged.copy_of.unwrap_or(merged.id))?;
         }
         Ok(())
@@ -100,7 +104,10 @@ impl Tree<'_> {
             properties::read(self.disk, &loser.inode)?,
             properties::read(self.disk, &winner.inode)?,
         );
-        let Some(permissions) = shared_permissions(&lost, &won) else { return Ok(()) };
+        let alike = lost.graft() == won.graft() && (loser.ignored || !winner.ignored);
+        let Some(permissions) = shared_permissions(&lost, &won).filter(|_| alike) else {
+            return Ok(());
+        };
         if permissions != won.permissions {
             let change =
                 AttributeChange { permissions: Some(permissions), ..AttributeChange::default() };
@@ -121,14 +128,15 @@ impl Tree<'_> {
     }
 
     fn pair(&mut self, id: FileId) -> Result<Option<Pair>> {
-        let Some(loser) = self.live(id)?.filter(|it| !self.is_busy(&it.inode)) else {
+        let Some(loser) = self.live(id)?.filter(|it| !it.absent && !self.is_busy(&it.inode)) else {
             return Ok(None);
         };
         for name in loser.mark.names.try_clone()? {
             let winner = self
                 .plain_rival(&name)?
                 .filter(|it| it.handle() != loser.inode.handle() && !self.is_busy(it));
-            if let Some(winner) = winner.map(|inode| self.marked(&inode)).transpose()?.flatten() {
+            let winner = winner.map(|inode| self.marked(&inode)).transpose()?.flatten();
+            if let Some(winner) = winner.filter(|it| !it.absent && (loser.ignored || !it.ignored)) {
                 return Ok(Some(Pair { loser, winner, name }));
             }
         }

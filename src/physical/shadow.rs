@@ -2,11 +2,15 @@
 
 //! Incoming files are built out of sight, and enter the tree whole, in one step.
 
+use super::object::Object;
 use super::replica::Replica;
 use super::store::Store;
+use super::tree::Tree;
 use crate::error::{Error, Result};
 use crate::platform::{Arc, DiskFile, DiskFileOps, DiskOps, Inode};
-use crate::posix::{AttributeChange, NewFile};
+use crate::posix::{AttributeChange, Kind, NewFile};
+use crate::replication::exchange::Change;
+use crate::replication::mark::Mark;
 use crate::replication::record::Record;
 use crate::text::Text;
 use core::sync::atomic::Ordering::SeqCst;
@@ -18,6 +22,8 @@ pub struct Shadow {
     name: Option<Text>,
     file: Option<DiskFile>,
     length: u64,
+    /// It has only the size of its version.
+    absent: bool,
 }
 
 impl Replica {
@@ -38,11 +44,53 @@ impl Replica {
         };
         let name = self.shadow_name()?;
         let inode = self.store.disk.create(&self.store.shadows, name.as_bytes(), &new)?;
-        Ok(Shadow { store: self.store.clone(), inode, name: Some(name), file: None, length: 0 })
+        Ok(Shadow::new(&self.store, inode, name))
+    }
+
+    /// Another name for a file that is whole already.
+    pub(super) fn shadow_of(&self, inode: &Inode) -> Result<Shadow> {
+        let name = self.shadow_name()?;
+        let inode = self.store.disk.link(inode, &self.store.shadows, name.as_bytes())?;
+        Ok(Shadow::new(&self.store, inode, name))
+    }
+}
+
+impl Tree<'_> {
+    /// A shadow for which nothing is fetched. If the version has contents, they are absent.
+    #[inline(never)]
+    pub(super) fn empty_shadow(&mut self, record: &Record, change: &Change) -> Result<Shadow> {
+        let mut shadow = self.replica.shadow(record)?;
+        if let Some(size @ 1..) = change.size.filter(|_| record.mark.kind == Kind::Regular) {
+            if !self.replica.is_selective() {
+                return Err(Error::EBADMSG);
+            }
+            // Only a roster that says so makes an open look for absent contents.
+            self.save_roster()?;
+            shadow.finish(size)?;
+            shadow.absent = true;
+        }
+        Ok(shadow)
     }
 }
 
 impl Shadow {
+    fn new(store: &Arc<Store>, inode: Inode, name: Text) -> Shadow {
+        Shadow {
+            store: store.clone(),
+            inode,
+            name: Some(name),
+            file: None,
+            length: 0,
+            absent: false,
+        }
+    }
+
+    pub(super) fn object(&self, mark: Mark) -> Object {
+        let mut object = Object::new(self.inode.clone(), mark);
+        object.absent = self.absent;
+        object
+    }
+
     pub fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
         let file = match self.file.take() {
             Some(file) => file,

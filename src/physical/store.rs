@@ -2,9 +2,8 @@
 
 //! The layout of a store and its small files; see Documentation/formats.md.
 
-use crate::codec::{
-    checksum, coded_struct, copy_of, decode, encode, Coded, Decoder, Encoder, Preamble,
-};
+use super::walk::Listing;
+use crate::codec::{checksum, coded_struct, decode, encode, Coded, Decoder, Encoder, Preamble};
 use crate::error::{Error, Result, Unless};
 use crate::platform::{Disk, DiskFileOps, DiskOps, Handle, Inode, InodeOps, Vec};
 use crate::posix::{Kind, NewFile, RenameMode, XattrMode};
@@ -39,6 +38,8 @@ pub(super) struct Store {
     pub(super) index: Inode,
     pub(super) shadows: Inode,
     pub(super) long_marks: Inode,
+    pub(super) limbo: Inode,
+    pub(super) grafts: Inode,
     /// The `.ficus` that users see.
     pub(super) service: Inode,
     pub(super) orphanage: Inode,
@@ -68,6 +69,8 @@ impl Store {
             index: directory(&private, b"index", 0o700)?,
             shadows: directory(&private, b"shadows", 0o700)?,
             long_marks: directory(&private, b"marks", 0o700)?,
+            limbo: directory(&private, b"limbo", 0o700)?,
+            grafts: directory(&private, b"grafts", 0o700)?,
             orphanage: directory(&service, b"orphans", 0o1777)?,
             root,
             private,
@@ -210,37 +213,4 @@ pub(super) fn unseal(bytes: &[u8]) -> Result<&[u8]> {
     let (length, sum) = (u32::from_le_bytes(input.array()?), input.fixed()?);
     let body = input.raw(length as usize)?;
     (checksum(body) == sum).then_some(body).ok_or(Error::EBADMSG)
-}
-
-/// The names in a directory, read a batch at a time so that the disk can be used between them.
-pub(super) struct Listing {
-    dir: Inode,
-    position: u64,
-    batch: Vec<Vec<u8>>,
-    ended: bool,
-}
-
-impl Listing {
-    const BATCH: usize = 256;
-
-    pub(super) fn of(dir: &Inode) -> Listing {
-        Listing { dir: dir.clone(), position: 0, batch: Vec::new(), ended: false }
-    }
-
-    pub(super) fn next(&mut self, disk: &Disk) -> Result<Option<Vec<u8>>> {
-        if self.batch.is_empty() && !self.ended {
-            let (batch, mut outcome, mut refused) = (&mut self.batch, Ok(()), false);
-            self.position = disk.read_dir(&self.dir, self.position, &mut |entry| {
-                refused = batch.len() >= Self::BATCH;
-                if !refused && !matches!(entry.name, b"." | b"..") {
-                    outcome = copy_of(entry.name).and_then(|name| batch.push(name));
-                }
-                !refused && outcome.is_ok()
-            })?;
-            outcome?;
-            self.ended = !refused;
-            self.batch.reverse();
-        }
-        Ok(self.batch.pop())
-    }
 }

@@ -160,6 +160,17 @@ impl<'a> Tree<'a> {
 
     pub(super) fn log(&mut self, object: &Object) -> Result {
         self.midway = true;
+        if self.state.roster.ignored.were_ever_used() {
+            self.follow_ignored(object)?;
+        }
+        self.log_alone(object)
+    }
+
+    pub(super) fn log_alone(&mut self, object: &Object) -> Result {
+        self.midway = true;
+        if object.mark.kind == Kind::Directory {
+            self.index_graft(object)?;
+        }
         let position = self.next_position(&object.mark);
         self.state.catalog.note_inode(object.mark.id, object.inode.handle(), position)?;
         self.state.conflicts.update(&object.mark)?;
@@ -172,11 +183,28 @@ impl<'a> Tree<'a> {
         self.state.roster.active().any(|member| member.replica != self.replica.identity.replica)
     }
 
-    /// Records that a file is gone. A volume's only replica has nobody to tell.
+    pub(super) fn is_skeletal(&self) -> bool {
+        self.replica.is_selective()
+            && self.state.roster.member(self.replica.identity.replica).is_some_and(|it| it.skeletal)
+    }
+
+    /// Makes every peer's log be read again from its start.
+    pub(super) fn start_afresh(&mut self) {
+        self.state.followed.clear();
+        self.replica.fresh_starts.fetch_add(1, SeqCst);
+        self.replica.bell.signal();
+    }
+
     pub(super) fn bury(&mut self, tombstone: &Record) -> Result {
+        self.bury_unless(false, tombstone)
+    }
+
+    /// Records that a file is gone. There is nobody to tell of an `ignored` one, nor for a
+    /// volume's only replica.
+    pub(super) fn bury_unless(&mut self, ignored: bool, tombstone: &Record) -> Result {
         self.midway = true;
         self.state.conflicts.remove(tombstone.mark.id);
-        if self.has_company() {
+        if self.has_company() && !ignored {
             let position = self.next_position(&tombstone.mark);
             self.state.catalog.note_tombstone(tombstone, position)?;
             self.replica.fresh_graves.store(true, SeqCst);
@@ -237,7 +265,9 @@ impl<'a> Tree<'a> {
         let mut mark = Mark::new(FileId(dot), inode.kind())?;
         mark.add_name(place, dot, self.lineage())?;
         mark.modified = dot;
-        Ok(Object::new(inode, mark))
+        let mut object = Object::new(inode, mark);
+        object.ignored = self.matches_patterns(&object.mark)?;
+        Ok(object)
     }
 
     /// Gives the inode an id, if it has none. Its contents are left for the publisher.
@@ -304,9 +334,19 @@ impl<'a> Tree<'a> {
         change: impl FnOnce(&mut Roster) -> Result<bool>,
     ) -> Result {
         let state = &mut **self.state;
+        // While no other replica has heard of anything, a new pattern covers old files too.
+        let patterns = |roster: &Roster| {
+            let alone = roster.members().len() == 1;
+            (roster.ignored.digest(false), alone.then(|| roster.ignored.digest(true)))
+        };
+        let before = patterns(&state.roster);
         let outcome = change(&mut state.roster);
         if !matches!(outcome, Ok(false) | Err(Error::EOVERFLOW)) {
             (state.roster_saved, state.news) = (false, true);
+            let after = patterns(&state.roster);
+            state.torn |= before.0 != after.0 || (after.1.is_some() && before.1 != after.1);
+            state.roster_watcher.iter().for_each(|watcher| watcher.signal());
+            self.replica.selective.store(state.roster.is_selective(), SeqCst);
             let read_only = state.roster.access(&self.replica.host.key) == Access::ReadOnly;
             self.replica.read_only.store(read_only, SeqCst);
             // The old digest would tell peers that there is nothing to send. Saving mends it.

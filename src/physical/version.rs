@@ -29,7 +29,8 @@ impl Tree<'_> {
         mut shadow: Shadow,
     ) -> Result {
         let ours = old.mark.version.try_clone()?.ok_or(Error::EUCLEAN)?;
-        let concurrent = !version.vector.covers(ours.dot, self.lineage());
+        // Absent contents can be neither compared nor kept; whoever has them sees to that.
+        let concurrent = !old.absent && !version.vector.covers(ours.dot, self.lineage());
         let same = if concurrent {
             same_contents(self.disk, &old.inode, &shadow.inode, COMPARED_AT_ONCE)?
         } else {
@@ -43,8 +44,8 @@ impl Tree<'_> {
         }
 
         let mut spots = self.spots_apart_from(&old, &[])?;
-        let mut new = Object::new(shadow.inode.clone(), old.mark.try_clone()?);
-        new.mark.version = Some(version);
+        let mut new = shadow.object(old.mark.try_clone()?);
+        (new.mark.version, new.keep) = (Some(version), old.keep);
         self.dress(&mut new, properties)?;
         // The version's dot is the copy's id, so every replica that holds it makes the same file.
         let splits = concurrent && matches!(self.find(FileId(ours.dot))?, Found::Unknown);

@@ -37,8 +37,10 @@ pub struct Change {
     pub record: Record,
     /// The size of the record's version, or `None` if it has been written over since.
     pub size: Option<u64>,
+    /// The sender has the version's name and attributes, but not its contents.
+    pub absent: bool,
 }
-coded_struct!(Change { record, size });
+coded_struct!(Change { record, size, absent });
 
 #[derive(Debug)]
 pub struct Changes {
@@ -118,3 +120,11 @@ pub struct Notification {
     pub versions: Vec<NewVersion>,
 }
 coded_struct!(Notification { host, progress, news, greeting, versions });
+
+/// Asks a replica to answer for versions that the asker means to drop.
+#[derive(Debug)]
+pub struct Handover {
+    pub asker: Member,
+    pub versions: Vec<NewVersion>,
+}
+coded_struct!(Handover { asker, versions });

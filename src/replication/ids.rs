@@ -5,6 +5,7 @@
 use crate::codec::{cloned_by_copy, coded_struct, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
 use crate::platform::random;
+use crate::text::{parse_hex, split_at_last};
 use core::fmt::{self, Debug, Display, Formatter};
 
 macro_rules! random_ids {
@@ -58,6 +59,18 @@ impl Dot {
     pub const ZERO: Dot = Dot { counter: 0, writer: WriterId(0) };
     /// Far beyond any real counter, and far enough from overflow.
     pub const MAX_COUNTER: u64 = 1 << 60;
+
+    /// Undoes its `Display`.
+    pub fn parse(text: &[u8]) -> Option<Dot> {
+        let (writer, counter) = split_at_last(text, b'-')?;
+        Some(Dot { counter: parse_hex(counter)?, writer: WriterId(parse_hex(writer)?) })
+    }
+}
+
+impl Display for Dot {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{:x}", self.writer, self.counter)
+    }
 }
 
 impl Debug for Dot {
@@ -102,7 +115,7 @@ impl FileId {
 
 impl Display for FileId {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-{:x}", self.0.writer, self.0.counter)
+        Display::fmt(&self.0, f)
     }
 }
 coded_struct!(FileId { 0 });

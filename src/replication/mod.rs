@@ -4,8 +4,10 @@
 
 pub mod conflict_name;
 pub mod exchange;
+pub mod graft;
 pub mod ids;
 pub mod mark;
+pub mod pattern;
 pub mod reclamation;
 pub mod record;
 pub mod roster;

@@ -14,7 +14,7 @@
 //! position then is dead everywhere for good.
 
 use super::ids::{Dot, ReplicaId, WriterId};
-use super::roster::{Access, Roster};
+use super::roster::Roster;
 use super::version::{Lineage, VersionVector};
 use crate::codec::coded_struct;
 use crate::error::Result;
@@ -82,23 +82,24 @@ impl Ledger {
         Ok(grew)
     }
 
-    /// How far `replica` has confirmed the log that `writer` is now writing.
-    pub fn confirmed(&self, replica: ReplicaId, writer: WriterId) -> u64 {
+    /// How far `replica` has confirmed the log that `writer` is now writing. The row may show
+    /// that only through a clone of the writer's disk.
+    pub fn confirmed(&self, replica: ReplicaId, writer: WriterId, lineage: &Lineage) -> u64 {
         let dots = self.row(replica).map_or(&[][..], VersionVector::dots);
-        dots.iter().find(|dot| dot.writer == writer).map_or(0, |dot| dot.counter)
+        dots.iter().map(|&dot| lineage.reach(dot, writer)).max().unwrap_or(0)
     }
 
     /// Whether every replica that others pull from has merged this event. Nobody confirms a
     /// read-only replica's log, so it goes by each tombstone's last event.
     pub fn writers_have_merged(&self, event: Dot, roster: &Roster) -> bool {
-        let mut writers =
-            roster.active().filter(|it| roster.access(&it.host.key) == Access::ReadWrite);
-        writers.all(|it| self.has_merged(it.replica, event, &roster.lineage))
+        roster.writers().all(|it| self.has_merged(it.replica, event, &roster.lineage))
     }
 
     /// The position in `own`'s log up to which tombstones have finished both phases.
     pub fn horizon(&self, own: ReplicaId, writer: WriterId, roster: &Roster) -> u64 {
         let others = roster.active().filter(|member| member.replica != own);
-        others.map(|member| self.confirmed(member.replica, writer)).min().unwrap_or(u64::MAX)
+        let confirmed =
+            others.map(|member| self.confirmed(member.replica, writer, &roster.lineage));
+        confirmed.min().unwrap_or(u64::MAX)
     }
 }

@@ -2,10 +2,11 @@
 
 //! Everything that replicates about a file but its contents, and how two such records merge.
 
+use super::graft::{Target, GRAFT_XATTR};
 use super::ids::{Dot, FileId};
 use super::mark::{Mark, Name, Place, Stamps, MAX_LINKS};
 use super::version::{Lineage, VersionVector};
-use crate::codec::{coded_struct, copy_of, TryClone};
+use crate::codec::{coded_struct, copy_of, decode, TryClone};
 use crate::error::{Error, Result};
 use crate::platform::{insert_sorted, Vec};
 use crate::posix::{
@@ -26,6 +27,7 @@ pub fn replicates(xattr: &[u8]) -> bool {
     (ordinary && !local.contains(&xattr) && !xattr.starts_with(MARK_XATTR))
         || xattr == ACCESS_ACL
         || xattr == DEFAULT_ACL
+        || xattr == GRAFT_XATTR
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -59,6 +61,11 @@ impl Properties {
     pub fn xattr(&self, name: &[u8]) -> Option<&[u8]> {
         let index = self.xattrs.binary_search_by(|xattr| (*xattr.name).cmp(name)).ok()?;
         self.xattrs.get(index).map(|xattr| &*xattr.value)
+    }
+
+    /// The encoded target, if it is a graft point.
+    pub fn graft(&self) -> Option<&[u8]> {
+        self.xattr(GRAFT_XATTR)
     }
 
     /// All that decides who may enter a directory.
@@ -147,6 +154,9 @@ impl Record {
             && mark.successor.iter().all(|id| !id.is_fixed())
             && mark.version.iter().all(|it| mark.kind == Kind::Regular && it.dot.writer.0 != 0)
             && mark.stamps.xattrs.is_sorted_by(|a, b| a.key < b.key)
+            && properties.graft().is_none_or(|it| {
+                mark.kind == Kind::Directory && !mark.id.is_fixed() && decode::<Target>(it).is_ok()
+            })
             && properties.permissions <= 0o7777
             && properties.owner.uid != u32::MAX
             && properties.owner.gid != u32::MAX

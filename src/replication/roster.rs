@@ -3,6 +3,7 @@
 //! What replicates about the volume itself: its replicas, who may use it, and its writers.
 
 use super::ids::{Dot, HostId, HostKey, Label, ReplicaId, VolumeId, WriterId};
+use super::pattern::Patterns;
 use super::version::Lineage;
 use crate::codec::{checksum, coded_enum, coded_struct, encode};
 use crate::error::{Error, Result, Unless};
@@ -19,8 +20,16 @@ pub struct Member {
     pub host: HostId,
     /// The papers' ignore mask. It is never unset.
     pub forgotten: bool,
+    /// It may have names without their contents. This is never unset either.
+    pub skeletal: bool,
 }
-coded_struct!(Member { replica, host, forgotten });
+coded_struct!(Member { replica, host, forgotten, skeletal });
+
+impl Member {
+    pub fn new(replica: ReplicaId, host: HostId) -> Member {
+        Member { replica, host, forgotten: false, skeletal: false }
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Access {
@@ -44,10 +53,12 @@ impl Access {
 pub struct Grant {
     pub host: HostId,
     pub access: Access,
+    /// Root on that host is root in its remote mounts too, and not squashed.
+    pub root: bool,
     /// The later grant to a host stands.
     pub stamp: Dot,
 }
-coded_struct!(Grant { host, access, stamp });
+coded_struct!(Grant { host, access, root, stamp });
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Roster {
@@ -58,8 +69,9 @@ pub struct Roster {
     /// In order of key.
     grants: Vec<Grant>,
     pub lineage: Lineage,
+    pub ignored: Patterns,
 }
-coded_struct!(Roster { volume, name, members, grants, lineage });
+coded_struct!(Roster { volume, name, members, grants, lineage, ignored });
 
 impl Roster {
     pub fn new(volume: VolumeId, name: Label) -> Roster {
@@ -69,6 +81,7 @@ impl Roster {
             members: Vec::new(),
             grants: Vec::new(),
             lineage: Lineage::default(),
+            ignored: Patterns::default(),
         }
     }
 
@@ -89,6 +102,20 @@ impl Roster {
         self.member(replica).is_some_and(|member| member.forgotten)
     }
 
+    /// The replicas whose changes and contents others take.
+    pub fn writers(&self) -> impl Iterator<Item = &Member> {
+        self.active().filter(|member| self.access(&member.host.key) == Access::ReadWrite)
+    }
+
+    /// Whether any replica may have, or have passed on, names without their contents.
+    pub fn is_selective(&self) -> bool {
+        self.members.iter().any(|member| member.skeletal)
+    }
+
+    pub fn squashes_root(&self, host: &HostKey) -> bool {
+        !self.grants.iter().any(|grant| grant.host.key == *host && grant.root)
+    }
+
     pub fn grants(&self) -> &[Grant] {
         &self.grants
     }
@@ -104,16 +131,16 @@ impl Roster {
             return Err(Error::EOVERFLOW);
         }
         let grant = self.grants.iter().find(|grant| grant.host.key == host.key);
-        Ok(Member { replica, host: grant.map_or(host, |grant| grant.host), forgotten: false })
+        Ok(Member::new(replica, grant.map_or(host, |grant| grant.host)))
     }
 
     pub fn host_of(&self, writer: WriterId) -> Option<Label> {
         Some(self.member(self.lineage.writer(writer)?.replica)?.host.name)
     }
 
-    /// The highest counter that a new grant must exceed.
+    /// The highest counter that a new grant or pattern must exceed.
     pub fn clock(&self) -> u64 {
-        self.grants.iter().fold(0, |clock, grant| clock.max(grant.stamp.counter))
+        self.grants.iter().fold(self.ignored.clock(), |clock, grant| clock.max(grant.stamp.counter))
     }
 
     pub fn digest(&self) -> Result<u64> {
@@ -128,6 +155,7 @@ impl Roster {
             Some(known) if known.replica == member.replica => {
                 let before = *known;
                 known.forgotten |= member.forgotten;
+                known.skeletal |= member.skeletal;
                 known.host.name = known.host.name.max(member.host.name);
                 Ok(*known != before)
             }
@@ -169,6 +197,6 @@ impl Roster {
         for &member in &other.members {
             grew |= self.enrol(member).unless(Error::EOVERFLOW)?.unwrap_or(false);
         }
-        Ok(grew)
+        Ok(self.ignored.merge(&other.ignored)? || grew)
     }
 }

@@ -64,6 +64,12 @@ impl Lineage {
         false
     }
 
+    /// The last counter of `writer`'s in the line that leads to `have`, or zero.
+    pub fn reach(&self, have: Dot, writer: WriterId) -> u64 {
+        let mut line = core::iter::successors(Some(have), |&dot| self.parent(dot));
+        line.find(|dot| dot.writer == writer).map_or(0, |dot| dot.counter)
+    }
+
     /// Counters fall strictly along a line, so no table from a peer can make a walk endless.
     fn parent(&self, dot: Dot) -> Option<Dot> {
         let parent = self.writer(dot.writer)?.parent;

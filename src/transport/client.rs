@@ -2,46 +2,41 @@
 
 //! A layer whose operations are carried out on another host.
 
-use super::message::{get_entry, get_piece, put_new_file, Operation, MAX_DATA};
-use super::Link;
+use super::line::{Line, Opened};
+use super::listing::Listings;
+use super::message::{get_description, get_piece, put_new_file, Operation, Welcome};
+use super::{cache, Link};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
-use crate::layer::{File, Identity, Layer, Node, OpenRequest, Watcher};
-use crate::platform::{now_ms, Arc, Vec};
+use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Watcher};
+use crate::platform::{share, Arc, Vec};
 use crate::posix::{
-    is_file_name, AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode,
+    AttributeChange, Attributes, Credentials, EntrySink, NewFile, RenameMode, Space, XattrMode,
     TARGET_MAX, XATTR_MAX,
 };
 use crate::replication::exchange::{
-    Changes, ChangesRequest, Notification, PieceSink, Progress, Want,
+    Changes, ChangesRequest, Handover, Notification, PieceSink, Progress, Want,
 };
+use crate::replication::graft::Target;
 use crate::replication::ids::{FileId, Label, ReplicaId, VolumeId};
-use crate::replication::roster::Roster;
-
-/// How long a mount trusts the names and attributes that it has seen.
-const CACHE_MS: u64 = 1000;
+use crate::replication::roster::{Member, Roster};
+use crate::text::{Refusal, Text};
 
 pub struct Client {
-    link: Arc<dyn Link>,
-    identity: Identity,
+    line: Arc<Line>,
+    listings: Listings,
+    pub welcome: Welcome,
 }
 
-fn id(node: &Node) -> Result<FileId> {
-    match node {
-        Node::Remote(id) => Ok(*id),
-        Node::Stored(_) => Err(Error::EXDEV),
-    }
-}
-
-fn opened(file: &File) -> Result<FileId> {
+fn opened(file: &File) -> Result<&Opened> {
     match file {
-        File::Remote(id) => Ok(*id),
-        File::Stored(_) => Err(Error::EBADF),
+        File::Remote(opened) => Ok(opened),
+        _ => Err(Error::EBADF),
     }
 }
 
 fn put_entry(out: &mut Encoder, dir: &Node, name: &[u8]) -> Result {
-    id(dir)?.put(out)?;
+    dir.remote()?.put(out)?;
     out.blob(name)
 }
 
@@ -50,60 +45,112 @@ fn bounded(input: &mut Decoder<'_>, limit: usize) -> Result<Vec<u8>> {
 }
 
 impl Client {
-    /// For a volume that is known already; nothing is sent.
-    pub fn new(link: Arc<dyn Link>, volume: VolumeId, name: Label) -> Client {
-        Client { link, identity: Identity { volume, name, replica: ReplicaId::default() } }
+    /// For a volume that is known already; nothing is sent. See [`Link::call`] for `patience`.
+    #[inline(never)]
+    pub fn new(link: Arc<dyn Link>, target: &Target, patience: Option<u64>) -> Result<Arc<Client>> {
+        let identity =
+            Identity { volume: target.volume, name: target.name, replica: ReplicaId::default() };
+        let welcome = Welcome { identity, writable: true, skeletal: false, squashes_root: false };
+        Client::welcomed(link, welcome, patience)
+    }
+
+    fn welcomed(
+        link: Arc<dyn Link>,
+        welcome: Welcome,
+        patience: Option<u64>,
+    ) -> Result<Arc<Client>> {
+        let line = Line::new(link, welcome.identity.volume, patience)?;
+        share(Client { line, listings: Listings::new()?, welcome })
     }
 
     /// Asks the host for its volume of this name; `ENODEV` if it has none for this host.
-    pub fn locate(link: Arc<dyn Link>, name: Label) -> Result<Client> {
-        let mut client = Client::new(link, VolumeId::default(), name);
-        client.identity = client.ask(Operation::Identify, |out| name.put(out))?;
-        (client.identity.name == name).then_some(client).ok_or(Error::EPROTO)
-    }
-
-    fn request(
-        &self,
-        operation: Operation,
-        arguments: impl FnOnce(&mut Encoder) -> Result,
-    ) -> Result<Vec<u8>> {
-        let mut out = Encoder::default();
-        operation.put(&mut out)?;
-        self.identity.volume.put(&mut out)?;
-        arguments(&mut out)?;
-        Ok(out.bytes)
-    }
-
-    fn call<T>(
-        &self,
-        operation: Operation,
-        arguments: impl FnOnce(&mut Encoder) -> Result,
-        results: impl FnOnce(&mut Decoder<'_>) -> Result<T>,
-    ) -> Result<T> {
-        let reply = self.link.call(&self.request(operation, arguments)?)?;
-        let mut input = Decoder::new(&reply);
-        match input.number()? {
-            0 => results(&mut input),
-            errno => Err(Error::from_errno(errno)),
+    #[inline(never)]
+    pub fn locate(link: Arc<dyn Link>, name: Label, patience: Option<u64>) -> Result<Arc<Client>> {
+        let line = Line::new(link.clone(), VolumeId::default(), patience)?;
+        let welcome: Welcome = line.ask(Operation::Identify, &|out| name.put(out))?;
+        if welcome.identity.name != name {
+            return Err(Error::EPROTO);
         }
+        Client::welcomed(link, welcome, patience)
     }
 
-    fn ask<T: Coded>(
+    pub fn carrier(&self) -> &dyn Link {
+        &*self.line.link
+    }
+
+    /// Opens a file for `user`, or else for the calling process.
+    #[inline(never)]
+    pub fn open_as(
         &self,
-        operation: Operation,
-        arguments: impl FnOnce(&mut Encoder) -> Result,
-    ) -> Result<T> {
-        self.call(operation, arguments, T::get)
+        node: RemoteNode,
+        request: &OpenRequest<'_>,
+        user: Option<&Credentials>,
+    ) -> Result<Opened> {
+        let operation = if request.writable { Operation::OpenToWrite } else { Operation::Open };
+        let ticket = self.line.cache.ticket(request.writable);
+        let arguments = |out: &mut Encoder| {
+            node.put(out)?;
+            request.truncating.put(out)?;
+            request.unlinked.put(out)
+        };
+        let opened = self.line.call_as(operation, user, &arguments, |input| {
+            let (handle, description) = (input.get()?, get_description(input)?);
+            Ok(Opened { line: self.line.clone(), handle, description })
+        })?;
+        self.line.cache.remember(ticket, &opened.description, None);
+        Ok(opened)
+    }
+
+    /// Sets attributes for `user`, or else for the calling process.
+    pub fn set_attributes_as(
+        &self,
+        node: RemoteNode,
+        change: &AttributeChange,
+        user: Option<&Credentials>,
+    ) -> Result<Description> {
+        let ticket = self.line.cache.ticket(true);
+        let arguments = |out: &mut Encoder| node.put(out).and_then(|()| change.put(out));
+        let found =
+            self.line.call_as(Operation::SetAttributes, user, &arguments, get_description)?;
+        self.line.cache.remember(ticket, &found, None);
+        Ok(found)
+    }
+
+    /// Says that the volume's replicas have changed, in case the host has graft points for it.
+    pub fn tell_relocated(&self) -> Result {
+        let name = self.welcome.identity.name;
+        self.line.link.post(&self.line.request(Operation::Relocated, None, &|out| name.put(out))?)
+    }
+
+    /// Has the host remove its replica. `EINPROGRESS` means to ask again.
+    pub fn remove_replica(&self) -> Result<(), Refusal> {
+        self.line.call(Operation::RemoveReplica, &|_| Ok(()), |input| {
+            Ok(match input.number()? {
+                0 => Ok(()),
+                errno => Err(Refusal {
+                    error: Error::from_errno(errno),
+                    message: Text::printable(input.blob()?),
+                }),
+            })
+        })?
     }
 }
 
 impl Layer for Client {
     fn generation(&self) -> u64 {
-        now_ms() / CACHE_MS
+        cache::generation()
     }
 
     fn is_reachable(&self) -> bool {
-        self.link.is_up()
+        self.line.link.is_up()
+    }
+
+    fn squashes_root(&self) -> bool {
+        self.welcome.squashes_root
+    }
+
+    fn forget_cached(&self, node: &Node, name: Option<&[u8]>) {
+        node.remote().iter().for_each(|node| self.line.cache.forget(node, name));
     }
 
     fn add_mount(&self, _: Arc<dyn Watcher>) -> Result {
@@ -111,51 +158,49 @@ impl Layer for Client {
     }
 
     fn identity(&self) -> Result<Identity> {
-        Ok(self.identity)
+        Ok(self.welcome.identity)
     }
 
     fn root(&self) -> Result<Node> {
-        Ok(Node::Remote(FileId::ROOT))
+        self.find(FileId::ROOT)
     }
 
     fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node> {
-        self.ask(Operation::Lookup, |out| put_entry(out, dir, name)).map(Node::Remote)
+        let (cache, parent) = (&self.line.cache, dir.remote()?.id);
+        if let Some(node) = cache.entry(parent, name) {
+            return Ok(Node::Remote(node));
+        }
+        let ticket = cache.ticket(false);
+        let found =
+            self.line.call(Operation::Lookup, &|out| put_entry(out, dir, name), get_description)?;
+        cache.remember(ticket, &found, Some((parent, name)));
+        Ok(Node::Remote(found.node))
     }
 
     fn read_dir(&self, dir: &Node, position: u64, sink: EntrySink<'_>) -> Result<u64> {
-        let arguments = |out: &mut Encoder| id(dir)?.put(out).and_then(|()| position.put(out));
-        self.call(Operation::ReadDir, arguments, |input| {
-            while input.get()? {
-                let entry = get_entry(input)?;
-                if !is_file_name(entry.name) && !matches!(entry.name, b"." | b"..") {
-                    return Err(Error::EPROTO);
-                } else if !sink(entry) {
-                    return Ok(entry.position);
-                }
-            }
-            input.get()
-        })
+        self.listings.read(&self.line, dir.remote()?, position, sink)
     }
 
     fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node> {
-        self.ask(Operation::Create, |out| {
-            put_entry(out, dir, name).and_then(|()| put_new_file(new, out))
-        })
-        .map(Node::Remote)
+        let arguments =
+            |out: &mut Encoder| put_entry(out, dir, name).and_then(|()| put_new_file(new, out));
+        Ok(Node::Remote(self.line.learn(Operation::Create, &arguments)?.node))
     }
 
     fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result {
-        self.ask(Operation::Link, |out| id(node)?.put(out).and_then(|()| put_entry(out, dir, name)))
+        self.line.ask(Operation::Link, &|out| {
+            node.remote()?.put(out).and_then(|()| put_entry(out, dir, name))
+        })
     }
 
     fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result {
-        self.ask(Operation::Remove, |out| {
+        self.line.ask(Operation::Remove, &|out| {
             put_entry(out, dir, name).and_then(|()| directory.put(out))
         })
     }
 
     fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode) -> Result {
-        self.ask(Operation::Rename, |out| {
+        self.line.ask(Operation::Rename, &|out| {
             put_entry(out, from.0, from.1)?;
             put_entry(out, to.0, to.1)?;
             mode.put(out)
@@ -163,37 +208,39 @@ impl Layer for Client {
     }
 
     fn attributes(&self, node: &Node) -> Result<Attributes> {
-        let attributes: Attributes = self.ask(Operation::Attributes, |out| id(node)?.put(out))?;
-        let sound = attributes.permissions <= 0o7777 && attributes.size <= i64::MAX as u64;
-        sound.then_some(attributes).ok_or(Error::EPROTO)
+        Ok(self.describe(node)?.attributes)
     }
 
     fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
-        self.ask(Operation::SetAttributes, |out| id(node)?.put(out).and_then(|()| change.put(out)))
+        self.set_attributes_as(node.remote()?, change, None).map(drop)
     }
 
     fn read_link(&self, node: &Node) -> Result<Vec<u8>> {
-        self.call(Operation::ReadLink, |out| id(node)?.put(out), |input| bounded(input, TARGET_MAX))
+        self.line.call(Operation::ReadLink, &|out| node.remote()?.put(out), |input| {
+            bounded(input, TARGET_MAX)
+        })
     }
 
     fn xattr(&self, node: &Node, name: &[u8]) -> Result<Vec<u8>> {
-        self.call(
-            Operation::Xattr,
-            |out| put_entry(out, node, name),
-            |input| bounded(input, XATTR_MAX),
-        )
+        if !self.describe(node)?.has_xattrs {
+            return Err(Error::ENODATA);
+        }
+        self.line.call(Operation::Xattr, &|out| put_entry(out, node, name), |input| {
+            bounded(input, XATTR_MAX)
+        })
     }
 
     fn xattr_names(&self, node: &Node) -> Result<Vec<u8>> {
-        self.call(
-            Operation::XattrNames,
-            |out| id(node)?.put(out),
-            |input| bounded(input, XATTR_MAX),
-        )
+        if !self.describe(node)?.has_xattrs {
+            return Ok(Vec::new());
+        }
+        self.line.call(Operation::XattrNames, &|out| node.remote()?.put(out), |input| {
+            bounded(input, XATTR_MAX)
+        })
     }
 
     fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
-        self.ask(Operation::SetXattr, |out| {
+        self.line.ask(Operation::SetXattr, &|out| {
             put_entry(out, node, name)?;
             out.blob(value)?;
             mode.put(out)
@@ -201,85 +248,71 @@ impl Layer for Client {
     }
 
     fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result {
-        self.ask(Operation::RemoveXattr, |out| put_entry(out, node, name))
+        self.line.ask(Operation::RemoveXattr, &|out| put_entry(out, node, name))
     }
 
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
-        let operation = if request.writable { Operation::OpenToWrite } else { Operation::Open };
-        self.ask::<()>(operation, |out| id(node)?.put(out))?;
-        id(node).map(File::Remote)
+        self.open_as(node.remote()?, request, None).map(File::Remote)
     }
 
     fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let mut total = 0;
-        for chunk in buffer.chunks_mut(MAX_DATA) {
-            let wanted = chunk.len();
-            let arguments = |out: &mut Encoder| {
-                opened(file)?.put(out)?;
-                offset.saturating_add(total as u64).put(out)?;
-                wanted.put(out)
-            };
-            let length = self.call(Operation::Read, arguments, |input| {
-                let data = input.blob()?;
-                chunk.get_mut(..data.len()).ok_or(Error::EPROTO)?.copy_from_slice(data);
-                Ok(data.len())
-            })?;
-            total += length;
-            if length < wanted {
-                break;
-            }
-        }
-        Ok(total)
+        opened(file)?.read(offset, buffer)
     }
 
     fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
-        data.chunks(MAX_DATA).enumerate().try_for_each(|(index, chunk)| {
-            self.ask(Operation::Write, |out| {
-                opened(file)?.put(out)?;
-                offset.saturating_add((index * MAX_DATA) as u64).put(out)?;
-                out.blob(chunk)
-            })
-        })
+        opened(file)?.write(offset, data).map(drop)
     }
 
     fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
-        self.ask(Operation::Allocate, |out| {
-            opened(file)?.put(out)?;
-            [mode.into(), offset, length].into_iter().try_for_each(|number| out.number(number))
-        })
+        opened(file)?.allocate(mode, offset, length).map(drop)
     }
 
     fn sync_file(&self, file: &File, data_only: bool) -> Result {
-        self.ask(Operation::SyncFile, |out| {
-            opened(file)?.put(out).and_then(|()| data_only.put(out))
-        })
+        opened(file)?.sync(data_only)
     }
 
     fn sync(&self, data: bool) -> Result {
-        self.ask(Operation::Sync, |out| data.put(out))
+        self.line.ask(Operation::Sync, &|out| data.put(out))
     }
 
     fn space(&self) -> Result<Space> {
-        self.ask(Operation::Space, |_| Ok(()))
+        self.line.ask(Operation::Space, &|_| Ok(()))
     }
 
-    fn file_id(&self, node: &Node) -> Result<FileId> {
-        id(node)
+    fn graft_target(&self, node: &Node) -> Result<Option<Target>> {
+        match self.describe(node)?.is_graft {
+            true => self.line.ask(Operation::GraftTarget, &|out| node.remote()?.put(out)),
+            false => Ok(None),
+        }
+    }
+
+    fn create_graft(&self, dir: &Node, name: &[u8], target: &Target) -> Result<Node> {
+        let arguments =
+            |out: &mut Encoder| put_entry(out, dir, name).and_then(|()| target.put(out));
+        Ok(Node::Remote(self.line.learn(Operation::CreateGraft, &arguments)?.node))
+    }
+
+    fn describe(&self, node: &Node) -> Result<Description> {
+        let node = node.remote()?;
+        match self.line.cache.file(&node) {
+            Some(found) => Ok(found),
+            None => self.line.learn(Operation::Describe, &|out| node.put(out)),
+        }
     }
 
     fn find(&self, id: FileId) -> Result<Node> {
-        Ok(Node::Remote(id))
+        Ok(Node::Remote(RemoteNode::any(id)))
     }
 
     fn roster(&self) -> Result<Roster> {
         // Merging sorts it, whatever the peer sent.
-        let mut roster = Roster::new(self.identity.volume, self.identity.name);
-        roster.merge(&self.ask(Operation::Roster, |_| Ok(()))?)?;
+        let mut roster = Roster::new(self.welcome.identity.volume, self.welcome.identity.name);
+        roster.merge(&self.line.ask(Operation::Roster, &|_| Ok(()))?)?;
         Ok(roster)
     }
 
     fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
-        self.ask(Operation::Changes, |out| request.put(out))
+        self.line.ask(Operation::Changes, &|out| request.put(out))
     }
 
     fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
@@ -288,7 +321,7 @@ impl Layer for Client {
             wants.len().put(out)?;
             wants.iter().try_for_each(|want| want.put(out))
         };
-        self.call(Operation::Fetch, arguments, |input| {
+        self.line.call(Operation::Fetch, &arguments, |input| {
             while input.get()? {
                 sink(get_piece(input)?)?;
             }
@@ -297,10 +330,20 @@ impl Layer for Client {
     }
 
     fn notify(&self, notification: &Notification) -> Result {
-        self.link.post(&self.request(Operation::Notify, |out| notification.put(out))?)
+        self.line
+            .link
+            .post(&self.line.request(Operation::Notify, None, &|out| notification.put(out))?)
     }
 
     fn progress(&self, asker: ReplicaId) -> Result<Progress> {
-        self.ask(Operation::Progress, |out| asker.put(out))
+        self.line.ask(Operation::Progress, &|out| asker.put(out))
+    }
+
+    fn vouch(&self, handover: &Handover) -> Result<Vec<bool>> {
+        self.line.ask(Operation::Vouch, &|out| handover.put(out))
+    }
+
+    fn dismiss(&self, asker: Member) -> Result {
+        self.line.ask(Operation::Dismiss, &|out| asker.put(out))
     }
 }

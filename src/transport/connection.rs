@@ -3,35 +3,39 @@
 //! One socket to one host, carrying many requests at once in both directions.
 //!
 //! A reader thread hands replies to the callers who wait for them and queues requests for the
-//! server threads. It never sends, so two hosts cannot block each other.
+//! server threads. It never sends, so two hosts cannot block each other. A sender thread empties
+//! the outbox, and shows that this host is there for as long as it is receiving or owes a reply.
 
-use super::{answer, Exports, Link};
-use crate::codec::{Decoder, Encoder, Preamble};
+use super::message::FIRST_OF_USERS;
+use super::outbox::{Frame, Outbox, HEADER, PING, PONG, POST, RELEASE, REPLY, REQUEST};
+use super::{answer, Exports, Link, Visitor};
+use crate::codec::{copy_of, Decoder, Encoder, Preamble};
 use crate::error::{Error, Result};
 use crate::platform::{
-    log, now_ms, share, Arc, Event, EventOps, Map, Mutex, Rank, Socket, SocketOps, Thread,
+    log, now_ms, random, share, Arc, Event, EventOps, Map, Mutex, Rank, Socket, SocketOps, Thread,
     ThreadOps, Vec,
 };
 use crate::replication::ids::HostId;
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 const MAGIC: &[u8; 8] = b"FICUSNET";
 /// Both sides speak the lower of their versions.
 const PROTOCOL: Preamble = Preamble { version: 1, required: 0, optional: 0 };
-const HEADER: usize = 16;
 const MAX_FRAME: usize = 8 << 20;
 /// Requests that one side may have unanswered.
 const WINDOW: usize = 16;
 /// Queued requests beyond which those that need no reply are dropped.
 const MAX_QUEUED_POSTS: usize = 256;
 const MAX_POST: usize = 8 << 10;
-const SERVERS: usize = 3;
+/// Posts in the outbox beyond which their senders wait.
+const MAX_UNSENT_POSTS: usize = 64;
+/// One is kept from users' requests, which may be waiting for the peer's own servers.
+const SERVERS: usize = 4;
 /// TCP notices a dead link much sooner; this is for a live peer that never answers.
 const REPLY_TIMEOUT_MS: u64 = 120_000;
-
-const REQUEST: u32 = 1;
-const REPLY: u32 = 2;
-const POST: u32 = 3;
+const HEARTBEAT_MS: u64 = 250;
+/// Receiving this much counts as hearing from the peer, even within a frame.
+const HEARING: usize = 16 << 10;
 
 enum Slot {
     Waiting,
@@ -41,10 +45,14 @@ enum Slot {
 
 #[derive(Default)]
 struct Inbox {
-    /// With the number to reply under, if a reply is wanted.
-    queue: Vec<(Option<u64>, Vec<u8>)>,
-    calls: usize,
+    queue: Vec<Frame>,
+    released: Map<u64, ()>,
     posting: bool,
+    serving_users: usize,
+}
+
+fn is_users(request: &Frame) -> bool {
+    request.kind == REQUEST && request.body.first() >= Some(&FIRST_OF_USERS)
 }
 
 pub struct Connection {
@@ -56,7 +64,18 @@ pub struct Connection {
     /// `None` once closed, so that a dead connection keeps nothing alive.
     socket: Mutex<Option<Arc<Socket>>>,
     up: AtomicBool,
-    sending: Mutex<()>,
+    pub visitor: Visitor,
+    outbox: Mutex<Outbox>,
+    /// Signalled for the sender, and for those who wait for room in the outbox.
+    unsent: Event,
+    /// The peer's requests whose replies are not on their way yet.
+    owed: AtomicUsize,
+    /// Something has come that the peer may be waiting to hear back about.
+    listening: AtomicBool,
+    /// The time of the last ping that was answered, and how long that took.
+    pong: Mutex<Option<(u64, u64)>>,
+    /// The host's, signalled for each pong.
+    bell: Arc<Event>,
     numbers: AtomicU64,
     slots: Mutex<Map<u64, Slot>>,
     answered: Event,
@@ -76,6 +95,7 @@ impl Session {
         peer: HostId,
         dialed: bool,
         exports: &Arc<dyn Exports>,
+        bell: Arc<Event>,
     ) -> Result<Session> {
         let mut hello = Encoder::default();
         PROTOCOL.write(MAGIC, &mut hello)?;
@@ -88,14 +108,24 @@ impl Session {
             received: AtomicU64::new(0),
             socket: Mutex::new(Some(share(socket)?), Rank::Leaf)?,
             up: AtomicBool::new(true),
-            sending: Mutex::new((), Rank::Sending)?,
-            numbers: AtomicU64::new(0),
+            visitor: Visitor::new(peer.key)?,
+            outbox: Mutex::new(Outbox::default(), Rank::Leaf)?,
+            unsent: Event::new()?,
+            owed: AtomicUsize::new(0),
+            listening: AtomicBool::new(false),
+            pong: Mutex::new(None, Rank::Leaf)?,
+            bell,
+            // They serve as handles, which must not mean another file on a later connection.
+            numbers: AtomicU64::new(random() >> 8),
             slots: Mutex::new(Map::new(), Rank::Leaf)?,
             answered: Event::new()?,
             inbox: Mutex::new(Inbox::default(), Rank::Leaf)?,
             arrived: Event::new()?,
         })?;
-        let mut session = Session { connection, threads: Vec::with_capacity(SERVERS + 1)? };
+        let mut session = Session { connection, threads: Vec::with_capacity(SERVERS + 2)? };
+        session.connection.ping();
+        let connection = session.connection.clone();
+        session.threads.push(Thread::spawn("ficus-send", move || connection.run_sender())?)?;
         let connection = session.connection.clone();
         session.threads.push(Thread::spawn("ficus-receive", move || connection.run_reader())?)?;
         for _ in 0..SERVERS {
@@ -123,28 +153,58 @@ impl Connection {
         }
         self.answered.signal();
         self.arrived.signal();
+        self.unsent.signal();
+        self.bell.signal();
     }
 
     fn socket(&self) -> Result<Arc<Socket>> {
         self.socket.lock().clone().ok_or(Error::ENOTCONN)
     }
 
-    fn send(&self, kind: u32, number: u64, body: &[u8]) -> Result {
+    fn send(&self, kind: u32, number: u64, body: Vec<u8>) -> Result {
         if body.len() > MAX_FRAME {
             return Err(Error::EMSGSIZE);
+        } else if !self.is_up() {
+            return Err(Error::ENOTCONN);
         }
-        let header = ((u128::from(number) << 64) | (u128::from(kind) << 32) | body.len() as u128)
-            .to_le_bytes();
-        let socket = self.socket()?;
-        let turn = self.sending.lock();
-        let sent = socket.send(&[&header, body]);
-        // Nothing may follow a frame that is cut short.
-        if sent.is_err() {
-            self.close();
+        self.outbox.lock().add(Frame { kind, number, body })?;
+        self.unsent.signal();
+        Ok(())
+    }
+
+    fn run_sender(&self) {
+        let _ = self.send_frames();
+        self.close();
+    }
+
+    fn send_frames(&self) -> Result {
+        let (socket, mut last) = (self.socket()?, now_ms());
+        while self.is_up() {
+            let seen = self.unsent.count();
+            let frame = self.outbox.lock().take();
+            let expected = self.listening.load(SeqCst) || self.owed.load(SeqCst) > 0;
+            let frame = match (frame, (last + HEARTBEAT_MS).saturating_sub(now_ms())) {
+                (Some(frame), _) => frame,
+                (None, 0) if expected => {
+                    self.listening.store(false, SeqCst);
+                    Frame::bare(PONG, 0)
+                }
+                (None, left) => {
+                    self.unsent.wait(seen, if expected { left } else { u64::MAX })?;
+                    last = if expected { last } else { now_ms() };
+                    continue;
+                }
+            };
+            match frame.kind {
+                REPLY => drop(self.owed.fetch_sub(1, SeqCst)),
+                POST => self.unsent.signal(),
+                _ => {}
+            }
+            socket.send(&[&frame.header(), &frame.body])?;
+            self.sent.fetch_add((HEADER + frame.body.len()) as u64, SeqCst);
+            last = now_ms();
         }
-        drop(turn);
-        self.sent.fetch_add((HEADER + body.len()) as u64, SeqCst);
-        sent.map_err(|_| Error::ENOTCONN)
+        Ok(())
     }
 
     fn run_reader(&self) {
@@ -176,19 +236,52 @@ impl Connection {
             let header = u128::from_le_bytes(header);
             let (length, kind, number) =
                 (header as u32 as usize, (header >> 32) as u32, (header >> 64) as u64);
-            if length > if kind == POST { MAX_POST } else { MAX_FRAME } {
+            let limit = match kind {
+                REQUEST | REPLY => MAX_FRAME,
+                POST => MAX_POST,
+                _ => 0,
+            };
+            if length > limit {
                 return Err(Error::EMSGSIZE);
             }
+            if kind == REQUEST && self.owed.fetch_add(1, SeqCst) >= WINDOW {
+                return Err(Error::EPROTO);
+            }
+            self.hear(HEADER, kind == REQUEST);
             let mut body = Vec::with_capacity(length)?;
             body.resize(length, 0)?;
-            receive(&mut body)?;
-            self.received.fetch_add((HEADER + length) as u64, SeqCst);
+            for part in body.chunks_mut(HEARING) {
+                receive(part)?;
+                self.hear(part.len(), length > HEARING);
+            }
             match kind {
                 REPLY => self.deliver(number, body)?,
-                REQUEST => self.enqueue(Some(number), body)?,
-                POST => self.enqueue(None, body)?,
+                REQUEST | POST => self.enqueue(Frame { kind, number, body })?,
+                PING => {
+                    self.outbox.lock().pong = Some(number);
+                    self.unsent.signal();
+                }
+                PONG if number == 0 => {}
+                PONG => {
+                    let sent = (number - 1).min(now_ms());
+                    *self.pong.lock() = Some((sent, now_ms() - sent));
+                    self.bell.signal();
+                }
+                RELEASE if self.visitor.has(number) => {
+                    self.inbox.lock().released.insert(number, ())?;
+                    self.arrived.signal();
+                }
+                RELEASE => {}
                 _ => return Err(Error::EPROTO),
             }
+        }
+    }
+
+    /// Counts bytes received. With `slow`, they may keep the peer waiting for a while.
+    fn hear(&self, bytes: usize, slow: bool) {
+        self.received.fetch_add(bytes as u64, SeqCst);
+        if slow && !self.listening.swap(true, SeqCst) {
+            self.unsent.signal();
         }
     }
 
@@ -196,36 +289,40 @@ impl Connection {
         let mut slots = self.slots.lock();
         match slots.get_mut(&number) {
             Some(slot @ Slot::Waiting) => *slot = Slot::Answered(body),
-            Some(Slot::Abandoned) => drop(slots.remove(&number)),
+            Some(Slot::Abandoned) => {
+                slots.remove(&number);
+                drop(slots);
+                // It may have opened a file.
+                self.release(number);
+            }
             _ => return Err(Error::EPROTO),
         }
         self.answered.signal();
         Ok(())
     }
 
-    fn enqueue(&self, number: Option<u64>, body: Vec<u8>) -> Result {
+    fn enqueue(&self, request: Frame) -> Result {
         let mut inbox = self.inbox.lock();
-        match number {
-            Some(_) if inbox.calls >= WINDOW => return Err(Error::EPROTO),
-            Some(_) => inbox.calls += 1,
-            None if inbox.queue.len() >= MAX_QUEUED_POSTS => return Ok(()),
-            None => {}
+        if request.kind == REQUEST || inbox.queue.len() < MAX_QUEUED_POSTS {
+            inbox.queue.push(request)?;
+            self.arrived.signal();
         }
-        inbox.queue.push((number, body))?;
-        self.arrived.signal();
         Ok(())
     }
 
-    /// The oldest request that may start. Posts are served one at a time, to keep their order.
-    fn next_request(&self) -> Option<(Option<u64>, Vec<u8>)> {
+    /// The oldest work that may start. Posts are served one at a time, to keep their order.
+    fn next_request(&self) -> Option<Frame> {
         let mut inbox = self.inbox.lock();
-        let index =
-            inbox.queue.iter().position(|(number, _)| number.is_some() || !inbox.posting)?;
-        let request = inbox.queue.remove(index)?;
-        match request.0 {
-            Some(_) => inbox.calls -= 1,
-            None => inbox.posting = true,
+        if let Some((handle, ())) = inbox.released.pop_first() {
+            return Some(Frame::bare(RELEASE, handle));
         }
+        let index = inbox.queue.iter().position(|request| match request.kind {
+            POST => !inbox.posting,
+            _ => !is_users(request) || inbox.serving_users < SERVERS - 1,
+        })?;
+        let request = inbox.queue.remove(index)?;
+        inbox.posting |= request.kind == POST;
+        inbox.serving_users += usize::from(is_users(&request));
         Some(request)
     }
 
@@ -233,59 +330,78 @@ impl Connection {
         loop {
             let seen = self.arrived.count();
             if !self.is_up() {
-                return;
+                return self.visitor.release_all(None);
             }
-            let Some((number, request)) = self.next_request() else {
-                let _ = self.arrived.wait(seen, u64::MAX);
-                continue;
-            };
-            let reply = answer(exports, &self.peer.key, &request);
-            let Some(number) = number else {
-                self.inbox.lock().posting = false;
-                continue;
-            };
-            let sent = reply.and_then(|reply| self.send(REPLY, number, &reply));
-            // The errors that get here are below 128, and so are their own encoding.
-            if sent.or_else(|error| self.send(REPLY, number, &[error.errno() as u8])).is_err() {
-                self.close();
+            match self.next_request() {
+                Some(request) if request.kind == RELEASE => self.visitor.release(request.number),
+                Some(request) => self.serve(exports, &request),
+                None => drop(self.arrived.wait(seen, u64::MAX)),
             }
         }
     }
 
-    /// Waits until `look` has a result.
+    fn serve(&self, exports: &dyn Exports, request: &Frame) {
+        let number = request.number;
+        if request.kind == POST {
+            // A user's request needs a reply, and counts against the window.
+            if request.body.first() < Some(&FIRST_OF_USERS) {
+                let _ = answer(exports, &self.visitor, number, &request.body);
+            }
+            self.inbox.lock().posting = false;
+            return;
+        }
+        let reply = answer(exports, &self.visitor, number, &request.body);
+        self.inbox.lock().serving_users -= usize::from(is_users(request));
+        let sent = reply.and_then(|reply| self.send(REPLY, number, reply));
+        // The errors that get here are below 128, and so are their own encoding.
+        if sent.or_else(|error| self.send(REPLY, number, copy_of(&[error.errno() as u8])?)).is_err()
+        {
+            self.close();
+        }
+    }
+
+    /// Waits until `look` has a result. Silence is counted in short waits, so that a stall of
+    /// this whole machine is not taken for the peer's.
     fn await_slots<T>(
         &self,
-        deadline: u64,
+        (deadline, patience): (u64, Option<u64>),
         mut look: impl FnMut(&mut Map<u64, Slot>) -> Option<T>,
     ) -> Result<T> {
+        let (mut heard, mut silence) = (self.received.load(SeqCst), 0);
         loop {
-            let seen = self.answered.count();
+            let (seen, began) = (self.answered.count(), now_ms());
             if let Some(found) = look(&mut self.slots.lock()) {
                 return Ok(found);
+            } else if !self.is_up() {
+                return Err(Error::ENOTCONN);
+            } else if began >= deadline || patience.is_some_and(|patience| silence >= patience) {
+                // The request must not be carried out late, after the caller has gone elsewhere.
+                self.close();
+                return Err(Error::ETIMEDOUT);
             }
-            match deadline.saturating_sub(now_ms()) {
-                _ if !self.is_up() => return Err(Error::ENOTCONN),
-                0 => {
-                    self.close();
-                    return Err(Error::ETIMEDOUT);
-                }
-                left => self.answered.wait(seen, left)?,
-            }
+            self.answered.wait(seen, patience.map_or(deadline - began, |_| HEARTBEAT_MS / 2))?;
+            let received = self.received.load(SeqCst);
+            silence = match core::mem::replace(&mut heard, received) == received {
+                true => silence + (now_ms() - began).min(HEARTBEAT_MS),
+                false => 0,
+            };
         }
     }
 }
 
 impl Link for Connection {
-    fn call(&self, request: &[u8]) -> Result<Vec<u8>> {
-        let (number, deadline) = (self.numbers.fetch_add(1, SeqCst), now_ms() + REPLY_TIMEOUT_MS);
-        self.await_slots(deadline, |slots| {
+    fn call(&self, request: &[u8], patience: Option<u64>) -> Result<Vec<u8>> {
+        let (number, limits) =
+            (self.numbers.fetch_add(1, SeqCst), (now_ms() + REPLY_TIMEOUT_MS, patience));
+        let request = copy_of(request)?;
+        self.await_slots(limits, |slots| {
             (slots.len() < WINDOW).then(|| slots.insert(number, Slot::Waiting))
         })??;
         let sent = self.send(REQUEST, number, request);
         let is_answered = |slots: &mut Map<u64, Slot>| {
             matches!(slots.get(&number), Some(Slot::Answered(_))).then_some(())
         };
-        let outcome = sent.and_then(|()| self.await_slots(deadline, is_answered));
+        let outcome = sent.and_then(|()| self.await_slots(limits, is_answered));
 
         let mut slots = self.slots.lock();
         let slot = match slots.get_mut(&number) {
@@ -305,7 +421,29 @@ impl Link for Connection {
     }
 
     fn post(&self, request: &[u8]) -> Result {
-        self.send(POST, 0, request)
+        loop {
+            let seen = self.unsent.count();
+            if self.outbox.lock().posts < MAX_UNSENT_POSTS || !self.is_up() {
+                return self.send(POST, 0, copy_of(request)?);
+            }
+            self.unsent.wait(seen, u64::MAX)?;
+        }
+    }
+
+    fn release(&self, handle: u64) {
+        // Ending the connection closes the file too.
+        if self.send(RELEASE, handle, Vec::new()).is_err() {
+            self.close();
+        }
+    }
+
+    fn ping(&self) {
+        self.outbox.lock().ping = Some(now_ms() + 1);
+        self.unsent.signal();
+    }
+
+    fn answered_since(&self, since: u64) -> Option<u64> {
+        self.pong.lock().filter(|&(sent, _)| sent >= since && self.is_up()).map(|(_, took)| took)
     }
 
     fn is_up(&self) -> bool {

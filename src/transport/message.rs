@@ -4,9 +4,10 @@
 
 use crate::codec::{coded_enum, coded_struct, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
-use crate::layer::Identity;
+use crate::layer::{Description, Identity, RemoteNode};
 use crate::posix::{
-    AttributeChange, Attributes, Entry, Kind, NewFile, RenameMode, Space, XattrMode, TARGET_MAX,
+    AttributeChange, Attributes, Credentials, Kind, NewFile, RenameMode, Space, XattrMode,
+    TARGET_MAX,
 };
 use crate::replication::exchange::Piece;
 
@@ -16,7 +17,7 @@ pub(super) const MAX_DATA: usize = 1 << 20;
 macro_rules! operations {
     (reading: $($read:ident = $r:literal),*; writing: $($write:ident = $w:literal),*;) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub(super) enum Operation { $($read,)* $($write,)* }
+        pub(super) enum Operation { $($read = $r,)* $($write = $w,)* }
         coded_enum!(Operation { $($read = $r,)* $($write = $w,)* });
 
         impl Operation {
@@ -28,14 +29,49 @@ macro_rules! operations {
 }
 
 operations! {
-    reading: Identify = 1, Roster = 2, Changes = 3, Fetch = 4, Notify = 5, Progress = 6, Lookup = 16,
-        ReadDir = 17, Attributes = 18, ReadLink = 19, Xattr = 20, XattrNames = 21, Open = 22, Read = 23,
-        Sync = 24, SyncFile = 25, Space = 26;
+    reading: Identify = 1, Roster = 2, Changes = 3, Fetch = 4, Notify = 5, Progress = 6, Vouch = 7,
+        Dismiss = 8, Relocated = 9, Lookup = 16, ReadDir = 17, Describe = 18, ReadLink = 19, Xattr = 20,
+        XattrNames = 21, Open = 22, Read = 23, Sync = 24, SyncFile = 25, Space = 26, GraftTarget = 27;
     writing: Create = 48, Link = 49, Remove = 50, Rename = 51, SetAttributes = 52, SetXattr = 53,
-        RemoveXattr = 54, OpenToWrite = 55, Write = 56, Allocate = 57;
+        RemoveXattr = 54, OpenToWrite = 55, Write = 56, Allocate = 57, CreateGraft = 58,
+        RemoveReplica = 59;
 }
 
+/// The operations from this number on are a user's, and carry credentials. Those below never
+/// wait for a further host.
+pub(super) const FIRST_OF_USERS: u8 = 16;
+pub(super) const MAX_GROUPS: usize = 65536;
+
+impl Operation {
+    pub(super) fn is_users(self) -> bool {
+        self as u8 >= FIRST_OF_USERS
+    }
+}
+
+/// What a host says of its replica to one that may use it.
+#[derive(Clone, Copy, Debug)]
+pub struct Welcome {
+    pub identity: Identity,
+    /// The replica takes changes, from those whose grant allows them.
+    pub writable: bool,
+    pub skeletal: bool,
+    pub squashes_root: bool,
+}
+
+coded_struct!(Welcome { identity, writable, skeletal, squashes_root });
 coded_struct!(Identity { volume, name, replica });
+coded_struct!(RemoteNode { id, incarnation });
+coded_struct!(Credentials { owner, groups });
+coded_struct!(Description {
+    node,
+    attributes,
+    version,
+    settled,
+    absent,
+    epoch,
+    has_xattrs,
+    is_graft
+});
 coded_struct!(Attributes {
     number,
     kind,
@@ -81,20 +117,16 @@ pub(super) fn get_new_file<'a>(input: &mut Decoder<'a>) -> Result<NewFile<'a>> {
     sound.then_some(new).ok_or(Error::EINVAL)
 }
 
-pub(super) fn put_entry(entry: &Entry<'_>, out: &mut Encoder) -> Result {
-    out.blob(entry.name)?;
-    entry.number.put(out)?;
-    entry.kind.put(out)?;
-    entry.position.put(out)
-}
-
-pub(super) fn get_entry<'a>(input: &mut Decoder<'a>) -> Result<Entry<'a>> {
-    Ok(Entry {
-        name: input.blob()?,
-        number: input.get()?,
-        kind: input.get()?,
-        position: input.get()?,
-    })
+/// Its inode number becomes one that every replica would give.
+pub(super) fn get_description(input: &mut Decoder<'_>) -> Result<Description> {
+    let mut found: Description = input.get()?;
+    found.attributes.number = found.node.number();
+    let Attributes { kind, permissions, size, .. } = found.attributes;
+    let sound = permissions <= 0o7777
+        && size <= i64::MAX as u64
+        && (kind == Kind::Regular) == (found.node.incarnation != 0)
+        && (kind == Kind::Directory || !found.is_graft);
+    sound.then_some(found).ok_or(Error::EPROTO)
 }
 
 pub(super) fn put_piece(piece: Piece<'_>, out: &mut Encoder) -> Result {

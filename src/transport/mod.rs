@@ -2,32 +2,74 @@
 
 //! The transport layer: carries layer operations to another host; see Documentation/formats.md.
 
+mod cache;
 mod client;
 mod connection;
+mod files;
+mod line;
+mod listing;
 mod message;
+mod outbox;
+mod rights;
 mod server;
+mod visitor;
 
+pub use cache::generation;
 pub use client::Client;
 pub use connection::{Connection, Session};
+pub use line::Opened;
+pub use message::Welcome;
 pub use server::answer;
+pub use visitor::Visitor;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::layer::Layer;
 use crate::platform::{Arc, Vec};
-use crate::replication::ids::{Label, VolumeId};
+use crate::replication::graft::Target;
+use crate::replication::ids::{HostKey, Label, VolumeId};
+use crate::text::Refusal;
 
 /// Carries requests to one host.
 pub trait Link: Send + Sync {
-    /// Waits for the reply.
-    fn call(&self, request: &[u8]) -> Result<Vec<u8>>;
+    /// Waits for the reply. With a `patience`, it gives the connection up after that many
+    /// milliseconds of silence; a host that is at work on the request is never silent.
+    fn call(&self, request: &[u8], patience: Option<u64>) -> Result<Vec<u8>>;
     /// Sends a request that gets no reply.
     fn post(&self, request: &[u8]) -> Result;
     /// Whether there is a connection now.
     fn is_up(&self) -> bool;
+
+    /// Closes a file that is open there. It never waits.
+    fn release(&self, _handle: u64) {}
+
+    /// Asks for a sign of life. It never waits.
+    fn ping(&self) {}
+
+    /// The round-trip time, if it has answered a ping that was sent at or after `since`.
+    fn answered_since(&self, _since: u64) -> Option<u64> {
+        self.is_up().then_some(0)
+    }
 }
 
 /// The volumes that a host serves.
 pub trait Exports: Send + Sync {
     fn by_id(&self, volume: VolumeId) -> Option<Arc<dyn Layer>>;
+    /// It may attach the volume first.
     fn by_name(&self, name: Label) -> Option<Arc<dyn Layer>>;
+
+    /// `host` says that the volume's replicas have changed.
+    fn relocated(&self, _host: &HostKey, _target: Target) {}
+
+    /// Has this host remove its replica. `EINPROGRESS` means to ask again.
+    fn remove_replica(&self, _name: Label) -> Result<(), Refusal> {
+        Err(Error::EOPNOTSUPP.into())
+    }
+}
+
+/// Whether an error says only that this replica cannot serve now, so that another might.
+pub fn is_lost(error: Error) -> bool {
+    matches!(
+        error,
+        Error::ENOTCONN | Error::ETIMEDOUT | Error::ENODEV | Error::EAGAIN | Error::EBADF
+    )
 }

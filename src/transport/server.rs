@@ -4,24 +4,30 @@
 //!
 //! Files are named by id alone, so a request can reach nothing outside the volume.
 
-use super::message::{get_new_file, get_offset, put_entry, put_piece, Operation, MAX_DATA};
-use super::Exports;
+use super::files::FileCall;
+use super::message::{put_piece, Operation, Welcome, MAX_GROUPS};
+use super::rights::Rights;
+use super::{Exports, Visitor};
 use crate::codec::{Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
-use crate::layer::{File, Layer, Node, OpenRequest};
+use crate::layer::Layer;
 use crate::platform::Vec;
-use crate::posix::{AttributeChange, NAME_MAX, XATTR_MAX};
-use crate::replication::exchange::{ChangesRequest, Notification, Want, MAX_FILES_ASKED};
+use crate::posix::Credentials;
+use crate::replication::exchange::{ChangesRequest, Handover, Notification, Want, MAX_FILES_ASKED};
+use crate::replication::graft::Target;
 use crate::replication::ids::{HostKey, VolumeId};
-use crate::replication::roster::Access;
+use crate::replication::roster::{Access, Member};
 
-const LISTING_BUDGET: usize = 32 << 10;
-
-/// The reply to one request from the authenticated `host`.
-pub fn answer(exports: &dyn Exports, host: &HostKey, request: &[u8]) -> Result<Vec<u8>> {
+/// The reply to the request with this `number` from an authenticated host.
+pub fn answer(
+    exports: &dyn Exports,
+    visitor: &Visitor,
+    number: u64,
+    request: &[u8],
+) -> Result<Vec<u8>> {
     let mut out = Encoder::default();
     out.number(0)?;
-    if let Err(error) = dispatch(exports, host, &mut Decoder::new(request), &mut out) {
+    if let Err(error) = dispatch(exports, visitor, number, &mut Decoder::new(request), &mut out) {
         out = Encoder::default();
         error.errno().put(&mut out)?;
     }
@@ -30,161 +36,116 @@ pub fn answer(exports: &dyn Exports, host: &HostKey, request: &[u8]) -> Result<V
 
 fn dispatch(
     exports: &dyn Exports,
-    host: &HostKey,
+    visitor: &Visitor,
+    number: u64,
     input: &mut Decoder<'_>,
     out: &mut Encoder,
 ) -> Result {
     let operation: Operation = input.get().map_err(|_| Error::EOPNOTSUPP)?;
-    let volume: VolumeId = input.get()?;
+    let (volume, host): (VolumeId, _) = (input.get()?, &visitor.host);
     let layer = match operation {
         Operation::Identify => exports.by_name(input.get()?),
+        Operation::Relocated => {
+            exports.relocated(host, Target { volume, name: input.get()? });
+            None
+        }
         _ => exports.by_id(volume),
     };
     // A host without a grant cannot even tell that the volume is here.
     let layer = layer.ok_or(Error::ENODEV)?;
     let replica = layer.replica().ok_or(Error::ENODEV)?;
-    match replica.with_roster(|roster| roster.access(host))? {
+    let (access, squashed, forgotten) = replica.with_roster(|roster| {
+        (
+            roster.access(host),
+            roster.squashes_root(host),
+            roster.is_forgotten(replica.identity.replica),
+        )
+    })?;
+    match access {
         Access::None => return Err(Error::ENODEV),
         Access::ReadOnly if operation.writes() => return Err(Error::EROFS),
+        _ if operation == Operation::RemoveReplica => {}
+        // What users did here would reach no other replica.
+        _ if (forgotten || replica.is_retiring())
+            && (operation.is_users() || operation == Operation::Identify) =>
+        {
+            return Err(Error::ENODEV)
+        }
+        _ if !operation.is_users() => {
+            return replicate(&*layer, host, squashed, operation, input, out)
+        }
         _ => {}
     }
-    let outcome = Call { layer: &*layer, host, input, out }.run(operation);
+    let user = Some(input.get::<Credentials>()?).filter(|it| it.groups.len() <= MAX_GROUPS);
+    let user = user.ok_or(Error::EINVAL)?;
+    if operation == Operation::RemoveReplica {
+        // It cannot be closed while this holds it.
+        let name = replica.identity.name;
+        drop(layer);
+        return match exports.remove_replica(name) {
+            Ok(()) => out.number(0),
+            Err(refusal) => {
+                refusal.error.errno().put(out).and_then(|()| out.blob(refusal.message.as_bytes()))
+            }
+        };
+    }
+    let rights = if squashed { Rights::squashed(&*layer, user) } else { Rights::trusted(&*layer) };
+    let outcome =
+        FileCall { layer: &*layer, volume, visitor, number, rights, input, out }.run(operation);
     if operation.writes() {
         replica.invalidate();
     }
     outcome
 }
 
-struct Call<'c, 'i> {
-    layer: &'c dyn Layer,
-    host: &'c HostKey,
-    input: &'c mut Decoder<'i>,
-    out: &'c mut Encoder,
+fn check_asker(asker: &Member, host: &HostKey) -> Result {
+    (asker.host.key == *host).then_some(()).ok_or(Error::EACCES)
 }
 
-impl<'i> Call<'_, 'i> {
-    fn node(&mut self) -> Result<Node> {
-        self.layer.find(self.input.get()?)
-    }
-
-    fn file(&mut self, writable: bool) -> Result<File> {
-        self.layer.open(&self.node()?, &OpenRequest { writable, ..OpenRequest::default() })
-    }
-
-    fn xattr_name(&mut self) -> Result<&'i [u8]> {
-        let name = self.input.blob()?;
-        (matches!(name.len(), 1..=NAME_MAX) && !name.contains(&0))
-            .then_some(name)
-            .ok_or(Error::ERANGE)
-    }
-
-    fn run(mut self, operation: Operation) -> Result {
-        let layer = self.layer;
-        match operation {
-            Operation::Identify => layer.identity()?.put(self.out),
-            Operation::Roster => layer.roster()?.put(self.out),
-            Operation::Changes => self.changes(),
-            Operation::Fetch => self.fetch(),
-            Operation::Notify => {
-                layer.notify(&Notification { host: *self.host, ..self.input.get()? })
-            }
-            Operation::Progress => layer.progress(self.input.get()?)?.put(self.out),
-            Operation::Lookup => {
-                layer.file_id(&layer.lookup(&self.node()?, self.input.blob()?)?)?.put(self.out)
-            }
-            Operation::ReadDir => self.read_dir(),
-            Operation::Attributes => layer.attributes(&self.node()?)?.put(self.out),
-            Operation::ReadLink => layer.read_link(&self.node()?)?.put(self.out),
-            Operation::Xattr => layer.xattr(&self.node()?, self.xattr_name()?)?.put(self.out),
-            Operation::XattrNames => layer.xattr_names(&self.node()?)?.put(self.out),
-            Operation::Open => self.file(false).map(drop),
-            Operation::OpenToWrite => self.file(true).map(drop),
-            Operation::Read => self.read(),
-            Operation::Write => {
-                layer.write(&self.file(true)?, get_offset(self.input)?, self.input.blob()?)
-            }
-            Operation::Allocate => layer.allocate(
-                &self.file(true)?,
-                self.input.get()?,
-                get_offset(self.input)?,
-                get_offset(self.input)?,
-            ),
-            Operation::Sync => layer.sync(self.input.get()?),
-            Operation::SyncFile => layer.sync_file(&self.file(false)?, self.input.get()?),
-            Operation::Space => layer.space()?.put(self.out),
-            Operation::Create => {
-                let node =
-                    layer.create(&self.node()?, self.input.blob()?, &get_new_file(self.input)?)?;
-                layer.file_id(&node)?.put(self.out)
-            }
-            Operation::Link => layer.link(&self.node()?, &self.node()?, self.input.blob()?),
-            Operation::Remove => layer.remove(&self.node()?, self.input.blob()?, self.input.get()?),
-            Operation::Rename => layer.rename(
-                (&self.node()?, self.input.blob()?),
-                (&self.node()?, self.input.blob()?),
-                self.input.get()?,
-            ),
-            Operation::SetAttributes => self.set_attributes(),
-            Operation::SetXattr => {
-                let (node, name, value) = (self.node()?, self.xattr_name()?, self.input.blob()?);
-                if value.len() > XATTR_MAX {
-                    return Err(Error::E2BIG);
-                }
-                layer.set_xattr(&node, name, value, self.input.get()?)
-            }
-            Operation::RemoveXattr => layer.remove_xattr(&self.node()?, self.xattr_name()?),
+/// The operations that replicas and hosts ask of each other.
+#[inline(never)]
+fn replicate(
+    layer: &dyn Layer,
+    host: &HostKey,
+    squashes_root: bool,
+    operation: Operation,
+    input: &mut Decoder<'_>,
+    out: &mut Encoder,
+) -> Result {
+    match operation {
+        Operation::Identify => {
+            let replica = layer.replica().ok_or(Error::ENODEV)?;
+            let (writable, skeletal) =
+                (replica.check_writable().is_ok(), replica.member().skeletal);
+            Welcome { identity: replica.identity, writable, skeletal, squashes_root }.put(out)
         }
-    }
-
-    fn changes(self) -> Result {
-        let request: ChangesRequest = self.input.get()?;
-        if request.asker.host.key != *self.host {
-            return Err(Error::EACCES);
+        Operation::Roster => layer.roster()?.put(out),
+        Operation::Changes => {
+            let request: ChangesRequest = input.get()?;
+            check_asker(&request.asker, host)?;
+            layer.changes(&request)?.put(out)
         }
-        self.layer.changes(&request)?.put(self.out)
-    }
-
-    fn fetch(self) -> Result {
-        let (budget, wants): (usize, Vec<Want>) = (self.input.get()?, self.input.get()?);
-        if wants.len() > MAX_FILES_ASKED {
-            return Err(Error::EMSGSIZE);
-        }
-        self.layer.fetch(&wants, budget, &mut |piece| {
-            true.put(self.out).and_then(|()| put_piece(piece, self.out))
-        })?;
-        false.put(self.out)
-    }
-
-    fn read_dir(mut self) -> Result {
-        let (dir, position, mut outcome) = (self.node()?, self.input.get()?, Ok(()));
-        let next = self.layer.read_dir(&dir, position, &mut |entry| {
-            self.out.bytes.len() < LISTING_BUDGET && {
-                outcome = true.put(self.out).and_then(|()| put_entry(&entry, self.out));
-                outcome.is_ok()
+        Operation::Fetch => {
+            let (budget, wants): (usize, Vec<Want>) = (input.get()?, input.get()?);
+            if wants.len() > MAX_FILES_ASKED {
+                return Err(Error::EMSGSIZE);
             }
-        })?;
-        outcome?;
-        false.put(self.out)?;
-        next.put(self.out)
-    }
-
-    fn read(mut self) -> Result {
-        let (file, offset) = (self.file(false)?, get_offset(self.input)?);
-        let mut data = Vec::new();
-        data.resize(self.input.get::<usize>()?.min(MAX_DATA), 0)?;
-        let length = self.layer.read(&file, offset, &mut data)?;
-        data.truncate(length);
-        data.put(self.out)
-    }
-
-    fn set_attributes(mut self) -> Result {
-        let (node, change): (Node, AttributeChange) = (self.node()?, self.input.get()?);
-        let sound = change.permissions.is_none_or(|permissions| permissions <= 0o7777)
-            && change.size.is_none_or(|size| size <= i64::MAX as u64)
-            && change.uid.max(change.gid) != Some(u32::MAX);
-        if !sound {
-            return Err(Error::EINVAL);
+            layer.fetch(&wants, budget, &mut |piece| {
+                true.put(out).and_then(|()| put_piece(piece, out))
+            })?;
+            false.put(out)
         }
-        self.layer.set_attributes(&node, &change)
+        Operation::Notify => layer.notify(&Notification { host: *host, ..input.get()? }),
+        Operation::Progress => layer.progress(input.get()?)?.put(out),
+        Operation::Vouch => {
+            let handover: Handover = input.get()?;
+            check_asker(&handover.asker, host)?;
+            layer.vouch(&handover)?.put(out)
+        }
+        Operation::Dismiss => {
+            let asker = input.get()?;
+            check_asker(&asker, host).and_then(|()| layer.dismiss(asker))
+        }
+        _ => Err(Error::EOPNOTSUPP),
     }
 }

@@ -5,13 +5,26 @@
 use crate::error::{Error, Result};
 use crate::linux::c;
 use crate::linux::ffi::{allocated, Defer};
-use crate::posix::Owner;
+use crate::platform::Vec;
+use crate::posix::{self, Owner, NOBODY};
 
 /// The id that stands for no user or group.
 pub(super) const INVALID_ID: u32 = u32::MAX;
 
+/// Who the calling process acts as.
+pub fn credentials() -> Result<posix::Credentials> {
+    // SAFETY: These only read the current task's credentials, which no other task changes.
+    unsafe {
+        let mut groups = Vec::new();
+        (0..c::current_group_count())
+            .try_for_each(|index| groups.push(c::current_group(index).val))?;
+        let owner = Owner { uid: c::current_fsuid().val, gid: c::current_fsgid().val };
+        Ok(posix::Credentials { owner, groups })
+    }
+}
+
 /// A counted reference to credentials that never change.
-pub(super) struct Credentials(*const c::cred);
+pub(in crate::linux) struct Credentials(*const c::cred);
 
 // SAFETY: Credentials are immutable, and their count is atomic.
 unsafe impl Send for Credentials {}
@@ -34,12 +47,20 @@ impl Credentials {
         }
     }
 
+    /// Those of a squashed root.
+    pub(in crate::linux) fn nobody() -> Result<Credentials> {
+        let nobody = Credentials::new(Owner { uid: NOBODY, gid: NOBODY })?;
+        // SAFETY: They are not shared yet.
+        unsafe { (*nobody.0.cast_mut()).cap_effective.val = 0 };
+        Ok(nobody)
+    }
+
     pub(super) fn as_ptr(&self) -> *const c::cred {
         self.0
     }
 
     /// Acts with these until the result is dropped.
-    pub(super) fn assume(&self) -> impl Drop + '_ {
+    pub(in crate::linux) fn assume(&self) -> impl Drop + '_ {
         // SAFETY: The result borrows `self`.
         unsafe { assume(self.0) }
     }

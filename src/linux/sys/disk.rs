@@ -13,14 +13,14 @@ use crate::linux::ffi::{self, check, check_pointer, terminated, zeroed, Defer};
 use crate::linux::{c, vfs};
 use crate::platform::{DiskFileOps, DiskOps, Handle, InodeOps};
 use crate::posix::{
-    AttributeChange, Attributes, EntrySink, Kind, NewFile, Owner, RenameMode, Space, XattrMode,
-    TARGET_MAX,
+    self, AttributeChange, Attributes, EntrySink, Kind, NewFile, Owner, RenameMode, Space,
+    XattrMode, TARGET_MAX,
 };
 use core::ffi::c_void;
 use core::ptr::null_mut;
 
 /// ext4 gives its reserve to user 0 whatever its capabilities, so most work is done as another.
-const NOBODY: Owner = Owner { uid: 65534, gid: 65534 };
+const NOBODY: Owner = Owner { uid: posix::NOBODY, gid: posix::NOBODY };
 
 /// A mount that is in no namespace: nothing can be mounted on it, and nobody can unmount it.
 struct PrivateMount(*mut c::vfsmount);
@@ -383,6 +383,13 @@ impl DiskOps for Disk {
         inode.require_regular()?;
         let flags = if writable { c::O_RDWR } else { c::O_RDONLY };
         DiskFile::open(&inode.0, flags, origin, &self.as_nobody)
+    }
+
+    fn open_quietly(&self, inode: &Inode) -> Result<DiskFile> {
+        let file = self.open(inode, true, None)?;
+        // SAFETY: The file is not shared yet. Its credentials let setuid bits stay.
+        unsafe { (*file.as_ptr()).f_mode |= c::FMODE_NOCMTIME };
+        Ok(file)
     }
 
     fn start_writeback(&self, inode: &Inode) {

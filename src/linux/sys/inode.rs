@@ -36,10 +36,26 @@ impl Path {
         Path(c::path { mnt: unsafe { c::mntget(mount) }, dentry })
     }
 
+    /// Takes new references to a path.
+    ///
+    /// # Safety
+    ///
+    /// `path` is held, and its dentry is positive.
+    pub(in crate::linux) unsafe fn copy_of(path: *const c::path) -> Path {
+        // SAFETY: The caller's promise.
+        unsafe { Path::adopt((*path).mnt, c::dget((*path).dentry)) }
+    }
+
+    /// Moves to the directory that its mount covers, if there is one.
+    pub(in crate::linux) fn leave_mount(&mut self) -> bool {
+        // SAFETY: `follow_up` trades both references for new ones.
+        unsafe { c::follow_up(&mut self.0) != 0 }
+    }
+
     /// If this is the root of a mount, moves to the directory that it covers.
     pub(super) fn uncover(&mut self) -> bool {
-        // SAFETY: `follow_up` trades both references for new ones.
-        unsafe { self.dentry() == (*self.mount()).mnt_root && c::follow_up(&mut self.0) != 0 }
+        // SAFETY: The mount is alive.
+        self.dentry() == unsafe { (*self.mount()).mnt_root } && self.leave_mount()
     }
 
     pub(in crate::linux) fn as_ptr(&self) -> *const c::path {
@@ -106,6 +122,11 @@ impl InodeOps for Inode {
     fn has_writers(&self) -> bool {
         // SAFETY: The inode is alive.
         unsafe { c::inode_is_open_for_write(self.0.inode()) }
+    }
+
+    fn has_readers(&self) -> bool {
+        // SAFETY: The inode is alive.
+        unsafe { c::inode_is_open_for_read(self.0.inode()) }
     }
 }
 

@@ -15,6 +15,7 @@ mod thread;
 mod xattr;
 
 pub use collections::{Map, Vec};
+pub use credentials::credentials;
 pub use disk::Disk;
 pub use file::{DiskFile, Origin};
 pub use inode::Inode;
@@ -24,6 +25,7 @@ pub use socket::Socket;
 pub use sync::{Event, Guard, Mutex};
 pub use thread::Thread;
 
+pub(super) use credentials::Credentials;
 pub(super) use inode::{from_timespec, to_timespec, Path};
 
 use super::c;

@@ -41,10 +41,11 @@ impl<T> Mutex<T> {
 fn new_lock(rank: Rank) -> Result<Pin<KBox<sync::Mutex<()>>>> {
     let (name, class) = match rank {
         Rank::Administration => (c"ficus_administration", static_lock_class!()),
+        Rank::Housekeeper => (c"ficus_housekeeper", static_lock_class!()),
+        Rank::Graft => (c"ficus_graft", static_lock_class!()),
         Rank::Watchers => (c"ficus_watchers", static_lock_class!()),
         Rank::Publication => (c"ficus_publication", static_lock_class!()),
         Rank::Replica => (c"ficus_replica", static_lock_class!()),
-        Rank::Sending => (c"ficus_sending", static_lock_class!()),
         Rank::Leaf => (c"ficus_leaf", static_lock_class!()),
     };
     KBox::pin_init(sync::Mutex::new((), name, class), GFP_KERNEL).map_err(|_| Error::ENOMEM)

@@ -3,14 +3,14 @@
 //! What inodes of every kind have: permissions, attributes and times. Also links' targets.
 
 use super::inode::Inode;
-use super::xattr;
+use super::{pages, xattr};
 use crate::error::{Error, Result};
 use crate::linux::ffi::{
     allocated, check, error_pointer, negative, pointer, status, zeroed, Table,
 };
 use crate::linux::sys::{from_timespec, to_timespec};
 use crate::linux::{c, compat};
-use crate::posix::{AttributeChange, TARGET_MAX};
+use crate::posix::{AttributeChange, CAPABILITIES, TARGET_MAX};
 use core::ptr::null_mut;
 use core::sync::atomic::{AtomicPtr, Ordering};
 
@@ -41,6 +41,7 @@ unsafe extern "C" fn permission(idmap: *mut c::mnt_idmap, raw: *mut c::inode, ma
             return negative(error);
         }
     }
+    let _squashed = inode.superblock().squash();
     // SAFETY: The arguments are the VFS's own.
     unsafe { c::generic_permission(idmap, raw, mask) }
 }
@@ -50,14 +51,19 @@ unsafe extern "C" fn getattr(
     path: *const c::path,
     stat: *mut c::kstat,
     mask: u32,
-    _: u32,
+    flags: u32,
 ) -> i32 {
     // SAFETY: The VFS holds the path, and `stat` is ours to fill in.
     let (inode, stat) = unsafe { (Inode::of((*path).dentry), &mut *stat) };
     let found = match inode.lower() {
         // This leaves the inode alone, so that parallel calls share no lock.
         Some(_) if inode.is_current() => inode.layer().attributes(inode.node()),
-        _ => inode.refresh(),
+        None if flags & c::AT_STATX_DONT_SYNC != 0 => {
+            // SAFETY: The inode is alive.
+            unsafe { c::generic_fillattr(idmap, mask, inode.as_ptr(), stat) };
+            return 0;
+        }
+        _ => pages::send(inode).and_then(|()| inode.refresh()),
     };
     // SAFETY: The inode is alive.
     unsafe { c::generic_fillattr(idmap, mask, inode.as_ptr(), stat) };
@@ -81,7 +87,7 @@ unsafe extern "C" fn getattr(
 }
 
 fn has_capabilities(inode: &Inode) -> Result<bool> {
-    match inode.layer().xattr(inode.node(), b"security.capability") {
+    match inode.layer().xattr(inode.node(), CAPABILITIES) {
         Err(Error::ENODATA | Error::EOPNOTSUPP) => Ok(false),
         found => found.map(|_| true),
     }
@@ -149,12 +155,13 @@ unsafe extern "C" fn setattr(
             accessed: has(c::ATTR_ATIME).then_some(from_timespec(attr.ia_atime)),
             modified: dated.then_some(from_timespec(attr.ia_mtime)),
         };
+        // Writes that came before must not arrive after it.
+        pages::send(inode)?;
         let result = inode.layer().set_attributes(inode.node(), &change);
-        inode.changed();
-        if result.is_ok() && has(c::ATTR_SIZE) && inode.lower().is_none() {
-            // SAFETY: The inode is alive and locked.
-            unsafe { c::truncate_pagecache(inode.as_ptr(), attr.ia_size) };
+        if let Some(pages) = inode.pages().filter(|_| result.is_ok() && has(c::ATTR_SIZE)) {
+            pages.resized(inode, attr.ia_size);
         }
+        inode.changed();
         result
     })
 }

@@ -2,10 +2,12 @@
 
 //! Keeps cached names, present and absent, true to the layer.
 
+use super::graft;
 use super::inode::{Inode, STALE};
 use crate::error::{Error, Result, Unless};
 use crate::linux::ffi::{negative, spin_lock, zeroed, Defer, Table};
 use crate::linux::{c, compat};
+use crate::logical::asks_for_edition;
 use core::ffi::c_void;
 use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Release, SeqCst};
@@ -34,14 +36,14 @@ impl Dentry {
         unsafe { AtomicU64::from_ptr((&raw mut (*self.0).d_time).cast()) }
     }
 
-    /// Says that the name was true in `generation`.
-    pub(super) fn set_stamp(self, generation: u64) {
-        self.stamp().store(generation, Release);
+    /// Says that it was true of `name` in `generation`.
+    pub(super) fn set_stamp(self, name: &[u8], generation: u64) {
+        self.stamp().store(if asks_for_edition(name) { STALE } else { generation }, Release);
     }
 
     /// Makes the next use of the name ask the layer.
     pub(super) fn invalidate(self) {
-        self.set_stamp(STALE);
+        self.stamp().store(STALE, Release);
     }
 
     fn changing(&self) -> &AtomicPtr<c_void> {
@@ -95,7 +97,7 @@ impl Dentry {
             _ => false,
         };
         if same {
-            self.set_stamp(generation);
+            self.set_stamp(name, generation);
             return Ok(true);
         }
         // If this mount made the difference, the walk simply came just before the change.
@@ -105,8 +107,18 @@ impl Dentry {
     }
 }
 
-pub(super) static OPERATIONS: Table<c::dentry_operations> =
-    Table(zeroed!(c::dentry_operations { d_revalidate: Some(revalidate) }));
+pub(super) static OPERATIONS: Table<c::dentry_operations> = Table(zeroed!(c::dentry_operations {
+    d_revalidate: Some(revalidate),
+    d_automount: Some(graft::automount),
+    d_manage: Some(graft::transit),
+}));
+
+/// Whether a lookup must pass over every cache. On another host's volume that goes for the name
+/// being opened too, so that an open sees what was closed before it, anywhere.
+pub(super) fn must_ask(dir: &Inode, flags: u32) -> bool {
+    let opening = flags & (c::LOOKUP_OPEN | c::LOOKUP_PARENT) == c::LOOKUP_OPEN;
+    flags & c::LOOKUP_REVAL != 0 || (opening && dir.superblock().is_remote())
+}
 
 unsafe extern "C" fn revalidate(
     dir: *mut c::inode,
@@ -117,14 +129,21 @@ unsafe extern "C" fn revalidate(
     // SAFETY: The VFS holds both, perhaps only by RCU, which is ruled out before they are used
     // for more than the stamp and the layer.
     let (dir, dentry) = unsafe { (Inode::from_raw(dir), Dentry::new(dentry)) };
-    if flags & c::LOOKUP_REVAL == 0 && dentry.stamp().load(Acquire) == dir.layer().generation() {
+    if flags & !c::LOOKUP_REVAL == 0 {
+        graft::make_way(dir, dentry);
+    }
+    if !must_ask(dir, flags) && dentry.stamp().load(Acquire) == dir.layer().generation() {
         return 1;
     }
     if flags & c::LOOKUP_RCU != 0 {
         return -c::ECHILD;
     }
     // SAFETY: The name holds still for the call.
-    match dentry.check(dir, unsafe { compat::qstr_bytes(name) }) {
+    let name = unsafe { compat::qstr_bytes(name) };
+    if must_ask(dir, flags) {
+        dir.layer().forget_cached(dir.node(), Some(name));
+    }
+    match dentry.check(dir, name) {
         Ok(valid) => valid.into(),
         Err(Error::ESTALE | Error::ENOENT) => 0,
         Err(error) => negative(error),

@@ -4,8 +4,8 @@
 
 use super::inode::Inode;
 use crate::error::{Error, Result};
-use crate::linux::c;
 use crate::linux::ffi::{self, status, zeroed, Table};
+use crate::linux::{c, compat};
 use crate::platform::Vec;
 use crate::posix::{Entry, Kind, NAME_MAX};
 
@@ -73,6 +73,12 @@ unsafe extern "C" fn iterate(file: *mut c::file, context: *mut c::dir_context) -
             let kind = kind.map_or(0, |kind| kind as u32);
             // SAFETY: The context is ours for the call, and the name is copied.
             unsafe {
+                let number = match name {
+                    b".." if dir.lower().is_none() => {
+                        c::d_parent_ino(compat::file_dentry(file)) as u64
+                    }
+                    _ => number,
+                };
                 (*context).pos = position;
                 if !c::dir_emit(context, name.as_ptr(), name_length.into(), number, kind) {
                     return Ok(());

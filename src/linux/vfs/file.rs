@@ -11,13 +11,13 @@ use super::{remote, stored};
 use crate::error::{Error, Result};
 use crate::layer::{File, OpenRequest};
 use crate::linux::ffi::{check, size, status, zeroed, Table};
-use crate::linux::sys::{boxed, Origin};
+use crate::linux::sys::{share, Arc, Origin};
 use crate::linux::{c, compat};
 use core::sync::atomic::Ordering::Relaxed;
-use kernel::alloc::KBox;
 
 pub(super) static OPERATIONS: Table<c::file_operations> = Table(zeroed!(c::file_operations {
     open: Some(open),
+    flush: Some(flush),
     release: Some(release),
     llseek: Some(llseek),
     read_iter: Some(read),
@@ -54,16 +54,25 @@ impl<'a> OpenFile<'a> {
         }
     }
 
-    /// Locks the inode for a change of contents, and takes away setuid bits and capabilities as
-    /// the writer's rights require. Unless there are any, or `exclusive`, writers share the lock.
-    pub(super) fn lock_for_write(self, exclusive: bool) -> Result<impl Drop + 'a> {
+    /// Locks a stored file for a change of contents, and drops its privileges. Unless it may have
+    /// any, writers share the lock.
+    pub(super) fn lock_for_write(self) -> Result<impl Drop + 'a> {
         self.inode.ensure_current()?;
         // SAFETY: The inode is alive.
         let flags = unsafe { (&raw const (*self.inode.as_ptr()).i_flags).read_volatile() };
-        let lock = self.inode.lock(exclusive || flags & c::S_NOSEC == 0);
-        // SAFETY: The file is alive, and its inode is locked.
-        check(unsafe { c::file_remove_privs(self.raw) })?;
-        Ok(lock)
+        let lock = self.inode.lock(flags & c::S_NOSEC == 0);
+        self.drop_privileges().map(|()| lock)
+    }
+
+    /// Takes away setuid bits and capabilities as the writer's rights require. The inode is locked.
+    pub(super) fn drop_privileges(self) -> Result {
+        // SAFETY: The file is alive.
+        check(unsafe { c::file_remove_privs(self.raw) })
+    }
+
+    pub(super) fn is_writable(self) -> bool {
+        // SAFETY: The file is alive, and this bit never changes.
+        unsafe { (*self.raw).f_mode & c::FMODE_WRITE != 0 }
     }
 }
 
@@ -80,6 +89,8 @@ unsafe extern "C" fn open(inode: *mut c::inode, raw: *mut c::file) -> i32 {
         let returned = inode.sent_back.load(Relaxed) == task && dentry.is_unlinked();
         let request = OpenRequest {
             writable,
+            // SAFETY: The VFS holds the file.
+            truncating: unsafe { (*raw).f_flags } & c::O_TRUNC != 0,
             unlinked: inode.is_removed() || returned,
             origin: Some(&origin),
         };
@@ -90,22 +101,37 @@ unsafe extern "C" fn open(inode: *mut c::inode, raw: *mut c::file) -> i32 {
                 unsafe { c::d_invalidate(dentry.as_ptr()) };
             }
         })?;
-        match file {
-            File::Stored(_) => inode.follow_lower(),
-            File::Remote(_) => remote::forget_contents(inode)?,
+        let file = share(file)?;
+        match inode.pages() {
+            Some(pages) => pages.opened(inode, &file, writable)?,
+            None => inode.follow_lower(),
         }
         // SAFETY: The file is not shared yet.
         unsafe {
-            (*raw).private_data = KBox::into_raw(boxed(file)?).cast();
+            (*raw).private_data = Arc::into_raw(file).cast_mut().cast();
             (*raw).f_mode |= c::FMODE_CAN_ODIRECT;
         }
         Ok(())
     })
 }
 
+unsafe extern "C" fn flush(raw: *mut c::file, _: c::fl_owner_t) -> i32 {
+    // SAFETY: The contract of this slot.
+    let open = unsafe { OpenFile::new(raw) };
+    status(|| match open.inode.pages() {
+        Some(pages) if open.is_writable() => pages.commit(open),
+        _ => Ok(()),
+    })
+}
+
 unsafe extern "C" fn release(_: *mut c::inode, raw: *mut c::file) -> i32 {
-    // SAFETY: `open` left the box, and this is the file's last use.
-    drop(unsafe { KBox::from_raw((*raw).private_data.cast::<File>()) });
+    // SAFETY: The contract of this slot.
+    let open = unsafe { OpenFile::new(raw) };
+    if let Some(pages) = open.inode.pages().filter(|_| open.is_writable()) {
+        pages.writer_closed(open);
+    }
+    // SAFETY: `open` left the reference, and this is the file's last use.
+    drop(unsafe { Arc::from_raw((*raw).private_data.cast_const().cast::<File>()) });
     0
 }
 
@@ -114,7 +140,7 @@ unsafe extern "C" fn llseek(raw: *mut c::file, offset: i64, whence: i32) -> i64 
     let open = unsafe { OpenFile::new(raw) };
     size(|| match open.file {
         File::Stored(file) => Ok(stored::seek(open, file, offset, whence) as isize),
-        File::Remote(_) => remote::seek(open, offset, whence).map(|position| position as isize),
+        _ => remote::seek(open, offset, whence).map(|position| position as isize),
     }) as i64
 }
 
@@ -124,7 +150,7 @@ unsafe extern "C" fn read(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize 
         let open = OpenFile::new((*iocb).ki_filp);
         match open.file {
             File::Stored(file) => stored::read(open, file, iocb, iter),
-            File::Remote(_) => remote::read(open, iocb, iter),
+            _ => remote::read(open, iocb, iter),
         }
     })
 }
@@ -136,7 +162,7 @@ unsafe extern "C" fn write(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize
         match open.file {
             _ if compat::iter_count(iter) == 0 => Ok(0),
             File::Stored(file) => stored::write(open, file, iocb, iter),
-            File::Remote(_) => remote::write(open, iocb, iter),
+            _ => remote::write(open, iocb, iter),
         }
     })
 }
@@ -155,7 +181,10 @@ unsafe extern "C" fn splice_read(
             File::Stored(file) => {
                 stored::splice_read(open, file, &mut *position, pipe, length, flags)
             }
-            File::Remote(_) => Ok(c::copy_splice_read(raw, position, pipe, length, flags)),
+            _ => {
+                remote::prepare_to_read(open)?;
+                Ok(c::filemap_splice_read(raw, position, pipe, length, flags))
+            }
         }
     })
 }
@@ -174,7 +203,7 @@ unsafe extern "C" fn splice_write(
             File::Stored(file) => {
                 stored::splice_write(open, file, &mut *position, pipe, length, flags)
             }
-            File::Remote(_) => Ok(c::iter_file_splice_write(pipe, raw, position, length, flags)),
+            _ => Ok(c::iter_file_splice_write(pipe, raw, position, length, flags)),
         }
     })
 }
@@ -185,7 +214,7 @@ unsafe extern "C" fn mmap(raw: *mut c::file, area: *mut c::vm_area_struct) -> i3
         let open = OpenFile::new(raw);
         match open.file {
             File::Stored(file) => stored::map(file, area),
-            File::Remote(_) => remote::map(open, area),
+            _ => check(c::generic_file_mmap(raw, area)),
         }
     })
 }
@@ -193,7 +222,10 @@ unsafe extern "C" fn mmap(raw: *mut c::file, area: *mut c::vm_area_struct) -> i3
 unsafe extern "C" fn fsync(raw: *mut c::file, _: i64, _: i64, data_only: i32) -> i32 {
     // SAFETY: The contract of this slot.
     let open = unsafe { OpenFile::new(raw) };
-    status(|| open.inode.layer().sync_file(open.file, data_only != 0))
+    status(|| match open.inode.pages() {
+        Some(pages) => pages.sync(open, data_only != 0),
+        None => open.inode.layer().sync_file(open.file, data_only != 0),
+    })
 }
 
 unsafe extern "C" fn fallocate(raw: *mut c::file, mode: i32, offset: i64, length: i64) -> isize {
@@ -201,7 +233,7 @@ unsafe extern "C" fn fallocate(raw: *mut c::file, mode: i32, offset: i64, length
     let open = unsafe { OpenFile::new(raw) };
     size(|| match open.file {
         File::Stored(file) => stored::allocate(open, file, mode, offset, length),
-        File::Remote(_) => remote::allocate(open, mode, offset, length).map(|()| 0),
+        _ => remote::allocate(open, mode, offset, length).map(|()| 0),
     })
 }
 
@@ -210,7 +242,7 @@ unsafe extern "C" fn fadvise(raw: *mut c::file, offset: i64, length: i64, advice
     unsafe {
         match OpenFile::new(raw).file {
             File::Stored(file) => c::vfs_fadvise(file.disk_file().as_ptr(), offset, length, advice),
-            File::Remote(_) => c::generic_fadvise(raw, offset, length, advice),
+            _ => c::generic_fadvise(raw, offset, length, advice),
         }
     }
 }

@@ -4,13 +4,17 @@
 //!
 //! The copy is for the VFS's own checks. What `stat` shows always comes from the layer.
 
+use super::graft::GraftPoint;
+use super::pages::Pages;
 use super::superblock::Superblock;
-use super::{attributes, directory, file, names, remote};
+use super::{attributes, directory, file, names, transfer, Type};
 use crate::error::{Error, Result};
+use crate::host::FileSystem;
 use crate::layer::{Layer, Node};
-use crate::linux::ffi::{allocated, spin_lock, Defer};
+use crate::linux::ffi::{allocated, check, spin_lock, Defer};
 use crate::linux::sys::{from_timespec, to_timespec};
 use crate::linux::{c, compat};
+use crate::platform::{boxed, Arc, Box};
 use crate::posix::{Attributes, Kind};
 use core::cell::UnsafeCell;
 use core::ffi::c_void;
@@ -30,6 +34,14 @@ fn hash(key: Key) -> u64 {
     key.0.rotate_left(32) ^ key.1
 }
 
+/// What only some inodes have.
+enum Role {
+    Plain,
+    GraftPoint(Arc<GraftPoint>),
+    /// A regular file on another host.
+    Cached(Box<Pages>),
+}
+
 /// An inode of a Ficus mount.
 #[repr(C)]
 pub(super) struct Inode {
@@ -38,6 +50,8 @@ pub(super) struct Inode {
     key: UnsafeCell<Key>,
     /// Set with `key`, and dropped at eviction.
     node: UnsafeCell<MaybeUninit<Node>>,
+    /// Set while the inode is new, and dropped after a grace period.
+    role: UnsafeCell<Role>,
     /// The generation for which the cached attributes hold. Written under `i_lock`.
     stamp: AtomicU64,
     /// Counts changes made through this mount, which leave the generation alone; an answer that
@@ -78,8 +92,8 @@ impl Drop for InodeRef {
 impl Inode {
     /// # Safety
     ///
-    /// `raw` is one of ours, and is held during `'a`. If only RCU holds it, then only `layer` and
-    /// `is_current` may be called.
+    /// `raw` is one of ours, and is held during `'a`. If only RCU holds it, then only `superblock`,
+    /// `layer`, `graft_point` and `is_current` may be called.
     pub(super) unsafe fn from_raw<'a>(raw: *mut c::inode) -> &'a Inode {
         // SAFETY: The caller's promise; `vfs` comes first.
         unsafe { &*raw.cast() }
@@ -158,11 +172,18 @@ impl Inode {
             match found.kind {
                 Kind::Regular => {
                     compat::set_file_operations(raw, &file::OPERATIONS.0);
-                    (*raw).i_data.a_ops = &remote::PAGES.0;
+                    (*raw).i_data.a_ops = &transfer::OPERATIONS.0;
                 }
                 Kind::Directory => {
                     (*raw).i_op = &names::OPERATIONS.0;
                     compat::set_file_operations(raw, &directory::OPERATIONS.0);
+                    // Beneath the logical layer, a graft point is the directory that it is stored as.
+                    if Type::file_system_of((*(*raw).i_sb).s_type) == FileSystem::Logical {
+                        if let Some(target) = self.layer().graft_target(self.node())? {
+                            *self.role.get() = Role::GraftPoint(GraftPoint::new(target.volume)?);
+                            (*raw).i_flags |= c::S_AUTOMOUNT;
+                        }
+                    }
                 }
                 Kind::Symlink => (*raw).i_op = &attributes::SYMLINK.0,
                 _ => c::init_special_inode(raw, (*raw).i_mode, found.device),
@@ -172,6 +193,8 @@ impl Inode {
                 if found.kind == Kind::Regular {
                     // Splicing locks a pipe before a remote file, but after a stored one.
                     c::inode_set_remote_lock_class(raw);
+                    *self.role.get() = Role::Cached(boxed(Pages::new()?)?);
+                    c::i_size_write(raw, found.size.try_into().unwrap_or(i64::MAX));
                 }
             }
         }
@@ -183,9 +206,33 @@ impl Inode {
         self.vfs.get()
     }
 
-    pub(super) fn layer(&self) -> &dyn Layer {
+    pub(super) fn superblock(&self) -> &Superblock {
         // SAFETY: Whatever holds the inode holds its superblock.
-        unsafe { Superblock::of((*self.as_ptr()).i_sb) }.layer()
+        unsafe { Superblock::of((*self.as_ptr()).i_sb) }
+    }
+
+    pub(super) fn layer(&self) -> &dyn Layer {
+        self.superblock().layer()
+    }
+
+    fn role(&self) -> &Role {
+        // SAFETY: It does not change once anyone else can have the inode.
+        unsafe { &*self.role.get() }
+    }
+
+    pub(super) fn graft_point(&self) -> Option<&Arc<GraftPoint>> {
+        match self.role() {
+            Role::GraftPoint(point) => Some(point),
+            _ => None,
+        }
+    }
+
+    /// The state of its page cache, if it is a regular file on another host.
+    pub(super) fn pages(&self) -> Option<&Pages> {
+        match self.role() {
+            Role::Cached(pages) => Some(pages),
+            _ => None,
+        }
     }
 
     pub(super) fn node(&self) -> &Node {
@@ -197,7 +244,7 @@ impl Inode {
     pub(super) fn lower(&self) -> Option<&crate::linux::sys::Path> {
         match self.node() {
             Node::Stored(inode) => Some(&inode.0),
-            Node::Remote(_) => None,
+            _ => None,
         }
     }
 
@@ -284,7 +331,12 @@ impl Inode {
                 Some(lower) => c::i_size_read(lower.inode()),
                 None => found.size.try_into().unwrap_or(i64::MAX),
             };
-            c::i_size_write(raw, size);
+            match self.pages() {
+                // Its size goes with its cached contents.
+                Some(pages) if size != c::i_size_read(raw) => pages.doubt(),
+                Some(_) => {}
+                None => c::i_size_write(raw, size),
+            }
         }
         self.stamp.store(generation, Release);
         true
@@ -317,16 +369,14 @@ impl Inode {
         unsafe { c::remove_inode_hash(raw) };
         let _lock = self.lock_cache();
         self.removed.store(true, Relaxed);
-        // SAFETY: The inode is alive, and its cache is locked.
-        unsafe { c::set_nlink(raw, 0) };
-    }
-
-    /// Follows a write that ended at `end`, to a file that is not stored here.
-    pub(super) fn extend_to(&self, end: i64) {
-        let _lock = self.lock_cache();
-        self.changes.fetch_add(1, Release);
-        // SAFETY: The inode is alive, and its cache is locked.
-        unsafe { c::i_size_write(self.as_ptr(), c::i_size_read(self.as_ptr()).max(end)) };
+        // SAFETY: The inode is alive and not in the hash, and `i_lock` is held.
+        unsafe {
+            c::set_nlink(raw, 0);
+            if self.pages().is_some() {
+                // Only an inode that seems hashed is written back.
+                c::inode_fake_hash(raw);
+            }
+        }
     }
 
     /// Copies the size and times of a stored file, which ext4 changes unasked. The VFS clips
@@ -359,6 +409,14 @@ impl Inode {
         unsafe { lock(self.as_ptr()) };
         // SAFETY: It was locked above.
         Defer(move || unsafe { unlock(self.as_ptr()) })
+    }
+
+    /// The same, exclusively, for a lock whose holder may be waiting for the network.
+    pub(super) fn lock_killable(&self) -> Result<impl Drop + '_> {
+        // SAFETY: The inode is alive.
+        check(unsafe { c::inode_lock_killable(self.as_ptr()) })?;
+        // SAFETY: It was locked above.
+        Ok(Defer(|| unsafe { c::inode_unlock(self.as_ptr()) }))
     }
 }
 
@@ -411,11 +469,13 @@ impl Drop for Cache {
 }
 
 pub(super) unsafe extern "C" fn allocate(sb: *mut c::super_block) -> *mut c::inode {
-    // SAFETY: The cache exists while anything is mounted. All zeros is a value of every field.
+    // SAFETY: The cache exists while anything is mounted. All zeros is a value of every field
+    // but `role`, which is written before it is read.
     unsafe {
         let inode = c::alloc_inode_sb(sb, CACHE.load(Relaxed)).cast::<Inode>();
         if !inode.is_null() {
             ptr::write_bytes(inode, 0, 1);
+            (&raw mut (*inode).role).write(UnsafeCell::new(Role::Plain));
             (*inode).stamp.store(STALE, Relaxed);
             c::inode_init_once(inode.cast());
         }
@@ -423,18 +483,28 @@ pub(super) unsafe extern "C" fn allocate(sb: *mut c::super_block) -> *mut c::ino
     }
 }
 
+/// An unused inode would only keep its node, and so perhaps a removed file's space. But one whose
+/// writer was killed may have pages that are not sent yet.
+pub(super) unsafe extern "C" fn is_disposable(raw: *mut c::inode) -> i32 {
+    // SAFETY: The VFS holds the inode.
+    unsafe { compat::links(raw) == 0 || !c::mapping_is_dirty((*raw).i_mapping) }.into()
+}
+
 pub(super) unsafe extern "C" fn evict(raw: *mut c::inode) {
     // SAFETY: Only an inode that was assigned is evicted, once, when nobody holds it.
     unsafe {
         c::truncate_inode_pages_final(&raw mut (*raw).i_data);
         c::clear_inode(raw);
+        Inode::from_raw(raw).pages().iter().for_each(|pages| pages.close());
         (*(*raw.cast::<Inode>()).node.get()).assume_init_drop();
     }
 }
 
 pub(super) unsafe extern "C" fn free(raw: *mut c::inode) {
-    // SAFETY: A grace period has passed, so no path walk is reading the inode or its link.
+    // SAFETY: A grace period has passed, so no path walk is reading the inode, its role or its
+    // link. Since eviction, dropping the role only frees memory.
     unsafe {
+        ptr::drop_in_place((*raw.cast::<Inode>()).role.get());
         if (*raw).i_mode >> 12 == Kind::Symlink as u16 {
             c::kfree((*compat::cached_link(raw)).cast());
         }

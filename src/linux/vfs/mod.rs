@@ -12,15 +12,18 @@ mod attributes;
 mod dentry;
 mod directory;
 mod file;
+mod graft;
 mod inode;
 mod mount;
 mod names;
+mod pages;
 mod remote;
 mod stored;
 mod superblock;
+mod transfer;
 mod xattr;
 
-pub(super) use superblock::is_ficus;
+pub(super) use superblock::{is_ficus, subject};
 
 use super::c;
 use super::ffi::{check, zeroed, Shared};
@@ -43,6 +46,14 @@ static TYPES: [Type; 3] = [
 ];
 
 impl Type {
+    /// # Safety
+    ///
+    /// `raw` is one of `TYPES`.
+    unsafe fn file_system_of(raw: *mut c::file_system_type) -> FileSystem {
+        // SAFETY: The caller's promise; each starts with the C structure.
+        unsafe { (*raw.cast::<Type>()).file_system }
+    }
+
     const fn new(name: &'static CStr, file_system: FileSystem) -> Type {
         let raw = Shared::new(zeroed!(c::file_system_type {
             name: name.to_bytes().as_ptr(),

@@ -5,9 +5,11 @@
 use super::superblock::{self, Superblock};
 use super::Type;
 use crate::error::{Error, Result};
-use crate::host::{FileSystem, MountOptions, MountRequest};
+use crate::host::{FileSystem, Host, MountOptions, MountRequest};
 use crate::layer::Layer;
-use crate::linux::ffi::{self, check, check_pointer, format, status, zeroed, Table};
+use crate::linux::ffi::{
+    self, check, check_pointer, format, status, terminated, zeroed, Defer, Table,
+};
 use crate::linux::sys::{boxed, Path};
 use crate::linux::{c, compat, namespace};
 use crate::platform::{Arc, Vec};
@@ -19,6 +21,8 @@ use kernel::alloc::KBox;
 struct Parameters {
     lowers: Vec<Arc<dyn Layer>>,
     options: MountOptions,
+    /// For a graft, the layer to show, and the host of the mount that it is in.
+    graft: Option<(Arc<Host>, Arc<dyn Layer>)>,
 }
 
 /// A mount or remount in progress, for the length of a callback.
@@ -38,8 +42,8 @@ impl Context {
     }
 
     fn file_system(&self) -> FileSystem {
-        // SAFETY: The context is for one of `TYPES`, each of which starts with the C structure.
-        unsafe { (*(*self.0).fs_type.cast::<Type>()).file_system }
+        // SAFETY: The context is for one of our types.
+        unsafe { Type::file_system_of((*self.0).fs_type) }
     }
 
     /// The superblock that is being remounted, if one is.
@@ -83,7 +87,10 @@ impl Context {
     }
 
     /// Asks the host for the layer to show.
-    fn layer(&mut self) -> Result<Arc<dyn Layer>> {
+    fn layer(&mut self) -> Result<(Arc<Host>, Arc<dyn Layer>)> {
+        if let Some(graft) = &self.parameters().graft {
+            return Ok(graft.clone());
+        }
         // SAFETY: The context holds its source, its namespace and the module.
         let (host, source) = unsafe {
             let source = (*self.0).source;
@@ -93,14 +100,19 @@ impl Context {
             )
         };
         let file_system = self.file_system();
-        let Parameters { lowers, options } = self.parameters();
+        let Parameters { lowers, options, .. } = self.parameters();
         let request = MountRequest { file_system, source, lowers, options: *options };
-        host.mount(&request).map_err(|refusal| self.pass_on(refusal))
+        let layer = host.mount(&request).map_err(|refusal| self.pass_on(refusal))?;
+        Ok((host.clone(), layer))
     }
 
     /// Finds or makes the superblock for `layer`, and returns it locked.
-    fn superblock(&mut self, layer: Arc<dyn Layer>) -> Result<*mut c::super_block> {
-        let state = boxed(Superblock::new(layer, self.parameters().options))?;
+    fn superblock(
+        &mut self,
+        host: Arc<Host>,
+        layer: Arc<dyn Layer>,
+    ) -> Result<*mut c::super_block> {
+        let state = boxed(Superblock::new(host, layer, self.parameters().options)?)?;
         // SAFETY: `sget_fc` moves the state to a new superblock, or else leaves it to us.
         unsafe {
             (*self.0).s_fs_info = KBox::into_raw(state).cast();
@@ -114,10 +126,33 @@ impl Context {
     }
 }
 
+/// A mount of `layer`, not attached yet, to go on the graft point `dentry`.
+///
+/// # Safety
+///
+/// `dentry` is one of ours, and is held.
+pub(super) unsafe fn submount(
+    dentry: *mut c::dentry,
+    layer: Arc<dyn Layer>,
+    options: MountOptions,
+) -> Result<*mut c::vfsmount> {
+    let source = terminated(layer.identity()?.name.as_bytes())?;
+    // SAFETY: The caller's promise. The new context is set up by `init_context`, and is ours alone.
+    unsafe {
+        let sb = (*dentry).d_sb;
+        let raw = check_pointer(c::fs_context_for_submount((*sb).s_type, dentry))?;
+        let _put = Defer(|| c::put_fs_context(raw));
+        let graft = Some((Superblock::of(sb).host().clone(), layer));
+        *Context::new(raw).parameters() = Parameters { lowers: Vec::new(), options, graft };
+        check(c::vfs_parse_fs_string(raw, c"source".to_bytes().as_ptr(), source.as_ptr()))?;
+        check_pointer(c::fc_mount(raw))
+    }
+}
+
 unsafe extern "C" fn shows_same_layer(old: *mut c::super_block, new: *mut c::fs_context) -> i32 {
     // SAFETY: A superblock keeps its state for as long as `sget_fc` can find it.
     let (old, new) = unsafe { (Superblock::of(old), &*(*new).s_fs_info.cast::<Superblock>()) };
-    ptr::addr_eq(old.layer(), new.layer()).into()
+    (ptr::addr_eq(old.layer(), new.layer()) && old.options() == new.options()).into()
 }
 
 static OPERATIONS: Table<c::fs_context_operations> = Table(zeroed!(c::fs_context_operations {
@@ -134,7 +169,7 @@ pub(super) unsafe extern "C" fn init_context(raw: *mut c::fs_context) -> i32 {
             root if root.is_null() => MountOptions::default(),
             root => Superblock::of((*root).d_sb).options(),
         };
-        let parameters = boxed(Parameters { lowers: Vec::new(), options })?;
+        let parameters = boxed(Parameters { lowers: Vec::new(), options, graft: None })?;
         (*raw).fs_private = KBox::into_raw(parameters).cast();
         (*raw).ops = &OPERATIONS.0;
         Ok(())
@@ -175,11 +210,12 @@ unsafe extern "C" fn get_tree(raw: *mut c::fs_context) -> i32 {
     // SAFETY: The VFS serialises calls on a context.
     let mut context = unsafe { Context::new(raw) };
     status(|| {
-        let layer = context.layer()?;
-        let sb = context.superblock(layer)?;
+        let (host, layer) = context.layer()?;
+        let sb = context.superblock(host, layer)?;
+        let is_graft = context.parameters().graft.is_some();
         // SAFETY: The superblock is locked, and stays so for the VFS unless it is given up here.
         unsafe {
-            let wants_to_write = (*raw).sb_flags as usize & c::SB_RDONLY == 0;
+            let wants_to_write = (*raw).sb_flags as usize & c::SB_RDONLY == 0 && !is_graft;
             let ready = if (*sb).s_root.is_null() {
                 superblock::fill(sb).map_err(|error| {
                     context.refuse(error, format_args!("the volume cannot be opened: {error}"))
@@ -205,7 +241,7 @@ unsafe extern "C" fn reconfigure(raw: *mut c::fs_context) -> i32 {
         // SAFETY: The superblock is ours, and the VFS has locked it.
         let old = unsafe { Superblock::of(sb) }.options();
         let new = context.parameters().options;
-        if format(format_args!("{old}"))? != format(format_args!("{new}"))? {
+        if old != new {
             let message = format_args!("Ficus's own options cannot change; unmount first");
             return Err(context.refuse(Error::EINVAL, message));
         }

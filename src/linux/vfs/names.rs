@@ -5,7 +5,7 @@
 //! The VFS has locked each directory, so the names of its dentries hold still.
 
 use super::attributes;
-use super::dentry::Dentry;
+use super::dentry::{must_ask, Dentry};
 use super::inode::{Inode, InodeRef};
 use crate::error::{Error, Result, Unless};
 use crate::linux::ffi::{self, check_pointer, pointer, status, Table};
@@ -52,6 +52,7 @@ impl Entry<'_> {
         if self.dir.mode() & c::S_ISVTX == 0 {
             return Ok(());
         }
+        self.dir.layer().forget_cached(self.dir.node(), Some(self.name));
         let found = self.dir.layer().lookup(self.dir.node(), self.name).unless(Error::ENOENT)?;
         if found.map(|node| node.key()) != self.dentry.inode().map(|inode| inode.node().key()) {
             self.dentry.invalidate();
@@ -96,14 +97,14 @@ impl Entry<'_> {
     ///
     /// The dentry is negative and not hashed.
     unsafe fn splice(self, inode: Option<InodeRef>, generation: u64) -> Result<*mut c::dentry> {
-        self.dentry.set_stamp(generation);
+        self.dentry.set_stamp(self.name, generation);
         let inode = inode.map_or(null_mut(), InodeRef::into_raw);
         // SAFETY: The caller's promise. It takes the inode's reference, even if it fails.
         match check_pointer(unsafe { c::d_splice_alias(inode, self.dentry.as_ptr()) }) {
             Ok(moved) if moved.is_null() => Ok(moved),
             Ok(moved) => {
                 // SAFETY: We were given a reference.
-                unsafe { Dentry::new(moved) }.set_stamp(generation);
+                unsafe { Dentry::new(moved) }.invalidate();
                 Ok(moved)
             }
             // A peer has moved a directory under what the cache still takes for its child.
@@ -113,13 +114,20 @@ impl Entry<'_> {
     }
 }
 
-unsafe extern "C" fn lookup(dir: *mut c::inode, dentry: *mut c::dentry, _: u32) -> *mut c::dentry {
+unsafe extern "C" fn lookup(
+    dir: *mut c::inode,
+    dentry: *mut c::dentry,
+    flags: u32,
+) -> *mut c::dentry {
     // SAFETY: The contract of this slot.
     let entry = unsafe { Entry::new(dir, dentry) };
     pointer(|| {
         let Entry { dir, name, .. } = entry;
         if name.len() > NAME_MAX {
             return Err(Error::ENAMETOOLONG);
+        }
+        if must_ask(dir, flags) {
+            dir.layer().forget_cached(dir.node(), Some(name));
         }
         let generation = dir.layer().generation();
         let node = dir.layer().lookup(dir.node(), name).unless(Error::ENOENT)?;

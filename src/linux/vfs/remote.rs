@@ -1,47 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The data path of a file on another host: each read and write goes through the layer.
+//! The data path of a file on another host: through the page cache, unless it is direct.
 //!
-//! The page cache serves only mappings, which cannot be written back. It is emptied at each open
-//! and after each write. The `unsafe` functions take the arguments of the VFS's operation.
+//! The `unsafe` functions take the arguments of the VFS's operation.
 
 use super::file::OpenFile;
-use super::inode::Inode;
+use super::pages::{self, Pages};
 use crate::error::{Error, Result};
-use crate::linux::ffi::{check, check_size, status, zeroed, Defer, Table};
+use crate::linux::ffi::check_size;
 use crate::linux::{c, compat};
 use crate::platform::Vec;
-use core::slice;
 use kernel::iov::{IovIterDest, IovIterSource};
-use kernel::page::PAGE_SIZE;
 
-/// The most that passes through the layer in one call.
+/// The most that passes through the layer in one direct call.
 const BOUNCE_MAX: usize = 1 << 20;
 
-pub(super) static PAGES: Table<c::address_space_operations> =
-    Table(zeroed!(c::address_space_operations { read_folio: Some(read_folio) }));
-
-fn drop_pages(inode: &Inode) {
-    // SAFETY: The inode is alive. No page is ever dirty, so none is lost.
-    unsafe { c::invalidate_inode_pages2((*inode.as_ptr()).i_mapping) };
-}
-
-/// Asks for the attributes whatever the stamp says, since writers elsewhere change the size.
-fn refresh_size(inode: &Inode) -> Result {
-    inode.invalidate();
-    inode.ensure_current()
-}
-
-/// Makes a new open see what was written before it, anywhere.
-pub(super) fn forget_contents(inode: &Inode) -> Result {
-    refresh_size(inode)?;
-    drop_pages(inode);
-    Ok(())
+fn pages_of(open: OpenFile<'_>) -> Result<&Pages> {
+    open.inode.pages().ok_or(Error::EIO)
 }
 
 pub(super) fn seek(open: OpenFile<'_>, offset: i64, whence: i32) -> Result<i64> {
     if matches!(whence, c::SEEK_END | c::SEEK_DATA | c::SEEK_HOLE) {
-        refresh_size(open.inode)?;
+        let _lock = open.inode.lock_killable()?;
+        pages_of(open)?.find_end(open.inode)?;
     }
     // SAFETY: The file is alive.
     Ok(unsafe { c::generic_file_llseek(open.raw, offset, whence) })
@@ -73,11 +54,22 @@ fn fault() -> Error {
     Error::from_errno(c::EFAULT as u64)
 }
 
+pub(super) fn prepare_to_read(open: OpenFile<'_>) -> Result {
+    pages_of(open)?.keep_fresh(open.inode)
+}
+
 pub(super) unsafe fn read(
     open: OpenFile<'_>,
     iocb: *mut c::kiocb,
     iter: *mut c::iov_iter,
 ) -> Result<isize> {
+    // SAFETY: The caller's promise.
+    if unsafe { (*iocb).ki_flags } & c::IOCB_DIRECT == 0 {
+        prepare_to_read(open)?;
+        // SAFETY: As above.
+        return Ok(unsafe { c::filemap_read(iocb, iter, 0) });
+    }
+    pages::send(open.inode)?;
     // SAFETY: The caller's promise.
     let (position, length, iter) = unsafe {
         (&mut (*iocb).ki_pos, compat::iter_count(iter), IovIterDest::from_raw(iter.cast()))
@@ -98,71 +90,58 @@ pub(super) unsafe fn write(
     iocb: *mut c::kiocb,
     iter: *mut c::iov_iter,
 ) -> Result<isize> {
-    let (inode, layer) = (open.inode, open.inode.layer());
-    let _lock = open.lock_for_write(true)?;
+    let (inode, pages) = (open.inode, pages_of(open)?);
+    inode.ensure_current()?;
+    let lock = inode.lock_killable()?;
+    open.drop_privileges()?;
     // SAFETY: The caller's promise.
     let flags = unsafe { (*iocb).ki_flags };
     if flags & c::IOCB_APPEND != 0 {
-        refresh_size(inode)?;
+        pages.find_end(inode)?;
     }
-    // SAFETY: The caller's promise. The checks apply limits, and move an append to the end.
-    let (length, position, iter) = unsafe {
+    // SAFETY: The caller's promise, and the inode is locked. The checks apply limits, and move an
+    // append to the end.
+    let done = unsafe {
         let length = check_size(c::generic_write_checks(iocb, iter))?;
-        (length, &mut (*iocb).ki_pos, IovIterSource::from_raw(iter.cast()))
+        if flags & c::IOCB_DIRECT != 0 {
+            write_directly(open, &mut (*iocb).ki_pos, length, IovIterSource::from_raw(iter.cast()))?
+        } else {
+            pages::clear_past_end(inode, (*iocb).ki_pos);
+            c::generic_perform_write(iocb, iter)
+        }
     };
-    let done = in_pieces(*position, length, |offset, buffer| {
-        let copied = iter.copy_from_iter(buffer);
-        let data = buffer.get(..copied).filter(|data| !data.is_empty()).ok_or_else(fault)?;
-        // SAFETY: That many bytes were just taken.
-        layer.write(open.file, offset, data).inspect_err(|_| unsafe { iter.revert(copied) })?;
-        Ok(copied)
-    });
-    drop_pages(inode);
-    let done = done?;
-    *position = position.saturating_add(done as i64);
-    inode.extend_to(*position);
-    if flags & c::IOCB_DSYNC != 0 {
-        layer.sync_file(open.file, flags & c::IOCB_SYNC == 0)?;
+    drop(lock);
+    if done > 0 && flags & c::IOCB_DSYNC != 0 {
+        pages.sync(open, flags & c::IOCB_SYNC == 0)?;
     }
     Ok(done)
 }
 
+fn write_directly(
+    open: OpenFile<'_>,
+    position: &mut i64,
+    length: usize,
+    iter: &mut IovIterSource<'_>,
+) -> Result<isize> {
+    let done = pages_of(open)?.bypass(open.inode, || {
+        in_pieces(*position, length, |offset, buffer| {
+            let copied = iter.copy_from_iter(buffer);
+            let data = buffer.get(..copied).filter(|data| !data.is_empty()).ok_or_else(fault)?;
+            let written = open.inode.layer().write(open.file, offset, data);
+            // SAFETY: That many bytes were just taken.
+            written.inspect_err(|_| unsafe { iter.revert(copied) })?;
+            Ok(copied)
+        })
+    })?;
+    *position = position.saturating_add(done as i64);
+    Ok(done)
+}
+
 pub(super) fn allocate(open: OpenFile<'_>, mode: i32, offset: i64, length: i64) -> Result {
-    let _lock = open.lock_for_write(true)?;
-    open.inode.layer().allocate(open.file, mode as u32, offset as u64, length as u64)?;
-    forget_contents(open.inode)
-}
-
-pub(super) unsafe fn map(open: OpenFile<'_>, area: *mut c::vm_area_struct) -> Result {
-    // SAFETY: The caller's promise; the area is still being set up.
-    unsafe {
-        // A file that is open for writing can be shared too, if the mapping stays read-only.
-        if c::vma_is_shared_maywrite(area) && !c::vma_is_writable(area) {
-            c::vma_forbid_write(area);
-        }
-        check(c::generic_file_readonly_mmap(open.raw, area))
-    }
-}
-
-unsafe extern "C" fn read_folio(raw: *mut c::file, folio: *mut c::folio) -> i32 {
-    let code = status(|| {
-        // Only the kernel's own probes read with no open file.
-        if raw.is_null() {
-            return Err(Error::EIO);
-        }
-        // SAFETY: The file is one of ours. The folio is locked and not up to date, so nobody else
-        // uses its memory, and it is one page, since large ones are never asked for.
-        unsafe {
-            let (open, start) = (OpenFile::new(raw), c::kmap_local_folio(folio));
-            let _unmap = Defer(|| c::kunmap_local(start));
-            start.write_bytes(0, PAGE_SIZE);
-            let page = slice::from_raw_parts_mut(start.cast(), PAGE_SIZE);
-            open.inode.layer().read(open.file, c::folio_pos(folio) as u64, page)?;
-            c::flush_dcache_folio(folio);
-        }
-        Ok(())
-    });
-    // SAFETY: The folio is locked, and this unlocks it.
-    unsafe { c::folio_end_read(folio, code == 0) };
-    code
+    open.inode.ensure_current()?;
+    let _lock = open.inode.lock_killable()?;
+    open.drop_privileges()?;
+    let allocate =
+        || open.inode.layer().allocate(open.file, mode as u32, offset as u64, length as u64);
+    pages_of(open)?.bypass(open.inode, allocate)
 }

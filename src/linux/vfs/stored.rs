@@ -90,7 +90,7 @@ pub(super) unsafe fn write(
     let extent =
         if flags & c::IOCB_APPEND != 0 { Extent::Append } else { Extent::From(position as u64) };
     let lower = backing(open, file)?;
-    let _lock = open.lock_for_write(false)?;
+    let _lock = open.lock_for_write()?;
     let _writing = file.begin_write(extent)?;
     // SAFETY: The caller's promise; an asynchronous request takes its own reference to `lower`.
     Ok(unsafe { c::backing_file_write_iter(lower, iter, iocb, flags, &mut context()) })
@@ -132,7 +132,7 @@ pub(super) unsafe fn splice_write(
                 return Ok(interrupted as isize);
             }
         }
-        let _lock = open.lock_for_write(false)?;
+        let _lock = open.lock_for_write()?;
         let _writing = file.begin_write(Extent::From(*position as u64))?;
         // SAFETY: The caller's promise.
         let moved = unsafe {
@@ -162,7 +162,7 @@ pub(super) fn allocate(
     offset: i64,
     length: i64,
 ) -> Result<isize> {
-    let _lock = open.lock_for_write(false)?;
+    let _lock = open.lock_for_write()?;
     let _writing = file.begin_write(Extent::From(offset as u64))?;
     // SAFETY: The file is alive.
     let code = unsafe { c::vfs_fallocate(file.disk_file().as_ptr(), mode, offset, length) };

@@ -1,15 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A mounted layer. All mounts of one layer as one type share a superblock.
+//! A mounted layer. All mounts of one layer as one type, with the same options, share a superblock.
 
 use super::inode::{self, Inode};
-use super::{dentry, xattr};
+use super::{dentry, graft, transfer, xattr};
 use crate::error::{Error, Result};
-use crate::host::MountOptions;
+use crate::host::{Host, MountOptions, Subject};
 use crate::layer::{Layer, Watcher};
-use crate::linux::c;
-use crate::linux::ffi::{allocated, format, status, zeroed, Table};
-use crate::linux::sys::Path;
+use crate::linux::ffi::{allocated, check, format, status, zeroed, Defer, Table};
+use crate::linux::sys::{Credentials, Path};
+use crate::linux::{c, compat};
 use crate::platform::{share, Arc};
 use crate::posix::{Kind, NAME_MAX};
 use core::cell::UnsafeCell;
@@ -23,7 +23,11 @@ const BLOCK_BITS: u8 = 12;
 /// What `s_fs_info` points to.
 pub(super) struct Superblock {
     layer: Arc<dyn Layer>,
+    host: Arc<Host>,
     options: MountOptions,
+    /// It has no local replica.
+    remote: bool,
+    nobody: Credentials,
     /// Set while the layer counts this mount; only `fill` and `kill` touch it.
     watcher: UnsafeCell<Option<Arc<Cache>>>,
 }
@@ -44,8 +48,13 @@ impl Watcher for Cache {
 }
 
 impl Superblock {
-    pub(super) fn new(layer: Arc<dyn Layer>, options: MountOptions) -> Superblock {
-        Superblock { layer, options, watcher: UnsafeCell::new(None) }
+    pub(super) fn new(
+        host: Arc<Host>,
+        layer: Arc<dyn Layer>,
+        options: MountOptions,
+    ) -> Result<Superblock> {
+        let (remote, nobody) = (layer.replica().is_none(), Credentials::nobody()?);
+        Ok(Superblock { layer, host, options, remote, nobody, watcher: UnsafeCell::new(None) })
     }
 
     /// # Safety
@@ -60,6 +69,23 @@ impl Superblock {
         &*self.layer
     }
 
+    pub(super) fn host(&self) -> &Arc<Host> {
+        &self.host
+    }
+
+    pub(super) fn is_remote(&self) -> bool {
+        self.remote
+    }
+
+    /// If the caller is a root whom the layer squashes, acts as nobody until the result is dropped.
+    /// It never sleeps.
+    pub(super) fn squash(&self) -> Option<impl Drop + '_> {
+        // SAFETY: It only reads the current task.
+        let squashed =
+            self.remote && unsafe { c::current_fsuid() }.val == 0 && self.layer.squashes_root();
+        squashed.then(|| self.nobody.assume())
+    }
+
     pub(super) fn options(&self) -> MountOptions {
         self.options
     }
@@ -69,6 +95,23 @@ impl Superblock {
 pub(in crate::linux) fn is_ficus(path: &Path) -> bool {
     // SAFETY: `path` keeps its superblock alive.
     ptr::eq(unsafe { (*path.superblock()).s_op }, &OPERATIONS.0)
+}
+
+/// The file that one of the calling process's descriptors stands for.
+pub(in crate::linux) fn subject(descriptor: u32) -> Result<Subject> {
+    // SAFETY: A file comes with a reference, and holds its path, which is checked to be ours.
+    unsafe {
+        let file = allocated(c::fget_raw(descriptor)).map_err(|_| Error::EBADF)?;
+        let _put = Defer(|| c::fput(file));
+        let path =
+            Some(Path::copy_of(compat::file_path(file))).filter(is_ficus).ok_or(Error::EXDEV)?;
+        let inode = Inode::from_raw(path.inode());
+        if inode.kind() == Kind::Directory {
+            check(c::inode_permission(compat::no_idmap(), inode.as_ptr(), c::MAY_EXEC))?;
+        }
+        let (layer, node) = (Superblock::of(path.superblock()).layer.clone(), inode.node().clone());
+        Ok(Subject { layer, node, writable: !c::__mnt_is_readonly(path.mount()) })
+    }
 }
 
 /// The layer whose root `path` is.
@@ -83,8 +126,7 @@ pub(super) fn layer_mounted_at(path: &Path) -> Option<Arc<dyn Layer>> {
 static OPERATIONS: Table<c::super_operations> = Table(zeroed!(c::super_operations {
     alloc_inode: Some(inode::allocate),
     free_inode: Some(inode::free),
-    // An unused inode would only keep its node, and so perhaps a removed file's space.
-    drop_inode: Some(c::inode_just_drop),
+    drop_inode: Some(inode::is_disposable),
     evict_inode: Some(inode::evict),
     sync_fs: Some(sync),
     statfs: Some(statfs),
@@ -115,6 +157,8 @@ pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
         // However many layers there are, the VFS is entered just once more, for ext4.
         (*sb).s_stack_depth = 1;
         c::set_default_d_op(sb, &dentry::OPERATIONS.0);
+        check(c::super_setup_bdi(sb))?;
+        ((*(*sb).s_bdi).ra_pages, (*(*sb).s_bdi).io_pages) = (transfer::BATCH, transfer::BATCH);
     }
     // SAFETY: The superblock is ready to have inodes.
     let root = unsafe { Inode::get(sb, state.layer.root()?) }?;
@@ -124,6 +168,9 @@ pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
     // SAFETY: `d_make_root` takes the reference, even if it fails.
     unsafe {
         (*sb).s_root = allocated(c::d_make_root(root.into_raw()))?;
+        if state.remote {
+            graft::watch_transit((*sb).s_root);
+        }
         (*sb).s_flags |= c::SB_ACTIVE;
     }
     Ok(())
@@ -146,8 +193,9 @@ pub(super) unsafe extern "C" fn kill(sb: *mut c::super_block) {
 
 unsafe extern "C" fn sync(sb: *mut c::super_block, wait: i32) -> i32 {
     // SAFETY: The VFS holds the superblock.
-    let layer = unsafe { Superblock::of(sb) }.layer();
-    status(|| if wait == 0 { Ok(()) } else { layer.sync(true) })
+    let (state, dying) = unsafe { (Superblock::of(sb), c::super_is_dying(sb)) };
+    // Another host has had every file since it was closed, and must not hold up an unmount.
+    status(|| if wait == 0 || (dying && state.remote) { Ok(()) } else { state.layer.sync(true) })
 }
 
 unsafe extern "C" fn statfs(dentry: *mut c::dentry, stat: *mut c::kstatfs) -> i32 {

@@ -17,7 +17,7 @@ test_the_physical_layer_mounts_alone_by_name_or_by_store() {
 test_the_transport_layer_mounts_alone() {
   hosts a b
   create_volume a
-  share_volume a b
+  share_volume a b --no-root-squash
   mount_volume a
   on b mount -t ficus_xport a:vol /mnt
   expect_equal "$(on b findmnt -no FSTYPE /mnt)" ficus_xport

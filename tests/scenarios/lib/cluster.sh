@@ -10,6 +10,9 @@ on() { lab on "$@"; }
 # Runs a command on HOST as the user with the number UID.
 as_user() { on "$1" setpriv --reuid "$2" --regid "$2" --clear-groups "${@:3}"; }
 
+# Runs a script on HOST. Paths that graft must be walked there, in the host's own mount namespace.
+run() { on "$1" bash -euo pipefail -c "$2"; }
+
 link_host() {
   ln -sfn "/proc/$(<"/lab/$1/pid")/root" "$1.root"
   [[ -L $1 ]] || ln -s "$1.root/mnt" "$1"
@@ -31,9 +34,9 @@ create_volume() {
 
 share_volume() { on "$1" ficus volume share vol "${@:2}" >/dev/null; }
 
-# add_replica HOST SOURCE
+# add_replica HOST SOURCE [OPTION...]
 add_replica() {
-  on "$1" ficus replica add vol /srv/vol --from "$2" >/dev/null
+  on "$1" ficus replica add vol /srv/vol --from "$2" "${@:3}" >/dev/null
   replicas+=("$1")
 }
 
@@ -46,6 +49,20 @@ replicate_on() {
   for host in "${@:2}"; do add_replica "$host" "$1"; done
   for host; do mount_volume "$host"; done
   (($# == 1)) || converge
+}
+
+# Makes the volume NAME on HOST, with a file "name" that holds its name, and shares it as told.
+other_volume() {
+  mkdir "$1.root/srv/$2"
+  echo "$2" >"$1.root/srv/$2/name"
+  on "$1" ficus volume create "$2" "/srv/$2"
+  (($# == 2)) || on "$1" ficus volume share "${@:2}"
+}
+
+# Mounts HOST's volume on CLIENT, which has no replica. Usage: mount_remote CLIENT HOST [OPTION...]
+mount_remote() {
+  eventually expect_match_of "$2" report "$1" peers host
+  on "$1" mount -t ficus "${@:3}" "$2:vol" /mnt
 }
 
 boot() {
@@ -116,7 +133,7 @@ describe_hosts() {
   for file in /lab/*/pid; do
     host=${file#/lab/} host=${host%/pid}
     echo "--- $host"
-    timeout 5 cat "/proc/$(<"$file")"/net/ficus/{volumes,replicas,peers,conflicts} || true
+    timeout 5 cat "/proc/$(<"$file")"/net/ficus/{volumes,replicas,peers,conflicts,grafts,remotes} || true
     tail -n 8 "/lab/$host/log"
   done
   echo "--- kernel"

@@ -2,8 +2,8 @@
 # What a scenario can expect. An expectation that is not met ends the scenario.
 
 # How long something that should happen by itself may take.
-patience=60
-[[ $(</proc/sys/kernel/osrelease) != *-debug ]] || patience=400
+patience=60 slowness=1
+[[ $(</proc/sys/kernel/osrelease) != *-debug ]] || patience=400 slowness=4
 
 fail() {
   local frame
@@ -19,6 +19,18 @@ fail() {
 expect() { "$@" || fail "not so: $*"; }
 expect_equal() { [[ $1 == "$2" ]] || fail "expected ${2@Q}, got ${1@Q}"; }
 expect_match() { [[ $1 =~ $2 ]] || fail "expected a match for ${2@Q}, got ${1@Q}"; }
+
+# COMMAND succeeds and prints EXPECTED; or, for the second, a match for PATTERN.
+expect_output() { expect_equal "$("${@:2}" || echo "failed with $?")" "$1"; }
+expect_match_of() { expect_match "$("${@:2}")" "$1"; }
+
+# The expectation or COMMAND is done within SECONDS.
+within() {
+  local start=${EPOCHREALTIME/./} took
+  "${@:2}"
+  took=$(((${EPOCHREALTIME/./} - start) / 1000))
+  ((took <= $1 * 1000 * slowness)) || fail "took $took ms, not $1 s at most: ${*:2}"
+}
 
 # PATH holds exactly these lines.
 expect_lines() {

@@ -5,13 +5,15 @@
 
 use crate::error::{Error, Result};
 use crate::layer::Layer;
-use crate::logical::Follower;
+use crate::logical::{Follower, Logical, Neighbours, Network};
 use crate::physical::{Physical, Replica, Site};
+use crate::platform::{Event, EventOps};
+use crate::replication::graft::Target;
 use crate::replication::ids::{HostId, HostKey, Label, VolumeId};
 use crate::replication::roster::Access;
 use crate::rng::Rng;
 use crate::sys::{self, Device, Fault};
-use crate::transport::{answer, Client, Exports, Link};
+use crate::transport::{answer, Client, Exports, Link, Visitor};
 use crate::user::{Album, User};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -64,14 +66,15 @@ pub struct Traffic {
 }
 
 struct Wire {
-    from: HostKey,
+    from: Visitor,
     to: Only,
     traffic: Arc<Traffic>,
 }
 
 impl Link for Wire {
-    fn call(&self, request: &[u8]) -> Result<sys::Vec<u8>> {
-        let deliver = || answer(&self.to, &self.from, request).map(|reply| reply.0);
+    fn call(&self, request: &[u8], _: Option<u64>) -> Result<sys::Vec<u8>> {
+        let number = self.traffic.requests.load(Relaxed);
+        let deliver = || answer(&self.to, &self.from, number, request).map(|reply| reply.0);
         let reply =
             WEATHER.with_borrow(Clone::clone).map_or_else(deliver, |weather| weather(&deliver))?;
         self.traffic.requests.fetch_add(1, Relaxed);
@@ -80,12 +83,33 @@ impl Link for Wire {
     }
 
     fn post(&self, request: &[u8]) -> Result {
-        self.call(request).map(drop)
+        self.call(request, None).map(drop)
+    }
+
+    fn release(&self, handle: u64) {
+        self.from.release(handle);
     }
 
     fn is_up(&self) -> bool {
         true
     }
+}
+
+struct Wiring {
+    links: Vec<(HostId, Arc<dyn Link>)>,
+    bell: Event,
+}
+
+impl Network for Wiring {
+    fn links(&self) -> Result<sys::Vec<(HostId, Arc<dyn Link>)>> {
+        Ok(sys::Vec(self.links.clone()))
+    }
+
+    fn bell(&self) -> &Event {
+        &self.bell
+    }
+
+    fn summon(&self) {}
 }
 
 pub struct Machine {
@@ -181,14 +205,25 @@ impl Cluster {
     }
 
     /// The transport layer from one host to another's replica.
-    pub fn client(&self, from: usize, to: usize) -> Client {
-        let target = self.machine(to);
-        let wire = Wire {
-            from: host_id(from).key,
-            to: Only(target.user.0.clone()),
-            traffic: self.traffic.clone(),
-        };
-        Client::new(Arc::new(wire), target.replica.identity.volume, volume_name())
+    pub fn client(&self, from: usize, to: usize) -> Arc<Client> {
+        sys::reliably(|| Client::new(self.wire(from, to), &self.target(), None).unwrap())
+    }
+
+    fn wire(&self, from: usize, to: usize) -> Arc<dyn Link> {
+        let (from, to) = (Visitor::new(host_id(from).key).unwrap(), Only(self.user(to).0));
+        Arc::new(Wire { from, to, traffic: self.traffic.clone() })
+    }
+
+    pub fn target(&self) -> Target {
+        Target { volume: self.machine(0).replica.identity.volume, name: volume_name() }
+    }
+
+    /// A host's logical layer, at a moment when it can reach only the hosts `within_reach`.
+    pub fn logical(&self, host: usize, within_reach: &[usize]) -> User {
+        let links = within_reach.iter().map(|&to| (host_id(to), self.wire(host, to))).collect();
+        let network = Arc::new(Wiring { links, bell: Event::new().unwrap() });
+        let neighbours = Neighbours::new(network, self.target(), 0).unwrap();
+        User(Arc::new(Logical::over(&[self.user(host).0]).unwrap().among(neighbours)))
     }
 
     /// Adds a replica, which has pulled nothing yet, and returns its number.
@@ -224,7 +259,7 @@ impl Cluster {
         })?;
         let machine = Machine::boot(self.stop(index), |site| site.join(roster, host_id(index)));
         self.machines.borrow_mut()[index] = machine.clone();
-        machine.replica.drop_reclaimed(&client)
+        machine.replica.drop_reclaimed(&*client)
     }
 
     /// Shuts a machine down cleanly and returns its disk.
@@ -256,7 +291,7 @@ impl Cluster {
         let taken = machine.followers.borrow_mut().insert(from, None);
         let mut follower =
             taken.unwrap_or_else(|| Some(Follower::new(host_id(from).key))).ok_or(Error::EBUSY)?;
-        let outcome = follower.pass(&machine.replica, &self.client(into, from), &mut |_| Ok(()));
+        let outcome = follower.pass(&machine.replica, &*self.client(into, from), &mut |_| Ok(()));
         let outcome = outcome.and_then(|_| follower.fault().map_or(Ok(follower.stalled()), Err));
         machine.followers.borrow_mut().insert(from, Some(follower));
         outcome

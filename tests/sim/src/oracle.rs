@@ -4,14 +4,10 @@
 //! Every write leaves contents that no other has, so contents stand for versions.
 
 use crate::cluster::{Cluster, Machine};
-use crate::codec::decode;
 use crate::layer::Node;
-use crate::platform::DiskOps;
 use crate::posix::Kind;
 use crate::replication::ids::Dot;
-use crate::replication::mark::Mark;
-use crate::replication::record::MARK_XATTR;
-use crate::user::Album;
+use crate::user::{Album, ABSENT, GRAFT};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Contents that many files have, of which the oracle can say nothing.
@@ -127,17 +123,24 @@ impl Oracle {
     /// Whole versions, and history moves forward: every file is in a state that it had at its
     /// writer, and one version never names two contents.
     pub fn audit(&mut self, machine: &Machine, host: usize) {
-        let disk = machine.device.beneath();
-        for (path, node, contents) in files(machine) {
+        for (path, node, contents) in files(machine).filter(|file| !file.2.starts_with(ABSENT)) {
             assert!(
                 contents.is_empty() || self.authors.contains_key(&contents),
                 "h{host} shows /{path} as {contents:?}, which nobody wrote"
             );
             let Node::Stored(inode) = &node else { continue };
-            let bytes = disk.xattr(inode, MARK_XATTR).unwrap_or_default();
-            // Any other first byte says that the file is open, or that the mark is elsewhere.
-            if let [0x01 | 0x21, mark @ ..] = &*bytes {
-                let version = decode::<Mark>(mark).unwrap().version_dot();
+            // The highest flag says that the file is open.
+            let settled = match inode.mark() {
+                Some((0..0x80, mark)) => Some(mark.version_dot()),
+                // Asking would give an unmarked file a mark.
+                _ if machine.replica.is_selective()
+                    && machine.replica.version_of(inode).is_ok_and(|it| it.is_some()) =>
+                {
+                    machine.user.0.describe(&node).ok().and_then(|it| it.settled_version())
+                }
+                _ => None,
+            };
+            if let Some(version) = settled {
                 let known = self.versions.entry(version).or_insert_with(|| contents.clone());
                 assert_eq!(
                     *known, contents,
@@ -147,8 +150,38 @@ impl Oracle {
         }
     }
 
+    /// What absent contents stand for, if some replica has been seen to hold their version.
+    pub fn recall(&self, contents: &str) -> Option<String> {
+        match contents.strip_prefix(ABSENT) {
+            Some(version) => self.versions.get(&Dot::parse(version.as_bytes())?).cloned(),
+            None => Some(contents.into()),
+        }
+    }
+
+    pub fn is_owed(&self, contents: &str) -> bool {
+        self.owed.contains(contents)
+    }
+
+    /// A user gave a graft point an entry, which starts with the id of its volume.
+    pub fn hinted(&mut self, host: usize, entry: &str) {
+        self.authors.insert(entry.into(), host);
+        self.owed.insert(entry.into());
+        self.volatile.insert(entry.into(), host);
+    }
+
+    /// A graft point holds its own volume's entries and nothing else, and they are nowhere else.
+    fn check_grafts(album: &Album) {
+        for (path, picture) in album {
+            let parent = path.rsplit_once('/').and_then(|(parent, _)| album.get(parent));
+            let listed = picture.contents.split_once(':').map(|(volume, _)| volume);
+            let grafted = parent.and_then(|it| it.xattrs.get(GRAFT)).map(String::as_str);
+            assert_eq!(listed, grafted, "/{path} does not belong where it is");
+        }
+    }
+
     /// No lost updates, and no file back from the dead.
     pub fn judge(&self, album: &Album) {
+        Self::check_grafts(album);
         let present: BTreeSet<&String> = album.values().map(|picture| &picture.contents).collect();
         for contents in &self.owed {
             assert!(

@@ -2,14 +2,13 @@
 
 //! A whole host, with its threads and connections, driven as the programs drive the module.
 
-use crate::host::{Caller, FileSystem, Host, MountOptions, MountRequest, REPORTS};
+use crate::error::Error;
+use crate::host::{Caller, FileSystem, Host, MountOptions, MountRequest, Subject, REPORTS};
 use crate::sys::{Device, Socket};
 use crate::user::User;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-const ROOT: Caller = Caller { privileged: true, uid: 0 };
 
 pub struct Station {
     pub name: String,
@@ -27,7 +26,20 @@ impl Station {
     }
 
     pub fn reply(&self, command: &str) -> String {
-        self.host.control(command.as_bytes(), ROOT).to_string()
+        self.reply_to(0, command)
+    }
+
+    pub fn reply_to(&self, uid: u32, command: &str) -> String {
+        let caller = Caller { privileged: uid == 0, uid, descriptors: &|_| Err(Error::EBADF) };
+        self.host.control(command.as_bytes(), caller).to_string()
+    }
+
+    /// Gives a command in which the descriptor 0 stands for `path` of `user`'s mount.
+    pub fn reply_about(&self, user: &User, path: &str, command: &str) -> String {
+        let descriptors =
+            |_| Ok(Subject { layer: user.0.clone(), node: user.node(path)?, writable: true });
+        let caller = Caller { privileged: true, uid: 0, descriptors: &descriptors };
+        self.host.control(command.as_bytes(), caller).to_string()
     }
 
     #[track_caller]

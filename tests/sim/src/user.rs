@@ -4,10 +4,18 @@
 
 use crate::error::{Error, Result, Unless};
 use crate::layer::{File, Layer, Node, OpenRequest};
+use crate::logical::Tally;
+use crate::platform::Inode;
 use crate::posix::{AttributeChange, Kind, NewFile, Owner, RenameMode, Time, XattrMode};
+use crate::replication::graft::Target;
+use crate::replication::ids::{Dot, FileId};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+/// What absent contents read as, followed by their version.
+pub const ABSENT: &str = "absent ";
+/// Where a picture has a graft point's volume, among its xattrs.
+pub const GRAFT: &str = "graft";
 pub const ORPHANS: &str = ".ficus/orphans";
 
 /// All that must be the same of one path on every replica.
@@ -47,6 +55,10 @@ impl User {
         parts.try_fold(self.0.root()?, |dir, name| self.0.lookup(&dir, name.as_bytes()))
     }
 
+    pub fn id(&self, path: &str) -> FileId {
+        self.0.describe(&self.node(path).unwrap()).unwrap().node.id
+    }
+
     fn entry<'p>(&self, path: &'p str) -> Result<(Node, &'p [u8])> {
         let (dir, name) = path.rsplit_once('/').unwrap_or(("", path));
         Ok((self.node(dir)?, name.as_bytes()))
@@ -76,7 +88,10 @@ impl User {
             .node(path)
             .unless(Error::ENOENT)?
             .map_or_else(|| self.make(path, Kind::Regular, ""), Ok)?;
-        let file = self.open(&node, true)?;
+        let file = self.0.open(
+            &node,
+            &OpenRequest { writable: true, truncating: true, ..OpenRequest::default() },
+        )?;
         self.0.set_attributes(
             &node,
             &AttributeChange { size: Some(0), ..AttributeChange::default() },
@@ -86,8 +101,44 @@ impl User {
 
     pub fn contents(&self, node: &Node) -> Result<String> {
         let mut data = vec![0; self.0.attributes(node)?.size as usize];
-        self.0.read(&self.open(node, false)?, 0, &mut data)?;
+        let Some(file) = self.open(node, false).unless(Error::ENODATA)? else {
+            return Ok(format!("{ABSENT}{}", self.version(node)?));
+        };
+        self.0.read(&file, 0, &mut data)?;
         Ok(text(&data))
+    }
+
+    fn version(&self, node: &Node) -> Result<Dot> {
+        let (Node::Stored(inode), Some(replica)) = (node, self.0.replica()) else {
+            return Err(Error::EXDEV);
+        };
+        match inode.mark() {
+            Some((_, mark)) => Ok(mark.version_dot()),
+            None => Ok(replica.version_of(inode)?.map(|it| it.version).unwrap_or_default()),
+        }
+    }
+
+    /// Whether the contents are on this host.
+    pub fn holds(&self, path: &str) -> bool {
+        !self.0.describe(&self.node(path).unwrap()).unwrap().absent
+    }
+
+    pub fn pin(&self, path: &str) -> Result<Tally> {
+        self.0.contents().unwrap().pin(&self.inode(path)?)
+    }
+
+    pub fn evict(&self, path: &str) -> Result<Tally> {
+        self.0.contents().unwrap().evict(&self.inode(path)?)
+    }
+
+    fn inode(&self, path: &str) -> Result<Inode> {
+        let Node::Stored(inode) = self.node(path)? else { return Err(Error::EXDEV) };
+        Ok(inode)
+    }
+
+    pub fn graft(&self, path: &str, target: &Target) -> Result {
+        let (dir, name) = self.entry(path)?;
+        self.0.create_graft(&dir, name, target).map(drop)
     }
 
     pub fn read(&self, path: &str) -> Result<String> {
@@ -167,6 +218,9 @@ impl User {
                 self.0.xattr_names(&node)?.split(|&byte| byte == 0).filter(|name| !name.is_empty())
             {
                 xattrs.insert(text(name), text(&self.0.xattr(&node, name)?));
+            }
+            if let Some(target) = self.0.graft_target(&node)? {
+                xattrs.insert(GRAFT.into(), target.volume.to_string());
             }
             let contents = match kind {
                 Kind::Regular => self.contents(&node)?,

@@ -8,7 +8,14 @@ use ficus_sim::sys::Lie;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Mutex;
 
-const UNCOMMON: [&str; 18] = [
+const UNCOMMON: [&str; 25] = [
+    "absent files fetched",
+    "absent files out of reach",
+    "evictions",
+    "evictions at once",
+    "evictions refused",
+    "graft entries",
+    "orphaned graft points",
     "clean restarts",
     "cloned disks",
     "crashes",
@@ -91,8 +98,10 @@ fn every_history_keeps_the_promises() {
 
 #[test]
 fn histories_that_once_found_rare_bugs_keep_the_promises() {
-    for seed in [6038, 9108, 12410, 12523, 28470, 222_970, 250_307, 274_356] {
-        assert_eq!(History::new(seed).run().err(), None, "seed {seed}");
+    for seed in
+        [6038, 9108, 12410, 12523, 28470, 222_970, 250_307, 274_356, 541_860, 601_439, 948_361]
+    {
+        assert_eq!(History::new(seed).plain().run().err(), None, "seed {seed}");
     }
 }
 

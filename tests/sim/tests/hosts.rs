@@ -3,7 +3,7 @@
 //! Whole hosts. Every lock taken here is checked against the stated order.
 
 use ficus_sim::error::Error;
-use ficus_sim::host::{Caller, FileSystem};
+use ficus_sim::host::FileSystem;
 use ficus_sim::layer::File;
 use ficus_sim::physical::Extent;
 use ficus_sim::station::{chain, eventually};
@@ -84,11 +84,24 @@ fn shutting_down_ends_a_waiting_command() {
 #[test]
 fn an_ordinary_user_can_administer_nothing() {
     let stations = chain(1, "rw");
-    for command in ["detach vol", "scan vol", "forget vol h1", "disconnect h1", "create other /h0"]
-    {
-        let reply =
-            stations[0].host.control(command.as_bytes(), Caller { privileged: false, uid: 1000 });
-        assert_eq!(reply.to_string(), "error 1 only root may give this command\n");
+    for command in [
+        "detach vol",
+        "scan vol",
+        "forget vol h1",
+        "disconnect h1",
+        "create other /h0",
+        "retire vol 1",
+        "errand 1",
+        "answer 1 0",
+        "graft 0 g vol",
+        "ignore vol x",
+        "purge vol",
+        "prune",
+    ] {
+        assert_eq!(
+            stations[0].reply_to(1000, command),
+            "error 1 only root may give this command\n"
+        );
     }
 }
 

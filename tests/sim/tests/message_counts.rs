@@ -41,7 +41,7 @@ fn remove_one(cluster: &Cluster) -> FileId {
     let user = cluster.user(0);
     user.write("file", "contents").unwrap();
     spread(cluster);
-    let id = user.0.file_id(&user.node("file").unwrap()).unwrap();
+    let id = user.id("file");
     assert!((0..cluster.size()).all(|at| cluster.user(at).0.find(id).is_ok()));
     user.remove("file").unwrap();
     cluster.machine(0).replica.publish_all().unwrap();

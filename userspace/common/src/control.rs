@@ -19,7 +19,7 @@ use crate::escape::escape;
 use crate::key::Key;
 use crate::name::Name;
 use crate::peers::Peer;
-use crate::report::{self, Conflict};
+use crate::report::{self, Conflict, Errand, GraftPoint, Tally, Whereabouts};
 use crate::text::one_line;
 use crate::voltab::Volume;
 
@@ -89,6 +89,11 @@ fn control(fields: &[&dyn AsRef<OsStr>]) -> Result<()> {
     exchange("control", fields).map(drop)
 }
 
+fn control_with(fields: &[&dyn AsRef<OsStr>], wanted: bool, last: &str) -> Result<()> {
+    let last: &dyn AsRef<OsStr> = &last;
+    control(&[fields, wanted.then_some(last).as_slice()].concat())
+}
+
 pub fn identify(host: &Name, key: &Key) -> Result<()> {
     control(&[&"identify", &host.as_str(), &key.as_str()])
 }
@@ -97,8 +102,43 @@ pub fn create(volume: &Volume) -> Result<()> {
     control(&[&"create", &volume.name.as_str(), &volume.store])
 }
 
-pub fn join(volume: &Volume, from: &Name) -> Result<()> {
-    control(&[&"join", &volume.name.as_str(), &volume.store, &from.as_str()])
+pub fn join(volume: &Volume, from: &Name, skeletal: bool) -> Result<()> {
+    control_with(
+        &[&"join", &volume.name.as_str(), &volume.store, &from.as_str()],
+        skeletal,
+        "skeletal",
+    )
+}
+
+/// Hands the replica's changes and contents over to others, and detaches it, forgotten.
+pub fn retire(volume: &Name, timeout: Duration, drop_ignored: bool) -> Result<()> {
+    control_with(
+        &[&"retire", &volume.as_str(), &timeout.as_millis().to_string()],
+        drop_ignored,
+        "drop-ignored",
+    )
+}
+
+/// Has `host` remove its replica. `EINPROGRESS` means to ask again.
+pub fn recall(volume: &Name, host: &Name) -> Result<()> {
+    control(&[&"recall", &volume.as_str(), &host.as_str()])
+}
+
+pub fn scan(volume: &Name) -> Result<()> {
+    control(&[&"scan", &volume.as_str()])
+}
+
+pub fn purge(volume: &Name) -> Result<()> {
+    control(&[&"purge", &volume.as_str()])
+}
+
+/// Unmounts the idle grafts of a volume, or of all.
+pub fn prune(volume: Option<&Name>) -> Result<()> {
+    control_with(&[&"prune"], volume.is_some(), volume.map_or("", Name::as_str))
+}
+
+pub fn ignore(volume: &Name, pattern: &OsStr, active: bool) -> Result<()> {
+    control(&[&if active { "ignore" } else { "unignore" }, &volume.as_str(), &pattern])
 }
 
 pub fn attach(volume: &Volume) -> Result<()> {
@@ -106,6 +146,8 @@ pub fn attach(volume: &Volume) -> Result<()> {
 }
 
 pub fn detach(volume: &Name) -> Result<()> {
+    // The unmounting is done only once this command has returned, so it is one of its own.
+    let _ = prune(Some(volume));
     control(&[&"detach", &volume.as_str()])
 }
 
@@ -120,13 +162,17 @@ pub enum Access {
     None,
 }
 
-pub fn share(volume: &Name, host: &Name, key: &Key, access: Access) -> Result<()> {
+pub fn share(volume: &Name, host: &Name, key: &Key, access: Access, root: bool) -> Result<()> {
     let access = match access {
         Access::ReadWrite => "rw",
         Access::ReadOnly => "ro",
         Access::None => "none",
     };
-    control(&[&"share", &volume.as_str(), &host.as_str(), &key.as_str(), &access])
+    control_with(
+        &[&"share", &volume.as_str(), &host.as_str(), &key.as_str(), &access],
+        root,
+        "root",
+    )
 }
 
 #[derive(Clone, Copy)]
@@ -160,6 +206,48 @@ pub fn sync(volume: &Name, timeout: Duration, with: Option<&Name>) -> Result<()>
 /// The conflicts of the files that the caller owns; for root, all.
 pub fn conflicts(volume: &Name) -> Result<Vec<Conflict>> {
     report::parse_conflicts(&exchange("request", &[&"conflicts", &volume.as_str()])?)
+}
+
+fn number(descriptor: BorrowedFd<'_>) -> String {
+    descriptor.as_raw_fd().to_string()
+}
+
+/// Pins the contents at and below a file, or with `keep` false evicts them.
+pub fn keep(file: BorrowedFd<'_>, keep: bool) -> Result<Tally> {
+    report::parse_tally(&exchange(
+        "request",
+        &[&if keep { "pin" } else { "evict" }, &number(file)],
+    )?)
+}
+
+pub fn whereabouts(file: BorrowedFd<'_>) -> Result<Vec<Whereabouts>> {
+    report::parse_whereabouts(&exchange("request", &[&"where", &number(file)])?)
+}
+
+/// `source` is `NAME` or `HOST:NAME`.
+pub fn graft(dir: BorrowedFd<'_>, name: &OsStr, source: &str) -> Result<()> {
+    control(&[&"graft", &number(dir), &name, &source])
+}
+
+pub fn graft_point(dir: BorrowedFd<'_>, name: &OsStr) -> Result<GraftPoint> {
+    report::parse_graft_point(&exchange("request", &[&"hints", &number(dir), &name])?)
+}
+
+/// Waits for something that the module wants of the daemon.
+pub fn errand(timeout: Duration) -> Result<Option<Errand>> {
+    Ok(report::parse_errands(&exchange(
+        "control",
+        &[&"errand", &timeout.as_millis().to_string()],
+    )?)?
+    .pop())
+}
+
+pub fn answer(errand: &Errand, outcome: &Result<()>) -> Result<()> {
+    let number = errand.number.to_string();
+    let Err(error) = outcome else { return control(&[&"answer", &number, &"0"]) };
+    let errno = (errno(error).unwrap_or(Errno::EBUSY) as i32).to_string();
+    let message: String = format!("{error:#}").chars().take(1000).collect();
+    control(&[&"answer", &number, &errno, &message])
 }
 
 #[cfg(test)]

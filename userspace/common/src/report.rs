@@ -31,6 +31,10 @@ impl Fields<'_> {
         self.0.next()?.parse().ok()
     }
 
+    fn is(&mut self, word: &str) -> Option<bool> {
+        Some(self.0.next()? == word)
+    }
+
     fn optional<T: FromStr>(&mut self) -> Option<Option<T>> {
         match self.0.next()? {
             "-" => Some(None),
@@ -76,6 +80,9 @@ pub struct Attached {
     pub conflicts: u64,
     pub removed: u64,
     pub error: Option<String>,
+    pub skeletal: bool,
+    /// The bytes of removed files that are kept until their tombstones go.
+    pub retained: u64,
 }
 
 pub fn volumes() -> Result<Vec<Attached>> {
@@ -91,6 +98,8 @@ pub fn volumes() -> Result<Vec<Attached>> {
             conflicts: row.value()?,
             removed: row.value()?,
             error: row.optional()?,
+            skeletal: row.is("skeletal")?,
+            retained: row.value()?,
         })
     })
 }
@@ -108,6 +117,7 @@ pub struct Replica {
     pub error: Option<String>,
     /// Whether tombstones here wait for it to confirm them.
     pub holds: bool,
+    pub skeletal: bool,
 }
 
 pub fn replicas() -> Result<Vec<Replica>> {
@@ -122,7 +132,8 @@ pub fn replicas() -> Result<Vec<Replica>> {
             stalled: row.optional()?,
             heard: row.optional()?,
             error: row.optional()?,
-            holds: row.value::<String>()? == "yes",
+            holds: row.is("yes")?,
+            skeletal: row.is("skeletal")?,
         })
     })
 }
@@ -132,6 +143,7 @@ pub struct Share {
     pub host: Name,
     pub key: Key,
     pub access: String,
+    pub root_squash: bool,
 }
 
 pub fn shares() -> Result<Vec<Share>> {
@@ -141,6 +153,7 @@ pub fn shares() -> Result<Vec<Share>> {
             host: row.value()?,
             key: row.value()?,
             access: row.value()?,
+            root_squash: row.is("squashed")?,
         })
     })
 }
@@ -187,6 +200,92 @@ pub struct Conflict {
 pub(crate) fn parse_conflicts(text: &[u8]) -> Result<Vec<Conflict>> {
     parse("conflicts", text, |row| {
         Some(Conflict { kind: row.value()?, path: row.path()?, original: row.path()? })
+    })
+}
+
+/// A volume that is mounted here through another host's replica.
+pub struct Remote {
+    pub volume: Name,
+    pub id: String,
+    pub replica: Option<String>,
+    pub host: Option<String>,
+}
+
+pub fn remotes() -> Result<Vec<Remote>> {
+    read("remotes", |row| {
+        Some(Remote {
+            volume: row.value()?,
+            id: row.value()?,
+            replica: row.optional()?,
+            host: row.optional()?,
+        })
+    })
+}
+
+/// Every volume's patterns.
+pub fn ignored() -> Result<Vec<(Name, PathBuf)>> {
+    read("ignored", |row| Some((row.value()?, row.path()?)))
+}
+
+/// What a pin or an eviction did.
+pub struct Tally {
+    pub files: u64,
+    pub bytes: u64,
+    /// The files that no other replica within reach has.
+    pub unmatched: u64,
+    pub busy: u64,
+    pub ignored: u64,
+}
+
+pub(crate) fn parse_tally(text: &[u8]) -> Result<Tally> {
+    let row: Row<Tally> = |row| {
+        let (files, bytes, unmatched) = (row.value()?, row.value()?, row.value()?);
+        Some(Tally { files, bytes, unmatched, busy: row.value()?, ignored: row.value()? })
+    };
+    parse("pin", text, row)?.pop().context("the module's reply is empty")
+}
+
+/// What one replica has of a file.
+pub struct Whereabouts {
+    pub replica: String,
+    pub host: Name,
+    pub state: String,
+    pub version: Option<String>,
+}
+
+pub(crate) fn parse_whereabouts(text: &[u8]) -> Result<Vec<Whereabouts>> {
+    parse("where", text, |row| {
+        Some(Whereabouts {
+            replica: row.value()?,
+            host: row.value()?,
+            state: row.value()?,
+            version: row.optional()?,
+        })
+    })
+}
+
+pub struct GraftPoint {
+    pub id: String,
+    pub volume: Name,
+    /// The replicas that it lists, with their hosts.
+    pub entries: Vec<(String, Name)>,
+}
+
+pub(crate) fn parse_graft_point(text: &[u8]) -> Result<GraftPoint> {
+    let mut rows = parse("hints", text, |row| Some((row.value()?, row.value()?)))?.into_iter();
+    let (id, volume) = rows.next().context("the module's reply is empty")?;
+    Ok(GraftPoint { id, volume, entries: rows.collect() })
+}
+
+pub struct Errand {
+    pub number: u64,
+    pub verb: String,
+    pub volume: Option<Name>,
+}
+
+pub(crate) fn parse_errands(text: &[u8]) -> Result<Vec<Errand>> {
+    parse("errand", text, |row| {
+        Some(Errand { number: row.value()?, verb: row.value()?, volume: row.value() })
     })
 }
 

@@ -2,12 +2,15 @@
 
 //! The command line.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, Parser, Subcommand};
 use ficus_common::address::Address;
 use ficus_common::key::Key;
 use ficus_common::name::Name;
+
+use crate::graft::Source;
 
 /// Administers Ficus replicated volumes
 #[derive(Parser)]
@@ -31,9 +34,28 @@ pub enum Command {
     /// Make, share, list, attach and detach volumes
     #[command(subcommand)]
     Volume(VolumeCommand),
-    /// Add and forget replicas of a volume
+    /// Add, move, remove and forget replicas of a volume
     #[command(subcommand)]
     Replica(ReplicaCommand),
+    /// Make one volume appear at a path in another
+    #[command(subcommand)]
+    Graft(GraftCommand),
+    /// Keep the contents of files and subtrees on this host
+    Pin {
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+    /// Drop the contents of files and subtrees from this host, keeping their names
+    Evict {
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+    /// Show which version of a file each replica has, and whether it stores the contents
+    Where {
+        path: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Reconcile now, and wait until the replicas hold the same
     Sync {
         /// Any path in a mounted volume
@@ -128,6 +150,9 @@ pub enum VolumeCommand {
         /// Take no changes from them
         #[arg(long)]
         read_only: bool,
+        /// Let their root be root in mounts that use another host's replica
+        #[arg(long)]
+        no_root_squash: bool,
     },
     /// Withdraw hosts' access to a volume
     Unshare {
@@ -135,6 +160,21 @@ pub enum VolumeCommand {
         #[arg(required = true, value_name = "HOST")]
         hosts: Vec<Name>,
     },
+    /// Keep matching paths on the host where they are made; with no pattern, list them
+    Ignore {
+        name: Name,
+        /// As in .gitignore, such as '*.o', target/ or /build
+        #[arg(value_name = "PATTERN")]
+        patterns: Vec<OsString>,
+    },
+    /// Withdraw patterns, so that what they matched replicates
+    Unignore {
+        name: Name,
+        #[arg(required = true, value_name = "PATTERN")]
+        patterns: Vec<OsString>,
+    },
+    /// Free the removed files that are kept for skeletal replicas, as on a full disk
+    Purge { name: Name },
     /// List this host's volumes
     List(Format),
     /// Start serving a volume from /etc/voltab
@@ -165,9 +205,50 @@ pub enum ReplicaCommand {
         /// Return at once, and let the first copy go on in the background
         #[arg(long)]
         no_wait: bool,
+        /// Store every name, and the contents only of what is pinned, written or opened here
+        #[arg(long)]
+        skeletal: bool,
+    },
+    /// Bring a host's replica here, and have it removed there
+    Move {
+        name: Name,
+        /// A directory on ext4, made if missing
+        dir: PathBuf,
+        /// The peer that has the replica
+        #[arg(long, value_name = "HOST")]
+        from: Name,
+    },
+    /// Delete this host's replica, once others have all that it holds
+    Remove {
+        name: Name,
+        /// Delete its ignored files too, of which there is no other copy
+        #[arg(long)]
+        drop_ignored: bool,
     },
     /// Ignore a host's replica for good
     Forget { name: Name, host: Name },
+}
+
+#[derive(Subcommand)]
+pub enum GraftCommand {
+    /// Make a graft point
+    Add {
+        /// A new name in a mounted volume
+        path: PathBuf,
+        /// The volume to appear there
+        #[arg(value_name = "[HOST:]NAME")]
+        source: Source,
+    },
+    /// Remove a graft point, and nothing of its volume
+    Remove { path: PathBuf },
+    /// Show a graft point's volume and the replicas that it lists
+    Show {
+        path: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Unmount every graft that is not in use
+    Prune,
 }
 
 #[cfg(test)]

@@ -5,12 +5,15 @@
 mod auto;
 mod cli;
 mod conflicts;
+mod contents;
+mod graft;
 mod host;
 mod mount_helper;
 mod mounts;
 mod output;
 mod peer;
 mod rejoin;
+mod removal;
 mod replica;
 mod resolve;
 mod resolvers;
@@ -29,7 +32,7 @@ use ficus_common::control::{self, Access};
 use ficus_common::name::Name;
 use ficus_common::text::{one_line, tell};
 
-use crate::cli::{Command, HostPart, PeerCommand, ReplicaCommand, VolumeCommand};
+use crate::cli::{Command, GraftCommand, HostPart, PeerCommand, ReplicaCommand, VolumeCommand};
 
 fn main() -> ExitCode {
     let called = std::env::args_os().next().unwrap_or_default();
@@ -74,11 +77,19 @@ fn run(command: Command) -> Result<()> {
         },
         Command::Volume(command) => match command {
             VolumeCommand::Create { name, dir } => volume::create(&name, &dir),
-            VolumeCommand::Share { name, hosts, read_only } => {
+            VolumeCommand::Share { name, hosts, read_only, no_root_squash } => {
                 let access = if read_only { Access::ReadOnly } else { Access::ReadWrite };
-                volume::share(&name, &hosts, access)
+                volume::share(&name, &hosts, access, no_root_squash)
             }
             VolumeCommand::Unshare { name, hosts } => volume::unshare(&name, &hosts),
+            VolumeCommand::Ignore { name, patterns } if patterns.is_empty() => {
+                volume::list_patterns(&name)
+            }
+            VolumeCommand::Ignore { name, patterns } => volume::ignore(&name, &patterns, true),
+            VolumeCommand::Unignore { name, patterns } => volume::ignore(&name, &patterns, false),
+            VolumeCommand::Purge { name } => {
+                control::purge(&name).with_context(|| format!("cannot purge {name}"))
+            }
             VolumeCommand::List(format) => volume::list(format.json),
             VolumeCommand::Attach(which) => {
                 which.name.as_ref().map_or_else(volume::attach_all, volume::attach)
@@ -88,11 +99,22 @@ fn run(command: Command) -> Result<()> {
             }
         },
         Command::Replica(command) => match command {
-            ReplicaCommand::Add { name, dir, from, no_wait } => {
-                replica::add(&name, &dir, &from, !no_wait)
+            ReplicaCommand::Add { name, dir, from, no_wait, skeletal } => {
+                replica::add(&name, &dir, &from, !no_wait, skeletal)
             }
+            ReplicaCommand::Move { name, dir, from } => removal::move_here(&name, &dir, &from),
+            ReplicaCommand::Remove { name, drop_ignored } => removal::remove(&name, drop_ignored),
             ReplicaCommand::Forget { name, host } => replica::forget(&name, &host),
         },
+        Command::Graft(command) => match command {
+            GraftCommand::Add { path, source } => graft::add(&path, &source),
+            GraftCommand::Remove { path } => graft::remove(&path),
+            GraftCommand::Show { path, format } => graft::show(&path, format.json),
+            GraftCommand::Prune => control::prune(None),
+        },
+        Command::Pin { paths } => output::each(paths.iter(), |path| contents::pin(path)),
+        Command::Evict { paths } => output::each(paths.iter(), |path| contents::evict(path)),
+        Command::Where { path, format } => contents::whereabouts(&path, format.json),
         Command::Sync { path, with, timeout } => sync(&path, with.as_ref(), timeout),
         Command::Status { path, format } => status::show(path.as_deref(), format.json),
         Command::Conflicts { path, format } => conflicts::list(&path, format.json),
@@ -104,7 +126,7 @@ fn run(command: Command) -> Result<()> {
 }
 
 fn sync(path: &Path, with: Option<&Name>, seconds: u32) -> Result<()> {
-    let volume = mounts::containing(path)?.volume;
+    let volume = mounts::entered(path)?.volume;
     control::sync(&volume, Duration::from_secs(seconds.into()), with)
         .map_err(|error| output::advise(error, "see `ficus status`"))
         .with_context(|| format!("cannot sync {volume}"))

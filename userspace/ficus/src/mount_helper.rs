@@ -3,9 +3,10 @@
 //! `mount.ficus`: loads the module and attaches the volume, so that mounting needs no daemon.
 
 use std::ffi::{OsStr, OsString};
-use std::fs;
+use std::fs::{self, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
 
@@ -15,6 +16,7 @@ use ficus_common::name::Name;
 use ficus_common::text::one_line;
 use ficus_common::voltab::Voltab;
 use ficus_common::{control, report};
+use nix::libc::O_PATH;
 
 use crate::volume;
 
@@ -57,11 +59,18 @@ pub struct Arguments {
 }
 
 impl Arguments {
+    fn has_option(&self, wanted: impl Fn(&[u8]) -> bool) -> bool {
+        self.options.iter().flat_map(|list| list.as_bytes().split(|&b| b == b',')).any(wanted)
+    }
+
     /// Whether the source is a volume that has to be attached first.
     fn needs_replica(&self) -> bool {
-        let mut options =
-            self.options.iter().flat_map(|list| list.as_bytes().split(|&b| b == b','));
-        !self.fake && !options.any(|option| option == b"remount" || option.starts_with(b"lower="))
+        !self.fake
+            && !self.has_option(|option| option == b"remount" || option.starts_with(b"lower="))
+    }
+
+    fn is_remote(&self) -> bool {
+        self.source.as_bytes().contains(&b':') || self.has_option(|it| it.starts_with(b"replica="))
     }
 }
 
@@ -70,7 +79,9 @@ pub fn run(mut arguments: Arguments) -> Result<ExitCode> {
     if arguments.needs_replica() {
         load_module()?;
         if let Some(name) = volume_meant(&arguments.source)? {
-            volume::attach(&name)?;
+            if !arguments.is_remote() {
+                volume::attach(&name)?;
+            }
             arguments.source = name.as_str().into();
         }
     }
@@ -85,9 +96,19 @@ pub fn run(mut arguments: Arguments) -> Result<ExitCode> {
     for options in &arguments.options {
         mount.arg("-o").arg(options);
     }
+    // The kernel is never told of these two, which are its defaults for other file systems.
+    for (option, own) in [("suid", "remote_suid"), ("dev", "remote_dev")] {
+        if arguments.is_remote() && arguments.has_option(|it| it == option.as_bytes()) {
+            mount.args(["-o", own]);
+        }
+    }
     mount.arg("--").arg(&arguments.source).arg(&arguments.dir).stdout(Stdio::inherit());
     let done = mount.output().context("cannot run mount")?;
     let _ = io::stderr().write_all(tidy(&done.stderr).as_bytes());
+    if arguments.is_remote() && done.status.success() {
+        // The mount table shows nosuid and nodev once a path has led into the mount.
+        let _ = OpenOptions::new().read(true).custom_flags(O_PATH).open(&arguments.dir);
+    }
     let status = done.status.code().and_then(|code| u8::try_from(code).ok());
     Ok(status.unwrap_or(FAILURE_STATUS).into())
 }

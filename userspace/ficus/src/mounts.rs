@@ -3,7 +3,7 @@
 //! Finds the volume that a path is in, and turns paths in a volume into paths on this host.
 
 use std::ffi::OsString;
-use std::fs::{self, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::OpenOptionsExt;
@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 use ficus_common::escape::unescape;
 use ficus_common::name::Name;
 use ficus_common::text::show;
-use nix::libc::{O_NOFOLLOW, O_PATH};
+use nix::libc::{O_DIRECTORY, O_NOFOLLOW, O_PATH};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mount {
@@ -60,15 +60,42 @@ impl Mount {
     }
 }
 
+fn table() -> Result<Vec<u8>> {
+    fs::read("/proc/self/mountinfo").context("cannot read /proc/self/mountinfo")
+}
+
 pub fn all() -> Result<Vec<Mount>> {
-    let table = fs::read("/proc/self/mountinfo").context("cannot read /proc/self/mountinfo")?;
-    Ok(table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect())
+    Ok(table()?.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect())
+}
+
+/// A mount of any type that lies inside the real path `dir`.
+pub fn any_inside(dir: &Path) -> Result<Option<PathBuf>> {
+    let point = |line: &[u8]| unescape(line.split(|&byte| byte == b' ').nth(4)?).ok();
+    let points = table()?.split(|&byte| byte == b'\n').filter_map(point).collect::<Vec<_>>();
+    let mut points = points.into_iter().map(|point| PathBuf::from(OsString::from_vec(point)));
+    Ok(points.find(|point| point.starts_with(dir) && point != dir))
+}
+
+/// Opens no contents.
+fn hold(path: &Path, flags: i32) -> Result<File> {
+    let file = OpenOptions::new().read(true).custom_flags(O_PATH | flags).open(path);
+    file.with_context(|| format!("cannot reach {}", show(path)))
+}
+
+/// A descriptor for `path`. If that is a graft point, it is for the volume grafted there.
+pub fn enter(path: &Path) -> Result<File> {
+    hold(path, if path.is_dir() { O_DIRECTORY } else { 0 })
+}
+
+/// As [`containing`], but a graft point counts as in the volume grafted there.
+pub fn entered(path: &Path) -> Result<Mount> {
+    let _grafted = if path.is_dir() { Some(enter(path)?) } else { None };
+    containing(path)
 }
 
 /// The kernel is asked, since comparing prefixes goes wrong where one mount covers another.
 fn mount_id(path: &Path, flags: i32) -> Result<u64> {
-    let file = OpenOptions::new().read(true).custom_flags(O_PATH | flags).open(path);
-    let file = file.with_context(|| format!("cannot reach {}", show(path)))?;
+    let file = hold(path, flags)?;
     let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd()));
     info.ok()
         .and_then(|info| info.lines().find_map(|l| l.strip_prefix("mnt_id:")?.trim().parse().ok()))
@@ -77,11 +104,11 @@ fn mount_id(path: &Path, flags: i32) -> Result<u64> {
 
 /// The mount that holds `path` or, if it is a symbolic link from outside, its target.
 pub fn containing(path: &Path) -> Result<Mount> {
-    let mounts = all()?;
     for flags in [O_NOFOLLOW, 0] {
+        // Walking the path may graft, so the table is read afterwards.
         let id = mount_id(path, flags)?;
-        if let Some(mount) = mounts.iter().find(|mount| mount.id == id) {
-            return Ok(mount.clone());
+        if let Some(mount) = all()?.into_iter().find(|mount| mount.id == id) {
+            return Ok(mount);
         }
     }
     anyhow::bail!(

@@ -28,6 +28,23 @@ pub fn advise(error: Error, advice: &str) -> Error {
     anyhow!("{}; {advice}", format!("{error:#}").trim_end_matches('.'))
 }
 
+/// One item's failure does not stop the others.
+pub fn each<T>(items: impl Iterator<Item = T>, act: impl Fn(T) -> Result<()>) -> Result<()> {
+    let mut failures: Vec<_> = items.filter_map(|item| act(item).err()).collect();
+    let last = failures.pop();
+    failures.iter().for_each(|error| warn(&format!("{error:#}")));
+    last.map_or(Ok(()), Err)
+}
+
+/// "12 bytes" or "3.4 MiB".
+pub fn size(bytes: u64) -> String {
+    let units = [(40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")];
+    match units.into_iter().find(|(shift, _)| bytes >> shift > 0) {
+        Some((shift, unit)) => format!("{:.1} {unit}", bytes as f64 / (1u64 << shift) as f64),
+        None => count(bytes, "byte"),
+    }
+}
+
 /// "1 file" or "2 files".
 pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })

@@ -36,7 +36,7 @@ pub fn own_store(name: &Name, dir: &Path) -> Result<Option<PathBuf>> {
     Ok(store.filter(|store| is_dir(store) && store.join(".ficus/volume").exists()))
 }
 
-pub fn run(name: &Name, store: &Path, from: &Name) -> Result<()> {
+pub fn run(name: &Name, store: &Path, from: &Name, skeletal: bool) -> Result<()> {
     let editor = Editor::lock()?;
     let mut voltab = Voltab::load()?;
     let volume = Volume { name: name.clone(), store: store.to_owned(), auto: true };
@@ -52,7 +52,7 @@ pub fn run(name: &Name, store: &Path, from: &Name) -> Result<()> {
     let holds = Holds::open()?;
     let (was_attached, was_held) = (is_attached(name)?, holds.contains(name));
     holds.add(name)?;
-    let mut outcome = detach_and_join(&volume, from);
+    let mut outcome = detach_and_join(&volume, from, skeletal);
     if was_attached {
         outcome = outcome.map_err(|error| match control::attach(&volume) {
             Ok(()) => error,
@@ -76,7 +76,7 @@ fn not_forgotten(volume: &Volume, from: &Name) -> String {
     )
 }
 
-fn detach_and_join(volume: &Volume, from: &Name) -> Result<()> {
+fn detach_and_join(volume: &Volume, from: &Name, skeletal: bool) -> Result<()> {
     let attempt = || {
         match control::detach(&volume.name) {
             Err(error) if control::errno(&error) == Some(Errno::EBUSY) => {
@@ -88,7 +88,7 @@ fn detach_and_join(volume: &Volume, from: &Name) -> Result<()> {
             Err(error) if control::errno(&error) != Some(Errno::ENOENT) => return Err(error),
             _ => {}
         }
-        control::join(volume, from)
+        control::join(volume, from, skeletal)
     };
     let is_taken = |error: &anyhow::Error| control::errno(error) == Some(Errno::EEXIST);
     let outcome = match attempt() {

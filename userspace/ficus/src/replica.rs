@@ -23,8 +23,8 @@ const POLL: Duration = Duration::from_millis(100);
 const SLICE: Duration = Duration::from_secs(2);
 const STALL_LIMIT: Duration = Duration::from_secs(60);
 
-pub fn add(name: &Name, dir: &Path, from: &Name, wait: bool) -> Result<()> {
-    join(name, dir, from).with_context(|| format!("cannot add a replica of {name}"))?;
+pub fn add(name: &Name, dir: &Path, from: &Name, wait: bool, skeletal: bool) -> Result<()> {
+    join(name, dir, from, skeletal).with_context(|| format!("cannot add a replica of {name}"))?;
     if !wait {
         return Ok(());
     }
@@ -37,7 +37,7 @@ pub fn forget(name: &Name, host: &Name) -> Result<()> {
     control::forget(name, host).with_context(|| format!("cannot forget {host}'s replica of {name}"))
 }
 
-fn join(name: &Name, dir: &Path, from: &Name) -> Result<()> {
+fn join(name: &Name, dir: &Path, from: &Name, skeletal: bool) -> Result<()> {
     // Mistakes that can be seen at once are reported before any wait.
     let returning = rejoin::own_store(name, dir)?;
     if returning.is_none() {
@@ -48,8 +48,8 @@ fn join(name: &Name, dir: &Path, from: &Name) -> Result<()> {
     loop {
         await_connection(from, start)?;
         let outcome = match &returning {
-            Some(store) => rejoin::run(name, store, from),
-            None => store::establish(name, dir, |volume| control::join(volume, from)),
+            Some(store) => rejoin::run(name, store, from, skeletal),
+            None => store::establish(name, dir, |volume| control::join(volume, from, skeletal)),
         };
         match outcome {
             // When both hosts dial at once, the first connection seen may be the one dropped.
@@ -65,7 +65,7 @@ fn is_lost_connection(error: &anyhow::Error) -> bool {
     matches!(control::errno(error), Some(Errno::ENOTCONN | Errno::ECONNRESET))
 }
 
-fn await_connection(host: &Name, start: Instant) -> Result<()> {
+pub fn await_connection(host: &Name, start: Instant) -> Result<()> {
     while !report::connections()?.iter().any(|row| row.host == *host) {
         ensure!(
             runtime::daemon_runs()? || start.elapsed() < DAEMON_WAIT,
@@ -121,7 +121,7 @@ impl Drop for Meter {
     }
 }
 
-fn await_first_copy(name: &Name, from: &Name) -> Result<()> {
+pub fn await_first_copy(name: &Name, from: &Name) -> Result<()> {
     let meter = Meter;
     let (mut progress, mut moved) = (Progress::default(), Instant::now());
     loop {

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{ensure, Result};
 use ficus_common::name::Name;
-use ficus_common::report::{self, Attached, Replica};
+use ficus_common::report::{self, Attached, Remote, Replica};
 use ficus_common::text;
 use ficus_common::voltab::Voltab;
 use serde_json::{json, Value};
@@ -85,6 +85,9 @@ impl Status {
             "in-sync" => "syncing".to_owned(),
             state => state.to_owned(),
         }];
+        if replica.skeletal {
+            parts.push("skeletal".to_owned());
+        }
         for (number, noun, rest) in [
             (replica.incoming, "change", "to receive"),
             (replica.outgoing, "change", "to send"),
@@ -123,7 +126,7 @@ impl Status {
     }
 
     fn reclamation(&self) -> Vec<String> {
-        let Attached { name, removed, .. } = &self.volume;
+        let Attached { name, removed, retained, .. } = &self.volume;
         if *removed == 0 {
             return Vec::new();
         }
@@ -135,7 +138,13 @@ impl Status {
         if !holders.is_empty() {
             line += &format!(", held up by {}", holders.join(", "));
         }
-        line += "; the removed files' space is free already";
+        line += &match retained {
+            0 => "; the removed files' space is free already".to_owned(),
+            _ => format!(
+                "; {} of removed files is kept until then, or until `ficus volume purge {name}`",
+                output::size(*retained)
+            ),
+        };
         // Forgetting cannot be undone, so it is not suggested for a replica that answers.
         let absent = self.holders().filter(|replica| replica.state == "unreachable");
         let ways_out = absent.map(host_of).map(|host| {
@@ -147,9 +156,10 @@ impl Status {
     fn lines(&self) -> Vec<String> {
         let volume = &self.volume;
         let access = if volume.access == "ro" { ", read-only" } else { "" };
+        let contents = if volume.skeletal { ", skeletal" } else { "" };
         let mut lines = vec![
             format!("{}: {}", volume.name, self.headline()),
-            format!("  stored in {}{access}", text::show(&volume.store)),
+            format!("  stored in {}{access}{contents}", text::show(&volume.store)),
         ];
         if self.forgotten {
             // What it knows of the others stopped being true when they stopped talking to it.
@@ -183,6 +193,7 @@ impl Status {
                 "heard": replica.heard,
                 "error": replica.error,
                 "holds": replica.holds,
+                "skeletal": replica.skeletal,
             })
         });
         let volume = &self.volume;
@@ -197,6 +208,8 @@ impl Status {
             "unpublished": volume.unpublished,
             "conflicts": volume.conflicts,
             "removed": volume.removed,
+            "retained": volume.retained,
+            "skeletal": volume.skeletal,
             "held_by": self.holders().map(host_of).collect::<Value>(),
             "forgotten": self.forgotten,
             "error": volume.error,
@@ -216,13 +229,34 @@ fn detached(attached: &[Attached]) -> Vec<Name> {
     names.filter(|name| attached.iter().all(|row| row.name != *name)).collect()
 }
 
+fn remote_line(Remote { volume, host, .. }: &Remote) -> String {
+    match host {
+        Some(host) => format!("{volume}: not stored here; using the replica on {host}"),
+        None => format!("{volume}: not stored here, and no replica is answering"),
+    }
+}
+
+fn remote_json(remote: &Remote) -> Value {
+    json!({
+        "name": remote.volume.as_str(),
+        "attached": false,
+        "in_sync": false,
+        "id": remote.id,
+        "using": remote.host.as_ref().map(|host| json!({"host": host, "replica": remote.replica})),
+        "replicas": [],
+    })
+}
+
 pub fn show(path: Option<&Path>, json: bool) -> Result<()> {
-    let mut volumes = report::volumes()?;
+    let chosen = path.map(mounts::entered).transpose()?.map(|mount| mount.volume);
+    let (mut volumes, mut remotes) = (report::volumes()?, report::remotes()?);
+    remotes.retain(|remote| volumes.iter().all(|row| row.id != remote.id));
     let mut absent = Vec::new();
-    if let Some(path) = path {
-        let name = mounts::containing(path)?.volume;
+    if let Some(name) = chosen {
         volumes.retain(|row| row.name == name);
-        ensure!(!volumes.is_empty(), "this host has no replica of {name}; ask a host that has one");
+        remotes.retain(|row| row.volume == name);
+        let known = !volumes.is_empty() || !remotes.is_empty();
+        ensure!(known, "this host has no replica of {name}; ask a host that has one");
     } else {
         absent = detached(&volumes);
     }
@@ -232,11 +266,13 @@ pub fn show(path: Option<&Path>, json: bool) -> Result<()> {
         let absent = absent.iter().map(|name| {
             json!({"name": name.as_str(), "attached": false, "in_sync": false, "replicas": []})
         });
-        return output::json(&statuses.map(|status| status.to_json()).chain(absent).collect());
+        let items = statuses.map(|status| status.to_json()).chain(remotes.iter().map(remote_json));
+        return output::json(&items.chain(absent).collect());
     }
     let absent =
         absent.iter().map(|name| format!("{name}: detached; run `ficus volume attach {name}`"));
-    let lines: Vec<_> = statuses.flat_map(|status| status.lines()).chain(absent).collect();
+    let lines = statuses.flat_map(|status| status.lines()).chain(remotes.iter().map(remote_line));
+    let lines: Vec<_> = lines.chain(absent).collect();
     if lines.is_empty() {
         return output::line(
             "no volumes; make one with `ficus volume create` or `ficus replica add`",
@@ -262,6 +298,7 @@ mod tests {
             heard: Some(600),
             error: None,
             holds: false,
+            skeletal: false,
         };
         let others =
             vec![replica("b", "in-sync"), replica("c", "in-sync"), replica("d", "forgotten")];
@@ -276,6 +313,8 @@ mod tests {
             conflicts: 0,
             removed: 0,
             error: None,
+            skeletal: false,
+            retained: 0,
         };
         Status { volume, host: Some("a".into()), forgotten: false, others }
     }

@@ -3,6 +3,7 @@
 //! `ficus volume`.
 
 use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::path::Path;
 
 use anyhow::{ensure, Context, Result};
@@ -21,13 +22,13 @@ pub fn create(name: &Name, dir: &Path) -> Result<()> {
     store::establish(name, dir, control::create).with_context(|| format!("cannot create {name}"))
 }
 
-pub fn share(name: &Name, hosts: &[Name], access: Access) -> Result<()> {
+pub fn share(name: &Name, hosts: &[Name], access: Access, root: bool) -> Result<()> {
     let peers = Peers::load()?;
     // All are looked up first, so that a misspelt host changes nothing.
     let chosen: Vec<_> =
         hosts.iter().map(|host| peer::find(&peers, host)).collect::<Result<_>>()?;
     chosen.iter().try_for_each(|peer| {
-        control::share(name, &peer.host, &peer.key, access)
+        control::share(name, &peer.host, &peer.key, access, root)
             .with_context(|| format!("cannot share {name} with {}", peer.host))
     })
 }
@@ -42,7 +43,7 @@ pub fn unshare(name: &Name, hosts: &[Name]) -> Result<()> {
         ensure!(shared, "{name} is not shared with {host}; see `ficus volume list`");
     }
     shares.iter().try_for_each(|share| {
-        control::share(name, &share.host, &share.key, Access::None)
+        control::share(name, &share.host, &share.key, Access::None, false)
             .with_context(|| format!("cannot withdraw {name} from {}", share.host))
     })
 }
@@ -91,19 +92,25 @@ pub fn detach(name: &Name) -> Result<()> {
 
 pub fn attach_all() -> Result<()> {
     let voltab = Voltab::load()?;
-    each(voltab.entries().filter(|volume| volume.auto).map(|volume| &volume.name), attach)
+    output::each(voltab.entries().filter(|volume| volume.auto).map(|volume| &volume.name), attach)
 }
 
 pub fn detach_all() -> Result<()> {
-    each(report::volumes()?.iter().map(|row| &row.name), detach)
+    output::each(report::volumes()?.iter().map(|row| &row.name), detach)
 }
 
-/// One volume's failure does not stop the others.
-fn each<'a>(names: impl Iterator<Item = &'a Name>, act: fn(&Name) -> Result<()>) -> Result<()> {
-    let mut failures: Vec<_> = names.filter_map(|name| act(name).err()).collect();
-    let last = failures.pop();
-    failures.iter().for_each(|error| output::warn(&format!("{error:#}")));
-    last.map_or(Ok(()), Err)
+pub fn ignore(name: &Name, patterns: &[OsString], active: bool) -> Result<()> {
+    output::each(patterns.iter(), |pattern| {
+        ensure!(!pattern.is_empty(), "a pattern cannot be empty");
+        control::ignore(name, pattern, active)
+            .with_context(|| format!("cannot change the patterns of {name}"))
+    })
+}
+
+pub fn list_patterns(name: &Name) -> Result<()> {
+    ensure!(is_attached(name)?, "{name} is not attached; see `ficus volume list`");
+    let patterns = report::ignored()?.into_iter().filter(|(volume, _)| volume == name);
+    patterns.into_iter().try_for_each(|(_, pattern)| output::line(&show(&pattern)))
 }
 
 struct Listed<'a> {
@@ -116,7 +123,7 @@ struct Listed<'a> {
 impl Listed<'_> {
     fn to_json(&self) -> Value {
         let shares = self.shares.iter().map(|share| {
-            json!({"host": share.host.as_str(), "key": share.key.as_str(), "access": share.access})
+            json!({"host": share.host.as_str(), "key": share.key.as_str(), "access": share.access, "root_squash": share.root_squash})
         });
         let mut item = json!({
             "name": self.name.as_str(),

@@ -12,7 +12,7 @@ use nix::sys::socket::sockopt::{TcpTlsRx, TcpTlsTx, TcpUlp, TlsCryptoInfo};
 use rustls::{ConnectionTrafficSecrets, ExtractedSecrets};
 use socket2::{SockRef, TcpKeepalive};
 
-// The module sends no pings. These alone notice a silent cut, on an idle link and a busy one.
+// Unless a user is waiting, these alone notice a silent cut, on an idle link and a busy one.
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(25);
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
 const UNACKNOWLEDGED_LIMIT: Duration = Duration::from_secs(8);
@@ -35,6 +35,8 @@ fn tune(socket: &TcpStream) -> std::io::Result<()> {
     let keepalive = TcpKeepalive::new().with_time(KEEPALIVE_IDLE).with_interval(KEEPALIVE_INTERVAL);
     socket.set_tcp_keepalive(&keepalive)?;
     socket.set_tcp_user_timeout(Some(UNACKNOWLEDGED_LIMIT))?;
+    // A request that the module has given up on must not arrive later.
+    socket.set_linger(Some(Duration::ZERO))?;
     socket.set_tcp_nodelay(true)?;
     socket.set_nonblocking(false)?;
     socket.set_read_timeout(None)?;

@@ -5,6 +5,7 @@
 //! It holds no state that matters, so it may be stopped, killed or restarted at any time.
 
 mod dialer;
+mod errands;
 mod handover;
 mod handshake;
 mod host;
@@ -18,7 +19,7 @@ mod watch;
 use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
@@ -28,6 +29,7 @@ use ficus_common::{control, report, runtime};
 use nix::sys::signal::{SigSet, Signal};
 
 use crate::dialer::Dialer;
+use crate::errands::Errands;
 use crate::host::Host;
 use crate::log::Complaints;
 use crate::watch::Watched;
@@ -63,18 +65,23 @@ fn run(options: &Options) -> Result<()> {
 
     let mut peers = Watched::new();
     let mut dialer = Dialer::new(host.clone());
-    let volumes = volumes::start()?;
+    let voltab = Arc::new(Mutex::new(Watched::new()));
+    let volumes = volumes::start(voltab.clone())?;
+    let errands = Errands::start(host.clone(), voltab)?;
     resolving::start()?;
     let complaints = Complaints::default();
     host.trust(peers.refresh());
     listener::start(socket, host.clone())?;
     loop {
+        if errands.wants_dialing() {
+            dialer.hurry();
+        }
         complaints.note("cannot work yet", tend(&host, &mut dialer, &volumes));
         match signals.recv_timeout(TICK) {
             Err(RecvTimeoutError::Timeout) => {}
             Ok(Signal::SIGHUP) => {
                 log::line("reloading");
-                peers = peers.anew();
+                peers.anew();
                 dialer.hurry();
                 volumes.send(volumes::Event::Reload)?;
             }

@@ -66,7 +66,7 @@ pub fn start() -> Result<()> {
 }
 
 /// The `ficus` beside this program is of the same release; failing that, PATH is searched.
-fn program() -> PathBuf {
+pub fn program() -> PathBuf {
     let beside = env::current_exe().map(|own| own.with_file_name("ficus"));
     beside.ok().filter(|path| path.exists()).unwrap_or_else(|| "ficus".into())
 }

@@ -4,6 +4,7 @@
 
 use std::collections::HashMap;
 use std::sync::mpsc::{self, Sender};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -26,15 +27,11 @@ pub enum Event {
 }
 
 /// Attaching can mean scanning a store, so it has a thread of its own and delays no connection.
-pub fn start() -> Result<Sender<Event>> {
+pub fn start(voltab: Arc<Mutex<Watched<Volume>>>) -> Result<Sender<Event>> {
     let holds = Holds::open()?;
     holds.clear()?;
-    let mut keeper = Keeper {
-        voltab: Watched::new(),
-        holds,
-        failed: HashMap::new(),
-        complaints: Complaints::default(),
-    };
+    let mut keeper =
+        Keeper { voltab, holds, failed: HashMap::new(), complaints: Complaints::default() };
     let (sender, events) = mpsc::channel();
     crate::spawn(move || {
         while let Ok(first) = events.recv() {
@@ -51,7 +48,7 @@ pub fn start() -> Result<Sender<Event>> {
 }
 
 struct Keeper {
-    voltab: Watched<Volume>,
+    voltab: Arc<Mutex<Watched<Volume>>>,
     holds: Holds,
     failed: HashMap<Name, (Volume, Instant)>,
     complaints: Complaints,
@@ -61,18 +58,21 @@ impl Keeper {
     fn anew(self) -> Self {
         let complaints = Complaints::default();
         complaints.note("detached volumes stay detached", self.holds.clear());
-        Self { voltab: self.voltab.anew(), holds: self.holds, failed: HashMap::new(), complaints }
+        self.voltab().anew();
+        Self { failed: HashMap::new(), complaints, ..self }
+    }
+
+    fn voltab(&self) -> MutexGuard<'_, Watched<Volume>> {
+        self.voltab.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn attach_missing(&mut self) {
         // The main loop reports a module that has gone.
-        let (Some(voltab), Ok(attached)) = (self.voltab.refresh(), report::volumes()) else {
-            return;
-        };
-        self.failed.retain(|name, (tried, when)| {
-            voltab.get(name) == Some(tried) && when.elapsed() < RETRY
-        });
-        for volume in voltab.entries().filter(|volume| volume.auto) {
+        let listed =
+            self.voltab().refresh().map(|table| table.entries().cloned().collect::<Vec<_>>());
+        let (Some(listed), Ok(attached)) = (listed, report::volumes()) else { return };
+        self.failed.retain(|_, (tried, when)| listed.contains(tried) && when.elapsed() < RETRY);
+        for volume in listed.iter().filter(|volume| volume.auto) {
             let name = &volume.name;
             // A hold is made before its detach, so looking after the report cannot miss it.
             if attached.iter().any(|row| row.name == *name)

@@ -22,9 +22,9 @@ impl<E: Entry> Watched<E> {
         Self { table: None, seen: None, complaints: Complaints::default() }
     }
 
-    /// The same table, with any fault in the file to be logged again.
-    pub fn anew(self) -> Self {
-        Self { table: self.table, ..Self::new() }
+    /// Keeps the table, and has any fault in the file logged again.
+    pub fn anew(&mut self) {
+        *self = Self { table: self.table.take(), ..Self::new() };
     }
 
     /// Reads the file and gives the last good table.

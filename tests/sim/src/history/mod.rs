@@ -3,6 +3,8 @@
 //! Random histories: users, faults and meetings in any order, then a healed phase that must converge.
 
 mod faults;
+mod grafts;
+mod selection;
 mod users;
 
 use crate::cluster::{set_weather, Cluster};
@@ -11,7 +13,7 @@ use crate::layer::{File, Node};
 use crate::oracle::Oracle;
 use crate::rng::Rng;
 use crate::sys::{fail_allocation_after, Device, Lie, TRACE};
-use crate::user::ORPHANS;
+use crate::user::{GRAFT, ORPHANS};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::panic::{catch_unwind, AssertUnwindSafe};
@@ -33,6 +35,9 @@ struct Climate {
     old_disks: bool,
     /// Only the first host has users, so any conflict is a false one.
     one_writer: bool,
+    skeletal: bool,
+    grafts: bool,
+    ignoring: bool,
 }
 
 /// Each step draws all its choices from a seed of its own, so that others can be left out.
@@ -81,7 +86,11 @@ impl History {
         let replicas =
             if rng.one_in(8) { 5 + rng.below(MAX_REPLICAS - 4) } else { 2 + rng.below(3) };
         let one_writer = rng.one_in(6);
+        let mut extras = Rng(seed.rotate_left(32));
         let climate = Climate {
+            skeletal: extras.one_in(3),
+            grafts: extras.one_in(5),
+            ignoring: extras.one_in(6),
             bad_links: rng.one_in(2),
             restarts: rng.one_in(3),
             crashes: rng.one_in(3) && !one_writer,
@@ -94,10 +103,17 @@ impl History {
         History { seed, replicas, climate, names: 2 + rng.below(5), steps, lie: None }
     }
 
+    /// The same with full replicas and plain files alone.
+    pub fn plain(mut self) -> History {
+        self.climate = Climate { skeletal: false, grafts: false, ignoring: false, ..self.climate };
+        self
+    }
+
     /// Returns what happened, or the broken promise.
     pub fn run(&self) -> Result<Tally, String> {
         let outcome = catch_unwind(AssertUnwindSafe(|| {
             let world = Rc::new(World::new(self.clone()));
+            world.choose_what_is_stored();
             self.steps.iter().for_each(|&seed| world.step(&mut Rng(seed)));
             world.heal();
             world.tally.take()
@@ -183,8 +199,15 @@ impl World {
 
     fn step(self: &Rc<Self>, rng: &mut Rng) {
         let host = rng.below(self.cluster.size());
+        let (climate, writer) =
+            (self.history.climate, if self.history.climate.one_writer { 0 } else { host });
+        self.learn_versions(host);
+        self.learn_versions(writer);
         match rng.below(100) {
-            0..55 => self.user_step(if self.history.climate.one_writer { 0 } else { host }, rng),
+            0..12 if climate.skeletal => self.selection_step(host, rng),
+            12..20 if climate.grafts => self.graft_step(writer, rng),
+            20..22 if climate.ignoring => self.pattern_step(writer, rng),
+            0..55 => self.user_step(writer, rng),
             55..62 => {
                 let outcome = self.cluster.machine(host).replica.keep_house();
                 trace!(self, "h{host} keeps house: {outcome:?}");
@@ -225,7 +248,9 @@ impl World {
         set_weather(outer);
         trace!(self, "  h{into} has pulled: {outcome:?}");
 
-        let troubled = climate.shortages || climate.crashes || climate.old_disks;
+        // A withdrawn pattern calls for a scan too.
+        let troubled =
+            climate.shortages || climate.crashes || climate.old_disks || climate.ignoring;
         match outcome {
             Ok(0) | Err(Error::EBUSY) => {}
             Ok(_) => self.count("files stalled"),
@@ -280,7 +305,9 @@ impl World {
         trace!(self, "healing");
         self.handles.borrow_mut().clear();
         self.end_faults();
-        let written = self.cluster.user(0).album().unwrap();
+        let mut written = self.cluster.user(0).album().unwrap();
+        written.values_mut().for_each(|it| it.contents = self.recall(&it.contents));
+        self.store_everything_everywhere();
         // Any tree of links, and some more, in any order.
         let mut rng = Rng(!self.history.seed);
         let mut links = Vec::new();
@@ -299,15 +326,19 @@ impl World {
             self.oracle.borrow_mut().audit(&machine, host);
             let summary = machine.replica.summary().unwrap();
             assert_eq!(
-                (summary.removed, summary.unpublished),
-                (0, 0),
-                "h{host} keeps tombstones or unpublished files"
+                (summary.removed, summary.unpublished, summary.retained),
+                (0, 0, 0),
+                "h{host} keeps tombstones, unpublished files or removed contents"
             );
             if machine.replica.stats.reclaimed.get() > 0 {
                 self.count("replicas that reclaimed");
             }
         }
         self.oracle.borrow().judge(&album);
+        if album.iter().any(|(path, it)| path.starts_with(ORPHANS) && it.xattrs.contains_key(GRAFT))
+        {
+            self.count("orphaned graft points");
+        }
         if self.history.climate.one_writer {
             // A relay may have shown the writer an orphan for a while, which must be gone by now.
             for path in album.keys().chain(written.keys().filter(|path| !path.starts_with(ORPHANS)))

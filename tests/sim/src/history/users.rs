@@ -19,6 +19,8 @@ struct Scene<'w> {
     host: usize,
     user: User,
     paths: Vec<(String, Node, Kind)>,
+    /// The graft points, in which users make no files.
+    points: Vec<String>,
     /// Memory runs out after so many allocations of the operation.
     memory: Option<usize>,
 }
@@ -32,7 +34,11 @@ impl World {
         // Replicas tidy the orphanage themselves, so a user in there is not the only writer.
         let orphans = format!("{ORPHANS}/");
         paths.retain(|(path, ..)| !self.history.climate.one_writer || !path.starts_with(&orphans));
-        let scene = Scene { world: self, host, paths, user, memory };
+        let points = self.graft_points(host);
+        paths.retain(|(path, ..)| {
+            points.iter().all(|point| !path.starts_with(&format!("{point}/")))
+        });
+        let scene = Scene { points, world: self, host, paths, user, memory };
         let (action, outcome) = scene.act(rng).unwrap_or(("nothing".into(), Ok(())));
         trace!(self, "h{host}: {action}: {outcome:?}");
 
@@ -61,7 +67,9 @@ impl Scene<'_> {
     }
 
     fn new_path(&self, rng: &mut Rng) -> String {
-        let dir = self.any(rng, |kind| kind == Kind::Directory).filter(|_| !rng.one_in(3));
+        let dir = self
+            .any(rng, |kind| kind == Kind::Directory)
+            .filter(|(path, _)| !rng.one_in(3) && !self.points.contains(path));
         let name = ["a", "b.txt", "c", "d.tar.gz", ".e", "f"][rng.below(self.world.history.names)];
         join(&dir.map_or(String::new(), |(path, _)| path), name)
     }
@@ -80,17 +88,12 @@ impl Scene<'_> {
 
     /// Runs a write, and tells the oracle what it did, whether it succeeded or not.
     fn writing(&self, node: &Node, new: bool, write: impl FnOnce() -> Result) -> Result {
-        let before = self.user.contents(node)?;
+        let before = self.world.recall(&self.user.contents(node)?);
         let outcome = self.attempt(write);
-        let named = self.user.0.attributes(node)?.links > 0;
+        let named = self.user.walk()?.iter().any(|(_, named, _)| named.key() == node.key());
         let before = Some(&*before).filter(|_| !new);
-        self.world.oracle.borrow_mut().wrote(
-            self.host,
-            node,
-            before,
-            &self.user.contents(node)?,
-            named,
-        );
+        let after = self.world.recall(&self.user.contents(node)?);
+        self.world.oracle.borrow_mut().wrote(self.host, node, before, &after, named);
         outcome
     }
 
@@ -103,14 +106,23 @@ impl Scene<'_> {
     }
 
     fn remove(&self, path: &str) -> Result {
-        let contents = self.user.read(path);
-        self.attempt(|| self.user.remove(path))?;
-        contents.iter().for_each(|contents| self.world.oracle.borrow_mut().unlinked(contents));
-        Ok(())
+        let (contents, entries) = (self.read(path), self.world.entries(self.host, path));
+        let outcome = self.attempt(|| self.user.remove(path));
+        // One that fails may still have taken some of a graft point's entries.
+        let left = self.world.entries(self.host, path);
+        let gone = entries.iter().filter(|entry| !left.contains(entry));
+        let gone = gone.chain(contents.iter().filter(|_| outcome.is_ok()));
+        gone.for_each(|contents| self.world.oracle.borrow_mut().unlinked(contents));
+        outcome
+    }
+
+    /// What the file holds, here or elsewhere.
+    fn read(&self, path: &str) -> Result<String> {
+        self.user.read(path).map(|contents| self.world.recall(&contents))
     }
 
     fn rename(&self, from: &str, to: &str, mode: RenameMode) -> Result {
-        let (moved, replaced) = (self.user.read(from), self.user.read(to));
+        let (moved, replaced) = (self.read(from), self.read(to));
         self.attempt(|| self.user.rename_with(from, to, mode))?;
         let mut oracle = self.world.oracle.borrow_mut();
         moved.iter().for_each(|contents| oracle.renamed(contents));
@@ -137,6 +149,7 @@ impl Scene<'_> {
             }
             22..28 => {
                 let ((path, node), token) = (regular(rng)?, self.token());
+                self.world.fetch(self.host, &path, rng);
                 let offset = if rng.one_in(2) { 0 } else { user.0.attributes(&node).ok()?.size };
                 let write = || user.0.write(&user.open(&node, true)?, offset, token.as_bytes());
                 (format!("write {token} at {offset} of /{path}"), self.writing(&node, false, write))
@@ -187,7 +200,7 @@ impl Scene<'_> {
             }
             77..82 => {
                 let (from, _) = self.any(rng, |kind| kind != Kind::Directory)?;
-                user.read(&from)
+                self.read(&from)
                     .iter()
                     .for_each(|contents| self.world.oracle.borrow_mut().renamed(contents));
                 (format!("link /{from} as /{new}"), self.attempt(|| user.link(&from, &new)))
@@ -195,6 +208,7 @@ impl Scene<'_> {
             82..89 => self.change_attribute(rng)?,
             89..92 => {
                 let (path, node) = regular(rng)?;
+                self.world.fetch(self.host, &path, rng);
                 let keep = |file| {
                     self.world.handles.borrow_mut().push(Handle {
                         host: self.host,

@@ -17,6 +17,14 @@ pub fn fail_allocation_after(count: Option<usize>) {
     ALLOCATIONS_LEFT.set(count);
 }
 
+/// Runs a part of the simulator itself, whose allocations neither fail nor count.
+pub fn reliably<T>(work: impl FnOnce() -> T) -> T {
+    let left = ALLOCATIONS_LEFT.take();
+    let outcome = work();
+    ALLOCATIONS_LEFT.set(left);
+    outcome
+}
+
 fn allocate() -> Result {
     let Some(left) = ALLOCATIONS_LEFT.get() else { return Ok(()) };
     ALLOCATIONS_LEFT.set(left.checked_sub(1));

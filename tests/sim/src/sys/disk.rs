@@ -4,12 +4,15 @@
 
 use super::ext4::{Device, Ext4, Lie, Overwrite, Place, Target, ROOT};
 use super::Vec as Bytes;
-use crate::codec::checksum;
+use crate::codec::{checksum, decode};
 use crate::error::{Error, Result};
 use crate::platform::{DiskFileOps, DiskOps, Handle, InodeOps};
 use crate::posix::{
     AttributeChange, Attributes, Entry, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
+    PUNCH_HOLE,
 };
+use crate::replication::mark::Mark;
+use crate::replication::record::MARK_XATTR;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -51,6 +54,7 @@ pub struct Inode {
 pub struct DiskFile {
     inode: Inode,
     writable: bool,
+    quiet: bool,
 }
 
 impl Drop for Disk {
@@ -327,8 +331,14 @@ impl DiskOps for Disk {
 
     fn open(&self, inode: &Inode, writable: bool, _: Option<&Origin>) -> Result<DiskFile> {
         assert_eq!(inode.kind, Kind::Regular);
-        self.device.lock().nodes[inode.number].writers += u32::from(writable);
-        Ok(DiskFile { inode: inode.clone(), writable })
+        self.device.lock().nodes[inode.number].opens[usize::from(writable)] += 1;
+        Ok(DiskFile { inode: inode.clone(), writable, quiet: false })
+    }
+
+    fn open_quietly(&self, inode: &Inode) -> Result<DiskFile> {
+        let mut file = self.open(inode, true, None)?;
+        file.quiet = true;
+        Ok(file)
     }
 
     fn start_writeback(&self, _: &Inode) {}
@@ -355,6 +365,15 @@ impl DiskOps for Disk {
     }
 }
 
+impl Inode {
+    /// Its mark, read from beneath, unless that is kept elsewhere or it has none.
+    pub fn mark(&self) -> Option<(u8, Mark)> {
+        let bytes = self.device.beneath().xattr(self, MARK_XATTR).ok()?;
+        let (&flags, mark) = bytes.split_first()?;
+        (flags & 0x40 == 0).then(|| (flags, decode(mark).unwrap()))
+    }
+}
+
 impl InodeOps for Inode {
     fn handle(&self) -> Handle {
         Handle { number: self.number as u32, generation: 1 }
@@ -370,13 +389,17 @@ impl InodeOps for Inode {
 
     fn has_writers(&self) -> bool {
         let ext4 = self.device.lock();
-        ext4.nodes[self.number].writers > 0 && ext4.lie != Some(Lie::NobodyIsWriting)
+        ext4.nodes[self.number].opens[1] > 0 && ext4.lie != Some(Lie::NobodyIsWriting)
+    }
+
+    fn has_readers(&self) -> bool {
+        self.device.lock().nodes[self.number].opens[0] > 0
     }
 }
 
 impl Drop for DiskFile {
     fn drop(&mut self) {
-        self.inode.device.lock().nodes[self.inode.number].writers -= u32::from(self.writable);
+        self.inode.device.lock().nodes[self.inode.number].opens[usize::from(self.writable)] -= 1;
     }
 }
 
@@ -404,7 +427,7 @@ impl DiskFileOps for DiskFile {
         ext4.begin(if grows { 2 } else { 0 })?;
         let now = ext4.now();
         let meta = ext4.meta(inode);
-        meta.modified = now;
+        meta.modified = if self.quiet { meta.modified } else { now };
         if offset < meta.stable.len() {
             let overwrite = Overwrite { inode, blocks: meta.blocks, offset, bytes: bytes.to_vec() };
             ext4.overwrites.push(overwrite);
@@ -415,8 +438,19 @@ impl DiskFileOps for DiskFile {
         Ok(())
     }
 
-    fn allocate(&self, _: u32, _: u64, _: u64) -> Result {
-        Err(Error::EOPNOTSUPP)
+    /// It can only free a whole file's blocks.
+    fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
+        let (mut ext4, inode) = (self.inode.device.lock(), self.inode.number);
+        let size = ext4.nodes[inode].cached.len();
+        if (mode, offset, self.quiet) != (PUNCH_HOLE, 0, true) || length < size as u64 {
+            return Err(Error::EOPNOTSUPP);
+        }
+        ext4.begin(0)?;
+        let hole = Arc::new(vec![0; size]);
+        let meta = ext4.meta(inode);
+        (meta.stable, meta.blocks) = (hole.clone(), meta.blocks + 1);
+        ext4.nodes[inode].cached = hole;
+        Ok(())
     }
 
     /// Blocks of zeros are holes.

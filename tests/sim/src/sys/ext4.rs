@@ -34,7 +34,8 @@ pub(super) struct Meta {
 pub(super) struct Node {
     pub(super) meta: Meta,
     pub(super) cached: Arc<Vec<u8>>,
-    pub(super) writers: u32,
+    /// For reading alone, and for writing.
+    pub(super) opens: [u32; 2],
     /// The entry of a directory.
     pub(super) link: Option<u64>,
 }
@@ -139,7 +140,7 @@ impl Ext4 {
             stable: Arc::default(),
             blocks: 0,
         };
-        self.nodes.push(Node { meta, cached: Arc::default(), writers: 0, link: None });
+        self.nodes.push(Node { meta, cached: Arc::default(), opens: [0; 2], link: None });
         self.nodes.len() - 1
     }
 
@@ -255,7 +256,7 @@ impl Ext4 {
             }
         }
         for node in &mut disk.nodes {
-            (node.cached, node.writers) = (node.meta.stable.clone(), 0);
+            (node.cached, node.opens) = (node.meta.stable.clone(), [0; 2]);
         }
         disk.places =
             disk.entries.iter().map(|(place, (_, link))| (*link, place.clone())).collect();

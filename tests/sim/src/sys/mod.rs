@@ -7,13 +7,15 @@ mod disk;
 mod ext4;
 mod threads;
 
-pub use collections::{boxed, fail_allocation_after, share, Map, Vec};
+pub use collections::{boxed, fail_allocation_after, reliably, share, Map, Vec};
 pub use disk::{Disk, DiskFile, Inode, Origin};
 pub use ext4::{Device, Ext4, Fault, Lie};
 pub use std::boxed::Box;
 pub use std::sync::Arc;
 pub use threads::{Event, Guard, Mutex, Socket, Thread};
 
+use crate::error::Result;
+use crate::posix::{Credentials, Owner};
 use crate::rng::Rng;
 use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
@@ -22,6 +24,7 @@ use std::sync::LazyLock;
 use std::time::Instant;
 
 thread_local! {
+    static USER: Cell<u32> = const { Cell::new(0) };
     static RANDOM: Cell<Rng> = Cell::new(Rng(RandomState::new().hash_one(0)));
 }
 
@@ -35,6 +38,15 @@ pub fn random() -> u64 {
     let value = rng.draw();
     RANDOM.set(rng);
     value
+}
+
+/// Makes this thread act as another user, in the group of the same number and no other.
+pub fn act_as(uid: u32) {
+    USER.set(uid);
+}
+
+pub fn credentials() -> Result<Credentials> {
+    Ok(Credentials { owner: Owner { uid: USER.get(), gid: USER.get() }, groups: Vec::new() })
 }
 
 /// What the clock shows while it is stopped, or zero.

@@ -28,7 +28,7 @@ type AlterChanges<'a> = &'a (dyn Fn(&mut Changes) + Sync);
 type AlterPiece<'a> = &'a (dyn Fn(FileId, Piece<'_>, PieceSink<'_>) -> Result + Sync);
 
 struct Liar<'a> {
-    real: Client,
+    real: sys::Arc<Client>,
     changes: AlterChanges<'a>,
     piece: AlterPiece<'a>,
     requests: AtomicU32,
@@ -42,7 +42,7 @@ impl Liar<'_> {
 
 impl Layer for Liar<'_> {
     fn below(&self) -> Option<&dyn Layer> {
-        Some(&self.real)
+        Some(&*self.real)
     }
 
     fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
@@ -80,12 +80,12 @@ impl Scene {
         cluster.settle();
         ["before", "bad", "after"].iter().for_each(|name| user.write(name, name).unwrap());
         cluster.machine(PEER).replica.publish_all().unwrap();
-        Scene { bad: user.0.file_id(&user.node("bad").unwrap()).unwrap(), cluster }
+        Scene { bad: user.id("bad"), cluster }
     }
 
     fn id(&self, path: &str) -> FileId {
         let user = self.cluster.user(PEER);
-        user.0.file_id(&user.node(path).unwrap()).unwrap()
+        user.id(path)
     }
 
     fn liar<'a>(&self, changes: AlterChanges<'a>, piece: AlterPiece<'a>) -> Liar<'a> {

@@ -7,31 +7,38 @@ use ficus_sim::codec::decode;
 use ficus_sim::error::{Error, Result, Unless};
 use ficus_sim::layer::{File, Layer, Node, OpenRequest};
 use ficus_sim::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMode};
-use ficus_sim::replication::exchange::{ChangesRequest, Notification, Progress, Want};
-use ficus_sim::replication::ids::{Dot, FileId, ReplicaId};
+use ficus_sim::replication::exchange::{ChangesRequest, Handover, Notification, Progress, Want};
+use ficus_sim::replication::ids::{Dot, ReplicaId};
 use ficus_sim::replication::roster::{Access, Member};
 use ficus_sim::rng::Rng;
 use ficus_sim::sys;
-use ficus_sim::transport::{answer, Client, Link};
+use ficus_sim::transport::{answer, Client, Link, Visitor};
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
 const GUEST: usize = 20;
 /// The operations from this number on change files.
 const FIRST_WRITING: u8 = 48;
+const RELOCATED: u8 = 9;
+const REMOVE_REPLICA: u8 = 59;
 
-/// Keeps requests instead of sending them.
-#[derive(Default)]
-struct Recorder(Mutex<Vec<Vec<u8>>>);
+/// Keeps requests as it passes them on. The number of each is its place among them.
+struct Recorder {
+    exports: Only,
+    visitor: Visitor,
+    requests: Mutex<Vec<Vec<u8>>>,
+}
 
 impl Link for Recorder {
-    fn call(&self, request: &[u8]) -> Result<sys::Vec<u8>> {
-        self.post(request).and(Err(Error::ENOTCONN))
+    fn call(&self, request: &[u8], _: Option<u64>) -> Result<sys::Vec<u8>> {
+        let mut requests = self.requests.lock().unwrap();
+        requests.push(request.to_vec());
+        answer(&self.exports, &self.visitor, requests.len() as u64 - 1, request)
     }
 
     fn post(&self, request: &[u8]) -> Result {
-        self.0.lock().unwrap().push(request.to_vec());
-        Ok(())
+        self.call(request, None).map(drop)
     }
 
     fn is_up(&self) -> bool {
@@ -70,28 +77,42 @@ impl Layer for SmallFiles {
 struct Server {
     cluster: Cluster,
     exports: Only,
+    visitor: Visitor,
+    asked: Cell<u64>,
     /// One of each operation, which succeed in this order for a host that may write.
     requests: Vec<Vec<u8>>,
 }
 
+/// Every one is the same, ids included, so the requests that one has answered fit them all.
+fn volume(access: Option<Access>, root: bool) -> (Cluster, Only) {
+    let cluster = Cluster::new(1, 2);
+    let user = cluster.user(0);
+    user.mkdir("dir").unwrap();
+    user.write("dir/file", "contents").unwrap();
+    user.set_xattr("dir/file", "user.key", "value").unwrap();
+    user.make("link", Kind::Symlink, "dir").unwrap();
+    user.0.create_graft(&user.0.root().unwrap(), b"graft", &cluster.target()).unwrap();
+    cluster.settle();
+    if let Some(access) = access {
+        cluster.machine(0).replica.grant(host_id(GUEST), access, root).unwrap();
+    }
+    (cluster, Only(Arc::new(SmallFiles(user.0))))
+}
+
 impl Server {
     fn new(access: Option<Access>) -> Server {
-        let cluster = Cluster::new(1, 2);
-        let user = cluster.user(0);
-        user.mkdir("dir").unwrap();
-        user.write("dir/file", "contents").unwrap();
-        user.set_xattr("dir/file", "user.key", "value").unwrap();
-        user.make("link", Kind::Symlink, "dir").unwrap();
-        if let Some(access) = access {
-            cluster.machine(0).replica.share(host_id(GUEST), access).unwrap();
-        }
-        cluster.settle();
-        let exports = Only(Arc::new(SmallFiles(user.0)));
-        Server { requests: every_request(&cluster), cluster, exports }
+        Server::granting(access, true)
+    }
+
+    fn granting(access: Option<Access>, root: bool) -> Server {
+        let (requests, (cluster, exports)) = (every_request(), volume(access, root));
+        let visitor = Visitor::new(host_id(GUEST).key).unwrap();
+        Server { requests, cluster, exports, visitor, asked: Cell::new(0) }
     }
 
     fn ask(&self, request: &[u8]) -> Result {
-        match decode(&answer(&self.exports, &host_id(GUEST).key, request).unwrap()).unwrap() {
+        let number = self.asked.replace(self.asked.get() + 1);
+        match decode(&answer(&self.exports, &self.visitor, number, request).unwrap()).unwrap() {
             0 => Ok(()),
             errno => Err(Error::from_errno(errno)),
         }
@@ -114,24 +135,27 @@ impl Server {
     }
 }
 
-fn every_request(cluster: &Cluster) -> Vec<Vec<u8>> {
+fn every_request() -> Vec<Vec<u8>> {
+    let (cluster, exports) = volume(Some(Access::ReadWrite), true);
     let (user, replica) = (cluster.user(0), cluster.machine(0).replica.clone());
-    let id = |path| user.0.file_id(&user.node(path).unwrap()).unwrap();
-    let [dir, node, link] = ["dir", "dir/file", "link"].map(|path| Node::Remote(id(path)));
-    let (root, file) = (Node::Remote(FileId::ROOT), File::Remote(id("dir/file")));
+    let remote = |path| Node::Remote(user.0.describe(&user.node(path).unwrap()).unwrap().node);
+    let [root, dir, node, link, graft] = ["", "dir", "dir/file", "link", "graft"].map(remote);
     let Ok(Node::Stored(inode)) = user.node("dir/file") else { panic!("the file is not stored") };
     let version = replica.version_of(&inode).unwrap().unwrap();
-    let asker = Member { replica: ReplicaId(7), host: host_id(GUEST), forgotten: false };
+    let asker = Member::new(ReplicaId(7), host_id(GUEST));
     let (also, merged) = (sys::Vec(vec![version.id]), replica.merged().ok());
     let changes = ChangesRequest { asker, cursor: Dot::ZERO, roster_digest: 0, also, merged };
-    let (progress, versions) = (Progress::default(), sys::Vec(vec![version]));
+    let (progress, versions) = (Progress::default(), || sys::Vec(vec![version]));
     let want = Want { id: version.id, version: version.version, offset: 0 };
     let change = AttributeChange { permissions: Some(0o640), size: Some(3), ..Default::default() };
 
-    let recorder = Arc::new(Recorder::default());
-    let client = Client::new(recorder.clone(), replica.identity.volume, replica.identity.name);
-    let _ = [
-        Client::locate(recorder.clone(), replica.identity.name).map(drop),
+    let visitor = Visitor::new(host_id(GUEST).key).unwrap();
+    let recorder = Arc::new(Recorder { exports, visitor, requests: Mutex::default() });
+    let client = Client::new(recorder.clone(), &cluster.target(), None).unwrap();
+    let reader = client.open(&node, &OpenRequest::default()).unwrap();
+    let writer = client.open(&node, &OpenRequest { writable: true, ..Default::default() }).unwrap();
+    let outcomes = [
+        Client::locate(recorder.clone(), replica.identity.name, None).map(drop),
         client.roster().map(drop),
         client.changes(&changes).map(drop),
         client.fetch(&[want], 4096, &mut |_| Ok(())),
@@ -140,44 +164,74 @@ fn every_request(cluster: &Cluster) -> Vec<Vec<u8>> {
             progress,
             news: true,
             greeting: true,
-            versions,
+            versions: versions(),
         }),
         client.progress(asker.replica).map(drop),
+        client.vouch(&Handover { asker, versions: versions() }).map(drop),
+        client.dismiss(asker),
+        client.tell_relocated(),
         client.lookup(&dir, b"file").map(drop),
         client.read_dir(&dir, 0, &mut |_| true).map(drop),
-        client.attributes(&node).map(drop),
+        client.graft_target(&graft).map(drop),
         client.read_link(&link).map(drop),
         client.xattr(&node, b"user.key").map(drop),
         client.xattr_names(&node).map(drop),
-        client.open(&node, &OpenRequest::default()).map(drop),
-        client.read(&file, 1, &mut [0; 4]).map(drop),
+        client.read(&reader, 1, &mut [0; 4]).map(drop),
         client.sync(true),
-        client.sync_file(&file, true),
+        client.sync_file(&reader, true),
         client.space().map(drop),
         client.create(&root, b"n", &NewFile::private(Kind::Directory)).map(drop),
+        client.create_graft(&root, b"g", &cluster.target()).map(drop),
         client.link(&node, &root, b"ab"),
         client.rename((&root, b"ab"), (&dir, b"cd"), RenameMode::Replace),
         client.remove(&dir, b"cd", false),
         client.set_attributes(&node, &change),
         client.set_xattr(&node, b"user.new", b"value", XattrMode::Any),
         client.remove_xattr(&node, b"user.key"),
-        client.open(&node, &OpenRequest { writable: true, ..Default::default() }).map(drop),
-        client.write(&file, 1, b"data"),
-        client.allocate(&file, 0, 0, 16),
+        client.write(&writer, 1, b"data"),
+        client.allocate(&writer, 0, 0, 16),
+        client.remove_replica().map_err(|it| it.error).unless(Error::EOPNOTSUPP).map(drop),
     ];
-    let requests = recorder.0.lock().unwrap().clone();
+    assert_eq!(outcomes, outcomes.map(|_| Ok(())));
+    let requests = recorder.requests.lock().unwrap().clone();
     requests
+}
+
+/// What a host that may do everything is told. Nobody reads the answer to Relocated.
+fn welcome(request: &[u8]) -> Result {
+    if request[0] == RELOCATED {
+        Err(Error::ENODEV)
+    } else {
+        Ok(())
+    }
 }
 
 #[test]
 fn the_sample_has_every_operation_and_a_writer_is_refused_none() {
     let server = Server::new(Some(Access::ReadWrite));
+    for request in &server.requests {
+        assert_eq!(server.ask(request), welcome(request), "operation {}", request[0]);
+    }
     let known = (0..128).filter(|&number| server.ask(&[number]) != Err(Error::EOPNOTSUPP));
     let sampled = server.requests.iter().map(|request| request[0]);
     assert_eq!(BTreeSet::from_iter(known), BTreeSet::from_iter(sampled));
+}
+
+#[test]
+fn a_squashed_host_changes_nothing_of_roots() {
+    let (server, mut rng) = (Server::granting(Some(Access::ReadWrite), false), Rng(3));
+    let before = server.cluster.user(0).album().unwrap();
     for request in &server.requests {
-        assert_eq!(server.ask(request), Ok(()), "operation {}", request[0]);
+        let refused = server.ask(request).is_err();
+        assert!(
+            refused || !(FIRST_WRITING..REMOVE_REPLICA).contains(&request[0]),
+            "operation {}",
+            request[0]
+        );
     }
+    let answered = (0..20_000).filter(|_| server.ask_damaged(&mut rng).is_ok()).count();
+    assert!(answered > 500, "only {answered} damaged requests got past the decoder");
+    assert_eq!(server.cluster.user(0).album().unwrap(), before);
 }
 
 #[test]
@@ -204,7 +258,8 @@ fn a_read_only_host_changes_no_file_and_no_grant() {
     };
     let before = state();
     for request in &server.requests {
-        let expected = if request[0] < FIRST_WRITING { Ok(()) } else { Err(Error::EROFS) };
+        let expected =
+            if request[0] < FIRST_WRITING { welcome(request) } else { Err(Error::EROFS) };
         assert_eq!(server.ask(request), expected, "operation {}", request[0]);
     }
     let answered = (0..20_000).filter(|_| server.ask_damaged(&mut rng).is_ok()).count();

@@ -106,7 +106,7 @@ fn one_host_cannot_fill_the_roster_or_pass_for_another() {
     cluster.machine(0).replica.share(host_id(1), Access::ReadOnly).unwrap();
     let enrol = |number: u64| {
         let host = ficus_sim::replication::ids::HostId { name: host_id(7).name, ..host_id(1) };
-        let asker = Member { replica: ReplicaId(number), host, forgotten: false };
+        let asker = Member::new(ReplicaId(number), host);
         let request = ChangesRequest {
             asker,
             cursor: Dot::ZERO,

@@ -8,6 +8,7 @@ use ficus_sim::posix::*;
 use ficus_sim::replication::exchange::*;
 use ficus_sim::replication::ids::*;
 use ficus_sim::replication::mark::*;
+use ficus_sim::replication::pattern::Pattern;
 use ficus_sim::replication::reclamation::Ledger;
 use ficus_sim::replication::record::*;
 use ficus_sim::replication::roster::*;
@@ -89,6 +90,10 @@ made_by! { rng;
         (0..rng.below(3)).for_each(|_| _ = roster.enrol(any(rng)).unwrap());
         (0..rng.below(3)).for_each(|_| _ = roster.grant(any(rng)).unwrap());
         roster.lineage = any(rng);
+        for text in [&b"*.o"[..], b"/build/"].into_iter().take(rng.below(3)) {
+            let text = ficus_sim::codec::copy_of(text).unwrap();
+            roster.ignored.set(Pattern { text, active: any(rng), stamp: any(rng) }).unwrap();
+        }
         roster
     };
     Mark => {
@@ -109,8 +114,8 @@ made_of_fields! {
     Handle { number, generation }
     Owner { uid, gid }
     Writer { id, replica, parent }
-    Member { replica, host, forgotten }
-    Grant { host, access, stamp }
+    Member { replica, host, forgotten, skeletal }
+    Grant { host, access, root, stamp }
     Place { parent, name }
     Conflict { kind, original }
     Name { dot, revision, place, conflict }
@@ -124,7 +129,7 @@ made_of_fields! {
     Properties { permissions, owner, modified, device, target, xattrs }
     Record { mark, properties }
     ChangesRequest { asker, cursor, roster_digest, also, merged }
-    Change { record, size }
+    Change { record, size, absent }
     Changes { replica, roster, changes, cursor, remaining, ledger }
     Want { id, version, offset }
     Progress { replica, head, followed, unpublished, roster_digest }

@@ -34,7 +34,7 @@ pub fn walk(scenario: Scenario, seed: u64) -> bool {
     cluster.settle_over(&links.copied().collect::<Vec<_>>());
     let walk = Rc::new(Walk {
         scenario,
-        file: user.0.file_id(&user.node("file").unwrap()).unwrap(),
+        file: user.id("file"),
         cluster,
         world: world.into(),
         rng: Rng(seed).into(),

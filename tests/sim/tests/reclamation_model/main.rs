@@ -132,7 +132,7 @@ fn a_reclaimed_tombstone_does_not_chase_round_the_real_replicas() {
     cluster.user(2).rename("file", "new").unwrap();
     cluster.carry(2, 0);
     let user = cluster.user(0);
-    let id = user.0.file_id(&user.node("new").unwrap()).unwrap();
+    let id = user.id("new");
     user.remove("new").unwrap();
     let mut reclamations = [0; 3];
     let start = [(1, 0), (0, 1), (1, 2), (2, 0), (0, 2)];

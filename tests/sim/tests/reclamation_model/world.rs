@@ -146,7 +146,7 @@ fn dot(index: usize, counter: u64) -> Dot {
 }
 
 fn member(index: usize, forgotten: bool) -> Member {
-    Member { replica: replica(index), host: host_id(index), forgotten }
+    Member { forgotten, ..Member::new(replica(index), host_id(index)) }
 }
 
 fn enter(roster: &mut Roster, index: usize) {
@@ -416,8 +416,9 @@ impl World {
         let horizon = match flaw {
             Some(Flaw::OnePhase) => {
                 let others = self.counted().filter(|&(index, _)| index != at);
-                let seen = others
-                    .map(|(index, it)| it.ledger.confirmed(replica(index), dot(at, 0).writer));
+                let seen = others.map(|(index, it)| {
+                    it.ledger.confirmed(replica(index), dot(at, 0).writer, &it.roster.lineage)
+                });
                 seen.min().unwrap()
             }
             _ => node.horizon(at),
@@ -488,7 +489,8 @@ impl World {
             key.extend(roster.to_le_bytes());
             key.extend(record.unwrap_or(0).to_le_bytes());
             for row in 0..REPLICAS {
-                let confirmed = |log| ledger.confirmed(replica(row), dot(log, 0).writer);
+                let confirmed =
+                    |log| ledger.confirmed(replica(row), dot(log, 0).writer, &Default::default());
                 key.extend((0..REPLICAS).map(|log| rank(log, confirmed(log))));
             }
         };

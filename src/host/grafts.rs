@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Autografting: finds the volume behind a graft point, and prunes the grafts that are idle.
+
+use super::{snapshot, Host, MountOptions, Stack};
+use crate::error::{Error, Result};
+use crate::layer::{Layer, Node};
+use crate::logical::{read_hints, update_hints, Remote};
+use crate::platform::{log, now_ms, share, Arc, Mutex, Rank, Vec};
+use crate::replication::graft::{Hint, Target};
+use crate::replication::ids::{Label, ReplicaId, VolumeId};
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+/// How long the daemon is given to attach a local replica, before others are asked.
+const ATTACH_WAIT_MS: u64 = 2000;
+
+/// The mount that a graft is.
+pub trait Mounted: Send + Sync {
+    fn is_there(&self) -> bool;
+    /// Unmounts it if nobody is using it, or has since the last call.
+    fn expire(&self);
+    /// When a path last led into it.
+    fn last_entered(&self) -> u64;
+}
+
+pub(super) enum Origin {
+    Local(ReplicaId, Label),
+    Remote(Arc<Remote>),
+}
+
+pub(super) struct Graft {
+    pub(super) name: Label,
+    pub(super) path: Vec<u8>,
+    pub(super) origin: Origin,
+    /// Its volume, and those of the mounts above it.
+    within: Vec<VolumeId>,
+    prune_ms: u64,
+    last_tried: AtomicU64,
+    pub(super) mount: Arc<dyn Mounted>,
+}
+
+pub(super) struct Grafts(Mutex<Vec<Arc<Graft>>>);
+
+impl Grafts {
+    pub(super) fn new() -> Result<Arc<Grafts>> {
+        share(Grafts(Mutex::new(Vec::new(), Rank::Leaf)?))
+    }
+
+    pub(super) fn all(&self) -> Result<Vec<Arc<Graft>>> {
+        snapshot(&self.0)
+    }
+
+    /// Forgets those that are no longer mounted.
+    fn tidy(&self) -> Result {
+        for gone in self.all()?.iter().filter(|graft| !graft.mount.is_there()) {
+            self.0.lock().retain(|graft| !Arc::ptr_eq(graft, gone));
+        }
+        Ok(())
+    }
+
+    /// Prunes those that have been idle for their time, and returns when to look again. That takes
+    /// two tries with no use in between, each half the time after the last sign of life.
+    pub(super) fn prune_due(&self) -> Result<u64> {
+        let mut next = u64::MAX;
+        for graft in self.all()?.iter().rev().filter(|graft| graft.prune_ms != 0) {
+            let due = |graft: &Graft| {
+                graft.last_tried.load(SeqCst).max(graft.mount.last_entered()) + graft.prune_ms / 2
+            };
+            if now_ms() >= due(graft) {
+                graft.mount.expire();
+                graft.last_tried.store(now_ms(), SeqCst);
+            }
+            next = next.min(due(graft));
+        }
+        self.tidy().map(|()| next)
+    }
+}
+
+impl Host {
+    /// The layers to mount on the graft point `point` of `parent`, which lies within the volumes
+    /// `above`. A graft that would lead back into one of those fails with `ELOOP`.
+    pub fn graft(
+        &self,
+        parent: &dyn Layer,
+        point: &Node,
+        above: &[VolumeId],
+        options: MountOptions,
+    ) -> Result<Stack> {
+        let target = parent.graft_target(point)?.ok_or(Error::ESTALE)?;
+        if above.contains(&target.volume) {
+            return Err(Error::ELOOP);
+        }
+        let hints = read_hints(parent, point, target.volume)?;
+        let stack =
+            self.find_volume(&target, &hints, options).inspect_err(|error| match *error {
+                Error::ENODEV => log(format_args!(
+                    "cannot graft {}: no known host has it and shares it with this one",
+                    target.name
+                )),
+                Error::EHOSTDOWN => log(format_args!(
+                    "cannot graft {}: no replica of it can be reached",
+                    target.name
+                )),
+                _ => {}
+            })?;
+        // The parent may be read-only to us; whoever can write to it will do this.
+        let _ =
+            stack.layer.roster().and_then(|roster| update_hints(parent, point, &hints, &roster));
+        Ok(stack)
+    }
+
+    #[inline(never)]
+    fn find_volume(&self, target: &Target, hints: &[Hint], options: MountOptions) -> Result<Stack> {
+        if let Some(stack) = self.local_stack(target.volume, options)? {
+            return Ok(stack);
+        }
+        if let Err(Error::EINTR) = self
+            .daemon
+            .ask(format_args!("attach {}", target.name), ATTACH_WAIT_MS)
+            .map_err(|it| it.error)
+        {
+            return Err(Error::EINTR);
+        }
+        if let Some(stack) = self.local_stack(target.volume, options)? {
+            return Ok(stack);
+        }
+        let (own, mut hosts) = (self.identity.lock().map(|own| own.key), Vec::new());
+        hints
+            .iter()
+            .filter(|hint| Some(hint.host.key) != own)
+            .try_for_each(|hint| hosts.push(hint.host.key))?;
+        let stack = self.remote_stack(target, options)?;
+        stack.remote.iter().try_for_each(|remote| remote.connect(&hosts))?;
+        Ok(stack)
+    }
+
+    /// Records a graft that is being mounted at `path`.
+    pub fn grafted(
+        &self,
+        stack: Stack,
+        path: Vec<u8>,
+        mut within: Vec<VolumeId>,
+        prune_ms: u64,
+        mount: Arc<dyn Mounted>,
+    ) -> Result {
+        let identity = stack.layer.identity()?;
+        within.push(identity.volume)?;
+        let origin = match (stack.remote, stack.layer.replica()) {
+            (Some(remote), _) => Origin::Remote(remote),
+            (None, replica) => {
+                Origin::Local(identity.replica, replica.ok_or(Error::EINVAL)?.host.name)
+            }
+        };
+        let last_tried = AtomicU64::new(now_ms());
+        let graft = share(Graft {
+            name: identity.name,
+            path,
+            origin,
+            within,
+            prune_ms,
+            last_tried,
+            mount,
+        })?;
+        self.grafts.0.lock().push(graft.clone())?;
+        self.wake_housekeeper()
+    }
+
+    /// Prunes the idle grafts of a volume at once, with those inside them; or else all.
+    pub fn prune(&self, volume: Option<VolumeId>) -> Result {
+        let grafts = self.grafts.all()?;
+        for graft in
+            grafts.iter().rev().filter(|it| volume.is_none_or(|volume| it.within.contains(&volume)))
+        {
+            graft.mount.expire();
+            graft.mount.expire();
+        }
+        self.grafts.tidy()
+    }
+}

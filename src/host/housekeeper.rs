@@ -1,0 +1,135 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A host's background work: pruning grafts, and keeping graft points current as replicas come
+//! and go. Its thread starts when there is first something to do.
+
+use super::grafts::Grafts;
+use super::route::Routes;
+use super::volumes::{Volume, Volumes};
+use super::Host;
+use crate::codec::checksum;
+use crate::error::{Error, Result, Unless};
+use crate::layer::Layer;
+use crate::logical::{hints_digest, read_hints, update_hints, Network, DEFAULT_TIMEOUT_MS};
+use crate::platform::{now_ms, EventOps, Vec};
+use crate::replication::graft::Target;
+use crate::replication::ids::HostKey;
+use crate::replication::roster::{Access, Roster};
+use crate::transport::Client;
+use crate::worker::{Stop, Worker};
+use core::sync::atomic::Ordering::SeqCst;
+
+const RETRY_MS: u64 = 10_000;
+
+impl Host {
+    pub(super) fn wake_housekeeper(&self) -> Result {
+        let mut slot = self.housekeeper.lock();
+        if slot.is_none() && !self.volumes.closed.load(SeqCst) {
+            let (volumes, routes, grafts) =
+                (self.volumes.clone(), self.routes.clone(), self.grafts.clone());
+            *slot = Some(Worker::spawn("ficus-graft", move |stop| {
+                run(&volumes, &routes, &grafts, stop)
+            })?);
+        }
+        self.volumes.bell.signal();
+        Ok(())
+    }
+}
+
+fn run(volumes: &Volumes, routes: &Routes, grafts: &Grafts, stop: &Stop) {
+    loop {
+        let seen = volumes.bell.count();
+        if stop.is_set() {
+            return;
+        }
+        let next = grafts.prune_due().unwrap_or(now_ms() + RETRY_MS);
+        let told = tell_of_moves(volumes, routes);
+        let refreshed = volumes.administer().and_then(|_turn| refresh_graft_points(volumes));
+        loop {
+            let Some((host, target)) = volumes.relocations.lock().pop() else { break };
+            // The next graft there catches up.
+            let _ = follow_move(volumes, routes, host, &target);
+        }
+        let next = if told.and(refreshed).is_ok() { next } else { next.min(now_ms() + RETRY_MS) };
+        let _ = volumes
+            .bell
+            .wait(seen, if next == u64::MAX { next } else { next.saturating_sub(now_ms()) });
+    }
+}
+
+/// Hosts with a replica learn of others from the roster. The rest may have graft points to update.
+#[inline(never)]
+fn tell_of_moves(volumes: &Volumes, routes: &Routes) -> Result {
+    let mut clients = Vec::new();
+    let turn = volumes.administer()?;
+    for volume in &volumes.all()? {
+        let roster = volume.replica.roster()?;
+        let digest = hints_digest(&roster)?;
+        if volume.announced.swap(digest, SeqCst) == digest {
+            continue;
+        }
+        for (host, link) in routes.links()? {
+            if roster.access(&host.key) != Access::None
+                && roster.active().all(|it| it.host.key != host.key)
+            {
+                clients.push(Client::new(link, &volume.target(), None)?)?;
+            }
+        }
+    }
+    drop(turn);
+    for client in &clients {
+        let _ = client.tell_relocated();
+    }
+    Ok(())
+}
+
+/// Updates the graft points here that name volumes here. The caller holds the administration lock.
+#[inline(never)]
+pub(super) fn refresh_graft_points(volumes: &Volumes) -> Result {
+    let (all, mut outcome) = (volumes.all()?, Ok(()));
+    for volume in &all {
+        let roster = volume.replica.roster()?;
+        let digest = hints_digest(&roster)?;
+        if volume.hinted.load(SeqCst) != digest {
+            let done =
+                all.iter().fold(Ok(()), |done, parent| done.and(refresh(parent, &roster, None)));
+            volume.hinted.store(if done.is_ok() { digest } else { 0 }, SeqCst);
+            outcome = outcome.and(done);
+        }
+    }
+    outcome
+}
+
+#[inline(never)]
+fn follow_move(volumes: &Volumes, routes: &Routes, host: HostKey, target: &Target) -> Result {
+    let turn = volumes.administer()?;
+    let concerned =
+        volumes.all()?.iter().any(|it| it.replica.has_grafts_of(target.volume) == Ok(true));
+    drop(turn);
+    let link = routes.links()?.into_iter().find(|(peer, _)| concerned && peer.key == host);
+    let Some((_, link)) = link else { return Ok(()) };
+    let roster = Client::new(link, target, Some(DEFAULT_TIMEOUT_MS))?.roster()?;
+    let _turn = volumes.administer()?;
+    volumes.all()?.iter().try_for_each(|parent| refresh(parent, &roster, Some(host)))
+}
+
+/// A roster from another host is believed only at graft points that list that `informant`.
+fn refresh(parent: &Volume, roster: &Roster, informant: Option<HostKey>) -> Result {
+    if parent.replica.check_writable().is_err() {
+        return Ok(());
+    }
+    let layer = &*parent.physical;
+    let occasion = hints_digest(roster)? ^ informant.map_or(0, |host| checksum(&host.0));
+    parent.replica.visit_grafts(roster.volume, occasion, &mut |id| {
+        let Some(point) = layer.find(id).unless(Error::ESTALE)? else { return Ok(()) };
+        if layer.graft_target(&point)?.is_none_or(|target| target.volume != roster.volume) {
+            return Ok(());
+        }
+        let hints = read_hints(layer, &point, roster.volume)?;
+        if informant.is_none_or(|host| hints.iter().any(|hint| hint.host.key == host)) {
+            update_hints(layer, &point, &hints, roster).unless(Error::ENOENT)?;
+            parent.replica.invalidate();
+        }
+        Ok(())
+    })
+}

@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Ficus's own mount options; see Documentation/mounting.md.
+
+use super::mount::label;
+use crate::logical::DEFAULT_TIMEOUT_MS;
+use crate::replication::ids::Label;
+use crate::text::{refusal, Escaped, Refusal};
+use core::fmt::{self, Display, Formatter};
+use core::ops::RangeInclusive;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MountOptions {
+    pub(super) block_conflicts: bool,
+    /// The only host whose replica is used.
+    pub(super) replica: Option<Label>,
+    /// In seconds. Zero for never.
+    prune: u32,
+    timeout: u32,
+    /// Whether setuid bits and devices count on remote and grafted volumes.
+    pub remote_suid: bool,
+    pub remote_dev: bool,
+}
+
+impl Default for MountOptions {
+    fn default() -> MountOptions {
+        MountOptions {
+            block_conflicts: false,
+            replica: None,
+            prune: 300,
+            timeout: (DEFAULT_TIMEOUT_MS / 1000) as u32,
+            remote_suid: false,
+            remote_dev: false,
+        }
+    }
+}
+
+fn seconds(key: &str, value: Option<&[u8]>, range: RangeInclusive<u32>) -> Result<u32, Refusal> {
+    let number = value.and_then(|value| core::str::from_utf8(value).ok()?.parse().ok());
+    number.filter(|number| range.contains(number)).ok_or_else(|| {
+        refusal!(
+            EINVAL,
+            "the mount option {key} takes {} to {} seconds",
+            range.start(),
+            range.end()
+        )
+    })
+}
+
+impl MountOptions {
+    pub fn set(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<(), Refusal> {
+        match (key, value) {
+            (b"conflicts", Some(b"block")) => self.block_conflicts = true,
+            (b"conflicts", Some(b"beside")) => self.block_conflicts = false,
+            (b"conflicts", _) => {
+                return Err(refusal!(EINVAL, "the mount option conflicts takes beside or block"))
+            }
+            (b"replica", _) => self.replica = Some(label(value.unwrap_or_default())?),
+            (b"prune", _) => self.prune = seconds("prune", value, 0..=31_536_000)?,
+            (b"timeout", _) => self.timeout = seconds("timeout", value, 2..=180)?,
+            (b"remote_suid", None) => self.remote_suid = true,
+            (b"remote_dev", None) => self.remote_dev = true,
+            // The mount table shows it, so a remount passes it back.
+            (b"volume", Some(_)) => {}
+            _ => return Err(refusal!(EINVAL, "unknown mount option {}", Escaped(key))),
+        }
+        Ok(())
+    }
+
+    /// Those of a graft within a mount that has these.
+    pub fn inherited(self) -> MountOptions {
+        MountOptions { replica: None, ..self }
+    }
+
+    pub fn prune_ms(&self) -> u64 {
+        u64::from(self.prune) * 1000
+    }
+
+    pub(super) fn timeout_ms(&self) -> u64 {
+        u64::from(self.timeout) * 1000
+    }
+}
+
+impl Display for MountOptions {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let usual = MountOptions::default();
+        let flags = [
+            (self.block_conflicts, "conflicts=block"),
+            (self.remote_suid, "remote_suid"),
+            (self.remote_dev, "remote_dev"),
+        ];
+        flags.iter().filter(|(set, _)| *set).try_for_each(|(_, word)| write!(f, ",{word}"))?;
+        self.replica.iter().try_for_each(|host| write!(f, ",replica={host}"))?;
+        let numbers =
+            [("prune", self.prune, usual.prune), ("timeout", self.timeout, usual.timeout)];
+        numbers
+            .iter()
+            .filter(|(_, value, usual)| value != usual)
+            .try_for_each(|(key, value, _)| write!(f, ",{key}={value}"))
+    }
+}

@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The commands that act on a file of a mounted volume, which the caller names by a descriptor.
+
+use super::mount::label;
+use super::{Caller, Host};
+use crate::error::{Error, Result};
+use crate::layer::{Layer, Node};
+use crate::logical::{read_hints, update_hints, Tally};
+use crate::platform::{Arc, Vec};
+use crate::posix::Kind;
+use crate::replication::graft::Target;
+use crate::replication::roster::Roster;
+use crate::text::{refusal, split_at_last, Escaped, OrDash, Refusal, Text};
+
+/// What a descriptor stands for.
+pub struct Subject {
+    pub layer: Arc<dyn Layer>,
+    pub node: Node,
+    /// Its mount is not read-only.
+    pub writable: bool,
+}
+
+impl Subject {
+    /// Pins or evicts.
+    pub(super) fn keep(
+        &self,
+        keep: bool,
+        caller: &Caller<'_>,
+        reply: &mut Text,
+    ) -> Result<(), Refusal> {
+        let (Some(contents), Node::Stored(inode)) = (self.layer.contents(), &self.node) else {
+            return Err(refusal!(
+                EOPNOTSUPP,
+                "that needs a mount of type ficus with a replica on this host"
+            ));
+        };
+        if !caller.is_root() && self.layer.attributes(&self.node)?.owner.uid != caller.uid {
+            return Err(refusal!(EPERM, "only its owner or root may do that"));
+        }
+        let Tally { files, bytes, unmatched, busy, ignored } =
+            if keep { contents.pin(inode) } else { contents.evict(inode) }?;
+        Ok(reply.line(format_args!("{files} {bytes} {unmatched} {busy} {ignored}"))?)
+    }
+
+    /// One row for each replica: what it has of the file.
+    pub(super) fn whereabouts(&self, reply: &mut Text) -> Result<(), Refusal> {
+        let editions = self
+            .layer
+            .editions()
+            .ok_or_else(|| refusal!(EOPNOTSUPP, "that needs a mount of type ficus"))?;
+        if self.layer.attributes(&self.node)?.kind != Kind::Regular {
+            return Err(refusal!(EINVAL, "only a regular file has versions and contents"));
+        }
+        let mut answered = Vec::new();
+        editions.survey(&self.node, None, &mut |member, found, _| {
+            let state = match found {
+                None => "unknown",
+                Some(found) if found.absent => "absent",
+                Some(found) if !found.settled => "changing",
+                Some(_) => "stored",
+            };
+            let version = OrDash(found.and_then(|it| it.settled_version()));
+            reply
+                .line(format_args!("{} {} {state} {version}", member.replica, member.host.name))?;
+            answered.push(member.replica).map(|()| false)
+        })?;
+        for member in self.layer.roster()?.active().filter(|it| !answered.contains(&it.replica)) {
+            reply.line(format_args!("{} {} unreachable -", member.replica, member.host.name))?;
+        }
+        Ok(())
+    }
+
+    /// The graft point `name` in this directory: a row for its volume, then one for each entry.
+    pub(super) fn hints(&self, name: &[u8], reply: &mut Text) -> Result<(), Refusal> {
+        let point = self.layer.lookup(&self.node, name)?;
+        let target = self.layer.graft_target(&point)?;
+        let target =
+            target.ok_or_else(|| refusal!(EINVAL, "{} is not a graft point", Escaped(name)))?;
+        reply.line(format_args!("{} {}", target.volume, target.name))?;
+        let hints = read_hints(&*self.layer, &point, target.volume)?;
+        Ok(hints.iter().try_for_each(|it| {
+            reply.line(format_args!("{} {} {}", it.replica, it.host.name, it.host.key))
+        })?)
+    }
+}
+
+impl Host {
+    #[inline(never)]
+    fn roster_of(&self, source: &[u8]) -> Result<Roster, Refusal> {
+        let own = self.identity.lock().map(|own| own.name);
+        Ok(match split_at_last(source, b':') {
+            Some((host, name)) if Some(label(host)?) != own => {
+                self.locate(label(host)?, label(name)?)?.roster()?
+            }
+            Some((_, name)) => self.volumes.summon(label(name)?)?.replica.roster()?,
+            None => self.volumes.summon(label(source)?)?.replica.roster()?,
+        })
+    }
+
+    /// Makes `name` in a directory a graft point for `source`, which is `NAME` or `HOST:NAME`.
+    pub(super) fn add_graft_point(
+        &self,
+        dir: &Subject,
+        name: &[u8],
+        source: &[u8],
+    ) -> Result<(), Refusal> {
+        let roster = self.roster_of(source)?;
+        if dir.layer.identity()?.volume == roster.volume {
+            return Err(refusal!(ELOOP, "a volume cannot be grafted into itself"));
+        }
+        let target = Target { volume: roster.volume, name: roster.name };
+        let made = if dir.writable {
+            dir.layer.create_graft(&dir.node, name, &target)
+        } else {
+            Err(Error::EROFS)
+        };
+        let point = made.map_err(|error| match error {
+            Error::EROFS => refusal!(EROFS, "the volume is read-only here"),
+            Error::EPERM if dir.layer.squashes_root() => refusal!(
+                EPERM,
+                "this host's root is squashed in that volume; do it on a host that has a replica"
+            ),
+            error => error.into(),
+        })?;
+        Ok(update_hints(&*dir.layer, &point, &[], &roster)?)
+    }
+}

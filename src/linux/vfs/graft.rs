@@ -1,0 +1,186 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Graft points as automount points, and the limits on what is mounted from elsewhere.
+
+use super::dentry::Dentry;
+use super::inode::Inode;
+use super::mount::submount;
+use super::superblock::{is_ficus, Superblock};
+use crate::codec::copy_of;
+use crate::error::{Error, Result};
+use crate::host::Mounted;
+use crate::linux::ffi::{self, check_pointer, pointer, spin_lock};
+use crate::linux::sys::Path;
+use crate::linux::{c, compat};
+use crate::platform::{boxed, now_ms, share, Arc, Box, Mutex, Rank, Vec};
+use crate::posix::TARGET_MAX;
+use crate::replication::ids::VolumeId;
+use core::mem::ManuallyDrop;
+use core::sync::atomic::{AtomicI32, AtomicU64, Ordering::Relaxed};
+use kernel::types::Opaque;
+
+pub(super) struct GraftPoint {
+    volume: VolumeId,
+    last_entered: AtomicU64,
+}
+
+impl GraftPoint {
+    pub(super) fn new(volume: VolumeId) -> Result<Arc<GraftPoint>> {
+        share(GraftPoint { volume, last_entered: AtomicU64::new(0) })
+    }
+}
+
+/// One graft's mount, with its copies in other mount namespaces. It holds no reference to them,
+/// which would keep them busy: the VFS keeps them on this list for as long as they are mounted.
+struct Expiry {
+    list: ManuallyDrop<Box<Opaque<c::list_head>>>,
+    /// While the VFS is expiring them, they may be off the list for a moment.
+    turn: Mutex<()>,
+    point: Arc<GraftPoint>,
+}
+
+// SAFETY: The list is changed only by the VFS, under its own lock.
+unsafe impl Send for Expiry {}
+// SAFETY: As above.
+unsafe impl Sync for Expiry {}
+
+impl Expiry {
+    fn new(point: Arc<GraftPoint>) -> Result<Arc<Expiry>> {
+        let (turn, list) = (Mutex::new((), Rank::Graft)?, boxed(Opaque::uninit())?);
+        // SAFETY: The memory is ours, and is at its final address.
+        unsafe { c::init_list_head(list.get()) };
+        share(Expiry { list: ManuallyDrop::new(list), turn, point })
+    }
+}
+
+impl Mounted for Expiry {
+    fn is_there(&self) -> bool {
+        let _turn = self.turn.lock();
+        // SAFETY: The list is initialised. Once both its links are its own, nothing writes to it.
+        !unsafe { c::list_empty_careful(self.list.get()) }
+    }
+
+    fn expire(&self) {
+        let _turn = self.turn.lock();
+        // SAFETY: The list is initialised.
+        unsafe { c::mark_mounts_for_expiry(self.list.get()) };
+    }
+
+    fn last_entered(&self) -> u64 {
+        self.point.last_entered.load(Relaxed)
+    }
+}
+
+impl Drop for Expiry {
+    fn drop(&mut self) {
+        // Each mount holds its host, and the host holds this; but a leak is better than a doubt.
+        if !self.is_there() {
+            // SAFETY: No mount points to it, and it is not used again.
+            unsafe { ManuallyDrop::drop(&mut self.list) };
+        }
+    }
+}
+
+/// Has [`transit`] called whenever a walk comes to the dentry.
+///
+/// # Safety
+///
+/// `dentry` is one of ours, and is held.
+pub(super) unsafe fn watch_transit(dentry: *mut c::dentry) {
+    // SAFETY: The caller's promise; the flags change under `d_lock`.
+    unsafe {
+        let _lock = spin_lock(compat::dentry_lock(dentry));
+        (*dentry).d_flags |= c::DCACHE_MANAGE_TRANSIT;
+    }
+}
+
+/// # Safety
+///
+/// The mount is held, if only by RCU, during `'a`.
+unsafe fn flags_of<'a>(mount: *mut c::vfsmount) -> &'a AtomicI32 {
+    // SAFETY: The caller's promise.
+    unsafe { AtomicI32::from_ptr(&raw mut (*mount).mnt_flags) }
+}
+
+/// The VFS gives a graft the flags of the mount that it is in, and lets no file system set its own.
+/// But every way into a mount, or into a copy of it, leads through its root, so they are set there.
+pub(super) unsafe extern "C" fn transit(path: *const c::path, _: bool) -> i32 {
+    // SAFETY: The VFS holds the path, perhaps only by RCU, and nothing here needs more.
+    unsafe {
+        let (mount, dentry) = ((*path).mnt, Dentry::new((*path).dentry));
+        if let Some(point) = dentry.inode().and_then(Inode::graft_point) {
+            point.last_entered.store(now_ms(), Relaxed);
+            return 0;
+        }
+        let (state, flags) = (Superblock::of((*mount).mnt_sb), flags_of(mount));
+        let (options, present) = (state.options(), flags.load(Relaxed));
+        let wanted = if options.remote_suid { 0 } else { c::MNT_NOSUID }
+            | if options.remote_dev { 0 } else { c::MNT_NODEV };
+        if present & wanted != wanted && (state.is_remote() || present & c::MNT_SHRINKABLE != 0) {
+            flags.fetch_or(wanted, Relaxed);
+        }
+    }
+    0
+}
+
+/// Called for a lookup with no intent. If its directory is locked, it may be for a rename or a
+/// removal, which the VFS refuses for a mount point. So an idle graft goes; it is easily made again.
+pub(super) fn make_way(dir: &Inode, dentry: Dentry) {
+    // SAFETY: Both are held.
+    if unsafe { c::d_mountpoint(dentry.as_ptr()) && c::inode_is_locked(dir.as_ptr()) } {
+        if let Some(point) = dentry.inode().and_then(Inode::graft_point) {
+            // If it stays, the caller is told that it is busy.
+            let _ = dir.superblock().host().prune(Some(point.volume));
+        }
+    }
+}
+
+/// The volume that `path` is in, and those that it has been grafted into.
+fn volumes_above(mut path: Path) -> Result<Vec<VolumeId>> {
+    let mut volumes = Vec::new();
+    while is_ficus(&path) {
+        // SAFETY: `path` keeps its mount and superblock alive, and that is one of ours.
+        let (state, flags) =
+            unsafe { (Superblock::of(path.superblock()), flags_of(path.mount()).load(Relaxed)) };
+        volumes.push(state.layer().identity()?.volume)?;
+        if flags & c::MNT_SHRINKABLE == 0 || !path.leave_mount() {
+            break;
+        }
+    }
+    Ok(volumes)
+}
+
+/// As the calling process sees it, or `?` if it is too long.
+fn spell(path: &Path) -> Result<Vec<u8>> {
+    let mut buffer = Vec::new();
+    buffer.resize(TARGET_MAX + 1, 0)?;
+    // SAFETY: The path is alive, and the result is a string within the buffer.
+    unsafe {
+        let text =
+            check_pointer(c::d_path(path.as_ptr(), buffer.as_mut_ptr(), buffer.len() as i32));
+        copy_of(text.map_or(b"?", |text| ffi::bytes(text)))
+    }
+}
+
+/// Those who come at once share the search for the volume, and the VFS keeps one of their mounts.
+pub(super) unsafe extern "C" fn automount(raw: *mut c::path) -> *mut c::vfsmount {
+    // SAFETY: The VFS holds the path, whose dentry is ours and positive.
+    let (path, inode) = unsafe { (Path::copy_of(raw), Inode::of((*raw).dentry)) };
+    pointer(|| {
+        let (state, point) = (inode.superblock(), inode.graft_point().ok_or(Error::EISDIR)?);
+        let (above, options) = (volumes_above(path.clone())?, state.options().inherited());
+        let stack = state.host().graft(inode.layer(), inode.node(), &above, options)?;
+        let (expiry, spelt) = (Expiry::new(point.clone())?, spell(&path)?);
+        // SAFETY: The dentry is held. The new mount is ours until it is returned, and dropping it
+        // takes it off the list.
+        unsafe {
+            let mount = submount(path.dentry(), stack.layer.clone(), options)?;
+            watch_transit((*mount).mnt_root);
+            watch_transit(path.dentry());
+            c::mnt_set_expiry(mount, expiry.list.get());
+            let recorded =
+                state.host().grafted(stack, spelt, above, options.prune_ms(), expiry.clone());
+            recorded.inspect_err(|_| c::mntput(mount)).map(|()| mount)
+        }
+    })
+}

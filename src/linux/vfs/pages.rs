@@ -1,0 +1,219 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The page cache of a file on another host, with close-to-open consistency: closing sends all
+//! that was written and waits until it is stable, and opening drops what may have changed.
+//!
+//! The inode's size belongs to the cache, and changes only under `i_rwsem`.
+
+use super::file::OpenFile;
+use super::inode::{Inode, STALE};
+use crate::error::{Error, Result};
+use crate::layer::File;
+use crate::linux::c;
+use crate::linux::ffi::check;
+use crate::platform::{Arc, Mutex, Rank};
+use crate::posix::{Attributes, Time};
+use crate::replication::ids::Dot;
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+/// What shows that a file has changed while it is open.
+type Outline = (u64, Time, Time);
+
+fn outline(found: &Attributes) -> Outline {
+    (found.size, found.modified, found.changed)
+}
+
+#[derive(Default)]
+struct State {
+    /// What pages are written through. It stays until the last of them is sent.
+    writer: Option<Arc<File>>,
+    writers: usize,
+    /// The file that the cached pages are of, where that is known.
+    version: Option<Dot>,
+    outline: Option<Outline>,
+}
+
+pub(super) struct Pages {
+    state: Mutex<State>,
+    /// The generation in which the cache was last compared with the file.
+    checked: AtomicU64,
+    /// Data has been sent that is not known to be stable.
+    unsynced: AtomicBool,
+}
+
+fn is_dirty(inode: &Inode) -> bool {
+    // SAFETY: The inode is alive.
+    unsafe { c::mapping_is_dirty((*inode.as_ptr()).i_mapping) }
+}
+
+fn size(inode: &Inode) -> i64 {
+    // SAFETY: The inode is alive.
+    unsafe { c::i_size_read(inode.as_ptr()) }
+}
+
+/// Sends the pages that have been written, if it has any. A failure is also kept for each
+/// writer's `fsync` or `close`.
+pub(super) fn send(inode: &Inode) -> Result {
+    if inode.pages().is_none() || !is_dirty(inode) {
+        return Ok(());
+    }
+    // SAFETY: The inode is alive.
+    check(unsafe { c::filemap_write_and_wait_range((*inode.as_ptr()).i_mapping, 0, i64::MAX) })
+}
+
+/// Called, under the inode's lock, before the file comes to reach `position`. A mapping may have
+/// left bytes past the old end of its last page.
+pub(super) fn clear_past_end(inode: &Inode, position: i64) {
+    if position > size(inode) {
+        // SAFETY: The inode is alive.
+        unsafe { c::truncate_pagecache(inode.as_ptr(), size(inode)) };
+    }
+}
+
+impl Pages {
+    pub(super) fn new() -> Result<Pages> {
+        let state = Mutex::new(State::default(), Rank::Leaf)?;
+        Ok(Pages { state, checked: AtomicU64::new(STALE), unsynced: AtomicBool::new(false) })
+    }
+
+    /// Makes the next read compare the cache with the file. It never sleeps.
+    pub(super) fn doubt(&self) {
+        self.checked.store(STALE, SeqCst);
+    }
+
+    pub(super) fn writer(&self) -> Option<Arc<File>> {
+        self.state.lock().writer.clone()
+    }
+
+    /// Says that the file is being changed from here, so the cache is of no known version.
+    pub(super) fn changing(&self) {
+        self.unsynced.store(true, SeqCst);
+        let mut state = self.state.lock();
+        (state.version, state.outline) = (None, None);
+    }
+
+    /// Takes the file's size, and drops the pages unless they are `intact`. The inode is locked.
+    fn follow(&self, inode: &Inode, intact: impl FnOnce(&State, &Attributes) -> bool) -> Result {
+        send(inode)?;
+        let (generation, found) = (inode.layer().generation(), inode.refresh()?);
+        let mut state = self.state.lock();
+        let intact = intact(&state, &found);
+        (state.version, state.outline) = (state.version.filter(|_| intact), Some(outline(&found)));
+        drop(state);
+        self.set_size(inode, found.size.try_into().map_err(|_| Error::EOVERFLOW)?);
+        // SAFETY: The inode is alive. A page that a mapping has made dirty since is left alone.
+        if !intact && unsafe { c::invalidate_inode_pages2((*inode.as_ptr()).i_mapping) } != 0 {
+            self.state.lock().outline = None;
+        }
+        self.checked.store(generation, SeqCst);
+        Ok(())
+    }
+
+    fn set_size(&self, inode: &Inode, new: i64) {
+        if new != size(inode) {
+            clear_past_end(inode, new);
+            // SAFETY: The inode is alive and locked.
+            unsafe { c::truncate_setsize(inode.as_ptr(), new) };
+        }
+    }
+
+    /// Follows a truncation made here.
+    pub(super) fn resized(&self, inode: &Inode, new: i64) {
+        self.changing();
+        self.set_size(inode, new);
+        self.let_writer_go(inode);
+    }
+
+    pub(super) fn opened(&self, inode: &Inode, file: &Arc<File>, writable: bool) -> Result {
+        let _lock = inode.lock_killable()?;
+        // Pages that are sent now make what the open was told out of date.
+        let version = file.version().filter(|_| !is_dirty(inode));
+        self.follow(inode, |state, _| version.is_some() && state.version == version)?;
+        let mut state = self.state.lock();
+        state.version = version.filter(|_| state.outline.is_some() && state.writers == 0);
+        if writable {
+            state.writers += 1;
+            state.writer.get_or_insert_with(|| file.clone());
+        }
+        Ok(())
+    }
+
+    /// Lets a reader that keeps the file open see others' writes, about a second late at most.
+    pub(super) fn keep_fresh(&self, inode: &Inode) -> Result {
+        if self.checked.load(SeqCst) == inode.layer().generation()
+            || self.state.lock().writer.is_some()
+        {
+            return Ok(());
+        }
+        let _lock = inode.lock_killable()?;
+        self.follow(inode, |state, found| state.outline == Some(outline(found)))
+    }
+
+    /// Learns where the file ends now, unless writes from here are pending. The inode is locked.
+    pub(super) fn find_end(&self, inode: &Inode) -> Result {
+        if is_dirty(inode) {
+            return Ok(());
+        }
+        inode.layer().forget_cached(inode.node(), None);
+        self.follow(inode, |state, found| match state.outline {
+            Some(known) => known == outline(found),
+            None => i64::try_from(found.size) == Ok(size(inode)),
+        })
+    }
+
+    /// Makes a change that does not go through the cache. The inode is locked.
+    pub(super) fn bypass<T>(&self, inode: &Inode, change: impl FnOnce() -> Result<T>) -> Result<T> {
+        send(inode)?;
+        let outcome = change();
+        self.changing();
+        self.follow(inode, |_, _| false).and(outcome)
+    }
+
+    /// Sends what has been written, and reports any failure that this open has not been told of.
+    fn send_for(&self, open: OpenFile<'_>) -> Result {
+        // SAFETY: The file is alive.
+        check(unsafe { c::file_write_and_wait_range(open.raw, 0, i64::MAX) })
+    }
+
+    fn make_stable(&self, open: OpenFile<'_>, data_only: bool) -> Result {
+        self.unsynced.store(false, SeqCst);
+        let synced = open.inode.layer().sync_file(open.file, data_only);
+        synced.inspect_err(|_| self.unsynced.store(true, SeqCst))
+    }
+
+    pub(super) fn sync(&self, open: OpenFile<'_>, data_only: bool) -> Result {
+        self.send_for(open).and_then(|()| self.make_stable(open, data_only))
+    }
+
+    /// What closing does.
+    pub(super) fn commit(&self, open: OpenFile<'_>) -> Result {
+        self.send_for(open)?;
+        match self.unsynced.load(SeqCst) {
+            true => self.make_stable(open, true),
+            false => Ok(()),
+        }
+    }
+
+    /// A mapping can outlive the last `close`, and there is nobody to tell if its pages fail.
+    pub(super) fn writer_closed(&self, open: OpenFile<'_>) {
+        if is_dirty(open.inode) {
+            let _ = self.commit(open);
+        }
+        self.state.lock().writers -= 1;
+        self.let_writer_go(open.inode);
+    }
+
+    /// Closes the file on the other host once nothing more can be sent through it.
+    pub(super) fn let_writer_go(&self, inode: &Inode) {
+        let mut state = self.state.lock();
+        let idle = state.writers == 0 && !is_dirty(inode);
+        let writer = state.writer.take_if(|_| idle);
+        drop(state);
+        drop(writer);
+    }
+
+    pub(super) fn close(&self) {
+        let writer = self.state.lock().writer.take();
+        drop(writer);
+    }
+}

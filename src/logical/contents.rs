@@ -1,0 +1,289 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Brings absent contents to a local replica, and hands contents over so that they can be dropped.
+
+use super::group::Group;
+use super::neighbours::{hosts_of, Ending, Neighbours, Search};
+use crate::error::{Error, Result, Unless};
+use crate::layer::Layer;
+use crate::physical::{Hollow, Replica};
+use crate::platform::{boxed, now_ms, Box, EventOps, Inode, InodeOps, Vec};
+use crate::replication::exchange::{Handover, NewVersion, Piece, REPLY_BUDGET};
+use crate::replication::ids::HostKey;
+use crate::replication::roster::Member;
+use crate::text::{refusal, Refusal};
+use crate::transport::is_lost;
+
+const BATCH: usize = 128;
+
+/// What a pin or an eviction did.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// The files that came or went, and their sizes.
+    pub files: u64,
+    pub bytes: u64,
+    /// Those that no replica within reach has.
+    pub unmatched: u64,
+    /// Those that stay because they are in use, or because they are ignored.
+    pub busy: u64,
+    pub ignored: u64,
+}
+
+pub struct Contents<'a> {
+    pub(super) group: &'a Group,
+    pub(super) neighbours: &'a Neighbours,
+}
+
+type Hollows<'a> = Vec<Box<Hollow<'a>>>;
+
+impl Contents<'_> {
+    fn replica(&self) -> &Replica {
+        &self.group.replica
+    }
+
+    fn other_writers(&self) -> Result<Vec<HostKey>> {
+        let own = self.replica().identity.replica;
+        self.replica()
+            .with_roster(|roster| hosts_of(roster.writers().filter(|it| it.replica != own)))?
+    }
+
+    /// Waits for another caller who is filling it. `None` once the contents are there.
+    fn claim(&self, inode: &Inode) -> Result<Option<Box<Hollow<'_>>>> {
+        loop {
+            let seen = self.replica().bell.count();
+            match self.replica().hollow(inode) {
+                Err(Error::EBUSY | Error::EAGAIN) => self.replica().bell.wait(seen, 200)?,
+                outcome => return outcome?.map(boxed).transpose(),
+            }
+            self.group.check_open()?;
+        }
+    }
+
+    /// Fails with `ESTALE` if a newer version has taken the inode's place, and otherwise with
+    /// `EHOSTDOWN` if no replica within reach has the contents.
+    #[inline(never)]
+    pub(super) fn fill(&self, inode: &Inode) -> Result {
+        let (mut hollows, mut tally) = (Vec::new(), Tally::default());
+        let Some(hollow) = self.claim(inode)? else { return Ok(()) };
+        hollows.push(hollow)?;
+        if self.fill_all(hollows, &mut tally)? {
+            // It has been written over there, and the news is on its way.
+            self.group.catch_up(now_ms() + self.neighbours.margin())?;
+        }
+        match self.replica().is_absent(inode)? {
+            false => Ok(()),
+            true if inode.links() == 0 => Err(Error::ESTALE),
+            true => Err(Error::EHOSTDOWN),
+        }
+    }
+
+    /// Returns whether some host was asked in vain.
+    fn fill_all(&self, mut hollows: Hollows<'_>, tally: &mut Tally) -> Result<bool> {
+        hollows.iter_mut().try_for_each(|hollow| hollow.clear())?;
+        let (listed, mut asked) = (self.other_writers()?, false);
+        let deadline = now_ms() + self.neighbours.timeout_ms;
+        let search = Search { lingers: true, deadline, ..self.neighbours.among(&listed) };
+        if !hollows.is_empty() {
+            self.neighbours.ask(search, &mut |_, link| {
+                let (source, mut declined) =
+                    (self.neighbours.client(link)?, Vec::with_capacity(hollows.len())?);
+                let mut outcome = Ok(());
+                while outcome.is_ok() && !hollows.is_empty() {
+                    outcome = advance(&*source, &mut hollows, &mut declined, tally);
+                }
+                declined.into_iter().try_for_each(|hollow| hollows.push(hollow))?;
+                asked |= outcome.is_ok();
+                outcome.map(|()| hollows.is_empty())
+            })?;
+        }
+        tally.unmatched += hollows.len() as u64;
+        Ok(asked && !hollows.is_empty())
+    }
+
+    /// Keeps the contents at and below `top` here from now on.
+    pub fn pin(&self, top: &Inode) -> Result<Tally> {
+        let mut tally = Tally::default();
+        let outcome = self.fill_below(top, &mut tally);
+        if outcome.is_err() || tally.unmatched > 0 {
+            self.replica().seek_contents()?;
+        }
+        outcome.map(|()| tally)
+    }
+
+    fn fill_below(&self, top: &Inode, tally: &mut Tally) -> Result {
+        let mut subtree = self.replica().set_keep(top, true)?;
+        loop {
+            let (files, mut hollows, mut taken) = (subtree.next(BATCH)?, Vec::new(), Vec::new());
+            if files.is_empty() {
+                return Ok(());
+            }
+            for inode in &files {
+                match self.replica().hollow(inode) {
+                    Ok(Some(hollow)) => hollows.push(boxed(hollow)?)?,
+                    Err(Error::EBUSY) => taken.push(inode)?,
+                    outcome => drop(outcome.unless(Error::ESTALE)?),
+                }
+            }
+            self.fill_all(hollows, tally)?;
+            for inode in taken {
+                let outcome = self.fill(inode).unless(Error::ESTALE).unless(Error::EHOSTDOWN)?;
+                tally.unmatched += u64::from(outcome.is_none());
+            }
+        }
+    }
+
+    /// Drops the contents at and below `top` that another replica answers for, and wants no more.
+    pub fn evict(&self, top: &Inode) -> Result<Tally> {
+        let (replica, mut tally) = (self.replica(), Tally::default());
+        replica.publish_all()?;
+        let mut subtree = replica.set_keep(top, false)?;
+        loop {
+            let files = subtree.next(BATCH)?;
+            if files.is_empty() {
+                return Ok(tally);
+            }
+            let mut eviction = replica.begin_eviction(&files)?;
+            let vouched = self.hand_over(&eviction.versions)?;
+            let (files, bytes) = eviction.finish(&vouched)?;
+            tally.files += files;
+            tally.bytes = tally.bytes.saturating_add(bytes);
+            tally.unmatched += vouched.iter().filter(|&&vouched| !vouched).count() as u64;
+            tally.busy += eviction.busy;
+            tally.ignored += eviction.ignored;
+        }
+    }
+
+    /// Says of each version whether another replica answers for it.
+    fn hand_over(&self, versions: &[NewVersion]) -> Result<Vec<bool>> {
+        let (listed, mut vouched) = (self.other_writers()?, Vec::new());
+        vouched.resize(versions.len(), false)?;
+        let mut handover = Handover { asker: self.replica().member(), versions: Vec::new() };
+        handover.versions.extend_from_slice(versions)?;
+        if !versions.is_empty() {
+            self.neighbours.ask(self.neighbours.among(&listed), &mut |_, link| {
+                let answers = match self.neighbours.client(link)?.vouch(&handover) {
+                    Err(error) if !is_lost(error) && error != Error::EINTR => return Ok(false),
+                    answers => answers?,
+                };
+                vouched.iter_mut().zip(&answers).for_each(|(known, answer)| *known |= answer);
+                Ok(vouched.iter().all(|&vouched| vouched))
+            })?;
+        }
+        Ok(vouched)
+    }
+
+    /// Leaves the volume, once another replica has every change and every version that is here.
+    /// `close_files` is called once no more can be opened for writing.
+    pub fn retire(
+        &self,
+        drop_ignored: bool,
+        milliseconds: u64,
+        close_files: &dyn Fn(),
+    ) -> Result<(), Refusal> {
+        let (replica, name) = (self.replica(), self.replica().identity.name);
+        let retirement = replica.begin_retirement()?;
+        close_files();
+        let listed = self.other_writers()?;
+        let mut heirs: Vec<Member> = Vec::new();
+        let roster = replica.roster()?;
+        if roster.is_forgotten(replica.identity.replica) {
+            return Err(refusal!(
+                EIDRM,
+                "the volume {name} has forgotten this replica, which may hold unsent work"
+            ));
+        }
+        self.neighbours.ask(self.neighbours.among(&listed), &mut |host, _| {
+            roster
+                .writers()
+                .filter(|it| it.host.key == host.key)
+                .try_for_each(|it| heirs.push(*it))?;
+            Ok(false)
+        })?;
+        let mut outcome = Err(match listed.is_empty() {
+            true => {
+                refusal!(EBUSY, "this is the last writable replica of {name}; add another first")
+            }
+            false => refusal!(
+                EHOSTDOWN,
+                "no other writable replica of {name} can be reached, so this may be the last copy"
+            ),
+        });
+        for heir in &heirs {
+            outcome = self.group.sync(Some(heir.host.name), milliseconds).and_then(|()| {
+                let (mut position, mut alone, mut ignored) = (Some(0), 0, 0);
+                while let Some(after) = position {
+                    let inventory = retirement.inventory(after)?;
+                    alone += self.hand_over(&inventory.versions)?.iter().filter(|&&it| !it).count();
+                    (position, ignored) = (inventory.next, ignored + inventory.ignored);
+                }
+                match (alone, ignored) {
+                    (1.., _) => Err(refusal!(EBUSY, "this replica may have the last copy of {alone} files of {name}: no other within reach will keep them")),
+                    (_, 1..) if !drop_ignored => Err(refusal!(ENOTEMPTY, "this replica has the only copy of {ignored} ignored files and directories")),
+                    _ => self.take_leave(heir),
+                }
+            });
+            if outcome.is_ok() {
+                retirement.complete();
+                break;
+            }
+        }
+        outcome
+    }
+
+    fn take_leave(&self, heir: &Member) -> Result<(), Refusal> {
+        let (asker, listed) = (self.replica().member(), [heir.host.key]);
+        let mut dismiss = |_: &_, link: &_| {
+            Ok(self.neighbours.client(link)?.dismiss(asker).unless(Error::EROFS)?.is_some())
+        };
+        match self.neighbours.ask(self.neighbours.among(&listed), &mut dismiss)? {
+            Ending::Done => Ok(()),
+            _ => Err(refusal!(
+                EBUSY,
+                "the replica on {} is going too, so this may be the last copy",
+                heir.host.name
+            )),
+        }
+    }
+}
+
+/// Makes one request, for the hollows at the end of `queue`.
+#[inline(never)]
+fn advance<'r>(
+    source: &dyn Layer,
+    queue: &mut Hollows<'r>,
+    declined: &mut Hollows<'r>,
+    tally: &mut Tally,
+) -> Result {
+    let mut wants = Vec::with_capacity(queue.len())?;
+    queue.iter().rev().try_for_each(|hollow| wants.push(hollow.want()))?;
+    let (mut whole, mut advanced, mut trouble_here) =
+        (Vec::with_capacity(queue.len())?, false, false);
+    let outcome = source.fetch(&wants, REPLY_BUDGET, &mut |piece| {
+        let hollow = queue.last_mut().ok_or(Error::EPROTO)?;
+        advanced = true;
+        let taken = match piece {
+            Piece::Data { offset, bytes } => hollow.write(offset, bytes),
+            Piece::End { size } if size == hollow.size() => {
+                whole.push(queue.pop().ok_or(Error::EPROTO)?)
+            }
+            _ => hollow.clear().and_then(|()| declined.push(queue.pop().ok_or(Error::EPROTO)?)),
+        };
+        trouble_here = taken.is_err_and(|error| error != Error::EPROTO);
+        taken
+    });
+    // What came of a reply that was not read to its end may not be of the version wanted.
+    if let (Err(_), true, Some(hollow)) = (outcome, advanced, queue.last_mut()) {
+        hollow.clear()?;
+    }
+    for mut hollow in whole {
+        if hollow.finish().unless(Error::ESTALE)?.is_some() {
+            (tally.files, tally.bytes) =
+                (tally.files + 1, tally.bytes.saturating_add(hollow.size()));
+        }
+    }
+    match outcome {
+        Ok(()) if advanced => Ok(()),
+        Err(error) if trouble_here || is_lost(error) || error == Error::EINTR => Err(error),
+        _ => Err(Error::ENODEV),
+    }
+}

@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Reads and updates a graft point's entries, by the ordinary operations of any layer.
+
+use crate::codec::{checksum, copy_of, encode};
+use crate::error::{Error, Result, Unless};
+use crate::layer::{Layer, Node};
+use crate::platform::Vec;
+use crate::posix::{Kind, NewFile};
+use crate::replication::graft::Hint;
+use crate::replication::ids::VolumeId;
+use crate::replication::roster::{Roster, MAX_MEMBERS};
+
+/// Entries that make no sense are passed over.
+pub fn read_hints(layer: &dyn Layer, point: &Node, volume: VolumeId) -> Result<Vec<Hint>> {
+    let (mut names, mut position, mut outcome, mut listed) = (Vec::new(), 0, Ok(()), true);
+    while core::mem::take(&mut listed) && names.len() < MAX_MEMBERS {
+        position = layer.read_dir(point, position, &mut |entry| {
+            outcome = copy_of(entry.name).and_then(|name| names.push(name));
+            listed = true;
+            outcome.is_ok() && names.len() < MAX_MEMBERS
+        })?;
+        outcome?;
+    }
+    let mut hints = Vec::new();
+    for name in names.iter().filter(|name| name.contains(&b'@')) {
+        let link = match layer.lookup(point, name).and_then(|node| layer.read_link(&node)) {
+            Err(Error::ENOENT | Error::ESTALE | Error::EINVAL) => continue,
+            link => link?,
+        };
+        Hint::parse(volume, name, &link).into_iter().try_for_each(|hint| hints.push(hint))?;
+    }
+    Ok(hints)
+}
+
+/// Changes when the entries that a roster calls for do.
+pub fn hints_digest(roster: &Roster) -> Result<u64> {
+    roster.members().iter().try_fold(0, |sum, member| {
+        let writes = roster.writers().any(|it| it.replica == member.replica);
+        Ok(sum ^ checksum(&encode(member)?).wrapping_add(writes.into()))
+    })
+}
+
+/// Lists the writable replicas that `present` lacks, and unlists those that are forgotten. One that
+/// the roster does not know is left, since the roster may be the older.
+pub fn update_hints(layer: &dyn Layer, point: &Node, present: &[Hint], roster: &Roster) -> Result {
+    let is_new = |hint: &Hint| present.iter().all(|it| it.replica != hint.replica);
+    for hint in roster.writers().map(Hint::of).filter(is_new) {
+        let link = hint.link(roster.volume)?;
+        let new = NewFile {
+            permissions: 0o777,
+            target: link.as_bytes(),
+            ..NewFile::private(Kind::Symlink)
+        };
+        layer.create(point, hint.name()?.as_bytes(), &new).unless(Error::EEXIST)?;
+    }
+    for hint in present.iter().filter(|hint| roster.is_forgotten(hint.replica)) {
+        layer.remove(point, hint.name()?.as_bytes(), false).unless(Error::ENOENT)?;
+    }
+    Ok(())
+}

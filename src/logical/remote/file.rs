@@ -1,0 +1,258 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A file that is open on another host, and moves to another replica when that one is lost.
+
+use super::choice::{Choice, Server};
+use super::journal::{is_same, Action, Journal};
+use crate::error::{Error, Result, Unless};
+use crate::layer::{Description, Layer, OpenRequest, RemoteNode};
+use crate::logical::neighbours::{Ending, Search};
+use crate::logical::turns::Turns;
+use crate::platform::{boxed, credentials, now_ms, share, Arc, Box, Mutex, Rank};
+use crate::posix::{AttributeChange, Credentials};
+use crate::transport::{is_lost, Opened};
+use core::sync::atomic::AtomicUsize;
+
+/// How long to wait before asking again for a version that may be on its way to a replica.
+const RETRY_MS: u64 = 200;
+
+/// Where the file is open now.
+pub(super) struct Binding {
+    pub(super) server: Arc<Server>,
+    pub(super) opened: Opened,
+    pub(super) writable: bool,
+    /// Whoever opened it, with whose rights it is opened again.
+    user: Arc<Credentials>,
+}
+
+impl Binding {
+    #[inline(never)]
+    pub(super) fn open(
+        server: &Arc<Server>,
+        node: RemoteNode,
+        request: &OpenRequest<'_>,
+    ) -> Result<Arc<Binding>> {
+        Binding::open_as(server, node, request, share(credentials()?)?)
+    }
+
+    fn open_as(
+        server: &Arc<Server>,
+        node: RemoteNode,
+        request: &OpenRequest<'_>,
+        user: Arc<Credentials>,
+    ) -> Result<Arc<Binding>> {
+        let opened = server.client.open_as(node, request, Some(&user))?;
+        share(Binding { server: server.clone(), opened, writable: request.writable, user })
+    }
+
+    pub(super) fn node(&self) -> RemoteNode {
+        self.opened.description.node
+    }
+
+    #[inline(never)]
+    pub(super) fn perform(&self, action: Action<'_>) -> Result<Description> {
+        match action {
+            Action::Write { offset, data } => self.opened.write(offset, data),
+            Action::Allocate { mode, offset, length } => self.opened.allocate(mode, offset, length),
+            Action::Resize(size) => {
+                let change = AttributeChange { size: Some(size), ..AttributeChange::default() };
+                self.server.client.set_attributes_as(self.node(), &change, Some(&self.user))
+            }
+        }
+    }
+}
+
+struct State {
+    binding: Arc<Binding>,
+    latest: Description,
+    /// It has changes that a crash of its server could take.
+    unsynced: bool,
+    /// Taken out by whoever has the turn.
+    journal: Option<Box<Journal>>,
+}
+
+/// All the opens of one node on this host share this.
+pub(super) struct OpenFile {
+    /// For changes and moves.
+    turns: Turns,
+    state: Mutex<State>,
+}
+
+impl OpenFile {
+    #[inline(never)]
+    pub(super) fn new(
+        binding: Arc<Binding>,
+        journalled: &Arc<AtomicUsize>,
+    ) -> Result<Arc<OpenFile>> {
+        let latest = binding.opened.description;
+        let journal = Some(boxed(Journal::new(latest, journalled.clone()))?);
+        let state = Mutex::new(State { binding, latest, unsynced: false, journal }, Rank::Leaf)?;
+        share(OpenFile { turns: Turns::new()?, state })
+    }
+
+    pub(super) fn binding(&self) -> Arc<Binding> {
+        self.state.lock().binding.clone()
+    }
+
+    pub(super) fn latest(&self) -> Description {
+        self.state.lock().latest
+    }
+
+    /// Takes a further open of the file, and keeps it if it is the first for writing.
+    pub(super) fn join(&self, binding: Arc<Binding>) -> Result {
+        let _turn = self.turns.take()?;
+        if binding.writable && !self.binding().writable {
+            self.bind(binding.opened.description, binding);
+        }
+        Ok(())
+    }
+
+    fn bind(&self, latest: Description, binding: Arc<Binding>) {
+        let mut state = self.state.lock();
+        let old = core::mem::replace(&mut state.binding, binding);
+        state.latest = latest;
+        drop(state);
+        drop(old);
+    }
+
+    /// Follows what a reader has been told. A writer's own changes say more.
+    pub(super) fn saw(&self, found: &Description) {
+        let mut state = self.state.lock();
+        if state.latest.node == found.node && !state.binding.writable {
+            state.latest = *found;
+        }
+    }
+
+    /// Runs an operation that changes no contents, wherever the file can be had.
+    pub(super) fn run(
+        &self,
+        choice: &Choice,
+        operation: &mut dyn FnMut(&Binding) -> Result,
+    ) -> Result {
+        self.persist(choice, false, operation)
+    }
+
+    fn persist(
+        &self,
+        choice: &Choice,
+        has_turn: bool,
+        operation: &mut dyn FnMut(&Binding) -> Result,
+    ) -> Result {
+        let start = now_ms();
+        for _ in 0..super::MAX_MOVES {
+            let binding = self.binding();
+            match operation(&binding) {
+                Err(error) if is_lost(error) => {
+                    if error != Error::EBADF {
+                        choice.abandon(&binding.server);
+                    }
+                    let deadline = choice.deadline(start);
+                    let _turn = (!has_turn).then(|| self.turns.take()).transpose()?;
+                    if Arc::ptr_eq(&binding, &self.binding()) {
+                        self.move_on(choice, &binding, deadline)?;
+                    }
+                }
+                outcome => return outcome,
+            }
+        }
+        Err(Error::EHOSTDOWN)
+    }
+
+    /// Changes the contents by `perform`, which does at least `action`.
+    pub(super) fn change(
+        &self,
+        choice: &Choice,
+        action: Action<'_>,
+        perform: &dyn Fn(&Binding) -> Result<Description>,
+    ) -> Result {
+        let _turn = self.turns.take()?;
+        self.persist(choice, true, &mut |binding| {
+            perform(binding).map(|found| self.state.lock().latest = found)
+        })?;
+        self.state.lock().unsynced = true;
+        self.with_journal(|journal| journal.record(action));
+        Ok(())
+    }
+
+    pub(super) fn sync(&self, choice: &Choice, data_only: bool) -> Result {
+        let _turn = self.turns.take()?;
+        self.persist(choice, true, &mut |binding| binding.opened.sync(data_only))?;
+        self.state.lock().unsynced = false;
+        self.with_journal(|journal| journal.synced(self.latest()));
+        Ok(())
+    }
+
+    /// The caller has the turn.
+    fn with_journal<T>(&self, work: impl FnOnce(&mut Journal) -> T) -> Option<T> {
+        let mut journal = self.state.lock().journal.take()?;
+        let outcome = work(&mut journal);
+        self.state.lock().journal = Some(journal);
+        Some(outcome)
+    }
+
+    /// Opens it on a replica that has what it had, or can be brought there. Fails with `ESTALE` if
+    /// those within reach have something else.
+    #[inline(never)]
+    fn move_on(&self, choice: &Choice, old: &Binding, deadline: u64) -> Result {
+        let (listed, neighbours, mut met) = (choice.listed()?, &choice.neighbours, false);
+        loop {
+            // Those that lack the version now may have it in a moment, so each round is short.
+            let round = deadline.min(now_ms() + RETRY_MS);
+            let last = round == deadline || neighbours.is_failing();
+            let search = Search {
+                unlisted: true,
+                lingers: last,
+                deadline: round,
+                ..neighbours.among(&listed)
+            };
+            let ending = neighbours.ask(search, &mut |host, link| {
+                let current = choice.current().filter(|it| it.host.key == host.key);
+                let server = current.map_or_else(|| choice.meet(host, link), Ok)?;
+                met = true;
+                self.move_to(&server, old)
+            })?;
+            match ending {
+                Ending::Done => return Ok(()),
+                _ if last => return Err(if met { Error::ESTALE } else { Error::EHOSTDOWN }),
+                _ => neighbours.pause_until(round)?,
+            }
+        }
+    }
+
+    /// Returns whether the server would do.
+    #[inline(never)]
+    fn move_to(&self, server: &Arc<Server>, old: &Binding) -> Result<bool> {
+        let (node, client) = (server.client.find(old.node().id)?, &server.client);
+        let Some(found) = client.describe(&node).unless(Error::ESTALE)? else { return Ok(false) };
+        if self.replays_on(&found).is_none() {
+            return Ok(false);
+        }
+        let request = OpenRequest { writable: old.writable, ..OpenRequest::default() };
+        let binding = match Binding::open_as(server, found.node, &request, old.user.clone()) {
+            Err(Error::ESTALE | Error::EROFS | Error::EHOSTDOWN) => return Ok(false),
+            binding => binding?,
+        };
+        let mut latest = binding.opened.description;
+        let Some(replays) = self.replays_on(&latest) else { return Ok(false) };
+        if replays {
+            let mut perform =
+                |action: Action<'_>| binding.perform(action).map(|found| latest = found);
+            self.with_journal(|journal| journal.replay(&mut perform)).ok_or(Error::EIO)??;
+            self.state.lock().unsynced = true;
+        }
+        self.bind(latest, binding);
+        Ok(true)
+    }
+
+    /// Whether the journal must be replayed over `found`; `None` if even that would not do.
+    #[inline(never)]
+    fn replays_on(&self, found: &Description) -> Option<bool> {
+        let (latest, unsynced) = (self.latest(), self.state.lock().unsynced);
+        let intact = match found.node == latest.node {
+            true => found.epoch == latest.epoch || !unsynced,
+            false => is_same(found, &latest),
+        };
+        (intact || self.with_journal(|journal| journal.applies_to(found, &latest))?)
+            .then_some(!intact)
+    }
+}

@@ -1,0 +1,277 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The layer operations of a [`Remote`].
+
+use super::choice::Server;
+use super::file::{Binding, OpenFile};
+use super::journal::Action;
+use super::{FileUse, Remote};
+use crate::error::{Error, Result};
+use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Watcher};
+use crate::platform::{Arc, Vec};
+use crate::posix::{AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode};
+use crate::replication::graft::Target;
+use crate::replication::ids::FileId;
+use crate::replication::roster::Roster;
+use crate::transport::{generation, is_lost, Client};
+use core::sync::atomic::Ordering::SeqCst;
+
+fn roaming(file: &File) -> Result<&OpenFile> {
+    match file {
+        File::Roaming(file) => Ok(&file.file),
+        _ => Err(Error::EBADF),
+    }
+}
+
+impl Remote {
+    fn ask<T>(&self, mut question: impl FnMut(&Client) -> Result<T>) -> Result<T> {
+        let mut answer = None;
+        self.anywhere(&mut |client, _| question(client).map(|it| answer = Some(it)))?;
+        answer.ok_or(Error::EIO)
+    }
+
+    fn ask_about<T>(
+        &self,
+        node: &Node,
+        question: impl Fn(&Client, &Node) -> Result<T>,
+    ) -> Result<T> {
+        let mut answer = None;
+        self.at_node(node, &mut |server, node| {
+            question(&server.client, node).map(|it| answer = Some(it))
+        })?;
+        answer.ok_or(Error::EIO)
+    }
+
+    fn act(&self, file: &File, action: Action<'_>) -> Result {
+        self.changing(|| roaming(file)?.change(&self.choice, action, &|it| it.perform(action)))
+    }
+
+    #[inline(never)]
+    fn use_file(&self, node: RemoteNode, binding: Arc<Binding>) -> Result<FileUse> {
+        let version = binding.opened.description.settled_version();
+        let fresh = OpenFile::new(binding.clone(), &self.journalled)?;
+        let mut files = self.files.lock();
+        files.show(&binding.opened.description, &binding.server)?;
+        let file = match files.open.get_mut(&node) {
+            Some((file, uses)) => {
+                *uses += 1;
+                file.clone()
+            }
+            None => files.open.insert(node, (fresh.clone(), 1)).map(|()| fresh.clone())?,
+        };
+        drop(files);
+        let used = FileUse { files: self.files.clone(), node, file, version };
+        used.file.join(binding).map(|()| used)
+    }
+}
+
+impl Layer for Remote {
+    fn generation(&self) -> u64 {
+        generation() + self.choice.moves.load(SeqCst) + self.surprises.load(SeqCst)
+    }
+
+    fn squashes_root(&self) -> bool {
+        self.choice.squashes_root.load(SeqCst)
+    }
+
+    fn forget_cached(&self, node: &Node, name: Option<&[u8]>) {
+        let Ok(wanted) = node.remote() else { return };
+        let shown = self.files.lock().shown.get(&wanted.id).map(|it| it.server.clone());
+        let servers: [Option<Arc<Server>>; 2] = [self.choice.current(), shown];
+        servers.iter().flatten().for_each(|server| server.client.forget_cached(node, name));
+        if let Ok(Some(file)) = self.open_file(node) {
+            let binding = file.binding();
+            binding.server.client.forget_cached(&Node::Remote(binding.node()), name);
+        }
+    }
+
+    fn add_mount(&self, _: Arc<dyn Watcher>) -> Result {
+        self.mounts.fetch_add(1, SeqCst);
+        Ok(())
+    }
+
+    fn remove_mount(&self, _: &dyn Watcher) {
+        self.mounts.fetch_sub(1, SeqCst);
+    }
+
+    fn identity(&self) -> Result<Identity> {
+        let Target { volume, name } = self.target();
+        Ok(Identity {
+            volume,
+            name,
+            replica: self.choice.latest().map(|it| it.replica()).unwrap_or_default(),
+        })
+    }
+
+    fn root(&self) -> Result<Node> {
+        self.find(FileId::ROOT)
+    }
+
+    fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node> {
+        let mut found = None;
+        self.with_server(&mut |server, _| {
+            found = Some(self.newest(server, server.client.lookup(dir, name)?)?);
+            Ok(())
+        })?;
+        found.ok_or(Error::EIO)
+    }
+
+    fn read_dir(&self, dir: &Node, position: u64, sink: EntrySink<'_>) -> Result<u64> {
+        // A client gives no entry until it has them all.
+        self.ask(|client| client.read_dir(dir, position, sink))
+    }
+
+    fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node> {
+        self.changing(|| self.ask(|client| client.create(dir, name, new)))
+    }
+
+    fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result {
+        let id = node.remote()?.id;
+        let is_done = |client: &Client| {
+            client.lookup(dir, name).and_then(|it| it.remote()).is_ok_and(|it| it.id == id)
+        };
+        self.changing(|| {
+            self.anywhere(&mut |client, repeated| match client.link(&client.find(id)?, dir, name) {
+                Err(Error::EEXIST) if repeated && is_done(client) => Ok(()),
+                outcome => outcome,
+            })
+        })
+    }
+
+    fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result {
+        self.changing(|| {
+            self.anywhere(&mut |client, repeated| match client.remove(dir, name, directory) {
+                Err(Error::ENOENT) if repeated => Ok(()),
+                outcome => outcome,
+            })
+        })
+    }
+
+    /// It is repeated only if the file is still where it was, so that no exchange is undone.
+    fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode) -> Result {
+        let id_at = |client: &Client, (dir, name): (&Node, &[u8])| {
+            Ok(client.lookup(dir, name)?.remote()?.id)
+        };
+        let mut moved = None;
+        self.changing(|| {
+            self.anywhere(&mut |client, repeated| {
+                let id = moved.map_or_else(|| id_at(client, from), Ok)?;
+                moved = Some(id);
+                match repeated.then(|| id_at(client, to)) {
+                    Some(Ok(there)) if there == id => Ok(()),
+                    Some(Err(error)) if is_lost(error) => Err(error),
+                    _ => client.rename(from, to, mode),
+                }
+            })
+        })
+    }
+
+    fn attributes(&self, node: &Node) -> Result<Attributes> {
+        Ok(self.describe(node)?.attributes)
+    }
+
+    fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
+        self.changing(|| match (self.open_file(node)?, change.size) {
+            (Some(file), Some(size)) => file.change(&self.choice, Action::Resize(size), &|it| {
+                it.server.client.set_attributes_as(it.node(), change, None)
+            }),
+            _ => self.ask_about(node, |client, node| client.set_attributes(node, change)),
+        })
+    }
+
+    fn read_link(&self, node: &Node) -> Result<Vec<u8>> {
+        self.ask(|client| client.read_link(node))
+    }
+
+    fn xattr(&self, node: &Node, name: &[u8]) -> Result<Vec<u8>> {
+        self.ask_about(node, |client, node| client.xattr(node, name))
+    }
+
+    fn xattr_names(&self, node: &Node) -> Result<Vec<u8>> {
+        self.ask_about(node, Client::xattr_names)
+    }
+
+    fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
+        self.changing(|| {
+            self.ask_about(node, |client, node| client.set_xattr(node, name, value, mode))
+        })
+    }
+
+    fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result {
+        self.changing(|| self.ask_about(node, |client, node| client.remove_xattr(node, name)))
+    }
+
+    fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
+        let mut binding = None;
+        self.at_node(node, &mut |server, node| {
+            binding = Some(Binding::open(server, node.remote()?, request)?);
+            Ok(())
+        })?;
+        self.use_file(node.remote()?, binding.ok_or(Error::EIO)?).map(File::Roaming)
+    }
+
+    fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let mut length = 0;
+        roaming(file)?
+            .run(&self.choice, &mut |it| it.opened.read(offset, buffer).map(|it| length = it))?;
+        Ok(length)
+    }
+
+    fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
+        self.act(file, Action::Write { offset, data })
+    }
+
+    fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
+        self.act(file, Action::Allocate { mode, offset, length })
+    }
+
+    fn sync_file(&self, file: &File, data_only: bool) -> Result {
+        roaming(file)?.sync(&self.choice, data_only)
+    }
+
+    /// With nothing changed it asks nobody, so that `sync` does not wait for an idle dead mount.
+    fn sync(&self, data: bool) -> Result {
+        match self.unsynced.fetch_and(!data, SeqCst) {
+            true => self
+                .ask(|client| client.sync(data))
+                .inspect_err(|_| self.unsynced.store(true, SeqCst)),
+            false => Ok(()),
+        }
+    }
+
+    /// `umount` asks this, so a host that is slow to answer gets the last known figures.
+    fn space(&self) -> Result<Space> {
+        if let Some(server) = self.choice.current().filter(|it| self.choice.is_prompt(it)) {
+            match server.client.space() {
+                Ok(space) => *self.space.lock() = space,
+                Err(error) if !is_lost(error) => return Err(error),
+                Err(_) => self.choice.abandon(&server),
+            }
+        }
+        Ok(*self.space.lock())
+    }
+
+    fn graft_target(&self, node: &Node) -> Result<Option<Target>> {
+        self.ask(|client| client.graft_target(node))
+    }
+
+    fn create_graft(&self, dir: &Node, name: &[u8], target: &Target) -> Result<Node> {
+        let made = self.changing(|| self.ask(|client| client.create_graft(dir, name, target)));
+        self.surprises.fetch_add(1, SeqCst);
+        made
+    }
+
+    fn describe(&self, node: &Node) -> Result<Description> {
+        let found = self.ask_about(node, Client::describe)?;
+        self.open_file(node)?.iter().for_each(|file| file.saw(&found));
+        Ok(found)
+    }
+
+    fn find(&self, id: FileId) -> Result<Node> {
+        Ok(Node::Remote(RemoteNode::any(id)))
+    }
+
+    fn roster(&self) -> Result<Roster> {
+        self.ask(Client::roster)
+    }
+}

@@ -1,0 +1,41 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Mutual exclusion for work that waits for the network: unlike a lock, waiting for it is killable.
+
+use crate::error::Result;
+use crate::platform::{Event, EventOps};
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+pub(super) struct Turns {
+    taken: AtomicBool,
+    freed: Event,
+}
+
+pub(super) struct Turn<'a>(&'a Turns);
+
+impl Turns {
+    pub(super) fn new() -> Result<Turns> {
+        Ok(Turns { taken: AtomicBool::new(false), freed: Event::new()? })
+    }
+
+    pub(super) fn try_take(&self) -> Option<Turn<'_>> {
+        (!self.taken.swap(true, SeqCst)).then(|| Turn(self))
+    }
+
+    pub(super) fn take(&self) -> Result<Turn<'_>> {
+        loop {
+            let seen = self.freed.count();
+            if let Some(turn) = self.try_take() {
+                return Ok(turn);
+            }
+            self.freed.wait(seen, u64::MAX)?;
+        }
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.taken.store(false, SeqCst);
+        self.0.freed.signal();
+    }
+}

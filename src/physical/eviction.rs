@@ -1,0 +1,205 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Dropping contents, without ever dropping the last copy of a version.
+//!
+//! A replica first stops answering for what it means to drop, and then finds another that answers
+//! for it. Of any replicas that do this at once, the last to begin can be answered only by one that
+//! has not begun, so a copy always remains.
+
+use super::hollow::Hollow;
+use super::object::Object;
+use super::replica::Replica;
+use super::tree::Tree;
+use crate::error::{Error, Result};
+use crate::platform::{DiskOps, Inode, InodeOps, Vec};
+use crate::replication::exchange::{Handover, NewVersion, MAX_FILES_ASKED};
+use crate::replication::roster::Member;
+use core::sync::atomic::Ordering::SeqCst;
+
+/// Files whose contents are to go.
+pub struct Eviction<'a> {
+    replica: &'a Replica,
+    pub versions: Vec<NewVersion>,
+    /// How many files stay because they are in use, or are only this host's.
+    pub busy: u64,
+    pub ignored: u64,
+}
+
+/// While this lasts, the replica takes no change from users and answers for nothing.
+pub struct Retirement<'a>(&'a Replica);
+
+/// A stretch of what a replica has.
+#[derive(Default)]
+pub struct Inventory {
+    /// The versions whose contents are there.
+    pub versions: Vec<NewVersion>,
+    pub ignored: u64,
+    /// Where to go on from, unless this is the end.
+    pub next: Option<u64>,
+}
+
+fn version_of(object: &Object) -> NewVersion {
+    NewVersion { id: object.mark.id, version: object.mark.version_dot() }
+}
+
+impl Replica {
+    pub fn begin_eviction(&self, files: &[Inode]) -> Result<Eviction<'_>> {
+        let versions = Vec::with_capacity(files.len())?;
+        let mut eviction = Eviction { replica: self, versions, busy: 0, ignored: 0 };
+        for inode in files {
+            let mut tree = self.lock_sound()?;
+            match tree.marked(inode)? {
+                _ if self.store.disk.attributes(inode)?.size == 0 => {}
+                Some(object) if object.ignored => eviction.ignored += 1,
+                // A crash may have left data in it.
+                Some(object) if object.absent => {
+                    drop(tree);
+                    if let Ok(Some(mut hollow)) = self.hollow(inode) {
+                        hollow.clear()?;
+                    }
+                }
+                Some(object) if eviction.versions.iter().any(|it| it.id == object.mark.id) => {}
+                Some(object)
+                    if !tree.is_busy(inode)
+                        && tree.state.leaving.get(&object.mark.id).is_none() =>
+                {
+                    tree.state.leaving.insert(object.mark.id, ())?;
+                    eviction.versions.push(version_of(&object))?;
+                }
+                _ => eviction.busy += 1,
+            }
+        }
+        Ok(eviction)
+    }
+
+    /// Says of each version whether it, or one made from it, is on stable storage here to stay.
+    pub(super) fn vouch(&self, handover: &Handover) -> Result<Vec<bool>> {
+        if handover.versions.len() > MAX_FILES_ASKED {
+            return Err(Error::EMSGSIZE);
+        }
+        let mut tree = self.lock_sound()?;
+        tree.enrol_asker(handover.asker)?;
+        tree.check_staying()?;
+        let mut answers = Vec::with_capacity(handover.versions.len())?;
+        for &NewVersion { id, version } in &handover.versions {
+            let held = tree.live(id)?.filter(|it| {
+                !(it.absent || it.ignored || tree.is_dirty(&it.inode))
+                    && tree.state.leaving.get(&id).is_none()
+            });
+            let vector = held.as_ref().and_then(|it| it.mark.version.as_ref()).map(|it| &it.vector);
+            answers.push(vector.is_some_and(|it| it.covers(version, tree.lineage())))?;
+        }
+        tree.save_roster()?;
+        tree.announce();
+        drop(tree);
+        self.store.disk.commit().map(|()| answers)
+    }
+
+    /// Forgets a replica at its own request.
+    pub(super) fn dismiss(&self, asker: Member) -> Result {
+        let mut tree = self.lock_sound()?;
+        tree.check_staying()?;
+        let known =
+            tree.state.roster.member(asker.replica).filter(|it| it.host.key == asker.host.key);
+        let known = *known.filter(|it| it.replica != self.identity.replica).ok_or(Error::EACCES)?;
+        tree.change_roster(|roster| roster.enrol(Member { forgotten: true, ..known }))?;
+        tree.save_roster()?;
+        tree.state.local_news = true;
+        tree.announce();
+        self.store.disk.commit()
+    }
+
+    pub fn begin_retirement(&self) -> Result<Retirement<'_>> {
+        let _tree = self.lock()?;
+        match self.retiring.swap(true, SeqCst) {
+            true => Err(Error::EBUSY),
+            false => Ok(Retirement(self)),
+        }
+    }
+}
+
+impl Eviction<'_> {
+    /// Drops the contents of the versions that others have answered for. Returns how many files
+    /// and bytes went.
+    pub fn finish(&mut self, vouched: &[bool]) -> Result<(u64, u64)> {
+        let (replica, mut hollows) = (self.replica, Vec::with_capacity(self.versions.len())?);
+        for (wanted, _) in self.versions.iter().zip(vouched).filter(|(_, vouched)| **vouched) {
+            let mut tree = replica.lock_sound()?;
+            let object = tree.live(wanted.id)?.filter(|it| it.mark.version_dot() == wanted.version);
+            let Some(mut object) =
+                object.filter(|it| !it.absent && !it.open && !tree.is_busy(&it.inode))
+            else {
+                self.busy += 1;
+                continue;
+            };
+            // Readers open a file before they look at its flag.
+            object.absent = true;
+            object.save(tree.store)?;
+            if object.inode.has_readers() {
+                object.absent = false;
+                object.save(tree.store)?;
+                self.busy += 1;
+            } else {
+                hollows.push(Hollow::new(replica, &object)?)?;
+            }
+        }
+        // No crash may leave a hole without its flag.
+        replica.store.disk.commit()?;
+        replica.invalidate();
+        hollows.iter_mut().try_fold((0, 0u64), |(files, bytes), hollow| {
+            hollow.clear().map(|()| (files + 1, bytes.saturating_add(hollow.size())))
+        })
+    }
+}
+
+impl Drop for Eviction<'_> {
+    fn drop(&mut self) {
+        if let Ok(mut tree) = self.replica.lock() {
+            for version in &self.versions {
+                tree.state.leaving.remove(&version.id);
+            }
+        }
+    }
+}
+
+impl Retirement<'_> {
+    /// Goes on from log position `after`, 0 at first. A file that changes meanwhile comes again.
+    pub fn inventory(&self, after: u64) -> Result<Inventory> {
+        let (mut tree, mut inventory) = (self.0.lock_sound()?, Inventory::default());
+        let first = tree.state.catalog.after(after)?;
+        for number in (first..tree.state.catalog.entries()).take(MAX_FILES_ASKED / 4) {
+            inventory.next = Some(tree.state.catalog.entry(number)?.0);
+            let Some((id, _)) = tree.state.catalog.current(&self.0.store, number)? else {
+                continue;
+            };
+            match tree.live(id)? {
+                Some(object) if object.ignored => inventory.ignored += 1,
+                Some(object) if object.mark.version.is_some() && !object.absent => {
+                    inventory.versions.push(version_of(&object))?
+                }
+                _ => {}
+            }
+        }
+        Ok(inventory)
+    }
+
+    /// Ends it with the replica forgotten, and closed to users for as long as it is attached.
+    pub fn complete(self) {
+        self.0.learn_forgotten();
+        core::mem::forget(self);
+    }
+}
+
+impl Drop for Retirement<'_> {
+    fn drop(&mut self) {
+        self.0.retiring.store(false, SeqCst);
+    }
+}
+
+impl Tree<'_> {
+    /// Fails unless others can go on pulling from this replica.
+    fn check_staying(&self) -> Result {
+        let forgotten = self.state.roster.is_forgotten(self.replica.identity.replica);
+        self.replica.check_writable().and((!forgotten).then_some(()).ok_or(Error::EROFS))
+    }
+}

@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Makes and removes graft points, and lists them by the volume that they name.
+
+use super::index::{Location, Slot};
+use super::object::Object;
+use super::replica::Replica;
+use super::tree::Tree;
+use super::walk::Listing;
+use crate::codec::{decode, encode, Decoder};
+use crate::error::{Error, Result, Unless};
+use crate::platform::{DiskFileOps, DiskOps, Inode, InodeOps};
+use crate::posix::{Kind, NewFile, RenameMode, XattrMode};
+use crate::replication::graft::{Target, GRAFT_XATTR};
+use crate::replication::ids::{Dot, FileId, VolumeId, WriterId};
+use crate::replication::record::MARK_XATTR;
+use crate::text::Text;
+
+fn list_name(volume: VolumeId) -> Result<Text> {
+    Text::of(format_args!("{volume}")).whole()
+}
+
+impl Replica {
+    pub(super) fn graft_target(&self, inode: &Inode) -> Result<Option<Target>> {
+        if inode.kind() != Kind::Directory {
+            return Ok(None);
+        }
+        let value = self.store.disk.xattr(inode, GRAFT_XATTR).unless(Error::ENODATA)?;
+        Ok(value.and_then(|value| decode(&value).ok()))
+    }
+
+    /// It is made out of sight, so that nobody ever takes it for a plain directory.
+    pub(super) fn create_graft(&self, dir: &Inode, name: &[u8], target: &Target) -> Result<Inode> {
+        self.check_entry(dir, name, true)?;
+        let (disk, shadows, draft) = (&self.store.disk, &self.store.shadows, self.shadow_name()?);
+        let new = NewFile { permissions: 0o755, ..NewFile::private(Kind::Directory) };
+        let inode = disk.create(shadows, draft.as_bytes(), &new)?;
+        let placed = self.change(|tree| {
+            disk.set_xattr(&inode, GRAFT_XATTR, &encode(target)?, XattrMode::Any)?;
+            disk.rename((shadows, draft.as_bytes()), (dir, name), RenameMode::NoReplace)?;
+            tree.touch(&inode);
+            tree.touch(dir);
+            // Failing that, the publisher lists it.
+            let _ = tree.directory_id(&inode);
+            Ok(())
+        });
+        if placed.is_err() {
+            let _ = disk.remove(shadows, draft.as_bytes());
+        }
+        self.invalidate();
+        placed.map(|()| inode)
+    }
+
+    fn graft_list(&self, volume: VolumeId) -> Result<Option<Inode>> {
+        self.store
+            .disk
+            .lookup(&self.store.grafts, list_name(volume)?.as_bytes())
+            .unless(Error::ENOENT)
+    }
+
+    pub fn has_grafts_of(&self, volume: VolumeId) -> Result<bool> {
+        Ok(self.graft_list(volume)?.is_some())
+    }
+
+    /// Visits what are or were graft points for `volume`, unless that has been done to the end
+    /// under the same `occasion`.
+    pub fn visit_grafts(
+        &self,
+        volume: VolumeId,
+        occasion: u64,
+        visit: &mut dyn FnMut(FileId) -> Result,
+    ) -> Result {
+        let (disk, occasion) = (&self.store.disk, occasion.to_le_bytes());
+        let Some(list) = self.graft_list(volume)? else { return Ok(()) };
+        if disk.xattr(&list, MARK_XATTR).is_ok_and(|done| *done == occasion) {
+            return Ok(());
+        }
+        let (file, mut entry, mut offset) = (disk.open(&list, false, None)?, [0; 16], 0);
+        while file.read_at(offset, &mut entry)? == entry.len() {
+            let mut input = Decoder::new(&entry);
+            visit(FileId(Dot { writer: WriterId(input.fixed()?), counter: input.fixed()? }))?;
+            offset += entry.len() as u64;
+        }
+        disk.set_xattr(&list, MARK_XATTR, &occasion, XattrMode::Any)
+    }
+}
+
+impl Tree<'_> {
+    /// Called as a directory is logged. The list only helps to keep hints fresh, so it may fail.
+    #[inline(never)]
+    pub(super) fn index_graft(&mut self, object: &Object) -> Result {
+        if !matches!(self.slot(object.mark.id)?, Some(Slot { location: Location::Inode(_), .. })) {
+            if let Some(target) = self.replica.graft_target(&object.inode)? {
+                let _ = self.append_graft(target.volume, object.mark.id);
+            }
+        }
+        Ok(())
+    }
+
+    fn append_graft(&self, volume: VolumeId, FileId(dot): FileId) -> Result {
+        let list = self.store.file(&self.store.grafts, list_name(volume)?.as_bytes())?;
+        let entry = ((u128::from(dot.counter) << 64) | u128::from(dot.writer.0)).to_le_bytes();
+        let end = self.disk.attributes(&list)?.size & !(entry.len() as u64 - 1);
+        self.disk.open(&list, true, None)?.write_at(end, &entry)
+    }
+
+    /// Removes a graft point's entries, which are no files of its user's.
+    pub(super) fn clear_graft(&mut self, point: &Inode) -> Result {
+        let mut listing = Listing::of(point);
+        while let Some(name) = listing.next(self.disk)? {
+            let entry =
+                Some(self.disk.lookup(point, &name)?).filter(|it| it.kind() == Kind::Symlink);
+            self.unlink(&entry.ok_or(Error::ENOTEMPTY)?, point, &name)?;
+        }
+        Ok(())
+    }
+}

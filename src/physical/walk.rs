@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Reads directories and subtrees a little at a time, so that the disk can be used in between.
+
+use super::store::Store;
+use crate::codec::copy_of;
+use crate::error::{Error, Result, Unless};
+use crate::platform::{Disk, DiskOps, Handle, Inode, InodeOps, Vec};
+use crate::posix::Kind;
+
+/// The names in a directory.
+pub(super) struct Listing {
+    dir: Inode,
+    position: u64,
+    batch: Vec<Vec<u8>>,
+    ended: bool,
+}
+
+impl Listing {
+    const BATCH: usize = 256;
+
+    pub(super) fn of(dir: &Inode) -> Listing {
+        Listing { dir: dir.clone(), position: 0, batch: Vec::new(), ended: false }
+    }
+
+    pub(super) fn next(&mut self, disk: &Disk) -> Result<Option<Vec<u8>>> {
+        if self.batch.is_empty() && !self.ended {
+            let (batch, mut outcome, mut refused) = (&mut self.batch, Ok(()), false);
+            self.position = disk.read_dir(&self.dir, self.position, &mut |entry| {
+                refused = batch.len() >= Self::BATCH;
+                if !refused && !matches!(entry.name, b"." | b"..") {
+                    outcome = copy_of(entry.name).and_then(|name| batch.push(name));
+                }
+                !refused && outcome.is_ok()
+            })?;
+            outcome?;
+            self.ended = !refused;
+            self.batch.reverse();
+        }
+        Ok(self.batch.pop())
+    }
+}
+
+/// An inode and all that is below it, parents first. What moves meanwhile may be missed.
+pub(super) struct Walk {
+    top: Option<Inode>,
+    listing: Option<Listing>,
+    unlisted: Vec<Handle>,
+}
+
+impl Walk {
+    pub(super) fn from(top: &Inode) -> Walk {
+        Walk { top: Some(top.clone()), listing: None, unlisted: Vec::new() }
+    }
+
+    pub(super) fn next(&mut self, store: &Store) -> Result<Option<Inode>> {
+        let mut found = self.top.take();
+        while found.is_none() {
+            if let Some(listing) = &mut self.listing {
+                match listing.next(&store.disk).unless(Error::ENOENT)?.flatten() {
+                    Some(name) => {
+                        found = store.disk.lookup(&listing.dir, &name).unless(Error::ENOENT)?
+                    }
+                    None => self.listing = None,
+                }
+            } else if let Some(handle) = self.unlisted.pop() {
+                self.listing =
+                    store.disk.find(handle).unless(Error::ESTALE)?.as_ref().map(Listing::of);
+            } else {
+                return Ok(None);
+            }
+        }
+        // Of all that is in `.ficus`, only the orphanage is part of the tree.
+        let is_own = |it: &Inode| {
+            [&store.private, &store.service].iter().any(|own| own.handle() == it.handle())
+        };
+        let found = found.map(|it| if is_own(&it) { store.orphanage.clone() } else { it });
+        if let Some(dir) = found.as_ref().filter(|it| it.kind() == Kind::Directory) {
+            self.unlisted.push(dir.handle())?;
+        }
+        Ok(found)
+    }
+}

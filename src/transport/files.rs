@@ -1,0 +1,237 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Carries out the operations of another host's users.
+
+use super::message::{get_new_file, get_offset, Operation, MAX_DATA};
+use super::rights::{Rights, EXECUTE, READ, WRITE};
+use super::visitor::{Visit, Visitor};
+use crate::codec::{copy_of, Coded, Decoder, Encoder};
+use crate::error::{Error, Result, Unless};
+use crate::layer::{Layer, Node, OpenRequest, RemoteNode};
+use crate::platform::{Arc, Vec};
+use crate::posix::{AttributeChange, RenameMode, NAME_MAX, XATTR_MAX};
+use crate::replication::ids::VolumeId;
+
+const ENTRIES_PER_REPLY: usize = 512;
+
+pub(super) struct FileCall<'c, 'i> {
+    pub(super) layer: &'c dyn Layer,
+    pub(super) volume: VolumeId,
+    pub(super) visitor: &'c Visitor,
+    /// The request's, which becomes the handle of a file that it opens.
+    pub(super) number: u64,
+    pub(super) rights: Rights<'c>,
+    pub(super) input: &'c mut Decoder<'i>,
+    pub(super) out: &'c mut Encoder,
+}
+
+impl<'i> FileCall<'_, 'i> {
+    fn node(&mut self) -> Result<Node> {
+        let wanted = self.input.get()?;
+        self.resolve(wanted)
+    }
+
+    /// A file that has been removed or replaced is still there for a host that has it open.
+    #[inline(never)]
+    fn resolve(&self, wanted: RemoteNode) -> Result<Node> {
+        let replica = self.layer.identity()?.replica;
+        match self.layer.find(wanted.id).unless(Error::ESTALE)? {
+            Some(node) if [0, node.incarnation(replica)].contains(&wanted.incarnation) => Ok(node),
+            _ => self
+                .visitor
+                .find(self.volume, wanted, false)
+                .map(|it| it.node.clone())
+                .ok_or(Error::ESTALE),
+        }
+    }
+
+    fn visit(&mut self, writing: bool) -> Result<Arc<Visit>> {
+        let visit = self.visitor.get(self.volume, self.input.get()?)?;
+        match writing {
+            true if !visit.writable => Err(Error::EACCES),
+            true => self.rights.drop_privileges(&visit.node).map(|()| visit),
+            false => Ok(visit),
+        }
+    }
+
+    fn xattr_name(&mut self) -> Result<&'i [u8]> {
+        let name = self.input.blob()?;
+        (matches!(name.len(), 1..=NAME_MAX) && !name.contains(&0))
+            .then_some(name)
+            .ok_or(Error::ERANGE)
+    }
+
+    #[inline(never)]
+    fn describe(&mut self, node: &Node) -> Result {
+        self.layer.describe(node)?.put(self.out)
+    }
+
+    #[inline(never)]
+    pub(super) fn run(&mut self, operation: Operation) -> Result {
+        let layer = self.layer;
+        match operation {
+            Operation::Lookup => {
+                let dir = self.node()?;
+                self.rights.require(&dir, EXECUTE)?;
+                let node = layer.lookup(&dir, self.input.blob()?)?;
+                self.describe(&node)
+            }
+            Operation::ReadDir => self.read_dir(),
+            Operation::Describe => self.node().and_then(|node| self.describe(&node)),
+            Operation::ReadLink => layer.read_link(&self.node()?)?.put(self.out),
+            Operation::GraftTarget => layer.graft_target(&self.node()?)?.put(self.out),
+            Operation::Open | Operation::OpenToWrite => self.open(operation.writes()),
+            Operation::Read => self.read(),
+            Operation::Write => {
+                let visit = self.visit(true)?;
+                layer.write(&visit.file, get_offset(self.input)?, self.input.blob()?)?;
+                self.describe(&visit.node)
+            }
+            Operation::Allocate => {
+                let (visit, mode) = (self.visit(true)?, self.input.get()?);
+                layer.allocate(
+                    &visit.file,
+                    mode,
+                    get_offset(self.input)?,
+                    get_offset(self.input)?,
+                )?;
+                self.describe(&visit.node)
+            }
+            Operation::Sync => layer.sync(self.input.get()?),
+            Operation::SyncFile => layer.sync_file(&self.visit(false)?.file, self.input.get()?),
+            Operation::Space => layer.space()?.put(self.out),
+            Operation::SetAttributes => self.set_attributes(),
+            Operation::Xattr
+            | Operation::XattrNames
+            | Operation::SetXattr
+            | Operation::RemoveXattr => self.xattrs(operation),
+            _ => self.change_names(operation),
+        }
+    }
+
+    #[inline(never)]
+    fn change_names(&mut self, operation: Operation) -> Result {
+        let (layer, node) = (self.layer, self.node()?);
+        if operation == Operation::Link {
+            let dir = self.node()?;
+            self.rights.require(&dir, WRITE | EXECUTE)?;
+            return layer.link(&node, &dir, self.input.blob()?);
+        }
+        let (dir, name) = (node, self.input.blob()?);
+        match operation {
+            Operation::Create => {
+                let mut new = get_new_file(self.input)?;
+                self.rights.create(&dir, &mut new)?;
+                self.describe(&layer.create(&dir, name, &new)?)
+            }
+            Operation::CreateGraft if self.rights.is_trusted() => {
+                let point = layer.create_graft(&dir, name, &self.input.get()?)?;
+                self.describe(&point)
+            }
+            Operation::CreateGraft => Err(Error::EPERM),
+            Operation::Remove => {
+                self.rights.take(&dir, name, false)?;
+                layer.remove(&dir, name, self.input.get()?)
+            }
+            Operation::Rename => {
+                let (to, new_name, mode) = (self.node()?, self.input.blob()?, self.input.get()?);
+                let crosses = dir.key() != to.key();
+                self.rights.take(&dir, name, crosses)?;
+                self.rights.take(&to, new_name, crosses && mode == RenameMode::Exchange)?;
+                layer.rename((&dir, name), (&to, new_name), mode)
+            }
+            _ => Err(Error::EOPNOTSUPP),
+        }
+    }
+
+    #[inline(never)]
+    fn xattrs(&mut self, operation: Operation) -> Result {
+        let (layer, node) = (self.layer, self.node()?);
+        if operation == Operation::XattrNames {
+            let (all, mut shown) = (layer.xattr_names(&node)?, Vec::new());
+            let mut names =
+                all.split_inclusive(|&byte| byte == 0).filter(|it| self.rights.sees_xattr(it));
+            names.try_for_each(|name| shown.extend_from_slice(name))?;
+            return shown.put(self.out);
+        }
+        let name = self.xattr_name()?;
+        if operation == Operation::Xattr {
+            self.rights.read_xattr(&node, name)?;
+            return layer.xattr(&node, name)?.put(self.out);
+        }
+        self.rights.change_xattr(&node, name, operation == Operation::RemoveXattr)?;
+        if operation == Operation::RemoveXattr {
+            return layer.remove_xattr(&node, name);
+        }
+        let value =
+            Some(self.input.blob()?).filter(|it| it.len() <= XATTR_MAX).ok_or(Error::E2BIG)?;
+        layer.set_xattr(&node, name, value, self.input.get()?)
+    }
+
+    #[inline(never)]
+    fn open(&mut self, writable: bool) -> Result {
+        let (node, truncating, unlinked) = (self.node()?, self.input.get()?, self.input.get()?);
+        self.rights.open(&node, writable)?;
+        let file = self
+            .layer
+            .open(&node, &OpenRequest { writable, truncating, unlinked, origin: None })?;
+        let found = self.layer.describe(&node)?;
+        self.number.put(self.out)?;
+        found.put(self.out)?;
+        self.visitor.keep(
+            self.number,
+            Visit { volume: self.volume, known_as: found.node, node, file, writable },
+        )
+    }
+
+    #[inline(never)]
+    fn read_dir(&mut self) -> Result {
+        let (dir, position) = (self.node()?, self.input.get()?);
+        self.rights.require(&dir, READ)?;
+        let (mut names, mut outcome, mut more) = (Vec::new(), Ok(()), false);
+        let next = self.layer.read_dir(&dir, position, &mut |entry| {
+            more = names.len() >= ENTRIES_PER_REPLY;
+            if !more && !matches!(entry.name, b"." | b"..") {
+                outcome = copy_of(entry.name).and_then(|name| names.push(name));
+            }
+            !more && outcome.is_ok()
+        })?;
+        outcome?;
+        for name in &names {
+            let found = self.layer.lookup(&dir, name).and_then(|node| self.layer.describe(&node));
+            if let Some(found) = found.unless(Error::ENOENT).unless(Error::ESTALE)?.flatten() {
+                true.put(self.out)?;
+                name.put(self.out)?;
+                found.put(self.out)?;
+            }
+        }
+        false.put(self.out)?;
+        more.then_some(next).put(self.out)
+    }
+
+    fn read(&mut self) -> Result {
+        let (visit, offset) = (self.visit(false)?, get_offset(self.input)?);
+        let mut data = Vec::new();
+        data.resize(self.input.get::<usize>()?.min(MAX_DATA), 0)?;
+        let length = self.layer.read(&visit.file, offset, &mut data)?;
+        data.truncate(length);
+        data.put(self.out)
+    }
+
+    #[inline(never)]
+    fn set_attributes(&mut self) -> Result {
+        let (wanted, mut change): (RemoteNode, AttributeChange) =
+            (self.input.get()?, self.input.get()?);
+        let sound = change.permissions.is_none_or(|permissions| permissions <= 0o7777)
+            && change.size.is_none_or(|size| size <= i64::MAX as u64)
+            && change.uid.max(change.gid) != Some(u32::MAX);
+        if !sound {
+            return Err(Error::EINVAL);
+        }
+        let node = self.resolve(wanted)?;
+        let is_writer = || self.visitor.find(self.volume, wanted, true).is_some();
+        self.rights.set_attributes(&node, &mut change, &is_writer)?;
+        self.layer.set_attributes(&node, &change)?;
+        self.describe(&node)
+    }
+}

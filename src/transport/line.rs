@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Requests to one volume on one host, and the files that are open there.
+
+use super::cache::Cache;
+use super::message::{get_description, Operation, MAX_DATA};
+use super::Link;
+use crate::codec::{Coded, Decoder, Encoder};
+use crate::error::{Error, Result};
+use crate::layer::Description;
+use crate::platform::{credentials, share, Arc, Vec};
+use crate::posix::Credentials;
+use crate::replication::ids::VolumeId;
+
+pub(super) type Arguments<'a> = &'a dyn Fn(&mut Encoder) -> Result;
+
+pub(super) struct Line {
+    pub(super) link: Arc<dyn Link>,
+    pub(super) cache: Cache,
+    volume: VolumeId,
+    patience: Option<u64>,
+}
+
+impl Line {
+    pub(super) fn new(
+        link: Arc<dyn Link>,
+        volume: VolumeId,
+        patience: Option<u64>,
+    ) -> Result<Arc<Line>> {
+        share(Line { link, cache: Cache::new()?, volume, patience })
+    }
+
+    /// A user's operation is made for `user`, or else for the calling process.
+    #[inline(never)]
+    pub(super) fn request(
+        &self,
+        operation: Operation,
+        user: Option<&Credentials>,
+        arguments: Arguments<'_>,
+    ) -> Result<Vec<u8>> {
+        let mut out = Encoder::default();
+        operation.put(&mut out)?;
+        self.volume.put(&mut out)?;
+        match user {
+            _ if !operation.is_users() => {}
+            Some(user) => user.put(&mut out)?,
+            None => credentials()?.put(&mut out)?,
+        }
+        arguments(&mut out)?;
+        Ok(out.bytes)
+    }
+
+    pub(super) fn call_as<T>(
+        &self,
+        operation: Operation,
+        user: Option<&Credentials>,
+        arguments: Arguments<'_>,
+        results: impl FnOnce(&mut Decoder<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let reply = self.link.call(&self.request(operation, user, arguments)?, self.patience);
+        if operation.writes() {
+            self.cache.clear();
+        }
+        let reply = reply?;
+        let mut input = Decoder::new(&reply);
+        match input.number()? {
+            0 => results(&mut input),
+            errno if Error::from_errno(errno) == Error::ESTALE => {
+                self.cache.clear();
+                Err(Error::ESTALE)
+            }
+            errno => Err(Error::from_errno(errno)),
+        }
+    }
+
+    pub(super) fn call<T>(
+        &self,
+        operation: Operation,
+        arguments: Arguments<'_>,
+        results: impl FnOnce(&mut Decoder<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.call_as(operation, None, arguments, results)
+    }
+
+    pub(super) fn ask<T: Coded>(
+        &self,
+        operation: Operation,
+        arguments: Arguments<'_>,
+    ) -> Result<T> {
+        self.call(operation, arguments, T::get)
+    }
+
+    /// For an operation whose result describes a file; that is remembered.
+    #[inline(never)]
+    pub(super) fn learn(
+        &self,
+        operation: Operation,
+        arguments: Arguments<'_>,
+    ) -> Result<Description> {
+        let ticket = self.cache.ticket(operation.writes());
+        let found = self.call(operation, arguments, get_description)?;
+        self.cache.remember(ticket, &found, None);
+        Ok(found)
+    }
+}
+
+/// A file that is open on another host, until this is dropped or the connection ends.
+pub struct Opened {
+    pub(super) line: Arc<Line>,
+    pub(super) handle: u64,
+    /// The file as it was when opened.
+    pub description: Description,
+}
+
+impl Opened {
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let mut total = 0;
+        for chunk in buffer.chunks_mut(MAX_DATA) {
+            let (start, wanted) = (offset.saturating_add(total as u64), chunk.len());
+            let arguments = |out: &mut Encoder| self.put(out, &[start, wanted as u64]);
+            let length = self.line.call(Operation::Read, &arguments, |input| {
+                let data = input.blob()?;
+                chunk.get_mut(..data.len()).ok_or(Error::EPROTO)?.copy_from_slice(data);
+                Ok(data.len())
+            })?;
+            total += length;
+            if length < wanted {
+                break;
+            }
+        }
+        Ok(total)
+    }
+
+    /// Each change gives the file as it is afterwards.
+    pub fn write(&self, mut offset: u64, mut data: &[u8]) -> Result<Description> {
+        loop {
+            let (chunk, rest) = data.split_at(data.len().min(MAX_DATA));
+            let arguments =
+                |out: &mut Encoder| self.put(out, &[offset]).and_then(|()| out.blob(chunk));
+            let found = self.line.learn(Operation::Write, &arguments)?;
+            if rest.is_empty() {
+                return Ok(found);
+            }
+            (offset, data) = (offset.saturating_add(chunk.len() as u64), rest);
+        }
+    }
+
+    pub fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result<Description> {
+        self.line.learn(Operation::Allocate, &|out| self.put(out, &[mode.into(), offset, length]))
+    }
+
+    pub fn sync(&self, data_only: bool) -> Result {
+        self.line.ask(Operation::SyncFile, &|out| self.put(out, &[data_only.into()]))
+    }
+
+    fn put(&self, out: &mut Encoder, numbers: &[u64]) -> Result {
+        [self.handle].iter().chain(numbers).try_for_each(|&number| out.number(number))
+    }
+}
+
+impl Drop for Opened {
+    fn drop(&mut self) {
+        self.line.link.release(self.handle);
+    }
+}

@@ -1,0 +1,229 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What a user of a host whose root is squashed may do. A host with a trusted root could act as
+//! anyone, so its own checks are relied on.
+
+use crate::error::{Error, Result, Unless};
+use crate::layer::{Layer, Node};
+use crate::posix::{
+    AttributeChange, Attributes, Credentials, Kind, NewFile, ACCESS_ACL, CAPABILITIES, DEFAULT_ACL,
+    NOBODY,
+};
+
+pub(super) const READ: u16 = 4;
+pub(super) const WRITE: u16 = 2;
+pub(super) const EXECUTE: u16 = 1;
+
+const SETUID: u16 = 0o4000;
+const SETGID: u16 = 0o2000;
+const STICKY: u16 = 0o1000;
+
+pub(super) struct Rights<'a> {
+    layer: &'a dyn Layer,
+    /// `None` where everything is allowed.
+    user: Option<Credentials>,
+}
+
+fn allow(allowed: bool, otherwise: Error) -> Result {
+    allowed.then_some(()).ok_or(otherwise)
+}
+
+fn is_in(user: &Credentials, group: u32) -> bool {
+    user.owner.gid == group || user.groups.contains(&group)
+}
+
+/// The bits that writing to a file takes away.
+fn privileges(permissions: u16) -> u16 {
+    permissions & if permissions & 0o010 != 0 { SETUID | SETGID } else { SETUID }
+}
+
+/// Goes by an ACL in the form that `getxattr` gives, for a user who is not the owner.
+fn acl_allows(acl: &[u8], user: &Credentials, file: &Attributes, wanted: u16) -> bool {
+    const USER: u16 = 0x02;
+    const OWNING_GROUP: u16 = 0x04;
+    const GROUP: u16 = 0x08;
+    let entries = acl.get(4..).unwrap_or_default().chunks_exact(8).filter_map(|entry| {
+        let entry = u64::from_le_bytes(entry.try_into().ok()?);
+        Some((entry as u16, (entry >> 16) as u16, (entry >> 32) as u32))
+    });
+    // The mode's group bits are the ACL's mask.
+    let grants = |rights: u16| rights & (file.permissions >> 3) & wanted == wanted;
+    let mut in_a_group = false;
+    for (tag, rights, id) in entries {
+        match tag {
+            USER if id == user.owner.uid => return grants(rights),
+            OWNING_GROUP | GROUP if is_in(user, if tag == GROUP { id } else { file.owner.gid }) => {
+                in_a_group = true;
+                if grants(rights) {
+                    return true;
+                }
+            }
+            _ => {}
+        }
+    }
+    !in_a_group && file.permissions & wanted == wanted
+}
+
+impl<'a> Rights<'a> {
+    pub(super) fn trusted(layer: &'a dyn Layer) -> Rights<'a> {
+        Rights { layer, user: None }
+    }
+
+    pub(super) fn squashed(layer: &'a dyn Layer, mut user: Credentials) -> Rights<'a> {
+        let ids =
+            [&mut user.owner.uid, &mut user.owner.gid].into_iter().chain(user.groups.iter_mut());
+        ids.filter(|id| matches!(**id, 0 | u32::MAX)).for_each(|id| *id = NOBODY);
+        Rights { layer, user: Some(user) }
+    }
+
+    pub(super) fn is_trusted(&self) -> bool {
+        self.user.is_none()
+    }
+
+    #[inline(never)]
+    fn has(&self, node: &Node, wanted: u16) -> Result<bool> {
+        let Some(user) = &self.user else { return Ok(true) };
+        let file = self.layer.attributes(node)?;
+        let shift = if user.owner.uid == file.owner.uid {
+            6
+        } else {
+            let acl = if file.permissions & 0o070 != 0 {
+                self.layer.xattr(node, ACCESS_ACL)
+            } else {
+                Err(Error::ENODATA)
+            };
+            match acl.unless(Error::ENODATA).unless(Error::EOPNOTSUPP)?.flatten() {
+                Some(acl) => return Ok(acl_allows(&acl, user, &file, wanted)),
+                None if is_in(user, file.owner.gid) => 3,
+                None => 0,
+            }
+        };
+        Ok((file.permissions >> shift) & wanted == wanted)
+    }
+
+    pub(super) fn require(&self, node: &Node, wanted: u16) -> Result {
+        allow(self.has(node, wanted)?, Error::EACCES)
+    }
+
+    fn owns(&self, node: &Node) -> Result<bool> {
+        self.user
+            .as_ref()
+            .map_or(Ok(true), |user| Ok(self.layer.attributes(node)?.owner.uid == user.owner.uid))
+    }
+
+    /// An owner could change the mode anyway, and must be able to write a file that it has just
+    /// made read-only. Running a program means reading it.
+    pub(super) fn open(&self, node: &Node, writable: bool) -> Result {
+        if self.owns(node)? || (!writable && self.has(node, EXECUTE)?) {
+            return Ok(());
+        }
+        self.require(node, if writable { WRITE } else { READ })
+    }
+
+    /// Called before contents change. The other host's root would have left setuid bits on.
+    pub(super) fn drop_privileges(&self, node: &Node) -> Result {
+        let permissions =
+            if self.is_trusted() { 0 } else { self.layer.attributes(node)?.permissions };
+        match privileges(permissions) {
+            0 => Ok(()),
+            lost => {
+                let change = AttributeChange {
+                    permissions: Some(permissions & !lost),
+                    ..Default::default()
+                };
+                self.layer.set_attributes(node, &change)
+            }
+        }
+    }
+
+    pub(super) fn create(&self, dir: &Node, new: &mut NewFile<'_>) -> Result {
+        let Some(user) = &self.user else { return Ok(()) };
+        self.require(dir, WRITE | EXECUTE)?;
+        let parent = self.layer.attributes(dir)?;
+        if parent.permissions & SETGID != 0 && !is_in(user, parent.owner.gid) {
+            new.permissions &= !SETGID;
+        }
+        new.owner = user.owner;
+        allow(!matches!(new.kind, Kind::Block | Kind::Character), Error::EPERM)
+    }
+
+    /// To remove or replace an entry, if it is there; with `moving`, to give it another parent.
+    pub(super) fn take(&self, dir: &Node, name: &[u8], moving: bool) -> Result {
+        if self.is_trusted() {
+            return Ok(());
+        }
+        self.require(dir, WRITE | EXECUTE)?;
+        let Some(node) = self.layer.lookup(dir, name).unless(Error::ENOENT)? else { return Ok(()) };
+        let sticky = self.layer.attributes(dir)?.permissions & STICKY != 0;
+        allow(!sticky || self.owns(dir)? || self.owns(&node)?, Error::EPERM)?;
+        match moving && self.layer.attributes(&node)?.kind == Kind::Directory {
+            true => self.require(&node, WRITE),
+            false => Ok(()),
+        }
+    }
+
+    /// `is_writer` says whether the host has the file open for writing.
+    #[inline(never)]
+    pub(super) fn set_attributes(
+        &self,
+        node: &Node,
+        change: &mut AttributeChange,
+        is_writer: &dyn Fn() -> bool,
+    ) -> Result {
+        let Some(user) = &self.user else { return Ok(()) };
+        let file = self.layer.attributes(node)?;
+        let owns = file.owner.uid == user.owner.uid;
+        let writes = owns || self.has(node, WRITE)? || is_writer();
+        let touches = change.size.is_some() || change.accessed.or(change.modified).is_some();
+        allow(writes || !touches, Error::EACCES)?;
+        allow(change.uid.is_none_or(|uid| owns && uid == file.owner.uid), Error::EPERM)?;
+        allow(
+            change.gid.is_none_or(|gid| owns && (gid == file.owner.gid || is_in(user, gid))),
+            Error::EPERM,
+        )?;
+        if let Some(permissions) = &mut change.permissions {
+            let only_drops =
+                (*permissions ^ file.permissions) & !(file.permissions & (SETUID | SETGID)) == 0;
+            allow(
+                owns || (writes && only_drops && *permissions != file.permissions),
+                Error::EPERM,
+            )?;
+            if !is_in(user, change.gid.unwrap_or(file.owner.gid)) {
+                *permissions &= !SETGID;
+            }
+        } else if file.kind == Kind::Regular && (change.size.is_some() || change.gid.is_some()) {
+            change.permissions = Some(file.permissions & !privileges(file.permissions))
+                .filter(|it| *it != file.permissions);
+        }
+        Ok(())
+    }
+
+    pub(super) fn sees_xattr(&self, name: &[u8]) -> bool {
+        self.is_trusted() || !name.starts_with(b"trusted.")
+    }
+
+    pub(super) fn read_xattr(&self, node: &Node, name: &[u8]) -> Result {
+        allow(self.sees_xattr(name), Error::ENODATA)?;
+        if name.starts_with(b"user.") {
+            self.require(node, READ)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn change_xattr(&self, node: &Node, name: &[u8], removing: bool) -> Result {
+        match name {
+            _ if self.is_trusted() => Ok(()),
+            ACCESS_ACL | DEFAULT_ACL => allow(self.owns(node)?, Error::EPERM),
+            CAPABILITIES if removing => {
+                allow(self.owns(node)? || self.has(node, WRITE)?, Error::EPERM)
+            }
+            _ if name.starts_with(b"user.") => {
+                let file = self.layer.attributes(node)?;
+                let guarded = file.kind == Kind::Directory && file.permissions & STICKY != 0;
+                allow(!guarded || self.owns(node)?, Error::EPERM)?;
+                self.require(node, WRITE)
+            }
+            _ => Err(Error::EPERM),
+        }
+    }
+}

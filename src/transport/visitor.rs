@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A connected host, and the files that it has open here.
+
+use crate::error::{Error, Result};
+use crate::layer::{File, Node, RemoteNode};
+use crate::platform::{share, Arc, Map, Mutex, Rank};
+use crate::replication::ids::{HostKey, VolumeId};
+
+const MAX_OPEN: usize = 1 << 16;
+
+pub(super) struct Visit {
+    pub(super) volume: VolumeId,
+    pub(super) known_as: RemoteNode,
+    pub(super) node: Node,
+    pub(super) file: File,
+    pub(super) writable: bool,
+}
+
+pub struct Visitor {
+    pub(super) host: HostKey,
+    /// By the number of the request that opened each.
+    files: Mutex<Map<u64, Arc<Visit>>>,
+}
+
+impl Visitor {
+    pub fn new(host: HostKey) -> Result<Visitor> {
+        Ok(Visitor { host, files: Mutex::new(Map::new(), Rank::Leaf)? })
+    }
+
+    pub(super) fn keep(&self, handle: u64, visit: Visit) -> Result {
+        // Closing a file can sleep, so the last reference never goes under the lock.
+        let visit = share(visit)?;
+        let mut files = self.files.lock();
+        match files.get(&handle) {
+            Some(_) => Err(Error::EPROTO),
+            None if files.len() >= MAX_OPEN => Err(Error::ENFILE),
+            None => files.insert(handle, visit.clone()),
+        }
+    }
+
+    pub(super) fn has(&self, handle: u64) -> bool {
+        self.files.lock().get(&handle).is_some()
+    }
+
+    pub(super) fn get(&self, volume: VolumeId, handle: u64) -> Result<Arc<Visit>> {
+        self.files.lock().get(&handle).filter(|it| it.volume == volume).cloned().ok_or(Error::EBADF)
+    }
+
+    /// One of its opens of a file; with `writable`, one for writing.
+    pub(super) fn find(
+        &self,
+        volume: VolumeId,
+        node: RemoteNode,
+        writable: bool,
+    ) -> Option<Arc<Visit>> {
+        let files = self.files.lock();
+        let mut opens = files.values().filter(|it| (it.volume, it.known_as) == (volume, node));
+        opens.find(|it| it.writable || !writable).cloned()
+    }
+
+    pub fn release(&self, handle: u64) {
+        let visit = self.files.lock().remove(&handle);
+        drop(visit);
+    }
+
+    /// Closes its files of one volume, or all.
+    pub fn release_all(&self, volume: Option<VolumeId>) {
+        loop {
+            let files = self.files.lock();
+            let found =
+                files.iter().find(|(_, it)| volume.is_none_or(|volume| it.volume == volume));
+            let Some(handle) = found.map(|(handle, _)| *handle) else { return };
+            drop(files);
+            self.release(handle);
+        }
+    }
+}

@@ -1,0 +1,219 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Skeletal replicas and ignored paths in a history.
+
+use super::{trace, World};
+use crate::cluster::set_weather;
+use crate::error::{Error, Result};
+use crate::posix::Kind;
+use crate::rng::Rng;
+use crate::sys::fail_allocation_after;
+use crate::user::{User, ABSENT};
+use std::cell::Cell;
+use std::rc::Rc;
+
+const PATTERNS: [&str; 4] = ["a", "*.txt", "/c/a", "c/"];
+
+impl World {
+    pub(super) fn choose_what_is_stored(&self) {
+        let (climate, mut rng) = (self.history.climate, Rng(self.history.seed ^ 0x5e1ec7));
+        for host in (0..self.cluster.size()).filter(|_| climate.skeletal && rng.one_in(2)) {
+            trace!(self, "h{host} is skeletal");
+            self.cluster.machine(host).replica.make_skeletal().unwrap();
+        }
+        if climate.ignoring {
+            self.pattern_step(0, &mut rng);
+        }
+    }
+
+    /// Lets the oracle see which contents go with which versions, before anything can destroy them.
+    pub(super) fn learn_versions(&self, host: usize) {
+        if self.history.climate.skeletal {
+            self.oracle.borrow_mut().audit(&self.cluster.machine(host), host);
+        }
+    }
+
+    /// The contents themselves, for those that are absent.
+    pub(super) fn recall(&self, contents: &str) -> String {
+        if self.oracle.borrow().recall(contents).is_none() {
+            (0..self.cluster.size()).for_each(|host| self.learn_versions(host));
+        }
+        self.oracle.borrow().recall(contents).unwrap_or(contents.into())
+    }
+
+    fn others(&self, host: usize) -> Vec<usize> {
+        (0..self.cluster.size()).filter(|&other| other != host).collect()
+    }
+
+    fn partly_connected(&self, host: usize, rng: &mut Rng) -> User {
+        let mut within_reach = self.others(host);
+        within_reach.retain(|_| !rng.one_in(3));
+        self.cluster.logical(host, &within_reach)
+    }
+
+    fn expect<T>(&self, host: usize, outcome: &Result<T>) {
+        let climate = self.history.climate;
+        match outcome {
+            Ok(_) | Err(Error::EHOSTDOWN) => {}
+            Err(Error::ENOMEM | Error::ENOSPC | Error::EIO | Error::EAGAIN)
+                if climate.shortages || climate.crashes => {}
+            Err(Error::EAGAIN) if climate.ignoring => {}
+            Err(error) => panic!("h{host} cannot fetch or drop contents: {error}"),
+        }
+    }
+
+    /// Opens a file through the logical layer, with some of the other hosts within reach.
+    pub(super) fn fetch(&self, host: usize, path: &str, rng: &mut Rng) {
+        let peek = || self.cluster.user(host).read(path).unwrap();
+        if !self.history.climate.skeletal
+            || !peek().starts_with(ABSENT)
+            || self.cluster.machine(host).replica.publish_all().is_err()
+        {
+            return;
+        }
+        let (expected, calm) = (self.recall(&peek()), set_weather(None));
+        let outcome = self.partly_connected(host, rng).read(path);
+        set_weather(calm);
+        trace!(self, "h{host}: fetch /{path}: {outcome:?}");
+        self.expect(host, &outcome);
+        assert!(
+            outcome.iter().all(|it| *it == expected),
+            "h{host} reads /{path} as {outcome:?}, not {expected:?}"
+        );
+        self.count(if outcome.is_ok() {
+            "absent files fetched"
+        } else {
+            "absent files out of reach"
+        });
+    }
+
+    pub(super) fn selection_step(self: &Rc<Self>, host: usize, rng: &mut Rng) {
+        let paths = self.cluster.user(host).walk().unwrap();
+        let (path, _, kind) = rng.pick(&paths).unwrap();
+        if self.cluster.machine(host).replica.publish_all().is_err() {
+            return;
+        }
+        match rng.below(4) {
+            0 if *kind == Kind::Regular => self.fetch(host, path, rng),
+            0 | 1 => {
+                let (user, calm) = (self.partly_connected(host, rng), set_weather(None));
+                fail_allocation_after(
+                    Some(rng.below(100))
+                        .filter(|_| self.history.climate.shortages && rng.one_in(3)),
+                );
+                let outcome = user.pin(path);
+                fail_allocation_after(None);
+                set_weather(calm);
+                trace!(self, "h{host}: pin /{path}: {outcome:?}");
+                self.expect(host, &outcome);
+            }
+            _ => self.evict(host, path, rng),
+        }
+    }
+
+    /// While it asks, and before it hears, others evict the same path or go about their work.
+    fn evict(self: &Rc<Self>, host: usize, path: &str, rng: &mut Rng) {
+        let (world, draws, contested) = (self.clone(), Cell::new(Rng(rng.draw())), path.to_owned());
+        let meanwhile = move || {
+            let mut rng = draws.get();
+            draws.set(Rng(rng.draw()));
+            let other = *rng.pick(&world.others(host)).unwrap();
+            world.learn_versions(other);
+            match rng.below(6) {
+                _ if world.depth.get() > 2 => {}
+                0 | 1 if world.cluster.user(other).node(&contested).is_ok() => {
+                    world.count("evictions at once");
+                    world.evict(other, &contested, &mut rng);
+                }
+                2 if !world.history.climate.one_writer => world.user_step(other, &mut rng),
+                3 => world.meet(other, &mut rng),
+                _ => {}
+            }
+        };
+        trace!(self, "h{host} evicts /{path}");
+        let _ = self.cluster.machine(host).replica.publish_all();
+        self.learn_versions(host);
+        self.depth.set(self.depth.get() + 1);
+        let outer = set_weather(Some(Rc::new(move |deliver| {
+            meanwhile();
+            deliver().inspect(|_| meanwhile())
+        })));
+        let outcome = self.partly_connected(host, rng).evict(path);
+        set_weather(outer);
+        self.depth.set(self.depth.get() - 1);
+        trace!(self, "  h{host} has evicted: {outcome:?}");
+        self.expect(host, &outcome);
+        match outcome {
+            Ok(tally) if tally.files > 0 => self.count("evictions"),
+            Ok(tally) if tally.unmatched > 0 => self.count("evictions refused"),
+            _ => {}
+        }
+    }
+
+    pub(super) fn pattern_step(&self, host: usize, rng: &mut Rng) {
+        let (pattern, active) = (rng.pick(&PATTERNS).unwrap(), !rng.one_in(4));
+        let outcome = self.cluster.machine(host).replica.ignore(pattern.as_bytes(), active);
+        trace!(self, "h{host}: ignore {pattern}, {active}: {outcome:?}");
+    }
+
+    /// Ends all selection, so that every replica must come to hold the same.
+    pub(super) fn store_everything_everywhere(&self) {
+        let (cluster, climate) = (&self.cluster, self.history.climate);
+        let hosts = || 0..cluster.size();
+        if climate.ignoring {
+            let first = cluster.machine(0).replica.clone();
+            hosts().for_each(|host| {
+                first.merge_roster(&cluster.machine(host).replica.roster().unwrap()).unwrap()
+            });
+            PATTERNS.iter().for_each(|pattern| first.ignore(pattern.as_bytes(), false).unwrap());
+            for replica in hosts().map(|host| cluster.machine(host).replica.clone()) {
+                replica.merge_roster(&first.roster().unwrap()).and(replica.publish_all()).unwrap();
+            }
+        }
+        if !climate.skeletal {
+            return;
+        }
+        // Contents travel only between a replica that has them and one that wants them.
+        let mesh: Vec<_> = hosts().flat_map(|a| (0..a).map(move |b| (b, a))).collect();
+        cluster.settle_over(&mesh);
+        let mut absent = self.absent_files();
+        absent.retain(|(host, ..)| !cluster.machine(*host).replica.member().skeletal);
+        self.check_lost(&absent);
+        for host in hosts() {
+            // With nobody within reach, all that it lacks is left to reconciliation.
+            cluster.logical(host, &[]).pin("").unwrap();
+        }
+        cluster.settle_over(&mesh);
+        let absent = self.absent_files();
+        self.check_lost(&absent);
+        for (host, path, _) in absent {
+            cluster.user(host).remove(&path).unwrap();
+            self.count("names left with no contents");
+        }
+    }
+
+    fn absent_files(&self) -> Vec<(usize, String, String)> {
+        let of = |host| {
+            self.cluster
+                .user(host)
+                .album()
+                .unwrap()
+                .into_iter()
+                .map(move |(path, it)| (host, path, it.contents))
+        };
+        (0..self.cluster.size()).flat_map(of).filter(|it| it.2.starts_with(ABSENT)).collect()
+    }
+
+    /// Only a disk that was lost or full, or a forgotten replica, can leave a name with no contents.
+    fn check_lost(&self, absent: &[(usize, String, String)]) {
+        let climate = self.history.climate;
+        for (host, path, contents) in absent {
+            let contents = self.recall(contents);
+            let excused = climate.old_disks || climate.shortages || climate.membership;
+            assert!(
+                excused && !self.oracle.borrow().is_owed(&contents),
+                "h{host} cannot get {contents:?} for /{path}"
+            );
+        }
+    }
+}
