@@ -214,6 +214,11 @@ pub trait Layer: Send + Sync {
         self.below().is_none_or(Layer::is_reachable)
     }
 
+    /// Whether a question would be answered soon. It waits a second at most.
+    fn is_prompt(&self) -> bool {
+        self.below().is_none_or(Layer::is_prompt)
+    }
+
     /// Says that a mount counted by [`Layer::add_mount`] is going. Its watcher is not called again.
     fn remove_mount(&self, watcher: &dyn Watcher) {
         if let Some(below) = self.below() {

@@ -67,6 +67,7 @@ impl Host {
         }
     }
 
+    #[inline(never)]
     fn run(&self, command: &[u8], caller: Caller<'_>, reply: &mut Text) -> Result<(), Refusal> {
         let mut words = Vec::new();
         command
@@ -107,10 +108,19 @@ impl Host {
                 self.daemon.answer(number(errand)?, Some(failure));
                 Ok(())
             }
+            [b"join", name, dir, host] => self.join_as_told([name, dir, host], false),
+            [b"join", name, dir, host, b"skeletal"] => self.join_as_told([name, dir, host], true),
             _ => self.administer(&words),
         }
     }
 
+    /// Apart from the other commands, since it can merge, which needs the stack that they would take.
+    #[inline(never)]
+    fn join_as_told(&self, [name, dir, host]: [&[u8]; 3], skeletal: bool) -> Result<(), Refusal> {
+        self.join(label(name)?, &path(dir)?, label(host)?, skeletal)
+    }
+
+    #[inline(never)]
     fn administer(&self, words: &[&[u8]]) -> Result<(), Refusal> {
         match *words {
             [b"identify", name, key] => {
@@ -118,10 +128,6 @@ impl Host {
                 Ok(())
             }
             [b"create", name, dir] => self.create(label(name)?, &path(dir)?),
-            [b"join", name, dir, host] => self.join(label(name)?, &path(dir)?, label(host)?, false),
-            [b"join", name, dir, host, b"skeletal"] => {
-                self.join(label(name)?, &path(dir)?, label(host)?, true)
-            }
             [b"retire", name, limit] => self.retire(label(name)?, false, number(limit)?),
             [b"retire", name, limit, b"drop-ignored"] => {
                 self.retire(label(name)?, true, number(limit)?)
@@ -157,6 +163,7 @@ impl Host {
         group.sync(host, milliseconds)
     }
 
+    #[inline(never)]
     fn share(&self, name: Label, host: HostId, word: &[u8], root: bool) -> Result<(), Refusal> {
         let replica = &self.volumes.named(name)?.replica;
         let access = [Access::None, Access::ReadOnly, Access::ReadWrite]
@@ -172,6 +179,7 @@ impl Host {
         replica.grant(host, access, root).map_err(|error| administration_refused(name, error))
     }
 
+    #[inline(never)]
     fn ignore(&self, name: Label, pattern: &[u8], active: bool) -> Result<(), Refusal> {
         let (replica, shown) = (&self.volumes.named(name)?.replica, Escaped(pattern));
         if !is_pattern(pattern) {
@@ -190,11 +198,13 @@ impl Host {
     }
 
     /// Has `host` remove its replica. `EINPROGRESS` means to ask again.
+    #[inline(never)]
     fn recall(&self, name: Label, host: Label) -> Result<(), Refusal> {
         let target = self.volumes.named(name)?.target();
         Client::new(self.route(host)?, &target, Some(DEFAULT_TIMEOUT_MS))?.remove_replica()
     }
 
+    #[inline(never)]
     fn forget(&self, name: Label, host: Label) -> Result<(), Refusal> {
         let replica = &self.volumes.named(name)?.replica;
         let roster = replica.roster()?;

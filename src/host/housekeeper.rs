@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A host's background work: pruning grafts, and keeping graft points current as replicas come
+//! A host's background work: pruning grafts, and following rosters as replicas and grants come
 //! and go. Its thread starts when there is first something to do.
 
 use super::grafts::Grafts;
@@ -43,7 +43,7 @@ fn run(volumes: &Volumes, routes: &Routes, grafts: &Grafts, stop: &Stop) {
             return;
         }
         let next = grafts.prune_due().unwrap_or(now_ms() + RETRY_MS);
-        let told = tell_of_moves(volumes, routes);
+        let told = close_revoked_files(volumes, routes).and(tell_of_moves(volumes, routes));
         let refreshed = volumes.administer().and_then(|_turn| refresh_graft_points(volumes));
         loop {
             let Some((host, target)) = volumes.relocations.lock().pop() else { break };
@@ -55,6 +55,20 @@ fn run(volumes: &Volumes, routes: &Routes, grafts: &Grafts, stop: &Stop) {
             .bell
             .wait(seen, if next == u64::MAX { next } else { next.saturating_sub(now_ms()) });
     }
+}
+
+/// A file that another host has open is busy here, and must not stay so once its grant is gone.
+#[inline(never)]
+fn close_revoked_files(volumes: &Volumes, routes: &Routes) -> Result {
+    let _turn = volumes.administer()?;
+    for connection in routes.all()?.iter().filter_map(|route| route.connection()) {
+        for volume in &volumes.all()? {
+            let access =
+                volume.replica.with_roster(|roster| roster.access(&connection.peer.key))?;
+            connection.visitor.restrict(volume.target().volume, access);
+        }
+    }
+    Ok(())
 }
 
 /// Hosts with a replica learn of others from the roster. The rest may have graft points to update.
@@ -103,8 +117,9 @@ pub(super) fn refresh_graft_points(volumes: &Volumes) -> Result {
 #[inline(never)]
 fn follow_move(volumes: &Volumes, routes: &Routes, host: HostKey, target: &Target) -> Result {
     let turn = volumes.administer()?;
-    let concerned =
-        volumes.all()?.iter().any(|it| it.replica.has_grafts_of(target.volume) == Ok(true));
+    // Where the volume has a replica, its own roster says where the others are.
+    let concerned = volumes.find(|it| it.target().volume == target.volume).is_none()
+        && volumes.all()?.iter().any(|it| it.replica.has_grafts_of(target.volume) == Ok(true));
     drop(turn);
     let link = routes.links()?.into_iter().find(|(peer, _)| concerned && peer.key == host);
     let Some((_, link)) = link else { return Ok(()) };
@@ -113,9 +128,16 @@ fn follow_move(volumes: &Volumes, routes: &Routes, host: HostKey, target: &Targe
     volumes.all()?.iter().try_for_each(|parent| refresh(parent, &roster, Some(host)))
 }
 
-/// A roster from another host is believed only at graft points that list that `informant`.
+/// A roster from another host is believed only at graft points that list that `informant`, and
+/// not in a volume that the informant has been denied writing to.
 fn refresh(parent: &Volume, roster: &Roster, informant: Option<HostKey>) -> Result {
-    if parent.replica.check_writable().is_err() {
+    let is_denied = |roster: &Roster| {
+        roster
+            .grants()
+            .iter()
+            .any(|it| Some(it.host.key) == informant && it.access != Access::ReadWrite)
+    };
+    if parent.replica.check_writable().is_err() || parent.replica.with_roster(is_denied)? {
         return Ok(());
     }
     let layer = &*parent.physical;

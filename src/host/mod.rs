@@ -100,6 +100,7 @@ impl Host {
         route.ok_or_else(|| refusal!(ENOTCONN, "there is no connection to {host}; check that it is a peer and that ficus-graftd runs on both hosts"))
     }
 
+    #[inline(never)]
     fn connect(&self, peer: HostId, socket: Socket, dialed: bool) -> Result<(), Refusal> {
         let own = self.identity()?;
         if own.key == peer.key {

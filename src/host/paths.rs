@@ -23,6 +23,7 @@ pub struct Subject {
 
 impl Subject {
     /// Pins or evicts.
+    #[inline(never)]
     pub(super) fn keep(
         &self,
         keep: bool,
@@ -44,6 +45,7 @@ impl Subject {
     }
 
     /// One row for each replica: what it has of the file.
+    #[inline(never)]
     pub(super) fn whereabouts(&self, reply: &mut Text) -> Result<(), Refusal> {
         let editions = self
             .layer
@@ -72,6 +74,7 @@ impl Subject {
     }
 
     /// The graft point `name` in this directory: a row for its volume, then one for each entry.
+    #[inline(never)]
     pub(super) fn hints(&self, name: &[u8], reply: &mut Text) -> Result<(), Refusal> {
         let point = self.layer.lookup(&self.node, name)?;
         let target = self.layer.graft_target(&point)?;
@@ -99,6 +102,7 @@ impl Host {
     }
 
     /// Makes `name` in a directory a graft point for `source`, which is `NAME` or `HOST:NAME`.
+    #[inline(never)]
     pub(super) fn add_graft_point(
         &self,
         dir: &Subject,

@@ -6,14 +6,16 @@ use super::daemon::Daemon;
 use super::housekeeper::refresh_graft_points;
 use super::route::Route;
 use super::{snapshot, Host};
+use crate::codec::TryClone;
 use crate::error::{Error, Result};
 use crate::layer::Layer;
 use crate::logical::{Editions, Logical, Neighbours, DEFAULT_TIMEOUT_MS};
 use crate::physical::{Physical, Replica, Site};
-use crate::platform::{share, Arc, Event, EventOps, Guard, Mutex, Rank, Vec};
-use crate::replication::exchange::ChangesRequest;
+use crate::platform::{boxed, share, Arc, Box, Event, EventOps, Guard, Mutex, Rank, Vec};
+use crate::replication::exchange::{ChangesRequest, Progress};
 use crate::replication::graft::Target;
 use crate::replication::ids::{HostKey, Label, VolumeId};
+use crate::replication::roster::{Access, Roster};
 use crate::text::{refusal, Escaped, Refusal};
 use crate::transport::{Client, Exports};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -183,12 +185,14 @@ impl Host {
         self.wake_housekeeper()
     }
 
+    #[inline(never)]
     pub(super) fn create(&self, name: Label, path: &[u8]) -> Result<(), Refusal> {
         let _turn = self.volumes.administer()?;
         self.check_unused(name)?;
         Ok(self.serve(Site::claim(path)?.create(name, self.identity()?)?)?)
     }
 
+    #[inline(never)]
     pub(super) fn attach(&self, name: Label, path: &[u8]) -> Result<(), Refusal> {
         let _turn = self.volumes.administer()?;
         if self.volumes.named(name).is_ok_and(|volume| volume.replica.is_at(path)) {
@@ -220,6 +224,7 @@ impl Host {
         })
     }
 
+    #[inline(never)]
     pub(super) fn join(
         &self,
         name: Label,
@@ -228,12 +233,10 @@ impl Host {
         skeletal: bool,
     ) -> Result<(), Refusal> {
         let source = self.locate(host, name)?;
-        let roster = source.roster()?;
+        let roster = roster_of(&source)?;
         let _turn = self.volumes.administer()?;
         self.check_unused(name)?;
-        let site = Site::claim(path)?;
-        let returning = site.roster().is_some();
-        let replica = site.join(roster, self.identity()?)?;
+        let (replica, returning) = self.start_replica(path, roster)?;
         if skeletal {
             replica.make_skeletal()?;
         }
@@ -243,21 +246,26 @@ impl Host {
                 replica.learn_forgotten();
                 let _ = replica.close();
             })?;
-        } else if let Ok(progress) = source.progress(replica.identity.replica) {
-            // Asking enrols it. If the link fails here, its first pass does that instead.
-            let (asker, cursor) = (replica.member(), progress.head);
-            let _ = source.changes(&ChangesRequest {
-                asker,
-                cursor,
-                roster_digest: progress.roster_digest,
-                also: Vec::new(),
-                merged: None,
-            });
+        } else {
+            // If the link fails here, its first pass does that instead.
+            let _ = enrol(&replica, &source);
         }
         self.serve(replica)?;
         // Failing that, the housekeeper tries again.
         let _ = refresh_graft_points(&self.volumes);
         Ok(())
+    }
+
+    /// Also says whether the directory held a forgotten replica.
+    #[inline(never)]
+    fn start_replica(
+        &self,
+        path: &[u8],
+        roster: Box<Roster>,
+    ) -> Result<(Arc<Replica>, bool), Refusal> {
+        let site = Site::claim(path)?;
+        let returning = site.roster().is_some();
+        Ok((site.join(roster.try_clone()?, self.identity()?)?, returning))
     }
 
     pub(super) fn detach(&self, name: Label) -> Result<(), Refusal> {
@@ -283,11 +291,12 @@ impl Host {
             route
                 .connection()
                 .iter()
-                .for_each(|it| it.visitor.release_all(Some(volume.target().volume)));
+                .for_each(|it| it.visitor.restrict(volume.target().volume, Access::None));
         }
     }
 
     /// Hands all that a replica has over to the others, has them forget it, and detaches it.
+    #[inline(never)]
     pub(super) fn retire(
         &self,
         name: Label,
@@ -314,4 +323,19 @@ fn bar_mounts(volume: &Volume) -> Result<(), Refusal> {
         .mounts
         .bar()
         .map_err(|_| refusal!(EBUSY, "the volume {name} is mounted; unmount it first"))
+}
+
+#[inline(never)]
+fn roster_of(source: &Client) -> Result<Box<Roster>> {
+    boxed(source.roster()?)
+}
+
+/// Asking for changes makes a replica known.
+#[inline(never)]
+fn enrol(replica: &Replica, source: &Client) -> Result {
+    let Progress { head: cursor, roster_digest, .. } = source.progress(replica.identity.replica)?;
+    let asker = replica.member();
+    source
+        .changes(&ChangesRequest { asker, cursor, roster_digest, also: Vec::new(), merged: None })
+        .map(drop)
 }

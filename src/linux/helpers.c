@@ -54,6 +54,8 @@ bool ficus_may_log(void) { static DEFINE_RATELIMIT_STATE(state, 5 * HZ, 50); ret
 /* Memory */
 struct kmem_cache *ficus_kmem_cache_create(const char *name, unsigned int size, unsigned int align, slab_flags_t flags) { return kmem_cache_create(name, size, align, flags, NULL); }
 void *ficus_alloc_inode_sb(struct super_block *sb, struct kmem_cache *cache) { return alloc_inode_sb(sb, cache, GFP_KERNEL); }
+unsigned int ficus_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
+void ficus_memalloc_nofs_restore(unsigned int flags) { memalloc_nofs_restore(flags); }
 void *ficus_kmap_local_folio(struct folio *folio) { return kmap_local_folio(folio, 0); }
 void ficus_kunmap_local(void *address) { kunmap_local(address); }
 void ficus_flush_dcache_folio(struct folio *folio) { flush_dcache_folio(folio); }

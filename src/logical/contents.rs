@@ -219,7 +219,7 @@ impl Contents<'_> {
                 match (alone, ignored) {
                     (1.., _) => Err(refusal!(EBUSY, "this replica may have the last copy of {alone} files of {name}: no other within reach will keep them")),
                     (_, 1..) if !drop_ignored => Err(refusal!(ENOTEMPTY, "this replica has the only copy of {ignored} ignored files and directories")),
-                    _ => self.take_leave(heir),
+                    _ => self.await_empty_limbo().and_then(|()| self.take_leave(heir)),
                 }
             });
             if outcome.is_ok() {
@@ -228,6 +228,19 @@ impl Contents<'_> {
             }
         }
         outcome
+    }
+
+    /// A replica that is away may have given a removed file a name, and lack its contents.
+    fn await_empty_limbo(&self) -> Result<(), Refusal> {
+        let (replica, deadline) = (self.replica(), now_ms() + self.neighbours.timeout_ms);
+        while replica.summary()?.retained > 0 {
+            if now_ms() >= deadline {
+                let name = replica.identity.name;
+                return Err(refusal!(EBUSY, "this replica may have the last copy of removed files that a skeletal replica still names; let every replica be reached, or run `ficus volume purge {name}`"));
+            }
+            replica.bell.wait(replica.bell.count(), 100)?;
+        }
+        Ok(())
     }
 
     fn take_leave(&self, heir: &Member) -> Result<(), Refusal> {

@@ -11,6 +11,9 @@ use crate::replication::graft::Hint;
 use crate::replication::ids::VolumeId;
 use crate::replication::roster::{Roster, MAX_MEMBERS};
 
+/// Any one replica that answers tells of the rest, so a graft point need not list them all.
+const MAX_LISTED: usize = 64;
+
 /// Entries that make no sense are passed over.
 pub fn read_hints(layer: &dyn Layer, point: &Node, volume: VolumeId) -> Result<Vec<Hint>> {
     let (mut names, mut position, mut outcome, mut listed) = (Vec::new(), 0, Ok(()), true);
@@ -41,11 +44,16 @@ pub fn hints_digest(roster: &Roster) -> Result<u64> {
     })
 }
 
-/// Lists the writable replicas that `present` lacks, and unlists those that are forgotten. One that
-/// the roster does not know is left, since the roster may be the older.
+/// Lists the writable replicas that `present` lacks, and unlists those that are no longer writable.
+/// One that the roster does not know is left, since the roster may be the older.
 pub fn update_hints(layer: &dyn Layer, point: &Node, present: &[Hint], roster: &Roster) -> Result {
     let is_new = |hint: &Hint| present.iter().all(|it| it.replica != hint.replica);
-    for hint in roster.writers().map(Hint::of).filter(is_new) {
+    let is_gone = |hint: &&Hint| {
+        roster.member(hint.replica).is_some()
+            && roster.writers().all(|it| it.replica != hint.replica)
+    };
+    let room = MAX_LISTED.saturating_sub(present.iter().filter(|hint| !is_gone(hint)).count());
+    for hint in roster.writers().map(Hint::of).filter(is_new).take(room) {
         let link = hint.link(roster.volume)?;
         let new = NewFile {
             permissions: 0o777,
@@ -54,7 +62,7 @@ pub fn update_hints(layer: &dyn Layer, point: &Node, present: &[Hint], roster: &
         };
         layer.create(point, hint.name()?.as_bytes(), &new).unless(Error::EEXIST)?;
     }
-    for hint in present.iter().filter(|hint| roster.is_forgotten(hint.replica)) {
+    for hint in present.iter().filter(is_gone) {
         layer.remove(point, hint.name()?.as_bytes(), false).unless(Error::ENOENT)?;
     }
     Ok(())

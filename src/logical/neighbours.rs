@@ -117,7 +117,8 @@ impl Neighbours {
         let (start, failure) = (now_ms(), *self.failure.lock());
         let burst = failure.filter(|_| self.is_failing()).map(|(began, _)| began);
         if let Some(began) = burst {
-            (search.ping_age_ms, search.deadline) = (start.saturating_sub(began), start);
+            (search.ping_age_ms, search.deadline) =
+                (search.ping_age_ms + start.saturating_sub(began), start);
         }
         let ending = self.run(search, attempt)?;
         if search.lingers || ending == Ending::Done {

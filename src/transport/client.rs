@@ -18,7 +18,7 @@ use crate::replication::exchange::{
     Changes, ChangesRequest, Handover, Notification, PieceSink, Progress, Want,
 };
 use crate::replication::graft::Target;
-use crate::replication::ids::{FileId, Label, ReplicaId, VolumeId};
+use crate::replication::ids::{FileId, Label, ReplicaId, VolumeId, WriterId};
 use crate::replication::roster::{Member, Roster};
 use crate::text::{Refusal, Text};
 
@@ -50,7 +50,13 @@ impl Client {
     pub fn new(link: Arc<dyn Link>, target: &Target, patience: Option<u64>) -> Result<Arc<Client>> {
         let identity =
             Identity { volume: target.volume, name: target.name, replica: ReplicaId::default() };
-        let welcome = Welcome { identity, writable: true, skeletal: false, squashes_root: false };
+        let welcome = Welcome {
+            identity,
+            writable: true,
+            skeletal: false,
+            squashes_root: false,
+            epoch: WriterId::default(),
+        };
         Client::welcomed(link, welcome, patience)
     }
 
@@ -72,6 +78,12 @@ impl Client {
             return Err(Error::EPROTO);
         }
         Client::welcomed(link, welcome, patience)
+    }
+
+    /// What the host says now; a grant can change.
+    #[inline(never)]
+    pub fn welcome_again(&self) -> Result<Welcome> {
+        self.line.ask(Operation::Identify, &|out| self.welcome.identity.name.put(out))
     }
 
     pub fn carrier(&self) -> &dyn Link {

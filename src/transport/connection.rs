@@ -24,6 +24,8 @@ const PROTOCOL: Preamble = Preamble { version: 1, required: 0, optional: 0 };
 const MAX_FRAME: usize = 8 << 20;
 /// Requests that one side may have unanswered.
 const WINDOW: usize = 16;
+/// Of those, how many users may take. Their requests can wait for replicas' own.
+const USERS_WINDOW: usize = 12;
 /// Queued requests beyond which those that need no reply are dropped.
 const MAX_QUEUED_POSTS: usize = 256;
 const MAX_POST: usize = 8 << 10;
@@ -330,7 +332,7 @@ impl Connection {
         loop {
             let seen = self.arrived.count();
             if !self.is_up() {
-                return self.visitor.release_all(None);
+                return self.visitor.release_where(&|_| true);
             }
             match self.next_request() {
                 Some(request) if request.kind == RELEASE => self.visitor.release(request.number),
@@ -393,9 +395,10 @@ impl Link for Connection {
     fn call(&self, request: &[u8], patience: Option<u64>) -> Result<Vec<u8>> {
         let (number, limits) =
             (self.numbers.fetch_add(1, SeqCst), (now_ms() + REPLY_TIMEOUT_MS, patience));
+        let window = if request.first() >= Some(&FIRST_OF_USERS) { USERS_WINDOW } else { WINDOW };
         let request = copy_of(request)?;
         self.await_slots(limits, |slots| {
-            (slots.len() < WINDOW).then(|| slots.insert(number, Slot::Waiting))
+            (slots.len() < window).then(|| slots.insert(number, Slot::Waiting))
         })??;
         let sent = self.send(REQUEST, number, request);
         let is_answered = |slots: &mut Map<u64, Slot>| {
@@ -411,7 +414,7 @@ impl Link for Connection {
             }
             _ => slots.remove(&number),
         };
-        if slots.len() + 1 >= WINDOW {
+        if slots.len() + 1 >= USERS_WINDOW {
             self.answered.signal();
         }
         match slot {

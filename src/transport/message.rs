@@ -10,6 +10,7 @@ use crate::posix::{
     TARGET_MAX,
 };
 use crate::replication::exchange::Piece;
+use crate::replication::ids::WriterId;
 
 /// The most data in one read or write.
 pub(super) const MAX_DATA: usize = 1 << 20;
@@ -56,9 +57,11 @@ pub struct Welcome {
     pub writable: bool,
     pub skeletal: bool,
     pub squashes_root: bool,
+    /// As in a [`Description`].
+    pub epoch: WriterId,
 }
 
-coded_struct!(Welcome { identity, writable, skeletal, squashes_root });
+coded_struct!(Welcome { identity, writable, skeletal, squashes_root, epoch });
 coded_struct!(Identity { volume, name, replica });
 coded_struct!(RemoteNode { id, incarnation });
 coded_struct!(Credentials { owner, groups });

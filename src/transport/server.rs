@@ -79,6 +79,10 @@ fn dispatch(
     let user = Some(input.get::<Credentials>()?).filter(|it| it.groups.len() <= MAX_GROUPS);
     let user = user.ok_or(Error::EINVAL)?;
     if operation == Operation::RemoveReplica {
+        // Only a host that has taken the replica's place may ask.
+        if !replica.with_roster(|roster| roster.writers().any(|it| it.host.key == *host))? {
+            return Err(Error::EACCES);
+        }
         // It cannot be closed while this holds it.
         let name = replica.identity.name;
         drop(layer);
@@ -117,7 +121,9 @@ fn replicate(
             let replica = layer.replica().ok_or(Error::ENODEV)?;
             let (writable, skeletal) =
                 (replica.check_writable().is_ok(), replica.member().skeletal);
-            Welcome { identity: replica.identity, writable, skeletal, squashes_root }.put(out)
+            let epoch = replica.progress(host)?.head.writer;
+            Welcome { identity: replica.identity, writable, skeletal, squashes_root, epoch }
+                .put(out)
         }
         Operation::Roster => layer.roster()?.put(out),
         Operation::Changes => {

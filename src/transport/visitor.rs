@@ -6,6 +6,7 @@ use crate::error::{Error, Result};
 use crate::layer::{File, Node, RemoteNode};
 use crate::platform::{share, Arc, Map, Mutex, Rank};
 use crate::replication::ids::{HostKey, VolumeId};
+use crate::replication::roster::Access;
 
 const MAX_OPEN: usize = 1 << 16;
 
@@ -64,13 +65,20 @@ impl Visitor {
         drop(visit);
     }
 
-    /// Closes its files of one volume, or all.
-    pub fn release_all(&self, volume: Option<VolumeId>) {
+    /// Closes its files of `volume` that `access` does not allow.
+    pub fn restrict(&self, volume: VolumeId, access: Access) {
+        let needs =
+            |visit: &Visit| if visit.writable { Access::ReadWrite } else { Access::ReadOnly };
+        self.release_where(&|visit| visit.volume == volume && needs(visit) > access);
+    }
+
+    pub(super) fn release_where(&self, chosen: &dyn Fn(&Visit) -> bool) {
         loop {
             let files = self.files.lock();
-            let found =
-                files.iter().find(|(_, it)| volume.is_none_or(|volume| it.volume == volume));
-            let Some(handle) = found.map(|(handle, _)| *handle) else { return };
+            let Some(handle) = files.iter().find(|(_, it)| chosen(it)).map(|(handle, _)| *handle)
+            else {
+                return;
+            };
             drop(files);
             self.release(handle);
         }

@@ -52,6 +52,13 @@ impl Path {
         unsafe { c::follow_up(&mut self.0) != 0 }
     }
 
+    /// Moves to its parent in the same file system, if it has one.
+    pub(in crate::linux) fn go_up(&mut self) -> bool {
+        // SAFETY: The dentry is held, and its parent is positive and comes with a reference.
+        let parent = unsafe { Path::adopt(self.mount(), c::dget_parent(self.dentry())) };
+        core::mem::replace(self, parent).dentry() != self.dentry()
+    }
+
     /// If this is the root of a mount, moves to the directory that it covers.
     pub(super) fn uncover(&mut self) -> bool {
         // SAFETY: The mount is alive.

@@ -37,7 +37,8 @@ unsafe extern "C" fn permission(idmap: *mut c::mnt_idmap, raw: *mut c::inode, ma
         if mask & c::MAY_NOT_BLOCK != 0 {
             return -c::ECHILD;
         }
-        if let Err(error) = inode.ensure_current() {
+        let passing = mask & (c::MAY_READ | c::MAY_WRITE) == 0 && inode.is_passed_unasked();
+        if let Err(error) = if passing { Ok(()) } else { inode.ensure_current() } {
             return negative(error);
         }
     }
@@ -157,10 +158,11 @@ unsafe extern "C" fn setattr(
         };
         // Writes that came before must not arrive after it.
         pages::send(inode)?;
-        let result = inode.layer().set_attributes(inode.node(), &change);
-        if let Some(pages) = inode.pages().filter(|_| result.is_ok() && has(c::ATTR_SIZE)) {
-            pages.resized(inode, attr.ia_size);
-        }
+        let apply = || inode.layer().set_attributes(inode.node(), &change);
+        let result = match inode.pages().filter(|_| has(c::ATTR_SIZE)) {
+            Some(pages) => pages.resize(inode, attr.ia_size, apply),
+            None => apply(),
+        };
         inode.changed();
         result
     })

@@ -5,6 +5,7 @@
 use super::graft;
 use super::inode::{Inode, STALE};
 use crate::error::{Error, Result, Unless};
+use crate::layer::{Layer, Node};
 use crate::linux::ffi::{negative, spin_lock, zeroed, Defer, Table};
 use crate::linux::{c, compat};
 use crate::logical::asks_for_edition;
@@ -83,9 +84,9 @@ impl Dentry {
     }
 
     /// Asks the layer whether `name` in `dir` is still what this dentry says.
-    fn check(self, dir: &Inode, name: &[u8]) -> Result<bool> {
+    fn check(self, dir: &Inode, name: &[u8], flags: u32) -> Result<bool> {
         let (generation, cached) = (dir.layer().generation(), self.inode());
-        let found = dir.layer().lookup(dir.node(), name).unless(Error::ENOENT)?;
+        let found = find(dir, name, flags)?;
         let same = match (cached, found) {
             (Some(inode), Some(node))
                 if !inode.is_removed() && inode.node().key() == node.key() =>
@@ -115,9 +116,20 @@ pub(super) static OPERATIONS: Table<c::dentry_operations> = Table(zeroed!(c::den
 
 /// Whether a lookup must pass over every cache. On another host's volume that goes for the name
 /// being opened too, so that an open sees what was closed before it, anywhere.
-pub(super) fn must_ask(dir: &Inode, flags: u32) -> bool {
+fn must_ask(dir: &Inode, flags: u32) -> bool {
     let opening = flags & (c::LOOKUP_OPEN | c::LOOKUP_PARENT) == c::LOOKUP_OPEN;
     flags & c::LOOKUP_REVAL != 0 || (opening && dir.superblock().is_remote())
+}
+
+/// Asks the layer about a name, for a walk with these flags. A name that is about to be made stands
+/// for no edition, so that a real file can be called anything.
+pub(super) fn find(dir: &Inode, name: &[u8], flags: u32) -> Result<Option<Node>> {
+    let making = flags & (c::LOOKUP_CREATE | c::LOOKUP_RENAME_TARGET) != 0;
+    let plain = dir.layer().editions().filter(|_| making).and_then(|editions| editions.below());
+    if must_ask(dir, flags) {
+        dir.layer().forget_cached(dir.node(), Some(name));
+    }
+    plain.unwrap_or(dir.layer()).lookup(dir.node(), name).unless(Error::ENOENT)
 }
 
 unsafe extern "C" fn revalidate(
@@ -140,10 +152,10 @@ unsafe extern "C" fn revalidate(
     }
     // SAFETY: The name holds still for the call.
     let name = unsafe { compat::qstr_bytes(name) };
-    if must_ask(dir, flags) {
-        dir.layer().forget_cached(dir.node(), Some(name));
+    if dentry.inode().is_some_and(Inode::is_passed_unasked) {
+        return 1;
     }
-    match dentry.check(dir, name) {
+    match dentry.check(dir, name, flags) {
         Ok(valid) => valid.into(),
         Err(Error::ESTALE | Error::ENOENT) => 0,
         Err(error) => negative(error),

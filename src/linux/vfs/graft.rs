@@ -150,6 +150,16 @@ fn volumes_above(mut path: Path) -> Result<Vec<VolumeId>> {
     Ok(volumes)
 }
 
+fn mark_the_way(mut path: Path) {
+    loop {
+        // SAFETY: `path` holds the inode, and stays in one of our file systems.
+        unsafe { Inode::from_raw(path.inode()) }.leads_to_graft.store(true, Relaxed);
+        if !path.go_up() {
+            return;
+        }
+    }
+}
+
 /// As the calling process sees it, or `?` if it is too long.
 fn spell(path: &Path) -> Result<Vec<u8>> {
     let mut buffer = Vec::new();
@@ -164,13 +174,17 @@ fn spell(path: &Path) -> Result<Vec<u8>> {
 
 /// Those who come at once share the search for the volume, and the VFS keeps one of their mounts.
 pub(super) unsafe extern "C" fn automount(raw: *mut c::path) -> *mut c::vfsmount {
-    // SAFETY: The VFS holds the path, whose dentry is ours and positive.
-    let (path, inode) = unsafe { (Path::copy_of(raw), Inode::of((*raw).dentry)) };
+    // SAFETY: The VFS holds the path, whose dentry is ours.
+    let dentry = unsafe { Dentry::new((*raw).dentry) };
     pointer(|| {
+        let inode = dentry.inode().ok_or(Error::ENOENT)?;
+        // SAFETY: The path is held, and its dentry is positive.
+        let path = unsafe { Path::copy_of(raw) };
         let (state, point) = (inode.superblock(), inode.graft_point().ok_or(Error::EISDIR)?);
         let (above, options) = (volumes_above(path.clone())?, state.options().inherited());
         let stack = state.host().graft(inode.layer(), inode.node(), &above, options)?;
         let (expiry, spelt) = (Expiry::new(point.clone())?, spell(&path)?);
+        mark_the_way(path.clone());
         // SAFETY: The dentry is held. The new mount is ours until it is returned, and dropping it
         // takes it off the list.
         unsafe {

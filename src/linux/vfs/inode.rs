@@ -59,6 +59,8 @@ pub(super) struct Inode {
     changes: AtomicU32,
     /// Its last name was removed through this mount. Written under `i_lock`.
     removed: AtomicBool,
+    /// It is, or has been, on the way to a graft.
+    pub(super) leads_to_graft: AtomicBool,
     /// The last task that the layer told to look this file up again. Only ever compared.
     pub(super) sent_back: AtomicPtr<c::task_struct>,
 }
@@ -265,6 +267,12 @@ impl Inode {
     /// Whether the cached attributes hold. It never sleeps.
     pub(super) fn is_current(&self) -> bool {
         self.stamp.load(Acquire) == self.layer().generation()
+    }
+
+    /// Whether a walk should go by the cache, since the layer would keep it waiting. A graft does
+    /// not depend on the hosts of the volume that it is in, least of all to be unmounted.
+    pub(super) fn is_passed_unasked(&self) -> bool {
+        self.leads_to_graft.load(Relaxed) && !self.layer().is_prompt()
     }
 
     /// Brings the cached attributes up to date, if they are not.

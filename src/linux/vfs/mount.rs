@@ -112,7 +112,8 @@ impl Context {
         host: Arc<Host>,
         layer: Arc<dyn Layer>,
     ) -> Result<*mut c::super_block> {
-        let state = boxed(Superblock::new(host, layer, self.parameters().options)?)?;
+        let Parameters { options, graft, .. } = self.parameters();
+        let state = boxed(Superblock::new(host, layer, *options, graft.is_some())?)?;
         // SAFETY: `sget_fc` moves the state to a new superblock, or else leaves it to us.
         unsafe {
             (*self.0).s_fs_info = KBox::into_raw(state).cast();
@@ -152,7 +153,8 @@ pub(super) unsafe fn submount(
 unsafe extern "C" fn shows_same_layer(old: *mut c::super_block, new: *mut c::fs_context) -> i32 {
     // SAFETY: A superblock keeps its state for as long as `sget_fc` can find it.
     let (old, new) = unsafe { (Superblock::of(old), &*(*new).s_fs_info.cast::<Superblock>()) };
-    (ptr::addr_eq(old.layer(), new.layer()) && old.options() == new.options()).into()
+    let terms = |it: &Superblock| (it.options(), it.bars_devices);
+    (ptr::addr_eq(old.layer(), new.layer()) && terms(old) == terms(new)).into()
 }
 
 static OPERATIONS: Table<c::fs_context_operations> = Table(zeroed!(c::fs_context_operations {

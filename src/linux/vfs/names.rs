@@ -5,7 +5,7 @@
 //! The VFS has locked each directory, so the names of its dentries hold still.
 
 use super::attributes;
-use super::dentry::{must_ask, Dentry};
+use super::dentry::{find, Dentry};
 use super::inode::{Inode, InodeRef};
 use crate::error::{Error, Result, Unless};
 use crate::linux::ffi::{self, check_pointer, pointer, status, Table};
@@ -126,12 +126,8 @@ unsafe extern "C" fn lookup(
         if name.len() > NAME_MAX {
             return Err(Error::ENAMETOOLONG);
         }
-        if must_ask(dir, flags) {
-            dir.layer().forget_cached(dir.node(), Some(name));
-        }
         let generation = dir.layer().generation();
-        let node = dir.layer().lookup(dir.node(), name).unless(Error::ENOENT)?;
-        let inode = node.map(|node| dir.sibling(node)).transpose()?;
+        let inode = find(dir, name, flags)?.map(|node| dir.sibling(node)).transpose()?;
         // SAFETY: The dentry of a lookup is new.
         unsafe { entry.splice(inode, generation) }
     })
@@ -230,6 +226,11 @@ unsafe extern "C" fn remove<const DIRECTORY: bool>(
         dir.layer().remove(dir.node(), name, DIRECTORY).inspect_err(|_| dentry.invalidate())?;
         dir.follow_lower();
         inode.lost_name();
+        if inode.graft_point().is_some() {
+            // A dentry stays an automount point for good, whatever has the name next.
+            // SAFETY: The dentry is held.
+            unsafe { c::d_drop(dentry.as_ptr()) };
+        }
         Ok(())
     })
 }

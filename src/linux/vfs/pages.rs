@@ -37,8 +37,11 @@ pub(super) struct Pages {
     state: Mutex<State>,
     /// The generation in which the cache was last compared with the file.
     checked: AtomicU64,
-    /// Data has been sent that is not known to be stable.
-    unsynced: AtomicBool,
+    /// Counts the changes sent, and those of them that are known to be stable.
+    sent: AtomicU64,
+    synced: AtomicU64,
+    /// Whether `state` has a writer. Eviction runs in reclaim, where it had better take no lock.
+    has_writer: AtomicBool,
 }
 
 fn is_dirty(inode: &Inode) -> bool {
@@ -73,7 +76,13 @@ pub(super) fn clear_past_end(inode: &Inode, position: i64) {
 impl Pages {
     pub(super) fn new() -> Result<Pages> {
         let state = Mutex::new(State::default(), Rank::Leaf)?;
-        Ok(Pages { state, checked: AtomicU64::new(STALE), unsynced: AtomicBool::new(false) })
+        Ok(Pages {
+            state,
+            checked: AtomicU64::new(STALE),
+            sent: AtomicU64::new(0),
+            synced: AtomicU64::new(0),
+            has_writer: AtomicBool::new(false),
+        })
     }
 
     /// Makes the next read compare the cache with the file. It never sleeps.
@@ -87,7 +96,7 @@ impl Pages {
 
     /// Says that the file is being changed from here, so the cache is of no known version.
     pub(super) fn changing(&self) {
-        self.unsynced.store(true, SeqCst);
+        self.sent.fetch_add(1, SeqCst);
         let mut state = self.state.lock();
         (state.version, state.outline) = (None, None);
     }
@@ -117,11 +126,24 @@ impl Pages {
         }
     }
 
-    /// Follows a truncation made here.
-    pub(super) fn resized(&self, inode: &Inode, new: i64) {
+    /// Has `change` set the file's size. The inode is locked.
+    pub(super) fn resize(
+        &self,
+        inode: &Inode,
+        new: i64,
+        change: impl FnOnce() -> Result,
+    ) -> Result {
+        // A page past the new end that a mapping dirties meanwhile must not be sent afterwards.
+        self.set_size(inode, new.min(size(inode)));
+        if let Err(error) = change() {
+            self.doubt();
+            let _ = self.follow(inode, |_, _| false);
+            return Err(error);
+        }
         self.changing();
         self.set_size(inode, new);
         self.let_writer_go(inode);
+        Ok(())
     }
 
     pub(super) fn opened(&self, inode: &Inode, file: &Arc<File>, writable: bool) -> Result {
@@ -133,7 +155,11 @@ impl Pages {
         state.version = version.filter(|_| state.outline.is_some() && state.writers == 0);
         if writable {
             state.writers += 1;
-            state.writer.get_or_insert_with(|| file.clone());
+            // An earlier open may have died with its connection.
+            let earlier = state.writer.replace(file.clone());
+            self.has_writer.store(true, SeqCst);
+            drop(state);
+            drop(earlier);
         }
         Ok(())
     }
@@ -176,9 +202,10 @@ impl Pages {
     }
 
     fn make_stable(&self, open: OpenFile<'_>, data_only: bool) -> Result {
-        self.unsynced.store(false, SeqCst);
-        let synced = open.inode.layer().sync_file(open.file, data_only);
-        synced.inspect_err(|_| self.unsynced.store(true, SeqCst))
+        let sent = self.sent.load(SeqCst);
+        open.inode.layer().sync_file(open.file, data_only)?;
+        self.synced.fetch_max(sent, SeqCst);
+        Ok(())
     }
 
     pub(super) fn sync(&self, open: OpenFile<'_>, data_only: bool) -> Result {
@@ -188,7 +215,7 @@ impl Pages {
     /// What closing does.
     pub(super) fn commit(&self, open: OpenFile<'_>) -> Result {
         self.send_for(open)?;
-        match self.unsynced.load(SeqCst) {
+        match self.synced.load(SeqCst) < self.sent.load(SeqCst) {
             true => self.make_stable(open, true),
             false => Ok(()),
         }
@@ -208,12 +235,13 @@ impl Pages {
         let mut state = self.state.lock();
         let idle = state.writers == 0 && !is_dirty(inode);
         let writer = state.writer.take_if(|_| idle);
+        self.has_writer.store(state.writer.is_some(), SeqCst);
         drop(state);
         drop(writer);
     }
 
     pub(super) fn close(&self) {
-        let writer = self.state.lock().writer.take();
+        let writer = self.has_writer.load(SeqCst).then(|| self.state.lock().writer.take());
         drop(writer);
     }
 }

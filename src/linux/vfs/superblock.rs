@@ -27,6 +27,8 @@ pub(super) struct Superblock {
     options: MountOptions,
     /// It has no local replica.
     remote: bool,
+    /// Its devices are another host's word. Unlike a mount's flag, no user can undo this.
+    pub(super) bars_devices: bool,
     nobody: Credentials,
     /// Set while the layer counts this mount; only `fill` and `kill` touch it.
     watcher: UnsafeCell<Option<Arc<Cache>>>,
@@ -52,9 +54,19 @@ impl Superblock {
         host: Arc<Host>,
         layer: Arc<dyn Layer>,
         options: MountOptions,
+        is_graft: bool,
     ) -> Result<Superblock> {
         let (remote, nobody) = (layer.replica().is_none(), Credentials::nobody()?);
-        Ok(Superblock { layer, host, options, remote, nobody, watcher: UnsafeCell::new(None) })
+        let bars_devices = (remote || is_graft) && !options.remote_dev;
+        Ok(Superblock {
+            layer,
+            host,
+            options,
+            remote,
+            bars_devices,
+            nobody,
+            watcher: UnsafeCell::new(None),
+        })
     }
 
     /// # Safety
@@ -150,6 +162,7 @@ pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
         (*sb).s_op = &OPERATIONS.0;
         (*sb).s_xattr = xattr::HANDLERS.0.as_ptr();
         (*sb).s_flags |= c::SB_POSIXACL | c::SB_NOSEC;
+        (*sb).s_iflags |= if state.bars_devices { c::SB_I_NODEV } else { 0 };
         (*sb).s_maxbytes = i64::MAX;
         (*sb).s_blocksize = 1 << BLOCK_BITS;
         (*sb).s_blocksize_bits = BLOCK_BITS;

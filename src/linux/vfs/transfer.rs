@@ -219,6 +219,9 @@ unsafe extern "C" fn writepages(
 ) -> i32 {
     // SAFETY: The contract of this slot. The iteration is run to its end, as it must be.
     status(|| unsafe {
+        // Reclaim could otherwise evict this very inode, and wait for this writeback to end.
+        let flags = c::memalloc_nofs_save();
+        let _restore = Defer(|| c::memalloc_nofs_restore(flags));
         let (inode, room) = (Inode::from_raw((*mapping).host), (*mapping).nrpages.clamp(1, BATCH));
         let (folios, data) = (Vec::with_capacity(room)?, Vec::with_capacity(room * PAGE_SIZE)?);
         let mut run = Run { inode, folios, data, start: 0, room, outcome: Ok(()) };

@@ -17,6 +17,9 @@ const SURVEY_MS: u64 = 10_000;
 /// To be worth a move, a replica must answer in less than half the time, and this much sooner.
 const NEARER_MS: u64 = 10;
 
+/// By this long after a change, ext4's journal has committed it unasked.
+const COMMITTED_MS: u64 = 30_000;
+
 pub(super) struct Server {
     pub(super) host: HostId,
     pub(super) client: Arc<Client>,
@@ -51,6 +54,10 @@ struct State {
     changes_then: u64,
     listed: Vec<HostKey>,
     next_survey: u64,
+    /// Until when a crash of the server could take back a change of names or attributes.
+    unstable_until: Option<u64>,
+    /// Such a change was left with a server that has been lost.
+    doubtful: bool,
 }
 
 pub(super) struct Choice {
@@ -59,6 +66,8 @@ pub(super) struct Choice {
     only: Option<Label>,
     choosing: Turns,
     state: Mutex<State>,
+    /// When the ping was sent that [`Choice::is_prompt`] last waited for in vain, or zero.
+    silent_since: AtomicU64,
     pub(super) moves: AtomicU64,
     pub(super) squashes_root: AtomicBool,
     pub(super) changes_begun: AtomicU64,
@@ -80,6 +89,7 @@ impl Choice {
             only,
             choosing: Turns::new()?,
             state: Mutex::new(State::default(), Rank::Leaf)?,
+            silent_since: AtomicU64::new(0),
             moves: AtomicU64::new(0),
             squashes_root: AtomicBool::new(false),
             changes_begun: AtomicU64::new(0),
@@ -176,8 +186,32 @@ impl Choice {
         } else {
             Error::EHOSTDOWN
         })?;
+        if self.latest().is_some_and(|it| it.client.welcome.epoch != server.client.welcome.epoch) {
+            let mut state = self.state.lock();
+            state.doubtful |= state.unstable_until.take().is_some();
+        }
         self.adopt(&server);
         Ok(server)
+    }
+
+    /// Says that names or attributes have been changed at the current server.
+    pub(super) fn unsettle(&self) {
+        self.state.lock().unstable_until = Some(now_ms() + COMMITTED_MS);
+    }
+
+    /// Says that the current server was there at the time `asked`, or with `synced` that it has
+    /// made all stable that it had then.
+    pub(super) fn settle(&self, asked: u64, synced: bool) {
+        let reached = asked + if synced { COMMITTED_MS } else { 0 };
+        self.state.lock().unstable_until.take_if(|until| *until <= reached);
+    }
+
+    /// Fails, once, if changes were left with a lost server before they were known to be stable.
+    pub(super) fn confess(&self) -> Result {
+        match core::mem::take(&mut self.state.lock().doubtful) {
+            true => Err(Error::EIO),
+            false => Ok(()),
+        }
     }
 
     #[inline(never)]
@@ -209,13 +243,18 @@ impl Choice {
         }
     }
 
-    /// Whether it answers a ping soon.
+    /// Whether it answers a ping soon. One that has yet to answer the last is not waited for.
     pub(super) fn is_prompt(&self, server: &Server) -> bool {
         let (link, start) = (server.client.carrier(), now_ms());
         link.ping();
+        let silent_since = self.silent_since.load(SeqCst);
+        if silent_since != 0 && link.answered_since(silent_since).is_none() {
+            return false;
+        }
         let answered = || link.answered_since(start).is_some();
-        self.neighbours.wait_until(start + GRACE_MS, &|| answered() || !link.is_up()).is_ok()
-            && answered()
+        let waited = self.neighbours.wait_until(start + GRACE_MS, &|| answered() || !link.is_up());
+        self.silent_since.store(if waited == Ok(false) { start } else { 0 }, SeqCst);
+        answered()
     }
 
     pub(super) fn hasten_survey(&self) {
@@ -231,6 +270,9 @@ impl Choice {
         let back = left.as_ref().is_some_and(|left| !revisited && left.client.is_reachable());
         let Some(_turn) = (due || back).then(|| self.choosing.try_take()).flatten() else { return };
         self.state.lock().next_survey = now_ms() + SURVEY_MS;
+        if let Ok(welcome) = current.client.welcome_again() {
+            self.squashes_root.store(welcome.squashes_root, SeqCst);
+        }
         let changes = self.changes_ended.load(SeqCst);
         let better = match left.filter(|left| left.client.is_reachable()) {
             Some(left) => {

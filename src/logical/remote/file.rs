@@ -167,7 +167,10 @@ impl OpenFile {
     ) -> Result {
         let _turn = self.turns.take()?;
         self.persist(choice, true, &mut |binding| {
-            perform(binding).map(|found| self.state.lock().latest = found)
+            let found = perform(binding)?;
+            // A resize needs no handle, so it works on a server that has lost the writes before it.
+            let same_server = found.epoch == binding.opened.description.epoch;
+            same_server.then(|| self.state.lock().latest = found).ok_or(Error::EBADF)
         })?;
         self.state.lock().unsynced = true;
         self.with_journal(|journal| journal.record(action));

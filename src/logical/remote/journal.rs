@@ -87,14 +87,13 @@ impl Journal {
     /// Whether replaying it over `found` ends in the state that its writer made. `latest` is the
     /// file where it was last written.
     pub(super) fn applies_to(&self, found: &Description, latest: &Description) -> bool {
-        let Some([first, ..]) = self.steps.as_deref() else { return false };
+        // A version that the writer's server made later than the last write is somebody else's.
         let on_the_way = found.settled
             && found.version > self.base.version
-            && [self.base.epoch, latest.epoch].contains(&found.version.writer);
-        matches!(first.0, Action::Resize(0))
-            || found.node == latest.node
-            || is_same(found, &self.base)
-            || on_the_way
+            && [self.base.epoch, latest.epoch].contains(&found.version.writer)
+            && found.attributes.modified <= latest.attributes.modified;
+        self.steps.as_ref().is_some_and(|steps| !steps.is_empty())
+            && (found.node == latest.node || is_same(found, &self.base) || on_the_way)
     }
 
     pub(super) fn replay(&self, perform: &mut dyn FnMut(Action<'_>) -> Result) -> Result {

@@ -8,7 +8,7 @@ use super::journal::Action;
 use super::{FileUse, Remote};
 use crate::error::{Error, Result};
 use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Watcher};
-use crate::platform::{Arc, Vec};
+use crate::platform::{now_ms, Arc, Vec};
 use crate::posix::{AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode};
 use crate::replication::graft::Target;
 use crate::replication::ids::FileId;
@@ -74,6 +74,10 @@ impl Layer for Remote {
         self.choice.squashes_root.load(SeqCst)
     }
 
+    fn is_prompt(&self) -> bool {
+        self.choice.current().is_some_and(|it| self.choice.is_prompt(&it))
+    }
+
     fn forget_cached(&self, node: &Node, name: Option<&[u8]>) {
         let Ok(wanted) = node.remote() else { return };
         let shown = self.files.lock().shown.get(&wanted.id).map(|it| it.server.clone());
@@ -122,7 +126,7 @@ impl Layer for Remote {
     }
 
     fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node> {
-        self.changing(|| self.ask(|client| client.create(dir, name, new)))
+        self.changing_names(|| self.ask(|client| client.create(dir, name, new)))
     }
 
     fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result {
@@ -130,7 +134,7 @@ impl Layer for Remote {
         let is_done = |client: &Client| {
             client.lookup(dir, name).and_then(|it| it.remote()).is_ok_and(|it| it.id == id)
         };
-        self.changing(|| {
+        self.changing_names(|| {
             self.anywhere(&mut |client, repeated| match client.link(&client.find(id)?, dir, name) {
                 Err(Error::EEXIST) if repeated && is_done(client) => Ok(()),
                 outcome => outcome,
@@ -139,7 +143,7 @@ impl Layer for Remote {
     }
 
     fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result {
-        self.changing(|| {
+        self.changing_names(|| {
             self.anywhere(&mut |client, repeated| match client.remove(dir, name, directory) {
                 Err(Error::ENOENT) if repeated => Ok(()),
                 outcome => outcome,
@@ -153,7 +157,7 @@ impl Layer for Remote {
             Ok(client.lookup(dir, name)?.remote()?.id)
         };
         let mut moved = None;
-        self.changing(|| {
+        self.changing_names(|| {
             self.anywhere(&mut |client, repeated| {
                 let id = moved.map_or_else(|| id_at(client, from), Ok)?;
                 moved = Some(id);
@@ -171,7 +175,7 @@ impl Layer for Remote {
     }
 
     fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
-        self.changing(|| match (self.open_file(node)?, change.size) {
+        self.changing_names(|| match (self.open_file(node)?, change.size) {
             (Some(file), Some(size)) => file.change(&self.choice, Action::Resize(size), &|it| {
                 it.server.client.set_attributes_as(it.node(), change, None)
             }),
@@ -192,13 +196,13 @@ impl Layer for Remote {
     }
 
     fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
-        self.changing(|| {
+        self.changing_names(|| {
             self.ask_about(node, |client, node| client.set_xattr(node, name, value, mode))
         })
     }
 
     fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result {
-        self.changing(|| self.ask_about(node, |client, node| client.remove_xattr(node, name)))
+        self.changing_names(|| self.ask_about(node, |client, node| client.remove_xattr(node, name)))
     }
 
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
@@ -231,12 +235,13 @@ impl Layer for Remote {
 
     /// With nothing changed it asks nobody, so that `sync` does not wait for an idle dead mount.
     fn sync(&self, data: bool) -> Result {
-        match self.unsynced.fetch_and(!data, SeqCst) {
-            true => self
-                .ask(|client| client.sync(data))
-                .inspect_err(|_| self.unsynced.store(true, SeqCst)),
-            false => Ok(()),
+        if self.unsynced.fetch_and(!data, SeqCst) {
+            let asked = now_ms();
+            self.ask(|client| client.sync(data))
+                .inspect_err(|_| self.unsynced.store(true, SeqCst))?;
+            self.choice.settle(asked, true);
         }
+        self.choice.confess()
     }
 
     /// `umount` asks this, so a host that is slow to answer gets the last known figures.
@@ -256,7 +261,8 @@ impl Layer for Remote {
     }
 
     fn create_graft(&self, dir: &Node, name: &[u8], target: &Target) -> Result<Node> {
-        let made = self.changing(|| self.ask(|client| client.create_graft(dir, name, target)));
+        let made =
+            self.changing_names(|| self.ask(|client| client.create_graft(dir, name, target)));
         self.surprises.fetch_add(1, SeqCst);
         made
     }

@@ -198,7 +198,7 @@ impl Remote {
                         was_connected && matches!(error, Error::ENOTCONN | Error::ETIMEDOUT);
                     self.choice.abandon(&server);
                 }
-                outcome => return outcome,
+                outcome => return outcome.inspect(|()| self.choice.settle(start, false)),
             }
         }
         Err(Error::EHOSTDOWN)
@@ -260,6 +260,11 @@ impl Remote {
             Err(Error::EINTR) => Err(Error::EINTR),
             _ => Ok(node),
         }
+    }
+
+    /// As [`Remote::changing`], for a change that no open file's `fsync` or `close` answers for.
+    fn changing_names<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.changing(change).inspect(|_| self.choice.unsettle())
     }
 
     /// Brackets a change, during which the volume does not move to a nearer replica.

@@ -37,7 +37,7 @@ test_an_unknown_host_gets_nothing() {
 
 test_a_read_only_host_follows_but_cannot_write() {
   with_a_secret_on_a
-  share_volume a b --read-only
+  share_volume a b --read-only --no-root-squash
   add_replica b a
   mount_volume b
   eventually expect_lines b/file secret

@@ -131,13 +131,13 @@ test_a_wait_for_a_dead_server_can_be_killed() {
   head -c 4M /dev/urandom >a/large
   mkfifo go killed
   python3 -c "
-import os
+import os, time
 reader, writer = os.open('c/large', os.O_RDONLY), os.open('c/file', os.O_WRONLY)
 os.write(writer, b'FIRST')
 open('go').read()
 for wait in lambda: os.read(reader, 9), lambda: os.fsync(writer), lambda: os.listdir('c'):
     child = os.fork() or os._exit(wait() and 0)
-    os.system('sleep 1')
+    time.sleep(1)
     os.kill(child, 9)
     assert os.waitpid(child, 0)[1] == 9
 open('killed').read()

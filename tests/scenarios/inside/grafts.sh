@@ -62,7 +62,9 @@ test_a_graft_point_can_be_renamed_repeated_and_removed_even_while_grafted() {
   on a ficus graft remove /mnt/again
   on a rmdir /mnt/dir/moved
   expect_names a dir
-  expect_names a/dir
+  expect_absent a/dir/moved
+  on a mkdir /mnt/again
+  expect_output '' on a ls /mnt/again/
   expect_lines b.root/srv/far/file both
 }
 
@@ -181,8 +183,8 @@ while True: print(server.accept()[1][0], file=log)" &
   on c ficus volume detach far
   within 8 expect_error 'host is down' on a cat /mnt/far/name
   expect_peers a b c
-  expect_equal "$(grep -cxF "$(awk '$2 == "a" { print $1 }' /etc/hosts)" "$callers")" 0
-  expect_equal "$(grep -c stranger a.root/etc/ficus/peers)" 0
+  expect_error '' grep -xF "$(awk '$2 == "a" { print $1 }' /etc/hosts)" "$callers"
+  expect_output 'b c' eval "on a ficus peer list --json | jq -r 'map(.host) | join(\" \")'"
 }
 
 test_volumes_keep_their_own_identities_and_nothing_crosses_between_them() {
@@ -229,6 +231,15 @@ test_grafted_and_remote_volumes_are_nosuid_and_nodev_unless_this_host_says_other
     expect_output 1000 as_user a 1000 $dir/id -u
     expect_error 'permission denied' on a cat $dir/null
   done
+  # In a namespace of their own, users may change a graft's flags.
+  on a ficus graft prune
+  for dir in /mnt/near /mnt/far; do
+    expect_error 'permission denied' as_user a 1000 unshare -Urm python3 -c "
+import ctypes, os
+os.chdir('$dir')
+assert ctypes.CDLL(None).mount(None, b'.', None, 32 | 4096 | 1 << 21, None) == 0
+open('null')"
+  done
 
   run a 'umount /mnt /remote; mount -t ficus -o remote_suid,remote_dev vol /mnt'
   on a mount -t ficus -o suid,dev b:far /remote
@@ -268,6 +279,14 @@ test_three_nested_volumes_are_crossed_from_a_fourth_host_while_a_server_is_cut_o
   expect_output inner on d cat /mnt/middle/inner/name
   expect_grafts d /mnt/middle/inner@b /mnt/middle@b
   expect_output '' report d volumes name
+
+  # A graft can be used, and unmounted, without the hosts of the volume that it is in.
+  lab cut d a
+  sleep 1
+  within 5 expect_output middle on d cat /mnt/middle/name
+  lab cut d b
+  sleep 1
+  within 6 on d umount /mnt/middle/inner /mnt/middle /mnt
 }
 
 test_ten_thousand_graft_points_cost_nothing_until_they_are_used() {

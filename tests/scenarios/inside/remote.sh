@@ -161,7 +161,7 @@ test_a_program_can_ask_for_a_replica_or_a_version() {
   expect_lines 'c/file;replica=b' old
   expect_lines "c/file;version=$(on c ficus where /mnt/file --json | jq -r '.[1].version')" old
   expect_error 'differ' cmp c/file 'c/file;replica=b'
-  expect_error 'read-only|denied' tee 'c/file;replica=b'
+  expect_error 'read-only|denied' dd if=/etc/hosts of='c/file;replica=b' conv=nocreat
   expect_error 'no such file' cat 'c/file;version=0123456789abcdef-1'
   expect_error 'host is down' cat 'a/file;replica=b'
   lab heal

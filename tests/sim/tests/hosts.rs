@@ -55,7 +55,7 @@ fn a_read_only_host_follows_and_holds_up_no_reclamation() {
 
 #[test]
 fn many_callers_share_one_connection() {
-    let stations = chain(2, "rw");
+    let stations = chain(2, "rw root");
     let remote = stations[1].mount(FileSystem::Transport, "h0:vol");
     std::thread::scope(|scope| {
         for caller in 0..40 {
@@ -168,8 +168,13 @@ fn a_later_protocol_is_spoken_to_unless_it_requires_an_unknown_feature() {
             [b"FICUSNET", &version.to_le_bytes()[..], &required.to_le_bytes(), &[0xff; 8]].concat();
         let request = [1, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 127];
         theirs.write_all(&[&hello[..], &request].concat()).unwrap();
-        let mut answer = [0; 28 + 17];
-        theirs.read_exact(&mut answer).ok().map(|()| (answer[..12].to_vec(), answer[44]))
+        let (mut preamble, mut header, mut errno) = ([0; 28], [0; 16], [0]);
+        theirs.read_exact(&mut preamble).ok()?;
+        // Frames other than the reply have no body.
+        while header[4] != 2 {
+            theirs.read_exact(&mut header).ok()?;
+        }
+        theirs.read_exact(&mut errno).ok().map(|()| (preamble[..12].to_vec(), errno[0]))
     };
     assert_eq!(
         greet(2, 0),

@@ -168,7 +168,6 @@ fn every_request() -> Vec<Vec<u8>> {
         }),
         client.progress(asker.replica).map(drop),
         client.vouch(&Handover { asker, versions: versions() }).map(drop),
-        client.dismiss(asker),
         client.tell_relocated(),
         client.lookup(&dir, b"file").map(drop),
         client.read_dir(&dir, 0, &mut |_| true).map(drop),
@@ -191,6 +190,7 @@ fn every_request() -> Vec<Vec<u8>> {
         client.write(&writer, 1, b"data"),
         client.allocate(&writer, 0, 0, 16),
         client.remove_replica().map_err(|it| it.error).unless(Error::EOPNOTSUPP).map(drop),
+        client.dismiss(asker),
     ];
     assert_eq!(outcomes, outcomes.map(|_| Ok(())));
     let requests = recorder.requests.lock().unwrap().clone();

@@ -6,6 +6,7 @@ mod arbitrary;
 mod encodings;
 mod merging;
 mod names;
+mod patterns;
 mod store;
 
 use ficus_sim::rng::Rng;
