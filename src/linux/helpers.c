@@ -30,6 +30,7 @@
 struct task_struct *ficus_get_current(void) { return current; }
 struct fs_struct *ficus_current_fs(void) { return current->fs; }
 bool ficus_being_killed(void) { return fatal_signal_pending(current); }
+bool ficus_exiting(void) { return current->flags & PF_EXITING; }
 unsigned long ficus_file_size_limit(void) { return rlimit(RLIMIT_FSIZE); }
 void ficus_get_task_struct(struct task_struct *task) { get_task_struct(task); }
 const struct cred *ficus_current_cred(void) { return current_cred(); }

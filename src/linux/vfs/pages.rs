@@ -201,6 +201,10 @@ impl Pages {
         check(unsafe { c::file_write_and_wait_range(open.raw, 0, i64::MAX) })
     }
 
+    fn is_unsynced(&self) -> bool {
+        self.synced.load(SeqCst) < self.sent.load(SeqCst)
+    }
+
     fn make_stable(&self, open: OpenFile<'_>, data_only: bool) -> Result {
         let sent = self.sent.load(SeqCst);
         open.inode.layer().sync_file(open.file, data_only)?;
@@ -214,8 +218,15 @@ impl Pages {
 
     /// What closing does.
     pub(super) fn commit(&self, open: OpenFile<'_>) -> Result {
+        // A process that is exiting can be neither killed nor told, so it leaves a silent server
+        // to the flusher.
+        // SAFETY: It only looks at the current task.
+        let exiting = unsafe { c::exiting() };
+        if exiting && (is_dirty(open.inode) || self.is_unsynced()) && !open.inode.layer().is_prompt() {
+            return Ok(());
+        }
         self.send_for(open)?;
-        match self.synced.load(SeqCst) < self.sent.load(SeqCst) {
+        match self.is_unsynced() {
             true => self.make_stable(open, true),
             false => Ok(()),
         }

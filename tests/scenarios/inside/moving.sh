@@ -3,7 +3,7 @@
 
 expect_no_replica_on() {
   expect_names "$1.root/srv" lost+found
-  expect_equal "$(report "$1" volumes name)$(grep -v '^#' "$1.root/etc/voltab")" ''
+  expect_equal "$(report "$1" volumes name)$(sed '/^#/d' "$1.root/etc/voltab")" ''
 }
 
 test_a_replica_is_removed_with_one_other_in_reach_after_handing_over_its_work() {
@@ -55,9 +55,9 @@ test_two_replicas_removed_at_once_leave_one() {
   converge
   for host in a b; do on $host umount /mnt; done
   lab delay a b 300
-  on a ficus replica remove vol &>/dev/null &
+  on a ficus replica remove vol &>/dev/null || true &
   on b ficus replica remove vol &>/dev/null || true
-  wait $! || true
+  wait $!
   local left=(?.root/srv/vol/file)
   expect_lines "${left[0]}" data
 }

@@ -114,9 +114,9 @@ test_the_only_copy_is_never_evicted_even_by_two_hosts_at_once() {
   on b ficus pin /mnt
   sync_volume a
   lab delay a b 300
-  on a ficus evict /mnt &>/dev/null &
+  on a ficus evict /mnt &>/dev/null || true &
   on b ficus evict /mnt &>/dev/null || true
-  wait $! || true
+  wait $!
   lab delay a b 0
   # One at a time, the first succeeds and the second must not.
   on a ficus pin /mnt
