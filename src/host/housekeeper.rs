@@ -50,7 +50,11 @@ fn run(volumes: &Volumes, routes: &Routes, grafts: &Grafts, stop: &Stop) {
             // The next graft there catches up.
             let _ = follow_move(volumes, routes, host, &target);
         }
-        let next = if told.and(refreshed).is_ok() { next } else { next.min(now_ms() + RETRY_MS) };
+        let next = match refreshed.and(told) {
+            Ok(()) => next,
+            Err(Error::EINPROGRESS) => continue,
+            Err(_) => next.min(now_ms() + RETRY_MS),
+        };
         let _ = volumes
             .bell
             .wait(seen, if next == u64::MAX { next } else { next.saturating_sub(now_ms()) });
@@ -97,7 +101,8 @@ fn tell_of_moves(volumes: &Volumes, routes: &Routes) -> Result {
     Ok(())
 }
 
-/// Updates the graft points here that name volumes here. The caller holds the administration lock.
+/// Updates the graft points here that name volumes here. The caller holds the administration lock,
+/// so this does a few at a time, and gives `EINPROGRESS` while there are more.
 #[inline(never)]
 pub(super) fn refresh_graft_points(volumes: &Volumes) -> Result {
     let (all, mut outcome) = (volumes.all()?, Ok(()));
@@ -124,8 +129,13 @@ fn follow_move(volumes: &Volumes, routes: &Routes, host: HostKey, target: &Targe
     let link = routes.links()?.into_iter().find(|(peer, _)| concerned && peer.key == host);
     let Some((_, link)) = link else { return Ok(()) };
     let roster = Client::new(link, target, Some(DEFAULT_TIMEOUT_MS))?.roster()?;
-    let _turn = volumes.administer()?;
-    volumes.all()?.iter().try_for_each(|parent| refresh(parent, &roster, Some(host)))
+    loop {
+        let _turn = volumes.administer()?;
+        match volumes.all()?.iter().try_for_each(|parent| refresh(parent, &roster, Some(host))) {
+            Err(Error::EINPROGRESS) => {}
+            outcome => return outcome,
+        }
+    }
 }
 
 /// A roster from another host is believed only at graft points that list that `informant`, and

@@ -7,11 +7,12 @@ use super::{Caller, Host};
 use crate::error::{Error, Result};
 use crate::layer::{Layer, Node};
 use crate::logical::{read_hints, update_hints, Tally};
-use crate::platform::{Arc, Vec};
+use crate::platform::{Arc, EventOps, Vec};
 use crate::posix::Kind;
 use crate::replication::graft::Target;
 use crate::replication::roster::Roster;
 use crate::text::{refusal, split_at_last, Escaped, OrDash, Refusal, Text};
+use core::sync::atomic::Ordering::SeqCst;
 
 /// What a descriptor stands for.
 pub struct Subject {
@@ -114,6 +115,8 @@ impl Host {
             return Err(refusal!(ELOOP, "a volume cannot be grafted into itself"));
         }
         let target = Target { volume: roster.volume, name: roster.name };
+        let is_first =
+            dir.layer.replica().is_some_and(|it| it.has_grafts_of(roster.volume) == Ok(false));
         let made = if dir.writable {
             dir.layer.create_graft(&dir.node, name, &target)
         } else {
@@ -127,6 +130,14 @@ impl Host {
             ),
             error => error.into(),
         })?;
-        Ok(update_hints(&*dir.layer, &point, &[], &roster)?)
+        update_hints(&*dir.layer, &point, &[], &roster)?;
+        // Going through a new list now, while it is short, spares the next attach from it.
+        if let Some(volume) =
+            self.volumes.find(|it| is_first && it.target().volume == roster.volume)
+        {
+            volume.hinted.store(0, SeqCst);
+            self.volumes.bell.signal();
+        }
+        Ok(())
     }
 }

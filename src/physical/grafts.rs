@@ -7,7 +7,7 @@ use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::walk::Listing;
-use crate::codec::{decode, encode, Decoder};
+use crate::codec::{coded_struct, decode, encode, Decoder};
 use crate::error::{Error, Result, Unless};
 use crate::platform::{DiskFileOps, DiskOps, Inode, InodeOps};
 use crate::posix::{Kind, NewFile, RenameMode, XattrMode};
@@ -15,6 +15,16 @@ use crate::replication::graft::{Target, GRAFT_XATTR};
 use crate::replication::ids::{Dot, FileId, VolumeId, WriterId};
 use crate::replication::record::MARK_XATTR;
 use crate::text::Text;
+
+const VISITED_AT_ONCE: u64 = 64;
+
+/// How far a list has been visited. It is kept in the list's xattr.
+struct Round {
+    occasion: u64,
+    /// `None` once the end has been reached.
+    next: Option<u64>,
+}
+coded_struct!(Round { occasion, next });
 
 fn list_name(volume: VolumeId) -> Result<Text> {
     Text::of(format_args!("{volume}")).whole()
@@ -62,26 +72,31 @@ impl Replica {
         Ok(self.graft_list(volume)?.is_some())
     }
 
-    /// Visits what are or were graft points for `volume`, unless that has been done to the end
-    /// under the same `occasion`.
+    /// Visits some of what are or were graft points for `volume`, going on from the last call with
+    /// the same `occasion`. `EINPROGRESS` means that there are more.
     pub fn visit_grafts(
         &self,
         volume: VolumeId,
         occasion: u64,
         visit: &mut dyn FnMut(FileId) -> Result,
     ) -> Result {
-        let (disk, occasion) = (&self.store.disk, occasion.to_le_bytes());
+        let disk = &self.store.disk;
         let Some(list) = self.graft_list(volume)? else { return Ok(()) };
-        if disk.xattr(&list, MARK_XATTR).is_ok_and(|done| *done == occasion) {
-            return Ok(());
+        let last = disk.xattr(&list, MARK_XATTR).and_then(|bytes| decode::<Round>(&bytes)).ok();
+        let mut next = last.filter(|it| it.occasion == occasion).map_or(Some(0), |it| it.next);
+        let Some(start) = next else { return Ok(()) };
+        let (file, mut entry) = (disk.open(&list, false, None)?, [0; 16]);
+        while let Some(index) = next.filter(|&index| index < start.saturating_add(VISITED_AT_ONCE))
+        {
+            next = None;
+            if file.read_at(index.saturating_mul(entry.len() as u64), &mut entry)? == entry.len() {
+                let mut input = Decoder::new(&entry);
+                visit(FileId(Dot { writer: WriterId(input.fixed()?), counter: input.fixed()? }))?;
+                next = Some(index + 1);
+            }
         }
-        let (file, mut entry, mut offset) = (disk.open(&list, false, None)?, [0; 16], 0);
-        while file.read_at(offset, &mut entry)? == entry.len() {
-            let mut input = Decoder::new(&entry);
-            visit(FileId(Dot { writer: WriterId(input.fixed()?), counter: input.fixed()? }))?;
-            offset += entry.len() as u64;
-        }
-        disk.set_xattr(&list, MARK_XATTR, &occasion, XattrMode::Any)
+        disk.set_xattr(&list, MARK_XATTR, &encode(&Round { occasion, next })?, XattrMode::Any)?;
+        next.map_or(Ok(()), |_| Err(Error::EINPROGRESS))
     }
 }
 

@@ -69,6 +69,8 @@ impl Tree<'_> {
             return Ok(false);
         }
         match self.in_limbo(object.mark.id)? {
+            // A full disk kept it out before it was replaced.
+            _ if object.inode.links() == 0 => return Ok(false),
             Some(inode) if inode.handle() == object.inode.handle() => return Ok(true),
             Some(_) => self.release(object.mark.id)?,
             None => {}

@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::platform::{InodeOps, Map, Vec};
 use crate::posix::Kind;
 use crate::replication::exchange::Change;
-use crate::replication::ids::FileId;
+use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::Mark;
 use crate::replication::record::{Properties, Record};
 use crate::replication::version::VersionVector;
@@ -293,6 +293,7 @@ impl Tree<'_> {
             _ if change.size.is_none() || self.is_busy(&object.inode) => {
                 return Ok(Outcome::ContentsWait)
             }
+            _ if newer && self.awaits_split(&object, theirs)? => return Ok(Outcome::ContentsWait),
             Some(shadow) => shadow,
             None if !wanted => self.empty_shadow(&change.record, change)?,
             None if change.absent => return Ok(Outcome::ContentsWait),
@@ -305,11 +306,30 @@ impl Tree<'_> {
         Ok(Outcome::Merged)
     }
 
-    /// Whether the file holds a version that none of those who removed it had seen. Where the
-    /// contents are absent, saving them is left to whoever has them.
+    /// Whether this replica sees to it that the file's version is kept. Absent contents are left
+    /// to whoever has them, unless they were written here: the next write here would pass for
+    /// having replaced them, whatever it was made over.
+    fn is_guardian(&self, object: &Object) -> bool {
+        let now = Dot { counter: self.state.clock, writer: self.state.writer };
+        !object.absent || self.lineage().covers(now, object.mark.version_dot())
+    }
+
+    /// Whether a concurrent version must wait until a holder has made this one a file of its own.
+    #[inline(never)]
+    fn awaits_split(&mut self, object: &Object, theirs: &Mark) -> Result<bool> {
+        let ours = object.mark.version_dot();
+        let mut replacing =
+            theirs.version.iter().map(|it| &it.vector).chain([&object.mark.removed]);
+        Ok(object.absent
+            && self.is_guardian(object)
+            && !replacing.any(|vector| vector.covers(ours, self.lineage()))
+            && self.slot(FileId(ours))?.is_none())
+    }
+
+    /// Whether the file has a version in our care that none of those who removed it had seen.
     pub(super) fn is_endangered(&self, object: &Object, merged: &Mark) -> bool {
         merged.kind == Kind::Regular
-            && !object.absent
+            && self.is_guardian(object)
             && !merged.removed.covers(merged.version_dot(), self.lineage())
     }
 

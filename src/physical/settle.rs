@@ -136,7 +136,14 @@ impl Tree<'_> {
                 .plain_rival(&name)?
                 .filter(|it| it.handle() != loser.inode.handle() && !self.is_busy(it));
             let winner = winner.map(|inode| self.marked(&inode)).transpose()?.flatten();
-            if let Some(winner) = winner.filter(|it| !it.absent && (loser.ignored || !it.ignored)) {
+            // A copy can come before the version that displaced it. What has the name until then
+            // is about to become a copy too, and cannot stand for this one.
+            let is_stale = |it: &Object| {
+                loser.mark.copy_of == Some(it.mark.id) && it.mark.version_dot() <= loser.mark.id.0
+            };
+            let stands =
+                |it: &Object| !it.absent && (loser.ignored || !it.ignored) && !is_stale(it);
+            if let Some(winner) = winner.filter(stands) {
                 return Ok(Some(Pair { loser, winner, name }));
             }
         }

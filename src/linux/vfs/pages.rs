@@ -222,7 +222,10 @@ impl Pages {
         // to the flusher.
         // SAFETY: It only looks at the current task.
         let exiting = unsafe { c::exiting() };
-        if exiting && (is_dirty(open.inode) || self.is_unsynced()) && !open.inode.layer().is_prompt() {
+        if exiting
+            && (is_dirty(open.inode) || self.is_unsynced())
+            && !open.inode.layer().is_prompt()
+        {
             return Ok(());
         }
         self.send_for(open)?;

@@ -313,4 +313,5 @@ for number in range(10000):
   # Booting a host and running these commands reads a thousand or two.
   expect test $(($(cut -f1 /proc/sys/fs/inode-nr) - before)) -lt 5000
   expect_grafts a /mnt/g9999@a
+  within 10 lab stop a
 }

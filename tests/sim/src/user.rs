@@ -102,7 +102,12 @@ impl User {
     pub fn contents(&self, node: &Node) -> Result<String> {
         let mut data = vec![0; self.0.attributes(node)?.size as usize];
         let Some(file) = self.open(node, false).unless(Error::ENODATA)? else {
-            return Ok(format!("{ABSENT}{}", self.version(node)?));
+            // One that is being emptied is flagged until that is recorded.
+            return Ok(if data.is_empty() {
+                String::new()
+            } else {
+                format!("{ABSENT}{}", self.version(node)?)
+            });
         };
         self.0.read(&file, 0, &mut data)?;
         Ok(text(&data))

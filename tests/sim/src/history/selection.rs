@@ -51,13 +51,15 @@ impl World {
         self.cluster.logical(host, &within_reach)
     }
 
-    fn expect<T>(&self, host: usize, outcome: &Result<T>) {
+    fn expect<T>(&self, host: usize, outcome: &Result<T>, replaced: bool) {
         let climate = self.history.climate;
         match outcome {
             Ok(_) | Err(Error::EHOSTDOWN) => {}
             Err(Error::ENOMEM | Error::ENOSPC | Error::EIO | Error::EAGAIN)
                 if climate.shortages || climate.crashes => {}
             Err(Error::EAGAIN) if climate.ignoring => {}
+            // Its disk was restored, or it was restarted, while it waited for an answer.
+            Err(Error::EIO | Error::ENODEV) if replaced => {}
             Err(error) => panic!("h{host} cannot fetch or drop contents: {error}"),
         }
     }
@@ -75,7 +77,7 @@ impl World {
         let outcome = self.partly_connected(host, rng).read(path);
         set_weather(calm);
         trace!(self, "h{host}: fetch /{path}: {outcome:?}");
-        self.expect(host, &outcome);
+        self.expect(host, &outcome, false);
         assert!(
             outcome.iter().all(|it| *it == expected),
             "h{host} reads /{path} as {outcome:?}, not {expected:?}"
@@ -105,7 +107,7 @@ impl World {
                 fail_allocation_after(None);
                 set_weather(calm);
                 trace!(self, "h{host}: pin /{path}: {outcome:?}");
-                self.expect(host, &outcome);
+                self.expect(host, &outcome, false);
             }
             _ => self.evict(host, path, rng),
         }
@@ -131,7 +133,8 @@ impl World {
             }
         };
         trace!(self, "h{host} evicts /{path}");
-        let _ = self.cluster.machine(host).replica.publish_all();
+        let machine = self.cluster.machine(host);
+        let _ = machine.replica.publish_all();
         self.learn_versions(host);
         self.depth.set(self.depth.get() + 1);
         let outer = set_weather(Some(Rc::new(move |deliver| {
@@ -142,7 +145,7 @@ impl World {
         set_weather(outer);
         self.depth.set(self.depth.get() - 1);
         trace!(self, "  h{host} has evicted: {outcome:?}");
-        self.expect(host, &outcome);
+        self.expect(host, &outcome, !Rc::ptr_eq(&machine, &self.cluster.machine(host)));
         match outcome {
             Ok(tally) if tally.files > 0 => self.count("evictions"),
             Ok(tally) if tally.unmatched > 0 => self.count("evictions refused"),
