@@ -15,7 +15,7 @@ use crate::platform::{InodeOps, Map, Vec};
 use crate::posix::Kind;
 use crate::replication::exchange::Change;
 use crate::replication::ids::{Dot, FileId};
-use crate::replication::mark::Mark;
+use crate::replication::mark::{Mark, Version};
 use crate::replication::record::{Properties, Record};
 use crate::replication::version::VersionVector;
 
@@ -293,7 +293,7 @@ impl Tree<'_> {
             _ if change.size.is_none() || self.is_busy(&object.inode) => {
                 return Ok(Outcome::ContentsWait)
             }
-            _ if newer && self.awaits_split(&object, theirs)? => return Ok(Outcome::ContentsWait),
+            _ if newer && self.awaits_split(&object, theirs) => return Ok(Outcome::ContentsWait),
             Some(shadow) => shadow,
             None if !wanted => self.empty_shadow(&change.record, change)?,
             None if change.absent => return Ok(Outcome::ContentsWait),
@@ -307,29 +307,26 @@ impl Tree<'_> {
     }
 
     /// Whether this replica sees to it that the file's version is kept. Absent contents are left
-    /// to whoever has them, unless they were written here: the next write here would pass for
-    /// having replaced them, whatever it was made over.
-    fn is_guardian(&self, object: &Object) -> bool {
+    /// to whoever has them. But if they were written here, they are not let go until a holder has
+    /// kept them: the next write here would pass for having replaced them.
+    fn is_guardian(&self, object: &Object, merged: &Mark) -> bool {
         let now = Dot { counter: self.state.clock, writer: self.state.writer };
-        !object.absent || self.lineage().covers(now, object.mark.version_dot())
+        let (version, lineage) = (object.mark.version_dot(), self.lineage());
+        !object.absent || (lineage.covers(now, version) && !merged.split.covers(version, lineage))
     }
 
     /// Whether a concurrent version must wait until a holder has made this one a file of its own.
-    #[inline(never)]
-    fn awaits_split(&mut self, object: &Object, theirs: &Mark) -> Result<bool> {
-        let ours = object.mark.version_dot();
-        let mut replacing =
-            theirs.version.iter().map(|it| &it.vector).chain([&object.mark.removed]);
-        Ok(object.absent
-            && self.is_guardian(object)
-            && !replacing.any(|vector| vector.covers(ours, self.lineage()))
-            && self.slot(FileId(ours))?.is_none())
+    fn awaits_split(&self, object: &Object, theirs: &Mark) -> bool {
+        let replaces = |it: &Version| it.vector.covers(object.mark.version_dot(), self.lineage());
+        object.absent
+            && self.is_endangered(object, &object.mark)
+            && !theirs.version.as_ref().is_some_and(replaces)
     }
 
     /// Whether the file has a version in our care that none of those who removed it had seen.
     pub(super) fn is_endangered(&self, object: &Object, merged: &Mark) -> bool {
         merged.kind == Kind::Regular
-            && self.is_guardian(object)
+            && self.is_guardian(object, merged)
             && !merged.removed.covers(merged.version_dot(), self.lineage())
     }
 

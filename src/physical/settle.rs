@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::platform::{DiskOps, Handle, Inode, InodeOps, Vec};
 use crate::posix::{AttributeChange, Kind};
 use crate::replication::ids::{Dot, FileId};
-use crate::replication::mark::{Mark, Name};
+use crate::replication::mark::{Mark, Name, Version};
 use crate::replication::record::{Properties, Record};
 
 /// A file and the one that it sits beside, both published and at rest.
@@ -131,6 +131,12 @@ impl Tree<'_> {
         let Some(loser) = self.live(id)?.filter(|it| !it.absent && !self.is_busy(&it.inode)) else {
             return Ok(None);
         };
+        // One that has come back from limbo has its name for the sake of a version that is still
+        // to be seen, whose holder would only rescue it again.
+        let was_removed = |it: &Version| loser.mark.removed.dominates(&it.vector, self.lineage());
+        if self.replica.is_selective() && loser.mark.version.as_ref().is_some_and(was_removed) {
+            return Ok(None);
+        }
         for name in loser.mark.names.try_clone()? {
             let winner = self
                 .plain_rival(&name)?

@@ -46,6 +46,9 @@ impl Tree<'_> {
         let mut spots = self.spots_apart_from(&old, &[])?;
         let mut new = shadow.object(old.mark.try_clone()?);
         (new.mark.version, new.keep) = (Some(version), old.keep);
+        if concurrent && self.replica.is_selective() {
+            new.mark.split.join(&ours.vector, self.lineage())?;
+        }
         self.dress(&mut new, properties)?;
         // The version's dot is the copy's id, so every replica that holds it makes the same file.
         let splits = concurrent && matches!(self.find(FileId(ours.dot))?, Found::Unknown);

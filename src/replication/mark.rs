@@ -246,6 +246,8 @@ pub struct MarkFields {
     pub former: Option<Place>,
     /// The directory that a removed one was merged into.
     pub successor: Option<FileId>,
+    /// The versions that have been made files of their own, for replicas that lack their contents.
+    pub split: VersionVector,
 }
 cloned_struct!(MarkFields {
     id,
@@ -259,6 +261,7 @@ cloned_struct!(MarkFields {
     copy_of,
     former,
     successor,
+    split,
 });
 
 impl Mark {
@@ -289,6 +292,7 @@ impl MarkFields {
             copy_of: None,
             former: None,
             successor: None,
+            split: VersionVector::default(),
         }
     }
 
@@ -377,4 +381,4 @@ macro_rules! coded_mark {
     };
 }
 coded_mark!(history, names;
-    0 => modified, 1 => version, 2 => stamps, 3 => removed, 4 => copy_of, 5 => former, 6 => successor);
+    0 => modified, 1 => version, 2 => stamps, 3 => removed, 4 => copy_of, 5 => former, 6 => successor, 7 => split);

@@ -102,6 +102,7 @@ impl Record {
         mark.names = merge_names(ours, theirs, lineage)?;
         mark.history.join(&theirs.history, lineage)?;
         mark.removed.join(&theirs.removed, lineage)?;
+        mark.split.join(&theirs.split, lineage)?;
         mark.modified = ours.modified.max(theirs.modified);
         mark.stamps.join(&theirs.stamps)?;
         mark.copy_of = ours.copy_of.max(theirs.copy_of);
@@ -141,8 +142,11 @@ impl Record {
                 && !xattr.name.contains(&0)
                 && xattr.value.len() <= XATTR_MAX
         };
-        let mut vectors =
-            mark.version.iter().map(|it| &it.vector).chain([&mark.history, &mark.removed]);
+        let mut vectors = mark.version.iter().map(|it| &it.vector).chain([
+            &mark.history,
+            &mark.removed,
+            &mark.split,
+        ]);
         let has_target = mark.kind == Kind::Symlink && mark.is_live();
         let sound = sound_id(mark.id)
             && (!mark.id.is_fixed() || (mark.kind == Kind::Directory && mark.names.is_empty()))

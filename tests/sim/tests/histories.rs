@@ -69,7 +69,7 @@ fn every_history_keeps_the_promises() {
         (AtomicU64::new(0), Mutex::new(Tally::new()), Mutex::new(Vec::new()));
     in_quiet_threads(std::thread::available_parallelism().unwrap().get(), || {
         while let Some(index) = Some(next.fetch_add(1, Relaxed))
-            .filter(|&it| it < count && failures.lock().unwrap().len() < 6)
+            .filter(|&it| it < count && failures.lock().unwrap().len() < 20)
         {
             let history = History::new(first + index);
             match history.run() {
@@ -83,6 +83,8 @@ fn every_history_keeps_the_promises() {
                         shrunk.replay_key(),
                         shrunk.run().unwrap_err()
                     );
+                    // A long run shows it at once, with --nocapture.
+                    println!("{line}");
                     failures.lock().unwrap().push(line);
                 }
             }
@@ -102,6 +104,12 @@ fn histories_that_once_found_rare_bugs_keep_the_promises() {
         [6038, 9108, 12410, 12523, 28470, 222_970, 250_307, 274_356, 541_860, 601_439, 948_361]
     {
         assert_eq!(History::new(seed).plain().run().err(), None, "seed {seed}");
+    }
+    for seed in [
+        24509, 27137, 35847, 62119, 63945, 98988, 106_290, 159_789, 262_045, 361_738, 389_067,
+        392_534, 433_917, 459_770,
+    ] {
+        assert_eq!(History::new(seed).run().err(), None, "seed {seed}");
     }
 }
 
