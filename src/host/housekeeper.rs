@@ -110,8 +110,8 @@ pub(super) fn refresh_graft_points(volumes: &Volumes) -> Result {
         let roster = volume.replica.roster()?;
         let digest = hints_digest(&roster)?;
         if volume.hinted.load(SeqCst) != digest {
-            let done =
-                all.iter().fold(Ok(()), |done, parent| done.and(refresh(parent, &roster, None)));
+            let mut done = Ok(());
+            all.iter().for_each(|parent| done = done.and(refresh(parent, &roster, None)));
             volume.hinted.store(if done.is_ok() { digest } else { 0 }, SeqCst);
             outcome = outcome.and(done);
         }

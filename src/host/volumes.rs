@@ -236,7 +236,7 @@ impl Host {
         let roster = roster_of(&source)?;
         let _turn = self.volumes.administer()?;
         self.check_unused(name)?;
-        let (replica, returning) = self.start_replica(path, roster)?;
+        let (replica, returning) = self.start_replica(path, &roster)?;
         if skeletal {
             replica.make_skeletal()?;
         }
@@ -258,11 +258,7 @@ impl Host {
 
     /// Also says whether the directory held a forgotten replica.
     #[inline(never)]
-    fn start_replica(
-        &self,
-        path: &[u8],
-        roster: Box<Roster>,
-    ) -> Result<(Arc<Replica>, bool), Refusal> {
+    fn start_replica(&self, path: &[u8], roster: &Roster) -> Result<(Arc<Replica>, bool), Refusal> {
         let site = Site::claim(path)?;
         let returning = site.roster().is_some();
         Ok((site.join(roster.try_clone()?, self.identity()?)?, returning))

@@ -93,8 +93,8 @@ impl Superblock {
     /// It never sleeps.
     pub(super) fn squash(&self) -> Option<impl Drop + '_> {
         // SAFETY: It only reads the current task.
-        let squashed =
-            self.remote && unsafe { c::current_fsuid() }.val == 0 && self.layer.squashes_root();
+        let is_root = unsafe { c::current_fsuid() }.val == 0;
+        let squashed = self.remote && is_root && self.layer.squashes_root();
         squashed.then(|| self.nobody.assume())
     }
 

@@ -11,7 +11,7 @@ with_two_servers() {
   converge
   eventually expect_peers c a b
   lab delay c b 150
-  mount_remote c a "$@"
+  mount_remote c a
   expect_output a report c remotes host
 }
 

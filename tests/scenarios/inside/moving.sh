@@ -22,8 +22,9 @@ test_a_replica_is_removed_with_one_other_in_reach_after_handing_over_its_work() 
   expect_no_replica_on b
   expect_lines a/file unsent
   expect_lines a/beneath beneath
-  replicas=(a c)
-  heal
+  lab heal
+  sync_volume a
+  expect_same_tree a c
   expect_state c b forgotten
 }
 

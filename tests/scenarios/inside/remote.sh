@@ -85,7 +85,8 @@ test_a_remote_file_can_be_mapped_shared_and_run() {
 
 test_a_remote_file_outlives_its_name_and_a_reader_follows_its_growth() {
   with_a_client --no-root-squash
-  exec 7<>b/scratch 8<b/scratch
+  exec 7<>b/scratch
+  exec 8<b/scratch
   rm b/scratch
   echo still here >&7
   expect_output 'still here' cat <&8
