@@ -19,6 +19,17 @@ use kernel::page::PAGE_SIZE;
 /// The most pages in one request.
 pub(super) const BATCH: usize = (1 << 20) / PAGE_SIZE;
 
+type Migrate = unsafe extern "C" fn(
+    *mut c::address_space,
+    *mut c::folio,
+    *mut c::folio,
+    c::migrate_mode,
+) -> i32;
+#[cfg(CONFIG_MIGRATION)]
+const MIGRATE: Option<Migrate> = Some(c::filemap_migrate_folio);
+#[cfg(not(CONFIG_MIGRATION))]
+const MIGRATE: Option<Migrate> = None;
+
 pub(super) static OPERATIONS: Table<c::address_space_operations> =
     Table(zeroed!(c::address_space_operations {
         read_folio: Some(read_folio),
@@ -27,7 +38,7 @@ pub(super) static OPERATIONS: Table<c::address_space_operations> =
         write_end: Some(write_end),
         writepages: Some(writepages),
         dirty_folio: Some(c::filemap_dirty_folio),
-        migrate_folio: Some(c::filemap_migrate_folio),
+        migrate_folio: MIGRATE,
     }));
 
 /// Copies `data` to the start of a folio, and clears the rest.
