@@ -123,7 +123,8 @@ made_of_fields! {
     XattrStamp { key, dot }
     Stamps { permissions, owner, all_xattrs, xattrs }
     MarkFields {
-        id, kind, history, names, modified, version, stamps, removed, copy_of, former, successor
+        id, kind, history, names, modified, version, stamps, removed, copy_of, former, successor,
+        split
     }
     Xattr { name, value }
     Properties { permissions, owner, modified, device, target, xattrs }
