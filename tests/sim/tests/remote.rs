@@ -119,7 +119,7 @@ fn a_replica_is_not_retired_while_it_alone_can_make_a_removed_file_good() {
 /// In the form that `getxattr` gives, from entries of a tag, rights and an id.
 fn acl(entries: &[(u16, u16, u32)]) -> Vec<u8> {
     let entry = |&(tag, rights, id): &(u16, u16, u32)| {
-        (u64::from(tag) | u64::from(rights) << 16 | u64::from(id) << 32).to_le_bytes()
+        (u64::from(tag) | (u64::from(rights) << 16) | (u64::from(id) << 32)).to_le_bytes()
     };
     2u32.to_le_bytes().into_iter().chain(entries.iter().flat_map(entry)).collect()
 }
