@@ -429,7 +429,8 @@ impl DiskFileOps for DiskFile {
         let meta = ext4.meta(inode);
         meta.modified = if self.quiet { meta.modified } else { now };
         if offset < meta.stable.len() {
-            let overwrite = Overwrite { inode, blocks: meta.blocks, offset, bytes: bytes.to_vec() };
+            let (blocks, writebacks) = (meta.blocks, meta.writebacks);
+            let overwrite = Overwrite { inode, blocks, writebacks, offset, bytes: bytes.to_vec() };
             ext4.overwrites.push(overwrite);
         }
         let data = Arc::make_mut(&mut ext4.nodes[inode].cached);

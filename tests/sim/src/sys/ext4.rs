@@ -28,6 +28,8 @@ pub(super) struct Meta {
     pub(super) stable: Arc<Vec<u8>>,
     /// Changes when the file is emptied, and so gets new blocks.
     pub(super) blocks: u32,
+    /// How often it has been written back. No overwrite from before that can land later.
+    pub(super) writebacks: u32,
 }
 
 #[derive(Clone)]
@@ -56,6 +58,7 @@ enum Undo {
 pub(super) struct Overwrite {
     pub(super) inode: usize,
     pub(super) blocks: u32,
+    pub(super) writebacks: u32,
     pub(super) offset: usize,
     pub(super) bytes: Vec<u8>,
 }
@@ -139,6 +142,7 @@ impl Ext4 {
             xattrs: Arc::default(),
             stable: Arc::default(),
             blocks: 0,
+            writebacks: 0,
         };
         self.nodes.push(Node { meta, cached: Arc::default(), opens: [0; 2], link: None });
         self.nodes.len() - 1
@@ -203,7 +207,9 @@ impl Ext4 {
     pub(super) fn write_back(&mut self, inode: usize) -> Result {
         self.begin(0)?;
         if !self.is_clean(inode) {
-            self.meta(inode).stable = self.nodes[inode].cached.clone();
+            let cached = self.nodes[inode].cached.clone();
+            let meta = self.meta(inode);
+            (meta.stable, meta.writebacks) = (cached, meta.writebacks + 1);
         }
         Ok(())
     }
@@ -246,7 +252,8 @@ impl Ext4 {
         }
         for overwrite in std::mem::take(&mut disk.overwrites) {
             let meta = &mut disk.nodes[overwrite.inode].meta;
-            if meta.blocks == overwrite.blocks && rng.one_in(2) {
+            let lands = meta.blocks == overwrite.blocks && rng.one_in(2);
+            if lands && meta.writebacks <= overwrite.writebacks {
                 let stable = Arc::make_mut(&mut meta.stable);
                 stable
                     .iter_mut()
