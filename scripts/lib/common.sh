@@ -22,14 +22,16 @@ products=$cache/products/$(checkout_id "$checkout")
 
 # Becomes a command in the build root, with the checkout at /src and SHARE_DIR, if set, at /share.
 exec_in_root() {
-  mkdir -p {"$products","$root"/build}/{cargo,module,module-debug}
+  mkdir -p {"$products","$root"/build}/{cargo,module,module-debug,module-quick}
   [[ $products/checkout -ef $checkout ]] || ln -sfn "$checkout" "$products/checkout"
   exec unshare --mount bash -euc '
     root=$1 checkout=$2 products=$3 share=$4; shift 4
     mount --rbind /dev "$root/dev"
     mount --rbind /proc "$root/proc"
     mount --bind "$checkout" "$root/src"
-    for dir in cargo module module-debug; do mount --bind "$products/$dir" "$root/build/$dir"; done
+    for dir in cargo module module-debug module-quick; do
+      mount --bind "$products/$dir" "$root/build/$dir"
+    done
     [[ -z $share ]] || mount --bind "$share" "$root/share"
     exec chroot "$root" env -i -C /src HOME=/root TERM="${TERM:-dumb}" LANG=C.UTF-8 \
       PATH=/usr/local/bin:/usr/sbin:/usr/bin CARGO_TARGET_DIR=/build/cargo \
