@@ -248,6 +248,7 @@ impl Tree<'_> {
         shadow: Option<Shadow>,
         merge: &mut Merge<'_>,
     ) -> Result<Outcome> {
+        self.note_copies(&mut object)?;
         let (ours, theirs) = (self.record(&object)?, &change.record.mark);
         let mut merged = ours.merged(&change.record, self.lineage())?;
         if !merged.mark.is_live() {

@@ -83,6 +83,9 @@ impl Tree<'_> {
                 }
             }
         }
+        if let Some(origin) = merged.copy_of.filter(|_| self.replica.is_selective()) {
+            self.live(origin)?.iter_mut().try_for_each(|origin| self.note_copies(origin))?;
+        }
         if merged.version.is_some() {
             // A replica that lacked the contents may have taken identical ones for a conflict.
             if self.replica.is_selective() && merged.names.iter().any(|it| it.conflict.is_some()) {

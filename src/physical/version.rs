@@ -75,6 +75,28 @@ impl Tree<'_> {
         Ok(())
     }
 
+    /// Takes a conflict copy as word that an absent version is kept. Its maker may have lost power
+    /// before it could say so in the original's mark.
+    #[inline(never)]
+    pub(super) fn note_copies(&mut self, object: &mut Object) -> Result {
+        if !object.absent || !self.is_endangered(object, &object.mark) {
+            return Ok(());
+        }
+        let ours = object.mark.version_dot();
+        let mut kept = FileId(ours) != object.mark.id && self.slot(FileId(ours))?.is_some();
+        for id in self.state.conflicts.copies_of(object.mark.id)? {
+            // Once a copy is written, its vector no longer tells what it was made from.
+            let version = self.live(id)?.and_then(|mut copy| copy.mark.version.take());
+            kept |=
+                version.is_some_and(|it| it.dot == id.0 && it.vector.covers(ours, self.lineage()));
+        }
+        if kept {
+            object.mark.split.add(ours, self.lineage())?;
+            self.commit(object)?;
+        }
+        Ok(())
+    }
+
     /// Makes the object a file of its own, beside its first name.
     fn split_off(&mut self, object: &mut Object, version: Version) -> Result {
         let (id, origin) = (FileId(version.dot), object.mark.id);

@@ -107,7 +107,7 @@ fn histories_that_once_found_rare_bugs_keep_the_promises() {
     }
     for seed in [
         24509, 27137, 35847, 62119, 63945, 98988, 106_290, 159_789, 262_045, 361_738, 389_067,
-        392_534, 433_917, 459_770, 833_503,
+        392_534, 433_917, 459_770, 833_503, 922_116,
     ] {
         assert_eq!(History::new(seed).run().err(), None, "seed {seed}");
     }
