@@ -287,6 +287,7 @@ impl Replica {
             retiring: AtomicBool::new(false),
             fresh_starts: AtomicU64::new(0),
             fresh_graves: AtomicBool::new(false),
+            entries_per_reply: AtomicU64::new(super::serve::MAX_ENTRIES),
             publication: Mutex::new((), Rank::Publication)?,
             state: Mutex::new(state, Rank::Replica)?,
             store,

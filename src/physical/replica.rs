@@ -117,6 +117,7 @@ pub struct Replica {
     pub(super) fresh_starts: AtomicU64,
     /// Tombstones exist that are not on their way to the disk yet.
     pub(super) fresh_graves: AtomicBool,
+    pub(super) entries_per_reply: AtomicU64,
     pub(super) publication: Mutex<()>,
     pub(super) state: Mutex<Box<State>>,
     pub(super) store: Arc<Store>,

@@ -14,10 +14,11 @@ use crate::replication::exchange::{
 use crate::replication::ids::FileId;
 use crate::replication::roster::{Access, Member};
 use crate::replication::version::VersionVector;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// The log entries read for one reply, and the live files among them, which cost more. These bound
 /// how long users wait for the lock.
-const MAX_ENTRIES: u64 = 4096;
+pub(super) const MAX_ENTRIES: u64 = 4096;
 const MAX_LIVING: usize = 256;
 const PIECE: usize = 256 << 10;
 /// What a piece counts against the budget besides its data.
@@ -33,6 +34,11 @@ struct Reply {
 }
 
 impl Replica {
+    /// Sends the log in shorter stretches, so that a small volume is pulled as a large one is.
+    pub fn shorten_replies(&self, entries: u64) {
+        self.entries_per_reply.store(entries.clamp(1, MAX_ENTRIES), Relaxed);
+    }
+
     pub(super) fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
         let mut tree = self.lock_sound()?;
         tree.receive(request)?;
@@ -178,7 +184,7 @@ impl Tree<'_> {
 
         let first = self.first_entry_after(request.cursor)?;
         let (mut next, end) = (first, self.state.catalog.entries());
-        while next < end.min(first + MAX_ENTRIES)
+        while next < end.min(first + self.replica.entries_per_reply.load(Relaxed))
             && (next == first || (reply.bytes < REPLY_BUDGET && reply.living < MAX_LIVING))
         {
             if let Some((id, slot)) = self.state.catalog.current(self.store, next)? {

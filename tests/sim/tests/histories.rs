@@ -8,7 +8,7 @@ use ficus_sim::sys::Lie;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Mutex;
 
-const UNCOMMON: [&str; 25] = [
+const UNCOMMON: [&str; 26] = [
     "absent files fetched",
     "absent files out of reach",
     "evictions",
@@ -26,6 +26,7 @@ const UNCOMMON: [&str; 25] = [
     "name conflicts",
     "orphans",
     "passes cut short",
+    "passes in short replies",
     "passes out of memory",
     "passes out of space",
     "replicas forgotten",
@@ -103,13 +104,17 @@ fn histories_that_once_found_rare_bugs_keep_the_promises() {
     for seed in
         [6038, 9108, 12410, 12523, 28470, 222_970, 250_307, 274_356, 541_860, 601_439, 948_361]
     {
-        assert_eq!(History::new(seed).plain().run().err(), None, "seed {seed}");
+        assert_eq!(
+            History::new(seed).plain().with_whole_replies().run().err(),
+            None,
+            "seed {seed}"
+        );
     }
     for seed in [
         24509, 27137, 35847, 62119, 63945, 98988, 106_290, 159_789, 262_045, 361_738, 389_067,
         392_534, 433_917, 459_770, 833_503, 922_116,
     ] {
-        assert_eq!(History::new(seed).run().err(), None, "seed {seed}");
+        assert_eq!(History::new(seed).with_whole_replies().run().err(), None, "seed {seed}");
     }
 }
 

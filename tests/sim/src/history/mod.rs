@@ -38,6 +38,8 @@ struct Climate {
     skeletal: bool,
     grafts: bool,
     ignoring: bool,
+    /// A log comes a few entries at a time, as a large volume's does.
+    short_replies: bool,
 }
 
 /// Each step draws all its choices from a seed of its own, so that others can be left out.
@@ -91,6 +93,7 @@ impl History {
             skeletal: extras.one_in(3),
             grafts: extras.one_in(5),
             ignoring: extras.one_in(6),
+            short_replies: extras.one_in(4),
             bad_links: rng.one_in(2),
             restarts: rng.one_in(3),
             crashes: rng.one_in(3) && !one_writer,
@@ -106,6 +109,12 @@ impl History {
     /// The same with full replicas and plain files alone.
     pub fn plain(mut self) -> History {
         self.climate = Climate { skeletal: false, grafts: false, ignoring: false, ..self.climate };
+        self
+    }
+
+    /// The same with each log in one reply.
+    pub fn with_whole_replies(mut self) -> History {
+        self.climate.short_replies = false;
         self
     }
 
@@ -228,6 +237,10 @@ impl World {
         );
         if publishes {
             let _ = self.cluster.machine(from).replica.publish_all();
+        }
+        if climate.short_replies {
+            self.cluster.machine(from).replica.shorten_replies(1 + self.history.seed % 4);
+            self.count("passes in short replies");
         }
         let (world, stormy, draws) =
             (self.clone(), climate.bad_links && self.depth.get() < 2, Cell::new(Rng(rng.draw())));
