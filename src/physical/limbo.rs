@@ -90,6 +90,12 @@ impl Tree<'_> {
         Ok(self.disk.attributes(inode)?.size.max(1))
     }
 
+    /// Drops all record of a file, and with it the contents that waited on its tombstone.
+    pub(super) fn forget(&mut self, id: FileId) -> Result {
+        self.release(id)?;
+        self.state.catalog.forget(id)
+    }
+
     pub(super) fn release(&mut self, id: FileId) -> Result {
         match self.state.retained {
             0 => Ok(()),

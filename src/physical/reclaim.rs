@@ -87,8 +87,7 @@ impl Tree<'_> {
             record.mark.note_removal(self.tick(), self.lineage())?;
             return self.bury(&record).map(|()| true);
         }
-        self.release(record.mark.id)?;
-        self.state.catalog.forget(record.mark.id)?;
+        self.forget(record.mark.id)?;
         self.replica.stats.reclaimed.add(1);
         Ok(true)
     }

@@ -119,7 +119,7 @@ impl Tree<'_> {
         }
         self.retire(&mut object);
         self.state.conflicts.remove(id);
-        self.state.catalog.forget(id)?;
+        self.forget(id)?;
         self.midway = false;
         Ok(true)
     }

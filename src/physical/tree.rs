@@ -209,7 +209,7 @@ impl<'a> Tree<'a> {
             self.state.catalog.note_tombstone(tombstone, position)?;
             self.replica.fresh_graves.store(true, SeqCst);
         } else {
-            self.state.catalog.forget(tombstone.mark.id)?;
+            self.forget(tombstone.mark.id)?;
             self.state.news = true;
         }
         self.state.catalog.relieve(self.store);
