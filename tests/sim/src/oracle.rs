@@ -20,7 +20,7 @@ pub struct Oracle {
     /// What nobody has overwritten or removed.
     owed: BTreeSet<String>,
     /// What has not been synced, and where.
-    volatile: BTreeMap<String, usize>,
+    volatile: BTreeSet<(String, usize)>,
     /// The inodes that users have written on each host, which a crash may leave in any state.
     written: BTreeSet<(usize, u64)>,
     /// Files written once and never renamed or linked: nothing can excuse their return.
@@ -54,7 +54,7 @@ impl Oracle {
         self.authors.entry(after.into()).or_insert(host);
         if fresh && named {
             self.owed.insert(after.into());
-            self.volatile.insert(after.into(), host);
+            self.volatile.insert((after.into(), host));
             if before.is_none() {
                 self.plain.insert(after.into());
             }
@@ -77,7 +77,7 @@ impl Oracle {
     }
 
     pub fn synced(&mut self, host: usize) {
-        self.volatile.retain(|_, writer| *writer != host);
+        self.volatile.retain(|(_, holder)| *holder != host);
     }
 
     fn held_elsewhere(cluster: &Cluster, host: usize) -> BTreeSet<String> {
@@ -90,7 +90,7 @@ impl Oracle {
     pub fn crashed(&mut self, cluster: &Cluster, host: usize) {
         let safe = Self::held_elsewhere(cluster, host);
         self.owed.retain(|contents| {
-            self.volatile.get(contents) != Some(&host) || safe.contains(contents)
+            !self.volatile.contains(&(contents.clone(), host)) || safe.contains(contents)
         });
         self.synced(host);
         self.plain.clear();
@@ -112,6 +112,16 @@ impl Oracle {
     pub fn losing_disk(&mut self, cluster: &Cluster, host: usize) {
         let safe = Self::held_elsewhere(cluster, host);
         self.owed.retain(|contents| safe.contains(contents));
+        // What a peer has only just pulled from it may not be on that peer's device yet.
+        let going: BTreeSet<String> = files(&cluster.machine(host)).map(|file| file.2).collect();
+        for other in (0..cluster.size()).filter(|&other| other != host) {
+            let machine = cluster.machine(other);
+            let uncommitted = files(&machine).filter(|(_, node, contents)| {
+                going.contains(contents)
+                    && machine.device.lock().has_uncommitted(node.key().1 as usize)
+            });
+            self.volatile.extend(uncommitted.map(|file| (file.2, other)));
+        }
         self.plain.clear();
     }
 
@@ -166,7 +176,7 @@ impl Oracle {
     pub fn hinted(&mut self, host: usize, entry: &str) {
         self.authors.insert(entry.into(), host);
         self.owed.insert(entry.into());
-        self.volatile.insert(entry.into(), host);
+        self.volatile.insert((entry.into(), host));
     }
 
     /// A graft point holds its own volume's entries and nothing else, and they are nowhere else.

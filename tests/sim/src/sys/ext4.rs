@@ -204,6 +204,11 @@ impl Ext4 {
         Arc::ptr_eq(&self.nodes[inode].cached, &self.nodes[inode].meta.stable)
     }
 
+    /// Whether a power loss could undo a change to the inode.
+    pub fn has_uncommitted(&self, inode: usize) -> bool {
+        self.journal.iter().any(|undo| matches!(undo, Undo::Meta(changed, _) if *changed == inode))
+    }
+
     pub(super) fn write_back(&mut self, inode: usize) -> Result {
         self.begin(0)?;
         if !self.is_clean(inode) {
