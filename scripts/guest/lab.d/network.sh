@@ -5,26 +5,25 @@
 subnet=10.77.0
 router=$subnet.254
 
-number() { echo "$(<"/lab/$1/number")"; }
-address() { echo "$subnet.$(<"/lab/$1/number")"; }
-
 start_router() {
+  [[ ! -f /run/lab-router ]] || return 0
   echo 1 >/proc/sys/net/ipv4/ip_forward
   # Packets for a host that is down vanish, too.
   ip -batch - <<EOF
 address replace $router/32 dev lo
 route replace blackhole $subnet.0/24
 EOF
+  : >/run/lab-router
 }
 
 plug_in() {
   local host=$1 pid=$2 n file
-  n=$(number "$host")
+  read -r n <"/lab/$host/number"
   ip -batch - <<EOF
 link add lab$n up type veth peer name eth0 netns $pid
 route add $subnet.$n/32 dev lab$n
 EOF
-  nsenter --target "$pid" --net ip -batch - <<EOF
+  on "$host" ip -batch - <<EOF
 link set lo up
 link set eth0 up
 address add $subnet.$n/32 dev eth0
@@ -33,7 +32,7 @@ EOF
   for file in "/lab/$host"/delay-*; do delay_arrivals "$host" "${file#*/"$host"/delay-}"; done
 }
 
-unplug() { ip link delete "lab$(number "$1")"; }
+unplug() { ip link delete "lab$(<"/lab/$1/number")"; }
 
 two_hosts() {
   exists "$1"
@@ -43,7 +42,7 @@ two_hosts() {
 
 blackhole() {
   local verb=$1 one other
-  one=$(address "$2") other=$(address "$3")
+  one=$subnet.$(<"/lab/$2/number") other=$subnet.$(<"/lab/$3/number")
   ip -batch - <<EOF
 rule $verb from $one to $other blackhole priority 100
 rule $verb from $other to $one blackhole priority 100
@@ -75,7 +74,7 @@ heal_all() {
 # Delays what HOST receives from SENDER, by the microseconds on record.
 delay_arrivals() {
   local host=$1 sender=$2 device n
-  device=lab$(number "$host") n=$(number "$sender")
+  device=lab$(<"/lab/$host/number") n=$(<"/lab/$sender/number")
   [[ $(tc qdisc show dev "$device") == *htb* ]] || tc qdisc add dev "$device" root handle 1: htb
   tc -batch - <<EOF
 class replace dev $device parent 1: classid 1:$n htb rate 100gbit burst 16m cburst 16m quantum 65536

@@ -1,38 +1,11 @@
 # shellcheck shell=bash
 # Booting and stopping a lab host.
 
-# Runs in the host's new namespaces. Its root is an overlay, so that /etc is its own and outlives
-# a reboot, and /mnt is its own without being a mount point.
-enter_own_root() {
-  local dir=/lab/$1 root=/lab/$1/root path
-  {
-    echo "root $root overlay lowerdir=/,upperdir=$dir/files,workdir=$dir/work"
-    for path in /usr /var /root /home /opt /src /tmp /share /proc /etc/hosts; do
-      echo "$path $root$path none bind"
-    done
-    echo "/dev $root/dev none rbind"
-    echo "sysfs $root/sys sysfs defaults"
-    echo "tmpfs $root/run tmpfs mode=755"
-    echo "$dir/disk $root/srv ext4 loop"
-  } >"$dir/fstab"
-  mount --all --fstab "$dir/fstab"
-  echo "$1" >/proc/sys/kernel/hostname
-  cd "$root" || exit
-  pivot_root . .
-  umount --lazy --no-canonicalize .
-}
-
-# Makes the namespaces and leaves a process to hold them.
 power_on() {
   local host=$1 pid
-  read -r pid < <(
-    exec setsid unshare --net --uts --mount bash -euc "$(declare -f enter_own_root)"'
-      enter_own_root "$1"
-      echo $$
-      exec /usr/local/lib/lab.d/lab-host infinity &>/dev/null' lab "$host" </dev/null
-  ) || die "$host cannot boot"
-  plug_in "$host" "$pid"
+  read -r pid < <(exec lab-host "$host" </dev/null) || die "$host cannot boot"
   echo "$pid" >"/lab/$host/pid"
+  plug_in "$host" "$pid"
 }
 
 start_host() {
@@ -40,7 +13,7 @@ start_host() {
   ! is_running "$1" || die "$1 is already running"
   power_on "$1"
   meet_newcomers "$1"
-  start_daemon "$1"
+  launch_daemon "$1"
   # As on a real host, a volume that cannot be served is reported and the boot goes on.
   on "$1" ficus volume attach --all >&2 || true
 }
@@ -61,7 +34,7 @@ unmount_additions() {
 
 # Stores pin the disk and sockets pin the network namespace, so the module must let go of both.
 release_module() {
-  local host=$1 reports=/proc/$2/net/ficus rows row
+  local host=$1 reports=/proc/$2/net/ficus rows
   [[ -d $reports ]] || return 0
   mapfile -s 1 rows <"$reports/volumes"
   if ((${#rows[@]})); then
@@ -73,12 +46,18 @@ release_module() {
     fi
   fi
   mapfile -s 1 rows <"$reports/peers"
-  for row in "${rows[@]}"; do
-    on "$host" sh -c 'echo "disconnect $1" >/proc/ficus/control' sh "${row%% *}"
-  done
+  ((${#rows[@]} == 0)) || on "$host" busybox sh -ec \
+    'for peer; do echo "disconnect $peer" >/proc/ficus/control; done' sh "${rows[@]%% *}"
 }
 
-is_disk_free() { [[ -z $(losetup --associated "/lab/$1/disk") ]]; }
+# The path of an image starts at the mount of /lab once its host has left that behind.
+is_disk_free() {
+  local file image
+  for file in /sys/block/loop*/loop/backing_file; do
+    read -r image 2>/dev/null <"$file" || continue
+    [[ ${image#/lab} != "/$1/disk" ]] || return 1
+  done
+}
 
 power_off() {
   local host=$1 pid=$2 how=$3
