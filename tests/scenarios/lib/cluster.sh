@@ -21,6 +21,7 @@ link_host() {
 hosts() {
   local host
   lab up "$@"
+  [[ $1 != --disk ]] || shift 2
   for host; do link_host "$host"; done
 }
 
@@ -123,7 +124,8 @@ expect_conflicts() {
   local host kinds
   for host in "${replicas[@]}"; do
     kinds=$(on "$host" ficus conflicts /mnt --json) || fail "$host cannot list its conflicts"
-    expect_equal "$(jq -r 'map(.kind) | sort | join(" ")' <<<"$kinds")" "$*"
+    [[ $kinds == '[]' && $# == 0 ]] ||
+      expect_equal "$(jq -r 'map(.kind) | sort | join(" ")' <<<"$kinds")" "$*"
   done
 }
 

@@ -76,12 +76,15 @@ expect_refusal() {
   [[ $message != *$'\n'* ]] || fail "more than one message: $message"
 }
 
+# As sleep(1), which takes 45 ms to start under emulation. A new terminal stays silent.
+nap() { read -rt "$1" <>/dev/ptmx || true; }
+
 # Waits for an expectation to be met.
 eventually() {
   local deadline=$((SECONDS + patience))
   until (failure_mark='' "$@") &>/dev/null; do
     ((SECONDS < deadline)) || { "$@" && return; } || fail "still not so after $patience s: $*"
-    sleep 0.2
+    nap 0.1
   done
 }
 
@@ -90,6 +93,6 @@ throughout() {
   local deadline=$((SECONDS + $1))
   while ((SECONDS <= deadline)); do
     expect "${@:2}"
-    sleep 0.5
+    nap 0.5
   done
 }
