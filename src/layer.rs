@@ -13,7 +13,7 @@ use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
 };
 use crate::replication::exchange::{
-    Changes, ChangesRequest, Handover, Notification, PieceSink, Progress, Want,
+    Changes, ChangesRequest, Digest, Handover, Notification, PieceSink, Progress, Want,
 };
 use crate::replication::graft::Target;
 use crate::replication::ids::{Dot, FileId, Label, ReplicaId, VolumeId, WriterId};
@@ -30,6 +30,9 @@ pub enum Node {
     /// One replica's copy of a file, asked for by name.
     Edition(Arc<Edition>),
 }
+
+/// Tells files, or nodes, apart.
+pub type Key = (u64, u64);
 
 /// A file as other hosts know it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -70,8 +73,8 @@ impl Node {
         }
     }
 
-    /// Equal for two nodes of one layer exactly when they are the same file.
-    pub fn key(&self) -> (u64, u64) {
+    /// Equal for two nodes of one layer exactly when they are the same node.
+    pub fn key(&self) -> Key {
         match self {
             Node::Stored(inode) => {
                 let handle = inode.handle();
@@ -142,10 +145,41 @@ pub struct OpenRequest<'a> {
     pub origin: Option<&'a Origin>,
 }
 
-/// A mount, which caches nodes.
+/// What has happened to a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Happening {
+    /// It has gained the entry.
+    Created,
+    /// It has lost the entry.
+    Removed,
+    /// It has left the entry. The next notice says where it has gone.
+    MovedFrom,
+    MovedTo,
+    /// Its attributes have changed.
+    Altered,
+    /// It has been written, and may be again.
+    Written,
+    /// Its writer has finished.
+    Closed,
+    /// It has other contents, whole.
+    Replaced,
+}
+
+/// A change that was not made through the mount that is told of it.
+pub struct Notice {
+    pub happening: Happening,
+    pub node: Node,
+    /// The directory and the name; the root has none.
+    pub entry: Option<(Node, Vec<u8>)>,
+}
+
+/// A mount, which caches nodes. It may call the layer.
 pub trait Watcher: Send + Sync {
-    /// The node with this key has no name left; holding it only keeps its space from being freed.
-    fn unlinked(&self, key: (u64, u64));
+    fn changed(&self, notice: &Notice);
+
+    /// The file with this [`Layer::handle`] has no name left; holding it only keeps its space from
+    /// being freed.
+    fn unlinked(&self, handle: Key);
 }
 
 /// Which volume a layer shows.
@@ -241,6 +275,8 @@ pub trait Layer: Send + Sync {
         fn read_dir(&self, dir: &Node, position: u64, sink: EntrySink<'_>) -> Result<u64>;
         /// Makes a file of any kind.
         fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node>;
+        /// Makes a regular file with no name, as if in `dir`. It can be given one by `link`.
+        fn create_unnamed(&self, dir: &Node, new: &NewFile<'_>) -> Result<Node>;
         /// Gives a file another name.
         fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result;
         /// Removes the name of an empty directory if `directory`, else of any other file.
@@ -285,12 +321,24 @@ pub trait Layer: Send + Sync {
         fn describe(&self, node: &Node) -> Result<Description>;
         /// The file with this id, or `ESTALE`.
         fn find(&self, id: FileId) -> Result<Node>;
+        /// What a file of a local replica is known by on this host, through all its versions and
+        /// across restarts: a generation, and its inode number.
+        fn handle(&self, node: &Node) -> Result<Key>;
+        /// The node that has taken over `handle` from `node`, if one has; `ESTALE` if that is gone too.
+        fn successor(&self, node: &Node, handle: Key) -> Result<Option<Node>>;
+        /// The file with a handle that came from outside, or `ESTALE`.
+        fn find_handle(&self, handle: Key) -> Result<Node>;
+        /// The directory that holds a directory, and its name there.
+        fn place(&self, dir: &Node) -> Result<(Node, Vec<u8>)>;
         /// The volume's replicas, grants and writers.
         fn roster(&self) -> Result<Roster>;
         /// The next stretch of the change log, all of it on stable storage.
         fn changes(&self, request: &ChangesRequest) -> Result<Changes>;
         /// Reads versions' contents, in order, until about `budget` bytes have been given.
         fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result;
+        /// Sums up one [`SEGMENT`](crate::replication::exchange::SEGMENT) of each version, or of
+        /// the first few; `None` for one that cannot be had here.
+        fn digest(&self, wants: &[Want]) -> Result<Vec<Option<Digest>>>;
         /// Tells of new versions at another replica. Delivery is not assured.
         fn notify(&self, notification: &Notification) -> Result;
         /// Publishes what is pending, and says how far this replica has followed `asker`.

@@ -15,6 +15,7 @@
 //!   `iter`, `values`, `pop_first`, and `insert(key, value) -> Result`, which replaces.
 //! - `Mutex<T>`, with `new(T, Rank) -> Result<Self>` and `lock() -> Guard<'_, T>`. It may sleep.
 //! - `now_ms() -> u64`, a monotonic clock that never sleeps; `random() -> u64`;
+//!   `sha256(&[u8]) -> [u8; 32]`;
 //!   `log(fmt::Arguments)`, which prints one line and is rate-limited;
 //!   `credentials() -> Result<Credentials>`, those of the calling process.
 //!
@@ -25,12 +26,12 @@ use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
 };
 pub use crate::sys::{
-    boxed, credentials, log, now_ms, random, share, Arc, Box, Disk, DiskFile, Event, Guard, Inode,
-    Map, Mutex, Origin, Socket, Thread, Vec,
+    boxed, credentials, log, now_ms, random, sha256, share, Arc, Box, Disk, DiskFile, Event, Guard,
+    Inode, Map, Mutex, Origin, Socket, Thread, Vec,
 };
 
 /// The lock order. A thread takes locks only from top to bottom, and at most one of each rank.
-/// The VFS's locks on a Ficus mount come before all of these; ext4's come after `Replica`.
+/// The VFS's locks on a Ficus mount come before all of these; ext4's come after `Numbers`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
     /// Serialises attaching and detaching on one host.
@@ -45,6 +46,8 @@ pub enum Rank {
     Publication,
     /// Every change to a replica's names and marks.
     Replica,
+    /// Guards the inode numbers that a replica shows.
+    Numbers,
     /// Guards a table in memory; no other lock is taken and no I/O is done under it.
     Leaf,
 }
@@ -82,6 +85,8 @@ pub trait DiskOps: Sized {
     fn read_dir(&self, dir: &Inode, position: u64, sink: EntrySink<'_>) -> Result<u64>;
     /// Makes a file of any kind, or fails with `EEXIST`.
     fn create(&self, dir: &Inode, name: &[u8], new: &NewFile<'_>) -> Result<Inode>;
+    /// Makes a regular file with no name, as if in `dir`, which `link` accepts.
+    fn create_unnamed(&self, dir: &Inode, new: &NewFile<'_>) -> Result<Inode>;
     /// Gives `inode` another name, and returns it as known by that name.
     fn link(&self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result<Inode>;
     /// Removes a name; that of a directory only if it is empty.
@@ -109,8 +114,8 @@ pub trait DiskOps: Sized {
     fn open_quietly(&self, inode: &Inode) -> Result<DiskFile>;
     /// Starts writing a file's changed data to the device.
     fn start_writeback(&self, inode: &Inode);
-    /// Writes a file's changed data and waits, for direct I/O too. Metadata changed after this
-    /// cannot survive a crash without that data.
+    /// Writes a file's changed data and waits. Metadata changed after this cannot survive a crash
+    /// without that data, and the next store to any page of a mapping faults.
     fn finish_writeback(&self, inode: &Inode) -> Result;
     /// Makes all metadata changed so far stable. A crash keeps a prefix of the metadata changes.
     fn commit(&self) -> Result;
@@ -173,7 +178,7 @@ pub trait EventOps: Sized {
     /// Counts one and wakes every waiter. It may be called under any lock.
     fn signal(&self);
     /// Returns once `count` differs from `seen` or the time is up; `u64::MAX` is forever. Fails
-    /// with `EINTR` if the calling process is being killed.
+    /// with `EINTR` if the calling process is being killed, even with no time to wait.
     fn wait(&self, seen: u64, milliseconds: u64) -> Result;
 }
 

@@ -80,7 +80,7 @@ pub struct Credentials {
 /// What `stat` shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attributes {
-    /// The inode number.
+    /// The inode number; in a local replica, that of the present version's inode.
     pub number: u64,
     /// The type.
     pub kind: Kind,

@@ -108,6 +108,8 @@ impl Host {
                 self.daemon.answer(number(errand)?, Some(failure));
                 Ok(())
             }
+            [b"check", name] => self.check(label(name)?, false, reply),
+            [b"check", name, b"repair"] => self.check(label(name)?, true, reply),
             [b"join", name, dir, host] => self.join_as_told([name, dir, host], false),
             [b"join", name, dir, host, b"skeletal"] => self.join_as_told([name, dir, host], true),
             _ => self.administer(&words),

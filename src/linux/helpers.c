@@ -11,9 +11,11 @@
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/fs_struct.h>
+#include <linux/fsnotify.h>
 #include <linux/highmem.h>
 #include <linux/kthread.h>
 #include <linux/migrate.h>
+#include <linux/mm.h>
 #include <linux/mount.h>
 #include <linux/namei.h>
 #include <linux/pagemap.h>
@@ -31,6 +33,7 @@ struct task_struct *ficus_get_current(void) { return current; }
 struct fs_struct *ficus_current_fs(void) { return current->fs; }
 bool ficus_being_killed(void) { return fatal_signal_pending(current); }
 bool ficus_exiting(void) { return current->flags & PF_EXITING; }
+bool ficus_is_kernel_thread(void) { return current->flags & PF_KTHREAD; }
 unsigned long ficus_file_size_limit(void) { return rlimit(RLIMIT_FSIZE); }
 void ficus_get_task_struct(struct task_struct *task) { get_task_struct(task); }
 const struct cred *ficus_current_cred(void) { return current_cred(); }
@@ -70,6 +73,12 @@ bool ficus_mapping_is_dirty(struct address_space *mapping) { return mapping_tagg
 void ficus_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }
 loff_t ficus_folio_pos(struct folio *folio) { return folio_pos(folio); }
 bool ficus_vma_is_shared_maywrite(struct vm_area_struct *vma) { return vma_is_shared_maywrite(vma); }
+const struct vm_operations_struct **ficus_vma_operations(struct vm_area_struct *vma) { return &vma->vm_ops; }
+void **ficus_vma_private(struct vm_area_struct *vma) { return &vma->vm_private_data; }
+struct vm_area_struct *ficus_fault_area(struct vm_fault *fault) { return fault->vma; }
+struct folio *ficus_fault_folio(struct vm_fault *fault) { return page_folio(fault->page); }
+size_t ficus_folio_size(struct folio *folio) { return folio_size(folio); }
+vm_fault_t ficus_vmf_fs_error(int error) { return vmf_fs_error(error); }
 
 /* Inodes */
 void ficus_inode_lock(struct inode *inode) { inode_lock(inode); }
@@ -82,7 +91,6 @@ void ficus_inode_set_remote_lock_class(struct inode *inode) { static struct lock
 bool ficus_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }
 bool ficus_inode_is_open_for_write(struct inode *inode) { return inode_is_open_for_write(inode); }
 bool ficus_inode_is_open_for_read(struct inode *inode) { return atomic_read(&inode->i_readcount) > 0; }
-void ficus_inode_fake_hash(struct inode *inode) { inode_fake_hash(inode); }
 void ficus_remove_inode_hash(struct inode *inode) { remove_inode_hash(inode); }
 loff_t ficus_i_size_read(struct inode *inode) { return i_size_read(inode); }
 void ficus_i_size_write(struct inode *inode, loff_t size) { i_size_write(inode, size); }
@@ -113,6 +121,14 @@ void ficus_file_accessed(struct file *file) { file_accessed(file); }
 bool ficus_dir_emit(struct dir_context *context, const char *name, int length, u64 number, unsigned int type) { return dir_emit(context, name, length, number, type); }
 int ficus_wait_for_pipe(struct pipe_inode_info *pipe) { return wait_event_interruptible(pipe->rd_wait, !pipe_is_empty(pipe) || !READ_ONCE(pipe->writers)); }
 void *ficus_pde_data(struct inode *inode) { return pde_data(inode); }
+bool ficus_is_sync_kiocb(struct kiocb *iocb) { return is_sync_kiocb(iocb); }
+int ficus_finish_open_simple(struct file *file) { return finish_open_simple(file, 0); }
+bool ficus_is_delegation(struct file_lease *lease) { return lease->c.flc_flags & FL_DELEG; }
+
+/* Notification */
+bool ficus_fsnotify_sb_has_watchers(struct super_block *sb) { return fsnotify_sb_has_watchers(sb); }
+void ficus_fsnotify_inode(struct inode *inode, u32 mask) { fsnotify_inode(inode, mask); }
+void ficus_fsnotify_inoderemove(struct inode *inode) { fsnotify_inoderemove(inode); }
 
 /* Networking */
 void *ficus_net_generic(struct net *net, unsigned int id) { return net_generic(net, id); }

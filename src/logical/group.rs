@@ -4,6 +4,7 @@
 
 use super::new_versions::NewVersions;
 use super::peer::Peer;
+use super::scrub::Witness;
 use crate::error::{Error, Result};
 use crate::physical::Replica;
 use crate::platform::{now_ms, share, Arc, EventOps, Inode, Mutex, Rank, Vec};
@@ -155,6 +156,17 @@ impl Group {
                 .find(|member| self.peer(&member.host.key).is_some_and(|it| it.is_answering()));
             next.is_none_or(|member| member.host.key == peer.host)
         })
+    }
+
+    /// The other replicas whose contents this one would take.
+    pub fn witnesses(&self) -> Result<Vec<Witness>> {
+        let (roster, mut witnesses) = (self.replica.roster()?, Vec::new());
+        for member in roster.writers().filter(|it| it.host.key != self.replica.host.key) {
+            let peer = self.peer(&member.host.key).filter(|peer| peer.is_answering());
+            witnesses
+                .push(Witness { host: member.host.name, layer: peer.map(|it| it.layer.clone()) })?;
+        }
+        Ok(witnesses)
     }
 
     pub fn standing(&self, member: &Member) -> Result<Standing> {

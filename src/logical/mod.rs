@@ -14,6 +14,7 @@ mod pass;
 mod peer;
 mod pull;
 mod remote;
+mod scrub;
 mod sync;
 mod turns;
 
@@ -26,6 +27,7 @@ pub use hints::{hints_digest, read_hints, update_hints};
 pub use neighbours::{Neighbours, Network, DEFAULT_TIMEOUT_MS};
 pub use pass::Pulse;
 pub use remote::{FileUse, Remote};
+pub use scrub::{Scrub, Witness};
 
 use crate::error::{Error, Result};
 use crate::layer::{File, Layer, Node, OpenRequest};

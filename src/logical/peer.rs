@@ -62,7 +62,7 @@ impl View {
 pub(super) struct Peer {
     pub(super) host: HostKey,
     pub(super) stacked: bool,
-    layer: Arc<dyn Layer>,
+    pub(super) layer: Arc<dyn Layer>,
     view: Mutex<View>,
 }
 

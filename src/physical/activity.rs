@@ -2,46 +2,87 @@
 
 //! Tracks writes to a file without a lock, so that data goes to ext4 at ext4's speed.
 
+use super::chunks::Chunks;
 use crate::error::Result;
-use crate::platform::{Arc, DiskFile, DiskFileOps, Inode, InodeOps};
+use crate::platform::{
+    share, Arc, DiskFile, DiskFileOps, Event, EventOps, Handle, Inode, InodeOps, Map, Mutex, Rank,
+};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+/// How often, a few milliseconds apart, a freeze looks for the writes under way to have ended.
+const DRAIN_LOOKS: usize = 100;
+
+/// What the writers of a replica's files need only while a snapshot is kept of them.
+pub(super) struct Gate {
+    thawed: Event,
+    changed: Mutex<Map<Handle, Chunks>>,
+}
+
+impl Gate {
+    pub(super) fn new() -> Result<Arc<Gate>> {
+        share(Gate { thawed: Event::new()?, changed: Mutex::new(Map::new(), Rank::Leaf)? })
+    }
+}
 
 /// Kept for each inode that is new, has changed since it was published, or is open for writing.
 pub(super) struct Activity {
     pub(super) inode: Inode,
+    gate: Arc<Gate>,
     started: AtomicU64,
     finished: AtomicU64,
     /// `started`, as of the published version.
     published: AtomicU64,
     /// `started`, when the publisher last looked.
     observed: AtomicU64,
-    /// Stores through a mapping pass no layer, so it counts as being written until it is closed.
-    mapped: AtomicBool,
+    /// How often the publisher has looked since it was published.
+    looks: AtomicU64,
     /// Bytes below this belong to a version whose mark on stable storage may not say "open" yet.
     unguarded: AtomicU64,
+    /// Bytes below this have not been written since the last [`Frozen::seal`].
+    sealed: AtomicU64,
+    /// It has a mapping whose stores are not seen, and counts as being written until it is closed.
+    mapped: AtomicBool,
+    /// It has been stored to through a mapping.
+    faulted: AtomicBool,
     /// Its mark, if it has one, says "open".
     prepared: AtomicBool,
     ignored: AtomicBool,
+    frozen: AtomicBool,
+    /// The gate has its changed chunks.
+    watched: AtomicBool,
+    /// A peer has come too late for one of its versions since the publisher last looked.
+    pub(super) missed: AtomicBool,
+    /// It stays tracked, for the sake of a snapshot.
+    pub(super) held: AtomicBool,
 }
 
 impl Activity {
-    pub(super) fn new(inode: Inode) -> Activity {
+    pub(super) fn new(inode: Inode, gate: Arc<Gate>) -> Activity {
         Activity {
             inode,
+            gate,
             started: AtomicU64::new(0),
             finished: AtomicU64::new(0),
             published: AtomicU64::new(0),
             observed: AtomicU64::new(0),
-            mapped: AtomicBool::new(false),
+            looks: AtomicU64::new(0),
             unguarded: AtomicU64::new(0),
+            sealed: AtomicU64::new(0),
+            mapped: AtomicBool::new(false),
+            faulted: AtomicBool::new(false),
             prepared: AtomicBool::new(false),
             ignored: AtomicBool::new(false),
+            frozen: AtomicBool::new(false),
+            watched: AtomicBool::new(false),
+            missed: AtomicBool::new(false),
+            held: AtomicBool::new(false),
         }
     }
 
-    /// Counts a change that is already made.
+    /// Counts a change that is already made, and may have been to anything.
     pub(super) fn touch(&self) {
-        drop(self.begin());
+        let _writing = self.begin();
+        self.note(0, u64::MAX);
     }
 
     pub(super) fn set_unguarded(&self, length: u64) {
@@ -61,6 +102,32 @@ impl Activity {
         Writing(Some(self))
     }
 
+    fn note(&self, start: u64, end: u64) {
+        if start < self.sealed.load(SeqCst) {
+            self.sealed.fetch_min(start, SeqCst);
+        }
+        if self.watched.load(SeqCst) {
+            if let Some(chunks) = self.gate.changed.lock().get_mut(&self.inode.handle()) {
+                chunks.add(start, end);
+            }
+        }
+    }
+
+    /// Waits out a freeze. One of the two always sees the other.
+    fn enter(&self) -> Result<Writing<'_>> {
+        loop {
+            let writing = self.begin();
+            if !self.frozen.load(SeqCst) {
+                return Ok(writing);
+            }
+            drop(writing);
+            let seen = self.gate.thawed.count();
+            if self.frozen.load(SeqCst) {
+                self.gate.thawed.wait(seen, u64::MAX)?;
+            }
+        }
+    }
+
     /// ext4 may put an overwrite on disk before the mark that announces it, and one version would
     /// then name two contents. So the first overwrite waits for `commit`. Appends need not: their
     /// size is journaled after the mark.
@@ -69,20 +136,65 @@ impl Activity {
         extent: Extent,
         commit: impl FnOnce() -> Result,
     ) -> Result<Writing<'_>> {
-        let from = match extent {
-            Extent::Append => u64::MAX,
-            Extent::From(offset) => offset,
-            Extent::Mapping => 0,
+        let (start, end) = match extent {
+            Extent::Append => (u64::MAX, u64::MAX),
+            Extent::Range(start, length) | Extent::Pages(start, length) => {
+                (start, start.saturating_add(length))
+            }
+            Extent::From(start) => (start, u64::MAX),
+            Extent::Emptying | Extent::Mapping => (0, u64::MAX),
         };
-        if from < self.unguarded.load(SeqCst) {
+        // Emptying a file overwrites nothing: ext4 gives the next writes new blocks.
+        if start < self.unguarded.load(SeqCst) && !matches!(extent, Extent::Emptying) {
             commit()?;
             self.set_unguarded(0);
         }
-        let writing = self.begin();
-        if matches!(extent, Extent::Mapping) {
-            self.mapped.store(true, SeqCst);
+        let writing = self.enter()?;
+        self.note(start, end);
+        match extent {
+            Extent::Mapping => self.mapped.store(true, SeqCst),
+            Extent::Pages(..) => self.faulted.store(true, SeqCst),
+            _ => {}
         }
         Ok(writing)
+    }
+
+    /// Holds off writes, if those under way end soon. The caller must not take the replica's lock
+    /// meanwhile, since a writer may wait under it.
+    pub(super) fn freeze(&self) -> Result<Option<Frozen<'_>>> {
+        self.frozen.store(true, SeqCst);
+        let mut frozen = Frozen { activity: self, writes: 0 };
+        for _ in 0..DRAIN_LOOKS {
+            frozen.writes = self.finished.load(SeqCst);
+            if self.started.load(SeqCst) == frozen.writes {
+                return Ok(Some(frozen).filter(|_| !self.is_blindly_mapped()));
+            }
+            self.gate.thawed.wait(self.gate.thawed.count(), 2)?;
+        }
+        Ok(None)
+    }
+
+    pub(super) fn stop_watching(&self) {
+        if self.watched.swap(false, SeqCst) {
+            self.gate.changed.lock().remove(&self.inode.handle());
+        }
+    }
+
+    pub(super) fn is_sealed(&self, length: u64) -> bool {
+        self.sealed.load(SeqCst) >= length
+    }
+
+    pub(super) fn has_faulted(&self) -> bool {
+        self.faulted.load(SeqCst)
+    }
+
+    fn is_blindly_mapped(&self) -> bool {
+        self.mapped.load(SeqCst) && self.inode.has_writers()
+    }
+
+    /// Counts a look by the publisher, and returns how many it has had while unpublished.
+    pub(super) fn count_look(&self) -> u64 {
+        self.looks.fetch_add(self.is_dirty().into(), SeqCst)
     }
 
     pub(super) fn is_dirty(&self) -> bool {
@@ -91,7 +203,7 @@ impl Activity {
 
     /// Whether it has a change that peers are to get.
     pub(super) fn is_owed(&self) -> bool {
-        self.is_dirty() && !self.ignored.load(SeqCst)
+        self.is_dirty() && !self.ignored.load(SeqCst) && self.inode.links() > 0
     }
 
     pub(super) fn set_ignored(&self, ignored: bool) {
@@ -102,7 +214,7 @@ impl Activity {
     /// there has been none since the last look either.
     pub(super) fn at_rest(&self, patient: bool) -> Option<u64> {
         let finished = self.finished.load(SeqCst);
-        let mapped = self.mapped.load(SeqCst) && self.inode.has_writers();
+        let mapped = self.is_blindly_mapped();
         let started = self.started.load(SeqCst);
         let quiet = !patient || self.observed.swap(started, SeqCst) == started;
         (quiet && started == finished && !mapped && self.is_dirty()).then_some(started)
@@ -114,6 +226,39 @@ impl Activity {
 
     pub(super) fn set_published(&self, writes: u64) {
         self.published.store(writes, SeqCst);
+        self.looks.store(0, SeqCst);
+    }
+}
+
+/// A file that no write is changing. A page that a mapping has made writable still can be, until
+/// it is written back.
+pub(super) struct Frozen<'a> {
+    activity: &'a Activity,
+    /// How many writes it has had.
+    pub(super) writes: u64,
+}
+
+impl Frozen<'_> {
+    /// Starts to tell whether anything below `length` is written.
+    pub(super) fn seal(&self, length: u64) {
+        self.activity.sealed.store(length, SeqCst);
+    }
+
+    /// The chunks written since the last call; all of them at the first.
+    pub(super) fn take_changed(&self, size: u64) -> Result<Chunks> {
+        let (activity, fresh) = (self.activity, Chunks::none_below(size)?);
+        let (mut changed, handle) = (activity.gate.changed.lock(), activity.inode.handle());
+        let taken = changed.remove(&handle).filter(|_| activity.watched.load(SeqCst));
+        changed.insert(handle, fresh)?;
+        activity.watched.store(true, SeqCst);
+        Ok(taken.unwrap_or_default())
+    }
+}
+
+impl Drop for Frozen<'_> {
+    fn drop(&mut self) {
+        self.activity.frozen.store(false, SeqCst);
+        self.activity.gate.thawed.signal();
     }
 }
 
@@ -122,10 +267,27 @@ impl Activity {
 pub enum Extent {
     /// Nothing that the file holds now.
     Append,
+    /// From this offset, so many bytes.
+    Range(u64, u64),
+    /// The same, through a mapping, until they are next written back.
+    Pages(u64, u64),
     /// Anything from this offset on.
     From(u64),
+    /// Everything, by truncation to nothing.
+    Emptying,
     /// Anything, for as long as the file is open or mapped.
     Mapping,
+}
+
+impl Extent {
+    /// That of `fallocate` with these arguments.
+    pub fn allocated(mode: u32, offset: u64, length: u64) -> Extent {
+        const COLLAPSE_OR_INSERT: u32 = 0x08 | 0x20;
+        match mode & COLLAPSE_OR_INSERT {
+            0 => Extent::Range(offset, length),
+            _ => Extent::From(offset),
+        }
+    }
 }
 
 /// A write under way.
@@ -143,7 +305,7 @@ impl Drop for Writing<'_> {
 /// An open file of a local replica.
 pub struct StoredFile {
     pub(super) file: DiskFile,
-    /// `None` if it is read-only or has no name.
+    /// `None` if it is read-only or has been removed.
     pub(super) activity: Option<Arc<Activity>>,
 }
 
@@ -158,5 +320,10 @@ impl StoredFile {
             Some(activity) => activity.begin_write(extent, || self.file.commit()),
             None => Ok(Writing(None)),
         }
+    }
+
+    /// Ends a write whose guard was forgotten, because another thread completes it.
+    pub fn end_write(&self) {
+        drop(Writing(self.activity.as_deref()));
     }
 }

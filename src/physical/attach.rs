@@ -2,11 +2,15 @@
 
 //! Making, opening and closing a replica.
 
+use super::activity::Gate;
 use super::catalog::{Catalog, Extents};
 use super::conflicts::Conflicts;
 use super::mounts::Mounts;
+use super::notices::Notices;
+use super::numbers::Numbers;
 use super::object::Object;
 use super::replica::{Followed, Replica, State};
+use super::snapshot::Snapshots;
 use super::stats::Stats;
 use super::store::{read_volume, seal, unseal, Store};
 use super::tree::Tree;
@@ -209,7 +213,10 @@ impl State {
             retained,
             roster_watcher: None,
             recent: Vec::new(),
-            unlinked: Vec::new(),
+            notices: Notices::default(),
+            snapshots: Map::new(),
+            ticks: 0,
+            pulled: false,
             last_directory: None,
             news: false,
             local_news: false,
@@ -237,6 +244,7 @@ impl Tree<'_> {
     fn save_checkpoint(&mut self) -> Result {
         self.save_roster()?;
         self.state.catalog.flush(self.store)?;
+        self.replica.numbers.flush(self.disk)?;
         let conflicts = self.state.conflicts.ids()?;
         let last = self.tick();
         let state = &*self.state;
@@ -288,7 +296,9 @@ impl Replica {
             fresh_starts: AtomicU64::new(0),
             fresh_graves: AtomicBool::new(false),
             entries_per_reply: AtomicU64::new(super::serve::MAX_ENTRIES),
-            publication: Mutex::new((), Rank::Publication)?,
+            publication: Mutex::new(Snapshots::default(), Rank::Publication)?,
+            gate: Gate::new()?,
+            numbers: Numbers::open(&store)?,
             state: Mutex::new(state, Rank::Replica)?,
             store,
         })
@@ -309,7 +319,7 @@ impl Replica {
 
     /// Ends all use. If this fails, the next attach scans the store, as after a crash.
     pub fn close(&self) -> Result {
-        let published = self.publish_all();
+        let published = self.end_snapshots().and_then(|()| self.publish_all());
         let mut tree = self.lock()?;
         let saved = tree.save_checkpoint();
         if saved.is_err() {

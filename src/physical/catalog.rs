@@ -47,7 +47,7 @@ impl Catalog {
     pub(super) fn open(store: &Store, extents: Extents) -> Result<Catalog> {
         let spool = |name| Spool::open(store, store.file(&store.private, name)?);
         Ok(Catalog {
-            index: Index::default(),
+            index: Index::new(store),
             log: spool(LOG)?,
             graveyard: spool(GRAVEYARD)?,
             flush_at: UNWRITTEN_SLOTS,
@@ -136,6 +136,12 @@ impl Catalog {
             }
         }
         Ok(low)
+    }
+
+    /// Whether the log has the entry that a slot refers to.
+    pub(super) fn is_logged(&self, id: FileId, slot: Slot) -> Result<bool> {
+        let number = self.after(slot.position.saturating_sub(1))?;
+        Ok(number < self.entries() && self.entry(number)? == (slot.position, id))
     }
 
     /// Returns the graveyard's inode, to be written back.

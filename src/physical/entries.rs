@@ -7,6 +7,7 @@ use super::object::Object;
 use super::tree::Tree;
 use crate::codec::copy_of;
 use crate::error::{Error, Result, Unless};
+use crate::layer::Happening;
 use crate::platform::{DiskOps, Inode, InodeOps, Vec};
 use crate::posix::{AttributeChange, RenameMode};
 use crate::replication::mark::{Name, Place};
@@ -49,31 +50,50 @@ impl Tree<'_> {
         Ok(value)
     }
 
-    pub(super) fn move_entry(&mut self, from: &Spot, to: &Spot, replace: bool) -> Result {
+    /// Tells the mounts nothing.
+    pub(super) fn rename_entry(&mut self, from: &Spot, to: &Spot, replace: bool) -> Result {
         let mode = if replace { RenameMode::Replace } else { RenameMode::NoReplace };
         self.quietly(&[&from.dir, &to.dir], |tree| {
             tree.disk.rename((&from.dir, &from.name), (&to.dir, &to.name), mode)
         })
     }
 
-    pub(super) fn link_entry(&mut self, inode: &Inode, to: &Spot) -> Result {
-        self.quietly(&[&to.dir], |tree| tree.disk.link(inode, &to.dir, &to.name).map(drop))
+    pub(super) fn move_entry(&mut self, from: &Spot, to: &Spot, replace: bool) -> Result {
+        self.rename_entry(from, to, replace)?;
+        if from.dir.handle() == self.store.shadows.handle() {
+            self.notice_arrival(&to.dir, &to.name);
+        } else if let Some(inode) = self.subject(&to.dir, &to.name) {
+            self.notice(Happening::MovedFrom, &inode, Some((&from.dir, &from.name)));
+            self.notice(Happening::MovedTo, &inode, Some((&to.dir, &to.name)));
+        }
+        Ok(())
     }
 
-    /// Makes an entry name `inode` instead of what it names now, in one step.
+    pub(super) fn link_entry(&mut self, inode: &Inode, to: &Spot) -> Result {
+        self.quietly(&[&to.dir], |tree| tree.disk.link(inode, &to.dir, &to.name).map(drop))?;
+        self.notice(Happening::Created, inode, Some((&to.dir, &to.name)));
+        Ok(())
+    }
+
+    /// Makes an entry name `inode` instead of what it names now, in one step. Tells the mounts nothing.
     pub(super) fn link_over(&mut self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result {
         let (from, to) = (
             Spot::new(&self.store.shadows, self.replica.shadow_name()?.as_bytes())?,
             Spot::new(dir, name)?,
         );
         self.disk.link(inode, &from.dir, &from.name)?;
-        self.move_entry(&from, &to, true).inspect_err(|_| {
+        self.rename_entry(&from, &to, true).inspect_err(|_| {
             let _ = self.disk.remove(&from.dir, &from.name);
         })
     }
 
     pub(super) fn remove_entry(&mut self, spot: &Spot) -> Result {
-        self.quietly(&[&spot.dir], |tree| tree.disk.remove(&spot.dir, &spot.name))
+        let subject = self.subject(&spot.dir, &spot.name);
+        self.quietly(&[&spot.dir], |tree| tree.disk.remove(&spot.dir, &spot.name))?;
+        if let Some(inode) = subject.filter(|_| spot.dir.handle() != self.store.shadows.handle()) {
+            self.notice(Happening::Removed, &inode, Some((&spot.dir, &spot.name)));
+        }
+        Ok(())
     }
 
     pub(super) fn occupant(&self, dir: &Inode, name: &[u8]) -> Result<Option<Inode>> {

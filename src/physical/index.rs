@@ -3,16 +3,13 @@
 //! Finds a file by its id: flat, sparse files of slots, for each writer and 2^20 of its counters.
 
 use super::store::Store;
+use super::table::{Bytes, Table};
 use crate::codec::Decoder;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskFile, DiskFileOps, DiskOps, Handle, Map, Vec};
-use crate::replication::ids::{Dot, FileId, WriterId};
-use crate::text::Text;
+use crate::error::Result;
+use crate::platform::Handle;
+use crate::replication::ids::FileId;
 
-const SLOT: usize = 16;
 const SHARD_BITS: u32 = 20;
-const PAGE: usize = 4096;
-const OPEN_SHARDS: usize = 8;
 const DEAD: u64 = 1 << 63;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,7 +26,7 @@ pub(super) struct Slot {
     pub(super) location: Location,
 }
 
-fn pack(slot: Option<Slot>) -> [u8; SLOT] {
+fn pack(slot: Option<Slot>) -> Bytes {
     let (position, location) = match slot {
         None => (0, 0),
         Some(Slot { position, location: Location::Grave(offset) }) => (position | DEAD, offset),
@@ -52,81 +49,31 @@ fn unpack(bytes: &[u8]) -> Result<Option<Slot>> {
     Ok((position != 0).then_some(Slot { position: position & !DEAD, location }))
 }
 
-type Shard = (WriterId, u64);
-
-fn address(FileId(Dot { counter, writer }): FileId) -> (Shard, u64) {
-    ((writer, counter >> SHARD_BITS), (counter & ((1 << SHARD_BITS) - 1)) * SLOT as u64)
-}
-
-#[derive(Default)]
-pub(super) struct Index {
-    unwritten: Map<(Shard, u64), Option<Slot>>,
-    shards: Shards,
-}
-
-#[derive(Default)]
-struct Shards(Vec<(Shard, DiskFile)>);
-
-impl Shards {
-    fn open(&mut self, store: &Store, shard: Shard, create: bool) -> Result<&DiskFile> {
-        if !self.0.iter().any(|(open, _)| *open == shard) {
-            let name = Text::of(format_args!("{}-{:x}", shard.0, shard.1)).whole()?;
-            let inode = match create {
-                true => store.file(&store.index, name.as_bytes())?,
-                false => store.disk.lookup(&store.index, name.as_bytes())?,
-            };
-            self.0.truncate(OPEN_SHARDS - 1);
-            self.0.insert(0, (shard, store.disk.open(&inode, true, None)?))?;
-        }
-        self.0.iter().find(|(open, _)| *open == shard).map(|(_, file)| file).ok_or(Error::EIO)
-    }
-}
+pub(super) struct Index(Table);
 
 impl Index {
-    pub(super) fn get(&mut self, store: &Store, id: FileId) -> Result<Option<Slot>> {
-        let (shard, offset) = address(id);
-        if let Some(slot) = self.unwritten.get(&(shard, offset)) {
-            return Ok(*slot);
-        }
-        let mut bytes = [0; SLOT];
-        if let Some(file) = self.shards.open(store, shard, false).unless(Error::ENOENT)? {
-            file.read_at(offset, &mut bytes)?;
-        }
-        unpack(&bytes)
+    pub(super) fn new(store: &Store) -> Index {
+        Index(Table::new(&store.index, SHARD_BITS))
     }
 
-    pub(super) fn set(&mut self, id: FileId, slot: Option<Slot>) -> Result {
-        self.unwritten.insert(address(id), slot)
+    pub(super) fn get(&mut self, store: &Store, FileId(dot): FileId) -> Result<Option<Slot>> {
+        unpack(&self.0.get(&store.disk, (dot.writer.0, dot.counter))?)
+    }
+
+    pub(super) fn set(&mut self, FileId(dot): FileId, slot: Option<Slot>) -> Result {
+        self.0.set((dot.writer.0, dot.counter), pack(slot))
     }
 
     pub(super) fn unwritten(&self) -> usize {
-        self.unwritten.len()
+        self.0.unwritten()
     }
 
-    /// Writes each changed page once.
     pub(super) fn flush(&mut self, store: &Store) -> Result {
-        let page_of = |&(shard, offset): &(Shard, u64)| (shard, offset & !(PAGE as u64 - 1));
-        let mut page = Vec::new();
-        let mut slots = self.unwritten.iter().peekable();
-        while let Some((shard, start)) = slots.peek().map(|(address, _)| page_of(address)) {
-            page.clear();
-            page.resize(PAGE, 0)?;
-            let file = self.shards.open(store, shard, true)?;
-            file.read_at(start, &mut page)?;
-            while let Some((address, slot)) = slots.next_if(|(it, _)| page_of(it) == (shard, start))
-            {
-                let at = (address.1 - start) as usize;
-                page.get_mut(at..at + SLOT).ok_or(Error::EIO)?.copy_from_slice(&pack(*slot));
-            }
-            file.write_at(start, &page)?;
-        }
-        drop(slots);
-        self.unwritten = Map::new();
-        Ok(())
+        self.0.flush(&store.disk)
     }
 
     pub(super) fn clear(&mut self, store: &Store) -> Result {
-        *self = Index::default();
+        self.0.reset();
         store.empty(&store.index)
     }
 }

@@ -6,13 +6,17 @@ use super::activity::{Extent, StoredFile};
 use super::local::check_name;
 use super::replica::Replica;
 use crate::error::{Error, Result};
-use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Watcher};
-use crate::platform::{log, Arc, Disk, DiskFileOps, DiskOps, EventOps, Inode, InodeOps, Vec};
+use crate::layer::{
+    Description, File, Identity, Key, Layer, Node, OpenRequest, RemoteNode, Watcher,
+};
+use crate::platform::{
+    log, Arc, Disk, DiskFileOps, DiskOps, EventOps, Handle, Inode, InodeOps, Vec,
+};
 use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
 };
 use crate::replication::exchange::{
-    Changes, ChangesRequest, Handover, Notification, PieceSink, Progress, Want,
+    Changes, ChangesRequest, Digest, Handover, Notification, PieceSink, Progress, Want,
 };
 use crate::replication::graft::Target;
 use crate::replication::ids::{Dot, FileId, ReplicaId};
@@ -97,6 +101,13 @@ fn directory(node: &Node) -> Result<&Inode> {
         .and_then(|inode| (inode.kind() == Kind::Directory).then_some(inode).ok_or(Error::ENOTDIR))
 }
 
+fn shown((generation, number): Key) -> Result<Handle> {
+    let handle = number
+        .try_into()
+        .and_then(|number| Ok(Handle { number, generation: generation.try_into()? }));
+    handle.map_err(|_| Error::ESTALE)
+}
+
 fn stored(file: &File) -> Result<&StoredFile> {
     match file {
         File::Stored(file) => Ok(file),
@@ -141,13 +152,18 @@ impl Layer for Physical {
     fn read_dir(&self, dir: &Node, position: u64, sink: EntrySink<'_>) -> Result<u64> {
         let dir = directory(dir)?;
         let hides = self.is_root(dir);
-        self.disk().read_dir(dir, position, &mut |entry| {
+        self.replica.numbers.read_dir(self.disk(), dir, position, &mut |entry| {
             (hides && entry.name == SERVICE_NAME) || sink(entry)
         })
     }
 
     fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node> {
         self.replica.create(directory(dir)?, name, new).map(Node::Stored)
+    }
+
+    fn create_unnamed(&self, dir: &Node, new: &NewFile<'_>) -> Result<Node> {
+        self.replica.check_writable()?;
+        self.disk().create_unnamed(directory(dir)?, new).map(Node::Stored)
     }
 
     fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result {
@@ -217,13 +233,13 @@ impl Layer for Physical {
 
     fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
         let file = stored(file)?;
-        let _writing = file.begin_write(Extent::From(offset))?;
+        let _writing = file.begin_write(Extent::Range(offset, data.len() as u64))?;
         file.disk_file().write_at(offset, data)
     }
 
     fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
         let file = stored(file)?;
-        let _writing = file.begin_write(Extent::From(offset))?;
+        let _writing = file.begin_write(Extent::allocated(mode, offset, length))?;
         file.disk_file().allocate(mode, offset, length)
     }
 
@@ -286,6 +302,27 @@ impl Layer for Physical {
         Ok(Node::Stored(self.replica.lock_sound()?.live(id)?.ok_or(Error::ESTALE)?.inode))
     }
 
+    fn handle(&self, node: &Node) -> Result<Key> {
+        self.replica.handle(inode(node)?)
+    }
+
+    fn successor(&self, node: &Node, handle: Key) -> Result<Option<Node>> {
+        match self.handle(node)? == handle {
+            true => Ok(None),
+            false => {
+                Ok(Some(Node::Stored(self.replica.numbers.find(self.disk(), shown(handle)?)?)))
+            }
+        }
+    }
+
+    fn find_handle(&self, handle: Key) -> Result<Node> {
+        self.replica.find_shown(shown(handle)?).map(Node::Stored)
+    }
+
+    fn place(&self, dir: &Node) -> Result<(Node, Vec<u8>)> {
+        self.replica.place_shown(directory(dir)?).map(|(dir, name)| (Node::Stored(dir), name))
+    }
+
     fn roster(&self) -> Result<Roster> {
         self.replica.roster()
     }
@@ -296,6 +333,10 @@ impl Layer for Physical {
 
     fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
         self.replica.fetch(wants, budget, sink)
+    }
+
+    fn digest(&self, wants: &[Want]) -> Result<Vec<Option<Digest>>> {
+        self.replica.digest(wants)
     }
 
     fn vouch(&self, handover: &Handover) -> Result<Vec<bool>> {

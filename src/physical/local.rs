@@ -66,6 +66,7 @@ impl Replica {
             tree.check_current(inode)?;
             match tree.names(inode)? as usize {
                 _ if inode.kind() == Kind::Directory => return Err(Error::EPERM),
+                0 if tree.load(inode)?.is_none() => return tree.give_first_name(inode, dir, name),
                 0 => return Err(Error::ENOENT),
                 MAX_LINKS.. => return Err(Error::EMLINK),
                 _ => {}
@@ -196,8 +197,7 @@ impl Replica {
                 let Some((activity, size)) = truncated else {
                     return disk.set_attributes(inode, change);
                 };
-                // Emptying a file overwrites nothing: ext4 gives the next writes new blocks.
-                let extent = if size == 0 { Extent::Append } else { Extent::From(size) };
+                let extent = if size == 0 { Extent::Emptying } else { Extent::From(size) };
                 let _writing = activity.begin_write(extent, || disk.commit())?;
                 disk.set_attributes(inode, change)?;
                 if size == 0 {
@@ -271,6 +271,22 @@ impl Tree<'_> {
         Ok(())
     }
 
+    /// Links a file that was made with no name. It is marked at once, since its inode knows no place.
+    #[inline(never)]
+    fn give_first_name(&mut self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result {
+        let place = Place::new(self.directory_id(dir)?, name)?;
+        let activity = self.track(inode)?;
+        self.disk.link(inode, dir, name)?;
+        activity.touch();
+        self.touch(dir);
+        self.after_the_fact(|tree| {
+            let mut object = tree.new_object(inode.clone(), place)?;
+            object.open = true;
+            tree.commit(&mut object)
+        });
+        Ok(())
+    }
+
     /// Makes a change that takes one of the object's names.
     fn unnaming(
         &mut self,
@@ -299,7 +315,7 @@ impl Tree<'_> {
         object.save(self.store)?;
         let outcome = change(self.disk);
         self.after_the_fact(|tree| match outcome {
-            Ok(()) => tree.log(&object),
+            Ok(()) => object.save_outline(tree.store).and_then(|()| tree.log(&object)),
             Err(_) => {
                 object.mark = unstamped;
                 object.save(tree.store)
@@ -316,7 +332,7 @@ impl Tree<'_> {
         self.live(object.mark.id)?.map_or(Ok(()), |_| Err(Error::ESTALE))
     }
 
-    /// `None` for a file with no name. Absent contents give `ENODATA`, unless `emptying` them.
+    /// `None` for a file that has been removed. Absent contents give `ENODATA`, unless `emptying` them.
     fn prepare_to_write(&mut self, inode: &Inode, emptying: bool) -> Result<Option<Arc<Activity>>> {
         let named = self.names(inode)? > 0;
         if self.replica.is_absent(inode)? {
@@ -324,7 +340,8 @@ impl Tree<'_> {
             let object = self.marked(inode)?.filter(|_| named && emptying && !inode.has_writers());
             self.empty_absent(&mut object.ok_or(Error::ENODATA)?)?;
         }
-        if !named {
+        // One with no mark may have been made with no name, and may get one while it is written.
+        if !named && self.load(inode)?.is_some() {
             return self.disturb(inode).map(|()| None);
         }
         if let Some(activity) =

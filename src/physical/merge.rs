@@ -11,8 +11,9 @@ use super::tree::{Found, Tree};
 use super::walk::Listing;
 use crate::codec::TryClone;
 use crate::error::{Error, Result};
-use crate::platform::{InodeOps, Map, Vec};
-use crate::posix::Kind;
+use crate::layer::Happening;
+use crate::platform::{DiskOps, InodeOps, Map, Vec};
+use crate::posix::{AttributeChange, Kind};
 use crate::replication::exchange::Change;
 use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::{Mark, Version};
@@ -110,6 +111,11 @@ impl Replica {
                 tree.review_conflicts(&change.record.mark, &mut merge)?;
             }
             self.invalidate();
+        }
+        let untold = !tree.state.notices.is_empty();
+        drop(tree);
+        if untold {
+            self.deliver_notices();
         }
         Ok(outcome)
     }
@@ -236,8 +242,13 @@ impl Tree<'_> {
     /// Gives a shadow its mark, while there is surely room for it, and its attributes.
     pub(super) fn dress(&mut self, object: &mut Object, properties: &Properties) -> Result {
         object.received = true;
+        // The mark sums up the time, so setting that first spares saving it twice.
+        let time =
+            AttributeChange { modified: Some(properties.modified), ..AttributeChange::default() };
+        self.disk.set_attributes(&object.inode, &time)?;
         object.save(self.store)?;
-        properties::set(self.disk, &object.inode, properties)
+        properties::set(self.disk, &object.inode, properties)?;
+        object.save_outline(self.store)
     }
 
     #[inline(never)]
@@ -283,6 +294,9 @@ impl Tree<'_> {
             properties::write(self.disk, &object.inode, &ours.properties, &merged.properties)?;
             merged.mark.names = names;
             self.move_object(&mut object, merged.mark, plan)?;
+            if properties::differ_visibly(theirs.kind, &ours.properties, &merged.properties) {
+                self.notice_all(Happening::Altered, &object);
+            }
         }
         let same = theirs.version_dot() == object.mark.version_dot();
         let lacks = newer || (same && object.absent && change.size.is_some());

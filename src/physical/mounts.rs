@@ -2,6 +2,7 @@
 
 //! The mounts that show a replica.
 
+use super::notices::Notices;
 use crate::error::{Error, Result};
 use crate::layer::Watcher;
 use crate::platform::{Arc, Mutex, Rank, Vec};
@@ -49,9 +50,12 @@ impl Mounts {
         self.watchers.lock().get_or_insert_with(Vec::new);
     }
 
-    pub(super) fn tell_unlinked(&self, keys: &[(u64, u64)]) {
-        for watcher in self.watchers.lock().iter().flatten() {
-            keys.iter().for_each(|&key| watcher.unlinked(key));
+    /// The notices are taken under the lock, so that they are told in order.
+    pub(super) fn tell(&self, take: impl FnOnce() -> Notices) {
+        let (watchers, notices) = (self.watchers.lock(), take());
+        for watcher in watchers.iter().flatten() {
+            notices.changes.iter().for_each(|notice| watcher.changed(notice));
+            notices.unlinked.iter().for_each(|&handle| watcher.unlinked(handle));
         }
     }
 }

@@ -3,10 +3,10 @@
 //! An inode together with its mark, and how the mark is stored on it.
 
 use super::store::{seal, unseal, Store};
-use crate::codec::{decode, encode, Coded, Decoder, Encoder};
+use crate::codec::{checksum, decode, encode, Coded, Decoder, Encoder};
 use crate::error::{Error, Result, Unless};
 use crate::platform::{random, DiskOps, Inode, InodeOps, Vec};
-use crate::posix::XattrMode;
+use crate::posix::{Attributes, Kind, XattrMode};
 use crate::replication::ids::Dot;
 use crate::replication::mark::Mark;
 use crate::replication::record::MARK_XATTR;
@@ -25,6 +25,35 @@ const OPEN: u8 = 0x80;
 /// A longer mark would crowd users' xattrs out of their one block.
 const MAX_INLINE: usize = 2048;
 
+/// Short sums of what a change made beneath the mount would show in: three bytes for a regular
+/// file's size and modification time, and two for the mode and the owner.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Outline([u8; 5]);
+
+impl Outline {
+    #[inline(never)]
+    fn of(store: &Store, inode: &Inode) -> Result<Outline> {
+        let Attributes { kind, size, modified, permissions, owner, .. } =
+            store.disk.attributes(inode)?;
+        let sum = |words: [u64; 3]| {
+            (checksum(words.map(u64::to_le_bytes).as_flattened()) >> 16).to_le_bytes()
+        };
+        let [a, b, c, ..] = match kind {
+            Kind::Regular => sum([size, modified.nanoseconds.into(), modified.seconds as u64]),
+            _ => [0; 8],
+        };
+        let [d, e, ..] = sum([permissions.into(), owner.uid.into(), owner.gid.into()]);
+        Ok(Outline([a, b, c, d, e]))
+    }
+}
+
+/// What has been changed beneath the mount since a mark was saved.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Edits {
+    pub(super) contents: bool,
+    pub(super) mode_or_owner: bool,
+}
+
 pub(super) struct Object {
     pub(super) inode: Inode,
     pub(super) mark: Mark,
@@ -40,6 +69,8 @@ pub(super) struct Object {
     pub(super) ignored: bool,
     /// Names the file that holds a mark too long for an xattr.
     long: Option<u64>,
+    /// How the inode looked when the mark was saved.
+    outline: Option<Outline>,
 }
 
 impl Object {
@@ -53,6 +84,7 @@ impl Object {
             keep: None,
             ignored: false,
             long: None,
+            outline: None,
         }
     }
 
@@ -103,7 +135,27 @@ impl Object {
             keep: (flags & (PINNED | EVICTED) != 0).then_some(flags & PINNED != 0),
             ignored: flags & IGNORED != 0,
             long,
+            outline: input.array().ok().map(Outline),
         })
+    }
+
+    pub(super) fn edits(&self, store: &Store) -> Result<Edits> {
+        let Some(Outline(then)) = self.outline.filter(|_| !self.open) else {
+            return Ok(Edits::default());
+        };
+        let Outline(now) = Outline::of(store, &self.inode)?;
+        Ok(Edits {
+            contents: now[..3] != then[..3] && !self.absent,
+            mode_or_owner: now[3..] != then[3..],
+        })
+    }
+
+    /// Follows a change of attributes that was made after the mark was saved.
+    pub(super) fn save_outline(&mut self, store: &Store) -> Result {
+        match self.outline == Some(Outline::of(store, &self.inode)?) {
+            true => Ok(()),
+            false => self.save(store),
+        }
     }
 
     pub(super) fn save(&mut self, store: &Store) -> Result {
@@ -121,6 +173,8 @@ impl Object {
         let mut inline = Encoder::default();
         inline.raw(&[flags])?;
         self.mark.put(&mut inline)?;
+        let outline = Outline::of(store, &self.inode)?;
+        inline.raw(&outline.0)?;
 
         let mut long = None;
         if inline.bytes.len() > MAX_INLINE || set(&inline.bytes).unless(Error::ENOSPC)?.is_none() {
@@ -130,6 +184,7 @@ impl Object {
             let mut pointer = Encoder::default();
             pointer.raw(&[flags | LONG])?;
             pointer.raw(&token.to_le_bytes())?;
+            pointer.raw(&outline.0)?;
             if let Err(error) = set(&pointer.bytes) {
                 let _ = store.disk.remove(&store.long_marks, name.as_bytes());
                 return Err(error);
@@ -137,7 +192,7 @@ impl Object {
             long = Some(token);
         }
         self.release(store);
-        self.long = long;
+        (self.long, self.outline) = (long, Some(outline));
         Ok(())
     }
 

@@ -11,7 +11,7 @@ use super::properties;
 use super::tree::{Found, Tree};
 use super::walk::Listing;
 use crate::codec::{copy_of, TryClone};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Unless};
 use crate::platform::{DiskOps, Inode, InodeOps, Vec};
 use crate::posix::{Kind, NewFile, TARGET_MAX};
 use crate::replication::conflict_name::conflict_name;
@@ -81,14 +81,15 @@ impl Tree<'_> {
 
     /// Where a live directory is, as users spell it, with a slash at each end.
     pub(super) fn directory_path(&mut self, id: FileId) -> Result<Vec<u8>> {
+        let dir = self.directory(id)?.ok_or(Error::ENOENT)?;
+        self.path_to(dir)
+    }
+
+    pub(super) fn path_to(&self, mut at: Inode) -> Result<Vec<u8>> {
         let mut parts = Vec::new();
-        let mut at = self.directory(id)?.ok_or(Error::ENOENT)?;
         while at.handle() != self.store.root.handle() {
-            if at.handle() == self.store.service.handle() {
-                parts.push(copy_of(crate::replication::record::SERVICE_NAME)?)?;
-                break;
-            }
-            let (parent, name) = self.disk.place(&at)?.ok_or(Error::ENOENT)?;
+            let (parent, name) =
+                self.replica.place_shown(&at).unless(Error::ESTALE)?.ok_or(Error::ENOENT)?;
             parts.push(name)?;
             at = parent;
         }
@@ -177,11 +178,13 @@ impl Tree<'_> {
         let made = self.quietly(&[dir], |tree| {
             tree.disk.create(dir, &name, &NewFile::private(Kind::Directory))
         })?;
+        self.notice_arrival(dir, &name);
         let place = Place { parent: self.directory_id(dir)?, name };
         let mut object = self.new_object(made.clone(), place)?;
         object.mark.copy_of = Some(ancestor.id);
         object.save(self.store)?;
         properties::set(self.disk, &made, &ancestor.properties)?;
+        object.save_outline(self.store)?;
         self.log(&object)?;
         Ok(made)
     }

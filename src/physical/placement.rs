@@ -307,7 +307,10 @@ impl Tree<'_> {
             }
             match sources.pop() {
                 Some(source) => self.move_entry(&source, spot, replaced.is_some())?,
-                None if replaced.is_some() => self.link_over(inode, &spot.dir, &spot.name)?,
+                None if replaced.is_some() => {
+                    self.link_over(inode, &spot.dir, &spot.name)?;
+                    self.notice_arrival(&spot.dir, &spot.name);
+                }
                 None => self.link_entry(inode, spot)?,
             }
         }

@@ -56,6 +56,12 @@ pub(super) fn set(disk: &Disk, inode: &Inode, wanted: &Properties) -> Result {
     write(disk, inode, &read(disk, inode)?, wanted)
 }
 
+/// A directory's time changes with each of its entries, which is no news of its own.
+pub(super) fn differ_visibly(kind: Kind, a: &Properties, b: &Properties) -> bool {
+    (a.permissions, a.owner, &a.xattrs) != (b.permissions, b.owner, &b.xattrs)
+        || (kind != Kind::Directory && a.modified != b.modified)
+}
+
 /// Undoes whatever a new directory inherited from its parent.
 pub(super) fn make_plain(disk: &Disk, inode: &Inode, permissions: u16) -> Result {
     let now = read(disk, inode)?;

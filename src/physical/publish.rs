@@ -9,6 +9,7 @@ use crate::error::{Error, Result, Unless};
 use crate::platform::{log, Arc, DiskOps, EventOps, InodeOps, Vec};
 use crate::posix::Kind;
 use crate::replication::exchange::{NewVersion, MAX_ANNOUNCED};
+use crate::replication::ids::Dot;
 use core::sync::atomic::Ordering::SeqCst;
 
 /// Files published under one hold of the lock.
@@ -20,8 +21,7 @@ impl Replica {
         let outcome = self.publish(true);
         let outcome = outcome.and(self.lock_sound().and_then(|mut tree| tree.tidy_orphanage()));
         let outcome = outcome.and(self.reclaim());
-        let unlinked = core::mem::take(&mut self.lock()?.state.unlinked);
-        self.mounts.tell_unlinked(&unlinked);
+        self.deliver_notices();
         let mut tree = self.lock()?;
         let outcome = outcome.and(tree.write_catalog());
         if let Some(error) = outcome.err().filter(|&error| tree.state.fault != Some(error)) {
@@ -37,7 +37,7 @@ impl Replica {
             self.bell.signal();
         }
         tree.state.publisher_idle =
-            outcome.is_ok() && tree.state.activity.is_empty() && tree.state.unlinked.is_empty();
+            outcome.is_ok() && tree.state.activity.is_empty() && tree.state.notices.is_empty();
         outcome.map(|()| !tree.state.publisher_idle)
     }
 
@@ -49,14 +49,18 @@ impl Replica {
     }
 
     fn publish(&self, patient: bool) -> Result {
-        let _turn = self.publication.lock();
+        let mut snapshots = self.publication.lock();
+        self.lock()?.mend()?;
+        let mut outcome = if patient { self.take_snapshots(&mut snapshots) } else { Ok(()) };
         let mut ready = Vec::new();
         let (mut finished, mut restless) = (Vec::new(), Vec::new());
         {
             let mut tree = self.lock()?;
-            tree.mend()?;
             for activity in tree.state.activity.values() {
                 match activity.at_rest(patient) {
+                    // It was made with no name, and may yet get one.
+                    _ if activity.inode.links() == 0 => finished.push(activity.clone())?,
+                    Some(_) if patient && snapshots.stand_in_for(activity, &tree) => {}
                     Some(writes) => ready.push((activity.clone(), writes))?,
                     None if !activity.is_dirty() => finished.push(activity.clone())?,
                     None if activity.is_owed() && activity.inode.has_writers() => {
@@ -75,7 +79,6 @@ impl Replica {
             .iter()
             .filter(|(it, _)| is_regular(it))
             .for_each(|(it, _)| disk.start_writeback(&it.inode));
-        let mut outcome = Ok(());
         ready.retain(|(activity, _)| {
             let written =
                 if is_regular(activity) { disk.finish_writeback(&activity.inode) } else { Ok(()) };
@@ -86,7 +89,7 @@ impl Replica {
         for chunk in ready.chunks(CHUNK) {
             let mut tree = self.lock_sound()?;
             for (activity, writes) in chunk {
-                outcome = outcome.and(tree.publish(activity, *writes));
+                outcome = outcome.and(tree.publish(activity, *writes, false).map(drop));
                 tree.state.torn |= tree.midway;
             }
         }
@@ -112,26 +115,33 @@ impl Tree<'_> {
     fn write_catalog(&mut self) -> Result {
         self.save_roster()?;
         self.state.catalog.flush(self.store)?;
+        self.replica.numbers.flush(self.disk)?;
         if self.state.torn {
             return Err(Error::EAGAIN);
         }
         self.state.catalog.compact(self.store)
     }
 
-    fn is_tracked(&self, activity: &Arc<Activity>) -> bool {
+    pub(super) fn is_tracked(&self, activity: &Arc<Activity>) -> bool {
         self.state
             .activity
             .get(&activity.inode.handle())
             .is_some_and(|it| Arc::ptr_eq(it, activity))
     }
 
-    /// Makes a version of a file that is on the device as it was after `writes` writes.
-    fn publish(&mut self, activity: &Arc<Activity>, writes: u64) -> Result {
+    /// Makes a version of a file that is on the device as it was after `writes` writes; if there
+    /// is a `snapshot` of that, it may have had more.
+    pub(super) fn publish(
+        &mut self,
+        activity: &Arc<Activity>,
+        writes: u64,
+        snapshot: bool,
+    ) -> Result<Option<Dot>> {
         let inode = &activity.inode;
         // Asked before the count: a writer that has closed by now has been counted.
-        let open = inode.kind() == Kind::Regular && inode.has_writers();
-        if !self.is_tracked(activity) || !activity.is_still(writes) {
-            return Ok(());
+        let open = snapshot || (inode.kind() == Kind::Regular && inode.has_writers());
+        if !self.is_tracked(activity) || !(snapshot || activity.is_still(writes)) {
+            return Ok(None);
         }
         let mut object = match self.marked(inode)?.filter(|_| inode.links() > 0) {
             Some(object) => object,
@@ -139,7 +149,7 @@ impl Tree<'_> {
                 Some(place) => self.new_object(inode.clone(), place)?,
                 None => {
                     self.state.activity.remove(&inode.handle());
-                    return Ok(());
+                    return Ok(None);
                 }
             },
         };
@@ -157,25 +167,34 @@ impl Tree<'_> {
             self.untrack(activity);
         }
         self.replica.stats.published.add(1);
-        self.state.local_news = true;
+        (self.state.local_news, self.state.pulled) = (true, false);
         if object.mark.version.is_some() && !object.ignored {
             if self.state.recent.len() >= MAX_ANNOUNCED {
                 self.state.recent.remove(0);
             }
             self.state.recent.push(NewVersion { id: object.mark.id, version: dot })?;
         }
-        Ok(())
+        Ok(Some(dot))
     }
 
-    /// Stops tracking a published file once its last writer is gone.
+    /// Stops tracking a published or nameless file once its last writer is gone.
     fn finish(&mut self, activity: &Arc<Activity>) -> Result {
         let inode = &activity.inode;
-        if !self.is_tracked(activity) || inode.has_writers() || activity.is_dirty() {
+        if !self.is_tracked(activity) || inode.has_writers() {
             return Ok(());
         }
-        if let Some(mut object) = self.marked(inode)?.filter(|object| object.open) {
-            object.open = false;
-            object.save(self.store)?;
+        let open = self.marked(inode)?.filter(|object| object.open);
+        if activity.is_dirty() && inode.links() > 0 {
+            return Ok(());
+        }
+        match open {
+            Some(mut object) => {
+                activity.set_prepared(false);
+                object.open = false;
+                object.save(self.store)?;
+            }
+            None if activity.held.load(SeqCst) => return Ok(()),
+            None => {}
         }
         self.untrack(activity);
         // A version that was waiting for the writer can be taken now.
@@ -184,7 +203,9 @@ impl Tree<'_> {
     }
 
     fn untrack(&mut self, activity: &Activity) {
-        self.state.activity.remove(&activity.inode.handle());
+        if !activity.held.load(SeqCst) {
+            self.state.activity.remove(&activity.inode.handle());
+        }
         self.replica.files_closed.fetch_add(1, SeqCst);
     }
 }

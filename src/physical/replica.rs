@@ -2,16 +2,19 @@
 
 //! One attached replica: its state, and what the layers above may ask about it.
 
-use super::activity::Activity;
+use super::activity::{Activity, Gate};
 use super::catalog::Catalog;
 use super::conflicts::Conflicts;
 use super::mounts::Mounts;
+use super::notices::Notices;
+use super::numbers::Numbers;
+use super::snapshot::{Snapshot, Snapshots};
 use super::stats::Stats;
 use super::store::Store;
 use super::tree::{Found, Tree};
 use crate::codec::{coded_struct, copy_of, TryClone};
 use crate::error::{Error, Result};
-use crate::layer::Identity;
+use crate::layer::{Identity, Key};
 use crate::platform::{Arc, Box, DiskOps, Event, EventOps, Handle, Inode, Map, Mutex, Vec};
 use crate::replication::exchange::{NewVersion, Progress};
 use crate::replication::ids::{Dot, FileId, HostId, HostKey, WriterId};
@@ -57,8 +60,12 @@ pub(super) struct State {
     pub(super) roster_watcher: Option<Arc<Event>>,
     /// The versions last published here, oldest first.
     pub(super) recent: Vec<NewVersion>,
-    /// The keys of nodes that have lost their last name since the mounts were last told.
-    pub(super) unlinked: Vec<(u64, u64)>,
+    pub(super) notices: Notices,
+    pub(super) snapshots: Map<Handle, Snapshot>,
+    /// The publisher's rounds so far.
+    pub(super) ticks: u64,
+    /// A peer has read the log since the last version was made here, so one would come for the next.
+    pub(super) pulled: bool,
     /// The directory last found by id; most lookups ask for it again.
     pub(super) last_directory: Option<(FileId, Inode)>,
     /// Peers have yet to be told of something, and of something that began here.
@@ -118,7 +125,9 @@ pub struct Replica {
     /// Tombstones exist that are not on their way to the disk yet.
     pub(super) fresh_graves: AtomicBool,
     pub(super) entries_per_reply: AtomicU64,
-    pub(super) publication: Mutex<()>,
+    pub(super) publication: Mutex<Snapshots>,
+    pub(super) gate: Arc<Gate>,
+    pub(super) numbers: Numbers,
     pub(super) state: Mutex<Box<State>>,
     pub(super) store: Arc<Store>,
 }
@@ -143,6 +152,12 @@ impl Replica {
     pub(super) fn lock_sound(&self) -> Result<Tree<'_>> {
         let tree = self.lock()?;
         (!tree.state.torn).then_some(tree).ok_or(Error::EAGAIN)
+    }
+
+    /// As [`crate::layer::Layer::handle`].
+    pub(super) fn handle(&self, inode: &Inode) -> Result<Key> {
+        let shown = self.numbers.shown(&self.store.disk, inode)?;
+        Ok((shown.generation.into(), shown.number.into()))
     }
 
     /// Makes every mount look again at what it has cached.

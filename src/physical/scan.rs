@@ -4,6 +4,8 @@
 //! and takes a difference between the tree and a mark for a local change.
 
 use super::conflicts::Conflicts;
+use super::digest::each_block;
+use super::entries::Spot;
 use super::object::Object;
 use super::tree::Tree;
 use super::walk::Listing;
@@ -41,6 +43,9 @@ impl Tree<'_> {
         (state.conflicts, state.last_directory) = (Conflicts::default(), None);
         state.catalog.clear(self.store)?;
         self.disk.sync()?;
+        self.replica.numbers.review(self.disk, true)?;
+        // A skeletal store that was restored without its xattrs is full of holes that are no data.
+        let drops_holes = self.is_skeletal() && self.load(&self.store.root)?.is_none();
 
         let mut directories = Vec::new();
         for id in [FileId::ROOT, FileId::ORPHANAGE] {
@@ -54,7 +59,9 @@ impl Tree<'_> {
             let mut listing = Listing::of(&dir);
             while let Some(name) = listing.next(self.disk)? {
                 let place = Place { parent: id, name };
-                if place.key() != (FileId::ROOT, SERVICE_NAME) {
+                if place.key() != (FileId::ROOT, SERVICE_NAME)
+                    && !(drops_holes && self.drop_if_blank(&dir, &place.name)?)
+                {
                     self.visit(&dir, place, &mut directories, &mut postponed)?;
                 }
             }
@@ -87,6 +94,29 @@ impl Tree<'_> {
         let inode = if id == FileId::ROOT { &self.store.root } else { &self.store.orphanage };
         let object = self.load(inode)?.filter(|object| object.mark.id == id);
         object.map_or_else(|| Ok(Object::new(inode.clone(), Mark::new(id, Kind::Directory)?)), Ok)
+    }
+
+    /// Removes a file that has no mark, a size, and no byte but zero. Returns whether it did.
+    #[inline(never)]
+    fn drop_if_blank(&mut self, dir: &Inode, name: &[u8]) -> Result<bool> {
+        let Some(inode) = self.occupant(dir, name)?.filter(|it| it.kind() == Kind::Regular) else {
+            return Ok(false);
+        };
+        if self.disk.attributes(&inode)?.size == 0
+            || self.is_busy(&inode)
+            || self.load(&inode)?.is_some()
+        {
+            return Ok(false);
+        }
+        let mut blank = true;
+        each_block(&self.disk.open(&inode, false, None)?, 0..u64::MAX, &mut |_, _| {
+            blank = false;
+            Ok(false)
+        })?;
+        if blank {
+            self.remove_entry(&Spot::new(dir, name)?)?;
+        }
+        Ok(blank)
     }
 
     fn visit(
@@ -169,7 +199,7 @@ impl Tree<'_> {
             return Ok(None);
         }
         let mut object = match object.filter(|_| unique) {
-            Some(object) => object,
+            Some(object) => self.with_edits(object)?,
             None => self.new_object(inode.clone(), first.try_clone()?)?,
         };
         if object.absent && object.open {

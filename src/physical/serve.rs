@@ -1,15 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Answers other replicas: stretches of the change log, and the contents of versions.
+//! Answers other replicas with stretches of the change log.
 
-use super::index::Slot;
 use super::replica::Replica;
 use super::tree::{Found, Tree};
 use crate::codec::{Coded, Encoder, TryClone};
 use crate::error::{Error, Result};
-use crate::platform::{DiskFile, DiskFileOps, DiskOps, Inode, Map, Vec};
+use crate::platform::{DiskOps, Map, Vec};
 use crate::replication::exchange::{
-    Change, Changes, ChangesRequest, Piece, PieceSink, Want, MAX_FILES_ASKED, REPLY_BUDGET,
+    Change, Changes, ChangesRequest, MAX_FILES_ASKED, REPLY_BUDGET,
 };
 use crate::replication::ids::FileId;
 use crate::replication::roster::{Access, Member};
@@ -20,10 +19,6 @@ use core::sync::atomic::Ordering::Relaxed;
 /// how long users wait for the lock.
 pub(super) const MAX_ENTRIES: u64 = 4096;
 const MAX_LIVING: usize = 256;
-const PIECE: usize = 256 << 10;
-/// What a piece counts against the budget besides its data.
-const PIECE_COST: usize = 32;
-
 #[derive(Default)]
 struct Reply {
     changes: Vec<Change>,
@@ -42,6 +37,7 @@ impl Replica {
     pub(super) fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
         let mut tree = self.lock_sound()?;
         tree.receive(request)?;
+        tree.state.pulled = true;
         let changes = tree.read_log(request)?;
 
         // Nobody may hear of what a crash could still take back.
@@ -61,88 +57,9 @@ impl Replica {
         }
         Ok(changes)
     }
-
-    pub(super) fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
-        let mut budget = budget.min(REPLY_BUDGET);
-        let mut buffer = Vec::new();
-        for want in wants {
-            if budget == 0 {
-                break;
-            }
-            budget = budget.saturating_sub(PIECE_COST);
-            let Some((inode, file, slot)) = self.lock_sound()?.open_holder(want)? else {
-                sink(Piece::Gone)?;
-                continue;
-            };
-            let read =
-                self.read_version((&inode, &file), want.offset, &mut budget, &mut buffer, sink)?;
-            // Writers take no lock, so only now is it known that the data was all of one version.
-            let mut tree = self.lock_sound()?;
-            let intact = !tree.is_dirty(&inode)
-                && (tree.slot(want.id)? == Some(slot)
-                    || tree.holder(want)?.is_some_and(|(_, now)| now.location == slot.location));
-            drop(tree);
-            match read {
-                _ if !intact => sink(Piece::Gone)?,
-                Some(size) => sink(Piece::End { size })?,
-                None => break,
-            }
-        }
-        Ok(())
-    }
-
-    /// Gives the file's data from `offset`, and returns its size if the budget reached that far.
-    fn read_version(
-        &self,
-        (inode, file): (&Inode, &DiskFile),
-        mut offset: u64,
-        budget: &mut usize,
-        buffer: &mut Vec<u8>,
-        sink: PieceSink<'_>,
-    ) -> Result<Option<u64>> {
-        let attributes = self.store.disk.attributes(inode)?;
-        let size = attributes.size;
-        let dense = size <= 4096 && attributes.blocks > 0;
-        let mut extent_end = if dense { size } else { 0 };
-        while offset < size {
-            if offset >= extent_end {
-                let Some(extent) = file.next_extent(offset)? else { break };
-                (offset, extent_end) = extent;
-            }
-            let length = extent_end.min(size).saturating_sub(offset).min(PIECE as u64) as usize;
-            if buffer.len() < length {
-                buffer.resize(length, 0)?;
-            }
-            let length = file.read_at(offset, buffer.get_mut(..length).ok_or(Error::EIO)?)?;
-            let Some(bytes) = buffer.get(..length).filter(|bytes| !bytes.is_empty()) else { break };
-            sink(Piece::Data { offset, bytes })?;
-            offset += length as u64;
-            *budget = budget.saturating_sub(length + PIECE_COST);
-            if *budget == 0 && offset < size {
-                return Ok(None);
-            }
-        }
-        Ok(Some(size))
-    }
 }
 
 impl Tree<'_> {
-    /// The inode that holds exactly the version wanted.
-    fn holder(&mut self, want: &Want) -> Result<Option<(Inode, Slot)>> {
-        let object = self.live(want.id)?.filter(|object| {
-            object.mark.version.as_ref().is_some_and(|it| it.dot == want.version)
-                && !(object.absent || object.ignored || self.is_dirty(&object.inode))
-        });
-        Ok(object.map(|object| object.inode).zip(self.slot(want.id)?))
-    }
-
-    /// It is opened under the lock, since an open file is not evicted.
-    fn open_holder(&mut self, want: &Want) -> Result<Option<(Inode, DiskFile, Slot)>> {
-        let Some((inode, slot)) = self.holder(want)? else { return Ok(None) };
-        let file = self.disk.open(&inode, false, None)?;
-        Ok(Some((inode, file, slot)))
-    }
-
     /// Takes note of who is asking.
     pub(super) fn enrol_asker(&mut self, asker: Member) -> Result {
         let known = match self.state.roster.member(asker.replica) {
@@ -247,9 +164,21 @@ impl Tree<'_> {
             Found::Dead(tombstone) => (tombstone, None, false),
             Found::Live(object) => {
                 reply.living += 1;
-                let whole = object.mark.version.is_some() && !self.is_dirty(&object.inode);
-                let size = whole.then(|| self.disk.attributes(&object.inode)).transpose()?;
-                (self.record(&object)?, size.map(|attributes| attributes.size), object.absent)
+                let mut record = self.record(&object)?;
+                let size = match self.snapshot(&object) {
+                    _ if object.mark.version.is_none() => None,
+                    _ if !self.is_dirty(&object.inode) => {
+                        Some(self.disk.attributes(&object.inode)?.size)
+                    }
+                    Some(snapshot) => {
+                        if object.mark.modified == snapshot.version {
+                            record.properties.modified = snapshot.modified;
+                        }
+                        Some(snapshot.size)
+                    }
+                    None => None,
+                };
+                (record, size, object.absent)
             }
         };
         let change = Change { record, size, absent };

@@ -8,11 +8,12 @@ use super::store::Store;
 use super::tree::Tree;
 use crate::error::{Error, Result};
 use crate::platform::{Arc, DiskFile, DiskFileOps, DiskOps, Inode};
-use crate::posix::{AttributeChange, Kind, NewFile};
+use crate::posix::{AttributeChange, Kind, NewFile, PUNCH_HOLE};
 use crate::replication::exchange::Change;
 use crate::replication::mark::Mark;
 use crate::replication::record::Record;
 use crate::text::Text;
+use core::ops::Range;
 use core::sync::atomic::Ordering::SeqCst;
 
 pub struct Shadow {
@@ -43,6 +44,13 @@ impl Replica {
             target: &properties.target,
         };
         let name = self.shadow_name()?;
+        let inode = self.store.disk.create(&self.store.shadows, name.as_bytes(), &new)?;
+        Ok(Shadow::new(&self.store, inode, name))
+    }
+
+    /// An empty regular file that never enters the tree.
+    pub(super) fn private_shadow(&self) -> Result<Shadow> {
+        let (name, new) = (self.shadow_name()?, NewFile::private(Kind::Regular));
         let inode = self.store.disk.create(&self.store.shadows, name.as_bytes(), &new)?;
         Ok(Shadow::new(&self.store, inode, name))
     }
@@ -91,27 +99,42 @@ impl Shadow {
         object
     }
 
-    pub fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
+    fn file(&mut self) -> Result<&DiskFile> {
         let file = match self.file.take() {
             Some(file) => file,
             None => self.store.disk.open(&self.inode, true, None)?,
         };
-        self.file.insert(file).write_at(offset, bytes)?;
+        Ok(self.file.insert(file))
+    }
+
+    pub fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
+        self.file()?.write_at(offset, bytes)?;
         self.length = self.length.max(offset.saturating_add(bytes.len() as u64));
+        Ok(())
+    }
+
+    /// Makes a range read as zeros.
+    pub(super) fn punch(&mut self, range: Range<u64>) -> Result {
+        match range.end.min(self.length).saturating_sub(range.start) {
+            0 => Ok(()),
+            length => self.file()?.allocate(PUNCH_HOLE, range.start, length),
+        }
+    }
+
+    pub(super) fn resize(&mut self, size: u64) -> Result {
+        if size != self.length {
+            let change = AttributeChange { size: Some(size), ..AttributeChange::default() };
+            self.store.disk.set_attributes(&self.inode, &change)?;
+            self.length = size;
+        }
         Ok(())
     }
 
     /// Ends the contents, and starts them on their way to the device.
     pub fn finish(&mut self, size: u64) -> Result {
-        let disk = &self.store.disk;
         self.file = None;
-        if size != self.length {
-            disk.set_attributes(
-                &self.inode,
-                &AttributeChange { size: Some(size), ..AttributeChange::default() },
-            )?;
-        }
-        disk.start_writeback(&self.inode);
+        self.resize(size)?;
+        self.store.disk.start_writeback(&self.inode);
         Ok(())
     }
 

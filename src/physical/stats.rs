@@ -43,5 +43,6 @@ stats!(
     bytes_fetched,
     conflicts_found,
     reclaimed,
-    scans
+    scans,
+    snapshots
 );

@@ -36,6 +36,7 @@ pub(super) struct Store {
     /// The `.ficus` on disk.
     pub(super) private: Inode,
     pub(super) index: Inode,
+    pub(super) numbers: Inode,
     pub(super) shadows: Inode,
     pub(super) long_marks: Inode,
     pub(super) limbo: Inode,
@@ -67,6 +68,7 @@ impl Store {
         let service = directory(&private, b"public", 0o755)?;
         Ok(Store {
             index: directory(&private, b"index", 0o700)?,
+            numbers: directory(&private, b"numbers", 0o700)?,
             shadows: directory(&private, b"shadows", 0o700)?,
             long_marks: directory(&private, b"marks", 0o700)?,
             limbo: directory(&private, b"limbo", 0o700)?,

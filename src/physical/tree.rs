@@ -14,7 +14,7 @@ use super::replica::{Replica, State};
 use super::store::Store;
 use crate::codec::TryClone;
 use crate::error::{Error, Result, Unless};
-use crate::layer::Node;
+
 use crate::platform::{
     random, share, Arc, Box, Disk, DiskOps, EventOps, Guard, Inode, InodeOps, Vec,
 };
@@ -45,7 +45,9 @@ impl Drop for Tree<'_> {
     fn drop(&mut self) {
         let state = &mut **self.state;
         state.torn |= self.midway;
-        if state.publisher_idle && (state.news || state.torn || !state.activity.is_empty()) {
+        if state.publisher_idle
+            && (state.news || state.torn || !state.activity.is_empty() || !state.notices.is_empty())
+        {
             state.publisher_idle = false;
             self.replica.work.signal();
         }
@@ -101,7 +103,22 @@ impl<'a> Tree<'a> {
         let here = Location::Inode(inode.handle());
         let own =
             self.state.torn || self.slot(object.mark.id)?.is_some_and(|slot| slot.location == here);
-        Ok(own.then_some(object))
+        own.then(|| self.with_edits(object)).transpose()
+    }
+
+    /// Takes contents that were edited beneath the mount for a local write, which nothing may
+    /// overwrite, and which no peer may get as the old version.
+    #[inline(never)]
+    pub(super) fn with_edits(&mut self, mut object: Object) -> Result<Object> {
+        let inode = &object.inode;
+        if inode.kind() == Kind::Regular && inode.links() > 0 && object.edits(self.store)?.contents
+        {
+            if !self.is_dirty(inode) {
+                self.track(inode)?.touch();
+            }
+            object.open = true;
+        }
+        Ok(object)
     }
 
     pub(super) fn find(&mut self, id: FileId) -> Result<Found> {
@@ -118,7 +135,7 @@ impl<'a> Tree<'a> {
                     return Ok(Found::Unknown);
                 };
                 let object = self.load(&inode)?.filter(|object| object.mark.id == id);
-                Ok(object.map_or(Found::Unknown, Found::Live))
+                object.map_or(Ok(Found::Unknown), |it| self.with_edits(it).map(Found::Live))
             }
         }
     }
@@ -225,17 +242,14 @@ impl<'a> Tree<'a> {
 
     pub(super) fn let_go(&mut self, inode: &Inode) {
         self.state.activity.remove(&inode.handle());
-        if self.replica.mounts.count() > 0 && inode.kind() == Kind::Regular {
-            // Without memory to note it in, the caches are being shrunk anyway.
-            let _ = self.state.unlinked.push(Node::Stored(inode.clone()).key());
-        }
+        self.notice_unlinked(inode);
     }
 
     pub(super) fn track(&mut self, inode: &Inode) -> Result<Arc<Activity>> {
         if let Some(activity) = self.state.activity.get(&inode.handle()) {
             return Ok(activity.clone());
         }
-        let activity = share(Activity::new(inode.clone()))?;
+        let activity = share(Activity::new(inode.clone(), self.replica.gate.clone()))?;
         self.state.activity.insert(inode.handle(), activity.clone())?;
         Ok(activity)
     }

@@ -9,6 +9,7 @@ use super::shadow::Shadow;
 use super::tree::{Found, Tree};
 use crate::codec::{copy_of, TryClone};
 use crate::error::{Error, Result};
+use crate::layer::Happening;
 use crate::platform::{Disk, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
 use crate::posix::Kind;
 use crate::replication::ids::FileId;
@@ -40,10 +41,11 @@ impl Tree<'_> {
             version.vector.join(&ours.vector, self.lineage())?;
             (old.mark.version, old.received) = (Some(version), true);
             properties::set(self.disk, &old.inode, properties)?;
+            self.notice_all(Happening::Altered, &old);
             return self.commit(&mut old);
         }
 
-        let mut spots = self.spots_apart_from(&old, &[])?;
+        let spots = self.spots_apart_from(&old, &[])?;
         let mut new = shadow.object(old.mark.try_clone()?);
         (new.mark.version, new.keep) = (Some(version), old.keep);
         if concurrent && self.replica.is_selective() {
@@ -56,12 +58,8 @@ impl Tree<'_> {
             self.split_off(&mut old, ours)?;
         }
 
-        let first = spots.pop().ok_or(Error::EUCLEAN)?;
-        self.move_entry(&Spot::new(&self.store.shadows, shadow.name()?)?, &first, true)?;
-        shadow.installed();
-        for spot in &spots {
-            self.link_over(&new.inode, &spot.dir, &spot.name)?;
-        }
+        self.swap_in(&old.inode, &mut shadow, &spots)?;
+        self.notice_all(Happening::Replaced, &new);
         if splits {
             self.log(&old)?;
             self.midway = true;
@@ -73,6 +71,17 @@ impl Tree<'_> {
             self.state.conflicts.suspects.push(old.mark.id)?;
         }
         Ok(())
+    }
+
+    /// Gives the shadow the old inode's entries, and its number.
+    #[inline(never)]
+    fn swap_in(&mut self, old: &Inode, shadow: &mut Shadow, spots: &[Spot]) -> Result {
+        let (first, rest) = spots.split_last().ok_or(Error::EUCLEAN)?;
+        let mut trade = self.replica.numbers.begin_trade(self.disk, [old, &shadow.inode])?;
+        self.rename_entry(&Spot::new(&self.store.shadows, shadow.name()?)?, first, true)?;
+        shadow.installed();
+        trade.conclude()?;
+        rest.iter().try_for_each(|spot| self.link_over(&shadow.inode, &spot.dir, &spot.name))
     }
 
     /// Takes a conflict copy as word that an absent version is kept. Its maker may have lost power
@@ -97,13 +106,14 @@ impl Tree<'_> {
         Ok(())
     }
 
-    /// Makes the object a file of its own, beside its first name.
-    fn split_off(&mut self, object: &mut Object, version: Version) -> Result {
-        let (id, origin) = (FileId(version.dot), object.mark.id);
-        let plain = &object.mark.names.first().ok_or(Error::EUCLEAN)?.place;
+    /// The mark and the entry for a version that is to be a file of its own, beside the first name
+    /// of the file that it is of.
+    pub(super) fn place_beside(&mut self, origin: &Mark, version: Version) -> Result<(Mark, Spot)> {
+        let id = FileId(version.dot);
+        let plain = &origin.names.first().ok_or(Error::EUCLEAN)?.place;
         let dir = self.directory(plain.parent)?.ok_or(Error::EUCLEAN)?;
         let spot = Spot { name: self.free_conflict_name(&dir, &plain.name, id)?, dir };
-        let mut mark = Mark::new(id, object.mark.kind)?;
+        let mut mark = Mark::new(id, origin.kind)?;
         mark.names.push(Name {
             dot: id.0,
             revision: 0,
@@ -114,8 +124,13 @@ impl Tree<'_> {
             }),
         })?;
         mark.history = VersionVector::of(id.0)?;
-        (mark.modified, mark.version, mark.copy_of) = (id.0, Some(version), Some(origin));
+        (mark.modified, mark.version, mark.copy_of) = (id.0, Some(version), Some(origin.id));
+        Ok((mark, spot))
+    }
 
+    /// Makes the object a file of its own.
+    fn split_off(&mut self, object: &mut Object, version: Version) -> Result {
+        let (mark, spot) = self.place_beside(&object.mark, version)?;
         // The mark changes first: after a crash the old contents must not pass for replaced.
         object.mark = mark;
         object.save(self.store)?;

@@ -7,7 +7,7 @@ use super::reclamation::Ledger;
 use super::record::Record;
 use super::roster::{Member, Roster};
 use super::version::VersionVector;
-use crate::codec::coded_struct;
+use crate::codec::{coded_struct, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
 use crate::platform::Vec;
 
@@ -74,6 +74,23 @@ pub struct Want {
     pub offset: u64,
 }
 coded_struct!(Want { id, version, offset });
+
+/// How much of a version one [`Digest`] covers.
+pub const SEGMENT: u64 = 16 << 20;
+
+/// Equal for two segments exactly when their bytes, and their files' sizes, are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Digest(pub [u8; 32]);
+
+impl Coded for Digest {
+    fn put(&self, out: &mut Encoder) -> Result {
+        out.raw(&self.0)
+    }
+
+    fn get(input: &mut Decoder<'_>) -> Result<Self> {
+        input.array().map(Digest)
+    }
+}
 
 /// Part of the answer to the first want that has not ended yet.
 #[derive(Clone, Copy, Debug)]

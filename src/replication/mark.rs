@@ -121,6 +121,11 @@ pub struct Version {
 coded_struct!(Version { dot, vector, since });
 
 impl Version {
+    /// The version of a file that has been written once.
+    pub fn first(dot: Dot) -> Result<Version> {
+        Ok(Version { dot, vector: VersionVector::of(dot)?, since: dot })
+    }
+
     /// Whether it was surely made by writing over `dot`. The vector cannot tell: it also covers a
     /// version that its writer split off in a conflict before writing again.
     pub fn derives_from(&self, dot: Dot, lineage: &Lineage) -> bool {
@@ -353,17 +358,28 @@ impl MarkFields {
     }
 }
 
+/// Set in place of the first two bits where one dot says all that they would.
+const ONE_WRITE: u64 = 1 << 8;
+
 /// Encodes the fields that are mostly empty behind one number, whose bits say which are present.
 macro_rules! coded_mark {
     ($($always:ident),*; $($bit:literal => $field:ident),*) => {
         impl Coded for Mark {
             fn put(&self, out: &mut Encoder) -> Result {
                 let empty = MarkFields::empty(self.id, self.kind);
-                let present = 0 $(| (u64::from(self.$field != empty.$field) << $bit))*;
+                let mut present = 0 $(| (u64::from(self.$field != empty.$field) << $bit))*;
+                let dot = self.modified;
+                let is_first = |it: &Version| [it.dot, it.since] == [dot; 2] && it.vector.dots() == [dot];
+                if self.version.as_ref().is_some_and(is_first) {
+                    present = present & !0b11 | ONE_WRITE;
+                }
                 self.id.put(out)?;
                 self.kind.put(out)?;
                 $(self.$always.put(out)?;)*
                 present.put(out)?;
+                if present & ONE_WRITE != 0 {
+                    dot.put(out)?;
+                }
                 $(if present & (1 << $bit) != 0 { self.$field.put(out)?; })*
                 Ok(())
             }
@@ -371,8 +387,11 @@ macro_rules! coded_mark {
                 let mut mark = Mark::new(input.get()?, input.get()?)?;
                 $(mark.$always = input.get()?;)*
                 let present = input.number()?;
-                if present & !(0 $(| (1 << $bit))*) != 0 {
+                if present & !(ONE_WRITE $(| (1 << $bit))*) != 0 {
                     return Err(Error::EBADMSG);
+                } else if present & ONE_WRITE != 0 {
+                    mark.modified = input.get()?;
+                    mark.version = Some(Version::first(mark.modified)?);
                 }
                 $(if present & (1 << $bit) != 0 { mark.$field = input.get()?; })*
                 Ok(mark)

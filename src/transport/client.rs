@@ -12,10 +12,10 @@ use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, Remote
 use crate::platform::{share, Arc, Vec};
 use crate::posix::{
     AttributeChange, Attributes, Credentials, EntrySink, NewFile, RenameMode, Space, XattrMode,
-    TARGET_MAX, XATTR_MAX,
+    NAME_MAX, TARGET_MAX, XATTR_MAX,
 };
 use crate::replication::exchange::{
-    Changes, ChangesRequest, Handover, Notification, PieceSink, Progress, Want,
+    Changes, ChangesRequest, Digest, Handover, Notification, PieceSink, Progress, Want,
 };
 use crate::replication::graft::Target;
 use crate::replication::ids::{FileId, Label, ReplicaId, VolumeId, WriterId};
@@ -38,6 +38,11 @@ fn opened(file: &File) -> Result<&Opened> {
 fn put_entry(out: &mut Encoder, dir: &Node, name: &[u8]) -> Result {
     dir.remote()?.put(out)?;
     out.blob(name)
+}
+
+fn put_wants(out: &mut Encoder, wants: &[Want]) -> Result {
+    wants.len().put(out)?;
+    wants.iter().try_for_each(|want| want.put(out))
 }
 
 fn bounded(input: &mut Decoder<'_>, limit: usize) -> Result<Vec<u8>> {
@@ -316,6 +321,12 @@ impl Layer for Client {
         Ok(Node::Remote(RemoteNode::any(id)))
     }
 
+    fn place(&self, dir: &Node) -> Result<(Node, Vec<u8>)> {
+        self.line.call(Operation::Place, &|out| dir.remote()?.put(out), |input| {
+            Ok((Node::Remote(get_description(input)?.node), bounded(input, NAME_MAX)?))
+        })
+    }
+
     fn roster(&self) -> Result<Roster> {
         // Merging sorts it, whatever the peer sent.
         let mut roster = Roster::new(self.welcome.identity.volume, self.welcome.identity.name);
@@ -328,17 +339,17 @@ impl Layer for Client {
     }
 
     fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
-        let arguments = |out: &mut Encoder| {
-            budget.put(out)?;
-            wants.len().put(out)?;
-            wants.iter().try_for_each(|want| want.put(out))
-        };
+        let arguments = |out: &mut Encoder| budget.put(out).and_then(|()| put_wants(out, wants));
         self.line.call(Operation::Fetch, &arguments, |input| {
             while input.get()? {
                 sink(get_piece(input)?)?;
             }
             Ok(())
         })
+    }
+
+    fn digest(&self, wants: &[Want]) -> Result<Vec<Option<Digest>>> {
+        self.line.ask(Operation::Digest, &|out| put_wants(out, wants))
     }
 
     fn notify(&self, notification: &Notification) -> Result {

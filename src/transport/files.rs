@@ -7,7 +7,7 @@ use super::rights::{Rights, EXECUTE, READ, WRITE};
 use super::visitor::{Visit, Visitor};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result, Unless};
-use crate::layer::{Layer, Node, OpenRequest, RemoteNode};
+use crate::layer::{Happening, Layer, Node, OpenRequest, RemoteNode};
 use crate::platform::{Arc, Vec};
 use crate::posix::{AttributeChange, RenameMode, NAME_MAX, XATTR_MAX};
 use crate::replication::ids::VolumeId;
@@ -66,6 +66,11 @@ impl<'i> FileCall<'_, 'i> {
         self.layer.describe(node)?.put(self.out)
     }
 
+    /// Tells this host's mounts of a change.
+    fn report(&self, happening: Happening, node: &Node, entry: Option<(&Node, &[u8])>) {
+        self.layer.replica().iter().for_each(|replica| replica.report(happening, node, entry));
+    }
+
     #[inline(never)]
     pub(super) fn run(&mut self, operation: Operation) -> Result {
         let layer = self.layer;
@@ -80,11 +85,17 @@ impl<'i> FileCall<'_, 'i> {
             Operation::Describe => self.node().and_then(|node| self.describe(&node)),
             Operation::ReadLink => layer.read_link(&self.node()?)?.put(self.out),
             Operation::GraftTarget => layer.graft_target(&self.node()?)?.put(self.out),
+            Operation::Place => {
+                let (dir, name) = layer.place(&self.node()?)?;
+                self.rights.require(&dir, READ)?;
+                self.describe(&dir).and_then(|()| name.put(self.out))
+            }
             Operation::Open | Operation::OpenToWrite => self.open(operation.writes()),
             Operation::Read => self.read(),
             Operation::Write => {
                 let visit = self.visit(true)?;
                 layer.write(&visit.file, get_offset(self.input)?, self.input.blob()?)?;
+                self.report(Happening::Written, &visit.node, None);
                 self.describe(&visit.node)
             }
             Operation::Allocate => {
@@ -95,10 +106,19 @@ impl<'i> FileCall<'_, 'i> {
                     get_offset(self.input)?,
                     get_offset(self.input)?,
                 )?;
+                self.report(Happening::Written, &visit.node, None);
                 self.describe(&visit.node)
             }
             Operation::Sync => layer.sync(self.input.get()?),
-            Operation::SyncFile => layer.sync_file(&self.visit(false)?.file, self.input.get()?),
+            Operation::SyncFile => {
+                let visit = self.visit(false)?;
+                layer.sync_file(&visit.file, self.input.get()?)?;
+                // This is how the other host ends its writes, when a file is closed.
+                if visit.writable {
+                    self.report(Happening::Closed, &visit.node, None);
+                }
+                Ok(())
+            }
             Operation::Space => layer.space()?.put(self.out),
             Operation::SetAttributes => self.set_attributes(),
             Operation::Xattr
@@ -115,30 +135,49 @@ impl<'i> FileCall<'_, 'i> {
         if operation == Operation::Link {
             let dir = self.node()?;
             self.rights.require(&dir, WRITE | EXECUTE)?;
-            return layer.link(&node, &dir, self.input.blob()?);
+            let name = self.input.blob()?;
+            layer.link(&node, &dir, name)?;
+            self.report(Happening::Created, &node, Some((&dir, name)));
+            return Ok(());
         }
         let (dir, name) = (node, self.input.blob()?);
         match operation {
             Operation::Create => {
                 let mut new = get_new_file(self.input)?;
                 self.rights.create(&dir, &mut new)?;
-                self.describe(&layer.create(&dir, name, &new)?)
+                let node = layer.create(&dir, name, &new)?;
+                self.report(Happening::Created, &node, Some((&dir, name)));
+                self.describe(&node)
             }
             Operation::CreateGraft if self.rights.is_trusted() => {
                 let point = layer.create_graft(&dir, name, &self.input.get()?)?;
+                self.report(Happening::Created, &point, Some((&dir, name)));
                 self.describe(&point)
             }
             Operation::CreateGraft => Err(Error::EPERM),
             Operation::Remove => {
                 self.rights.take(&dir, name, false)?;
-                layer.remove(&dir, name, self.input.get()?)
+                let node = layer.lookup(&dir, name)?;
+                layer.remove(&dir, name, self.input.get()?)?;
+                self.report(Happening::Removed, &node, Some((&dir, name)));
+                Ok(())
             }
             Operation::Rename => {
                 let (to, new_name, mode) = (self.node()?, self.input.blob()?, self.input.get()?);
                 let crosses = dir.key() != to.key();
                 self.rights.take(&dir, name, crosses)?;
                 self.rights.take(&to, new_name, crosses && mode == RenameMode::Exchange)?;
-                layer.rename((&dir, name), (&to, new_name), mode)
+                layer.rename((&dir, name), (&to, new_name), mode)?;
+                let moves = [((&dir, name), (&to, new_name)), ((&to, new_name), (&dir, name))];
+                for (from, to) in
+                    moves.into_iter().take(if mode == RenameMode::Exchange { 2 } else { 1 })
+                {
+                    if let Ok(node) = layer.lookup(to.0, to.1) {
+                        self.report(Happening::MovedFrom, &node, Some(from));
+                        self.report(Happening::MovedTo, &node, Some(to));
+                    }
+                }
+                Ok(())
             }
             _ => Err(Error::EOPNOTSUPP),
         }
@@ -161,11 +200,14 @@ impl<'i> FileCall<'_, 'i> {
         }
         self.rights.change_xattr(&node, name, operation == Operation::RemoveXattr)?;
         if operation == Operation::RemoveXattr {
-            return layer.remove_xattr(&node, name);
+            layer.remove_xattr(&node, name)?;
+        } else {
+            let value =
+                Some(self.input.blob()?).filter(|it| it.len() <= XATTR_MAX).ok_or(Error::E2BIG)?;
+            layer.set_xattr(&node, name, value, self.input.get()?)?;
         }
-        let value =
-            Some(self.input.blob()?).filter(|it| it.len() <= XATTR_MAX).ok_or(Error::E2BIG)?;
-        layer.set_xattr(&node, name, value, self.input.get()?)
+        self.report(Happening::Altered, &node, None);
+        Ok(())
     }
 
     #[inline(never)]
@@ -232,6 +274,11 @@ impl<'i> FileCall<'_, 'i> {
         let is_writer = || self.visitor.find(self.volume, wanted, true).is_some();
         self.rights.set_attributes(&node, &mut change, &is_writer)?;
         self.layer.set_attributes(&node, &change)?;
+        self.report(
+            if change.size.is_some() { Happening::Written } else { Happening::Altered },
+            &node,
+            None,
+        );
         self.describe(&node)
     }
 }

@@ -31,8 +31,9 @@ macro_rules! operations {
 
 operations! {
     reading: Identify = 1, Roster = 2, Changes = 3, Fetch = 4, Notify = 5, Progress = 6, Vouch = 7,
-        Dismiss = 8, Relocated = 9, Lookup = 16, ReadDir = 17, Describe = 18, ReadLink = 19, Xattr = 20,
-        XattrNames = 21, Open = 22, Read = 23, Sync = 24, SyncFile = 25, Space = 26, GraftTarget = 27;
+        Dismiss = 8, Relocated = 9, Digest = 10, Lookup = 16, ReadDir = 17, Describe = 18, ReadLink = 19, Xattr = 20,
+        XattrNames = 21, Open = 22, Read = 23, Sync = 24, SyncFile = 25, Space = 26, GraftTarget = 27,
+        Place = 28;
     writing: Create = 48, Link = 49, Remove = 50, Rename = 51, SetAttributes = 52, SetXattr = 53,
         RemoveXattr = 54, OpenToWrite = 55, Write = 56, Allocate = 57, CreateGraft = 58,
         RemoveReplica = 59;

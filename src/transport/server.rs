@@ -141,6 +141,7 @@ fn replicate(
             })?;
             false.put(out)
         }
+        Operation::Digest => layer.digest(&input.get::<Vec<Want>>()?)?.put(out),
         Operation::Notify => layer.notify(&Notification { host: *host, ..input.get()? }),
         Operation::Progress => layer.progress(input.get()?)?.put(out),
         Operation::Vouch => {

@@ -111,6 +111,22 @@ impl Disk {
         })
     }
 
+    /// Has `make` make a file for `owner`, and gives it back the permissions that are `lost`.
+    fn make_as(
+        &self,
+        owner: Owner,
+        lost: u16,
+        make: impl FnOnce(&Credentials) -> Result<Inode>,
+    ) -> Result<Inode> {
+        let other = (owner != Owner::default()).then(|| Credentials::new(owner)).transpose()?;
+        let inode = make(other.as_ref().unwrap_or(&self.as_root))?;
+        if lost != 0 {
+            let permissions = Some(self.attributes(&inode)?.permissions | lost);
+            self.set_attributes(&inode, &AttributeChange { permissions, ..Default::default() })?;
+        }
+        Ok(inode)
+    }
+
     fn apply(&self, inode: &Inode, attr: &mut c::iattr) -> Result {
         self.change(&[inode], &self.as_nobody, || {
             // SAFETY: The inode is alive, and is locked as `notify_change` requires.
@@ -255,16 +271,30 @@ impl DiskOps for Disk {
             }
             _ => Creation::Special { mode, device: new.device },
         };
-        let inode = if new.owner == Owner::default() {
-            self.make(dir, name, creation, &self.as_root)?
-        } else {
-            self.make(dir, name, creation, &Credentials::new(new.owner)?)?
-        };
-        if lost != 0 {
-            let permissions = Some(self.attributes(&inode)?.permissions | lost);
-            self.set_attributes(&inode, &AttributeChange { permissions, ..Default::default() })?;
-        }
-        Ok(inode)
+        self.make_as(new.owner, lost, |credentials| self.make(dir, name, creation, credentials))
+    }
+
+    fn create_unnamed(&self, dir: &Inode, new: &NewFile<'_>) -> Result<Inode> {
+        dir.directory()?;
+        let (permissions, lost) = masked_permissions(dir, new)?;
+        let (mode, flags) =
+            ((Kind::Regular as u16) << 12 | permissions, c::O_TMPFILE | c::O_RDWR | c::O_LARGEFILE);
+        self.make_as(new.owner, lost, |credentials| {
+            // SAFETY: The directory is alive and there is write access. The file is ours alone,
+            // and its dentry is positive and outlives it.
+            self.change(&[dir], credentials, || unsafe {
+                let file = c::kernel_tmpfile_open(
+                    no_idmap(),
+                    dir.0.as_ptr(),
+                    mode,
+                    flags as i32,
+                    credentials.as_ptr(),
+                );
+                let file = check_pointer(file)?;
+                let _close = Defer(|| c::__fput_sync(file));
+                Ok(self.adopt(c::dget(compat::file_dentry(file))))
+            })
+        })
     }
 
     fn link(&self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result<Inode> {
@@ -398,12 +428,8 @@ impl DiskOps for Disk {
     }
 
     fn finish_writeback(&self, inode: &Inode) -> Result {
-        let inode = inode.0.inode();
         // SAFETY: The inode is alive.
-        unsafe {
-            c::inode_dio_wait(inode);
-            check(c::filemap_write_and_wait_range((*inode).i_mapping, 0, i64::MAX))
-        }
+        check(unsafe { c::filemap_write_and_wait_range((*inode.0.inode()).i_mapping, 0, i64::MAX) })
     }
 
     fn commit(&self) -> Result {

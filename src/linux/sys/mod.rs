@@ -65,6 +65,14 @@ pub fn random() -> u64 {
     unsafe { c::get_random_u64() }
 }
 
+/// The SHA-256 of `bytes`.
+pub fn sha256(bytes: &[u8]) -> [u8; 32] {
+    let mut sum = [0; 32];
+    // SAFETY: It reads `bytes`, and writes 32 bytes.
+    unsafe { c::sha256(bytes.as_ptr(), bytes.len(), sum.as_mut_ptr()) };
+    sum
+}
+
 /// Prints one line to the kernel's log, unless there have been too many lately.
 pub fn log(line: fmt::Arguments<'_>) {
     // SAFETY: It may be called anywhere.

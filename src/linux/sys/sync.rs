@@ -46,6 +46,7 @@ fn new_lock(rank: Rank) -> Result<Pin<KBox<sync::Mutex<()>>>> {
         Rank::Watchers => (c"ficus_watchers", static_lock_class!()),
         Rank::Publication => (c"ficus_publication", static_lock_class!()),
         Rank::Replica => (c"ficus_replica", static_lock_class!()),
+        Rank::Numbers => (c"ficus_numbers", static_lock_class!()),
         Rank::Leaf => (c"ficus_leaf", static_lock_class!()),
     };
     KBox::pin_init(sync::Mutex::new((), name, class), GFP_KERNEL).map_err(|_| Error::ENOMEM)
@@ -118,11 +119,12 @@ impl EventOps for Event {
                 // Neither the load average nor the hung-task detector counts this state.
                 let killed =
                     c::prepare_to_wait_event(queue, entry, c::TASK_KILLABLE | c::TASK_NOLOAD);
-                if self.count() != seen || left == 0 {
+                if self.count() != seen {
                     return Ok(());
-                }
-                if killed != 0 {
+                } else if killed != 0 {
                     return Err(Error::EINTR);
+                } else if left == 0 {
+                    return Ok(());
                 }
                 left = c::schedule_timeout(left);
             }

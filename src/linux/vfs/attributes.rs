@@ -56,9 +56,10 @@ unsafe extern "C" fn getattr(
 ) -> i32 {
     // SAFETY: The VFS holds the path, and `stat` is ours to fill in.
     let (inode, stat) = unsafe { (Inode::of((*path).dentry), &mut *stat) };
-    let found = match inode.lower() {
+    let (current, node) = (inode.is_current(), inode.node());
+    let found = match node.lower() {
         // This leaves the inode alone, so that parallel calls share no lock.
-        Some(_) if inode.is_current() => inode.layer().attributes(inode.node()),
+        Some(_) if current => inode.layer().attributes(&node),
         None if flags & c::AT_STATX_DONT_SYNC != 0 => {
             // SAFETY: The inode is alive.
             unsafe { c::generic_fillattr(idmap, mask, inode.as_ptr(), stat) };
@@ -73,7 +74,9 @@ unsafe extern "C" fn getattr(
             Err(Error::ESTALE | Error::ENOENT) if inode.is_removed() => return Ok(()),
             found => found?,
         };
-        stat.ino = found.number;
+        if mask & (c::STATX_BTIME | c::STATX_DIOALIGN) != 0 {
+            add_details(inode, stat, mask)?;
+        }
         stat.mode = (stat.mode & !c::S_IALLUGO) | (found.permissions & c::S_IALLUGO);
         stat.uid.val = found.owner.uid;
         stat.gid.val = found.owner.gid;
@@ -87,8 +90,21 @@ unsafe extern "C" fn getattr(
     })
 }
 
+/// What only ext4 knows of a stored file.
+#[inline(never)]
+fn add_details(inode: &Inode, stat: &mut c::kstat, mask: u32) -> Result {
+    let (node, mut details) = (inode.node(), zeroed!(c::kstat {}));
+    let Some(lower) = node.lower() else { return Ok(()) };
+    // SAFETY: The node holds the path.
+    check(unsafe { c::vfs_getattr_nosec(lower.as_ptr(), &mut details, mask, 0) })?;
+    stat.result_mask |= details.result_mask & (c::STATX_BTIME | c::STATX_DIOALIGN);
+    stat.btime = details.btime;
+    (stat.dio_mem_align, stat.dio_offset_align) = (details.dio_mem_align, details.dio_offset_align);
+    Ok(())
+}
+
 fn has_capabilities(inode: &Inode) -> Result<bool> {
-    match inode.layer().xattr(inode.node(), CAPABILITIES) {
+    match inode.layer().xattr(&inode.node(), CAPABILITIES) {
         Err(Error::ENODATA | Error::EOPNOTSUPP) => Ok(false),
         found => found.map(|_| true),
     }
@@ -158,7 +174,7 @@ unsafe extern "C" fn setattr(
         };
         // Writes that came before must not arrive after it.
         pages::send(inode)?;
-        let apply = || inode.layer().set_attributes(inode.node(), &change);
+        let apply = || inode.layer().set_attributes(&inode.node(), &change);
         let result = match inode.pages().filter(|_| has(c::ATTR_SIZE)) {
             Some(pages) => pages.resize(inode, attr.ia_size, apply),
             None => apply(),
@@ -173,7 +189,7 @@ unsafe extern "C" fn setattr(
 unsafe extern "C" fn update_time(raw: *mut c::inode, which: c::fs_update_time, _: u32) -> i32 {
     // SAFETY: The VFS holds the inode.
     let inode = unsafe { Inode::from_raw(raw) };
-    if let (c::FS_UPD_ATIME, Some(lower)) = (which, inode.lower()) {
+    if let (c::FS_UPD_ATIME, Some(lower)) = (which, inode.node().lower()) {
         // SAFETY: The path is alive.
         unsafe { c::touch_atime(lower.as_ptr()) };
         inode.follow_lower();
@@ -187,9 +203,10 @@ unsafe extern "C" fn fiemap(
     start: u64,
     length: u64,
 ) -> i32 {
-    // SAFETY: The VFS holds the inode, which holds the lower one; the rest is the VFS's own.
+    // SAFETY: The VFS holds the inode, and the node the lower one; the rest is the VFS's own.
     status(|| unsafe {
-        let lower = Inode::from_raw(raw).lower().ok_or(Error::EOPNOTSUPP)?.inode();
+        let node = Inode::from_raw(raw).node();
+        let lower = node.lower().ok_or(Error::EOPNOTSUPP)?.inode();
         let map = (*(*lower).i_op).fiemap.ok_or(Error::EOPNOTSUPP)?;
         check(map(lower, extents, start, length))
     })
@@ -208,7 +225,7 @@ unsafe extern "C" fn get_link(
     let (inode, cached) =
         unsafe { (Inode::from_raw(raw), AtomicPtr::from_ptr(compat::cached_link(raw))) };
     pointer(|| {
-        let target = inode.layer().read_link(inode.node())?;
+        let target = inode.layer().read_link(&inode.node())?;
         if target.is_empty() || target.len() > TARGET_MAX || target.contains(&0) {
             return Err(Error::EUCLEAN);
         }

@@ -3,12 +3,13 @@
 //! Keeps cached names, present and absent, true to the layer.
 
 use super::graft;
-use super::inode::{Inode, STALE};
+use super::inode::{key_of, Inode, STALE};
 use crate::error::{Error, Result, Unless};
-use crate::layer::{Layer, Node};
+use crate::layer::{Key, Layer, Node};
 use crate::linux::ffi::{negative, spin_lock, zeroed, Defer, Table};
 use crate::linux::{c, compat};
 use crate::logical::asks_for_edition;
+use crate::platform::InodeOps;
 use core::ffi::c_void;
 use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Release, SeqCst};
@@ -88,11 +89,9 @@ impl Dentry {
         let (generation, cached) = (dir.layer().generation(), self.inode());
         let found = find(dir, name, flags)?;
         let same = match (cached, found) {
-            (Some(inode), Some(node))
-                if !inode.is_removed() && inode.node().key() == node.key() =>
-            {
+            (Some(inode), Some((key, _))) if inode.stands_for(key) => {
                 inode.ensure_current()?;
-                true
+                !inode.is_superseded()
             }
             (None, None) => true,
             _ => false,
@@ -123,13 +122,24 @@ fn must_ask(dir: &Inode, flags: u32) -> bool {
 
 /// Asks the layer about a name, for a walk with these flags. A name that is about to be made stands
 /// for no edition, so that a real file can be called anything.
-pub(super) fn find(dir: &Inode, name: &[u8], flags: u32) -> Result<Option<Node>> {
+pub(super) fn find(dir: &Inode, name: &[u8], flags: u32) -> Result<Option<(Key, Node)>> {
     let making = flags & (c::LOOKUP_CREATE | c::LOOKUP_RENAME_TARGET) != 0;
     let plain = dir.layer().editions().filter(|_| making).and_then(|editions| editions.below());
     if must_ask(dir, flags) {
-        dir.layer().forget_cached(dir.node(), Some(name));
+        dir.layer().forget_cached(&dir.node(), Some(name));
     }
-    plain.unwrap_or(dir.layer()).lookup(dir.node(), name).unless(Error::ENOENT)
+    let (layer, mut tries) = (plain.unwrap_or(dir.layer()), 3);
+    loop {
+        let Some(node) = layer.lookup(&dir.node(), name).unless(Error::ENOENT)? else {
+            return Ok(None);
+        };
+        let key = key_of(layer, &node)?;
+        tries -= 1;
+        // One that a new version has replaced meanwhile has given up its key.
+        if tries == 0 || !matches!(&node, Node::Stored(inode) if inode.links() == 0) {
+            return Ok(Some((key, node)));
+        }
+    }
 }
 
 unsafe extern "C" fn revalidate(

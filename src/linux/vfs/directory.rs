@@ -62,7 +62,7 @@ unsafe extern "C" fn iterate(file: *mut c::file, context: *mut c::dir_context) -
     let room = if hint > 0 { BATCH_BYTES.min(hint as usize) } else { BATCH_BYTES };
     status(|| {
         let (mut batch, mut failure) = (Batch::default(), Ok(()));
-        let end = dir.layer().read_dir(dir.node(), start as u64, &mut |entry| {
+        let end = dir.layer().read_dir(&dir.node(), start as u64, &mut |entry| {
             batch.add(entry, room).inspect_err(|&error| failure = Err(error)).unwrap_or(false)
         })?;
         failure?;
@@ -74,7 +74,7 @@ unsafe extern "C" fn iterate(file: *mut c::file, context: *mut c::dir_context) -
             // SAFETY: The context is ours for the call, and the name is copied.
             unsafe {
                 let number = match name {
-                    b".." if dir.lower().is_none() => {
+                    b".." if dir.superblock().is_remote() => {
                         c::d_parent_ino(compat::file_dentry(file)) as u64
                     }
                     _ => number,

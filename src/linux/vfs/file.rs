@@ -7,13 +7,17 @@
 
 use super::dentry::Dentry;
 use super::inode::Inode;
-use super::{remote, stored};
+use super::versions::Hold;
+use super::{mapping, remote, stored};
 use crate::error::{Error, Result};
 use crate::layer::{File, OpenRequest};
 use crate::linux::ffi::{check, size, status, zeroed, Table};
-use crate::linux::sys::{share, Arc, Origin};
+use crate::linux::sys::{share, Arc, Box, Origin};
 use crate::linux::{c, compat};
+use crate::physical::StoredFile;
+use core::ffi::c_void;
 use core::sync::atomic::Ordering::Relaxed;
+use kernel::alloc::flags::GFP_KERNEL;
 
 pub(super) static OPERATIONS: Table<c::file_operations> = Table(zeroed!(c::file_operations {
     open: Some(open),
@@ -28,15 +32,22 @@ pub(super) static OPERATIONS: Table<c::file_operations> = Table(zeroed!(c::file_
     fsync: Some(fsync),
     fallocate: Some(fallocate),
     fadvise: Some(fadvise),
-    setlease: Some(c::generic_setlease),
+    setlease: Some(set_lease),
 }));
+
+/// What `private_data` points to.
+struct Descriptor {
+    file: Arc<File>,
+    hold: Hold,
+}
 
 /// An open regular file of a Ficus mount, for the length of a callback.
 #[derive(Clone, Copy)]
 pub(super) struct OpenFile<'a> {
     pub(super) raw: *mut c::file,
     pub(super) inode: &'a Inode,
-    pub(super) file: &'a File,
+    pub(super) file: &'a Arc<File>,
+    hold: &'a Hold,
 }
 
 impl<'a> OpenFile<'a> {
@@ -45,13 +56,34 @@ impl<'a> OpenFile<'a> {
     /// `raw` was opened by `open` below, and is held during `'a`.
     pub(super) unsafe fn new(raw: *mut c::file) -> Self {
         // SAFETY: The caller's promise.
-        unsafe {
-            OpenFile {
-                raw,
-                inode: Inode::from_raw((*raw).f_inode),
-                file: &*(*raw).private_data.cast(),
-            }
+        let (inode, Descriptor { file, hold }) =
+            unsafe { (Inode::from_raw((*raw).f_inode), &*(*raw).private_data.cast()) };
+        OpenFile { raw, inode, file, hold }
+    }
+
+    pub(super) fn stored(self) -> Option<&'a StoredFile> {
+        match &**self.file {
+            File::Stored(file) => Some(file),
+            _ => None,
         }
+    }
+
+    /// Runs `body` on the version of a stored file that the inode has now.
+    fn with_version<T>(self, body: impl FnOnce(&StoredFile) -> Result<T>) -> Result<T> {
+        match &**self.hold.later_file(self)?.as_ref().unwrap_or(self.file) {
+            File::Stored(file) => body(file),
+            _ => Err(Error::EIO),
+        }
+    }
+
+    /// The same for a read of some bytes, which gives none only at the end.
+    fn reading(self, read: impl FnOnce(&StoredFile) -> Result<isize>) -> Result<isize> {
+        self.hold.begin_reading(self.inode);
+        let outcome = self.with_version(read);
+        if outcome == Ok(0) {
+            self.hold.reached_end(self.inode);
+        }
+        outcome
     }
 
     /// Locks a stored file for a change of contents, and drops its privileges. Unless it may have
@@ -91,28 +123,48 @@ unsafe extern "C" fn open(inode: *mut c::inode, raw: *mut c::file) -> i32 {
             writable,
             // SAFETY: The VFS holds the file.
             truncating: unsafe { (*raw).f_flags } & c::O_TRUNC != 0,
-            unlinked: inode.is_removed() || returned,
+            unlinked: inode.is_removed() || returned || inode.is_unnamed(),
             origin: Some(&origin),
         };
-        let file = inode.layer().open(inode.node(), &request).inspect_err(|&error| {
+        let descriptor = open_current(inode, &request).inspect_err(|&error| {
             if error == Error::ESTALE {
                 inode.sent_back.store(task, Relaxed);
                 // SAFETY: The dentry is held.
                 unsafe { c::d_invalidate(dentry.as_ptr()) };
             }
         })?;
-        let file = share(file)?;
-        match inode.pages() {
-            Some(pages) => pages.opened(inode, &file, writable)?,
-            None => inode.follow_lower(),
-        }
         // SAFETY: The file is not shared yet.
         unsafe {
-            (*raw).private_data = Arc::into_raw(file).cast_mut().cast();
+            (*raw).private_data = Box::into_raw(descriptor).cast();
             (*raw).f_mode |= c::FMODE_CAN_ODIRECT;
         }
         Ok(())
     })
+}
+
+fn open_current(inode: &Inode, request: &OpenRequest<'_>) -> Result<Box<Descriptor>> {
+    loop {
+        let room = Box::<Descriptor>::new_uninit(GFP_KERNEL).map_err(|_| Error::ENOMEM)?;
+        let (hold, node) = Hold::new(inode, request.writable);
+        let opened = inode.layer().open(&node, request).and_then(share).and_then(|file| {
+            match inode.pages() {
+                Some(pages) => pages.opened(inode, &file, request.writable)?,
+                None => inode.follow_lower(),
+            }
+            Ok(file)
+        });
+        match opened {
+            Ok(file) => return Ok(room.write(Descriptor { file, hold })),
+            Err(error) => {
+                hold.end(inode);
+                // The inode may only have to move on to a version that has just come.
+                let stale = error == Error::ESTALE && inode.versions().is_some();
+                if !stale || inode.refresh().is_err() || inode.node().key() == node.key() {
+                    return Err(error);
+                }
+            }
+        }
+    }
 }
 
 unsafe extern "C" fn flush(raw: *mut c::file, _: c::fl_owner_t) -> i32 {
@@ -130,16 +182,17 @@ unsafe extern "C" fn release(_: *mut c::inode, raw: *mut c::file) -> i32 {
     if let Some(pages) = open.inode.pages().filter(|_| open.is_writable()) {
         pages.writer_closed(open);
     }
-    // SAFETY: `open` left the reference, and this is the file's last use.
-    drop(unsafe { Arc::from_raw((*raw).private_data.cast_const().cast::<File>()) });
+    open.hold.end(open.inode);
+    // SAFETY: `open` left the box, and this is the file's last use.
+    drop(unsafe { Box::from_raw((*raw).private_data.cast::<Descriptor>()) });
     0
 }
 
 unsafe extern "C" fn llseek(raw: *mut c::file, offset: i64, whence: i32) -> i64 {
     // SAFETY: The contract of this slot.
     let open = unsafe { OpenFile::new(raw) };
-    size(|| match open.file {
-        File::Stored(file) => Ok(stored::seek(open, file, offset, whence) as isize),
+    size(|| match open.stored() {
+        Some(_) => open.with_version(|file| Ok(stored::seek(open, file, offset, whence) as isize)),
         _ => remote::seek(open, offset, whence).map(|position| position as isize),
     }) as i64
 }
@@ -148,8 +201,20 @@ unsafe extern "C" fn read(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize 
     // SAFETY: The contract of this slot.
     size(|| unsafe {
         let open = OpenFile::new((*iocb).ki_filp);
-        match open.file {
-            File::Stored(file) => stored::read(open, file, iocb, iter),
+        match open.stored() {
+            _ if compat::iter_count(iter) == 0 => Ok(0),
+            Some(_) => open.reading(|file| {
+                let done = stored::read(open, file, iocb, iter)?;
+                // `tail -f` asks for just what has been added, and so is never told of the end.
+                if done > 0
+                    && open.hold.has_followed()
+                    && compat::iter_count(iter) == 0
+                    && (*iocb).ki_pos == c::i_size_read(open.inode.as_ptr())
+                {
+                    open.hold.reached_end(open.inode);
+                }
+                Ok(done)
+            }),
             _ => remote::read(open, iocb, iter),
         }
     })
@@ -159,9 +224,9 @@ unsafe extern "C" fn write(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize
     // SAFETY: The contract of this slot.
     size(|| unsafe {
         let open = OpenFile::new((*iocb).ki_filp);
-        match open.file {
+        match open.stored() {
             _ if compat::iter_count(iter) == 0 => Ok(0),
-            File::Stored(file) => stored::write(open, file, iocb, iter),
+            Some(file) => stored::write(open, file, iocb, iter),
             _ => remote::write(open, iocb, iter),
         }
     })
@@ -177,10 +242,10 @@ unsafe extern "C" fn splice_read(
     // SAFETY: The contract of this slot.
     size(|| unsafe {
         let open = OpenFile::new(raw);
-        match open.file {
-            File::Stored(file) => {
+        match open.stored() {
+            Some(_) => open.reading(|file| {
                 stored::splice_read(open, file, &mut *position, pipe, length, flags)
-            }
+            }),
             _ => {
                 remote::prepare_to_read(open)?;
                 Ok(c::filemap_splice_read(raw, position, pipe, length, flags))
@@ -199,10 +264,8 @@ unsafe extern "C" fn splice_write(
     // SAFETY: The contract of this slot.
     size(|| unsafe {
         let open = OpenFile::new(raw);
-        match open.file {
-            File::Stored(file) => {
-                stored::splice_write(open, file, &mut *position, pipe, length, flags)
-            }
+        match open.stored() {
+            Some(file) => stored::splice_write(open, file, &mut *position, pipe, length, flags),
             _ => Ok(c::iter_file_splice_write(pipe, raw, position, length, flags)),
         }
     })
@@ -212,8 +275,11 @@ unsafe extern "C" fn mmap(raw: *mut c::file, area: *mut c::vm_area_struct) -> i3
     // SAFETY: The contract of this slot.
     status(|| unsafe {
         let open = OpenFile::new(raw);
-        match open.file {
-            File::Stored(file) => stored::map(file, area),
+        match open.stored() {
+            Some(_) => {
+                open.hold.begin_reading(open.inode);
+                mapping::map(open.hold.later_file(open)?.as_ref().unwrap_or(open.file), area)
+            }
             _ => check(c::generic_file_mmap(raw, area)),
         }
     })
@@ -231,8 +297,8 @@ unsafe extern "C" fn fsync(raw: *mut c::file, _: i64, _: i64, data_only: i32) ->
 unsafe extern "C" fn fallocate(raw: *mut c::file, mode: i32, offset: i64, length: i64) -> isize {
     // SAFETY: The contract of this slot.
     let open = unsafe { OpenFile::new(raw) };
-    size(|| match open.file {
-        File::Stored(file) => stored::allocate(open, file, mode, offset, length),
+    size(|| match open.stored() {
+        Some(file) => stored::allocate(open, file, mode, offset, length),
         _ => remote::allocate(open, mode, offset, length).map(|()| 0),
     })
 }
@@ -240,9 +306,29 @@ unsafe extern "C" fn fallocate(raw: *mut c::file, mode: i32, offset: i64, length
 unsafe extern "C" fn fadvise(raw: *mut c::file, offset: i64, length: i64, advice: i32) -> i32 {
     // SAFETY: The contract of this slot; the open file holds the one that backs it.
     unsafe {
-        match OpenFile::new(raw).file {
-            File::Stored(file) => c::vfs_fadvise(file.disk_file().as_ptr(), offset, length, advice),
-            _ => c::generic_fadvise(raw, offset, length, advice),
+        let open = OpenFile::new(raw);
+        let advise = |file: &StoredFile| {
+            check(c::vfs_fadvise(file.disk_file().as_ptr(), offset, length, advice))
+        };
+        match open.stored() {
+            Some(_) => status(|| open.with_version(advise)),
+            None => c::generic_fadvise(raw, offset, length, advice),
         }
+    }
+}
+
+/// A delegation promises that nobody changes the file unannounced, which no peer waits for.
+unsafe extern "C" fn set_lease(
+    raw: *mut c::file,
+    kind: i32,
+    lease: *mut *mut c::file_lease,
+    private: *mut *mut c_void,
+) -> i32 {
+    // SAFETY: The contract of this slot; there is a lease unless one is being given up.
+    unsafe {
+        if kind != c::F_UNLCK && c::is_delegation(*lease) {
+            return -c::EAGAIN;
+        }
+        c::generic_setlease(raw, kind, lease, private)
     }
 }

@@ -182,7 +182,7 @@ pub(super) unsafe extern "C" fn automount(raw: *mut c::path) -> *mut c::vfsmount
         let path = unsafe { Path::copy_of(raw) };
         let (state, point) = (inode.superblock(), inode.graft_point().ok_or(Error::EISDIR)?);
         let (above, options) = (volumes_above(path.clone())?, state.options().inherited());
-        let stack = state.host().graft(inode.layer(), inode.node(), &above, options)?;
+        let stack = state.host().graft(inode.layer(), &inode.node(), &above, options)?;
         let (expiry, spelt) = (Expiry::new(point.clone())?, spell(&path)?);
         mark_the_way(path.clone());
         // SAFETY: The dentry is held. The new mount is ours until it is returned, and dropping it

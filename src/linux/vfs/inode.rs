@@ -1,20 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The inodes of a mount: one for each node in use, with a cached copy of its attributes.
+//! The inodes of a mount: one for each file in use, with a cached copy of its attributes.
 //!
 //! The copy is for the VFS's own checks. What `stat` shows always comes from the layer.
 
 use super::graft::GraftPoint;
 use super::pages::Pages;
 use super::superblock::Superblock;
+use super::versions::Versions;
 use super::{attributes, directory, file, names, transfer, Type};
 use crate::error::{Error, Result};
 use crate::host::FileSystem;
-use crate::layer::{Layer, Node};
+use crate::layer::{Key, Layer, Node};
 use crate::linux::ffi::{allocated, check, spin_lock, Defer};
-use crate::linux::sys::{from_timespec, to_timespec};
+use crate::linux::sys::{from_timespec, to_timespec, Path};
 use crate::linux::{c, compat};
-use crate::platform::{boxed, Arc, Box};
+use crate::platform::{boxed, Arc, Box, InodeOps};
 use crate::posix::{Attributes, Kind};
 use core::cell::UnsafeCell;
 use core::ffi::c_void;
@@ -28,10 +29,43 @@ use kernel::types::Opaque;
 /// A stamp that no generation reaches.
 pub(super) const STALE: u64 = u64::MAX;
 
-type Key = (u64, u64);
-
 fn hash(key: Key) -> u64 {
     key.0.rotate_left(32) ^ key.1
+}
+
+/// What a node's inode is found by. That of a stored file is the same for all its versions.
+pub(super) fn key_of(layer: &dyn Layer, node: &Node) -> Result<Key> {
+    match node {
+        Node::Stored(_) => layer.handle(node),
+        _ => Ok(node.key()),
+    }
+}
+
+/// An inode's node, which stays while this does, even if the inode moves on to another.
+pub(super) enum NodeRef<'a> {
+    Fixed(&'a Node),
+    Held(Node),
+}
+
+impl Deref for NodeRef<'_> {
+    type Target = Node;
+
+    fn deref(&self) -> &Node {
+        match self {
+            NodeRef::Fixed(node) => node,
+            NodeRef::Held(node) => node,
+        }
+    }
+}
+
+impl NodeRef<'_> {
+    /// The file of a local store that it is.
+    pub(super) fn lower(&self) -> Option<&Path> {
+        match &**self {
+            Node::Stored(inode) => Some(&inode.0),
+            _ => None,
+        }
+    }
 }
 
 /// What only some inodes have.
@@ -40,6 +74,8 @@ enum Role {
     GraftPoint(Arc<GraftPoint>),
     /// A regular file on another host.
     Cached(Box<Pages>),
+    /// A regular file of a local replica.
+    Versioned(Versions),
 }
 
 /// An inode of a Ficus mount.
@@ -48,7 +84,7 @@ pub(super) struct Inode {
     vfs: Opaque<c::inode>,
     /// Set before the inode can be found. It outlasts `node`, as the inode's place in the hash does.
     key: UnsafeCell<Key>,
-    /// Set with `key`, and dropped at eviction.
+    /// Set with `key`, and dropped at eviction. If the inode has versions, it changes under `i_lock`.
     node: UnsafeCell<MaybeUninit<Node>>,
     /// Set while the inode is new, and dropped after a grace period.
     role: UnsafeCell<Role>,
@@ -59,6 +95,10 @@ pub(super) struct Inode {
     changes: AtomicU32,
     /// Its last name was removed through this mount. Written under `i_lock`.
     removed: AtomicBool,
+    /// Its file has gone on without it, and has another inode or none.
+    superseded: AtomicBool,
+    /// It was made with no name, and has not had one.
+    unnamed: AtomicBool,
     /// It is, or has been, on the way to a graft.
     pub(super) leads_to_graft: AtomicBool,
     /// The last task that the layer told to look this file up again. Only ever compared.
@@ -111,51 +151,65 @@ impl Inode {
         unsafe { Inode::from_raw((*dentry).d_inode) }
     }
 
-    /// The inode for `node`, with current attributes.
+    /// The inode for the file that `node` is, or was when it had `key`, with current attributes.
     ///
     /// # Safety
     ///
     /// `sb` is one of ours, and outlives the result.
-    pub(super) unsafe fn get(sb: *mut c::super_block, node: Node) -> Result<InodeRef> {
-        let mut wanted = Wanted { key: node.key(), node: Some(node) };
-        let hash = hash(wanted.key);
+    pub(super) unsafe fn get(sb: *mut c::super_block, key: Key, node: Node) -> Result<InodeRef> {
+        let mut wanted = Wanted { key, node: Some(node), removed: false };
         // SAFETY: The callbacks are given `wanted`. A new inode is ours alone until it is unlocked
         // or failed, and failing it drops the reference.
         unsafe {
-            let data = (&raw mut wanted).cast();
-            let raw = allocated(c::iget5_locked(sb, hash, Some(matches), Some(assign), data))?;
-            if !c::inode_is_new(raw) {
+            loop {
+                let data = (&raw mut wanted).cast();
+                let raw =
+                    allocated(c::iget5_locked(sb, hash(key), Some(matches), Some(assign), data))?;
+                if c::inode_is_new(raw) {
+                    Inode::from_raw(raw).set_up().inspect_err(|_| c::iget_failed(raw))?;
+                    c::unlock_new_inode(raw);
+                    return Ok(InodeRef(raw));
+                }
                 let inode = InodeRef(raw);
-                return inode.ensure_current().map(|()| inode);
+                inode.ensure_current()?;
+                if !inode.is_superseded() {
+                    return Ok(inode);
+                }
             }
-            Inode::from_raw(raw).set_up().inspect_err(|_| c::iget_failed(raw))?;
-            c::unlock_new_inode(raw);
-            Ok(InodeRef(raw))
         }
     }
 
-    /// Drops the cached inode with this key, if there is one, as soon as nobody is using it.
+    /// The same, for a node as it is now.
     ///
     /// # Safety
     ///
-    /// `sb` is one of ours, and is not being shut down.
-    pub(super) unsafe fn let_go(sb: *mut c::super_block, key: Key) {
-        let mut wanted = Wanted { key, node: None };
+    /// As for [`Inode::get`].
+    pub(super) unsafe fn of_node(sb: *mut c::super_block, node: Node) -> Result<InodeRef> {
+        // SAFETY: The caller's promise.
+        unsafe { Inode::get(sb, key_of(Superblock::of(sb).layer(), &node)?, node) }
+    }
+
+    /// The inode with this key, if one is in use; with `removed`, one whose last name has been
+    /// removed through this mount.
+    ///
+    /// # Safety
+    ///
+    /// `sb` is one of ours, is not being shut down, and outlives the result.
+    pub(super) unsafe fn cached(
+        sb: *mut c::super_block,
+        key: Key,
+        removed: bool,
+    ) -> Option<InodeRef> {
+        let mut wanted = Wanted { key, node: None, removed };
         // SAFETY: The callback is given `wanted`, and a result comes with a reference.
-        unsafe {
-            let raw = c::ilookup5(sb, hash(key), Some(matches), (&raw mut wanted).cast());
-            if !raw.is_null() {
-                let _held = InodeRef(raw);
-                c::d_mark_dontcache(raw);
-                c::d_prune_aliases(raw);
-            }
-        }
+        let raw = unsafe { c::ilookup5(sb, hash(key), Some(matches), (&raw mut wanted).cast()) };
+        (!raw.is_null()).then(|| InodeRef(raw))
     }
 
     /// The inode for another node of the same mount.
     pub(super) fn sibling(&self, node: Node) -> Result<InodeRef> {
         // SAFETY: Callers use the result only within a callback that holds `self`.
-        unsafe { Inode::get((*self.as_ptr()).i_sb, node) }
+        unsafe { Inode::of_node((*self.as_ptr()).i_sb, node) }
     }
 
     /// # Safety
@@ -163,11 +217,18 @@ impl Inode {
     /// The inode is new, and the caller's alone.
     unsafe fn set_up(&self) -> Result {
         let generation = self.layer().generation();
-        let found = self.layer().attributes(self.node())?;
-        let raw = self.as_ptr();
+        let stored = self.node().lower().is_some();
+        if matches!(&*self.node(), Node::Stored(inode) if inode.kind() == Kind::Regular) {
+            // SAFETY: The caller's promise.
+            unsafe { *self.role.get() = Role::Versioned(Versions::default()) };
+            self.catch_up()?;
+        }
+        let found = self.layer().attributes(&self.node())?;
+        let (raw, (generation_shown, number)) = (self.as_ptr(), self.key());
         // SAFETY: The caller's promise; the tables are static.
         unsafe {
-            (*raw).i_ino = found.number;
+            (*raw).i_ino = if stored { number } else { found.number };
+            (*raw).i_generation = generation_shown as u32;
             (*raw).i_mode = (found.kind as u16) << 12;
             (*raw).i_flags |= c::S_NOCMTIME;
             (*raw).i_op = &attributes::PLAIN.0;
@@ -181,7 +242,7 @@ impl Inode {
                     compat::set_file_operations(raw, &directory::OPERATIONS.0);
                     // Beneath the logical layer, a graft point is the directory that it is stored as.
                     if Type::file_system_of((*(*raw).i_sb).s_type) == FileSystem::Logical {
-                        if let Some(target) = self.layer().graft_target(self.node())? {
+                        if let Some(target) = self.layer().graft_target(&self.node())? {
                             *self.role.get() = Role::GraftPoint(GraftPoint::new(target.volume)?);
                             (*raw).i_flags |= c::S_AUTOMOUNT;
                         }
@@ -190,7 +251,7 @@ impl Inode {
                 Kind::Symlink => (*raw).i_op = &attributes::SYMLINK.0,
                 _ => c::init_special_inode(raw, (*raw).i_mode, found.device),
             }
-            if self.lower().is_none() {
+            if !stored {
                 (*raw).i_flags |= c::S_NOATIME;
                 if found.kind == Kind::Regular {
                     // Splicing locks a pipe before a remote file, but after a stored one.
@@ -237,17 +298,56 @@ impl Inode {
         }
     }
 
-    pub(super) fn node(&self) -> &Node {
-        // SAFETY: An inode that is held has been assigned, and not evicted.
-        unsafe { (*self.node.get()).assume_init_ref() }
-    }
-
-    /// The file of a local store that this stands for.
-    pub(super) fn lower(&self) -> Option<&crate::linux::sys::Path> {
-        match self.node() {
-            Node::Stored(inode) => Some(&inode.0),
+    pub(super) fn versions(&self) -> Option<&Versions> {
+        match self.role() {
+            Role::Versioned(versions) => Some(versions),
             _ => None,
         }
+    }
+
+    pub(super) fn key(&self) -> Key {
+        // SAFETY: It does not change once the inode can be found.
+        unsafe { *self.key.get() }
+    }
+
+    pub(super) fn node(&self) -> NodeRef<'_> {
+        // SAFETY: An inode that is held has been assigned, and not evicted. A node that can change
+        // is borrowed only under the lock, for a clone that does not sleep.
+        unsafe {
+            let _lock = self.versions().map(|_| self.lock_cache());
+            let node = (*self.node.get()).assume_init_ref();
+            match self.versions() {
+                Some(_) => NodeRef::Held(node.clone()),
+                None => NodeRef::Fixed(node),
+            }
+        }
+    }
+
+    /// Moves on from `old` to `new` if `allowed`, which runs under `i_lock`; otherwise stays
+    /// behind. Does nothing if the node is no longer `old`.
+    pub(super) fn replace_node(&self, old: &Node, new: &mut Node, allowed: impl FnOnce() -> bool) {
+        let Some(_lock) = self.versions().map(|_| self.lock_cache()) else { return };
+        // SAFETY: The node is assigned, and nobody borrows one that can change without the lock.
+        let node = unsafe { (*self.node.get()).assume_init_mut() };
+        match node.key() == old.key() {
+            true if allowed() => core::mem::swap(node, new),
+            true => self.supersede(),
+            false => {}
+        }
+        self.changes.fetch_add(1, Release);
+    }
+
+    pub(super) fn supersede(&self) {
+        self.superseded.store(true, Release);
+    }
+
+    pub(super) fn is_superseded(&self) -> bool {
+        self.superseded.load(Acquire)
+    }
+
+    /// Whether a name that leads to the file with this key leads to this inode.
+    pub(super) fn stands_for(&self, key: Key) -> bool {
+        self.key() == key && !self.is_removed() && !self.is_superseded()
     }
 
     pub(super) fn mode(&self) -> u16 {
@@ -258,6 +358,20 @@ impl Inode {
     pub(super) fn kind(&self) -> Kind {
         // `set_up` made the mode from a kind.
         Kind::from_number((self.mode() >> 12) as u8).unwrap_or(Kind::Socket)
+    }
+
+    /// As far as the cache knows.
+    pub(super) fn has_names(&self) -> bool {
+        // SAFETY: The inode is alive.
+        unsafe { compat::links(self.as_ptr()) > 0 }
+    }
+
+    pub(super) fn is_unnamed(&self) -> bool {
+        self.unnamed.load(Relaxed)
+    }
+
+    pub(super) fn set_unnamed(&self, unnamed: bool) {
+        self.unnamed.store(unnamed, Relaxed);
     }
 
     pub(super) fn is_removed(&self) -> bool {
@@ -291,8 +405,10 @@ impl Inode {
     pub(super) fn refresh(&self) -> Result<Attributes> {
         let mut tries = 3;
         loop {
-            let (changes, generation) = (self.changes.load(Acquire), self.layer().generation());
-            let found = self.layer().attributes(self.node())?;
+            let generation = self.layer().generation();
+            self.catch_up()?;
+            let changes = self.changes.load(Acquire);
+            let found = self.layer().attributes(&self.node())?;
             if found.kind != self.kind() {
                 // An inode cannot change its type, so the next lookup must make another.
                 // SAFETY: The inode is alive.
@@ -308,14 +424,14 @@ impl Inode {
     }
 
     /// Holds `i_lock`, under which the cached attributes change.
-    fn lock_cache(&self) -> impl Drop + '_ {
+    pub(super) fn lock_cache(&self) -> impl Drop + '_ {
         // SAFETY: The result borrows the inode, and no user of it here sleeps.
         unsafe { spin_lock(&raw mut (*self.as_ptr()).i_lock) }
     }
 
     /// Caches `found`, unless there has been a change since the count was `changes`.
     fn cache(&self, found: &Attributes, generation: u64, changes: u32) -> bool {
-        let raw = self.as_ptr();
+        let (raw, node) = (self.as_ptr(), self.node());
         let _lock = self.lock_cache();
         if self.changes.load(Relaxed) != changes {
             return false;
@@ -335,7 +451,7 @@ impl Inode {
             c::inode_set_mtime_to_ts(raw, to_timespec(found.modified));
             c::inode_set_ctime_to_ts(raw, to_timespec(found.changed));
             // Writes to a stored file are not counted as changes, so `found` may be behind.
-            let size = match self.lower() {
+            let size = match node.lower() {
                 Some(lower) => c::i_size_read(lower.inode()),
                 None => found.size.try_into().unwrap_or(i64::MAX),
             };
@@ -373,25 +489,28 @@ impl Inode {
             return self.changed();
         }
         // Should a peer bring the file back, it gets another inode.
-        // SAFETY: The inode is alive.
-        unsafe { c::remove_inode_hash(raw) };
         let _lock = self.lock_cache();
         self.removed.store(true, Relaxed);
-        // SAFETY: The inode is alive and not in the hash, and `i_lock` is held.
-        unsafe {
-            c::set_nlink(raw, 0);
-            if self.pages().is_some() {
-                // Only an inode that seems hashed is written back.
-                c::inode_fake_hash(raw);
-            }
-        }
+        // SAFETY: The inode is alive, and `i_lock` is held.
+        unsafe { c::set_nlink(raw, 0) };
     }
 
     /// Copies the size and times of a stored file, which ext4 changes unasked. The VFS clips
     /// copies by the size, and compares the times for `relatime`.
     pub(super) fn follow_lower(&self) {
-        let Some(lower) = self.lower() else { return };
-        let (upper, lower) = (self.as_ptr(), lower.inode());
+        if let Some(lower) = self.node().lower() {
+            // SAFETY: The node holds it.
+            unsafe { self.follow(lower.inode()) };
+        }
+    }
+
+    /// The same, with no lock unless something has changed.
+    ///
+    /// # Safety
+    ///
+    /// `lower` is alive.
+    pub(super) unsafe fn follow(&self, lower: *mut c::inode) {
+        let upper = self.as_ptr();
         // SAFETY: Both inodes are alive, and the cache is locked before it is changed.
         unsafe {
             let state = |inode| {
@@ -432,11 +551,14 @@ impl Inode {
 struct Wanted {
     key: Key,
     node: Option<Node>,
+    removed: bool,
 }
 
 unsafe extern "C" fn matches(inode: *mut c::inode, wanted: *mut c_void) -> i32 {
-    // SAFETY: An inode in the hash has its key, and `Inode::get` passes a `Wanted`.
-    unsafe { *(*inode.cast::<Inode>()).key.get() == (*wanted.cast::<Wanted>()).key }.into()
+    // SAFETY: An inode in the hash is alive and has its key, and is given a `Wanted`.
+    let (inode, wanted) = unsafe { (Inode::from_raw(inode), &*wanted.cast::<Wanted>()) };
+    (inode.key() == wanted.key && inode.is_removed() == wanted.removed && !inode.is_superseded())
+        .into()
 }
 
 unsafe extern "C" fn assign(inode: *mut c::inode, wanted: *mut c_void) -> i32 {

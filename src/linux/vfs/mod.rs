@@ -11,9 +11,11 @@
 mod attributes;
 mod dentry;
 mod directory;
+mod export;
 mod file;
 mod graft;
 mod inode;
+mod mapping;
 mod mount;
 mod names;
 mod pages;
@@ -21,6 +23,8 @@ mod remote;
 mod stored;
 mod superblock;
 mod transfer;
+mod versions;
+mod watcher;
 mod xattr;
 
 pub(super) use superblock::{is_ficus, subject};

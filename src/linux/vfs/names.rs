@@ -6,9 +6,9 @@
 
 use super::attributes;
 use super::dentry::{find, Dentry};
-use super::inode::{Inode, InodeRef};
+use super::inode::{key_of, Inode, InodeRef};
 use crate::error::{Error, Result, Unless};
-use crate::linux::ffi::{self, check_pointer, pointer, status, Table};
+use crate::linux::ffi::{self, check, check_pointer, pointer, status, Table};
 use crate::linux::{c, compat};
 use crate::posix::{Kind, NewFile, Owner, RenameMode, NAME_MAX};
 use core::ptr::null_mut;
@@ -23,8 +23,19 @@ pub(super) static OPERATIONS: Table<c::inode_operations> = Table(c::inode_operat
     unlink: Some(remove::<false>),
     rmdir: Some(remove::<true>),
     rename: Some(rename),
+    tmpfile: Some(create_unnamed),
     ..attributes::COMMON
 });
+
+/// A file for the calling process. The VFS has dealt with the setgid bit.
+fn new_file(kind: Kind, mode: u16) -> NewFile<'static> {
+    // SAFETY: These only read the current task, which is in a system call.
+    let (owner, umask) = unsafe {
+        let owner = Owner { uid: c::current_fsuid().val, gid: c::current_fsgid().val };
+        (owner, (*c::current_fs()).umask as u16)
+    };
+    NewFile { kind, permissions: mode & c::S_IALLUGO, umask, owner, device: 0, target: b"" }
+}
 
 /// A name in a locked directory.
 struct Entry<'a> {
@@ -52,24 +63,19 @@ impl Entry<'_> {
         if self.dir.mode() & c::S_ISVTX == 0 {
             return Ok(());
         }
-        self.dir.layer().forget_cached(self.dir.node(), Some(self.name));
-        let found = self.dir.layer().lookup(self.dir.node(), self.name).unless(Error::ENOENT)?;
-        if found.map(|node| node.key()) != self.dentry.inode().map(|inode| inode.node().key()) {
+        self.dir.layer().forget_cached(&self.dir.node(), Some(self.name));
+        let found = self.dir.layer().lookup(&self.dir.node(), self.name).unless(Error::ENOENT)?;
+        let found = found.map(|node| key_of(self.dir.layer(), &node)).transpose()?;
+        if found != self.dentry.inode().map(Inode::key) {
             self.dentry.invalidate();
             return Err(Error::ESTALE);
         }
         Ok(())
     }
 
-    /// Makes a file for the calling process. The VFS has dealt with the setgid bit.
     fn make(&self, kind: Kind, mode: u16, device: u32, target: &[u8]) -> Result<InodeRef> {
-        // SAFETY: These only read the current task, which is in a system call.
-        let (owner, umask) = unsafe {
-            let owner = Owner { uid: c::current_fsuid().val, gid: c::current_fsgid().val };
-            (owner, (*c::current_fs()).umask as u16)
-        };
-        let new = NewFile { kind, permissions: mode & c::S_IALLUGO, umask, owner, device, target };
-        let made = self.dir.layer().create(self.dir.node(), self.name, &new);
+        let new = NewFile { device, target, ..new_file(kind, mode) };
+        let made = self.dir.layer().create(&self.dir.node(), self.name, &new);
         self.dir.follow_lower();
         match made.and_then(|node| self.dir.sibling(node)) {
             Ok(inode) if inode.kind() == kind => Ok(inode),
@@ -127,7 +133,10 @@ unsafe extern "C" fn lookup(
             return Err(Error::ENAMETOOLONG);
         }
         let generation = dir.layer().generation();
-        let inode = find(dir, name, flags)?.map(|node| dir.sibling(node)).transpose()?;
+        // SAFETY: The directory holds the superblock for the call.
+        let inode = find(dir, name, flags)?
+            .map(|(key, node)| unsafe { Inode::get((*dir.as_ptr()).i_sb, key, node) });
+        let inode = inode.transpose()?;
         // SAFETY: The dentry of a lookup is new.
         unsafe { entry.splice(inode, generation) }
     })
@@ -143,10 +152,31 @@ unsafe extern "C" fn create(
     let entry = unsafe { Entry::new(dir, dentry) };
     status(|| match entry.add(Kind::Regular, mode, 0, b"") {
         // A peer got there first. On its second walk the VFS opens that file, or honours O_EXCL.
-        Err(Error::EEXIST) if entry.dir.layer().lookup(entry.dir.node(), entry.name).is_ok() => {
+        Err(Error::EEXIST) if entry.dir.layer().lookup(&entry.dir.node(), entry.name).is_ok() => {
             Err(Error::ESTALE)
         }
         result => result,
+    })
+}
+
+unsafe extern "C" fn create_unnamed(
+    _: *mut c::mnt_idmap,
+    dir: *mut c::inode,
+    file: *mut c::file,
+    mode: u16,
+) -> i32 {
+    // SAFETY: The contract of this slot.
+    let dir = unsafe { Inode::from_raw(dir) };
+    status(|| {
+        let inode =
+            dir.sibling(dir.layer().create_unnamed(&dir.node(), &new_file(Kind::Regular, mode))?)?;
+        inode.set_unnamed(true);
+        // SAFETY: The file's dentry is new and negative, and takes the reference.
+        unsafe {
+            c::d_mark_tmpfile(file, inode.as_ptr());
+            c::d_instantiate(compat::file_dentry(file), inode.into_raw());
+            check(c::finish_open_simple(file))
+        }
     })
 }
 
@@ -201,8 +231,9 @@ unsafe extern "C" fn link(old: *mut c::dentry, dir: *mut c::inode, dentry: *mut 
     let (inode, Entry { dir, dentry, name }) = unsafe { (Inode::of(old), Entry::new(dir, dentry)) };
     status(|| {
         let _change = dentry.begin_change();
-        dir.layer().link(inode.node(), dir.node(), name).inspect_err(|_| dentry.invalidate())?;
+        dir.layer().link(&inode.node(), &dir.node(), name).inspect_err(|_| dentry.invalidate())?;
         dir.follow_lower();
+        inode.set_unnamed(false);
         inode.changed();
         // SAFETY: The dentry is negative, and takes the new reference.
         unsafe {
@@ -223,7 +254,7 @@ unsafe extern "C" fn remove<const DIRECTORY: bool>(
         entry.confirm_if_sticky()?;
         let Entry { dir, dentry, name } = entry;
         inode.ensure_current()?;
-        dir.layer().remove(dir.node(), name, DIRECTORY).inspect_err(|_| dentry.invalidate())?;
+        dir.layer().remove(&dir.node(), name, DIRECTORY).inspect_err(|_| dentry.invalidate())?;
         dir.follow_lower();
         inode.lost_name();
         if inode.graft_point().is_some() {
@@ -258,7 +289,7 @@ unsafe extern "C" fn rename(
         replaced.map_or(Ok(()), Inode::ensure_current)?;
         let _changes = (from.dentry.begin_change(), to.dentry.begin_change());
         let layer = from.dir.layer();
-        layer.rename((from.dir.node(), from.name), (to.dir.node(), to.name), mode).inspect_err(
+        layer.rename((&from.dir.node(), from.name), (&to.dir.node(), to.name), mode).inspect_err(
             |_| {
                 from.dentry.invalidate();
                 to.dentry.invalidate();

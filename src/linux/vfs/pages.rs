@@ -180,7 +180,7 @@ impl Pages {
         if is_dirty(inode) {
             return Ok(());
         }
-        inode.layer().forget_cached(inode.node(), None);
+        inode.layer().forget_cached(&inode.node(), None);
         self.follow(inode, |state, found| match state.outline {
             Some(known) => known == outline(found),
             None => i64::try_from(found.size) == Ok(size(inode)),

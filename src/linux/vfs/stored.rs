@@ -7,11 +7,12 @@
 //! The `unsafe` functions take the arguments of the VFS's operation of the same purpose.
 
 use super::file::OpenFile;
-use super::inode::Inode;
+
 use crate::error::{Error, Result};
-use crate::linux::c;
-use crate::linux::ffi::{check, spin_lock, zeroed};
+use crate::linux::ffi::{spin_lock, zeroed};
+use crate::linux::{c, compat};
 use crate::physical::{Extent, StoredFile};
+use core::ptr::null_mut;
 
 /// The ext4 file, with `O_DIRECT` as the file above now has it; `fcntl` changes that unannounced.
 fn backing(open: OpenFile<'_>, file: &StoredFile) -> Result<*mut c::file> {
@@ -31,7 +32,7 @@ fn backing(open: OpenFile<'_>, file: &StoredFile) -> Result<*mut c::file> {
     Ok(lower)
 }
 
-fn context() -> c::backing_file_ctx {
+pub(super) fn context() -> c::backing_file_ctx {
     // SAFETY: It only looks at the current task.
     let cred = unsafe { c::current_cred() };
     c::backing_file_ctx { cred, accessed: Some(c::file_accessed), end_write: Some(written) }
@@ -39,8 +40,17 @@ fn context() -> c::backing_file_ctx {
 
 /// Called when a write is done, which for asynchronous I/O is later and in another thread.
 unsafe extern "C" fn written(iocb: *mut c::kiocb, _: isize) {
-    // SAFETY: The request holds the file above until it is complete.
-    unsafe { Inode::from_raw((*(*iocb).ki_filp).f_inode) }.follow_lower();
+    // SAFETY: The request holds the file above until it is complete, and that holds the lower one.
+    unsafe {
+        let open = OpenFile::new((*iocb).ki_filp);
+        let Some(file) = open.stored() else { return };
+        open.inode.follow((*file.disk_file().as_ptr()).f_inode);
+        if !c::is_sync_kiocb(iocb)
+            && !core::mem::replace(&mut (*iocb).private, null_mut()).is_null()
+        {
+            file.end_write();
+        }
+    }
 }
 
 /// A synchronous request at `position`.
@@ -86,14 +96,31 @@ pub(super) unsafe fn write(
     iter: *mut c::iov_iter,
 ) -> Result<isize> {
     // SAFETY: The caller's promise.
-    let (flags, position) = unsafe { ((*iocb).ki_flags, (*iocb).ki_pos) };
-    let extent =
-        if flags & c::IOCB_APPEND != 0 { Extent::Append } else { Extent::From(position as u64) };
+    let (flags, position, length) =
+        unsafe { ((*iocb).ki_flags, (*iocb).ki_pos, compat::iter_count(iter)) };
+    let extent = if flags & c::IOCB_APPEND != 0 {
+        Extent::Append
+    } else {
+        Extent::Range(position as u64, length as u64)
+    };
     let lower = backing(open, file)?;
     let _lock = open.lock_for_write()?;
-    let _writing = file.begin_write(extent)?;
+    let writing = file.begin_write(extent)?;
     // SAFETY: The caller's promise; an asynchronous request takes its own reference to `lower`.
-    Ok(unsafe { c::backing_file_write_iter(lower, iter, iocb, flags, &mut context()) })
+    // Its `private` is ours until it is queued, and says that the write is still to be ended.
+    unsafe {
+        if c::is_sync_kiocb(iocb) {
+            return Ok(c::backing_file_write_iter(lower, iter, iocb, flags, &mut context()));
+        }
+        (*iocb).private = lower.cast();
+        let done = c::backing_file_write_iter(lower, iter, iocb, flags, &mut context());
+        if done == -c::EIOCBQUEUED as isize
+            || core::mem::replace(&mut (*iocb).private, null_mut()).is_null()
+        {
+            core::mem::forget(writing);
+        }
+        Ok(done)
+    }
 }
 
 pub(super) unsafe fn splice_read(
@@ -133,7 +160,7 @@ pub(super) unsafe fn splice_write(
             }
         }
         let _lock = open.lock_for_write()?;
-        let _writing = file.begin_write(Extent::From(*position as u64))?;
+        let _writing = file.begin_write(Extent::Range(*position as u64, length as u64))?;
         // SAFETY: The caller's promise.
         let moved = unsafe {
             c::backing_file_splice_write(pipe, lower, &mut iocb, length, flags, &mut context())
@@ -146,15 +173,6 @@ pub(super) unsafe fn splice_write(
     }
 }
 
-pub(super) unsafe fn map(file: &StoredFile, area: *mut c::vm_area_struct) -> Result {
-    // SAFETY: The caller's promise.
-    let writable = unsafe { c::vma_is_shared_maywrite(area) };
-    let _writing = writable.then(|| file.begin_write(Extent::Mapping)).transpose()?;
-    // SAFETY: The caller's promise. The area trades its file for the lower one, but the caller of
-    // `mmap` still holds the one above.
-    check(unsafe { c::backing_file_mmap(file.disk_file().as_ptr(), area, &mut context()) })
-}
-
 pub(super) fn allocate(
     open: OpenFile<'_>,
     file: &StoredFile,
@@ -163,7 +181,8 @@ pub(super) fn allocate(
     length: i64,
 ) -> Result<isize> {
     let _lock = open.lock_for_write()?;
-    let _writing = file.begin_write(Extent::From(offset as u64))?;
+    let _writing =
+        file.begin_write(Extent::allocated(mode as u32, offset as u64, length as u64))?;
     // SAFETY: The file is alive.
     let code = unsafe { c::vfs_fallocate(file.disk_file().as_ptr(), mode, offset, length) };
     open.inode.follow_lower();

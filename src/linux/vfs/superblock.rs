@@ -3,10 +3,11 @@
 //! A mounted layer. All mounts of one layer as one type, with the same options, share a superblock.
 
 use super::inode::{self, Inode};
-use super::{dentry, graft, transfer, xattr};
+use super::watcher::Listener;
+use super::{dentry, export, graft, transfer, xattr};
 use crate::error::{Error, Result};
 use crate::host::{Host, MountOptions, Subject};
-use crate::layer::{Layer, Watcher};
+use crate::layer::Layer;
 use crate::linux::ffi::{allocated, check, format, status, zeroed, Defer, Table};
 use crate::linux::sys::{Credentials, Path};
 use crate::linux::{c, compat};
@@ -31,22 +32,7 @@ pub(super) struct Superblock {
     pub(super) bars_devices: bool,
     nobody: Credentials,
     /// Set while the layer counts this mount; only `fill` and `kill` touch it.
-    watcher: UnsafeCell<Option<Arc<Cache>>>,
-}
-
-/// The inodes of a superblock, for the layer to reach between `fill` and `kill`.
-struct Cache(*mut c::super_block);
-
-// SAFETY: Looking up inodes does its own locking, and belongs to no thread.
-unsafe impl Send for Cache {}
-// SAFETY: As above.
-unsafe impl Sync for Cache {}
-
-impl Watcher for Cache {
-    fn unlinked(&self, key: (u64, u64)) {
-        // SAFETY: The layer calls this only until `kill` removes it, which is before the shutdown.
-        unsafe { Inode::let_go(self.0, key) };
-    }
+    watcher: UnsafeCell<Option<Arc<Listener>>>,
 }
 
 impl Superblock {
@@ -153,13 +139,15 @@ static OPERATIONS: Table<c::super_operations> = Table(zeroed!(c::super_operation
 pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
     // SAFETY: The caller's promise.
     let state = unsafe { Superblock::of(sb) };
-    let cache = share(Cache(sb))?;
+    // SAFETY: `kill` takes it from the layer before the superblock is shut down.
+    let cache = share(unsafe { Listener::new(sb) })?;
     state.layer.add_mount(cache.clone())?;
     // SAFETY: Nobody else uses these fields yet, and the tables are static.
     unsafe {
         *state.watcher.get() = Some(cache);
         (*sb).s_magic = MAGIC;
         (*sb).s_op = &OPERATIONS.0;
+        (*sb).s_export_op = &export::OPERATIONS.0;
         (*sb).s_xattr = xattr::HANDLERS.0.as_ptr();
         (*sb).s_flags |= c::SB_POSIXACL | c::SB_NOSEC;
         (*sb).s_iflags |= if state.bars_devices { c::SB_I_NODEV } else { 0 };
@@ -174,7 +162,7 @@ pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
         ((*(*sb).s_bdi).ra_pages, (*(*sb).s_bdi).io_pages) = (transfer::BATCH, transfer::BATCH);
     }
     // SAFETY: The superblock is ready to have inodes.
-    let root = unsafe { Inode::get(sb, state.layer.root()?) }?;
+    let root = unsafe { Inode::of_node(sb, state.layer.root()?) }?;
     if root.kind() != Kind::Directory {
         return Err(Error::ENOTDIR);
     }
@@ -224,6 +212,10 @@ unsafe extern "C" fn statfs(dentry: *mut c::dentry, stat: *mut c::kstatfs) -> i3
         stat.f_files = space.files;
         stat.f_ffree = space.free_files;
         stat.f_namelen = NAME_MAX as isize;
+        // nfsd names an export by this. Handles are one replica's, unless they are files' ids.
+        let identity = layer.identity()?;
+        let id = if layer.replica().is_some() { identity.replica.0 } else { identity.volume.0 };
+        stat.f_fsid.val = [id as i32, (id >> 32) as i32];
         Ok(())
     })
 }

@@ -53,7 +53,7 @@ unsafe extern "C" fn get(
     size(|| unsafe {
         let (inode, name) =
             (Inode::from_raw(inode), ffi::bytes(c::xattr_full_name(handler, suffix)));
-        reply(&inode.layer().xattr(inode.node(), name)?, buffer.cast(), room)
+        reply(&inode.layer().xattr(&inode.node(), name)?, buffer.cast(), room)
     }) as i32
 }
 
@@ -72,7 +72,7 @@ unsafe extern "C" fn set(
         let value = (!value.is_null()).then(|| slice::from_raw_parts(value.cast(), length));
         (Inode::from_raw(inode), ffi::bytes(c::xattr_full_name(handler, suffix)), value)
     };
-    let (layer, node) = (inode.layer(), inode.node());
+    let (layer, node) = (inode.layer(), &*inode.node());
     status(|| {
         let Some(value) = value else { return layer.remove_xattr(node, name) };
         let mode = match flags {
@@ -96,7 +96,7 @@ pub(super) unsafe extern "C" fn list(
     // SAFETY: It only looks at the current task.
     let trusted = || unsafe { c::ns_capable_noaudit(&raw mut c::init_user_ns, c::CAP_SYS_ADMIN) };
     size(|| {
-        let (names, mut shown) = (inode.layer().xattr_names(inode.node())?, Vec::new());
+        let (names, mut shown) = (inode.layer().xattr_names(&inode.node())?, Vec::new());
         for name in names.split_inclusive(|&byte| byte == 0).filter(|name| name.ends_with(&[0])) {
             if !name.starts_with(TRUSTED_PREFIX.to_bytes()) || trusted() {
                 shown.extend_from_slice(name)?;
@@ -126,7 +126,7 @@ pub(super) unsafe extern "C" fn get_acl(
     }
     // SAFETY: Outside RCU mode the VFS holds the inode.
     let inode = unsafe { Inode::from_raw(inode) };
-    pointer(|| match inode.layer().xattr(inode.node(), acl_name(which)) {
+    pointer(|| match inode.layer().xattr(&inode.node(), acl_name(which)) {
         Ok(value) => {
             let acl = Acl::decode(&value)?;
             if !acl.as_ptr().is_null() {
@@ -149,10 +149,11 @@ pub(super) unsafe extern "C" fn set_acl(
 ) -> i32 {
     // SAFETY: The VFS holds the dentry, and has locked its inode.
     let inode = unsafe { Inode::of(dentry) };
-    let (layer, node, name) = (inode.layer(), inode.node(), acl_name(which));
+    let (layer, name) = (inode.layer(), acl_name(which));
     let code = status(|| {
         // The VFS went by the cached owner, whom a peer may have changed since the file was opened.
         inode.ensure_current()?;
+        let node = &*inode.node();
         // SAFETY: The inode is alive.
         if !unsafe { c::inode_owner_or_capable(idmap, inode.as_ptr()) } {
             return Err(Error::EPERM);

@@ -107,6 +107,10 @@ impl Layer for Remote {
         })
     }
 
+    fn place(&self, dir: &Node) -> Result<(Node, Vec<u8>)> {
+        self.ask(|client| client.place(dir))
+    }
+
     fn root(&self) -> Result<Node> {
         self.find(FileId::ROOT)
     }

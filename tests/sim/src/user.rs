@@ -74,6 +74,19 @@ impl User {
         )
     }
 
+    /// As `O_TMPFILE` does.
+    pub fn make_unnamed(&self) -> Result<(Node, File)> {
+        let new = NewFile { permissions: 0o644, ..NewFile::private(Kind::Regular) };
+        let node = self.0.create_unnamed(&self.0.root()?, &new)?;
+        let request = OpenRequest { writable: true, unlinked: true, ..OpenRequest::default() };
+        self.0.open(&node, &request).map(|file| (node, file))
+    }
+
+    pub fn name(&self, node: &Node, path: &str) -> Result {
+        let (dir, name) = self.entry(path)?;
+        self.0.link(node, &dir, name)
+    }
+
     pub fn mkdir(&self, path: &str) -> Result {
         self.make(path, Kind::Directory, "").map(drop)
     }
@@ -165,8 +178,7 @@ impl User {
     }
 
     pub fn link(&self, from: &str, to: &str) -> Result {
-        let (dir, name) = self.entry(to)?;
-        self.0.link(&self.node(from)?, &dir, name)
+        self.name(&self.node(from)?, to)
     }
 
     pub fn chmod(&self, path: &str, permissions: u16) -> Result {

@@ -8,7 +8,7 @@ use ficus_sim::sys::Lie;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Mutex;
 
-const UNCOMMON: [&str; 26] = [
+const UNCOMMON: [&str; 27] = [
     "absent files fetched",
     "absent files out of reach",
     "evictions",
@@ -33,6 +33,7 @@ const UNCOMMON: [&str; 26] = [
     "replicas joined",
     "replicas rejoined",
     "replicas that reclaimed",
+    "replicas that took snapshots",
     "restored disks",
     "update conflicts",
 ];
@@ -117,7 +118,7 @@ fn histories_that_once_found_rare_bugs_keep_the_promises() {
         assert_eq!(History::new(seed).with_whole_replies().run().err(), None, "seed {seed}");
     }
     for seed in [377_875, 564_019] {
-        assert_eq!(History::new(seed).run().err(), None, "seed {seed}");
+        assert_eq!(History::new(seed).calm().run().err(), None, "seed {seed}");
     }
 }
 

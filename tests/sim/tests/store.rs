@@ -7,24 +7,19 @@ use ficus_sim::error::Error;
 use ficus_sim::platform::DiskOps;
 use ficus_sim::posix::{Kind, NewFile, XattrMode};
 use ficus_sim::replication::record::MARK_XATTR;
-use ficus_sim::sys::{Device, Fault, Inode};
+use ficus_sim::sys::Fault;
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
-fn beneath(device: &Device, path: &str) -> Inode {
-    let disk = device.beneath();
-    path.split('/').fold(disk.root(), |dir, name| disk.lookup(&dir, name.as_bytes()).unwrap())
-}
-
 fn size(cluster: &Cluster, path: &str) -> u64 {
     let device = &cluster.machine(0).device;
-    device.beneath().attributes(&beneath(device, path)).unwrap().size
+    device.beneath().attributes(&device.inode_at(path)).unwrap().size
 }
 
 fn mark_length(cluster: &Cluster, host: usize, path: &str) -> usize {
     let device = &cluster.machine(host).device;
-    device.beneath().xattr(&beneath(device, path), MARK_XATTR).unwrap().len()
+    device.beneath().xattr(&device.inode_at(path), MARK_XATTR).unwrap().len()
 }
 
 fn filled(files: usize) -> Cluster {
@@ -128,7 +123,7 @@ fn the_log_and_the_graveyard_stay_in_proportion_under_churn() {
 fn files_missing_from_a_store_are_refilled_and_not_removed_elsewhere() {
     let cluster = filled(3);
     let device = cluster.machine(1).device.clone();
-    device.beneath().remove(&beneath(&device, "d"), b"1").unwrap();
+    device.beneath().remove(&device.inode_at("d"), b"1").unwrap();
     cluster.machine(1).replica.rescan().unwrap();
     assert_eq!(cluster.settle()["d/1"].contents, "data");
 }

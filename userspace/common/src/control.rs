@@ -19,7 +19,7 @@ use crate::escape::escape;
 use crate::key::Key;
 use crate::name::Name;
 use crate::peers::Peer;
-use crate::report::{self, Conflict, Errand, GraftPoint, Tally, Whereabouts};
+use crate::report::{self, Check, Conflict, Errand, GraftPoint, Tally, Whereabouts};
 use crate::text::one_line;
 use crate::voltab::Volume;
 
@@ -126,6 +126,11 @@ pub fn recall(volume: &Name, host: &Name) -> Result<()> {
 
 pub fn scan(volume: &Name) -> Result<()> {
     control(&[&"scan", &volume.as_str()])
+}
+
+pub fn check(volume: &Name, repair: bool) -> Result<Check> {
+    let fields: [&dyn AsRef<OsStr>; 3] = [&"check", &volume.as_str(), &"repair"];
+    report::parse_check(&exchange("control", &fields[..2 + usize::from(repair)])?)
 }
 
 pub fn purge(volume: &Name) -> Result<()> {

@@ -264,6 +264,45 @@ pub(crate) fn parse_whereabouts(text: &[u8]) -> Result<Vec<Whereabouts>> {
     })
 }
 
+pub struct Finding {
+    pub kind: String,
+    /// From the volume's root.
+    pub path: Option<PathBuf>,
+    pub host: Option<Name>,
+}
+
+#[derive(Default)]
+pub struct Check {
+    /// The first of `total` findings.
+    pub findings: Vec<Finding>,
+    pub total: u64,
+    pub files: u64,
+    pub compared: Vec<Name>,
+    pub unreached: Vec<Name>,
+}
+
+pub(crate) fn parse_check(text: &[u8]) -> Result<Check> {
+    let mut check = Check::default();
+    let row =
+        |row: &mut Fields<'_>| Some((row.value::<String>()?, row.path()?, row.value::<String>()?));
+    for (kind, path, last) in parse("check", text, row)? {
+        let host = last.parse().ok();
+        match kind.as_str() {
+            "compared" => check.compared.extend(host),
+            "unreached" => check.unreached.extend(host),
+            "total" => {
+                (check.files, check.total) = (path.to_string_lossy().parse()?, last.parse()?)
+            }
+            _ => check.findings.push(Finding {
+                kind,
+                path: Some(path).filter(|it| it.is_absolute()),
+                host,
+            }),
+        }
+    }
+    Ok(check)
+}
+
 pub struct GraftPoint {
     pub id: String,
     pub volume: Name,

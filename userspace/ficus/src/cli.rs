@@ -75,6 +75,15 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Verify this host's store against its marks and its peers
+    Check {
+        name: Name,
+        /// Mend what is found, discarding nothing
+        #[arg(long)]
+        repair: bool,
+        #[command(flatten)]
+        format: Format,
+    },
     /// List the conflicts at or below a path
     Conflicts {
         /// Any path in a mounted volume

@@ -3,6 +3,7 @@
 //! The `ficus` command, which is also the mount helper when it is run as `mount.ficus`.
 
 mod auto;
+mod check;
 mod cli;
 mod conflicts;
 mod contents;
@@ -117,6 +118,7 @@ fn run(command: Command) -> Result<()> {
         Command::Where { path, format } => contents::whereabouts(&path, format.json),
         Command::Sync { path, with, timeout } => sync(&path, with.as_ref(), timeout),
         Command::Status { path, format } => status::show(path.as_deref(), format.json),
+        Command::Check { name, repair, format } => check::run(&name, repair, format.json),
         Command::Conflicts { path, format } => conflicts::list(&path, format.json),
         Command::Resolve { path, keep: Some(keep), .. } => resolve::run(&path, &keep),
         Command::Resolve { path, keep: None, .. } => auto::at_path(&path),

@@ -40,6 +40,8 @@ struct Climate {
     ignoring: bool,
     /// A log comes a few entries at a time, as a large volume's does.
     short_replies: bool,
+    /// Files are made with no name, and written for too long to be published at rest.
+    restless: bool,
 }
 
 /// Each step draws all its choices from a seed of its own, so that others can be left out.
@@ -94,6 +96,7 @@ impl History {
             grafts: extras.one_in(5),
             ignoring: extras.one_in(6),
             short_replies: extras.one_in(4),
+            restless: extras.one_in(3),
             bad_links: rng.one_in(2),
             restarts: rng.one_in(3),
             crashes: rng.one_in(3) && !one_writer,
@@ -112,9 +115,15 @@ impl History {
         self
     }
 
-    /// The same with each log in one reply.
+    /// The same with each log in one reply, and no restless users.
     pub fn with_whole_replies(mut self) -> History {
         self.climate.short_replies = false;
+        self.calm()
+    }
+
+    /// The same with no restless users.
+    pub fn calm(mut self) -> History {
+        self.climate.restless = false;
         self
     }
 
@@ -343,6 +352,9 @@ impl World {
                 (0, 0, 0),
                 "h{host} keeps tombstones, unpublished files or removed contents"
             );
+            if machine.replica.stats.snapshots.get() > 0 {
+                self.count("replicas that took snapshots");
+            }
             if machine.replica.stats.reclaimed.get() > 0 {
                 self.count("replicas that reclaimed");
             }

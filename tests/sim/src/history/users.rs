@@ -105,6 +105,29 @@ impl Scene<'_> {
         self.writing(&node, old.is_none(), || self.user.write(path, contents))
     }
 
+    /// Writes before each of the publisher's next ticks, and once after them.
+    fn keep_writing(&self, node: &Node, rng: &mut Rng) -> Result {
+        let (file, appends) = (self.user.open(node, true)?, rng.one_in(2));
+        for tick in 0..1 + rng.below(16) {
+            if tick > 0 {
+                let _ = self.attempt(|| self.world.cluster.machine(self.host).replica.keep_house());
+            }
+            let (token, size) = (self.token(), self.user.0.attributes(node)?.size);
+            self.writing(node, false, || {
+                self.user.0.write(&file, if appends { size } else { 0 }, token.as_bytes())
+            })?;
+        }
+        Ok(())
+    }
+
+    fn write_unnamed(&self, path: &str, contents: &str) -> Result {
+        let (node, file) = self.user.make_unnamed()?;
+        self.writing(&node, true, || {
+            self.user.0.write(&file, 0, contents.as_bytes())?;
+            self.user.name(&node, path)
+        })
+    }
+
     fn remove(&self, path: &str) -> Result {
         let (contents, entries) = (self.read(path), self.world.entries(self.host, path));
         let outcome = self.attempt(|| self.user.remove(path));
@@ -147,12 +170,17 @@ impl Scene<'_> {
                     (regular(rng)?, if rng.one_in(6) { COMMON[1].into() } else { self.token() });
                 (format!("rewrite /{path} as {contents}"), self.write(&path, &contents))
             }
-            22..28 => {
-                let ((path, node), token) = (regular(rng)?, self.token());
+            22..28 if self.world.history.climate.restless => {
+                let token = self.token();
+                (
+                    format!("write {token} to a file with no name, then link it as /{new}"),
+                    self.write_unnamed(&new, &token),
+                )
+            }
+            29..32 if self.world.history.climate.restless => {
+                let (path, node) = regular(rng)?;
                 self.world.fetch(self.host, &path, rng);
-                let offset = if rng.one_in(2) { 0 } else { user.0.attributes(&node).ok()?.size };
-                let write = || user.0.write(&user.open(&node, true)?, offset, token.as_bytes());
-                (format!("write {token} at {offset} of /{path}"), self.writing(&node, false, write))
+                (format!("keep writing /{path}"), self.keep_writing(&node, rng))
             }
             28..33 => {
                 let ((path, _), token) = (regular(rng)?, self.token());

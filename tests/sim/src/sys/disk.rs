@@ -29,6 +29,12 @@ impl Device {
         MOUNTS.with_borrow_mut(|mounts| mounts.insert(path.into(), self.clone()));
     }
 
+    /// The inode at a path, found from beneath.
+    pub fn inode_at(&self, path: &str) -> Inode {
+        let disk = self.beneath();
+        path.split('/').fold(disk.root(), |dir, name| disk.lookup(&dir, name.as_bytes()).unwrap())
+    }
+
     /// Reaches beneath whoever has claimed it.
     pub fn beneath(&self) -> Disk {
         Disk { device: self.clone(), path: None }
@@ -93,6 +99,18 @@ impl Ext4 {
             dir = self.places[&self.nodes[dir].link.unwrap()].0;
         }
         dir == ancestor
+    }
+
+    fn make(&mut self, new: &NewFile<'_>) -> Result<usize> {
+        self.begin(2)?;
+        let number = self.allocate(new.kind);
+        let node = &mut self.nodes[number];
+        node.cached = Arc::new(new.target.to_vec());
+        node.meta.stable = node.cached.clone();
+        node.meta.permissions =
+            if new.kind == Kind::Symlink { 0o777 } else { new.permissions & !new.umask };
+        (node.meta.owner, node.meta.device) = (new.owner, new.device);
+        Ok(number)
     }
 
     fn add_link(&mut self, inode: usize, place: &Place) -> Target {
@@ -171,23 +189,27 @@ impl DiskOps for Disk {
     fn create(&self, dir: &Inode, name: &[u8], new: &NewFile<'_>) -> Result<Inode> {
         let mut ext4 = self.device.lock();
         let place = ext4.vacant(dir, name)?;
-        ext4.begin(2)?;
-        let number = ext4.allocate(new.kind);
-        let node = &mut ext4.nodes[number];
-        node.cached = Arc::new(new.target.to_vec());
-        node.meta.stable = node.cached.clone();
-        node.meta.permissions =
-            if new.kind == Kind::Symlink { 0o777 } else { new.permissions & !new.umask };
-        (node.meta.owner, node.meta.device) = (new.owner, new.device);
+        let number = ext4.make(new)?;
         let (_, link) = ext4.add_link(number, &place);
         Ok(self.inode(&ext4, number, Some(link)))
+    }
+
+    fn create_unnamed(&self, _: &Inode, new: &NewFile<'_>) -> Result<Inode> {
+        let mut ext4 = self.device.lock();
+        let number = ext4.make(new)?;
+        ext4.nodes[number].linkable = true;
+        Ok(self.inode(&ext4, number, None))
     }
 
     fn link(&self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result<Inode> {
         let mut ext4 = self.device.lock();
         let place = ext4.vacant(dir, name)?;
-        assert!(inode.kind != Kind::Directory && ext4.nodes[inode.number].meta.links > 0);
+        assert!(inode.kind != Kind::Directory);
+        if ext4.nodes[inode.number].meta.links == 0 && !ext4.nodes[inode.number].linkable {
+            return Err(Error::ENOENT);
+        }
         ext4.begin(6)?;
+        ext4.nodes[inode.number].linkable = false;
         let (number, link) = ext4.add_link(inode.number, &place);
         Ok(self.inode(&ext4, number, Some(link)))
     }
@@ -361,7 +383,7 @@ impl DiskOps for Disk {
     }
 
     fn space(&self) -> Result<Space> {
-        Ok(Space { block_size: BLOCK as u64, ..Space::default() })
+        Ok(Space { block_size: BLOCK as u64, available_blocks: 1 << 20, ..Space::default() })
     }
 }
 
@@ -439,12 +461,16 @@ impl DiskFileOps for DiskFile {
         Ok(())
     }
 
-    /// It can only free a whole file's blocks.
+    /// It can only punch holes.
     fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
         let (mut ext4, inode) = (self.inode.device.lock(), self.inode.number);
         let size = ext4.nodes[inode].cached.len();
-        if (mode, offset, self.quiet) != (PUNCH_HOLE, 0, true) || length < size as u64 {
+        if mode != PUNCH_HOLE {
             return Err(Error::EOPNOTSUPP);
+        } else if (offset, self.quiet) != (0, true) || length < size as u64 {
+            drop(ext4);
+            let length = length.min((size as u64).saturating_sub(offset)) as usize;
+            return if length == 0 { Ok(()) } else { self.write_at(offset, &vec![0; length]) };
         }
         ext4.begin(0)?;
         let hole = Arc::new(vec![0; size]);

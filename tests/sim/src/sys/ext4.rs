@@ -40,6 +40,8 @@ pub(super) struct Node {
     pub(super) opens: [u32; 2],
     /// The entry of a directory.
     pub(super) link: Option<u64>,
+    /// It was made with no name, and has not had one.
+    pub(super) linkable: bool,
 }
 
 pub(super) type Place = (usize, Vec<u8>);
@@ -144,7 +146,13 @@ impl Ext4 {
             blocks: 0,
             writebacks: 0,
         };
-        self.nodes.push(Node { meta, cached: Arc::default(), opens: [0; 2], link: None });
+        self.nodes.push(Node {
+            meta,
+            cached: Arc::default(),
+            opens: [0; 2],
+            link: None,
+            linkable: false,
+        });
         self.nodes.len() - 1
     }
 

@@ -17,6 +17,7 @@ pub use threads::{Event, Guard, Mutex, Socket, Thread};
 use crate::error::Result;
 use crate::posix::{Credentials, Owner};
 use crate::rng::Rng;
+use sha2::{Digest, Sha256};
 use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -38,6 +39,10 @@ pub fn random() -> u64 {
     let value = rng.draw();
     RANDOM.set(rng);
     value
+}
+
+pub fn sha256(bytes: &[u8]) -> [u8; 32] {
+    Sha256::digest(bytes).into()
 }
 
 /// Makes this thread act as another user, in the group of the same number and no other.

@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The command `check`; see Documentation/recovery.md.
+
+use super::Host;
+use crate::logical::Scrub;
+use crate::physical::Finding;
+use crate::replication::ids::Label;
+use crate::text::{Escaped, OrDash, Refusal, Text};
+
+/// More findings than this are only counted.
+const MAX_LISTED: u64 = 10_000;
+
+impl Host {
+    #[inline(never)]
+    pub(super) fn check(&self, name: Label, repair: bool, reply: &mut Text) -> Result<(), Refusal> {
+        let (volume, mut count) = (self.volumes.named(name)?, 0);
+        let mut list = |Finding { flaw, path, host }: Finding<'_>| {
+            count += 1;
+            match count {
+                ..=MAX_LISTED => reply.line(format_args!(
+                    "{} {} {}",
+                    flaw.word(),
+                    OrDash(path.map(Escaped)),
+                    OrDash(host)
+                )),
+                _ => Ok(()),
+            }
+        };
+        let files = volume.replica.audit(repair, &mut list)?;
+        let mut witnesses = volume.logical.group()?.witnesses()?;
+        Scrub::run(&volume.replica, &mut witnesses)?.conclude(repair, &mut list)?;
+        for witness in &witnesses {
+            let word = if witness.layer.is_some() { "compared" } else { "unreached" };
+            reply.line(format_args!("{word} - {}", witness.host))?;
+        }
+        Ok(reply.line(format_args!("total {files} {count}"))?)
+    }
+}

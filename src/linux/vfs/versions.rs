@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! How an inode, and the descriptors that read it, follow a stored file from version to version.
+//!
+//! A reader is *midway* from when it opens or reads until it is told of the end of the file. An
+//! inode moves on to a new version unless that would cut such a reader off, which a version that
+//! only adds to the old one does not. Otherwise it stays behind, like a file that has been renamed
+//! over, and the name gets another inode of the same number.
+
+use super::file::OpenFile;
+use super::inode::{Inode, NodeRef};
+use crate::error::{Error, Result, Unless};
+use crate::layer::{File, Layer, Node, OpenRequest};
+use crate::linux::c;
+use crate::linux::ffi::spin_lock;
+use crate::linux::sys::Origin;
+use crate::platform::{share, Arc, Vec};
+use core::cell::UnsafeCell;
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+
+const COMPARED_AT_ONCE: usize = 64 << 10;
+
+/// `i_lock` orders each rise of a count against the choice to move on.
+#[derive(Default)]
+pub(super) struct Versions {
+    /// How often the inode has moved on.
+    moves: AtomicU32,
+    midway: AtomicU32,
+    writers: AtomicU32,
+}
+
+/// Whether `new` starts with all of `old`.
+#[inline(never)]
+fn extends(layer: &dyn Layer, old: &Node, new: &Node) -> Result<bool> {
+    let size = layer.attributes(old)?.size;
+    if layer.attributes(new)?.size < size {
+        return Ok(false);
+    }
+    let request = OpenRequest::default();
+    let (old, new) = (layer.open(old, &request)?, layer.open(new, &request)?);
+    let mut buffers = [Vec::new(), Vec::new()];
+    for offset in (0..size).step_by(COMPARED_AT_ONCE) {
+        for (file, buffer) in [&old, &new].into_iter().zip(&mut buffers) {
+            buffer.resize((size - offset).min(COMPARED_AT_ONCE as u64) as usize, 0)?;
+            layer.read(file, offset, buffer)?;
+        }
+        // SAFETY: It only looks at the current task.
+        if buffers[0] != buffers[1] || unsafe { c::being_killed() } {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+impl Inode {
+    /// Moves on to the file's present version, or stays behind for good.
+    #[inline(never)]
+    pub(super) fn catch_up(&self) -> Result {
+        let (Some(versions), layer) = (self.versions(), self.layer()) else { return Ok(()) };
+        while !self.is_superseded() {
+            let old = self.node();
+            let mut new = match layer.successor(&old, self.key()).unless(Error::ESTALE)? {
+                Some(Some(new)) => new,
+                Some(None) => break,
+                None => {
+                    self.supersede();
+                    break;
+                }
+            };
+            let is_read = || versions.midway.load(SeqCst) > 0;
+            // Absent contents would be fetched for this, so only the bottom layer is asked.
+            let bottom =
+                core::iter::successors(Some(layer), |it| it.below()).last().unwrap_or(layer);
+            let harmless = is_read() && extends(bottom, &old, &new) == Ok(true);
+            self.replace_node(&old, &mut new, || {
+                let allowed = versions.writers.load(SeqCst) == 0 && (harmless || !is_read());
+                versions.moves.fetch_add(allowed.into(), SeqCst);
+                allowed
+            });
+        }
+        Ok(())
+    }
+}
+
+/// One descriptor's hold on the version that it uses. It must be ended with [`Hold::end`].
+pub(super) struct Hold {
+    writes: bool,
+    /// The kernel's servers keep a descriptor for many users, and always want the latest.
+    yields: bool,
+    midway: AtomicBool,
+    /// The inode's count of moves when the file in use was opened, and when the first was.
+    moves: AtomicU32,
+    first_moves: u32,
+    /// Under `f_lock`.
+    later: UnsafeCell<Option<Arc<File>>>,
+}
+
+impl Hold {
+    /// The node is the one to open.
+    pub(super) fn new(inode: &Inode, writes: bool) -> (Hold, NodeRef<'_>) {
+        // SAFETY: It only looks at the current task.
+        let yields = unsafe { c::is_kernel_thread() };
+        let midway = !writes && !yields;
+        let moves = inode.versions().map_or(0, |versions| {
+            let _lock = inode.lock_cache();
+            versions.writers.fetch_add(writes.into(), SeqCst);
+            versions.midway.fetch_add(midway.into(), SeqCst);
+            versions.moves.load(SeqCst)
+        });
+        let hold = Hold {
+            writes,
+            yields,
+            midway: AtomicBool::new(midway),
+            moves: AtomicU32::new(moves),
+            first_moves: moves,
+            later: UnsafeCell::new(None),
+        };
+        (hold, inode.node())
+    }
+
+    pub(super) fn end(&self, inode: &Inode) {
+        self.reached_end(inode);
+        if let Some(versions) = inode.versions() {
+            versions.writers.fetch_sub(self.writes.into(), SeqCst);
+        }
+    }
+
+    /// Called before data is read or mapped.
+    pub(super) fn begin_reading(&self, inode: &Inode) {
+        if let (Some(versions), false) =
+            (inode.versions(), self.writes || self.yields || self.midway.load(SeqCst))
+        {
+            let _lock = inode.lock_cache();
+            versions.midway.fetch_add((!self.midway.swap(true, SeqCst)).into(), SeqCst);
+        }
+    }
+
+    pub(super) fn reached_end(&self, inode: &Inode) {
+        if let (Some(versions), true) = (inode.versions(), self.midway.load(SeqCst)) {
+            let _lock = inode.lock_cache();
+            versions.midway.fetch_sub(self.midway.swap(false, SeqCst).into(), SeqCst);
+        }
+    }
+
+    pub(super) fn has_followed(&self) -> bool {
+        self.moves.load(SeqCst) != self.first_moves
+    }
+
+    /// The inode's version, open; `None` if that is still the one that was opened first.
+    pub(super) fn later_file(&self, open: OpenFile<'_>) -> Result<Option<Arc<File>>> {
+        let moves = open.inode.versions().map_or(0, |versions| versions.moves.load(SeqCst));
+        if moves == self.first_moves {
+            return Ok(None);
+        }
+        let mut fresh = None;
+        if moves != self.moves.load(SeqCst) {
+            // SAFETY: The file is held for the call.
+            let origin = unsafe { Origin::new(open.raw) };
+            let request = OpenRequest { origin: Some(&origin), ..OpenRequest::default() };
+            fresh = Some(share(open.inode.layer().open(&open.inode.node(), &request)?)?);
+        }
+        // SAFETY: The file is alive, and its lock guards `later`. What that held is dropped after
+        // the lock, with `fresh`.
+        unsafe {
+            let _lock = spin_lock(&raw mut (*open.raw).f_lock);
+            let later = &mut *self.later.get();
+            if fresh.is_some() && (moves.wrapping_sub(self.moves.load(SeqCst)) as i32) > 0 {
+                core::mem::swap(later, &mut fresh);
+                self.moves.store(moves, SeqCst);
+            }
+            Ok(later.clone())
+        }
+    }
+}

@@ -1,0 +1,223 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Checks a store against its marks, and what is derived against both.
+
+use super::index::Location;
+use super::object::Object;
+use super::replica::Replica;
+use super::tree::Tree;
+use super::walk::Listing;
+use crate::error::{Error, Result, Unless};
+use crate::platform::{DiskOps, EventOps, Handle, Inode, InodeOps, Map, Vec};
+use crate::posix::Kind;
+use crate::replication::ids::{FileId, Label};
+use crate::replication::mark::Mark;
+use crate::replication::record::{MARK_XATTR, SERVICE_NAME};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Flaw {
+    /// A file was put there beneath the mount, or has lost its mark.
+    Unmarked,
+    /// Its mark makes no sense, or is another file's.
+    Mark,
+    /// It was renamed, linked or unlinked beneath the mount.
+    Moved,
+    Edited,
+    /// Its mode or owner was changed beneath the mount.
+    Attributes,
+    /// It was removed beneath the mount.
+    Missing,
+    /// The index, the log, the graveyard or the table of inode numbers is wrong.
+    Index,
+    /// Another replica has other contents under the same version.
+    Differs,
+}
+
+impl Flaw {
+    pub fn word(self) -> &'static str {
+        match self {
+            Flaw::Unmarked => "unmarked",
+            Flaw::Mark => "mark",
+            Flaw::Moved => "moved",
+            Flaw::Edited => "edited",
+            Flaw::Attributes => "attributes",
+            Flaw::Missing => "missing",
+            Flaw::Index => "index",
+            Flaw::Differs => "differs",
+        }
+    }
+}
+
+pub struct Finding<'a> {
+    pub flaw: Flaw,
+    /// From the volume's root, where it is known.
+    pub path: Option<&'a [u8]>,
+    /// The other replica's.
+    pub host: Option<Label>,
+}
+
+pub type FindingSink<'s> = &'s mut dyn FnMut(Finding<'_>) -> Result;
+
+impl Replica {
+    /// Returns how many files it looked at. It changes nothing, unless told to `repair`.
+    pub fn audit(&self, repair: bool, sink: FindingSink<'_>) -> Result<u64> {
+        self.lock()?.mend()?;
+        let mut flawed = false;
+        let mut sink = |finding: Finding<'_>| {
+            flawed = true;
+            sink(finding)
+        };
+        let files = self.audit_tree(repair, &mut sink)?;
+        self.audit_catalog(&mut sink)?;
+        if repair && flawed {
+            self.rescan()?;
+        }
+        Ok(files)
+    }
+
+    /// Fails if the caller is being killed.
+    pub fn check_alive(&self) -> Result {
+        self.bell.wait(self.bell.count(), 0)
+    }
+
+    #[inline(never)]
+    fn audit_tree(&self, repair: bool, sink: FindingSink<'_>) -> Result<u64> {
+        let (store, mut files) = (&*self.store, 0);
+        let mut unlisted: Vec<Handle> = Vec::new();
+        for (top, id) in [(&store.root, FileId::ROOT), (&store.orphanage, FileId::ORPHANAGE)] {
+            let mut tree = self.lock_sound()?;
+            if let Some(flaw) = tree.examine(top, &|mark| mark.id == id, repair)? {
+                sink(Finding { flaw, path: Some(&tree.path_to(top.clone())?), host: None })?;
+            }
+            unlisted.push(top.handle())?;
+        }
+        while let Some(handle) = unlisted.pop() {
+            let Some(dir) = store.disk.find(handle).unless(Error::ESTALE)? else { continue };
+            let mut listing = Listing::of(&dir);
+            while let Some(name) = listing.next(&store.disk).unless(Error::ENOENT)?.flatten() {
+                self.check_alive()?;
+                let mut tree = self.lock_sound()?;
+                let own = handle == store.root.handle() && *name == *SERVICE_NAME;
+                let Some(inode) = tree.occupant(&dir, &name)?.filter(|_| !own) else { continue };
+                let parent = tree.load(&dir)?.map(|object| object.mark.id);
+                // A directory with no mark has been reported, and what is in it cannot be judged.
+                let is_here = |mark: &Mark| {
+                    mark.names.iter().any(|it| {
+                        it.place.name == name && parent.is_none_or(|id| id == it.place.parent)
+                    })
+                };
+                if let Some(flaw) = tree.examine(&inode, &is_here, repair)? {
+                    let mut path = tree.path_to(dir.clone())?;
+                    path.extend_from_slice(&name)?;
+                    sink(Finding { flaw, path: Some(&path), host: None })?;
+                }
+                if inode.kind() == Kind::Directory {
+                    unlisted.push(inode.handle())?;
+                }
+                files += 1;
+            }
+        }
+        Ok(files)
+    }
+
+    #[inline(never)]
+    fn audit_catalog(&self, sink: FindingSink<'_>) -> Result {
+        let mut report = |flaw| sink(Finding { flaw, path: None, host: None });
+        let (mut number, mut sound) = (0, self.numbers.review(&self.store.disk, false)? == 0);
+        loop {
+            self.check_alive()?;
+            let mut tree = self.lock_sound()?;
+            let catalog = &mut tree.state.catalog;
+            if number >= catalog.entries() {
+                return if sound { Ok(()) } else { report(Flaw::Index) };
+            }
+            let (position, _) = catalog.entry(number)?;
+            sound &= position > 0 && (number == 0 || catalog.entry(number - 1)?.0 < position);
+            match catalog.current(&self.store, number)?.map(|(id, slot)| (id, slot.location)) {
+                Some((id, Location::Grave(offset))) => {
+                    sound &= catalog
+                        .tombstone(offset)
+                        .unless(Error::EBADMSG)?
+                        .is_some_and(|it| it.0.mark.id == id)
+                }
+                Some((_, Location::Inode(handle)))
+                    if self.store.disk.find(handle).unless(Error::ESTALE)?.is_none() =>
+                {
+                    report(Flaw::Missing)?
+                }
+                _ => {}
+            }
+            number += 1;
+        }
+    }
+}
+
+impl Tree<'_> {
+    /// With `repair`, it does what a scan would not.
+    #[inline(never)]
+    fn examine(
+        &mut self,
+        inode: &Inode,
+        is_here: &dyn Fn(&Mark) -> bool,
+        repair: bool,
+    ) -> Result<Option<Flaw>> {
+        let Some(mut object) = self.load(inode)? else {
+            return Ok(match self.disk.xattr(inode, MARK_XATTR).unless(Error::ENODATA)? {
+                Some(_) => Some(Flaw::Mark),
+                None => {
+                    self.state.activity.get(&inode.handle()).is_none().then_some(Flaw::Unmarked)
+                }
+            });
+        };
+        if self.record(&object)?.validate().is_err() {
+            if repair && !object.absent {
+                self.disk.remove_xattr(inode, MARK_XATTR)?;
+            }
+            return Ok(Some(Flaw::Mark));
+        }
+        let (id, edits) = (object.mark.id, object.edits(self.store)?);
+        let flaw = match self.slot(id)? {
+            Some(slot) if slot.location == Location::Inode(inode.handle()) => {
+                (!self.state.catalog.is_logged(id, slot)?).then_some(Flaw::Index)
+            }
+            _ if self.is_elsewhere(id)? => {
+                // A scan could take the copy for the original.
+                if repair && !object.absent {
+                    self.disk.remove_xattr(inode, MARK_XATTR)?;
+                }
+                return Ok(Some(Flaw::Mark));
+            }
+            _ => Some(Flaw::Index),
+        };
+        let placed = is_here(&object.mark) && has_every_link(&object)?;
+        if repair && edits.mode_or_owner {
+            let dot = self.tick();
+            (object.mark.stamps.permissions, object.mark.stamps.owner) = (dot, dot);
+            self.with_edits(object)?.save(self.store)?;
+        }
+        let others = [
+            (edits.contents, Flaw::Edited),
+            (!placed, Flaw::Moved),
+            (edits.mode_or_owner, Flaw::Attributes),
+        ];
+        Ok(flaw.or(others.into_iter().find_map(|(found, flaw)| found.then_some(flaw))))
+    }
+
+    /// Whether the index leads to an inode with this id in its mark.
+    fn is_elsewhere(&mut self, id: FileId) -> Result<bool> {
+        let Some(Location::Inode(handle)) = self.slot(id)?.map(|slot| slot.location) else {
+            return Ok(false);
+        };
+        let Some(inode) = self.disk.find(handle).unless(Error::ESTALE)? else { return Ok(false) };
+        Ok(self.load(&inode)?.is_some_and(|object| object.mark.id == id))
+    }
+}
+
+fn has_every_link(Object { inode, mark, .. }: &Object) -> Result<bool> {
+    if inode.kind() == Kind::Directory || mark.names.len() == inode.links() as usize {
+        return Ok(true);
+    }
+    let mut places = Map::new();
+    mark.names.iter().try_for_each(|name| places.insert(name.place.key(), ()))?;
+    Ok(places.len() == inode.links() as usize)
+}

@@ -1,0 +1,130 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Gives other replicas the contents of versions.
+
+use super::replica::Replica;
+use super::tree::Tree;
+use crate::error::{Error, Result};
+use crate::platform::{DiskFile, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
+use crate::replication::exchange::{Piece, PieceSink, Want, REPLY_BUDGET};
+use core::sync::atomic::Ordering::SeqCst;
+
+const PIECE: usize = 256 << 10;
+/// What a piece counts against the budget besides its data.
+const PIECE_COST: usize = 32;
+
+/// A version, open for reading.
+pub(super) struct Holding {
+    inode: Inode,
+    pub(super) file: DiskFile,
+    pub(super) size: u64,
+    /// It is too small to have holes.
+    dense: bool,
+}
+
+impl Replica {
+    pub(super) fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
+        let mut budget = budget.min(REPLY_BUDGET);
+        let mut buffer = Vec::new();
+        for want in wants {
+            if budget == 0 {
+                break;
+            }
+            budget = budget.saturating_sub(PIECE_COST);
+            let ended = self.with_version(want, &mut |holding| {
+                Ok(read(holding, want.offset, &mut budget, &mut buffer, sink)?
+                    .then_some(holding.size))
+            })?;
+            match ended {
+                Some(Some(size)) => sink(Piece::End { size })?,
+                Some(None) => break,
+                None => {
+                    self.lock_sound()?.note_missed(want)?;
+                    sink(Piece::Gone)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// `None` unless the version is here, and was for as long as `read` took.
+    pub(super) fn with_version<T>(
+        &self,
+        want: &Want,
+        read: &mut dyn FnMut(&Holding) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let Some(holding) = self.lock_sound()?.open_version(want)? else { return Ok(None) };
+        let value = read(&holding)?;
+        // Writers take no lock, so only now is it known that the data was all of one version.
+        let now = self.lock_sound()?.holder(want)?;
+        Ok(now.is_some_and(|(inode, _)| inode.handle() == holding.inode.handle()).then_some(value))
+    }
+}
+
+/// Gives the data from `offset`, and returns whether the budget reached to its end.
+fn read(
+    Holding { file, size, dense, .. }: &Holding,
+    mut offset: u64,
+    budget: &mut usize,
+    buffer: &mut Vec<u8>,
+    sink: PieceSink<'_>,
+) -> Result<bool> {
+    let mut extent_end = if *dense { *size } else { 0 };
+    while offset < *size {
+        if offset >= extent_end {
+            let Some(extent) = file.next_extent(offset)? else { break };
+            (offset, extent_end) = extent;
+        }
+        let length = extent_end.min(*size).saturating_sub(offset).min(PIECE as u64) as usize;
+        if buffer.len() < length {
+            buffer.resize(length, 0)?;
+        }
+        let length = file.read_at(offset, buffer.get_mut(..length).ok_or(Error::EIO)?)?;
+        let Some(bytes) = buffer.get(..length).filter(|bytes| !bytes.is_empty()) else { break };
+        sink(Piece::Data { offset, bytes })?;
+        offset += length as u64;
+        *budget = budget.saturating_sub(length + PIECE_COST);
+        if *budget == 0 && offset < *size {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+impl Tree<'_> {
+    /// The inode that holds exactly the version wanted; for a snapshot, with the version's size.
+    fn holder(&mut self, want: &Want) -> Result<Option<(Inode, Option<u64>)>> {
+        let object = self.live(want.id)?.filter(|object| {
+            object.mark.version.as_ref().is_some_and(|it| it.dot == want.version)
+                && !(object.absent || object.ignored)
+        });
+        let Some(object) = object else { return Ok(None) };
+        Ok(match self.snapshot(&object).map(|it| (it.source.clone(), Some(it.size))) {
+            None => (!self.is_dirty(&object.inode)).then_some((object.inode, None)),
+            snapshot => {
+                self.note_snapshot_read(&object.inode);
+                snapshot
+            }
+        })
+    }
+
+    /// It is opened under the lock, since an open file is not evicted.
+    fn open_version(&mut self, want: &Want) -> Result<Option<Holding>> {
+        let Some((inode, size)) = self.holder(want)? else { return Ok(None) };
+        let (file, attributes) =
+            (self.disk.open(&inode, false, None)?, self.disk.attributes(&inode)?);
+        let dense = attributes.size <= 4096 && attributes.blocks > 0;
+        Ok(Some(Holding { size: size.unwrap_or(attributes.size), dense, inode, file }))
+    }
+
+    /// If the version was written over here before a peer could fetch it, the next might be too.
+    #[inline(never)]
+    fn note_missed(&mut self, want: &Want) -> Result {
+        let object =
+            self.live(want.id)?.filter(|it| it.mark.version.is_some() && !it.absent && !it.ignored);
+        if let Some(object) = object.filter(|it| !it.received || self.is_dirty(&it.inode)) {
+            self.track(&object.inode)?.missed.store(true, SeqCst);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! This replica's side of finding and mending versions whose contents differ between replicas.
+
+use super::entries::Spot;
+use super::index::Location;
+use super::object::Object;
+use super::replica::Replica;
+use super::shadow::Shadow;
+use super::tree::Tree;
+use super::version::same_contents;
+use crate::codec::TryClone;
+use crate::error::{Error, Result, Unless};
+use crate::platform::{DiskOps, Vec};
+use crate::replication::exchange::NewVersion;
+use crate::replication::ids::FileId;
+use crate::replication::mark::Version;
+use crate::replication::record::Record;
+
+impl Replica {
+    /// The first version after this position of the log that is here as it was published, with
+    /// its position and its size.
+    pub fn next_version(&self, mut position: u64) -> Result<Option<(u64, NewVersion, u64)>> {
+        loop {
+            let mut tree = self.lock_sound()?;
+            let catalog = &mut tree.state.catalog;
+            let number = catalog.after(position)?;
+            // A damaged log is out of order, and would never end.
+            let Some((next, _)) = (number < catalog.entries())
+                .then(|| catalog.entry(number))
+                .transpose()?
+                .filter(|it| it.0 > position)
+            else {
+                return Ok(None);
+            };
+            position = next;
+            let slot = catalog.current(&self.store, number)?.map(|(id, slot)| (id, slot.location));
+            let Some((id, Location::Inode(handle))) = slot else { continue };
+            let Some(inode) = tree.disk.find(handle).unless(Error::ESTALE)? else { continue };
+            let object =
+                tree.load(&inode)?.filter(|it| it.mark.id == id && it.mark.version.is_some());
+            if let Some(object) =
+                object.filter(|it| !(it.absent || it.ignored || tree.is_dirty(&inode)))
+            {
+                if !object.edits(tree.store)?.contents {
+                    let version = NewVersion { id, version: object.mark.version_dot() };
+                    return Ok(Some((position, version, tree.disk.attributes(&inode)?.size)));
+                }
+            }
+        }
+    }
+
+    /// The record and a path of a file, if it still has this version.
+    pub fn locate(&self, wanted: NewVersion) -> Result<Option<(Record, Vec<u8>)>> {
+        let mut tree = self.lock_sound()?;
+        let object = tree.live(wanted.id)?.filter(|it| it.mark.version_dot() == wanted.version);
+        let Some(object) = object else { return Ok(None) };
+        let place = &object.mark.names.first().ok_or(Error::EUCLEAN)?.place;
+        let mut path = tree.directory_path(place.parent).unless(Error::ENOENT)?.unwrap_or_default();
+        path.extend_from_slice(&place.name)?;
+        Ok(Some((tree.record(&object)?, path)))
+    }
+
+    /// Ends a difference under one version, keeping all contents. If `outvoted`, the first of
+    /// `others` takes the plain name. Fails with `EBUSY` if the file has been or is being written.
+    #[inline(never)]
+    pub fn keep_all(&self, wanted: NewVersion, others: Vec<Shadow>, outvoted: bool) -> Result {
+        let mut distinct: Vec<Shadow> = Vec::new();
+        for shadow in others {
+            shadow.settle()?;
+            let is_same =
+                |it: &Shadow| same_contents(&self.store.disk, &it.inode, &shadow.inode, u64::MAX);
+            if !distinct.iter().any(|it| is_same(it) == Ok(Some(true))) {
+                distinct.push(shadow)?;
+            }
+        }
+        let mut tree = self.lock_sound()?;
+        let object = tree.live(wanted.id)?.filter(|it| {
+            it.mark.version_dot() == wanted.version && !it.absent && !tree.is_busy(&it.inode)
+        });
+        let (object, mut others) = (object.ok_or(Error::EBUSY)?, distinct.into_iter());
+        // A read-only replica could send no version of its own.
+        if let Some(shadow) = (outvoted || self.is_read_only()).then(|| others.next()).flatten() {
+            tree.give_way(object, shadow)?;
+        }
+        if !self.is_read_only() {
+            others.try_for_each(|shadow| tree.keep_beside(wanted.id, shadow))?;
+            let mut object = tree.live(wanted.id)?.ok_or(Error::EUCLEAN)?;
+            object.received = true;
+            object.add_version(tree.tick(), tree.lineage())?;
+            tree.commit(&mut object)?;
+        }
+        tree.state.local_news = true;
+        tree.announce();
+        Ok(())
+    }
+}
+
+impl Tree<'_> {
+    /// Treats what is here as a concurrent write that has lost to its own version.
+    #[inline(never)]
+    fn give_way(&mut self, mut object: Object, shadow: Shadow) -> Result {
+        let Record { mark, properties } = self.record(&object)?;
+        object.mark.version = Some(Version::first(self.tick())?);
+        self.take_version(
+            object,
+            mark.version.try_clone()?.ok_or(Error::EUCLEAN)?,
+            &properties,
+            shadow,
+        )
+    }
+
+    #[inline(never)]
+    fn keep_beside(&mut self, id: FileId, mut shadow: Shadow) -> Result {
+        let origin = self.live(id)?.ok_or(Error::EUCLEAN)?;
+        let (Record { mark, properties }, version) =
+            (self.record(&origin)?, Version::first(self.tick())?);
+        let (mark, spot) = self.place_beside(&mark, version)?;
+        let mut object = shadow.object(mark);
+        self.dress(&mut object, &properties)?;
+        self.move_entry(&Spot::new(&self.store.shadows, shadow.name()?)?, &spot, false)?;
+        shadow.installed();
+        self.log(&object)
+    }
+}

@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A copy of a file that is being written, brought up to date round by round.
+
+use super::chunks::Chunks;
+use super::replica::Replica;
+use super::shadow::Shadow;
+use crate::error::{Error, Result};
+use crate::platform::{DiskFile, DiskFileOps, DiskOps, Inode, Vec};
+use core::ops::Range;
+
+const PIECE: u64 = 256 << 10;
+
+pub(super) struct Mirror {
+    original: DiskFile,
+    pub(super) copy: Shadow,
+    /// What this round copies, how far it has got, and the size that the file had at its start.
+    round: Option<(Chunks, u64, u64)>,
+}
+
+impl Mirror {
+    /// Fails with `ENOSPC` rather than take the greater part of the room that users have left.
+    pub(super) fn new(replica: &Replica, inode: &Inode) -> Result<Mirror> {
+        let disk = &replica.store.disk;
+        let space = disk.space()?;
+        if disk.attributes(inode)?.blocks.saturating_mul(2 * 512)
+            > space.available_blocks.saturating_mul(space.block_size)
+        {
+            return Err(Error::ENOSPC);
+        }
+        Ok(Mirror {
+            original: disk.open(inode, false, None)?,
+            copy: replica.private_shadow()?,
+            round: None,
+        })
+    }
+
+    pub(super) fn begin_round(&mut self, changed: Chunks, size: u64) -> Result {
+        self.copy.resize(changed.tail.min(size))?;
+        self.round = Some((changed, 0, size));
+        Ok(())
+    }
+
+    /// Copies about `budget` bytes at most. Returns whether the round is over.
+    pub(super) fn advance(&mut self, mut budget: u64) -> Result<bool> {
+        let Some((changed, mut offset, size)) = self.round.take() else { return Ok(true) };
+        let (mut buffer, mut extent) = (Vec::new(), 0..0);
+        while budget > 0 {
+            let run = match changed.next(offset) {
+                Some(run) => run,
+                None if extent.contains(&offset) => offset..extent.end,
+                None => {
+                    let found = self.original.next_extent(offset.max(changed.tail))?;
+                    let Some((start, end)) = found.filter(|&(start, end)| start < end.min(size))
+                    else {
+                        return self.copy.resize(size).map(|()| true);
+                    };
+                    extent = start..end.min(size);
+                    extent.clone()
+                }
+            };
+            offset = run.end.min(run.start.saturating_add(PIECE));
+            self.transfer(run.start..offset, &mut buffer)?;
+            budget = budget.saturating_sub(offset - run.start);
+        }
+        self.round = Some((changed, offset, size));
+        Ok(false)
+    }
+
+    /// If the file has been cut short meanwhile, the next round knows.
+    fn transfer(&mut self, run: Range<u64>, buffer: &mut Vec<u8>) -> Result {
+        buffer.resize((run.end - run.start) as usize, 0)?;
+        let length = self.original.read_at(run.start, buffer)?;
+        buffer.truncate(length);
+        match buffer.iter().all(|&byte| byte == 0) {
+            true => self.copy.punch(run),
+            false => self.copy.write(run.start, buffer),
+        }
+    }
+}

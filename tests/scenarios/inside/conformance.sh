@@ -1,0 +1,104 @@
+# shellcheck shell=bash
+# Outside test suites, and the calls that they use, give on Ficus what they give on ext4.
+
+# Runs pjdfstest on HOST in DIR, and prints the cases that pass.
+passing_cases() {
+  local log=$PWD/pjdfstest-$1.log
+  cat >pjdfstest.toml <<EOF
+[features]
+posix_fallocate = {}
+rename_ctime = {}
+utime_now = {}
+utimensat = {}
+[settings]
+naptime = 0.02
+[dummy_auth]
+entries = [["nobody", "nogroup"], ["daemon", "daemon"], ["bin", "bin"]]
+EOF
+  # Its status says only whether every case passed.
+  on "$1" pjdfstest -c "$PWD/pjdfstest.toml" -p "$2" -s /dev/shm >"$log" 2>&1 || true
+  grep -A1 'FAILED$' "$log" >&2 || true
+  tail -n 1 "$log" >&2
+  awk '$2 == "ok" { print $1 }' "$log" | sort
+}
+
+test_pjdfstest_passes_locally_and_remotely_what_it_passes_on_ext4() {
+  replicate_on a b
+  hosts c
+  share_volume a c --no-root-squash
+  mount_remote c a -o remote_suid,remote_dev,replica=a
+  passing_cases a /srv >on-ext4
+  expect test "$(wc -l <on-ext4)" -ge 383
+  passing_cases a /mnt >on-replica
+  expect_output '' comm -23 on-ext4 on-replica
+  passing_cases c /mnt >on-remote
+  expect_output '' comm -23 on-ext4 on-remote
+  converge
+}
+
+# run_fsx HOST FILE OPERATIONS
+run_fsx() {
+  cat >fsx.toml <<EOF
+flen = 131072
+nomsyncafterwrite = true
+[opsize]
+max = 12000
+[weights]
+close_open = 1
+invalidate = 1
+truncate = 2
+fsync = 0.2
+fdatasync = 0.2
+posix_fallocate = 2
+punch_hole = 2
+sendfile = 1
+posix_fadvise = 1
+copy_file_range = 1
+EOF
+  on "$1" fsx -f "$PWD/fsx.toml" -P "$PWD" -S "${FICUS_SEED:-1}" -N "$3" "$2"
+}
+
+test_fsx_finds_nothing_while_replication_runs() {
+  replicate_on a b
+  run_fsx a /mnt/local $((${FICUS_SOAK:-0} ? 1000000 : 10000))
+  expect test "$(counter b files_fetched)" -gt 1
+  converge
+  on b ficus check vol
+  hosts c
+  share_volume a c --no-root-squash
+  mount_remote c a
+  run_fsx c /mnt/remote $((${FICUS_SOAK:-0} ? 20000 : 1000))
+  converge
+}
+
+test_calls_beyond_posix_behave_as_on_ext4_and_their_results_replicate() {
+  replicate_on a b
+  mkdir a.root/srv/plain a/local a/remote
+  expect_output '' file-calls a.root/srv/plain
+  expect_output '' file-calls a/local
+  converge
+  expect test "$(stat -c %b b/local/holes)" -le 32
+  hosts c
+  share_volume a c --no-root-squash
+  mount_remote c a -o remote_suid
+  expect_equal "$(file-calls c/remote | xargs)" 'tmpfiles seek_hole fiemap statx_details'
+  converge
+  on a ficus check vol
+}
+
+test_a_mount_made_read_only_refuses_writes_and_goes_on_receiving() {
+  replicate_on a b
+  exec 7>a/open
+  expect_error busy on a mount -o remount,ro /mnt
+  echo last >&7
+  exec 7>&-
+  on a mount -o remount,ro /mnt
+  expect_error 'read-only' touch a/new
+  expect_error 'read-only' rm a/open
+  echo arrived >b/new
+  converge
+  expect_lines b/open last
+  on a mount -o remount,rw /mnt
+  echo again >a/new
+  converge
+}

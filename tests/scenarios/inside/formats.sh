@@ -1,0 +1,43 @@
+# shellcheck shell=bash
+# Stores that earlier formats wrote open whole; tests/formats/make-store says what is in them.
+
+# Checks the store in /srv/vol against what lies beside it.
+expect_whole_store() {
+  local entry
+  echo "attach vol /srv/vol" >/proc/ficus/control
+  mount -t ficus_phys vol /mnt
+  expect_equal "$(cd /mnt && find . -printf '%p\n' | sort)" "$(cut -d' ' -f2- /srv/expected/numbers | sort)"
+  for entry in tree links point; do expect_same_tree "/srv/expected/tree/$entry" "/mnt/$entry"; done
+  for entry in /srv/expected/tree/*; do [[ -d $entry ]] || expect cmp "$entry" "/mnt/${entry##*/}"; done
+  expect_error 'no data' cat /mnt/evicted
+  expect_lines /mnt/.ficus/orphans/orphaned here
+  expect_equal "$(cut -d' ' -f1-4 /proc/ficus/conflicts)" "$(</srv/expected/conflicts)"
+  expect_equal "$(cut -d' ' -f1-12 /proc/ficus/volumes)" "$(</srv/expected/volumes)"
+  expect_match_of 'other.*peer' ficus graft show /mnt/point --json
+  expect_output '*.local' ficus volume ignore vol
+  ficus check vol
+}
+
+close_store() {
+  umount /mnt
+  echo 'detach vol' >/proc/ficus/control
+}
+
+test_a_store_of_every_format_opens_whole_as_it_was_left_and_after_a_scan() {
+  local image count=0
+  for image in /src/tests/formats/store-*.img.zst; do
+    zstd -qdf "$image" -o image
+    mount -o loop image /srv
+    echo "identify $(</srv/expected/host)" >/proc/ficus/control
+    expect_whole_store
+    expect_equal "$(cd /mnt && find . -printf '%i %p\n' | sort -k2)" "$(</srv/expected/numbers)"
+    close_store
+    rm /srv/vol/.ficus/checkpoint
+    expect_whole_store
+    echo new >/mnt/contested
+    close_store
+    umount /srv
+    count=$((count + 1))
+  done
+  expect test $count -gt 0
+}
