@@ -102,19 +102,33 @@ impl Encoder {
     }
 }
 
-/// The most list items that one stream may hold. An item can be a byte long and take hundreds in
-/// memory, so the length of the input is not bound enough.
+/// The most list items that one stream may hold, and what they may take in memory besides the bytes
+/// that they copy. An item can be a byte long and take hundreds, so its length is not bound enough.
 const MAX_ITEMS: usize = 1 << 18;
+const MAX_FOOTPRINT: usize = 32 << 20;
 
 pub struct Decoder<'a> {
     rest: &'a [u8],
     dictionary: Dictionary,
     items_left: usize,
+    room: usize,
 }
 
 impl<'a> Decoder<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
-        Decoder { rest: bytes, dictionary: Dictionary::default(), items_left: MAX_ITEMS }
+        Decoder {
+            rest: bytes,
+            dictionary: Dictionary::default(),
+            items_left: MAX_ITEMS,
+            room: MAX_FOOTPRINT,
+        }
+    }
+
+    /// Counts the memory that `count` values are about to take.
+    pub fn make_room<T>(&mut self, count: usize) -> Result {
+        let needed = count.saturating_mul(size_of::<T>());
+        self.room = self.room.checked_sub(needed).ok_or(Error::EBADMSG)?;
+        Ok(())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -284,6 +298,7 @@ impl<T: Coded> Coded for Vec<T> {
     fn get(input: &mut Decoder<'_>) -> Result<Self> {
         let count: usize = input.get()?;
         input.items_left = input.items_left.checked_sub(count).ok_or(Error::EBADMSG)?;
+        input.make_room::<T>(count)?;
         let mut items = Vec::new();
         for _ in 0..count {
             items.push(input.get()?)?;

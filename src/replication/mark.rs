@@ -384,6 +384,7 @@ macro_rules! coded_mark {
                 Ok(())
             }
             fn get(input: &mut Decoder<'_>) -> Result<Self> {
+                input.make_room::<MarkFields>(1)?;
                 let mut mark = Mark::new(input.get()?, input.get()?)?;
                 $(mark.$always = input.get()?;)*
                 let present = input.number()?;

@@ -94,3 +94,19 @@ fn a_list_cannot_claim_more_items_than_a_stream_may_hold() {
         assert_eq!(decode::<sys::Vec<bool>>(&out.bytes).err(), Some(Error::EBADMSG));
     }
 }
+
+#[test]
+fn small_items_cannot_take_much_more_memory_than_the_longest_real_reply() {
+    let decoded = |count: usize| {
+        let record = || Record {
+            mark: Mark::new(FileId::ROOT, Kind::Fifo).unwrap(),
+            properties: Properties::default(),
+        };
+        let changes = (0..count).map(|_| Change { record: record(), size: None, absent: false });
+        let bytes = encode(&sys::Vec(changes.collect())).unwrap();
+        decode::<sys::Vec<Change>>(&bytes).map(|changes| changes.len())
+    };
+    // A real record counts for more than 32 bytes.
+    assert_eq!(decoded(REPLY_BUDGET / 32), Ok(REPLY_BUDGET / 32));
+    assert_eq!(decoded(100_000), Err(Error::EBADMSG));
+}
