@@ -30,9 +30,12 @@ pub mod transport;
 pub mod worker;
 
 pub mod cluster;
+pub mod fuzz;
+pub mod guest;
 pub mod history;
 pub mod oracle;
 pub mod rng;
 pub mod station;
 pub mod sys;
 pub mod user;
+pub mod wire;

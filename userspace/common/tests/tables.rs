@@ -2,13 +2,15 @@
 
 //! The configuration files as people write, save and damage them.
 
+mod fuzz;
+
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use ficus_common::key::Key;
 use ficus_common::peers::{Peer, Peers};
+use ficus_common::resolvers::Rules;
 use ficus_common::table::{Entry, Table};
-use ficus_common::text::is_hidden;
 use ficus_common::voltab::{Voltab, Volume};
 
 const SAMPLE: &str = "# mine\nhome /srv/my\\040home # café\n\nusb /media/a#b defaults,noauto\n";
@@ -38,6 +40,27 @@ fn every_way_of_saving_gives_the_same_table() {
         format!("\u{feff}{SAMPLE}"),
     ] {
         assert_eq!(entries::<Volume>(text.as_bytes()), expected, "{text:?}");
+    }
+}
+
+#[test]
+fn every_way_of_saving_gives_the_same_peers_and_rules_or_names_the_line() {
+    let peers = format!("# mine\nb {} b.example # café\n", Key::of(b"b"));
+    let rules = "# mine\nhome my\\040café/* /usr/bin/sort -u # sorted\n";
+    for (from, to) in [("\n", "\r\n"), (" ", "\t"), ("# mine", "\u{feff}# mine")] {
+        let saved = |text: &str| text.replace(from, to).trim_end().as_bytes().to_vec();
+        assert_eq!(entries::<Peer>(&saved(&peers)), entries::<Peer>(peers.as_bytes()));
+        assert_eq!(Rules::parse(&saved(rules)).unwrap(), Rules::parse(rules.as_bytes()).unwrap());
+    }
+    for (text, cause) in [
+        (&b"\n* caf\xe9 union"[..], ":2: 'caf\\351' is not a pattern: it is not UTF-8"),
+        (b"\n*\xc2\xa0*.log union", ":2: it has the invisible character U+00A0"),
+        (b"\n* \x1b[1m*.log union", ":2: it has the invisible character U+001B"),
+        (b"\n* *.log union\0", ":2: it holds a zero byte"),
+        (b"\xff\xfe*\0", ":1: the file is in UTF-16"),
+    ] {
+        let message = format!("{:#}", Rules::parse(text).unwrap_err());
+        assert!(message.contains(cause), "{message}");
     }
 }
 
@@ -108,26 +131,21 @@ fn any_run_of_edits_reads_back() {
     assert!(table.to_bytes().starts_with(SAMPLE.as_bytes()));
 }
 
-fn damage_is_read_or_explained<E: Entry>(sample: &str) {
-    let mut rng = fastrand::Rng::with_seed(4);
-    let mut refused = 0;
-    for _ in 0..10_000 {
-        let mut text = sample.as_bytes().to_vec();
-        for _ in 0..rng.usize(1..4) {
-            let byte = if rng.bool() { rng.u8(..) } else { *rng.choice(b" \r\n#\\:[]%").unwrap() };
-            let at = rng.usize(..text.len());
-            text.splice(at..at + rng.usize(..2), [byte]);
-        }
-        if let Some(message) = complaint::<E>(&text) {
-            assert!(message.starts_with(E::PATH) && !message.contains(is_hidden), "{message:?}");
-            refused += 1;
-        }
-    }
-    assert!((1..10_000).contains(&refused));
-}
-
 #[test]
 fn damaged_files_are_read_or_explained_in_one_line() {
-    damage_is_read_or_explained::<Volume>(SAMPLE);
-    damage_is_read_or_explained::<Peer>(&format!("b {} [fe80::1%eth0]:99 # b\n", Key::of(b"b")));
+    let mut rng = fastrand::Rng::with_seed(4);
+    for sample in fuzz::samples() {
+        assert!(fuzz::run(&sample));
+        let read = (0..10_000).filter(|_| {
+            let mut text = sample.clone();
+            for _ in 0..rng.usize(1..4) {
+                let special = *rng.choice(b" \r\n#\\:[]%").unwrap();
+                let (at, byte) =
+                    (rng.usize(..text.len()), if rng.bool() { rng.u8(..) } else { special });
+                text.splice(at..at + rng.usize(..2), [byte]);
+            }
+            fuzz::run(&text)
+        });
+        assert!((100..10_000).contains(&read.count()));
+    }
 }

@@ -2,200 +2,21 @@
 
 //! A replica answers requests from hosts with too little access, and requests that are damaged.
 
-use ficus_sim::cluster::{host_id, Cluster, Only};
-use ficus_sim::codec::decode;
-use ficus_sim::error::{Error, Result, Unless};
-use ficus_sim::layer::{File, Layer, Node, OpenRequest};
-use ficus_sim::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMode};
-use ficus_sim::replication::exchange::{ChangesRequest, Handover, Notification, Progress, Want};
-use ficus_sim::replication::ids::{Dot, ReplicaId};
+use ficus_sim::cluster::host_id;
+use ficus_sim::error::{Error, Result};
+use ficus_sim::guest::{Server, GUEST};
+use ficus_sim::layer::Layer;
+use ficus_sim::replication::exchange::ChangesRequest;
+use ficus_sim::replication::ids::Dot;
 use ficus_sim::replication::roster::{Access, Member};
 use ficus_sim::rng::Rng;
 use ficus_sim::sys;
-use ficus_sim::transport::{answer, Client, Link, Visitor};
-use std::cell::Cell;
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex};
 
-const GUEST: usize = 20;
 /// The operations from this number on change files.
 const FIRST_WRITING: u8 = 48;
 const RELOCATED: u8 = 9;
 const REMOVE_REPLICA: u8 = 59;
-
-/// Keeps requests as it passes them on. The number of each is its place among them.
-struct Recorder {
-    exports: Only,
-    visitor: Visitor,
-    requests: Mutex<Vec<Vec<u8>>>,
-}
-
-impl Link for Recorder {
-    fn call(&self, request: &[u8], _: Option<u64>) -> Result<sys::Vec<u8>> {
-        let mut requests = self.requests.lock().unwrap();
-        requests.push(request.to_vec());
-        answer(&self.exports, &self.visitor, requests.len() as u64 - 1, request)
-    }
-
-    fn post(&self, request: &[u8]) -> Result {
-        self.call(request, None).map(drop)
-    }
-
-    fn is_up(&self) -> bool {
-        true
-    }
-}
-
-/// The in-memory disk has no holes and reserves no space, so this refuses large files for it.
-struct SmallFiles(Arc<dyn Layer>);
-
-impl SmallFiles {
-    fn allow(size: u64) -> Result {
-        (size < 1 << 16).then_some(()).ok_or(Error::EFBIG)
-    }
-}
-
-impl Layer for SmallFiles {
-    fn below(&self) -> Option<&dyn Layer> {
-        Some(&*self.0)
-    }
-
-    fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
-        Self::allow(change.size.unwrap_or(0)).and_then(|()| self.0.set_attributes(node, change))
-    }
-
-    fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
-        Self::allow(offset).and_then(|()| self.0.write(file, offset, data))
-    }
-
-    fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
-        Self::allow(offset.max(length))?;
-        self.0.allocate(file, mode, offset, length).unless(Error::EOPNOTSUPP).map(drop)
-    }
-}
-
-struct Server {
-    cluster: Cluster,
-    exports: Only,
-    visitor: Visitor,
-    asked: Cell<u64>,
-    /// One of each operation, which succeed in this order for a host that may write.
-    requests: Vec<Vec<u8>>,
-}
-
-/// Every one is the same, ids included, so the requests that one has answered fit them all.
-fn volume(access: Option<Access>, root: bool) -> (Cluster, Only) {
-    let cluster = Cluster::new(1, 2);
-    let user = cluster.user(0);
-    user.mkdir("dir").unwrap();
-    user.write("dir/file", "contents").unwrap();
-    user.set_xattr("dir/file", "user.key", "value").unwrap();
-    user.make("link", Kind::Symlink, "dir").unwrap();
-    user.0.create_graft(&user.0.root().unwrap(), b"graft", &cluster.target()).unwrap();
-    cluster.settle();
-    if let Some(access) = access {
-        cluster.machine(0).replica.grant(host_id(GUEST), access, root).unwrap();
-    }
-    (cluster, Only(Arc::new(SmallFiles(user.0))))
-}
-
-impl Server {
-    fn new(access: Option<Access>) -> Server {
-        Server::granting(access, true)
-    }
-
-    fn granting(access: Option<Access>, root: bool) -> Server {
-        let (requests, (cluster, exports)) = (every_request(), volume(access, root));
-        let visitor = Visitor::new(host_id(GUEST).key).unwrap();
-        Server { requests, cluster, exports, visitor, asked: Cell::new(0) }
-    }
-
-    fn ask(&self, request: &[u8]) -> Result {
-        let number = self.asked.replace(self.asked.get() + 1);
-        match decode(&answer(&self.exports, &self.visitor, number, request).unwrap()).unwrap() {
-            0 => Ok(()),
-            errno => Err(Error::from_errno(errno)),
-        }
-    }
-
-    fn ask_damaged(&self, rng: &mut Rng) -> Result {
-        let mut request = rng.pick(&self.requests).unwrap().clone();
-        for _ in 0..=rng.below(2) {
-            let (at, other) = (rng.below(request.len()), rng.pick(&self.requests).unwrap());
-            match rng.below(6) {
-                0 => request.truncate(at + 1),
-                1 => request[0] = other[0],
-                2 => drop(request.splice(at..at, [0xff; 9].into_iter().take(rng.below(10)))),
-                3 => request[at] = rng.draw() as u8,
-                4 => request[at] = *rng.pick(b"\0\x01\x02\x03./").unwrap(),
-                _ => request[at] ^= 1 << rng.below(8),
-            }
-        }
-        self.ask(&request)
-    }
-}
-
-fn every_request() -> Vec<Vec<u8>> {
-    let (cluster, exports) = volume(Some(Access::ReadWrite), true);
-    let (user, replica) = (cluster.user(0), cluster.machine(0).replica.clone());
-    let remote = |path| Node::Remote(user.0.describe(&user.node(path).unwrap()).unwrap().node);
-    let [root, dir, node, link, graft] = ["", "dir", "dir/file", "link", "graft"].map(remote);
-    let Ok(Node::Stored(inode)) = user.node("dir/file") else { panic!("the file is not stored") };
-    let version = replica.version_of(&inode).unwrap().unwrap();
-    let asker = Member::new(ReplicaId(7), host_id(GUEST));
-    let (also, merged) = (sys::Vec(vec![version.id]), replica.merged().ok());
-    let changes = ChangesRequest { asker, cursor: Dot::ZERO, roster_digest: 0, also, merged };
-    let (progress, versions) = (Progress::default(), || sys::Vec(vec![version]));
-    let want = Want { id: version.id, version: version.version, offset: 0 };
-    let change = AttributeChange { permissions: Some(0o640), size: Some(3), ..Default::default() };
-
-    let visitor = Visitor::new(host_id(GUEST).key).unwrap();
-    let recorder = Arc::new(Recorder { exports, visitor, requests: Mutex::default() });
-    let client = Client::new(recorder.clone(), &cluster.target(), None).unwrap();
-    let reader = client.open(&node, &OpenRequest::default()).unwrap();
-    let writer = client.open(&node, &OpenRequest { writable: true, ..Default::default() }).unwrap();
-    let outcomes = [
-        Client::locate(recorder.clone(), replica.identity.name, None).map(drop),
-        client.roster().map(drop),
-        client.changes(&changes).map(drop),
-        client.fetch(&[want], 4096, &mut |_| Ok(())),
-        client.notify(&Notification {
-            host: asker.host.key,
-            progress,
-            news: true,
-            greeting: true,
-            versions: versions(),
-        }),
-        client.progress(asker.replica).map(drop),
-        client.vouch(&Handover { asker, versions: versions() }).map(drop),
-        client.tell_relocated(),
-        client.lookup(&dir, b"file").map(drop),
-        client.read_dir(&dir, 0, &mut |_| true).map(drop),
-        client.graft_target(&graft).map(drop),
-        client.read_link(&link).map(drop),
-        client.xattr(&node, b"user.key").map(drop),
-        client.xattr_names(&node).map(drop),
-        client.read(&reader, 1, &mut [0; 4]).map(drop),
-        client.sync(true),
-        client.sync_file(&reader, true),
-        client.space().map(drop),
-        client.create(&root, b"n", &NewFile::private(Kind::Directory)).map(drop),
-        client.create_graft(&root, b"g", &cluster.target()).map(drop),
-        client.link(&node, &root, b"ab"),
-        client.rename((&root, b"ab"), (&dir, b"cd"), RenameMode::Replace),
-        client.remove(&dir, b"cd", false),
-        client.set_attributes(&node, &change),
-        client.set_xattr(&node, b"user.new", b"value", XattrMode::Any),
-        client.remove_xattr(&node, b"user.key"),
-        client.write(&writer, 1, b"data"),
-        client.allocate(&writer, 0, 0, 16),
-        client.remove_replica().map_err(|it| it.error).unless(Error::EOPNOTSUPP).map(drop),
-        client.dismiss(asker),
-    ];
-    assert_eq!(outcomes, outcomes.map(|_| Ok(())));
-    let requests = recorder.requests.lock().unwrap().clone();
-    requests
-}
 
 /// What a host that may do everything is told. Nobody reads the answer to Relocated.
 fn welcome(request: &[u8]) -> Result {

@@ -4,10 +4,10 @@
 
 mod arbitrary;
 mod encodings;
+mod fuzz_targets;
 mod merging;
 mod names;
 mod patterns;
-mod store;
 
 use ficus_sim::rng::Rng;
 use std::panic::{catch_unwind, AssertUnwindSafe};

@@ -1,0 +1,5 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+#![no_main]
+
+ficus_fuzz::drive!(ficus_fuzz::MARKS);

@@ -1,0 +1,47 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The bytes of a connection, from the preamble on.
+
+use crate::cluster::host_id;
+use crate::codec::Preamble;
+use crate::layer::Layer;
+use crate::platform::{Event, EventOps, SocketOps};
+use crate::replication::ids::{Label, VolumeId};
+use crate::sys::Socket;
+use crate::transport::{Exports, Session};
+use crate::wire::{frame, HELLO, PING, PONG, POST, RELEASE, REQUEST};
+use std::io::{self, Write};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::Arc;
+
+struct Nothing;
+
+impl Exports for Nothing {
+    fn by_id(&self, _: VolumeId) -> Option<Arc<dyn Layer>> {
+        None
+    }
+
+    fn by_name(&self, _: Label) -> Option<Arc<dyn Layer>> {
+        None
+    }
+}
+
+pub(super) fn samples() -> Vec<Vec<u8>> {
+    let requests = [frame(REQUEST, 1, b"\x02volumeid"), frame(POST, 0, b"\x09volumeid\x01v")];
+    let bare = [PING, PONG, RELEASE].map(|kind| frame(kind, 1, b""));
+    vec![[HELLO, &requests.concat(), &bare.concat()].concat()]
+}
+
+/// The connection and its threads must end when the stream does.
+pub(super) fn run(input: &[u8]) -> bool {
+    let (ours, mut theirs) = UnixStream::pair().unwrap();
+    let socket = Socket::from_descriptor(Socket::descriptor(ours) as u32).unwrap();
+    let (exports, bell): (Arc<dyn Exports>, _) = (Arc::new(Nothing), Event::new().unwrap());
+    let session = Session::start(socket, host_id(1), false, &exports, Arc::new(bell)).unwrap();
+    // It may hang up at any point.
+    let _ = theirs.write_all(input).and(theirs.shutdown(Shutdown::Write));
+    let _ = io::copy(&mut theirs, &mut io::sink());
+    session.connection.received.load(SeqCst) as usize + Preamble::LENGTH == input.len()
+}
