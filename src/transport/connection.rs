@@ -5,9 +5,11 @@
 //! A reader thread hands replies to the callers who wait for them and queues requests for the
 //! server threads. It never sends, so two hosts cannot block each other. A sender thread empties
 //! the outbox, and shows that this host is there for as long as it is receiving or owes a reply.
+//! It also gives up on a peer that stops in the middle of a frame.
 
 use super::message::FIRST_OF_USERS;
 use super::outbox::{Frame, Outbox, HEADER, PING, PONG, POST, RELEASE, REPLY, REQUEST};
+use super::stall::Stall;
 use super::{answer, Exports, Link, Visitor};
 use crate::codec::{copy_of, Decoder, Encoder, Preamble};
 use crate::error::{Error, Result};
@@ -21,7 +23,9 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 const MAGIC: &[u8; 8] = b"FICUSNET";
 /// Both sides speak the lower of their versions.
 const PROTOCOL: Preamble = Preamble { version: 1, required: 0, optional: 0 };
-const MAX_FRAME: usize = 8 << 20;
+const MAX_REPLY: usize = 8 << 20;
+/// Less, since any peer can send a window of them unasked. The longest is a write.
+const MAX_REQUEST: usize = 2 << 20;
 /// Requests that one side may have unanswered.
 const WINDOW: usize = 16;
 /// Of those, how many users may take. Their requests can wait for replicas' own.
@@ -43,6 +47,15 @@ enum Slot {
     Waiting,
     Abandoned,
     Answered(Vec<u8>),
+}
+
+fn longest_body(kind: u32) -> usize {
+    match kind {
+        REPLY => MAX_REPLY,
+        REQUEST => MAX_REQUEST,
+        POST => MAX_POST,
+        _ => 0,
+    }
 }
 
 #[derive(Default)]
@@ -74,6 +87,8 @@ pub struct Connection {
     owed: AtomicUsize,
     /// Something has come that the peer may be waiting to hear back about.
     listening: AtomicBool,
+    /// The peer owes the rest of its preamble or of a frame.
+    midway: AtomicBool,
     /// The time of the last ping that was answered, and how long that took.
     pong: Mutex<Option<(u64, u64)>>,
     /// The host's, signalled for each pong.
@@ -115,6 +130,7 @@ impl Session {
             unsent: Event::new()?,
             owed: AtomicUsize::new(0),
             listening: AtomicBool::new(false),
+            midway: AtomicBool::new(true),
             pong: Mutex::new(None, Rank::Leaf)?,
             bell,
             // They serve as handles, which must not mean another file on a later connection.
@@ -164,7 +180,7 @@ impl Connection {
     }
 
     fn send(&self, kind: u32, number: u64, body: Vec<u8>) -> Result {
-        if body.len() > MAX_FRAME {
+        if body.len() > longest_body(kind) {
             return Err(Error::EMSGSIZE);
         } else if !self.is_up() {
             return Err(Error::ENOTCONN);
@@ -175,13 +191,17 @@ impl Connection {
     }
 
     fn run_sender(&self) {
-        let _ = self.send_frames();
+        if self.send_frames() == Err(Error::ETIMEDOUT) {
+            log(format_args!("closing the connection to {}, which has stalled", self.peer.name));
+        }
         self.close();
     }
 
     fn send_frames(&self) -> Result {
-        let (socket, mut last) = (self.socket()?, now_ms());
+        let (socket, mut last, mut stall) = (self.socket()?, now_ms(), Stall::default());
         while self.is_up() {
+            let position = self.midway.load(SeqCst).then(|| self.received.load(SeqCst));
+            let pause = stall.check(now_ms(), position)?;
             let seen = self.unsent.count();
             let frame = self.outbox.lock().take();
             let expected = self.listening.load(SeqCst) || self.owed.load(SeqCst) > 0;
@@ -192,7 +212,7 @@ impl Connection {
                     Frame::bare(PONG, 0)
                 }
                 (None, left) => {
-                    self.unsent.wait(seen, if expected { left } else { u64::MAX })?;
+                    self.unsent.wait(seen, if expected { left } else { pause })?;
                     last = if expected { last } else { now_ms() };
                     continue;
                 }
@@ -202,7 +222,7 @@ impl Connection {
                 POST => self.unsent.signal(),
                 _ => {}
             }
-            socket.send(&[&frame.header(), &frame.body])?;
+            socket.send(&[&frame.header(), &frame.body]).map_err(|_| Error::ENOTCONN)?;
             self.sent.fetch_add((HEADER + frame.body.len()) as u64, SeqCst);
             last = now_ms();
         }
@@ -234,19 +254,21 @@ impl Connection {
         }
         loop {
             let mut header = [0; HEADER];
+            self.midway.store(false, SeqCst);
             receive(&mut header)?;
+            self.midway.store(true, SeqCst);
             let header = u128::from_le_bytes(header);
             let (length, kind, number) =
                 (header as u32 as usize, (header >> 32) as u32, (header >> 64) as u64);
-            let limit = match kind {
-                REQUEST | REPLY => MAX_FRAME,
-                POST => MAX_POST,
-                _ => 0,
-            };
-            if length > limit {
+            if length > longest_body(kind) {
                 return Err(Error::EMSGSIZE);
             }
-            if kind == REQUEST && self.owed.fetch_add(1, SeqCst) >= WINDOW {
+            let unwanted = match kind {
+                REQUEST => self.owed.fetch_add(1, SeqCst) >= WINDOW,
+                REPLY => self.slots.lock().get(&number).is_none(),
+                _ => false,
+            };
+            if unwanted {
                 return Err(Error::EPROTO);
             }
             self.hear(HEADER, kind == REQUEST);

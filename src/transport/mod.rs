@@ -12,6 +12,7 @@ mod message;
 mod outbox;
 mod rights;
 mod server;
+mod stall;
 mod visitor;
 
 pub use cache::generation;
