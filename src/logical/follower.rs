@@ -12,10 +12,6 @@ use crate::replication::exchange::{Changes, ChangesRequest, MAX_FILES_ASKED};
 use crate::replication::ids::{Dot, FileId, HostKey, ReplicaId};
 use core::mem::take;
 
-/// With more records waiting than this, conflicts are repaired early. One that later records
-/// would have ended may then be reported, but nothing is lost.
-const MAX_BACKLOG: usize = 200_000;
-
 pub struct Follower {
     host: HostKey,
     /// The replica's count of fresh starts that `cursor` belongs to; `None` before the first pass.
@@ -115,11 +111,11 @@ impl Follower {
             (reading.cursor, reading.asked) = (reply.cursor, reading.asked + also.len());
 
             let ledger = reply.ledger.as_ref().filter(|_| also.len() == unasked.len());
-            if ledger.is_some() || pass.unmerged() > MAX_BACKLOG {
+            if ledger.is_some() || pass.is_overfull() {
                 pass.large.due = ledger.is_some();
                 pass.finish()?;
             }
-            if pass.unmerged() > MAX_BACKLOG {
+            if pass.is_overfull() {
                 return Err(pass.fault.unwrap_or(Error::EOVERFLOW));
             }
             let Some(ledger) = ledger else { continue };

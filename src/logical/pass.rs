@@ -19,6 +19,11 @@ use core::mem::take;
 /// replacement comes, unless there are more than this.
 const MAX_HELD_TOMBSTONES: usize = 4096;
 
+/// With more records waiting than this, or larger ones, conflicts are repaired early. One that
+/// later records would have ended may then be reported, but nothing is lost.
+const MAX_BACKLOG: usize = 200_000;
+const MAX_BACKLOG_BYTES: usize = 256 << 20;
+
 /// Called between requests with the number of log entries left. An error ends the pass.
 pub type Pulse<'p> = &'p mut dyn FnMut(u64) -> Result;
 
@@ -28,6 +33,8 @@ pub(super) struct Pass<'a> {
     pub(super) pulse: Pulse<'a>,
     pub(super) remaining: u64,
     pub(super) backlog: Backlog,
+    /// No less than the backlog's footprint.
+    footprint: usize,
     pub(super) large: Large,
     /// The backlog's files in the order they came; some are merged by now.
     order: Vec<FileId>,
@@ -55,6 +62,7 @@ impl<'a> Pass<'a> {
             pulse,
             remaining: 0,
             backlog: Backlog::default(),
+            footprint: 0,
             order: Vec::new(),
             tombstones: Vec::new(),
             waiting: Map::new(),
@@ -64,8 +72,15 @@ impl<'a> Pass<'a> {
         })
     }
 
-    pub(super) fn unmerged(&self) -> usize {
+    fn unmerged(&self) -> usize {
         self.backlog.changes.len() + self.refused.len()
+    }
+
+    pub(super) fn is_overfull(&mut self) -> bool {
+        if self.footprint > MAX_BACKLOG_BYTES {
+            self.footprint = self.backlog.changes.values().map(|it| it.record.footprint()).sum();
+        }
+        self.unmerged() > MAX_BACKLOG || self.footprint > MAX_BACKLOG_BYTES
     }
 
     /// Whether all that is unmerged is contents, which the peer will log again.
@@ -91,6 +106,7 @@ impl<'a> Pass<'a> {
             if change.record.mark.is_live() { &mut living } else { &mut self.tombstones }
                 .push(id)?;
             self.order.push(id)?;
+            self.footprint += change.record.footprint();
             self.backlog.changes.insert(id, change)?;
         }
         self.round(&living, Resolve::Wait)?;

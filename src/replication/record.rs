@@ -118,6 +118,21 @@ impl Record {
         Ok(Record { mark, properties: merge_properties(self, other)? })
     }
 
+    /// About how much memory its lists and names take.
+    pub fn footprint(&self) -> usize {
+        let (mark, properties) = (&self.mark, &self.properties);
+        let vectors = mark.version.iter().map(|it| &it.vector);
+        let vectors = vectors.chain([&mark.history, &mark.removed, &mark.split]);
+        let names = mark.names.iter().map(|it| {
+            let original = it.conflict.as_ref().map_or(0, |conflict| conflict.original.len());
+            size_of::<Name>() + it.place.name.len() + original
+        });
+        let xattrs =
+            properties.xattrs.iter().map(|it| size_of::<Xattr>() + it.name.len() + it.value.len());
+        let rest = [size_of_val(&*mark.stamps.xattrs), properties.target.len()];
+        vectors.map(|it| size_of_val(it.dots())).chain(names).chain(xattrs).chain(rest).sum()
+    }
+
     /// Refuses what no replica would send, and above all any name that could leave the store.
     pub fn validate(&self) -> Result {
         let (mark, properties) = (&self.mark, &self.properties);
