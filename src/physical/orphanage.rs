@@ -12,7 +12,7 @@ use super::tree::{Found, Tree};
 use super::walk::Listing;
 use crate::codec::{copy_of, TryClone};
 use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskOps, Inode, InodeOps, Vec};
+use crate::platform::{DiskOps, Inode, InodeOps, Map, Vec};
 use crate::posix::{Kind, NewFile, TARGET_MAX};
 use crate::replication::conflict_name::conflict_name;
 use crate::replication::ids::FileId;
@@ -50,10 +50,10 @@ impl Ancestry {
 
 impl Tree<'_> {
     fn ancestry(&mut self, mut id: FileId) -> Result<Ancestry> {
-        let mut directories: Vec<Ancestor> = Vec::new();
+        let (mut directories, mut seen) = (Vec::new(), Map::new());
         while !id.is_fixed() {
             let (place, properties) = match self.find(id)? {
-                _ if directories.iter().any(|seen| seen.id == id) => (None, Properties::default()),
+                _ if seen.get(&id).is_some() => (None, Properties::default()),
                 Found::Live(mut object) => {
                     let properties = properties::read(self.disk, &object.inode)?;
                     let name = object.mark.names.pop();
@@ -68,7 +68,7 @@ impl Tree<'_> {
             let Some(Place { parent, name }) = place else {
                 return Ok(Ancestry { directories, top: None });
             };
-            directories.push(Ancestor { id, name, properties })?;
+            directories.push(Ancestor { id, name, properties }).and(seen.insert(id, ()))?;
             id = parent;
         }
         Ok(Ancestry { directories, top: Some(id) })
