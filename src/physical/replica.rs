@@ -254,9 +254,8 @@ impl Replica {
     fn decree(&self, change: impl FnOnce(&mut Roster, Dot) -> Result<bool>) -> Result {
         let mut tree = self.lock()?;
         self.check_writable()?;
-        tree.state.clock = tree.state.clock.max(tree.state.roster.clock());
-        let stamp = tree.tick();
-        tree.change_roster(|roster| change(roster, stamp))?;
+        let now = tree.tick();
+        tree.change_roster(|roster| change(roster, roster.next_stamp(now)))?;
         tree.save_roster()?;
         tree.state.local_news = true;
         tree.announce();

@@ -8,11 +8,16 @@ use super::version::Lineage;
 use crate::codec::{checksum, coded_enum, coded_struct, encode};
 use crate::error::{Error, Result, Unless};
 use crate::platform::Vec;
+use core::cmp::Reverse;
 
 /// The most replicas that a volume may ever have had, and the most hosts it may be shared with.
 pub const MAX_MEMBERS: usize = 4096;
 /// The most replicas that one host may ever have enrolled.
 pub const MAX_MEMBERS_OF_HOST: usize = 64;
+/// The most writers that are taken from peers. A roster must fit in a frame, and be read again.
+pub const MAX_WRITERS: usize = 1 << 17;
+/// The highest counter of a grant's or a pattern's stamp. Only a peer's lie gets there.
+pub const LAST_STAMP: u64 = Dot::MAX_COUNTER / 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Member {
@@ -59,6 +64,15 @@ pub struct Grant {
     pub stamp: Dot,
 }
 coded_struct!(Grant { host, access, root, stamp });
+
+impl Grant {
+    /// Nothing is later than the last stamp, so there the narrower grant stands.
+    fn rank(&self) -> impl Ord {
+        let narrowness = Reverse((self.access, self.root));
+        let Dot { counter, writer } = self.stamp;
+        (counter, (counter == LAST_STAMP).then_some(narrowness), writer)
+    }
+}
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Roster {
@@ -125,6 +139,11 @@ impl Roster {
         grant.map_or(Access::None, |grant| grant.access)
     }
 
+    /// Whether the host has been made read-only or revoked, rather than never named.
+    pub fn denies_writing(&self, host: &HostKey) -> bool {
+        self.grants.iter().any(|it| it.host.key == *host && it.access != Access::ReadWrite)
+    }
+
     /// A new replica on `host`, under the name by which the volume is shared with that host.
     pub fn newcomer(&self, replica: ReplicaId, host: HostId) -> Result<Member> {
         if self.members.iter().filter(|it| it.host.key == host.key).count() >= MAX_MEMBERS_OF_HOST {
@@ -138,8 +157,12 @@ impl Roster {
         Some(self.member(self.lineage.writer(writer)?.replica)?.host.name)
     }
 
-    /// The highest counter that a new grant or pattern must exceed.
-    pub fn clock(&self) -> u64 {
+    /// The stamp for a grant or a pattern made at the event `now`.
+    pub fn next_stamp(&self, now: Dot) -> Dot {
+        Dot { counter: now.counter.max(self.clock() + 1).min(LAST_STAMP), ..now }
+    }
+
+    fn clock(&self) -> u64 {
         self.grants.iter().fold(self.ignored.clock(), |clock, grant| clock.max(grant.stamp.counter))
     }
 
@@ -170,7 +193,7 @@ impl Roster {
         let full = self.grants.len() >= MAX_MEMBERS;
         match self.grants.get_mut(index) {
             Some(known) if known.host.key == grant.host.key => {
-                let later = grant.stamp > known.stamp;
+                let later = grant.rank() > known.rank();
                 if later {
                     *known = grant;
                 }
@@ -183,12 +206,16 @@ impl Roster {
 
     /// Returns whether anything was new.
     pub fn merge(&mut self, other: &Roster) -> Result<bool> {
-        if other.volume != self.volume || other.clock() > Dot::MAX_COUNTER / 2 {
+        let writers = other.lineage.writers();
+        if other.volume != self.volume
+            || other.clock() > LAST_STAMP
+            || !writers.is_sorted_by(|a, b| a.id < b.id)
+        {
             return Err(Error::EBADMSG);
         }
         let mut grew = false;
-        for &writer in other.lineage.writers() {
-            grew |= self.lineage.add(writer)?;
+        for &writer in writers {
+            grew |= self.lineage.writers().len() < MAX_WRITERS && self.lineage.add(writer)?;
         }
         // A full list must not keep a revocation, or anything else, from getting through.
         for &grant in &other.grants {
