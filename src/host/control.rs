@@ -2,7 +2,7 @@
 
 //! The commands of /proc/ficus/control; see Documentation/proc.md.
 
-use super::housekeeper::refresh_graft_points;
+use super::housekeeper::{enforce_grants, refresh_graft_points};
 use super::mount::label;
 use super::{Host, Subject};
 use crate::error::{Error, Result};
@@ -178,7 +178,8 @@ impl Host {
                 "a host cannot take away its own access; do it from another"
             ));
         }
-        replica.grant(host, access, root).map_err(|error| administration_refused(name, error))
+        replica.grant(host, access, root).map_err(|error| administration_refused(name, error))?;
+        Ok(enforce_grants(&self.volumes, &self.routes)?)
     }
 
     #[inline(never)]

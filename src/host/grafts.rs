@@ -104,9 +104,23 @@ impl Host {
                 _ => {}
             })?;
         // The parent may be read-only to us; whoever can write to it will do this.
-        let _ =
-            stack.layer.roster().and_then(|roster| update_hints(parent, point, &hints, &roster));
+        let _ = self.relist(parent, point, &hints, &stack);
         Ok(stack)
+    }
+
+    /// Lists the replicas that the grafted volume's roster has, unless that is the word of a host
+    /// which has been denied writing to the parent.
+    #[inline(never)]
+    fn relist(&self, parent: &dyn Layer, point: &Node, hints: &[Hint], stack: &Stack) -> Result {
+        let roster = stack.layer.roster()?;
+        if let Some(remote) = &stack.remote {
+            let (_, informant) = remote.selected().ok_or(Error::ENOTCONN)?;
+            let informant = self.route(informant).map_err(|refusal| refusal.error)?.key;
+            if parent.roster()?.denies_writing(&informant) {
+                return Ok(());
+            }
+        }
+        update_hints(parent, point, hints, &roster)
     }
 
     #[inline(never)]

@@ -43,12 +43,14 @@ fn run(volumes: &Volumes, routes: &Routes, grafts: &Grafts, stop: &Stop) {
             return;
         }
         let next = grafts.prune_due().unwrap_or(now_ms() + RETRY_MS);
-        let told = close_revoked_files(volumes, routes).and(tell_of_moves(volumes, routes));
+        let told = enforce_grants(volumes, routes).and(tell_of_moves(volumes, routes));
         let refreshed = volumes.administer().and_then(|_turn| refresh_graft_points(volumes));
-        loop {
-            let Some((host, target)) = volumes.relocations.lock().pop() else { break };
+        // One to a round, since any peer can send them, and revocations must not wait.
+        let relocation = volumes.relocations.lock().pop();
+        if let Some((host, target)) = relocation {
             // The next graft there catches up.
             let _ = follow_move(volumes, routes, host, &target);
+            continue;
         }
         let next = match refreshed.and(told) {
             Ok(()) => next,
@@ -63,13 +65,12 @@ fn run(volumes: &Volumes, routes: &Routes, grafts: &Grafts, stop: &Stop) {
 
 /// A file that another host has open is busy here, and must not stay so once its grant is gone.
 #[inline(never)]
-fn close_revoked_files(volumes: &Volumes, routes: &Routes) -> Result {
+pub(super) fn enforce_grants(volumes: &Volumes, routes: &Routes) -> Result {
     let _turn = volumes.administer()?;
-    for connection in routes.all()?.iter().filter_map(|route| route.connection()) {
+    for route in &routes.all()? {
         for volume in &volumes.all()? {
-            let access =
-                volume.replica.with_roster(|roster| roster.access(&connection.peer.key))?;
-            connection.visitor.restrict(volume.target().volume, access);
+            let access = volume.replica.with_roster(|roster| roster.access(&route.key))?;
+            route.enforce(volume.target().volume, access);
         }
     }
     Ok(())
@@ -141,12 +142,7 @@ fn follow_move(volumes: &Volumes, routes: &Routes, host: HostKey, target: &Targe
 /// A roster from another host is believed only at graft points that list that `informant`, and
 /// not in a volume that the informant has been denied writing to.
 fn refresh(parent: &Volume, roster: &Roster, informant: Option<HostKey>) -> Result {
-    let is_denied = |roster: &Roster| {
-        roster
-            .grants()
-            .iter()
-            .any(|it| Some(it.host.key) == informant && it.access != Access::ReadWrite)
-    };
+    let is_denied = |roster: &Roster| informant.is_some_and(|host| roster.denies_writing(&host));
     if parent.replica.check_writable().is_err() || parent.replica.with_roster(is_denied)? {
         return Ok(());
     }

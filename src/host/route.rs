@@ -7,7 +7,8 @@ use super::snapshot;
 use crate::error::{Error, Result};
 use crate::logical::Network;
 use crate::platform::{share, Arc, Event, EventOps, Mutex, Rank, Vec};
-use crate::replication::ids::{HostId, HostKey};
+use crate::replication::ids::{HostId, HostKey, VolumeId};
+use crate::replication::roster::Access;
 use crate::transport::{Connection, Link, Session};
 
 pub(super) struct Route {
@@ -25,6 +26,18 @@ impl Route {
         let old = core::mem::replace(&mut *self.session.lock(), session);
         // This waits for its threads, so the lock must be free.
         drop(old);
+    }
+
+    /// Ends what the host is doing here that `access` to a volume no longer allows. Only closing
+    /// the connection stops requests that are under way. The caller holds the administration lock.
+    pub(super) fn enforce(&self, volume: VolumeId, access: Access) {
+        match self.connection() {
+            Some(it) if access == Access::None && it.visitor.has_entered(volume) => {
+                self.replace(None)
+            }
+            Some(it) => it.visitor.restrict(volume, access),
+            None => {}
+        }
     }
 }
 

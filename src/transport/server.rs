@@ -56,12 +56,12 @@ fn dispatch(
     let replica = layer.replica().ok_or(Error::ENODEV)?;
     let (access, squashed, forgotten) = replica.with_roster(|roster| {
         (
-            roster.access(host),
+            visitor.enter(roster),
             roster.squashes_root(host),
             roster.is_forgotten(replica.identity.replica),
         )
     })?;
-    match access {
+    match access? {
         Access::None => return Err(Error::ENODEV),
         Access::ReadOnly if operation.writes() => return Err(Error::EROFS),
         _ if operation == Operation::RemoveReplica => {}

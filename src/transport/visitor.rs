@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A connected host, and the files that it has open here.
+//! A connected host, the volumes that it has been let into, and the files that it has open here.
 
 use crate::error::{Error, Result};
 use crate::layer::{File, Node, RemoteNode};
 use crate::platform::{share, Arc, Map, Mutex, Rank};
 use crate::replication::ids::{HostKey, VolumeId};
-use crate::replication::roster::Access;
+use crate::replication::roster::{Access, Roster};
 
 const MAX_OPEN: usize = 1 << 16;
 
@@ -22,11 +22,27 @@ pub struct Visitor {
     pub(super) host: HostKey,
     /// By the number of the request that opened each.
     files: Mutex<Map<u64, Arc<Visit>>>,
+    volumes: Mutex<Map<VolumeId, ()>>,
 }
 
 impl Visitor {
     pub fn new(host: HostKey) -> Result<Visitor> {
-        Ok(Visitor { host, files: Mutex::new(Map::new(), Rank::Leaf)? })
+        let files = Mutex::new(Map::new(), Rank::Leaf)?;
+        Ok(Visitor { host, files, volumes: Mutex::new(Map::new(), Rank::Leaf)? })
+    }
+
+    /// Gives its access to a volume. This is done under the replica's lock, so whoever takes the
+    /// grant away afterwards finds that it has entered.
+    pub(super) fn enter(&self, roster: &Roster) -> Result<Access> {
+        let (access, mut volumes) = (roster.access(&self.host), self.volumes.lock());
+        if access != Access::None && volumes.get(&roster.volume).is_none() {
+            volumes.insert(roster.volume, ())?;
+        }
+        Ok(access)
+    }
+
+    pub fn has_entered(&self, volume: VolumeId) -> bool {
+        self.volumes.lock().get(&volume).is_some()
     }
 
     pub(super) fn keep(&self, handle: u64, visit: Visit) -> Result {
