@@ -2,6 +2,9 @@
 
 //! What a replica does about a peer that misbehaves, as a server and as a client.
 
+mod bounds;
+mod frames;
 mod replies;
 mod requests;
+mod revocation;
 mod standing;
