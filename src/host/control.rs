@@ -80,10 +80,9 @@ impl Host {
             [b"sync", name, limit, host] => {
                 self.sync(label(name)?, Some(label(host)?), number(limit)?)
             }
-            [b"conflicts", name] => {
-                let user = Some(caller.uid).filter(|_| !caller.is_root());
-                let replica = &self.volumes.named(label(name)?)?.replica;
-                Ok(replica.list_conflicts(user, &mut |row| reply.line(format_args!("{row}")))?)
+            [b"conflicts", name] => self.conflicts(label(name)?, None, &caller, reply),
+            [b"conflicts", name, file] => {
+                self.conflicts(label(name)?, Some(&caller.subject(file)?), &caller, reply)
             }
             [b"pin", file] => caller.subject(file)?.keep(true, &caller, reply),
             [b"evict", file] => caller.subject(file)?.keep(false, &caller, reply),

@@ -4,6 +4,7 @@
 //! and the commands, reports and mounts that reach them.
 
 mod check;
+mod conflicts;
 mod control;
 mod daemon;
 mod grafts;

@@ -22,6 +22,8 @@ pub struct Report {
 enum Rows {
     OfEachVolume(fn(&Volume, &mut Text) -> Result),
     OfHost(fn(&Host, &mut Text) -> Result),
+    /// It is told whether root is reading.
+    ForReader(fn(&Host, bool, &mut Text) -> Result),
 }
 
 const fn report(name: &'static str, columns: &'static str, rows: Rows) -> Report {
@@ -41,7 +43,7 @@ pub const REPORTS: &[Report] = &[
     ),
     report("shares", "volume host key access root", Rows::OfEachVolume(shares)),
     report("peers", "host key direction age sent received", Rows::OfHost(peers)),
-    report("grafts", "volume path replica host", Rows::OfHost(grafts)),
+    report("grafts", "volume path replica host", Rows::ForReader(grafts)),
     report("remotes", "volume id replica host", Rows::OfHost(remotes)),
     Report { private: true, ..report("ignored", "volume pattern", Rows::OfEachVolume(ignored)) },
     report("stats", "volume counter value", Rows::OfEachVolume(stats)),
@@ -52,7 +54,7 @@ pub const REPORTS: &[Report] = &[
 ];
 
 impl Host {
-    pub fn report(&self, report: &Report) -> Result<Text> {
+    pub fn report(&self, report: &Report, for_root: bool) -> Result<Text> {
         let mut text = Text::default();
         text.line(format_args!("# {}", report.columns))?;
         match report.rows {
@@ -63,6 +65,7 @@ impl Host {
                 }
             }
             Rows::OfHost(rows) => rows(self, &mut text)?,
+            Rows::ForReader(rows) => rows(self, for_root, &mut text)?,
         }
         Ok(text)
     }
@@ -161,7 +164,8 @@ fn conflicts(volume: &Volume, text: &mut Text) -> Result {
         .list_conflicts(None, &mut |row| text.line(format_args!("{} {row}", volume.name())))
 }
 
-fn grafts(host: &Host, text: &mut Text) -> Result {
+/// A graft point may lie in a directory that is closed to the reader.
+fn grafts(host: &Host, for_root: bool, text: &mut Text) -> Result {
     for graft in host.grafts.all()?.iter().filter(|graft| graft.mount.is_there()) {
         let (replica, host) = match &graft.origin {
             Origin::Local(replica, host) => Some((*replica, *host)),
@@ -171,7 +175,7 @@ fn grafts(host: &Host, text: &mut Text) -> Result {
         text.line(format_args!(
             "{} {} {} {}",
             graft.name,
-            Escaped(&graft.path),
+            OrDash(for_root.then_some(Escaped(&graft.path))),
             OrDash(replica),
             OrDash(host)
         ))?;

@@ -128,7 +128,8 @@ static REPORT: Table<c::proc_ops> = Table(zeroed!(c::proc_ops {
 unsafe extern "C" fn open_report(inode: *mut c::inode, file: *mut c::file) -> i32 {
     // SAFETY: The entry's data is one of `REPORTS`, and the file is not shared yet.
     status(|| unsafe {
-        let text = host(inode).report(&*c::pde_data(inode).cast::<Report>())?;
+        let for_root = c::current_fsuid().val == 0;
+        let text = host(inode).report(&*c::pde_data(inode).cast::<Report>(), for_root)?;
         (*file).private_data = KBox::into_raw(boxed(text)?).cast();
         Ok(())
     })
@@ -168,6 +169,15 @@ fn admit(privileged: bool) -> Result {
     Ok(())
 }
 
+/// The user who gives a command. It must be the opener, who could otherwise have a setuid or
+/// setgid program write the command, and then read the reply.
+unsafe fn author(file: *mut c::file) -> Result<u32> {
+    // SAFETY: An open file holds its credentials; the others are the current task's.
+    let (opener, uid, gid) =
+        unsafe { (&*(*file).f_cred, c::current_fsuid().val, c::current_fsgid().val) };
+    ((opener.fsuid.val, opener.fsgid.val) == (uid, gid)).then_some(uid).ok_or(Error::EPERM)
+}
+
 unsafe extern "C" fn open_channel<const PRIVILEGED: bool>(
     inode: *mut c::inode,
     file: *mut c::file,
@@ -205,8 +215,8 @@ unsafe extern "C" fn write_command<const PRIVILEGED: bool>(
         if let Err(fault) = reader.read_slice(&mut command) {
             return Ok(fault.to_errno() as isize);
         }
-        // SAFETY: It only looks at the current task.
-        let uid = unsafe { c::current_fsuid() }.val;
+        // SAFETY: The file is open.
+        let uid = unsafe { author(file) }?;
         let text = host
             .control(&command, Caller { privileged: PRIVILEGED, uid, descriptors: &vfs::subject });
         *reply.lock() = Some((text, 0));

@@ -20,6 +20,7 @@ pub use client::Client;
 pub use connection::{Connection, Session};
 pub use line::Opened;
 pub use message::Welcome;
+pub use rights::{Rights, EXECUTE, READ};
 pub use server::answer;
 pub use visitor::Visitor;
 

@@ -10,15 +10,15 @@ use crate::posix::{
     NOBODY,
 };
 
-pub(super) const READ: u16 = 4;
+pub const READ: u16 = 4;
 pub(super) const WRITE: u16 = 2;
-pub(super) const EXECUTE: u16 = 1;
+pub const EXECUTE: u16 = 1;
 
 const SETUID: u16 = 0o4000;
 const SETGID: u16 = 0o2000;
 const STICKY: u16 = 0o1000;
 
-pub(super) struct Rights<'a> {
+pub struct Rights<'a> {
     layer: &'a dyn Layer,
     /// `None` where everything is allowed.
     user: Option<Credentials>,
@@ -73,6 +73,11 @@ impl<'a> Rights<'a> {
         let ids =
             [&mut user.owner.uid, &mut user.owner.gid].into_iter().chain(user.groups.iter_mut());
         ids.filter(|id| matches!(**id, 0 | u32::MAX)).for_each(|id| *id = NOBODY);
+        Rights::of(layer, user)
+    }
+
+    /// Those of a user with no capabilities.
+    pub fn of(layer: &'a dyn Layer, user: Credentials) -> Rights<'a> {
         Rights { layer, user: Some(user) }
     }
 
@@ -81,7 +86,7 @@ impl<'a> Rights<'a> {
     }
 
     #[inline(never)]
-    fn has(&self, node: &Node, wanted: u16) -> Result<bool> {
+    pub fn has(&self, node: &Node, wanted: u16) -> Result<bool> {
         let Some(user) = &self.user else { return Ok(true) };
         let file = self.layer.attributes(node)?;
         let shift = if user.owner.uid == file.owner.uid {
@@ -105,7 +110,7 @@ impl<'a> Rights<'a> {
         allow(self.has(node, wanted)?, Error::EACCES)
     }
 
-    fn owns(&self, node: &Node) -> Result<bool> {
+    pub fn owns(&self, node: &Node) -> Result<bool> {
         self.user
             .as_ref()
             .map_or(Ok(true), |user| Ok(self.layer.attributes(node)?.owner.uid == user.owner.uid))

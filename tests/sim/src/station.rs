@@ -84,7 +84,7 @@ impl Station {
     pub fn column(&self, report: &str, index: usize) -> Vec<String> {
         let text = self
             .host
-            .report(REPORTS.iter().find(|it| it.name == report).unwrap())
+            .report(REPORTS.iter().find(|it| it.name == report).unwrap(), true)
             .unwrap()
             .to_string();
         let mut values: Vec<String> =

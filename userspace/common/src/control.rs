@@ -208,9 +208,13 @@ pub fn sync(volume: &Name, timeout: Duration, with: Option<&Name>) -> Result<()>
     .map(drop)
 }
 
-/// The conflicts of the files that the caller owns; for root, all.
-pub fn conflicts(volume: &Name) -> Result<Vec<Conflict>> {
-    report::parse_conflicts(&exchange("request", &[&"conflicts", &volume.as_str()])?)
+/// For root, all conflicts. Others show a file `inside` the volume, and get those of their own files.
+pub fn conflicts(volume: &Name, inside: Option<BorrowedFd<'_>>) -> Result<Vec<Conflict>> {
+    let name = volume.as_str();
+    report::parse_conflicts(&match inside {
+        Some(file) => exchange("request", &[&"conflicts", &name, &number(file)]),
+        None => exchange("request", &[&"conflicts", &name]),
+    }?)
 }
 
 fn number(descriptor: BorrowedFd<'_>) -> String {

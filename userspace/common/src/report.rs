@@ -194,6 +194,7 @@ pub struct Conflict {
     /// Where the version is kept, from the volume's root.
     pub path: PathBuf,
     /// A name in the same directory or, if it starts with `/`, a path from the volume's root.
+    /// It is `-` for a move to a place that is closed to the caller.
     pub original: PathBuf,
 }
 

@@ -3,12 +3,15 @@
 //! `ficus conflicts`: the module's rows, grouped by the path that they compete for.
 
 use std::collections::BTreeMap;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use ficus_common::control;
+use ficus_common::name::Name;
 use ficus_common::report::Conflict;
 use ficus_common::text::show;
+use nix::unistd::geteuid;
 use serde_json::{json, Value};
 
 use crate::mounts::{self, Mount};
@@ -81,6 +84,14 @@ impl Group {
     }
 }
 
+/// The caller's conflicts. Only root can do without a `mount` of the volume.
+pub fn rows(volume: &Name, mount: Option<&Mount>) -> Result<Vec<Conflict>> {
+    let inside = mount.filter(|_| !geteuid().is_root()).map(|mount| mounts::enter(&mount.point));
+    let inside = inside.transpose()?;
+    control::conflicts(volume, inside.as_ref().map(AsFd::as_fd))
+        .with_context(|| format!("cannot list the conflicts of {volume}"))
+}
+
 /// Groups rows, with paths from the volume's root.
 pub fn group(rows: Vec<Conflict>) -> Vec<Group> {
     let mut groups = Vec::new();
@@ -88,10 +99,11 @@ pub fn group(rows: Vec<Conflict>) -> Vec<Group> {
     for Conflict { kind, path, original } in rows {
         let kept = Path::new("/").join(path);
         // An original that starts with / replaces the whole path.
-        let plain = kept.parent().unwrap_or(&kept).join(original);
+        let plain = kept.parent().unwrap_or(&kept).join(&original);
         if kind == "move" {
             // Whatever has the intended path now is no version of this directory.
-            groups.push(Group { kind, path: kept, others: Vec::new(), intended: Some(plain) });
+            let intended = original.is_absolute().then_some(plain);
+            groups.push(Group { kind, path: kept, others: Vec::new(), intended });
         } else {
             let new = Group { kind, path: plain.clone(), others: Vec::new(), intended: None };
             by_path.entry(plain).or_insert(new).others.push(kept);
@@ -106,8 +118,7 @@ pub fn group(rows: Vec<Conflict>) -> Vec<Group> {
 /// The caller's conflicts that involve a path which `wanted` accepts, given from the volume's
 /// root. Each comes with paths on this host, and the mount that they are under.
 pub fn find(mount: &Mount, wanted: impl Fn(&Path) -> bool) -> Result<Vec<(Group, Mount)>> {
-    let rows = control::conflicts(&mount.volume)
-        .with_context(|| format!("cannot list the conflicts of {}", mount.volume))?;
+    let rows = rows(&mount.volume, Some(mount))?;
     // A bind mount of a subdirectory does not show the orphanage, but its source may.
     let mut views = mounts::all()?;
     views.retain(|other| other.device == mount.device);
@@ -151,6 +162,7 @@ mod tests {
             ("update", "/d/a.c.txt", "a.txt"),
             ("orphan", "/.ficus/orphans/7", "/gone/x"),
             ("move", "/e", "/d/a.txt"),
+            ("move", "/f", "-"),
             ("update", "d/a.b.txt", "a.txt"),
         ];
         let rows = rows.map(|(kind, path, original)| Conflict {
@@ -167,6 +179,7 @@ mod tests {
         let expected = [
             expect("update", "/d/a.txt", &["/d/a.b.txt", "/d/a.c.txt"], None),
             expect("move", "/e", &[], Some("/d/a.txt")),
+            expect("move", "/f", &[], None),
             expect("orphan", "/gone/x", &["/.ficus/orphans/7"], None),
         ];
         assert_eq!(group(rows.into()), expected);

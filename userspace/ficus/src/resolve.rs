@@ -44,7 +44,7 @@ fn is_directory(path: &Path) -> bool {
 /// `top` is a directory above every path of the group.
 fn settle(group: &Group, kept: &Path, top: &Path) -> Result<()> {
     let plain = &group.path;
-    if group.intended.is_some() {
+    if group.kind == "move" {
         return if kept == plain { confirm_place(plain) } else { move_to_free(plain, kept, top) };
     }
     for loser in group.versions().filter(|path| *path != kept && is_directory(path)) {

@@ -20,9 +20,9 @@ use std::path::Path;
 
 use anyhow::{ensure, Context, Result};
 use ficus_common::name::Name;
+use ficus_common::report;
 use ficus_common::resolvers::{self, Resolver, Rule, Rules};
 use ficus_common::text::show;
-use ficus_common::{control, report};
 use nix::unistd::geteuid;
 
 use self::failures::Failures;
@@ -30,12 +30,12 @@ use self::limit::{Limit, Stop};
 use self::owner::Owner;
 use self::versions::{Unsteady, Verdict, Versions};
 use crate::conflicts::{self, Group};
-use crate::{mounts, output};
+use crate::mounts::{self, Mount};
+use crate::output;
 
 /// The caller's conflicts between versions that sit side by side, with paths from the root.
-fn side_by_side(volume: &Name) -> Result<Vec<Group>> {
-    let mut rows = control::conflicts(volume)
-        .with_context(|| format!("cannot list the conflicts of {volume}"))?;
+fn side_by_side(volume: &Name, mount: Option<&Mount>) -> Result<Vec<Group>> {
+    let mut rows = conflicts::rows(volume, mount)?;
     rows.retain(|row| matches!(row.kind.as_str(), "update" | "name"));
     Ok(conflicts::group(rows))
 }
@@ -49,7 +49,8 @@ pub fn at_path(path: &Path) -> Result<()> {
     let _turn = is_root.then(|| Failures::lock(volume)).transpose()?;
     let stop = Stop::catch()?;
     let wanted = |path: &Path| path.starts_with(&top);
-    for group in side_by_side(volume)?.iter().filter(|it| it.paths().any(|path| wanted(path))) {
+    let groups = side_by_side(volume, Some(&mount))?;
+    for group in groups.iter().filter(|it| it.paths().any(|path| wanted(path))) {
         let Some(rule) = rules.find(volume, &group.path) else { continue };
         let dir = if is_root {
             view::in_private_mount(volume, &group.path)
@@ -79,7 +80,7 @@ pub fn unattended(volume: &Name) -> Result<()> {
     let Some(attached) = report::volumes()?.into_iter().find(|row| row.name == *volume) else {
         return Ok(());
     };
-    for group in &side_by_side(volume)? {
+    for group in &side_by_side(volume, None)? {
         let Some(rule) = rules.find(volume, &group.path) else { continue };
         let attempt = fingerprint(&attached.store, group, rule);
         if failures.recall(attempt) {

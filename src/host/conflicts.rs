@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The `conflicts` command, which tells an ordinary user only of names that they could find.
+
+use super::{Caller, Host, Subject};
+use crate::codec::copy_of;
+use crate::error::{Error, Result, Unless};
+use crate::layer::Layer;
+use crate::physical::ConflictRow;
+use crate::platform::{credentials, Vec};
+use crate::posix::Kind;
+use crate::replication::ids::Label;
+use crate::replication::mark::ConflictKind;
+use crate::text::{refusal, split_at_last, Refusal, Text};
+use crate::transport::{Rights, EXECUTE, READ};
+
+impl Host {
+    /// A file `inside` the volume shows that the caller can reach a mount of it.
+    #[inline(never)]
+    pub(super) fn conflicts(
+        &self,
+        name: Label,
+        inside: Option<&Subject>,
+        caller: &Caller<'_>,
+        reply: &mut Text,
+    ) -> Result<(), Refusal> {
+        let volume = self.volumes.named(name)?;
+        let mut show = |row: &ConflictRow<'_>| reply.line(format_args!("{row}"));
+        if caller.is_root() {
+            return Ok(volume.replica.list_conflicts(None, &mut show)?);
+        }
+        let reached = inside.map(|it| it.layer.identity()).transpose()?;
+        if reached.map(|it| it.volume) != Some(volume.target().volume) {
+            return Err(refusal!(EACCES, "that needs a descriptor of a file in a mount of {name}"));
+        }
+        // Rows come under the replica's lock, which the layer may need.
+        let mut rows = Vec::new();
+        volume.replica.list_conflicts(Some(caller.uid), &mut |row| {
+            rows.push((row.kind, copy_of(row.path)?, copy_of(row.original)?))
+        })?;
+        let layer = &*volume.physical;
+        let rights = Rights::of(layer, credentials()?);
+        for (kind, path, original) in &rows {
+            if can_find(layer, &rights, path)? {
+                // An orphan's former path is guarded as its present one is.
+                let hidden = *kind == ConflictKind::Move && !can_find(layer, &rights, original)?;
+                let original = if hidden { &b"-"[..] } else { original };
+                show(&ConflictRow { kind: *kind, path, original })?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether the user may search and list every directory on the way to `path`. Searching is enough
+/// to come to a directory of their own, as in a `/home` of mode 0711.
+fn can_find(layer: &dyn Layer, rights: &Rights<'_>, path: &[u8]) -> Result<bool> {
+    let (way, _) = split_at_last(path, b'/').unwrap_or_default();
+    let mut dir = layer.root()?;
+    for name in way.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
+        // A peer may have given the path.
+        let next = match layer.lookup(&dir, name).unless(Error::ENOENT) {
+            Ok(Some(next)) if layer.attributes(&next)?.kind == Kind::Directory => next,
+            Ok(_) | Err(Error::EINVAL | Error::ENAMETOOLONG) => return Ok(false),
+            Err(error) => return Err(error),
+        };
+        if !rights.has(&dir, EXECUTE)? || !(rights.has(&dir, READ)? || rights.owns(&next)?) {
+            return Ok(false);
+        }
+        dir = next;
+    }
+    Ok(rights.has(&dir, EXECUTE)? && rights.has(&dir, READ)?)
+}
