@@ -3,22 +3,18 @@
 //! Accepts peers on the daemon's one TCP port.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
+use std::sync::Arc;
 use std::thread;
 
-use anyhow::{anyhow, Context, Result};
+use anyhow::{anyhow, Result};
 use ficus_common::address::DEFAULT_PORT;
 use nix::errno::Errno;
 use socket2::{Domain, Socket, Type};
 
-use crate::host::Host;
 use crate::log::Complaints;
+use crate::places::Places;
 use crate::TICK;
-
-const MOST_HANDSHAKES: usize = 64;
-/// Keeps one address from taking every place.
-const MOST_FROM_ONE_ADDRESS: usize = 8;
 
 fn bind_to(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
@@ -43,37 +39,14 @@ pub fn bind(chosen: Option<SocketAddr>) -> Result<TcpListener> {
     .map_err(|error| anyhow!("cannot listen on {address}: {error}; choose another with --listen"))
 }
 
-/// The source address of each handshake in progress.
-#[derive(Clone, Default)]
-struct Places(Arc<Mutex<Vec<IpAddr>>>);
-
-struct Place(Places, IpAddr);
-
-impl Places {
-    fn take(&self, source: IpAddr) -> Option<Place> {
-        let mut taken = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let same = taken.iter().filter(|&&other| other == source).count();
-        (taken.len() < MOST_HANDSHAKES && same < MOST_FROM_ONE_ADDRESS).then(|| {
-            taken.push(source);
-            Place(self.clone(), source)
-        })
-    }
-}
-
-impl Drop for Place {
-    fn drop(&mut self) {
-        let Self(Places(taken), source) = self;
-        let mut taken = taken.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(index) = taken.iter().position(|other| other == source) {
-            taken.swap_remove(index);
-        }
-    }
-}
-
-pub fn start(listener: TcpListener, host: Arc<Host>) -> Result<()> {
-    let (places, complaints) = (Places::default(), Arc::new(Complaints::default()));
+/// Runs `meet` for each connection, in a thread of its own.
+pub fn start(
+    listener: TcpListener,
+    meet: impl Fn(TcpStream) -> Result<()> + Clone + Send + 'static,
+) -> Result<()> {
+    let (places, complaints) = (Arc::default(), Arc::new(Complaints::default()));
     crate::spawn(move || loop {
-        if let Err(error) = accept(&listener, &host, &places, &complaints) {
+        if let Err(error) = accept(&listener, meet.clone(), &places, &complaints) {
             complaints.note("cannot accept a connection", Err(error));
             // A lack of descriptors or threads would otherwise make this spin.
             thread::sleep(TICK);
@@ -84,19 +57,20 @@ pub fn start(listener: TcpListener, host: Arc<Host>) -> Result<()> {
 
 fn accept(
     listener: &TcpListener,
-    host: &Arc<Host>,
-    places: &Places,
+    meet: impl FnOnce(TcpStream) -> Result<()> + Send + 'static,
+    places: &Arc<Places>,
     complaints: &Arc<Complaints>,
 ) -> Result<()> {
     let (socket, source) = listener.accept()?;
     let source = source.ip().to_canonical();
     let subject = format!("turned away {source}");
-    match places.take(source).context("too many handshakes are in progress") {
+    match places.take(source, &socket) {
         Ok(place) => {
-            let (host, complaints) = (host.clone(), complaints.clone());
+            let complaints = complaints.clone();
             crate::spawn(move || {
-                complaints.note(&subject, host.meet_accepted(socket));
+                let outcome = meet(socket);
                 drop(place);
+                complaints.note(&subject, outcome);
             })?;
         }
         Err(error) => complaints.note(&subject, Err(error)),
@@ -105,18 +79,4 @@ fn accept(
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn handshakes_are_bounded_by_address_and_in_all() {
-        let places = Places::default();
-        let take = |last: u8| places.take([192, 0, 2, last].into());
-        let greedy: Vec<_> = (0..100).filter_map(|_| take(0)).collect();
-        let others: Vec<_> = (1..100).filter_map(take).collect();
-        assert_eq!(greedy.len(), MOST_FROM_ONE_ADDRESS);
-        assert_eq!(greedy.len() + others.len(), MOST_HANDSHAKES);
-        drop(greedy);
-        assert!(take(0).is_some());
-    }
-}
+mod tests;

@@ -13,6 +13,10 @@ const MOST_COMPLAINTS: usize = 256;
 const REPEAT_AFTER: Duration = Duration::from_secs(3600);
 
 pub fn line(message: &str) {
+    if cfg!(test) {
+        // The test harness holds back only what is printed so.
+        return eprintln!("{message}");
+    }
     ficus_common::text::tell("ficus-graftd", message);
 }
 

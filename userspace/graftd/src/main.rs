@@ -12,6 +12,7 @@ mod host;
 mod listener;
 mod log;
 mod pinning;
+mod places;
 mod resolving;
 mod volumes;
 mod watch;
@@ -71,7 +72,8 @@ fn run(options: &Options) -> Result<()> {
     resolving::start()?;
     let complaints = Complaints::default();
     host.trust(peers.refresh());
-    listener::start(socket, host.clone())?;
+    let acceptor = host.clone();
+    listener::start(socket, move |socket| acceptor.meet_accepted(socket))?;
     loop {
         if errands.wants_dialing() {
             dialer.hurry();
