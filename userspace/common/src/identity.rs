@@ -4,9 +4,10 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use anyhow::{anyhow, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 use pem::{EncodeConfig, LineEnding, Pem};
 use ring::rand::SystemRandom;
 use ring::signature::{Ed25519KeyPair, KeyPair};
@@ -64,6 +65,13 @@ impl HostKey {
             Self::generate()?.publish(path).map_err(|error| failure("make", path, error))?;
         }
         let text = fs::read(path).map_err(|error| failure("read", path, error))?;
+        let found = fs::metadata(path).map_err(|error| failure("read", path, error))?;
+        ensure!(
+            found.mode() & 0o077 == 0 && found.uid() == nix::unistd::geteuid().as_raw(),
+            "{} is open to other users, who could pass for this host; mend that with `chown root` \
+             and `chmod 600`, or remove it and give peers the new key",
+            show(path)
+        );
         pem::parse(text).ok().and_then(|pem| Self::from_pkcs8(pem.contents())).ok_or_else(|| {
             anyhow!(
                 "{} is not an Ed25519 private key; restore it, or remove it and give peers the \
@@ -90,7 +98,7 @@ impl HostKey {
 
 #[cfg(test)]
 mod tests {
-    use std::os::unix::fs::MetadataExt;
+    use std::os::unix::fs::PermissionsExt;
     use std::thread;
 
     use super::*;
@@ -106,6 +114,17 @@ mod tests {
         assert!(keys.iter().all(|key| *key == keys[0]));
         assert_eq!(fs::metadata(&path).unwrap().mode() & 0o777, 0o600);
         assert_eq!(fs::read_dir(directory_of(&path)).unwrap().count(), 1);
+    }
+
+    #[test]
+    fn a_key_that_others_can_read_is_refused() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("host.key");
+        HostKey::load_from(&path).unwrap();
+        for (mode, accepted) in [(0o644, false), (0o640, false), (0o602, false), (0o400, true)] {
+            fs::set_permissions(&path, fs::Permissions::from_mode(mode)).unwrap();
+            assert_eq!(HostKey::load_from(&path).is_ok(), accepted, "{mode:o}");
+        }
     }
 
     #[test]
