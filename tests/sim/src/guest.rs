@@ -165,6 +165,8 @@ fn every_request() -> Vec<Vec<u8>> {
         client.progress(asker.replica).map(drop),
         client.vouch(&Handover { asker, versions: versions() }).map(drop),
         client.tell_relocated(),
+        client.digest(&[want]).map(drop),
+        client.place(&dir).map(drop),
         client.lookup(&dir, b"file").map(drop),
         client.read_dir(&dir, 0, &mut |_| true).map(drop),
         client.graft_target(&graft).map(drop),
