@@ -5,8 +5,9 @@
 use super::replica::Replica;
 use super::tree::Tree;
 use crate::error::{Error, Result};
-use crate::platform::{DiskFile, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
+use crate::platform::{log, DiskFile, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
 use crate::replication::exchange::{Piece, PieceSink, Want, REPLY_BUDGET};
+use crate::replication::ids::FileId;
 use core::sync::atomic::Ordering::SeqCst;
 
 const PIECE: usize = 256 << 10;
@@ -31,14 +32,27 @@ impl Replica {
                 break;
             }
             budget = budget.saturating_sub(PIECE_COST);
+            let mut refused = false;
             let ended = self.with_version(want, &mut |holding| {
+                let sink = &mut |piece: Piece<'_>| sink(piece).inspect_err(|_| refused = true);
                 Ok(read(holding, want.offset, &mut budget, &mut buffer, sink)?
                     .then_some(holding.size))
-            })?;
+            });
             match ended {
-                Some(Some(size)) => sink(Piece::End { size })?,
-                Some(None) => break,
-                None => {
+                Ok(Some(Some(size))) => {
+                    if self.unreadable.load(SeqCst) {
+                        self.lock()?.note_readable(want.id, true);
+                    }
+                    sink(Piece::End { size })?
+                }
+                Ok(Some(None)) => break,
+                // One bad block must not hold up every other file. The peer asks again later.
+                Err(Error::EIO) if !refused => {
+                    self.lock()?.note_readable(want.id, false);
+                    sink(Piece::Gone)?;
+                }
+                Err(error) => return Err(error),
+                Ok(None) => {
                     self.lock_sound()?.note_missed(want)?;
                     sink(Piece::Gone)?;
                 }
@@ -115,6 +129,21 @@ impl Tree<'_> {
             (self.disk.open(&inode, false, None)?, self.disk.attributes(&inode)?);
         let dense = attributes.size <= 4096 && attributes.blocks > 0;
         Ok(Some(Holding { size: size.unwrap_or(attributes.size), dense, inode, file }))
+    }
+
+    /// Keeps the list of files whose contents a peer could not be given.
+    #[inline(never)]
+    pub(super) fn note_readable(&mut self, id: FileId, readable: bool) {
+        let files = &mut self.state.unreadable;
+        if readable {
+            files.remove(&id);
+        } else if files.get(&id).is_none() && files.insert(id, ()).is_ok() {
+            log(format_args!(
+                "{}: the file {id} cannot be read, and so is not sent",
+                self.replica.identity.name
+            ));
+        }
+        self.replica.unreadable.store(!files.is_empty(), SeqCst);
     }
 
     /// If the version was written over here before a peer could fetch it, the next might be too.

@@ -75,6 +75,8 @@ pub(super) struct State {
     pub(super) torn: bool,
     /// What the publisher last failed with.
     pub(super) fault: Option<Error>,
+    /// The files that gave an I/O error when a peer last asked for them.
+    pub(super) unreadable: Map<FileId, ()>,
     pub(super) publisher_idle: bool,
     /// Whether anything was unpublished when the publisher last looked.
     pub(super) was_behind: bool,
@@ -124,6 +126,8 @@ pub struct Replica {
     pub(super) fresh_starts: AtomicU64,
     /// Tombstones exist that are not on their way to the disk yet.
     pub(super) fresh_graves: AtomicBool,
+    /// Whether the state lists any such file.
+    pub(super) unreadable: AtomicBool,
     pub(super) entries_per_reply: AtomicU64,
     pub(super) publication: Mutex<Snapshots>,
     pub(super) gate: Arc<Gate>,
@@ -316,7 +320,7 @@ impl Replica {
             conflicts: state.conflicts.len() as u64,
             removed: state.catalog.tombstones(),
             retained: state.retained,
-            fault: state.fault,
+            fault: state.fault.or((!state.unreadable.is_empty()).then_some(Error::EIO)),
         })
     }
 

@@ -60,6 +60,7 @@ impl Tree<'_> {
 
         self.swap_in(&old.inode, &mut shadow, &spots)?;
         self.notice_all(Happening::Replaced, &new);
+        self.note_readable(new.mark.id, true);
         if splits {
             self.log(&old)?;
             self.midway = true;

@@ -68,11 +68,12 @@ test_a_failing_disk_gives_errors_and_takes_nothing_from_peers() {
   set_device error_reads
   expect_error 'input/output' cat b/unreadable
   lab heal
-  eventually expect_trouble_with a b EIO
+  eventually expect_volume b error EIO
   eventually expect_lines a/readable cached
   expect_absent a/unreadable
   set_device
   eventually cmp expected a/unreadable
+  expect_volume b error -
   converge
 
   # ext4 gives up on a disk that it cannot write, until it is mounted again.
@@ -128,7 +129,7 @@ test_a_killed_daemon_and_a_clock_a_month_off_decide_nothing() {
   head -c 4M /dev/urandom >a/large
   kill -KILL "$(pgrep --ns "$(</lab/b/pid)" --nslist uts -x ficus-graftd)"
   converge
-  expect_match_of 'not running' on b ficus status /mnt
+  expect_match "$(on b ficus status /mnt 2>&1)" 'ficus-graftd is not running'
 
   date -s '-60 days' >/dev/null
   on b sh -c 'echo disconnect a >/proc/ficus/control'

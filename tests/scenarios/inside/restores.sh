@@ -24,7 +24,9 @@ work_on_the_copy_and_heal() {
   echo 'on the copy' >"$1/ours"
   echo 'also on the copy' >"$1/both"
   echo 'new on the copy' >"$1/fresh"
-  heal
+  lab heal
+  eventually expect_state a "$1" in-sync
+  converge
   for text in 'theirs:later at b' 'sent:later at b' 'both:later at a' 'new:later at a' \
     'ours:on the copy' 'both:also on the copy' 'fresh:new on the copy'; do
     expect grep -qx "${text#*:}" "a/${text%:*}"*

@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{ensure, Result};
 use ficus_common::name::Name;
 use ficus_common::report::{self, Attached, Remote, Replica};
+use ficus_common::runtime;
 use ficus_common::text;
 use ficus_common::voltab::Voltab;
 use serde_json::{json, Value};
@@ -268,6 +269,11 @@ pub fn show(path: Option<&Path>, json: bool) -> Result<()> {
         });
         let items = statuses.map(|status| status.to_json()).chain(remotes.iter().map(remote_json));
         return output::json(&items.chain(absent).collect());
+    }
+    // An ordinary user cannot tell.
+    if matches!(runtime::daemon_runs(), Ok(false)) && replicas.iter().any(|it| it.state != "local")
+    {
+        output::warn("ficus-graftd is not running, so no lost connection is made again; start it");
     }
     let absent =
         absent.iter().map(|name| format!("{name}: detached; run `ficus volume attach {name}`"));
