@@ -16,6 +16,9 @@ fail() {
   exit 1
 }
 
+# A line that is shown even if the scenario passes.
+note() { echo "note: $*"; }
+
 expect() { "$@" || fail "not so: $*"; }
 expect_equal() { [[ $1 == "$2" ]] || fail "expected ${2@Q}, got ${1@Q}"; }
 expect_match() { [[ $1 =~ $2 ]] || fail "expected a match for ${2@Q}, got ${1@Q}"; }
