@@ -55,7 +55,7 @@ is_disk_free() {
   local file image
   for file in /sys/block/loop*/loop/backing_file; do
     read -r image 2>/dev/null <"$file" || continue
-    [[ ${image#/lab} != "/$1/disk" ]] || return 1
+    [[ $image != "/$1/disk" && $image != "/lab/$1/disk" ]] || return 1
   done
 }
 
