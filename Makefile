@@ -26,7 +26,7 @@ demo:
 	@scripts/vm -- tests/scenarios/demo
 
 test:
-	@scripts/check lint unit scenarios
+	@scripts/check lint unit scenarios debug
 
 lint:
 	@scripts/check lint
