@@ -326,6 +326,8 @@ pub trait Layer: Send + Sync {
         fn handle(&self, node: &Node) -> Result<Key>;
         /// The node that has taken over `handle` from `node`, if one has; `ESTALE` if that is gone too.
         fn successor(&self, node: &Node, handle: Key) -> Result<Option<Node>>;
+        /// Whether the contents of `new` start with all those of `old`, as far as they are here.
+        fn extends(&self, old: &Node, new: &Node) -> Result<bool>;
         /// The file with a handle that came from outside, or `ESTALE`.
         fn find_handle(&self, handle: Key) -> Result<Node>;
         /// The directory that holds a directory, and its name there.

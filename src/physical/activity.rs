@@ -44,6 +44,9 @@ pub(super) struct Activity {
     mapped: AtomicBool,
     /// It has been stored to through a mapping.
     faulted: AtomicBool,
+    /// It has had a shared mapping. `MADV_REMOVE` and `remap_file_pages` reach ext4 through that
+    /// unseen, and show only in the modification time.
+    exposed: AtomicBool,
     /// Its mark, if it has one, says "open".
     prepared: AtomicBool,
     ignored: AtomicBool,
@@ -70,6 +73,7 @@ impl Activity {
             sealed: AtomicU64::new(0),
             mapped: AtomicBool::new(false),
             faulted: AtomicBool::new(false),
+            exposed: AtomicBool::new(false),
             prepared: AtomicBool::new(false),
             ignored: AtomicBool::new(false),
             frozen: AtomicBool::new(false),
@@ -186,6 +190,10 @@ impl Activity {
 
     pub(super) fn has_faulted(&self) -> bool {
         self.faulted.load(SeqCst)
+    }
+
+    pub(super) fn is_exposed(&self) -> bool {
+        self.exposed.load(SeqCst)
     }
 
     fn is_blindly_mapped(&self) -> bool {
@@ -320,6 +328,11 @@ impl StoredFile {
             Some(activity) => activity.begin_write(extent, || self.file.commit()),
             None => Ok(Writing(None)),
         }
+    }
+
+    /// Says that it has a shared mapping, whose stores will come as [`Extent::Pages`].
+    pub fn expose(&self) {
+        self.activity.iter().for_each(|activity| activity.exposed.store(true, SeqCst));
     }
 
     /// Ends a write whose guard was forgotten, because another thread completes it.

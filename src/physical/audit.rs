@@ -193,7 +193,8 @@ impl Tree<'_> {
         if repair && edits.mode_or_owner {
             let dot = self.tick();
             (object.mark.stamps.permissions, object.mark.stamps.owner) = (dot, dot);
-            self.with_edits(object)?.save(self.store)?;
+            let mut object = self.with_edits(object)?;
+            self.commit(&mut object)?;
         }
         let others = [
             (edits.contents, Flaw::Edited),

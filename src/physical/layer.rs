@@ -5,6 +5,7 @@
 use super::activity::{Extent, StoredFile};
 use super::local::check_name;
 use super::replica::Replica;
+use super::version::start_alike;
 use crate::error::{Error, Result};
 use crate::layer::{
     Description, File, Identity, Key, Layer, Node, OpenRequest, RemoteNode, Watcher,
@@ -313,6 +314,15 @@ impl Layer for Physical {
                 Ok(Some(Node::Stored(self.replica.numbers.find(self.disk(), shown(handle)?)?)))
             }
         }
+    }
+
+    fn extends(&self, old: &Node, new: &Node) -> Result<bool> {
+        let (old, new) = (inode(old)?, inode(new)?);
+        let size = self.disk().attributes(old)?.size;
+        let absent = self.replica.is_absent(old)? || self.replica.is_absent(new)?;
+        Ok(!absent
+            && size <= self.disk().attributes(new)?.size
+            && start_alike(self.disk(), old, new, size)?)
     }
 
     fn find_handle(&self, handle: Key) -> Result<Node> {

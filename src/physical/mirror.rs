@@ -41,6 +41,21 @@ impl Mirror {
         Ok(())
     }
 
+    /// Copies the rest of the round. It reads holes too: finding them takes a lock of ext4's, which
+    /// someone who waits for the file to thaw may hold.
+    pub(super) fn finish_frozen(&mut self) -> Result {
+        let Some((changed, mut offset, size)) = self.round.take() else { return Ok(()) };
+        let mut buffer = Vec::new();
+        while let Some(run) = changed
+            .next(offset)
+            .or(Some(offset.max(changed.tail)..size))
+            .filter(|it| !it.is_empty())
+        {
+            offset = self.transfer(run, &mut buffer)?;
+        }
+        self.copy.resize(size)
+    }
+
     /// Copies about `budget` bytes at most. Returns whether the round is over.
     pub(super) fn advance(&mut self, mut budget: u64) -> Result<bool> {
         let Some((changed, mut offset, size)) = self.round.take() else { return Ok(true) };
@@ -59,22 +74,24 @@ impl Mirror {
                     extent.clone()
                 }
             };
-            offset = run.end.min(run.start.saturating_add(PIECE));
-            self.transfer(run.start..offset, &mut buffer)?;
+            offset = self.transfer(run.clone(), &mut buffer)?;
             budget = budget.saturating_sub(offset - run.start);
         }
         self.round = Some((changed, offset, size));
         Ok(false)
     }
 
-    /// If the file has been cut short meanwhile, the next round knows.
-    fn transfer(&mut self, run: Range<u64>, buffer: &mut Vec<u8>) -> Result {
-        buffer.resize((run.end - run.start) as usize, 0)?;
-        let length = self.original.read_at(run.start, buffer)?;
+    /// Copies the first piece of a run, and returns its end. If the file has been cut short
+    /// meanwhile, the next round knows.
+    fn transfer(&mut self, Range { start, end }: Range<u64>, buffer: &mut Vec<u8>) -> Result<u64> {
+        let end = end.min(start.saturating_add(PIECE));
+        buffer.resize((end - start) as usize, 0)?;
+        let length = self.original.read_at(start, buffer)?;
         buffer.truncate(length);
         match buffer.iter().all(|&byte| byte == 0) {
-            true => self.copy.punch(run),
-            false => self.copy.write(run.start, buffer),
+            true => self.copy.punch(start..end)?,
+            false => self.copy.write(start, buffer)?,
         }
+        Ok(end)
     }
 }

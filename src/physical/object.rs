@@ -139,8 +139,17 @@ impl Object {
         })
     }
 
+    /// None while it is open for writing, since its writers explain them.
     pub(super) fn edits(&self, store: &Store) -> Result<Edits> {
-        let Some(Outline(then)) = self.outline.filter(|_| !self.open) else {
+        if self.open {
+            Ok(Edits::default())
+        } else {
+            self.differences(store)
+        }
+    }
+
+    pub(super) fn differences(&self, store: &Store) -> Result<Edits> {
+        let Some(Outline(then)) = self.outline else {
             return Ok(Edits::default());
         };
         let Outline(now) = Outline::of(store, &self.inode)?;

@@ -18,7 +18,7 @@ const CHUNK: usize = 16;
 impl Replica {
     /// One round of the publisher's work. Returns whether it should look again soon.
     pub fn keep_house(&self) -> Result<bool> {
-        let outcome = self.publish(true);
+        let outcome = self.take_snapshots().and(self.publish(true));
         let outcome = outcome.and(self.lock_sound().and_then(|mut tree| tree.tidy_orphanage()));
         let outcome = outcome.and(self.reclaim());
         self.deliver_notices();
@@ -49,13 +49,12 @@ impl Replica {
     }
 
     fn publish(&self, patient: bool) -> Result {
-        let mut snapshots = self.publication.lock();
-        self.lock()?.mend()?;
-        let mut outcome = if patient { self.take_snapshots(&mut snapshots) } else { Ok(()) };
+        let (snapshots, mut outcome) = (self.publication.lock(), Ok(()));
         let mut ready = Vec::new();
         let (mut finished, mut restless) = (Vec::new(), Vec::new());
         {
             let mut tree = self.lock()?;
+            tree.mend()?;
             for activity in tree.state.activity.values() {
                 match activity.at_rest(patient) {
                     // It was made with no name, and may yet get one.
@@ -163,6 +162,7 @@ impl Tree<'_> {
         }
         self.commit(&mut object)?;
         activity.set_published(writes);
+        self.state.snapshots.remove(&inode.handle());
         if !open {
             self.untrack(activity);
         }
@@ -180,11 +180,13 @@ impl Tree<'_> {
     /// Stops tracking a published or nameless file once its last writer is gone.
     fn finish(&mut self, activity: &Arc<Activity>) -> Result {
         let inode = &activity.inode;
-        if !self.is_tracked(activity) || inode.has_writers() {
+        let in_use = inode.has_writers();
+        if !self.is_tracked(activity) || (in_use && !activity.is_exposed()) {
             return Ok(());
         }
+        // Reading the mark finds the changes that were not counted.
         let open = self.marked(inode)?.filter(|object| object.open);
-        if activity.is_dirty() && inode.links() > 0 {
+        if in_use || (activity.is_dirty() && inode.links() > 0) {
             return Ok(());
         }
         match open {

@@ -8,7 +8,7 @@ use super::digest::each_block;
 use super::entries::Spot;
 use super::object::Object;
 use super::tree::Tree;
-use super::walk::Listing;
+use super::walk::{Listing, Walk};
 use crate::codec::TryClone;
 use crate::error::{Error, Result, Unless};
 use crate::platform::{DiskOps, Handle, Inode, InodeOps, Map, Vec};
@@ -44,8 +44,9 @@ impl Tree<'_> {
         state.catalog.clear(self.store)?;
         self.disk.sync()?;
         self.replica.numbers.review(self.disk, true)?;
-        // A skeletal store that was restored without its xattrs is full of holes that are no data.
-        let drops_holes = self.is_skeletal() && self.load(&self.store.root)?.is_none();
+        if self.is_skeletal() && self.load(&self.store.root)?.is_none() {
+            self.drop_blank_files()?;
+        }
 
         let mut directories = Vec::new();
         for id in [FileId::ROOT, FileId::ORPHANAGE] {
@@ -59,9 +60,7 @@ impl Tree<'_> {
             let mut listing = Listing::of(&dir);
             while let Some(name) = listing.next(self.disk)? {
                 let place = Place { parent: id, name };
-                if place.key() != (FileId::ROOT, SERVICE_NAME)
-                    && !(drops_holes && self.drop_if_blank(&dir, &place.name)?)
-                {
+                if place.key() != (FileId::ROOT, SERVICE_NAME) {
                     self.visit(&dir, place, &mut directories, &mut postponed)?;
                 }
             }
@@ -96,27 +95,28 @@ impl Tree<'_> {
         object.map_or_else(|| Ok(Object::new(inode.clone(), Mark::new(id, Kind::Directory)?)), Ok)
     }
 
-    /// Removes a file that has no mark, a size, and no byte but zero. Returns whether it did.
+    /// A skeletal store that was restored without its xattrs is full of holes that are no data. This
+    /// removes the files that have no mark, a size, and no byte but zero. The root gets its mark
+    /// afterwards, so that an interrupted scan does it again.
     #[inline(never)]
-    fn drop_if_blank(&mut self, dir: &Inode, name: &[u8]) -> Result<bool> {
-        let Some(inode) = self.occupant(dir, name)?.filter(|it| it.kind() == Kind::Regular) else {
-            return Ok(false);
-        };
-        if self.disk.attributes(&inode)?.size == 0
-            || self.is_busy(&inode)
-            || self.load(&inode)?.is_some()
-        {
-            return Ok(false);
+    fn drop_blank_files(&mut self) -> Result {
+        let mut walk = Walk::from(&self.store.root);
+        while let Some(inode) = walk.next(self.store)? {
+            let mut blank = inode.kind() == Kind::Regular
+                && self.disk.attributes(&inode)?.size > 0
+                && !self.is_busy(&inode)
+                && self.load(&inode)?.is_none();
+            if blank {
+                each_block(&self.disk.open(&inode, false, None)?, 0..u64::MAX, &mut |_, _| {
+                    blank = false;
+                    Ok(false)
+                })?;
+            }
+            if let Some((dir, name)) = if blank { self.disk.place(&inode)? } else { None } {
+                self.remove_entry(&Spot { dir, name })?;
+            }
         }
-        let mut blank = true;
-        each_block(&self.disk.open(&inode, false, None)?, 0..u64::MAX, &mut |_, _| {
-            blank = false;
-            Ok(false)
-        })?;
-        if blank {
-            self.remove_entry(&Spot::new(dir, name)?)?;
-        }
-        Ok(blank)
+        Ok(())
     }
 
     fn visit(
@@ -164,7 +164,11 @@ impl Tree<'_> {
             it.dot != old.mark.version_dot()
                 && it.vector.covers(old.mark.version_dot(), self.lineage())
         });
-        if !(replaces || old.absent) || old.open || self.is_busy(&old.inode) {
+        // One that was copied or edited beneath the mount is no old version.
+        let stale = if first_is_new { postponed.get(&key) } else { Some(&first.1) };
+        let untouched = stale.is_some_and(|places| places.iter().all(|it| old.mark.is_at(it)))
+            && !old.edits(self.store)?.contents;
+        if !((replaces || old.absent) && untouched) || old.open || self.is_busy(&old.inode) {
             return Ok(first);
         }
         let others = postponed.remove(&key).unwrap_or_default();

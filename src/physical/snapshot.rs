@@ -11,7 +11,7 @@ use super::mirror::Mirror;
 use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
-use crate::error::Result;
+use crate::error::{Error, Result, Unless};
 use crate::platform::{log, Arc, DiskOps, Handle, Inode, InodeOps, Map, Vec};
 use crate::posix::{Attributes, Kind, Time};
 use crate::replication::ids::Dot;
@@ -63,6 +63,7 @@ struct Series {
     used: u64,
     failed: bool,
     patience: u64,
+    taken: u32,
     /// A peer has come too late for one of the file's versions.
     contended: bool,
 }
@@ -101,6 +102,7 @@ impl Series {
             used,
             failed: false,
             patience: PATIENCE,
+            taken: 0,
             contended,
         }
     }
@@ -131,9 +133,8 @@ impl Series {
                 }
                 mirror.begin_round(changed, size)?;
                 self.rounds = self.rounds.saturating_add(1);
-                if last.is_none() || !mirror.advance(u64::MAX)? {
-                    return Ok(None);
-                }
+                let Some(_frozen) = last else { return Ok(None) };
+                mirror.finish_frozen()?;
                 source = mirror.copy.inode.clone();
             }
         }
@@ -148,8 +149,11 @@ impl Series {
 impl Replica {
     /// One tick's work.
     #[inline(never)]
-    pub(super) fn take_snapshots(&self, snapshots: &mut Snapshots) -> Result {
-        let due = self.lock_sound()?.plan_snapshots(snapshots)?;
+    pub(super) fn take_snapshots(&self) -> Result {
+        let mut snapshots = self.publication.lock();
+        let Some(mut tree) = self.lock_sound().unless(Error::EAGAIN)? else { return Ok(()) };
+        let due = tree.plan_snapshots(&mut snapshots)?;
+        drop(tree);
         for handle in &due {
             let Some(series) = snapshots.0.get_mut(handle) else { continue };
             if let Err(error) = self.take_snapshot(series) {
@@ -174,6 +178,7 @@ impl Replica {
             (snapshot.version, snapshot.used) = (version, tree.state.ticks);
             tree.state.snapshots.insert(series.activity.inode.handle(), snapshot)?;
             self.stats.snapshots.add(1);
+            series.taken = series.taken.saturating_add(1);
         }
         Ok(())
     }
@@ -218,7 +223,11 @@ impl Tree<'_> {
             if !self.is_tracked(&series.activity)
                 || (!wanted && idle >= series.patience + if owed { ABANDON } else { LINGER })
             {
-                self.state.snapshots.remove(&handle);
+                let last = self.state.snapshots.remove(&handle);
+                // A copy that is kept up by counted writes lacks those that were not, so it must not be the last word.
+                if last.is_some() && series.taken > 1 && series.activity.is_exposed() {
+                    series.activity.touch();
+                }
                 all.remove(&handle);
             } else if owed && (series.rounds > 0 || (wanted && (rested || spoilt))) {
                 self.state.snapshots.remove(&handle);

@@ -32,23 +32,29 @@ pub(super) struct Table {
 
 struct Shards {
     dir: Inode,
-    open: Vec<(Shard, DiskFile)>,
+    /// Each with whether it is writable.
+    open: Vec<(Shard, bool, DiskFile)>,
 }
 
 impl Shards {
-    fn open(&mut self, disk: &Disk, shard: Shard, create: bool) -> Result<&DiskFile> {
-        if !self.open.iter().any(|(open, _)| *open == shard) {
+    /// Only for `writing` is a file made, or opened in a way that a read-only disk would refuse.
+    fn open(&mut self, disk: &Disk, shard: Shard, writing: bool) -> Result<&DiskFile> {
+        let serves = |(open, writable, _): &(Shard, bool, DiskFile)| {
+            *open == shard && (*writable || !writing)
+        };
+        if !self.open.iter().any(serves) {
             let name = Text::of(format_args!("{:016x}-{:x}", shard.0, shard.1)).whole()?;
             let inode = match disk.lookup(&self.dir, name.as_bytes()) {
-                Err(Error::ENOENT) if create => {
+                Err(Error::ENOENT) if writing => {
                     disk.create(&self.dir, name.as_bytes(), &NewFile::private(Kind::Regular))?
                 }
                 found => found?,
             };
+            self.open.retain(|(open, ..)| *open != shard);
             self.open.truncate(OPEN_SHARDS - 1);
-            self.open.insert(0, (shard, disk.open(&inode, true, None)?))?;
+            self.open.insert(0, (shard, writing, disk.open(&inode, writing, None)?))?;
         }
-        self.open.iter().find(|(open, _)| *open == shard).map(|(_, file)| file).ok_or(Error::EIO)
+        self.open.iter().find(|it| serves(it)).map(|(.., file)| file).ok_or(Error::EIO)
     }
 }
 

@@ -111,7 +111,13 @@ impl<'a> Tree<'a> {
     #[inline(never)]
     pub(super) fn with_edits(&mut self, mut object: Object) -> Result<Object> {
         let inode = &object.inode;
-        if inode.kind() == Kind::Regular && inode.links() > 0 && object.edits(self.store)?.contents
+        let activity = self.state.activity.get(&inode.handle());
+        let unexplained =
+            !object.open || activity.is_some_and(|it| it.is_exposed() && !it.is_dirty());
+        if inode.kind() == Kind::Regular
+            && inode.links() > 0
+            && unexplained
+            && object.differences(self.store)?.contents
         {
             if !self.is_dirty(inode) {
                 self.track(inode)?.touch();

@@ -143,34 +143,40 @@ impl Tree<'_> {
 /// Whether two files hold the same data, or for other kinds the same target or device.
 /// `None` if that would take reading more than `limit` bytes of each.
 pub(super) fn same_contents(disk: &Disk, a: &Inode, b: &Inode, limit: u64) -> Result<Option<bool>> {
-    const CHUNK: u64 = 64 << 10;
     let (first, second) = (disk.attributes(a)?, disk.attributes(b)?);
     if (first.kind, first.size, first.device) != (second.kind, second.size, second.device) {
         return Ok(Some(false));
     }
     match a.kind() {
-        Kind::Symlink => return Ok(Some(disk.read_link(a)? == disk.read_link(b)?)),
-        Kind::Regular if first.size > limit => return Ok(None),
-        Kind::Regular => {}
-        _ => return Ok(Some(true)),
+        Kind::Symlink => Ok(Some(disk.read_link(a)? == disk.read_link(b)?)),
+        Kind::Regular if first.size > limit => Ok(None),
+        Kind::Regular => start_alike(disk, a, b, first.size).map(Some),
+        _ => Ok(Some(true)),
     }
+}
+
+/// Whether two regular files have the same first `length` bytes.
+pub(super) fn start_alike(disk: &Disk, a: &Inode, b: &Inode, length: u64) -> Result<bool> {
+    const CHUNK: u64 = 64 << 10;
     let files = [disk.open(a, false, None)?, disk.open(b, false, None)?];
     let mut buffers = [Vec::new(), Vec::new()];
-    let mut offset = 0;
-    loop {
+    let (mut offset, mut end) = (0, 0);
+    while offset < length {
         // What is a hole in both needs no reading.
-        let starts = [files[0].next_extent(offset)?, files[1].next_extent(offset)?];
-        let Some(start) = starts.into_iter().flatten().map(|(start, _)| start).min() else {
-            return Ok(Some(true));
-        };
+        if offset >= end {
+            let extents = [files[0].next_extent(offset)?, files[1].next_extent(offset)?];
+            let Some(first) = extents.into_iter().flatten().min() else { break };
+            (offset, end) = first;
+        }
         for (file, buffer) in files.iter().zip(&mut buffers) {
-            buffer.resize(CHUNK as usize, 0)?;
-            let length = file.read_at(start, buffer)?;
-            buffer.truncate(length);
+            buffer.resize(length.saturating_sub(offset).min(CHUNK) as usize, 0)?;
+            let read = file.read_at(offset, buffer)?;
+            buffer.truncate(read);
         }
         if buffers[0] != buffers[1] {
-            return Ok(Some(false));
+            return Ok(false);
         }
-        offset = start.saturating_add(CHUNK);
+        offset = offset.saturating_add(CHUNK);
     }
+    Ok(true)
 }

@@ -70,7 +70,7 @@ impl<'a> OpenFile<'a> {
 
     /// Runs `body` on the version of a stored file that the inode has now.
     fn with_version<T>(self, body: impl FnOnce(&StoredFile) -> Result<T>) -> Result<T> {
-        match &**self.hold.later_file(self)?.as_ref().unwrap_or(self.file) {
+        match &**self.hold.later_file(self, self.inode.layer())?.as_ref().unwrap_or(self.file) {
             File::Stored(file) => body(file),
             _ => Err(Error::EIO),
         }
@@ -278,7 +278,15 @@ unsafe extern "C" fn mmap(raw: *mut c::file, area: *mut c::vm_area_struct) -> i3
         match open.stored() {
             Some(_) => {
                 open.hold.begin_reading(open.inode);
-                mapping::map(open.hold.later_file(open)?.as_ref().unwrap_or(open.file), area)
+                // The address space is locked, so no layer above may lock the replica or fetch.
+                let layers = core::iter::successors(Some(open.inode.layer()), |it| it.below());
+                mapping::map(
+                    open.hold
+                        .later_file(open, layers.last().ok_or(Error::EIO)?)?
+                        .as_ref()
+                        .unwrap_or(open.file),
+                    area,
+                )
             }
             _ => check(c::generic_file_mmap(raw, area)),
         }

@@ -54,6 +54,7 @@ pub(super) unsafe fn map(file: &Arc<File>, area: *mut c::vm_area_struct) -> Resu
         *private =
             Arc::into_raw(share(Mapping { file: file.clone(), make_writable })?).cast_mut().cast();
         *operations = &OPERATIONS.0;
+        stored.expose();
     }
     Ok(())
 }
@@ -84,10 +85,15 @@ unsafe extern "C" fn make_writable(fault: *mut c::vm_fault) -> c::vm_fault_t {
         let (mapping, folio) = (mapping_of(c::fault_area(fault)), c::fault_folio(fault));
         let extent = Extent::Pages(c::folio_pos(folio) as u64, c::folio_size(folio) as u64);
         let File::Stored(file) = &*mapping.file else { return c::vmf_fs_error(-c::EIO) };
-        let code = match file.begin_write(extent) {
-            Ok(_writing) => (mapping.make_writable)(fault),
-            Err(error) => c::vmf_fs_error(negative(error)),
+        let _writing = match file.begin_write(extent) {
+            Ok(writing) => writing,
+            Err(error) => return c::vmf_fs_error(negative(error)),
         };
+        let code = (mapping.make_writable)(fault);
+        // Without delayed allocation, ext4 leaves this to its caller.
+        if code & c::VM_FAULT_LOCKED != 0 {
+            c::folio_mark_dirty(folio);
+        }
         code
     }
 }

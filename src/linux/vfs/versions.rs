@@ -10,15 +10,13 @@
 use super::file::OpenFile;
 use super::inode::{Inode, NodeRef};
 use crate::error::{Error, Result, Unless};
-use crate::layer::{File, Layer, Node, OpenRequest};
+use crate::layer::{File, Layer, OpenRequest};
 use crate::linux::c;
 use crate::linux::ffi::spin_lock;
 use crate::linux::sys::Origin;
-use crate::platform::{share, Arc, Vec};
+use crate::platform::{share, Arc};
 use core::cell::UnsafeCell;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
-
-const COMPARED_AT_ONCE: usize = 64 << 10;
 
 /// `i_lock` orders each rise of a count against the choice to move on.
 #[derive(Default)]
@@ -27,29 +25,6 @@ pub(super) struct Versions {
     moves: AtomicU32,
     midway: AtomicU32,
     writers: AtomicU32,
-}
-
-/// Whether `new` starts with all of `old`.
-#[inline(never)]
-fn extends(layer: &dyn Layer, old: &Node, new: &Node) -> Result<bool> {
-    let size = layer.attributes(old)?.size;
-    if layer.attributes(new)?.size < size {
-        return Ok(false);
-    }
-    let request = OpenRequest::default();
-    let (old, new) = (layer.open(old, &request)?, layer.open(new, &request)?);
-    let mut buffers = [Vec::new(), Vec::new()];
-    for offset in (0..size).step_by(COMPARED_AT_ONCE) {
-        for (file, buffer) in [&old, &new].into_iter().zip(&mut buffers) {
-            buffer.resize((size - offset).min(COMPARED_AT_ONCE as u64) as usize, 0)?;
-            layer.read(file, offset, buffer)?;
-        }
-        // SAFETY: It only looks at the current task.
-        if buffers[0] != buffers[1] || unsafe { c::being_killed() } {
-            return Ok(false);
-        }
-    }
-    Ok(true)
 }
 
 impl Inode {
@@ -68,10 +43,7 @@ impl Inode {
                 }
             };
             let is_read = || versions.midway.load(SeqCst) > 0;
-            // Absent contents would be fetched for this, so only the bottom layer is asked.
-            let bottom =
-                core::iter::successors(Some(layer), |it| it.below()).last().unwrap_or(layer);
-            let harmless = is_read() && extends(bottom, &old, &new) == Ok(true);
+            let harmless = is_read() && layer.extends(&old, &new) == Ok(true);
             self.replace_node(&old, &mut new, || {
                 let allowed = versions.writers.load(SeqCst) == 0 && (harmless || !is_read());
                 versions.moves.fetch_add(allowed.into(), SeqCst);
@@ -147,7 +119,11 @@ impl Hold {
     }
 
     /// The inode's version, open; `None` if that is still the one that was opened first.
-    pub(super) fn later_file(&self, open: OpenFile<'_>) -> Result<Option<Arc<File>>> {
+    pub(super) fn later_file(
+        &self,
+        open: OpenFile<'_>,
+        layer: &dyn Layer,
+    ) -> Result<Option<Arc<File>>> {
         let moves = open.inode.versions().map_or(0, |versions| versions.moves.load(SeqCst));
         if moves == self.first_moves {
             return Ok(None);
@@ -157,7 +133,7 @@ impl Hold {
             // SAFETY: The file is held for the call.
             let origin = unsafe { Origin::new(open.raw) };
             let request = OpenRequest { origin: Some(&origin), ..OpenRequest::default() };
-            fresh = Some(share(open.inode.layer().open(&open.inode.node(), &request)?)?);
+            fresh = Some(share(layer.open(&open.inode.node(), &request)?)?);
         }
         // SAFETY: The file is alive, and its lock guards `later`. What that held is dropped after
         // the lock, with `fresh`.

@@ -15,10 +15,9 @@ naptime = 0.02
 [dummy_auth]
 entries = [["nobody", "nogroup"], ["daemon", "daemon"], ["bin", "bin"]]
 EOF
-  # Its status says only whether every case passed.
-  on "$1" pjdfstest -c "$PWD/pjdfstest.toml" -p "$2" -s /dev/shm >"$log" 2>&1 || true
-  grep -A1 'FAILED$' "$log" >&2 || true
-  tail -n 1 "$log" >&2
+  on "$1" pjdfstest -c "$PWD/pjdfstest.toml" -p "$2" -s /dev/shm >"$log" 2>&1 ||
+    fail "in $1's $2: $(grep -A1 'FAILED$' "$log" || tail -n 3 "$log")"
+  echo "note: $1's $2: $(tail -n 1 "$log")" >&2
   awk '$2 == "ok" { print $1 }' "$log" | sort
 }
 
@@ -30,9 +29,10 @@ test_pjdfstest_passes_locally_and_remotely_what_it_passes_on_ext4() {
   passing_cases a /srv >on-ext4
   expect test "$(wc -l <on-ext4)" -ge 383
   passing_cases a /mnt >on-replica
-  expect_output '' comm -23 on-ext4 on-replica
+  # pjdfstest skips this case unless glibc knows the file system's limit by its magic number.
+  expect_output link::link_count_max comm -23 on-ext4 on-replica
   passing_cases c /mnt >on-remote
-  expect_output '' comm -23 on-ext4 on-remote
+  expect_output link::link_count_max comm -23 on-ext4 on-remote
   converge
 }
 

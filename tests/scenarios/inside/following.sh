@@ -52,6 +52,15 @@ test_a_reader_keeps_its_version_to_the_end_and_then_follows() {
   eventually expect_lines followed 1 2 3
   kill $!
 
+  # Holes cost nothing to compare.
+  truncate -s 1T a/sparse
+  sync_volume a
+  exec 7<b/sparse
+  echo end >>a/sparse
+  sync_volume a
+  expect_output end tail -c 4 <&7
+  rm a/sparse
+
   # A lock stays with the file, and a later local write is seen by the same descriptor.
   exec 7<b/log
   flock 7

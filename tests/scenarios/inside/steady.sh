@@ -24,5 +24,8 @@ test_files_written_without_pause_reach_peers_in_states_that_they_had() {
   kill "${writers[@]}"
   wait "${writers[@]}" || true
   converge
+  map-write a/append 4096 </dev/null
+  converge
+  expect_error 'blocks hold' keep-writing verify b/append
   eventually expect_names a.root/srv/vol/.ficus/shadows
 }

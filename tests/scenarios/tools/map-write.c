@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 /*
  * Writes TEXT into FILE at OFFSET through a shared mapping, after closing the file and waiting
- * for end of file on standard input. Prints "mapped" when it starts to wait.
+ * for end of file on standard input. Prints "mapped" when it starts to wait. With no TEXT, it
+ * frees the page at OFFSET through the mapping, which passes no hook of a file system's own.
  */
 #include <err.h>
 #include <fcntl.h>
@@ -17,10 +18,10 @@ int main(int argc, char **argv)
 	char *map;
 	int fd;
 
-	if (argc != 4)
-		errx(2, "usage: map-write FILE OFFSET TEXT");
+	if (argc != 3 && argc != 4)
+		errx(2, "usage: map-write FILE OFFSET [TEXT]");
 	offset = strtoul(argv[2], NULL, 10);
-	length = strlen(argv[3]);
+	length = argv[3] ? strlen(argv[3]) : 4096;
 	fd = open(argv[1], O_RDWR);
 	if (fd < 0)
 		err(1, "%s", argv[1]);
@@ -32,6 +33,9 @@ int main(int argc, char **argv)
 	fflush(stdout);
 	while (getchar() != EOF)
 		;
-	memcpy(map + offset, argv[3], length);
+	if (argv[3])
+		memcpy(map + offset, argv[3], length);
+	else if (madvise(map + offset, length, MADV_REMOVE))
+		err(1, "madvise");
 	return 0;
 }

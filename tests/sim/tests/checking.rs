@@ -4,11 +4,12 @@
 
 use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::logical::{Scrub, Witness};
-use ficus_sim::physical::Finding;
+use ficus_sim::physical::{Finding, Site};
 use ficus_sim::platform::{DiskFileOps, DiskOps};
 use ficus_sim::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMode};
 use ficus_sim::replication::record::MARK_XATTR;
-use ficus_sim::sys::Device;
+use ficus_sim::rng::Rng;
+use ficus_sim::sys::{Device, Fault};
 use std::collections::BTreeSet;
 
 fn volume(replicas: usize) -> Cluster {
@@ -165,8 +166,24 @@ fn a_file_copied_with_its_mark_becomes_a_file_of_its_own() {
 }
 
 #[test]
+fn a_scan_takes_no_edited_copy_for_an_old_version_that_a_crash_left_behind() {
+    let cluster = volume(2);
+    meddle(&cluster, 1, |device| {
+        let disk = device.beneath();
+        let copy = disk.create(&disk.root(), b"g.bak", &NewFile::private(Kind::Regular)).unwrap();
+        let mark = disk.xattr(&device.inode_at("g"), MARK_XATTR).unwrap();
+        disk.set_xattr(&copy, MARK_XATTR, &mark, XattrMode::Any).unwrap();
+        overwrite(device, "g.bak", "edited");
+    });
+    cluster.user(0).write("g", "newer").unwrap();
+    cluster.settle();
+    cluster.machine(1).replica.rescan().unwrap();
+    assert!(cluster.settle().values().any(|it| it.contents == "edited"));
+}
+
+#[test]
 fn any_damage_to_what_is_derived_is_found_and_rebuilt() {
-    let mut rng = ficus_sim::rng::Rng(3);
+    let mut rng = Rng(3);
     for (dir, junk) in
         [("index", false), ("index", true), ("numbers", true), ("log", false), ("log", true)]
     {
@@ -218,20 +235,27 @@ fn contents_that_differ_under_one_version_are_all_kept_and_the_majority_has_the_
 
 #[test]
 fn a_skeletal_store_that_has_lost_its_xattrs_passes_off_no_holes_as_contents() {
-    let cluster = volume(2);
-    let user = cluster.logical(1, &[0]);
-    user.evict("").unwrap();
-    user.write("own", "only here").unwrap();
-    meddle(&cluster, 1, |device| {
+    // The power also fails at each step of the first scan.
+    for steps in 0..30 {
+        let cluster = volume(2);
+        let user = cluster.logical(1, &[0]);
+        user.evict("").unwrap();
+        user.write("own", "only here").unwrap();
+        let device = cluster.stop(1);
         let paths =
             ["f", "g", "gone", "d", "d/h", "own", ".ficus"].map(|path| device.inode_at(path));
-        paths
-            .iter()
-            .chain([&device.beneath().root()])
-            .for_each(|it| device.beneath().remove_xattr(it, MARK_XATTR).unwrap());
-    });
-    cluster.settle_over(&[(0, 1)]);
-    let album = cluster.user(0).album().unwrap();
-    assert_eq!((&*album["own"].contents, &*album["f"].contents), ("only here", "f as it was"));
-    assert_eq!(cluster.machine(0).conflicts(), [""; 0]);
+        for inode in paths.iter().chain([&device.beneath().root()]) {
+            device.beneath().remove_xattr(inode, MARK_XATTR).unwrap();
+        }
+        device.lock().sync().unwrap();
+        device.lock().fault = Some(Fault::PowerFailsAfter(steps));
+        device.mount("/first");
+        drop(Site::claim(b"/first").and_then(|site| site.open(None)));
+        let after = device.lock().after_power_loss(&mut Rng(steps as u64));
+        cluster.start(1, Device::holding(after));
+        cluster.settle_over(&[(0, 1)]);
+        let album = cluster.user(0).album().unwrap();
+        assert_eq!((&*album["own"].contents, &*album["f"].contents), ("only here", "f as it was"));
+        assert_eq!(cluster.machine(0).conflicts(), [""; 0]);
+    }
 }

@@ -6,6 +6,7 @@ use ficus_sim::cluster::{set_weather, Cluster};
 use ficus_sim::error::Error;
 use ficus_sim::platform::DiskOps;
 use ficus_sim::posix::{Kind, NewFile, XattrMode};
+use ficus_sim::replication::mark::MAX_LINKS;
 use ficus_sim::replication::record::MARK_XATTR;
 use ficus_sim::sys::Fault;
 use std::cell::Cell;
@@ -95,6 +96,20 @@ fn a_thousand_hard_links_replicate_and_survive_a_crash() {
         album.values().filter(|it| it.first_link == "d/0" && it.contents == "new").count(),
         1000
     );
+}
+
+#[test]
+fn one_link_past_the_limit_is_refused() {
+    let cluster = Cluster::new(1, 1);
+    let (user, disk) = (cluster.user(0), cluster.machine(0).device.beneath());
+    user.write("0", "data").unwrap();
+    // Linking beneath is much quicker, and a scan adopts them.
+    let inode = cluster.machine(0).device.inode_at("0");
+    (2..MAX_LINKS).for_each(|name| {
+        drop(disk.link(&inode, &disk.root(), name.to_string().as_bytes()).unwrap())
+    });
+    cluster.machine(0).replica.rescan().unwrap();
+    assert_eq!((user.link("0", "last"), user.link("0", "more")), (Ok(()), Err(Error::EMLINK)));
 }
 
 #[test]
