@@ -29,6 +29,8 @@ use core::sync::atomic::Ordering::SeqCst;
 /// A file is published once it has been left alone for between one and two of these.
 const TICK_MS: u64 = 200;
 const MAX_BACKOFF_MS: u64 = 10_000;
+/// The longest target of a symbolic link that ext4 keeps in the inode.
+const INLINE_TARGET: u64 = 59;
 
 pub struct Physical {
     replica: Arc<Replica>,
@@ -185,6 +187,16 @@ impl Layer for Physical {
         // `.ficus` is not listed, so it is not counted.
         if self.is_root(inode) && attributes.links > 2 {
             attributes.links -= 1;
+        }
+        // A mark that outgrows its inode takes a block, and a rename must not seem to use space.
+        let block = self.replica.store.block_size.max(512);
+        let data = match attributes.kind {
+            Kind::Symlink if attributes.size <= INLINE_TARGET => 0,
+            _ => attributes.size.div_ceil(block),
+        };
+        if data.checked_add(1).and_then(|it| it.checked_mul(block / 512)) == Some(attributes.blocks)
+        {
+            attributes.blocks -= block / 512;
         }
         Ok(attributes)
     }

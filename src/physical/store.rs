@@ -44,6 +44,7 @@ pub(super) struct Store {
     /// The `.ficus` that users see.
     pub(super) service: Inode,
     pub(super) orphanage: Inode,
+    pub(super) block_size: u64,
     pub(super) disk: Disk,
 }
 
@@ -74,6 +75,7 @@ impl Store {
             limbo: directory(&private, b"limbo", 0o700)?,
             grafts: directory(&private, b"grafts", 0o700)?,
             orphanage: directory(&service, b"orphans", 0o1777)?,
+            block_size: disk.space()?.block_size,
             root,
             private,
             service,

@@ -394,7 +394,8 @@ impl Connection {
         let (mut heard, mut silence) = (self.received.load(SeqCst), 0);
         loop {
             let (seen, began) = (self.answered.count(), now_ms());
-            if let Some(found) = look(&mut self.slots.lock()) {
+            let found = look(&mut self.slots.lock());
+            if let Some(found) = found {
                 return Ok(found);
             } else if !self.is_up() {
                 return Err(Error::ENOTCONN);

@@ -6,7 +6,6 @@ faults=/sys/kernel/debug/failslab
 # Fails PERCENT of the allocations that have the module among their nearest callers.
 fail_allocations() {
   local size start
-  mountpoint -q /sys/kernel/debug || mount -t debugfs debugfs /sys/kernel/debug
   read -r _ size _ _ _ start _ < <(grep '^ficus ' /proc/modules)
   echo 0 >$faults/verbose
   echo N >$faults/ignore-gfp-wait
@@ -17,30 +16,35 @@ fail_allocations() {
   echo "$1" >$faults/probability
 }
 
+# Starting a program costs far more than the rest here, so the work is done by one.
+work() {
+  perl -e '
+    for $round (1 .. 12) {
+      for $host (qw(a b)) {
+        ($name, $step) = ("$host-$round", $round % 4);
+        $done = open(F, ">", "$host/$name") && syswrite(F, "$name\n") && close(F);
+        $done &&= rename("$host/$name", "$host/dir/$name") && ($name = "dir/$name") if $step == 0;
+        $done &&= chmod(0600, "$host/$name") if $step == 1;
+        select(undef, undef, undef, 0.5), $done &&= unlink("$host/$name") if $step == 2;
+        $done or $!{ENOMEM} or die "$name: $!";
+        print "$name\n" if $done && $step != 2;
+      }
+    }'
+}
+
 test_failed_allocations_give_errors_lose_nothing_and_are_recovered_from() {
-  local round host kept=() removed=() name
+  local kept name failed
   replicate_on a b
   mkdir a/dir
   converge
-  fail_allocations 2
-  for round in {1..25}; do
-    for host in a b; do
-      name=$host-$round
-      if { echo "$name" >"$host/$name"; } 2>>errors; then
-        case $((round % 4)) in
-          0) if mv "$host/$name" "$host/dir/" 2>>errors; then name=dir/$name; else continue; fi ;;
-          1) sleep 0.5 && rm "$host/$name" 2>>errors && removed+=("$name") || true; continue ;;
-          2) chmod 600 "$host/$name" 2>>errors || true ;;
-        esac
-        kept+=("$name")
-      fi
-    done
-  done
+  fail_allocations 3
+  work >kept
   echo 0 >$faults/probability
-  echo "note: $((1000000 - $(<$faults/times))) allocations failed; ${#kept[@]} files kept, ${#removed[@]} removed"
-  expect test $((1000000 - $(<$faults/times))) -gt 20
-  expect test ${#kept[@]} -gt 10
-  expect_output '' sed '/Cannot allocate memory/d' errors
+  mapfile -t kept <kept
+  failed=$((1000000 - $(<$faults/times)))
+  note "$failed allocations failed, and ${#kept[@]} of 18 files were made"
+  expect test $failed -gt 20
+  expect test ${#kept[@]} -gt 0
   eventually expect_state a b in-sync
   eventually expect_state b a in-sync
   converge

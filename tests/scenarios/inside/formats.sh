@@ -11,9 +11,9 @@ expect_whole_store() {
   for entry in /srv/expected/tree/*; do [[ -d $entry ]] || expect cmp "$entry" "/mnt/${entry##*/}"; done
   expect_error 'no data' cat /mnt/evicted
   expect_lines /mnt/.ficus/orphans/orphaned here
-  expect_equal "$(cut -d' ' -f1-4 /proc/ficus/conflicts)" "$(</srv/expected/conflicts)"
-  expect_equal "$(cut -d' ' -f1-12 /proc/ficus/volumes)" "$(</srv/expected/volumes)"
-  expect_match_of 'other.*peer' ficus graft show /mnt/point --json
+  expect_equal "$(sed 1d /proc/ficus/conflicts | cut -d" " -f1-4)" "$(sed 1d /srv/expected/conflicts)"
+  expect_equal "$(sed 1d /proc/ficus/volumes | cut -d" " -f1-12)" "$(sed 1d /srv/expected/volumes)"
+  expect_match_of 'peer.*other' ficus graft show /mnt/point --json
   expect_output '*.local' ficus volume ignore vol
   ficus check vol
 }

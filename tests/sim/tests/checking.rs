@@ -176,7 +176,7 @@ fn a_scan_takes_no_edited_copy_for_an_old_version_that_a_crash_left_behind() {
         overwrite(device, "g.bak", "edited");
     });
     cluster.user(0).write("g", "newer").unwrap();
-    cluster.settle();
+    cluster.carry(0, 1);
     cluster.machine(1).replica.rescan().unwrap();
     assert!(cluster.settle().values().any(|it| it.contents == "edited"));
 }
