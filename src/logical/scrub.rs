@@ -34,10 +34,9 @@ pub struct Scrub<'a> {
     found: Map<(FileId, Dot), Dissent>,
 }
 
-fn all_digests(
-    wants: &[Want],
-    ask: &dyn Fn(&[Want]) -> Result<Vec<Option<Digest>>>,
-) -> Result<Vec<Option<Digest>>> {
+type Digests = Vec<Option<Digest>>;
+
+fn all_digests(wants: &[Want], ask: &dyn Fn(&[Want]) -> Result<Digests>) -> Result<Digests> {
     let mut digests = Vec::new();
     while let Some(rest @ [_, ..]) = wants.get(digests.len()..) {
         let more = Some(ask(rest)?).filter(|it| (1..=rest.len()).contains(&it.len()));

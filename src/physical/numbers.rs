@@ -49,7 +49,7 @@ impl Permutation<'_> {
         change(&mut row);
         let words = [row.generations.1, row.generations.0, row.holder ^ number, row.shown ^ number];
         let bytes: Bytes =
-            words.iter().fold(0, |all, &word| all << 32 | u128::from(word)).to_le_bytes();
+            words.iter().fold(0, |all, &word| (all << 32) | u128::from(word)).to_le_bytes();
         self.table.set((0, number.into()), bytes)
     }
 

@@ -134,9 +134,8 @@ unsafe extern "C" fn lookup(
         }
         let generation = dir.layer().generation();
         // SAFETY: The directory holds the superblock for the call.
-        let inode = find(dir, name, flags)?
-            .map(|(key, node)| unsafe { Inode::get((*dir.as_ptr()).i_sb, key, node) });
-        let inode = inode.transpose()?;
+        let get = |(key, node)| unsafe { Inode::get((*dir.as_ptr()).i_sb, key, node) };
+        let inode = find(dir, name, flags)?.map(get).transpose()?;
         // SAFETY: The dentry of a lookup is new.
         unsafe { entry.splice(inode, generation) }
     })

@@ -114,8 +114,8 @@ impl Watcher for Listener {
             unsafe { (Superblock::of(self.sb).layer(), c::fsnotify_sb_has_watchers(self.sb)) };
         if notice.happening == Happening::Replaced {
             // SAFETY: As above.
-            let cached = key_of(layer, &notice.node)
-                .map(|key| unsafe { Inode::cached(self.sb, key, false) });
+            let find = |key| unsafe { Inode::cached(self.sb, key, false) };
+            let cached = key_of(layer, &notice.node).map(find);
             if let Some(inode) =
                 cached.ok().flatten().filter(|it| it.refresh().is_ok() && it.is_superseded())
             {

@@ -87,7 +87,7 @@ test_a_clone_runs_beside_its_original_and_both_keep_their_work() {
   expect_equal "$(report a replicas replica | sort -u | wc -l)" 3
 }
 
-findings() { { on b ficus check vol --json "$@" || true; } | jq -r '.findings | map("\(.kind) \(.path)") | unique[]'; }
+findings() { { on b ficus check vol --json || true; } | jq -r '.findings | map("\(.kind) \(.path)") | unique[]'; }
 
 test_check_finds_edits_damage_and_differences_and_repairs_them_all() {
   replicate_on a b

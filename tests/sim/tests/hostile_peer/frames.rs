@@ -153,3 +153,11 @@ fn a_flood_of_connections_from_one_peer_leaves_one() {
     assert!(!hangs_up(&flood.pop().unwrap(), Duration::from_millis(100)));
     assert!(flood.iter().all(|mock| hangs_up(mock, AT_ONCE)));
 }
+
+#[test]
+fn a_peer_that_never_answers_is_given_up_with_no_lock_held() {
+    let station = &chain(1, "rw")[0];
+    let mock = connect(station, 9, HELLO);
+    let reply = station.reply("recall vol h9");
+    assert!(reply.contains("ETIMEDOUT") && hangs_up(&mock, AT_ONCE), "{reply}");
+}
