@@ -6,6 +6,7 @@ use super::inode::{key_of, Inode};
 use super::superblock::Superblock;
 use crate::error::Result;
 use crate::layer::{Happening, Key, Notice, Watcher};
+use crate::linux::ffi::terminated;
 use crate::linux::{c, compat};
 use crate::posix::Kind;
 use core::ptr::null_mut;
@@ -38,7 +39,13 @@ impl Listener {
             let dir = entry.as_ref().map(|(dir, _)| Inode::of_node(self.sb, dir.clone()));
             (Inode::of_node(self.sb, node.clone())?, dir.transpose()?)
         };
-        let name = entry.as_ref().map(|(_, name)| compat::qstr(name)).transpose()?;
+        // Its readers take it for a C string, whatever length it is given.
+        let text = entry.as_ref().map(|(_, name)| terminated(name)).transpose()?;
+        let name = text
+            .as_ref()
+            .and_then(|text| text.split_last())
+            .map(|(_, name)| compat::qstr(name))
+            .transpose()?;
         let directory = if inode.kind() == Kind::Directory { c::FS_ISDIR } else { 0 };
         let (raw, dir) = (inode.as_ptr(), dir.as_ref().map_or(null_mut(), |dir| dir.as_ptr()));
         // SAFETY: Both inodes are held, and the name is copied. An event has a directory, or else
