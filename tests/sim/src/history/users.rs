@@ -170,7 +170,14 @@ impl Scene<'_> {
                     (regular(rng)?, if rng.one_in(6) { COMMON[1].into() } else { self.token() });
                 (format!("rewrite /{path} as {contents}"), self.write(&path, &contents))
             }
-            22..28 if self.world.history.climate.restless => {
+            22..28 => {
+                let ((path, node), token) = (regular(rng)?, self.token());
+                self.world.fetch(self.host, &path, rng);
+                let offset = if rng.one_in(2) { 0 } else { user.0.attributes(&node).ok()?.size };
+                let write = || user.0.write(&user.open(&node, true)?, offset, token.as_bytes());
+                (format!("write {token} at {offset} of /{path}"), self.writing(&node, false, write))
+            }
+            28 if self.world.history.climate.restless => {
                 let token = self.token();
                 (
                     format!("write {token} to a file with no name, then link it as /{new}"),
