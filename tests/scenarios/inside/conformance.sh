@@ -41,6 +41,7 @@ test_pjdfstest_passes_on_a_remote_mount_what_it_passes_on_a_replica() {
 
 # run_fsx HOST FILE OPERATIONS
 run_fsx() {
+  local left
   cat >fsx.toml <<EOF
 flen = 131072
 nomsyncafterwrite = true
@@ -58,12 +59,15 @@ sendfile = 1
 posix_fadvise = 1
 copy_file_range = 1
 EOF
-  on "$1" fsx -f "$PWD/fsx.toml" -P "$PWD" -S "${FICUS_SEED:-1}" -N "$3" "$2"
+  # fsx never unmaps what it maps for reading, so a long run is many, each with its own seed.
+  for ((left = $3; left > 0; left -= 10000)); do
+    on "$1" fsx -f "$PWD/fsx.toml" -P "$PWD" -S $left -N $((left < 10000 ? left : 10000)) "$2"
+  done
 }
 
 test_fsx_finds_nothing_while_replication_runs() {
   replicate_on a b
-  run_fsx a /mnt/local $((${FICUS_SOAK:-0} ? 1000000 : 10000))
+  run_fsx a /mnt/local "${FICUS_OPERATIONS:-$((${FICUS_SOAK:-0} ? 1000000 : 10000))}"
   expect test "$(counter b files_fetched)" -gt 1
   note "$(counter b files_fetched) versions reached the peer meanwhile, after $SECONDS s"
   converge
