@@ -46,6 +46,8 @@ run_fsx() {
 flen = 131072
 nomsyncafterwrite = true
 [opsize]
+# fsx takes the EINVAL for an empty fallocate to mean that there is no fallocate.
+min = 1
 max = 12000
 [weights]
 close_open = 1
