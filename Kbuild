@@ -32,10 +32,11 @@ $(obj)/bindings_generated.rs: $(src)/src/linux/bindings.h FORCE
 $(obj)/src/ficus.o: $(obj)/bindings_generated.rs
 
 # Kbuild compiles a crate as one unit, from scratch. FICUS_QUICK=1 makes many units, which rustc
-# keeps between builds: worse code, much sooner.
+# keeps between builds: worse code, much sooner. Kbuild runs this under `set -e`, which `&&` would
+# defeat.
 ifdef FICUS_QUICK
 RUSTFLAGS_REMOVE_src/ficus.o := -Ccodegen-units=% -Cdebuginfo=%
 $(obj)/src/ficus.o: private cmd_rustc_o_rs = \
-	$(rust_common_cmd) -Cincremental=$(obj)/incremental --emit=link=$@.a $< && \
-	$(AR) d $@.a lib.rmeta && $(LD) $(KBUILD_LDFLAGS) -r --whole-archive $@.a -o $@ $(cmd_objtool)
+	$(rust_common_cmd) -Cincremental=$(obj)/incremental --emit=link=$@.a $<; \
+	$(AR) d $@.a lib.rmeta; $(LD) $(KBUILD_LDFLAGS) -r --whole-archive $@.a -o $@ $(cmd_objtool)
 endif
