@@ -105,6 +105,8 @@ pub trait DiskOps: Sized {
     fn xattr_names(&self, inode: &Inode) -> Result<Vec<u8>>;
     /// Sets an xattr. An access ACL also sets the nine permission bits.
     fn set_xattr(&self, inode: &Inode, name: &[u8], value: &[u8], mode: XattrMode) -> Result;
+    /// Sets an xattr that is no ACL, and leaves the change time as it is. Calls must not overlap.
+    fn set_xattr_quietly(&self, inode: &Inode, name: &[u8], value: &[u8]) -> Result;
     /// Removes an xattr, or fails with `ENODATA`; removing an absent ACL succeeds.
     fn remove_xattr(&self, inode: &Inode, name: &[u8]) -> Result;
     /// Opens a regular file. With an `origin` it backs that open file of a Ficus mount; without,

@@ -51,6 +51,7 @@ CONSTANT(unsigned int, S_AUTOMOUNT);
 CONSTANT(unsigned int, S_NOATIME);
 CONSTANT(unsigned int, S_NOCMTIME);
 CONSTANT(unsigned int, S_NOSEC);
+CONSTANT(u32, I_CTIME_QUERIED);
 CONSTANT(unsigned int, ATTR_ATIME);
 CONSTANT(unsigned int, ATTR_ATIME_SET);
 CONSTANT(unsigned int, ATTR_CTIME);

@@ -99,6 +99,7 @@ struct timespec64 ficus_inode_get_mtime(struct inode *inode) { return inode_get_
 struct timespec64 ficus_inode_get_ctime(struct inode *inode) { return inode_get_ctime(inode); }
 void ficus_inode_set_atime_to_ts(struct inode *inode, struct timespec64 time) { inode_set_atime_to_ts(inode, time); }
 void ficus_inode_set_mtime_to_ts(struct inode *inode, struct timespec64 time) { inode_set_mtime_to_ts(inode, time); }
+void ficus_mark_inode_dirty_sync(struct inode *inode) { mark_inode_dirty_sync(inode); }
 void ficus_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
 
 /* Names and mounts */

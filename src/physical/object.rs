@@ -6,7 +6,7 @@ use super::store::{seal, unseal, Store};
 use crate::codec::{checksum, decode, encode, Coded, Decoder, Encoder};
 use crate::error::{Error, Result, Unless};
 use crate::platform::{random, DiskOps, Inode, InodeOps, Vec};
-use crate::posix::{Attributes, Kind, XattrMode};
+use crate::posix::{Attributes, Kind};
 use crate::replication::ids::Dot;
 use crate::replication::mark::Mark;
 use crate::replication::record::MARK_XATTR;
@@ -177,8 +177,7 @@ impl Object {
             (IGNORED, self.ignored),
         ];
         let flags = flags.iter().fold(FORMAT, |all, &(flag, set)| all | (flag * u8::from(set)));
-        let set =
-            |value: &Vec<u8>| store.disk.set_xattr(&self.inode, MARK_XATTR, value, XattrMode::Any);
+        let set = |value: &Vec<u8>| store.disk.set_xattr_quietly(&self.inode, MARK_XATTR, value);
         let mut inline = Encoder::default();
         inline.raw(&[flags])?;
         self.mark.put(&mut inline)?;

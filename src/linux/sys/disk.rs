@@ -2,6 +2,7 @@
 
 //! A store: a directory tree on ext4, reached through a mount of its own.
 
+use super::change_time::HeldTime;
 use super::claim::Claim;
 use super::credentials::{Credentials, INVALID_ID};
 use super::thread::without_size_limit;
@@ -66,6 +67,7 @@ pub struct Disk {
     as_nobody: Credentials,
     /// Makes root's files; also renames and removes, which is how a full disk is emptied.
     as_root: Credentials,
+    held_time: HeldTime,
 }
 
 impl Disk {
@@ -180,7 +182,7 @@ impl DiskOps for Disk {
         let claim = Claim::new(unsafe { Path::adopt(mount.0, c::dget(path.dentry())) })?;
         let (as_nobody, as_root) = (Credentials::new(NOBODY)?, Credentials::new(Owner::default())?);
         let open_root = DiskFile::open(claim.root(), c::O_RDONLY | c::O_DIRECTORY, None, &as_root)?;
-        Ok(Disk { open_root, claim, mount, as_nobody, as_root })
+        Ok(Disk { open_root, claim, mount, as_nobody, as_root, held_time: HeldTime::default() })
     }
 
     fn is_at(&self, path: &[u8]) -> bool {
@@ -321,9 +323,12 @@ impl DiskOps for Disk {
 
     fn attributes(&self, inode: &Inode) -> Result<Attributes> {
         let mut stat = zeroed!(c::kstat {});
-        // SAFETY: The path is alive.
-        check(unsafe {
-            c::vfs_getattr_nosec(inode.0.as_ptr(), &mut stat, c::STATX_BASIC_STATS, 0)
+        let changed = self.held_time.shown(inode, || {
+            // SAFETY: The path is alive.
+            check(unsafe {
+                c::vfs_getattr_nosec(inode.0.as_ptr(), &mut stat, c::STATX_BASIC_STATS, 0)
+            })?;
+            Ok(from_timespec(stat.ctime))
         })?;
         Ok(Attributes {
             number: stat.ino,
@@ -336,7 +341,7 @@ impl DiskOps for Disk {
             blocks: stat.blocks,
             accessed: from_timespec(stat.atime),
             modified: from_timespec(stat.mtime),
-            changed: from_timespec(stat.ctime),
+            changed,
         })
     }
 
@@ -403,6 +408,12 @@ impl DiskOps for Disk {
 
     fn set_xattr(&self, inode: &Inode, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
         self.change(&[inode], &self.as_nobody, || xattr::set(inode, name, value, mode))
+    }
+
+    fn set_xattr_quietly(&self, inode: &Inode, name: &[u8], value: &[u8]) -> Result {
+        // SAFETY: `across` locks the inode.
+        let set = || unsafe { xattr::set_locked(inode, name, value) };
+        self.change(&[inode], &self.as_nobody, || self.held_time.across(inode, set))
     }
 
     fn remove_xattr(&self, inode: &Inode, name: &[u8]) -> Result {

@@ -2,6 +2,7 @@
 
 //! The platform that [`crate::platform`] describes, made of the kernel's own parts.
 
+mod change_time;
 mod claim;
 mod collections;
 mod credentials;

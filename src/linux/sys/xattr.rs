@@ -91,6 +91,28 @@ pub(super) fn set(inode: &Inode, name: &[u8], value: &[u8], mode: XattrMode) -> 
     check(unsafe { c::vfs_setxattr(no_idmap(), dentry, name, start, value.len(), flags) })
 }
 
+/// Sets one that is no ACL.
+///
+/// # Safety
+///
+/// The inode is locked.
+pub(super) unsafe fn set_locked(inode: &Inode, name: &[u8], value: &[u8]) -> Result {
+    let (name, start) = (Name::new(name)?, value.as_ptr().cast());
+    let (dentry, name) = (inode.0.dentry(), name.0.as_ptr());
+    // SAFETY: The caller's promise. The dentry is alive, and `value` is only read.
+    check(unsafe {
+        c::__vfs_setxattr_locked(
+            no_idmap(),
+            dentry,
+            name,
+            start,
+            value.len(),
+            0,
+            core::ptr::null_mut(),
+        )
+    })
+}
+
 pub(super) fn remove(inode: &Inode, name: &[u8]) -> Result {
     let (acl, name) = (is_acl(name), Name::new(name)?);
     let (dentry, name) = (inode.0.dentry(), name.0.as_ptr());

@@ -10,6 +10,27 @@ test_every_operation_has_the_result_it_has_on_ext4() {
   expect_same_tree a.root/srv/reference a/tree
 }
 
+# tar, git and the resolvers take a new change time for a change.
+test_publishing_leaves_change_times_alone() {
+  local before
+  replicate_on a
+  mkdir a/dir
+  exec 3>a/dir/held
+  echo new >a/dir/file
+  before=$(stat -c '%n %z' a/dir a/dir/*)
+  sync_volume a
+  exec 3>&-
+  : >>a/dir/file
+  sync_volume a
+  expect_output "$before" stat -c '%n %z' a/dir a/dir/*
+
+  lab stop a
+  boot a
+  expect_output "$before" stat -c '%n %z' a/dir a/dir/*
+  chmod 600 a/dir/file
+  [[ $(stat -c '%n %z' a/dir a/dir/*) != "$before" ]] || fail 'a real change leaves the time alone'
+}
+
 test_wrong_operations_fail_as_posix_says() {
   replicate_on a
   mkdir -p a/full/inner a/other

@@ -342,6 +342,10 @@ impl DiskOps for Disk {
         Ok(())
     }
 
+    fn set_xattr_quietly(&self, inode: &Inode, name: &[u8], value: &[u8]) -> Result {
+        self.set_xattr(inode, name, value, XattrMode::Any)
+    }
+
     fn remove_xattr(&self, inode: &Inode, name: &[u8]) -> Result {
         let mut ext4 = self.device.lock();
         ext4.begin(0)?;

@@ -46,7 +46,7 @@ pub enum Verdict<'a> {
     Write(Box<dyn Read>),
 }
 
-/// What a user can change about a version. The module's own marks move only the ctime.
+/// What a user can change about a version.
 #[derive(Hash, PartialEq)]
 pub struct Stamp([u64; 6], (i64, i64));
 
