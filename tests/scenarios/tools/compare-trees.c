@@ -4,9 +4,10 @@
  * contents, link targets, device numbers, which names share a file, and xattrs, ACLs among them.
  * Prints each difference, and exits with 1 if there is any, or 2 if something cannot be read.
  *
- *   compare-trees [--store] ONE OTHER
+ *   compare-trees [--store|--no-times] ONE OTHER
  *
  * With --store, OTHER is a replica's store, and what Ficus keeps there for itself is passed over.
+ * --no-times is for copies made by programs that do not keep every mtime.
  */
 #define _GNU_SOURCE
 #include <dirent.h>
@@ -23,7 +24,7 @@
 
 #define MARKS "trusted.ficus"
 
-static bool store, differ;
+static bool store, no_times, differ;
 
 static void check(bool same, const char *path, const char *what)
 {
@@ -154,7 +155,7 @@ static void compare(const char *one, const char *other, bool root)
 	}
 	check(x.st_mode == y.st_mode, one, "mode");
 	check(x.st_uid == y.st_uid && x.st_gid == y.st_gid, one, "owner");
-	check(!memcmp(&x.st_mtim, &y.st_mtim, sizeof(x.st_mtim)), one, "mtime");
+	check(no_times || !memcmp(&x.st_mtim, &y.st_mtim, sizeof(x.st_mtim)), one, "mtime");
 	check(has_xattrs_of(other, one, false) && has_xattrs_of(one, other, store), one, "xattrs");
 	if (S_ISDIR(x.st_mode)) {
 		compare_entries(one, other, root);
@@ -175,11 +176,12 @@ int main(int argc, char **argv)
 	char *one, *other;
 
 	store = argc > 1 && !strcmp(argv[1], "--store");
-	if (argc != 3 + store)
-		errx(2, "usage: compare-trees [--store] ONE OTHER");
+	no_times = argc > 1 && !strcmp(argv[1], "--no-times");
+	if (argc != 3 + store + no_times)
+		errx(2, "usage: compare-trees [--store|--no-times] ONE OTHER");
 	/* The roots may be reached through symbolic links. */
-	must(asprintf(&one, "%s/.", argv[1 + store]), argv[0]);
-	must(asprintf(&other, "%s/.", argv[2 + store]), argv[0]);
+	must(asprintf(&one, "%s/.", argv[argc - 2]), argv[0]);
+	must(asprintf(&other, "%s/.", argv[argc - 1]), argv[0]);
 	compare(one, other, true);
 	return differ;
 }
