@@ -5,6 +5,7 @@
 # make test    the linters and every test
 # make lint    the linters alone
 # make soak    the long runs
+# make bench   the benchmark, which rewrites the table and chart of Documentation/performance.md
 #
 # All but the first set up what they need, in a cache outside the checkout.
 
@@ -12,7 +13,7 @@ KVER ?= $(shell uname -r)
 KDIR ?= /lib/modules/$(KVER)/build
 CARGO ?= cargo
 
-.PHONY: all module programs demo test lint soak
+.PHONY: all module programs demo test lint soak bench
 
 all: module programs
 
@@ -33,3 +34,6 @@ lint:
 
 soak:
 	@scripts/check soak
+
+bench:
+	@tests/bench/run

@@ -1,0 +1,90 @@
+# shellcheck shell=bash disable=SC2154 # lib/ sets the sizes, the contender and the run
+# The same work in a volume of "many" files and one of "few". Each has hosts of its own: the writer
+# has the contender's name, and its peers that name and a number.
+
+# Makes the contender's files on its writer, WIDTH to a directory.
+fill() {
+  many-files make "$contender/files" "${!contender}" "$1"
+  await_published "$contender"
+}
+
+take_reconcile() {
+  local i n files=()
+  for i in {0..9}; do
+    n=$((${!contender} * i / 10 + run))
+    files+=("files/$((n / 100))/$n")
+  done
+  measured reconcile-0 "$contender" "$bench/lib/reconcile" "$loop_ms"
+  measured reconcile-10 "$contender" "$bench/lib/reconcile" "$loop_ms" "${files[@]/#//mnt/}"
+  for i in "${files[@]}"; do expect cmp "$contender/$i" "${contender}1.root/srv/vol/$i"; done
+}
+
+# One mount is too short to be a sample. The reboot before each empties the disk's caches.
+take_mount() {
+  local host=${contender}1 last=$((${!contender} - 1)) took total=0 i
+  local file=$((last / 100))/$last
+  for i in 1 2 3; do
+    lab stop "$host"
+    lab start "$host"
+    link_host "$host"
+    rest
+    expect_equal "$(report "$host" volumes name)" ''
+    took=$(on "$host" stopwatch / busybox sh -ec "/usr/bin/mount -t ficus vol /mnt; test -s /mnt/files/$file")
+    total=$((total + took))
+    expect_equal "$(<"$host/files/$file")" "$file"
+  done
+  record mount $((total / 3))
+}
+
+row_scale() {
+  for contender in few many; do
+    spread_volume $contender ${contender}1
+    fill 100
+    settle
+  done
+  compete take_reconcile few many
+  for contender in few many; do
+    # Neither the daemon nor a peer may attach the volume before the mount does.
+    echo 'vol /srv/vol noauto' >${contender}1.root/etc/voltab
+    lab cut $contender ${contender}1
+  done
+  compete take_mount few many
+  for contender in few many; do expect_same_tree $contender ${contender}1; done
+}
+
+take_scale_copy() { time_first_copy "$contender" "${contender}1"; }
+
+row_scale_copy() {
+  for contender in few many; do
+    offer_volume $contender ${contender}1
+    keep_empty_disk ${contender}1
+    fill 100
+  done
+  compete take_scale_copy few many
+}
+
+take_catch_up() {
+  local host=$contender$run
+  await_connection "$host" "$contender"
+  expect_equal "$(report "$host" volumes name)" ''
+  expect_absent "$host.root/srv/vol/files"
+  timed catch-up "$host" / busybox sh -ec "
+    /usr/bin/mount -t ficus vol /mnt
+    ficus sync /mnt --with $contender --timeout $patience
+    /usr/bin/sync -f /srv"
+  expect_same_tree --store "$contender" "$host.root/srv/vol"
+  lab stop "$host"
+  : >"/lab/$host/disk"
+}
+
+# Each run has a replica of its own that was away, so that the directory is made only once.
+row_scale_directory() {
+  local peers host
+  for contender in few many; do
+    mapfile -t peers < <(seq -f "$contender%g" "$runs")
+    spread_volume $contender "${peers[@]}"
+    for host in "${peers[@]}"; do run "$host" 'umount /mnt; ficus volume detach vol'; done
+    fill "${!contender}"
+  done
+  compete take_catch_up few many
+}
