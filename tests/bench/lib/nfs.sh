@@ -14,9 +14,10 @@ END
 
 serve_nfs() {
   openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -days 2 -quiet \
-    -subj /CN=a -addext subjectAltName=DNS:a -keyout nfs.key -out nfs.crt
-  # That leaves the cipher that Ficus uses.
-  printf '%s\n' '[overrides]' 'tls-disabled-cipher = '{AES-256-GCM,CHACHA20-POLY1305,AES-128-CCM} >gnutls.conf
+    -subj /CN=a -addext subjectAltName=DNS:a -keyout nfs.key -out nfs.crt 2>openssl.log
+  # Ficus's cipher comes first; tlshd does not start without the second.
+  printf '%s\n' '[overrides]' \
+    'default-priority-string = NORMAL:-CIPHER-ALL:+AES-128-GCM:+AES-256-GCM' >gnutls.conf
   modprobe -a nfsd nfsv4 tcp_diag
   start_tlshd a
   start_tlshd b
@@ -29,7 +30,8 @@ serve_nfs() {
     exportfs -i -o rw,no_root_squash,no_subtree_check,fsid=0,xprtsec=tls b:/srv/plain
     rpc.mountd --no-nfs-version 3
     rpc.nfsd --no-nfs-version 3 --grace-time 10 8
-    echo Y >/proc/fs/nfsd/v4_end_grace || sleep 10'
+    # No sample may wait for the grace period.
+    sleep 12'
 }
 
 stop_nfs() { run a 'rpc.nfsd 0; exportfs -ua; exportfs -f'; }

@@ -4,7 +4,7 @@
 row_glusterfs() {
   set_up_foreground
   # In the background a failure ends the setup alone, and any failure does.
-  failure_mark='' start_glusterfs &>setup.log &
+  failure_mark='' patience=300 start_glusterfs &>setup.log &
   if ! wait $!; then
     cat setup.log
     echo "absent glusterfs glusterfs $(grep -v -e '^  in ' -e success setup.log | head -n 1 | tr '|' /)" \
