@@ -10,6 +10,8 @@ bricks_are_up() { [[ $(gluster volume status bench detail | grep -c '^Online *: 
 start_glusterfs() {
   local host
   modprobe fuse
+  # With this program present, glusterd spends minutes of emulation setting up geo-replication.
+  rm /usr/lib/*/glusterfs/gsyncd
   for host in a b c; do
     # The hosts have /var in common.
     run $host '

@@ -30,7 +30,7 @@ record() {
 measured() {
   local value
   rest
-  value=$(on "${@:2}")
+  value=$(on "$2" timeout --verbose "${patience:?}" "${@:3}")
   record "$1" "$value"
 }
 
@@ -44,16 +44,18 @@ read_ticks() {
   ticks=$((user + nice + system + irq + softirq))
 }
 
-# Waits until nothing is left to write, and whatever works in the background has stopped.
+# Waits until nothing is left to write, and whatever works in the background has stopped. Idle
+# daemons are not free under emulation, so what counts as rest grows from a tenth of a processor to half.
 rest() {
-  local ticks before deadline=$((SECONDS + ${patience:?}))
+  local ticks before allowed=4 deadline=$((SECONDS + ${patience:?}))
   sync
   while ((SECONDS < deadline)); do
     read_ticks
     before=$ticks
     nap 0.4
     read_ticks
-    ((ticks - before > 4)) || return 0
+    ((ticks - before > allowed)) || return 0
+    allowed=$((allowed < 20 ? allowed + 2 : 20))
   done
   fail "the machine does not come to rest"
 }
