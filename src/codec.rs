@@ -64,19 +64,31 @@ pub struct Encoder {
 }
 
 impl Encoder {
+    /// For a value that may come to take this many bytes, so that it need not be moved as it grows.
+    pub fn with_room(bytes: usize) -> Result<Encoder> {
+        Ok(Encoder { bytes: Vec::with_capacity(bytes)?, ..Encoder::default() })
+    }
+
     pub fn raw(&mut self, bytes: &[u8]) -> Result {
-        if self.bytes.is_empty() {
-            self.bytes = Vec::with_capacity(bytes.len().max(128))?;
-        }
+        self.begin()?;
         self.bytes.extend_from_slice(bytes)
     }
 
+    #[inline]
+    fn begin(&mut self) -> Result {
+        if self.bytes.capacity() == 0 {
+            self.bytes = Vec::with_capacity(128)?;
+        }
+        Ok(())
+    }
+
     pub fn number(&mut self, mut value: u64) -> Result {
+        self.begin()?;
         while value >= 0x80 {
-            self.raw(&[value as u8 | 0x80])?;
+            self.bytes.push(value as u8 | 0x80)?;
             value >>= 7;
         }
-        self.raw(&[value as u8])
+        self.bytes.push(value as u8)
     }
 
     pub fn signed(&mut self, value: i64) -> Result {

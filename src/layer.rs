@@ -8,17 +8,19 @@
 use crate::error::{Error, Result};
 use crate::logical::{Contents, Edition, Editions, FileUse};
 use crate::physical::{Replica, StoredFile};
-use crate::platform::{Arc, Inode, InodeOps, Origin, Vec};
+use crate::platform::{Arc, Box, Inode, InodeOps, Origin, Vec};
 use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
 };
 use crate::replication::exchange::{
-    Changes, ChangesRequest, Digest, Handover, Notification, PieceSink, Progress, Want,
+    Changes, ChangesRequest, Digest, Handover, NewVersion, Notification, PieceSink, Progress,
+    Question, SumsRequest, Want,
 };
 use crate::replication::graft::Target;
 use crate::replication::ids::{Dot, FileId, Label, ReplicaId, VolumeId, WriterId};
+use crate::replication::ranges::Ranges;
 use crate::replication::roster::{Member, Roster};
-use crate::transport::Opened;
+use crate::transport::{Early, Opened, Preview};
 
 /// A file, as the layer at the bottom of a stack knows it.
 #[derive(Clone)]
@@ -99,6 +101,16 @@ pub enum File {
 }
 
 impl File {
+    /// For one that was opened eagerly, all its contents and the attributes that go with them, if
+    /// they came. They can be had only once.
+    pub fn take_preview(&mut self) -> Option<Box<Preview>> {
+        match self {
+            File::Stored(_) => None,
+            File::Remote(opened) => opened.preview.take(),
+            File::Roaming(file) => file.preview.take(),
+        }
+    }
+
     /// For a file on another host, the version that it had when opened, unless it was being written.
     pub fn version(&self) -> Option<Dot> {
         match self {
@@ -141,6 +153,8 @@ pub struct OpenRequest<'a> {
     /// The caller knows that the file's name is gone. Otherwise, opening for writing a file that a
     /// peer has removed or replaced fails with `ESTALE`, and the name must be looked up again.
     pub unlinked: bool,
+    /// The caller has none of the contents, and would take those of a small file at once.
+    pub eager: bool,
     /// The open file of a mount that this one will back.
     pub origin: Option<&'a Origin>,
 }
@@ -180,6 +194,8 @@ pub trait Watcher: Send + Sync {
     /// The file with this [`Layer::handle`] has no name left; holding it only keeps its space from
     /// being freed.
     fn unlinked(&self, handle: Key);
+    /// Whether someone is in the middle of reading the file with this handle.
+    fn is_reading(&self, handle: Key) -> bool;
 }
 
 /// Which volume a layer shows.
@@ -238,7 +254,8 @@ pub trait Layer: Send + Sync {
     }
 
     /// Names and attributes learnt after reading this value hold for as long as it stays the
-    /// same, apart from the changes made through the same mount. It never sleeps.
+    /// same, apart from the changes made through the same mount. It never sleeps. Over a local
+    /// replica it must be that replica's.
     fn generation(&self) -> u64 {
         self.below().map_or(0, Layer::generation)
     }
@@ -253,6 +270,12 @@ pub trait Layer: Send + Sync {
         self.below().is_none_or(Layer::is_prompt)
     }
 
+    /// Sends a request now, whose reply is wanted later. With `None` it must be made as usual. This
+    /// does not pass through, since the reply would go round the layer.
+    fn ask_early(&self, _question: Question<'_>) -> Option<Early> {
+        None
+    }
+
     /// Says that a mount counted by [`Layer::add_mount`] is going. Its watcher is not called again.
     fn remove_mount(&self, watcher: &dyn Watcher) {
         if let Some(below) = self.below() {
@@ -261,93 +284,98 @@ pub trait Layer: Send + Sync {
     }
 
     pass_through! {
-        /// Counts a mount that shows this layer and caches what it sees.
-        fn add_mount(&self, watcher: Arc<dyn Watcher>) -> Result;
-        /// The volume shown. It needs no I/O.
-        fn identity(&self) -> Result<Identity>;
+            /// Counts a mount that shows this layer and caches what it sees.
+            fn add_mount(&self, watcher: Arc<dyn Watcher>) -> Result;
+            /// The volume shown. It needs no I/O.
+            fn identity(&self) -> Result<Identity>;
 
-        /// The volume's root directory.
-        fn root(&self) -> Result<Node>;
-        /// The entry `name` of `dir`, or `ENOENT`.
-        fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node>;
-        /// Lists `dir` from `position`, 0 at first, and returns the position to go on from. It
-        /// gives no entry only at the end. `sink` must not call the layer.
-        fn read_dir(&self, dir: &Node, position: u64, sink: EntrySink<'_>) -> Result<u64>;
-        /// Makes a file of any kind.
-        fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node>;
-        /// Makes a regular file with no name, as if in `dir`. It can be given one by `link`.
-        fn create_unnamed(&self, dir: &Node, new: &NewFile<'_>) -> Result<Node>;
-        /// Gives a file another name.
-        fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result;
-        /// Removes the name of an empty directory if `directory`, else of any other file.
-        fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result;
-        /// Moves a name.
-        fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode) -> Result;
-        /// A file's attributes.
-        fn attributes(&self, node: &Node) -> Result<Attributes>;
-        /// Sets exactly the attributes given.
-        fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result;
-        /// A symbolic link's target.
-        fn read_link(&self, node: &Node) -> Result<Vec<u8>>;
-        /// An xattr's value, or `ENODATA`. ACLs are xattrs, in the form that `getxattr` gives.
-        fn xattr(&self, node: &Node, name: &[u8]) -> Result<Vec<u8>>;
-        /// The names of all xattrs, each followed by NUL.
-        fn xattr_names(&self, node: &Node) -> Result<Vec<u8>>;
-        /// Sets an xattr.
-        fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result;
-        /// Removes an xattr.
-        fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result;
-        /// Opens a regular file. A replica that lacks its contents gives `ENODATA`.
-        fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File>;
-        /// Fills `buffer`, or as much as there is before the end of the file.
-        fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize>;
-        /// Writes all of `data`.
-        fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result;
-        /// Does what `fallocate` does with these arguments.
-        fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result;
-        /// Makes an open file stable, and its name with it.
-        fn sync_file(&self, file: &File, data_only: bool) -> Result;
-        /// Makes all changes to names and attributes stable; with `data`, all contents too.
-        fn sync(&self, data: bool) -> Result;
-        /// The size and free space of the storage.
-        fn space(&self) -> Result<Space>;
+            /// The volume's root directory.
+            fn root(&self) -> Result<Node>;
+            /// The entry `name` of `dir`, or `ENOENT`.
+            fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node>;
+            /// Lists `dir` from `position`, 0 at first, and returns the position to go on from. It
+            /// gives no entry only at the end. `sink` must not call the layer.
+            fn read_dir(&self, dir: &Node, position: u64, sink: EntrySink<'_>) -> Result<u64>;
+            /// Makes a file of any kind.
+            fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node>;
+            /// Makes a regular file with no name, as if in `dir`. It can be given one by `link`.
+            fn create_unnamed(&self, dir: &Node, new: &NewFile<'_>) -> Result<Node>;
+            /// Gives a file another name.
+            fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result;
+            /// Removes the name of an empty directory if `directory`, else of any other file.
+            fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result;
+            /// Moves a name.
+            fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode) -> Result;
+            /// A file's attributes.
+            fn attributes(&self, node: &Node) -> Result<Attributes>;
+            /// Sets exactly the attributes given.
+            fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result;
+            /// A symbolic link's target.
+            fn read_link(&self, node: &Node) -> Result<Vec<u8>>;
+            /// An xattr's value, or `ENODATA`. ACLs are xattrs, in the form that `getxattr` gives.
+            fn xattr(&self, node: &Node, name: &[u8]) -> Result<Vec<u8>>;
+            /// The names of all xattrs, each followed by NUL.
+            fn xattr_names(&self, node: &Node) -> Result<Vec<u8>>;
+            /// Sets an xattr.
+            fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result;
+            /// Removes an xattr.
+            fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result;
+            /// Opens a regular file. A replica that lacks its contents gives `ENODATA`.
+            fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File>;
+            /// Fills `buffer`, or as much as there is before the end of the file.
+            fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize>;
+            /// Writes all of `data`.
+            fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result;
+            /// Does what `fallocate` does with these arguments.
+            fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result;
+            /// Makes an open file stable, and its name with it.
+            fn sync_file(&self, file: &File, data_only: bool) -> Result;
+            /// Makes all changes to names and attributes stable; with `data`, all contents too.
+            fn sync(&self, data: bool) -> Result;
+            /// The size and free space of the storage.
+            fn space(&self) -> Result<Space>;
 
-        /// The volume that a directory stands for, if it is a graft point.
-        fn graft_target(&self, node: &Node) -> Result<Option<Target>>;
-        /// Makes a graft point with no entries.
-        fn create_graft(&self, dir: &Node, name: &[u8], target: &Target) -> Result<Node>;
+            /// The volume that a directory stands for, if it is a graft point.
+            fn graft_target(&self, node: &Node) -> Result<Option<Target>>;
+            /// Makes a graft point with no entries.
+            fn create_graft(&self, dir: &Node, name: &[u8], target: &Target) -> Result<Node>;
 
-        /// The id by which every replica knows this file, and what this one has of it.
-        fn describe(&self, node: &Node) -> Result<Description>;
-        /// The file with this id, or `ESTALE`.
-        fn find(&self, id: FileId) -> Result<Node>;
-        /// What a file of a local replica is known by on this host, through all its versions and
-        /// across restarts: a generation, and its inode number.
-        fn handle(&self, node: &Node) -> Result<Key>;
-        /// The node that has taken over `handle` from `node`, if one has; `ESTALE` if that is gone too.
-        fn successor(&self, node: &Node, handle: Key) -> Result<Option<Node>>;
-        /// Whether the contents of `new` start with all those of `old`, as far as they are here.
-        fn extends(&self, old: &Node, new: &Node) -> Result<bool>;
-        /// The file with a handle that came from outside, or `ESTALE`.
-        fn find_handle(&self, handle: Key) -> Result<Node>;
-        /// The directory that holds a directory, and its name there.
-        fn place(&self, dir: &Node) -> Result<(Node, Vec<u8>)>;
-        /// The volume's replicas, grants and writers.
-        fn roster(&self) -> Result<Roster>;
-        /// The next stretch of the change log, all of it on stable storage.
-        fn changes(&self, request: &ChangesRequest) -> Result<Changes>;
-        /// Reads versions' contents, in order, until about `budget` bytes have been given.
-        fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result;
-        /// Sums up one [`SEGMENT`](crate::replication::exchange::SEGMENT) of each version, or of
-        /// the first few; `None` for one that cannot be had here.
-        fn digest(&self, wants: &[Want]) -> Result<Vec<Option<Digest>>>;
-        /// Tells of new versions at another replica. Delivery is not assured.
-        fn notify(&self, notification: &Notification) -> Result;
-        /// Publishes what is pending, and says how far this replica has followed `asker`.
-        fn progress(&self, asker: ReplicaId) -> Result<Progress>;
-        /// Says of each version whether this replica answers for it, so that the asker may drop it.
-        fn vouch(&self, handover: &Handover) -> Result<Vec<bool>>;
-        /// Forgets the asker's replica, which has handed over all that it had.
-        fn dismiss(&self, asker: Member) -> Result;
-    }
+            /// The id by which every replica knows this file, and what this one has of it.
+            fn describe(&self, node: &Node) -> Result<Description>;
+            /// The file with this id, or `ESTALE`.
+            fn find(&self, id: FileId) -> Result<Node>;
+            /// What a file of a local replica is known by on this host, through all its versions and
+            /// across restarts: a generation, and its inode number.
+            fn handle(&self, node: &Node) -> Result<Key>;
+            /// The node that has taken over `handle` from `node`, if one has; `ESTALE` if that is gone too.
+            fn successor(&self, node: &Node, handle: Key) -> Result<Option<Node>>;
+            /// Whether the contents of `new` start with all those of `old`, as far as they are here.
+            fn extends(&self, old: &Node, new: &Node) -> Result<bool>;
+            /// The file with a handle that came from outside, or `ESTALE`.
+            fn find_handle(&self, handle: Key) -> Result<Node>;
+            /// The directory that holds a directory, and its name there.
+            fn place(&self, dir: &Node) -> Result<(Node, Vec<u8>)>;
+            /// The volume's replicas, grants and writers.
+            fn roster(&self) -> Result<Roster>;
+            /// The next stretch of the change log, all of it on stable storage.
+            fn changes(&self, request: &ChangesRequest) -> Result<Changes>;
+            /// Reads versions' contents, in order, until about `budget` bytes have been given.
+            fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result;
+            /// Where a version may differ from the earlier one `base`, apart from what lies past the end
+    /// of that. It is the whole file if this replica does not remember.
+    fn changed_since(&self, new: NewVersion, base: Dot) -> Result<Ranges>;
+    /// The sums of a version's blocks; `None` if it cannot be had here.
+    fn sums(&self, request: &SumsRequest) -> Result<Option<Vec<Digest>>>;
+    /// Sums up one [`SEGMENT`](crate::replication::exchange::SEGMENT) of each version, or of
+            /// the first few; `None` for one that cannot be had here.
+            fn digest(&self, wants: &[Want]) -> Result<Vec<Option<Digest>>>;
+            /// Tells of new versions at another replica. Delivery is not assured.
+            fn notify(&self, notification: &Notification) -> Result;
+            /// Publishes what is pending, and says how far this replica has followed `asker`.
+            fn progress(&self, asker: ReplicaId) -> Result<Progress>;
+            /// Says of each version whether this replica answers for it, so that the asker may drop it.
+            fn vouch(&self, handover: &Handover) -> Result<Vec<bool>>;
+            /// Forgets the asker's replica, which has handed over all that it had.
+            fn dismiss(&self, asker: Member) -> Result;
+        }
 }

@@ -8,12 +8,13 @@
 //! - `Arc<T>`, which coerces to `Arc<dyn Trait>`, and `share(T) -> Result<Arc<T>>`.
 //! - `Box<T>`, and `boxed(T) -> Result<Box<T>>`.
 //! - `Vec<T>`, which dereferences to a slice, iterates by value and by reference, and has
-//!   `Default`, `Debug`, `PartialEq`, `Eq`, `const new`, `pop`, `truncate`, `clear`, `retain`,
+//!   `Default`, `Debug`, `PartialEq`, `Eq`, `const new`, `capacity`, `pop`, `truncate`, `clear`, `retain`,
 //!   `remove(index) -> Option<T>`, and the fallible `with_capacity`, `push`, `insert`,
 //!   `extend_from_slice` and `resize` (the last two for `T: Copy`).
 //! - `Map<K: Ord, V>`, with `Default`, `new`, `len`, `is_empty`, `get`, `get_mut`, `remove`,
 //!   `iter`, `values`, `pop_first`, and `insert(key, value) -> Result`, which replaces.
 //! - `Mutex<T>`, with `new(T, Rank) -> Result<Self>` and `lock() -> Guard<'_, T>`. It may sleep.
+//! - `Once<T>`, with `new`, `as_ref() -> Option<&T>`, and `populate(T)`, which sets it if nothing has.
 //! - `now_ms() -> u64`, a monotonic clock that never sleeps; `random() -> u64`;
 //!   `sha256(&[u8]) -> [u8; 32]`;
 //!   `log(fmt::Arguments)`, which prints one line and is rate-limited;
@@ -27,7 +28,7 @@ use crate::posix::{
 };
 pub use crate::sys::{
     boxed, credentials, log, now_ms, random, sha256, share, Arc, Box, Disk, DiskFile, Event, Guard,
-    Inode, Map, Mutex, Origin, Socket, Thread, Vec,
+    Inode, Map, Mutex, Once, Origin, Socket, Thread, Vec,
 };
 
 /// The lock order. A thread takes locks only from top to bottom, and at most one of each rank.
@@ -163,8 +164,8 @@ pub trait SocketOps: Sized {
     /// Takes a reference to the calling process's kernel-TLS socket. Fails with `EINVAL` unless
     /// it is a TCP socket with TLS set up in both directions.
     fn from_descriptor(descriptor: u32) -> Result<Self>;
-    /// Sends all of `parts`, in order.
-    fn send(&self, parts: &[&[u8]]) -> Result;
+    /// Sends all of `parts`, in order. With `more`, they may wait for the next call.
+    fn send(&self, parts: &[&[u8]], more: bool) -> Result;
     /// Fills `buffer`; fails if the stream ends first.
     fn receive(&self, buffer: &mut [u8]) -> Result;
     /// Ends the stream, and fails every `send` and `receive`, waiting or to come.
@@ -179,6 +180,10 @@ pub trait EventOps: Sized {
     fn count(&self) -> u64;
     /// Counts one and wakes every waiter. It may be called under any lock.
     fn signal(&self);
+    /// The same, but it may wake only one. It is for waiters that are all alike.
+    fn signal_one(&self) {
+        self.signal();
+    }
     /// Returns once `count` differs from `seen` or the time is up; `u64::MAX` is forever. Fails
     /// with `EINTR` if the calling process is being killed, even with no time to wait.
     fn wait(&self, seen: u64, milliseconds: u64) -> Result;

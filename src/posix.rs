@@ -20,6 +20,8 @@ pub const CAPABILITIES: &[u8] = b"security.capability";
 pub const NOBODY: u32 = 65534;
 /// The mode of `fallocate` that frees a range and keeps the size.
 pub const PUNCH_HOLE: u32 = 0x03;
+/// The one that only reserves space.
+pub const KEEP_SIZE: u32 = 0x01;
 
 /// The type of a file, numbered as `d_type` and the top four bits of a mode are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

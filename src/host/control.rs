@@ -7,6 +7,7 @@ use super::mount::label;
 use super::{Host, Subject};
 use crate::error::{Error, Result};
 use crate::logical::DEFAULT_TIMEOUT_MS;
+use crate::physical::MIN_RATE;
 use crate::platform::{Socket, SocketOps, Vec};
 use crate::replication::ids::{HostId, HostKey, Label};
 use crate::replication::pattern::{is_pattern, MAX_PATTERNS};
@@ -44,6 +45,14 @@ fn number<T: core::str::FromStr>(word: &[u8]) -> Result<T, Refusal> {
     parsed.ok_or_else(|| refusal!(EINVAL, "{} is not a number in range", Escaped(word)))
 }
 
+/// Bytes a second, or `-` for no limit.
+fn rate(word: &[u8]) -> Result<Option<u64>, Refusal> {
+    match (word != b"-").then(|| number(word)).transpose()? {
+        Some(..MIN_RATE) => Err(refusal!(EINVAL, "a limit is at least {MIN_RATE} bytes a second")),
+        rate => Ok(rate),
+    }
+}
+
 fn host_id(name: &[u8], key: &[u8]) -> Result<HostId, Refusal> {
     let parsed =
         HostKey::parse(key).ok_or_else(|| refusal!(EINVAL, "a host key is 64 hexadecimal digits"));
@@ -75,6 +84,27 @@ impl Host {
             .filter(|word| !word.is_empty())
             .take(8)
             .try_for_each(|word| words.push(word))?;
+        // These can merge or scan, which needs the stack that the others would take.
+        match (&*words, caller.privileged) {
+            ([b"check", name], true) => self.check_as_told(name, false, reply),
+            ([b"check", name, b"repair"], true) => self.check_as_told(name, true, reply),
+            (&[b"join", name, dir, host], true) => self.join_as_told([name, dir, host], false),
+            (&[b"join", name, dir, host, b"skeletal"], true) => {
+                self.join_as_told([name, dir, host], true)
+            }
+            ([b"create", name, dir], true) => self.open_as_told(name, dir, true),
+            ([b"attach", name, dir], true) => self.open_as_told(name, dir, false),
+            _ => self.run_others(&words, caller, reply),
+        }
+    }
+
+    #[inline(never)]
+    fn run_others(
+        &self,
+        words: &[&[u8]],
+        caller: Caller<'_>,
+        reply: &mut Text,
+    ) -> Result<(), Refusal> {
         match *words {
             [b"sync", name, limit] => self.sync(label(name)?, None, number(limit)?),
             [b"sync", name, limit, host] => {
@@ -107,15 +137,25 @@ impl Host {
                 self.daemon.answer(number(errand)?, Some(failure));
                 Ok(())
             }
-            [b"check", name] => self.check(label(name)?, false, reply),
-            [b"check", name, b"repair"] => self.check(label(name)?, true, reply),
-            [b"join", name, dir, host] => self.join_as_told([name, dir, host], false),
-            [b"join", name, dir, host, b"skeletal"] => self.join_as_told([name, dir, host], true),
-            _ => self.administer(&words),
+            _ => self.administer(words),
         }
     }
 
-    /// Apart from the other commands, since it can merge, which needs the stack that they would take.
+    #[inline(never)]
+    fn check_as_told(&self, name: &[u8], repair: bool, reply: &mut Text) -> Result<(), Refusal> {
+        self.check(label(name)?, repair, reply)
+    }
+
+    #[inline(never)]
+    fn open_as_told(&self, name: &[u8], dir: &[u8], new: bool) -> Result<(), Refusal> {
+        let (name, dir) = (label(name)?, path(dir)?);
+        if new {
+            self.create(name, &dir)
+        } else {
+            self.attach(name, &dir)
+        }
+    }
+
     #[inline(never)]
     fn join_as_told(&self, [name, dir, host]: [&[u8]; 3], skeletal: bool) -> Result<(), Refusal> {
         self.join(label(name)?, &path(dir)?, label(host)?, skeletal)
@@ -128,7 +168,7 @@ impl Host {
                 *self.identity.lock() = Some(host_id(name, key)?);
                 Ok(())
             }
-            [b"create", name, dir] => self.create(label(name)?, &path(dir)?),
+
             [b"retire", name, limit] => self.retire(label(name)?, false, number(limit)?),
             [b"retire", name, limit, b"drop-ignored"] => {
                 self.retire(label(name)?, true, number(limit)?)
@@ -138,8 +178,11 @@ impl Host {
             [verb @ (b"ignore" | b"unignore"), name, pattern] => {
                 self.ignore(label(name)?, &unescape(pattern)?, verb == b"ignore")
             }
-            [b"attach", name, dir] => self.attach(label(name)?, &path(dir)?),
+
             [b"detach", name] => self.detach(label(name)?),
+            [b"limit", name, send, receive] => {
+                self.limit(label(name)?, [rate(send)?, rate(receive)?])
+            }
             [b"scan", name] => Ok(self.volumes.named(label(name)?)?.replica.rescan()?),
             [b"share", name, host, key, access] => {
                 self.share(label(name)?, host_id(host, key)?, access, false)
@@ -157,6 +200,14 @@ impl Host {
             [b"disconnect", host] => Ok(self.disconnect(label(host)?)?),
             _ => Err(refusal!(EINVAL, "unknown command, or the wrong number of arguments")),
         }
+    }
+
+    #[inline(never)]
+    fn limit(&self, name: Label, [send, receive]: [Option<u64>; 2]) -> Result<(), Refusal> {
+        let replica = &self.volumes.named(name)?.replica;
+        replica.outgoing.set_rate(send);
+        replica.incoming.set_rate(receive);
+        Ok(())
     }
 
     fn sync(&self, name: Label, host: Option<Label>, milliseconds: u64) -> Result<(), Refusal> {

@@ -33,7 +33,7 @@ const fn report(name: &'static str, columns: &'static str, rows: Rows) -> Report
 pub const REPORTS: &[Report] = &[
     report(
         "volumes",
-        "name id store replica access mounts unpublished conflicts removed error contents retained",
+        "name id store replica access mounts unpublished conflicts removed error contents retained send receive",
         Rows::OfEachVolume(volumes),
     ),
     report(
@@ -82,7 +82,7 @@ fn contents(member: &Member) -> &'static str {
 fn volumes(volume: &Volume, text: &mut Text) -> Result {
     let (identity, summary) = (volume.replica.identity, volume.replica.summary()?);
     text.line(format_args!(
-        "{} {} {} {} {} {} {} {} {} {} {} {}",
+        "{} {} {} {} {} {} {} {} {} {} {} {} {} {}",
         identity.name,
         identity.volume,
         Escaped(&volume.replica.path),
@@ -95,6 +95,8 @@ fn volumes(volume: &Volume, text: &mut Text) -> Result {
         OrDash(summary.fault),
         contents(&volume.replica.member()),
         summary.retained,
+        OrDash(volume.replica.outgoing.rate()),
+        OrDash(volume.replica.incoming.rate()),
     ))
 }
 

@@ -9,7 +9,7 @@ use crate::logical::Network;
 use crate::platform::{share, Arc, Event, EventOps, Mutex, Rank, Vec};
 use crate::replication::ids::{HostId, HostKey, VolumeId};
 use crate::replication::roster::Access;
-use crate::transport::{Connection, Link, Session};
+use crate::transport::{Awaited, Connection, Link, Session};
 
 pub(super) struct Route {
     pub(super) key: HostKey,
@@ -44,6 +44,10 @@ impl Route {
 impl Link for Route {
     fn call(&self, request: &[u8], patience: Option<u64>) -> Result<Vec<u8>> {
         self.connection().ok_or(Error::ENOTCONN)?.call(request, patience)
+    }
+
+    fn begin(&self, request: &[u8]) -> Option<Arc<dyn Awaited>> {
+        Connection::begin(self.connection()?, request)
     }
 
     fn post(&self, request: &[u8]) -> Result {

@@ -50,12 +50,16 @@ void ficus_cap_lower(kernel_cap_t *set, int capability) { cap_lower(*set, capabi
 u64 ficus_ktime_get_coarse_ns(void) { return ktime_get_coarse_ns(); }
 unsigned long ficus_msecs_to_jiffies(unsigned int ms) { return msecs_to_jiffies(ms); }
 void ficus_init_waitqueue_head(wait_queue_head_t *queue) { init_waitqueue_head(queue); }
+void ficus_wake_up(wait_queue_head_t *queue) { wake_up(queue); }
 void ficus_wake_up_all(wait_queue_head_t *queue) { wake_up_all(queue); }
 void ficus_spin_lock(spinlock_t *lock) { spin_lock(lock); }
 void ficus_spin_unlock(spinlock_t *lock) { spin_unlock(lock); }
 bool ficus_may_log(void) { static DEFINE_RATELIMIT_STATE(state, 5 * HZ, 50); return __ratelimit(&state); }
 
 /* Memory */
+void *ficus_kmalloc(size_t size) { return kmalloc(size, GFP_KERNEL | __GFP_NOWARN); }
+void ficus_pagefault_disable(void) { pagefault_disable(); }
+void ficus_pagefault_enable(void) { pagefault_enable(); }
 struct kmem_cache *ficus_kmem_cache_create(const char *name, unsigned int size, unsigned int align, slab_flags_t flags) { return kmem_cache_create(name, size, align, flags, NULL); }
 void *ficus_alloc_inode_sb(struct super_block *sb, struct kmem_cache *cache) { return alloc_inode_sb(sb, cache, GFP_KERNEL); }
 unsigned int ficus_memalloc_nofs_save(void) { return memalloc_nofs_save(); }
@@ -119,7 +123,6 @@ unsigned int ficus_fs_parameter_type(struct fs_parameter *parameter) { return pa
 int ficus_iocb_flags(struct file *file) { return iocb_flags(file); }
 void ficus_init_sync_kiocb(struct kiocb *iocb, struct file *file) { init_sync_kiocb(iocb, file); }
 void ficus_file_accessed(struct file *file) { file_accessed(file); }
-bool ficus_dir_emit(struct dir_context *context, const char *name, int length, u64 number, unsigned int type) { return dir_emit(context, name, length, number, type); }
 int ficus_wait_for_pipe(struct pipe_inode_info *pipe) { return wait_event_interruptible(pipe->rd_wait, !pipe_is_empty(pipe) || !READ_ONCE(pipe->writers)); }
 void *ficus_pde_data(struct inode *inode) { return pde_data(inode); }
 bool ficus_is_sync_kiocb(struct kiocb *iocb) { return is_sync_kiocb(iocb); }

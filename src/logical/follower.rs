@@ -3,13 +3,14 @@
 //! Reads one peer's change log, pass after pass, and remembers how far it has got.
 
 use super::pass::{Pass, Pulse};
-use super::pull::Transfer;
+use super::transfer::Transfer;
 use crate::error::{Error, Result};
 use crate::layer::Layer;
 use crate::physical::{Intake, Replica};
 use crate::platform::{boxed, Box, Map, Vec};
-use crate::replication::exchange::{Changes, ChangesRequest, MAX_FILES_ASKED};
+use crate::replication::exchange::{Changes, ChangesRequest, Question, MAX_FILES_ASKED};
 use crate::replication::ids::{Dot, FileId, HostKey, ReplicaId};
+use crate::transport::Early;
 use core::mem::take;
 
 pub struct Follower {
@@ -96,10 +97,11 @@ impl Follower {
         reading: &mut Reading,
     ) -> Result<ReplicaId> {
         let (mut floor, mut acknowledged) = (0, !pass.replica.is_read_only());
+        let mut early = None;
         loop {
             let unasked = self.stalled.get(reading.asked..).unwrap_or_default();
             let also = unasked.get(..reading.batch).unwrap_or(unasked);
-            let mut reply = match self.ask(pass, reading.cursor, also) {
+            let mut reply = match self.ask(pass, reading.cursor, also, early.take()) {
                 Err(Error::EMSGSIZE) if also.len() > 1 => {
                     reading.batch = also.len() / 2;
                     continue;
@@ -107,6 +109,9 @@ impl Follower {
                 reply => reply?,
             };
             floor = reply.advance_from(floor)?;
+            if reply.ledger.is_none() && also.len() == unasked.len() {
+                early = self.ask_early(pass, reply.cursor);
+            }
             pass.take(take(&mut reply.changes))?;
             (reading.cursor, reading.asked) = (reply.cursor, reading.asked + also.len());
 
@@ -128,19 +133,36 @@ impl Follower {
         }
     }
 
-    /// Gets the next stretch of the log, and merges the roster that comes with it.
-    #[inline(never)]
-    fn ask(&self, pass: &mut Pass<'_>, cursor: Dot, also: &[FileId]) -> Result<Box<Changes>> {
-        let replica = pass.replica;
+    fn request(&self, replica: &Replica, cursor: Dot, also: &[FileId]) -> Result<ChangesRequest> {
         let mut request = ChangesRequest {
             asker: replica.member(),
             cursor,
-            roster_digest: replica.progress(&self.host)?.roster_digest,
+            roster_digest: replica.roster_digest()?,
             also: Vec::new(),
             merged: replica.is_read_only().then(|| replica.merged()).transpose()?,
         };
-        request.also.extend_from_slice(also)?;
-        let reply = pass.source.changes(&request);
+        request.also.extend_from_slice(also).map(|()| request)
+    }
+
+    #[inline(never)]
+    fn ask_early(&self, pass: &Pass<'_>, cursor: Dot) -> Option<Early> {
+        pass.source.ask_early(Question::Changes(&self.request(pass.replica, cursor, &[]).ok()?))
+    }
+
+    /// Gets the next stretch of the log, and merges the roster that comes with it.
+    #[inline(never)]
+    fn ask(
+        &self,
+        pass: &mut Pass<'_>,
+        cursor: Dot,
+        also: &[FileId],
+        early: Option<Early>,
+    ) -> Result<Box<Changes>> {
+        let replica = pass.replica;
+        let reply = match early {
+            Some(early) => early.answer(),
+            None => pass.source.changes(&self.request(replica, cursor, also)?),
+        };
         if matches!(reply, Err(Error::EIDRM)) {
             replica.learn_forgotten();
         }

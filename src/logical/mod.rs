@@ -4,6 +4,8 @@
 
 mod blocking;
 mod contents;
+mod convoy;
+mod delta;
 mod editions;
 mod follower;
 mod group;
@@ -16,6 +18,7 @@ mod pull;
 mod remote;
 mod scrub;
 mod sync;
+mod transfer;
 mod turns;
 
 pub use blocking::Blocking;

@@ -88,9 +88,9 @@ impl<'a> Pass<'a> {
         self.unmerged() == self.waiting.len()
     }
 
-    /// Merges what fits of one stretch of the log.
+    /// Adds records to the backlog, and returns the ids of those that are no tombstones.
     #[inline(never)]
-    pub(super) fn take(&mut self, changes: Vec<Change>) -> Result {
+    fn admit(&mut self, changes: Vec<Change>) -> Result<Vec<FileId>> {
         self.replica.stats.records_received.add(changes.len() as u64);
         let mut living = Vec::new();
         for change in changes {
@@ -109,6 +109,12 @@ impl<'a> Pass<'a> {
             self.footprint += change.record.footprint();
             self.backlog.changes.insert(id, change)?;
         }
+        Ok(living)
+    }
+
+    /// Merges what fits of one stretch of the log.
+    pub(super) fn take(&mut self, changes: Vec<Change>) -> Result {
+        let living = self.admit(changes)?;
         self.round(&living, Resolve::Wait)?;
         if self.tombstones.len() > MAX_HELD_TOMBSTONES {
             let tombstones = take(&mut self.tombstones);

@@ -57,7 +57,7 @@ impl<'a> Scrub<'a> {
             let next = replica.next_version(position)?.filter(|it| it.0 <= end);
             let Some((at, NewVersion { id, version }, size)) = next else { break };
             for offset in (0..size.max(1)).step_by(SEGMENT as usize) {
-                wants.push(Want { id, version, offset })?;
+                wants.push(Want { offset, ..Want::whole(id, version) })?;
                 if wants.len() == BATCH {
                     scrub.compare(&core::mem::take(&mut wants))?;
                 }
@@ -137,7 +137,7 @@ impl<'a> Scrub<'a> {
 /// `None` if the source no longer has the version, or cannot be reached.
 #[inline(never)]
 fn fetch(replica: &Replica, source: &dyn Layer, record: &Record) -> Result<Option<Shadow>> {
-    let mut want = Want { id: record.mark.id, version: record.mark.version_dot(), offset: 0 };
+    let mut want = Want::whole(record.mark.id, record.mark.version_dot());
     let (mut shadow, mut whole) = (replica.shadow(record)?, None);
     while whole.is_none() {
         let asked = want;

@@ -2,32 +2,23 @@
 
 //! Tracks writes to a file without a lock, so that data goes to ext4 at ext4's speed.
 
-use super::chunks::Chunks;
+use super::written::{Reader, Written};
 use crate::error::Result;
-use crate::platform::{
-    share, Arc, DiskFile, DiskFileOps, Event, EventOps, Handle, Inode, InodeOps, Map, Mutex, Rank,
-};
+use crate::platform::{Arc, DiskFile, DiskFileOps, Event, EventOps, Inode, InodeOps};
+use crate::replication::ranges::Ranges;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// How often, a few milliseconds apart, a freeze looks for the writes under way to have ended.
 const DRAIN_LOOKS: usize = 100;
 
-/// What the writers of a replica's files need only while a snapshot is kept of them.
-pub(super) struct Gate {
-    thawed: Event,
-    changed: Mutex<Map<Handle, Chunks>>,
-}
-
-impl Gate {
-    pub(super) fn new() -> Result<Arc<Gate>> {
-        share(Gate { thawed: Event::new()?, changed: Mutex::new(Map::new(), Rank::Leaf)? })
-    }
-}
-
 /// Kept for each inode that is new, has changed since it was published, or is open for writing.
 pub(super) struct Activity {
     pub(super) inode: Inode,
-    gate: Arc<Gate>,
+    /// Signalled when any file of the replica thaws.
+    thawed: Arc<Event>,
+    pub(super) written: Written,
+    /// The publisher's tick at which a user made it, until it is given an id; otherwise zero.
+    pub(super) born: AtomicU64,
     started: AtomicU64,
     finished: AtomicU64,
     /// `started`, as of the published version.
@@ -51,8 +42,7 @@ pub(super) struct Activity {
     prepared: AtomicBool,
     ignored: AtomicBool,
     frozen: AtomicBool,
-    /// The gate has its changed chunks.
-    watched: AtomicBool,
+
     /// A peer has come too late for one of its versions since the publisher last looked.
     pub(super) missed: AtomicBool,
     /// It stays tracked, for the sake of a snapshot.
@@ -60,10 +50,12 @@ pub(super) struct Activity {
 }
 
 impl Activity {
-    pub(super) fn new(inode: Inode, gate: Arc<Gate>) -> Activity {
+    pub(super) fn new(inode: Inode, thawed: Arc<Event>) -> Activity {
         Activity {
             inode,
-            gate,
+            thawed,
+            written: Written::new(),
+            born: AtomicU64::new(0),
             started: AtomicU64::new(0),
             finished: AtomicU64::new(0),
             published: AtomicU64::new(0),
@@ -77,7 +69,7 @@ impl Activity {
             prepared: AtomicBool::new(false),
             ignored: AtomicBool::new(false),
             frozen: AtomicBool::new(false),
-            watched: AtomicBool::new(false),
+
             missed: AtomicBool::new(false),
             held: AtomicBool::new(false),
         }
@@ -110,11 +102,7 @@ impl Activity {
         if start < self.sealed.load(SeqCst) {
             self.sealed.fetch_min(start, SeqCst);
         }
-        if self.watched.load(SeqCst) {
-            if let Some(chunks) = self.gate.changed.lock().get_mut(&self.inode.handle()) {
-                chunks.add(start, end);
-            }
-        }
+        self.written.note(start, end);
     }
 
     /// Waits out a freeze. One of the two always sees the other.
@@ -125,9 +113,9 @@ impl Activity {
                 return Ok(writing);
             }
             drop(writing);
-            let seen = self.gate.thawed.count();
+            let seen = self.thawed.count();
             if self.frozen.load(SeqCst) {
-                self.gate.thawed.wait(seen, u64::MAX)?;
+                self.thawed.wait(seen, u64::MAX)?;
             }
         }
     }
@@ -173,15 +161,23 @@ impl Activity {
             if self.started.load(SeqCst) == frozen.writes {
                 return Ok(Some(frozen).filter(|_| !self.is_blindly_mapped()));
             }
-            self.gate.thawed.wait(self.gate.thawed.count(), 2)?;
+            self.thawed.wait(self.thawed.count(), 2)?;
         }
         Ok(None)
     }
 
-    pub(super) fn stop_watching(&self) {
-        if self.watched.swap(false, SeqCst) {
-            self.gate.changed.lock().remove(&self.inode.handle());
+    /// What has changed since the last version, if there have been just so many `writes`.
+    pub(super) fn changes_after(&self, writes: u64) -> Option<Changed<'_>> {
+        let changed = self.is_still(writes).then(|| self.take_changes())?;
+        self.is_still(writes).then_some(changed)
+    }
+
+    fn take_changes(&self) -> Changed<'_> {
+        let mut ranges = self.written.take(Reader::Publisher);
+        if self.is_exposed() {
+            ranges = Ranges::default();
         }
+        Changed { written: &self.written, ranges }
     }
 
     pub(super) fn is_sealed(&self, length: u64) -> bool {
@@ -228,7 +224,7 @@ impl Activity {
         (quiet && started == finished && !mapped && self.is_dirty()).then_some(started)
     }
 
-    pub(super) fn is_still(&self, writes: u64) -> bool {
+    fn is_still(&self, writes: u64) -> bool {
         self.started.load(SeqCst) == writes
     }
 
@@ -246,27 +242,40 @@ pub(super) struct Frozen<'a> {
     pub(super) writes: u64,
 }
 
-impl Frozen<'_> {
+impl<'a> Frozen<'a> {
     /// Starts to tell whether anything below `length` is written.
     pub(super) fn seal(&self, length: u64) {
         self.activity.sealed.store(length, SeqCst);
     }
 
-    /// The chunks written since the last call; all of them at the first.
-    pub(super) fn take_changed(&self, size: u64) -> Result<Chunks> {
-        let (activity, fresh) = (self.activity, Chunks::none_below(size)?);
-        let (mut changed, handle) = (activity.gate.changed.lock(), activity.inode.handle());
-        let taken = changed.remove(&handle).filter(|_| activity.watched.load(SeqCst));
-        changed.insert(handle, fresh)?;
-        activity.watched.store(true, SeqCst);
-        Ok(taken.unwrap_or_default())
+    /// What has changed since the last version.
+    pub(super) fn changes(&self) -> Changed<'a> {
+        self.activity.take_changes()
+    }
+}
+
+/// The changes that a version is being made of. Unless they are taken, they count for the next.
+pub(super) struct Changed<'a> {
+    written: &'a Written,
+    ranges: Ranges,
+}
+
+impl Changed<'_> {
+    pub(super) fn take(mut self) -> Ranges {
+        core::mem::replace(&mut self.ranges, Ranges::none())
+    }
+}
+
+impl Drop for Changed<'_> {
+    fn drop(&mut self) {
+        self.written.give_back(&self.ranges);
     }
 }
 
 impl Drop for Frozen<'_> {
     fn drop(&mut self) {
         self.activity.frozen.store(false, SeqCst);
-        self.activity.gate.thawed.signal();
+        self.activity.thawed.signal();
     }
 }
 

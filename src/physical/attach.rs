@@ -2,13 +2,14 @@
 
 //! Making, opening and closing a replica.
 
-use super::activity::Gate;
 use super::catalog::{Catalog, Extents};
 use super::conflicts::Conflicts;
+use super::deltas::{Deltas, MIN_SIZE};
 use super::mounts::Mounts;
 use super::notices::Notices;
 use super::numbers::Numbers;
 use super::object::Object;
+use super::pace::Pace;
 use super::replica::{Followed, Replica, State};
 use super::snapshot::Snapshots;
 use super::stats::Stats;
@@ -215,7 +216,11 @@ impl State {
             recent: Vec::new(),
             notices: Notices::default(),
             snapshots: Map::new(),
-            ticks: 0,
+            ticks: 1,
+            next_haste: 0,
+            files_made: 0,
+            in_burst: false,
+            deltas: Deltas::default(),
             pulled: false,
             last_directory: None,
             news: false,
@@ -288,6 +293,10 @@ impl Replica {
             local_editions: AtomicU64::new(1),
             files_closed: AtomicU64::new(0),
             work: Event::new()?,
+            haste: Event::new()?,
+            outgoing: Pace::new()?,
+            incoming: Pace::new()?,
+            large: AtomicU64::new(MIN_SIZE),
             generation: AtomicU64::new(0),
             mounts: Mounts::new()?,
             shadows_made: AtomicU64::new(0),
@@ -299,7 +308,7 @@ impl Replica {
             unreadable: AtomicBool::new(false),
             entries_per_reply: AtomicU64::new(super::serve::MAX_ENTRIES),
             publication: Mutex::new(Snapshots::default(), Rank::Publication)?,
-            gate: Gate::new()?,
+            thawed: share(Event::new()?)?,
             numbers: Numbers::open(&store)?,
             state: Mutex::new(state, Rank::Replica)?,
             store,
@@ -308,6 +317,7 @@ impl Replica {
 
     #[inline(never)]
     fn recover(&self, conflicts: &[FileId]) -> Result {
+        self.recover_patch()?;
         let mut tree = self.lock()?;
         for &id in conflicts {
             if let Some(object) = tree.live(id)? {

@@ -6,11 +6,12 @@ use super::replica::Replica;
 use super::tree::Tree;
 use crate::error::{Error, Result};
 use crate::platform::{log, DiskFile, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
-use crate::replication::exchange::{Piece, PieceSink, Want, REPLY_BUDGET};
+use crate::replication::exchange::{Piece, PieceSink, Want};
 use crate::replication::ids::FileId;
 use core::sync::atomic::Ordering::SeqCst;
 
 const PIECE: usize = 256 << 10;
+const MIN_PIECE: usize = 4 << 10;
 /// What a piece counts against the budget besides its data.
 const PIECE_COST: usize = 32;
 
@@ -25,7 +26,17 @@ pub(super) struct Holding {
 
 impl Replica {
     pub(super) fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
-        let mut budget = budget.min(REPLY_BUDGET);
+        let mut given = 0;
+        let outcome = self.give(wants, budget.min(self.outgoing.budget()), &mut |piece| {
+            if let Piece::Data { bytes, .. } = piece {
+                given += bytes.len();
+            }
+            sink(piece)
+        });
+        outcome.and(self.outgoing.spend(given))
+    }
+
+    fn give(&self, wants: &[Want], mut budget: usize, sink: PieceSink<'_>) -> Result {
         let mut buffer = Vec::new();
         for want in wants {
             if budget == 0 {
@@ -35,8 +46,7 @@ impl Replica {
             let mut refused = false;
             let ended = self.with_version(want, &mut |holding| {
                 let sink = &mut |piece: Piece<'_>| sink(piece).inspect_err(|_| refused = true);
-                Ok(read(holding, want.offset, &mut budget, &mut buffer, sink)?
-                    .then_some(holding.size))
+                Ok(read(holding, want, &mut budget, &mut buffer, sink)?.then_some(holding.size))
             });
             match ended {
                 Ok(Some(Some(size))) => {
@@ -75,21 +85,23 @@ impl Replica {
     }
 }
 
-/// Gives the data from `offset`, and returns whether the budget reached to its end.
+/// Gives the data wanted, and returns whether the budget reached to its end.
 fn read(
     Holding { file, size, dense, .. }: &Holding,
-    mut offset: u64,
+    want: &Want,
     budget: &mut usize,
     buffer: &mut Vec<u8>,
     sink: PieceSink<'_>,
 ) -> Result<bool> {
-    let mut extent_end = if *dense { *size } else { 0 };
-    while offset < *size {
+    let (mut offset, end) = (want.offset, want.end.min(*size));
+    let mut extent_end = if *dense { end } else { 0 };
+    while offset < end {
         if offset >= extent_end {
             let Some(extent) = file.next_extent(offset)? else { break };
             (offset, extent_end) = extent;
         }
-        let length = extent_end.min(*size).saturating_sub(offset).min(PIECE as u64) as usize;
+        let most = budget.next_multiple_of(MIN_PIECE).clamp(MIN_PIECE, PIECE);
+        let length = extent_end.min(end).saturating_sub(offset).min(most as u64) as usize;
         if buffer.len() < length {
             buffer.resize(length, 0)?;
         }
@@ -98,7 +110,7 @@ fn read(
         sink(Piece::Data { offset, bytes })?;
         offset += length as u64;
         *budget = budget.saturating_sub(length + PIECE_COST);
-        if *budget == 0 && offset < *size {
+        if *budget == 0 && offset < end {
             return Ok(false);
         }
     }

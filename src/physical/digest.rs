@@ -4,12 +4,15 @@
 
 use super::contents::Holding;
 use super::replica::Replica;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Unless};
 use crate::platform::{sha256, DiskFile, DiskFileOps, Vec};
-use crate::replication::exchange::{Digest, Want, MAX_FILES_ASKED, SEGMENT};
-use core::ops::Range;
+use crate::replication::exchange::{
+    Digest, SumsRequest, Want, MAX_FILES_ASKED, MAX_SUMMED, SEGMENT,
+};
+use core::ops::{Range, RangeInclusive};
 
 const BLOCK: u64 = 64 << 10;
+const SUMMED_BLOCKS: RangeInclusive<u64> = 4 << 10..=1 << 20;
 /// A reply ends once this much has been read for it.
 const BUDGET: u64 = 2 * SEGMENT;
 
@@ -52,6 +55,25 @@ fn digest(holding: &Holding, start: u64) -> Result<Digest> {
 }
 
 impl Replica {
+    /// As [`crate::layer::Layer::sums`].
+    pub fn sums(&self, request: &SumsRequest) -> Result<Option<Vec<Digest>>> {
+        if !SUMMED_BLOCKS.contains(&request.block) || request.runs.weight(u64::MAX) > MAX_SUMMED {
+            return Err(Error::EMSGSIZE);
+        }
+        let (mut sums, mut buffer) = (Vec::new(), Vec::new());
+        let held =
+            self.with_version(&Want::whole(request.of.id, request.of.version), &mut |holding| {
+                for Range { start, end } in request.blocks() {
+                    buffer.resize(end.min(holding.size).saturating_sub(start) as usize, 0)?;
+                    let length = holding.file.read_at(start.min(holding.size), &mut buffer)?;
+                    buffer.truncate(length);
+                    sums.push(Digest(sha256(&buffer)))?;
+                }
+                Ok(())
+            });
+        // Whoever then asks for the contents themselves is told of a bad block.
+        Ok(held.unless(Error::EIO)?.flatten().map(|()| sums))
+    }
     pub fn digest(&self, wants: &[Want]) -> Result<Vec<Option<Digest>>> {
         if wants.len() > MAX_FILES_ASKED {
             return Err(Error::EMSGSIZE);

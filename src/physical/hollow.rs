@@ -56,7 +56,7 @@ impl<'a> Hollow<'a> {
             file: Some(disk.open_quietly(inode)?),
             replica,
             inode: inode.clone(),
-            want: Want { id: object.mark.id, version: object.mark.version_dot(), offset: 0 },
+            want: Want::whole(object.mark.id, object.mark.version_dot()),
             capabilities: capabilities.map(|it| (it, object.mark.stamps.of_xattr(CAPABILITIES))),
         })
     }

@@ -17,17 +17,20 @@ use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
 };
 use crate::replication::exchange::{
-    Changes, ChangesRequest, Digest, Handover, Notification, PieceSink, Progress, Want,
+    Changes, ChangesRequest, Digest, Handover, NewVersion, Notification, PieceSink, Progress,
+    SumsRequest, Want,
 };
 use crate::replication::graft::Target;
 use crate::replication::ids::{Dot, FileId, ReplicaId};
+use crate::replication::ranges::Ranges;
 use crate::replication::record::{MARK_XATTR, SERVICE_NAME};
 use crate::replication::roster::{Member, Roster};
 use crate::worker::{Stop, Worker};
-use core::sync::atomic::Ordering::SeqCst;
 
 /// A file is published once it has been left alone for between one and two of these.
 const TICK_MS: u64 = 200;
+/// A tick that follows a change by a user is spent in this many quick looks.
+const QUICK_LOOKS: u64 = 5;
 const MAX_BACKOFF_MS: u64 = 10_000;
 /// The longest target of a symbolic link that ext4 keeps in the inode.
 const INLINE_TARGET: u64 = 59;
@@ -52,6 +55,7 @@ impl Physical {
     /// Stops the publisher and closes the replica.
     pub fn close(&self) {
         let Some(publisher) = &self.publisher else { return };
+        self.replica.haste.signal();
         publisher.stop(&self.replica.work);
         if let Some(error) = self.replica.close().err().filter(|&error| error != Error::ENODEV) {
             let name = self.replica.identity.name;
@@ -77,7 +81,7 @@ impl Drop for Physical {
 }
 
 fn run_publisher(replica: &Replica, stop: &Stop) {
-    let mut backoff = TICK_MS;
+    let (mut backoff, mut hurried) = (TICK_MS, 0);
     loop {
         let seen = replica.work.count();
         if stop.is_set() {
@@ -85,10 +89,21 @@ fn run_publisher(replica: &Replica, stop: &Stop) {
         }
         let outcome = replica.keep_house();
         backoff = if outcome.is_ok() { TICK_MS } else { (backoff * 2).min(MAX_BACKOFF_MS) };
-        if outcome == Ok(false) {
-            let _ = replica.work.wait(seen, u64::MAX);
+        match outcome {
+            Ok(true) => {}
+            Ok(false) => drop(replica.work.wait(seen, u64::MAX)),
+            Err(_) => stop.sleep(backoff - TICK_MS),
         }
-        stop.sleep(backoff);
+        if !stop.is_set() {
+            let _ = replica.haste.wait(hurried, TICK_MS);
+        }
+        if core::mem::replace(&mut hurried, replica.haste.count()) != hurried {
+            for _ in 0..QUICK_LOOKS {
+                // The next round meets any failure again.
+                let _ = replica.hurry();
+                stop.sleep(TICK_MS / QUICK_LOOKS);
+            }
+        }
     }
 }
 
@@ -124,7 +139,7 @@ impl Layer for Physical {
     }
 
     fn generation(&self) -> u64 {
-        self.replica.generation.load(SeqCst)
+        self.replica.generation()
     }
 
     fn add_mount(&self, watcher: Arc<dyn Watcher>) -> Result {
@@ -154,10 +169,12 @@ impl Layer for Physical {
 
     fn read_dir(&self, dir: &Node, position: u64, sink: EntrySink<'_>) -> Result<u64> {
         let dir = directory(dir)?;
-        let hides = self.is_root(dir);
-        self.replica.numbers.read_dir(self.disk(), dir, position, &mut |entry| {
-            (hides && entry.name == SERVICE_NAME) || sink(entry)
-        })
+        let list =
+            |sink: EntrySink<'_>| self.replica.numbers.read_dir(self.disk(), dir, position, sink);
+        match self.is_root(dir) {
+            true => list(&mut |entry| entry.name == SERVICE_NAME || sink(entry)),
+            false => list(sink),
+        }
     }
 
     fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node> {
@@ -332,7 +349,8 @@ impl Layer for Physical {
         let (old, new) = (inode(old)?, inode(new)?);
         let size = self.disk().attributes(old)?.size;
         let absent = self.replica.is_absent(old)? || self.replica.is_absent(new)?;
-        Ok(!absent
+        let patched = [old, new].into_iter().any(|it| self.replica.store.patching.covers(it));
+        Ok(!(absent || patched)
             && size <= self.disk().attributes(new)?.size
             && start_alike(self.disk(), old, new, size)?)
     }
@@ -355,6 +373,14 @@ impl Layer for Physical {
 
     fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
         self.replica.fetch(wants, budget, sink)
+    }
+
+    fn changed_since(&self, new: NewVersion, base: Dot) -> Result<Ranges> {
+        self.replica.changed_since(new, base)
+    }
+
+    fn sums(&self, request: &SumsRequest) -> Result<Option<Vec<Digest>>> {
+        self.replica.sums(request)
     }
 
     fn digest(&self, wants: &[Want]) -> Result<Vec<Option<Digest>>> {

@@ -14,6 +14,7 @@ use crate::posix::{is_file_name, AttributeChange, Kind, NewFile, RenameMode, Xat
 use crate::replication::ids::Dot;
 use crate::replication::mark::{MarkFields, Place, MAX_LINKS};
 use crate::replication::record::{replicates, Properties, Record, MARK_XATTR, SERVICE_NAME};
+use core::sync::atomic::{fence, Ordering::SeqCst};
 
 pub(super) fn check_name(name: &[u8]) -> Result {
     match name.len() {
@@ -28,17 +29,26 @@ fn is(a: &Inode, b: &Inode) -> bool {
 }
 
 impl Replica {
-    pub(super) fn change<T>(&self, body: impl FnOnce(&mut Tree<'_>) -> Result<T>) -> Result<T> {
-        let mut tree = self.lock()?;
-        self.check_writable()?;
-        let head = tree.state.head;
-        let outcome = body(&mut tree);
-        tree.state.local_news |= tree.state.head != head;
-        // A mount keeps its own caches right; any other must be told.
-        if self.mounts.count() > 1 {
-            self.invalidate();
+    /// `body` gives `EINPROGRESS`, before it changes anything, to be run again once a patch is done.
+    pub(super) fn change<T>(&self, mut body: impl FnMut(&mut Tree<'_>) -> Result<T>) -> Result<T> {
+        loop {
+            let mut tree = self.lock()?;
+            self.check_writable()?;
+            let head = tree.state.head;
+            let outcome = body(&mut tree);
+            tree.state.local_news |= tree.state.head != head;
+            if matches!(outcome, Err(Error::EINPROGRESS)) {
+                drop(tree);
+                self.await_patch()?;
+                continue;
+            }
+            tree.ask_for_haste();
+            // A mount keeps its own caches right; any other must be told.
+            if self.mounts.count() > 1 {
+                self.invalidate();
+            }
+            return outcome;
         }
-        outcome
     }
 
     /// Users may not touch `.ficus`, and only Ficus puts things in the orphanage's top.
@@ -54,7 +64,7 @@ impl Replica {
         self.check_entry(dir, name, true)?;
         self.change(|tree| {
             let inode = tree.disk.create(dir, name, new)?;
-            tree.touch(&inode);
+            tree.after_the_fact(|tree| tree.welcome(&inode));
             tree.touch(dir);
             Ok(inode)
         })
@@ -84,6 +94,7 @@ impl Replica {
         self.check_entry(dir, name, false)?;
         self.change(|tree| {
             let inode = tree.disk.lookup(dir, name)?;
+            tree.check_unpatched(&inode)?;
             match (inode.kind() == Kind::Directory, directory) {
                 (true, false) => return Err(Error::EISDIR),
                 (false, true) => return Err(Error::ENOTDIR),
@@ -111,6 +122,7 @@ impl Replica {
         self.change(|tree| {
             let source = tree.disk.lookup(from.0, from.1)?;
             let target = tree.disk.lookup(to.0, to.1).unless(Error::ENOENT)?;
+            target.iter().try_for_each(|target| tree.check_unpatched(target))?;
             if target.as_ref().is_some_and(|target| is(target, &source)) {
                 return tree.disk.rename(from, to, mode);
             }
@@ -161,7 +173,7 @@ impl Replica {
     fn change_attributes(
         &self,
         inode: &Inode,
-        body: impl FnOnce(&mut Tree<'_>, &Inode) -> Result,
+        body: impl Fn(&mut Tree<'_>, &Inode) -> Result,
     ) -> Result {
         if is(inode, &self.store.service) || is(inode, &self.store.orphanage) {
             return Err(Error::EPERM);
@@ -236,21 +248,34 @@ impl Replica {
             Kind::Directory => return Err(Error::EISDIR),
             _ => return Err(Error::EINVAL),
         }
+        loop {
+            match self.try_to_open(inode, request) {
+                Err(Error::EINPROGRESS) => self.await_patch()?,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn try_to_open(&self, inode: &Inode, request: &OpenRequest<'_>) -> Result<StoredFile> {
         let open = || self.store.disk.open(inode, request.writable, request.origin);
         if !request.writable {
-            // Eviction flags a file before it looks for readers, so one of the two sees the other.
+            // Eviction and patching flag a file before they look for readers, so one sees the other.
             let file = open()?;
+            fence(SeqCst);
             return match self.is_absent(inode)? {
                 true => Err(Error::ENODATA),
+                false if self.store.patching.covers(inode) => Err(Error::EINPROGRESS),
                 false => Ok(StoredFile { file, activity: None }),
             };
         }
         let mut tree = self.lock()?;
         self.check_writable()?;
+        tree.check_unpatched(inode)?;
         if !request.unlinked && tree.names(inode)? == 0 {
             return Err(Error::ESTALE);
         }
         let activity = tree.prepare_to_write(inode, request.truncating)?;
+        tree.ask_for_haste();
         Ok(StoredFile { file: open()?, activity })
     }
 }
@@ -263,8 +288,24 @@ impl Tree<'_> {
         }
     }
 
+    /// Tracks a file that a user has just made.
+    fn welcome(&mut self, inode: &Inode) -> Result {
+        let activity = self.track(inode)?;
+        activity.touch();
+        activity.set_prepared(true);
+        activity.born.store(self.state.ticks, SeqCst);
+        self.state.files_made = self.state.files_made.saturating_add(1);
+        Ok(())
+    }
+
+    fn check_unpatched(&self, inode: &Inode) -> Result {
+        (!self.store.patching.covers(inode)).then_some(()).ok_or(Error::EINPROGRESS)
+    }
+
     pub(super) fn unlink(&mut self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result {
-        let object = self.marked(inode)?;
+        // Edits made beneath the mount matter only to a file that may outlast this.
+        let may_last = inode.links() > 1 || self.replica.is_selective();
+        let object = if may_last { self.marked(inode)? } else { self.marked_as_saved(inode)? };
         self.unnaming(object.as_ref(), |disk| disk.remove(dir, name))?;
         self.touch(dir);
         self.after_the_fact(|tree| tree.unnamed(inode, object, dir, name));
@@ -327,6 +368,7 @@ impl Tree<'_> {
     /// Fails if an incoming version has taken the inode's place, so that a change meant for its
     /// name is tried again. An inode that is open for writing is never replaced, only unlinked.
     fn check_current(&mut self, inode: &Inode) -> Result {
+        self.check_unpatched(inode)?;
         let nameless = self.names(inode)? == 0 && !inode.has_writers();
         let Some(object) = (if nameless { self.load(inode)? } else { None }) else { return Ok(()) };
         self.live(object.mark.id)?.map_or(Ok(()), |_| Err(Error::ESTALE))
@@ -351,7 +393,9 @@ impl Tree<'_> {
         }
         let activity = self.track(inode)?;
         if let Some(mut object) = self.marked(inode)?.filter(|object| !object.open) {
-            activity.set_unguarded(self.disk.attributes(inode)?.size);
+            let size = self.disk.attributes(inode)?.size;
+            activity.set_unguarded(size);
+            activity.written.cover(if emptying { 0 } else { size })?;
             object.open = true;
             object.save(self.store)?;
         }

@@ -246,7 +246,7 @@ impl Tree<'_> {
         let time =
             AttributeChange { modified: Some(properties.modified), ..AttributeChange::default() };
         self.disk.set_attributes(&object.inode, &time)?;
-        object.save(self.store)?;
+        object.save_unseen(self.store)?;
         properties::set(self.disk, &object.inode, properties)?;
         object.save_outline(self.store)
     }

@@ -2,11 +2,11 @@
 
 //! A copy of a file that is being written, brought up to date round by round.
 
-use super::chunks::Chunks;
 use super::replica::Replica;
 use super::shadow::Shadow;
 use crate::error::{Error, Result};
 use crate::platform::{DiskFile, DiskFileOps, DiskOps, Inode, Vec};
+use crate::replication::ranges::Ranges;
 use core::ops::Range;
 
 const PIECE: u64 = 256 << 10;
@@ -15,7 +15,7 @@ pub(super) struct Mirror {
     original: DiskFile,
     pub(super) copy: Shadow,
     /// What this round copies, how far it has got, and the size that the file had at its start.
-    round: Option<(Chunks, u64, u64)>,
+    round: Option<(Ranges, u64, u64)>,
 }
 
 impl Mirror {
@@ -35,8 +35,14 @@ impl Mirror {
         })
     }
 
-    pub(super) fn begin_round(&mut self, changed: Chunks, size: u64) -> Result {
-        self.copy.resize(changed.tail.min(size))?;
+    /// What the copy lacks, of a file that has had these writes and any appends since the last round.
+    pub(super) fn lacking(&self, mut written: Ranges) -> Ranges {
+        written.add_from(self.copy.length());
+        written
+    }
+
+    pub(super) fn begin_round(&mut self, changed: Ranges, size: u64) -> Result {
+        self.copy.resize(changed.tail().min(size))?;
         self.round = Some((changed, 0, size));
         Ok(())
     }
@@ -46,11 +52,7 @@ impl Mirror {
     pub(super) fn finish_frozen(&mut self) -> Result {
         let Some((changed, mut offset, size)) = self.round.take() else { return Ok(()) };
         let mut buffer = Vec::new();
-        while let Some(run) = changed
-            .next(offset)
-            .or(Some(offset.max(changed.tail)..size))
-            .filter(|it| !it.is_empty())
-        {
+        while let Some(run) = changed.next(offset, size) {
             offset = self.transfer(run, &mut buffer)?;
         }
         self.copy.resize(size)
@@ -61,11 +63,11 @@ impl Mirror {
         let Some((changed, mut offset, size)) = self.round.take() else { return Ok(true) };
         let (mut buffer, mut extent) = (Vec::new(), 0..0);
         while budget > 0 {
-            let run = match changed.next(offset) {
+            let run = match changed.next_run(offset).filter(|run| run.start < size) {
                 Some(run) => run,
                 None if extent.contains(&offset) => offset..extent.end,
                 None => {
-                    let found = self.original.next_extent(offset.max(changed.tail))?;
+                    let found = self.original.next_extent(offset.max(changed.tail()))?;
                     let Some((start, end)) = found.filter(|&(start, end)| start < end.min(size))
                     else {
                         return self.copy.resize(size).map(|()| true);

@@ -4,7 +4,7 @@
 
 use super::notices::Notices;
 use crate::error::{Error, Result};
-use crate::layer::Watcher;
+use crate::layer::{Key, Watcher};
 use crate::platform::{Arc, Mutex, Rank, Vec};
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
@@ -48,6 +48,10 @@ impl Mounts {
 
     pub fn unbar(&self) {
         self.watchers.lock().get_or_insert_with(Vec::new);
+    }
+
+    pub(super) fn is_reading(&self, handle: Key) -> bool {
+        self.watchers.lock().iter().flatten().any(|watcher| watcher.is_reading(handle))
     }
 
     /// The notices are taken under the lock, so that they are told in order.

@@ -3,10 +3,10 @@
 //! An inode together with its mark, and how the mark is stored on it.
 
 use super::store::{seal, unseal, Store};
-use crate::codec::{checksum, decode, encode, Coded, Decoder, Encoder};
+use crate::codec::{checksum, encode, Coded, Decoder, Encoder};
 use crate::error::{Error, Result, Unless};
 use crate::platform::{random, DiskOps, Inode, InodeOps, Vec};
-use crate::posix::{Attributes, Kind};
+use crate::posix::{Attributes, Kind, XattrMode};
 use crate::replication::ids::Dot;
 use crate::replication::mark::Mark;
 use crate::replication::record::MARK_XATTR;
@@ -119,13 +119,17 @@ impl Object {
             return Err(Error::EBADMSG);
         }
         let long = (flags & LONG != 0).then(|| input.fixed()).transpose()?;
-        let mark = match long {
-            None => input.get()?,
-            Some(token) => {
-                let bytes = store.read(&store.long_marks, file_name(token)?.as_bytes());
-                decode(unseal(&bytes.unless(Error::ENOENT)?.ok_or(Error::EBADMSG)?)?)?
-            }
+        let (apart, mut outline) = match long {
+            Some(token) => (Some(read_long(store, token)?), input.array().ok()),
+            None => (None, None),
         };
+        if let Some(bytes) = &apart {
+            input = Decoder::new(unseal(bytes)?);
+        }
+        let mark = input.get()?;
+        if apart.is_none() {
+            outline = input.array().ok();
+        }
         Ok(Object {
             inode: inode.clone(),
             mark,
@@ -135,7 +139,7 @@ impl Object {
             keep: (flags & (PINNED | EVICTED) != 0).then_some(flags & PINNED != 0),
             ignored: flags & IGNORED != 0,
             long,
-            outline: input.array().ok().map(Outline),
+            outline: outline.map(Outline),
         })
     }
 
@@ -154,7 +158,7 @@ impl Object {
         };
         let Outline(now) = Outline::of(store, &self.inode)?;
         Ok(Edits {
-            contents: now[..3] != then[..3] && !self.absent,
+            contents: now[..3] != then[..3] && !self.absent && !store.patching.covers(&self.inode),
             mode_or_owner: now[3..] != then[3..],
         })
     }
@@ -168,6 +172,15 @@ impl Object {
     }
 
     pub(super) fn save(&mut self, store: &Store) -> Result {
+        self.write(store, false)
+    }
+
+    /// The same for an inode that no user can see yet, whose change time does not matter.
+    pub(super) fn save_unseen(&mut self, store: &Store) -> Result {
+        self.write(store, true)
+    }
+
+    fn write(&mut self, store: &Store, unseen: bool) -> Result {
         let flags = [
             (OPEN, self.open),
             (RECEIVED, self.received),
@@ -177,7 +190,10 @@ impl Object {
             (IGNORED, self.ignored),
         ];
         let flags = flags.iter().fold(FORMAT, |all, &(flag, set)| all | (flag * u8::from(set)));
-        let set = |value: &Vec<u8>| store.disk.set_xattr_quietly(&self.inode, MARK_XATTR, value);
+        let set = |value: &Vec<u8>| match unseen {
+            true => store.disk.set_xattr(&self.inode, MARK_XATTR, value, XattrMode::Any),
+            false => store.disk.set_xattr_quietly(&self.inode, MARK_XATTR, value),
+        };
         let mut inline = Encoder::default();
         inline.raw(&[flags])?;
         self.mark.put(&mut inline)?;
@@ -210,6 +226,12 @@ impl Object {
             let _ = store.disk.remove(&store.long_marks, name.as_bytes());
         }
     }
+}
+
+#[inline(never)]
+fn read_long(store: &Store, token: u64) -> Result<Vec<u8>> {
+    let bytes = store.read(&store.long_marks, file_name(token)?.as_bytes());
+    bytes.unless(Error::ENOENT)?.ok_or(Error::EBADMSG)
 }
 
 fn file_name(token: u64) -> Result<Text> {

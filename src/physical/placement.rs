@@ -187,6 +187,7 @@ impl Tree<'_> {
     }
 
     /// What a pending record would make of this one.
+    #[inline(never)]
     pub(super) fn prospect(&self, record: &Record, merge: &Merge<'_>) -> Result<Option<Record>> {
         let pending = merge
             .pending

@@ -2,8 +2,8 @@
 
 //! Turns local changes into versions, in the background, and keeps house.
 
-use super::activity::Activity;
-use super::replica::Replica;
+use super::activity::{Activity, Changed};
+use super::replica::{Replica, State};
 use super::tree::Tree;
 use crate::error::{Error, Result, Unless};
 use crate::platform::{log, Arc, DiskOps, EventOps, InodeOps, Vec};
@@ -14,11 +14,46 @@ use core::sync::atomic::Ordering::SeqCst;
 
 /// Files published under one hold of the lock.
 const CHUNK: usize = 16;
+/// While users make this many files in a tick, new files wait: for so many ticks at most, and while
+/// no more than so many are in hand. Some will not last, and the rest cost less after the burst.
+const BURST: u32 = 16;
+const BURST_TICKS: u64 = 75;
+const BURST_FILES: usize = 1 << 15;
+/// The publisher hurries at most once in so many ticks, and only with so few files in hand.
+const HASTE_TICKS: u64 = 5;
+const HASTE_FILES: usize = 64;
+
+/// Which files to publish, of those that are not being written at this moment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Choice {
+    All,
+    /// Those that have not been written since the last look.
+    Rested,
+    /// Of those, the ones that are not open for writing.
+    Closed,
+}
+
+impl State {
+    fn tick(&mut self) {
+        self.ticks += 1;
+        self.in_burst = core::mem::take(&mut self.files_made) >= BURST;
+    }
+
+    pub(super) fn defers(&self, activity: &Activity) -> bool {
+        let born = activity.born.load(SeqCst);
+        (self.in_burst || self.files_made >= BURST)
+            && born != 0
+            && self.ticks < born + BURST_TICKS
+            && self.activity.len() <= BURST_FILES
+    }
+}
 
 impl Replica {
     /// One round of the publisher's work. Returns whether it should look again soon.
     pub fn keep_house(&self) -> Result<bool> {
-        let outcome = self.take_snapshots().and(self.publish(true));
+        self.lock()?.state.tick();
+        let outcome = self.take_snapshots().and(self.publish(Choice::Rested));
+        let outcome = outcome.and(self.resume_patch());
         let outcome = outcome.and(self.lock_sound().and_then(|mut tree| tree.tidy_orphanage()));
         let outcome = outcome.and(self.reclaim());
         self.deliver_notices();
@@ -38,24 +73,49 @@ impl Replica {
         }
         tree.state.publisher_idle =
             outcome.is_ok() && tree.state.activity.is_empty() && tree.state.notices.is_empty();
+        if tree.state.publisher_idle {
+            tree.state.next_haste = 0;
+        }
         outcome.map(|()| !tree.state.publisher_idle)
+    }
+
+    /// A look between rounds, so that a file that has just been saved need not wait for two.
+    pub fn hurry(&self) -> Result {
+        if self.lock()?.state.activity.len() <= HASTE_FILES {
+            self.publish(Choice::Closed)?;
+            self.lock()?.announce();
+        }
+        Ok(())
     }
 
     /// Publishes every file that is not being written at this moment.
     pub fn publish_all(&self) -> Result {
-        let outcome = self.publish(false);
+        let outcome = self.publish(Choice::All);
         self.lock()?.announce();
         outcome
     }
 
-    fn publish(&self, patient: bool) -> Result {
+    fn publish(&self, choice: Choice) -> Result {
+        let (patient, disk) = (choice != Choice::All, &self.store.disk);
         let (snapshots, mut outcome) = (self.publication.lock(), Ok(()));
         let mut ready = Vec::new();
         let (mut finished, mut restless) = (Vec::new(), Vec::new());
         {
             let mut tree = self.lock()?;
             tree.mend()?;
-            for activity in tree.state.activity.values() {
+            for activity in
+                tree.state.activity.values().filter(|it| !(patient && tree.state.defers(it)))
+            {
+                if activity.inode.has_writers() {
+                    if choice == Choice::Closed {
+                        continue;
+                    } else if activity.is_dirty() {
+                        // Without bits, writes are only tracked less exactly.
+                        let _ = disk
+                            .attributes(&activity.inode)
+                            .and_then(|it| activity.written.cover(it.size));
+                    }
+                }
                 match activity.at_rest(patient) {
                     // It was made with no name, and may yet get one.
                     _ if activity.inode.links() == 0 => finished.push(activity.clone())?,
@@ -72,7 +132,6 @@ impl Replica {
         }
 
         // Data goes to the device before the marks that name it, and without the lock.
-        let disk = &self.store.disk;
         let is_regular = |activity: &Activity| activity.inode.kind() == Kind::Regular;
         ready
             .iter()
@@ -88,7 +147,7 @@ impl Replica {
         for chunk in ready.chunks(CHUNK) {
             let mut tree = self.lock_sound()?;
             for (activity, writes) in chunk {
-                outcome = outcome.and(tree.publish(activity, *writes, false).map(drop));
+                outcome = outcome.and(tree.publish(activity, *writes, None).map(drop));
                 tree.state.torn |= tree.midway;
             }
         }
@@ -128,20 +187,27 @@ impl Tree<'_> {
             .is_some_and(|it| Arc::ptr_eq(it, activity))
     }
 
+    /// Has the publisher look sooner than its next round, unless it has done so lately.
+    pub(super) fn ask_for_haste(&mut self) {
+        if self.state.ticks >= self.state.next_haste {
+            self.state.next_haste = self.state.ticks + HASTE_TICKS;
+            self.replica.haste.signal();
+        }
+    }
+
     /// Makes a version of a file that is on the device as it was after `writes` writes; if there
-    /// is a `snapshot` of that, it may have had more.
+    /// is a `snapshot` of that, with these changes, it may have had more.
     pub(super) fn publish(
         &mut self,
         activity: &Arc<Activity>,
         writes: u64,
-        snapshot: bool,
+        snapshot: Option<Changed<'_>>,
     ) -> Result<Option<Dot>> {
         let inode = &activity.inode;
         // Asked before the count: a writer that has closed by now has been counted.
-        let open = snapshot || (inode.kind() == Kind::Regular && inode.has_writers());
-        if !self.is_tracked(activity) || !(snapshot || activity.is_still(writes)) {
-            return Ok(None);
-        }
+        let open = snapshot.is_some() || (inode.kind() == Kind::Regular && inode.has_writers());
+        let changes = snapshot.or_else(|| activity.changes_after(writes));
+        let Some(changes) = changes.filter(|_| self.is_tracked(activity)) else { return Ok(None) };
         let mut object = match self.marked(inode)?.filter(|_| inode.links() > 0) {
             Some(object) => object,
             None => match self.place_of(inode).unless(Error::ENOENT)? {
@@ -152,7 +218,7 @@ impl Tree<'_> {
                 }
             },
         };
-        let dot = self.tick();
+        let (base, dot) = (object.mark.version_dot(), self.tick());
         object.open = open;
         // It stays tracked if saving the mark works and logging it does not.
         activity.set_prepared(open && activity.is_prepared());
@@ -162,6 +228,13 @@ impl Tree<'_> {
         }
         self.commit(&mut object)?;
         activity.set_published(writes);
+        activity.born.store(0, SeqCst);
+        let (new, changed) = (NewVersion { id: object.mark.id, version: dot }, changes.take());
+        if base != Dot::ZERO
+            && self.disk.attributes(inode).is_ok_and(|it| self.replica.is_large(it.size))
+        {
+            self.state.deltas.remember(base, new, changed);
+        }
         self.state.snapshots.remove(&inode.handle());
         if !open {
             self.untrack(activity);
@@ -172,7 +245,7 @@ impl Tree<'_> {
             if self.state.recent.len() >= MAX_ANNOUNCED {
                 self.state.recent.remove(0);
             }
-            self.state.recent.push(NewVersion { id: object.mark.id, version: dot })?;
+            self.state.recent.push(new)?;
         }
         Ok(Some(dot))
     }

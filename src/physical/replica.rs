@@ -2,12 +2,14 @@
 
 //! One attached replica: its state, and what the layers above may ask about it.
 
-use super::activity::{Activity, Gate};
+use super::activity::Activity;
 use super::catalog::Catalog;
 use super::conflicts::Conflicts;
+use super::deltas::Deltas;
 use super::mounts::Mounts;
 use super::notices::Notices;
 use super::numbers::Numbers;
+use super::pace::Pace;
 use super::snapshot::{Snapshot, Snapshots};
 use super::stats::Stats;
 use super::store::Store;
@@ -64,6 +66,12 @@ pub(super) struct State {
     pub(super) snapshots: Map<Handle, Snapshot>,
     /// The publisher's rounds so far.
     pub(super) ticks: u64,
+    /// The round from which it may be hurried again.
+    pub(super) next_haste: u64,
+    /// The files that users have made since the last round, and whether it was many before that.
+    pub(super) files_made: u32,
+    pub(super) in_burst: bool,
+    pub(super) deltas: Deltas,
     /// A peer has read the log since the last version was made here, so one would come for the next.
     pub(super) pulled: bool,
     /// The directory last found by id; most lookups ask for it again.
@@ -116,6 +124,13 @@ pub struct Replica {
     pub(super) local_editions: AtomicU64,
     pub(super) files_closed: AtomicU64,
     pub(super) work: Event,
+    /// Signalled when the publisher should look before its next round.
+    pub(super) haste: Event,
+    /// The limits on contents that are sent and fetched.
+    pub outgoing: Pace,
+    pub incoming: Pace,
+    /// The size from which only the changed parts of a file are fetched.
+    pub(super) large: AtomicU64,
     pub(super) generation: AtomicU64,
     pub(super) shadows_made: AtomicU64,
     pub(super) read_only: AtomicBool,
@@ -130,7 +145,7 @@ pub struct Replica {
     pub(super) unreadable: AtomicBool,
     pub(super) entries_per_reply: AtomicU64,
     pub(super) publication: Mutex<Snapshots>,
-    pub(super) gate: Arc<Gate>,
+    pub(super) thawed: Arc<Event>,
     pub(super) numbers: Numbers,
     pub(super) state: Mutex<Box<State>>,
     pub(super) store: Arc<Store>,
@@ -164,6 +179,12 @@ impl Replica {
         Ok((shown.generation.into(), shown.number.into()))
     }
 
+    /// As [`crate::layer::Layer::generation`].
+    #[inline]
+    pub fn generation(&self) -> u64 {
+        self.generation.load(SeqCst)
+    }
+
     /// Makes every mount look again at what it has cached.
     pub fn invalidate(&self) {
         self.generation.fetch_add(1, SeqCst);
@@ -177,6 +198,15 @@ impl Replica {
     /// How often a file has stopped being open for writing.
     pub fn files_closed(&self) -> u64 {
         self.files_closed.load(SeqCst)
+    }
+
+    pub fn is_large(&self, size: u64) -> bool {
+        size >= self.large.load(SeqCst)
+    }
+
+    /// Has files count as large from this size on, so that a small volume is pulled as a large one is.
+    pub fn count_as_large(&self, size: u64) {
+        self.large.store(size.max(1), SeqCst);
     }
 
     pub fn is_read_only(&self) -> bool {
@@ -216,6 +246,10 @@ impl Replica {
 
     pub fn with_roster<T>(&self, look: impl FnOnce(&Roster) -> T) -> Result<T> {
         Ok(look(&self.lock()?.state.roster))
+    }
+
+    pub fn roster_digest(&self) -> Result<u64> {
+        Ok(self.lock()?.state.roster_digest)
     }
 
     pub fn merge_roster(&self, other: &Roster) -> Result {

@@ -189,7 +189,7 @@ impl Tree<'_> {
     /// Removes each untouched copy that another version of the file was made from, so that a
     /// writer who goes on writing has one version in the conflict and not many.
     #[inline(never)]
-    fn drop_superseded_copies(&mut self, origin: FileId) -> Result {
+    pub(super) fn drop_superseded_copies(&mut self, origin: FileId) -> Result {
         let mut ids = self.state.conflicts.copies_of(origin)?;
         if ids.is_empty() {
             return Ok(());

@@ -113,6 +113,15 @@ impl Shadow {
         Ok(())
     }
 
+    pub(super) fn length(&self) -> u64 {
+        self.length
+    }
+
+    /// Starts what has been written so far on its way to the device.
+    pub fn push_out(&self) {
+        self.store.disk.start_writeback(&self.inode);
+    }
+
     /// Makes a range read as zeros.
     pub(super) fn punch(&mut self, range: Range<u64>) -> Result {
         match range.end.min(self.length).saturating_sub(range.start) {

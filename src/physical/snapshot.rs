@@ -6,11 +6,12 @@
 //! only grows, it is just a length. Of any other it is a [`Mirror`], whose last round runs while
 //! the file is frozen. Time is counted in the publisher's ticks.
 
-use super::activity::Activity;
+use super::activity::{Activity, Changed};
 use super::mirror::Mirror;
 use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
+use super::written::Reader;
 use crate::error::{Error, Result, Unless};
 use crate::platform::{log, Arc, DiskOps, Handle, Inode, InodeOps, Map, Vec};
 use crate::posix::{Attributes, Kind, Time};
@@ -70,7 +71,6 @@ struct Series {
 
 impl Drop for Series {
     fn drop(&mut self) {
-        self.activity.stop_watching();
         self.activity.held.store(false, SeqCst);
     }
 }
@@ -107,9 +107,14 @@ impl Series {
         }
     }
 
-    /// Works on the snapshot. Once it is complete, returns it with the count of writes that it holds.
-    fn advance(&mut self, replica: &Replica) -> Result<Option<(Snapshot, u64)>> {
-        let (activity, disk) = (&self.activity, &replica.store.disk);
+    /// Works on the snapshot. Once it is complete, returns it with the count of writes that it
+    /// holds, and what those have changed. `activity` is its own.
+    fn advance<'a>(
+        &mut self,
+        replica: &Replica,
+        activity: &'a Arc<Activity>,
+    ) -> Result<Option<(Snapshot, u64, Changed<'a>)>> {
+        let disk = &replica.store.disk;
         self.overwrites |= activity.has_faulted();
         if self.overwrites && self.mirror.is_none() {
             self.mirror = Some(Mirror::new(replica, &activity.inode)?);
@@ -120,11 +125,14 @@ impl Series {
         let Some(frozen) = activity.freeze()? else { return Ok(None) };
         let Attributes { size, modified, .. } = disk.attributes(&activity.inode)?;
         let (writes, mut source) = (frozen.writes, activity.inode.clone());
-        match &mut self.mirror {
+        let changes = match &mut self.mirror {
             None if activity.has_faulted() => return Ok(None),
-            None => frozen.seal(size),
+            None => {
+                frozen.seal(size);
+                frozen.changes()
+            }
             Some(mirror) => {
-                let changed = frozen.take_changed(size)?;
+                let changed = mirror.lacking(activity.written.take(Reader::Mirror));
                 let limit = if self.rounds > ROUNDS { LONG_FREEZE } else { SHORT_FREEZE };
                 let last = Some(frozen).filter(|_| changed.weight(size) <= limit);
                 // This takes away the mappings' right to write, so that their next stores are seen.
@@ -133,15 +141,17 @@ impl Series {
                 }
                 mirror.begin_round(changed, size)?;
                 self.rounds = self.rounds.saturating_add(1);
-                let Some(_frozen) = last else { return Ok(None) };
+                let Some(frozen) = last else { return Ok(None) };
                 mirror.finish_frozen()?;
                 source = mirror.copy.inode.clone();
+                frozen.changes()
             }
-        }
+        };
         let activity = activity.clone();
         Ok(Some((
             Snapshot { version: Dot::ZERO, source, size, modified, activity, used: 0 },
             writes,
+            changes,
         )))
     }
 }
@@ -161,7 +171,7 @@ impl Replica {
                     "{}: a file that is being written cannot be sent until it rests ({error})",
                     self.identity.name
                 ));
-                series.activity.stop_watching();
+
                 (series.mirror, series.rounds, series.failed) = (None, 0, true);
             }
         }
@@ -169,12 +179,15 @@ impl Replica {
     }
 
     fn take_snapshot(&self, series: &mut Series) -> Result {
-        let Some((mut snapshot, writes)) = series.advance(self)? else { return Ok(()) };
+        let activity = series.activity.clone();
+        let Some((mut snapshot, writes, changes)) = series.advance(self, &activity)? else {
+            return Ok(());
+        };
         (series.rounds, series.patience) = (0, PATIENCE.max(series.patience * 7 / 8));
         // After a crash the file is a later version than this, so it must not hold less.
         self.store.disk.finish_writeback(&series.activity.inode)?;
         let mut tree = self.lock_sound()?;
-        if let Some(version) = tree.publish(&series.activity, writes, true)? {
+        if let Some(version) = tree.publish(&activity, writes, Some(changes))? {
             (snapshot.version, snapshot.used) = (version, tree.state.ticks);
             tree.state.snapshots.insert(series.activity.inode.handle(), snapshot)?;
             self.stats.snapshots.add(1);
@@ -194,12 +207,14 @@ impl Replica {
 impl Tree<'_> {
     /// Begins and ends series, and returns those to work on. Their last snapshots are withdrawn.
     fn plan_snapshots(&mut self, Snapshots(all): &mut Snapshots) -> Result<Vec<Handle>> {
-        self.state.ticks += 1;
         let (now, pulled) = (self.state.ticks, self.state.pulled);
         let (mut handles, mut due) = (Vec::new(), Vec::new());
         all.iter().try_for_each(|(&handle, _)| handles.push(handle))?;
-        for (&handle, activity) in
-            self.state.activity.iter().filter(|(_, it)| it.inode.kind() == Kind::Regular)
+        for (&handle, activity) in self
+            .state
+            .activity
+            .iter()
+            .filter(|(_, it)| !self.state.defers(it) && it.inode.kind() == Kind::Regular)
         {
             let restless = activity.count_look() >= RESTLESS && pulled && activity.is_owed();
             if (restless || activity.missed.load(SeqCst)) && all.get(&handle).is_none() {

@@ -41,6 +41,8 @@ stats!(
     records_merged,
     files_fetched,
     bytes_fetched,
+    bytes_compared,
+    files_patched,
     conflicts_found,
     reclaimed,
     scans,

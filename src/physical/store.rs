@@ -2,6 +2,7 @@
 
 //! The layout of a store and its small files; see Documentation/formats.md.
 
+use super::patch::Patching;
 use super::walk::Listing;
 use crate::codec::{checksum, coded_struct, decode, encode, Coded, Decoder, Encoder, Preamble};
 use crate::error::{Error, Result, Unless};
@@ -45,6 +46,7 @@ pub(super) struct Store {
     pub(super) service: Inode,
     pub(super) orphanage: Inode,
     pub(super) block_size: u64,
+    pub(super) patching: Patching,
     pub(super) disk: Disk,
 }
 
@@ -76,6 +78,7 @@ impl Store {
             grafts: directory(&private, b"grafts", 0o700)?,
             orphanage: directory(&service, b"orphans", 0o1777)?,
             block_size: disk.space()?.block_size,
+            patching: Patching::new()?,
             root,
             private,
             service,

@@ -13,6 +13,9 @@ use crate::text::Text;
 const SLOT: usize = 16;
 const PAGE: usize = 4096;
 const OPEN_SHARDS: usize = 8;
+/// Slots are read and cached this many at a time, since neighbours tend to be wanted together.
+const LINE: usize = 32;
+const LINES: usize = 64;
 
 /// One that was never set is zero.
 pub(super) type Bytes = [u8; SLOT];
@@ -27,7 +30,15 @@ pub(super) struct Table {
     /// How many bits of a slot's number lie within one file.
     bits: u32,
     unwritten: Map<(Shard, u64), Bytes>,
+    /// What the files hold. Each line has one place here, by its offset.
+    lines: Vec<Line>,
     shards: Shards,
+}
+
+#[derive(Clone, Copy)]
+struct Line {
+    start: Option<(Shard, u64)>,
+    slots: [Bytes; LINE],
 }
 
 struct Shards {
@@ -60,7 +71,12 @@ impl Shards {
 
 impl Table {
     pub(super) fn new(dir: &Inode, bits: u32) -> Table {
-        Table { bits, unwritten: Map::new(), shards: Shards { dir: dir.clone(), open: Vec::new() } }
+        Table {
+            bits,
+            unwritten: Map::new(),
+            lines: Vec::new(),
+            shards: Shards { dir: dir.clone(), open: Vec::new() },
+        }
     }
 
     fn locate(&self, (family, number): Address) -> (Shard, u64) {
@@ -72,11 +88,26 @@ impl Table {
         if let Some(bytes) = self.unwritten.get(&(shard, offset)) {
             return Ok(*bytes);
         }
-        let mut bytes = [0; SLOT];
-        if let Some(file) = self.shards.open(disk, shard, false).unless(Error::ENOENT)? {
-            file.read_at(offset, &mut bytes)?;
+        let (number, within) = (offset as usize / SLOT / LINE, offset as usize / SLOT % LINE);
+        if self.lines.is_empty() {
+            self.make_lines()?;
         }
-        Ok(bytes)
+        let line = self.lines.get_mut(number % LINES).ok_or(Error::EIO)?;
+        let start = (number * LINE * SLOT) as u64;
+        if line.start != Some((shard, start)) {
+            line.start = None;
+            let bytes = line.slots.as_flattened_mut();
+            let file = self.shards.open(disk, shard, false).unless(Error::ENOENT)?;
+            let length = file.map_or(Ok(0), |file| file.read_at(start, bytes))?;
+            bytes.get_mut(length..).unwrap_or_default().fill(0);
+            line.start = Some((shard, start));
+        }
+        line.slots.get(within).copied().ok_or(Error::EIO)
+    }
+
+    #[inline(never)]
+    fn make_lines(&mut self) -> Result {
+        self.lines.resize(LINES, Line { start: None, slots: [[0; SLOT]; LINE] })
     }
 
     /// Until the next flush, setting the same slot again cannot fail.
@@ -96,6 +127,10 @@ impl Table {
     /// Writes each changed page once.
     pub(super) fn flush(&mut self, disk: &Disk) -> Result {
         let page_of = |&(shard, offset): &(Shard, u64)| (shard, offset & !(PAGE as u64 - 1));
+        if self.unwritten.is_empty() {
+            return Ok(());
+        }
+        self.lines.iter_mut().for_each(|line| line.start = None);
         let mut page = Vec::new();
         let mut slots = self.unwritten.iter().peekable();
         while let Some((shard, start)) = slots.peek().map(|(address, _)| page_of(address)) {
@@ -122,6 +157,7 @@ impl Table {
         visit: &mut dyn FnMut(&mut Table, Address) -> Result,
     ) -> Result {
         let (mut listing, mut page) = (Listing::of(&self.shards.dir), Vec::new());
+        self.lines = Vec::new();
         page.resize(PAGE, 0)?;
         while let Some(name) = listing.next(disk)? {
             let Some(Dot { writer, counter }) = Dot::parse(&name) else { continue };
@@ -145,6 +181,6 @@ impl Table {
 
     /// Forgets what is in memory. The caller empties the directory.
     pub(super) fn reset(&mut self) {
-        (self.unwritten, self.shards.open) = (Map::new(), Vec::new());
+        (self.unwritten, self.lines, self.shards.open) = (Map::new(), Vec::new(), Vec::new());
     }
 }

@@ -99,11 +99,16 @@ impl<'a> Tree<'a> {
 
     /// `None` for a new file. One that was copied with its mark beneath the mount is new too.
     pub(super) fn marked(&mut self, inode: &Inode) -> Result<Option<Object>> {
+        self.marked_as_saved(inode)?.map(|object| self.with_edits(object)).transpose()
+    }
+
+    /// The same, without a look for edits.
+    pub(super) fn marked_as_saved(&mut self, inode: &Inode) -> Result<Option<Object>> {
         let Some(object) = self.load(inode)? else { return Ok(None) };
         let here = Location::Inode(inode.handle());
         let own =
             self.state.torn || self.slot(object.mark.id)?.is_some_and(|slot| slot.location == here);
-        own.then(|| self.with_edits(object)).transpose()
+        Ok(own.then_some(object))
     }
 
     /// Takes contents that were edited beneath the mount for a local write, which nothing may
@@ -168,6 +173,7 @@ impl<'a> Tree<'a> {
         Ok(inode)
     }
 
+    #[inline(never)]
     pub(super) fn record(&self, object: &Object) -> Result<Record> {
         Ok(Record {
             mark: object.mark.try_clone()?,
@@ -256,7 +262,7 @@ impl<'a> Tree<'a> {
         if let Some(activity) = self.state.activity.get(&inode.handle()) {
             return Ok(activity.clone());
         }
-        let activity = share(Activity::new(inode.clone(), self.replica.gate.clone()))?;
+        let activity = share(Activity::new(inode.clone(), self.replica.thawed.clone()))?;
         self.state.activity.insert(inode.handle(), activity.clone())?;
         Ok(activity)
     }
@@ -271,8 +277,8 @@ impl<'a> Tree<'a> {
 
     /// Whether a regular file's contents may differ from the version in its mark.
     pub(super) fn is_dirty(&self, inode: &Inode) -> bool {
-        inode.kind() == Kind::Regular
-            && self.state.activity.get(&inode.handle()).is_some_and(|it| it.is_dirty())
+        let written = || self.state.activity.get(&inode.handle()).is_some_and(|it| it.is_dirty());
+        inode.kind() == Kind::Regular && (written() || self.store.patching.covers(inode))
     }
 
     /// Whether replacing or removing it could lose a local write.
@@ -300,7 +306,9 @@ impl<'a> Tree<'a> {
         let mut object = self.new_object(inode.clone(), place)?;
         if inode.kind() == Kind::Regular {
             object.open = true;
-            self.track(inode)?.touch();
+            let activity = self.track(inode)?;
+            activity.touch();
+            activity.born.store(0, SeqCst);
         }
         self.commit(&mut object)?;
         Ok(object)

@@ -3,6 +3,7 @@
 //! What replicas say to each other, whether they share a host or not.
 
 use super::ids::{Dot, FileId, HostKey, ReplicaId};
+use super::ranges::Ranges;
 use super::reclamation::Ledger;
 use super::record::Record;
 use super::roster::{Member, Roster};
@@ -10,6 +11,7 @@ use super::version::VersionVector;
 use crate::codec::{coded_struct, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
 use crate::platform::Vec;
+use core::ops::Range;
 
 /// The most files that one request may name.
 pub const MAX_FILES_ASKED: usize = 1024;
@@ -66,14 +68,42 @@ impl Changes {
     }
 }
 
-/// Asks for one version's contents from an offset on.
+/// Asks for one version's contents between two offsets.
 #[derive(Clone, Copy, Debug)]
 pub struct Want {
     pub id: FileId,
     pub version: Dot,
     pub offset: u64,
+    pub end: u64,
 }
-coded_struct!(Want { id, version, offset });
+coded_struct!(Want { id, version, offset, end });
+
+impl Want {
+    pub fn whole(id: FileId, version: Dot) -> Want {
+        Want { id, version, offset: 0, end: u64::MAX }
+    }
+}
+
+/// The most bytes that one [`SumsRequest`] covers.
+pub const MAX_SUMMED: u64 = 32 << 20;
+
+/// Asks for the SHA-256 of each block in some runs of a version. A run's last block may be short.
+#[derive(Debug)]
+pub struct SumsRequest {
+    pub of: NewVersion,
+    pub runs: Ranges,
+    pub block: u64,
+}
+coded_struct!(SumsRequest { of, runs, block });
+
+impl SumsRequest {
+    pub fn blocks(&self) -> impl Iterator<Item = Range<u64>> + '_ {
+        self.runs.within(u64::MAX).flat_map(move |run| {
+            let starts = run.clone().step_by(self.block.max(1) as usize);
+            starts.map(move |start| start..run.end.min(start.saturating_add(self.block)))
+        })
+    }
+}
 
 /// How much of a version one [`Digest`] covers.
 pub const SEGMENT: u64 = 16 << 20;
@@ -97,13 +127,22 @@ impl Coded for Digest {
 pub enum Piece<'a> {
     /// What no piece covers is a hole.
     Data { offset: u64, bytes: &'a [u8] },
-    /// All the data given was of the version wanted, which has this size.
+    /// All the data wanted has been given, and was of that version, which has this size.
     End { size: u64 },
     /// The version cannot be had here; discard its data.
     Gone,
 }
 
 pub type PieceSink<'s> = &'s mut dyn FnMut(Piece<'_>) -> Result;
+
+/// A request that can be sent before its reply is needed.
+#[derive(Clone, Copy)]
+pub enum Question<'a> {
+    Changes(&'a ChangesRequest),
+    /// With a budget.
+    Fetch(&'a [Want], usize),
+    Sums(&'a SumsRequest),
+}
 
 /// Where a replica stands.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

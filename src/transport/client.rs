@@ -2,23 +2,25 @@
 
 //! A layer whose operations are carried out on another host.
 
-use super::line::{Line, Opened};
+use super::line::{Line, Opened, Preview};
 use super::listing::Listings;
-use super::message::{get_description, get_piece, put_new_file, Operation, Welcome};
-use super::{cache, Link};
+use super::message::{get_description, get_pieces, put_new_file, Operation, Welcome};
+use super::{cache, Early, Link};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
 use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Watcher};
-use crate::platform::{share, Arc, Vec};
+use crate::platform::{boxed, share, Arc, Vec};
 use crate::posix::{
     AttributeChange, Attributes, Credentials, EntrySink, NewFile, RenameMode, Space, XattrMode,
     NAME_MAX, TARGET_MAX, XATTR_MAX,
 };
 use crate::replication::exchange::{
-    Changes, ChangesRequest, Digest, Handover, Notification, PieceSink, Progress, Want,
+    Changes, ChangesRequest, Digest, Handover, NewVersion, Notification, PieceSink, Progress,
+    Question, SumsRequest, Want,
 };
 use crate::replication::graft::Target;
-use crate::replication::ids::{FileId, Label, ReplicaId, VolumeId, WriterId};
+use crate::replication::ids::{Dot, FileId, Label, ReplicaId, VolumeId, WriterId};
+use crate::replication::ranges::Ranges;
 use crate::replication::roster::{Member, Roster};
 use crate::text::{Refusal, Text};
 
@@ -43,6 +45,14 @@ fn put_entry(out: &mut Encoder, dir: &Node, name: &[u8]) -> Result {
 fn put_wants(out: &mut Encoder, wants: &[Want]) -> Result {
     wants.len().put(out)?;
     wants.iter().try_for_each(|want| want.put(out))
+}
+
+fn put_question(out: &mut Encoder, question: Question<'_>) -> Result {
+    match question {
+        Question::Changes(request) => request.put(out),
+        Question::Fetch(wants, budget) => budget.put(out).and_then(|()| put_wants(out, wants)),
+        Question::Sums(request) => request.put(out),
+    }
 }
 
 fn bounded(input: &mut Decoder<'_>, limit: usize) -> Result<Vec<u8>> {
@@ -108,11 +118,17 @@ impl Client {
         let arguments = |out: &mut Encoder| {
             node.put(out)?;
             request.truncating.put(out)?;
-            request.unlinked.put(out)
+            request.unlinked.put(out)?;
+            request.eager.put(out)
         };
         let opened = self.line.call_as(operation, user, &arguments, |input| {
             let (handle, description) = (input.get()?, get_description(input)?);
-            Ok(Opened { line: self.line.clone(), handle, description })
+            let mut opened = Opened { line: self.line.clone(), handle, description, preview: None };
+            if let Some(contents) = input.get()? {
+                opened.preview =
+                    Some(boxed(Preview { attributes: description.attributes, contents })?);
+            }
+            Ok(opened)
         })?;
         self.line.cache.remember(ticket, &opened.description, None);
         Ok(opened)
@@ -339,13 +355,27 @@ impl Layer for Client {
     }
 
     fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
-        let arguments = |out: &mut Encoder| budget.put(out).and_then(|()| put_wants(out, wants));
-        self.line.call(Operation::Fetch, &arguments, |input| {
-            while input.get()? {
-                sink(get_piece(input)?)?;
-            }
-            Ok(())
-        })
+        let arguments = |out: &mut Encoder| put_question(out, Question::Fetch(wants, budget));
+        self.line.call(Operation::Fetch, &arguments, |input| get_pieces(input, sink))
+    }
+
+    fn changed_since(&self, new: NewVersion, base: Dot) -> Result<Ranges> {
+        self.line.ask(Operation::ChangedSince, &|out| new.put(out).and_then(|()| base.put(out)))
+    }
+
+    fn sums(&self, request: &SumsRequest) -> Result<Option<Vec<Digest>>> {
+        self.line.ask(Operation::Sums, &|out| request.put(out))
+    }
+
+    fn ask_early(&self, question: Question<'_>) -> Option<Early> {
+        let operation = match question {
+            Question::Changes(_) => Operation::Changes,
+            Question::Fetch(..) => Operation::Fetch,
+            Question::Sums(_) => Operation::Sums,
+        };
+        let request =
+            self.line.request(operation, None, &|out| put_question(out, question)).ok()?;
+        Some(Early { awaited: self.line.link.begin(&request)?, line: self.line.clone() })
     }
 
     fn digest(&self, wants: &[Want]) -> Result<Vec<Option<Digest>>> {

@@ -7,10 +7,10 @@
 //! the outbox, and shows that this host is there for as long as it is receiving or owes a reply.
 //! It also gives up on a peer that stops in the middle of a frame.
 
-use super::message::FIRST_OF_USERS;
+use super::message::{Operation, FIRST_OF_USERS};
 use super::outbox::{Frame, Outbox, HEADER, PING, PONG, POST, RELEASE, REPLY, REQUEST};
 use super::stall::Stall;
-use super::{answer, Exports, Link, Visitor};
+use super::{answer, Awaited, Exports, Link, Visitor};
 use crate::codec::{copy_of, Decoder, Encoder, Preamble};
 use crate::error::{Error, Result};
 use crate::platform::{
@@ -30,6 +30,8 @@ const MAX_REQUEST: usize = 2 << 20;
 const WINDOW: usize = 16;
 /// Of those, how many users may take. Their requests can wait for replicas' own.
 const USERS_WINDOW: usize = 12;
+/// A request is sent early only while fewer than this are unanswered, so others always find room.
+const EARLY_WINDOW: usize = 6;
 /// Queued requests beyond which those that need no reply are dropped.
 const MAX_QUEUED_POSTS: usize = 256;
 const MAX_POST: usize = 8 << 10;
@@ -37,9 +39,12 @@ const MAX_POST: usize = 8 << 10;
 const MAX_UNSENT_POSTS: usize = 64;
 /// One is kept from users' requests, which may be waiting for the peer's own servers.
 const SERVERS: usize = 4;
+/// How many of them may be busy with contents for replicas.
+const BULK_SERVERS: usize = 2;
 /// TCP notices a dead link much sooner; this is for a live peer that never answers.
 const REPLY_TIMEOUT_MS: u64 = 120_000;
 const HEARTBEAT_MS: u64 = 250;
+const RELEASE_DELAY_MS: u64 = 2;
 /// Receiving this much counts as hearing from the peer, even within a frame.
 const HEARING: usize = 16 << 10;
 
@@ -64,10 +69,15 @@ struct Inbox {
     released: Map<u64, ()>,
     posting: bool,
     serving_users: usize,
+    serving_bulk: usize,
 }
 
 fn is_users(request: &Frame) -> bool {
     request.kind == REQUEST && request.body.first() >= Some(&FIRST_OF_USERS)
+}
+
+fn is_bulk(request: &Frame) -> bool {
+    request.kind == REQUEST && request.body.first().is_some_and(|&it| Operation::is_bulk(it))
 }
 
 pub struct Connection {
@@ -116,7 +126,7 @@ impl Session {
     ) -> Result<Session> {
         let mut hello = Encoder::default();
         PROTOCOL.write(MAGIC, &mut hello)?;
-        socket.send(&[&hello.bytes]).map_err(|_| Error::ENOTCONN)?;
+        socket.send(&[&hello.bytes], false).map_err(|_| Error::ENOTCONN)?;
         let connection = share(Connection {
             peer,
             dialed,
@@ -220,9 +230,14 @@ impl Connection {
             match frame.kind {
                 REPLY => drop(self.owed.fetch_sub(1, SeqCst)),
                 POST => self.unsent.signal(),
+                // The next file is usually asked for at once, and can share the packet.
+                RELEASE if self.outbox.lock().is_empty() => {
+                    self.unsent.wait(seen, RELEASE_DELAY_MS)?
+                }
                 _ => {}
             }
-            socket.send(&[&frame.header(), &frame.body]).map_err(|_| Error::ENOTCONN)?;
+            let more = frame.kind == RELEASE && !self.outbox.lock().is_empty();
+            socket.send(&[&frame.header(), &frame.body], more).map_err(|_| Error::ENOTCONN)?;
             self.sent.fetch_add((HEADER + frame.body.len()) as u64, SeqCst);
             last = now_ms();
         }
@@ -293,7 +308,7 @@ impl Connection {
                 }
                 RELEASE if self.visitor.has(number) => {
                     self.inbox.lock().released.insert(number, ())?;
-                    self.arrived.signal();
+                    self.arrived.signal_one();
                 }
                 RELEASE => {}
                 _ => return Err(Error::EPROTO),
@@ -312,7 +327,10 @@ impl Connection {
     fn deliver(&self, number: u64, body: Vec<u8>) -> Result {
         let mut slots = self.slots.lock();
         match slots.get_mut(&number) {
-            Some(slot @ Slot::Waiting) => *slot = Slot::Answered(body),
+            Some(slot @ Slot::Waiting) => {
+                *slot = Slot::Answered(body);
+                drop(slots);
+            }
             Some(Slot::Abandoned) => {
                 slots.remove(&number);
                 drop(slots);
@@ -329,7 +347,8 @@ impl Connection {
         let mut inbox = self.inbox.lock();
         if request.kind == REQUEST || inbox.queue.len() < MAX_QUEUED_POSTS {
             inbox.queue.push(request)?;
-            self.arrived.signal();
+            drop(inbox);
+            self.arrived.signal_one();
         }
         Ok(())
     }
@@ -342,11 +361,17 @@ impl Connection {
         }
         let index = inbox.queue.iter().position(|request| match request.kind {
             POST => !inbox.posting,
+            _ if is_bulk(request) => inbox.serving_bulk < BULK_SERVERS,
             _ => !is_users(request) || inbox.serving_users < SERVERS - 1,
         })?;
         let request = inbox.queue.remove(index)?;
         inbox.posting |= request.kind == POST;
         inbox.serving_users += usize::from(is_users(&request));
+        inbox.serving_bulk += usize::from(is_bulk(&request));
+        // What had to wait for this server's last request may be able to start too.
+        if !inbox.queue.is_empty() {
+            self.arrived.signal_one();
+        }
         Some(request)
     }
 
@@ -375,7 +400,10 @@ impl Connection {
             return;
         }
         let reply = answer(exports, &self.visitor, number, &request.body);
-        self.inbox.lock().serving_users -= usize::from(is_users(request));
+        let mut inbox = self.inbox.lock();
+        inbox.serving_users -= usize::from(is_users(request));
+        inbox.serving_bulk -= usize::from(is_bulk(request));
+        drop(inbox);
         let sent = reply.and_then(|reply| self.send(REPLY, number, reply));
         // The errors that get here are below 128, and so are their own encoding.
         if sent.or_else(|error| self.send(REPLY, number, copy_of(&[error.errno() as u8])?)).is_err()
@@ -414,6 +442,70 @@ impl Connection {
     }
 }
 
+/// A request whose slot is held until this is dropped.
+struct Sent {
+    connection: Arc<Connection>,
+    number: u64,
+}
+
+impl Awaited for Sent {
+    fn reply(&self, patience: Option<u64>) -> Result<Vec<u8>> {
+        self.connection.collect(self.number, (now_ms() + REPLY_TIMEOUT_MS, patience))
+    }
+}
+
+impl Drop for Sent {
+    fn drop(&mut self) {
+        self.connection.leave_slot(self.number);
+    }
+}
+
+impl Connection {
+    /// As [`Link::begin`].
+    pub fn begin(connection: Arc<Connection>, request: &[u8]) -> Option<Arc<dyn Awaited>> {
+        let (number, request) = (connection.numbers.fetch_add(1, SeqCst), copy_of(request).ok()?);
+        let sent = share(Sent { connection, number }).ok()?;
+        let mut slots = sent.connection.slots.lock();
+        (slots.len() < EARLY_WINDOW).then(|| slots.insert(number, Slot::Waiting))?.ok()?;
+        drop(slots);
+        sent.connection.send_request(number, request).ok()?;
+        Some(sent)
+    }
+
+    /// It has a slot, which goes if it cannot be sent.
+    fn send_request(&self, number: u64, request: Vec<u8>) -> Result {
+        self.send(REQUEST, number, request).inspect_err(|_| {
+            self.slots.lock().remove(&number);
+            self.answered.signal();
+        })
+    }
+
+    fn collect(&self, number: u64, limits: (u64, Option<u64>)) -> Result<Vec<u8>> {
+        let is_answered = |slots: &mut Map<u64, Slot>| {
+            matches!(slots.get(&number), Some(Slot::Answered(_))).then_some(())
+        };
+        let outcome = self.await_slots(limits, is_answered);
+        self.leave_slot(number).ok_or(outcome.err().unwrap_or(Error::ENOTCONN))
+    }
+
+    /// Returns the reply, if it has come.
+    fn leave_slot(&self, number: u64) -> Option<Vec<u8>> {
+        let mut slots = self.slots.lock();
+        // It counts against the window until the peer is done with it.
+        if let slot @ (Slot::Waiting | Slot::Abandoned) = slots.get_mut(&number)? {
+            *slot = Slot::Abandoned;
+            return None;
+        }
+        if slots.len() >= USERS_WINDOW {
+            self.answered.signal();
+        }
+        match slots.remove(&number)? {
+            Slot::Answered(reply) => Some(reply),
+            _ => None,
+        }
+    }
+}
+
 impl Link for Connection {
     fn call(&self, request: &[u8], patience: Option<u64>) -> Result<Vec<u8>> {
         let (number, limits) =
@@ -423,27 +515,8 @@ impl Link for Connection {
         self.await_slots(limits, |slots| {
             (slots.len() < window).then(|| slots.insert(number, Slot::Waiting))
         })??;
-        let sent = self.send(REQUEST, number, request);
-        let is_answered = |slots: &mut Map<u64, Slot>| {
-            matches!(slots.get(&number), Some(Slot::Answered(_))).then_some(())
-        };
-        let outcome = sent.and_then(|()| self.await_slots(limits, is_answered));
-
-        let mut slots = self.slots.lock();
-        let slot = match slots.get_mut(&number) {
-            // It counts against the window until the peer is done with it.
-            Some(slot @ Slot::Waiting) if sent.is_ok() => {
-                Some(core::mem::replace(slot, Slot::Abandoned))
-            }
-            _ => slots.remove(&number),
-        };
-        if slots.len() + 1 >= USERS_WINDOW {
-            self.answered.signal();
-        }
-        match slot {
-            Some(Slot::Answered(reply)) => Ok(reply),
-            _ => outcome.and(Err(Error::ENOTCONN)),
-        }
+        self.send_request(number, request)?;
+        self.collect(number, limits)
     }
 
     fn post(&self, request: &[u8]) -> Result {

@@ -7,12 +7,14 @@ use super::rights::{Rights, EXECUTE, READ, WRITE};
 use super::visitor::{Visit, Visitor};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result, Unless};
-use crate::layer::{Happening, Layer, Node, OpenRequest, RemoteNode};
+use crate::layer::{File, Happening, Layer, Node, OpenRequest, RemoteNode};
 use crate::platform::{Arc, Vec};
-use crate::posix::{AttributeChange, RenameMode, NAME_MAX, XATTR_MAX};
+use crate::posix::{AttributeChange, Attributes, RenameMode, NAME_MAX, XATTR_MAX};
 use crate::replication::ids::VolumeId;
 
 const ENTRIES_PER_REPLY: usize = 512;
+/// The largest file that is sent with the reply to its open.
+const MAX_PREVIEW: u64 = 64 << 10;
 
 pub(super) struct FileCall<'c, 'i> {
     pub(super) layer: &'c dyn Layer,
@@ -213,17 +215,33 @@ impl<'i> FileCall<'_, 'i> {
     #[inline(never)]
     fn open(&mut self, writable: bool) -> Result {
         let (node, truncating, unlinked) = (self.node()?, self.input.get()?, self.input.get()?);
+        let eager: bool = self.input.get()?;
         self.rights.open(&node, writable)?;
-        let file = self
-            .layer
-            .open(&node, &OpenRequest { writable, truncating, unlinked, origin: None })?;
+        let file = self.layer.open(
+            &node,
+            &OpenRequest { writable, truncating, unlinked, ..OpenRequest::default() },
+        )?;
         let found = self.layer.describe(&node)?;
+        let wanted = eager && !writable && found.settled && found.attributes.size <= MAX_PREVIEW;
+        let preview = wanted.then(|| self.preview(&node, &file, &found.attributes)).flatten();
         self.number.put(self.out)?;
         found.put(self.out)?;
+        preview.put(self.out)?;
         self.visitor.keep(
             self.number,
             Visit { volume: self.volume, known_as: found.node, node, file, writable },
         )
+    }
+
+    /// The contents, if the file is still `as_found` once they have been read.
+    #[inline(never)]
+    fn preview(&self, node: &Node, file: &File, as_found: &Attributes) -> Option<Vec<u8>> {
+        let mut contents = Vec::new();
+        contents.resize(as_found.size as usize, 0).ok()?;
+        let (length, now) =
+            (self.layer.read(file, 0, &mut contents).ok()?, self.layer.attributes(node).ok()?);
+        (length == contents.len() && (now.size, now.changed) == (as_found.size, as_found.changed))
+            .then_some(contents)
     }
 
     #[inline(never)]

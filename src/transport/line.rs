@@ -8,8 +8,8 @@ use super::Link;
 use crate::codec::{Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
 use crate::layer::Description;
-use crate::platform::{credentials, share, Arc, Vec};
-use crate::posix::Credentials;
+use crate::platform::{credentials, share, Arc, Box, Vec};
+use crate::posix::{Attributes, Credentials};
 use crate::replication::ids::VolumeId;
 
 pub(super) type Arguments<'a> = &'a dyn Fn(&mut Encoder) -> Result;
@@ -18,7 +18,7 @@ pub(super) struct Line {
     pub(super) link: Arc<dyn Link>,
     pub(super) cache: Cache,
     volume: VolumeId,
-    patience: Option<u64>,
+    pub(super) patience: Option<u64>,
 }
 
 impl Line {
@@ -61,8 +61,15 @@ impl Line {
         if operation.writes() {
             self.cache.clear();
         }
-        let reply = reply?;
-        let mut input = Decoder::new(&reply);
+        self.read_reply(&reply?, results)
+    }
+
+    pub(super) fn read_reply<T>(
+        &self,
+        reply: &[u8],
+        results: impl FnOnce(&mut Decoder<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let mut input = Decoder::new(reply);
         match input.number()? {
             0 => results(&mut input),
             errno if Error::from_errno(errno) == Error::ESTALE => {
@@ -110,6 +117,13 @@ pub struct Opened {
     pub(super) handle: u64,
     /// The file as it was when opened.
     pub description: Description,
+    pub preview: Option<Box<Preview>>,
+}
+
+/// All of a small file, which came with the reply to its open.
+pub struct Preview {
+    pub attributes: Attributes,
+    pub contents: Vec<u8>,
 }
 
 impl Opened {

@@ -9,7 +9,7 @@ use crate::posix::{
     AttributeChange, Attributes, Credentials, Kind, NewFile, RenameMode, Space, XattrMode,
     TARGET_MAX,
 };
-use crate::replication::exchange::Piece;
+use crate::replication::exchange::{Piece, PieceSink};
 use crate::replication::ids::WriterId;
 
 /// The most data in one read or write.
@@ -31,7 +31,7 @@ macro_rules! operations {
 
 operations! {
     reading: Identify = 1, Roster = 2, Changes = 3, Fetch = 4, Notify = 5, Progress = 6, Vouch = 7,
-        Dismiss = 8, Relocated = 9, Digest = 10, Lookup = 16, ReadDir = 17, Describe = 18, ReadLink = 19, Xattr = 20,
+        Dismiss = 8, Relocated = 9, Digest = 10, ChangedSince = 11, Sums = 12, Lookup = 16, ReadDir = 17, Describe = 18, ReadLink = 19, Xattr = 20,
         XattrNames = 21, Open = 22, Read = 23, Sync = 24, SyncFile = 25, Space = 26, GraftTarget = 27,
         Place = 28;
     writing: Create = 48, Link = 49, Remove = 50, Rename = 51, SetAttributes = 52, SetXattr = 53,
@@ -45,6 +45,11 @@ pub(super) const FIRST_OF_USERS: u8 = 16;
 pub(super) const MAX_GROUPS: usize = 65536;
 
 impl Operation {
+    /// Whether a request that starts with this byte can take long, by design.
+    pub(super) fn is_bulk(first: u8) -> bool {
+        [Operation::Fetch, Operation::Digest, Operation::Sums].iter().any(|&it| it as u8 == first)
+    }
+
     pub(super) fn is_users(self) -> bool {
         self as u8 >= FIRST_OF_USERS
     }
@@ -145,7 +150,14 @@ pub(super) fn put_piece(piece: Piece<'_>, out: &mut Encoder) -> Result {
     }
 }
 
-pub(super) fn get_piece<'a>(input: &mut Decoder<'a>) -> Result<Piece<'a>> {
+pub(super) fn get_pieces(input: &mut Decoder<'_>, sink: PieceSink<'_>) -> Result {
+    while input.get()? {
+        sink(get_piece(input)?)?;
+    }
+    Ok(())
+}
+
+fn get_piece<'a>(input: &mut Decoder<'a>) -> Result<Piece<'a>> {
     match input.number()? {
         0 => Ok(Piece::Gone),
         1 => Ok(Piece::End { size: get_offset(input)? }),

@@ -5,6 +5,7 @@
 mod cache;
 mod client;
 mod connection;
+mod early;
 mod files;
 mod line;
 mod listing;
@@ -18,7 +19,8 @@ mod visitor;
 pub use cache::generation;
 pub use client::Client;
 pub use connection::{Connection, Session};
-pub use line::Opened;
+pub use early::{Awaited, Early};
+pub use line::{Opened, Preview};
 pub use message::Welcome;
 pub use rights::{Rights, EXECUTE, READ};
 pub use server::answer;
@@ -36,6 +38,10 @@ pub trait Link: Send + Sync {
     /// Waits for the reply. With a `patience`, it gives the connection up after that many
     /// milliseconds of silence; a host that is at work on the request is never silent.
     fn call(&self, request: &[u8], patience: Option<u64>) -> Result<Vec<u8>>;
+    /// Sends a request whose reply is wanted later, if there is room for one. It never waits.
+    fn begin(&self, _request: &[u8]) -> Option<Arc<dyn Awaited>> {
+        None
+    }
     /// Sends a request that gets no reply.
     fn post(&self, request: &[u8]) -> Result;
     /// Whether there is a connection now.

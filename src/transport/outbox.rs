@@ -49,6 +49,10 @@ impl Outbox {
         self.queue.push(frame).map(|()| self.posts += usize::from(is_post))
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.queue.is_empty() && self.ping.or(self.pong).is_none()
+    }
+
     pub(super) fn take(&mut self) -> Option<Frame> {
         let pong = self.pong.take().map(|number| Frame::bare(PONG, number));
         let frame = pong

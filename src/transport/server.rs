@@ -13,7 +13,9 @@ use crate::error::{Error, Result};
 use crate::layer::Layer;
 use crate::platform::Vec;
 use crate::posix::Credentials;
-use crate::replication::exchange::{ChangesRequest, Handover, Notification, Want, MAX_FILES_ASKED};
+use crate::replication::exchange::{
+    ChangesRequest, Handover, Notification, Want, MAX_FILES_ASKED, REPLY_BUDGET,
+};
 use crate::replication::graft::Target;
 use crate::replication::ids::{HostKey, VolumeId};
 use crate::replication::roster::{Access, Member};
@@ -136,11 +138,20 @@ fn replicate(
             if wants.len() > MAX_FILES_ASKED {
                 return Err(Error::EMSGSIZE);
             }
+            let spans = wants.iter().map(|it| it.end.saturating_sub(it.offset).saturating_add(32));
+            // Those who want all of a file do not know its size.
+            let expected = spans.fold(0, u64::saturating_add) as usize;
+            if expected < 2 * REPLY_BUDGET {
+                *out = Encoder::with_room(expected + 1024)?;
+                out.number(0)?;
+            }
             layer.fetch(&wants, budget, &mut |piece| {
                 true.put(out).and_then(|()| put_piece(piece, out))
             })?;
             false.put(out)
         }
+        Operation::ChangedSince => layer.changed_since(input.get()?, input.get()?)?.put(out),
+        Operation::Sums => layer.sums(&input.get()?)?.put(out),
         Operation::Digest => layer.digest(&input.get::<Vec<Want>>()?)?.put(out),
         Operation::Notify => layer.notify(&Notification { host: *host, ..input.get()? }),
         Operation::Progress => layer.progress(input.get()?)?.put(out),

@@ -2,11 +2,13 @@
 
 //! Vectors and maps whose growth can fail.
 
+use super::heap::Heap;
 use crate::error::{Error, Result};
+use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
 use core::{fmt, slice};
 use kernel::alloc::flags::{GFP_KERNEL, __GFP_NOWARN};
-use kernel::alloc::{Flags, KVVec};
+use kernel::alloc::Flags;
 use kernel::rbtree::RBTree;
 
 /// Sizes can come from a peer, so a refusal is an error for the caller and not a warning.
@@ -18,29 +20,52 @@ fn no_memory<E>(_: E) -> Error {
     Error::ENOMEM
 }
 
+type Items<T> = kernel::alloc::Vec<T, Heap>;
+
 /// A growable array. A large one need not be physically contiguous.
-pub struct Vec<T>(KVVec<T>);
+pub struct Vec<T>(Items<T>);
 
 impl<T> Vec<T> {
     /// An empty vector, which holds no memory.
     pub const fn new() -> Self {
-        Vec(KVVec::new())
+        Vec(Items::new())
     }
 
     /// An empty vector with room for `capacity` items.
     pub fn with_capacity(capacity: usize) -> Result<Self> {
-        KVVec::with_capacity(capacity, flags()).map(Vec).map_err(no_memory)
+        let mut vector = Vec::new();
+        vector.make_room(capacity).map(|()| vector)
+    }
+
+    #[inline]
+    fn make_room(&mut self, more: usize) -> Result {
+        match more <= self.0.capacity() - self.0.len() {
+            true => Ok(()),
+            false => self.grow(more),
+        }
+    }
+
+    #[inline(never)]
+    fn grow(&mut self, more: usize) -> Result {
+        self.0.reserve(more, flags()).map_err(no_memory)
     }
 
     /// Adds an item at the end.
+    #[inline]
     pub fn push(&mut self, item: T) -> Result {
-        self.0.push(item, flags()).map_err(no_memory)
+        self.make_room(1)?;
+        self.0.push_within_capacity(item).map_err(no_memory)
     }
 
     /// Adds an item before the one at `index`; `EINVAL` if that is past the end.
     pub fn insert(&mut self, index: usize, item: T) -> Result {
-        self.0.reserve(1, flags()).map_err(no_memory)?;
+        self.make_room(1)?;
         self.0.insert_within_capacity(index, item).map_err(|_| Error::EINVAL)
+    }
+
+    /// How many items it has room for.
+    pub fn capacity(&self) -> usize {
+        self.0.capacity()
     }
 
     /// Takes the last item.
@@ -71,13 +96,33 @@ impl<T> Vec<T> {
 
 impl<T: Copy> Vec<T> {
     /// Adds copies of `items` at the end.
+    #[inline]
     pub fn extend_from_slice(&mut self, items: &[T]) -> Result {
-        self.0.extend_from_slice(items, flags()).map_err(no_memory)
+        self.make_room(items.len())?;
+        // SAFETY: There is room, which is filled before it is counted.
+        unsafe {
+            let end = self.0.as_mut_ptr().add(self.0.len());
+            end.copy_from_nonoverlapping(items.as_ptr(), items.len());
+            self.0.inc_len(items.len());
+        }
+        Ok(())
     }
 
     /// Cuts it to `length`, or fills it up to that with `item`.
     pub fn resize(&mut self, length: usize, item: T) -> Result {
-        self.0.resize(length, item, flags()).map_err(no_memory)
+        let more = length.saturating_sub(self.0.len());
+        self.truncate(length);
+        self.make_room(more)?;
+        let spare = self.0.spare_capacity_mut().get_mut(..more).ok_or(Error::ENOMEM)?;
+        match size_of::<T>() {
+            // The kernel's compiler options keep a loop from becoming `memset`.
+            // SAFETY: The item is one byte, and these are copies of it.
+            1 => unsafe { spare.as_mut_ptr().write_bytes(core::mem::transmute_copy(&item), more) },
+            _ => spare.fill(MaybeUninit::new(item)),
+        }
+        // SAFETY: That many have been filled.
+        unsafe { self.0.inc_len(more) };
+        Ok(())
     }
 }
 
@@ -117,7 +162,7 @@ impl<T: Eq> Eq for Vec<T> {}
 
 impl<T> IntoIterator for Vec<T> {
     type Item = T;
-    type IntoIter = <KVVec<T> as IntoIterator>::IntoIter;
+    type IntoIter = <Items<T> as IntoIterator>::IntoIter;
 
     fn into_iter(self) -> Self::IntoIter {
         self.0.into_iter()

@@ -68,8 +68,8 @@ impl SocketOps for Socket {
         }
     }
 
-    fn send(&self, parts: &[&[u8]]) -> Result {
-        let last = parts.iter().rposition(|part| !part.is_empty());
+    fn send(&self, parts: &[&[u8]], more: bool) -> Result {
+        let last = parts.iter().rposition(|part| !part.is_empty()).filter(|_| !more);
         for (index, part) in parts.iter().enumerate() {
             let more = if Some(index) == last { 0 } else { c::MSG_MORE };
             self.transfer(part.len(), |done| {

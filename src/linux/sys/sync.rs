@@ -105,6 +105,12 @@ impl EventOps for Event {
         unsafe { c::wake_up_all(self.queue.get()) };
     }
 
+    fn signal_one(&self) {
+        self.count.fetch_add(1, Ordering::SeqCst);
+        // SAFETY: The queue is initialised.
+        unsafe { c::wake_up(self.queue.get()) };
+    }
+
     fn wait(&self, seen: u64, milliseconds: u64) -> Result {
         // SAFETY: It only computes. From 2^31 up it gives a time that is as good as forever.
         let jiffies = unsafe { c::msecs_to_jiffies(milliseconds.try_into().unwrap_or(u32::MAX)) };
@@ -113,7 +119,7 @@ impl EventOps for Event {
         let (queue, entry) = (self.queue.get(), &raw mut entry);
         // SAFETY: The queue is initialised, and `entry` leaves it before going out of scope.
         unsafe {
-            c::init_wait_entry(entry, 0);
+            c::init_wait_entry(entry, c::WQ_FLAG_EXCLUSIVE);
             let _leave = Defer(|| c::finish_wait(queue, entry));
             loop {
                 // Neither the load average nor the hung-task detector counts this state.

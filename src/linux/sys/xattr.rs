@@ -9,21 +9,33 @@ use crate::error::{Error, Result, Unless};
 use crate::linux::acl::Acl;
 use crate::linux::c;
 use crate::linux::compat::no_idmap;
-use crate::linux::ffi::{check, check_size};
+use crate::linux::ffi::{check, check_size, terminated};
 use crate::posix::{XattrMode, ACCESS_ACL, DEFAULT_ACL, XATTR_MAX};
 
-/// A name with its NUL, on the heap because these calls end the deepest stacks.
-struct Name(Vec<u8>);
+/// A name with its NUL. A long one is on the heap, because these calls end the deepest stacks.
+enum Name {
+    Short([u8; 24]),
+    Long(Vec<u8>),
+}
 
 impl Name {
     fn new(name: &[u8]) -> Result<Name> {
         if name.is_empty() || name.len() > 255 || name.contains(&0) {
             return Err(Error::ERANGE);
         }
-        let mut bytes = Vec::with_capacity(name.len() + 1)?;
-        bytes.extend_from_slice(name)?;
-        bytes.push(0)?;
-        Ok(Name(bytes))
+        let mut short = [0; 24];
+        match short[..23].get_mut(..name.len()) {
+            Some(start) => start.copy_from_slice(name),
+            None => return terminated(name).map(Name::Long),
+        }
+        Ok(Name::Short(short))
+    }
+
+    fn as_ptr(&self) -> *const u8 {
+        match self {
+            Name::Short(bytes) => bytes.as_ptr(),
+            Name::Long(bytes) => bytes.as_ptr(),
+        }
     }
 }
 
@@ -50,7 +62,7 @@ fn fetch(read: impl Fn(&mut [u8]) -> isize) -> Result<Vec<u8>> {
 
 pub(super) fn get(inode: &Inode, name: &[u8]) -> Result<Vec<u8>> {
     let (acl, name) = (is_acl(name), Name::new(name)?);
-    let (dentry, name) = (inode.0.dentry(), name.0.as_ptr());
+    let (dentry, name) = (inode.0.dentry(), name.as_ptr());
     if acl {
         // SAFETY: The dentry is alive; the result is a new reference or an error.
         let acl = unsafe { Acl::from_raw(c::vfs_get_acl(no_idmap(), dentry, name)) };
@@ -75,7 +87,7 @@ pub(super) fn set(inode: &Inode, name: &[u8], value: &[u8], mode: XattrMode) -> 
         return Err(Error::E2BIG);
     }
     let (acl, name) = (is_acl(name), Name::new(name)?);
-    let (dentry, name) = (inode.0.dentry(), name.0.as_ptr());
+    let (dentry, name) = (inode.0.dentry(), name.as_ptr());
     if acl {
         let acl = Acl::decode(value)?;
         // SAFETY: All are alive; the inode takes its own reference to the ACL.
@@ -98,7 +110,7 @@ pub(super) fn set(inode: &Inode, name: &[u8], value: &[u8], mode: XattrMode) -> 
 /// The inode is locked.
 pub(super) unsafe fn set_locked(inode: &Inode, name: &[u8], value: &[u8]) -> Result {
     let (name, start) = (Name::new(name)?, value.as_ptr().cast());
-    let (dentry, name) = (inode.0.dentry(), name.0.as_ptr());
+    let (dentry, name) = (inode.0.dentry(), name.as_ptr());
     // SAFETY: The caller's promise. The dentry is alive, and `value` is only read.
     check(unsafe {
         c::__vfs_setxattr_locked(
@@ -115,7 +127,7 @@ pub(super) unsafe fn set_locked(inode: &Inode, name: &[u8], value: &[u8]) -> Res
 
 pub(super) fn remove(inode: &Inode, name: &[u8]) -> Result {
     let (acl, name) = (is_acl(name), Name::new(name)?);
-    let (dentry, name) = (inode.0.dentry(), name.0.as_ptr());
+    let (dentry, name) = (inode.0.dentry(), name.as_ptr());
     if acl {
         // SAFETY: The dentry is alive.
         let removed = check(unsafe { c::vfs_remove_acl(no_idmap(), dentry, name) });

@@ -86,7 +86,7 @@ impl Dentry {
 
     /// Asks the layer whether `name` in `dir` is still what this dentry says.
     fn check(self, dir: &Inode, name: &[u8], flags: u32) -> Result<bool> {
-        let (generation, cached) = (dir.layer().generation(), self.inode());
+        let (generation, cached) = (dir.superblock().generation(), self.inode());
         let found = find(dir, name, flags)?;
         let same = match (cached, found) {
             (Some(inode), Some((key, _))) if inode.stands_for(key) => {
@@ -154,7 +154,7 @@ unsafe extern "C" fn revalidate(
     if flags & !c::LOOKUP_REVAL == 0 {
         graft::make_way(dir, dentry);
     }
-    if !must_ask(dir, flags) && dentry.stamp().load(Acquire) == dir.layer().generation() {
+    if !must_ask(dir, flags) && dentry.stamp().load(Acquire) == dir.superblock().generation() {
         return 1;
     }
     if flags & c::LOOKUP_RCU != 0 {

@@ -124,6 +124,10 @@ unsafe extern "C" fn open(inode: *mut c::inode, raw: *mut c::file) -> i32 {
             // SAFETY: The VFS holds the file.
             truncating: unsafe { (*raw).f_flags } & c::O_TRUNC != 0,
             unlinked: inode.is_removed() || returned || inode.is_unnamed(),
+            // SAFETY: The VFS holds the file and the inode.
+            eager: unsafe {
+                (*raw).f_flags & c::O_DIRECT == 0 && (*inode.as_ptr()).i_data.nrpages == 0
+            },
             origin: Some(&origin),
         };
         let descriptor = open_current(inode, &request).inspect_err(|&error| {
@@ -146,10 +150,13 @@ fn open_current(inode: &Inode, request: &OpenRequest<'_>) -> Result<Box<Descript
     loop {
         let room = Box::<Descriptor>::new_uninit(GFP_KERNEL).map_err(|_| Error::ENOMEM)?;
         let (hold, node) = Hold::new(inode, request.writable);
-        let opened = inode.layer().open(&node, request).and_then(share).and_then(|file| {
-            match inode.pages() {
-                Some(pages) => pages.opened(inode, &file, request.writable)?,
-                None => inode.follow_lower(),
+        let opened = inode.layer().open(&node, request).and_then(|mut file| {
+            let (preview, file) = (file.take_preview(), share(file)?);
+            match (inode.pages(), node.lower()) {
+                (Some(pages), _) => pages.opened(inode, &file, request.writable, preview)?,
+                // SAFETY: The node holds it.
+                (None, Some(lower)) => unsafe { inode.follow(lower.inode()) },
+                (None, None) => {}
             }
             Ok(file)
         });

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::host::FileSystem;
 use crate::layer::{Key, Layer, Node};
 use crate::linux::ffi::{allocated, check, spin_lock, Defer};
-use crate::linux::sys::{from_timespec, to_timespec, Path};
+use crate::linux::sys::{to_timespec, Path};
 use crate::linux::{c, compat};
 use crate::platform::{boxed, Arc, Box, InodeOps};
 use crate::posix::{Attributes, Kind};
@@ -216,7 +216,7 @@ impl Inode {
     ///
     /// The inode is new, and the caller's alone.
     unsafe fn set_up(&self) -> Result {
-        let generation = self.layer().generation();
+        let generation = self.superblock().generation();
         let stored = self.node().lower().is_some();
         if matches!(&*self.node(), Node::Stored(inode) if inode.kind() == Kind::Regular) {
             // SAFETY: The caller's promise.
@@ -380,7 +380,7 @@ impl Inode {
 
     /// Whether the cached attributes hold. It never sleeps.
     pub(super) fn is_current(&self) -> bool {
-        self.stamp.load(Acquire) == self.layer().generation()
+        self.stamp.load(Acquire) == self.superblock().generation()
     }
 
     /// Whether a walk should go by the cache, since the layer would keep it waiting. A graft does
@@ -405,7 +405,7 @@ impl Inode {
     pub(super) fn refresh(&self) -> Result<Attributes> {
         let mut tries = 3;
         loop {
-            let generation = self.layer().generation();
+            let generation = self.superblock().generation();
             self.catch_up()?;
             let changes = self.changes.load(Acquire);
             let found = self.layer().attributes(&self.node())?;
@@ -513,9 +513,14 @@ impl Inode {
         let upper = self.as_ptr();
         // SAFETY: Both inodes are alive, and the cache is locked before it is changed.
         unsafe {
-            let state = |inode| {
-                let times = [c::inode_get_atime(inode), c::inode_get_mtime(inode)];
-                (c::i_size_read(inode), times.map(from_timespec))
+            let state = |inode: *mut c::inode| {
+                let words = [
+                    &raw const (*inode).i_size,
+                    &raw const (*inode).i_atime_sec,
+                    &raw const (*inode).i_mtime_sec,
+                ];
+                let halves = [&raw const (*inode).i_atime_nsec, &raw const (*inode).i_mtime_nsec];
+                (words.map(|it| it.read_volatile()), halves.map(|it| it.read_volatile()))
             };
             if state(upper) == state(lower) {
                 return;

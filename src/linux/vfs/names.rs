@@ -6,7 +6,7 @@
 
 use super::attributes;
 use super::dentry::{find, Dentry};
-use super::inode::{key_of, Inode, InodeRef};
+use super::inode::{key_of, Inode, InodeRef, STALE};
 use crate::error::{Error, Result, Unless};
 use crate::linux::ffi::{self, check, check_pointer, pointer, status, Table};
 use crate::linux::{c, compat};
@@ -90,7 +90,9 @@ impl Entry<'_> {
     /// Makes anything but a directory.
     fn add(&self, kind: Kind, mode: u16, device: u32, target: &[u8]) -> Result {
         let _change = self.dentry.begin_change();
+        let generation = self.dir.superblock().generation();
         let inode = self.make(kind, mode, device, target)?;
+        self.dentry.set_stamp(self.name, generation);
         // SAFETY: The dentry is negative, and takes the reference.
         unsafe { c::d_instantiate(self.dentry.as_ptr(), inode.into_raw()) };
         Ok(())
@@ -120,6 +122,18 @@ impl Entry<'_> {
     }
 }
 
+/// An exclusive create finds out for itself whether the name is taken, which saves asking another
+/// host twice. If it is, the second walk asks.
+fn is_left_to_create(dir: &Inode, flags: u32) -> bool {
+    const EXCLUSIVE: u32 = c::LOOKUP_OPEN | c::LOOKUP_CREATE | c::LOOKUP_EXCL;
+    let raw = dir.as_ptr();
+    // SAFETY: The directory is held. A refusal by the VFS would hide that the name is taken.
+    let may_create = || unsafe { c::inode_permission(compat::no_idmap(), raw, c::MAY_WRITE) == 0 };
+    flags & (EXCLUSIVE | c::LOOKUP_REVAL) == EXCLUSIVE
+        && dir.superblock().is_remote()
+        && may_create()
+}
+
 unsafe extern "C" fn lookup(
     dir: *mut c::inode,
     dentry: *mut c::dentry,
@@ -132,7 +146,11 @@ unsafe extern "C" fn lookup(
         if name.len() > NAME_MAX {
             return Err(Error::ENAMETOOLONG);
         }
-        let generation = dir.layer().generation();
+        if is_left_to_create(dir, flags) {
+            // SAFETY: The dentry of a lookup is new.
+            return unsafe { entry.splice(None, STALE) };
+        }
+        let generation = dir.superblock().generation();
         // SAFETY: The directory holds the superblock for the call.
         let get = |(key, node)| unsafe { Inode::get((*dir.as_ptr()).i_sb, key, node) };
         let inode = find(dir, name, flags)?.map(get).transpose()?;
@@ -188,7 +206,7 @@ unsafe extern "C" fn mkdir(
     // SAFETY: The contract of this slot.
     let entry = unsafe { Entry::new(dir, dentry) };
     pointer(|| {
-        let (generation, dentry) = (entry.dir.layer().generation(), entry.dentry);
+        let (generation, dentry) = (entry.dir.superblock().generation(), entry.dentry);
         let _change = dentry.begin_change();
         let inode = entry.make(Kind::Directory, mode, 0, b"")?;
         // SAFETY: The dentry is negative, and is unhashed first.

@@ -7,13 +7,15 @@
 
 use super::file::OpenFile;
 use super::inode::{Inode, STALE};
+use super::transfer;
 use crate::error::{Error, Result};
 use crate::layer::File;
 use crate::linux::c;
 use crate::linux::ffi::check;
-use crate::platform::{Arc, Mutex, Rank};
+use crate::platform::{Arc, Box, Mutex, Rank};
 use crate::posix::{Attributes, Time};
 use crate::replication::ids::Dot;
+use crate::transport::Preview;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// What shows that a file has changed while it is open.
@@ -104,7 +106,7 @@ impl Pages {
     /// Takes the file's size, and drops the pages unless they are `intact`. The inode is locked.
     fn follow(&self, inode: &Inode, intact: impl FnOnce(&State, &Attributes) -> bool) -> Result {
         send(inode)?;
-        let (generation, found) = (inode.layer().generation(), inode.refresh()?);
+        let (generation, found) = (inode.superblock().generation(), inode.refresh()?);
         let mut state = self.state.lock();
         let intact = intact(&state, &found);
         (state.version, state.outline) = (state.version.filter(|_| intact), Some(outline(&found)));
@@ -146,7 +148,13 @@ impl Pages {
         Ok(())
     }
 
-    pub(super) fn opened(&self, inode: &Inode, file: &Arc<File>, writable: bool) -> Result {
+    pub(super) fn opened(
+        &self,
+        inode: &Inode,
+        file: &Arc<File>,
+        writable: bool,
+        preview: Option<Box<Preview>>,
+    ) -> Result {
         let _lock = inode.lock_killable()?;
         // Pages that are sent now make what the open was told out of date.
         let version = file.version().filter(|_| !is_dirty(inode));
@@ -160,13 +168,20 @@ impl Pages {
             self.has_writer.store(true, SeqCst);
             drop(state);
             drop(earlier);
+        } else if let Some(preview) = preview
+            .filter(|it| state.version.is_some() && state.outline == Some(outline(&it.attributes)))
+        {
+            drop(state);
+            if i64::try_from(preview.contents.len()) == Ok(size(inode)) {
+                transfer::preload(inode, &preview.contents);
+            }
         }
         Ok(())
     }
 
     /// Lets a reader that keeps the file open see others' writes, about a second late at most.
     pub(super) fn keep_fresh(&self, inode: &Inode) -> Result {
-        if self.checked.load(SeqCst) == inode.layer().generation()
+        if self.checked.load(SeqCst) == inode.superblock().generation()
             || self.state.lock().writer.is_some()
         {
             return Ok(());

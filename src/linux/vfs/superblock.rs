@@ -11,6 +11,7 @@ use crate::layer::Layer;
 use crate::linux::ffi::{allocated, check, format, status, zeroed, Defer, Table};
 use crate::linux::sys::{Credentials, Path};
 use crate::linux::{c, compat};
+use crate::physical::Replica;
 use crate::platform::{share, Arc};
 use crate::posix::{Kind, NAME_MAX};
 use core::cell::UnsafeCell;
@@ -26,8 +27,8 @@ pub(super) struct Superblock {
     layer: Arc<dyn Layer>,
     host: Arc<Host>,
     options: MountOptions,
-    /// It has no local replica.
-    remote: bool,
+    /// The local one at the bottom of the stack.
+    replica: Option<Arc<Replica>>,
     /// Its devices are another host's word. Unlike a mount's flag, no user can undo this.
     pub(super) bars_devices: bool,
     nobody: Credentials,
@@ -42,13 +43,13 @@ impl Superblock {
         options: MountOptions,
         is_graft: bool,
     ) -> Result<Superblock> {
-        let (remote, nobody) = (layer.replica().is_none(), Credentials::nobody()?);
-        let bars_devices = (remote || is_graft) && !options.remote_dev;
+        let (replica, nobody) = (layer.replica().cloned(), Credentials::nobody()?);
+        let bars_devices = (replica.is_none() || is_graft) && !options.remote_dev;
         Ok(Superblock {
             layer,
             host,
             options,
-            remote,
+            replica,
             bars_devices,
             nobody,
             watcher: UnsafeCell::new(None),
@@ -72,15 +73,21 @@ impl Superblock {
     }
 
     pub(super) fn is_remote(&self) -> bool {
-        self.remote
+        self.replica.is_none()
+    }
+
+    /// The layer's. Each step of a path walk asks twice, so this goes round the layers if it can.
+    #[inline]
+    pub(super) fn generation(&self) -> u64 {
+        self.replica.as_ref().map_or_else(|| self.layer.generation(), |it| it.generation())
     }
 
     /// If the caller is a root whom the layer squashes, acts as nobody until the result is dropped.
     /// It never sleeps.
     pub(super) fn squash(&self) -> Option<impl Drop + '_> {
         // SAFETY: It only reads the current task.
-        let is_root = unsafe { c::current_fsuid() }.val == 0;
-        let squashed = self.remote && is_root && self.layer.squashes_root();
+        let is_root = || unsafe { c::current_fsuid() }.val == 0;
+        let squashed = self.is_remote() && is_root() && self.layer.squashes_root();
         squashed.then(|| self.nobody.assume())
     }
 
@@ -169,7 +176,7 @@ pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
     // SAFETY: `d_make_root` takes the reference, even if it fails.
     unsafe {
         (*sb).s_root = allocated(c::d_make_root(root.into_raw()))?;
-        if state.remote {
+        if state.is_remote() {
             graft::watch_transit((*sb).s_root);
         }
         (*sb).s_flags |= c::SB_ACTIVE;
@@ -196,7 +203,9 @@ unsafe extern "C" fn sync(sb: *mut c::super_block, wait: i32) -> i32 {
     // SAFETY: The VFS holds the superblock.
     let (state, dying) = unsafe { (Superblock::of(sb), c::super_is_dying(sb)) };
     // Another host has had every file since it was closed, and must not hold up an unmount.
-    status(|| if wait == 0 || (dying && state.remote) { Ok(()) } else { state.layer.sync(true) })
+    status(
+        || if wait == 0 || (dying && state.is_remote()) { Ok(()) } else { state.layer.sync(true) },
+    )
 }
 
 unsafe extern "C" fn statfs(dentry: *mut c::dentry, stat: *mut c::kstatfs) -> i32 {

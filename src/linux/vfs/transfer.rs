@@ -57,6 +57,23 @@ unsafe fn fill(folio: *mut c::folio, data: &[u8]) {
     }
 }
 
+/// Caches the whole of a file's contents, as far as there is memory. The inode is locked.
+pub(super) fn preload(inode: &Inode, contents: &[u8]) {
+    for (index, piece) in contents.chunks(PAGE_SIZE).enumerate() {
+        // SAFETY: The inode is alive. The folio comes locked, with a reference.
+        unsafe {
+            let found = c::write_begin_get_folio((*inode.as_ptr()).i_mapping, index);
+            let Ok(folio) = check_pointer(found) else { return };
+            if !c::folio_test_uptodate(folio) {
+                fill(folio, piece);
+                c::folio_mark_uptodate(folio);
+            }
+            c::folio_unlock(folio);
+            c::folio_put(folio);
+        }
+    }
+}
+
 /// Reads a run of folios, and leaves them locked and unmarked.
 ///
 /// # Safety

@@ -27,6 +27,12 @@ pub(super) struct Versions {
     writers: AtomicU32,
 }
 
+impl Versions {
+    pub(super) fn is_read(&self) -> bool {
+        self.midway.load(SeqCst) > 0
+    }
+}
+
 impl Inode {
     /// Moves on to the file's present version, or stays behind for good.
     #[inline(never)]
@@ -42,10 +48,11 @@ impl Inode {
                     break;
                 }
             };
-            let is_read = || versions.midway.load(SeqCst) > 0;
-            let harmless = is_read() && layer.extends(&old, &new) == Ok(true);
+
+            let harmless = versions.is_read() && layer.extends(&old, &new) == Ok(true);
             self.replace_node(&old, &mut new, || {
-                let allowed = versions.writers.load(SeqCst) == 0 && (harmless || !is_read());
+                let allowed =
+                    versions.writers.load(SeqCst) == 0 && (harmless || !versions.is_read());
                 versions.moves.fetch_add(allowed.into(), SeqCst);
                 allowed
             });

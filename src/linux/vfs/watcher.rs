@@ -4,6 +4,7 @@
 
 use super::inode::{key_of, Inode};
 use super::superblock::Superblock;
+use super::versions::Versions;
 use crate::error::Result;
 use crate::layer::{Happening, Key, Notice, Watcher};
 use crate::linux::ffi::terminated;
@@ -132,6 +133,12 @@ impl Watcher for Listener {
         if watched {
             let _ = self.report(notice);
         }
+    }
+
+    fn is_reading(&self, handle: Key) -> bool {
+        // SAFETY: The superblock outlasts the call.
+        let cached = unsafe { Inode::cached(self.sb, handle, false) };
+        cached.is_some_and(|inode| inode.versions().is_some_and(Versions::is_read))
     }
 
     fn unlinked(&self, handle: Key) {

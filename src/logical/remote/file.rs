@@ -10,7 +10,7 @@ use crate::logical::neighbours::{Ending, Search};
 use crate::logical::turns::Turns;
 use crate::platform::{boxed, credentials, now_ms, share, Arc, Box, Mutex, Rank};
 use crate::posix::{AttributeChange, Credentials};
-use crate::transport::{is_lost, Opened};
+use crate::transport::{is_lost, Opened, Preview};
 use core::sync::atomic::AtomicUsize;
 
 /// How long to wait before asking again for a version that may be on its way to a replica.
@@ -25,13 +25,15 @@ pub(super) struct Binding {
     user: Arc<Credentials>,
 }
 
+pub(super) type Opening = (Arc<Binding>, Option<Box<Preview>>);
+
 impl Binding {
     #[inline(never)]
     pub(super) fn open(
         server: &Arc<Server>,
         node: RemoteNode,
         request: &OpenRequest<'_>,
-    ) -> Result<Arc<Binding>> {
+    ) -> Result<Opening> {
         Binding::open_as(server, node, request, share(credentials()?)?)
     }
 
@@ -40,9 +42,10 @@ impl Binding {
         node: RemoteNode,
         request: &OpenRequest<'_>,
         user: Arc<Credentials>,
-    ) -> Result<Arc<Binding>> {
-        let opened = server.client.open_as(node, request, Some(&user))?;
-        share(Binding { server: server.clone(), opened, writable: request.writable, user })
+    ) -> Result<Opening> {
+        let mut opened = server.client.open_as(node, request, Some(&user))?;
+        let (preview, writable) = (opened.preview.take(), request.writable);
+        Ok((share(Binding { server: server.clone(), opened, writable, user })?, preview))
     }
 
     pub(super) fn node(&self) -> RemoteNode {
@@ -233,7 +236,7 @@ impl OpenFile {
         let request = OpenRequest { writable: old.writable, ..OpenRequest::default() };
         let binding = match Binding::open_as(server, found.node, &request, old.user.clone()) {
             Err(Error::ESTALE | Error::EROFS | Error::EHOSTDOWN) => return Ok(false),
-            binding => binding?,
+            opening => opening?.0,
         };
         let mut latest = binding.opened.description;
         let Some(replays) = self.replays_on(&latest) else { return Ok(false) };

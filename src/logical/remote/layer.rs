@@ -3,7 +3,7 @@
 //! The layer operations of a [`Remote`].
 
 use super::choice::Server;
-use super::file::{Binding, OpenFile};
+use super::file::{Binding, OpenFile, Opening};
 use super::journal::Action;
 use super::{FileUse, Remote};
 use crate::error::{Error, Result};
@@ -47,7 +47,7 @@ impl Remote {
     }
 
     #[inline(never)]
-    fn use_file(&self, node: RemoteNode, binding: Arc<Binding>) -> Result<FileUse> {
+    fn use_file(&self, node: RemoteNode, (binding, preview): Opening) -> Result<FileUse> {
         let version = binding.opened.description.settled_version();
         let fresh = OpenFile::new(binding.clone(), &self.journalled)?;
         let mut files = self.files.lock();
@@ -60,7 +60,7 @@ impl Remote {
             None => files.open.insert(node, (fresh.clone(), 1)).map(|()| fresh.clone())?,
         };
         drop(files);
-        let used = FileUse { files: self.files.clone(), node, file, version };
+        let used = FileUse { files: self.files.clone(), node, file, version, preview };
         used.file.join(binding).map(|()| used)
     }
 }

@@ -14,11 +14,11 @@ mod layer;
 use super::neighbours::Neighbours;
 use crate::error::{Error, Result, Unless};
 use crate::layer::{Description, Layer, Node, RemoteNode};
-use crate::platform::{now_ms, share, Arc, Map, Mutex, Rank, Vec};
+use crate::platform::{now_ms, share, Arc, Box, Map, Mutex, Rank, Vec};
 use crate::posix::Space;
 use crate::replication::graft::Target;
 use crate::replication::ids::{Dot, FileId, HostKey, Label, ReplicaId};
-use crate::transport::{is_lost, Client};
+use crate::transport::{is_lost, Client, Preview};
 use choice::{Choice, Server, Use};
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use file::OpenFile;
@@ -82,6 +82,7 @@ pub struct FileUse {
     file: Arc<OpenFile>,
     /// See [`File::version`](crate::layer::File::version).
     pub version: Option<Dot>,
+    pub preview: Option<Box<Preview>>,
 }
 
 impl Drop for FileUse {

@@ -65,6 +65,7 @@ record() {
   workload
   sync_volume a
   expect_same_tree a b
+  expect test "$(counter a files_patched)" -gt 0
   judge "$last_step" a converged < <(fingerprints a)
   for host in a b; do with_control $host 'umount /mnt; control detach vol'; done
   mark "$last_step"

@@ -185,3 +185,15 @@ open('a/file', 'w').write('new')
 while not announced() and open('b.root/srv/vol/file').read() != 'new': pass
 assert open('b/file').read() == 'new'" "/proc/$(</lab/b/pid)/net/ficus/stats"
 }
+
+test_an_exclusive_create_on_a_remote_mount_finds_a_name_that_it_has_not_seen() {
+  replicate_on a
+  hosts b
+  share_volume a b --no-root-squash
+  mount_remote b a
+  echo theirs >a/taken
+  expect_error 'file exists' dd if=/dev/null of=b/taken conv=excl
+  expect_lines b/taken theirs
+  echo ours | dd of=b/free conv=excl status=none
+  expect_lines a/free ours
+}

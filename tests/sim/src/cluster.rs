@@ -13,7 +13,7 @@ use crate::replication::ids::{HostId, HostKey, Label, VolumeId};
 use crate::replication::roster::Access;
 use crate::rng::Rng;
 use crate::sys::{self, Device, Fault};
-use crate::transport::{answer, Client, Exports, Link, Visitor};
+use crate::transport::{answer, Awaited, Client, Exports, Link, Visitor};
 use crate::user::{Album, User};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -62,6 +62,8 @@ impl Exports for Only {
 #[derive(Default)]
 pub struct Traffic {
     pub requests: AtomicU64,
+    /// Those of them that were sent before their replies were needed.
+    pub early: AtomicU64,
     pub bytes: AtomicU64,
 }
 
@@ -71,7 +73,20 @@ struct Wire {
     traffic: Arc<Traffic>,
 }
 
+/// A reply that waits to be read, while all else goes on.
+struct Delivered(Result<Vec<u8>>);
+
+impl Awaited for Delivered {
+    fn reply(&self, _: Option<u64>) -> Result<sys::Vec<u8>> {
+        self.0.clone().map(sys::Vec)
+    }
+}
+
 impl Link for Wire {
+    fn begin(&self, request: &[u8]) -> Option<Arc<dyn Awaited>> {
+        self.traffic.early.fetch_add(1, Relaxed);
+        Some(Arc::new(Delivered(self.call(request, None).map(|reply| reply.0))))
+    }
     fn call(&self, request: &[u8], _: Option<u64>) -> Result<sys::Vec<u8>> {
         let number = self.traffic.requests.load(Relaxed);
         let deliver = || answer(&self.to, &self.from, number, request).map(|reply| reply.0);

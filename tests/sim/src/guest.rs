@@ -7,8 +7,11 @@ use crate::codec::decode;
 use crate::error::{Error, Result, Unless};
 use crate::layer::{File, Layer, Node, OpenRequest};
 use crate::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMode};
-use crate::replication::exchange::{ChangesRequest, Handover, Notification, Progress, Want};
+use crate::replication::exchange::{
+    ChangesRequest, Handover, Notification, Progress, SumsRequest, Want,
+};
 use crate::replication::ids::{Dot, ReplicaId};
+use crate::replication::ranges::Ranges;
 use crate::replication::roster::{Access, Member};
 use crate::rng::Rng;
 use crate::sys;
@@ -142,7 +145,9 @@ fn every_request() -> Vec<Vec<u8>> {
     let (also, merged) = (sys::Vec(vec![version.id]), replica.merged().ok());
     let changes = ChangesRequest { asker, cursor: Dot::ZERO, roster_digest: 0, also, merged };
     let (progress, versions) = (Progress::default(), || sys::Vec(vec![version]));
-    let want = Want { id: version.id, version: version.version, offset: 0 };
+    let want = Want::whole(version.id, version.version);
+    let mut runs = Ranges::none();
+    runs.add(1..9000).unwrap();
     let change = AttributeChange { permissions: Some(0o640), size: Some(3), ..Default::default() };
 
     let visitor = Visitor::new(host_id(GUEST).key).unwrap();
@@ -166,6 +171,8 @@ fn every_request() -> Vec<Vec<u8>> {
         client.vouch(&Handover { asker, versions: versions() }).map(drop),
         client.tell_relocated(),
         client.digest(&[want]).map(drop),
+        client.changed_since(version, Dot::ZERO).map(drop),
+        client.sums(&SumsRequest { of: version, runs, block: 4096 }).map(drop),
         client.place(&dir).map(drop),
         client.lookup(&dir, b"file").map(drop),
         client.read_dir(&dir, 0, &mut |_| true).map(drop),

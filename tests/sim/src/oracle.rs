@@ -4,9 +4,11 @@
 //! Every write leaves contents that no other has, so contents stand for versions.
 
 use crate::cluster::{Cluster, Machine};
+use crate::error::Error;
 use crate::layer::Node;
 use crate::posix::Kind;
 use crate::replication::ids::Dot;
+use crate::sys::Fault;
 use crate::user::{Album, ABSENT, GRAFT};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -32,7 +34,11 @@ pub struct Oracle {
 fn files(machine: &Machine) -> impl Iterator<Item = (String, Node, String)> + '_ {
     let regular =
         machine.user.walk().unwrap().into_iter().filter(|(_, _, kind)| *kind == Kind::Regular);
-    regular.map(|(path, node, _)| (path, node.clone(), machine.user.contents(&node).unwrap()))
+    regular.filter_map(|(path, node, _)| match machine.user.contents(&node) {
+        // A patch cannot be finished on a disk that has lost its power.
+        Err(Error::EIO) if machine.device.lock().fault == Some(Fault::PowerFailsAfter(0)) => None,
+        contents => Some((path, node, contents.unwrap())),
+    })
 }
 
 impl Oracle {

@@ -174,8 +174,9 @@ fn a_pass_over_many_files_resumes_where_it_was_cut() {
     for _ in 0..20 {
         let requests = Cell::new(0);
         set_weather(Some(Rc::new(move |deliver| match requests.replace(requests.get() + 1) {
-            0..4 => deliver(),
-            _ => Err(Error::ENOTCONN),
+            // It is for the third stretch of the log, which is asked for before the second's contents.
+            3 => Err(Error::ENOTCONN),
+            _ => deliver(),
         })));
         let _ = cluster.pull(new, 0);
     }

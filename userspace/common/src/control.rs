@@ -19,6 +19,7 @@ use crate::escape::escape;
 use crate::key::Key;
 use crate::name::Name;
 use crate::peers::Peer;
+use crate::rate::Limits;
 use crate::report::{self, Check, Conflict, Errand, GraftPoint, Tally, Whereabouts};
 use crate::text::one_line;
 use crate::voltab::Volume;
@@ -147,7 +148,19 @@ pub fn ignore(volume: &Name, pattern: &OsStr, active: bool) -> Result<()> {
 }
 
 pub fn attach(volume: &Volume) -> Result<()> {
-    control(&[&"attach", &volume.name.as_str(), &volume.store])
+    control(&[&"attach", &volume.name.as_str(), &volume.store])?;
+    if volume.limits == Limits::default() {
+        Ok(())
+    } else {
+        limit(volume)
+    }
+}
+
+/// Gives an attached volume the limits of its line in voltab.
+pub fn limit(volume: &Volume) -> Result<()> {
+    let [send, receive] = [volume.limits.send, volume.limits.receive]
+        .map(|rate| rate.0.map_or("-".to_owned(), |bytes| bytes.to_string()));
+    control(&[&"limit", &volume.name.as_str(), &send, &receive])
 }
 
 pub fn detach(volume: &Name) -> Result<()> {

@@ -11,6 +11,7 @@ pub mod identity;
 pub mod key;
 pub mod name;
 pub mod peers;
+pub mod rate;
 pub mod report;
 pub mod resolvers;
 pub mod runtime;

@@ -17,6 +17,7 @@ use crate::control;
 use crate::escape::unescape;
 use crate::key::Key;
 use crate::name::Name;
+use crate::rate::{Limits, Rate};
 use crate::text::one_line;
 
 /// The fields of one row that have not been taken yet.
@@ -83,6 +84,7 @@ pub struct Attached {
     pub skeletal: bool,
     /// The bytes of removed files that are kept until their tombstones go.
     pub retained: u64,
+    pub limits: Limits,
 }
 
 pub fn volumes() -> Result<Vec<Attached>> {
@@ -100,6 +102,7 @@ pub fn volumes() -> Result<Vec<Attached>> {
             error: row.optional()?,
             skeletal: row.is("skeletal")?,
             retained: row.value()?,
+            limits: Limits { send: Rate(row.optional()?), receive: Rate(row.optional()?) },
         })
     })
 }

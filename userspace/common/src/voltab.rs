@@ -10,6 +10,7 @@ use anyhow::{bail, ensure, Result};
 
 use crate::escape::escape;
 use crate::name::Name;
+use crate::rate::Limits;
 use crate::table::{Entry, Table};
 use crate::text::show;
 
@@ -21,6 +22,7 @@ pub struct Volume {
     pub store: PathBuf,
     /// Whether it is attached without being asked for by name.
     pub auto: bool,
+    pub limits: Limits,
 }
 
 const SPACES: &str = "write a space in a path as \\040, with no quotes";
@@ -39,22 +41,26 @@ impl Entry for Volume {
         let name = name.to_string_lossy().parse()?;
         let store = PathBuf::from(store);
         ensure!(store.is_absolute(), "'{}' must start with /; {SPACES}", show(&store));
-        let mut auto = true;
+        let (mut auto, mut limits) = (true, Limits::default());
         for option in options.split(',') {
-            match option {
-                "defaults" => {}
-                "noauto" => auto = false,
-                _ => bail!(
-                    "'{}' is not an option; use defaults or noauto, and {SPACES}",
-                    show(option)
-                ),
-            }
+            match (option, option.split_once('=')) {
+("defaults", _) => {}
+("noauto", _) => auto = false,
+(_, Some(("send", rate))) => limits.send = rate.parse()?,
+(_, Some(("receive", rate))) => limits.receive = rate.parse()?,
+_ => bail!("'{}' is not an option; use defaults, noauto, send=RATE or receive=RATE, and {SPACES}", show(option)),
+}
         }
-        Ok(Self { name, store, auto })
+        Ok(Self { name, store, auto, limits })
     }
 
     fn format(&self) -> String {
-        let options = if self.auto { "defaults" } else { "noauto" };
+        let limits = [("send", self.limits.send), ("receive", self.limits.receive)];
+        let limits = limits.iter().filter(|(_, rate)| rate.0.is_some());
+        let noauto = (!self.auto).then(|| "noauto".to_owned());
+        let options: Vec<_> =
+            noauto.into_iter().chain(limits.map(|(name, rate)| format!("{name}={rate}"))).collect();
+        let options = if options.is_empty() { "defaults".to_owned() } else { options.join(",") };
         format!("{} {} {options}", self.name, escape(self.store.as_os_str().as_bytes()))
     }
 

@@ -9,6 +9,7 @@ use std::os::unix::ffi::OsStringExt;
 
 use ficus_common::key::Key;
 use ficus_common::peers::{Peer, Peers};
+use ficus_common::rate::{Limits, Rate};
 use ficus_common::resolvers::Rules;
 use ficus_common::table::{Entry, Table};
 use ficus_common::voltab::{Voltab, Volume};
@@ -16,7 +17,7 @@ use ficus_common::voltab::{Voltab, Volume};
 const SAMPLE: &str = "# mine\nhome /srv/my\\040home # café\n\nusb /media/a#b defaults,noauto\n";
 
 fn volume(name: &str, store: &str, auto: bool) -> Volume {
-    Volume { name: name.parse().unwrap(), store: store.into(), auto }
+    Volume { name: name.parse().unwrap(), store: store.into(), auto, limits: Limits::default() }
 }
 
 fn entries<E: Entry + Clone>(text: &[u8]) -> Vec<E> {
@@ -122,7 +123,11 @@ fn any_run_of_edits_reads_back() {
             let mut store = format!("/{round}/").into_bytes();
             store.extend((0..rng.usize(..20)).map(|_| rng.u8(1..)));
             let store = OsString::from_vec(store).into();
-            table.set(Volume { name, store, auto: rng.bool() }).unwrap();
+            let [send, receive] =
+                [(); 2].map(|()| Rate(rng.bool().then(|| rng.u64(16..5000) << rng.u32(10..32))));
+            table
+                .set(Volume { name, store, auto: rng.bool(), limits: Limits { send, receive } })
+                .unwrap();
         } else {
             table.remove(&name);
         }
@@ -147,5 +152,24 @@ fn damaged_files_are_read_or_explained_in_one_line() {
             fuzz::run(&text)
         });
         assert!((100..10_000).contains(&read.count()));
+    }
+}
+
+#[test]
+fn limits_are_rates_or_are_refused_by_line() {
+    let table =
+        Voltab::parse(b"home /srv/home send=20m,noauto,receive=none,receive=65537").unwrap();
+    let expected = Limits { send: Rate(Some(20 << 20)), receive: Rate(Some(65537)) };
+    assert_eq!(table.entries().next().unwrap().limits, expected);
+    for (rate, cause) in [
+        ("", "not a rate"),
+        ("1.5M", "not a rate"),
+        ("99999999999999G", "not a rate"),
+        ("0", "the least is 16K"),
+    ] {
+        let error =
+            Voltab::parse(format!("\nhome /srv/home send={rate}").as_bytes()).err().unwrap();
+        let message = format!("{error:#}");
+        assert!(message.contains("voltab:2") && message.contains(cause), "{message}");
     }
 }

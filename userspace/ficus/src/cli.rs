@@ -9,6 +9,7 @@ use clap::{ArgGroup, Args, Parser, Subcommand};
 use ficus_common::address::Address;
 use ficus_common::key::Key;
 use ficus_common::name::Name;
+use ficus_common::rate::Rate;
 
 use crate::graft::Source;
 
@@ -181,6 +182,16 @@ pub enum VolumeCommand {
         name: Name,
         #[arg(required = true, value_name = "PATTERN")]
         patterns: Vec<OsString>,
+    },
+    /// Limit how fast this host sends and fetches a volume's contents; with no option, show the limits
+    Limit {
+        name: Name,
+        /// Bytes a second to all peers together, such as 500K or 20M, or none
+        #[arg(long, value_name = "RATE")]
+        send: Option<Rate>,
+        /// The same, from all peers
+        #[arg(long, value_name = "RATE")]
+        receive: Option<Rate>,
     },
     /// Free the removed files that are kept for skeletal replicas, as on a full disk
     Purge { name: Name },

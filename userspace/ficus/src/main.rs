@@ -88,6 +88,7 @@ fn run(command: Command) -> Result<()> {
             }
             VolumeCommand::Ignore { name, patterns } => volume::ignore(&name, &patterns, true),
             VolumeCommand::Unignore { name, patterns } => volume::ignore(&name, &patterns, false),
+            VolumeCommand::Limit { name, send, receive } => volume::limit(&name, send, receive),
             VolumeCommand::Purge { name } => {
                 control::purge(&name).with_context(|| format!("cannot purge {name}"))
             }

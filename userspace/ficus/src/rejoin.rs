@@ -39,7 +39,8 @@ pub fn own_store(name: &Name, dir: &Path) -> Result<Option<PathBuf>> {
 pub fn run(name: &Name, store: &Path, from: &Name, skeletal: bool) -> Result<()> {
     let editor = Editor::lock()?;
     let mut voltab = Voltab::load()?;
-    let volume = Volume { name: name.clone(), store: store.to_owned(), auto: true };
+    let limits = voltab.get(name).map(|it| it.limits).unwrap_or_default();
+    let volume = Volume { name: name.clone(), store: store.to_owned(), auto: true, limits };
     let mut staged = None;
     if voltab.get(name).is_none() {
         voltab.set(volume.clone())?;

@@ -309,6 +309,7 @@ mod tests {
         let others =
             vec![replica("b", "in-sync"), replica("c", "in-sync"), replica("d", "forgotten")];
         let volume = Attached {
+            limits: Default::default(),
             name,
             id: "f".into(),
             store: "/srv/home".into(),

@@ -63,7 +63,7 @@ pub fn establish(name: &Name, dir: &Path, make: impl FnOnce(&Volume) -> Result<(
     host::identify()?;
     let mut made = Made::directories(dir)?;
     let store = fs::canonicalize(dir).map_err(|error| failure("find", dir, error))?;
-    let volume = Volume { name: name.clone(), store, auto: true };
+    let volume = Volume { name: name.clone(), store, auto: true, limits: Default::default() };
     voltab.set(volume.clone())?;
     let staged = editor.stage(&voltab)?;
     Holds::open()?.remove(name)?;

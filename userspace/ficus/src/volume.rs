@@ -8,8 +8,10 @@ use std::path::Path;
 
 use anyhow::{ensure, Context, Result};
 use ficus_common::control::{self, Access, Errno};
+use ficus_common::edit::Editor;
 use ficus_common::name::Name;
 use ficus_common::peers::Peers;
+use ficus_common::rate::{Limits, Rate};
 use ficus_common::report::{self, Attached, Share};
 use ficus_common::runtime::Holds;
 use ficus_common::text::show;
@@ -88,6 +90,27 @@ pub fn detach(name: &Name) -> Result<()> {
         // If it was not attached, the command only served to undo an attach that raced the hold.
         _ => Ok(()),
     }
+}
+
+pub fn limit(name: &Name, send: Option<Rate>, receive: Option<Rate>) -> Result<()> {
+    let editor = send.or(receive).map(|_| Editor::lock()).transpose()?;
+    let mut voltab = Voltab::load()?;
+    let listed = voltab.get(name).cloned();
+    let mut volume = listed.with_context(|| {
+        format!("there is no volume {name} in /etc/voltab; see `ficus volume list`")
+    })?;
+    let old = volume.limits;
+    let Some(editor) = editor else {
+        return output::line(&format!("send={} receive={}", old.send, old.receive));
+    };
+    volume.limits =
+        Limits { send: send.unwrap_or(old.send), receive: receive.unwrap_or(old.receive) };
+    voltab.set(volume.clone())?;
+    editor.stage(&voltab)?.commit()?;
+    if is_attached(name)? {
+        control::limit(&volume).with_context(|| format!("cannot limit {name}"))?;
+    }
+    Ok(())
 }
 
 pub fn attach_all() -> Result<()> {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Keeps the volumes of `/etc/voltab` attached.
+//! Keeps the volumes of `/etc/voltab` attached, under their limits.
 
 use std::collections::HashMap;
 use std::sync::mpsc::{self, Sender};
@@ -72,6 +72,12 @@ impl Keeper {
             self.voltab().refresh().map(|table| table.entries().cloned().collect::<Vec<_>>());
         let (Some(listed), Ok(attached)) = (listed, report::volumes()) else { return };
         self.failed.retain(|_, (tried, when)| listed.contains(tried) && when.elapsed() < RETRY);
+        for volume in &listed {
+            if attached.iter().any(|row| row.name == volume.name && row.limits != volume.limits) {
+                self.complaints
+                    .note(&format!("cannot limit {}", volume.name), control::limit(volume));
+            }
+        }
         for volume in listed.iter().filter(|volume| volume.auto) {
             let name = &volume.name;
             // A hold is made before its detach, so looking after the report cannot miss it.

@@ -251,6 +251,11 @@ impl World {
             self.cluster.machine(from).replica.shorten_replies(1 + self.history.seed % 4);
             self.count("passes in short replies");
         }
+        if self.history.seed % 3 == 1 {
+            [from, into]
+                .iter()
+                .for_each(|&host| self.cluster.machine(host).replica.count_as_large(1));
+        }
         let (world, stormy, draws) =
             (self.clone(), climate.bad_links && self.depth.get() < 2, Cell::new(Rng(rng.draw())));
         let outer = set_weather(stormy.then(|| -> crate::cluster::Weather {
@@ -354,6 +359,9 @@ impl World {
             );
             if machine.replica.stats.snapshots.get() > 0 {
                 self.count("replicas that took snapshots");
+            }
+            if machine.replica.stats.files_patched.get() > 0 {
+                self.count("replicas that patched in place");
             }
             if machine.replica.stats.reclaimed.get() > 0 {
                 self.count("replicas that reclaimed");

@@ -68,6 +68,10 @@ impl<T> Vec<T> {
         self.reserve(1).map(|()| self.0.insert(index, item))
     }
 
+    pub fn capacity(&self) -> usize {
+        self.0.capacity()
+    }
+
     pub fn pop(&mut self) -> Option<T> {
         self.0.pop()
     }
@@ -181,5 +185,22 @@ impl<K: Ord, V> Map<K, V> {
 impl<K: Ord, V> Default for Map<K, V> {
     fn default() -> Self {
         Map::new()
+    }
+}
+
+pub struct Once<T>(std::sync::OnceLock<T>);
+
+impl<T> Once<T> {
+    #[allow(clippy::new_without_default)]
+    pub fn new() -> Self {
+        Once(std::sync::OnceLock::new())
+    }
+
+    pub fn as_ref(&self) -> Option<&T> {
+        self.0.get()
+    }
+
+    pub fn populate(&self, value: T) -> bool {
+        self.0.set(value).is_ok()
     }
 }

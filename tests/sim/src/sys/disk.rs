@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::platform::{DiskFileOps, DiskOps, Handle, InodeOps};
 use crate::posix::{
     AttributeChange, Attributes, Entry, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
-    PUNCH_HOLE,
+    KEEP_SIZE, PUNCH_HOLE,
 };
 use crate::replication::mark::Mark;
 use crate::replication::record::MARK_XATTR;
@@ -465,11 +465,13 @@ impl DiskFileOps for DiskFile {
         Ok(())
     }
 
-    /// It can only punch holes.
+    /// It can only punch holes and reserve space.
     fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
         let (mut ext4, inode) = (self.inode.device.lock(), self.inode.number);
         let size = ext4.nodes[inode].cached.len();
-        if mode != PUNCH_HOLE {
+        if mode == KEEP_SIZE {
+            return ext4.begin(2);
+        } else if mode != PUNCH_HOLE {
             return Err(Error::EOPNOTSUPP);
         } else if (offset, self.quiet) != (0, true) || length < size as u64 {
             drop(ext4);

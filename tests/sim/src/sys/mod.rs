@@ -7,7 +7,7 @@ mod disk;
 mod ext4;
 mod threads;
 
-pub use collections::{boxed, fail_allocation_after, reliably, share, Map, Vec};
+pub use collections::{boxed, fail_allocation_after, reliably, share, Map, Once, Vec};
 pub use disk::{Disk, DiskFile, Inode, Origin};
 pub use ext4::{Device, Ext4, Fault, Lie};
 pub use std::boxed::Box;

@@ -118,7 +118,7 @@ impl SocketOps for Socket {
         stream.map(Socket).ok_or(Error::EBADF)
     }
 
-    fn send(&self, parts: &[&[u8]]) -> Result {
+    fn send(&self, parts: &[&[u8]], _: bool) -> Result {
         assert_may_block();
         parts.iter().try_for_each(|part| (&self.0).write_all(part)).map_err(|_| Error::ENOTCONN)
     }

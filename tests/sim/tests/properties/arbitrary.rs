@@ -132,7 +132,7 @@ made_of_fields! {
     ChangesRequest { asker, cursor, roster_digest, also, merged }
     Change { record, size, absent }
     Changes { replica, roster, changes, cursor, remaining, ledger }
-    Want { id, version, offset }
+    Want { id, version, offset, end }
     Progress { replica, head, followed, unpublished, roster_digest }
     NewVersion { id, version }
     Notification { host, progress, news, greeting, versions }

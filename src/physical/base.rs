@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A version that is here, from which an incoming one can take what has not changed.
+
+use super::replica::Replica;
+use super::shadow::Shadow;
+use crate::error::Result;
+use crate::platform::{DiskFile, DiskFileOps, DiskOps, Vec};
+use crate::replication::exchange::{NewVersion, Want};
+use crate::replication::mark::Mark;
+use crate::replication::ranges::Ranges;
+use core::ops::Range;
+
+const PIECE: u64 = 256 << 10;
+/// What one call copies.
+const STEP: u64 = 32 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Base {
+    pub held: NewVersion,
+    pub size: u64,
+}
+
+impl Base {
+    fn want(&self) -> Want {
+        Want::whole(self.held.id, self.held.version)
+    }
+}
+
+/// Reads the first piece of data within `range`, and returns where that lies. `known` keeps the last
+/// extent found from one call to the next, whose ranges must not go back.
+pub(super) fn read_piece(
+    file: &DiskFile,
+    range: Range<u64>,
+    known: &mut Range<u64>,
+    buffer: &mut Vec<u8>,
+) -> Result<Option<Range<u64>>> {
+    if range.start >= known.end {
+        *known =
+            file.next_extent(range.start)?.map_or(u64::MAX..u64::MAX, |(start, end)| start..end);
+    }
+    let start = range.start.max(known.start);
+    let length = range.end.min(known.end).saturating_sub(start).min(PIECE);
+    buffer.resize(length as usize, 0)?;
+    let length = if length == 0 { 0 } else { file.read_at(start, buffer)? };
+    buffer.truncate(length);
+    Ok(Some(start..start.saturating_add(length as u64)).filter(|it| !it.is_empty()))
+}
+
+impl Replica {
+    /// The file as it is here, or else the one that has its name, as when an editor has saved it
+    /// anew; but only a large one.
+    #[inline(never)]
+    pub fn base_for(&self, mark: &Mark) -> Result<Option<Base>> {
+        let mut tree = self.lock_sound()?;
+        let mut object = tree.live(mark.id)?;
+        if let (None, Some(name)) = (&object, mark.names.first()) {
+            let Some(dir) = tree.directory(name.place.parent)? else { return Ok(None) };
+            let Some(rival) = tree.occupant(&dir, &name.place.name)? else { return Ok(None) };
+            object = tree.marked(&rival)?;
+        }
+        let usable = object.filter(|it| it.mark.version.is_some() && !it.absent && !it.ignored);
+        let Some(object) = usable.filter(|it| !tree.is_dirty(&it.inode)) else { return Ok(None) };
+        let held = NewVersion { id: object.mark.id, version: object.mark.version_dot() };
+        let size = tree.disk.attributes(&object.inode)?.size;
+        Ok(self.is_large(size).then_some(Base { held, size }))
+    }
+
+    /// Where its next data is, from `offset` on; `None` if there is none, or it has gone.
+    pub fn next_data(&self, base: &Base, offset: u64) -> Result<Option<u64>> {
+        let extent = self.with_version(&base.want(), &mut |it| it.file.next_extent(offset))?;
+        Ok(extent.flatten().map(|(start, _)| start))
+    }
+
+    /// Copies some of what has not `changed` within `range`, and returns where to go on from. `None`
+    /// if the base has gone, and the shadow may hold anything.
+    #[inline(never)]
+    pub fn copy_unchanged(
+        &self,
+        base: &Base,
+        changed: &Ranges,
+        range: Range<u64>,
+        shadow: &mut Shadow,
+    ) -> Result<Option<u64>> {
+        let (mut offset, mut copied, mut known, mut buffer) = (range.start, 0, 0..0, Vec::new());
+        let next = self.with_version(&base.want(), &mut |holding| {
+            while let Some(gap) = changed.next_gap(offset, range.end) {
+                if copied >= STEP {
+                    return Ok(offset);
+                }
+                let piece = read_piece(&holding.file, gap.clone(), &mut known, &mut buffer)?;
+                piece.iter().try_for_each(|piece| shadow.write(piece.start, &buffer))?;
+                (offset, copied) =
+                    (piece.map_or(gap.end, |it| it.end), copied + buffer.len() as u64);
+            }
+            Ok(range.end)
+        })?;
+        shadow.push_out();
+        Ok(next)
+    }
+}

@@ -1,0 +1,331 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Writes a small change into a large file where it lies, since ext4 has no cheap copy.
+//!
+//! Nobody has the file open meanwhile, and whoever comes waits. The changed data and a description
+//! are on stable storage first, so that the work is finished after a crash, before anyone can look.
+
+use super::base::{read_piece, Base};
+
+use super::replica::Replica;
+use super::shadow::Shadow;
+use super::store::{seal, unseal};
+use crate::codec::{coded_struct, decode, encode, TryClone};
+use crate::error::{Error, Result, Unless};
+use crate::layer::Happening;
+use crate::platform::{
+    boxed, log, Box, DiskFileOps, DiskOps, Event, EventOps, Handle, Inode, InodeOps, Vec,
+};
+use crate::posix::{AttributeChange, RenameMode, Time, CAPABILITIES, KEEP_SIZE, PUNCH_HOLE};
+use crate::replication::exchange::Change;
+use crate::replication::ids::{Dot, FileId};
+use crate::replication::mark::Version;
+use crate::replication::ranges::Ranges;
+use core::sync::atomic::{fence, AtomicBool, AtomicU64, Ordering::SeqCst};
+
+const DESCRIPTION: &[u8] = b"patch";
+const DATA: &[u8] = b"patch-data";
+/// This bounds how long an open can wait.
+const MAX_BYTES: u64 = 256 << 20;
+
+/// A file's size and modification time.
+#[derive(Clone, Copy)]
+struct Shape {
+    size: u64,
+    modified: Time,
+}
+coded_struct!(Shape { size, modified });
+
+struct Patch {
+    id: FileId,
+    inode: Handle,
+    base: Dot,
+    before: Shape,
+    version: Version,
+    after: Shape,
+    /// The dot of that time.
+    stamp: Dot,
+    changed: Ranges,
+}
+coded_struct!(Patch { id, inode, base, before, version, after, stamp, changed });
+
+/// The one file of a store that is being patched.
+pub(super) struct Patching {
+    /// Its handle, or zero.
+    inode: AtomicU64,
+    /// The work has failed part-way, and is for whoever comes next to try again.
+    stuck: AtomicBool,
+    ended: Event,
+}
+
+fn pack(handle: Handle) -> u64 {
+    (u64::from(handle.generation) << 32) | u64::from(handle.number)
+}
+
+impl Patching {
+    pub(super) fn new() -> Result<Patching> {
+        Ok(Patching {
+            inode: AtomicU64::new(0),
+            stuck: AtomicBool::new(false),
+            ended: Event::new()?,
+        })
+    }
+
+    #[inline]
+    pub(super) fn covers(&self, inode: &Inode) -> bool {
+        let patched = self.inode.load(SeqCst);
+        patched != 0 && patched == pack(inode.handle())
+    }
+
+    fn is_idle(&self) -> bool {
+        self.inode.load(SeqCst) == 0
+    }
+
+    fn begin(&self, handle: Handle) {
+        self.inode.store(pack(handle), SeqCst);
+        fence(SeqCst);
+    }
+
+    fn end(&self) {
+        self.inode.store(0, SeqCst);
+        self.ended.signal();
+    }
+}
+
+impl Replica {
+    /// Makes `base` into the version of `change` if that can be done in place, and is worth it.
+    /// `shadow` has what has `changed`, `fetched` bytes in all, and is taken if it is used.
+    #[inline(never)]
+    pub fn patch(
+        &self,
+        change: &Change,
+        base: &Base,
+        (changed, fetched): (&Ranges, u64),
+        shadow: &mut Option<Shadow>,
+    ) -> Result {
+        let size = change.size.unwrap_or(0);
+        if fetched > MAX_BYTES.min(size / 2) {
+            return Ok(());
+        }
+        let Some(data) = shadow else { return Ok(()) };
+        data.finish(size)?;
+        data.settle()?;
+        let Some((patch, inode)) = self.claim(change, base, changed)? else { return Ok(()) };
+        let ready = self.make_room(&patch, &inode, data);
+        if ready != Ok(true) {
+            self.store.patching.end();
+            return ready.map(drop);
+        }
+        let described = self.describe_patch(&patch, data);
+        *shadow = None;
+        // If the description is not there, this only tidies up.
+        self.finish_patch().and(described)?;
+        let mark = &change.record.mark;
+        match self.is_read_only() {
+            true => Ok(()),
+            false => self.lock_sound()?.drop_superseded_copies(mark.copy_of.unwrap_or(mark.id)),
+        }
+    }
+
+    /// Keeps everyone else from changing or opening the file.
+    #[inline(never)]
+    fn claim(
+        &self,
+        change: &Change,
+        base: &Base,
+        changed: &Ranges,
+    ) -> Result<Option<(Box<Patch>, Inode)>> {
+        let (mut tree, theirs) = (self.lock_sound()?, &change.record);
+        let (Some(version), Some(size)) = (&theirs.mark.version, change.size) else {
+            return Ok(None);
+        };
+        let Some(object) = tree.live(theirs.mark.id)? else { return Ok(None) };
+        let (inode, ours) = (&object.inode, object.mark.version_dot());
+        // A write would take capabilities away.
+        let fits = (object.mark.id, ours) == (base.held.id, base.held.version)
+            && version.dot > ours
+            && version.vector.covers(ours, tree.lineage())
+            && !(object.absent || object.open || tree.is_busy(inode))
+            && self.store.patching.is_idle()
+            && tree.disk.xattr(inode, CAPABILITIES).unless(Error::ENODATA)?.is_none();
+        if !fits {
+            return Ok(None);
+        }
+        let now = tree.disk.attributes(inode)?;
+        let (stamp, modified) = (object.mark.modified, now.modified)
+            .max((theirs.mark.modified, theirs.properties.modified));
+        let patch = boxed(Patch {
+            id: object.mark.id,
+            inode: inode.handle(),
+            base: ours,
+            before: Shape { size: now.size, modified: now.modified },
+            version: version.try_clone()?,
+            after: Shape { size, modified },
+            stamp,
+            changed: changed.try_clone()?,
+        })?;
+        self.store.patching.begin(inode.handle());
+        Ok(Some((patch, object.inode)))
+    }
+
+    /// Returns whether nobody is reading the file, and the patch cannot run out of space.
+    #[inline(never)]
+    fn make_room(&self, patch: &Patch, inode: &Inode, data: &Shadow) -> Result<bool> {
+        if inode.has_readers() || self.mounts.is_reading(self.handle(inode)?) {
+            return Ok(false);
+        }
+        let disk = &self.store.disk;
+        let (source, file) = (disk.open(&data.inode, false, None)?, disk.open_quietly(inode)?);
+        let mut offset = 0;
+        while let Some((start, end)) = source.next_extent(offset)?.filter(|it| it.1 > offset) {
+            let made = file.allocate(KEEP_SIZE, start, end - start);
+            if made.unless(Error::EOPNOTSUPP)?.is_none() {
+                return Ok(false);
+            }
+            offset = end;
+        }
+        Ok(offset <= patch.after.size)
+    }
+
+    #[inline(never)]
+    fn describe_patch(&self, patch: &Patch, data: &mut Shadow) -> Result {
+        let store = &*self.store;
+        store.disk.rename(
+            (&store.shadows, data.name()?),
+            (&store.private, DATA),
+            RenameMode::Replace,
+        )?;
+        data.installed();
+        let bytes = seal(&encode(patch)?)?;
+        // The lock guards the draft, and the roster explains the version's writers.
+        let mut tree = self.lock()?;
+        tree.save_roster()?;
+        store.replace(&store.private, DESCRIPTION, &bytes)
+    }
+
+    #[inline(never)]
+    fn described_patch(&self) -> Result<Option<Box<Patch>>> {
+        let bytes = self.store.read(&self.store.private, DESCRIPTION).unless(Error::ENOENT);
+        let patch = bytes.and_then(|it| it.map(|it| boxed(decode(unseal(&it)?)?)).transpose());
+        Ok(patch.unless(Error::EBADMSG)?.flatten())
+    }
+
+    /// Carries out the patch that is described, which the caller has claimed.
+    fn finish_patch(&self) -> Result {
+        let (store, patching) = (&*self.store, &self.store.patching);
+        let outcome = self.described_patch().and_then(|patch| {
+            patch.iter().try_for_each(|patch| self.carry_out_patch(patch))?;
+            store.disk.remove(&store.private, DESCRIPTION).unless(Error::ENOENT)?;
+            store.disk.remove(&store.private, DATA).unless(Error::ENOENT).map(drop)
+        });
+        match outcome {
+            Ok(()) => patching.end(),
+            Err(_) => {
+                patching.stuck.store(true, SeqCst);
+                patching.ended.signal();
+                self.work.signal();
+            }
+        }
+        self.invalidate();
+        self.deliver_notices();
+        self.files_closed.fetch_add(1, SeqCst);
+        self.bell.signal();
+        outcome
+    }
+
+    #[inline(never)]
+    fn carry_out_patch(&self, patch: &Patch) -> Result {
+        let disk = &self.store.disk;
+        let Some(inode) = disk.find(patch.inode).unless(Error::ESTALE)? else { return Ok(()) };
+        let held = self.lock()?.load(&inode)?.map(|it| (it.mark.id, it.mark.version_dot()));
+        if held != Some((patch.id, patch.base)) {
+            return Ok(());
+        }
+        // Only a change of size, which is not one step, gives it a time of its own.
+        let (now, Patch { before, after, .. }) = (disk.attributes(&inode)?, patch);
+        if ![before.modified, after.modified].contains(&now.modified)
+            && (now.size != after.size || before.size == after.size)
+        {
+            let name = self.identity.name;
+            log(format_args!("{name}: the file {} was edited beneath the mount while half updated, and is kept so", patch.id));
+            return Ok(());
+        }
+        disk.commit()?;
+        self.rewrite(patch, &inode, now.size)?;
+        self.adopt_patched(patch, &inode)
+    }
+
+    #[inline(never)]
+    fn rewrite(&self, patch: &Patch, inode: &Inode, present_size: u64) -> Result {
+        let (disk, size) = (&self.store.disk, patch.after.size);
+        let source = disk.open(&disk.lookup(&self.store.private, DATA)?, false, None)?;
+        if size != present_size {
+            let (size, modified) = (Some(size), Some(patch.before.modified));
+            disk.set_attributes(inode, &AttributeChange { size, modified, ..Default::default() })?;
+        }
+        let (file, mut known, mut buffer) = (disk.open_quietly(inode)?, 0..0, Vec::new());
+        for mut run in patch.changed.within(size) {
+            while !run.is_empty() {
+                let piece = read_piece(&source, run.clone(), &mut known, &mut buffer)?;
+                let piece = piece.unwrap_or(run.end..run.end);
+                if piece.start > run.start {
+                    file.allocate(PUNCH_HOLE, run.start, piece.start - run.start)?;
+                }
+                if !piece.is_empty() {
+                    file.write_at(piece.start, &buffer)?;
+                }
+                run.start = piece.end;
+            }
+        }
+        disk.finish_writeback(inode)
+    }
+
+    #[inline(never)]
+    fn adopt_patched(&self, patch: &Patch, inode: &Inode) -> Result {
+        let mut tree = self.lock()?;
+        let mut object = tree.load(inode)?.ok_or(Error::EUCLEAN)?;
+        let modified = Some(patch.after.modified);
+        tree.disk.set_attributes(inode, &AttributeChange { modified, ..Default::default() })?;
+        (object.mark.version, object.mark.modified) =
+            (Some(patch.version.try_clone()?), patch.stamp);
+        (object.received, object.open) = (true, false);
+        tree.observe(&object.mark);
+        tree.commit(&mut object)?;
+        self.stats.files_patched.add(1);
+        tree.note_readable(patch.id, true);
+        tree.notice_all(Happening::Replaced, &object);
+        Ok(())
+    }
+
+    /// Takes up a patch that was under way when the replica was last attached. If it cannot be
+    /// finished now, only that file is out of use.
+    #[inline(never)]
+    pub(super) fn recover_patch(&self) -> Result {
+        if let Some(patch) = self.described_patch()? {
+            self.store.patching.begin(patch.inode);
+            let _ = self.finish_patch();
+        } else {
+            let _ = self.store.disk.remove(&self.store.private, DATA);
+        }
+        Ok(())
+    }
+
+    /// Tries again to finish a patch that has failed.
+    pub(super) fn resume_patch(&self) -> Result {
+        match self.store.patching.stuck.swap(false, SeqCst) {
+            true => self.finish_patch(),
+            false => Ok(()),
+        }
+    }
+
+    /// Returns once the patch that is under way, if any, is done. The caller holds no lock.
+    #[inline(never)]
+    pub(super) fn await_patch(&self) -> Result {
+        let seen = self.store.patching.ended.count();
+        self.resume_patch()?;
+        match self.store.patching.is_idle() {
+            true => Ok(()),
+            false => self.store.patching.ended.wait(seen, u64::MAX),
+        }
+    }
+}

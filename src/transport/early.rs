@@ -1,0 +1,37 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Requests that are sent before their replies are needed, so that a round trip costs no time.
+
+use super::line::Line;
+use super::message::get_pieces;
+use crate::codec::{Coded, Decoder};
+use crate::error::Result;
+use crate::platform::{Arc, Vec};
+use crate::replication::exchange::PieceSink;
+
+/// A request that has been sent. Dropping it gives up on the reply.
+pub trait Awaited: Send + Sync {
+    /// As [`Link::call`](super::Link::call). It is called once at most.
+    fn reply(&self, patience: Option<u64>) -> Result<Vec<u8>>;
+}
+
+/// The answer to a [`Question`](crate::replication::exchange::Question), on its way.
+pub struct Early {
+    pub(super) line: Arc<Line>,
+    pub(super) awaited: Arc<dyn Awaited>,
+}
+
+impl Early {
+    fn read<T>(self, results: impl FnOnce(&mut Decoder<'_>) -> Result<T>) -> Result<T> {
+        self.line.read_reply(&self.awaited.reply(self.line.patience)?, results)
+    }
+
+    /// What the layer's operation would have returned.
+    pub fn answer<T: Coded>(self) -> Result<T> {
+        self.read(T::get)
+    }
+
+    pub fn pieces(self, sink: PieceSink<'_>) -> Result {
+        self.read(|input| get_pieces(input, sink))
+    }
+}
