@@ -127,11 +127,15 @@ impl Convoy {
             match piece {
                 Piece::Data { offset, bytes } => {
                     let end = offset.saturating_add(bytes.len() as u64);
-                    if offset < want.offset || bytes.is_empty() || end > want.end {
+                    if offset < want.offset || bytes.is_empty() {
                         return Err(Error::EPROTO);
                     }
                     (want.offset, received) = (end, received + bytes.len());
-                    slot.iter_mut().for_each(|transfer| transfer.write(pass, offset, bytes));
+                    match slot {
+                        Some(transfer) if end > want.end => transfer.fail(Error::EBADMSG),
+                        Some(transfer) => transfer.write(pass, offset, bytes),
+                        None => {}
+                    }
                 }
                 Piece::End { size } => {
                     answered += 1;

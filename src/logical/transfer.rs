@@ -111,7 +111,7 @@ impl Transfer {
     pub(super) fn ask_again(&mut self, want: &Want) {
         (self.asked, self.stride) = (self.asked.saturating_sub(1), 1);
         if let Err(error) = self.missing.push(want.offset..want.end) {
-            self.shadow = Err(error);
+            self.fail(error);
         }
     }
 
@@ -120,8 +120,12 @@ impl Transfer {
         self.asked = self.asked.saturating_sub(1);
         self.stride = if light { self.stride.saturating_mul(4) } else { 1 };
         if size != self.size {
-            self.shadow = Err(Error::EBADMSG);
+            self.fail(Error::EBADMSG);
         }
+    }
+
+    pub(super) fn fail(&mut self, error: Error) {
+        self.shadow = Err(error);
     }
 
     pub(super) fn has_ended(&self) -> bool {

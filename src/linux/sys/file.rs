@@ -69,6 +69,20 @@ impl DiskFile {
         unsafe { assume((*self.file).f_cred) }
     }
 
+    /// A forced remount leaves files open for writing, and ext4 warns if they are then written.
+    fn require_writable(&self) -> Result {
+        // SAFETY: The file is alive, and holds its superblock.
+        let (mode, flags) = unsafe {
+            let superblock = (*(*self.file).f_inode).i_sb;
+            ((*self.file).f_mode, (&raw const (*superblock).s_flags).read_volatile())
+        };
+        match (mode & c::FMODE_WRITE != 0, flags & c::SB_RDONLY != 0) {
+            (false, _) => Err(Error::EBADF),
+            (_, true) => Err(Error::EROFS),
+            _ => Ok(()),
+        }
+    }
+
     /// Seeks, and returns the new position; `None` for `ENXIO`, which is past the end.
     pub(super) fn seek(&self, offset: u64, whence: i32) -> Result<Option<u64>> {
         // SAFETY: The file is alive.
@@ -98,10 +112,7 @@ impl DiskFileOps for DiskFile {
     }
 
     fn write_at(&self, offset: u64, data: &[u8]) -> Result {
-        // SAFETY: The file is alive.
-        if unsafe { (*self.file).f_mode } & c::FMODE_WRITE == 0 {
-            return Err(Error::EBADF);
-        }
+        self.require_writable()?;
         let end = offset.saturating_add(data.len() as u64);
         ffi::offset(end)?;
         without_size_limit(end, || {
@@ -122,6 +133,7 @@ impl DiskFileOps for DiskFile {
     }
 
     fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
+        self.require_writable()?;
         let (offset, length) = (ffi::offset(offset)?, ffi::offset(length)?);
         let _rights = self.rights();
         // SAFETY: The file is alive, and the call checks its mode and the arguments.

@@ -172,11 +172,15 @@ fn a_pass_over_many_files_resumes_where_it_was_cut() {
     let cluster = filled(3000);
     let new = cluster.join(0).unwrap();
     for _ in 0..20 {
-        let requests = Cell::new(0);
-        set_weather(Some(Rc::new(move |deliver| match requests.replace(requests.get() + 1) {
-            // It is for the third stretch of the log, which is asked for before the second's contents.
-            3 => Err(Error::ENOTCONN),
-            _ => deliver(),
+        let stretches = Cell::new(0);
+        // Each pass gets two stretches of the log, with their contents.
+        set_weather(Some(Rc::new(move |deliver| {
+            let reply = deliver()?;
+            let is_contents = reply.windows(4).any(|bytes| bytes == b"data");
+            match is_contents || stretches.replace(stretches.get() + 1) < 2 {
+                true => Ok(reply),
+                false => Err(Error::ENOTCONN),
+            }
         })));
         let _ = cluster.pull(new, 0);
     }
