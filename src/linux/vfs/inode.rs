@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::host::FileSystem;
 use crate::layer::{Key, Layer, Node};
 use crate::linux::ffi::{allocated, check, spin_lock, Defer};
-use crate::linux::sys::{to_timespec, Path};
+use crate::linux::sys::{from_timespec, to_timespec, Path};
 use crate::linux::{c, compat};
 use crate::platform::{boxed, Arc, Box, InodeOps};
 use crate::posix::{Attributes, Kind};
@@ -447,6 +447,7 @@ impl Inode {
             (*raw).i_uid.val = found.owner.uid;
             (*raw).i_gid.val = found.owner.gid;
             c::set_nlink(raw, if self.is_removed() { 0 } else { found.links });
+            let is_newer = from_timespec(c::inode_get_mtime(raw)) != found.modified;
             c::inode_set_atime_to_ts(raw, to_timespec(found.accessed));
             c::inode_set_mtime_to_ts(raw, to_timespec(found.modified));
             c::inode_set_ctime_to_ts(raw, to_timespec(found.changed));
@@ -456,8 +457,9 @@ impl Inode {
                 None => found.size.try_into().unwrap_or(i64::MAX),
             };
             match self.pages() {
-                // Its size goes with its cached contents.
-                Some(pages) if size != c::i_size_read(raw) => pages.doubt(),
+                // Its size goes with its cached contents. Whoever has seen the new time, as an NFS
+                // client does, would keep the old contents under it.
+                Some(pages) if is_newer || size != c::i_size_read(raw) => pages.doubt(),
                 Some(_) => {}
                 None => c::i_size_write(raw, size),
             }

@@ -103,6 +103,11 @@ impl Pages {
         (state.version, state.outline) = (None, None);
     }
 
+    /// Takes the file as it is after a write from here for what the cache holds.
+    pub(super) fn wrote(&self, found: &Attributes) {
+        self.state.lock().outline = Some(outline(found));
+    }
+
     /// Takes the file's size, and drops the pages unless they are `intact`. The inode is locked.
     fn follow(&self, inode: &Inode, intact: impl FnOnce(&State, &Attributes) -> bool) -> Result {
         send(inode)?;
@@ -179,10 +184,12 @@ impl Pages {
         Ok(())
     }
 
-    /// Lets a reader that keeps the file open see others' writes, about a second late at most.
+    /// Lets a reader that keeps the file open see others' writes, about a second late at most. While
+    /// it is open for writing here, that waits until something else has shown a change.
     pub(super) fn keep_fresh(&self, inode: &Inode) -> Result {
-        if self.checked.load(SeqCst) == inode.superblock().generation()
-            || self.state.lock().writer.is_some()
+        let checked = self.checked.load(SeqCst);
+        if checked == inode.superblock().generation()
+            || (self.state.lock().writer.is_some() && (checked != STALE || is_dirty(inode)))
         {
             return Ok(());
         }

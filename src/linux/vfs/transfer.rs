@@ -222,6 +222,10 @@ impl Run<'_> {
                 |file: Arc<File>| self.inode.layer().write(&file, self.start as u64, &self.data);
             self.outcome = pages.writer().ok_or(Error::EIO).and_then(write);
             pages.changing();
+            // The reply to the write has told them.
+            let found =
+                self.outcome.and_then(|()| self.inode.layer().attributes(&self.inode.node()));
+            found.iter().for_each(|found| pages.wrote(found));
         }
         // SAFETY: The inode is alive, and folios under writeback are not truncated.
         unsafe {

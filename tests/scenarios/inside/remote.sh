@@ -197,3 +197,22 @@ test_an_exclusive_create_on_a_remote_mount_finds_a_name_that_it_has_not_seen() {
   echo ours | dd of=b/free conv=excl status=none
   expect_lines a/free ours
 }
+
+# An NFS client would otherwise keep the old contents under the new time for good.
+test_a_read_is_no_older_than_the_stat_before_it_even_while_a_writer_has_the_file() {
+  local line
+  replicate_on a
+  hosts b
+  share_volume a b --no-root-squash
+  mount_remote b a
+  exec 3>b/file
+  echo written >&3
+  exec 4<b/file 5<b/file
+  read -ru 4 line
+  expect_equal "$line" written
+  echo updated >a/file
+  eventually expect_stat b/file %y "$(stat -c %y a/file)"
+  read -ru 5 line
+  expect_equal "$line" updated
+  exec 3>&- 4<&- 5<&-
+}
