@@ -194,8 +194,8 @@ pub trait Watcher: Send + Sync {
     /// The file with this [`Layer::handle`] has no name left; holding it only keeps its space from
     /// being freed.
     fn unlinked(&self, handle: Key);
-    /// Whether someone is in the middle of reading the file with this handle.
-    fn is_reading(&self, handle: Key) -> bool;
+    /// Whether any version of the file with this handle is open.
+    fn has_open(&self, handle: Key) -> bool;
 }
 
 /// Which volume a layer shows.

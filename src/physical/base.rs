@@ -2,9 +2,10 @@
 
 //! A version that is here, from which an incoming one can take what has not changed.
 
+use super::contents::Holding;
 use super::replica::Replica;
 use super::shadow::Shadow;
-use crate::error::Result;
+use crate::error::{Error, Result, Unless};
 use crate::platform::{DiskFile, DiskFileOps, DiskOps, Vec};
 use crate::replication::exchange::{NewVersion, Want};
 use crate::replication::mark::Mark;
@@ -19,12 +20,6 @@ const STEP: u64 = 32 << 20;
 pub struct Base {
     pub held: NewVersion,
     pub size: u64,
-}
-
-impl Base {
-    fn want(&self) -> Want {
-        Want::whole(self.held.id, self.held.version)
-    }
 }
 
 /// Reads the first piece of data within `range`, and returns where that lies. `known` keeps the last
@@ -59,6 +54,7 @@ impl Replica {
             let Some(rival) = tree.occupant(&dir, &name.place.name)? else { return Ok(None) };
             object = tree.marked(&rival)?;
         }
+        let object = object.filter(|it| tree.state.unreadable.get(&it.mark.id).is_none());
         let usable = object.filter(|it| it.mark.version.is_some() && !it.absent && !it.ignored);
         let Some(object) = usable.filter(|it| !tree.is_dirty(&it.inode)) else { return Ok(None) };
         let held = NewVersion { id: object.mark.id, version: object.mark.version_dot() };
@@ -66,9 +62,23 @@ impl Replica {
         Ok(self.is_large(size).then_some(Base { held, size }))
     }
 
+    /// A base with a bad block counts as gone, and is not chosen again.
+    fn with_base<T>(
+        &self,
+        Base { held, .. }: &Base,
+        read: &mut dyn FnMut(&Holding) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let value =
+            self.with_version(&Want::whole(held.id, held.version), read).unless(Error::EIO)?;
+        if value.is_none() {
+            self.lock()?.note_readable(held.id, false);
+        }
+        Ok(value.flatten())
+    }
+
     /// Where its next data is, from `offset` on; `None` if there is none, or it has gone.
     pub fn next_data(&self, base: &Base, offset: u64) -> Result<Option<u64>> {
-        let extent = self.with_version(&base.want(), &mut |it| it.file.next_extent(offset))?;
+        let extent = self.with_base(base, &mut |it| it.file.next_extent(offset))?;
         Ok(extent.flatten().map(|(start, _)| start))
     }
 
@@ -83,19 +93,21 @@ impl Replica {
         shadow: &mut Shadow,
     ) -> Result<Option<u64>> {
         let (mut offset, mut copied, mut known, mut buffer) = (range.start, 0, 0..0, Vec::new());
-        let next = self.with_version(&base.want(), &mut |holding| {
+        let next = self.with_base(base, &mut |holding| {
             while let Some(gap) = changed.next_gap(offset, range.end) {
                 if copied >= STEP {
-                    return Ok(offset);
+                    return Ok(Ok(offset));
                 }
                 let piece = read_piece(&holding.file, gap.clone(), &mut known, &mut buffer)?;
-                piece.iter().try_for_each(|piece| shadow.write(piece.start, &buffer))?;
+                if let Some(Err(error)) = piece.as_ref().map(|it| shadow.write(it.start, &buffer)) {
+                    return Ok(Err(error));
+                }
                 (offset, copied) =
                     (piece.map_or(gap.end, |it| it.end), copied + buffer.len() as u64);
             }
-            Ok(range.end)
+            Ok(Ok(range.end))
         })?;
         shadow.push_out();
-        Ok(next)
+        next.transpose()
     }
 }

@@ -63,7 +63,8 @@ impl Tree<'_> {
     /// Called before a file loses its last names. Returns whether it is in limbo.
     pub(super) fn retain(&mut self, object: &Object) -> Result<bool> {
         let shared = object.mark.version.is_some() && !object.absent && !object.ignored;
-        if !(shared && self.replica.is_selective() && self.has_company())
+        let whole = !self.store.patching.covers(&object.inode);
+        if !(shared && whole && self.replica.is_selective() && self.has_company())
             || self.replica.is_read_only()
         {
             return Ok(false);

@@ -94,7 +94,7 @@ impl Replica {
         self.check_entry(dir, name, false)?;
         self.change(|tree| {
             let inode = tree.disk.lookup(dir, name)?;
-            tree.check_unpatched(&inode)?;
+            tree.check_removable(&inode)?;
             match (inode.kind() == Kind::Directory, directory) {
                 (true, false) => return Err(Error::EISDIR),
                 (false, true) => return Err(Error::ENOTDIR),
@@ -122,7 +122,7 @@ impl Replica {
         self.change(|tree| {
             let source = tree.disk.lookup(from.0, from.1)?;
             let target = tree.disk.lookup(to.0, to.1).unless(Error::ENOENT)?;
-            target.iter().try_for_each(|target| tree.check_unpatched(target))?;
+            target.iter().try_for_each(|target| tree.check_removable(target))?;
             if target.as_ref().is_some_and(|target| is(target, &source)) {
                 return tree.disk.rename(from, to, mode);
             }
@@ -296,6 +296,12 @@ impl Tree<'_> {
         activity.born.store(self.state.ticks, SeqCst);
         self.state.files_made = self.state.files_made.saturating_add(1);
         Ok(())
+    }
+
+    /// A patch that keeps failing must not hold its file for good.
+    fn check_removable(&self, inode: &Inode) -> Result {
+        self.check_unpatched(inode)
+            .or_else(|error| self.store.patching.is_stuck().then_some(()).ok_or(error))
     }
 
     fn check_unpatched(&self, inode: &Inode) -> Result {

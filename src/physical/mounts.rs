@@ -50,8 +50,8 @@ impl Mounts {
         self.watchers.lock().get_or_insert_with(Vec::new);
     }
 
-    pub(super) fn is_reading(&self, handle: Key) -> bool {
-        self.watchers.lock().iter().flatten().any(|watcher| watcher.is_reading(handle))
+    pub(super) fn has_open(&self, handle: Key) -> bool {
+        self.watchers.lock().iter().flatten().any(|watcher| watcher.has_open(handle))
     }
 
     /// The notices are taken under the lock, so that they are told in order.

@@ -39,6 +39,8 @@ coded_struct!(Shape { size, modified });
 struct Patch {
     id: FileId,
     inode: Handle,
+    /// The store's own directory, by which a copy made file by file is known.
+    home: Handle,
     base: Dot,
     before: Shape,
     version: Version,
@@ -47,7 +49,7 @@ struct Patch {
     stamp: Dot,
     changed: Ranges,
 }
-coded_struct!(Patch { id, inode, base, before, version, after, stamp, changed });
+coded_struct!(Patch { id, inode, home, base, before, version, after, stamp, changed });
 
 /// The one file of a store that is being patched.
 pub(super) struct Patching {
@@ -75,6 +77,15 @@ impl Patching {
     pub(super) fn covers(&self, inode: &Inode) -> bool {
         let patched = self.inode.load(SeqCst);
         patched != 0 && patched == pack(inode.handle())
+    }
+
+    pub(super) fn is_stuck(&self) -> bool {
+        self.stuck.load(SeqCst)
+    }
+
+    fn handle(&self) -> Handle {
+        let packed = self.inode.load(SeqCst);
+        Handle { number: packed as u32, generation: (packed >> 32) as u32 }
     }
 
     fn is_idle(&self) -> bool {
@@ -114,6 +125,7 @@ impl Replica {
         let ready = self.make_room(&patch, &inode, data);
         if ready != Ok(true) {
             self.store.patching.end();
+            self.wake_followers();
             return ready.map(drop);
         }
         let described = self.describe_patch(&patch, data);
@@ -157,6 +169,7 @@ impl Replica {
         let patch = boxed(Patch {
             id: object.mark.id,
             inode: inode.handle(),
+            home: self.store.private.handle(),
             base: ours,
             before: Shape { size: now.size, modified: now.modified },
             version: version.try_clone()?,
@@ -168,10 +181,10 @@ impl Replica {
         Ok(Some((patch, object.inode)))
     }
 
-    /// Returns whether nobody is reading the file, and the patch cannot run out of space.
+    /// Returns whether nobody has the file open, and the patch cannot run out of space.
     #[inline(never)]
     fn make_room(&self, patch: &Patch, inode: &Inode, data: &Shadow) -> Result<bool> {
-        if inode.has_readers() || self.mounts.is_reading(self.handle(inode)?) {
+        if inode.has_readers() || self.mounts.has_open(self.handle(inode)?) {
             return Ok(false);
         }
         let disk = &self.store.disk;
@@ -212,11 +225,10 @@ impl Replica {
 
     /// Carries out the patch that is described, which the caller has claimed.
     fn finish_patch(&self) -> Result {
-        let (store, patching) = (&*self.store, &self.store.patching);
+        let patching = &self.store.patching;
         let outcome = self.described_patch().and_then(|patch| {
             patch.iter().try_for_each(|patch| self.carry_out_patch(patch))?;
-            store.disk.remove(&store.private, DESCRIPTION).unless(Error::ENOENT)?;
-            store.disk.remove(&store.private, DATA).unless(Error::ENOENT).map(drop)
+            self.remove_patch()
         });
         match outcome {
             Ok(()) => patching.end(),
@@ -228,15 +240,22 @@ impl Replica {
         }
         self.invalidate();
         self.deliver_notices();
+        self.wake_followers();
+        outcome
+    }
+
+    /// Another peer's version may have been waiting for the file.
+    fn wake_followers(&self) {
         self.files_closed.fetch_add(1, SeqCst);
         self.bell.signal();
-        outcome
     }
 
     #[inline(never)]
     fn carry_out_patch(&self, patch: &Patch) -> Result {
         let disk = &self.store.disk;
-        let Some(inode) = disk.find(patch.inode).unless(Error::ESTALE)? else { return Ok(()) };
+        let Some(inode) = disk.find(self.store.patching.handle()).unless(Error::ESTALE)? else {
+            return Ok(());
+        };
         let held = self.lock()?.load(&inode)?.map(|it| (it.mark.id, it.mark.version_dot()));
         if held != Some((patch.id, patch.base)) {
             return Ok(());
@@ -283,7 +302,9 @@ impl Replica {
     #[inline(never)]
     fn adopt_patched(&self, patch: &Patch, inode: &Inode) -> Result {
         let mut tree = self.lock()?;
-        let mut object = tree.load(inode)?.ok_or(Error::EUCLEAN)?;
+        let Some(mut object) = tree.load(inode)?.filter(|_| inode.links() > 0) else {
+            return Ok(());
+        };
         let modified = Some(patch.after.modified);
         tree.disk.set_attributes(inode, &AttributeChange { modified, ..Default::default() })?;
         (object.mark.version, object.mark.modified) =
@@ -301,13 +322,32 @@ impl Replica {
     /// finished now, only that file is out of use.
     #[inline(never)]
     pub(super) fn recover_patch(&self) -> Result {
-        if let Some(patch) = self.described_patch()? {
-            self.store.patching.begin(patch.inode);
-            let _ = self.finish_patch();
-        } else {
-            let _ = self.store.disk.remove(&self.store.private, DATA);
+        let patch = self.described_patch()?;
+        match patch.map(|patch| self.whereabouts(&patch)).transpose()?.flatten() {
+            Some(handle) => {
+                self.store.patching.begin(handle);
+                let _ = self.finish_patch();
+            }
+            None => drop(self.remove_patch()),
         }
         Ok(())
+    }
+
+    fn remove_patch(&self) -> Result {
+        let store = &self.store;
+        store.disk.remove(&store.private, DESCRIPTION).unless(Error::ENOENT)?;
+        store.disk.remove(&store.private, DATA).unless(Error::ENOENT).map(drop)
+    }
+
+    /// In a store that was copied file by file, the file has another inode.
+    #[inline(never)]
+    fn whereabouts(&self, patch: &Patch) -> Result<Option<Handle>> {
+        if patch.home == self.store.private.handle() {
+            return Ok(Some(patch.inode));
+        }
+        let mut tree = self.lock()?;
+        tree.mend()?;
+        Ok(tree.live(patch.id)?.map(|it| it.inode.handle()))
     }
 
     /// Tries again to finish a patch that has failed.

@@ -260,6 +260,7 @@ impl Tree<'_> {
             it.version == object.mark.version_dot()
                 && it.is_whole()
                 && self.is_tracked(&it.activity)
+                && !self.store.patching.covers(&object.inode)
         })
     }
 

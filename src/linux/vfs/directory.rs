@@ -37,10 +37,12 @@ impl Reader<'_> {
                 _ => number,
             };
             let (length, kind) = (name.len() as i32, kind.map_or(0, |kind| kind as u32));
-            (*self.context).pos = position as i64;
-            (*self.context).actor.is_some_and(|take| {
+            let taken = (*self.context).actor.is_some_and(|take| {
                 take(self.context, name.as_ptr(), length, position as i64, number, kind)
-            })
+            });
+            // In case the listing fails further on.
+            (*self.context).pos = (position as i64).saturating_add(taken.into());
+            taken
         }
     }
 

@@ -6,7 +6,7 @@
 
 use super::attributes;
 use super::dentry::{find, Dentry};
-use super::inode::{key_of, Inode, InodeRef, STALE};
+use super::inode::{key_of, Inode, InodeRef};
 use crate::error::{Error, Result, Unless};
 use crate::linux::ffi::{self, check, check_pointer, pointer, status, Table};
 use crate::linux::{c, compat};
@@ -93,8 +93,10 @@ impl Entry<'_> {
         let generation = self.dir.superblock().generation();
         let inode = self.make(kind, mode, device, target)?;
         self.dentry.set_stamp(self.name, generation);
-        // SAFETY: The dentry is negative, and takes the reference.
-        unsafe { c::d_instantiate(self.dentry.as_ptr(), inode.into_raw()) };
+        let fill = if self.dentry.is_unlinked() { c::d_add } else { c::d_instantiate };
+        // SAFETY: The dentry is negative, and takes the reference. While the directory is locked, no
+        // other is hashed under its name.
+        unsafe { fill(self.dentry.as_ptr(), inode.into_raw()) };
         Ok(())
     }
 
@@ -147,8 +149,8 @@ unsafe extern "C" fn lookup(
             return Err(Error::ENAMETOOLONG);
         }
         if is_left_to_create(dir, flags) {
-            // SAFETY: The dentry of a lookup is new.
-            return unsafe { entry.splice(None, STALE) };
+            // It stays out of the cache, where others would take it for an answer.
+            return Ok(null_mut());
         }
         let generation = dir.superblock().generation();
         // SAFETY: The directory holds the superblock for the call.
@@ -169,7 +171,9 @@ unsafe extern "C" fn create(
     let entry = unsafe { Entry::new(dir, dentry) };
     status(|| match entry.add(Kind::Regular, mode, 0, b"") {
         // A peer got there first. On its second walk the VFS opens that file, or honours O_EXCL.
-        Err(Error::EEXIST) if entry.dir.layer().lookup(&entry.dir.node(), entry.name).is_ok() => {
+        Err(Error::EEXIST | Error::EROFS)
+            if entry.dir.layer().lookup(&entry.dir.node(), entry.name).is_ok() =>
+        {
             Err(Error::ESTALE)
         }
         result => result,

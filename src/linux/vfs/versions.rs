@@ -25,10 +25,15 @@ pub(super) struct Versions {
     moves: AtomicU32,
     midway: AtomicU32,
     writers: AtomicU32,
+    opens: AtomicU32,
 }
 
 impl Versions {
-    pub(super) fn is_read(&self) -> bool {
+    pub(super) fn is_open(&self) -> bool {
+        self.opens.load(SeqCst) > 0
+    }
+
+    fn is_read(&self) -> bool {
         self.midway.load(SeqCst) > 0
     }
 }
@@ -82,6 +87,7 @@ impl Hold {
         let midway = !writes && !yields;
         let moves = inode.versions().map_or(0, |versions| {
             let _lock = inode.lock_cache();
+            versions.opens.fetch_add(1, SeqCst);
             versions.writers.fetch_add(writes.into(), SeqCst);
             versions.midway.fetch_add(midway.into(), SeqCst);
             versions.moves.load(SeqCst)
@@ -101,6 +107,7 @@ impl Hold {
         self.reached_end(inode);
         if let Some(versions) = inode.versions() {
             versions.writers.fetch_sub(self.writes.into(), SeqCst);
+            versions.opens.fetch_sub(1, SeqCst);
         }
     }
 

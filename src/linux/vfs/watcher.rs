@@ -135,10 +135,10 @@ impl Watcher for Listener {
         }
     }
 
-    fn is_reading(&self, handle: Key) -> bool {
+    fn has_open(&self, handle: Key) -> bool {
         // SAFETY: The superblock outlasts the call.
         let cached = unsafe { Inode::cached(self.sb, handle, false) };
-        cached.is_some_and(|inode| inode.versions().is_some_and(Versions::is_read))
+        cached.is_some_and(|inode| inode.versions().is_some_and(Versions::is_open))
     }
 
     fn unlinked(&self, handle: Key) {

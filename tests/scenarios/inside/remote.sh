@@ -192,7 +192,14 @@ test_an_exclusive_create_on_a_remote_mount_finds_a_name_that_it_has_not_seen() {
   share_volume a b --no-root-squash
   mount_remote b a
   echo theirs >a/taken
-  expect_error 'file exists' dd if=/dev/null of=b/taken conv=excl
+  # Whoever looks while the create is on its way sees the file too.
+  lab delay a b 600
+  ls -d b/.
+  expect_error 'file exists' dd if=/dev/null of=b/taken conv=excl &
+  nap 0.3
+  expect test -e b/taken
+  wait $!
+  lab delay a b 0
   expect_lines b/taken theirs
   echo ours | dd of=b/free conv=excl status=none
   expect_lines a/free ours

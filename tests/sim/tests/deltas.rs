@@ -5,9 +5,10 @@
 use ficus_sim::cluster::{set_weather, Cluster};
 use ficus_sim::error::Error;
 use ficus_sim::platform::{DiskFileOps, DiskOps, InodeOps};
-use ficus_sim::posix::{AttributeChange, PUNCH_HOLE};
+use ficus_sim::posix::{AttributeChange, Kind, NewFile, XattrMode, PUNCH_HOLE};
+use ficus_sim::replication::record::MARK_XATTR;
 use ficus_sim::rng::Rng;
-use ficus_sim::sys::{fail_allocation_after, Fault};
+use ficus_sim::sys::{fail_allocation_after, Device, Disk, Fault, Inode};
 use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -203,20 +204,112 @@ fn a_patch_that_fails_is_finished_by_whoever_opens_the_file() {
     assert!(finished_later > 0);
 }
 
-#[test]
-fn an_edit_beneath_a_half_patched_file_is_kept() {
-    let half_patched = (0..40).find_map(|steps| {
-        let cluster = sharing(2, MIB);
-        let versions = change_everywhere(&cluster);
+fn beneath(device: &Device, path: &str) -> Vec<u8> {
+    let (file, mut bytes) = (
+        device.beneath().open(&device.inode_at(path), false, None).unwrap(),
+        vec![0; 2 * MIB as usize],
+    );
+    let length = file.read_at(0, &mut bytes).unwrap();
+    bytes[..length].to_vec()
+}
+
+/// Host 1's disk has failed in the middle of a patch, which leaves the size as it was.
+fn half_patched(prepare: impl Fn(&Cluster)) -> Cluster {
+    let found = (0..60).find_map(|steps| {
+        let cluster = sharing(3, MIB);
+        prepare(&cluster);
+        let old = cluster.user(0).read("f").unwrap();
+        (0..3).for_each(|part| write(&cluster, 0, part * 400_000, "news"));
+        cluster.machine(0).replica.publish_all().unwrap();
         cluster.machine(1).device.lock().fault = Some(Fault::PowerFailsAfter(steps));
         let _ = cluster.pull(1, 0);
-        let (device, mut bytes) = (cluster.machine(1).device.clone(), vec![0; 2 * MIB as usize]);
-        let file = device.beneath().open(&device.inode_at("f"), false, None).unwrap();
-        let length = file.read_at(0, &mut bytes).unwrap();
-        let shown = String::from_utf8_lossy(&bytes[..length]).into_owned();
-        (!versions.contains(&shown)).then_some(cluster)
+        let (shown, new) =
+            (beneath(&cluster.machine(1).device, "f"), cluster.user(0).read("f").unwrap());
+        (shown != old.as_bytes() && shown != new.as_bytes()).then_some(cluster)
     });
-    let cluster = half_patched.expect("no step left it half patched");
+    found.expect("no step left it half patched")
+}
+
+#[test]
+fn a_half_patched_file_is_not_sent_even_where_a_snapshot_stood_for_it() {
+    let cluster = half_patched(|cluster| {
+        let user = cluster.user(1);
+        let file = user.open(&user.node("f").unwrap(), true).unwrap();
+        let replica = &cluster.machine(1).replica;
+        for line in 0.. {
+            user.0.write(&file, MIB + line, b"+").unwrap();
+            cluster.pull(0, 1).unwrap();
+            replica.keep_house().unwrap();
+            if replica.stats.snapshots.get() > 0 {
+                break;
+            }
+        }
+        drop(file);
+        carry(cluster, 1, 0);
+    });
+    cluster.machine(1).device.lock().fault = None;
+    let old = cluster.user(2).read("f");
+    assert_eq!(cluster.pull(2, 1), Ok(1));
+    assert!(cluster.user(2).read("f") == old);
+    cluster.settle();
+}
+
+#[test]
+fn a_half_patched_file_can_be_removed() {
+    let cluster = half_patched(|_| ());
+    cluster.machine(1).device.lock().fault = None;
+    cluster.user(1).remove("f").unwrap();
+    assert_eq!(cluster.machine(1).replica.stats.files_patched.get(), 0);
+    // The version that host 1 never had is kept as an orphan.
+    let new = cluster.user(0).read("f").unwrap();
+    assert!(cluster.settle().values().any(|picture| picture.contents == new));
+}
+
+/// Copies names, contents, attributes and xattrs, as a backup program does.
+fn copy_files(from: &Disk, to: &Disk, [old, new]: [&Inode; 2]) {
+    let mut names = Vec::new();
+    if old.kind() == Kind::Directory {
+        from.read_dir(old, 0, &mut |entry| {
+            names.push(entry.name.to_vec());
+            true
+        })
+        .unwrap();
+    } else {
+        let mut bytes = vec![0; from.attributes(old).unwrap().size as usize];
+        from.open(old, false, None).unwrap().read_at(0, &mut bytes).unwrap();
+        to.open(new, true, None).unwrap().write_at(0, &bytes).unwrap();
+    }
+    for name in names.iter().filter(|name| !matches!(&name[..], b"." | b"..")) {
+        let child = from.lookup(old, name).unwrap();
+        let copy = to.create(new, name, &NewFile::private(child.kind())).unwrap();
+        copy_files(from, to, [&child, &copy]);
+    }
+    if let Ok(mark) = from.xattr(old, MARK_XATTR) {
+        to.set_xattr(new, MARK_XATTR, &mark, XattrMode::Any).unwrap();
+    }
+    let found = from.attributes(old).unwrap();
+    let change = AttributeChange {
+        permissions: Some(found.permissions),
+        modified: Some(found.modified),
+        ..Default::default()
+    };
+    to.set_attributes(new, &change).unwrap();
+}
+
+#[test]
+fn a_patch_is_finished_in_a_store_that_was_copied_file_by_file() {
+    let (cluster, copy) = (half_patched(|_| ()), Device::new(9));
+    let (from, to) = (cluster.machine(1).device.beneath(), copy.beneath());
+    // So that no inode has the number that it had.
+    (0..50).for_each(|_| drop(to.create_unnamed(&to.root(), &NewFile::private(Kind::Regular))));
+    copy_files(&from, &to, [&from.root(), &to.root()]);
+    cluster.start(1, copy);
+    assert!(cluster.user(1).read("f") == cluster.user(0).read("f"));
+}
+
+#[test]
+fn an_edit_beneath_a_half_patched_file_is_kept() {
+    let cluster = half_patched(|_| ());
     let device = cluster.cut_power(1);
     let file = device.beneath().open(&device.inode_at("f"), true, None).unwrap();
     file.write_at(0, &vec![b'e'; 2 * MIB as usize]).unwrap();
