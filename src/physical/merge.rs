@@ -273,9 +273,10 @@ impl Tree<'_> {
                 version.vector.join(&twin.vector, self.lineage())?;
             }
         }
-        // The modification time goes with the contents.
-        let time = (merged.mark.modified, merged.properties.modified);
-        if newer
+        // The modification time goes with the contents, so stamps decide only within one version.
+        let dated = if newer { &change.record } else { &merged };
+        let time = (dated.mark.modified, dated.properties.modified);
+        if theirs.version_dot() != ours.mark.version_dot()
             || self.is_dirty(&object.inode)
             || (theirs.kind == Kind::Regular && change.size.is_none())
         {

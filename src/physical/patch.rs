@@ -164,8 +164,6 @@ impl Replica {
             return Ok(None);
         }
         let now = tree.disk.attributes(inode)?;
-        let (stamp, modified) = (object.mark.modified, now.modified)
-            .max((theirs.mark.modified, theirs.properties.modified));
         let patch = boxed(Patch {
             id: object.mark.id,
             inode: inode.handle(),
@@ -173,8 +171,8 @@ impl Replica {
             base: ours,
             before: Shape { size: now.size, modified: now.modified },
             version: version.try_clone()?,
-            after: Shape { size, modified },
-            stamp,
+            after: Shape { size, modified: theirs.properties.modified },
+            stamp: theirs.mark.modified,
             changed: changed.try_clone()?,
         })?;
         self.store.patching.begin(inode.handle());

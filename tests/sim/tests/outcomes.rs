@@ -5,7 +5,7 @@
 
 use ficus_sim::cluster::Cluster;
 use ficus_sim::error::Result;
-use ficus_sim::posix::{AttributeChange, Kind, RenameMode};
+use ficus_sim::posix::{AttributeChange, Kind, RenameMode, Time};
 use ficus_sim::rng::Rng;
 use ficus_sim::user::{Album, User, ORPHANS};
 
@@ -330,4 +330,30 @@ fn large_identical_contents_are_no_conflict_either() {
     }
     assert_eq!(cluster.settle().len(), 2 + 4);
     assert_eq!(kinds(&cluster), ["name"]);
+}
+
+/// The resolver `newest` goes by these.
+#[test]
+fn each_version_in_a_conflict_keeps_its_own_modification_time() {
+    for busier in 0..2 {
+        let cluster = Cluster::new(1, 2);
+        cluster.user(0).write("f", "old").unwrap();
+        cluster.settle();
+        for host in 0..2 {
+            let (user, modified) =
+                (cluster.user(host), Some(Time { seconds: host as i64, nanoseconds: 0 }));
+            user.write("f", &host.to_string()).unwrap();
+            cluster.machine(host).replica.publish_all().unwrap();
+            let change = AttributeChange { modified, ..Default::default() };
+            for _ in 0..if host == busier { 20 } else { 1 } {
+                user.0.set_attributes(&user.node("f").unwrap(), &change).unwrap();
+            }
+        }
+        let versions: Vec<_> =
+            cluster.settle().into_iter().filter(|it| it.0.starts_with('f')).collect();
+        assert_eq!(versions.len(), 2);
+        for (_, version) in versions {
+            assert_eq!(version.modified.seconds.to_string(), version.contents);
+        }
+    }
 }
