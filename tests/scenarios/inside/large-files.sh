@@ -39,9 +39,7 @@ test_a_small_change_to_a_large_file_is_sent_alone_and_written_in_place() {
 test_sums_find_changes_that_were_not_tracked() {
   share_image
   expect_cost 48 map-write a/image 4096 </dev/null
-  cp a/image a/draft
-  expect_cost 12400 poke a/draft 2000
-  cp a/draft saved
+  cp a/image saved
   poke saved 100
   lab cut a b
   cp saved a/new

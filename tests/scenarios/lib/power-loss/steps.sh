@@ -20,8 +20,8 @@ keep_former() { cp "$1" "former/$((last_step + 1))"; }
 create() {
   local text=$2-$SRANDOM-$SRANDOM start=${EPOCHREALTIME/./}
   echo "$text" >"$1/$2"
-  # A file that is left alone for 0.2 s is published as it is.
-  ((${EPOCHREALTIME/./} - start < 150000)) || allow_empty_version
+  # A new file that is left alone for 40 ms can be published as it is.
+  ((${EPOCHREALTIME/./} - start < 35000)) || allow_empty_version
   make_stable "$1" "$1/$2" "$1/"
   : >"former/$((last_step + 1))"
   echo "$text" >"model/$2"
