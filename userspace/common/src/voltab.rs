@@ -25,6 +25,7 @@ pub struct Volume {
     pub limits: Limits,
 }
 
+const OPTIONS: &str = "defaults, noauto, send=RATE or receive=RATE";
 const SPACES: &str = "write a space in a path as \\040, with no quotes";
 
 impl Entry for Volume {
@@ -44,12 +45,12 @@ impl Entry for Volume {
         let (mut auto, mut limits) = (true, Limits::default());
         for option in options.split(',') {
             match (option, option.split_once('=')) {
-("defaults", _) => {}
-("noauto", _) => auto = false,
-(_, Some(("send", rate))) => limits.send = rate.parse()?,
-(_, Some(("receive", rate))) => limits.receive = rate.parse()?,
-_ => bail!("'{}' is not an option; use defaults, noauto, send=RATE or receive=RATE, and {SPACES}", show(option)),
-}
+                ("defaults", _) => {}
+                ("noauto", _) => auto = false,
+                (_, Some(("send", rate))) => limits.send = rate.parse()?,
+                (_, Some(("receive", rate))) => limits.receive = rate.parse()?,
+                _ => bail!("'{}' is not an option; use {OPTIONS}, and {SPACES}", show(option)),
+            }
         }
         Ok(Self { name, store, auto, limits })
     }
