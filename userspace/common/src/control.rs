@@ -20,7 +20,7 @@ use crate::key::Key;
 use crate::name::Name;
 use crate::peers::Peer;
 use crate::rate::Limits;
-use crate::report::{self, Check, Conflict, Errand, GraftPoint, Tally, Whereabouts};
+use crate::report::{self, Check, Conflict, Errand, GraftPoint, Parameter, Tally, Whereabouts};
 use crate::text::one_line;
 use crate::voltab::Volume;
 
@@ -244,6 +244,15 @@ pub fn keep(file: BorrowedFd<'_>, keep: bool) -> Result<Tally> {
 
 pub fn whereabouts(file: BorrowedFd<'_>) -> Result<Vec<Whereabouts>> {
     report::parse_whereabouts(&exchange("request", &[&"where", &number(file)])?)
+}
+
+pub fn policy(file: BorrowedFd<'_>) -> Result<Vec<Parameter>> {
+    report::parse_policy(&exchange("request", &[&"policy", &number(file)])?)
+}
+
+/// `settings` are `KEY=VALUE` or presets, with commas between them.
+pub fn set_policy(file: BorrowedFd<'_>, settings: &str) -> Result<()> {
+    exchange("request", &[&"policy", &number(file), &settings]).map(drop)
 }
 
 /// `source` is `NAME` or `HOST:NAME`.

@@ -268,6 +268,20 @@ pub(crate) fn parse_whereabouts(text: &[u8]) -> Result<Vec<Whereabouts>> {
     })
 }
 
+/// One key of a file's policy.
+pub struct Parameter {
+    pub key: String,
+    pub value: String,
+    /// `own`, `inherited` or `default`.
+    pub origin: String,
+}
+
+pub(crate) fn parse_policy(text: &[u8]) -> Result<Vec<Parameter>> {
+    parse("policy", text, |row| {
+        Some(Parameter { key: row.value()?, value: row.value()?, origin: row.value()? })
+    })
+}
+
 pub struct Finding {
     pub kind: String,
     /// From the volume's root.

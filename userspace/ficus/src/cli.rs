@@ -41,6 +41,9 @@ pub enum Command {
     /// Make one volume appear at a path in another
     #[command(subcommand)]
     Graft(GraftCommand),
+    /// Show or set how a file or subtree is replicated
+    #[command(subcommand)]
+    Policy(PolicyCommand),
     /// Keep the contents of files and subtrees on this host
     Pin {
         #[arg(required = true, value_name = "PATH")]
@@ -269,6 +272,24 @@ pub enum GraftCommand {
     },
     /// Unmount every graft that is not in use
     Prune,
+}
+
+#[derive(Subcommand)]
+pub enum PolicyCommand {
+    /// Show each key's value at a path, and where it comes from
+    Get {
+        path: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Set keys on a file, or on a directory for all below it
+    Set {
+        path: PathBuf,
+        /// KEY=VALUE, KEY=inherit to unset, or a preset: available, durable or strict
+        #[arg(required = true, value_name = "KEY=VALUE")]
+        #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        settings: Vec<String>,
+    },
 }
 
 #[cfg(test)]

@@ -13,6 +13,7 @@ mod mount_helper;
 mod mounts;
 mod output;
 mod peer;
+mod policy;
 mod rejoin;
 mod removal;
 mod replica;
@@ -33,7 +34,9 @@ use ficus_common::control::{self, Access};
 use ficus_common::name::Name;
 use ficus_common::text::{one_line, tell};
 
-use crate::cli::{Command, GraftCommand, HostPart, PeerCommand, ReplicaCommand, VolumeCommand};
+use crate::cli::{
+    Command, GraftCommand, HostPart, PeerCommand, PolicyCommand, ReplicaCommand, VolumeCommand,
+};
 
 fn main() -> ExitCode {
     let called = std::env::args_os().next().unwrap_or_default();
@@ -113,6 +116,10 @@ fn run(command: Command) -> Result<()> {
             GraftCommand::Remove { path } => graft::remove(&path),
             GraftCommand::Show { path, format } => graft::show(&path, format.json),
             GraftCommand::Prune => control::prune(None),
+        },
+        Command::Policy(command) => match command {
+            PolicyCommand::Get { path, format } => policy::get(&path, format.json),
+            PolicyCommand::Set { path, settings } => policy::set(&path, &settings),
         },
         Command::Pin { paths } => output::each(paths.iter(), |path| contents::pin(path)),
         Command::Evict { paths } => output::each(paths.iter(), |path| contents::evict(path)),

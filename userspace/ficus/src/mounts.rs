@@ -4,6 +4,7 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File, OpenOptions};
+use std::io::{self, ErrorKind::NotADirectory};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::OpenOptionsExt;
@@ -83,8 +84,15 @@ fn hold(path: &Path, flags: i32) -> Result<File> {
 }
 
 /// A descriptor for `path`. If that is a graft point, it is for the volume grafted there.
+///
+/// No attributes are read, since a strict file gives none while no majority is in reach.
 pub fn enter(path: &Path) -> Result<File> {
-    hold(path, if path.is_dir() { O_DIRECTORY } else { 0 })
+    match hold(path, O_DIRECTORY) {
+        Err(error) if error.downcast_ref().map(io::Error::kind) == Some(NotADirectory) => {
+            hold(path, 0)
+        }
+        other => other,
+    }
 }
 
 /// As [`containing`], but a graft point counts as in the volume grafted there.
