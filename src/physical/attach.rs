@@ -26,7 +26,7 @@ use crate::replication::reclamation::Ledger;
 use crate::replication::roster::{Access, Grant, Member, Roster};
 use crate::replication::version::Writer;
 use crate::text::{refusal, Escaped, Refusal};
-use core::sync::atomic::{AtomicBool, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 const CHECKPOINT: &[u8] = b"checkpoint";
 
@@ -42,6 +42,7 @@ struct Checkpoint {
     followed: Vec<Followed>,
     conflicts: Vec<FileId>,
     retained: u64,
+    keys_in_use: u32,
 }
 coded_struct!(Checkpoint {
     last,
@@ -52,7 +53,8 @@ coded_struct!(Checkpoint {
     ledger,
     followed,
     conflicts,
-    retained
+    retained,
+    keys_in_use
 });
 
 /// A directory that has been claimed and read, and not changed.
@@ -167,23 +169,25 @@ impl Site {
         // A new replica must offer every file afresh, whatever peers have read of the old one's log.
         let trusted =
             bookmark.filter(|bookmark| bookmark.clean && !new).map(|bookmark| bookmark.last);
-        let (mut state, conflicts) = State::resume(&store, roster, first, trusted)?;
+        let (mut state, conflicts, keys_in_use) = State::resume(&store, roster, first, trusted)?;
         state.roster_saved = saved.is_ok();
         let replica = Replica::assemble(store, state, id, member.host, self.path)?;
+        replica.note_keys(keys_in_use);
         replica.recover(&conflicts)?;
         Ok(replica)
     }
 }
 
 impl State {
-    /// From the checkpoint made at `trusted`, with the files in conflict then; or else torn.
+    /// From the checkpoint made at `trusted`, with the files in conflict and the policy keys in
+    /// use then; or else torn.
     #[inline(never)]
     fn resume(
         store: &Store,
         roster: Roster,
         first: Dot,
         trusted: Option<Dot>,
-    ) -> Result<(Box<State>, Vec<FileId>)> {
+    ) -> Result<(Box<State>, Vec<FileId>, u32)> {
         let mut catalog = Catalog::open(store, Extents::default())?;
         let checkpoint = store
             .read(&store.private, CHECKPOINT)
@@ -192,8 +196,16 @@ impl State {
             Some(it.last) == trusted && (it.log_length, it.graveyard_length) == catalog.lengths()
         });
         let torn = checkpoint.is_none();
-        let Checkpoint { own_event, extents, ledger, followed, conflicts, retained, .. } =
-            checkpoint.unwrap_or_default();
+        let Checkpoint {
+            own_event,
+            extents,
+            ledger,
+            followed,
+            conflicts,
+            retained,
+            keys_in_use,
+            ..
+        } = checkpoint.unwrap_or_default();
         catalog.extents = extents;
         let state = State {
             writer: first.writer,
@@ -232,7 +244,7 @@ impl State {
             was_behind: false,
             closed: false,
         };
-        Ok((boxed(state)?, conflicts))
+        Ok((boxed(state)?, conflicts, keys_in_use))
     }
 }
 
@@ -265,6 +277,7 @@ impl Tree<'_> {
             followed: state.followed.try_clone()?,
             conflicts,
             retained: state.retained,
+            keys_in_use: self.replica.keys_in_use.load(SeqCst),
         };
         self.store.replace(&self.store.private, CHECKPOINT, &seal(&encode(&checkpoint)?)?)?;
         self.disk.sync()?;
@@ -302,6 +315,7 @@ impl Replica {
             shadows_made: AtomicU64::new(0),
             read_only: AtomicBool::new(roster.access(&host.key) == Access::ReadOnly),
             selective: AtomicBool::new(roster.is_selective()),
+            keys_in_use: AtomicU32::new(0),
             retiring: AtomicBool::new(false),
             fresh_starts: AtomicU64::new(0),
             fresh_graves: AtomicBool::new(false),
@@ -326,6 +340,9 @@ impl Replica {
         }
         // The files can be used even if this fails; the publisher tries again.
         tree.state.fault = tree.mend().err();
+        if tree.state.torn {
+            self.note_keys(u32::MAX);
+        }
         Ok(())
     }
 

@@ -13,6 +13,7 @@ use crate::platform::{Arc, Disk, DiskOps, Inode, InodeOps};
 use crate::posix::{is_file_name, AttributeChange, Kind, NewFile, RenameMode, XattrMode, NAME_MAX};
 use crate::replication::ids::Dot;
 use crate::replication::mark::{MarkFields, Place, MAX_LINKS};
+use crate::replication::policy::POLICY_XATTR;
 use crate::replication::record::{replicates, Properties, Record, MARK_XATTR, SERVICE_NAME};
 use core::sync::atomic::{fence, Ordering::SeqCst};
 
@@ -232,6 +233,7 @@ impl Replica {
             return Err(Error::EPERM);
         }
         self.change_attributes(inode, |tree, inode| {
+            tree.note_policy(value.filter(|_| name == POLICY_XATTR));
             // The mark takes its room first, so that xattrs can never leave it none.
             let object = (tree.names(inode)? > 0).then(|| tree.adopt(inode)).transpose()?;
             let stamp = |mark: &mut MarkFields, dot| mark.stamps.stamp_xattr(name, dot);

@@ -17,6 +17,7 @@ use crate::posix::{AttributeChange, Kind};
 use crate::replication::exchange::Change;
 use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::{Mark, Version};
+use crate::replication::policy::POLICY_XATTR;
 use crate::replication::record::{Properties, Record};
 use crate::replication::version::VersionVector;
 
@@ -104,6 +105,7 @@ impl Replica {
             return Err(Error::EBADMSG);
         }
         tree.observe(&change.record.mark);
+        tree.note_policy(change.record.properties.xattr(POLICY_XATTR));
         let outcome = tree.merge(change, shadow, &mut merge)?;
         if tree.state.head != head {
             self.stats.records_merged.add(1);

@@ -35,6 +35,7 @@ mod pace;
 mod patch;
 mod pins;
 mod placement;
+mod policies;
 mod properties;
 mod publish;
 mod reclaim;

@@ -24,7 +24,7 @@ use crate::replication::pattern::Pattern;
 use crate::replication::reclamation::Ledger;
 use crate::replication::roster::{Access, Grant, Member, Roster};
 use crate::replication::version::VersionVector;
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 /// How much of a host's log has been taken in whole.
 #[derive(Clone, Copy)]
@@ -136,6 +136,8 @@ pub struct Replica {
     pub(super) read_only: AtomicBool,
     /// As [`Roster::is_selective`].
     pub(super) selective: AtomicBool,
+    /// The set of policy keys that some file has set.
+    pub(super) keys_in_use: AtomicU32,
     /// It is being removed, so it takes no change from users and answers for no version.
     pub(super) retiring: AtomicBool,
     pub(super) fresh_starts: AtomicU64,

@@ -51,6 +51,7 @@ impl Tree<'_> {
         let mut directories = Vec::new();
         for id in [FileId::ROOT, FileId::ORPHANAGE] {
             let mut object = self.fixed_object(id)?;
+            self.note_policy_of(&object.inode)?;
             self.commit(&mut object)?;
             directories.push((id, object.inode.handle()))?;
         }
@@ -129,6 +130,7 @@ impl Tree<'_> {
         let Some(inode) = self.disk.lookup(dir, &place.name).unless(Error::ENOENT)? else {
             return Ok(());
         };
+        self.note_policy_of(&inode)?;
         let object = self.load(&inode)?;
         let as_marked =
             object.iter().all(|it| it.mark.names.iter().all(|name| name.place == place));

@@ -8,6 +8,7 @@ pub mod graft;
 pub mod ids;
 pub mod mark;
 pub mod pattern;
+pub mod policy;
 pub mod ranges;
 pub mod reclamation;
 pub mod record;

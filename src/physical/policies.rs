@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Finds the policy that applies to a file. A replica knows which keys anything in it has ever
+//! set, so a volume that uses none looks for none.
+
+use super::replica::Replica;
+use super::tree::Tree;
+use crate::error::{Error, Result, Unless};
+use crate::platform::{DiskOps, Inode, InodeOps};
+use crate::posix::Kind;
+use crate::replication::policy::{Key, Policy, POLICY_XATTR};
+use core::sync::atomic::Ordering::SeqCst;
+
+impl Replica {
+    /// Whether any file may have another value for the key than the default. It never sleeps.
+    #[inline]
+    pub fn uses(&self, key: Key) -> bool {
+        self.keys_in_use.load(SeqCst) & key.bit() != 0
+    }
+
+    /// Called before a stored policy can apply to anything.
+    pub(super) fn note_keys(&self, keys: u32) {
+        self.keys_in_use.fetch_or(keys, SeqCst);
+    }
+
+    /// Its own settings.
+    pub fn own_policy(&self, inode: &Inode) -> Result<Policy> {
+        if !matches!(inode.kind(), Kind::Regular | Kind::Directory) {
+            return Ok(Policy::default());
+        }
+        let text = self.store.disk.xattr(inode, POLICY_XATTR);
+        let text = text.unless(Error::ENODATA).unless(Error::EOPNOTSUPP)?.flatten();
+        Ok(text.map(|text| Policy::read(&text)).unwrap_or_default())
+    }
+
+    /// What it inherits.
+    pub fn policy_above(&self, inode: &Inode) -> Result<Policy> {
+        let mut tree = self.lock()?;
+        tree.parent(inode)?.map_or(Ok(Policy::default()), |dir| tree.policy(&dir))
+    }
+
+    pub fn policy(&self, inode: &Inode) -> Result<Policy> {
+        self.lock()?.policy(inode)
+    }
+
+    /// One key's value for the file.
+    #[inline]
+    pub fn setting(&self, inode: &Inode, key: Key) -> Result<u64> {
+        match self.uses(key) {
+            true => self.lock()?.setting(inode, key),
+            false => Ok(Policy::default().get(key)),
+        }
+    }
+}
+
+impl Tree<'_> {
+    /// The directory that it is in, or was last in; for several names, any one's. Nothing is above
+    /// the root or the orphanage.
+    pub(super) fn parent(&mut self, inode: &Inode) -> Result<Option<Inode>> {
+        let Tree { store, disk, .. } = *self;
+        if [&store.orphanage, &store.service].iter().any(|it| it.handle() == inode.handle()) {
+            return Ok(None);
+        }
+        match disk.place(inode)? {
+            Some((dir, _)) if dir.handle() == store.private.handle() => Ok(None),
+            Some((dir, _)) => Ok(Some(dir)),
+            None if inode.handle() == store.root.handle() => Ok(None),
+            None => {
+                let parent =
+                    self.load(inode)?.and_then(|it| Some(it.mark.names.first()?.place.parent));
+                parent.map_or(Ok(None), |id| self.directory(id))
+            }
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn policy(&mut self, inode: &Inode) -> Result<Policy> {
+        let (mut policy, mut at) = (Policy::default(), Some(inode.clone()));
+        while let Some(inode) = at {
+            policy.inherit(&self.replica.own_policy(&inode)?);
+            at = self.parent(&inode)?;
+        }
+        Ok(policy)
+    }
+
+    #[inline(never)]
+    pub(super) fn setting(&mut self, inode: &Inode, key: Key) -> Result<u64> {
+        match self.replica.uses(key) {
+            true => Ok(self.policy(inode)?.get(key)),
+            false => Ok(Policy::default().get(key)),
+        }
+    }
+
+    /// Called for each file that a scan or a peer brings.
+    #[inline(never)]
+    pub(super) fn note_policy(&self, text: Option<&[u8]>) {
+        text.iter().for_each(|text| self.replica.note_keys(Policy::read(text).keys_in_use()));
+    }
+
+    #[inline(never)]
+    pub(super) fn note_policy_of(&self, inode: &Inode) -> Result {
+        self.replica.own_policy(inode).map(|policy| self.replica.note_keys(policy.keys_in_use()))
+    }
+}
