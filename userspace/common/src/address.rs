@@ -3,12 +3,12 @@
 //! Where a peer's daemon listens.
 
 use std::fmt;
-use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
 use anyhow::{anyhow, ensure, Context, Error, Result};
 
-use crate::text::show;
+use crate::text::{serialize_as_text, show};
 
 pub const DEFAULT_PORT: u16 = 7391;
 
@@ -19,7 +19,22 @@ pub struct Address {
     port: u16,
 }
 
+/// Whether `ip` can mean one and the same other host to everybody. Hearsay leads to no other kind.
+pub fn is_remote(ip: IpAddr) -> bool {
+    let ip = ip.to_canonical();
+    let is_special = match ip {
+        IpAddr::V4(ip) => ip.is_link_local() || ip.is_broadcast() || ip.octets()[0] == 0,
+        IpAddr::V6(ip) => ip.is_unicast_link_local() || ip.is_unspecified(),
+    };
+    !(is_special || ip.is_loopback() || ip.is_multicast())
+}
+
 impl Address {
+    /// `None` unless another host could dial it.
+    pub fn of(ip: IpAddr, port: u16) -> Option<Self> {
+        (is_remote(ip) && port != 0).then(|| Self { host: ip.to_canonical().to_string(), port })
+    }
+
     pub fn resolve(&self) -> Result<Vec<SocketAddr>> {
         let found = (self.host.as_str(), self.port).to_socket_addrs();
         Ok(found.with_context(|| format!("cannot look up {}", self.host))?.collect())
@@ -74,6 +89,8 @@ impl fmt::Display for Address {
     }
 }
 
+serialize_as_text!(Address);
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -92,6 +109,14 @@ mod tests {
             assert_eq!((address.host.as_str(), address.port), (host, port));
             assert_eq!(address.to_string().parse::<Address>().unwrap(), address);
         }
+    }
+
+    #[test]
+    fn only_addresses_of_other_hosts_are_remote() {
+        let remote = |text: &str| is_remote(text.parse().unwrap());
+        assert!(["10.0.0.1", "192.0.2.1", "fd00::1", "2001:db8::1"].into_iter().all(remote));
+        let local = ["127.0.1.1", "::1", "::ffff:127.0.0.1", "0.0.0.0", "::", "169.254.0.9"];
+        assert!(!local.into_iter().chain(["fe80::1", "224.0.0.1", "ff02::1"]).any(remote));
     }
 
     #[test]

@@ -20,7 +20,9 @@ use crate::key::Key;
 use crate::name::Name;
 use crate::peers::Peer;
 use crate::rate::Limits;
-use crate::report::{self, Check, Conflict, Errand, GraftPoint, Parameter, Tally, Whereabouts};
+use crate::report::{
+    self, Check, Conflict, Errand, GraftPoint, Parameter, Share, Tally, Whereabouts,
+};
 use crate::text::one_line;
 use crate::voltab::Volume;
 
@@ -191,6 +193,16 @@ pub fn share(volume: &Name, host: &Name, key: &Key, access: Access, root: bool) 
         root,
         "root",
     )
+}
+
+/// Gives `key` all that `grant` gives, under the same name.
+pub fn share_alike(grant: &Share, key: &Key) -> Result<()> {
+    let access = if grant.access == "rw" { Access::ReadWrite } else { Access::ReadOnly };
+    share(&grant.volume, &grant.host, key, access, !grant.root_squash)
+}
+
+pub fn withdraw(grant: &Share) -> Result<()> {
+    share(&grant.volume, &grant.host, &grant.key, Access::None, false)
 }
 
 #[derive(Clone, Copy)]

@@ -58,6 +58,11 @@ impl Editor {
     }
 }
 
+/// Replaces a file that has only one writer, and so needs no [`Editor`].
+pub fn replace(path: &Path, contents: Vec<u8>) -> Result<()> {
+    Staged::new(path, contents).map_err(|error| failure("write", path, error))?.commit()
+}
+
 /// A file's next contents. Dropping it leaves the file as it was.
 pub struct Staged {
     file: NamedTempFile,

@@ -10,7 +10,7 @@ use std::path::Path;
 use anyhow::{anyhow, ensure, Context, Result};
 use pem::{EncodeConfig, LineEnding, Pem};
 use ring::rand::SystemRandom;
-use ring::signature::{Ed25519KeyPair, KeyPair};
+use ring::signature::{Ed25519KeyPair, KeyPair, UnparsedPublicKey, ED25519};
 use tempfile::NamedTempFile;
 
 use crate::edit::{directory_of, failure, make_directory_of};
@@ -19,6 +19,10 @@ use crate::name::Name;
 use crate::text::show;
 
 pub const KEY_PATH: &str = "/etc/ficus/host.key";
+/// The key before the last rotation, which serves only to tell peers of the present one.
+pub const FORMER_KEY_PATH: &str = "/etc/ficus/host.key.former";
+/// The key that a rotation under way will bring in.
+const NEXT_KEY_PATH: &str = "/etc/ficus/host.key.next";
 
 /// What precedes the key's 32 bytes in an Ed25519 SubjectPublicKeyInfo (RFC 8410).
 const ED25519_INFO: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
@@ -26,6 +30,12 @@ const ED25519_INFO: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 pub fn host_name() -> Result<Name> {
     let name = nix::unistd::gethostname().context("cannot read the host name")?;
     name.to_string_lossy().parse().context("change this host's name with hostnamectl")
+}
+
+/// `public` is a SubjectPublicKeyInfo.
+pub fn has_signed(public: &[u8], message: &[u8], signature: &[u8]) -> bool {
+    let verify = |raw| UnparsedPublicKey::new(&ED25519, raw).verify(message, signature).is_ok();
+    public.strip_prefix(ED25519_INFO).is_some_and(verify)
 }
 
 /// An Ed25519 key pair.
@@ -40,6 +50,35 @@ impl HostKey {
     /// Reads this host's key, making it if there is none.
     pub fn load() -> Result<Self> {
         Self::load_from(Path::new(KEY_PATH))
+    }
+
+    pub fn former() -> Result<Option<Self>> {
+        let path = Path::new(FORMER_KEY_PATH);
+        path.exists().then(|| Self::read(path)).transpose()
+    }
+
+    /// Reads the key that is to come, making it if there is none.
+    pub fn next() -> Result<Self> {
+        Self::load_from(Path::new(NEXT_KEY_PATH))
+    }
+
+    /// Makes the next key the present one, and that the former. There is a key at every moment.
+    pub fn advance() -> Result<()> {
+        let path = Path::new(KEY_PATH);
+        let advance = || {
+            match fs::remove_file(FORMER_KEY_PATH) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => fs::hard_link(path, FORMER_KEY_PATH)?,
+            }
+            fs::rename(NEXT_KEY_PATH, path)?;
+            File::open(directory_of(path))?.sync_all()
+        };
+        advance().map_err(|error| failure("replace", path, error))
+    }
+
+    pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>> {
+        let pair = Ed25519KeyPair::from_pkcs8_maybe_unchecked(&self.private).ok();
+        Ok(pair.context("cannot use the host key")?.sign(message).as_ref().to_vec())
     }
 
     pub fn generate() -> Result<Self> {
@@ -64,6 +103,10 @@ impl HostKey {
         if !path.try_exists().map_err(|error| failure("read", path, error))? {
             Self::generate()?.publish(path).map_err(|error| failure("make", path, error))?;
         }
+        Self::read(path)
+    }
+
+    fn read(path: &Path) -> Result<Self> {
         let text = fs::read(path).map_err(|error| failure("read", path, error))?;
         let found = fs::metadata(path).map_err(|error| failure("read", path, error))?;
         ensure!(

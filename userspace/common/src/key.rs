@@ -8,17 +8,36 @@ use std::str::FromStr;
 use anyhow::{ensure, Error, Result};
 use ring::digest::{digest, SHA256};
 
-use crate::text::show;
+use crate::name::Name;
+use crate::text::{serialize_as_text, show};
 
 /// The SHA-256 of a SubjectPublicKeyInfo, in lower-case hexadecimal.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key(String);
 
 impl Key {
     pub fn of(subject_public_key_info: &[u8]) -> Self {
-        let hash = digest(&SHA256, subject_public_key_info);
-        let nibbles = hash.as_ref().iter().flat_map(|byte| [byte >> 4, byte & 15]);
+        Self::spell(digest(&SHA256, subject_public_key_info).as_ref())
+    }
+
+    pub fn from_bytes(hash: &[u8; 32]) -> Self {
+        Self::spell(hash)
+    }
+
+    fn spell(hash: &[u8]) -> Self {
+        let nibbles = hash.iter().flat_map(|byte| [byte >> 4, byte & 15]);
         Self(nibbles.filter_map(|nibble| char::from_digit(nibble.into(), 16)).collect())
+    }
+
+    pub fn to_bytes(&self) -> [u8; 32] {
+        let byte =
+            |index: usize| u8::from_str_radix(self.0.get(2 * index..2 * index + 2)?, 16).ok();
+        std::array::from_fn(|index| byte(index).unwrap_or_default())
+    }
+
+    /// For the tables that have a line for each key. Any key is spelt as a name may be.
+    pub fn to_name(&self) -> Name {
+        Name(self.0.clone())
     }
 
     pub fn as_str(&self) -> &str {
@@ -45,6 +64,8 @@ impl fmt::Display for Key {
         f.pad(&self.0)
     }
 }
+
+serialize_as_text!(Key);
 
 #[cfg(test)]
 mod tests {

@@ -7,11 +7,11 @@ use std::str::FromStr;
 
 use anyhow::{ensure, Error, Result};
 
-use crate::text::show;
+use crate::text::{serialize_as_text, show};
 
 /// A name that the module accepts. It is safe as a field and as a file name.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Name(String);
+pub struct Name(pub(crate) String);
 
 impl Name {
     pub fn as_str(&self) -> &str {
@@ -39,6 +39,8 @@ impl fmt::Display for Name {
         f.pad(&self.0)
     }
 }
+
+serialize_as_text!(Name);
 
 #[cfg(test)]
 mod tests {

@@ -141,6 +141,7 @@ pub fn replicas() -> Result<Vec<Replica>> {
     })
 }
 
+#[derive(Clone, PartialEq)]
 pub struct Share {
     pub volume: Name,
     pub host: Name,
@@ -161,6 +162,14 @@ pub fn shares() -> Result<Vec<Share>> {
     })
 }
 
+/// The grants that this host can change: those of the volumes that it may write.
+pub fn own_shares() -> Result<Vec<Share>> {
+    let (volumes, mut shares) = (volumes()?, shares()?);
+    shares.retain(|it| volumes.iter().any(|row| row.name == it.volume && row.access == "rw"));
+    Ok(shares)
+}
+
+#[derive(Clone)]
 pub struct Connection {
     pub host: Name,
     pub key: Key,

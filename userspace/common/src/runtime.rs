@@ -8,14 +8,14 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use anyhow::{bail, Context, Result};
-use nix::fcntl::{fcntl, FcntlArg};
+use nix::fcntl::{fcntl, FcntlArg, Flock, FlockArg};
 use nix::libc;
 
 use crate::edit::{failure, open_lock};
 use crate::name::Name;
 
 /// Each network namespace is a host of its own, though several may share `/run`.
-fn directory() -> Result<PathBuf> {
+pub fn directory() -> Result<PathBuf> {
     let namespace = fs::metadata("/proc/self/ns/net").context("cannot read /proc; mount it")?;
     Ok(PathBuf::from(format!("/run/ficus/net-{}", namespace.ino())))
 }
@@ -42,6 +42,15 @@ pub fn daemon_runs() -> Result<bool> {
     fcntl(&file, FcntlArg::F_OFD_GETLK(&mut whole))
         .context("cannot test the daemon's lock in /run/ficus")?;
     Ok(i32::from(whole.l_type) != libc::F_UNLCK)
+}
+
+/// Keeps the host's key from being replaced between its being read and the module's being told.
+pub fn lock_identity(to_change: bool) -> Result<Flock<File>> {
+    let path = directory()?.join("identity.lock");
+    let kind = if to_change { FlockArg::LockExclusive } else { FlockArg::LockShared };
+    open_lock(&path)
+        .and_then(|file| Flock::lock(file, kind).map_err(|(_, errno)| errno.into()))
+        .map_err(|error| failure("lock", &path, error))
 }
 
 /// The file that lists the failures of a volume's resolvers, opened for appending, and its path.

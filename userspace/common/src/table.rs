@@ -25,15 +25,19 @@ pub trait Entry: Sized {
     fn format(&self) -> String;
     fn name(&self) -> &Name;
     /// Fails if this entry and `other`, which has a different name, cannot share a file.
-    fn check_against(&self, other: &Self) -> Result<()>;
+    fn check_against(&self, _other: &Self) -> Result<()> {
+        Ok(())
+    }
 }
 
+#[derive(Clone)]
 struct Line<E> {
     /// As it was read, line ending included, so that an edit leaves other lines alone.
     raw: Vec<u8>,
     entry: Option<E>,
 }
 
+#[derive(Clone)]
 pub struct Table<E> {
     lines: Vec<Line<E>>,
 }

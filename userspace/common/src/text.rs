@@ -46,6 +46,24 @@ pub fn tell(program: &str, message: &str) {
     let _ = std::io::stderr().write_all(format!("{program}: {}\n", one_line(message)).as_bytes());
 }
 
+/// Has a type travel in JSON as its text, and be checked on arrival as if it had been typed.
+macro_rules! serialize_as_text {
+    ($type:ty) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+                to.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+                String::deserialize(from)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    };
+}
+pub(crate) use serialize_as_text;
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -29,6 +29,10 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Print one line that lets another host join a volume
+    Invite(crate::invite::Options),
+    /// Pair with the host that made a token, and make a replica of its volume
+    Join(crate::join::Options),
     /// Choose the hosts that this one trusts
     #[command(subcommand)]
     Peer(PeerCommand),
@@ -125,6 +129,8 @@ pub struct Format {
 pub enum HostPart {
     /// Show the key alone
     Key,
+    /// Replace this host's key, and have its peers and grants follow
+    Rotate,
 }
 
 #[derive(Subcommand)]
@@ -143,6 +149,8 @@ pub enum PeerCommand {
     },
     /// Stop trusting a host, and close its connection
     Remove { host: Name },
+    /// Remove a host and withdraw all its grants, as when it is lost or stolen
+    Revoke { host: Name },
     /// List the trusted hosts and their connections
     List(Format),
 }

@@ -9,6 +9,8 @@ mod conflicts;
 mod contents;
 mod graft;
 mod host;
+mod invite;
+mod join;
 mod mount_helper;
 mod mounts;
 mod output;
@@ -19,6 +21,7 @@ mod removal;
 mod replica;
 mod resolve;
 mod resolvers;
+mod rotation;
 mod status;
 mod store;
 mod volume;
@@ -72,11 +75,15 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Host { part: Some(HostPart::Key), .. } => host::show_key(),
         Command::Host { part: None, format } => host::show(format.json),
+        Command::Host { part: Some(HostPart::Rotate), .. } => rotation::run(),
+        Command::Invite(options) => invite::run(&options),
+        Command::Join(options) => join::run(&options),
         Command::Peer(command) => match command {
             PeerCommand::Add { host, key, address, no_dial } => {
                 peer::add(host, key, address, no_dial)
             }
             PeerCommand::Remove { host } => peer::remove(&host),
+            PeerCommand::Revoke { host } => peer::revoke(&host),
             PeerCommand::List(format) => peer::list(format.json),
         },
         Command::Volume(command) => match command {

@@ -2,7 +2,7 @@
 
 //! Standard output: lines, aligned tables and JSON.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -21,6 +21,13 @@ pub fn line(text: &str) -> Result<()> {
 
 pub fn warn(message: &str) {
     tell("ficus", message);
+}
+
+/// A remark for someone at a terminal, which scripts are spared.
+pub fn aside(text: &str) {
+    if io::stderr().is_terminal() {
+        let _ = writeln!(io::stderr(), "{text}");
+    }
 }
 
 /// Adds what to do next to an error.
@@ -48,6 +55,16 @@ pub fn size(bytes: u64) -> String {
 /// "1 file" or "2 files".
 pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// "90 seconds" or "3 hours".
+pub fn span(seconds: u64) -> String {
+    match seconds {
+        0..120 => count(seconds, "second"),
+        120..7200 => count(seconds / 60, "minute"),
+        7200..172_800 => count(seconds / 3600, "hour"),
+        _ => count(seconds / 86_400, "day"),
+    }
 }
 
 /// A path as one word of a command that people may paste.

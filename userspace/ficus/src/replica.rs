@@ -28,6 +28,10 @@ pub fn add(name: &Name, dir: &Path, from: &Name, wait: bool, skeletal: bool) -> 
     if !wait {
         return Ok(());
     }
+    finish_adding(name, from)
+}
+
+pub fn finish_adding(name: &Name, from: &Name) -> Result<()> {
     await_first_copy(name, from)
         .map_err(|error| output::advise(error, "it goes on in the background; see `ficus status`"))
         .with_context(|| format!("the replica of {name} is made, but its first copy is unfinished"))
@@ -37,13 +41,17 @@ pub fn forget(name: &Name, host: &Name) -> Result<()> {
     control::forget(name, host).with_context(|| format!("cannot forget {host}'s replica of {name}"))
 }
 
-fn join(name: &Name, dir: &Path, from: &Name, skeletal: bool) -> Result<()> {
+pub fn join(name: &Name, dir: &Path, from: &Name, skeletal: bool) -> Result<()> {
     // Mistakes that can be seen at once are reported before any wait.
     let returning = rejoin::own_store(name, dir)?;
     if returning.is_none() {
         store::voltab_without(name)?;
     }
-    peer::find(&Peers::load()?, from)?;
+    // An introduced host may stand in only where the store says which volume is meant.
+    let peers = Peers::load()?;
+    if returning.is_none() || peer::trusted_key(from, &peers)?.is_none() {
+        peer::find(&peers, from)?;
+    }
     let start = Instant::now();
     loop {
         await_connection(from, start)?;

@@ -25,15 +25,6 @@ struct Status {
     others: Vec<Replica>,
 }
 
-fn ago(seconds: u64) -> String {
-    match seconds {
-        0..120 => count(seconds, "second"),
-        120..7200 => count(seconds / 60, "minute"),
-        7200..172_800 => count(seconds / 3600, "hour"),
-        _ => count(seconds / 86_400, "day"),
-    }
-}
-
 fn host_of(replica: &Replica) -> &str {
     replica.host.as_deref().unwrap_or(&replica.id)
 }
@@ -98,7 +89,7 @@ impl Status {
         }
         if replica.state == "unreachable" {
             parts.push(match replica.heard {
-                Some(seconds) => format!("last heard {} ago", ago(seconds)),
+                Some(seconds) => format!("last heard {} ago", output::span(seconds)),
                 None => "not heard since this replica was attached".to_owned(),
             });
         }

@@ -2,7 +2,8 @@
 
 //! Gives this host a new replica: its directory, its attachment and its voltab line, or none.
 
-use std::fs;
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{anyhow, bail, ensure, Result};
@@ -12,6 +13,7 @@ use ficus_common::runtime::Holds;
 use ficus_common::table::Entry;
 use ficus_common::text::show;
 use ficus_common::voltab::{Voltab, Volume};
+use nix::sys::statfs::{statfs, EXT4_SUPER_MAGIC};
 
 use crate::host;
 
@@ -27,7 +29,10 @@ impl Made {
             path.push(part);
             if !path.is_dir() {
                 ensure!(!path.exists(), "{} is not a directory; choose another", show(&path));
-                fs::create_dir(&path).map_err(|error| failure("make", &path, error))?;
+                // A closed parent keeps users from going round the mount.
+                let mode = if path == dir { 0o777 } else { 0o700 };
+                let outcome = DirBuilder::new().mode(mode).create(&path);
+                outcome.map_err(|error| failure("make", &path, error))?;
                 made.0.push(path.clone());
             }
         }
@@ -41,6 +46,18 @@ impl Drop for Made {
             let _ = fs::remove_dir(dir);
         }
     }
+}
+
+/// Fails where the module is sure to refuse `dir`, for those who cannot simply try again.
+pub fn check_place(dir: &Path) -> Result<()> {
+    let _made = Made::directories(dir)?;
+    ensure!(is_on_ext4(dir)?, "{} is not on ext4; choose a directory that is", show(dir));
+    Ok(())
+}
+
+pub fn is_on_ext4(dir: &Path) -> Result<bool> {
+    let found = statfs(dir).map_err(|errno| failure("find", dir, errno.into()))?;
+    Ok(found.filesystem_type() == EXT4_SUPER_MAGIC)
 }
 
 /// Reads voltab, and fails if it is bad or has `name` already.

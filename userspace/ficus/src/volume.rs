@@ -25,13 +25,20 @@ pub fn create(name: &Name, dir: &Path) -> Result<()> {
 }
 
 pub fn share(name: &Name, hosts: &[Name], access: Access, root: bool) -> Result<()> {
-    let peers = Peers::load()?;
+    let (peers, shares) = (Peers::load()?, report::shares()?);
+    let key_of = |host: &Name| {
+        // A host that has a grant can have it changed, though it is not in the peers file.
+        let mut own = shares.iter().filter(|it| it.volume == *name && it.host == *host);
+        match (peers.get(host), own.next(), own.next()) {
+            (None, Some(only), None) => Ok(&only.key),
+            _ => peer::find(&peers, host).map(|peer| &peer.key),
+        }
+    };
     // All are looked up first, so that a misspelt host changes nothing.
-    let chosen: Vec<_> =
-        hosts.iter().map(|host| peer::find(&peers, host)).collect::<Result<_>>()?;
-    chosen.iter().try_for_each(|peer| {
-        control::share(name, &peer.host, &peer.key, access, root)
-            .with_context(|| format!("cannot share {name} with {}", peer.host))
+    let keys: Vec<_> = hosts.iter().map(key_of).collect::<Result<_>>()?;
+    hosts.iter().zip(keys).try_for_each(|(host, key)| {
+        control::share(name, host, key, access, root)
+            .with_context(|| format!("cannot share {name} with {host}"))
     })
 }
 
@@ -45,7 +52,7 @@ pub fn unshare(name: &Name, hosts: &[Name]) -> Result<()> {
         ensure!(shared, "{name} is not shared with {host}; see `ficus volume list`");
     }
     shares.iter().try_for_each(|share| {
-        control::share(name, &share.host, &share.key, Access::None, false)
+        control::withdraw(share)
             .with_context(|| format!("cannot withdraw {name} from {}", share.host))
     })
 }

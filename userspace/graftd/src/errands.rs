@@ -6,7 +6,6 @@
 //! decided by this host's own tables, never by what a graft point says.
 
 use std::process::{Command, Stdio};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
@@ -19,6 +18,7 @@ use ficus_common::runtime::Holds;
 use ficus_common::text::{one_line, show};
 use ficus_common::voltab::Volume;
 
+use crate::bells::{Bells, Cause};
 use crate::host::Host;
 use crate::log::{self, Complaints};
 use crate::watch::Watched;
@@ -28,32 +28,28 @@ const WAIT: Duration = Duration::from_secs(60);
 pub struct Errands {
     host: Arc<Host>,
     voltab: Arc<Mutex<Watched<Volume>>>,
-    dial_now: AtomicBool,
+    bells: Arc<Bells>,
     complaints: Complaints,
 }
 
 impl Errands {
-    pub fn start(host: Arc<Host>, voltab: Arc<Mutex<Watched<Volume>>>) -> Result<Arc<Self>> {
-        let errands = Arc::new(Self {
-            host,
-            voltab,
-            dial_now: AtomicBool::new(false),
-            complaints: Complaints::default(),
-        });
-        let shared = errands.clone();
+    pub fn start(
+        host: Arc<Host>,
+        voltab: Arc<Mutex<Watched<Volume>>>,
+        bells: Arc<Bells>,
+    ) -> Result<()> {
+        let errands = Arc::new(Self { host, voltab, bells, complaints: Complaints::default() });
         crate::spawn(move || loop {
             match control::errand(WAIT) {
-                Ok(errand) => errand.into_iter().for_each(|errand| shared.begin(errand)),
-                // The main loop reports a module that has gone.
-                Err(_) => thread::sleep(crate::TICK),
+                Ok(errand) => errand.into_iter().for_each(|errand| errands.begin(errand)),
+                // The module has gone. The others report that, and find it when it is back.
+                Err(_) => {
+                    thread::sleep(crate::RETRY);
+                    errands.bells.ring(Cause::Change);
+                }
             }
-        })?;
-        Ok(errands)
-    }
-
-    /// Whether the module has asked for a missing connection since the last call.
-    pub fn wants_dialing(&self) -> bool {
-        self.dial_now.swap(false, Ordering::Relaxed)
+        })
+        .map(drop)
     }
 
     /// Each has a thread, since attaching can mean scanning a store. The module bounds their number.
@@ -68,7 +64,7 @@ impl Errands {
 
     fn run(&self, errand: &Errand) -> Result<()> {
         match (errand.verb.as_str(), &errand.volume) {
-            ("dial", _) => self.dial_now.store(true, Ordering::Relaxed),
+            ("dial", _) => self.host.hurry(),
             ("attach", Some(name)) => self.attach(name)?,
             ("remove", Some(name)) => remove(name)?,
             (verb, _) => {
@@ -84,8 +80,7 @@ impl Errands {
         drop(voltab);
         let volume = volume.with_context(|| format!("there is no {name} in /etc/voltab"))?;
         ensure!(!Holds::open()?.contains(name), "{name} was detached on purpose");
-        control::identify(&self.host.name, &self.host.key)?;
-        match control::attach(&volume) {
+        match self.host.attach(&volume) {
             Ok(()) => {
                 log::line(&format!("attached {name} from {}, on demand", show(&volume.store)))
             }

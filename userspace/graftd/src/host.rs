@@ -1,63 +1,120 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! This host as its peers meet it: who it is, whom it trusts, and how a meeting goes.
+//! This host as the daemon's threads share it: who it is and whom it trusts.
 
-use std::net::TcpStream;
 use std::os::fd::AsFd;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
 
-use anyhow::{ensure, Result};
+use anyhow::{ensure, Context, Result};
 use ficus_common::control::{self, Direction};
-use ficus_common::identity::{host_name, HostKey};
+use ficus_common::identity::host_name;
 use ficus_common::key::Key;
 use ficus_common::name::Name;
-use ficus_common::peers::{Peer, Peers};
+use ficus_common::peers::Peer;
 use ficus_common::report::Connection;
+use ficus_common::runtime;
+use ficus_common::table::Entry;
+use ficus_common::voltab::Volume;
+use ficus_trust::handshake::Channel;
+use ficus_trust::known::{Acquaintance, Known};
+use ficus_trust::listening::Listening;
+use ficus_trust::revoked::Revocation;
 
-use crate::handshake::{Credentials, Session, TIME_LIMIT};
-use crate::{handover, log};
+use crate::bells::{Bells, Cause};
+use crate::circle::Circle;
+use crate::keys::Keyring;
+use crate::log::{self, Complaints};
+use crate::watch::Watched;
+use crate::{handover, lock};
 
 pub struct Host {
     pub name: Name,
-    pub key: Key,
-    credentials: Credentials,
-    /// `None` until the peers file has been good once.
-    peers: Mutex<Option<Arc<[Peer]>>>,
+    pub keys: Keyring,
+    pub listening: Listening,
+    pub bells: Arc<Bells>,
+    circle: Mutex<Circle>,
+    tables: Mutex<(Watched<Peer>, Watched<Revocation>)>,
+    /// Held while `/etc/ficus/known` is written.
+    saving: Mutex<()>,
+    hurried: AtomicBool,
+    complaints: Complaints,
 }
 
 impl Host {
-    pub fn load() -> Result<Self> {
-        let pair = HostKey::load()?;
-        let credentials = Credentials::new(&pair)?;
-        Ok(Self { name: host_name()?, key: pair.key(), credentials, peers: Mutex::new(None) })
+    pub fn load(listening: Listening, bells: Arc<Bells>) -> Result<Self> {
+        let (name, keys) = (host_name()?, Keyring::load()?);
+        Ok(Self {
+            circle: Mutex::new(Circle::new(name.clone(), Known::load()?)),
+            name,
+            keys,
+            listening,
+            bells,
+            tables: Mutex::new((Watched::new(), Watched::new())),
+            saving: Mutex::new(()),
+            hurried: AtomicBool::new(false),
+            complaints: Complaints::default(),
+        })
     }
 
-    fn table(&self) -> MutexGuard<'_, Option<Arc<[Peer]>>> {
-        self.peers.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn circle(&self) -> MutexGuard<'_, Circle> {
+        lock(&self.circle)
     }
 
-    pub fn peers(&self) -> Arc<[Peer]> {
-        self.table().clone().unwrap_or_default()
-    }
-
-    pub fn trust(&self, peers: Option<&Peers>) {
-        // Passing over its own line lets one file serve every host.
-        let other = |peer: &&Peer| peer.key != self.key;
-        *self.table() = peers.map(|peers| peers.entries().filter(other).cloned().collect());
-    }
-
-    fn trusts(&self, host: &Name, key: &Key) -> bool {
-        self.peers().iter().any(|peer| peer.host == *host && peer.key == *key)
-    }
-
-    /// Closes the connections to hosts that were removed or re-keyed.
-    pub fn drop_strangers(&self, connections: &[Connection]) -> Result<()> {
-        // A restart with a bad file must not cut off the peers of the last run.
-        if self.table().is_none() {
-            return Ok(());
+    /// With `anew`, any fault in them is logged again.
+    pub fn read_tables(&self, anew: bool) {
+        let (peers, revoked) = &mut *lock(&self.tables);
+        if anew {
+            peers.anew();
+            revoked.anew();
         }
+        let (keys, peers, revoked) = (self.keys.now(), peers.refresh(), revoked.refresh());
+        let former = keys.former.iter().map(|(former, _)| former.key.clone());
+        let own = former.chain([keys.present.key.clone()]).collect();
+        self.circle().set_tables(own, peers, revoked);
+    }
+
+    /// Writes down what has been learnt of other hosts, if anything has.
+    pub fn remember(&self) {
+        let _turn = lock(&self.saving);
+        let Some(text) = self.circle().take_unsaved() else { return };
+        let outcome = ficus_common::edit::replace(Acquaintance::PATH.as_ref(), text);
+        if outcome.is_err() {
+            self.circle().keep_unsaved();
+        }
+        self.complaints.note("what is known of other hosts will not outlast a restart", outcome);
+    }
+
+    /// Has the missing peers dialed at once.
+    pub fn hurry(&self) {
+        self.hurried.store(true, Ordering::Relaxed);
+        self.bells.links.ring(Cause::Nudge);
+    }
+
+    pub fn take_hurry(&self) -> bool {
+        self.hurried.swap(false, Ordering::Relaxed)
+    }
+
+    /// Tells the module who this host is, which then stays so until `work` is done.
+    fn as_itself(&self, work: impl FnOnce(&Key) -> Result<()>) -> Result<()> {
+        let _steady = runtime::lock_identity(false)?;
+        let keys = self.keys.now();
+        control::identify(&self.name, &keys.present.key)?;
+        work(&keys.present.key)
+    }
+
+    pub fn identify(&self) -> Result<()> {
+        self.as_itself(|_| Ok(()))
+    }
+
+    pub fn attach(&self, volume: &Volume) -> Result<()> {
+        self.as_itself(|_| control::attach(volume))
+    }
+
+    /// Closes the connections to hosts that were removed or re-keyed, or have lost their grants.
+    pub fn drop_strangers(&self, connections: &[Connection]) -> Result<()> {
         for Connection { host, key, .. } in connections {
-            if !self.trusts(host, key) {
+            if self.circle().is_stranger(host, key) {
                 control::disconnect(host)?;
                 log::line(&format!("disconnected {host}, whose key is no longer trusted"));
             }
@@ -65,25 +122,19 @@ impl Host {
         Ok(())
     }
 
-    pub fn meet_dialed(&self, socket: TcpStream, peer: &Peer) -> Result<()> {
-        self.hand_over(self.credentials.dial(socket, peer, TIME_LIMIT)?, Direction::Dialed)
-    }
-
-    pub fn meet_accepted(&self, socket: TcpStream) -> Result<()> {
-        ensure!(control::module_is_loaded(), "the ficus module is not loaded");
-        let session = self.credentials.accept(socket, self.peers(), TIME_LIMIT)?;
-        self.hand_over(session, Direction::Accepted)
-    }
-
-    fn hand_over(&self, session: Session, direction: Direction) -> Result<()> {
-        let Session { peer, socket, secrets } = session;
-        ensure!(self.trusts(&peer.host, &peer.key), "{} is no longer a peer", peer.host);
+    /// `shown` is the key that this host used in the handshake.
+    pub fn hand_over(&self, channel: Channel, shown: &Key, direction: Direction) -> Result<()> {
+        let peer = self.circle().peer(&channel.key).cloned();
+        let (peer, source) = (peer.context("it is no longer a peer")?, channel.source);
+        let (socket, secrets) = channel.finish()?;
         handover::prepare(&socket, secrets)?;
-        let address = socket.peer_addr()?.ip().to_canonical();
-        // The module may have been loaded since the last tick.
-        control::identify(&self.name, &self.key)?;
-        control::connect(&peer, socket.as_fd(), direction)?;
-        log::line(&format!("connected to {} at {address}", peer.host));
+        self.as_itself(|own| {
+            ensure!(own == shown, "this host's key has just been replaced");
+            control::connect(&peer, socket.as_fd(), direction)
+        })?;
+        log::line(&format!("connected to {} at {source}", peer.host));
+        // It may bring new grants.
+        self.bells.grants.ring(Cause::Nudge);
         Ok(())
     }
 }

@@ -14,7 +14,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::log::Complaints;
 use crate::places::Places;
-use crate::TICK;
+use crate::RETRY;
 
 fn bind_to(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
@@ -49,7 +49,7 @@ pub fn start(
         if let Err(error) = accept(&listener, meet.clone(), &places, &complaints) {
             complaints.note("cannot accept a connection", Err(error));
             // A lack of descriptors or threads would otherwise make this spin.
-            thread::sleep(TICK);
+            thread::sleep(RETRY);
         }
     })
     .map(drop)

@@ -4,39 +4,51 @@
 //!
 //! It holds no state that matters, so it may be stopped, killed or restarted at any time.
 
+mod bells;
+mod calls;
+mod circle;
 mod dialer;
 mod errands;
+mod grants;
+mod guests;
 mod handover;
-mod handshake;
 mod host;
+mod keys;
 mod listener;
 mod log;
-mod pinning;
 mod places;
+mod rekeying;
 mod resolving;
 mod volumes;
 mod watch;
 
 use std::net::SocketAddr;
-use std::process::ExitCode;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::process::{self, ExitCode};
 use std::sync::{Arc, Mutex};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use ficus_common::{control, report, runtime};
+use ficus_common::address::Address;
+use ficus_common::{report, runtime};
+use ficus_trust::listening::Listening;
 use nix::sys::signal::{SigSet, Signal};
+use sd_notify::NotifyState;
 
+use crate::bells::{Bells, Cause};
 use crate::dialer::Dialer;
 use crate::errands::Errands;
 use crate::host::Host;
 use crate::log::Complaints;
 use crate::watch::Watched;
 
-/// How often the configuration and the module's reports are looked at.
-const TICK: Duration = Duration::from_millis(500);
+/// How often the module's connections are looked at, since it does not tell when one is lost.
+const TICK: Duration = Duration::from_secs(1);
+/// How often all else is looked at when nothing has said that it changed.
+const ROUND: Duration = Duration::from_secs(10);
+/// The pause after a failure that may soon pass.
+const RETRY: Duration = Duration::from_millis(500);
 
 /// Attaches the volumes in /etc/voltab and connects the module to the hosts in /etc/ficus/peers
 #[derive(Parser)]
@@ -45,75 +57,95 @@ struct Options {
     /// Where to accept peers [default: port 7391 of every IPv4 and IPv6 address]
     #[arg(long, value_name = "ADDR:PORT")]
     listen: Option<SocketAddr>,
+    /// Where others can reach this host; may be repeated [default: its name and addresses]
+    #[arg(long, value_name = "ADDRESS")]
+    advertise: Vec<Address>,
 }
 
 fn main() -> ExitCode {
-    match run(&Options::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            log::line(&format!("{error:#}"));
-            ExitCode::FAILURE
-        }
-    }
+    let Err(error) = run(Options::parse());
+    log::line(&format!("{error:#}"));
+    ExitCode::FAILURE
 }
 
-fn run(options: &Options) -> Result<()> {
-    let signals = catch_signals()?;
+fn run(options: Options) -> Result<std::convert::Infallible> {
+    let bells = Arc::new(Bells::default());
+    catch_signals(bells.clone())?;
     let _claim = runtime::claim_daemon()?;
-    let host = Arc::new(Host::load()?);
     let socket = listener::bind(options.listen)?;
-    log::line(&format!("{} listens on {} with key {}", host.name, socket.local_addr()?, host.key));
+    let listening = Listening { socket: socket.local_addr()?, advertised: options.advertise };
+    listening.publish()?;
+    let host = Arc::new(Host::load(listening, bells.clone())?);
+    let (address, key) = (host.listening.socket, host.keys.now().present.key.clone());
+    log::line(&format!("{} listens on {address} with key {key}", host.name));
 
-    let mut peers = Watched::new();
-    let mut dialer = Dialer::new(host.clone());
+    bells.clone().ring_at_edits()?;
+    host.read_tables(false);
     let voltab = Arc::new(Mutex::new(Watched::new()));
-    let volumes = volumes::start(voltab.clone())?;
-    let errands = Errands::start(host.clone(), voltab)?;
-    resolving::start()?;
-    let complaints = Complaints::default();
-    host.trust(peers.refresh());
+    volumes::start(host.clone(), voltab.clone(), bells.volumes.clone())?;
+    Errands::start(host.clone(), voltab, bells.clone())?;
+    resolving::start(bells.resolvers.clone())?;
+    grants::start(host.clone(), bells.grants.clone())?;
     let acceptor = host.clone();
-    listener::start(socket, move |socket| acceptor.meet_accepted(socket))?;
+    listener::start(socket, move |socket| calls::answer(&acceptor, socket))?;
+    notify(&[NotifyState::Ready]);
+
+    let (mut dialer, complaints) = (Dialer::new(host.clone()), Complaints::default());
+    let (mut is_round, mut last_round) = (true, Instant::now());
     loop {
-        if errands.wants_dialing() {
-            dialer.hurry();
+        complaints.note("cannot work yet", tend(&host, &mut dialer, is_round));
+        let cause = bells.links.wait(TICK);
+        is_round = cause >= Some(Cause::Change) || last_round.elapsed() >= ROUND;
+        if is_round {
+            last_round = Instant::now();
+            host.read_tables(cause == Some(Cause::Reload));
         }
-        complaints.note("cannot work yet", tend(&host, &mut dialer, &volumes));
-        match signals.recv_timeout(TICK) {
-            Err(RecvTimeoutError::Timeout) => {}
-            Ok(Signal::SIGHUP) => {
-                log::line("reloading");
-                peers.anew();
-                dialer.hurry();
-                volumes.send(volumes::Event::Reload)?;
-            }
-            _ => return Ok(()),
+        if cause == Some(Cause::Reload) {
+            dialer.start_afresh();
+            notify(&[NotifyState::Ready]);
         }
-        host.trust(peers.refresh());
     }
 }
 
-fn tend(host: &Host, dialer: &mut Dialer, volumes: &Sender<volumes::Event>) -> Result<()> {
+fn tend(host: &Host, dialer: &mut Dialer, is_round: bool) -> Result<()> {
     let connections = report::connections()?;
     // A freshly loaded module has no connections, and nothing else tells that it is fresh.
-    if connections.is_empty() {
-        control::identify(&host.name, &host.key)?;
+    if is_round && connections.is_empty() {
+        host.identify()?;
     }
-    volumes.send(volumes::Event::Tick)?;
     host.drop_strangers(&connections)?;
     dialer.dial_missing(&connections);
     Ok(())
 }
 
+/// Tells systemd, if that started the daemon.
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(false, states) {
+        log::line(&format!("cannot notify the service manager: {error}"));
+    }
+}
+
 /// Must come before any other thread, since threads inherit the signal mask.
-fn catch_signals() -> Result<Receiver<Signal>> {
+fn catch_signals(bells: Arc<Bells>) -> Result<()> {
     let caught = SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM]);
     caught.thread_block().context("cannot block signals")?;
-    let (sender, receiver) = mpsc::channel();
-    spawn(move || while caught.wait().is_ok_and(|signal| sender.send(signal).is_ok()) {})?;
-    Ok(receiver)
+    spawn(move || {
+        while caught.wait() == Ok(Signal::SIGHUP) {
+            log::line("reloading");
+            let now = NotifyState::monotonic_usec_now().ok();
+            notify(&Vec::from_iter([NotifyState::Reloading].into_iter().chain(now)));
+            bells.ring(Cause::Reload);
+        }
+        notify(&[NotifyState::Stopping]);
+        process::exit(0)
+    })
+    .map(drop)
 }
 
 fn spawn(work: impl FnOnce() + Send + 'static) -> Result<thread::JoinHandle<()>> {
     thread::Builder::new().spawn(work).context("cannot start a thread")
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

@@ -3,16 +3,17 @@
 //! Notices conflicts that a resolver may cover, and has the `ficus` program see to them.
 
 use std::collections::HashMap;
+use std::env;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
-use std::{env, thread};
 
 use anyhow::{Context, Result};
 use ficus_common::name::Name;
 use ficus_common::report;
 use ficus_common::resolvers::Rules;
 
+use crate::bells::Bell;
 use crate::log::Complaints;
 
 /// Lets the rest of a pass arrive, which may hold a further version or a peer's resolution.
@@ -56,11 +57,16 @@ struct Lookout {
     complaints: Complaints,
 }
 
-pub fn start() -> Result<()> {
+pub fn start(bell: Bell) -> Result<()> {
     let mut lookout = Lookout::default();
     crate::spawn(move || loop {
         lookout.look();
-        thread::sleep(crate::TICK);
+        let is_busy = !lookout.schedules.is_empty() || !lookout.running.is_empty();
+        bell.wait(match (is_busy, lookout.rules.0.is_empty()) {
+            (true, _) => crate::RETRY,
+            (false, false) => FIRST_WAIT,
+            (false, true) => LONGEST_WAIT,
+        });
     })
     .map(drop)
 }

@@ -3,7 +3,6 @@
 //! Keeps the volumes of `/etc/voltab` attached, under their limits.
 
 use std::collections::HashMap;
-use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -14,40 +13,31 @@ use ficus_common::text::show;
 use ficus_common::voltab::Volume;
 use ficus_common::{control, report};
 
+use crate::bells::{Bell, Cause};
+use crate::host::Host;
 use crate::log::{self, Complaints};
 use crate::watch::Watched;
 
 const RETRY: Duration = Duration::from_secs(2);
 
-#[derive(PartialEq)]
-pub enum Event {
-    /// The module is loaded and knows this host.
-    Tick,
-    Reload,
-}
-
 /// Attaching can mean scanning a store, so it has a thread of its own and delays no connection.
-pub fn start(voltab: Arc<Mutex<Watched<Volume>>>) -> Result<Sender<Event>> {
+pub fn start(host: Arc<Host>, voltab: Arc<Mutex<Watched<Volume>>>, bell: Bell) -> Result<()> {
     let holds = Holds::open()?;
     holds.clear()?;
     let mut keeper =
-        Keeper { voltab, holds, failed: HashMap::new(), complaints: Complaints::default() };
-    let (sender, events) = mpsc::channel();
-    crate::spawn(move || {
-        while let Ok(first) = events.recv() {
-            // Ticks that piled up during a slow attach count as one.
-            for event in [first].into_iter().chain(events.try_iter()) {
-                if event == Event::Reload {
-                    keeper = keeper.anew();
-                }
-            }
-            keeper.attach_missing();
+        Keeper { host, voltab, holds, failed: HashMap::new(), complaints: Complaints::default() };
+    crate::spawn(move || loop {
+        keeper.attach_missing();
+        let pause = if keeper.failed.is_empty() { crate::ROUND } else { RETRY };
+        if bell.wait(pause) == Some(Cause::Reload) {
+            keeper = keeper.anew();
         }
-    })?;
-    Ok(sender)
+    })
+    .map(drop)
 }
 
 struct Keeper {
+    host: Arc<Host>,
     voltab: Arc<Mutex<Watched<Volume>>>,
     holds: Holds,
     failed: HashMap<Name, (Volume, Instant)>,
@@ -87,7 +77,7 @@ impl Keeper {
             {
                 continue;
             }
-            let outcome = control::attach(volume);
+            let outcome = self.host.attach(volume);
             if outcome.is_ok() {
                 log::line(&format!("attached {name} from {}", show(&volume.store)));
             } else {

@@ -6,31 +6,30 @@ use std::io::Read;
 use std::time::Duration;
 
 use ficus_common::identity::HostKey;
-use ficus_common::peers::Peer;
+use ficus_common::key::Key;
+use ficus_trust::handshake::{Admit, Caller, Credentials, Purpose, TIME_LIMIT};
 
 use super::*;
-use crate::handshake::{Credentials, TIME_LIMIT};
 use crate::places::{MOST_FROM_ONE_ADDRESS, MOST_HANDSHAKES};
 
 /// A listener whose handshakes never time out, and the one peer that it trusts.
 struct Door {
     address: SocketAddr,
-    host: Peer,
+    host: Key,
     friend: Credentials,
 }
 
 impl Door {
     fn new() -> Self {
-        let [(own, host), (friend, known)] = ["a", "b"].map(|name| {
-            let pair = HostKey::generate().unwrap();
-            let peer = Peer { host: name.parse().unwrap(), key: pair.key(), address: None };
-            (Credentials::new(&pair).unwrap(), peer)
-        });
+        let [own, friend] =
+            [(); 2].map(|()| Credentials::new(&HostKey::generate().unwrap()).unwrap());
+        let (host, known) = (own.key.clone(), friend.key.clone());
         let listener = bind(Some((Ipv4Addr::LOCALHOST, 0).into())).unwrap();
         let (address, own) = (listener.local_addr().unwrap(), Arc::new(own));
         let limit = Duration::from_secs(3600);
-        start(listener, move |socket| own.accept(socket, [known.clone()].into(), limit).map(drop))
-            .unwrap();
+        let meet =
+            move |socket| Caller::hear(socket, limit)?.answer(&own, Admit::one(&known))?.send(&());
+        start(listener, meet).unwrap();
         Self { address, host, friend }
     }
 
@@ -44,7 +43,9 @@ impl Door {
     /// Lets the peer in after the flood, and says which of the flood's connections are still held.
     fn held_after(&self, sources: impl Iterator<Item = u8>) -> Vec<usize> {
         let flood: Vec<_> = sources.map(|from| self.knock(from)).collect();
-        self.friend.dial(self.knock(1), &self.host, TIME_LIMIT).expect("the peer is kept out");
+        let call =
+            self.friend.dial(self.knock(1), Purpose::Link, Admit::one(&self.host), TIME_LIMIT);
+        call.and_then(|mut channel| channel.receive::<()>()).expect("the peer is kept out");
         let is_held = |mut socket: &TcpStream| {
             socket.set_nonblocking(true).unwrap();
             socket.read(&mut [0]).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)

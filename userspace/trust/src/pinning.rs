@@ -5,7 +5,6 @@
 use std::sync::{Arc, OnceLock};
 
 use ficus_common::key::Key;
-use ficus_common::peers::Peer;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{verify_tls13_signature_with_raw_key, WebPkiSupportedAlgorithms};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
@@ -15,17 +14,31 @@ use rustls::{
     SignatureScheme,
 };
 
+/// Which keys the other side may show.
+#[derive(Debug)]
+pub enum Admit {
+    Only(Vec<Key>),
+    /// For redeeming a token, where the secret stands in for the pin.
+    Anyone,
+}
+
+impl Admit {
+    pub fn one(key: &Key) -> Self {
+        Self::Only(vec![key.clone()])
+    }
+}
+
 /// The verifier for one handshake, on either side of it.
 #[derive(Debug)]
 pub struct Pins {
-    peers: Arc<[Peer]>,
+    admit: Admit,
     algorithms: WebPkiSupportedAlgorithms,
     shown: OnceLock<Key>,
 }
 
 impl Pins {
-    pub fn new(peers: Arc<[Peer]>, algorithms: WebPkiSupportedAlgorithms) -> Arc<Self> {
-        Arc::new(Self { peers, algorithms, shown: OnceLock::new() })
+    pub fn new(admit: Admit, algorithms: WebPkiSupportedAlgorithms) -> Arc<Self> {
+        Arc::new(Self { admit, algorithms, shown: OnceLock::new() })
     }
 
     /// The key that the other side showed. Only a completed handshake proves that it holds it.
@@ -33,13 +46,16 @@ impl Pins {
         self.shown.get()
     }
 
-    /// The peer that the key shown belongs to.
-    pub fn peer(&self) -> Option<&Peer> {
-        self.peers.iter().find(|peer| Some(&peer.key) == self.shown())
+    /// The same, if it is one that may be shown.
+    pub fn admitted(&self) -> Option<&Key> {
+        self.shown().filter(|key| match &self.admit {
+            Admit::Only(keys) => keys.contains(key),
+            Admit::Anyone => true,
+        })
     }
 
     fn check_key(&self, public: &CertificateDer<'_>) -> Result<(), Error> {
-        if self.shown.set(Key::of(public)).is_ok() && self.peer().is_some() {
+        if self.shown.set(Key::of(public)).is_ok() && self.admitted().is_some() {
             Ok(())
         } else {
             Err(CertificateError::ApplicationVerificationFailure.into())

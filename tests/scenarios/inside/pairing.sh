@@ -1,0 +1,156 @@
+# shellcheck shell=bash
+# SPDX-License-Identifier: GPL-2.0 OR MIT
+# Hosts that have never met pair with a token, find each other, and change or lose their keys.
+
+# Makes hosts that know nothing of each other. The first has the volume, with one file.
+strangers() {
+  local host
+  hosts "$@"
+  for host; do : >"$host.root/etc/ficus/peers"; done
+  for host; do eventually expect_peers "$host"; done
+  create_volume "$1"
+  mount_volume "$1"
+  echo hello >"$1/greeting"
+}
+
+token_from() { on "$1" ficus invite vol --json "${@:2}" | jq -r .token; }
+
+# join_with HOST TOKEN [OPTION...]
+join_with() {
+  on "$1" ficus join "$2" /srv/vol "${@:3}"
+  replicas+=("$1")
+  mount_volume "$1"
+  expect_lines "$1/greeting" hello
+}
+
+# Its daemon's answers to those who dial it go nowhere, as behind a NAT.
+let_only_dial_out() { on "$1" ip rule add ipproto tcp sport 7391 blackhole; }
+
+hang_up() { run "$1" "echo disconnect $2 >/proc/ficus/control"; }
+
+expect_trust() {
+  expect_equal "$(on "$1" ficus peer list | awk 'NR > 1 { print $1 ":" $5 }' | sort | xargs)" "${*:2}"
+}
+
+test_a_token_works_once_and_a_mistake_does_not_spend_it() {
+  local line token brief
+  strangers a b c
+  line=$(on a ficus invite vol 2>&1)
+  expect_match "$line" '^ficus join (ficus1-[A-Za-z0-9_-]+) /srv/ficus/vol$'
+  token=${BASH_REMATCH[1]}
+  expect_error 'permission denied' as_user a 1000 ls /etc/ficus/invitations
+  expect_refusal 'cut short or mistyped' on b ficus join "${token%??}" /srv/vol
+  expect_refusal 'not on ext4' on b ficus join "$token" /run/vol
+  expect_refusal 'another key answers' on b ficus join "$token" /srv/vol --address c
+  on a ficus peer add b "$(printf '%064d' 1)" --no-dial
+  expect_refusal 'name b belongs to another key' on b ficus join "$token" /srv/vol
+  on a ficus peer remove b
+  expect_output '' run b "$line 2>&1"
+  mount_volume b
+  expect_lines b/greeting hello
+
+  # With another invitation open, a stranger gets as far as showing its secret.
+  brief=$(token_from a --expires 1s)
+  line=$(token_from a)
+  expect_refusal 'has been used' on c ficus join "$token" /srv/vol
+  eventually expect_output 1 eval 'on a ficus invite --list --json | jq length'
+  expect_refusal 'has expired' on c ficus join "$brief" /srv/vol
+  on a ficus invite vol --cancel
+  expect_refusal 'was cancelled' on c ficus join "$line" /srv/vol
+  expect_equal "$(report a shares host | sort | xargs)" 'a b'
+  expect_trust a b:paired
+  expect_trust c
+}
+
+test_a_third_host_that_only_dials_out_reaches_the_others_until_it_is_revoked() {
+  strangers a b c
+  let_only_dial_out c
+  other_volume b private
+  join_with b "$(token_from a)"
+  join_with c "$(token_from a)"
+  eventually expect_peers c a b
+  expect_trust b a:paired c:introduced
+  expect_error 'not shared' on c mount -t ficus b:private /srv
+  expect_refusal 'not a peer' on b ficus volume share private c
+
+  # They find each other again with their inviter gone.
+  lab stop a
+  lab stop c
+  boot c
+  let_only_dial_out c
+  echo direct >c/note
+  eventually expect_lines b/note direct
+
+  boot a
+  on a ficus peer revoke c
+  sync_volume a --with b
+  eventually expect_peers b a
+  expect_trust b a:paired
+  expect_peers a b
+}
+
+test_an_inviter_that_only_dials_out_calls_its_guest() {
+  local line
+  strangers a b
+  let_only_dial_out a
+  exec 5< <(on a ficus invite vol --read-only --dial b; echo "exit $?")
+  read -ra line <&5
+  join_with b "${line[2]}"
+  expect_output 'exit 0' cat <&5
+  expect_volume b access ro
+}
+
+test_hosts_pair_over_ipv6_and_follow_a_change_of_address() {
+  local host
+  strangers a b
+  lab cut a b
+  on a ip link add six type veth peer name six netns "$(</lab/b/pid)"
+  for host in a b; do run $host "ip link set six up; ip address add fd00::$host/64 dev six nodad"; done
+  join_with b "$(token_from a)"
+  expect_match_of 'fd00::a' on b ficus peer list
+
+  # Then b can only dial out, and a is no longer where b's peers file says.
+  let_only_dial_out b
+  on a ip address delete fd00::a/64 dev six
+  lab heal
+  for host in a b; do hang_up $host "$(tr ab ba <<<$host)"; done
+  echo moved >a/note
+  eventually expect_lines b/note moved
+}
+
+test_a_new_key_takes_the_place_of_the_old_even_at_a_host_that_was_away() {
+  local old new
+  strangers a b c
+  let_only_dial_out c
+  join_with b "$(token_from a)"
+  join_with c "$(token_from a --read-only)"
+  converge
+  old=$(on a ficus host key)
+  expect_refusal 'unmount it' on a ficus host rotate
+  expect_output "$old" on a ficus host key
+
+  lab stop c
+  echo unsent >a/work
+  on a umount /mnt
+  read -r _ new < <(on a ficus host rotate)
+  expect test "$new" != "$old"
+  mount_volume a
+  boot c
+  let_only_dial_out c
+  eventually expect grep -q "^a $new" b.root/etc/ficus/peers
+  eventually expect grep -q "^a $new" c.root/etc/ficus/peers
+  converge
+  expect_lines c/work unsent
+  expect_output "$new" report b shares key host a
+
+  # A read-only host cannot move its own grant, and gets no more than it had.
+  on c umount /mnt
+  read -r _ new < <(on c ficus host rotate)
+  mount_volume c
+  echo later >b/news
+  converge
+  expect_output "$new" report a shares key host c
+  expect_output ro report a shares access host c
+  expect_conflicts
+  eventually expect_match_of '^vol: in sync' on a ficus status
+}
