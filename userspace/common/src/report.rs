@@ -176,6 +176,9 @@ pub struct Connection {
     pub direction: String,
     /// In seconds.
     pub age: u64,
+    /// In bytes.
+    pub sent: u64,
+    pub received: u64,
 }
 
 pub fn connections() -> Result<Vec<Connection>> {
@@ -185,6 +188,8 @@ pub fn connections() -> Result<Vec<Connection>> {
             key: row.value()?,
             direction: row.value()?,
             age: row.value()?,
+            sent: row.value()?,
+            received: row.value()?,
         })
     })
 }

@@ -9,12 +9,15 @@ use ficus_common::report::{Check, Finding};
 use ficus_common::text::show;
 use serde_json::{json, Value};
 
+use crate::progress::{self, Goal};
 use crate::{output, volume};
 
 pub fn run(name: &Name, repair: bool, json: bool) -> Result<()> {
     volume::attach(name)?;
-    let check =
-        |repair| control::check(name, repair).with_context(|| format!("cannot check {name}"));
+    let check = |repair| {
+        progress::during("checking", name, Goal::Unknown, || control::check(name, repair))
+            .with_context(|| format!("cannot check {name}"))
+    };
     let found = check(repair)?;
     // Only another look tells whether a repair has worked.
     let again = (repair && found.total > 0).then(|| check(false)).transpose()?;

@@ -52,11 +52,15 @@ pub enum Command {
     Pin {
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
+        #[command(flatten)]
+        format: Format,
     },
     /// Drop the contents of files and subtrees from this host, keeping their names
     Evict {
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
+        #[command(flatten)]
+        format: Format,
     },
     /// Show which version of a file each replica has, and whether it stores the contents
     Where {
@@ -80,6 +84,9 @@ pub enum Command {
     Status {
         /// Any path in a mounted volume [default: every volume]
         path: Option<PathBuf>,
+        /// Keep the report up to date until interrupted
+        #[arg(long)]
+        watch: bool,
         #[command(flatten)]
         format: Format,
     },
@@ -96,6 +103,9 @@ pub enum Command {
     Conflicts {
         /// Any path in a mounted volume
         path: PathBuf,
+        /// Show how each version differs from the first
+        #[arg(long)]
+        diff: bool,
         #[command(flatten)]
         format: Format,
     },
@@ -112,7 +122,16 @@ pub enum Command {
         auto: bool,
     },
     /// Check /etc/ficus/resolvers and list its rules
-    Resolvers,
+    Resolvers(Format),
+    /// Check the kernel, the module, the daemon, the tables, the stores and the peers
+    Doctor(Format),
+    /// Print this host's state and counters for Prometheus
+    Metrics(Format),
+    /// Print a script that completes this command in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the source of ficus(8)
+    #[command(hide = true)]
+    ManPage,
     /// Run a volume's resolvers, but not those that have failed; for ficus-graftd
     #[command(hide = true)]
     RunResolvers { name: Name },
@@ -185,8 +204,10 @@ pub enum VolumeCommand {
     Ignore {
         name: Name,
         /// As in .gitignore, such as '*.o', target/ or /build
-        #[arg(value_name = "PATTERN")]
+        #[arg(value_name = "PATTERN", conflicts_with = "json")]
         patterns: Vec<OsString>,
+        #[command(flatten)]
+        format: Format,
     },
     /// Withdraw patterns, so that what they matched replicates
     Unignore {
@@ -203,6 +224,8 @@ pub enum VolumeCommand {
         /// The same, from all peers
         #[arg(long, value_name = "RATE")]
         receive: Option<Rate>,
+        #[command(flatten)]
+        format: Format,
     },
     /// Free the removed files that are kept for skeletal replicas, as on a full disk
     Purge { name: Name },

@@ -7,6 +7,7 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use console::Color;
 use ficus_common::control;
 use ficus_common::name::Name;
 use ficus_common::report::Conflict;
@@ -14,6 +15,7 @@ use ficus_common::text::show;
 use nix::unistd::geteuid;
 use serde_json::{json, Value};
 
+use crate::difference::Version;
 use crate::mounts::{self, Mount};
 use crate::output;
 
@@ -55,10 +57,13 @@ impl Group {
         })
     }
 
-    fn to_json(&self) -> Value {
+    fn to_json(&self, differences: &[(&PathBuf, Vec<String>)]) -> Value {
         let versions = self.versions().map(|path| {
             let mut version = json!({});
             output::set_path(&mut version, "path", path);
+            if let Some((_, lines)) = differences.iter().find(|(other, _)| *other == path) {
+                version["diff"] = (lines.join("\n") + "\n").into();
+            }
             version
         });
         let mut item = json!({"kind": self.kind, "versions": versions.collect::<Value>()});
@@ -139,17 +144,47 @@ pub fn find(mount: &Mount, wanted: impl Fn(&Path) -> bool) -> Result<Vec<(Group,
         .collect()
 }
 
-pub fn list(path: &Path, json: bool) -> Result<()> {
+/// Each version but the first, with how it differs from the first.
+fn differences<'a>(group: &'a Group, mount: &Mount) -> Vec<(&'a PathBuf, Vec<String>)> {
+    let read = |path: &Path| {
+        Version::read(path, Some(mount))
+            .map_err(|error| format!("cannot read {}: {error:#}", show(path)))
+    };
+    let mut versions = group.versions();
+    let Some(first) = versions.next().map(|path| read(path)) else { return Vec::new() };
+    let compare = |path: &'a PathBuf| match (&first, &read(path)) {
+        (Ok(first), Ok(other)) => (path, first.compare(other)),
+        (Err(complaint), _) | (_, Err(complaint)) => (path, vec![complaint.clone()]),
+    };
+    versions.map(compare).collect()
+}
+
+fn painted(line: &str) -> String {
+    match line.chars().next() {
+        Some('+') => output::paint(line, Color::Green),
+        Some('-') => output::paint(line, Color::Red),
+        Some('@') => output::paint(line, Color::Cyan),
+        _ => line.to_owned(),
+    }
+}
+
+pub fn list(path: &Path, diff: bool, json: bool) -> Result<()> {
     let (mount, top) = mounts::place(path)?;
     let groups = find(&mount, |path| path.starts_with(&top))?;
     if groups.is_empty() {
         // A misspelt path must not pass for one that is free of conflicts.
         path.symlink_metadata().with_context(|| format!("cannot reach {}", show(path)))?;
     }
+    let compared = groups
+        .iter()
+        .map(|(group, mount)| (group, if diff { differences(group, mount) } else { Vec::new() }));
     if json {
-        return output::json(&groups.iter().map(|(group, _)| group.to_json()).collect());
+        return output::json(&compared.map(|(group, found)| group.to_json(&found)).collect());
     }
-    groups.iter().flat_map(|(group, _)| group.lines()).try_for_each(|line| output::line(&line))
+    compared.into_iter().try_for_each(|(group, found)| {
+        let found = found.iter().flat_map(|(_, lines)| lines).map(|line| painted(line));
+        group.lines().into_iter().chain(found).try_for_each(|line| output::line(&line))
+    })
 }
 
 #[cfg(test)]

@@ -2,6 +2,7 @@
 
 //! `ficus invite`.
 
+use std::fs::Metadata;
 use std::net::TcpStream;
 use std::thread;
 use std::time::{Duration, SystemTime};
@@ -20,7 +21,7 @@ use ficus_trust::token::Token;
 use serde_json::json;
 
 use crate::output::{self, span};
-use crate::volume;
+use crate::{progress, volume};
 
 const LONGEST_LIFE: Duration = Duration::from_secs(30 * 86_400);
 const REDIAL: Duration = Duration::from_secs(1);
@@ -95,6 +96,7 @@ fn invite(name: &Name, options: &Options) -> Result<()> {
         id: attached.id,
         read_only: options.read_only,
         root: options.no_root_squash,
+        bytes: progress::survey(&attached.store, Metadata::len),
         made: SystemTime::now(),
         lifetime: options.expires,
     };

@@ -60,14 +60,14 @@ pub fn run(options: &Options) -> Result<()> {
         token.addresses = vec![address.clone()];
     }
     let (name, dir) = (&token.volume, &options.dir);
-    let from = pair(&token, dir).with_context(|| format!("cannot join {name}"))?;
+    let (from, bytes) = pair(&token, dir).with_context(|| format!("cannot join {name}"))?;
     replica::join(name, dir, &from, options.skeletal).map_err(|error| {
         let again = format!("ficus replica add {name} {} --from {from}", shell_word(dir));
         output::advise(error, &format!("the hosts are paired, so finish with `{again}`"))
             .context(format!("cannot add a replica of {name}"))
     })?;
     if !options.no_wait {
-        replica::finish_adding(name, &from)?;
+        replica::finish_adding(name, &from, bytes.filter(|_| !options.skeletal))?;
     }
     output::aside(&format!("Joined {name}. Mount it with `mount -t ficus {name} DIR`."));
     Ok(())
@@ -82,8 +82,8 @@ fn read_token(argument: &str) -> Result<Token> {
     text.parse()
 }
 
-/// Gives the inviter's name in the peers file.
-fn pair(token: &Token, dir: &Path) -> Result<Name> {
+/// Gives the inviter's name in the peers file, and the volume's size if that is known.
+fn pair(token: &Token, dir: &Path) -> Result<(Name, Option<u64>)> {
     // All that can be seen to be wrong is reported while the token is still good.
     let own = Credentials::new(&HostKey::load()?)?;
     if own.key == token.key {
@@ -105,14 +105,14 @@ fn pair(token: &Token, dir: &Path) -> Result<Name> {
         channel.send(&claim)?;
         (channel.receive()?, Some(address))
     };
-    verdict.map_err(|refusal| anyhow!("{} says: {}", token.host, one_line(refusal)))?;
+    let bytes = verdict.map_err(|refusal| anyhow!("{} says: {}", token.host, one_line(refusal)))?;
 
     let (editor, mut peers) = (Editor::lock()?, Peers::load()?);
     let mut inviter = seat(token, address.clone(), &peers)?;
     inviter.address = inviter.address.or(address);
     peers.set(inviter.clone())?;
     editor.stage(&peers)?.commit()?;
-    Ok(inviter.host)
+    Ok((inviter.host, bytes))
 }
 
 fn seat(token: &Token, address: Option<Address>, peers: &Peers) -> Result<Peer> {

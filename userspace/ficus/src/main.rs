@@ -2,20 +2,27 @@
 
 //! The `ficus` command, which is also the mount helper when it is run as `mount.ficus`.
 
+mod advice;
 mod auto;
 mod check;
 mod cli;
 mod conflicts;
 mod contents;
+mod difference;
+mod doctor;
 mod graft;
 mod host;
 mod invite;
 mod join;
+mod live;
+mod manual;
+mod metrics;
 mod mount_helper;
 mod mounts;
 mod output;
 mod peer;
 mod policy;
+mod progress;
 mod rejoin;
 mod removal;
 mod replica;
@@ -52,7 +59,7 @@ fn main() -> ExitCode {
     match run(parse(2)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            output::warn(&format!("{error:#}"));
+            output::warn(&format!("{:#}", advice::complete(error)));
             ExitCode::FAILURE
         }
     }
@@ -93,12 +100,14 @@ fn run(command: Command) -> Result<()> {
                 volume::share(&name, &hosts, access, no_root_squash)
             }
             VolumeCommand::Unshare { name, hosts } => volume::unshare(&name, &hosts),
-            VolumeCommand::Ignore { name, patterns } if patterns.is_empty() => {
-                volume::list_patterns(&name)
+            VolumeCommand::Ignore { name, patterns, format } if patterns.is_empty() => {
+                volume::list_patterns(&name, format.json)
             }
-            VolumeCommand::Ignore { name, patterns } => volume::ignore(&name, &patterns, true),
+            VolumeCommand::Ignore { name, patterns, .. } => volume::ignore(&name, &patterns, true),
             VolumeCommand::Unignore { name, patterns } => volume::ignore(&name, &patterns, false),
-            VolumeCommand::Limit { name, send, receive } => volume::limit(&name, send, receive),
+            VolumeCommand::Limit { name, send, receive, format } => {
+                volume::limit(&name, send, receive, format.json)
+            }
             VolumeCommand::Purge { name } => {
                 control::purge(&name).with_context(|| format!("cannot purge {name}"))
             }
@@ -128,23 +137,30 @@ fn run(command: Command) -> Result<()> {
             PolicyCommand::Get { path, format } => policy::get(&path, format.json),
             PolicyCommand::Set { path, settings } => policy::set(&path, &settings),
         },
-        Command::Pin { paths } => output::each(paths.iter(), |path| contents::pin(path)),
-        Command::Evict { paths } => output::each(paths.iter(), |path| contents::evict(path)),
+        Command::Pin { paths, format } => contents::keep_all(&paths, true, format.json),
+        Command::Evict { paths, format } => contents::keep_all(&paths, false, format.json),
         Command::Where { path, format } => contents::whereabouts(&path, format.json),
         Command::Sync { path, with, timeout } => sync(&path, with.as_ref(), timeout),
-        Command::Status { path, format } => status::show(path.as_deref(), format.json),
+        Command::Status { path, watch, format } => {
+            status::show(path.as_deref(), watch, format.json)
+        }
         Command::Check { name, repair, format } => check::run(&name, repair, format.json),
-        Command::Conflicts { path, format } => conflicts::list(&path, format.json),
+        Command::Conflicts { path, diff, format } => conflicts::list(&path, diff, format.json),
         Command::Resolve { path, keep: Some(keep), .. } => resolve::run(&path, &keep),
         Command::Resolve { path, keep: None, .. } => auto::at_path(&path),
-        Command::Resolvers => resolvers::list(),
+        Command::Resolvers(format) => resolvers::list(format.json),
+        Command::Doctor(format) => doctor::run(format.json),
+        Command::Metrics(format) => metrics::show(format.json),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::ManPage => manual::page(),
         Command::RunResolvers { name } => auto::unattended(&name),
     }
 }
 
 fn sync(path: &Path, with: Option<&Name>, seconds: u32) -> Result<()> {
     let volume = mounts::entered(path)?.volume;
-    control::sync(&volume, Duration::from_secs(seconds.into()), with)
+    let sync = || control::sync(&volume, Duration::from_secs(seconds.into()), with);
+    progress::during("syncing", &volume, progress::Goal::InStep(with), sync)
         .map_err(|error| output::advise(error, "see `ficus status`"))
         .with_context(|| format!("cannot sync {volume}"))
 }

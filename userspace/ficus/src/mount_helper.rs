@@ -25,7 +25,7 @@ pub const USAGE_STATUS: i32 = 1;
 pub const FAILURE_STATUS: u8 = 32;
 
 /// mount(8) gives its helpers no search path.
-const SEARCH_PATH: &str = "/usr/sbin:/usr/bin:/sbin:/bin";
+pub const SEARCH_PATH: &str = "/usr/sbin:/usr/bin:/sbin:/bin";
 
 /// Mounts a Ficus volume; mount(8) runs this for `-t ficus`
 #[derive(Parser)]

@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{anyhow, Context, Error, Result};
+use console::{style, Color};
 use ficus_common::escape::escape;
 use ficus_common::text::{is_hidden, show, tell};
 use serde_json::Value;
@@ -28,6 +29,11 @@ pub fn aside(text: &str) {
     if io::stderr().is_terminal() {
         let _ = writeln!(io::stderr(), "{text}");
     }
+}
+
+/// Coloured if standard output is a terminal and NO_COLOR is not set.
+pub fn paint(text: &str, color: Color) -> String {
+    style(text).fg(color).to_string()
 }
 
 /// Adds what to do next to an error.
@@ -94,7 +100,7 @@ pub fn set_path(object: &mut Value, key: &str, path: &Path) {
     }
 }
 
-fn render(value: &Value) -> String {
+pub fn render(value: &Value) -> String {
     // JSON allows raw C1 controls and direction overrides in strings; terminals act on them.
     let mut text = String::new();
     for c in format!("{value:#}").chars() {

@@ -17,6 +17,7 @@ use ficus_common::runtime::Holds;
 use ficus_common::text::show;
 use ficus_common::voltab::Voltab;
 
+use crate::progress::{self, Goal};
 use crate::{mounts, output, rejoin, replica, volume};
 
 /// How long another replica is given to catch up with this one.
@@ -54,7 +55,8 @@ fn hand_over(name: &Name, store: &Path, drop_ignored: bool) -> Result<()> {
         // The daemon must not attach it again between here and its deletion.
         let holds = Holds::open()?;
         holds.add(name)?;
-        control::retire(name, HANDOVER, drop_ignored)
+        let retire = || control::retire(name, HANDOVER, drop_ignored);
+        progress::during("handing over", name, Goal::InStep(None), retire)
             .or_else(|error| holds.remove(name).and(Err(error)))
     };
     let outcome = match retire() {
@@ -123,7 +125,7 @@ fn recall(name: &Name, from: &Name) -> Result<()> {
     };
     replica::await_connection(from, Instant::now())?;
     if is_member()? {
-        match replica::await_first_copy(name, from) {
+        match replica::await_first_copy(name, from, None) {
             Err(error) if is_member()? => return Err(error),
             _ => {}
         }

@@ -2,7 +2,6 @@
 
 //! `ficus replica`.
 
-use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -13,6 +12,7 @@ use ficus_common::name::Name;
 use ficus_common::peers::Peers;
 use ficus_common::{report, runtime};
 
+use crate::progress::{self, Goal, Intake};
 use crate::{output, peer, rejoin, store};
 
 const CONNECTION_WAIT: Duration = Duration::from_secs(20);
@@ -28,11 +28,11 @@ pub fn add(name: &Name, dir: &Path, from: &Name, wait: bool, skeletal: bool) -> 
     if !wait {
         return Ok(());
     }
-    finish_adding(name, from)
+    finish_adding(name, from, None)
 }
 
-pub fn finish_adding(name: &Name, from: &Name) -> Result<()> {
-    await_first_copy(name, from)
+pub fn finish_adding(name: &Name, from: &Name, bytes: Option<u64>) -> Result<()> {
+    await_first_copy(name, from, bytes)
         .map_err(|error| output::advise(error, "it goes on in the background; see `ficus status`"))
         .with_context(|| format!("the replica of {name} is made, but its first copy is unfinished"))
 }
@@ -90,65 +90,22 @@ pub fn await_connection(host: &Name, start: Instant) -> Result<()> {
     Ok(())
 }
 
-#[derive(Default, PartialEq)]
-struct Progress {
-    records: u64,
-    files: u64,
-    bytes: u64,
-}
-
-impl Progress {
-    fn of(name: &Name) -> Result<Self> {
-        let stats = report::stats()?;
-        let value = |counter: &str| {
-            let row = stats.iter().find(|row| row.volume == *name && row.name == counter);
-            row.map_or(0, |row| row.value)
-        };
-        Ok(Self {
-            records: value("records_merged"),
-            files: value("files_fetched"),
-            bytes: value("bytes_fetched"),
-        })
-    }
-}
-
-/// A line on a terminal that is rewritten in place, and erased when dropped.
-struct Meter;
-
-impl Meter {
-    fn show(&self, text: &str) {
-        if io::stderr().is_terminal() {
-            let _ = write!(io::stderr(), "\r\x1b[K{text}");
-        }
-    }
-}
-
-impl Drop for Meter {
-    fn drop(&mut self) {
-        self.show("");
-    }
-}
-
-pub fn await_first_copy(name: &Name, from: &Name) -> Result<()> {
-    let meter = Meter;
-    let (mut progress, mut moved) = (Progress::default(), Instant::now());
-    loop {
+/// `bytes` is the volume's size, if that is known.
+pub fn await_first_copy(name: &Name, from: &Name, bytes: Option<u64>) -> Result<()> {
+    let (mut seen, mut moved) = (Intake::default(), Instant::now());
+    let goal = bytes.map_or(Goal::InStep(Some(from)), Goal::Bytes);
+    progress::during("copying", name, goal, || loop {
         let error = match control::sync(name, SLICE, Some(from)) {
             Err(error) if control::errno(&error) == Some(Errno::ETIMEDOUT) => error,
             outcome => return outcome,
         };
-        let now = Progress::of(name)?;
-        if now != progress {
-            meter.show(&format!(
-                "copied {}, {} MiB",
-                output::count(now.files, "file"),
-                now.bytes >> 20
-            ));
-            (progress, moved) = (now, Instant::now());
+        let now = Intake::of(name)?;
+        if now != seen {
+            (seen, moved) = (now, Instant::now());
         } else if moved.elapsed() >= STALL_LIMIT {
             return Err(
                 error.context(format!("nothing came for {} seconds", STALL_LIMIT.as_secs()))
             );
         }
-    }
+    })
 }

@@ -5,6 +5,7 @@
 use anyhow::Result;
 use ficus_common::resolvers::{Resolver, Rule, Rules};
 use ficus_common::text::show;
+use serde_json::{json, Value};
 
 use crate::output;
 
@@ -21,7 +22,26 @@ fn row(rule: &Rule) -> [String; 4] {
     ]
 }
 
-pub fn list() -> Result<()> {
-    let rows = Rules::load()?.0.iter().map(row).collect();
-    output::table(["VOLUME", "PATTERN", "TIMEOUT", "RESOLVER"], rows)
+fn to_json(rule: &Rule) -> Value {
+    let arguments = match &rule.resolver {
+        Resolver::Command { arguments, .. } => {
+            arguments.iter().map(|it| it.to_string_lossy()).collect()
+        }
+        _ => Vec::new(),
+    };
+    json!({
+        "volume": rule.volume,
+        "pattern": rule.pattern.as_str(),
+        "timeout": rule.limit.as_secs(),
+        "resolver": rule.resolver.name(),
+        "arguments": arguments,
+    })
+}
+
+pub fn list(json: bool) -> Result<()> {
+    let Rules(rules) = Rules::load()?;
+    if json {
+        return output::json(&rules.iter().map(to_json).collect());
+    }
+    output::table(["VOLUME", "PATTERN", "TIMEOUT", "RESOLVER"], rules.iter().map(row).collect())
 }

@@ -5,6 +5,7 @@
 use std::path::Path;
 
 use anyhow::{ensure, Result};
+use console::Color;
 use ficus_common::name::Name;
 use ficus_common::report::{self, Attached, Remote, Replica};
 use ficus_common::runtime;
@@ -12,8 +13,8 @@ use ficus_common::text;
 use ficus_common::voltab::Voltab;
 use serde_json::{json, Value};
 
-use crate::mounts;
 use crate::output::{self, count};
+use crate::{live, mounts};
 
 struct Status {
     volume: Attached,
@@ -70,6 +71,45 @@ impl Status {
         }
     }
 
+    fn color(&self) -> Color {
+        match self.in_sync() {
+            _ if self.forgotten || self.volume.error.is_some() => Color::Red,
+            true => Color::Green,
+            false => Color::Yellow,
+        }
+    }
+
+    /// A skeletal replica has a change without its contents, which is no second copy.
+    fn keepers(&self) -> impl Iterator<Item = &Replica> {
+        self.live().filter(|replica| !replica.skeletal && !self.forgotten)
+    }
+
+    /// The most changes that may be on no other host; `None` if no other has said what it has.
+    fn only_here(&self) -> Option<u64> {
+        let unsent = self.keepers().filter_map(|replica| replica.outgoing).min()?;
+        Some(unsent.saturating_add(self.volume.unpublished))
+    }
+
+    /// Whether the host can be switched off or lost, where the headline does not say.
+    fn safety(&self) -> Option<String> {
+        let keeper = self.keepers().find(|replica| self.matches(replica));
+        match (keeper, self.only_here()) {
+            _ if self.live().next().is_none() => None,
+            (Some(_), _) if self.in_sync() => None,
+            (Some(keeper), _) => {
+                Some(format!("  nothing is only on this host: {} has it all", host_of(keeper)))
+            }
+            (None, Some(0)) => None,
+            (None, Some(number)) => {
+                Some(format!("  {} may be only on this host", count(number, "change")))
+            }
+            (None, None) if self.keepers().next().is_none() => Some(
+                "  the other replicas are skeletal, so contents may be only on this host".into(),
+            ),
+            (None, None) => Some("  recent changes may be only on this host".into()),
+        }
+    }
+
     fn describe(&self, replica: &Replica) -> String {
         let mut parts = vec![match replica.state.as_str() {
             "forgotten" => return "forgotten".to_owned(),
@@ -87,7 +127,7 @@ impl Status {
         ] {
             parts.extend(number.filter(|&n| n > 0).map(|n| format!("{} {rest}", count(n, noun))));
         }
-        if replica.state == "unreachable" {
+        if replica.state == "unreachable" || (!self.matches(replica) && replica.heard >= Some(10)) {
             parts.push(match replica.heard {
                 Some(seconds) => format!("last heard {} ago", output::span(seconds)),
                 None => "not heard since this replica was attached".to_owned(),
@@ -150,7 +190,7 @@ impl Status {
         let access = if volume.access == "ro" { ", read-only" } else { "" };
         let contents = if volume.skeletal { ", skeletal" } else { "" };
         let mut lines = vec![
-            format!("{}: {}", volume.name, self.headline()),
+            format!("{}: {}", volume.name, output::paint(&self.headline(), self.color())),
             format!("  stored in {}{access}{contents}", text::show(&volume.store)),
         ];
         if self.forgotten {
@@ -160,6 +200,7 @@ impl Status {
         }
         let shown = self.others.iter().filter(|replica| !self.is_superseded(replica));
         lines.extend(shown.map(|r| format!("  {}: {}", host_of(r), self.describe(r))));
+        lines.extend(self.safety());
         for (number, noun, rest) in [
             (volume.unpublished, "changed file", " not yet offered to peers"),
             (volume.conflicts, "conflict", "; see `ficus conflicts`"),
@@ -198,6 +239,7 @@ impl Status {
             "host": self.host,
             "access": volume.access,
             "unpublished": volume.unpublished,
+            "only_here": self.only_here(),
             "conflicts": volume.conflicts,
             "removed": volume.removed,
             "retained": volume.retained,
@@ -213,8 +255,8 @@ impl Status {
 }
 
 /// The volumes that should be attached and are not. A bad voltab must not hide the rest.
-fn detached(attached: &[Attached]) -> Vec<Name> {
-    let Ok(voltab) = Voltab::load().inspect_err(|error| output::warn(&format!("{error:#}"))) else {
+fn detached(attached: &[Attached], warnings: &mut Vec<String>) -> Vec<Name> {
+    let Ok(voltab) = Voltab::load().inspect_err(|error| warnings.push(format!("{error:#}"))) else {
         return Vec::new();
     };
     let names = voltab.entries().map(|volume| volume.name.clone());
@@ -239,18 +281,37 @@ fn remote_json(remote: &Remote) -> Value {
     })
 }
 
-pub fn show(path: Option<&Path>, json: bool) -> Result<()> {
+pub fn is_in_sync(volume: &Attached, replicas: &[Replica]) -> bool {
+    Status::new(volume.clone(), replicas).in_sync()
+}
+
+pub fn show(path: Option<&Path>, watch: bool, json: bool) -> Result<()> {
     let chosen = path.map(mounts::entered).transpose()?.map(|mount| mount.volume);
+    if watch {
+        return live::show(!json, || {
+            let mut lines = Vec::new();
+            let report = compose(chosen.as_ref(), json, &mut lines)?;
+            lines.insert(0, report);
+            Ok(if json { lines.swap_remove(0) } else { lines.join("\n") })
+        });
+    }
+    let mut warnings = Vec::new();
+    let report = compose(chosen.as_ref(), json, &mut warnings)?;
+    warnings.iter().for_each(|warning| output::warn(warning));
+    output::line(&report)
+}
+
+fn compose(chosen: Option<&Name>, json: bool, warnings: &mut Vec<String>) -> Result<String> {
     let (mut volumes, mut remotes) = (report::volumes()?, report::remotes()?);
     remotes.retain(|remote| volumes.iter().all(|row| row.id != remote.id));
     let mut absent = Vec::new();
     if let Some(name) = chosen {
-        volumes.retain(|row| row.name == name);
-        remotes.retain(|row| row.volume == name);
+        volumes.retain(|row| row.name == *name);
+        remotes.retain(|row| row.volume == *name);
         let known = !volumes.is_empty() || !remotes.is_empty();
         ensure!(known, "this host has no replica of {name}; ask a host that has one");
     } else {
-        absent = detached(&volumes);
+        absent = detached(&volumes, warnings);
     }
     let replicas = report::replicas()?;
     let statuses = volumes.into_iter().map(|volume| Status::new(volume, &replicas));
@@ -259,23 +320,23 @@ pub fn show(path: Option<&Path>, json: bool) -> Result<()> {
             json!({"name": name.as_str(), "attached": false, "in_sync": false, "replicas": []})
         });
         let items = statuses.map(|status| status.to_json()).chain(remotes.iter().map(remote_json));
-        return output::json(&items.chain(absent).collect());
+        return Ok(output::render(&items.chain(absent).collect()));
     }
     // An ordinary user cannot tell.
     if matches!(runtime::daemon_runs(), Ok(false)) && replicas.iter().any(|it| it.state != "local")
     {
-        output::warn("ficus-graftd is not running, so no lost connection is made again; start it");
+        warnings.push(
+            "ficus-graftd is not running, so no lost connection is made again; start it".into(),
+        );
     }
     let absent =
         absent.iter().map(|name| format!("{name}: detached; run `ficus volume attach {name}`"));
     let lines = statuses.flat_map(|status| status.lines()).chain(remotes.iter().map(remote_line));
     let lines: Vec<_> = lines.chain(absent).collect();
     if lines.is_empty() {
-        return output::line(
-            "no volumes; make one with `ficus volume create` or `ficus replica add`",
-        );
+        return Ok("no volumes; make one with `ficus volume create` or `ficus join`".into());
     }
-    output::line(&lines.join("\n"))
+    Ok(lines.join("\n"))
 }
 
 #[cfg(test)]
@@ -283,6 +344,7 @@ mod tests {
     use super::*;
 
     fn settled() -> Status {
+        console::set_colors_enabled(false);
         let name: Name = "home".parse().unwrap();
         let replica = |host: &str, state: &str| Replica {
             volume: name.clone(),
@@ -336,6 +398,20 @@ mod tests {
             assert!(!status.lines().concat().contains("in sync"), "{:?}", status.lines());
             assert_eq!(status.to_json()["in_sync"], false);
         }
+    }
+
+    #[test]
+    fn work_is_called_safe_only_when_a_full_replica_has_all_of_it() {
+        let mut status = settled();
+        assert_eq!(status.safety(), None);
+        (status.others[0].state, status.others[0].outgoing) = ("unreachable".into(), Some(5));
+        assert_eq!(status.safety().unwrap(), "  nothing is only on this host: c has it all");
+        status.others[1].skeletal = true;
+        assert_eq!(status.safety().unwrap(), "  5 changes may be only on this host");
+        (status.others[1].skeletal, status.volume.unpublished) = (false, 1);
+        assert_eq!(status.safety().unwrap(), "  1 change may be only on this host");
+        status.others.iter_mut().for_each(|replica| replica.outgoing = None);
+        assert_eq!(status.safety().unwrap(), "  recent changes may be only on this host");
     }
 
     #[test]

@@ -18,10 +18,13 @@ use ficus_common::text::show;
 use ficus_common::voltab::Voltab;
 use serde_json::{json, Value};
 
+use crate::progress::{self, Goal};
 use crate::{host, output, peer, store};
 
 pub fn create(name: &Name, dir: &Path) -> Result<()> {
-    store::establish(name, dir, control::create).with_context(|| format!("cannot create {name}"))
+    let create = || store::establish(name, dir, control::create);
+    progress::during("creating", name, Goal::Unknown, create)
+        .with_context(|| format!("cannot create {name}"))
 }
 
 pub fn share(name: &Name, hosts: &[Name], access: Access, root: bool) -> Result<()> {
@@ -99,7 +102,7 @@ pub fn detach(name: &Name) -> Result<()> {
     }
 }
 
-pub fn limit(name: &Name, send: Option<Rate>, receive: Option<Rate>) -> Result<()> {
+pub fn limit(name: &Name, send: Option<Rate>, receive: Option<Rate>, json: bool) -> Result<()> {
     let editor = send.or(receive).map(|_| Editor::lock()).transpose()?;
     let mut voltab = Voltab::load()?;
     let listed = voltab.get(name).cloned();
@@ -108,6 +111,9 @@ pub fn limit(name: &Name, send: Option<Rate>, receive: Option<Rate>) -> Result<(
     })?;
     let old = volume.limits;
     let Some(editor) = editor else {
+        if json {
+            return output::json(&json!({"send": old.send.0, "receive": old.receive.0}));
+        }
         return output::line(&format!("send={} receive={}", old.send, old.receive));
     };
     volume.limits =
@@ -137,9 +143,17 @@ pub fn ignore(name: &Name, patterns: &[OsString], active: bool) -> Result<()> {
     })
 }
 
-pub fn list_patterns(name: &Name) -> Result<()> {
+pub fn list_patterns(name: &Name, json: bool) -> Result<()> {
     ensure!(is_attached(name)?, "{name} is not attached; see `ficus volume list`");
     let patterns = report::ignored()?.into_iter().filter(|(volume, _)| volume == name);
+    if json {
+        let items = patterns.map(|(_, pattern)| {
+            let mut item = json!({});
+            output::set_path(&mut item, "pattern", &pattern);
+            item
+        });
+        return output::json(&items.collect());
+    }
     patterns.into_iter().try_for_each(|(_, pattern)| output::line(&show(&pattern)))
 }
 

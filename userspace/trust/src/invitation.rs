@@ -30,6 +30,8 @@ pub struct Invitation {
     pub read_only: bool,
     /// The guest's root is not squashed.
     pub root: bool,
+    /// Roughly how much the guest will have to copy, for its progress bar.
+    pub bytes: Option<u64>,
     pub made: SystemTime,
     pub lifetime: Duration,
 }
@@ -120,8 +122,15 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let invitations = Invitations(dir.path().join("invitations"));
         let (volume, id) = ("home".parse().unwrap(), "1".into());
-        let invitation =
-            Invitation { volume, id, read_only: false, root: false, made, lifetime: HOUR };
+        let invitation = Invitation {
+            volume,
+            id,
+            read_only: false,
+            root: false,
+            bytes: None,
+            made,
+            lifetime: HOUR,
+        };
         let secret = invitations.issue(&invitation).unwrap();
         (dir, invitations, secret)
     }

@@ -28,8 +28,8 @@ pub struct Claim {
     pub port: u16,
 }
 
-/// The inviter's answer: `Err` has a sentence for the guest's administrator.
-pub type Verdict = Result<(), String>;
+/// The inviter's answer: the invitation's `bytes`, or a sentence for the guest's administrator.
+pub type Verdict = Result<Option<u64>, String>;
 
 pub const SPENT: &str = "the token has been used, has expired or was cancelled; \
                          run `ficus invite` again for a new one";
@@ -43,7 +43,8 @@ pub fn waiting_room() -> Result<PathBuf> {
 pub fn serve(mut channel: Channel, own: &Key) -> Result<(Name, Invitation)> {
     let claim: Claim = channel.receive()?;
     let outcome = redeem(&claim, &channel, own);
-    let verdict: Verdict = outcome.as_ref().map(drop).map_err(|error| format!("{error:#}"));
+    let verdict: Verdict =
+        outcome.as_ref().map(|(_, it)| it.bytes).map_err(|error| format!("{error:#}"));
     // What has been done stands, and is logged, even if the guest does not hear of it.
     let _ = channel.send(&verdict);
     outcome

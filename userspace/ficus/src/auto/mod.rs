@@ -11,7 +11,7 @@ mod owner;
 mod tests;
 mod union;
 mod versions;
-mod view;
+pub mod view;
 mod writers;
 
 use std::hash::{DefaultHasher, Hash, Hasher};

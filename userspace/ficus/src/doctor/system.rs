@@ -1,0 +1,110 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The kernel, the module, the mount helper, the key and the daemon.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{bail, ensure, Result};
+use ficus_common::control;
+use ficus_common::identity::{host_name, HostKey, KEY_PATH};
+use ficus_common::report;
+use ficus_trust::listening::Listening;
+
+use super::{fine, warning, Findings, Verdict};
+
+const SERIES: &str = "7.3";
+
+pub fn examine(findings: &mut Findings) {
+    findings.add("kernel", kernel());
+    findings.add("module", module());
+    findings.add("kernel TLS", kernel_tls());
+    findings.add("mount helper", mount_helper());
+    findings.add("host", identity());
+    findings
+        .add("daemon", Listening::load().and_then(|it| fine(format!("listens on {}", it.socket))));
+}
+
+fn kernel() -> Result<Verdict> {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease")?;
+    let release = release.trim();
+    if control::module_is_loaded() {
+        return fine(release);
+    }
+    judge_kernel(release, fs::read_to_string(format!("/boot/config-{release}")).ok().as_deref())
+}
+
+fn judge_kernel(release: &str, configuration: Option<&str>) -> Result<Verdict> {
+    let cure = format!("install linux-image-amd64 ({SERIES}) from trixie-backports, and reboot");
+    ensure!(release.starts_with(&format!("{SERIES}.")), "{release} is not supported; {cure}");
+    let has_rust = configuration.is_none_or(|it| it.lines().any(|line| line == "CONFIG_RUST=y"));
+    ensure!(has_rust, "{release} was built without CONFIG_RUST; {cure}");
+    fine(release)
+}
+
+fn can_be_loaded(module: &str) -> bool {
+    let mut probe = Command::new("modprobe");
+    probe.env("PATH", crate::mount_helper::SEARCH_PATH).args(["--dry-run", "--quiet", module]);
+    probe.stdout(Stdio::null()).stderr(Stdio::null()).status().is_ok_and(|it| it.success())
+}
+
+fn module() -> Result<Verdict> {
+    if control::module_is_loaded() {
+        return report::volumes().and_then(|_| fine("loaded"));
+    }
+    ensure!(
+        can_be_loaded("ficus"),
+        "it is not installed for this kernel; install ficus-dkms, and see `dkms status`"
+    );
+    let lockdown = fs::read_to_string("/sys/kernel/security/lockdown");
+    if lockdown.is_ok_and(|modes| !modes.contains("[none]")) {
+        bail!("it is not loaded; run `modprobe ficus`, and if Secure Boot refuses it, enrol its key with mokutil")
+    }
+    bail!("it is not loaded; run `modprobe ficus`")
+}
+
+fn kernel_tls() -> Result<Verdict> {
+    let offered = fs::read_to_string("/proc/sys/net/ipv4/tcp_available_ulp").unwrap_or_default();
+    ensure!(
+        offered.split_whitespace().any(|name| name == "tls") || can_be_loaded("tls"),
+        "the kernel lacks it, so no peer can connect; use one that has CONFIG_TLS"
+    );
+    fine("available")
+}
+
+fn mount_helper() -> Result<Verdict> {
+    match ["/sbin/mount.ficus", "/usr/sbin/mount.ficus"].iter().find(|it| Path::new(it).exists()) {
+        Some(path) => fine(*path),
+        None => warning(
+            "a mount will not load the module or attach a volume; link /sbin/mount.ficus to ficus",
+        ),
+    }
+}
+
+fn identity() -> Result<Verdict> {
+    let name = host_name()?;
+    if !Path::new(KEY_PATH).exists() {
+        return fine(format!("{name}, which will make its key when it first needs one"));
+    }
+    let key = HostKey::load()?.key();
+    if name.as_str() == "localhost" {
+        return warning("peers cannot tell hosts called localhost apart; name it with hostnamectl");
+    }
+    fine(format!("{name}, with key {key}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_kernel_needs_the_right_series_and_rust() {
+        let complaint = |release, text| judge_kernel(release, text).err().map(|it| it.to_string());
+        assert_eq!(complaint("7.3.4+deb13-amd64", Some("CONFIG_X=y\nCONFIG_RUST=y\n")), None);
+        assert!(complaint("7.30.1", None).unwrap().contains("not supported"));
+        assert!(complaint("7.3.4", Some("CONFIG_RUSTC_VERSION=1"))
+            .unwrap()
+            .contains("CONFIG_RUST"));
+    }
+}

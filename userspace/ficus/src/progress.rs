@@ -1,0 +1,196 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Shows on a terminal how long work is going. Elsewhere it shows nothing, and costs nothing.
+
+use std::fs;
+use std::io::{self, IsTerminal};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use ficus_common::name::Name;
+use ficus_common::report;
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::output::{count, size, span};
+
+/// Work that is over sooner than this shows nothing.
+const REFRESH: Duration = Duration::from_millis(400);
+/// The most time that is spent on finding how much there is to do.
+const SURVEY: Duration = Duration::from_secs(2);
+const BAR_STEPS: u64 = 1000;
+
+/// What has come of a volume so far.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Intake {
+    records: u64,
+    files: u64,
+    bytes: u64,
+}
+
+impl Intake {
+    pub fn of(volume: &Name) -> Result<Self> {
+        let stats = report::stats()?;
+        let value = |counter: &str| {
+            let row = stats.iter().find(|row| row.volume == *volume && row.name == counter);
+            row.map_or(0, |row| row.value)
+        };
+        Ok(Self {
+            records: value("records_merged"),
+            files: value("files_fetched"),
+            bytes: value("bytes_fetched"),
+        })
+    }
+}
+
+/// What the work is over with.
+#[derive(Clone, Copy)]
+pub enum Goal<'a> {
+    /// This many bytes have been fetched.
+    Bytes(u64),
+    /// No change waits to go to or come from that host, or any.
+    InStep(Option<&'a Name>),
+    Unknown,
+}
+
+struct Reading {
+    elapsed: Duration,
+    files: u64,
+    bytes: u64,
+    /// The part of the work that is done, from 0 to 1.
+    done: Option<f64>,
+}
+
+impl Reading {
+    fn describe(&self) -> String {
+        let seconds = self.elapsed.as_secs_f64();
+        let mut parts = Vec::new();
+        if self.bytes > 0 {
+            let rate = size((self.bytes as f64 / seconds) as u64);
+            parts.push(format!("{}, {}, {rate}/s", count(self.files, "file"), size(self.bytes)));
+        }
+        parts.push(match self.done.filter(|done| (0.001..1.0).contains(done)) {
+            Some(done) => format!("{} left", span((seconds * (1.0 - done) / done).ceil() as u64)),
+            None => format!("{} so far", span(self.elapsed.as_secs())),
+        });
+        parts.join(", ")
+    }
+}
+
+struct Gauge<'a> {
+    volume: &'a Name,
+    goal: Goal<'a>,
+    start: (Instant, Intake),
+    /// The most changes that have been seen waiting.
+    peak: u64,
+}
+
+impl Gauge<'_> {
+    fn read(&mut self) -> Result<Reading> {
+        let (now, (began, before)) = (Intake::of(self.volume)?, self.start);
+        let bytes = now.bytes.saturating_sub(before.bytes);
+        let done = match self.goal {
+            Goal::Bytes(total) => (total > 0).then(|| bytes as f64 / total as f64),
+            Goal::InStep(host) => {
+                let mut rows = report::replicas()?;
+                rows.retain(|row| row.volume == *self.volume);
+                rows.retain(|row| host.is_none_or(|it| row.host.as_deref() == Some(it.as_str())));
+                let waiting = rows.iter().map(|it| it.incoming.max(it.outgoing).unwrap_or(0));
+                let waiting = waiting.max().unwrap_or(0);
+                self.peak = self.peak.max(waiting);
+                (self.peak > 1).then(|| 1.0 - waiting as f64 / self.peak as f64)
+            }
+            Goal::Unknown => None,
+        };
+        let files = now.files.saturating_sub(before.files);
+        Ok(Reading { elapsed: began.elapsed(), files, bytes, done })
+    }
+}
+
+pub fn is_shown() -> bool {
+    io::stderr().is_terminal()
+}
+
+fn draw(bar: &ProgressBar, reading: &Reading) {
+    let template = match reading.done {
+        Some(_) => "{prefix} [{bar:16}] {wide_msg}",
+        None => "{prefix}: {wide_msg}",
+    };
+    if let Ok(style) = ProgressStyle::with_template(template) {
+        bar.set_style(style.progress_chars("=> "));
+    }
+    bar.set_position((reading.done.unwrap_or(0.0) * BAR_STEPS as f64) as u64);
+    bar.set_message(reading.describe());
+}
+
+/// Runs `work`, which prints nothing, under a line such as "copying home", and erases that.
+pub fn during<T>(verb: &str, volume: &Name, goal: Goal<'_>, work: impl FnOnce() -> T) -> T {
+    if !is_shown() {
+        return work();
+    }
+    let start = (Instant::now(), Intake::of(volume).unwrap_or_default());
+    let mut gauge = Gauge { volume, goal, start, peak: 0 };
+    let (working, over) = mpsc::channel::<()>();
+    thread::scope(|scope| {
+        scope.spawn(move || {
+            let mut bar = None;
+            while over.recv_timeout(REFRESH) == Err(RecvTimeoutError::Timeout) {
+                let Ok(reading) = gauge.read() else { continue };
+                let new = || ProgressBar::new(BAR_STEPS).with_prefix(format!("{verb} {volume}"));
+                draw(bar.get_or_insert_with(new), &reading);
+            }
+            bar.iter().for_each(ProgressBar::finish_and_clear);
+        });
+        let _working = working;
+        work()
+    })
+}
+
+/// Adds up `weigh` of the regular files at and below `top`, unless that would take long.
+pub fn survey(top: &Path, weigh: impl Fn(&fs::Metadata) -> u64) -> Option<u64> {
+    let (start, mut total) = (Instant::now(), 0u64);
+    let device = top.metadata().ok()?.dev();
+    let mut waiting = vec![fs::canonicalize(top).ok()?];
+    while let Some(path) = waiting.pop() {
+        (start.elapsed() < SURVEY).then_some(())?;
+        match path.symlink_metadata() {
+            Ok(found) if found.is_file() => total = total.saturating_add(weigh(&found)),
+            Ok(found) if found.is_dir() && found.dev() == device && !path.ends_with(".ficus") => {
+                waiting
+                    .extend(fs::read_dir(path).into_iter().flatten().flatten().map(|it| it.path()));
+            }
+            _ => {}
+        }
+    }
+    Some(total)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_time_left_follows_from_the_part_that_is_done() {
+        let said = |bytes, done| {
+            Reading { elapsed: Duration::from_secs(10), files: 3, bytes, done }.describe()
+        };
+        assert_eq!(said(20 << 20, Some(0.25)), "3 files, 20.0 MiB, 2.0 MiB/s, 30 seconds left");
+        for done in [None, Some(0.0), Some(1.5)] {
+            assert_eq!(said(0, done), "10 seconds so far");
+        }
+    }
+
+    #[test]
+    fn a_survey_passes_over_links_and_the_stores_own_files() {
+        let top = tempfile::tempdir().unwrap();
+        for (dir, bytes) in [("a", 3), ("a/b", 4), (".ficus", 100)] {
+            fs::create_dir(top.path().join(dir)).unwrap();
+            fs::write(top.path().join(dir).join("file"), vec![0; bytes]).unwrap();
+        }
+        std::os::unix::fs::symlink("a", top.path().join("link")).unwrap();
+        assert_eq!(survey(top.path(), fs::Metadata::len), Some(7));
+    }
+}
