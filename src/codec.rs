@@ -3,7 +3,7 @@
 //! The binary encoding shared by marks, store files and the wire; see Documentation/formats.md.
 
 use crate::error::{Error, Result};
-use crate::platform::Vec;
+use crate::platform::{boxed, Box, Vec};
 use crate::posix::{Kind, Owner, Time};
 
 /// Cloning that can run out of memory.
@@ -252,7 +252,38 @@ macro_rules! coded_enum {
         $crate::codec::cloned_by_copy!($type);
     };
 }
-pub(crate) use {cloned_by_copy, cloned_struct, coded_enum, coded_struct};
+
+/// Makes an enum with one field in each variant [`Coded`] as the number given and that field, and
+/// [`TryClone`].
+macro_rules! coded_variants {
+    ($type:ident { $($variant:ident = $number:literal),* $(,)? }) => {
+        impl $crate::codec::Coded for $type {
+            fn put(&self, out: &mut $crate::codec::Encoder) -> $crate::error::Result {
+                match self {
+                    $($type::$variant(value) => {
+                        out.number($number).and_then(|()| $crate::codec::Coded::put(value, out))
+                    })*
+                }
+            }
+            fn get(input: &mut $crate::codec::Decoder<'_>) -> $crate::error::Result<Self> {
+                match input.number()? {
+                    $($number => input.get().map($type::$variant),)*
+                    _ => Err($crate::error::Error::EBADMSG),
+                }
+            }
+        }
+        impl $crate::codec::TryClone for $type {
+            fn try_clone(&self) -> $crate::error::Result<Self> {
+                match self {
+                    $($type::$variant(value) => {
+                        $crate::codec::TryClone::try_clone(value).map($type::$variant)
+                    })*
+                }
+            }
+        }
+    };
+}
+pub(crate) use {cloned_by_copy, cloned_struct, coded_enum, coded_struct, coded_variants};
 
 macro_rules! coded_numbers {
     ($($type:ty),*) => {$(
@@ -267,7 +298,7 @@ macro_rules! coded_numbers {
     )*};
 }
 coded_numbers!(u16, u32, u64, usize);
-cloned_by_copy!(u16, u32, u64, usize, bool, Time);
+cloned_by_copy!((), u16, u32, u64, usize, bool, Time);
 
 impl Coded for () {
     fn put(&self, _: &mut Encoder) -> Result {
@@ -342,6 +373,38 @@ impl<T: Coded> Coded for Option<T> {
 impl<T: TryClone> TryClone for Option<T> {
     fn try_clone(&self) -> Result<Self> {
         self.as_ref().map(T::try_clone).transpose()
+    }
+}
+
+impl<T: Coded> Coded for Box<T> {
+    fn put(&self, out: &mut Encoder) -> Result {
+        T::put(self, out)
+    }
+    #[inline(never)]
+    fn get(input: &mut Decoder<'_>) -> Result<Self> {
+        input.make_room::<T>(1)?;
+        boxed(input.get()?)
+    }
+}
+
+impl<T: TryClone> TryClone for Box<T> {
+    #[inline(never)]
+    fn try_clone(&self) -> Result<Self> {
+        boxed(T::try_clone(self)?)
+    }
+}
+
+/// A last field, which earlier builds did not write.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Added(pub u32);
+cloned_by_copy!(Added);
+
+impl Coded for Added {
+    fn put(&self, out: &mut Encoder) -> Result {
+        self.0.put(out)
+    }
+    fn get(input: &mut Decoder<'_>) -> Result<Self> {
+        Ok(Added(if input.is_empty() { 0 } else { input.get()? }))
     }
 }
 

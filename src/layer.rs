@@ -6,20 +6,24 @@
 //! An operation that a layer does not handle passes to the layer below it.
 
 use crate::error::{Error, Result};
-use crate::logical::{Contents, Edition, Editions, FileUse};
+use crate::logical::{Contents, Edition, Editions, FileUse, StrictFile};
 use crate::physical::{Replica, StoredFile};
 use crate::platform::{Arc, Box, Inode, InodeOps, Origin, Vec};
 use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
 };
+use crate::replication::appeal::{Answer, Appeal};
 use crate::replication::exchange::{
     Changes, ChangesRequest, Digest, Handover, NewVersion, Notification, PieceSink, Progress,
     Question, SumsRequest, Want,
 };
 use crate::replication::graft::Target;
-use crate::replication::ids::{Dot, FileId, Label, ReplicaId, VolumeId, WriterId};
+use crate::replication::ids::{Dot, FileId, HostKey, Label, ReplicaId, VolumeId, WriterId};
+use crate::replication::locks::{Lock, LockAction};
+use crate::replication::policy::Policy;
 use crate::replication::ranges::Ranges;
 use crate::replication::roster::{Member, Roster};
+use crate::text::Refusal;
 use crate::transport::{Early, Opened, Preview};
 
 /// A file, as the layer at the bottom of a stack knows it.
@@ -44,6 +48,9 @@ pub struct RemoteNode {
     pub incarnation: u64,
 }
 
+/// That of every strict file, which is the same file whatever inode holds it.
+pub const STRICT_INCARNATION: u64 = 1;
+
 impl RemoteNode {
     pub fn any(id: FileId) -> RemoteNode {
         RemoteNode { id, incarnation: 0 }
@@ -61,7 +68,7 @@ impl Node {
         let (generation, number) = self.key();
         match self {
             Node::Stored(inode) if inode.kind() == Kind::Regular => {
-                (((generation << 32) | number) ^ replica.0).max(1)
+                (((generation << 32) | number) ^ replica.0).max(STRICT_INCARNATION + 1)
             }
             _ => 0,
         }
@@ -98,6 +105,8 @@ pub enum File {
     Remote(Opened),
     /// One that moves to another replica when its own stops answering.
     Roaming(FileUse),
+    /// A strict one of a local replica.
+    Strict(Box<StrictFile>),
 }
 
 impl File {
@@ -105,16 +114,26 @@ impl File {
     /// they came. They can be had only once.
     pub fn take_preview(&mut self) -> Option<Box<Preview>> {
         match self {
-            File::Stored(_) => None,
+            File::Stored(_) | File::Strict(_) => None,
             File::Remote(opened) => opened.preview.take(),
             File::Roaming(file) => file.preview.take(),
+        }
+    }
+
+    /// Whether every read and write must pass through the layers, and none may be cached.
+    pub fn is_strict(&self) -> bool {
+        match self {
+            File::Stored(_) => false,
+            File::Remote(opened) => opened.description.strict,
+            File::Roaming(file) => file.strict,
+            File::Strict(_) => true,
         }
     }
 
     /// For a file on another host, the version that it had when opened, unless it was being written.
     pub fn version(&self) -> Option<Dot> {
         match self {
-            File::Stored(_) => None,
+            File::Stored(_) | File::Strict(_) => None,
             File::Remote(opened) => opened.description.settled_version(),
             File::Roaming(file) => file.version,
         }
@@ -135,6 +154,7 @@ pub struct Description {
     pub epoch: WriterId,
     pub has_xattrs: bool,
     pub is_graft: bool,
+    pub strict: bool,
 }
 
 impl Description {
@@ -260,6 +280,34 @@ pub trait Layer: Send + Sync {
         self.below().map_or(0, Layer::generation)
     }
 
+    /// Whether the node has single-copy semantics. Nothing about it, or its entries, may be taken
+    /// from a cache then. The answer holds for a generation.
+    fn is_strict(&self, node: &Node) -> Result<bool> {
+        self.below().map_or(Ok(false), |below| below.is_strict(node))
+    }
+
+    /// Brings a strict node's attributes and xattrs up to date. Other operations see to that themselves.
+    fn confirm(&self, node: &Node) -> Result {
+        self.below().map_or(Ok(()), |below| below.confirm(node))
+    }
+
+    /// Fails unless a stored file's policy lets it be written now. It is for writes that go round
+    /// the layers.
+    fn admit_write(&self, file: &File) -> Result {
+        self.below().map_or(Ok(()), |below| below.admit_write(file))
+    }
+
+    /// Waits until as many replicas as its policy asks have a file, or a directory's entries, on
+    /// stable storage. It follows a sync.
+    fn secure(&self, node: &Node) -> Result {
+        self.below().map_or(Ok(()), |below| below.secure(node))
+    }
+
+    /// Does what the policy asks when a descriptor for the node's file is closed.
+    fn close(&self, node: &Node, file: &File) -> Result {
+        self.below().map_or(Ok(()), |below| below.close(node, file))
+    }
+
     /// Whether asking is worth a try. It never waits for the network.
     fn is_reachable(&self) -> bool {
         self.below().is_none_or(Layer::is_reachable)
@@ -320,12 +368,20 @@ pub trait Layer: Send + Sync {
             fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result;
             /// Removes an xattr.
             fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result;
+            /// A file's own policy, and the one that it inherits.
+            fn policy(&self, node: &Node) -> Result<Box<[Policy; 2]>>;
+            /// Changes the settings that `text` names in a file's own policy.
+            fn set_policy(&self, node: &Node, text: &[u8]) -> Result<(), Refusal>;
             /// Opens a regular file. A replica that lacks its contents gives `ENODATA`.
             fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File>;
             /// Fills `buffer`, or as much as there is before the end of the file.
             fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize>;
             /// Writes all of `data`.
             fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result;
+            /// Writes at the end of a strict file, and returns where that is then.
+            fn append(&self, file: &File, data: &[u8]) -> Result<u64>;
+            /// Acts on a lock of a strict file, for all hosts. Returns one that is in the way.
+            fn lock(&self, file: &File, lock: &Lock, action: LockAction) -> Result<Option<Lock>>;
             /// Does what `fallocate` does with these arguments.
             fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result;
             /// Makes an open file stable, and its name with it.
@@ -377,5 +433,7 @@ pub trait Layer: Send + Sync {
             fn vouch(&self, handover: &Handover) -> Result<Vec<bool>>;
             /// Forgets the asker's replica, which has handed over all that it had.
             fn dismiss(&self, asker: Member) -> Result;
+            /// Answers the replica on `host`.
+            fn appeal(&self, host: &HostKey, appeal: &Appeal) -> Result<Box<Answer>>;
         }
 }

@@ -24,7 +24,7 @@
 
 use crate::error::Result;
 use crate::posix::{
-    AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
+    AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, Time, XattrMode,
 };
 pub use crate::sys::{
     boxed, credentials, log, now_ms, random, sha256, share, Arc, Box, Disk, DiskFile, Event, Guard,
@@ -41,6 +41,8 @@ pub enum Rank {
     Housekeeper,
     /// Serialises expiring one graft's mount; the VFS's lock on the mount table comes after it.
     Graft,
+    /// Guards a replica's votes, and is held while it applies a change to a strict file.
+    Minutes,
     /// Keeps a replica's mounts from going while they are told of something.
     Watchers,
     /// Serialises publication on one replica.
@@ -124,6 +126,8 @@ pub trait DiskOps: Sized {
     fn commit(&self) -> Result;
     /// Makes all data and metadata stable.
     fn sync(&self) -> Result;
+    /// The time that a file would be given now.
+    fn now(&self) -> Time;
     /// The file system's size and free space.
     fn space(&self) -> Result<Space>;
 }

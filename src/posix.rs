@@ -123,6 +123,15 @@ pub struct AttributeChange {
     pub modified: Option<Time>,
 }
 
+impl AttributeChange {
+    /// Whether it sets an attribute that replicates apart from the contents.
+    pub fn is_stamped(&self) -> bool {
+        self.permissions.is_some()
+            || self.uid.or(self.gid).is_some()
+            || (self.modified.is_some() && self.size.is_none())
+    }
+}
+
 /// A file to make.
 #[derive(Clone, Copy, Debug)]
 pub struct NewFile<'a> {

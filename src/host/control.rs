@@ -94,6 +94,9 @@ impl Host {
             }
             ([b"create", name, dir], true) => self.open_as_told(name, dir, true),
             ([b"attach", name, dir], true) => self.open_as_told(name, dir, false),
+            ([b"policy", file, text], _) => {
+                caller.subject(file)?.set_policy(&unescape(text)?, &caller)
+            }
             _ => self.run_others(&words, caller, reply),
         }
     }
@@ -116,6 +119,7 @@ impl Host {
             }
             [b"pin", file] => caller.subject(file)?.keep(true, &caller, reply),
             [b"evict", file] => caller.subject(file)?.keep(false, &caller, reply),
+            [b"policy", file] => caller.subject(file)?.show_policy(reply),
             [b"where", file] => caller.subject(file)?.whereabouts(reply),
             [b"hints", dir, name] => caller.subject(dir)?.hints(&unescape(name)?, reply),
             _ if !caller.privileged => Err(refusal!(EPERM, "only root may give this command")),

@@ -10,6 +10,7 @@ use crate::logical::{read_hints, update_hints, Tally};
 use crate::platform::{Arc, EventOps, Vec};
 use crate::posix::Kind;
 use crate::replication::graft::Target;
+use crate::replication::policy::{Value, KEYS};
 use crate::replication::roster::Roster;
 use crate::text::{refusal, split_at_last, Escaped, OrDash, Refusal, Text};
 use core::sync::atomic::Ordering::SeqCst;
@@ -43,6 +44,36 @@ impl Subject {
         let Tally { files, bytes, unmatched, busy, ignored } =
             if keep { contents.pin(inode) } else { contents.evict(inode) }?;
         Ok(reply.line(format_args!("{files} {bytes} {unmatched} {busy} {ignored}"))?)
+    }
+
+    /// One row for each key: its value, and where that comes from.
+    #[inline(never)]
+    pub(super) fn show_policy(&self, reply: &mut Text) -> Result<(), Refusal> {
+        // With no majority, this host's own idea of it is still worth having.
+        let _ = self.layer.confirm(&self.node);
+        let policies = self.layer.policy(&self.node)?;
+        let [own, above] = &*policies;
+        let mut policy = *own;
+        policy.inherit(above);
+        for key in KEYS {
+            let origin = match (own.has(key) && own.get(key) == policy.get(key), above.has(key)) {
+                (true, _) => "own",
+                (false, true) => "inherited",
+                (false, false) => "default",
+            };
+            reply.line(format_args!("{} {} {origin}", key.word(), Value(key, policy.get(key))))?;
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    pub(super) fn set_policy(&self, text: &[u8], caller: &Caller<'_>) -> Result<(), Refusal> {
+        if !self.writable {
+            return Err(refusal!(EROFS, "the volume is mounted read-only"));
+        } else if !caller.is_root() && self.layer.attributes(&self.node)?.owner.uid != caller.uid {
+            return Err(refusal!(EPERM, "only its owner or root may do that"));
+        }
+        self.layer.set_policy(&self.node, text)
     }
 
     /// One row for each replica: what it has of the file.

@@ -158,8 +158,10 @@ impl Host {
         let target = Target { volume: replica.identity.volume, name: replica.identity.name };
         let physical = share(Physical::start(replica.clone())?)?;
         let lower: Arc<dyn Layer> = physical.clone();
-        let logical =
-            share(Logical::over(&[lower])?.among(self.neighbours(target, DEFAULT_TIMEOUT_MS)?))?;
+        let mut logical =
+            Logical::over(&[lower])?.among(self.neighbours(target, DEFAULT_TIMEOUT_MS)?);
+        logical.governed(self.neighbours(target, DEFAULT_TIMEOUT_MS)?, None)?;
+        let logical = share(logical)?;
         let top =
             share(Editions::over(logical.clone(), self.neighbours(target, DEFAULT_TIMEOUT_MS)?))?;
         share(Volume {

@@ -49,6 +49,7 @@ void ficus_cap_lower(kernel_cap_t *set, int capability) { cap_lower(*set, capabi
 /* Time, waiting and locks */
 u64 ficus_ktime_get_coarse_ns(void) { return ktime_get_coarse_ns(); }
 unsigned long ficus_msecs_to_jiffies(unsigned int ms) { return msecs_to_jiffies(ms); }
+bool ficus_sleep_unless_signalled(unsigned int ms) { schedule_timeout_interruptible(msecs_to_jiffies(ms)); return signal_pending(current); }
 void ficus_init_waitqueue_head(wait_queue_head_t *queue) { init_waitqueue_head(queue); }
 void ficus_wake_up(wait_queue_head_t *queue) { wake_up(queue); }
 void ficus_wake_up_all(wait_queue_head_t *queue) { wake_up_all(queue); }

@@ -20,6 +20,8 @@ pub struct Follower {
     cursor: Dot,
     /// Files before the cursor that are not merged.
     stalled: Vec<FileId>,
+    /// None of them may be strict.
+    has_strict_files: bool,
     fault: Option<Error>,
     transfer: Option<Box<Transfer>>,
 }
@@ -39,6 +41,7 @@ impl Follower {
             fresh_starts: None,
             cursor: Dot::ZERO,
             stalled: Vec::new(),
+            has_strict_files: false,
             fault: None,
             transfer: None,
         }
@@ -50,6 +53,11 @@ impl Follower {
 
     pub fn stalled(&self) -> u64 {
         self.stalled.len() as u64
+    }
+
+    /// Whether the last pass, if it came to its end, left no strict file behind.
+    pub fn has_strict_files(&self) -> bool {
+        self.has_strict_files
     }
 
     /// Why a file failed in the last pass, if one did.
@@ -188,7 +196,9 @@ impl Follower {
         let mut ids = Map::new();
         let unasked = self.stalled.get(reading.asked..).unwrap_or_default();
         unasked.iter().chain(&pass.refused).try_for_each(|&id| ids.insert(id, ()))?;
+        self.has_strict_files = ids.is_empty();
         for (&id, change) in pass.backlog.changes.iter() {
+            self.has_strict_files = self.has_strict_files && !pass.replica.may_be_strict(change)?;
             ids.insert(id, ())?;
             for name in change.record.mark.names.iter().filter(|_| pass.waiting.get(&id).is_none())
             {

@@ -5,11 +5,13 @@
 mod blocking;
 mod contents;
 mod convoy;
+mod council;
 mod delta;
 mod editions;
 mod follower;
 mod group;
 mod hints;
+mod layer;
 mod neighbours;
 mod new_versions;
 mod pass;
@@ -17,12 +19,14 @@ mod peer;
 mod pull;
 mod remote;
 mod scrub;
+mod strict;
 mod sync;
 mod transfer;
 mod turns;
 
 pub use blocking::Blocking;
 pub use contents::{Contents, Tally};
+pub use council::{Background, Council};
 pub use editions::{asks_for_edition, Edition, Editions};
 pub use follower::Follower;
 pub use group::{Group, Standing, State};
@@ -31,14 +35,13 @@ pub use neighbours::{Neighbours, Network, DEFAULT_TIMEOUT_MS};
 pub use pass::Pulse;
 pub use remote::{FileUse, Remote};
 pub use scrub::{Scrub, Witness};
+pub use strict::StrictFile;
 
 use crate::error::{Error, Result};
 use crate::layer::{File, Layer, Node, OpenRequest};
-use crate::platform::{Arc, EventOps, InodeOps, Mutex, Rank, Vec};
-use crate::posix::{AttributeChange, Kind};
-use crate::replication::exchange::Notification;
+use crate::platform::{Arc, EventOps, Inode, Mutex, Rank, Vec};
 use crate::replication::ids::{HostKey, ReplicaId};
-use crate::worker::Worker;
+use crate::worker::{Stop, Worker};
 use peer::Peer;
 
 pub struct Logical {
@@ -48,6 +51,7 @@ pub struct Logical {
     groups: Vec<Arc<Group>>,
     workers: Mutex<Vec<(Arc<Group>, Worker)>>,
     neighbours: Option<Neighbours>,
+    council: Option<Arc<Council>>,
 }
 
 impl Logical {
@@ -61,6 +65,7 @@ impl Logical {
             groups: Vec::new(),
             workers: Mutex::new(Vec::new(), Rank::Leaf)?,
             neighbours: None,
+            council: None,
         };
         for replica in lowers.iter().filter_map(|lower| lower.replica()) {
             let group = Group::new(replica.clone())?;
@@ -79,6 +84,32 @@ impl Logical {
     pub fn among(mut self, neighbours: Neighbours) -> Logical {
         self.neighbours = Some(neighbours);
         self
+    }
+
+    /// Lets it keep the policies that take other replicas. Given a `background`, it starts no thread,
+    /// and the caller runs [`Council::tend`].
+    #[inline(never)]
+    pub fn governed(
+        &mut self,
+        neighbours: Neighbours,
+        background: Option<Arc<dyn Background>>,
+    ) -> Result<Arc<Council>> {
+        let (group, threaded) = (self.group()?.clone(), background.is_none());
+        let background = background.unwrap_or_else(|| group.clone());
+        let council = Council::new(group.clone(), neighbours, background)?;
+        if threaded {
+            let steward = council.clone();
+            self.employ(&group, "ficus-steward", move |stop| steward.attend(stop))?;
+        }
+        Ok(self.council.insert(council).clone())
+    }
+
+    fn open_optimistically(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
+        self.with_contents(node, || self.selected.open(node, request))
+    }
+
+    fn fetch(&self, inode: &Inode) -> Result {
+        self.contents().ok_or(Error::ENODATA)?.fill(inode)
     }
 
     /// Runs an operation that needs a file's contents, bringing them first if they are absent.
@@ -111,17 +142,27 @@ impl Logical {
             Some(peer) => peer.reconnected(),
             None => self.start(group, Peer::new(host, layer()?, false)?)?,
         }
+        self.council.iter().for_each(|council| council.note_connection());
         group.replica.bell.signal();
         Ok(())
     }
 
     fn start(&self, group: &Arc<Group>, peer: Arc<Peer>) -> Result {
-        // Room is made first, since a running worker must not be dropped under the lock.
-        let mut workers = Vec::with_capacity(self.workers.lock().len() + 1)?;
         group.add(peer.clone())?;
         let shared = group.clone();
-        let worker =
-            Worker::spawn("ficus-reconcile", move |stop| peer::attend(&shared, &peer, stop))?;
+        self.employ(group, "ficus-reconcile", move |stop| peer::attend(&shared, &peer, stop))
+    }
+
+    /// Starts a thread that waits on the group's bell.
+    fn employ(
+        &self,
+        group: &Arc<Group>,
+        name: &'static str,
+        body: impl FnOnce(&Stop) + Send + 'static,
+    ) -> Result {
+        // Room is made first, since a running worker must not be dropped under the lock.
+        let mut workers = Vec::with_capacity(self.workers.lock().len() + 1)?;
+        let worker = Worker::spawn(name, body)?;
         workers.push((group.clone(), worker))?;
         let mut all = self.workers.lock();
         while let Some(older) = all.pop() {
@@ -152,39 +193,4 @@ fn stacked_key(replica: ReplicaId) -> HostKey {
     let mut key = [0; 32];
     key[..8].copy_from_slice(&replica.0.to_le_bytes());
     HostKey(key)
-}
-
-impl Layer for Logical {
-    fn below(&self) -> Option<&dyn Layer> {
-        Some(&*self.selected)
-    }
-
-    /// Gives a newer version that is known to be on its way a moment to arrive.
-    fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node> {
-        let node = self.selected.lookup(dir, name)?;
-        match (&node, self.groups.first()) {
-            (Node::Stored(inode), Some(group))
-                if inode.kind() == Kind::Regular && group.await_new_version(inode)? =>
-            {
-                self.selected.lookup(dir, name)
-            }
-            _ => Ok(node),
-        }
-    }
-
-    fn contents(&self) -> Option<Contents<'_>> {
-        Some(Contents { group: self.groups.first()?, neighbours: self.neighbours.as_ref()? })
-    }
-
-    fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
-        self.with_contents(node, || self.selected.open(node, request))
-    }
-
-    fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
-        self.with_contents(node, || self.selected.set_attributes(node, change))
-    }
-
-    fn notify(&self, notification: &Notification) -> Result {
-        self.group()?.notified(notification)
-    }
 }

@@ -19,7 +19,7 @@ const MAX_LOSSES: usize = 8;
 /// The hosts that this one trusts and is connected to. Nothing else is ever asked.
 pub trait Network: Send + Sync {
     fn links(&self) -> Result<Vec<(HostId, Arc<dyn Link>)>>;
-    /// Signalled when a connection comes or goes, or a ping is answered.
+    /// Signalled when a connection comes or goes, or a ping or a request is answered.
     fn bell(&self) -> &Event;
     /// Asks for the missing connections to be tried now. It does not wait.
     fn summon(&self);
@@ -83,6 +83,18 @@ impl Neighbours {
 
     pub(super) fn links(&self) -> Result<Vec<(HostId, Arc<dyn Link>)>> {
         self.network.links()
+    }
+
+    pub(super) fn link_to(&self, host: &HostKey) -> Result<Option<Arc<dyn Link>>> {
+        Ok(self.links()?.into_iter().find(|it| it.0.key == *host).map(|it| it.1))
+    }
+
+    pub(super) fn bell(&self) -> &Event {
+        self.network.bell()
+    }
+
+    pub(super) fn summon(&self) {
+        self.network.summon();
     }
 
     /// Waits until `done`, which depends on pongs, or until the deadline.

@@ -39,6 +39,11 @@ pub(super) struct View {
     pull_wanted: bool,
     greeting_wanted: bool,
     answer_wanted: bool,
+    /// Counts the pulls that have been asked for; those that have been made since; and those that
+    /// brought every strict file.
+    demands: u64,
+    pub(super) demands_met: u64,
+    pub(super) demands_met_whole: u64,
     probes_wanted: u64,
     pub(super) probes_done: u64,
     /// Where this replica stood when the last probe found both the same.
@@ -94,6 +99,13 @@ impl Peer {
         (view.stale, view.answer_wanted) = (false, view.answer_wanted || notification.greeting);
         view.pull_wanted |= notification.news || returned;
         view.learn(notification.progress);
+    }
+
+    /// Returns the value of `demands_met` that answers it.
+    pub(super) fn demand_pull(&self) -> u64 {
+        let mut view = self.view.lock();
+        (view.demands, view.pull_wanted) = (view.demands + 1, true);
+        view.demands
     }
 
     /// Asks for a fresh comparison, and returns the value of `probes_done` that answers it.
@@ -212,7 +224,11 @@ impl<'a> Attendant<'a> {
             }
             let _ = tell(group, peer, told, false).and(replica.bell.wait(seen, 200));
         }
-        peer.view.lock().pull_wanted = false;
+        let demands = {
+            let mut view = peer.view.lock();
+            view.pull_wanted = false;
+            view.demands
+        };
         let outcome = self.follower.pass(replica, &*peer.layer, &mut |remaining| {
             group.take_turn(peer.host, false);
             let mut view = peer.view.lock();
@@ -224,6 +240,12 @@ impl<'a> Attendant<'a> {
             group.check_open().and(if shut_out { Err(Error::ENODEV) } else { Ok(()) })
         });
         group.new_versions.pulled(&peer.host, self.follower.cursor());
+        let mut view = peer.view.lock();
+        view.demands_met = demands;
+        if outcome.is_ok() && self.follower.has_strict_files() {
+            view.demands_met_whole = demands;
+        }
+        drop(view);
         group.end_turn(peer.host);
 
         let error = outcome.err().or(self.follower.fault());

@@ -2,10 +2,11 @@
 
 //! Reconciles now, and waits until replicas are known to hold the same.
 
+use super::council::Background;
 use super::group::Group;
 use crate::error::Result;
-use crate::platform::{now_ms, EventOps, Vec};
-use crate::replication::ids::Label;
+use crate::platform::{now_ms, random, EventOps, Vec};
+use crate::replication::ids::{HostKey, Label};
 use crate::replication::roster::{Access, Member};
 use crate::text::{refusal, Refusal};
 
@@ -122,5 +123,24 @@ impl Group {
             (.., stalled @ 1..) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {stalled} of its files wait for files that are open here"),
             _ => refusal!(ETIMEDOUT, "{volume} is not in sync with {host} yet"),
         }
+    }
+}
+
+impl Background for Group {
+    fn pull(&self, host: &HostKey, deadline: u64) -> Result<bool> {
+        let Some(peer) = self.peer(host).filter(|peer| peer.layer.is_reachable()) else {
+            return Ok(false);
+        };
+        let demand = peer.demand_pull();
+        self.replica.bell.signal();
+        self.wait_until(deadline, || peer.view().demands_met >= demand)?;
+        Ok(peer.view().demands_met_whole >= demand)
+    }
+
+    /// The pauses are random, so that hosts that spoil each other's attempts fall out of step.
+    fn pause(&self, attempts: u32, deadline: u64) -> Result<bool> {
+        let (now, longest) = (now_ms(), (4 << attempts.min(6)).min(LAST_PAUSE_MS));
+        self.wait_until(deadline.min(now + longest / 2 + random() % (longest / 2)), || false)?;
+        Ok(now < deadline)
     }
 }

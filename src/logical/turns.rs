@@ -3,7 +3,7 @@
 //! Mutual exclusion for work that waits for the network: unlike a lock, waiting for it is killable.
 
 use crate::error::Result;
-use crate::platform::{Event, EventOps};
+use crate::platform::{now_ms, Event, EventOps};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 pub(super) struct Turns {
@@ -20,6 +20,17 @@ impl Turns {
 
     pub(super) fn try_take(&self) -> Option<Turn<'_>> {
         (!self.taken.swap(true, SeqCst)).then(|| Turn(self))
+    }
+
+    /// `None` if it is not free by the deadline.
+    pub(super) fn take_by(&self, deadline: u64) -> Result<Option<Turn<'_>>> {
+        loop {
+            let (seen, left) = (self.freed.count(), deadline.saturating_sub(now_ms()));
+            match self.try_take() {
+                None if left > 0 => self.freed.wait(seen, left)?,
+                turn => return Ok(turn),
+            }
+        }
     }
 
     pub(super) fn take(&self) -> Result<Turn<'_>> {

@@ -205,6 +205,15 @@ impl Activity {
         self.started.load(SeqCst) != self.published.load(SeqCst)
     }
 
+    /// How many writes have begun.
+    pub(super) fn writes(&self) -> u64 {
+        self.started.load(SeqCst)
+    }
+
+    pub(super) fn has_published(&self, writes: u64) -> bool {
+        self.published.load(SeqCst) >= writes
+    }
+
     /// Whether it has a change that peers are to get.
     pub(super) fn is_owed(&self) -> bool {
         self.is_dirty() && !self.ignored.load(SeqCst) && self.inode.links() > 0
@@ -319,14 +328,42 @@ impl Drop for Writing<'_> {
     }
 }
 
+/// What its policy asked of a file's writes when it was opened.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Terms {
+    /// How many replicas must be within reach, or zero if this one is enough.
+    pub quorum: u16,
+    /// Whether closing must wait for stable storage.
+    pub safety: bool,
+}
+
 /// An open file of a local replica.
 pub struct StoredFile {
     pub(super) file: DiskFile,
     /// `None` if it is read-only or has been removed.
     pub(super) activity: Option<Arc<Activity>>,
+    pub terms: Terms,
+    /// The count of writes that closing it need not wait for.
+    secured: AtomicU64,
 }
 
 impl StoredFile {
+    pub(super) fn new(file: DiskFile, activity: Option<Arc<Activity>>) -> StoredFile {
+        let clean = activity.as_ref().filter(|it| !it.is_dirty());
+        let secured = AtomicU64::new(clean.map_or(0, |it| it.writes()));
+        StoredFile { file, activity, terms: Terms::default(), secured }
+    }
+
+    /// Runs `secure` if the file has changed since it was opened, or since that last succeeded.
+    pub fn if_changed(&self, secure: impl FnOnce() -> Result) -> Result {
+        let writes = self.activity.as_ref().map_or(0, |it| it.writes());
+        if writes > self.secured.load(SeqCst) {
+            secure()?;
+            self.secured.fetch_max(writes, SeqCst);
+        }
+        Ok(())
+    }
+
     pub fn disk_file(&self) -> &DiskFile {
         &self.file
     }

@@ -14,8 +14,9 @@ use super::replica::{Followed, Replica, State};
 use super::snapshot::Snapshots;
 use super::stats::Stats;
 use super::store::{read_volume, seal, unseal, Store};
+use super::strict::Minutes;
 use super::tree::Tree;
-use crate::codec::{coded_struct, copy_of, decode, encode, TryClone};
+use crate::codec::{coded_struct, copy_of, decode, encode, Added, TryClone};
 use crate::error::{Error, Result};
 use crate::layer::Identity;
 use crate::platform::{
@@ -42,7 +43,7 @@ struct Checkpoint {
     followed: Vec<Followed>,
     conflicts: Vec<FileId>,
     retained: u64,
-    keys_in_use: u32,
+    keys_in_use: Added,
 }
 coded_struct!(Checkpoint {
     last,
@@ -223,6 +224,7 @@ impl State {
             followed,
             holds: Vec::new(),
             leaving: Map::new(),
+            closing: None,
             retained,
             roster_watcher: None,
             recent: Vec::new(),
@@ -244,7 +246,7 @@ impl State {
             was_behind: false,
             closed: false,
         };
-        Ok((boxed(state)?, conflicts, keys_in_use))
+        Ok((boxed(state)?, conflicts, keys_in_use.0))
     }
 }
 
@@ -277,7 +279,7 @@ impl Tree<'_> {
             followed: state.followed.try_clone()?,
             conflicts,
             retained: state.retained,
-            keys_in_use: self.replica.keys_in_use.load(SeqCst),
+            keys_in_use: Added(self.replica.keys_in_use.load(SeqCst)),
         };
         self.store.replace(&self.store.private, CHECKPOINT, &seal(&encode(&checkpoint)?)?)?;
         self.disk.sync()?;
@@ -321,6 +323,7 @@ impl Replica {
             fresh_graves: AtomicBool::new(false),
             unreadable: AtomicBool::new(false),
             entries_per_reply: AtomicU64::new(super::serve::MAX_ENTRIES),
+            minutes: Mutex::new(Minutes::load(&store)?, Rank::Minutes)?,
             publication: Mutex::new(Snapshots::default(), Rank::Publication)?,
             thawed: share(Event::new()?)?,
             numbers: Numbers::open(&store)?,
@@ -331,6 +334,7 @@ impl Replica {
 
     #[inline(never)]
     fn recover(&self, conflicts: &[FileId]) -> Result {
+        self.close_off(self.sit().agreed())?;
         self.recover_patch()?;
         let mut tree = self.lock()?;
         for &id in conflicts {

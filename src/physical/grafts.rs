@@ -46,6 +46,7 @@ impl Replica {
         let new = NewFile { permissions: 0o755, ..NewFile::private(Kind::Directory) };
         let inode = disk.create(shadows, draft.as_bytes(), &new)?;
         let placed = self.change(|tree| {
+            tree.check_optimistic(dir).map_err(|_| Error::EOPNOTSUPP)?;
             disk.set_xattr(&inode, GRAFT_XATTR, &encode(target)?, XattrMode::Any)?;
             disk.rename((shadows, draft.as_bytes()), (dir, name), RenameMode::NoReplace)?;
             tree.touch(&inode);

@@ -11,7 +11,7 @@ use crate::layer::{
     Description, File, Identity, Key, Layer, Node, OpenRequest, RemoteNode, Watcher,
 };
 use crate::platform::{
-    log, Arc, Disk, DiskFileOps, DiskOps, EventOps, Handle, Inode, InodeOps, Vec,
+    log, Arc, Box, Disk, DiskFileOps, DiskOps, EventOps, Handle, Inode, InodeOps, Vec,
 };
 use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
@@ -22,6 +22,7 @@ use crate::replication::exchange::{
 };
 use crate::replication::graft::Target;
 use crate::replication::ids::{Dot, FileId, ReplicaId};
+use crate::replication::policy::Policy;
 use crate::replication::ranges::Ranges;
 use crate::replication::record::{MARK_XATTR, SERVICE_NAME};
 use crate::replication::roster::{Member, Roster};
@@ -183,6 +184,10 @@ impl Layer for Physical {
 
     fn create_unnamed(&self, dir: &Node, new: &NewFile<'_>) -> Result<Node> {
         self.replica.check_writable()?;
+        // It could not be given a name there.
+        if self.replica.is_strict(directory(dir)?)? {
+            return Err(Error::EOPNOTSUPP);
+        }
         self.disk().create_unnamed(directory(dir)?, new).map(Node::Stored)
     }
 
@@ -251,6 +256,10 @@ impl Layer for Physical {
 
     fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result {
         self.replica.set_xattr(inode(node)?, name, None, XattrMode::Any)
+    }
+
+    fn policy(&self, node: &Node) -> Result<Box<[Policy; 2]>> {
+        self.replica.own_and_inherited(inode(node)?)
     }
 
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
@@ -322,6 +331,7 @@ impl Layer for Physical {
             epoch: tree.state.writer,
             has_xattrs: !self.xattr_names(node)?.is_empty(),
             is_graft: self.replica.graft_target(inode)?.is_some(),
+            strict: false,
         })
     }
 

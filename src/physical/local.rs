@@ -13,7 +13,7 @@ use crate::platform::{Arc, Disk, DiskOps, Inode, InodeOps};
 use crate::posix::{is_file_name, AttributeChange, Kind, NewFile, RenameMode, XattrMode, NAME_MAX};
 use crate::replication::ids::Dot;
 use crate::replication::mark::{MarkFields, Place, MAX_LINKS};
-use crate::replication::policy::POLICY_XATTR;
+use crate::replication::policy::{Policy, POLICY_XATTR};
 use crate::replication::record::{replicates, Properties, Record, MARK_XATTR, SERVICE_NAME};
 use core::sync::atomic::{fence, Ordering::SeqCst};
 
@@ -64,6 +64,7 @@ impl Replica {
     pub(super) fn create(&self, dir: &Inode, name: &[u8], new: &NewFile<'_>) -> Result<Inode> {
         self.check_entry(dir, name, true)?;
         self.change(|tree| {
+            tree.check_optimistic(dir)?;
             let inode = tree.disk.create(dir, name, new)?;
             tree.after_the_fact(|tree| tree.welcome(&inode));
             tree.touch(dir);
@@ -75,6 +76,7 @@ impl Replica {
         self.check_entry(dir, name, true)?;
         self.change(|tree| {
             tree.check_current(inode)?;
+            tree.check_optimistic(dir).and_then(|()| tree.check_optimistic(inode))?;
             match tree.names(inode)? as usize {
                 _ if inode.kind() == Kind::Directory => return Err(Error::EPERM),
                 0 if tree.load(inode)?.is_none() => return tree.give_first_name(inode, dir, name),
@@ -94,6 +96,7 @@ impl Replica {
     pub(super) fn remove(&self, dir: &Inode, name: &[u8], directory: bool) -> Result {
         self.check_entry(dir, name, false)?;
         self.change(|tree| {
+            tree.check_optimistic(dir)?;
             let inode = tree.disk.lookup(dir, name)?;
             tree.check_removable(&inode)?;
             match (inode.kind() == Kind::Directory, directory) {
@@ -121,6 +124,7 @@ impl Replica {
         self.check_entry(from.0, from.1, crosses && exchange)?;
         self.check_entry(to.0, to.1, crosses)?;
         self.change(|tree| {
+            tree.check_optimistic(from.0).and_then(|()| tree.check_optimistic(to.0))?;
             let source = tree.disk.lookup(from.0, from.1)?;
             let target = tree.disk.lookup(to.0, to.1).unless(Error::ENOENT)?;
             target.iter().try_for_each(|target| tree.check_removable(target))?;
@@ -184,26 +188,18 @@ impl Replica {
 
     pub(super) fn set_attributes(&self, inode: &Inode, change: &AttributeChange) -> Result {
         self.change_attributes(inode, |tree, inode| {
-            let (permissions, owner) =
-                (change.permissions.is_some(), change.uid.or(change.gid).is_some());
-            let modified = change.modified.is_some() && change.size.is_none();
+            if change.is_stamped() || change.size.is_some() {
+                tree.check_optimistic(inode)?;
+            }
             let truncated = match change.size {
                 Some(_) if inode.kind() != Kind::Regular => return Err(Error::EINVAL),
                 Some(size) => tree.prepare_to_write(inode, size == 0)?.map(|it| (it, size)),
                 None => None,
             };
-            let stamps = (permissions || owner || modified) && tree.names(inode)? > 0;
+            let stamps = change.is_stamped() && tree.names(inode)? > 0;
             let object = if stamps { tree.marked(inode)? } else { None };
             let stamp = |mark: &mut MarkFields, dot| {
-                let stamps = [
-                    (permissions, &mut mark.stamps.permissions),
-                    (owner, &mut mark.stamps.owner),
-                    (modified, &mut mark.modified),
-                ];
-                stamps
-                    .into_iter()
-                    .filter(|(changed, _)| *changed)
-                    .for_each(|(_, stamp)| *stamp = dot);
+                mark.stamp_attributes(change, dot);
                 Ok(())
             };
             tree.stamped(object, stamp, |disk| {
@@ -233,7 +229,13 @@ impl Replica {
             return Err(Error::EPERM);
         }
         self.change_attributes(inode, |tree, inode| {
-            tree.note_policy(value.filter(|_| name == POLICY_XATTR));
+            let policy = value.filter(|_| name == POLICY_XATTR);
+            if policy.is_some_and(|text| Policy::read(text).is_strict()) {
+                return Err(Error::EREMOTE);
+            } else if replicates(name) {
+                tree.check_optimistic(inode)?;
+            }
+            tree.note_policy(policy);
             // The mark takes its room first, so that xattrs can never leave it none.
             let object = (tree.names(inode)? > 0).then(|| tree.adopt(inode)).transpose()?;
             let stamp = |mark: &mut MarkFields, dot| mark.stamps.stamp_xattr(name, dot);
@@ -267,7 +269,7 @@ impl Replica {
             return match self.is_absent(inode)? {
                 true => Err(Error::ENODATA),
                 false if self.store.patching.covers(inode) => Err(Error::EINPROGRESS),
-                false => Ok(StoredFile { file, activity: None }),
+                false => Ok(StoredFile::new(file, None)),
             };
         }
         let mut tree = self.lock()?;
@@ -276,9 +278,10 @@ impl Replica {
         if !request.unlinked && tree.names(inode)? == 0 {
             return Err(Error::ESTALE);
         }
+        tree.check_optimistic(inode)?;
         let activity = tree.prepare_to_write(inode, request.truncating)?;
         tree.ask_for_haste();
-        Ok(StoredFile { file: open()?, activity })
+        Ok(StoredFile::new(open()?, activity))
     }
 }
 
@@ -301,7 +304,8 @@ impl Tree<'_> {
     }
 
     /// A patch that keeps failing must not hold its file for good.
-    fn check_removable(&self, inode: &Inode) -> Result {
+    fn check_removable(&mut self, inode: &Inode) -> Result {
+        self.check_optimistic(inode)?;
         self.check_unpatched(inode)
             .or_else(|error| self.store.patching.is_stuck().then_some(()).ok_or(error))
     }

@@ -101,17 +101,9 @@ impl Replica {
         let mut merge =
             Merge::new(if self.is_read_only() { Resolve::Wait } else { resolve }, pending);
         merge.makes_way = resolve > Resolve::Wait;
-        if change.record.mark.clock().saturating_sub(tree.state.clock) > MAX_CLOCK_JUMP {
-            return Err(Error::EBADMSG);
-        }
-        tree.observe(&change.record.mark);
-        tree.note_policy(change.record.properties.xattr(POLICY_XATTR));
-        let outcome = tree.merge(change, shadow, &mut merge)?;
+        let outcome = tree.take_in(change, shadow, &mut merge);
         if tree.state.head != head {
             self.stats.records_merged.add(1);
-            if !self.is_read_only() {
-                tree.review_conflicts(&change.record.mark, &mut merge)?;
-            }
             self.invalidate();
         }
         let untold = !tree.state.notices.is_empty();
@@ -119,11 +111,35 @@ impl Replica {
         if untold {
             self.deliver_notices();
         }
-        Ok(outcome)
+        outcome
     }
 }
 
 impl Tree<'_> {
+    pub(super) fn check_clock(&self, clock: u64) -> Result {
+        (clock.saturating_sub(self.state.clock) <= MAX_CLOCK_JUMP)
+            .then_some(())
+            .ok_or(Error::EBADMSG)
+    }
+
+    #[inline(always)]
+    pub(super) fn take_in(
+        &mut self,
+        change: &Change,
+        shadow: Option<Shadow>,
+        merge: &mut Merge<'_>,
+    ) -> Result<Outcome> {
+        let (head, record) = (self.state.head, &change.record);
+        self.check_clock(record.mark.clock())?;
+        self.observe(&record.mark);
+        self.note_policy(record.properties.xattr(POLICY_XATTR));
+        let outcome = self.merge(change, shadow, merge)?;
+        if self.state.head != head && !self.replica.is_read_only() {
+            self.review_conflicts(&record.mark, merge)?;
+        }
+        Ok(outcome)
+    }
+
     fn merge(
         &mut self,
         change: &Change,

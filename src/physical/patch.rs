@@ -2,14 +2,17 @@
 
 //! Writes a small change into a large file where it lies, since ext4 has no cheap copy.
 //!
-//! Nobody has the file open meanwhile, and whoever comes waits. The changed data and a description
+//! Unless it is strict, nobody has the file open meanwhile. Whoever comes waits.
+//! The changed data and a description
 //! are on stable storage first, so that the work is finished after a crash, before anyone can look.
 
 use super::base::{read_piece, Base};
 
+use super::object::Object;
 use super::replica::Replica;
 use super::shadow::Shadow;
 use super::store::{seal, unseal};
+use super::tree::Tree;
 use crate::codec::{coded_struct, decode, encode, TryClone};
 use crate::error::{Error, Result, Unless};
 use crate::layer::Happening;
@@ -17,9 +20,10 @@ use crate::platform::{
     boxed, log, Box, DiskFileOps, DiskOps, Event, EventOps, Handle, Inode, InodeOps, Vec,
 };
 use crate::posix::{AttributeChange, RenameMode, Time, CAPABILITIES, KEEP_SIZE, PUNCH_HOLE};
-use crate::replication::exchange::Change;
+use crate::replication::exchange::{Change, NewVersion};
 use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::Version;
+use crate::replication::motion::Amendment;
 use crate::replication::ranges::Ranges;
 use core::sync::atomic::{fence, AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -88,7 +92,7 @@ impl Patching {
         Handle { number: packed as u32, generation: (packed >> 32) as u32 }
     }
 
-    fn is_idle(&self) -> bool {
+    pub(super) fn is_idle(&self) -> bool {
         self.inode.load(SeqCst) == 0
     }
 
@@ -122,7 +126,8 @@ impl Replica {
         data.finish(size)?;
         data.settle()?;
         let Some((patch, inode)) = self.claim(change, base, changed)? else { return Ok(()) };
-        let ready = self.make_room(&patch, &inode, data);
+        let ready = self.is_unread(&inode);
+        let ready = ready.and_then(|unread| Ok(unread && self.make_room(&patch, &inode, data)?));
         if ready != Ok(true) {
             self.store.patching.end();
             self.wake_followers();
@@ -131,12 +136,61 @@ impl Replica {
         let described = self.describe_patch(&patch, data);
         *shadow = None;
         // If the description is not there, this only tidies up.
-        self.finish_patch().and(described)?;
+        self.finish_patch(Some(Happening::Replaced)).and(described)?;
         let mark = &change.record.mark;
         match self.is_read_only() {
             true => Ok(()),
             false => self.lock_sound()?.drop_superseded_copies(mark.copy_of.unwrap_or(mark.id)),
         }
+    }
+
+    /// Writes a strict file, which is at the amendment's base, whoever is reading it. No other patch
+    /// is under way.
+    #[inline(never)]
+    pub(super) fn amend(
+        &self,
+        mut tree: Tree<'_>,
+        Object { inode, .. }: Object,
+        amendment: &Amendment,
+        happening: Option<Happening>,
+    ) -> Result {
+        let patch = self.patch_of(amendment, &inode)?;
+        if self.is_large(amendment.size) {
+            let new = NewVersion { id: patch.id, version: patch.stamp };
+            tree.state.deltas.remember(patch.base, new, patch.changed.try_clone()?);
+        }
+        self.store.patching.begin(inode.handle());
+        drop(tree);
+        let described = self.private_shadow().and_then(|mut data| {
+            if !amendment.data.is_empty() {
+                data.write(amendment.offset, &amendment.data)?;
+                data.settle()?;
+                self.make_room(&patch, &inode, &data)?;
+            }
+            self.describe_patch(&patch, &mut data)
+        });
+        self.finish_patch(happening).and(described)
+    }
+
+    #[inline(never)]
+    fn patch_of(&self, amendment: &Amendment, inode: &Inode) -> Result<Box<Patch>> {
+        let now = self.store.disk.attributes(inode)?;
+        let mut changed = Ranges::none();
+        changed.add(amendment.offset..amendment.offset + amendment.length)?;
+        if amendment.size < now.size {
+            changed.add_from(amendment.size);
+        }
+        boxed(Patch {
+            id: amendment.file,
+            inode: inode.handle(),
+            home: self.store.private.handle(),
+            base: amendment.base,
+            before: Shape { size: now.size, modified: now.modified },
+            version: amendment.version.try_clone()?,
+            after: Shape { size: amendment.size, modified: amendment.modified },
+            stamp: amendment.version.dot,
+            changed,
+        })
     }
 
     /// Keeps everyone else from changing or opening the file.
@@ -179,12 +233,13 @@ impl Replica {
         Ok(Some((patch, object.inode)))
     }
 
-    /// Returns whether nobody has the file open, and the patch cannot run out of space.
+    fn is_unread(&self, inode: &Inode) -> Result<bool> {
+        Ok(!inode.has_readers() && !self.mounts.has_open(self.handle(inode)?))
+    }
+
+    /// Returns whether the patch cannot run out of space.
     #[inline(never)]
     fn make_room(&self, patch: &Patch, inode: &Inode, data: &Shadow) -> Result<bool> {
-        if inode.has_readers() || self.mounts.has_open(self.handle(inode)?) {
-            return Ok(false);
-        }
         let disk = &self.store.disk;
         let (source, file) = (disk.open(&data.inode, false, None)?, disk.open_quietly(inode)?);
         let mut offset = 0;
@@ -221,11 +276,11 @@ impl Replica {
         Ok(patch.unless(Error::EBADMSG)?.flatten())
     }
 
-    /// Carries out the patch that is described, which the caller has claimed.
-    fn finish_patch(&self) -> Result {
+    /// Carries out the patch that is described, which the caller has claimed, and tells the mounts so.
+    fn finish_patch(&self, happening: Option<Happening>) -> Result {
         let patching = &self.store.patching;
         let outcome = self.described_patch().and_then(|patch| {
-            patch.iter().try_for_each(|patch| self.carry_out_patch(patch))?;
+            patch.iter().try_for_each(|patch| self.carry_out_patch(patch, happening))?;
             self.remove_patch()
         });
         match outcome {
@@ -249,7 +304,7 @@ impl Replica {
     }
 
     #[inline(never)]
-    fn carry_out_patch(&self, patch: &Patch) -> Result {
+    fn carry_out_patch(&self, patch: &Patch, happening: Option<Happening>) -> Result {
         let disk = &self.store.disk;
         let Some(inode) = disk.find(self.store.patching.handle()).unless(Error::ESTALE)? else {
             return Ok(());
@@ -269,7 +324,7 @@ impl Replica {
         }
         disk.commit()?;
         self.rewrite(patch, &inode, now.size)?;
-        self.adopt_patched(patch, &inode)
+        self.adopt_patched(patch, &inode, happening)
     }
 
     #[inline(never)]
@@ -298,7 +353,7 @@ impl Replica {
     }
 
     #[inline(never)]
-    fn adopt_patched(&self, patch: &Patch, inode: &Inode) -> Result {
+    fn adopt_patched(&self, patch: &Patch, inode: &Inode, happening: Option<Happening>) -> Result {
         let mut tree = self.lock()?;
         let Some(mut object) = tree.load(inode)?.filter(|_| inode.links() > 0) else {
             return Ok(());
@@ -312,7 +367,7 @@ impl Replica {
         tree.commit(&mut object)?;
         self.stats.files_patched.add(1);
         tree.note_readable(patch.id, true);
-        tree.notice_all(Happening::Replaced, &object);
+        happening.into_iter().for_each(|happening| tree.notice_all(happening, &object));
         Ok(())
     }
 
@@ -324,7 +379,7 @@ impl Replica {
         match patch.map(|patch| self.whereabouts(&patch)).transpose()?.flatten() {
             Some(handle) => {
                 self.store.patching.begin(handle);
-                let _ = self.finish_patch();
+                let _ = self.finish_patch(None);
             }
             None => drop(self.remove_patch()),
         }
@@ -351,7 +406,7 @@ impl Replica {
     /// Tries again to finish a patch that has failed.
     pub(super) fn resume_patch(&self) -> Result {
         match self.store.patching.stuck.swap(false, SeqCst) {
-            true => self.finish_patch(),
+            true => self.finish_patch(Some(Happening::Replaced)),
             false => Ok(()),
         }
     }

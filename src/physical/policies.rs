@@ -6,7 +6,7 @@
 use super::replica::Replica;
 use super::tree::Tree;
 use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskOps, Inode, InodeOps};
+use crate::platform::{boxed, Box, DiskOps, Inode, InodeOps};
 use crate::posix::Kind;
 use crate::replication::policy::{Key, Policy, POLICY_XATTR};
 use core::sync::atomic::Ordering::SeqCst;
@@ -33,10 +33,11 @@ impl Replica {
         Ok(text.map(|text| Policy::read(&text)).unwrap_or_default())
     }
 
-    /// What it inherits.
-    pub fn policy_above(&self, inode: &Inode) -> Result<Policy> {
+    /// As [`crate::layer::Layer::policy`].
+    pub(super) fn own_and_inherited(&self, inode: &Inode) -> Result<Box<[Policy; 2]>> {
         let mut tree = self.lock()?;
-        tree.parent(inode)?.map_or(Ok(Policy::default()), |dir| tree.policy(&dir))
+        let above = tree.parent(inode)?.map_or(Ok(Policy::default()), |dir| tree.policy(&dir))?;
+        boxed([self.own_policy(inode)?, above])
     }
 
     pub fn policy(&self, inode: &Inode) -> Result<Policy> {

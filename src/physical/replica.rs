@@ -13,6 +13,7 @@ use super::pace::Pace;
 use super::snapshot::{Snapshot, Snapshots};
 use super::stats::Stats;
 use super::store::Store;
+use super::strict::Minutes;
 use super::tree::{Found, Tree};
 use crate::codec::{coded_struct, copy_of, TryClone};
 use crate::error::{Error, Result};
@@ -56,6 +57,8 @@ pub(super) struct State {
     pub(super) holds: Vec<u64>,
     /// The files whose contents are about to be dropped, for which this replica answers no more.
     pub(super) leaving: Map<FileId, ()>,
+    /// What is about to become strict, and takes no optimistic change.
+    pub(super) closing: Option<FileId>,
     /// The bytes of removed files in limbo.
     pub(super) retained: u64,
     /// Signalled when the roster changes.
@@ -146,6 +149,7 @@ pub struct Replica {
     /// Whether the state lists any such file.
     pub(super) unreadable: AtomicBool,
     pub(super) entries_per_reply: AtomicU64,
+    pub(super) minutes: Mutex<Box<Minutes>>,
     pub(super) publication: Mutex<Snapshots>,
     pub(super) thawed: Arc<Event>,
     pub(super) numbers: Numbers,

@@ -183,6 +183,28 @@ impl Tree<'_> {
         Ok((new.inode.clone(), places))
     }
 
+    /// A strict file that is not where its mark says was caught in a carried change, which will be
+    /// made again. A name of this replica's own would outlive that, so a name that has moved is only
+    /// revised, and an extra link is removed. Returns the places that it has then.
+    #[inline(never)]
+    fn match_strict_names(&mut self, object: &mut Object, places: &[Place]) -> Result<Vec<Place>> {
+        let mut kept = Vec::new();
+        for place in places {
+            let known = object.mark.is_at(place) || object.mark.names.is_empty();
+            match object.mark.names.iter_mut().find(|name| !places.contains(&name.place)) {
+                _ if known => {}
+                Some(name) => name.revise(place.try_clone()?, None),
+                None => {
+                    let spot = self.spot_holding(&object.inode, place)?;
+                    spot.iter().try_for_each(|spot| self.remove_entry(spot))?;
+                    continue;
+                }
+            }
+            kept.push(place.try_clone()?)?;
+        }
+        Ok(kept)
+    }
+
     /// Brings a mark in line with where its inode is, and logs it. `None` if there is no room for
     /// a mark; the publisher then keeps trying.
     fn admit(
@@ -213,6 +235,11 @@ impl Tree<'_> {
         }
         let before = (unique, object.open, object.ignored, object.mark.try_clone()?);
 
+        let mut kept = None;
+        if unique && self.is_strict(inode)? {
+            kept = Some(self.match_strict_names(&mut object, places)?);
+        }
+        let places = kept.as_deref().unwrap_or(places);
         if object.mark.names.iter().any(|name| !places.contains(&name.place)) {
             object.mark.names.retain(|name| places.contains(&name.place));
             // It may only have been renamed, so this is no removal of its contents.

@@ -107,7 +107,9 @@ impl Tree<'_> {
             properties::read(self.disk, &loser.inode)?,
             properties::read(self.disk, &winner.inode)?,
         );
-        let alike = lost.graft() == won.graft() && (loser.ignored || !winner.ignored);
+        let alike = lost.graft() == won.graft()
+            && (loser.ignored || !winner.ignored)
+            && !(self.is_strict(&loser.inode)? || self.is_strict(&winner.inode)?);
         let Some(permissions) = shared_permissions(&lost, &won).filter(|_| alike) else {
             return Ok(());
         };

@@ -46,5 +46,8 @@ stats!(
     conflicts_found,
     reclaimed,
     scans,
-    snapshots
+    snapshots,
+    motions,
+    tokens_taken,
+    secured
 );

@@ -10,7 +10,7 @@ use crate::codec::{
 };
 use crate::error::{Error, Result};
 use crate::platform::{boxed, Box, Vec};
-use crate::posix::{Kind, ACCESS_ACL};
+use crate::posix::{AttributeChange, Kind, ACCESS_ACL};
 use core::ops::{Deref, DerefMut};
 
 /// The most hard links to one file; all its names must fit in one frame.
@@ -330,6 +330,15 @@ impl MarkFields {
     pub fn add_name(&mut self, place: Place, dot: Dot, lineage: &Lineage) -> Result {
         self.history.add(dot, lineage)?;
         self.names.push(Name { dot, revision: 0, place, conflict: None })
+    }
+
+    pub fn stamp_attributes(&mut self, change: &AttributeChange, dot: Dot) {
+        let stamps = [
+            (change.permissions.is_some(), &mut self.stamps.permissions),
+            (change.uid.or(change.gid).is_some(), &mut self.stamps.owner),
+            (change.modified.is_some() && change.size.is_none(), &mut self.modified),
+        ];
+        stamps.into_iter().filter(|(changed, _)| *changed).for_each(|(_, stamp)| *stamp = dot);
     }
 
     pub fn drop_name(&mut self, place: &Place) {

@@ -2,11 +2,14 @@
 
 //! What replicas know and how that knowledge merges: plain values and pure functions, no I/O.
 
+pub mod appeal;
 pub mod conflict_name;
 pub mod exchange;
 pub mod graft;
 pub mod ids;
+pub mod locks;
 pub mod mark;
+pub mod motion;
 pub mod pattern;
 pub mod policy;
 pub mod ranges;

@@ -74,14 +74,19 @@ impl Cache {
                 return Ok(());
             }
             known.files.insert(found.node, *found)?;
-            entry.map_or(Ok(()), |(dir, name)| {
+            entry.filter(|_| !found.strict).map_or(Ok(()), |(dir, name)| {
                 known.names.insert((dir, checksum(name)), (copy_of(name)?, found.node))
             })
         });
     }
 
+    /// Of a strict file, only that it is strict is remembered.
     pub(super) fn file(&self, node: &RemoteNode) -> Option<Description> {
-        self.with(|known| known.files.get(node).copied())
+        self.with(|known| known.files.get(node).filter(|it| !it.strict).copied())
+    }
+
+    pub(super) fn is_strict(&self, node: &RemoteNode) -> Option<bool> {
+        self.with(|known| known.files.get(node).map(|it| it.strict))
     }
 
     pub(super) fn entry(&self, dir: FileId, name: &[u8]) -> Option<RemoteNode> {

@@ -4,25 +4,27 @@
 
 use super::line::{Line, Opened, Preview};
 use super::listing::Listings;
-use super::message::{get_description, get_pieces, put_new_file, Operation, Welcome};
+use super::message::{get_description, get_outcome, get_pieces, put_new_file, Operation, Welcome};
 use super::{cache, Early, Link};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
 use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Watcher};
-use crate::platform::{boxed, share, Arc, Vec};
+use crate::platform::{boxed, share, Arc, Box, Vec};
 use crate::posix::{
     AttributeChange, Attributes, Credentials, EntrySink, NewFile, RenameMode, Space, XattrMode,
     NAME_MAX, TARGET_MAX, XATTR_MAX,
 };
+use crate::replication::appeal::Appeal;
 use crate::replication::exchange::{
     Changes, ChangesRequest, Digest, Handover, NewVersion, Notification, PieceSink, Progress,
     Question, SumsRequest, Want,
 };
 use crate::replication::graft::Target;
 use crate::replication::ids::{Dot, FileId, Label, ReplicaId, VolumeId, WriterId};
+use crate::replication::policy::Policy;
 use crate::replication::ranges::Ranges;
 use crate::replication::roster::{Member, Roster};
-use crate::text::{Refusal, Text};
+use crate::text::Refusal;
 
 pub struct Client {
     line: Arc<Line>,
@@ -157,15 +159,16 @@ impl Client {
 
     /// Has the host remove its replica. `EINPROGRESS` means to ask again.
     pub fn remove_replica(&self) -> Result<(), Refusal> {
-        self.line.call(Operation::RemoveReplica, &|_| Ok(()), |input| {
-            Ok(match input.number()? {
-                0 => Ok(()),
-                errno => Err(Refusal {
-                    error: Error::from_errno(errno),
-                    message: Text::printable(input.blob()?),
-                }),
-            })
-        })?
+        self.line.call(Operation::RemoveReplica, &|_| Ok(()), get_outcome)?
+    }
+
+    /// `None` if there is no room for it now. The reply is an `Answer`.
+    #[inline(never)]
+    pub fn begin_appeal(&self, appeal: &Appeal) -> Result<Option<Early>> {
+        let operation = if appeal.plea.waits() { Operation::SlowAppeal } else { Operation::Appeal };
+        let nobody = Credentials::default();
+        let request = self.line.request(operation, Some(&nobody), &|out| appeal.put(out))?;
+        Ok(self.line.link.begin(&request).map(|awaited| Early { awaited, line: self.line.clone() }))
     }
 }
 
@@ -282,6 +285,41 @@ impl Layer for Client {
 
     fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result {
         self.line.ask(Operation::RemoveXattr, &|out| put_entry(out, node, name))
+    }
+
+    fn is_strict(&self, node: &Node) -> Result<bool> {
+        match node {
+            Node::Remote(node) => self
+                .line
+                .cache
+                .is_strict(node)
+                .map_or_else(|| Ok(self.describe(&Node::Remote(*node))?.strict), Ok),
+            _ => Ok(false),
+        }
+    }
+
+    fn policy(&self, node: &Node) -> Result<Box<[Policy; 2]>> {
+        self.line.call(Operation::Policy, &|out| node.remote()?.put(out), |input| {
+            boxed([Policy::read(input.blob()?), Policy::read(input.blob()?)])
+        })
+    }
+
+    fn set_policy(&self, node: &Node, text: &[u8]) -> Result<(), Refusal> {
+        self.line.call(Operation::SetPolicy, &|out| put_entry(out, node, text), get_outcome)?
+    }
+
+    /// Syncing a file has done it already.
+    fn secure(&self, node: &Node) -> Result {
+        match node.remote() {
+            Ok(dir) if dir.incarnation == 0 => {
+                self.line.ask(Operation::Secure, &|out| dir.put(out))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn append(&self, file: &File, data: &[u8]) -> Result<u64> {
+        opened(file)?.append(data)
     }
 
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {

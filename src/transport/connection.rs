@@ -32,6 +32,8 @@ const WINDOW: usize = 16;
 const USERS_WINDOW: usize = 12;
 /// A request is sent early only while fewer than this are unanswered, so others always find room.
 const EARLY_WINDOW: usize = 6;
+/// The same for an appeal, which a user is waiting for.
+const APPEAL_WINDOW: usize = 10;
 /// Queued requests beyond which those that need no reply are dropped.
 const MAX_QUEUED_POSTS: usize = 256;
 const MAX_POST: usize = 8 << 10;
@@ -101,7 +103,7 @@ pub struct Connection {
     midway: AtomicBool,
     /// The time of the last ping that was answered, and how long that took.
     pong: Mutex<Option<(u64, u64)>>,
-    /// The host's, signalled for each pong.
+    /// The host's, signalled for each pong and reply.
     bell: Arc<Event>,
     numbers: AtomicU64,
     slots: Mutex<Map<u64, Slot>>,
@@ -340,6 +342,7 @@ impl Connection {
             _ => return Err(Error::EPROTO),
         }
         self.answered.signal();
+        self.bell.signal();
         Ok(())
     }
 
@@ -452,6 +455,11 @@ impl Awaited for Sent {
     fn reply(&self, patience: Option<u64>) -> Result<Vec<u8>> {
         self.connection.collect(self.number, (now_ms() + REPLY_TIMEOUT_MS, patience))
     }
+
+    fn is_ready(&self) -> bool {
+        let slots = self.connection.slots.lock();
+        matches!(slots.get(&self.number), Some(Slot::Answered(_))) || !self.connection.is_up()
+    }
 }
 
 impl Drop for Sent {
@@ -464,9 +472,11 @@ impl Connection {
     /// As [`Link::begin`].
     pub fn begin(connection: Arc<Connection>, request: &[u8]) -> Option<Arc<dyn Awaited>> {
         let (number, request) = (connection.numbers.fetch_add(1, SeqCst), copy_of(request).ok()?);
+        let is_appeal = request.first().is_some_and(|&first| Operation::is_appeal(first));
+        let window = if is_appeal { APPEAL_WINDOW } else { EARLY_WINDOW };
         let sent = share(Sent { connection, number }).ok()?;
         let mut slots = sent.connection.slots.lock();
-        (slots.len() < EARLY_WINDOW).then(|| slots.insert(number, Slot::Waiting))?.ok()?;
+        (slots.len() < window).then(|| slots.insert(number, Slot::Waiting))?.ok()?;
         drop(slots);
         sent.connection.send_request(number, request).ok()?;
         Some(sent)

@@ -13,6 +13,11 @@ use crate::replication::exchange::PieceSink;
 pub trait Awaited: Send + Sync {
     /// As [`Link::call`](super::Link::call). It is called once at most.
     fn reply(&self, patience: Option<u64>) -> Result<Vec<u8>>;
+
+    /// Whether that would return at once. The network's bell rings when it comes to be so.
+    fn is_ready(&self) -> bool {
+        true
+    }
 }
 
 /// The answer to a [`Question`](crate::replication::exchange::Question), on its way.
@@ -24,6 +29,10 @@ pub struct Early {
 impl Early {
     fn read<T>(self, results: impl FnOnce(&mut Decoder<'_>) -> Result<T>) -> Result<T> {
         self.line.read_reply(&self.awaited.reply(self.line.patience)?, results)
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.awaited.is_ready()
     }
 
     /// What the layer's operation would have returned.

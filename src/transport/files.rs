@@ -2,15 +2,17 @@
 
 //! Carries out the operations of another host's users.
 
-use super::message::{get_new_file, get_offset, Operation, MAX_DATA};
+use super::message::{get_new_file, get_offset, put_outcome, Operation, MAX_DATA};
 use super::rights::{Rights, EXECUTE, READ, WRITE};
 use super::visitor::{Visit, Visitor};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result, Unless};
-use crate::layer::{File, Happening, Layer, Node, OpenRequest, RemoteNode};
+use crate::layer::{File, Happening, Layer, Node, OpenRequest, RemoteNode, STRICT_INCARNATION};
 use crate::platform::{Arc, Vec};
 use crate::posix::{AttributeChange, Attributes, RenameMode, NAME_MAX, XATTR_MAX};
 use crate::replication::ids::VolumeId;
+use crate::replication::policy::POLICY_XATTR;
+use crate::text::{Refusal, Text};
 
 const ENTRIES_PER_REPLY: usize = 512;
 /// The largest file that is sent with the reply to its open.
@@ -33,12 +35,27 @@ impl<'i> FileCall<'_, 'i> {
         self.resolve(wanted)
     }
 
+    /// The same, as it is once it is up to date.
+    fn confirmed(&mut self) -> Result<Node> {
+        let wanted = self.input.get()?;
+        let node = self.resolve(wanted)?;
+        match self.layer.is_strict(&node)? {
+            true => self.layer.confirm(&node).and_then(|()| self.resolve(wanted)),
+            false => Ok(node),
+        }
+    }
+
     /// A file that has been removed or replaced is still there for a host that has it open.
     #[inline(never)]
     fn resolve(&self, wanted: RemoteNode) -> Result<Node> {
         let replica = self.layer.identity()?.replica;
         match self.layer.find(wanted.id).unless(Error::ESTALE)? {
-            Some(node) if [0, node.incarnation(replica)].contains(&wanted.incarnation) => Ok(node),
+            Some(node)
+                if [0, STRICT_INCARNATION, node.incarnation(replica)]
+                    .contains(&wanted.incarnation) =>
+            {
+                Ok(node)
+            }
             _ => self
                 .visitor
                 .find(self.volume, wanted, false)
@@ -84,7 +101,15 @@ impl<'i> FileCall<'_, 'i> {
                 self.describe(&node)
             }
             Operation::ReadDir => self.read_dir(),
-            Operation::Describe => self.node().and_then(|node| self.describe(&node)),
+            Operation::Describe => self.confirmed().and_then(|node| self.describe(&node)),
+            Operation::Secure => layer.secure(&self.node()?),
+            Operation::Policy | Operation::SetPolicy => self.policy(operation.writes()),
+            Operation::Append => {
+                let visit = self.visit(true)?;
+                let end = layer.append(&visit.file, self.input.blob()?)?;
+                self.report(Happening::Written, &visit.node, None);
+                end.put(self.out)
+            }
             Operation::ReadLink => layer.read_link(&self.node()?)?.put(self.out),
             Operation::GraftTarget => layer.graft_target(&self.node()?)?.put(self.out),
             Operation::Place => {
@@ -115,6 +140,7 @@ impl<'i> FileCall<'_, 'i> {
             Operation::SyncFile => {
                 let visit = self.visit(false)?;
                 layer.sync_file(&visit.file, self.input.get()?)?;
+                layer.secure(&visit.node)?;
                 // This is how the other host ends its writes, when a file is closed.
                 if visit.writable {
                     self.report(Happening::Closed, &visit.node, None);
@@ -186,6 +212,19 @@ impl<'i> FileCall<'_, 'i> {
     }
 
     #[inline(never)]
+    fn policy(&mut self, setting: bool) -> Result {
+        let node = self.node()?;
+        if !setting {
+            let mut texts =
+                self.layer.policy(&node)?.map(|it| Text::of(format_args!("{it}"))).into_iter();
+            return texts.try_for_each(|text| self.out.blob(text.whole()?.as_bytes()));
+        }
+        let text = self.input.blob()?;
+        let allowed = self.rights.change_xattr(&node, POLICY_XATTR, false).map_err(Refusal::from);
+        put_outcome(allowed.and_then(|()| self.layer.set_policy(&node, text)), self.out)
+    }
+
+    #[inline(never)]
     fn xattrs(&mut self, operation: Operation) -> Result {
         let (layer, node) = (self.layer, self.node()?);
         if operation == Operation::XattrNames {
@@ -222,7 +261,11 @@ impl<'i> FileCall<'_, 'i> {
             &OpenRequest { writable, truncating, unlinked, ..OpenRequest::default() },
         )?;
         let found = self.layer.describe(&node)?;
-        let wanted = eager && !writable && found.settled && found.attributes.size <= MAX_PREVIEW;
+        let wanted = eager
+            && !writable
+            && found.settled
+            && !found.strict
+            && found.attributes.size <= MAX_PREVIEW;
         let preview = wanted.then(|| self.preview(&node, &file, &found.attributes)).flatten();
         self.number.put(self.out)?;
         found.put(self.out)?;
@@ -257,8 +300,11 @@ impl<'i> FileCall<'_, 'i> {
             !more && outcome.is_ok()
         })?;
         outcome?;
+        // Listing a strict directory has brought it up to date, once for all its entries.
+        let finder = self.layer.below().filter(|_| self.layer.is_strict(&dir) == Ok(true));
+        let finder = finder.unwrap_or(self.layer);
         for name in &names {
-            let found = self.layer.lookup(&dir, name).and_then(|node| self.layer.describe(&node));
+            let found = finder.lookup(&dir, name).and_then(|node| self.layer.describe(&node));
             if let Some(found) = found.unless(Error::ENOENT).unless(Error::ESTALE)?.flatten() {
                 true.put(self.out)?;
                 name.put(self.out)?;

@@ -159,6 +159,14 @@ impl Opened {
         }
     }
 
+    /// Returns where the file ends then.
+    pub fn append(&self, data: &[u8]) -> Result<u64> {
+        data.chunks(MAX_DATA).try_fold(0, |_, chunk| {
+            self.line
+                .ask(Operation::Append, &|out| self.put(out, &[]).and_then(|()| out.blob(chunk)))
+        })
+    }
+
     pub fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result<Description> {
         self.line.learn(Operation::Allocate, &|out| self.put(out, &[mode.into(), offset, length]))
     }

@@ -11,6 +11,7 @@ use crate::posix::{
 };
 use crate::replication::exchange::{Piece, PieceSink};
 use crate::replication::ids::WriterId;
+use crate::text::{Refusal, Text};
 
 /// The most data in one read or write.
 pub(super) const MAX_DATA: usize = 1 << 20;
@@ -31,12 +32,13 @@ macro_rules! operations {
 
 operations! {
     reading: Identify = 1, Roster = 2, Changes = 3, Fetch = 4, Notify = 5, Progress = 6, Vouch = 7,
-        Dismiss = 8, Relocated = 9, Digest = 10, ChangedSince = 11, Sums = 12, Lookup = 16, ReadDir = 17, Describe = 18, ReadLink = 19, Xattr = 20,
+        Dismiss = 8, Relocated = 9, Digest = 10, ChangedSince = 11, Sums = 12, Appeal = 13,
+        Lookup = 16, ReadDir = 17, Describe = 18, ReadLink = 19, Xattr = 20,
         XattrNames = 21, Open = 22, Read = 23, Sync = 24, SyncFile = 25, Space = 26, GraftTarget = 27,
-        Place = 28;
+        Place = 28, Secure = 29, Policy = 30;
     writing: Create = 48, Link = 49, Remove = 50, Rename = 51, SetAttributes = 52, SetXattr = 53,
         RemoveXattr = 54, OpenToWrite = 55, Write = 56, Allocate = 57, CreateGraft = 58,
-        RemoveReplica = 59;
+        RemoveReplica = 59, SlowAppeal = 60, Append = 61, SetPolicy = 62;
 }
 
 /// The operations from this number on are a user's, and carry credentials. Those below never
@@ -48,6 +50,10 @@ impl Operation {
     /// Whether a request that starts with this byte can take long, by design.
     pub(super) fn is_bulk(first: u8) -> bool {
         [Operation::Fetch, Operation::Digest, Operation::Sums].iter().any(|&it| it as u8 == first)
+    }
+
+    pub(super) fn is_appeal(first: u8) -> bool {
+        [Operation::Appeal, Operation::SlowAppeal].iter().any(|&it| it as u8 == first)
     }
 
     pub(super) fn is_users(self) -> bool {
@@ -79,7 +85,8 @@ coded_struct!(Description {
     absent,
     epoch,
     has_xattrs,
-    is_graft
+    is_graft,
+    strict
 });
 coded_struct!(Attributes {
     number,
@@ -98,6 +105,26 @@ coded_struct!(AttributeChange { permissions, uid, gid, size, accessed, modified 
 coded_struct!(Space { block_size, blocks, free_blocks, available_blocks, files, free_files });
 coded_enum!(RenameMode { Replace = 0, NoReplace = 1, Exchange = 2 });
 coded_enum!(XattrMode { Any = 0, Create = 1, Replace = 2 });
+
+/// For an operation whose failure has a reason.
+pub(super) fn put_outcome(outcome: Result<(), Refusal>, out: &mut Encoder) -> Result {
+    match outcome {
+        Ok(()) => out.number(0),
+        Err(refusal) => {
+            refusal.error.errno().put(out).and_then(|()| out.blob(refusal.message.as_bytes()))
+        }
+    }
+}
+
+pub(super) fn get_outcome(input: &mut Decoder<'_>) -> Result<Result<(), Refusal>> {
+    Ok(match input.number()? {
+        0 => Ok(()),
+        errno => Err(Refusal {
+            error: Error::from_errno(errno),
+            message: Text::printable(input.blob()?),
+        }),
+    })
+}
 
 pub(super) fn put_new_file(new: &NewFile<'_>, out: &mut Encoder) -> Result {
     new.kind.put(out)?;

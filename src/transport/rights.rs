@@ -9,6 +9,7 @@ use crate::posix::{
     AttributeChange, Attributes, Credentials, Kind, NewFile, ACCESS_ACL, CAPABILITIES, DEFAULT_ACL,
     NOBODY,
 };
+use crate::replication::policy::POLICY_XATTR;
 
 pub const READ: u16 = 4;
 pub(super) const WRITE: u16 = 2;
@@ -218,7 +219,7 @@ impl<'a> Rights<'a> {
     pub(super) fn change_xattr(&self, node: &Node, name: &[u8], removing: bool) -> Result {
         match name {
             _ if self.is_trusted() => Ok(()),
-            ACCESS_ACL | DEFAULT_ACL => allow(self.owns(node)?, Error::EPERM),
+            ACCESS_ACL | DEFAULT_ACL | POLICY_XATTR => allow(self.owns(node)?, Error::EPERM),
             CAPABILITIES if removing => {
                 allow(self.owns(node)? || self.has(node, WRITE)?, Error::EPERM)
             }

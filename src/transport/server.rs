@@ -5,14 +5,15 @@
 //! Files are named by id alone, so a request can reach nothing outside the volume.
 
 use super::files::FileCall;
-use super::message::{put_piece, Operation, Welcome, MAX_GROUPS};
+use super::message::{put_outcome, put_piece, Operation, Welcome, MAX_GROUPS};
 use super::rights::Rights;
 use super::{Exports, Visitor};
 use crate::codec::{Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
 use crate::layer::Layer;
-use crate::platform::Vec;
+use crate::platform::{Box, Vec};
 use crate::posix::Credentials;
+use crate::replication::appeal::Appeal;
 use crate::replication::exchange::{
     ChangesRequest, Handover, Notification, Want, MAX_FILES_ASKED, REPLY_BUDGET,
 };
@@ -73,6 +74,7 @@ fn dispatch(
         {
             return Err(Error::ENODEV)
         }
+        _ if operation == Operation::Appeal => return appeal(&*layer, host, operation, input, out),
         _ if !operation.is_users() => {
             return replicate(&*layer, host, squashed, operation, input, out)
         }
@@ -88,12 +90,9 @@ fn dispatch(
         // It cannot be closed while this holds it.
         let name = replica.identity.name;
         drop(layer);
-        return match exports.remove_replica(name) {
-            Ok(()) => out.number(0),
-            Err(refusal) => {
-                refusal.error.errno().put(out).and_then(|()| out.blob(refusal.message.as_bytes()))
-            }
-        };
+        return put_outcome(exports.remove_replica(name), out);
+    } else if operation == Operation::SlowAppeal {
+        return appeal(&*layer, host, operation, input, out);
     }
     let rights = if squashed { Rights::squashed(&*layer, user) } else { Rights::trusted(&*layer) };
     let outcome =
@@ -102,6 +101,22 @@ fn dispatch(
         replica.invalidate();
     }
     outcome
+}
+
+/// One that may wait for further hosts must come as a user's request, for which no other waits.
+#[inline(never)]
+fn appeal(
+    layer: &dyn Layer,
+    host: &HostKey,
+    operation: Operation,
+    input: &mut Decoder<'_>,
+    out: &mut Encoder,
+) -> Result {
+    let appeal: Box<Appeal> = input.get()?;
+    match appeal.plea.waits() == operation.is_users() {
+        true => layer.appeal(host, &appeal)?.put(out),
+        false => Err(Error::EINVAL),
+    }
 }
 
 fn check_asker(asker: &Member, host: &HostKey) -> Result {

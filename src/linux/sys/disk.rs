@@ -14,7 +14,7 @@ use crate::linux::ffi::{self, check, check_pointer, terminated, zeroed, Defer};
 use crate::linux::{c, vfs};
 use crate::platform::{DiskFileOps, DiskOps, Handle, InodeOps};
 use crate::posix::{
-    self, AttributeChange, Attributes, EntrySink, Kind, NewFile, Owner, RenameMode, Space,
+    self, AttributeChange, Attributes, EntrySink, Kind, NewFile, Owner, RenameMode, Space, Time,
     XattrMode, TARGET_MAX,
 };
 use core::ffi::c_void;
@@ -455,6 +455,11 @@ impl DiskOps for Disk {
             let _unlock = Defer(|| c::up_read(&raw mut (*superblock).s_umount));
             check(c::sync_filesystem(superblock))
         }
+    }
+
+    fn now(&self) -> Time {
+        // SAFETY: The inode is alive.
+        super::from_timespec(unsafe { c::current_time(self.claim.root().inode()) })
     }
 
     fn space(&self) -> Result<Space> {

@@ -56,6 +56,11 @@ unsafe extern "C" fn getattr(
 ) -> i32 {
     // SAFETY: The VFS holds the path, and `stat` is ours to fill in.
     let (inode, stat) = unsafe { (Inode::of((*path).dentry), &mut *stat) };
+    if flags & c::AT_STATX_DONT_SYNC == 0 {
+        if let Err(error) = inode.confirm() {
+            return negative(error);
+        }
+    }
     let (current, node) = (inode.is_current(), inode.node());
     let found = match node.lower() {
         // This leaves the inode alone, so that parallel calls share no lock.
@@ -103,7 +108,7 @@ fn add_details(inode: &Inode, stat: &mut c::kstat, mask: u32) -> Result {
     Ok(())
 }
 
-fn has_capabilities(inode: &Inode) -> Result<bool> {
+pub(super) fn has_capabilities(inode: &Inode) -> Result<bool> {
     match inode.layer().xattr(&inode.node(), CAPABILITIES) {
         Err(Error::ENODATA | Error::EOPNOTSUPP) => Ok(false),
         found => found.map(|_| true),

@@ -114,10 +114,11 @@ pub(super) static OPERATIONS: Table<c::dentry_operations> = Table(zeroed!(c::den
 }));
 
 /// Whether a lookup must pass over every cache. On another host's volume that goes for the name
-/// being opened too, so that an open sees what was closed before it, anywhere.
+/// being opened too, so that an open sees what was closed before it, anywhere. In a strict directory
+/// it goes for all.
 fn must_ask(dir: &Inode, flags: u32) -> bool {
     let opening = flags & (c::LOOKUP_OPEN | c::LOOKUP_PARENT) == c::LOOKUP_OPEN;
-    flags & c::LOOKUP_REVAL != 0 || (opening && dir.superblock().is_remote())
+    flags & c::LOOKUP_REVAL != 0 || dir.is_strict() || (opening && dir.superblock().is_remote())
 }
 
 /// Asks the layer about a name, for a walk with these flags. A name that is about to be made stands

@@ -92,5 +92,5 @@ unsafe extern "C" fn iterate(file: *mut c::file, context: *mut c::dir_context) -
 unsafe extern "C" fn fsync(file: *mut c::file, _: i64, _: i64, _: i32) -> i32 {
     // SAFETY: The VFS holds the file.
     let dir = unsafe { Inode::from_raw((*file).f_inode) };
-    status(|| dir.layer().sync(false))
+    status(|| dir.commit())
 }

@@ -133,5 +133,5 @@ unsafe extern "C" fn name(_: *mut c::dentry, buffer: *mut u8, child: *mut c::den
 
 unsafe extern "C" fn commit(raw: *mut c::inode) -> i32 {
     // SAFETY: The caller holds the inode.
-    status(|| unsafe { Inode::from_raw(raw) }.layer().sync(false))
+    status(|| unsafe { Inode::from_raw(raw) }.commit())
 }

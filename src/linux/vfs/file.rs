@@ -1,16 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Open regular files. Each operation goes the way of [`stored`] or of [`remote`].
+//! Open regular files. Each operation goes the way of [`stored`], [`remote`] or [`strict`].
 //!
-//! Locks and leases are left to the VFS, and so are local to this host. So is `copy_file_range`,
-//! which it turns into splices, as it does for ext4.
+//! Leases are left to the VFS, and so are local to this host, as are the locks of a file that is
+//! not strict. So is `copy_file_range`, which it turns into splices, as it does for ext4.
 
 use super::dentry::Dentry;
 use super::inode::Inode;
 use super::versions::Hold;
-use super::{mapping, remote, stored};
+use super::{locks, mapping, remote, stored, strict};
 use crate::error::{Error, Result};
-use crate::layer::{File, OpenRequest};
+use crate::layer::{File, Layer, OpenRequest};
 use crate::linux::ffi::{check, size, status, zeroed, Table};
 use crate::linux::sys::{share, Arc, Box, Origin};
 use crate::linux::{c, compat};
@@ -19,7 +19,7 @@ use core::ffi::c_void;
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::alloc::flags::GFP_KERNEL;
 
-pub(super) static OPERATIONS: Table<c::file_operations> = Table(zeroed!(c::file_operations {
+const COMMON: c::file_operations = zeroed!(c::file_operations {
     open: Some(open),
     flush: Some(flush),
     release: Some(release),
@@ -33,7 +33,13 @@ pub(super) static OPERATIONS: Table<c::file_operations> = Table(zeroed!(c::file_
     fallocate: Some(fallocate),
     fadvise: Some(fadvise),
     setlease: Some(set_lease),
-}));
+});
+
+pub(super) static OPERATIONS: Table<c::file_operations> = Table(COMMON);
+
+/// Having these changes how the kernel's servers wait for locks, so other files go without.
+static STRICT: Table<c::file_operations> =
+    Table(c::file_operations { lock: Some(locks::act), flock: Some(locks::act), ..COMMON });
 
 /// What `private_data` points to.
 struct Descriptor {
@@ -68,6 +74,23 @@ impl<'a> OpenFile<'a> {
         }
     }
 
+    /// A mapping is made with the address space locked, so no layer above this may be asked, which
+    /// could lock the replica or fetch.
+    pub(super) fn bottom_layer(self) -> Result<&'a dyn Layer> {
+        core::iter::successors(Some(self.inode.layer()), |it| it.below()).last().ok_or(Error::EIO)
+    }
+
+    /// What `fsync` does.
+    pub(super) fn sync(self, data_only: bool) -> Result {
+        let layer = self.inode.layer();
+        match self.inode.pages() {
+            Some(pages) => pages.sync(self, data_only),
+            None => layer
+                .sync_file(self.file, data_only)
+                .and_then(|()| layer.secure(&self.inode.node())),
+        }
+    }
+
     /// Runs `body` on the version of a stored file that the inode has now.
     fn with_version<T>(self, body: impl FnOnce(&StoredFile) -> Result<T>) -> Result<T> {
         match &**self.hold.later_file(self, self.inode.layer())?.as_ref().unwrap_or(self.file) {
@@ -89,6 +112,9 @@ impl<'a> OpenFile<'a> {
     /// Locks a stored file for a change of contents, and drops its privileges. Unless it may have
     /// any, writers share the lock.
     pub(super) fn lock_for_write(self) -> Result<impl Drop + 'a> {
+        if self.stored().is_some_and(|file| file.terms.quorum > 0) {
+            self.inode.layer().admit_write(self.file)?;
+        }
         self.inode.ensure_current()?;
         // SAFETY: The inode is alive.
         let flags = unsafe { (&raw const (*self.inode.as_ptr()).i_flags).read_volatile() };
@@ -137,8 +163,11 @@ unsafe extern "C" fn open(inode: *mut c::inode, raw: *mut c::file) -> i32 {
                 unsafe { c::d_invalidate(dentry.as_ptr()) };
             }
         })?;
-        // SAFETY: The file is not shared yet.
+        // SAFETY: The file is not shared yet, and the tables have no owner to count.
         unsafe {
+            if descriptor.file.is_strict() {
+                (*raw).f_op = &STRICT.0;
+            }
             (*raw).private_data = Box::into_raw(descriptor).cast();
             (*raw).f_mode |= c::FMODE_CAN_ODIRECT;
         }
@@ -147,9 +176,11 @@ unsafe extern "C" fn open(inode: *mut c::inode, raw: *mut c::file) -> i32 {
 }
 
 fn open_current(inode: &Inode, request: &OpenRequest<'_>) -> Result<Box<Descriptor>> {
+    let mut strict = inode.is_strict();
     loop {
         let room = Box::<Descriptor>::new_uninit(GFP_KERNEL).map_err(|_| Error::ENOMEM)?;
-        let (hold, node) = Hold::new(inode, request.writable);
+        let (hold, node) =
+            if strict { Hold::none(inode) } else { Hold::new(inode, request.writable) };
         let opened = inode.layer().open(&node, request).and_then(|mut file| {
             let (preview, file) = (file.take_preview(), share(file)?);
             match (inode.pages(), node.lower()) {
@@ -161,6 +192,11 @@ fn open_current(inode: &Inode, request: &OpenRequest<'_>) -> Result<Box<Descript
             Ok(file)
         });
         match opened {
+            // Its policy has only just changed.
+            Ok(file) if file.is_strict() != strict && inode.versions().is_some() => {
+                hold.end(inode);
+                strict = !strict;
+            }
             Ok(file) => return Ok(room.write(Descriptor { file, hold })),
             Err(error) => {
                 hold.end(inode);
@@ -174,13 +210,20 @@ fn open_current(inode: &Inode, request: &OpenRequest<'_>) -> Result<Box<Descript
     }
 }
 
-unsafe extern "C" fn flush(raw: *mut c::file, _: c::fl_owner_t) -> i32 {
+unsafe extern "C" fn flush(raw: *mut c::file, owner: c::fl_owner_t) -> i32 {
     // SAFETY: The contract of this slot.
     let open = unsafe { OpenFile::new(raw) };
-    status(|| match open.inode.pages() {
-        Some(pages) if open.is_writable() => pages.commit(open),
+    let code = status(|| match (open.inode.pages(), open.stored()) {
+        (Some(pages), _) if open.is_writable() => pages.commit(open),
+        (None, stored) if stored.is_none_or(|file| file.terms.safety) => {
+            open.inode.layer().close(&open.inode.node(), open.file)
+        }
         _ => Ok(()),
-    })
+    });
+    if open.file.is_strict() {
+        locks::release_all(open, owner);
+    }
+    code
 }
 
 unsafe extern "C" fn release(_: *mut c::inode, raw: *mut c::file) -> i32 {
@@ -188,6 +231,9 @@ unsafe extern "C" fn release(_: *mut c::inode, raw: *mut c::file) -> i32 {
     let open = unsafe { OpenFile::new(raw) };
     if let Some(pages) = open.inode.pages().filter(|_| open.is_writable()) {
         pages.writer_closed(open);
+    }
+    if open.file.is_strict() {
+        locks::release_all(open, raw.cast());
     }
     open.hold.end(open.inode);
     // SAFETY: `open` left the box, and this is the file's last use.
@@ -200,6 +246,7 @@ unsafe extern "C" fn llseek(raw: *mut c::file, offset: i64, whence: i32) -> i64 
     let open = unsafe { OpenFile::new(raw) };
     size(|| match open.stored() {
         Some(_) => open.with_version(|file| Ok(stored::seek(open, file, offset, whence) as isize)),
+        _ if open.file.is_strict() => strict::seek(open, offset, whence).map(|it| it as isize),
         _ => remote::seek(open, offset, whence).map(|position| position as isize),
     }) as i64
 }
@@ -222,6 +269,7 @@ unsafe extern "C" fn read(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize 
                 }
                 Ok(done)
             }),
+            _ if open.file.is_strict() => remote::read_directly(open, iocb, iter),
             _ => remote::read(open, iocb, iter),
         }
     })
@@ -233,7 +281,11 @@ unsafe extern "C" fn write(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize
         let open = OpenFile::new((*iocb).ki_filp);
         match open.stored() {
             _ if compat::iter_count(iter) == 0 => Ok(0),
+            Some(file) if file.terms.safety && (*iocb).ki_flags & c::IOCB_DSYNC != 0 => {
+                stored::write_safely(open, file, iocb, iter)
+            }
             Some(file) => stored::write(open, file, iocb, iter),
+            _ if open.file.is_strict() => strict::write(open, iocb, iter),
             _ => remote::write(open, iocb, iter),
         }
     })
@@ -253,6 +305,10 @@ unsafe extern "C" fn splice_read(
             Some(_) => open.reading(|file| {
                 stored::splice_read(open, file, &mut *position, pipe, length, flags)
             }),
+            _ if open.file.is_strict() => {
+                strict::check_pipe(pipe)?;
+                Ok(c::copy_splice_read(raw, position, pipe, length, flags))
+            }
             _ => {
                 remote::prepare_to_read(open)?;
                 Ok(c::filemap_splice_read(raw, position, pipe, length, flags))
@@ -272,7 +328,14 @@ unsafe extern "C" fn splice_write(
     size(|| unsafe {
         let open = OpenFile::new(raw);
         match open.stored() {
-            Some(file) => stored::splice_write(open, file, &mut *position, pipe, length, flags),
+            Some(file) => {
+                let done = stored::splice_write(open, file, &mut *position, pipe, length, flags)?;
+                if done > 0 && file.terms.safety && (*raw).f_flags & c::O_DSYNC != 0 {
+                    open.sync(true)?;
+                }
+                Ok(done)
+            }
+            _ if open.file.is_strict() && strict::check_pipe(pipe).is_err() => Err(Error::EINVAL),
             _ => Ok(c::iter_file_splice_write(pipe, raw, position, length, flags)),
         }
     })
@@ -285,16 +348,10 @@ unsafe extern "C" fn mmap(raw: *mut c::file, area: *mut c::vm_area_struct) -> i3
         match open.stored() {
             Some(_) => {
                 open.hold.begin_reading(open.inode);
-                // The address space is locked, so no layer above may lock the replica or fetch.
-                let layers = core::iter::successors(Some(open.inode.layer()), |it| it.below());
-                mapping::map(
-                    open.hold
-                        .later_file(open, layers.last().ok_or(Error::EIO)?)?
-                        .as_ref()
-                        .unwrap_or(open.file),
-                    area,
-                )
+                let later = open.hold.later_file(open, open.bottom_layer()?)?;
+                mapping::map(later.as_ref().unwrap_or(open.file), area)
             }
+            _ if open.file.is_strict() => strict::map(open, area),
             _ => check(c::generic_file_mmap(raw, area)),
         }
     })
@@ -303,10 +360,7 @@ unsafe extern "C" fn mmap(raw: *mut c::file, area: *mut c::vm_area_struct) -> i3
 unsafe extern "C" fn fsync(raw: *mut c::file, _: i64, _: i64, data_only: i32) -> i32 {
     // SAFETY: The contract of this slot.
     let open = unsafe { OpenFile::new(raw) };
-    status(|| match open.inode.pages() {
-        Some(pages) => pages.sync(open, data_only != 0),
-        None => open.inode.layer().sync_file(open.file, data_only != 0),
-    })
+    status(|| open.sync(data_only != 0))
 }
 
 unsafe extern "C" fn fallocate(raw: *mut c::file, mode: i32, offset: i64, length: i64) -> isize {
@@ -314,6 +368,7 @@ unsafe extern "C" fn fallocate(raw: *mut c::file, mode: i32, offset: i64, length
     let open = unsafe { OpenFile::new(raw) };
     size(|| match open.stored() {
         Some(file) => stored::allocate(open, file, mode, offset, length),
+        _ if open.file.is_strict() => strict::allocate(open, mode, offset, length).map(|()| 0),
         _ => remote::allocate(open, mode, offset, length).map(|()| 0),
     })
 }
@@ -327,6 +382,7 @@ unsafe extern "C" fn fadvise(raw: *mut c::file, offset: i64, length: i64, advice
         };
         match open.stored() {
             Some(_) => status(|| open.with_version(advise)),
+            None if open.file.is_strict() => 0,
             None => c::generic_fadvise(raw, offset, length, advice),
         }
     }

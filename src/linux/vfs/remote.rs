@@ -71,6 +71,15 @@ pub(super) unsafe fn read(
     }
     pages::send(open.inode)?;
     // SAFETY: The caller's promise.
+    unsafe { read_directly(open, iocb, iter) }
+}
+
+pub(super) unsafe fn read_directly(
+    open: OpenFile<'_>,
+    iocb: *mut c::kiocb,
+    iter: *mut c::iov_iter,
+) -> Result<isize> {
+    // SAFETY: The caller's promise.
     let (position, length, iter) = unsafe {
         (&mut (*iocb).ki_pos, compat::iter_count(iter), IovIterDest::from_raw(iter.cast()))
     };
@@ -104,7 +113,8 @@ pub(super) unsafe fn write(
     let done = unsafe {
         let length = check_size(c::generic_write_checks(iocb, iter))?;
         if flags & c::IOCB_DIRECT != 0 {
-            write_directly(open, &mut (*iocb).ki_pos, length, IovIterSource::from_raw(iter.cast()))?
+            let mut store = |offset: u64, data: &[u8]| inode.layer().write(open.file, offset, data);
+            pages.bypass(inode, || write_pieces(iocb, iter, length, &mut store))?
         } else {
             pages::clear_past_end(inode, (*iocb).ki_pos);
             c::generic_perform_write(iocb, iter)
@@ -117,21 +127,21 @@ pub(super) unsafe fn write(
     Ok(done)
 }
 
-fn write_directly(
-    open: OpenFile<'_>,
-    position: &mut i64,
+/// Gives `length` bytes to `store`, each piece with its offset.
+pub(super) unsafe fn write_pieces(
+    iocb: *mut c::kiocb,
+    iter: *mut c::iov_iter,
     length: usize,
-    iter: &mut IovIterSource<'_>,
+    store: &mut dyn FnMut(u64, &[u8]) -> Result,
 ) -> Result<isize> {
-    let done = pages_of(open)?.bypass(open.inode, || {
-        in_pieces(*position, length, |offset, buffer| {
-            let copied = iter.copy_from_iter(buffer);
-            let data = buffer.get(..copied).filter(|data| !data.is_empty()).ok_or_else(fault)?;
-            let written = open.inode.layer().write(open.file, offset, data);
-            // SAFETY: That many bytes were just taken.
-            written.inspect_err(|_| unsafe { iter.revert(copied) })?;
-            Ok(copied)
-        })
+    // SAFETY: The caller's promise.
+    let (position, iter) = unsafe { (&mut (*iocb).ki_pos, IovIterSource::from_raw(iter.cast())) };
+    let done = in_pieces(*position, length, |offset, buffer| {
+        let copied = iter.copy_from_iter(buffer);
+        let data = buffer.get(..copied).filter(|data| !data.is_empty()).ok_or_else(fault)?;
+        // SAFETY: That many bytes were just taken.
+        store(offset, data).inspect_err(|_| unsafe { iter.revert(copied) })?;
+        Ok(copied)
     })?;
     *position = position.saturating_add(done as i64);
     Ok(done)

@@ -123,6 +123,29 @@ pub(super) unsafe fn write(
     }
 }
 
+/// A write that must be stable when it returns, on a file with `write-safety`. It is never
+/// asynchronous, since nothing could wait for the other replicas afterwards.
+#[inline(never)]
+pub(super) unsafe fn write_safely(
+    open: OpenFile<'_>,
+    file: &StoredFile,
+    iocb: *mut c::kiocb,
+    iter: *mut c::iov_iter,
+) -> Result<isize> {
+    // SAFETY: The caller's promise; the copy is a request for the same file.
+    let done = unsafe {
+        let mut copy = request(open, (*iocb).ki_pos);
+        copy.ki_flags = (*iocb).ki_flags;
+        let done = write(open, file, &mut copy, iter)?;
+        (*iocb).ki_pos = copy.ki_pos;
+        done
+    };
+    if done > 0 {
+        open.inode.layer().secure(&open.inode.node())?;
+    }
+    Ok(done)
+}
+
 pub(super) unsafe fn splice_read(
     open: OpenFile<'_>,
     file: &StoredFile,

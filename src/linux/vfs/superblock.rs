@@ -14,6 +14,7 @@ use crate::linux::{c, compat};
 use crate::physical::Replica;
 use crate::platform::{share, Arc};
 use crate::posix::{Kind, NAME_MAX};
+use crate::replication::policy::Key;
 use core::cell::UnsafeCell;
 use core::ptr;
 use kernel::alloc::KBox;
@@ -74,6 +75,12 @@ impl Superblock {
 
     pub(super) fn is_remote(&self) -> bool {
         self.replica.is_none()
+    }
+
+    /// Whether any file may be strict. It never sleeps.
+    #[inline]
+    pub(super) fn may_be_strict(&self) -> bool {
+        self.replica.as_ref().is_none_or(|replica| replica.uses(Key::Consistency))
     }
 
     /// The layer's. Each step of a path walk asks twice, so this goes round the layers if it can.

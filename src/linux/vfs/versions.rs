@@ -68,6 +68,7 @@ impl Inode {
 
 /// One descriptor's hold on the version that it uses. It must be ended with [`Hold::end`].
 pub(super) struct Hold {
+    counts: bool,
     writes: bool,
     /// The kernel's servers keep a descriptor for many users, and always want the latest.
     yields: bool,
@@ -93,6 +94,7 @@ impl Hold {
             versions.moves.load(SeqCst)
         });
         let hold = Hold {
+            counts: true,
             writes,
             yields,
             midway: AtomicBool::new(midway),
@@ -103,9 +105,23 @@ impl Hold {
         (hold, inode.node())
     }
 
+    /// A strict file's, which holds nothing back, since it always uses the latest version.
+    pub(super) fn none(inode: &Inode) -> (Hold, NodeRef<'_>) {
+        let hold = Hold {
+            counts: false,
+            writes: false,
+            yields: true,
+            midway: AtomicBool::new(false),
+            moves: AtomicU32::new(0),
+            first_moves: 0,
+            later: UnsafeCell::new(None),
+        };
+        (hold, inode.node())
+    }
+
     pub(super) fn end(&self, inode: &Inode) {
         self.reached_end(inode);
-        if let Some(versions) = inode.versions() {
+        if let Some(versions) = inode.versions().filter(|_| self.counts) {
             versions.writers.fetch_sub(self.writes.into(), SeqCst);
             versions.opens.fetch_sub(1, SeqCst);
         }

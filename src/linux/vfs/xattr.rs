@@ -9,14 +9,16 @@ use crate::linux::c;
 use crate::linux::ffi::{self, check, error_pointer, pointer, size, status, zeroed, Table};
 use crate::platform::Vec;
 use crate::posix::{AttributeChange, XattrMode, ACCESS_ACL, DEFAULT_ACL};
+use crate::replication::policy::POLICY_XATTR;
 use core::ffi::{c_void, CStr};
 use core::{ptr, slice};
 
 const TRUSTED_PREFIX: &CStr = c"trusted.";
+const SECURITY_PREFIX: &CStr = c"security.";
 
 static USER: Table<c::xattr_handler> = handler(c"user.");
 static TRUSTED: Table<c::xattr_handler> = handler(TRUSTED_PREFIX);
-static SECURITY: Table<c::xattr_handler> = handler(c"security.");
+static SECURITY: Table<c::xattr_handler> = handler(SECURITY_PREFIX);
 
 pub(super) static HANDLERS: Table<[*const c::xattr_handler; 4]> =
     Table([&USER.0, &TRUSTED.0, &SECURITY.0, ptr::null()]);
@@ -53,13 +55,17 @@ unsafe extern "C" fn get(
     size(|| unsafe {
         let (inode, name) =
             (Inode::from_raw(inode), ffi::bytes(c::xattr_full_name(handler, suffix)));
+        // The VFS itself reads the others, under its locks.
+        if !name.starts_with(SECURITY_PREFIX.to_bytes()) {
+            inode.confirm()?;
+        }
         reply(&inode.layer().xattr(&inode.node(), name)?, buffer.cast(), room)
     }) as i32
 }
 
 unsafe extern "C" fn set(
     handler: *const c::xattr_handler,
-    _: *mut c::mnt_idmap,
+    idmap: *mut c::mnt_idmap,
     _: *mut c::dentry,
     inode: *mut c::inode,
     suffix: *const u8,
@@ -74,6 +80,10 @@ unsafe extern "C" fn set(
     };
     let (layer, node) = (inode.layer(), &*inode.node());
     status(|| {
+        // SAFETY: The inode is alive.
+        if name == POLICY_XATTR && !unsafe { c::inode_owner_or_capable(idmap, inode.as_ptr()) } {
+            return Err(Error::EPERM);
+        }
         let Some(value) = value else { return layer.remove_xattr(node, name) };
         let mode = match flags {
             0 => XattrMode::Any,
@@ -96,6 +106,7 @@ pub(super) unsafe extern "C" fn list(
     // SAFETY: It only looks at the current task.
     let trusted = || unsafe { c::ns_capable_noaudit(&raw mut c::init_user_ns, c::CAP_SYS_ADMIN) };
     size(|| {
+        inode.confirm()?;
         let (names, mut shown) = (inode.layer().xattr_names(&inode.node())?, Vec::new());
         for name in names.split_inclusive(|&byte| byte == 0).filter(|name| name.ends_with(&[0])) {
             if !name.starts_with(TRUSTED_PREFIX.to_bytes()) || trusted() {

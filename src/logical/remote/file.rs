@@ -176,7 +176,9 @@ impl OpenFile {
             same_server.then(|| self.state.lock().latest = found).ok_or(Error::EBADF)
         })?;
         self.state.lock().unsynced = true;
-        self.with_journal(|journal| journal.record(action));
+        if !self.latest().strict {
+            self.with_journal(|journal| journal.record(action));
+        }
         Ok(())
     }
 
@@ -255,6 +257,8 @@ impl OpenFile {
     fn replays_on(&self, found: &Description) -> Option<bool> {
         let (latest, unsynced) = (self.latest(), self.state.lock().unsynced);
         let intact = match found.node == latest.node {
+            // Every replica shows a strict file as it is, and no crash takes a write from it.
+            _ if latest.strict => return Some(false),
             true => found.epoch == latest.epoch || !unsynced,
             false => is_same(found, &latest),
         };

@@ -8,11 +8,13 @@ use super::journal::Action;
 use super::{FileUse, Remote};
 use crate::error::{Error, Result};
 use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Watcher};
-use crate::platform::{now_ms, Arc, Vec};
+use crate::platform::{now_ms, Arc, Box, Vec};
 use crate::posix::{AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode};
 use crate::replication::graft::Target;
 use crate::replication::ids::FileId;
+use crate::replication::policy::Policy;
 use crate::replication::roster::Roster;
+use crate::text::Refusal;
 use crate::transport::{generation, is_lost, Client};
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -49,6 +51,7 @@ impl Remote {
     #[inline(never)]
     fn use_file(&self, node: RemoteNode, (binding, preview): Opening) -> Result<FileUse> {
         let version = binding.opened.description.settled_version();
+        let strict = binding.opened.description.strict;
         let fresh = OpenFile::new(binding.clone(), &self.journalled)?;
         let mut files = self.files.lock();
         files.show(&binding.opened.description, &binding.server)?;
@@ -60,7 +63,7 @@ impl Remote {
             None => files.open.insert(node, (fresh.clone(), 1)).map(|()| fresh.clone())?,
         };
         drop(files);
-        let used = FileUse { files: self.files.clone(), node, file, version, preview };
+        let used = FileUse { files: self.files.clone(), node, file, version, strict, preview };
         used.file.join(binding).map(|()| used)
     }
 }
@@ -207,6 +210,48 @@ impl Layer for Remote {
 
     fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result {
         self.changing_names(|| self.ask_about(node, |client, node| client.remove_xattr(node, name)))
+    }
+
+    fn is_strict(&self, node: &Node) -> Result<bool> {
+        match node {
+            Node::Remote(_) => self.ask_about(node, Client::is_strict),
+            _ => Ok(false),
+        }
+    }
+
+    fn policy(&self, node: &Node) -> Result<Box<[Policy; 2]>> {
+        self.ask_about(node, Client::policy)
+    }
+
+    fn set_policy(&self, node: &Node, text: &[u8]) -> Result<(), Refusal> {
+        self.changing_names(|| {
+            self.ask_about(node, |client, node| match client.set_policy(node, text) {
+                Err(refusal) if is_lost(refusal.error) => Err(refusal.error),
+                outcome => Ok(outcome),
+            })
+        })?
+    }
+
+    fn secure(&self, node: &Node) -> Result {
+        match node.remote() {
+            Ok(RemoteNode { incarnation: 0, .. }) if self.unsynced.load(SeqCst) => {
+                self.ask(|client| client.secure(node))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// It is not repeated at another replica, since it may have been made.
+    fn append(&self, file: &File, data: &[u8]) -> Result<u64> {
+        let (file, mut end) = (roaming(file)?, None);
+        self.changing(|| {
+            file.run(&self.choice, &mut |it| match &end {
+                Some(Err(Error::ENOTCONN | Error::ETIMEDOUT)) => Err(Error::EHOSTDOWN),
+                _ if !it.server.client.is_reachable() => Err(Error::ENOTCONN),
+                _ => end.insert(it.opened.append(data)).map(drop),
+            })
+        })?;
+        end.unwrap_or(Err(Error::EIO))
     }
 
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {

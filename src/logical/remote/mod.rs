@@ -82,6 +82,7 @@ pub struct FileUse {
     file: Arc<OpenFile>,
     /// See [`File::version`](crate::layer::File::version).
     pub version: Option<Dot>,
+    pub strict: bool,
     pub preview: Option<Box<Preview>>,
 }
 

@@ -2,20 +2,25 @@
 
 //! A small volume that answers a guest's raw requests, and one request of every kind.
 
+use crate::assembly::{governed, Arrived};
 use crate::cluster::{host_id, Cluster, Only};
 use crate::codec::decode;
 use crate::error::{Error, Result, Unless};
 use crate::layer::{File, Layer, Node, OpenRequest};
+use crate::logical::{Background, Network};
+use crate::platform::{Event, EventOps};
 use crate::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMode};
+use crate::replication::appeal::{Answer, Appeal, Plea};
 use crate::replication::exchange::{
     ChangesRequest, Handover, Notification, Progress, SumsRequest, Want,
 };
-use crate::replication::ids::{Dot, ReplicaId};
+use crate::replication::ids::{Dot, HostId, HostKey, ReplicaId};
+use crate::replication::motion::Position;
 use crate::replication::ranges::Ranges;
 use crate::replication::roster::{Access, Member};
 use crate::rng::Rng;
 use crate::sys;
-use crate::transport::{answer, Client, Link, Visitor};
+use crate::transport::{answer, Awaited, Client, Link, Visitor};
 use std::cell::Cell;
 use std::sync::{Arc, LazyLock, Mutex};
 
@@ -33,6 +38,10 @@ impl Link for Recorder {
         let mut requests = self.requests.lock().unwrap();
         requests.push(request.to_vec());
         answer(&self.exports, &self.visitor, requests.len() as u64 - 1, request)
+    }
+
+    fn begin(&self, request: &[u8]) -> Option<Arc<dyn Awaited>> {
+        Some(Arc::new(Arrived(self.call(request, None).map(|reply| reply.0))))
     }
 
     fn post(&self, request: &[u8]) -> Result {
@@ -66,6 +75,16 @@ impl Layer for SmallFiles {
         Self::allow(offset).and_then(|()| self.0.write(file, offset, data))
     }
 
+    /// Only a strict file takes one, and this volume could make none.
+    fn append(&self, file: &File, data: &[u8]) -> Result<u64> {
+        self.0.write(file, 0, data).map(|()| data.len() as u64)
+    }
+
+    /// It has no peer to pull from.
+    fn notify(&self, _: &Notification) -> Result {
+        Ok(())
+    }
+
     fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
         Self::allow(offset.max(length))?;
         self.0.allocate(file, mode, offset, length).unless(Error::EOPNOTSUPP).map(drop)
@@ -81,6 +100,31 @@ pub struct Server {
     pub requests: Vec<Vec<u8>>,
 }
 
+/// The surroundings of a host that can reach nobody.
+struct Alone(Event);
+
+impl Network for Alone {
+    fn links(&self) -> Result<sys::Vec<(HostId, Arc<dyn Link>)>> {
+        Ok(sys::Vec::new())
+    }
+
+    fn bell(&self) -> &Event {
+        &self.0
+    }
+
+    fn summon(&self) {}
+}
+
+impl Background for Alone {
+    fn pull(&self, _: &HostKey, _: u64) -> Result<bool> {
+        Ok(false)
+    }
+
+    fn pause(&self, _: u32, _: u64) -> Result<bool> {
+        Ok(false)
+    }
+}
+
 /// Every one is the same, ids included, so the requests that one has answered fit them all.
 fn volume(access: Option<Access>, root: bool) -> (Cluster, Only) {
     let cluster = Cluster::new(1, 2);
@@ -94,7 +138,8 @@ fn volume(access: Option<Access>, root: bool) -> (Cluster, Only) {
     if let Some(access) = access {
         cluster.machine(0).replica.grant(host_id(GUEST), access, root).unwrap();
     }
-    (cluster, Only(Arc::new(SmallFiles(user.0))))
+    let logical = governed(&cluster, 0, Arc::new(Alone(Event::new().unwrap()))).0;
+    (cluster, Only(Arc::new(SmallFiles(logical.0))))
 }
 
 impl Server {
@@ -155,6 +200,11 @@ fn every_request() -> Vec<Vec<u8>> {
     let client = Client::new(recorder.clone(), &cluster.target(), None).unwrap();
     let reader = client.open(&node, &OpenRequest::default()).unwrap();
     let writer = client.open(&node, &OpenRequest { writable: true, ..Default::default() }).unwrap();
+    let appeal = |plea| {
+        let appeal =
+            Appeal { asker: asker.replica, roster_digest: 0, position: Position::default(), plea };
+        client.begin_appeal(&appeal)?.unwrap().answer::<Box<Answer>>().map(drop)
+    };
     let outcomes = [
         Client::locate(recorder.clone(), replica.identity.name, None).map(drop),
         client.roster().map(drop),
@@ -173,6 +223,9 @@ fn every_request() -> Vec<Vec<u8>> {
         client.digest(&[want]).map(drop),
         client.changed_since(version, Dot::ZERO).map(drop),
         client.sums(&SumsRequest { of: version, runs, block: 4096 }).map(drop),
+        appeal(Plea::Poll(())),
+        client.secure(&dir),
+        client.policy(&dir).map(drop),
         client.place(&dir).map(drop),
         client.lookup(&dir, b"file").map(drop),
         client.read_dir(&dir, 0, &mut |_| true).map(drop),
@@ -194,6 +247,9 @@ fn every_request() -> Vec<Vec<u8>> {
         client.remove_xattr(&node, b"user.key"),
         client.write(&writer, 1, b"data"),
         client.allocate(&writer, 0, 0, 16),
+        appeal(Plea::Yield(())),
+        client.append(&writer, b"data").map(drop),
+        client.set_policy(&dir, b"write-safety=1").map_err(|it| it.error),
         client.remove_replica().map_err(|it| it.error).unless(Error::EOPNOTSUPP).map(drop),
         client.dismiss(asker),
     ];

@@ -29,10 +29,12 @@ pub mod transport;
 #[path = "../../../src/worker.rs"]
 pub mod worker;
 
+pub mod assembly;
 pub mod cluster;
 pub mod fuzz;
 pub mod guest;
 pub mod history;
+pub mod linearizable;
 pub mod oracle;
 pub mod rng;
 pub mod station;

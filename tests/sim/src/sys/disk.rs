@@ -8,8 +8,8 @@ use crate::codec::{checksum, decode};
 use crate::error::{Error, Result};
 use crate::platform::{DiskFileOps, DiskOps, Handle, InodeOps};
 use crate::posix::{
-    AttributeChange, Attributes, Entry, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
-    KEEP_SIZE, PUNCH_HOLE,
+    AttributeChange, Attributes, Entry, EntrySink, Kind, NewFile, RenameMode, Space, Time,
+    XattrMode, KEEP_SIZE, PUNCH_HOLE,
 };
 use crate::replication::mark::Mark;
 use crate::replication::record::MARK_XATTR;
@@ -384,6 +384,10 @@ impl DiskOps for Disk {
 
     fn sync(&self) -> Result {
         self.device.lock().sync()
+    }
+
+    fn now(&self) -> Time {
+        self.device.lock().now()
     }
 
     fn space(&self) -> Result<Space> {

@@ -1,27 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The inodes of a mount: one for each file in use, with a cached copy of its attributes.
-//!
-//! The copy is for the VFS's own checks. What `stat` shows always comes from the layer.
+//! The inodes of a mount: one for each file in use.
+
+mod cached;
+mod memory;
+
+pub(super) use memory::{allocate, evict, free, is_disposable, Cache};
 
 use super::graft::GraftPoint;
 use super::pages::Pages;
 use super::superblock::Superblock;
 use super::versions::Versions;
 use super::{attributes, directory, file, names, transfer, Type};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::host::FileSystem;
 use crate::layer::{Key, Layer, Node};
-use crate::linux::ffi::{allocated, check, spin_lock, Defer};
-use crate::linux::sys::{from_timespec, to_timespec, Path};
+use crate::linux::ffi::{allocated, check, Defer};
+use crate::linux::sys::Path;
 use crate::linux::{c, compat};
 use crate::platform::{boxed, Arc, Box, InodeOps};
-use crate::posix::{Attributes, Kind};
+use crate::posix::Kind;
 use core::cell::UnsafeCell;
 use core::ffi::c_void;
 use core::mem::{ManuallyDrop, MaybeUninit};
 use core::ops::Deref;
-use core::ptr::{self, null_mut};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64};
 use kernel::types::Opaque;
@@ -99,6 +101,8 @@ pub(super) struct Inode {
     superseded: AtomicBool,
     /// It was made with no name, and has not had one.
     unnamed: AtomicBool,
+    /// As the layer said, with the cached attributes.
+    strict: AtomicBool,
     /// It is, or has been, on the way to a graft.
     pub(super) leads_to_graft: AtomicBool,
     /// The last task that the layer told to look this file up again. Only ever compared.
@@ -135,7 +139,7 @@ impl Inode {
     /// # Safety
     ///
     /// `raw` is one of ours, and is held during `'a`. If only RCU holds it, then only `superblock`,
-    /// `layer`, `graft_point` and `is_current` may be called.
+    /// `layer`, `graft_point`, `is_strict` and `is_current` may be called.
     pub(super) unsafe fn from_raw<'a>(raw: *mut c::inode) -> &'a Inode {
         // SAFETY: The caller's promise; `vfs` comes first.
         unsafe { &*raw.cast() }
@@ -224,6 +228,7 @@ impl Inode {
             self.catch_up()?;
         }
         let found = self.layer().attributes(&self.node())?;
+        self.learn_strictness()?;
         let (raw, (generation_shown, number)) = (self.as_ptr(), self.key());
         // SAFETY: The caller's promise; the tables are static.
         unsafe {
@@ -378,161 +383,9 @@ impl Inode {
         self.removed.load(Relaxed)
     }
 
-    /// Whether the cached attributes hold. It never sleeps.
-    pub(super) fn is_current(&self) -> bool {
-        self.stamp.load(Acquire) == self.superblock().generation()
-    }
-
-    /// Whether a walk should go by the cache, since the layer would keep it waiting. A graft does
-    /// not depend on the hosts of the volume that it is in, least of all to be unmounted.
-    pub(super) fn is_passed_unasked(&self) -> bool {
-        self.leads_to_graft.load(Relaxed) && !self.layer().is_prompt()
-    }
-
-    /// Brings the cached attributes up to date, if they are not.
-    pub(super) fn ensure_current(&self) -> Result {
-        if self.is_current() {
-            return Ok(());
-        }
-        match self.refresh() {
-            // The layer may have forgotten a file that is still open here.
-            Err(Error::ESTALE | Error::ENOENT) if self.is_removed() => Ok(()),
-            result => result.map(drop),
-        }
-    }
-
-    /// Asks the layer for the attributes, and caches them.
-    pub(super) fn refresh(&self) -> Result<Attributes> {
-        let mut tries = 3;
-        loop {
-            let generation = self.superblock().generation();
-            self.catch_up()?;
-            let changes = self.changes.load(Acquire);
-            let found = self.layer().attributes(&self.node())?;
-            if found.kind != self.kind() {
-                // An inode cannot change its type, so the next lookup must make another.
-                // SAFETY: The inode is alive.
-                unsafe { c::remove_inode_hash(self.as_ptr()) };
-                return Err(Error::ESTALE);
-            }
-            tries -= 1;
-            // Whoever keeps getting in between is refreshing too.
-            if self.cache(&found, generation, changes) || tries == 0 {
-                return Ok(found);
-            }
-        }
-    }
-
-    /// Holds `i_lock`, under which the cached attributes change.
-    pub(super) fn lock_cache(&self) -> impl Drop + '_ {
-        // SAFETY: The result borrows the inode, and no user of it here sleeps.
-        unsafe { spin_lock(&raw mut (*self.as_ptr()).i_lock) }
-    }
-
-    /// Caches `found`, unless there has been a change since the count was `changes`.
-    fn cache(&self, found: &Attributes, generation: u64, changes: u32) -> bool {
-        let (raw, node) = (self.as_ptr(), self.node());
-        let _lock = self.lock_cache();
-        if self.changes.load(Relaxed) != changes {
-            return false;
-        }
-        // SAFETY: The inode is alive and its cache is locked; none of this sleeps.
-        unsafe {
-            let mode = (found.kind as u16) << 12 | (found.permissions & c::S_IALLUGO);
-            if self.stamp.load(Relaxed) != generation || mode != self.mode() {
-                c::forget_all_cached_acls(raw);
-                c::inode_set_flags(raw, 0, c::S_NOSEC);
-            }
-            (&raw mut (*raw).i_mode).write_volatile(mode);
-            (*raw).i_uid.val = found.owner.uid;
-            (*raw).i_gid.val = found.owner.gid;
-            c::set_nlink(raw, if self.is_removed() { 0 } else { found.links });
-            let is_newer = from_timespec(c::inode_get_mtime(raw)) != found.modified;
-            c::inode_set_atime_to_ts(raw, to_timespec(found.accessed));
-            c::inode_set_mtime_to_ts(raw, to_timespec(found.modified));
-            c::inode_set_ctime_to_ts(raw, to_timespec(found.changed));
-            // Writes to a stored file are not counted as changes, so `found` may be behind.
-            let size = match node.lower() {
-                Some(lower) => c::i_size_read(lower.inode()),
-                None => found.size.try_into().unwrap_or(i64::MAX),
-            };
-            match self.pages() {
-                // Its size goes with its cached contents. Whoever has seen the new time, as an NFS
-                // client does, would keep the old contents under it.
-                Some(pages) if is_newer || size != c::i_size_read(raw) => pages.doubt(),
-                Some(_) => {}
-                None => c::i_size_write(raw, size),
-            }
-        }
-        self.stamp.store(generation, Release);
-        true
-    }
-
-    /// Says that the cached attributes no longer hold.
-    pub(super) fn invalidate(&self) {
-        let _lock = self.lock_cache();
-        self.changes.fetch_add(1, Release);
-        self.stamp.store(STALE, Release);
-    }
-
-    /// Follows a change of attributes made through this mount.
-    pub(super) fn changed(&self) {
-        self.invalidate();
-        // The change has been made. If this fails, the next use asks again.
-        let _ = self.refresh();
-    }
-
-    /// Follows the removal of one of its names. The layer may keep a file whose last name has
-    /// gone, so this goes by the count from before.
-    pub(super) fn lost_name(&self) {
-        let raw = self.as_ptr();
-        // SAFETY: The inode is alive.
-        if self.kind() != Kind::Directory && unsafe { compat::links(raw) } > 1 {
-            return self.changed();
-        }
-        // Should a peer bring the file back, it gets another inode.
-        let _lock = self.lock_cache();
-        self.removed.store(true, Relaxed);
-        // SAFETY: The inode is alive, and `i_lock` is held.
-        unsafe { c::set_nlink(raw, 0) };
-    }
-
-    /// Copies the size and times of a stored file, which ext4 changes unasked. The VFS clips
-    /// copies by the size, and compares the times for `relatime`.
-    pub(super) fn follow_lower(&self) {
-        if let Some(lower) = self.node().lower() {
-            // SAFETY: The node holds it.
-            unsafe { self.follow(lower.inode()) };
-        }
-    }
-
-    /// The same, with no lock unless something has changed.
-    ///
-    /// # Safety
-    ///
-    /// `lower` is alive.
-    pub(super) unsafe fn follow(&self, lower: *mut c::inode) {
-        let upper = self.as_ptr();
-        // SAFETY: Both inodes are alive, and the cache is locked before it is changed.
-        unsafe {
-            let state = |inode: *mut c::inode| {
-                let words = [
-                    &raw const (*inode).i_size,
-                    &raw const (*inode).i_atime_sec,
-                    &raw const (*inode).i_mtime_sec,
-                ];
-                let halves = [&raw const (*inode).i_atime_nsec, &raw const (*inode).i_mtime_nsec];
-                (words.map(|it| it.read_volatile()), halves.map(|it| it.read_volatile()))
-            };
-            if state(upper) == state(lower) {
-                return;
-            }
-            let _lock = self.lock_cache();
-            c::i_size_write(upper, c::i_size_read(lower));
-            c::inode_set_atime_to_ts(upper, c::inode_get_atime(lower));
-            c::inode_set_mtime_to_ts(upper, c::inode_get_mtime(lower));
-            c::inode_set_ctime_to_ts(upper, c::inode_get_ctime(lower));
-        }
+    /// Makes its attributes stable, and a directory's entries.
+    pub(super) fn commit(&self) -> Result {
+        self.layer().sync(false).and_then(|()| self.layer().secure(&self.node()))
     }
 
     /// Holds `i_rwsem` until the result is dropped.
@@ -577,74 +430,4 @@ unsafe extern "C" fn assign(inode: *mut c::inode, wanted: *mut c_void) -> i32 {
         (*inode.node.get()).write(node);
     }
     0
-}
-
-static CACHE: AtomicPtr<c::kmem_cache> = AtomicPtr::new(null_mut());
-
-/// The memory that inodes come from. There is one, and it outlasts every mount.
-pub(super) struct Cache(());
-
-impl Cache {
-    pub(super) fn new() -> Result<Cache> {
-        let (size, align) = (size_of::<Inode>() as u32, align_of::<Inode>() as u32);
-        let (name, flags) = (c"ficus_inode".to_bytes(), c::SLAB_RECLAIM_ACCOUNT | c::SLAB_ACCOUNT);
-        // SAFETY: The name ends with NUL.
-        let cache = allocated(unsafe { c::kmem_cache_create(name.as_ptr(), size, align, flags) })?;
-        CACHE.store(cache, Relaxed);
-        Ok(Cache(()))
-    }
-}
-
-impl Drop for Cache {
-    fn drop(&mut self) {
-        // SAFETY: Nothing is mounted, and the barrier waits for the last calls of `free`.
-        unsafe {
-            c::rcu_barrier();
-            c::kmem_cache_destroy(CACHE.load(Relaxed));
-        }
-    }
-}
-
-pub(super) unsafe extern "C" fn allocate(sb: *mut c::super_block) -> *mut c::inode {
-    // SAFETY: The cache exists while anything is mounted. All zeros is a value of every field
-    // but `role`, which is written before it is read.
-    unsafe {
-        let inode = c::alloc_inode_sb(sb, CACHE.load(Relaxed)).cast::<Inode>();
-        if !inode.is_null() {
-            ptr::write_bytes(inode, 0, 1);
-            (&raw mut (*inode).role).write(UnsafeCell::new(Role::Plain));
-            (*inode).stamp.store(STALE, Relaxed);
-            c::inode_init_once(inode.cast());
-        }
-        inode.cast()
-    }
-}
-
-/// An unused inode would only keep its node, and so perhaps a removed file's space. But one whose
-/// writer was killed may have pages that are not sent yet.
-pub(super) unsafe extern "C" fn is_disposable(raw: *mut c::inode) -> i32 {
-    // SAFETY: The VFS holds the inode.
-    unsafe { compat::links(raw) == 0 || !c::mapping_is_dirty((*raw).i_mapping) }.into()
-}
-
-pub(super) unsafe extern "C" fn evict(raw: *mut c::inode) {
-    // SAFETY: Only an inode that was assigned is evicted, once, when nobody holds it.
-    unsafe {
-        c::truncate_inode_pages_final(&raw mut (*raw).i_data);
-        c::clear_inode(raw);
-        Inode::from_raw(raw).pages().iter().for_each(|pages| pages.close());
-        (*(*raw.cast::<Inode>()).node.get()).assume_init_drop();
-    }
-}
-
-pub(super) unsafe extern "C" fn free(raw: *mut c::inode) {
-    // SAFETY: A grace period has passed, so no path walk is reading the inode, its role or its
-    // link. Since eviction, dropping the role only frees memory.
-    unsafe {
-        ptr::drop_in_place((*raw.cast::<Inode>()).role.get());
-        if (*raw).i_mode >> 12 == Kind::Symlink as u16 {
-            c::kfree((*compat::cached_link(raw)).cast());
-        }
-        c::kmem_cache_free(CACHE.load(Relaxed), raw.cast());
-    }
 }

@@ -1,0 +1,180 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Locks on strict files, which hold across hosts.
+//!
+//! Taking a lock is a motion. Giving it up is not, so the agreed table may list more than a host
+//! has, and whoever it hinders asks that host. One that does not answer is struck out. It finds that
+//! out before it can read or change anything more, and is fenced until it has let go.
+
+use super::canvass::Need;
+use super::Council;
+use crate::codec::TryClone;
+use crate::error::{Error, Result};
+use crate::physical::Sitting;
+use crate::platform::{Inode, Vec};
+use crate::replication::appeal::{Finding, Plea};
+use crate::replication::ids::Dot;
+use crate::replication::locks::{Lock, LockAction, Locker, Locks};
+use crate::replication::motion::Deed;
+
+#[derive(Default)]
+pub(super) struct Held {
+    locks: Locks,
+    /// The motion that took the last of them.
+    stamp: Dot,
+    /// The one that is being taken.
+    wanted: Option<Lock>,
+    /// Those that were struck out, and that their owners think they have.
+    lost: Locks,
+}
+
+impl Held {
+    fn rival(&self, wanted: &Lock) -> Option<Lock> {
+        self.locks.0.iter().find(|it| it.owner != wanted.owner && it.excludes(wanted)).copied()
+    }
+
+    fn release(&mut self, range: &Lock) -> Result {
+        (self.locks, self.lost) = (self.locks.without(range)?, self.lost.without(range)?);
+        Ok(())
+    }
+}
+
+fn hinders(locks: &Locks, wanted: &Lock) -> Option<Lock> {
+    locks.0.iter().find(|it| it.excludes(wanted)).copied()
+}
+
+impl Council {
+    pub(super) fn own_locks(&self) -> Result<Locks> {
+        let held = self.held.lock();
+        let mut locks = held.locks.try_clone()?;
+        held.wanted.iter().try_for_each(|wanted| locks.0.push(*wanted))?;
+        Ok(locks)
+    }
+
+    /// Fails with `EIO` while this host has lost a lock in the same strict tree as the inode.
+    #[inline(never)]
+    pub fn check_fence(&self, sitting: &Sitting<'_>, inode: &Inode) -> Result {
+        let (own, mut held) = (self.replica().identity.replica, self.held.lock());
+        let is_ours = |it: &Locker| (it.replica, it.stamp.writer) == (own, held.stamp.writer);
+        if !held.locks.0.is_empty() && !sitting.agreed().lockers.iter().any(is_ours) {
+            let Held { locks, lost, .. } = &mut *held;
+            lost.0.extend_from_slice(&locks.0)?;
+            locks.0.clear();
+        }
+        let lost = held.lost.try_clone()?;
+        drop(held);
+        for lock in &lost.0 {
+            if self.replica().share_strict_top(inode, lock.file)? {
+                return Err(Error::EIO);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn unlock(&self, range: &Lock) -> Result {
+        self.held.lock().release(range)
+    }
+
+    /// Returns a lock that is in the way, if there is one. It never waits for that to go.
+    #[inline(never)]
+    pub fn lock(&self, inode: &Inode, wanted: &Lock, action: LockAction) -> Result<Option<Lock>> {
+        let mut held = self.held.lock();
+        match action {
+            LockAction::Take if held.locks.covers(wanted) => {
+                held.locks = held.locks.with(wanted)?;
+                return Ok(None);
+            }
+            // As on one host, or two who both wait to make a shared lock exclusive would wait for ever.
+            LockAction::Take if wanted.flock => held.release(wanted)?,
+            _ => {}
+        }
+        drop(held);
+        let effort = &mut self.effort();
+        loop {
+            if let Some(rival) = self.held.lock().rival(wanted) {
+                return Ok(Some(rival));
+            }
+            self.confirm()?;
+            let mut rivals = self.rivals(&self.replica().sit(), wanted)?;
+            for rival in rivals.iter_mut() {
+                rival.locks = self.locks_of(rival)?;
+                if let Some(lock) = hinders(&rival.locks, wanted) {
+                    return Ok(Some(lock));
+                }
+            }
+            if action == LockAction::Test || self.take(inode, wanted, &rivals)? {
+                return Ok(None);
+            }
+            self.encourage(effort);
+            self.persevere(effort)?;
+        }
+    }
+
+    /// The other hosts that may have a lock in the way.
+    fn rivals(&self, sitting: &Sitting<'_>, wanted: &Lock) -> Result<Vec<Locker>> {
+        let (own, mut rivals) = (self.replica().identity.replica, Vec::new());
+        for locker in sitting.agreed().lockers.iter().filter(|it| it.replica != own) {
+            if hinders(&locker.locks, wanted).is_some() {
+                rivals.push(locker.try_clone()?)?;
+            }
+        }
+        Ok(rivals)
+    }
+
+    /// Those that a host still has; none, if it stays silent.
+    #[inline(never)]
+    fn locks_of(&self, rival: &Locker) -> Result<Locks> {
+        let (mut members, effort) = (self.colleagues()?, &mut self.effort());
+        members.retain(|member| member.replica == rival.replica);
+        while let Some(member) = members.first() {
+            let mut replies =
+                self.ask(&members, Plea::ListLocks(()), effort.limit, &|_| Need::More)?;
+            if let Some(Finding::Locks(locks)) =
+                replies.answers.first_mut().map(|it| &mut it.finding)
+            {
+                return Ok(core::mem::take(locks));
+            }
+            effort.attempts += 1;
+            if self.silence(&member.host.key)? > self.timeout()
+                || !self.background.pause(effort.attempts, effort.deadline)?
+            {
+                break;
+            }
+        }
+        Ok(Locks::default())
+    }
+
+    /// Returns false if a lock has been taken since the `rivals` were asked.
+    #[inline(never)]
+    fn take(&self, inode: &Inode, wanted: &Lock, rivals: &[Locker]) -> Result<bool> {
+        let turn =
+            self.take_turn().map_err(|it| if it == Error::EROFS { Error::ENOLCK } else { it })?;
+        self.held.lock().wanted = Some(*wanted);
+        let carried = self.conduct(&turn, &mut self.effort(), false, &mut |sitting| {
+            self.check_fence(sitting, inode)?;
+            let (present, mut lockers) = (self.rivals(sitting, wanted)?, Vec::new());
+            for locker in &present {
+                let Some(asked) = rivals.iter().find(|it| it.stamp == locker.stamp) else {
+                    return Ok(None);
+                };
+                lockers.push(asked.try_clone()?)?;
+            }
+            let (stamp, held) = (sitting.next_id()?, self.held.lock());
+            if held.rival(wanted).is_some() {
+                return Ok(None);
+            }
+            // This fails if there would be too many. Until the motion is known to be carried, the
+            // owner has what it had, so that is listed too.
+            held.locks.with(wanted)?;
+            let mut locks = held.locks.try_clone()?;
+            locks.0.push(*wanted)?;
+            lockers.push(Locker { replica: self.replica().identity.replica, stamp, locks })?;
+            Ok(Some((stamp, Deed::Lock(lockers))))
+        });
+        let mut held = self.held.lock();
+        held.wanted = None;
+        let Some(stamp) = carried? else { return Ok(false) };
+        (held.locks, held.stamp) = (held.locks.with(wanted)?, stamp);
+        Ok(true)
+    }
+}

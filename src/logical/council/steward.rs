@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Keeps a replica level with the others, and the list of voters true, without waiting for a user.
+
+use super::Council;
+use crate::codec::TryClone;
+use crate::error::{Error, Result};
+use crate::physical::Sitting;
+use crate::platform::{insert_sorted, now_ms, EventOps, Vec};
+use crate::replication::ids::ReplicaId;
+use crate::replication::motion::Deed;
+use crate::replication::policy::Key;
+use crate::replication::roster::Roster;
+use crate::worker::Stop;
+use core::sync::atomic::Ordering::SeqCst;
+
+const FIRST_RETRY_MS: u64 = 500;
+const LAST_RETRY_MS: u64 = 60_000;
+
+/// The full writable replicas, in order.
+fn eligible(roster: &Roster) -> impl Iterator<Item = ReplicaId> + '_ {
+    roster.writers().filter(|member| !member.skeletal).map(|member| member.replica)
+}
+
+impl Council {
+    pub(in crate::logical) fn note_connection(&self) {
+        self.reconnected.store(true, SeqCst);
+    }
+
+    pub(super) fn first_voters(&self) -> Result<Vec<ReplicaId>> {
+        let mut voters = Vec::new();
+        self.replica()
+            .with_roster(|it| eligible(it).try_for_each(|voter| voters.push(voter)))??;
+        (!voters.is_empty()).then_some(voters).ok_or(Error::EHOSTDOWN)
+    }
+
+    /// The voters, if they should be others. A replica adds only itself, once it has caught up, so
+    /// that a new one does not hold the rest up.
+    fn better_voters(&self, sitting: &Sitting<'_>) -> Result<Option<Vec<ReplicaId>>> {
+        let (own, old) = (self.replica().identity.replica, &sitting.agreed().voters);
+        let mut voters = old.try_clone()?;
+        if !voters.contains(&own) {
+            insert_sorted(&mut voters, own, |a, b| a < b)?;
+        }
+        self.replica().with_roster(|roster| {
+            voters.retain(|&it| roster.member(it).is_none() || eligible(roster).any(|id| id == it))
+        })?;
+        Ok(Some(voters).filter(|voters| voters != old && !voters.is_empty()))
+    }
+
+    /// Does what is due.
+    #[inline(never)]
+    pub fn tend(&self) -> Result {
+        let in_use = self.replica().uses(Key::Consistency);
+        if self.behind.swap(false, SeqCst) | (in_use && self.reconnected.swap(false, SeqCst)) {
+            self.confirm().inspect_err(|_| self.behind.store(true, SeqCst))?;
+        }
+        if !in_use || self.better_voters(&self.replica().sit())?.is_none() || !self.is_writer()? {
+            return Ok(());
+        }
+        let (turn, effort) = (self.take_turn()?, &mut self.effort());
+        let appointment = self.conduct(&turn, effort, false, &mut |sitting| {
+            let Some(voters) = self.better_voters(sitting)? else { return Ok(None) };
+            Ok(Some((sitting.next_id()?, Deed::Appoint(voters))))
+        })?;
+        // Only when a majority of the new voters has accepted something does it surely have all.
+        if appointment.is_some() {
+            self.conduct(&turn, effort, false, &mut |sitting| {
+                Ok(Some((sitting.next_id()?, Deed::Nothing(()))))
+            })?;
+        }
+        Ok(())
+    }
+
+    pub(in crate::logical) fn attend(&self, stop: &Stop) {
+        let (bell, mut pause, mut retry) = (&self.replica().bell, 0, 0);
+        loop {
+            let seen = bell.count();
+            if stop.is_set() {
+                return;
+            }
+            let is_connected =
+                self.reconnected.load(SeqCst) && self.replica().uses(Key::Consistency);
+            if now_ms() >= retry || is_connected {
+                pause = match self.tend() {
+                    Ok(()) => 0,
+                    Err(_) if is_connected => FIRST_RETRY_MS,
+                    Err(_) => (pause * 2).clamp(FIRST_RETRY_MS, LAST_RETRY_MS),
+                };
+                retry = now_ms() + pause;
+            }
+            let _ =
+                bell.wait(seen, if pause == 0 { u64::MAX } else { retry.saturating_sub(now_ms()) });
+        }
+    }
+}

@@ -1,0 +1,212 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Open strict files, and looking at strict directories.
+
+use super::council::Council;
+use super::Logical;
+use crate::error::{Error, Result, Unless};
+use crate::layer::{File, Node, OpenRequest};
+use crate::physical::{Edit, Intent, Terms};
+use crate::platform::{boxed, Box, Inode, Mutex, Rank};
+use crate::posix::{AttributeChange, KEEP_SIZE, PUNCH_HOLE};
+use crate::replication::ids::FileId;
+use crate::replication::motion::MAX_AMENDED;
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+/// A file can be evicted, replaced or given another policy between two steps, but not for ever.
+pub(super) const TRIES: usize = 8;
+const ZERO_RANGE: u32 = 0x10;
+
+/// It keeps nothing open below, which would stop reconciliation from bringing the file up to date.
+pub struct StrictFile {
+    pub(super) id: FileId,
+    /// The inode that it had when last used.
+    latest: Mutex<Inode>,
+    writable: bool,
+    pub(super) terms: Terms,
+    pub(super) unsecured: AtomicBool,
+}
+
+impl Logical {
+    /// The council, if the node is strict.
+    pub(super) fn council_for(&self, node: &Node) -> Result<Option<&Council>> {
+        match (node, self.council.as_deref()) {
+            (Node::Stored(inode), Some(council)) if council.replica().is_strict(inode)? => {
+                Ok(Some(council))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn look_up_strictly(
+        &self,
+        council: &Council,
+        dir: &Node,
+        name: &[u8],
+    ) -> Result<Node> {
+        for _ in 0..TRIES {
+            let arrivals = council.replica().arrivals()?;
+            council.confirm()?;
+            let sitting = council.replica().sit();
+            let (position, found) = (sitting.position(), self.selected.lookup(dir, name));
+            drop(sitting);
+            // Reconciliation may have brought half of a later change, between whose steps the name
+            // is missing.
+            if found.is_ok() || council.replica().arrivals()? == arrivals {
+                return found;
+            }
+            council.confirm()?;
+            if council.replica().sit().position() == position {
+                return found;
+            }
+        }
+        self.selected.lookup(dir, name)
+    }
+
+    #[inline(never)]
+    pub(super) fn open_strictly(
+        &self,
+        council: &Council,
+        inode: &Inode,
+        request: &OpenRequest<'_>,
+        terms: Terms,
+    ) -> Result<Box<StrictFile>> {
+        if request.writable {
+            council.replica().check_writable()?;
+        }
+        council.confirm()?;
+        let file = boxed(StrictFile {
+            id: council.replica().adopt_or_recall(inode)?,
+            latest: Mutex::new(inode.clone(), Rank::Leaf)?,
+            writable: request.writable,
+            terms,
+            unsecured: AtomicBool::new(request.truncating),
+        })?;
+        match self.present(&file)? {
+            (_, false) if !request.unlinked => Err(Error::ESTALE),
+            // A mapping cannot wait for the contents.
+            (inode, _) if !request.truncating && council.replica().is_absent(&inode)? => {
+                self.fetch(&inode).unless(Error::ESTALE).map(|_| file)
+            }
+            _ => Ok(file),
+        }
+    }
+
+    /// The inode that holds the file now, and whether that has a name.
+    pub(super) fn present(&self, file: &StrictFile) -> Result<(Inode, bool)> {
+        match self.group()?.replica.inode_of(file.id)? {
+            Some(inode) => {
+                let _earlier = core::mem::replace(&mut *file.latest.lock(), inode.clone());
+                Ok((inode, true))
+            }
+            None => Ok((file.latest.lock().clone(), false)),
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn read_strictly(
+        &self,
+        file: &StrictFile,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<usize> {
+        let council = self.council_for(&Node::Stored(self.present(file)?.0))?;
+        council.iter().try_for_each(|council| council.confirm())?;
+        for _ in 0..TRIES {
+            let sitting = self.group()?.replica.sit();
+            let (inode, _) = self.present(file)?;
+            council.iter().try_for_each(|council| council.check_fence(&sitting, &inode))?;
+            let opened = self.selected.open(&Node::Stored(inode.clone()), &OpenRequest::default());
+            if let Some(stored) = opened.unless(Error::ENODATA)? {
+                return self.selected.read(&stored, offset, buffer);
+            }
+            drop(sitting);
+            self.fetch(&inode).unless(Error::ESTALE)?;
+        }
+        Err(Error::EHOSTDOWN)
+    }
+
+    /// Returns where the data ends.
+    #[inline(never)]
+    pub(super) fn write_strictly(
+        &self,
+        file: &StrictFile,
+        mut offset: Option<u64>,
+        data: &[u8],
+    ) -> Result<u64> {
+        let mut end = offset.unwrap_or(0);
+        for chunk in data.chunks(MAX_AMENDED) {
+            end = self.edit(file, Edit::Write(offset, chunk))?;
+            offset = offset.map(|_| end);
+        }
+        Ok(end)
+    }
+
+    /// Space is not reserved, since other replicas could not be held to that.
+    #[inline(never)]
+    pub(super) fn allocate_strictly(
+        &self,
+        file: &StrictFile,
+        mode: u32,
+        offset: u64,
+        length: u64,
+    ) -> Result {
+        match mode & !KEEP_SIZE {
+            0 => {}
+            _ if mode == PUNCH_HOLE || mode & !KEEP_SIZE == ZERO_RANGE => {
+                self.edit(file, Edit::Punch(offset, length))?;
+            }
+            _ => return Err(Error::EOPNOTSUPP),
+        }
+        if mode & KEEP_SIZE == 0 {
+            self.edit(file, Edit::Extend(offset.saturating_add(length)))?;
+        }
+        Ok(())
+    }
+
+    fn edit(&self, file: &StrictFile, edit: Edit<'_>) -> Result<u64> {
+        let council = self.council.as_deref().filter(|_| file.writable).ok_or(Error::EBADF)?;
+        council.require_quorum(file.terms.quorum.into(), true)?;
+        file.unsecured.store(true, SeqCst);
+        for _ in 0..TRIES {
+            let (inode, named) = self.present(file)?;
+            let outcome = match self.edit_here(&Node::Stored(inode.clone()), named, edit) {
+                Err(Error::EREMOTE) => council.change(&Intent::Edit(&inode, edit)).map(|it| it.end),
+                outcome => outcome,
+            };
+            if !matches!(outcome, Err(Error::EREMOTE | Error::ESTALE)) {
+                return outcome;
+            }
+        }
+        Err(Error::EBUSY)
+    }
+
+    /// For a file that has been removed, or is strict no more.
+    #[inline(never)]
+    fn edit_here(&self, node: &Node, named: bool, edit: Edit<'_>) -> Result<u64> {
+        let (below, request) = (
+            &self.selected,
+            OpenRequest { writable: true, unlinked: !named, ..OpenRequest::default() },
+        );
+        let file: File = self.with_contents(node, || below.open(node, &request))?;
+        let size = below.attributes(node)?.size;
+        let resize = |size, modified| {
+            below.set_attributes(
+                node,
+                &AttributeChange { size: Some(size), modified, ..Default::default() },
+            )
+        };
+        match edit {
+            Edit::Write(offset, data) => {
+                let offset = offset.unwrap_or(size);
+                return below.write(&file, offset, data).map(|()| offset + data.len() as u64);
+            }
+            Edit::Resize(new, modified) => resize(new, modified)?,
+            Edit::Extend(new) if new > size => resize(new, None)?,
+            Edit::Extend(_) => {}
+            Edit::Punch(offset, length) => below.allocate(&file, PUNCH_HOLE, offset, length)?,
+        }
+        Ok(0)
+    }
+}

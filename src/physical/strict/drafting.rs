@@ -1,0 +1,372 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Turns what a user wants into a motion, and changes nothing. Whatever could make the change fail
+//! must show here, since a motion that has been carried cannot be refused.
+
+use super::minutes::Sitting;
+use crate::codec::{copy_of, TryClone};
+use crate::error::{Error, Result, Unless};
+use crate::physical::object::Object;
+use crate::physical::properties;
+use crate::physical::tree::Tree;
+use crate::physical::walk::Listing;
+use crate::platform::{boxed, Box, Disk, DiskOps, Inode, InodeOps, Vec};
+use crate::posix::{AttributeChange, Kind, NewFile, RenameMode, Time, XattrMode, DEFAULT_ACL};
+use crate::replication::exchange::Change;
+use crate::replication::ids::{Dot, FileId};
+use crate::replication::mark::{Mark, Place, MAX_LINKS};
+use crate::replication::motion::{Amendment, Deed};
+use crate::replication::record::{replicates, Record, Xattr};
+use crate::replication::version::VersionVector;
+
+const SETGID: u16 = 0o2000;
+/// Every ext4 takes a file of this size.
+const SURE_SIZE: u64 = 1 << 30;
+
+type Entry<'a> = (&'a Inode, &'a [u8]);
+
+#[derive(Clone, Copy)]
+pub enum Intent<'a> {
+    Create(Entry<'a>, &'a NewFile<'a>),
+    Link(&'a Inode, Entry<'a>),
+    /// With whether it must be a directory.
+    Remove(Entry<'a>, bool),
+    Rename(Entry<'a>, Entry<'a>, RenameMode),
+    /// All but the size and the access time.
+    SetAttributes(&'a Inode, &'a AttributeChange),
+    /// With no value, it removes the xattr.
+    SetXattr(&'a Inode, &'a [u8], Option<&'a [u8]>, XattrMode),
+    Edit(&'a Inode, Edit<'a>),
+}
+
+/// A change of contents.
+#[derive(Clone, Copy)]
+pub enum Edit<'a> {
+    /// With no offset, at the end.
+    Write(Option<u64>, &'a [u8]),
+    /// With the modification time, unless that is now.
+    Resize(u64, Option<Time>),
+    /// To this size at least.
+    Extend(u64),
+    /// From this offset, so many bytes.
+    Punch(u64, u64),
+}
+
+impl<'a> Intent<'a> {
+    /// The file that it changes, or the directory that it is about.
+    pub fn subject(&self) -> &'a Inode {
+        match *self {
+            Intent::Create((inode, _), _)
+            | Intent::Link(inode, _)
+            | Intent::Remove((inode, _), _)
+            | Intent::Rename((inode, _), ..)
+            | Intent::SetAttributes(inode, _)
+            | Intent::SetXattr(inode, ..)
+            | Intent::Edit(inode, _) => inode,
+        }
+    }
+}
+
+impl Sitting<'_> {
+    /// The id for a motion, and what it must do, if anything. Fails with `EREMOTE` if the change is
+    /// none to strict files.
+    #[inline(never)]
+    pub fn draft(&self, intent: &Intent<'_>) -> Result<Option<(Dot, Deed)>> {
+        self.replica.check_writable()?;
+        let mut draft = Draft {
+            tree: self.replica.lock_sound()?,
+            now: self.replica.store.disk.now(),
+            dot: Dot::ZERO,
+            changes: Vec::new(),
+        };
+        draft.dot = draft.tree.tick();
+        match *intent {
+            Intent::Create(entry, new) => draft.create(entry, new),
+            Intent::Link(inode, entry) => draft.link(inode, entry),
+            Intent::Remove(entry, directory) => draft.remove(entry, directory),
+            Intent::Rename(from, to, mode) => draft.rename(from, to, mode),
+            Intent::SetAttributes(inode, change) => draft.set_attributes(inode, change),
+            Intent::SetXattr(inode, name, value, mode) => draft.set_xattr(inode, name, value, mode),
+            Intent::Edit(inode, edit) => {
+                return Ok(draft.edit(inode, edit)?.map(|it| (it.version.dot, Deed::Amend(it))))
+            }
+        }?;
+        Ok((!draft.changes.is_empty()).then(|| (draft.dot, Deed::Merge(draft.changes))))
+    }
+
+    /// The id for a motion that changes no file.
+    pub fn next_id(&self) -> Result<Dot> {
+        Ok(self.replica.lock()?.tick())
+    }
+}
+
+struct Draft<'a> {
+    tree: Tree<'a>,
+    now: Time,
+    dot: Dot,
+    changes: Vec<Change>,
+}
+
+fn require(holds: bool, otherwise: Error) -> Result {
+    holds.then_some(()).ok_or(otherwise)
+}
+
+impl Draft<'_> {
+    /// The file that the inode is, or was a version of.
+    fn current(&mut self, inode: &Inode) -> Result<Object> {
+        let Some(id) = self.tree.load(inode)?.map(|it| it.mark.id) else {
+            return self.tree.adopt(inode);
+        };
+        self.tree.live(id)?.ok_or(Error::ENOENT)
+    }
+
+    fn strict(&mut self, inode: &Inode) -> Result<Object> {
+        let object = self.current(inode).unless(Error::ENOENT)?.ok_or(Error::EREMOTE)?;
+        require(self.tree.is_strict(&object.inode)?, Error::EREMOTE).map(|()| object)
+    }
+
+    /// The place of an entry that is not there.
+    fn vacancy(&mut self, (dir, name): Entry<'_>) -> Result<Place> {
+        self.tree.replica.check_entry(dir, name, true)?;
+        let parent = self.strict(dir)?.mark.id;
+        require(self.tree.occupant(dir, name)?.is_none(), Error::EEXIST)?;
+        Place::new(parent, name)
+    }
+
+    #[inline(never)]
+    fn add(&mut self, object: &Object, edit: impl FnOnce(&mut Record) -> Result) -> Result {
+        let mut record = self.tree.record(object)?;
+        edit(&mut record)?;
+        let size = object.mark.version.as_ref().map(|_| self.tree.disk.attributes(&object.inode));
+        let size = size.transpose()?.map(|attributes| attributes.size);
+        self.changes.push(Change { record, size, absent: true })
+    }
+
+    /// Adds a record that leaves the names alone, which for the top of a strict tree are optimistic.
+    fn add_attributes(
+        &mut self,
+        object: &Object,
+        edit: impl FnOnce(&mut Record) -> Result,
+    ) -> Result {
+        self.add(object, |record| {
+            edit(record)?;
+            record.mark.names.clear();
+            (record.mark.history, record.mark.former) = (VersionVector::default(), None);
+            record.properties.target.clear();
+            Ok(())
+        })
+    }
+
+    #[inline(never)]
+    fn touch(&mut self, dir: &Inode) -> Result {
+        let Some(object) = self.strict(dir).unless(Error::EREMOTE)? else { return Ok(()) };
+        let time = (self.dot, self.now);
+        self.add_attributes(&object, |record| {
+            (record.mark.modified, record.properties.modified) = time;
+            Ok(())
+        })
+    }
+
+    /// Makes a file with this record out of sight, changes it, and takes on how it is then.
+    #[inline(never)]
+    fn rehearse(
+        &mut self,
+        record: &mut Record,
+        change: &dyn Fn(&Disk, &Inode) -> Result,
+    ) -> Result {
+        let shadow = self.tree.replica.shadow(record)?;
+        let mut object = shadow.object(record.mark.try_clone()?);
+        let dressed = self.tree.dress(&mut object, &record.properties);
+        let changed = dressed.and_then(|()| change(self.tree.disk, &shadow.inode));
+        object.release(self.tree.store);
+        changed?;
+        record.properties = properties::read(self.tree.disk, &shadow.inode)?;
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn create(&mut self, entry @ (dir, _): Entry<'_>, new: &NewFile<'_>) -> Result {
+        let (place, disk) = (self.vacancy(entry)?, self.tree.disk);
+        // Only ext4 knows just what a new file inherits.
+        let probe =
+            disk.create_unnamed(dir, &NewFile { kind: Kind::Regular, target: b"", ..*new })?;
+        let mark = Mark::new(FileId(self.dot), new.kind)?;
+        let mut record = Record { mark, properties: properties::read(disk, &probe)? };
+        let Record { mark, properties } = &mut record;
+        mark.add_name(place, self.dot, self.tree.lineage())?;
+        (mark.modified, properties.device) = (self.dot, new.device);
+        match new.kind {
+            Kind::Regular => mark.add_version(self.tree.tick(), true, self.tree.lineage())?,
+            Kind::Symlink => {
+                (properties.permissions, properties.target) = (0o777, copy_of(new.target)?);
+                properties.xattrs.clear();
+            }
+            Kind::Directory => {
+                properties.permissions |= disk.attributes(dir)?.permissions & SETGID;
+                let acl = disk.xattr(dir, DEFAULT_ACL).unless(Error::ENODATA);
+                if let Some(acl) = acl.unless(Error::EOPNOTSUPP)?.flatten() {
+                    Xattr::add(&mut properties.xattrs, DEFAULT_ACL, acl)?;
+                }
+            }
+            _ => {}
+        }
+        self.rehearse(&mut record, &|_, _| Ok(()))?;
+        let size = (new.kind == Kind::Regular).then_some(0);
+        self.changes.push(Change { record, size, absent: false })?;
+        self.touch(dir)
+    }
+
+    #[inline(never)]
+    fn link(&mut self, inode: &Inode, entry @ (dir, _): Entry<'_>) -> Result {
+        let mut object = self.current(inode)?;
+        // All of a file's names are strict, or none.
+        let parent = self.tree.parent(&object.inode)?.ok_or(Error::EPERM)?;
+        match [self.tree.is_strict(&parent)?, self.tree.is_strict(dir)?] {
+            [true, true] => {}
+            [false, false] if !self.tree.is_strict(&object.inode)? => return Err(Error::EREMOTE),
+            _ => return Err(Error::EXDEV),
+        }
+        require(inode.kind() != Kind::Directory, Error::EPERM)?;
+        require(object.mark.names.len() < MAX_LINKS, Error::EMLINK)?;
+        let place = self.vacancy(entry)?;
+        object.mark.add_name(place, self.dot, self.tree.lineage())?;
+        self.add(&object, |_| Ok(()))?;
+        self.touch(dir)
+    }
+
+    #[inline(never)]
+    fn remove(&mut self, (dir, name): Entry<'_>, directory: bool) -> Result {
+        self.tree.replica.check_entry(dir, name, false)?;
+        let object = self.strict(&self.tree.disk.lookup(dir, name)?)?;
+        self.unname(object, (dir, name), directory)?;
+        self.touch(dir)
+    }
+
+    #[inline(never)]
+    fn unname(&mut self, mut object: Object, (dir, name): Entry<'_>, directory: bool) -> Result {
+        match (object.inode.kind() == Kind::Directory, directory) {
+            (true, false) => return Err(Error::EISDIR),
+            (false, true) => return Err(Error::ENOTDIR),
+            (true, true) if Listing::of(&object.inode).next(self.tree.disk)?.is_some() => {
+                return Err(Error::ENOTEMPTY)
+            }
+            _ => {}
+        }
+        let place = Place::new(self.tree.directory_id(dir)?, name)?;
+        object.mark.note_removal(self.dot, self.tree.lineage())?;
+        object.mark.drop_name(&place);
+        if object.mark.is_live() {
+            return self.add(&object, |_| Ok(()));
+        }
+        object.mark.former = Some(place).filter(|_| directory);
+        let record = self.tree.record(&object)?.into_tombstone();
+        self.changes.push(Change { record, size: None, absent: false })
+    }
+
+    #[inline(never)]
+    fn rename(&mut self, from: Entry<'_>, to: Entry<'_>, mode: RenameMode) -> Result {
+        self.tree.replica.check_entry(from.0, from.1, false)?;
+        self.tree.replica.check_entry(to.0, to.1, true)?;
+        let target = self.tree.occupant(to.0, to.1)?;
+        let replaces_strict = target.as_ref().map_or(Ok(false), |it| self.tree.is_strict(it))?;
+        match [self.tree.is_strict(from.0)?, self.tree.is_strict(to.0)?] {
+            [true, true] => {}
+            [false, false] if !replaces_strict => return Err(Error::EREMOTE),
+            _ => return Err(Error::EXDEV),
+        }
+        let source = self.tree.disk.lookup(from.0, from.1)?;
+        let directory = source.kind() == Kind::Directory;
+        require(mode != RenameMode::Exchange, Error::EINVAL)?;
+        require(mode != RenameMode::NoReplace || target.is_none(), Error::EEXIST)?;
+        if target.as_ref().is_some_and(|target| target.handle() == source.handle()) {
+            return Ok(());
+        }
+        require(!(directory && self.tree.is_within(to.0, &source)?), Error::EINVAL)?;
+
+        let mut moved = self.current(&source)?;
+        let old = Place::new(self.current(from.0)?.mark.id, from.1)?;
+        let new = Place::new(self.current(to.0)?.mark.id, to.1)?;
+        moved.mark.drop_name(&old);
+        moved.mark.former = Some(old).filter(|_| directory);
+        moved.mark.add_name(new, self.dot, self.tree.lineage())?;
+        self.add(&moved, |_| Ok(()))?;
+        if let Some(target) = target {
+            let replaced = self.current(&target)?;
+            self.unname(replaced, to, directory)?;
+            // A merge can replace only a file that loses its last name in one step.
+            if directory || self.changes.last().is_some_and(|it| it.record.mark.is_live()) {
+                self.changes.reverse();
+            }
+        }
+        if from.0.handle() != to.0.handle() {
+            self.touch(from.0)?;
+        }
+        self.touch(to.0)
+    }
+
+    fn alter(&mut self, object: &Object, change: &dyn Fn(&Disk, &Inode) -> Result) -> Result {
+        let mut altered = boxed(self.tree.record(object)?)?;
+        self.rehearse(&mut altered, change)?;
+        self.add_attributes(object, |record| {
+            core::mem::swap(&mut record.properties, &mut altered.properties);
+            Ok(())
+        })
+    }
+
+    #[inline(never)]
+    fn set_attributes(&mut self, inode: &Inode, change: &AttributeChange) -> Result {
+        let mut object = self.strict(inode)?;
+        object.mark.stamp_attributes(change, self.dot);
+        self.alter(&object, &|disk, inode| disk.set_attributes(inode, change))
+    }
+
+    #[inline(never)]
+    fn set_xattr(
+        &mut self,
+        inode: &Inode,
+        name: &[u8],
+        value: Option<&[u8]>,
+        mode: XattrMode,
+    ) -> Result {
+        let mut object = self.strict(inode)?;
+        require(replicates(name), Error::EPERM)?;
+        object.mark.stamps.stamp_xattr(name, self.dot)?;
+        self.alter(&object, &|disk, inode| match value {
+            Some(value) => disk.set_xattr(inode, name, value, mode),
+            None => disk.remove_xattr(inode, name),
+        })
+    }
+
+    #[inline(never)]
+    fn edit(&mut self, inode: &Inode, edit: Edit<'_>) -> Result<Option<Box<Amendment>>> {
+        let mut object = self.strict(inode)?;
+        require(inode.kind() == Kind::Regular, Error::EINVAL)?;
+        // It has been edited beneath the mount, and that must become a version first.
+        require(
+            !self.tree.is_dirty(&object.inode) && object.mark.version.is_some(),
+            Error::EAGAIN,
+        )?;
+        let (mut size, mut modified) = (self.tree.disk.attributes(&object.inode)?.size, self.now);
+        let (offset, length, data) = match edit {
+            Edit::Write(offset, data) => (offset.unwrap_or(size), data.len() as u64, data),
+            Edit::Punch(offset, length) if offset < size => {
+                (offset, length.min(size - offset), &[][..])
+            }
+            Edit::Extend(new) if new > size => (new, 0, &[][..]),
+            Edit::Punch(..) | Edit::Extend(_) => return Ok(None),
+            Edit::Resize(new, time) => {
+                (size, modified) = (new, time.unwrap_or(modified));
+                (new, 0, &[][..])
+            }
+        };
+        size = size.max(offset.saturating_add(length));
+        require(size < 1 << 62, Error::EFBIG)?;
+        if size > SURE_SIZE {
+            self.tree.replica.private_shadow()?.resize(size)?;
+        }
+        let (file, base, dot) = (object.mark.id, object.mark.version_dot(), self.tree.tick());
+        object.mark.add_version(dot, true, self.tree.lineage())?;
+        let (version, data) = (object.mark.version.take().ok_or(Error::EUCLEAN)?, copy_of(data)?);
+        boxed(Amendment { file, base, version, size, modified, offset, length, data }).map(Some)
+    }
+}

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Carries out motions. Doing one again changes nothing, and nor does doing one late, after
+//! reconciliation has brought a later state of its files.
+
+use super::minutes::Sitting;
+use crate::codec::TryClone;
+use crate::error::{Error, Result};
+use crate::layer::Happening;
+use crate::physical::merge::{Backlog, Merge, Outcome, Resolve};
+use crate::physical::object::Object;
+use crate::physical::tree::{Found, Tree};
+use crate::platform::{boxed, Box, DiskOps};
+use crate::posix::Kind;
+use crate::replication::exchange::Change;
+use crate::replication::ids::FileId;
+use crate::replication::motion::{Amendment, Deed, Motion};
+
+/// What a disk must have free to vote for a motion, besides the copies of its data.
+const SPARE_BYTES: u64 = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// If the motion does not fit, it can fetch the outcome from another replica.
+    Follower,
+    /// It is the first to apply the motion, and must, whatever was done beneath the mount.
+    Holder,
+    /// The same, for a user of this host, whose mount reports the change by itself.
+    Author,
+}
+
+impl Sitting<'_> {
+    pub fn check_room(&self, motion: &Motion) -> Result {
+        let space = self.replica.store.disk.space()?;
+        let free = space.available_blocks.saturating_mul(space.block_size);
+        (free >= SPARE_BYTES + 3 * motion.footprint() as u64).then_some(()).ok_or(Error::ENOSPC)
+    }
+
+    /// Whether this replica has all that it needs to apply the motion and keep the outcome.
+    #[inline(never)]
+    pub(super) fn can_enact(&self, motion: &Motion) -> Result<bool> {
+        self.check_room(motion)?;
+        let mut tree = self.replica.lock_sound()?;
+        tree.check_clock(motion.clock())?;
+        let votes = self.agreed().voters.contains(&self.replica.identity.replica);
+        let has_base = match &motion.deed {
+            Deed::Amend(amendment) => tree
+                .live(amendment.file)?
+                .is_none_or(|it| tree.has_had_base(&it, amendment) && !(it.absent && votes)),
+            _ => true,
+        };
+        Ok(has_base && tree.lineage().writer(motion.id.writer).is_some())
+    }
+
+    /// Fails with `ESTALE` if the tree is not as the motion needs it.
+    pub(super) fn enact(&self, motion: &Motion, role: Role, later: &[Motion]) -> Result {
+        let mut tree = self.replica.lock_sound()?;
+        tree.check_clock(motion.clock())?;
+        tree.state.clock = tree.state.clock.max(motion.clock());
+        drop(tree);
+        let outcome = match &motion.deed {
+            Deed::Merge(changes) => changes.iter().try_for_each(|change| {
+                self.merge(change, motion, role, is_doomed(change.record.mark.id, later))
+            }),
+            Deed::Amend(amendment) => self.amend(amendment, role, is_doomed(amendment.file, later)),
+            _ => return Ok(()),
+        };
+        self.replica.invalidate();
+        self.replica.deliver_notices();
+        outcome
+    }
+
+    /// A `doomed` file that is unknown here may have been removed, and its tombstone reclaimed.
+    #[inline(never)]
+    fn merge(&self, change: &Change, motion: &Motion, role: Role, doomed: bool) -> Result {
+        let (mark, mut removals, mut shadow) = (&change.record.mark, Backlog::default(), None);
+        for other in motion.records().iter().filter(|it| is_removal(it)) {
+            removals.changes.insert(other.record.mark.id, other.try_clone()?)?;
+        }
+        let mut tree = self.replica.lock_sound()?;
+        if matches!(tree.find(mark.id)?, Found::Unknown) {
+            match mark.id.0 == motion.id {
+                _ if is_removal(change) => return tree.bury(&change.record),
+                _ if doomed => return Ok(()),
+                true if mark.kind == Kind::Regular => {
+                    shadow = Some(self.replica.shadow(&change.record)?)
+                }
+                true => {}
+                false if role == Role::Follower => return Err(Error::ESTALE),
+                false => return Ok(()),
+            }
+        }
+        let resolve = if role == Role::Follower { Resolve::Wait } else { Resolve::Repair };
+        let told = tree.state.notices.changes.len();
+        let outcome = tree.take_in(change, shadow, &mut Merge::new(resolve, &removals));
+        if role == Role::Author {
+            tree.state.notices.changes.truncate(told);
+        }
+        match outcome? {
+            Outcome::Merged => Ok(()),
+            Outcome::ContentsWait if role != Role::Follower => Ok(()),
+            _ => Err(Error::ESTALE),
+        }
+    }
+
+    #[inline(never)]
+    fn amend(&self, amendment: &Amendment, role: Role, doomed: bool) -> Result {
+        let happening = (role != Role::Author).then_some(Happening::Written);
+        loop {
+            let mut tree = self.replica.lock_sound()?;
+            if !tree.store.patching.is_idle() {
+                drop(tree);
+                self.replica.await_patch()?;
+                continue;
+            }
+            let object = match tree.find(amendment.file)? {
+                Found::Live(object) if object.mark.version_dot() == amendment.base => object,
+                // It has this version, or has been edited beneath the mount since the base.
+                Found::Live(object) if tree.has_had_base(&object, amendment) => return Ok(()),
+                Found::Dead(_) => return Ok(()),
+                Found::Unknown if doomed || role != Role::Follower => return Ok(()),
+                _ => return Err(Error::ESTALE),
+            };
+            if tree.is_busy(&object.inode) {
+                return Err(Error::EBUSY);
+            } else if !object.absent {
+                return self.replica.amend(tree, object, amendment, happening);
+            }
+            let (change, none) = (tree.amended_hole(&object, amendment)?, Backlog::default());
+            return match tree.take_in(&change, None, &mut Merge::new(Resolve::Wait, &none))? {
+                Outcome::Merged => Ok(()),
+                _ => Err(Error::ESTALE),
+            };
+        }
+    }
+}
+
+fn is_removal(change: &Change) -> bool {
+    let mark = &change.record.mark;
+    !mark.is_live() && !mark.history.dots().is_empty()
+}
+
+fn is_doomed(id: FileId, later: &[Motion]) -> bool {
+    later.iter().flat_map(Motion::records).any(|it| it.record.mark.id == id && is_removal(it))
+}
+
+impl Tree<'_> {
+    fn has_had_base(&self, object: &Object, amendment: &Amendment) -> bool {
+        let version = object.mark.version.as_ref();
+        version.is_some_and(|it| it.vector.covers(amendment.base, self.lineage()))
+    }
+
+    /// The outcome of an amendment, as a replica without the contents would tell of it.
+    #[inline(never)]
+    fn amended_hole(&self, object: &Object, amendment: &Amendment) -> Result<Box<Change>> {
+        let mut record = self.record(object)?;
+        record.mark.version = Some(amendment.version.try_clone()?);
+        (record.mark.modified, record.properties.modified) =
+            (amendment.version.dot, amendment.modified);
+        boxed(Change { record, size: Some(amendment.size), absent: true })
+    }
+}

@@ -1,0 +1,252 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! What a replica has promised, accepted and applied: an acceptor and a learner of Paxos.
+//!
+//! It accepts a motion only when it has applied all earlier ones, so one slot is enough, and a
+//! majority always has every file whole.
+
+use super::enacting::Role;
+use crate::codec::{coded_struct, decode, Coded, Encoder, TryClone};
+use crate::error::{Error, Result, Unless};
+use crate::physical::replica::Replica;
+use crate::physical::store::{seal, unseal, Store};
+use crate::platform::{boxed, log, Box, DiskOps, Guard, Vec};
+use crate::replication::appeal::{Answer, Proposal};
+use crate::replication::ids::Dot;
+use crate::replication::motion::{Agreed, Electorate, Motion, Position};
+use crate::replication::policy::Key;
+
+const FILE: &[u8] = b"token";
+/// What is kept in memory of the latest motions, for replicas that are a little behind.
+const RECENT: usize = 64;
+const RECENT_BYTES: usize = 2 << 20;
+/// More than a token ever moves. A peer that is further ahead could use up the ballots.
+const MAX_BALLOT_JUMP: u64 = 1 << 36;
+
+#[derive(Default)]
+struct Saved {
+    promised: Dot,
+    agreed: Agreed,
+    /// It follows the agreed position.
+    accepted: Option<Box<Proposal>>,
+}
+coded_struct!(Saved { promised, agreed, accepted });
+
+#[derive(Default)]
+pub(in crate::physical) struct Minutes {
+    saved: Saved,
+    holds_token: bool,
+    /// Up to the agreed position.
+    recent: Vec<Motion>,
+}
+
+impl Minutes {
+    #[inline(never)]
+    pub(in crate::physical) fn load(store: &Store) -> Result<Box<Minutes>> {
+        let bytes = store.read(&store.private, FILE).unless(Error::ENOENT);
+        let saved = bytes.and_then(|it| it.map_or(Ok(Saved::default()), |it| decode(unseal(&it)?)));
+        let saved = saved.unless(Error::EBADMSG)?.unwrap_or_else(|| {
+            log(format_args!("a store's .ficus/token is damaged; its votes start afresh"));
+            Saved::default()
+        });
+        boxed(Minutes { saved, ..Minutes::default() })
+    }
+}
+
+/// A replica's locked minutes. While it lasts, no motion is half applied.
+pub struct Sitting<'a> {
+    pub(super) replica: &'a Replica,
+    minutes: Guard<'a, Box<Minutes>>,
+}
+
+impl Replica {
+    pub fn sit(&self) -> Sitting<'_> {
+        Sitting { replica: self, minutes: self.minutes.lock() }
+    }
+}
+
+impl Sitting<'_> {
+    pub fn agreed(&self) -> &Agreed {
+        &self.minutes.saved.agreed
+    }
+
+    pub fn position(&self) -> Position {
+        self.agreed().position
+    }
+
+    pub fn promised(&self) -> Dot {
+        self.minutes.saved.promised
+    }
+
+    pub fn electorate(&self) -> Result<Electorate> {
+        self.replica.with_roster(|roster| self.agreed().electorate(roster))?
+    }
+
+    /// The ballot under which this replica has the token, as far as it knows.
+    pub fn token(&self) -> Option<Dot> {
+        self.minutes.holds_token.then_some(self.promised())
+    }
+
+    pub fn take_token(&mut self, ballot: Dot) {
+        self.minutes.holds_token = ballot == self.promised();
+    }
+
+    pub fn drop_token(&mut self) {
+        self.minutes.holds_token = false;
+    }
+
+    /// Takes note of a ballot that somebody has.
+    pub fn observe(&mut self, ballot: Dot) {
+        if ballot > self.promised() && ballot.counter - self.promised().counter < MAX_BALLOT_JUMP {
+            (self.minutes.saved.promised, self.minutes.holds_token) = (ballot, false);
+        }
+    }
+
+    /// Whether this replica has the token, or is the last to have sought it.
+    pub fn has_last_ballot(&self) -> Result<bool> {
+        Ok(self.promised().writer == self.replica.lock()?.state.writer)
+    }
+
+    /// Higher than any that it has heard of.
+    pub fn next_ballot(&self) -> Result<Dot> {
+        let writer = self.replica.lock()?.state.writer;
+        Ok(Dot { counter: self.promised().counter + 1, writer })
+    }
+
+    pub fn promise(&mut self, ballot: Dot) -> Result {
+        self.observe(ballot);
+        match ballot == self.promised() {
+            true => self.save(),
+            false => Ok(()),
+        }
+    }
+
+    /// Returns false if it has promised not to, or is not level with the proposer.
+    #[inline(never)]
+    pub fn accept(&mut self, proposal: &Proposal) -> Result<bool> {
+        let Proposal { ballot, motion } = proposal;
+        motion.validate()?;
+        self.observe(*ballot);
+        let accepted = self.minutes.saved.accepted.as_ref().map(|it| it.ballot);
+        let fits = *ballot == self.promised() && motion.after == self.position();
+        if !fits || accepted == Some(*ballot) || !self.can_enact(motion)? {
+            return Ok(fits && accepted == Some(*ballot));
+        }
+        let earlier = self.minutes.saved.accepted.replace(boxed(proposal.try_clone()?)?);
+        self.save().inspect_err(|_| self.minutes.saved.accepted = earlier).map(|()| true)
+    }
+
+    /// All that the motions so far have done is on stable storage before the file says so.
+    #[inline(never)]
+    pub fn save(&mut self) -> Result {
+        let (store, mut out) = (&self.replica.store, Encoder::default());
+        self.minutes.saved.put(&mut out)?;
+        let bytes = seal(&out.bytes)?;
+        // The lock guards the draft.
+        let mut tree = self.replica.lock()?;
+        tree.save_roster()?;
+        store.disk.finish_writeback(&tree.state.catalog.flush_graveyard()?)?;
+        store.replace(&store.private, FILE, &bytes)?;
+        drop(tree);
+        store.disk.commit()
+    }
+
+    /// Takes another replica's word that it has got this far.
+    pub fn hear_of(&mut self, position: Position) -> Result {
+        let is_it = |it: &mut Box<Proposal>| it.motion.position() == position;
+        let Some(proposal) = self.minutes.saved.accepted.take_if(is_it) else { return Ok(()) };
+        self.apply(&proposal.motion, Role::Follower, &[])
+            .inspect_err(|_| self.minutes.saved.accepted = Some(proposal))
+    }
+
+    /// Applies those of some carried motions that are next.
+    pub fn replay(&mut self, motions: &[Motion]) -> Result {
+        for motion in motions {
+            if motion.after == self.position() {
+                motion.validate()?;
+                self.apply(motion, Role::Follower, motions)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Applies a motion that has been carried, if it is the next. `later` are known to be carried too.
+    #[inline(never)]
+    pub fn apply(&mut self, motion: &Motion, role: Role, later: &[Motion]) -> Result {
+        if motion.after != self.position() {
+            return Ok(());
+        }
+        let next = self.following(motion)?;
+        self.enact(motion, role, later).inspect_err(|_| self.drop_token())?;
+        // Whoever was not drained while files were closed has more to fetch than motions.
+        let replayable = self.agreed().closing.is_none();
+        self.move_to(next)?;
+        let recent = &mut self.minutes.recent;
+        if !replayable || motion.try_clone().and_then(|motion| recent.push(motion)).is_err() {
+            recent.clear();
+        }
+        while recent.len() > RECENT
+            || recent.iter().map(Motion::footprint).sum::<usize>() > RECENT_BYTES
+        {
+            recent.remove(0);
+        }
+        self.replica.stats.motions.add(1);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn following(&self, motion: &Motion) -> Result<Box<Agreed>> {
+        boxed(self.agreed().after(motion)?)
+    }
+
+    /// Moves on to a later position, all of whose files reconciliation has brought.
+    pub fn skip_to(&mut self, agreed: Box<Agreed>) -> Result {
+        if agreed.position > self.position() {
+            agreed.validate()?;
+            self.move_to(agreed)?;
+            self.minutes.recent.clear();
+            self.drop_token();
+        }
+        Ok(())
+    }
+
+    fn move_to(&mut self, mut agreed: Box<Agreed>) -> Result {
+        let saved = &mut self.minutes.saved;
+        if agreed.closing != saved.agreed.closing {
+            self.replica.close_off(&agreed)?;
+        }
+        core::mem::swap(&mut saved.agreed, &mut agreed);
+        saved.accepted = None;
+        Ok(())
+    }
+
+    /// Where it stands. If the asker's position is given, with what that lacks.
+    #[inline(never)]
+    pub fn answer(&self, asker: Option<Position>, with_motion: bool) -> Result<Box<Answer>> {
+        let (mut answer, accepted) =
+            (boxed(Answer::default())?, self.minutes.saved.accepted.as_ref());
+        answer.replica = self.replica.identity.replica;
+        (answer.promised, answer.holds_token) = (self.promised(), self.minutes.holds_token);
+        (answer.position, answer.accepted) = (self.position(), accepted.map(|it| it.ballot));
+        if let Some(proposal) = accepted.filter(|_| with_motion) {
+            answer.motion = Some(boxed(proposal.motion.try_clone()?)?);
+        }
+        if let Some(asker) = asker.filter(|&asker| asker < self.position()) {
+            answer.agreed = Some(boxed(self.agreed().try_clone()?)?);
+            for motion in self.minutes.recent.iter().skip_while(|it| it.after != asker) {
+                answer.since.push(motion.try_clone()?)?;
+            }
+        }
+        Ok(answer)
+    }
+}
+
+impl Replica {
+    /// Makes the tree follow what is closed.
+    pub(in crate::physical) fn close_off(&self, agreed: &Agreed) -> Result {
+        self.note_keys(agreed.closing.map_or(0, |_| Key::Consistency.bit()));
+        self.lock()?.state.closing = agreed.closing;
+        self.invalidate();
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! One replica's part in strict consistency: its votes, and the making and carrying out of motions.
+//!
+//! A change to a strict file is applied nowhere until a majority has it on stable storage. So all
+//! that is in a replica's tree has been carried, and reconciliation may pass it on like anything else.
+
+mod closing;
+mod drafting;
+mod enacting;
+mod minutes;
+
+pub use drafting::{Edit, Intent};
+pub use enacting::Role;
+pub(super) use minutes::Minutes;
+pub use minutes::Sitting;
+
+use super::replica::Replica;
+use super::tree::Tree;
+use crate::codec::TryClone;
+use crate::error::{Error, Result};
+use crate::platform::{boxed, Box, DiskOps, EventOps, Inode, InodeOps};
+use crate::replication::ids::FileId;
+use crate::replication::policy::Key;
+use crate::replication::roster::Roster;
+
+const MEND_LOOKS: usize = 20;
+
+impl Replica {
+    /// Whether the file is strict, or is about to be.
+    #[inline]
+    pub fn is_strict(&self, inode: &Inode) -> Result<bool> {
+        Ok(self.uses(Key::Consistency) && self.lock()?.strict_top(inode)?.is_some())
+    }
+
+    /// The id in the inode's mark, even if the file has been replaced or removed since. A file that
+    /// has none is given one.
+    pub fn adopt_or_recall(&self, inode: &Inode) -> Result<FileId> {
+        let mut tree = self.lock()?;
+        Ok(tree.load(inode)?.map_or_else(|| tree.adopt(inode), Ok)?.mark.id)
+    }
+
+    pub fn inode_of(&self, id: FileId) -> Result<Option<Inode>> {
+        Ok(self.lock_mended()?.live(id)?.map(|object| object.inode))
+    }
+
+    /// The roster, once no crash can take it back.
+    #[inline(never)]
+    pub fn stable_roster(&self) -> Result<Box<Roster>> {
+        let mut tree = self.lock()?;
+        tree.save_roster()?;
+        let roster = boxed(tree.state.roster.try_clone()?)?;
+        drop(tree);
+        self.store.disk.commit().map(|()| roster)
+    }
+
+    /// A user cannot be told to try again, so this waits a little for the publisher's scan.
+    fn lock_mended(&self) -> Result<Tree<'_>> {
+        for _ in 0..MEND_LOOKS {
+            match self.lock_sound() {
+                Err(Error::EAGAIN) => self.bell.wait(self.bell.count(), 100)?,
+                outcome => return outcome,
+            }
+        }
+        Err(Error::EIO)
+    }
+
+    /// Whether one directory makes both files strict. One that is gone may have been anywhere.
+    pub fn share_strict_top(&self, inode: &Inode, other: FileId) -> Result<bool> {
+        let mut tree = self.lock_sound()?;
+        let Some(other) = tree.live(other)? else { return Ok(true) };
+        let tops = [tree.strict_top(inode)?, tree.strict_top(&other.inode)?];
+        let [ours, theirs] = tops.map(|top| top.map(|it| it.handle()));
+        Ok(ours == theirs)
+    }
+
+    /// Changes whenever reconciliation has changed anything.
+    pub fn arrivals(&self) -> Result<u64> {
+        self.lock().map(|_tree| self.stats.records_merged.get())
+    }
+}
+
+impl Tree<'_> {
+    /// The highest file at or above the inode that makes it strict, or is closed.
+    #[inline(never)]
+    fn strict_top(&mut self, inode: &Inode) -> Result<Option<Inode>> {
+        let closed = self.state.closing.map(|id| self.live(id)).transpose()?.flatten();
+        let closed = closed.map(|object| object.inode.handle());
+        let (mut top, mut at) = (None, Some(inode.clone()));
+        while let Some(inode) = at {
+            at = self.parent(&inode)?;
+            if closed == Some(inode.handle()) || self.replica.own_policy(&inode)?.is_strict() {
+                top = Some(inode);
+            }
+        }
+        Ok(top)
+    }
+
+    #[inline]
+    pub(super) fn is_strict(&mut self, inode: &Inode) -> Result<bool> {
+        Ok(self.replica.uses(Key::Consistency) && self.strict_top(inode)?.is_some())
+    }
+
+    /// Fails with `EREMOTE` if only a motion may change the file, or its entries.
+    #[inline]
+    pub(super) fn check_optimistic(&mut self, inode: &Inode) -> Result {
+        match self.is_strict(inode)? && self.names(inode)? > 0 {
+            true => Err(Error::EREMOTE),
+            false => Ok(()),
+        }
+    }
+}

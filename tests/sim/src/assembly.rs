@@ -1,0 +1,262 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A cluster whose hosts keep their policies, all in one thread. A test decides which links are up
+//! and what becomes of each request, and may do anything else while one is in flight.
+
+use crate::cluster::{host_id, Cluster, Only};
+use crate::error::{Error, Result};
+use crate::logical::{Background, Council, Follower, Logical, Neighbours, Network};
+use crate::platform::{Event, EventOps};
+use crate::replication::ids::{HostId, HostKey};
+use crate::sys::{self, Device};
+use crate::transport::{answer, Awaited, Client, Link, Visitor};
+use crate::user::User;
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+
+/// How often an operation is tried before it fails.
+const ATTEMPTS: u32 = 8;
+
+/// Decides the fate of one request, given a function that delivers it, which may be kept for later.
+pub type Weather = Rc<dyn Fn(Rc<dyn Fn() -> Result<Vec<u8>>>) -> Result<Vec<u8>>>;
+
+thread_local! {
+    static CURRENT: RefCell<Weak<Assembly>> = const { RefCell::new(Weak::new()) };
+}
+
+fn current() -> Rc<Assembly> {
+    CURRENT.with_borrow(Weak::upgrade).expect("this thread has no assembly")
+}
+
+/// A host's logical layer with a council, and no thread.
+pub fn governed<T: Network + Background + 'static>(
+    cluster: &Cluster,
+    host: usize,
+    surroundings: Arc<T>,
+) -> (User, Arc<Council>) {
+    let neighbours = || Neighbours::new(surroundings.clone(), cluster.target(), 0).unwrap();
+    let mut logical = Logical::over(&[cluster.user(host).0]).unwrap().among(neighbours());
+    let council = logical.governed(neighbours(), Some(surroundings.clone())).unwrap();
+    (User(Arc::new(logical)), council)
+}
+
+/// A reply that has come already.
+pub struct Arrived(pub Result<Vec<u8>>);
+
+impl Awaited for Arrived {
+    fn reply(&self, _: Option<u64>) -> Result<sys::Vec<u8>> {
+        self.0.clone().map(sys::Vec)
+    }
+}
+
+/// One host between a boot and a crash.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Life {
+    pub host: usize,
+    boot: u64,
+}
+
+struct Line {
+    from: Life,
+    to: usize,
+}
+
+impl Link for Line {
+    fn call(&self, request: &[u8], _: Option<u64>) -> Result<sys::Vec<u8>> {
+        let (from, to, request) = (self.from.host, self.to, request.to_vec());
+        let deliver = Rc::new(move || {
+            let (assembly, visitor) = (current(), Visitor::new(host_id(from).key)?);
+            let server = assembly.life(to);
+            let reply = answer(&Only(assembly.user(to).0), &visitor, 0, &request)?;
+            assembly.is_alive(server).then_some(reply.0).ok_or(Error::ENOTCONN)
+        });
+        let weather = current().weather.borrow().clone();
+        let reply = match weather {
+            _ if !self.is_up() => Err(Error::ENOTCONN),
+            Some(weather) => weather(deliver),
+            None => deliver(),
+        };
+        reply.and_then(|reply| self.is_up().then_some(sys::Vec(reply)).ok_or(Error::ENOTCONN))
+    }
+
+    fn begin(&self, request: &[u8]) -> Option<Arc<dyn Awaited>> {
+        Some(Arc::new(Arrived(self.call(request, None).map(|reply| reply.0))))
+    }
+
+    fn post(&self, request: &[u8]) -> Result {
+        self.call(request, None).map(drop)
+    }
+
+    fn is_up(&self) -> bool {
+        let assembly = current();
+        assembly.is_alive(self.from) && assembly.is_linked(self.from.host, self.to)
+    }
+}
+
+struct Surroundings {
+    life: Life,
+    bell: Event,
+}
+
+impl Network for Surroundings {
+    fn links(&self) -> Result<sys::Vec<(HostId, Arc<dyn Link>)>> {
+        let lines = (0..current().cluster.size()).map(|to| Line { from: self.life, to });
+        let link = |line: Line| (host_id(line.to), Arc::new(line) as Arc<dyn Link>);
+        Ok(sys::Vec(lines.filter(Line::is_up).map(link).collect()))
+    }
+
+    fn bell(&self) -> &Event {
+        &self.bell
+    }
+
+    fn summon(&self) {}
+}
+
+impl Background for Surroundings {
+    fn pull(&self, host: &HostKey, _: u64) -> Result<bool> {
+        let assembly = current();
+        let from = (0..assembly.cluster.size()).find(|&it| host_id(it).key == *host).unwrap();
+        Ok(assembly.is_alive(self.life) && assembly.pull(self.life.host, from))
+    }
+
+    /// The other hosts' stewards get to run.
+    fn pause(&self, attempts: u32, _: u64) -> Result<bool> {
+        let assembly = current();
+        if !assembly.is_tending.replace(true) {
+            for host in 0..assembly.cluster.size() {
+                assembly.tend(host);
+            }
+            assembly.is_tending.set(false);
+        }
+        Ok(attempts < ATTEMPTS && assembly.is_alive(self.life))
+    }
+}
+
+struct Seat {
+    life: Life,
+    user: User,
+    council: Arc<Council>,
+    /// One is missing while its pass is under way.
+    followers: BTreeMap<usize, Option<Follower>>,
+    /// It is in an operation that may hold its turn, so another would wait for ever.
+    busy: bool,
+}
+
+pub struct Assembly {
+    pub cluster: Cluster,
+    seats: RefCell<Vec<Seat>>,
+    cuts: RefCell<BTreeSet<(usize, usize)>>,
+    pub weather: RefCell<Option<Weather>>,
+    boots: Cell<u64>,
+    is_tending: Cell<bool>,
+}
+
+impl Assembly {
+    /// It stops the clock of the whole process.
+    pub fn new(seed: u64, size: usize) -> Rc<Assembly> {
+        sys::stop_clock(1);
+        let assembly = Rc::new(Assembly {
+            cluster: Cluster::new(seed, size),
+            seats: RefCell::default(),
+            cuts: RefCell::default(),
+            weather: RefCell::default(),
+            boots: Cell::new(0),
+            is_tending: Cell::new(false),
+        });
+        CURRENT.set(Rc::downgrade(&assembly));
+        (0..size).for_each(|host| assembly.seat(host));
+        assembly
+    }
+
+    /// Takes in a machine that the cluster has just started.
+    pub fn seat(&self, host: usize) {
+        let life = Life { host, boot: self.boots.replace(self.boots.get() + 1) };
+        let surroundings = Arc::new(Surroundings { life, bell: Event::new().unwrap() });
+        let (user, council) = governed(&self.cluster, host, surroundings);
+        let seat = Seat { life, user, council, followers: BTreeMap::new(), busy: false };
+        let mut seats = self.seats.borrow_mut();
+        match seats.get_mut(host) {
+            Some(old) => *old = seat,
+            None => seats.push(seat),
+        }
+    }
+
+    pub fn restart(&self, host: usize, device: Device) {
+        self.cluster.start(host, device);
+        self.seat(host);
+    }
+
+    pub fn crash(&self, host: usize) {
+        self.restart(host, self.cluster.cut_power(host));
+    }
+
+    pub fn user(&self, host: usize) -> User {
+        self.seats.borrow()[host].user.clone()
+    }
+
+    pub fn life(&self, host: usize) -> Life {
+        self.seats.borrow()[host].life
+    }
+
+    pub fn is_alive(&self, life: Life) -> bool {
+        self.life(life.host) == life
+    }
+
+    fn is_linked(&self, a: usize, b: usize) -> bool {
+        a != b && !self.cuts.borrow().contains(&(a.min(b), a.max(b)))
+    }
+
+    pub fn cut(&self, a: usize, b: usize) {
+        self.cuts.borrow_mut().insert((a.min(b), a.max(b)));
+    }
+
+    pub fn isolate(&self, host: usize) {
+        (0..self.cluster.size()).for_each(|other| self.cut(host, other));
+    }
+
+    pub fn heal(&self) {
+        self.cuts.borrow_mut().clear();
+    }
+
+    /// Runs an operation as a user of the host; `None` if it is in the middle of one.
+    pub fn exclusively<T>(&self, host: usize, operation: impl FnOnce(&User) -> T) -> Option<T> {
+        if std::mem::replace(&mut self.seats.borrow_mut()[host].busy, true) {
+            return None;
+        }
+        let (life, outcome) = (self.life(host), operation(&self.user(host)));
+        if self.is_alive(life) {
+            self.seats.borrow_mut()[host].busy = false;
+        }
+        Some(outcome)
+    }
+
+    /// The same, where it cannot be.
+    pub fn on<T>(&self, host: usize, operation: impl FnOnce(&User) -> T) -> T {
+        self.exclusively(host, operation).unwrap()
+    }
+
+    pub fn tend(&self, host: usize) -> Option<Result> {
+        let council = self.seats.borrow()[host].council.clone();
+        self.exclusively(host, |_| council.tend())
+    }
+
+    /// One pass of `into` over `from`'s log. Returns whether every strict file has come.
+    pub fn pull(&self, into: usize, from: usize) -> bool {
+        let (life, machine) = (self.life(into), self.cluster.machine(into));
+        let taken = self.seats.borrow_mut()[into].followers.insert(from, None);
+        let Some(mut follower) = taken.unwrap_or_else(|| Some(Follower::new(host_id(from).key)))
+        else {
+            return false;
+        };
+        let line = Arc::new(Line { from: life, to: from });
+        let client = Client::new(line, &self.cluster.target(), None).unwrap();
+        let outcome = follower.pass(&machine.replica, &*client, &mut |_| Ok(()));
+        let whole = outcome.is_ok() && follower.has_strict_files();
+        if self.is_alive(life) {
+            self.seats.borrow_mut()[into].followers.insert(from, Some(follower));
+        }
+        whole
+    }
+}

@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! `write-safety` and `write-quorum`.
+
+use crate::{refusal, seeds, set_policy, with_policy, Seed};
+use ficus_sim::assembly::Assembly;
+use ficus_sim::error::{Error, Result};
+use ficus_sim::physical::{Physical, Site};
+use ficus_sim::posix::{AttributeChange, Kind};
+use ficus_sim::rng::Rng;
+use ficus_sim::sys::Fault;
+use ficus_sim::user::User;
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+/// Writes a file and closes it, as a mount does.
+fn save(user: &User, path: &str, text: &str) -> Result {
+    let node = user.node(path).or_else(|_| user.make(path, Kind::Regular, ""))?;
+    let file = user.open(&node, true)?;
+    user.0.set_attributes(&node, &AttributeChange { size: Some(0), ..Default::default() })?;
+    user.0.write(&file, 0, text.as_bytes())?;
+    user.0.close(&node, &file)
+}
+
+fn sync_directory(user: &User, path: &str) -> Result {
+    user.0.sync(false).and_then(|()| user.0.secure(&user.node(path)?))
+}
+
+/// How many hosts would have a file with these contents, and a path that `fits`, if all lost power now.
+fn survivors(assembly: &Assembly, text: &str, fits: impl Fn(&str) -> bool) -> usize {
+    let survives = |&host: &usize| {
+        assembly.cluster.image(host).mount("/image");
+        let replica = Site::claim(b"/image").and_then(|site| site.open(None)).unwrap();
+        let album = User(Arc::new(Physical::passive(replica))).album().unwrap();
+        album.iter().any(|(path, picture)| picture.contents == text && fits(path))
+    };
+    (0..assembly.cluster.size()).filter(survives).count()
+}
+
+/// Returns how many saves succeeded, and how many failed.
+fn play(seed: u64) -> [u32; 2] {
+    let (_seed, rng) = (Seed(seed), Rc::new(RefCell::new(Rng(seed))));
+    let below = |bound| rng.borrow_mut().below(bound);
+    let size = 2 + below(3);
+    let (copies, mut tally) = (1 + below(size), [0; 2]);
+    let assembly = with_policy(seed, size, &format!("write-safety={copies}"));
+    let (fate, world) = (rng.clone(), Rc::downgrade(&assembly));
+    assembly.weather.replace(Some(Rc::new(move |deliver| {
+        let [fate, host] = [40, size].map(|bound| fate.borrow_mut().below(bound));
+        let reply = if fate == 0 { Err(Error::ENOTCONN) } else { deliver() };
+        if fate == 1 {
+            world.upgrade().unwrap().crash(host);
+        }
+        reply.and_then(|reply| (fate != 2).then_some(reply).ok_or(Error::ENOTCONN))
+    })));
+    for step in 0..25 {
+        let (host, other, text) = (below(size), below(size), format!("text {step}"));
+        let (life, path) = (assembly.life(host), format!("d/f{}", below(3)));
+        match below(12) {
+            0 => assembly.cut(host, other),
+            1 | 2 => assembly.heal(),
+            3 => {
+                assembly.cluster.machine(host).device.lock().fault =
+                    Some(Fault::PowerFailsAfter(below(40)))
+            }
+            4 if host != other => _ = assembly.pull(host, other),
+            5 => _ = assembly.cluster.machine(host).replica.keep_house(),
+            6 | 7 => {
+                let (draft, path) = (format!("d/draft{step}"), format!("d/final{step}"));
+                let outcome = assembly.on(host, |user| {
+                    save(user, &draft, &text)?;
+                    user.rename(&draft, &path).and_then(|()| sync_directory(user, "d"))
+                });
+                if outcome.is_ok() && assembly.is_alive(life) {
+                    assert!(survivors(&assembly, &text, |it| it == path) >= copies, "step {step}");
+                }
+            }
+            _ => {
+                let saved = assembly.on(host, |user| save(user, &path, &text)).is_ok();
+                tally[usize::from(!saved)] += 1;
+                if saved && assembly.is_alive(life) {
+                    assert!(survivors(&assembly, &text, |_| true) >= copies, "step {step}");
+                }
+            }
+        }
+        for host in 0..size {
+            if assembly.cluster.machine(host).device.lock().fault == Some(Fault::PowerFailsAfter(0))
+            {
+                assembly.crash(host);
+            }
+        }
+    }
+    tally
+}
+
+#[test]
+fn every_history_keeps_what_a_close_has_reported_safe() {
+    let tallies: Vec<_> = seeds(1000).map(play).collect();
+    let [saved, failed] = [0, 1].map(|index| tallies.iter().map(|it| it[index]).sum::<u32>());
+    println!("{saved} saves succeeded, and {failed} failed");
+    assert!(tallies.len() < 100 || (saved > failed && failed > 50));
+}
+
+#[test]
+fn a_close_that_cannot_be_made_safe_fails_and_keeps_the_data() {
+    let assembly = with_policy(1, 3, "durable");
+    assembly.isolate(0);
+    assert_eq!(assembly.on(0, |user| save(user, "d/f", "kept")), Err(Error::EHOSTDOWN));
+    assert_eq!(survivors(&assembly, "kept", |path| path == "d/f"), 1);
+    assembly.on(0, |user| save(user, "plain", "no policy")).unwrap();
+    let user = assembly.user(0);
+    let node = user.node("d/f").unwrap();
+    assert_eq!(user.0.close(&node, &user.open(&node, true).unwrap()), Ok(()));
+    assembly.heal();
+    assert_eq!(assembly.cluster.settle()["d/f"].contents, "kept");
+}
+
+#[test]
+fn a_skeletal_replica_fetches_what_it_is_needed_for() {
+    let assembly = with_policy(1, 2, "write-safety=2");
+    assembly.cluster.machine(1).replica.make_skeletal().unwrap();
+    assembly.cluster.settle();
+    assembly.on(0, |user| save(user, "d/f", "both").and(save(user, "plain", "one"))).unwrap();
+    assembly.cluster.carry(0, 1);
+    assert!(assembly.user(1).holds("d/f") && !assembly.user(1).holds("plain"));
+}
+
+#[test]
+fn without_its_quorum_a_file_can_be_read_and_not_changed() {
+    let assembly = with_policy(1, 3, "write-quorum=2");
+    let user = assembly.user(0);
+    user.write("d/f", "old").and(user.write("plain", "")).unwrap();
+    let file = user.open(&user.node("d/f").unwrap(), true).unwrap();
+    assembly.isolate(0);
+    for outcome in [
+        user.0.write(&file, 0, b"new"),
+        user.write("d/f", "new"),
+        user.mkdir("d/e"),
+        user.remove("d/f"),
+        user.rename("d/f", "out"),
+        user.rename("plain", "d/in"),
+        user.link("d/f", "out"),
+        user.chmod("d/f", 0o600),
+        user.set_xattr("d/f", "user.key", ""),
+    ] {
+        assert_eq!(outcome, Err(Error::EHOSTDOWN));
+    }
+    let (error, reason) = refusal(set_policy(&assembly, 0, "d", "write-quorum=1"));
+    assert!(error == Error::EHOSTDOWN && reason.contains("write-quorum=2"), "{reason}");
+    assert_eq!(user.read("d/f").unwrap(), "old");
+    user.write("plain", "free").unwrap();
+    assembly.user(1).write("d/other", "the majority goes on").unwrap();
+    assembly.heal();
+    user.0.write(&file, 0, b"new").unwrap();
+}
+
+#[test]
+fn a_quorum_can_be_lowered_once_its_replicas_are_forgotten() {
+    let assembly = with_policy(1, 2, "write-quorum=2");
+    assembly.isolate(1);
+    let cluster = &assembly.cluster;
+    cluster.machine(0).replica.forget(cluster.machine(1).replica.member()).unwrap();
+    assert_eq!(assembly.user(0).mkdir("d/e"), Err(Error::EHOSTDOWN));
+    set_policy(&assembly, 0, "d", "available").unwrap();
+    assembly.user(0).mkdir("d/e").unwrap();
+}
