@@ -6,7 +6,7 @@
 //! An operation that a layer does not handle passes to the layer below it.
 
 use crate::error::{Error, Result};
-use crate::logical::{Contents, Edition, Editions, FileUse, StrictFile};
+use crate::logical::{Contents, Edition, Editions, FileUse, Passage, StrictFile};
 use crate::physical::{Replica, StoredFile};
 use crate::platform::{Arc, Box, Inode, InodeOps, Origin, Vec};
 use crate::posix::{
@@ -105,6 +105,8 @@ pub enum File {
     Remote(Opened),
     /// One that moves to another replica when its own stops answering.
     Roaming(FileUse),
+    /// One of a local replica whose absent contents are read from others.
+    Passing(Box<Passage>),
     /// A strict one of a local replica.
     Strict(Box<StrictFile>),
 }
@@ -114,7 +116,7 @@ impl File {
     /// they came. They can be had only once.
     pub fn take_preview(&mut self) -> Option<Box<Preview>> {
         match self {
-            File::Stored(_) | File::Strict(_) => None,
+            File::Stored(_) | File::Strict(_) | File::Passing(_) => None,
             File::Remote(opened) => opened.preview.take(),
             File::Roaming(file) => file.preview.take(),
         }
@@ -123,7 +125,7 @@ impl File {
     /// Whether every read and write must pass through the layers, and none may be cached.
     pub fn is_strict(&self) -> bool {
         match self {
-            File::Stored(_) => false,
+            File::Stored(_) | File::Passing(_) => false,
             File::Remote(opened) => opened.description.strict,
             File::Roaming(file) => file.strict,
             File::Strict(_) => true,
@@ -133,7 +135,7 @@ impl File {
     /// For a file on another host, the version that it had when opened, unless it was being written.
     pub fn version(&self) -> Option<Dot> {
         match self {
-            File::Stored(_) | File::Strict(_) => None,
+            File::Stored(_) | File::Strict(_) | File::Passing(_) => None,
             File::Remote(opened) => opened.description.settled_version(),
             File::Roaming(file) => file.version,
         }
@@ -175,6 +177,8 @@ pub struct OpenRequest<'a> {
     pub unlinked: bool,
     /// The caller has none of the contents, and would take those of a small file at once.
     pub eager: bool,
+    /// The caller can use only a stored file, so absent contents must be brought.
+    pub stored: bool,
     /// The open file of a mount that this one will back.
     pub origin: Option<&'a Origin>,
 }

@@ -121,6 +121,7 @@ impl Host {
             [b"evict", file] => caller.subject(file)?.keep(false, &caller, reply),
             [b"policy", file] => caller.subject(file)?.show_policy(reply),
             [b"where", file] => caller.subject(file)?.whereabouts(reply),
+            [b"versions", dir, path] => caller.subject(dir)?.versions(&unescape(path)?, reply),
             [b"hints", dir, name] => caller.subject(dir)?.hints(&unescape(name)?, reply),
             _ if !caller.privileged => Err(refusal!(EPERM, "only root may give this command")),
             [b"graft", dir, name, source] => {

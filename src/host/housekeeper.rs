@@ -44,6 +44,7 @@ fn run(volumes: &Volumes, routes: &Routes, grafts: &Grafts, stop: &Stop) {
         }
         let next = grafts.prune_due().unwrap_or(now_ms() + RETRY_MS);
         let told = enforce_grants(volumes, routes).and(tell_of_moves(volumes, routes));
+        let told = told.and(start_censuses(volumes));
         let refreshed = volumes.administer().and_then(|_turn| refresh_graft_points(volumes));
         // One to a round, since any peer can send them, and revocations must not wait.
         let relocation = volumes.relocations.lock().pop();
@@ -61,6 +62,11 @@ fn run(volumes: &Volumes, routes: &Routes, grafts: &Grafts, stop: &Stop) {
             .bell
             .wait(seen, if next == u64::MAX { next } else { next.saturating_sub(now_ms()) });
     }
+}
+
+fn start_censuses(volumes: &Volumes) -> Result {
+    let _turn = volumes.administer()?;
+    volumes.all()?.iter().try_for_each(|volume| volume.logical.start_census())
 }
 
 /// A file that another host has open is busy here, and must not stay so once its grant is gone.

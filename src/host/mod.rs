@@ -14,6 +14,7 @@ mod options;
 mod paths;
 mod reports;
 mod route;
+mod versions;
 mod volumes;
 
 pub use control::Caller;

@@ -41,9 +41,16 @@ impl Subject {
         if !caller.is_root() && self.layer.attributes(&self.node)?.owner.uid != caller.uid {
             return Err(refusal!(EPERM, "only its owner or root may do that"));
         }
-        let Tally { files, bytes, unmatched, busy, ignored } =
-            if keep { contents.pin(inode) } else { contents.evict(inode) }?;
-        Ok(reply.line(format_args!("{files} {bytes} {unmatched} {busy} {ignored}"))?)
+        let tally = if keep { contents.pin(inode) } else { contents.evict(inode) };
+        let Tally { files, bytes, unmatched, busy, ignored, needed } =
+            tally.map_err(|error| match error {
+                Error::EPERM if !keep => refusal!(
+                    EPERM,
+                    "it is or holds a strict file, and a full replica keeps the contents of those"
+                ),
+                error => error.into(),
+            })?;
+        Ok(reply.line(format_args!("{files} {bytes} {unmatched} {busy} {ignored} {needed}"))?)
     }
 
     /// One row for each key: its value, and where that comes from.

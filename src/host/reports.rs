@@ -6,6 +6,7 @@ use super::grafts::Origin;
 use super::volumes::Volume;
 use super::{snapshot, Host};
 use crate::error::{Error, Result, Unless};
+use crate::logical::Shortfall;
 use crate::platform::now_ms;
 use crate::replication::roster::{Access, Member};
 use crate::text::{Escaped, OrDash, Text};
@@ -46,6 +47,7 @@ pub const REPORTS: &[Report] = &[
     report("grafts", "volume path replica host", Rows::ForReader(grafts)),
     report("remotes", "volume id replica host", Rows::OfHost(remotes)),
     Report { private: true, ..report("ignored", "volume pattern", Rows::OfEachVolume(ignored)) },
+    Report { private: true, ..report("short", "volume path copies wanted", Rows::OfEachVolume(short)) },
     report("stats", "volume counter value", Rows::OfEachVolume(stats)),
     Report {
         private: true,
@@ -153,11 +155,26 @@ fn peers(host: &Host, text: &mut Text) -> Result {
 }
 
 fn stats(volume: &Volume, text: &mut Text) -> Result {
-    let cached = ("new_versions", volume.logical.group()?.cached_versions() as u64);
-    let mut counters = volume.replica.stats.all().chain([cached]);
+    let (group, (versions, bytes)) = (volume.logical.group()?, volume.replica.kept_totals()?);
+    let mut counters = volume.replica.stats.all().chain([
+        ("new_versions", group.cached_versions() as u64),
+        ("kept_versions", versions),
+        ("kept_bytes", bytes),
+        ("under_replicated", group.short_files() as u64),
+    ]);
     counters.try_for_each(|(counter, value)| {
         text.line(format_args!("{} {counter} {value}", volume.name()))
     })
+}
+
+fn short(volume: &Volume, text: &mut Text) -> Result {
+    const MAX_ROWS: usize = 1000;
+    for (id, Shortfall { copies, wanted }) in volume.logical.group()?.shortfalls(MAX_ROWS)? {
+        if let Some(path) = volume.replica.path_of_file(id)? {
+            text.line(format_args!("{} {} {copies} {wanted}", volume.name(), Escaped(&path)))?;
+        }
+    }
+    Ok(())
 }
 
 fn conflicts(volume: &Volume, text: &mut Text) -> Result {

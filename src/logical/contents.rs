@@ -27,6 +27,8 @@ pub struct Tally {
     /// Those that stay because they are in use, or because they are ignored.
     pub busy: u64,
     pub ignored: u64,
+    /// Those that stay because too few others have them for their `min-replicas`.
+    pub needed: u64,
 }
 
 pub struct Contents<'a> {
@@ -35,13 +37,15 @@ pub struct Contents<'a> {
 }
 
 type Hollows<'a> = Vec<Box<Hollow<'a>>>;
+/// Takes one host's answers, and returns whether those are enough.
+type Answers<'a> = &'a mut dyn FnMut(&HostKey, &[bool]) -> Result<bool>;
 
 impl Contents<'_> {
     fn replica(&self) -> &Replica {
         &self.group.replica
     }
 
-    fn other_writers(&self) -> Result<Vec<HostKey>> {
+    pub(super) fn other_writers(&self) -> Result<Vec<HostKey>> {
         let own = self.replica().identity.replica;
         self.replica()
             .with_roster(|roster| hosts_of(roster.writers().filter(|it| it.replica != own)))?
@@ -66,7 +70,13 @@ impl Contents<'_> {
         let (mut hollows, mut tally) = (Vec::new(), Tally::default());
         let Some(hollow) = self.claim(inode)? else { return Ok(()) };
         hollows.push(hollow)?;
-        if self.fill_all(hollows, &mut tally)? {
+        let declined = self.fill_all(hollows, &mut tally)?;
+        self.explain_absence(inode, declined)
+    }
+
+    /// Fails as [`Contents::fill`] does, unless the contents are here.
+    pub(super) fn explain_absence(&self, inode: &Inode, declined: bool) -> Result {
+        if declined {
             // It has been written over there, and the news is on its way.
             self.group.catch_up(now_ms() + self.neighbours.margin())?;
         }
@@ -75,6 +85,17 @@ impl Contents<'_> {
             true if inode.links() == 0 => Err(Error::ESTALE),
             true => Err(Error::EHOSTDOWN),
         }
+    }
+
+    /// Passes over the files that another caller is filling.
+    #[inline(never)]
+    pub(super) fn fill_unclaimed(&self, files: &[Inode]) -> Result {
+        let mut hollows = Vec::new();
+        for inode in files {
+            let hollow = self.replica().hollow(inode).unless(Error::EBUSY).unless(Error::ESTALE)?;
+            hollow.flatten().flatten().into_iter().try_for_each(|it| hollows.push(boxed(it)?))?;
+        }
+        self.fill_all(hollows, &mut Tally::default()).map(drop)
     }
 
     /// Returns whether some host was asked in vain.
@@ -89,6 +110,9 @@ impl Contents<'_> {
                     (self.neighbours.client(link)?, Vec::with_capacity(hollows.len())?);
                 let mut outcome = Ok(());
                 while outcome.is_ok() && !hollows.is_empty() {
+                    if self.group.check_open().is_err() {
+                        return Err(Error::EINTR);
+                    }
                     outcome = advance(&*source, &mut hollows, &mut declined, tally);
                 }
                 declined.into_iter().try_for_each(|hollow| hollows.push(hollow))?;
@@ -132,44 +156,73 @@ impl Contents<'_> {
         }
     }
 
-    /// Drops the contents at and below `top` that another replica answers for, and wants no more.
+    /// Drops the contents at and below `top` that enough others answer for, and wants no more.
+    /// On a full replica it fails with `EPERM`, and changes nothing, if any of them is strict.
     pub fn evict(&self, top: &Inode) -> Result<Tally> {
         let (replica, mut tally) = (self.replica(), Tally::default());
+        if !replica.member().skeletal && replica.has_strict_files(top)? {
+            return Err(Error::EPERM);
+        }
         replica.publish_all()?;
         let mut subtree = replica.set_keep(top, false)?;
         loop {
-            let files = subtree.next(BATCH)?;
+            let mut files = Vec::new();
+            subtree.next(BATCH)?.into_iter().try_for_each(|inode| files.push((inode, 1)))?;
             if files.is_empty() {
                 return Ok(tally);
             }
-            let mut eviction = replica.begin_eviction(&files)?;
-            let vouched = self.hand_over(&eviction.versions)?;
-            let (files, bytes) = eviction.finish(&vouched)?;
-            tally.files += files;
-            tally.bytes = tally.bytes.saturating_add(bytes);
-            tally.unmatched += vouched.iter().filter(|&&vouched| !vouched).count() as u64;
-            tally.busy += eviction.busy;
-            tally.ignored += eviction.ignored;
+            self.drop_contents(&files, &mut tally)?;
         }
     }
 
-    /// Says of each version whether another replica answers for it.
-    fn hand_over(&self, versions: &[NewVersion]) -> Result<Vec<bool>> {
-        let (listed, mut vouched) = (self.other_writers()?, Vec::new());
-        vouched.resize(versions.len(), false)?;
+    /// Each file comes with the number of other replicas that must answer for it.
+    #[inline(never)]
+    pub(super) fn drop_contents(&self, files: &[(Inode, u64)], tally: &mut Tally) -> Result {
+        let mut eviction = self.replica().begin_eviction(files)?;
+        let vouchers = self.hand_over(&eviction.versions, &eviction.needed)?;
+        if vouchers.iter().any(|&found| found > 0) {
+            let (files, bytes) = eviction.finish(&vouchers)?;
+            tally.files += files;
+            tally.bytes = tally.bytes.saturating_add(bytes);
+        }
+        for (&found, &needed) in vouchers.iter().zip(&eviction.needed) {
+            tally.unmatched += u64::from(found == 0);
+            tally.needed += u64::from((1..needed).contains(&found));
+        }
+        tally.busy += eviction.busy;
+        tally.ignored += eviction.ignored;
+        Ok(())
+    }
+
+    /// Says of each version how many other replicas answer for it. It stops asking at the number
+    /// `needed`, or at one where none is given.
+    fn hand_over(&self, versions: &[NewVersion], needed: &[u64]) -> Result<Vec<u64>> {
+        let mut vouchers = Vec::new();
+        vouchers.resize(versions.len(), 0)?;
+        self.canvass(versions, &mut |_, answers| {
+            vouchers.iter_mut().zip(answers).for_each(|(found, &held)| *found += u64::from(held));
+            let needed = needed.iter().chain(core::iter::repeat(&1));
+            Ok(vouchers.iter().zip(needed).all(|(found, needed)| found >= needed))
+        })?;
+        Ok(vouchers)
+    }
+
+    /// Asks each other writable replica within reach which of the versions it answers for.
+    #[inline(never)]
+    pub(super) fn canvass(&self, versions: &[NewVersion], take: Answers<'_>) -> Result {
+        let listed = self.other_writers()?;
         let mut handover = Handover { asker: self.replica().member(), versions: Vec::new() };
         handover.versions.extend_from_slice(versions)?;
         if !versions.is_empty() {
-            self.neighbours.ask(self.neighbours.among(&listed), &mut |_, link| {
+            self.neighbours.ask(self.neighbours.among(&listed), &mut |host, link| {
                 let answers = match self.neighbours.client(link)?.vouch(&handover) {
                     Err(error) if !is_lost(error) && error != Error::EINTR => return Ok(false),
                     answers => answers?,
                 };
-                vouched.iter_mut().zip(&answers).for_each(|(known, answer)| *known |= answer);
-                Ok(vouched.iter().all(|&vouched| vouched))
+                take(&host.key, &answers)
             })?;
         }
-        Ok(vouched)
+        Ok(())
     }
 
     /// Leaves the volume, once another replica has every change and every version that is here.
@@ -213,7 +266,7 @@ impl Contents<'_> {
                 let (mut position, mut alone, mut ignored) = (Some(0), 0, 0);
                 while let Some(after) = position {
                     let inventory = retirement.inventory(after)?;
-                    alone += self.hand_over(&inventory.versions)?.iter().filter(|&&it| !it).count();
+                    alone += self.hand_over(&inventory.versions, &[])?.iter().filter(|&&it| it == 0).count();
                     (position, ignored) = (inventory.next, ignored + inventory.ignored);
                 }
                 match (alone, ignored) {

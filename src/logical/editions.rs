@@ -1,20 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! Lets a program ask for one replica's copy of a file, or for one version, by name:
-//! `NAME;replica=HOST` and `NAME;version=VERSION`, where no real file is called that.
+//! `NAME;replica=HOST`, `NAME;version=VERSION`, and `NAME;3` for one that is kept here, where no
+//! real file is called that.
 
 use super::neighbours::{hosts_of, Neighbours};
+use super::past::{caller_could_reach, versions_for_caller};
 use crate::error::{Error, Result, Unless};
-use crate::layer::{Description, File, Layer, Node, OpenRequest, RemoteNode};
-use crate::platform::{share, Arc, Vec};
-use crate::posix::{Attributes, Kind};
+use crate::layer::{Description, File, Key, Layer, Node, OpenRequest, RemoteNode};
+use crate::physical::{Kept, Replica};
+use crate::platform::{credentials, share, Arc, Vec};
+use crate::posix::{AttributeChange, Attributes, Kind, XattrMode};
 use crate::replication::ids::{Dot, Label};
 use crate::replication::roster::Member;
 use crate::text::split_at_last;
 use crate::transport::Client;
 
-/// A regular file on one other host. It can only be read.
-pub struct Edition {
+/// A regular file that can only be read.
+pub enum Edition {
+    Abroad(Abroad),
+    Kept(Kept),
+}
+
+/// A file on one other host.
+pub struct Abroad {
     client: Arc<Client>,
     node: RemoteNode,
     /// The version that was asked for, if one was.
@@ -23,10 +32,45 @@ pub struct Edition {
 
 impl Edition {
     /// Unlike that of the file under its own name, which it must not be taken for.
-    pub fn key(&self) -> (u64, u64) {
-        let (first, second) = Node::Remote(self.node).key();
-        (!first ^ self.version.map_or(0, |version| version.counter), second)
+    pub fn key(&self) -> Key {
+        match self {
+            Edition::Abroad(Abroad { node, version, .. }) => {
+                let (first, second) = Node::Remote(*node).key();
+                (!first ^ version.map_or(0, |version| version.counter), second)
+            }
+            Edition::Kept(kept) => kept.key(),
+        }
     }
+}
+
+fn abroad(node: &Node) -> Option<&Abroad> {
+    let Node::Edition(edition) = node else { return None };
+    if let Edition::Abroad(abroad) = &**edition {
+        Some(abroad)
+    } else {
+        None
+    }
+}
+
+fn kept(node: &Node) -> Option<&Kept> {
+    let Node::Edition(edition) = node else { return None };
+    if let Edition::Kept(kept) = &**edition {
+        Some(kept)
+    } else {
+        None
+    }
+}
+
+/// Splits `NAME;3`. A number has one spelling.
+fn parse_numbered(name: &[u8]) -> Option<(&[u8], u64)> {
+    let (plain @ [_, ..], digits @ [b'1'..=b'9', ..]) = split_at_last(name, b';')? else {
+        return None;
+    };
+    Some((plain, core::str::from_utf8(digits).ok()?.parse().ok()?))
+}
+
+fn refuse_edition(node: &Node) -> Result {
+    (!matches!(node, Node::Edition(_))).then_some(()).ok_or(Error::EROFS)
 }
 
 #[derive(Clone, Copy)]
@@ -48,7 +92,7 @@ impl Wish {
 
 /// Whether what a name stands for can change with no change to the tree, and so is never cached.
 pub fn asks_for_edition(name: &[u8]) -> bool {
-    Wish::parse(name).is_some()
+    Wish::parse(name).is_some() || parse_numbered(name).is_some()
 }
 
 fn is_version(found: &Description, version: Option<Dot>) -> bool {
@@ -106,11 +150,13 @@ impl Editions {
             granted = match (found, client) {
                 (None, _) => None,
                 (Some(_), None) => Some(node.clone()),
-                (Some(found), Some(client)) => Some(Node::Edition(share(Edition {
-                    client: client.clone(),
-                    node: found.node,
-                    version,
-                })?)),
+                (Some(found), Some(client)) => {
+                    Some(Node::Edition(share(Edition::Abroad(Abroad {
+                        client: client.clone(),
+                        node: found.node,
+                        version,
+                    }))?))
+                }
             };
             Ok(granted.is_some())
         })?;
@@ -120,15 +166,35 @@ impl Editions {
         granted.ok_or(if answers < asked { Error::EHOSTDOWN } else { Error::ENOENT })
     }
 
+    fn local(&self) -> Result<&Replica> {
+        self.below.replica().map(|replica| &**replica).ok_or(Error::ESTALE)
+    }
+
+    /// The kept version that `name` stands for. One that is closed to the caller does not exist.
+    #[inline(never)]
+    fn numbered(&self, dir: &Node, name: &[u8]) -> Result<Kept> {
+        let (Some((plain, number)), Some(replica), Node::Stored(dir)) =
+            (parse_numbered(name), self.below.replica(), dir)
+        else {
+            return Err(Error::ENOENT);
+        };
+        versions_for_caller(replica, dir, plain, Some(number))?.pop().ok_or(Error::ENOENT)
+    }
+
+    /// The kept version with a key that came from outside, or `ESTALE`.
+    pub fn find_kept(&self, key: Key) -> Result<Node> {
+        Ok(Node::Edition(share(Edition::Kept(self.local()?.find_kept(key)?))?))
+    }
+
     /// The layer that has the node, and the node as that knows it.
     fn home<'a>(
         &'a self,
         node: &'a Node,
         remote: &'a mut Option<Node>,
     ) -> (&'a dyn Layer, &'a Node) {
-        match node {
-            Node::Edition(edition) => (&*edition.client, remote.insert(Node::Remote(edition.node))),
-            _ => (&*self.below, node),
+        match abroad(node) {
+            Some(edition) => (&*edition.client, remote.insert(Node::Remote(edition.node))),
+            None => (&*self.below, node),
         }
     }
 }
@@ -150,37 +216,75 @@ impl Layer for Editions {
 
     fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node> {
         match self.below.lookup(dir, name) {
-            Err(Error::ENOENT) => {
-                let (plain, wish) = Wish::parse(name).ok_or(Error::ENOENT)?;
-                self.grant(self.below.lookup(dir, plain)?, wish)
-            }
+            Err(Error::ENOENT) => match Wish::parse(name) {
+                Some((plain, wish)) => self.grant(self.below.lookup(dir, plain)?, wish),
+                None => Ok(Node::Edition(share(Edition::Kept(self.numbered(dir, name)?))?)),
+            },
             found => found,
         }
     }
 
+    /// A kept version's owner may drop it from this replica.
+    fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result {
+        if parse_numbered(name).is_none()
+            || self.below.lookup(dir, name).unless(Error::ENOENT)?.is_some()
+        {
+            return self.below.remove(dir, name, directory);
+        }
+        let (kept, replica) = (self.numbered(dir, name)?, self.local()?);
+        match [0, kept.attributes(replica)?.owner.uid].contains(&credentials()?.owner.uid) {
+            true => kept.discard(replica),
+            false => Err(Error::EPERM),
+        }
+    }
+
+    fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
+        refuse_edition(node).and_then(|()| self.below.set_attributes(node, change))
+    }
+
+    fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
+        refuse_edition(node).and_then(|()| self.below.set_xattr(node, name, value, mode))
+    }
+
+    fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result {
+        refuse_edition(node).and_then(|()| self.below.remove_xattr(node, name))
+    }
+
     fn attributes(&self, node: &Node) -> Result<Attributes> {
-        let Node::Edition(edition) = node else { return self.below.attributes(node) };
+        if let Some(kept) = kept(node) {
+            return kept.attributes(self.local()?);
+        }
+        let Some(edition) = abroad(node) else { return self.below.attributes(node) };
         let found = edition.client.attributes(&Node::Remote(edition.node))?;
         // Programs that compare files take equal numbers for proof of equal contents.
-        Ok(Attributes { number: edition.key().0.wrapping_add(edition.key().1), ..found })
+        Ok(Attributes { number: node.key().0.wrapping_add(node.key().1), ..found })
     }
 
     fn xattr(&self, node: &Node, name: &[u8]) -> Result<Vec<u8>> {
+        if let Some(kept) = kept(node) {
+            return kept.xattr(self.local()?, name);
+        }
         let mut remote = None;
         let (layer, node) = self.home(node, &mut remote);
         layer.xattr(node, name)
     }
 
     fn xattr_names(&self, node: &Node) -> Result<Vec<u8>> {
+        if let Some(kept) = kept(node) {
+            return kept.xattr_names(self.local()?);
+        }
         let mut remote = None;
         let (layer, node) = self.home(node, &mut remote);
         layer.xattr_names(node)
     }
 
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
-        match node {
-            Node::Edition(_) if request.writable => Err(Error::EROFS),
-            Node::Edition(edition) => {
+        match (abroad(node), kept(node)) {
+            // It may have been found by a handle, with no lookup.
+            (_, Some(kept)) if !caller_could_reach(kept)? => Err(Error::EACCES),
+            (_, Some(kept)) => kept.open(self.local()?, request).map(File::Stored),
+            (Some(_), _) if request.writable => Err(Error::EROFS),
+            (Some(edition), _) => {
                 let opened = edition.client.open_as(edition.node, request, None)?;
                 is_version(&opened.description, edition.version)
                     .then(|| File::Remote(opened))

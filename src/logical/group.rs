@@ -2,14 +2,15 @@
 
 //! A local replica together with the peers that it reconciles with.
 
+use super::census::Shortfall;
 use super::new_versions::NewVersions;
 use super::peer::Peer;
 use super::scrub::Witness;
 use crate::error::{Error, Result};
 use crate::physical::Replica;
-use crate::platform::{now_ms, share, Arc, EventOps, Inode, Mutex, Rank, Vec};
+use crate::platform::{now_ms, share, Arc, EventOps, Inode, Map, Mutex, Rank, Vec};
 use crate::replication::exchange::Notification;
-use crate::replication::ids::HostKey;
+use crate::replication::ids::{FileId, HostKey};
 use crate::replication::roster::{Access, Member};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -22,6 +23,8 @@ pub struct Group {
     pub(super) new_versions: NewVersions,
     /// Who is pulling and when it last got anywhere. Taking turns saves fetching a file twice.
     turn: Mutex<Option<(HostKey, u64)>>,
+    /// The files that too few replicas store.
+    pub(super) short: Mutex<Map<FileId, Shortfall>>,
     closed: AtomicBool,
 }
 
@@ -63,6 +66,7 @@ impl Group {
             peers: Mutex::new(Vec::new(), Rank::Leaf)?,
             new_versions: NewVersions::new()?,
             turn: Mutex::new(None, Rank::Leaf)?,
+            short: Mutex::new(Map::new(), Rank::Leaf)?,
             closed: AtomicBool::new(false),
         })
     }

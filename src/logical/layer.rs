@@ -303,6 +303,9 @@ impl Layer for Logical {
     fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         match file {
             File::Strict(file) => self.read_strictly(file, offset, buffer),
+            File::Passing(passage) => {
+                self.contents().ok_or(Error::EBADF)?.read_through(passage, offset, buffer)
+            }
             _ => self.selected.read(file, offset, buffer),
         }
     }
@@ -341,7 +344,11 @@ impl Layer for Logical {
     }
 
     fn sync_file(&self, file: &File, data_only: bool) -> Result {
-        let File::Strict(file) = file else { return self.selected.sync_file(file, data_only) };
+        let file = match file {
+            File::Strict(file) => file,
+            File::Passing(_) => return Ok(()),
+            _ => return self.selected.sync_file(file, data_only),
+        };
         // What a motion wrote is stable on a majority already.
         let node = Node::Stored(self.present(file)?.0);
         match self.council_for(&node)? {

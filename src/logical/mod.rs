@@ -3,6 +3,7 @@
 //! The logical layer: one highly available copy of a volume, made of its replicas.
 
 mod blocking;
+mod census;
 mod contents;
 mod convoy;
 mod council;
@@ -15,6 +16,8 @@ mod layer;
 mod neighbours;
 mod new_versions;
 mod pass;
+mod passage;
+mod past;
 mod peer;
 mod pull;
 mod remote;
@@ -25,6 +28,7 @@ mod transfer;
 mod turns;
 
 pub use blocking::Blocking;
+pub use census::{Census, Shortfall};
 pub use contents::{Contents, Tally};
 pub use council::{Background, Council};
 pub use editions::{asks_for_edition, Edition, Editions};
@@ -33,6 +37,8 @@ pub use group::{Group, Standing, State};
 pub use hints::{hints_digest, read_hints, update_hints};
 pub use neighbours::{Neighbours, Network, DEFAULT_TIMEOUT_MS};
 pub use pass::Pulse;
+pub use passage::Passage;
+pub use past::versions_for_caller;
 pub use remote::{FileUse, Remote};
 pub use scrub::{Scrub, Witness};
 pub use strict::StrictFile;
@@ -51,6 +57,7 @@ pub struct Logical {
     groups: Vec<Arc<Group>>,
     workers: Mutex<Vec<(Arc<Group>, Worker)>>,
     neighbours: Option<Neighbours>,
+    census: Mutex<Option<Worker>>,
     council: Option<Arc<Council>>,
 }
 
@@ -65,6 +72,7 @@ impl Logical {
             groups: Vec::new(),
             workers: Mutex::new(Vec::new(), Rank::Leaf)?,
             neighbours: None,
+            census: Mutex::new(None, Rank::Leaf)?,
             council: None,
         };
         for replica in lowers.iter().filter_map(|lower| lower.replica()) {
@@ -105,7 +113,10 @@ impl Logical {
     }
 
     fn open_optimistically(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
-        self.with_contents(node, || self.selected.open(node, request))
+        self.with_contents(node, || match self.selected.open(node, request) {
+            Err(Error::ENODATA) => self.open_passing(node, request),
+            outcome => outcome,
+        })
     }
 
     fn fetch(&self, inode: &Inode) -> Result {
@@ -175,6 +186,8 @@ impl Logical {
     /// Ends all reconciliation, and every wait for it.
     pub fn stop(&self) {
         self.groups.iter().for_each(|group| group.close());
+        let census = self.census.lock().take();
+        census.iter().zip(&self.groups).for_each(|(it, group)| it.stop(&group.replica.bell));
         let workers = core::mem::take(&mut *self.workers.lock());
         for (group, worker) in workers {
             worker.stop(&group.replica.bell);

@@ -68,6 +68,10 @@ impl Neighbours {
         Ok(Neighbours { network, target, timeout_ms, failure: Mutex::new(None, Rank::Leaf)? })
     }
 
+    pub(super) fn another(&self) -> Result<Neighbours> {
+        Neighbours::new(self.network.clone(), self.target, self.timeout_ms)
+    }
+
     /// How long a host may be silent. The rest of the timeout is for going to another.
     pub(super) fn patience(&self) -> Option<u64> {
         Some(self.timeout_ms * 3 / 5)

@@ -23,6 +23,8 @@ pub struct StrictFile {
     /// The inode that it had when last used.
     latest: Mutex<Inode>,
     writable: bool,
+    /// What it held before this open's first change has been kept, if that is wanted.
+    has_written: AtomicBool,
     pub(super) terms: Terms,
     pub(super) unsecured: AtomicBool,
 }
@@ -80,6 +82,7 @@ impl Logical {
             id: council.replica().adopt_or_recall(inode)?,
             latest: Mutex::new(inode.clone(), Rank::Leaf)?,
             writable: request.writable,
+            has_written: AtomicBool::new(false),
             terms,
             unsecured: AtomicBool::new(request.truncating),
         })?;
@@ -169,6 +172,9 @@ impl Logical {
         let council = self.council.as_deref().filter(|_| file.writable).ok_or(Error::EBADF)?;
         council.require_quorum(file.terms.quorum.into(), true)?;
         file.unsecured.store(true, SeqCst);
+        if !file.has_written.swap(true, SeqCst) {
+            council.replica().keep_contents(&self.present(file)?.0)?;
+        }
         for _ in 0..TRIES {
             let (inode, named) = self.present(file)?;
             let outcome = match self.edit_here(&Node::Stored(inode.clone()), named, edit) {

@@ -137,7 +137,7 @@ impl Transfer {
         self.fetched = before.saturating_add(bytes.len() as u64);
         let is_due = before / WRITEBACK != self.fetched / WRITEBACK;
         self.shadow = self.take_shadow(pass).and_then(|mut shadow| {
-            shadow.write(offset, bytes)?;
+            pass.replica.with_room(bytes.len() as u64, || shadow.write(offset, bytes))?;
             if is_due {
                 shadow.push_out();
             }

@@ -226,6 +226,8 @@ impl State {
             leaving: Map::new(),
             closing: None,
             retained,
+            shelf: None,
+            heard: Map::new(),
             roster_watcher: None,
             recent: Vec::new(),
             notices: Notices::default(),
@@ -335,6 +337,7 @@ impl Replica {
     #[inline(never)]
     fn recover(&self, conflicts: &[FileId]) -> Result {
         self.close_off(self.sit().agreed())?;
+        self.lock()?.find_shelf()?;
         self.recover_patch()?;
         let mut tree = self.lock()?;
         for &id in conflicts {
@@ -354,6 +357,7 @@ impl Replica {
     pub fn close(&self) -> Result {
         let published = self.end_snapshots().and_then(|()| self.publish_all());
         let mut tree = self.lock()?;
+        let _ = tree.review_copies();
         let saved = tree.save_checkpoint();
         if saved.is_err() {
             let _ = tree.state.catalog.flush_graveyard();

@@ -4,7 +4,7 @@
 //!
 //! A replica first stops answering for what it means to drop, and then finds another that answers
 //! for it. Of any replicas that do this at once, the last to begin can be answered only by one that
-//! has not begun, so a copy always remains.
+//! has not begun, so a copy always remains. The same goes for as many as `min-replicas`.
 
 use super::hollow::Hollow;
 use super::object::Object;
@@ -13,6 +13,7 @@ use super::tree::Tree;
 use crate::error::{Error, Result};
 use crate::platform::{DiskOps, Inode, InodeOps, Vec};
 use crate::replication::exchange::{Handover, NewVersion, MAX_FILES_ASKED};
+use crate::replication::policy::Key::MinReplicas;
 use crate::replication::roster::Member;
 use core::sync::atomic::Ordering::SeqCst;
 
@@ -20,6 +21,8 @@ use core::sync::atomic::Ordering::SeqCst;
 pub struct Eviction<'a> {
     replica: &'a Replica,
     pub versions: Vec<NewVersion>,
+    /// For each, how many other replicas must answer for it.
+    pub needed: Vec<u64>,
     /// How many files stay because they are in use, or are only this host's.
     pub busy: u64,
     pub ignored: u64,
@@ -43,10 +46,12 @@ fn version_of(object: &Object) -> NewVersion {
 }
 
 impl Replica {
-    pub fn begin_eviction(&self, files: &[Inode]) -> Result<Eviction<'_>> {
-        let versions = Vec::with_capacity(files.len())?;
-        let mut eviction = Eviction { replica: self, versions, busy: 0, ignored: 0 };
-        for inode in files {
+    /// Each file comes with the number of copies that are to remain, if `min-replicas` is less.
+    pub fn begin_eviction(&self, files: &[(Inode, u64)]) -> Result<Eviction<'_>> {
+        let (versions, needed) =
+            (Vec::with_capacity(files.len())?, Vec::with_capacity(files.len())?);
+        let mut eviction = Eviction { replica: self, versions, needed, busy: 0, ignored: 0 };
+        for (inode, remaining) in files {
             let mut tree = self.lock_sound()?;
             match tree.marked(inode)? {
                 _ if self.store.disk.attributes(inode)?.size == 0 => {}
@@ -63,6 +68,10 @@ impl Replica {
                     if !tree.is_busy(inode)
                         && tree.state.leaving.get(&object.mark.id).is_none() =>
                 {
+                    // A read-only replica's copy is not one of those that count.
+                    let least =
+                        if self.is_read_only() { 1 } else { tree.setting(inode, MinReplicas)? };
+                    eviction.needed.push(least.max(*remaining))?;
                     tree.state.leaving.insert(object.mark.id, ())?;
                     eviction.versions.push(version_of(&object))?;
                 }
@@ -119,11 +128,12 @@ impl Replica {
 }
 
 impl Eviction<'_> {
-    /// Drops the contents of the versions that others have answered for. Returns how many files
+    /// Drops the contents of the versions that enough others have answered for. Returns how many files
     /// and bytes went.
-    pub fn finish(&mut self, vouched: &[bool]) -> Result<(u64, u64)> {
+    pub fn finish(&mut self, vouchers: &[u64]) -> Result<(u64, u64)> {
         let (replica, mut hollows) = (self.replica, Vec::with_capacity(self.versions.len())?);
-        for (wanted, _) in self.versions.iter().zip(vouched).filter(|(_, vouched)| **vouched) {
+        let enough = vouchers.iter().zip(&self.needed).map(|(found, needed)| found >= needed);
+        for (wanted, _) in self.versions.iter().zip(enough).filter(|(_, enough)| *enough) {
             let mut tree = replica.lock_sound()?;
             let object = tree.live(wanted.id)?.filter(|it| it.mark.version_dot() == wanted.version);
             let Some(mut object) =

@@ -11,6 +11,7 @@ use crate::platform::{DiskFile, DiskFileOps, DiskOps, EventOps, Inode, InodeOps,
 use crate::posix::{AttributeChange, Kind, XattrMode, CAPABILITIES, PUNCH_HOLE};
 use crate::replication::exchange::Want;
 use crate::replication::ids::Dot;
+use crate::replication::policy::Key::Migrate;
 use core::sync::atomic::Ordering::SeqCst;
 
 /// An absent file that is one caller's to fill or clear. Being open for writing keeps others away.
@@ -25,7 +26,53 @@ pub struct Hollow<'a> {
     capabilities: Option<(Vec<u8>, Dot)>,
 }
 
+/// An absent file that is read from elsewhere. It is open, so once filled it stays so.
+pub struct Vacancy {
+    inode: Inode,
+    file: DiskFile,
+    pub want: Want,
+    pub size: u64,
+}
+
+impl Vacancy {
+    /// Reads from here if the contents have come. It takes no lock.
+    pub fn read_if_filled(
+        &self,
+        replica: &Replica,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<Option<usize>> {
+        (!replica.is_absent(&self.inode)?).then(|| self.file.read_at(offset, buffer)).transpose()
+    }
+}
+
 impl Replica {
+    /// Whether reading the file's absent contents is to leave them absent.
+    pub fn reads_through(&self, inode: &Inode) -> Result<bool> {
+        if !self.uses(Migrate) {
+            return Ok(false);
+        }
+        let mut tree = self.lock()?;
+        let policy = tree.policy(inode)?;
+        Ok(tree.is_skeletal() && policy.get(Migrate) == 0 && !policy.is_strict())
+    }
+
+    /// `None` if the contents are there, and `ESTALE` if the file has been removed or replaced.
+    #[inline(never)]
+    pub fn vacancy(&self, inode: &Inode) -> Result<Option<Vacancy>> {
+        let mut tree = self.lock()?;
+        if !self.is_absent(inode)? {
+            return Ok(None);
+        }
+        let object = tree.marked(inode)?.filter(|_| inode.links() > 0).ok_or(Error::ESTALE)?;
+        Ok(Some(Vacancy {
+            file: tree.disk.open(inode, false, None)?,
+            want: Want::whole(object.mark.id, object.mark.version_dot()),
+            size: tree.disk.attributes(inode)?.size,
+            inode: object.inode,
+        }))
+    }
+
     pub fn is_absent(&self, inode: &Inode) -> Result<bool> {
         let possible = self.is_selective() && inode.kind() == Kind::Regular;
         Ok(possible && Object::is_absent(&self.store, inode)?)
@@ -86,7 +133,7 @@ impl<'a> Hollow<'a> {
         if offset < self.want.offset || bytes.is_empty() || end > self.size {
             return Err(Error::EPROTO);
         }
-        self.file()?.write_at(offset, bytes)?;
+        self.replica.with_room(bytes.len() as u64, || self.file()?.write_at(offset, bytes))?;
         self.replica.stats.bytes_fetched.add(bytes.len() as u64);
         self.want.offset = end;
         Ok(())

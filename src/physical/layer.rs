@@ -271,15 +271,19 @@ impl Layer for Physical {
     }
 
     fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
-        let file = stored(file)?;
-        let _writing = file.begin_write(Extent::Range(offset, data.len() as u64))?;
-        file.disk_file().write_at(offset, data)
+        let (file, length) = (stored(file)?, data.len() as u64);
+        self.replica.with_room(length, || {
+            let _writing = file.begin_write(Extent::Range(offset, length))?;
+            file.disk_file().write_at(offset, data)
+        })
     }
 
     fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
         let file = stored(file)?;
-        let _writing = file.begin_write(Extent::allocated(mode, offset, length))?;
-        file.disk_file().allocate(mode, offset, length)
+        self.replica.with_room(length, || {
+            let _writing = file.begin_write(Extent::allocated(mode, offset, length))?;
+            file.disk_file().allocate(mode, offset, length)
+        })
     }
 
     fn sync_file(&self, file: &File, data_only: bool) -> Result {

@@ -46,8 +46,9 @@ impl Tree<'_> {
 
     /// The inode with its mark, if it is in limbo.
     fn retained(&mut self, inode: &Inode) -> Result<Option<Object>> {
-        let possible =
-            self.state.retained > 0 && inode.kind() == Kind::Regular && inode.links() == 1;
+        let possible = self.state.retained > 0
+            && inode.kind() == Kind::Regular
+            && self.unkept_links(inode)? == 1;
         let Some(object) = (if possible { self.load(inode)? } else { None }) else {
             return Ok(None);
         };
@@ -57,7 +58,13 @@ impl Tree<'_> {
 
     /// How many names the inode has in the tree.
     pub(super) fn names(&mut self, inode: &Inode) -> Result<u32> {
-        Ok(if self.retained(inode)?.is_some() { 0 } else { inode.links() })
+        Ok(if self.retained(inode)?.is_some() { 0 } else { self.unkept_links(inode)? })
+    }
+
+    pub(super) fn links_outside_limbo(&mut self, inode: &Inode) -> Result<u32> {
+        let found = self.load(inode)?.map(|it| self.in_limbo(it.mark.id)).transpose()?.flatten();
+        let is_there = found.is_some_and(|it| it.handle() == inode.handle());
+        Ok(inode.links().saturating_sub(is_there.into()))
     }
 
     /// Called before a file loses its last names. Returns whether it is in limbo.
@@ -141,6 +148,7 @@ impl Tree<'_> {
         }) else {
             return Ok(None);
         };
+        self.unshelve(&object.inode)?;
         let mut kept = self.record(&object)?;
         kept.mark.names.clear();
         kept.mark.history = VersionVector::default();
@@ -156,7 +164,8 @@ impl Tree<'_> {
         let mut listing = Listing::of(&self.store.limbo);
         while let Some(name) = listing.next(self.disk)? {
             let inode = self.disk.lookup(&self.store.limbo, &name)?;
-            let object = self.load(&inode)?.filter(|_| inode.links() == 1 && self.has_company());
+            let nameless = self.unkept_links(&inode)? == 1;
+            let object = self.load(&inode)?.filter(|_| nameless && self.has_company());
             let slot = object.as_ref().map(|it| self.slot(it.mark.id)).transpose()?.flatten();
             match (object, slot) {
                 (None, _) | (_, Some(Slot { location: Location::Inode(_), .. })) => {

@@ -3,6 +3,7 @@
 //! Changes that users make. A file that has no mark yet costs no more than a note in memory.
 
 use super::activity::{Activity, Extent, StoredFile};
+use super::keeping::Parting;
 use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
@@ -13,7 +14,7 @@ use crate::platform::{Arc, Disk, DiskOps, Inode, InodeOps};
 use crate::posix::{is_file_name, AttributeChange, Kind, NewFile, RenameMode, XattrMode, NAME_MAX};
 use crate::replication::ids::Dot;
 use crate::replication::mark::{MarkFields, Place, MAX_LINKS};
-use crate::replication::policy::{Policy, POLICY_XATTR};
+use crate::replication::policy::{Key::KeepVersions, Policy, POLICY_XATTR};
 use crate::replication::record::{replicates, Properties, Record, MARK_XATTR, SERVICE_NAME};
 use core::sync::atomic::{fence, Ordering::SeqCst};
 
@@ -41,6 +42,9 @@ impl Replica {
             if matches!(outcome, Err(Error::EINPROGRESS)) {
                 drop(tree);
                 self.await_patch()?;
+                continue;
+            }
+            if matches!(outcome, Err(Error::ENOSPC)) && !tree.midway && tree.free_space(0) {
                 continue;
             }
             tree.ask_for_haste();
@@ -79,7 +83,9 @@ impl Replica {
             tree.check_optimistic(dir).and_then(|()| tree.check_optimistic(inode))?;
             match tree.names(inode)? as usize {
                 _ if inode.kind() == Kind::Directory => return Err(Error::EPERM),
-                0 if tree.load(inode)?.is_none() => return tree.give_first_name(inode, dir, name),
+                0 if inode.links() == 0 && tree.load(inode)?.is_none() => {
+                    return tree.give_first_name(inode, dir, name)
+                }
                 0 => return Err(Error::ENOENT),
                 MAX_LINKS.. => return Err(Error::EMLINK),
                 _ => {}
@@ -95,6 +101,7 @@ impl Replica {
 
     pub(super) fn remove(&self, dir: &Inode, name: &[u8], directory: bool) -> Result {
         self.check_entry(dir, name, false)?;
+        self.prepare_parting(Parting::removed(dir, name))?;
         self.change(|tree| {
             tree.check_optimistic(dir)?;
             let inode = tree.disk.lookup(dir, name)?;
@@ -123,6 +130,8 @@ impl Replica {
         let (crosses, exchange) = (!is(from.0, to.0), mode == RenameMode::Exchange);
         self.check_entry(from.0, from.1, crosses && exchange)?;
         self.check_entry(to.0, to.1, crosses)?;
+        let parting = (mode == RenameMode::Replace).then(|| Parting::replaced(to.0, to.1));
+        parting.into_iter().try_for_each(|parting| self.prepare_parting(parting))?;
         self.change(|tree| {
             tree.check_optimistic(from.0).and_then(|()| tree.check_optimistic(to.0))?;
             let source = tree.disk.lookup(from.0, from.1)?;
@@ -147,7 +156,13 @@ impl Replica {
                 moved.ignored &= doomed.ignored;
                 moved.keep = moved.keep.or(doomed.keep);
             }
-            tree.unnaming(doomed, |disk| disk.rename(from, to, mode))?;
+            tree.unnaming(doomed, target.as_ref().zip(parting), |disk| {
+                disk.rename(from, to, mode)
+            })?;
+            if self.uses(KeepVersions) && !crosses && !exchange {
+                // It is only a hint.
+                let _ = tree.note_renamed(&source, from.0, from.1);
+            }
             tree.touch(from.0);
             tree.touch(to.0);
             if let (Some(moved), Some((old, new))) = (&mut moved, parents) {
@@ -187,6 +202,7 @@ impl Replica {
     }
 
     pub(super) fn set_attributes(&self, inode: &Inode, change: &AttributeChange) -> Result {
+        change.size.into_iter().try_for_each(|size| self.keep_before_resizing(inode, size))?;
         self.change_attributes(inode, |tree, inode| {
             if change.is_stamped() || change.size.is_some() {
                 tree.check_optimistic(inode)?;
@@ -281,7 +297,10 @@ impl Replica {
         tree.check_optimistic(inode)?;
         let activity = tree.prepare_to_write(inode, request.truncating)?;
         tree.ask_for_haste();
-        Ok(StoredFile::new(open()?, activity))
+        let file = open()?;
+        drop(tree);
+        activity.iter().try_for_each(|activity| self.keep_if_written(activity))?;
+        Ok(StoredFile::new(file, activity))
     }
 }
 
@@ -318,7 +337,8 @@ impl Tree<'_> {
         // Edits made beneath the mount matter only to a file that may outlast this.
         let may_last = inode.links() > 1 || self.replica.is_selective();
         let object = if may_last { self.marked(inode)? } else { self.marked_as_saved(inode)? };
-        self.unnaming(object.as_ref(), |disk| disk.remove(dir, name))?;
+        let parting = Some((inode, Parting::removed(dir, name)));
+        self.unnaming(object.as_ref(), parting, |disk| disk.remove(dir, name))?;
         self.touch(dir);
         self.after_the_fact(|tree| tree.unnamed(inode, object, dir, name));
         Ok(())
@@ -344,11 +364,15 @@ impl Tree<'_> {
     fn unnaming(
         &mut self,
         object: Option<&Object>,
+        parting: Option<(&Inode, Parting<'_>)>,
         change: impl FnOnce(&Disk) -> Result,
     ) -> Result {
         let last = object.filter(|it| it.inode.links() == 1);
         let retained = last.map_or(Ok(false), |it| self.retain(it))?;
-        change(self.disk).inspect_err(|_| {
+        let staged = parting.is_some_and(|(inode, parting)| self.stage(inode, Some(parting)));
+        let outcome = change(self.disk);
+        self.shelve(staged);
+        outcome.inspect_err(|_| {
             if let Some(object) = last.filter(|_| retained) {
                 self.after_the_fact(|tree| tree.release(object.mark.id));
             }
@@ -389,6 +413,9 @@ impl Tree<'_> {
     /// `None` for a file that has been removed. Absent contents give `ENODATA`, unless `emptying` them.
     fn prepare_to_write(&mut self, inode: &Inode, emptying: bool) -> Result<Option<Arc<Activity>>> {
         let named = self.names(inode)? > 0;
+        if !named {
+            self.unshelve(inode)?;
+        }
         if self.replica.is_absent(inode)? {
             // A writer can only be filling it.
             let object = self.marked(inode)?.filter(|_| named && emptying && !inode.has_writers());

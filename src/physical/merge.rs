@@ -3,6 +3,7 @@
 //! Merges one record from a peer into the replica.
 
 use super::entries::Spot;
+use super::keeping::Parting;
 use super::object::Object;
 use super::properties;
 use super::replica::Replica;
@@ -132,6 +133,7 @@ impl Tree<'_> {
         let (head, record) = (self.state.head, &change.record);
         self.check_clock(record.mark.clock())?;
         self.observe(&record.mark);
+        self.note_heard(record.mark.id)?;
         self.note_policy(record.properties.xattr(POLICY_XATTR));
         let outcome = self.merge(change, shadow, merge)?;
         if self.state.head != head && !self.replica.is_read_only() {
@@ -310,6 +312,11 @@ impl Tree<'_> {
             let Some(plan) = self.plan_move(&object, &mut names, merge)? else {
                 return Ok(Outcome::Blocked);
             };
+            if newer
+                && properties::differ_visibly(Kind::Directory, &ours.properties, &merged.properties)
+            {
+                self.remember_gate(&object);
+            }
             properties::write(self.disk, &object.inode, &ours.properties, &merged.properties)?;
             merged.mark.names = names;
             self.move_object(&mut object, merged.mark, plan)?;
@@ -409,9 +416,13 @@ impl Tree<'_> {
         let spots = self.spots_apart_from(&object, &[])?;
         let retained = self.retain(&object)?;
         self.midway |= retained;
-        for spot in &spots {
-            self.remove_entry(spot)?;
-        }
+        let parting = spots
+            .first()
+            .map(|it| Parting { names: spots.len(), ..Parting::removed(&it.dir, &it.name) });
+        let staged = self.stage(&object.inode, parting);
+        let removed = spots.iter().try_for_each(|spot| self.remove_entry(spot));
+        self.shelve(staged);
+        removed?;
         match retained {
             true => self.let_go(&object.inode),
             false => self.retire(&mut object),

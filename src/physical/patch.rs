@@ -24,6 +24,7 @@ use crate::replication::exchange::{Change, NewVersion};
 use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::Version;
 use crate::replication::motion::Amendment;
+use crate::replication::policy::Key::KeepVersions;
 use crate::replication::ranges::Ranges;
 use core::sync::atomic::{fence, AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -214,7 +215,8 @@ impl Replica {
             && !(object.absent || object.open || tree.is_busy(inode))
             && self.store.patching.is_idle()
             && tree.disk.xattr(inode, CAPABILITIES).unless(Error::ENODATA)?.is_none();
-        if !fits {
+        // A version that is to be kept needs its inode.
+        if !fits || tree.setting(inode, KeepVersions)? > 0 {
             return Ok(None);
         }
         let now = tree.disk.attributes(inode)?;

@@ -104,6 +104,14 @@ impl Tree<'_> {
         names.iter().try_fold(false, |kept, name| Ok(kept || self.is_kept_in(name.place.parent)?))
     }
 
+    pub(super) fn is_pinned(&mut self, object: &Object) -> Result<bool> {
+        match object.keep {
+            _ if !self.is_skeletal() => Ok(true),
+            Some(keep) => Ok(keep),
+            None => self.is_kept_at(&object.mark.names),
+        }
+    }
+
     /// Whether to fetch a change's contents, for a file with this setting and these names.
     #[inline(never)]
     pub(super) fn wants(

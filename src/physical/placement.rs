@@ -7,6 +7,7 @@
 //! meet the same conflict make the same choice, and where they do not, one revision wins everywhere.
 
 use super::entries::Spot;
+use super::keeping::Parting;
 use super::merge::{Merge, Resolve};
 use super::object::Object;
 use super::tree::{Found, Tree};
@@ -303,17 +304,20 @@ impl Tree<'_> {
         plan: &Plan,
     ) -> Result {
         for (spot, replaced) in &plan.0 {
+            let mut staged = false;
             if let Some((object, _)) = replaced {
                 self.midway |= self.retain(object)?;
+                staged = self.stage(&object.inode, Some(Parting::replaced(&spot.dir, &spot.name)));
             }
-            match sources.pop() {
-                Some(source) => self.move_entry(&source, spot, replaced.is_some())?,
-                None if replaced.is_some() => {
-                    self.link_over(inode, &spot.dir, &spot.name)?;
-                    self.notice_arrival(&spot.dir, &spot.name);
-                }
-                None => self.link_entry(inode, spot)?,
-            }
+            let made = match sources.pop() {
+                Some(source) => self.move_entry(&source, spot, replaced.is_some()),
+                None if replaced.is_some() => self
+                    .link_over(inode, &spot.dir, &spot.name)
+                    .map(|()| self.notice_arrival(&spot.dir, &spot.name)),
+                None => self.link_entry(inode, spot),
+            };
+            self.shelve(staged);
+            made?;
         }
         sources.iter().try_for_each(|spot| self.remove_entry(spot))
     }

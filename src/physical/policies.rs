@@ -6,7 +6,7 @@
 use super::replica::Replica;
 use super::tree::Tree;
 use crate::error::{Error, Result, Unless};
-use crate::platform::{boxed, Box, DiskOps, Inode, InodeOps};
+use crate::platform::{boxed, Box, DiskOps, EventOps, Inode, InodeOps};
 use crate::posix::Kind;
 use crate::replication::policy::{Key, Policy, POLICY_XATTR};
 use core::sync::atomic::Ordering::SeqCst;
@@ -95,11 +95,18 @@ impl Tree<'_> {
     /// Called for each file that a scan or a peer brings.
     #[inline(never)]
     pub(super) fn note_policy(&self, text: Option<&[u8]>) {
-        text.iter().for_each(|text| self.replica.note_keys(Policy::read(text).keys_in_use()));
+        text.iter().for_each(|text| self.note_new_keys(Policy::read(text).keys_in_use()));
     }
 
     #[inline(never)]
     pub(super) fn note_policy_of(&self, inode: &Inode) -> Result {
-        self.replica.own_policy(inode).map(|policy| self.replica.note_keys(policy.keys_in_use()))
+        self.replica.own_policy(inode).map(|policy| self.note_new_keys(policy.keys_in_use()))
+    }
+
+    fn note_new_keys(&self, keys: u32) {
+        if self.replica.keys_in_use.load(SeqCst) & keys != keys {
+            self.replica.note_keys(keys);
+            self.state.roster_watcher.iter().for_each(|watcher| watcher.signal());
+        }
     }
 }

@@ -58,6 +58,8 @@ impl Replica {
         let outcome = outcome.and(self.reclaim());
         self.deliver_notices();
         let mut tree = self.lock()?;
+        // The next round tries again, and nothing else depends on it.
+        let _ = tree.tidy_shelf();
         let outcome = outcome.and(tree.write_catalog());
         if let Some(error) = outcome.err().filter(|&error| tree.state.fault != Some(error)) {
             log(format_args!(

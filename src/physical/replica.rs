@@ -10,6 +10,7 @@ use super::mounts::Mounts;
 use super::notices::Notices;
 use super::numbers::Numbers;
 use super::pace::Pace;
+use super::shelf::Shelf;
 use super::snapshot::{Snapshot, Snapshots};
 use super::stats::Stats;
 use super::store::Store;
@@ -61,7 +62,11 @@ pub(super) struct State {
     pub(super) closing: Option<FileId>,
     /// The bytes of removed files in limbo.
     pub(super) retained: u64,
-    /// Signalled when the roster changes.
+    /// The kept versions, if there have ever been any.
+    pub(super) shelf: Option<Box<Shelf>>,
+    /// The files that peers have logged since the census last looked.
+    pub(super) heard: Map<FileId, ()>,
+    /// Signalled when the roster changes, or another policy key comes into use.
     pub(super) roster_watcher: Option<Arc<Event>>,
     /// The versions last published here, oldest first.
     pub(super) recent: Vec<NewVersion>,

@@ -46,6 +46,8 @@ stats!(
     conflicts_found,
     reclaimed,
     scans,
+    versions_missed,
+    bytes_read_through,
     snapshots,
     motions,
     tokens_taken,

@@ -3,6 +3,7 @@
 //! Puts an incoming version in a file's place, and keeps the old one if they are concurrent.
 
 use super::entries::Spot;
+use super::keeping::Parting;
 use super::object::Object;
 use super::properties;
 use super::shadow::Shadow;
@@ -58,7 +59,13 @@ impl Tree<'_> {
             self.split_off(&mut old, ours)?;
         }
 
-        self.swap_in(&old.inode, &mut shadow, &spots)?;
+        let parting = spots.first().filter(|_| !splits);
+        let parting = parting
+            .map(|it| Parting { names: spots.len(), ..Parting::replaced(&it.dir, &it.name) });
+        let staged = self.stage(&old.inode, parting);
+        let swapped = self.swap_in(&old.inode, &mut shadow, &spots);
+        self.shelve(staged);
+        swapped?;
         self.notice_all(Happening::Replaced, &new);
         self.note_readable(new.mark.id, true);
         if splits {

@@ -22,7 +22,7 @@ pub use connection::{Connection, Session};
 pub use early::{Awaited, Early};
 pub use line::{Opened, Preview};
 pub use message::Welcome;
-pub use rights::{Rights, EXECUTE, READ};
+pub use rights::{permits, Rights, EXECUTE, READ};
 pub use server::answer;
 pub use visitor::Visitor;
 

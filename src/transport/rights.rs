@@ -6,7 +6,7 @@
 use crate::error::{Error, Result, Unless};
 use crate::layer::{Layer, Node};
 use crate::posix::{
-    AttributeChange, Attributes, Credentials, Kind, NewFile, ACCESS_ACL, CAPABILITIES, DEFAULT_ACL,
+    AttributeChange, Credentials, Kind, NewFile, Owner, ACCESS_ACL, CAPABILITIES, DEFAULT_ACL,
     NOBODY,
 };
 use crate::replication::policy::POLICY_XATTR;
@@ -39,7 +39,7 @@ fn privileges(permissions: u16) -> u16 {
 }
 
 /// Goes by an ACL in the form that `getxattr` gives, for a user who is not the owner.
-fn acl_allows(acl: &[u8], user: &Credentials, file: &Attributes, wanted: u16) -> bool {
+fn acl_allows(acl: &[u8], user: &Credentials, permissions: u16, group: u32, wanted: u16) -> bool {
     const USER: u16 = 0x02;
     const OWNING_GROUP: u16 = 0x04;
     const GROUP: u16 = 0x08;
@@ -48,12 +48,12 @@ fn acl_allows(acl: &[u8], user: &Credentials, file: &Attributes, wanted: u16) ->
         Some((entry as u16, (entry >> 16) as u16, (entry >> 32) as u32))
     });
     // The mode's group bits are the ACL's mask.
-    let grants = |rights: u16| rights & (file.permissions >> 3) & wanted == wanted;
+    let grants = |rights: u16| rights & (permissions >> 3) & wanted == wanted;
     let mut in_a_group = false;
     for (tag, rights, id) in entries {
         match tag {
             USER if id == user.owner.uid => return grants(rights),
-            OWNING_GROUP | GROUP if is_in(user, if tag == GROUP { id } else { file.owner.gid }) => {
+            OWNING_GROUP | GROUP if is_in(user, if tag == GROUP { id } else { group }) => {
                 in_a_group = true;
                 if grants(rights) {
                     return true;
@@ -62,7 +62,22 @@ fn acl_allows(acl: &[u8], user: &Credentials, file: &Attributes, wanted: u16) ->
             _ => {}
         }
     }
-    !in_a_group && file.permissions & wanted == wanted
+    !in_a_group && permissions & wanted == wanted
+}
+
+/// Whether a file with this mode, owner and ACL grants a user with no capabilities what is wanted.
+pub fn permits(
+    user: &Credentials,
+    (permissions, owner, acl): (u16, Owner, Option<&[u8]>),
+    wanted: u16,
+) -> bool {
+    let shift = match acl.filter(|_| permissions & 0o070 != 0) {
+        _ if user.owner.uid == owner.uid => 6,
+        Some(acl) => return acl_allows(acl, user, permissions, owner.gid, wanted),
+        None if is_in(user, owner.gid) => 3,
+        None => 0,
+    };
+    (permissions >> shift) & wanted == wanted
 }
 
 impl<'a> Rights<'a> {
@@ -90,21 +105,10 @@ impl<'a> Rights<'a> {
     pub fn has(&self, node: &Node, wanted: u16) -> Result<bool> {
         let Some(user) = &self.user else { return Ok(true) };
         let file = self.layer.attributes(node)?;
-        let shift = if user.owner.uid == file.owner.uid {
-            6
-        } else {
-            let acl = if file.permissions & 0o070 != 0 {
-                self.layer.xattr(node, ACCESS_ACL)
-            } else {
-                Err(Error::ENODATA)
-            };
-            match acl.unless(Error::ENODATA).unless(Error::EOPNOTSUPP)?.flatten() {
-                Some(acl) => return Ok(acl_allows(&acl, user, &file, wanted)),
-                None if is_in(user, file.owner.gid) => 3,
-                None => 0,
-            }
-        };
-        Ok((file.permissions >> shift) & wanted == wanted)
+        let consulted = user.owner.uid != file.owner.uid && file.permissions & 0o070 != 0;
+        let acl = if consulted { self.layer.xattr(node, ACCESS_ACL) } else { Err(Error::ENODATA) };
+        let acl = acl.unless(Error::ENODATA).unless(Error::EOPNOTSUPP)?.flatten();
+        Ok(permits(user, (file.permissions, file.owner, acl.as_deref()), wanted))
     }
 
     pub(super) fn require(&self, node: &Node, wanted: u16) -> Result {

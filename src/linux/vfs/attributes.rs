@@ -5,6 +5,7 @@
 use super::inode::Inode;
 use super::{pages, xattr};
 use crate::error::{Error, Result};
+use crate::layer::Node;
 use crate::linux::ffi::{
     allocated, check, error_pointer, negative, pointer, status, zeroed, Table,
 };
@@ -211,6 +212,12 @@ unsafe extern "C" fn fiemap(
     // SAFETY: The VFS holds the inode, and the node the lower one; the rest is the VFS's own.
     status(|| unsafe {
         let node = Inode::from_raw(raw).node();
+        // Absent contents must not pass for a hole.
+        if let (Node::Stored(inode), Some(replica)) =
+            (&*node, Inode::from_raw(raw).layer().replica())
+        {
+            (!replica.is_absent(inode)?).then_some(()).ok_or(Error::EOPNOTSUPP)?;
+        }
         let lower = node.lower().ok_or(Error::EOPNOTSUPP)?.inode();
         let map = (*(*lower).i_op).fiemap.ok_or(Error::EOPNOTSUPP)?;
         check(map(lower, extents, start, length))

@@ -10,12 +10,15 @@ use crate::error::{Error, Result};
 use crate::layer::Node;
 use crate::linux::c;
 use crate::linux::ffi::{check_pointer, pointer, status, zeroed, Table};
+use crate::logical::Edition;
 use crate::posix::{is_file_name, Kind};
 use crate::replication::ids::{Dot, FileId, WriterId};
 use core::slice;
 
 /// A type of handle that no file system of the kernel's has.
 const BY_ID: i32 = 0xc1;
+/// Another, for a kept version.
+const BY_KEY: i32 = 0xc2;
 
 pub(super) static OPERATIONS: Table<c::export_operations> = Table(zeroed!(c::export_operations {
     encode_fh: Some(encode),
@@ -39,6 +42,9 @@ unsafe extern "C" fn encode(
             (c::FILEID_INO32_GEN, 2, [number | generation << 32, 0])
         }
         (Node::Remote(node), _) => (BY_ID, 4, [node.id.0.writer.0, node.id.0.counter]),
+        (Node::Edition(edition), (first, second)) if matches!(**edition, Edition::Kept(_)) => {
+            (BY_KEY, 4, [first, second])
+        }
         (Node::Edition(_), _) => return c::FILEID_INVALID,
     };
     // SAFETY: There is room for as many words as `room` says.
@@ -86,6 +92,10 @@ unsafe fn find(sb: *mut c::super_block, kind: i32, words: &[u32]) -> Result<Inod
                 let id =
                     FileId(Dot { writer: WriterId(join(first, second)), counter: join(low, high) });
                 Inode::of_node(sb, Node::Remote(layer.describe(&layer.find(id)?)?.node))
+            }
+            (BY_KEY, &[first, second, low, high, ..], false) => {
+                let key = (join(first, second), join(low, high));
+                Inode::of_node(sb, layer.editions().ok_or(Error::ESTALE)?.find_kept(key)?)
             }
             _ => Err(Error::ESTALE),
         }

@@ -8,10 +8,10 @@
 use super::dentry::Dentry;
 use super::inode::Inode;
 use super::versions::Hold;
-use super::{locks, mapping, remote, stored, strict};
+use super::{locks, mapping, passage, remote, stored, strict};
 use crate::error::{Error, Result};
 use crate::layer::{File, Layer, OpenRequest};
-use crate::linux::ffi::{check, size, status, zeroed, Table};
+use crate::linux::ffi::{check, negative, size, status, zeroed, Table};
 use crate::linux::sys::{share, Arc, Box, Origin};
 use crate::linux::{c, compat};
 use crate::physical::StoredFile;
@@ -91,9 +91,27 @@ impl<'a> OpenFile<'a> {
         }
     }
 
+    pub(super) fn is_passing(self) -> bool {
+        matches!(**self.file, File::Passing(_))
+    }
+
+    /// The inode's version, unless that is still the one that was opened.
+    pub(super) fn later_file(self) -> Result<Option<Arc<File>>> {
+        self.hold.later_file(self, self.inode.layer())
+    }
+
+    /// Runs a write of so many bytes again if kept versions were in its way.
+    fn with_room(self, bytes: u64, mut write: impl FnMut() -> Result<isize>) -> Result<isize> {
+        let gives_way = || self.inode.layer().replica().is_some_and(|it| it.free_space(bytes));
+        match write() {
+            Ok(code) if code == negative(Error::ENOSPC) as isize && gives_way() => write(),
+            outcome => outcome,
+        }
+    }
+
     /// Runs `body` on the version of a stored file that the inode has now.
     fn with_version<T>(self, body: impl FnOnce(&StoredFile) -> Result<T>) -> Result<T> {
-        match &**self.hold.later_file(self, self.inode.layer())?.as_ref().unwrap_or(self.file) {
+        match &**self.later_file()?.as_ref().unwrap_or(self.file) {
             File::Stored(file) => body(file),
             _ => Err(Error::EIO),
         }
@@ -154,6 +172,7 @@ unsafe extern "C" fn open(inode: *mut c::inode, raw: *mut c::file) -> i32 {
             eager: unsafe {
                 (*raw).f_flags & c::O_DIRECT == 0 && (*inode.as_ptr()).i_data.nrpages == 0
             },
+            stored: false,
             origin: Some(&origin),
         };
         let descriptor = open_current(inode, &request).inspect_err(|&error| {
@@ -188,6 +207,9 @@ fn open_current(inode: &Inode, request: &OpenRequest<'_>) -> Result<Box<Descript
                 // SAFETY: The node holds it.
                 (None, Some(lower)) => unsafe { inode.follow(lower.inode()) },
                 (None, None) => {}
+            }
+            if matches!(*file, File::Passing(_)) {
+                passage::opened(inode);
             }
             Ok(file)
         });
@@ -269,7 +291,8 @@ unsafe extern "C" fn read(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize 
                 }
                 Ok(done)
             }),
-            _ if open.file.is_strict() => remote::read_directly(open, iocb, iter),
+            _ if open.file.is_strict() => remote::read_directly(open.inode, open.file, iocb, iter),
+            _ if open.is_passing() => passage::read(open, iocb, iter),
             _ => remote::read(open, iocb, iter),
         }
     })
@@ -281,10 +304,13 @@ unsafe extern "C" fn write(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize
         let open = OpenFile::new((*iocb).ki_filp);
         match open.stored() {
             _ if compat::iter_count(iter) == 0 => Ok(0),
-            Some(file) if file.terms.safety && (*iocb).ki_flags & c::IOCB_DSYNC != 0 => {
-                stored::write_safely(open, file, iocb, iter)
-            }
-            Some(file) => stored::write(open, file, iocb, iter),
+            Some(file) if file.terms.safety && (*iocb).ki_flags & c::IOCB_DSYNC != 0 => open
+                .with_room(compat::iter_count(iter) as u64, || {
+                    stored::write_safely(open, file, iocb, iter)
+                }),
+            Some(file) => open.with_room(compat::iter_count(iter) as u64, || {
+                stored::write(open, file, iocb, iter)
+            }),
             _ if open.file.is_strict() => strict::write(open, iocb, iter),
             _ => remote::write(open, iocb, iter),
         }
@@ -309,6 +335,7 @@ unsafe extern "C" fn splice_read(
                 strict::check_pipe(pipe)?;
                 Ok(c::copy_splice_read(raw, position, pipe, length, flags))
             }
+            _ if open.is_passing() => Ok(c::copy_splice_read(raw, position, pipe, length, flags)),
             _ => {
                 remote::prepare_to_read(open)?;
                 Ok(c::filemap_splice_read(raw, position, pipe, length, flags))
@@ -329,7 +356,9 @@ unsafe extern "C" fn splice_write(
         let open = OpenFile::new(raw);
         match open.stored() {
             Some(file) => {
-                let done = stored::splice_write(open, file, &mut *position, pipe, length, flags)?;
+                let done = open.with_room(0, || {
+                    stored::splice_write(open, file, &mut *position, pipe, length, flags)
+                })?;
                 if done > 0 && file.terms.safety && (*raw).f_flags & c::O_DSYNC != 0 {
                     open.sync(true)?;
                 }
@@ -367,7 +396,9 @@ unsafe extern "C" fn fallocate(raw: *mut c::file, mode: i32, offset: i64, length
     // SAFETY: The contract of this slot.
     let open = unsafe { OpenFile::new(raw) };
     size(|| match open.stored() {
-        Some(file) => stored::allocate(open, file, mode, offset, length),
+        Some(file) => {
+            open.with_room(length as u64, || stored::allocate(open, file, mode, offset, length))
+        }
         _ if open.file.is_strict() => strict::allocate(open, mode, offset, length).map(|()| 0),
         _ => remote::allocate(open, mode, offset, length).map(|()| 0),
     })

@@ -20,6 +20,7 @@ mod mapping;
 mod mount;
 mod names;
 mod pages;
+mod passage;
 mod remote;
 mod stored;
 mod strict;

@@ -8,6 +8,7 @@ use super::attributes;
 use super::dentry::{find, Dentry};
 use super::inode::{key_of, Inode, InodeRef};
 use crate::error::{Error, Result, Unless};
+use crate::layer::Node;
 use crate::linux::ffi::{self, check, check_pointer, pointer, status, Table};
 use crate::linux::{c, compat};
 use crate::posix::{Kind, NewFile, Owner, RenameMode, NAME_MAX};
@@ -156,8 +157,15 @@ unsafe extern "C" fn lookup(
         // SAFETY: The directory holds the superblock for the call.
         let get = |(key, node)| unsafe { Inode::get((*dir.as_ptr()).i_sb, key, node) };
         let inode = find(dir, name, flags)?.map(get).transpose()?;
-        // SAFETY: The dentry of a lookup is new.
-        unsafe { entry.splice(inode, generation) }
+        // Left in the cache, it would hold the space of a kept version that has been dropped.
+        let edition = inode.as_ref().filter(|it| matches!(*it.node(), Node::Edition(_)));
+        let edition = edition.map(|it| it.as_ptr());
+        // SAFETY: The dentry of a lookup is new, and once spliced it holds the inode.
+        unsafe {
+            let spliced = entry.splice(inode, generation)?;
+            edition.into_iter().for_each(|inode| c::d_mark_dontcache(inode));
+            Ok(spliced)
+        }
     })
 }
 

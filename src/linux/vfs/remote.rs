@@ -5,8 +5,10 @@
 //! The `unsafe` functions take the arguments of the VFS's operation.
 
 use super::file::OpenFile;
+use super::inode::Inode;
 use super::pages::{self, Pages};
 use crate::error::{Error, Result};
+use crate::layer::File;
 use crate::linux::ffi::check_size;
 use crate::linux::{c, compat};
 use crate::platform::Vec;
@@ -20,7 +22,7 @@ fn pages_of(open: OpenFile<'_>) -> Result<&Pages> {
 }
 
 pub(super) fn seek(open: OpenFile<'_>, offset: i64, whence: i32) -> Result<i64> {
-    if matches!(whence, c::SEEK_END | c::SEEK_DATA | c::SEEK_HOLE) {
+    if matches!(whence, c::SEEK_END | c::SEEK_DATA | c::SEEK_HOLE) && !open.is_passing() {
         let _lock = open.inode.lock_killable()?;
         pages_of(open)?.find_end(open.inode)?;
     }
@@ -71,11 +73,12 @@ pub(super) unsafe fn read(
     }
     pages::send(open.inode)?;
     // SAFETY: The caller's promise.
-    unsafe { read_directly(open, iocb, iter) }
+    unsafe { read_directly(open.inode, open.file, iocb, iter) }
 }
 
 pub(super) unsafe fn read_directly(
-    open: OpenFile<'_>,
+    inode: &Inode,
+    file: &File,
     iocb: *mut c::kiocb,
     iter: *mut c::iov_iter,
 ) -> Result<isize> {
@@ -84,7 +87,7 @@ pub(super) unsafe fn read_directly(
         (&mut (*iocb).ki_pos, compat::iter_count(iter), IovIterDest::from_raw(iter.cast()))
     };
     let done = in_pieces(*position, length, |offset, buffer| {
-        let read = open.inode.layer().read(open.file, offset, buffer)?;
+        let read = inode.layer().read(file, offset, buffer)?;
         match iter.copy_to_iter(buffer.get(..read).ok_or(Error::EIO)?) {
             0 if read > 0 => Err(fault()),
             copied => Ok(copied),

@@ -162,7 +162,11 @@ impl Hold {
         if moves != self.moves.load(SeqCst) {
             // SAFETY: The file is held for the call.
             let origin = unsafe { Origin::new(open.raw) };
-            let request = OpenRequest { origin: Some(&origin), ..OpenRequest::default() };
+            let request = OpenRequest {
+                origin: Some(&origin),
+                stored: !open.is_passing(),
+                ..OpenRequest::default()
+            };
             fresh = Some(share(layer.open(&open.inode.node(), &request)?)?);
         }
         // SAFETY: The file is alive, and its lock guards `later`. What that held is dropped after

@@ -21,7 +21,7 @@ use crate::name::Name;
 use crate::peers::Peer;
 use crate::rate::Limits;
 use crate::report::{
-    self, Check, Conflict, Errand, GraftPoint, Parameter, Share, Tally, Whereabouts,
+    self, Check, Conflict, Errand, GraftPoint, KeptVersion, Parameter, Share, Tally, Whereabouts,
 };
 use crate::text::one_line;
 use crate::voltab::Volume;
@@ -256,6 +256,11 @@ pub fn keep(file: BorrowedFd<'_>, keep: bool) -> Result<Tally> {
 
 pub fn whereabouts(file: BorrowedFd<'_>) -> Result<Vec<Whereabouts>> {
     report::parse_whereabouts(&exchange("request", &[&"where", &number(file)])?)
+}
+
+/// Those of `path` below `dir`, oldest first.
+pub fn versions(dir: BorrowedFd<'_>, path: &Path) -> Result<Vec<KeptVersion>> {
+    report::parse_versions(&exchange("request", &[&"versions", &number(dir), &path])?)
 }
 
 pub fn policy(file: BorrowedFd<'_>) -> Result<Vec<Parameter>> {

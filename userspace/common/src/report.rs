@@ -253,12 +253,15 @@ pub struct Tally {
     pub unmatched: u64,
     pub busy: u64,
     pub ignored: u64,
+    /// Those that `min-replicas` needs here.
+    pub needed: u64,
 }
 
 pub(crate) fn parse_tally(text: &[u8]) -> Result<Tally> {
     let row: Row<Tally> = |row| {
         let (files, bytes, unmatched) = (row.value()?, row.value()?, row.value()?);
-        Some(Tally { files, bytes, unmatched, busy: row.value()?, ignored: row.value()? })
+        let (busy, ignored) = (row.value()?, row.value()?);
+        Some(Tally { files, bytes, unmatched, busy, ignored, needed: row.value()? })
     };
     parse("pin", text, row)?.pop().context("the module's reply is empty")
 }
@@ -278,6 +281,56 @@ pub(crate) fn parse_whereabouts(text: &[u8]) -> Result<Vec<Whereabouts>> {
             host: row.value()?,
             state: row.value()?,
             version: row.optional()?,
+        })
+    })
+}
+
+/// A superseded or removed version of a file.
+pub struct KeptVersion {
+    pub number: u64,
+    pub fate: String,
+    pub size: u64,
+    /// In seconds since 1970.
+    pub modified: i64,
+    /// In octal.
+    pub mode: String,
+    pub uid: u32,
+    pub gid: u32,
+    pub inode: u64,
+}
+
+pub(crate) fn parse_versions(text: &[u8]) -> Result<Vec<KeptVersion>> {
+    parse("versions", text, |row| {
+        Some(KeptVersion {
+            number: row.value()?,
+            fate: row.value()?,
+            size: row.value()?,
+            modified: row.value()?,
+            mode: row.value()?,
+            uid: row.value()?,
+            gid: row.value()?,
+            inode: row.value()?,
+        })
+    })
+}
+
+/// A file that fewer replicas store than its `min-replicas`.
+#[derive(Clone)]
+pub struct Short {
+    pub volume: Name,
+    pub path: PathBuf,
+    pub copies: u64,
+    pub wanted: u64,
+}
+
+/// Only root may ask.
+pub fn short() -> Result<Vec<Short>> {
+    read("short", |row| {
+        Some(Short {
+            volume: row.value()?,
+            path: row.path()?,
+            copies: row.value()?,
+            wanted: row.value()?,
         })
     })
 }

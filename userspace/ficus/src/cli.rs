@@ -68,6 +68,18 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// List the old versions of a file, or of a removed one, that this host keeps
+    Versions {
+        path: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Bring back an old version of a file
+    Restore {
+        path: PathBuf,
+        /// Its number in `ficus versions` [default: the newest]
+        version: Option<u64>,
+    },
     /// Reconcile now, and wait until the replicas hold the same
     Sync {
         /// Any path in a mounted volume

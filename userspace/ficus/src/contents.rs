@@ -27,12 +27,12 @@ struct Account(Option<RefCell<Vec<Value>>>);
 
 impl Account {
     fn add(&self, path: &Path, verb: &str, tally: &Tally) -> Result<()> {
-        let &Tally { files, bytes, unmatched, busy, ignored } = tally;
+        let &Tally { files, bytes, unmatched, busy, ignored, needed } = tally;
         let Some(items) = &self.0 else {
             let (files, bytes) = (count(files, "file"), size(bytes));
             return output::line(&format!("{}: {verb} {files}, {bytes}", show(path)));
         };
-        let mut item = json!({"files": files, "bytes": bytes, "unmatched": unmatched, "busy": busy, "ignored": ignored});
+        let mut item = json!({"files": files, "bytes": bytes, "unmatched": unmatched, "busy": busy, "ignored": ignored, "needed": needed});
         output::set_path(&mut item, "path", path);
         items.borrow_mut().push(item);
         Ok(())
@@ -71,7 +71,7 @@ fn evict(path: &Path, account: &Account) -> Result<()> {
         control::keep(file.as_fd(), false).with_context(|| format!("cannot evict {}", show(path)))
     };
     let mut tally = attempt()?;
-    if tally.unmatched + tally.busy > 0 {
+    if tally.unmatched + tally.needed + tally.busy > 0 {
         // The second try tells what could not be handed over.
         let _ = control::sync(&volume, HANDOVER, None);
         let (files, bytes) = (tally.files, tally.bytes);
@@ -81,6 +81,7 @@ fn evict(path: &Path, account: &Account) -> Result<()> {
     account.add(path, "dropped", &tally)?;
     let reasons = [
         (tally.unmatched, "of which this may be the only copy"),
+        (tally.needed, "that too few other replicas within reach have for min-replicas"),
         (tally.busy, "in use"),
         (tally.ignored, "that no other host is given"),
     ];

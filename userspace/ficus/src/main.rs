@@ -31,6 +31,7 @@ mod resolvers;
 mod rotation;
 mod status;
 mod store;
+mod versions;
 mod volume;
 
 use std::io::Write;
@@ -140,6 +141,8 @@ fn run(command: Command) -> Result<()> {
         Command::Pin { paths, format } => contents::keep_all(&paths, true, format.json),
         Command::Evict { paths, format } => contents::keep_all(&paths, false, format.json),
         Command::Where { path, format } => contents::whereabouts(&path, format.json),
+        Command::Versions { path, format } => versions::list(&path, format.json),
+        Command::Restore { path, version } => versions::restore(&path, version),
         Command::Sync { path, with, timeout } => sync(&path, with.as_ref(), timeout),
         Command::Status { path, watch, format } => {
             status::show(path.as_deref(), watch, format.json)

@@ -78,7 +78,9 @@ impl Metrics {
 
     fn add_counter(&mut self, Counter { volume, name, value }: &Counter) {
         let metric = match name.as_str() {
-            "new_versions" => "volume_new_versions".to_owned(),
+            "new_versions" | "kept_versions" | "kept_bytes" | "under_replicated" => {
+                format!("volume_{name}")
+            }
             // The unit goes last.
             _ => match name.strip_prefix("bytes_") {
                 Some(what) => format!("{what}_bytes_total"),

@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{ensure, Result};
 use console::Color;
 use ficus_common::name::Name;
-use ficus_common::report::{self, Attached, Remote, Replica};
+use ficus_common::report::{self, Attached, Counter, Remote, Replica, Short};
 use ficus_common::runtime;
 use ficus_common::text;
 use ficus_common::voltab::Voltab;
@@ -24,6 +24,34 @@ struct Status {
     forgotten: bool,
     /// Every replica but this one.
     others: Vec<Replica>,
+    shortage: Shortage,
+}
+
+/// The files that too few replicas store.
+#[derive(Default)]
+struct Shortage {
+    files: u64,
+    /// Some of them, for root.
+    examples: Vec<Short>,
+}
+
+impl Shortage {
+    const MAX_EXAMPLES: usize = 5;
+
+    fn of(volume: &Name, counters: &[Counter], short: &[Short]) -> Self {
+        let counter =
+            counters.iter().find(|it| it.volume == *volume && it.name == "under_replicated");
+        let examples = short.iter().filter(|it| it.volume == *volume).take(Self::MAX_EXAMPLES);
+        Self { files: counter.map_or(0, |it| it.value), examples: examples.cloned().collect() }
+    }
+
+    fn lines(&self) -> impl Iterator<Item = String> + '_ {
+        let total =
+            (self.files > 0).then(|| format!("  {} under-replicated", count(self.files, "file")));
+        total.into_iter().chain(self.examples.iter().map(|it| {
+            format!("    {}: {} of {} copies", text::show(&it.path), it.copies, it.wanted)
+        }))
+    }
 }
 
 fn host_of(replica: &Replica) -> &str {
@@ -35,7 +63,13 @@ impl Status {
         let rows = replicas.iter().filter(|row| row.volume == volume.name).cloned();
         let (mut own, others): (Vec<_>, _) = rows.partition(|row| row.id == volume.replica);
         let forgotten = own.iter().any(|row| row.state == "forgotten");
-        Self { volume, host: own.pop().and_then(|row| row.host), forgotten, others }
+        Self {
+            volume,
+            host: own.pop().and_then(|row| row.host),
+            forgotten,
+            others,
+            shortage: Shortage::default(),
+        }
     }
 
     /// Changes that are not published yet are in no peer's count, but no peer has them either.
@@ -209,6 +243,7 @@ impl Status {
                 lines.push(format!("  {}{rest}", count(number, noun)));
             }
         }
+        lines.extend(self.shortage.lines());
         lines.extend(self.reclamation());
         lines
     }
@@ -243,6 +278,7 @@ impl Status {
             "conflicts": volume.conflicts,
             "removed": volume.removed,
             "retained": volume.retained,
+            "under_replicated": self.shortage.files,
             "skeletal": volume.skeletal,
             "held_by": self.holders().map(host_of).collect::<Value>(),
             "forgotten": self.forgotten,
@@ -314,7 +350,11 @@ fn compose(chosen: Option<&Name>, json: bool, warnings: &mut Vec<String>) -> Res
         absent = detached(&volumes, warnings);
     }
     let replicas = report::replicas()?;
-    let statuses = volumes.into_iter().map(|volume| Status::new(volume, &replicas));
+    let (counters, short) = (report::stats()?, report::short().unwrap_or_default());
+    let statuses = volumes.into_iter().map(|volume| Status {
+        shortage: Shortage::of(&volume.name, &counters, &short),
+        ..Status::new(volume, &replicas)
+    });
     if json {
         let absent = absent.iter().map(|name| {
             json!({"name": name.as_str(), "attached": false, "in_sync": false, "replicas": []})
@@ -376,7 +416,13 @@ mod tests {
             skeletal: false,
             retained: 0,
         };
-        Status { volume, host: Some("a".into()), forgotten: false, others }
+        Status {
+            volume,
+            host: Some("a".into()),
+            forgotten: false,
+            others,
+            shortage: Shortage::default(),
+        }
     }
 
     #[test]

@@ -391,7 +391,9 @@ impl DiskOps for Disk {
     }
 
     fn space(&self) -> Result<Space> {
-        Ok(Space { block_size: BLOCK as u64, available_blocks: 1 << 20, ..Space::default() })
+        let (blocks, available_blocks) =
+            ((8 << 30) / BLOCK as u64, self.device.lock().available_blocks);
+        Ok(Space { block_size: BLOCK as u64, blocks, available_blocks, ..Space::default() })
     }
 }
 

@@ -96,6 +96,8 @@ pub struct Ext4 {
     pub clock: i64,
     /// Operations that changed something.
     pub changes: u64,
+    /// What `statfs` shows as free, of 8 GiB. It does not follow what is written.
+    pub available_blocks: u64,
 }
 
 /// A file system that any number of handles share.
@@ -116,6 +118,7 @@ impl Device {
             lie: None,
             clock: 1_000_000,
             changes: 0,
+            available_blocks: 1 << 20,
         };
         ext4.allocate(Kind::Directory);
         ext4.nodes[ROOT].meta.links = 2;

@@ -1,0 +1,233 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Where contents are stored: `min-replicas`, `max-replicas` and `migrate`.
+
+use ficus_sim::cluster::Cluster;
+use ficus_sim::error::Error;
+use ficus_sim::logical::Census;
+use ficus_sim::station::{chain, eventually, Station};
+use ficus_sim::user::User;
+use std::sync::atomic::Ordering::Relaxed;
+
+const POLICY: &str = "user.ficus.policy";
+
+fn settle(cluster: &Cluster) {
+    let pairs = (0..cluster.size()).flat_map(|a| (0..a).map(move |b| (a, b)));
+    assert_eq!(cluster.settle_over(&pairs.collect::<Vec<_>>()), 0);
+}
+
+/// The first hosts are full, and the rest skeletal. The policy is on the directory `d`.
+fn cluster(full: usize, skeletal: usize, policy: &str) -> Cluster {
+    let cluster = Cluster::new(3, full + skeletal);
+    (full..cluster.size()).for_each(|host| cluster.machine(host).replica.make_skeletal().unwrap());
+    settle(&cluster);
+    cluster.user(0).mkdir("d").and(cluster.user(0).set_xattr("d", POLICY, policy)).unwrap();
+    cluster
+}
+
+fn reaching_all(cluster: &Cluster, host: usize) -> User {
+    cluster.logical(host, &(0..cluster.size()).filter(|&it| it != host).collect::<Vec<_>>())
+}
+
+fn round(user: &User, census: &mut Census) -> Option<u64> {
+    census.round(&user.0.contents().unwrap()).unwrap()
+}
+
+fn count_everywhere(cluster: &Cluster) {
+    for host in 0..cluster.size() {
+        round(&reaching_all(cluster, host), &mut Census::default());
+    }
+}
+
+fn holders(cluster: &Cluster, path: &str) -> Vec<usize> {
+    (0..cluster.size()).filter(|&host| cluster.user(host).holds(path)).collect()
+}
+
+#[test]
+fn just_enough_skeletal_replicas_fetch_and_they_share_the_load() {
+    let cluster = cluster(1, 4, "min-replicas=3");
+    let paths: Vec<_> = (0..30).map(|number| format!("d/{number}")).collect();
+    paths.iter().for_each(|path| cluster.user(0).write(path, path).unwrap());
+    cluster.user(0).write("outside", "data").unwrap();
+    settle(&cluster);
+    count_everywhere(&cluster);
+    assert!(paths.iter().all(|path| holders(&cluster, path).len() == 3));
+    assert_eq!(holders(&cluster, "outside"), [0]);
+    for user in (1..5).map(|host| cluster.user(host)) {
+        let held: Vec<_> = paths.iter().filter(|path| user.holds(path)).collect();
+        assert!(
+            (5..26).contains(&held.len()) && held.iter().all(|it| user.read(it).as_ref() == Ok(it))
+        );
+    }
+}
+
+#[test]
+fn a_policy_or_a_move_reaches_old_files_and_then_all_is_quiet() {
+    let cluster = cluster(1, 1, "min-replicas=2");
+    let (user, skeletal, mut census) =
+        (cluster.user(0), reaching_all(&cluster, 1), Census::default());
+    for dir in ["set", "set/deep", "moved"] {
+        user.mkdir(dir).and(user.write(&format!("{dir}/f"), "data")).unwrap();
+    }
+    settle(&cluster);
+    round(&skeletal, &mut census);
+    assert!(!skeletal.holds("set/deep/f") && !skeletal.holds("moved/f"));
+    user.set_xattr("set", POLICY, "min-replicas=2").and(user.rename("moved", "d/moved")).unwrap();
+    settle(&cluster);
+    assert_eq!(round(&skeletal, &mut census), None);
+    assert!(skeletal.holds("set/deep/f") && skeletal.holds("d/moved/f"));
+
+    let work =
+        || (cluster.traffic.requests.load(Relaxed), cluster.machine(1).device.lock().changes);
+    let before = work();
+    assert_eq!(round(&skeletal, &mut census), None);
+    assert_eq!(work(), before);
+}
+
+#[test]
+fn a_full_replica_that_is_away_counts_for_what_it_has_merged_until_it_is_forgotten() {
+    let cluster = cluster(2, 1, "min-replicas=2");
+    cluster.user(0).write("d/old", "data").unwrap();
+    settle(&cluster);
+    cluster.user(0).write("d/new", "data").unwrap();
+    cluster.carry(0, 2);
+    let (skeletal, mut census) = (cluster.logical(2, &[0]), Census::default());
+    round(&skeletal, &mut census);
+    assert_eq!([skeletal.holds("d/old"), skeletal.holds("d/new")], [false, true]);
+    cluster.machine(2).replica.forget(cluster.machine(1).replica.member()).unwrap();
+    round(&skeletal, &mut census);
+    assert!(skeletal.holds("d/old"));
+}
+
+#[test]
+fn a_full_replica_that_is_about_to_fetch_is_given_time() {
+    let cluster = cluster(2, 1, "min-replicas=2");
+    cluster.user(0).write("d/f", "data").unwrap();
+    cluster.carry(0, 2);
+    assert!(round(&reaching_all(&cluster, 2), &mut Census::default()).is_some());
+    assert!(!cluster.user(2).holds("d/f"));
+}
+
+#[test]
+fn eviction_stops_at_min_replicas() {
+    let cluster = cluster(3, 0, "min-replicas=2");
+    cluster.user(0).write("d/f", "data").unwrap();
+    settle(&cluster);
+    let evict = |user: User| user.evict("d").map(|it| (it.files, it.unmatched, it.needed)).unwrap();
+    assert_eq!(evict(cluster.logical(2, &[0])), (0, 0, 1));
+    assert_eq!(evict(reaching_all(&cluster, 2)), (1, 0, 0));
+    assert_eq!(evict(reaching_all(&cluster, 1)), (0, 0, 1));
+    assert_eq!(holders(&cluster, "d/f"), [0, 1]);
+}
+
+#[test]
+fn a_full_replica_refuses_to_evict_what_holds_a_strict_file() {
+    let stations = chain(2, "rw");
+    let user = stations[0].user();
+    user.mkdir("d")
+        .and(user.write("d/f", "data"))
+        .and(user.set_xattr("d/f", POLICY, "strict"))
+        .unwrap();
+    for path in ["d/f", "d", ""] {
+        assert!(stations[0].reply_about(&user, path, "evict 0").contains("holds a strict file"));
+    }
+    assert_eq!(stations[0].column("volumes", 10), ["full"]);
+}
+
+#[test]
+fn spare_copies_go_unless_they_are_pinned_or_open() {
+    let cluster = cluster(1, 3, "max-replicas=2");
+    cluster.user(0).write("d/f", "data").and(cluster.user(0).write("d/pinned", "data")).unwrap();
+    settle(&cluster);
+    for user in (1..4).map(|host| reaching_all(&cluster, host)) {
+        user.read("d/f").and(user.pin("d/pinned")).unwrap();
+    }
+    let open = cluster.user(1).open(&cluster.user(1).node("d/f").unwrap(), false).unwrap();
+    count_everywhere(&cluster);
+    assert_eq!(
+        [holders(&cluster, "d/f"), holders(&cluster, "d/pinned")],
+        [vec![0, 1], vec![0, 1, 2, 3]]
+    );
+    drop(open);
+    count_everywhere(&cluster);
+    assert_eq!(holders(&cluster, "d/f"), [0, 1]);
+}
+
+fn counter(station: &Station, name: &str) -> u64 {
+    let report = ficus_sim::host::REPORTS.iter().find(|it| it.name == "stats").unwrap();
+    let text = station.host.report(report, true).unwrap().to_string();
+    text.lines().find_map(|row| row.strip_prefix(&format!("vol {name} "))).unwrap().parse().unwrap()
+}
+
+#[test]
+fn hosts_report_what_is_short_and_mend_it_by_themselves() {
+    let [a, b, c] = [0, 1, 2].map(Station::new);
+    a.run("create vol /h0");
+    for other in [&b, &c] {
+        a.run(&format!("share vol {} {} rw", other.name, other.key));
+        other.connect(&a);
+        other.run(&format!("join vol /{} h0 skeletal", other.name));
+    }
+    b.connect(&c);
+    a.run("sync vol 60000");
+    ["h1", "h2"].iter().for_each(|host| a.run(&format!("disconnect {host}")));
+    let user = a.user();
+    user.write("f", "data")
+        .and(user.set_xattr("f", POLICY, "min-replicas=2,max-replicas=2"))
+        .unwrap();
+    eventually(|| a.column("short", 1) == ["/f"]);
+    assert_eq!([a.column("short", 2), a.column("short", 3)], [["1"], ["2"]]);
+
+    [&b, &c].iter().for_each(|other| other.connect(&a));
+    a.run("sync vol 60000");
+    let copies = || [&a, &b, &c].iter().filter(|it| it.user().holds("f")).count();
+    eventually(|| {
+        copies() == 2 && [&a, &b, &c].iter().all(|it| counter(it, "under_replicated") == 0)
+    });
+    [&b, &c].iter().for_each(|other| assert_eq!(other.user().read("f").unwrap(), "data"));
+    eventually(|| copies() == 2);
+}
+
+fn numbers(count: usize) -> String {
+    (0..count).map(|number| format!("{number:07}\n")).collect()
+}
+
+#[test]
+fn with_migrate_off_reading_fetches_only_what_is_near_and_stores_nothing() {
+    let (cluster, text) = (cluster(2, 1, "migrate=off"), numbers(1 << 19));
+    cluster.user(0).write("d/f", &text).and(cluster.user(0).write("other", "data")).unwrap();
+    settle(&cluster);
+    let (user, traffic) = (reaching_all(&cluster, 2), &cluster.traffic);
+    let (bytes, changes) = (traffic.bytes.load(Relaxed), cluster.machine(2).device.lock().changes);
+    let (file, mut page) = (user.open(&user.node("d/f").unwrap(), false).unwrap(), [0; 4096]);
+    assert_eq!(user.0.read(&file, text.len() as u64 - 8, &mut page), Ok(8));
+    assert_eq!(&page[..8], b"0524287\n");
+    assert!(traffic.bytes.load(Relaxed) - bytes < 100_000);
+
+    let requests = traffic.requests.load(Relaxed);
+    for (index, expected) in text.as_bytes().chunks(4096).enumerate() {
+        assert_eq!(user.0.read(&file, index as u64 * 4096, &mut page), Ok(4096));
+        assert!(page == expected);
+    }
+    assert!(traffic.requests.load(Relaxed) - requests < 12);
+    assert_eq!(cluster.machine(2).device.lock().changes, changes);
+    assert_eq!(user.read("other").unwrap(), "data");
+    assert_eq!([user.holds("d/f"), user.holds("other")], [false, true]);
+    assert_eq!(cluster.logical(2, &[]).read("d/f"), Err(Error::EHOSTDOWN));
+}
+
+#[test]
+fn a_reader_never_gets_two_versions_from_afar_and_sees_writes_made_here() {
+    let (cluster, text) = (cluster(2, 1, "migrate=off"), numbers(1 << 16));
+    cluster.user(0).write("d/f", &text).and(cluster.user(0).write("d/g", &text)).unwrap();
+    settle(&cluster);
+    let (user, mut line) = (reaching_all(&cluster, 2), [0; 8]);
+    let [f, g] = ["d/f", "d/g"].map(|path| user.open(&user.node(path).unwrap(), false).unwrap());
+    cluster.user(0).write("d/f", &text.replace('0', "x")).unwrap();
+    assert_eq!((user.0.read(&f, 80_000, &mut line), &line), (Ok(8), b"0010000\n"));
+    cluster.carry(0, 1);
+    assert_eq!(user.0.read(&f, 400_000, &mut line), Err(Error::ESTALE));
+
+    user.0.write(&user.open(&user.node("d/g").unwrap(), true).unwrap(), 0, b"new").unwrap();
+    assert_eq!((user.0.read(&g, 0, &mut line), &line), (Ok(8), b"new0000\n"));
+}
