@@ -173,17 +173,19 @@ impl Census {
         let (group, now) = (contents.group, now_ms());
         let mut missed = self.writers.iter().filter(|it| self.missed.contains(&it.replica));
         let is_back = |it: &Member| group.peer(&it.host.key).is_some_and(|it| it.is_answering());
-        if self.missed.is_empty()
-            || !missed.any(is_back)
-                && group.replica.ledger_digest(&self.missed)? == self.missed_digest
-        {
+        // Read first, so that news that comes meanwhile is not overlooked.
+        let (any_is_back, digest) =
+            (missed.any(is_back), group.replica.ledger_digest(&self.missed)?);
+        // Only one that is connected and keeps failing is asked less and less often.
+        if !any_is_back {
             self.recount_pause = 0;
+        }
+        if self.missed.is_empty() || (!any_is_back && digest == self.missed_digest) {
             return Ok(None);
         } else if now < self.recount_at {
             return Ok(Some(self.recount_at));
         }
-        // Read first, so that news that comes meanwhile is not overlooked.
-        self.missed_digest = group.replica.ledger_digest(&self.missed)?;
+        self.missed_digest = digest;
         self.missed.clear();
         self.count_short(contents)?;
         self.recount_pause = (self.recount_pause * 2).clamp(RETRY_MS, MAX_RETRY_MS);

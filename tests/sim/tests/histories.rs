@@ -8,7 +8,7 @@ use ficus_sim::sys::Lie;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Mutex;
 
-const UNCOMMON: [&str; 28] = [
+const UNCOMMON: [&str; 29] = [
     "absent files fetched",
     "absent files out of reach",
     "evictions",
@@ -32,6 +32,7 @@ const UNCOMMON: [&str; 28] = [
     "replicas forgotten",
     "replicas joined",
     "replicas rejoined",
+    "replicas that kept versions",
     "replicas that patched in place",
     "replicas that reclaimed",
     "replicas that took snapshots",

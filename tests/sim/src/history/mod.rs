@@ -11,6 +11,7 @@ use crate::cluster::{set_weather, Cluster};
 use crate::error::Error;
 use crate::layer::{File, Node};
 use crate::oracle::Oracle;
+use crate::posix::Kind;
 use crate::rng::Rng;
 use crate::sys::{fail_allocation_after, Device, Lie, TRACE};
 use crate::user::{GRAFT, ORPHANS};
@@ -42,6 +43,8 @@ struct Climate {
     short_replies: bool,
     /// Files are made with no name, and written for too long to be published at rest.
     restless: bool,
+    /// Old versions are kept, so files outlast their names.
+    keeping: bool,
 }
 
 /// Each step draws all its choices from a seed of its own, so that others can be left out.
@@ -97,6 +100,7 @@ impl History {
             ignoring: extras.one_in(6),
             short_replies: extras.one_in(4),
             restless: extras.one_in(3),
+            keeping: extras.one_in(6),
             bad_links: rng.one_in(2),
             restarts: rng.one_in(3),
             crashes: rng.one_in(3) && !one_writer,
@@ -121,9 +125,9 @@ impl History {
         self.calm()
     }
 
-    /// The same with no restless users.
+    /// The same with no restless users, and no old versions.
     pub fn calm(mut self) -> History {
-        self.climate.restless = false;
+        (self.climate.restless, self.climate.keeping) = (false, false);
         self
     }
 
@@ -191,6 +195,9 @@ impl World {
         let mut rng = Rng(history.seed);
         for index in 0..cluster.size() {
             let machine = cluster.machine(index);
+            if history.climate.keeping {
+                machine.user.set_xattr("", "user.ficus.policy", "keep-versions=2").unwrap();
+            }
             let mut ext4 = machine.device.lock();
             ext4.lie = history.lie;
             ext4.clock += rng.below(6_000_000) as i64 - 3_000_000;
@@ -357,6 +364,19 @@ impl World {
                 (0, 0, 0),
                 "h{host} keeps tombstones, unpublished files or removed contents"
             );
+            if machine.replica.kept_totals().unwrap().0 > 0 {
+                self.count("replicas that kept versions");
+                for (path, file) in album.iter().filter(|(_, it)| it.kind == Kind::Regular) {
+                    let names =
+                        album.values().filter(|it| it.first_link == file.first_link).count();
+                    let found = machine.user.0.attributes(&machine.user.node(path).unwrap());
+                    assert_eq!(
+                        found.unwrap().links as usize,
+                        names,
+                        "/{path} is an old version too"
+                    );
+                }
+            }
             if machine.replica.stats.snapshots.get() > 0 {
                 self.count("replicas that took snapshots");
             }
