@@ -67,15 +67,15 @@ struct Reading {
 impl Reading {
     fn describe(&self) -> String {
         let seconds = self.elapsed.as_secs_f64();
-        let mut parts = Vec::new();
-        if self.bytes > 0 {
-            let rate = size((self.bytes as f64 / seconds) as u64);
-            parts.push(format!("{}, {}, {rate}/s", count(self.files, "file"), size(self.bytes)));
-        }
-        parts.push(match self.done.filter(|done| (0.001..1.0).contains(done)) {
+        // A narrow terminal cuts off the end, so the time comes first.
+        let mut parts = vec![match self.done.filter(|done| (0.001..1.0).contains(done)) {
             Some(done) => format!("{} left", span((seconds * (1.0 - done) / done).ceil() as u64)),
             None => format!("{} so far", span(self.elapsed.as_secs())),
-        });
+        }];
+        if self.bytes > 0 {
+            let rate = size((self.bytes as f64 / seconds) as u64) + "/s";
+            parts.extend([rate, size(self.bytes), count(self.files, "file")]);
+        }
         parts.join(", ")
     }
 }
@@ -177,7 +177,7 @@ mod tests {
         let said = |bytes, done| {
             Reading { elapsed: Duration::from_secs(10), files: 3, bytes, done }.describe()
         };
-        assert_eq!(said(20 << 20, Some(0.25)), "3 files, 20.0 MiB, 2.0 MiB/s, 30 seconds left");
+        assert_eq!(said(20 << 20, Some(0.25)), "30 seconds left, 2.0 MiB/s, 20.0 MiB, 3 files");
         for done in [None, Some(0.0), Some(1.5)] {
             assert_eq!(said(0, done), "10 seconds so far");
         }
