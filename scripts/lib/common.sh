@@ -47,6 +47,17 @@ apt_install() {
     die "apt could not install $*; see $cache/setup.log"
 }
 
+# Prints the release and package version of the newest kernel of SERIES that apt has under RUNNER.
+# The signed image decides, since it is published days after the headers and the source.
+newest_kernel() {
+  local runner=$1 series=$2 release
+  release=$("$runner" apt-cache pkgnames "linux-image-$series." |
+    sed -n 's/^linux-image-\(.*+deb13-amd64\)$/\1/p' | sort -V | tail -n 1)
+  [[ -n $release ]] || return 1
+  "$runner" apt-cache show --no-all-versions "linux-headers-$release" |
+    sed -n "s/^Version: /$release /p"
+}
+
 # Installs those of the given packages that the build root lacks.
 apt_add() (
   flock 9
