@@ -14,6 +14,7 @@ pub mod error;
 pub mod host;
 pub mod layer;
 pub mod logical;
+pub mod monitor;
 pub mod physical;
 pub mod platform;
 pub mod posix;
@@ -32,5 +33,5 @@ kernel::macros::module! {
     name: "ficus",
     description: "Ficus replicated file system",
     license: "Dual MIT/GPL",
-    alias: ["fs-ficus", "fs-ficus_phys", "fs-ficus_xport"],
+    alias: ["fs-ficus", "fs-ficus_phys", "fs-ficus_xport", "fs-ficus_monitor"],
 }

@@ -222,6 +222,20 @@ pub trait Watcher: Send + Sync {
     fn has_open(&self, handle: Key) -> bool;
 }
 
+/// What is done to a [`File::Stored`] without a call to any layer.
+#[derive(Clone, Copy)]
+pub enum Bypass {
+    Read,
+    Write,
+    Allocate,
+}
+
+/// A layer that wants to hear of that afterwards. It tells the next observer below it.
+pub trait Observer {
+    /// `outcome` has the bytes that were moved.
+    fn bypassed(&self, what: Bypass, outcome: Result<usize>, nanoseconds: u64);
+}
+
 /// Which volume a layer shows.
 #[derive(Clone, Copy, Debug)]
 pub struct Identity {
@@ -263,6 +277,11 @@ pub trait Layer: Send + Sync {
     /// The means to ask each replica about a file, if the stack has them.
     fn editions(&self) -> Option<&Editions> {
         self.below()?.editions()
+    }
+
+    /// The topmost observer in the stack, if it has one.
+    fn observer(&self) -> Option<&dyn Observer> {
+        self.below()?.observer()
     }
 
     /// Whether root has only the rights of nobody. It never sleeps.

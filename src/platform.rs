@@ -15,7 +15,8 @@
 //!   `iter`, `values`, `pop_first`, and `insert(key, value) -> Result`, which replaces.
 //! - `Mutex<T>`, with `new(T, Rank) -> Result<Self>` and `lock() -> Guard<'_, T>`. It may sleep.
 //! - `Once<T>`, with `new`, `as_ref() -> Option<&T>`, and `populate(T)`, which sets it if nothing has.
-//! - `now_ms() -> u64`, a monotonic clock that never sleeps; `random() -> u64`;
+//! - `now_ms() -> u64`, a monotonic clock that never sleeps; `now_ns() -> u64`, a fine one that
+//!   costs more; `random() -> u64`;
 //!   `sha256(&[u8]) -> [u8; 32]`;
 //!   `log(fmt::Arguments)`, which prints one line and is rate-limited;
 //!   `credentials() -> Result<Credentials>`, those of the calling process.
@@ -27,8 +28,8 @@ use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, Time, XattrMode,
 };
 pub use crate::sys::{
-    boxed, credentials, log, now_ms, random, sha256, share, Arc, Box, Disk, DiskFile, Event, Guard,
-    Inode, Map, Mutex, Once, Origin, Socket, Thread, Vec,
+    boxed, credentials, log, now_ms, now_ns, random, sha256, share, Arc, Box, Disk, DiskFile,
+    Event, Guard, Inode, Map, Mutex, Once, Origin, Socket, Thread, Vec,
 };
 
 /// The lock order. A thread takes locks only from top to bottom, and at most one of each rank.

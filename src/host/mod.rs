@@ -9,6 +9,7 @@ mod control;
 mod daemon;
 mod grafts;
 mod housekeeper;
+mod monitors;
 mod mount;
 mod options;
 mod paths;
@@ -33,6 +34,7 @@ use crate::worker::Worker;
 use core::sync::atomic::Ordering::SeqCst;
 use daemon::Daemon;
 use grafts::Grafts;
+use monitors::Monitored;
 use mount::Borrowed;
 use route::{Route, Routes};
 use volumes::Volumes;
@@ -45,6 +47,7 @@ pub struct Host {
     volumes: Arc<Volumes>,
     /// The volumes that it uses and does not store.
     borrowed: Mutex<Vec<Arc<Borrowed>>>,
+    monitors: Mutex<Vec<Arc<Monitored>>>,
     routes: Arc<Routes>,
     daemon: Arc<Daemon>,
     grafts: Arc<Grafts>,
@@ -64,6 +67,7 @@ impl Host {
             identity: Mutex::new(None, Rank::Leaf)?,
             volumes: Volumes::new(daemon.clone())?,
             borrowed: Mutex::new(Vec::new(), Rank::Leaf)?,
+            monitors: Mutex::new(Vec::new(), Rank::Leaf)?,
             routes: Routes::new(daemon.clone())?,
             daemon,
             grafts: Grafts::new()?,

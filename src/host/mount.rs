@@ -15,12 +15,15 @@ use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// How long a volume that was about to be mounted is remembered if no mount shows it.
 const UNMOUNTED_MS: u64 = 60_000;
+/// Each layer takes some of the kernel's small stack.
+const MAX_DEPTH: usize = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FileSystem {
     Logical,
     Physical,
     Transport,
+    Monitor,
 }
 
 /// The layers that a mount shows.
@@ -61,9 +64,14 @@ pub(super) fn label(text: &[u8]) -> Result<Label, Refusal> {
 impl Host {
     pub fn mount(&self, request: &MountRequest<'_>) -> Result<Arc<dyn Layer>, Refusal> {
         let (source, options) = (request.source, request.options);
+        let depth = |top: &dyn Layer| core::iter::successors(Some(top), |it| it.below()).count();
+        if request.lowers.iter().any(|lower| depth(&**lower) >= MAX_DEPTH) {
+            return Err(refusal!(EINVAL, "a stack can have only {MAX_DEPTH} layers"));
+        }
         let mut parts = source.splitn(2, |&byte| byte == b':');
         let remote = parts.next().zip(parts.next());
         let top: Arc<dyn Layer> = match (request.file_system, remote) {
+            (FileSystem::Monitor, _) => return self.monitor(request),
             (FileSystem::Logical, _) if !request.lowers.is_empty() => stack(request.lowers)?,
             (FileSystem::Logical, None) if options.replica.is_none() => {
                 self.volumes.named(label(source)?)?.top.clone()

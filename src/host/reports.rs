@@ -4,7 +4,7 @@
 
 use super::grafts::Origin;
 use super::volumes::Volume;
-use super::{snapshot, Host};
+use super::{monitors, snapshot, Host};
 use crate::error::{Error, Result, Unless};
 use crate::logical::Shortfall;
 use crate::platform::now_ms;
@@ -49,6 +49,11 @@ pub const REPORTS: &[Report] = &[
     Report { private: true, ..report("ignored", "volume pattern", Rows::OfEachVolume(ignored)) },
     Report { private: true, ..report("short", "volume path copies wanted", Rows::OfEachVolume(short)) },
     report("stats", "volume counter value", Rows::OfEachVolume(stats)),
+    report(
+        "monitors",
+        "monitor name volume operation calls errors bytes nanoseconds longest",
+        Rows::OfHost(monitors::report),
+    ),
     Report {
         private: true,
         ..report("conflicts", "volume kind path original", Rows::OfEachVolume(conflicts))

@@ -47,6 +47,7 @@ void ficus_put_cred(const struct cred *cred) { put_cred(cred); }
 void ficus_cap_lower(kernel_cap_t *set, int capability) { cap_lower(*set, capability); }
 
 /* Time, waiting and locks */
+u64 ficus_ktime_get_ns(void) { return ktime_get_ns(); }
 u64 ficus_ktime_get_coarse_ns(void) { return ktime_get_coarse_ns(); }
 unsigned long ficus_msecs_to_jiffies(unsigned int ms) { return msecs_to_jiffies(ms); }
 bool ficus_sleep_unless_signalled(unsigned int ms) { schedule_timeout_interruptible(msecs_to_jiffies(ms)); return signal_pending(current); }

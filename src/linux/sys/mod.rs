@@ -61,6 +61,12 @@ pub fn now_ms() -> u64 {
     unsafe { c::ktime_get_coarse_ns() / 1_000_000 }
 }
 
+/// Nanoseconds on a monotonic clock.
+pub fn now_ns() -> u64 {
+    // SAFETY: It may be called anywhere.
+    unsafe { c::ktime_get_ns() }
+}
+
 /// Bits from the kernel's cryptographic generator.
 pub fn random() -> u64 {
     // SAFETY: It may be called anywhere.

@@ -125,7 +125,8 @@ fn must_ask(dir: &Inode, flags: u32) -> bool {
 /// for no edition, so that a real file can be called anything.
 pub(super) fn find(dir: &Inode, name: &[u8], flags: u32) -> Result<Option<(Key, Node)>> {
     let making = flags & (c::LOOKUP_CREATE | c::LOOKUP_RENAME_TARGET) != 0;
-    let plain = dir.layer().editions().filter(|_| making).and_then(|editions| editions.below());
+    let plain = dir.layer().editions().filter(|_| making && asks_for_edition(name));
+    let plain = plain.and_then(|editions| editions.below());
     if must_ask(dir, flags) {
         dir.layer().forget_cached(&dir.node(), Some(name));
     }

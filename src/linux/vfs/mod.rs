@@ -19,6 +19,7 @@ mod locks;
 mod mapping;
 mod mount;
 mod names;
+mod observed;
 mod pages;
 mod passage;
 mod remote;
@@ -46,10 +47,11 @@ struct Type {
     file_system: FileSystem,
 }
 
-static TYPES: [Type; 3] = [
+static TYPES: [Type; 4] = [
     Type::new(c"ficus", FileSystem::Logical),
     Type::new(c"ficus_phys", FileSystem::Physical),
     Type::new(c"ficus_xport", FileSystem::Transport),
+    Type::new(c"ficus_monitor", FileSystem::Monitor),
 ];
 
 impl Type {

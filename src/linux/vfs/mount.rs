@@ -3,7 +3,7 @@
 //! Mounting and remounting: from parameters to a superblock.
 
 use super::superblock::{self, Superblock};
-use super::Type;
+use super::{Type, TYPES};
 use crate::error::{Error, Result};
 use crate::host::{FileSystem, Host, MountOptions, MountRequest};
 use crate::layer::Layer;
@@ -18,9 +18,12 @@ use core::{fmt, mem, ptr};
 use kernel::alloc::KBox;
 
 /// The parameters given so far.
+#[derive(Default)]
 struct Parameters {
     lowers: Vec<Arc<dyn Layer>>,
     options: MountOptions,
+    /// For a monitor, the options of its lower mount, and whether that follows grafts.
+    inherited: Option<(MountOptions, bool)>,
     /// For a graft, the layer to show, and the host of the mount that it is in.
     graft: Option<(Arc<Host>, Arc<dyn Layer>)>,
 }
@@ -66,8 +69,11 @@ impl Context {
     }
 
     fn add_lower(&mut self, path: Option<&[u8]>) -> Result {
-        if !matches!(self.file_system(), FileSystem::Logical) || self.remounted().is_some() {
-            let message = format_args!("lower= is only for a new mount of type ficus");
+        let is_monitor = self.file_system() == FileSystem::Monitor;
+        if !(is_monitor || self.file_system() == FileSystem::Logical) || self.remounted().is_some()
+        {
+            let message =
+                format_args!("lower= is only for a new mount of type ficus or ficus_monitor");
             return Err(self.refuse(Error::EINVAL, message));
         }
         let Some(path) = path else {
@@ -77,13 +83,14 @@ impl Context {
         let found = Path::resolve(path).map_err(|error| {
             self.refuse(error, format_args!("lower={shown} cannot be reached: {error}"))
         })?;
-        let Some(layer) = superblock::layer_mounted_at(&found) else {
+        let Some(lower) = superblock::mounted_at(&found) else {
             return Err(self.refuse(
                 Error::EINVAL,
-                format_args!("lower={shown} is not a mount of ficus, ficus_phys or ficus_xport"),
+                format_args!("lower={shown} is not a mount of ficus, ficus_phys, ficus_xport or ficus_monitor"),
             ));
         };
-        self.parameters().lowers.push(layer)
+        self.parameters().inherited = is_monitor.then(|| (lower.options(), lower.follows_grafts));
+        self.parameters().lowers.push(lower.shared_layer())
     }
 
     /// Asks the host for the layer to show.
@@ -112,8 +119,10 @@ impl Context {
         host: Arc<Host>,
         layer: Arc<dyn Layer>,
     ) -> Result<*mut c::super_block> {
-        let Parameters { options, graft, .. } = self.parameters();
-        let state = boxed(Superblock::new(host, layer, *options, graft.is_some())?)?;
+        let is_logical = self.file_system() == FileSystem::Logical;
+        let Parameters { options, inherited, graft, .. } = self.parameters();
+        let (options, follows_grafts) = inherited.unwrap_or((*options, is_logical));
+        let state = boxed(Superblock::new(host, layer, options, graft.is_some(), follows_grafts)?)?;
         // SAFETY: `sget_fc` moves the state to a new superblock, or else leaves it to us.
         unsafe {
             (*self.0).s_fs_info = KBox::into_raw(state).cast();
@@ -138,13 +147,15 @@ pub(super) unsafe fn submount(
     options: MountOptions,
 ) -> Result<*mut c::vfsmount> {
     let source = terminated(layer.identity()?.name.as_bytes())?;
+    // Beneath a monitor too, a graft is of the type ficus.
+    let [logical, ..] = &TYPES;
     // SAFETY: The caller's promise. The new context is set up by `init_context`, and is ours alone.
     unsafe {
         let sb = (*dentry).d_sb;
-        let raw = check_pointer(c::fs_context_for_submount((*sb).s_type, dentry))?;
+        let raw = check_pointer(c::fs_context_for_submount(logical.raw.get(), dentry))?;
         let _put = Defer(|| c::put_fs_context(raw));
         let graft = Some((Superblock::of(sb).host().clone(), layer));
-        *Context::new(raw).parameters() = Parameters { lowers: Vec::new(), options, graft };
+        *Context::new(raw).parameters() = Parameters { options, graft, ..Parameters::default() };
         check(c::vfs_parse_fs_string(raw, c"source".to_bytes().as_ptr(), source.as_ptr()))?;
         check_pointer(c::fc_mount(raw))
     }
@@ -171,7 +182,7 @@ pub(super) unsafe extern "C" fn init_context(raw: *mut c::fs_context) -> i32 {
             root if root.is_null() => MountOptions::default(),
             root => Superblock::of((*root).d_sb).options(),
         };
-        let parameters = boxed(Parameters { lowers: Vec::new(), options, graft: None })?;
+        let parameters = boxed(Parameters { options, ..Parameters::default() })?;
         (*raw).fs_private = KBox::into_raw(parameters).cast();
         (*raw).ops = &OPERATIONS.0;
         Ok(())

@@ -32,6 +32,8 @@ pub(super) struct Superblock {
     replica: Option<Arc<Replica>>,
     /// Its devices are another host's word. Unlike a mount's flag, no user can undo this.
     pub(super) bars_devices: bool,
+    /// The stack has a logical layer, so its graft points lead to their volumes.
+    pub(super) follows_grafts: bool,
     nobody: Credentials,
     /// Set while the layer counts this mount; only `fill` and `kill` touch it.
     watcher: UnsafeCell<Option<Arc<Listener>>>,
@@ -43,6 +45,7 @@ impl Superblock {
         layer: Arc<dyn Layer>,
         options: MountOptions,
         is_graft: bool,
+        follows_grafts: bool,
     ) -> Result<Superblock> {
         let (replica, nobody) = (layer.replica().cloned(), Credentials::nobody()?);
         let bars_devices = (replica.is_none() || is_graft) && !options.remote_dev;
@@ -52,6 +55,7 @@ impl Superblock {
             options,
             replica,
             bars_devices,
+            follows_grafts,
             nobody,
             watcher: UnsafeCell::new(None),
         })
@@ -67,6 +71,10 @@ impl Superblock {
 
     pub(super) fn layer(&self) -> &dyn Layer {
         &*self.layer
+    }
+
+    pub(super) fn shared_layer(&self) -> Arc<dyn Layer> {
+        self.layer.clone()
     }
 
     pub(super) fn host(&self) -> &Arc<Host> {
@@ -126,13 +134,11 @@ pub(in crate::linux) fn subject(descriptor: u32) -> Result<Subject> {
     }
 }
 
-/// The layer whose root `path` is.
-pub(super) fn layer_mounted_at(path: &Path) -> Option<Arc<dyn Layer>> {
+/// The mounted layer whose root `path` is.
+pub(super) fn mounted_at(path: &Path) -> Option<&Superblock> {
     let sb = path.superblock();
     // SAFETY: `path` keeps its superblock alive, and that is checked to be ours.
-    unsafe {
-        (is_ficus(path) && (*sb).s_root == path.dentry()).then(|| Superblock::of(sb).layer.clone())
-    }
+    unsafe { (is_ficus(path) && (*sb).s_root == path.dentry()).then(|| Superblock::of(sb)) }
 }
 
 static OPERATIONS: Table<c::super_operations> = Table(zeroed!(c::super_operations {

@@ -14,6 +14,8 @@ pub mod host;
 pub mod layer;
 #[path = "../../../src/logical/mod.rs"]
 pub mod logical;
+#[path = "../../../src/monitor/mod.rs"]
+pub mod monitor;
 #[path = "../../../src/physical/mod.rs"]
 pub mod physical;
 #[path = "../../../src/platform.rs"]

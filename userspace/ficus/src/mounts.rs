@@ -34,7 +34,7 @@ impl Mount {
         let [id, _, device, root, point, .., b"-", kind, _, options] = fields[..] else {
             return None;
         };
-        if !matches!(kind, b"ficus" | b"ficus_phys" | b"ficus_xport") {
+        if !matches!(kind, b"ficus" | b"ficus_phys" | b"ficus_xport" | b"ficus_monitor") {
             return None;
         }
         let text = |field| std::str::from_utf8(field).ok();
@@ -160,7 +160,7 @@ mod tests {
                 format!(r"41 2 0:9 / /my\040mnt rw shared:1 master:2 - {kind} src {options}");
             Mount::parse(line.as_bytes()).map(|m| (m.id, m.volume.to_string(), m.point))
         };
-        for kind in ["ficus", "ficus_phys", "ficus_xport"] {
+        for kind in ["ficus", "ficus_phys", "ficus_xport", "ficus_monitor"] {
             assert_eq!(line(kind, "rw,volume=home,x"), Some((41, "home".into(), "/my mnt".into())));
         }
         assert_eq!(line("ext4", "rw,volume=home"), None);

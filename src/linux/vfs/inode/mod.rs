@@ -11,9 +11,8 @@ use super::graft::GraftPoint;
 use super::pages::Pages;
 use super::superblock::Superblock;
 use super::versions::Versions;
-use super::{attributes, directory, file, names, transfer, Type};
+use super::{attributes, directory, names, observed, transfer};
 use crate::error::Result;
-use crate::host::FileSystem;
 use crate::layer::{Key, Layer, Node};
 use crate::linux::ffi::{allocated, check, Defer};
 use crate::linux::sys::Path;
@@ -239,14 +238,14 @@ impl Inode {
             (*raw).i_op = &attributes::PLAIN.0;
             match found.kind {
                 Kind::Regular => {
-                    compat::set_file_operations(raw, &file::OPERATIONS.0);
+                    compat::set_file_operations(raw, observed::operations_for(self.layer()));
                     (*raw).i_data.a_ops = &transfer::OPERATIONS.0;
                 }
                 Kind::Directory => {
                     (*raw).i_op = &names::OPERATIONS.0;
                     compat::set_file_operations(raw, &directory::OPERATIONS.0);
                     // Beneath the logical layer, a graft point is the directory that it is stored as.
-                    if Type::file_system_of((*(*raw).i_sb).s_type) == FileSystem::Logical {
+                    if self.superblock().follows_grafts {
                         if let Some(target) = self.layer().graft_target(&self.node())? {
                             *self.role.get() = Role::GraftPoint(GraftPoint::new(target.volume)?);
                             (*raw).i_flags |= c::S_AUTOMOUNT;

@@ -70,6 +70,11 @@ pub fn now_ms() -> u64 {
     }
 }
 
+pub fn now_ns() -> u64 {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed().as_nanos() as u64
+}
+
 /// Whether `FICUS_TRACE` asks for the log, and for each step of a history.
 pub static TRACE: LazyLock<bool> = LazyLock::new(|| std::env::var_os("FICUS_TRACE").is_some());
 
