@@ -223,15 +223,19 @@ impl Host {
     #[inline(never)]
     fn share(&self, name: Label, host: HostId, word: &[u8], root: bool) -> Result<(), Refusal> {
         let replica = &self.volumes.named(name)?.replica;
-        let access = [Access::None, Access::ReadOnly, Access::ReadWrite]
+        let access = [Access::None, Access::ReadOnly, Access::SecondClass, Access::ReadWrite]
             .into_iter()
             .find(|it| it.word().as_bytes() == word);
-        let access = access.ok_or_else(|| refusal!(EINVAL, "access is rw, ro or none"))?;
+        let access =
+            access.ok_or_else(|| refusal!(EINVAL, "access is rw, second-class, ro or none"))?;
         if host.key == replica.host.key && access != Access::ReadWrite {
             return Err(refusal!(
                 EINVAL,
                 "a host cannot take away its own access; do it from another"
             ));
+        }
+        if access == Access::SecondClass && replica.with_roster(|it| it.has_slot(&host.key))? {
+            return Err(refusal!(EBUSY, "the replica on {} has been writable, and cannot become second-class; remove it first, and add it again afterwards", host.name));
         }
         replica.grant(host, access, root).map_err(|error| administration_refused(name, error))?;
         Ok(enforce_grants(&self.volumes, &self.routes)?)
@@ -284,7 +288,7 @@ impl Host {
 
 fn administration_refused(volume: Label, error: Error) -> Refusal {
     match error {
-        Error::EROFS => refusal!(EROFS, "the volume {volume} is read-only on this host"),
+        Error::EROFS => refusal!(EROFS, "the volume {volume} is read-only or second-class on this host; do this on a writable replica"),
         error => error.into(),
     }
 }

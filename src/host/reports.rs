@@ -34,7 +34,7 @@ const fn report(name: &'static str, columns: &'static str, rows: Rows) -> Report
 pub const REPORTS: &[Report] = &[
     report(
         "volumes",
-        "name id store replica access mounts unpublished conflicts removed error contents retained send receive",
+        "name id store replica access mounts unpublished conflicts removed error contents retained send receive unadopted",
         Rows::OfEachVolume(volumes),
     ),
     report(
@@ -89,12 +89,12 @@ fn contents(member: &Member) -> &'static str {
 fn volumes(volume: &Volume, text: &mut Text) -> Result {
     let (identity, summary) = (volume.replica.identity, volume.replica.summary()?);
     text.line(format_args!(
-        "{} {} {} {} {} {} {} {} {} {} {} {} {} {}",
+        "{} {} {} {} {} {} {} {} {} {} {} {} {} {} {}",
         identity.name,
         identity.volume,
         Escaped(&volume.replica.path),
         identity.replica,
-        if summary.read_only { Access::ReadOnly } else { Access::ReadWrite }.word(),
+        volume.replica.access().word(),
         volume.replica.mounts.count(),
         summary.unpublished,
         summary.conflicts,
@@ -104,6 +104,7 @@ fn volumes(volume: &Volume, text: &mut Text) -> Result {
         summary.retained,
         OrDash(volume.replica.outgoing.rate()),
         OrDash(volume.replica.incoming.rate()),
+        volume.replica.unadopted()?,
     ))
 }
 

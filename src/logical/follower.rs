@@ -24,6 +24,8 @@ pub struct Follower {
     has_strict_files: bool,
     fault: Option<Error>,
     transfer: Option<Box<Transfer>>,
+    /// The digest of the last roster merged from the peer.
+    roster_heard: u64,
 }
 
 /// How far one pass has read.
@@ -44,6 +46,7 @@ impl Follower {
             has_strict_files: false,
             fault: None,
             transfer: None,
+            roster_heard: 0,
         }
     }
 
@@ -99,7 +102,7 @@ impl Follower {
     }
 
     fn read_log(
-        &self,
+        &mut self,
         pass: &mut Pass<'_>,
         intake: &Intake<'_>,
         reading: &mut Reading,
@@ -116,6 +119,9 @@ impl Follower {
                 }
                 reply => reply?,
             };
+            if let Some(roster) = &reply.roster {
+                self.roster_heard = roster.digest()?;
+            }
             floor = reply.advance_from(floor)?;
             if reply.ledger.is_none() && also.len() == unasked.len() {
                 early = self.ask_early(pass, reply.cursor);
@@ -145,7 +151,11 @@ impl Follower {
         let mut request = ChangesRequest {
             asker: replica.member(),
             cursor,
-            roster_digest: replica.roster_digest()?,
+            // Only writers' rosters come to be the same.
+            roster_digest: match replica.is_first_class() {
+                true => replica.roster_digest()?,
+                false => self.roster_heard,
+            },
             also: Vec::new(),
             merged: replica.is_read_only().then(|| replica.merged()).transpose()?,
         };
@@ -180,8 +190,8 @@ impl Follower {
         pass.remaining = reply.remaining;
         (pass.pulse)(reply.remaining)?;
         let is_forgotten = || replica.with_roster(|roster| roster.is_forgotten(reply.replica));
-        if let Some(roster) = reply.roster.as_ref().filter(|_| is_forgotten() == Ok(false)) {
-            replica.merge_roster(roster)?;
+        if !is_forgotten()? {
+            pass.backlog.guest = replica.meet(reply.replica, &self.host, reply.roster.as_ref())?;
         }
         if is_forgotten()? {
             return Err(Error::ENODEV);

@@ -99,6 +99,12 @@ impl Group {
         }
     }
 
+    /// Whether this replica reads the peer's log, and whether the peer reads this one's.
+    pub(super) fn flows(&self, peer: &Peer) -> Result<(bool, bool)> {
+        let (own, theirs) = (self.replica.access(), self.access(peer)?);
+        Ok((own.pulls_from(theirs), theirs.pulls_from(own)))
+    }
+
     pub(super) fn notified(&self, notification: &Notification) -> Result {
         let peer = self.peer(&notification.host).ok_or(Error::ENOTCONN)?;
         self.replica.stats.notifications_received.add(1);
@@ -193,15 +199,11 @@ impl Group {
         let Some(theirs) = view.theirs.filter(|theirs| theirs.replica == member.replica) else {
             return Ok(Standing { error: view.error, ..blank(State::Unreachable) });
         };
-        let pulls = self.access(&peer)? == Access::ReadWrite;
+        let (pulls, is_pulled) = self.flows(&peer)?;
         let behind =
             view.stale || theirs.unpublished > 0 || (pulls && ours.followed != theirs.head);
         let incoming = view.remaining.max(behind.into());
-        let outgoing = if self.replica.is_read_only() {
-            0
-        } else {
-            self.replica.entries_after(theirs.followed)?
-        };
+        let outgoing = if is_pulled { self.replica.entries_after(theirs.followed)? } else { 0 };
         let state = match incoming | outgoing | ours.unpublished {
             _ if !peer.is_answering() => State::Unreachable,
             0 if view.error.is_none() => State::InSync,

@@ -111,7 +111,7 @@ impl Logical {
     #[inline(never)]
     fn replace_policy(&self, node: &Node, text: &[u8], amending: bool) -> Result<(), Refusal> {
         let council = self.council().map_err(|_| Error::EOPNOTSUPP)?;
-        council.replica().check_writable()?;
+        council.replica().check_first_class()?;
         if !matches!(inode(node)?.kind(), Kind::Regular | Kind::Directory) {
             return Err(refusal!(EINVAL, "only a regular file or a directory can have a policy"));
         }

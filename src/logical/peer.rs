@@ -123,6 +123,8 @@ struct Told {
     progress: Progress,
     /// When news that it has not been told is due off the ring.
     due: Option<u64>,
+    /// For a peer that is no writer, the replica's outlook for it.
+    outlook: u64,
 }
 
 struct Attendant<'a> {
@@ -184,8 +186,9 @@ impl<'a> Attendant<'a> {
         let view = peer.view();
         let probing = view.probes_wanted != view.probes_done;
         let usable = peer.layer.is_reachable() && access != Access::None;
-        let pulls = usable && access == Access::ReadWrite;
-        if access != Access::ReadWrite {
+        let follows = replica.access().pulls_from(access);
+        let pulls = usable && follows;
+        if !follows {
             peer.view.lock().remaining = 0;
         }
 
@@ -236,7 +239,7 @@ impl<'a> Attendant<'a> {
             drop(view);
             // A long pull must not keep the peer from hearing of changes here.
             let _ = tell(group, peer, told, false);
-            let shut_out = group.access(peer)? != Access::ReadWrite;
+            let shut_out = !group.flows(peer)?.0;
             group.check_open().and(if shut_out { Err(Error::ENODEV) } else { Ok(()) })
         });
         group.new_versions.pulled(&peer.host, self.follower.cursor());
@@ -305,11 +308,15 @@ impl<'a> Attendant<'a> {
         }
         drop(view);
         let (theirs, ours) = (theirs.ok()?, replica.progress(&peer.host).ok()?);
+        let is_pulled = self.group.flows(peer).ok()?.1;
+        let are_writers =
+            replica.is_first_class() && self.group.access(peer) == Ok(Access::ReadWrite);
         let same = theirs.unpublished == 0
             && ours.unpublished == 0
             && (!pulls || ours.followed == theirs.head)
-            && (replica.is_read_only() || theirs.followed == ours.head)
-            && (!pulls || replica.is_read_only() || ours.roster_digest == theirs.roster_digest);
+            && (!is_pulled || theirs.followed == ours.head)
+            && (!is_pulled || replica.unadopted() == Ok(0))
+            && (!are_writers || ours.roster_digest == theirs.roster_digest);
         same.then_some(ours)
     }
 }
@@ -328,7 +335,17 @@ fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
         news = now_ms() >= *told.due.get_or_insert(now_ms() + OFF_RING_DELAY_MS)
             || group.is_successor(peer)?;
     }
-    let progress = replica.progress(&peer.host)?;
+    let (progress, access) = (replica.progress(&peer.host)?, group.access(peer)?);
+    // It learns by pulling how much of its work has been adopted.
+    news |= access == Access::SecondClass && progress.followed != told.progress.followed;
+    if news && access != Access::ReadWrite && replica.is_first_class() {
+        // Most gossip is about others like it, and telling each of that would cost their square.
+        let outlook = replica.outlook(&peer.host)?;
+        news = core::mem::replace(&mut told.outlook, outlook) != outlook
+            || urgent
+            || view.greeting_wanted;
+        (told.editions, told.due) = (editions, None);
+    }
     let settled = |progress: &Progress| (progress.followed, progress.unpublished == 0);
     if !news && !view.answer_wanted && settled(&progress) == settled(&told.progress) {
         return Ok(());

@@ -75,9 +75,9 @@ impl Logical {
         terms: Terms,
     ) -> Result<Box<StrictFile>> {
         if request.writable {
-            council.replica().check_writable()?;
+            council.replica().check_first_class()?;
         }
-        council.confirm()?;
+        council.replica().check_adopted(inode).and_then(|()| council.confirm())?;
         let file = boxed(StrictFile {
             id: council.replica().adopt_or_recall(inode)?,
             latest: Mutex::new(inode.clone(), Rank::Leaf)?,

@@ -51,15 +51,23 @@ impl Group {
             .active()
             .filter(|it| it.replica != own && host.is_none_or(|host| host == it.host.name))
         {
-            // Two read-only replicas have nothing to give each other.
+            // Replicas that are no writers have nothing to give each other.
             if host.is_some()
-                || !self.replica.is_read_only()
+                || self.replica.is_first_class()
                 || roster.access(&member.host.key) == Access::ReadWrite
             {
                 members.push(*member)?;
             }
         }
         match host {
+            _ if self.replica.unadopted()? > 0
+                && members.iter().all(|it| roster.access(&it.host.key) != Access::ReadWrite) =>
+            {
+                Err(refusal!(
+                    EROFS,
+                    "{volume} has changes here that only a writable replica can adopt"
+                ))
+            }
             Some(host) if members.is_empty() => {
                 Err(refusal!(ENOENT, "{host} has no other replica of the volume {volume}"))
             }
@@ -109,10 +117,10 @@ impl Group {
         let Some(view) =
             self.peer(&member.host.key).filter(|peer| peer.is_answering()).map(|peer| peer.view())
         else {
-            return refusal!(
-                ETIMEDOUT,
-                "{volume} is not in sync: the replica on {host} cannot be reached"
-            );
+            return match self.replica.unadopted() {
+                Ok(files @ 1..) => refusal!(ETIMEDOUT, "{volume} is not in sync: the replica on {host} cannot be reached, and changes to {files} files here are not adopted yet"),
+                _ => refusal!(ETIMEDOUT, "{volume} is not in sync: the replica on {host} cannot be reached"),
+            };
         };
         let here = self.replica.summary().map_or(0, |summary| summary.unpublished);
         match (view.error, here, view.theirs.map_or(0, |theirs| theirs.unpublished), view.stalled) {

@@ -162,7 +162,10 @@ impl Transfer {
         if let Some(delta) = self.delta.take() {
             let (replica, Delta { base, changed, .. }) = (pass.replica, &*delta);
             let change = pass.backlog.changes.get(&self.new.id).ok_or(Error::ENOENT)?;
-            replica.patch(change, base, (changed, self.fetched), &mut shadow)?;
+            // Only a merge can adopt a version.
+            if pass.backlog.guest.is_none() {
+                replica.patch(change, base, (changed, self.fetched), &mut shadow)?;
+            }
             let mut offset = 0;
             while let Some(copy) = shadow.as_mut().filter(|_| offset < self.size) {
                 let Some(next) = replica.copy_unchanged(base, changed, offset..self.size, copy)?

@@ -86,11 +86,12 @@ impl Tree<'_> {
             }
             _ => return Ok(None),
         };
-        let (mut latest, mut dot) = (None, name.dot);
+        let (mut latest, mut dot) = (None, self.seniority(name.dot));
         while at.handle() != subject.inode.handle() {
             let object = self.adopt(&at)?;
             at = self.disk.place(&at)?.ok_or(Error::EUCLEAN)?.0;
-            if let Some(later) = object.mark.names.last().map(|it| it.dot).filter(|&it| it > dot) {
+            let own = object.mark.names.last().map(|it| self.seniority(it.dot));
+            if let Some(later) = own.filter(|&it| it > dot) {
                 (latest, dot) = (Some(object), later);
             }
         }

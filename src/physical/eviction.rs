@@ -210,6 +210,6 @@ impl Tree<'_> {
     /// Fails unless others can go on pulling from this replica.
     fn check_staying(&self) -> Result {
         let forgotten = self.state.roster.is_forgotten(self.replica.identity.replica);
-        self.replica.check_writable().and((!forgotten).then_some(()).ok_or(Error::EROFS))
+        self.replica.check_first_class().and((!forgotten).then_some(()).ok_or(Error::EROFS))
     }
 }

@@ -7,6 +7,7 @@ use crate::error::Result;
 use crate::platform::EventOps;
 use crate::replication::ids::{Dot, HostKey, ReplicaId};
 use crate::replication::reclamation::Ledger;
+use crate::replication::roster::Access;
 
 /// A pass under way. Tombstones that were still needed when it began outlast it.
 pub struct Intake<'a> {
@@ -45,8 +46,17 @@ impl Intake<'_> {
         if self.replica.fresh_starts() != self.fresh_starts {
             return Ok(false);
         }
-        let grew =
-            state.ledger.absorb(self.replica.identity.replica, source, ledger, &state.roster)?;
+        let (own, roster) = (self.replica.identity.replica, &state.roster);
+        let host = roster.member(source).map(|member| member.host.key);
+        let is_guest = |host: &HostKey| roster.access(host) == Access::SecondClass;
+        let grew = match (host.as_ref().is_some_and(is_guest), ledger.row(source)) {
+            // A second-class replica speaks only for itself. Its row comes behind its work.
+            (true, Some(row)) => state.ledger.credit(source, row, &roster.lineage)?,
+            (false, _) if !is_guest(&self.source) => {
+                state.ledger.absorb(own, source, ledger, roster)?
+            }
+            _ => false,
+        };
         state.news |= grew;
         Ok(grew)
     }

@@ -16,6 +16,7 @@ use crate::layer::Happening;
 use crate::platform::{DiskOps, InodeOps, Map, Vec};
 use crate::posix::{AttributeChange, Kind};
 use crate::replication::exchange::Change;
+use crate::replication::guest::Guest;
 use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::{Mark, Version};
 use crate::replication::policy::POLICY_XATTR;
@@ -50,6 +51,8 @@ pub enum Outcome {
 #[derive(Default)]
 pub struct Backlog {
     pub changes: Map<FileId, Change>,
+    /// Present if the peer is second-class, so that they are to be adopted.
+    pub guest: Option<Guest>,
     /// The places of new files whose contents are still to come.
     awaited: Map<(FileId, u64), ()>,
 }
@@ -135,14 +138,14 @@ impl Tree<'_> {
         self.observe(&record.mark);
         self.note_heard(record.mark.id)?;
         self.note_policy(record.properties.xattr(POLICY_XATTR));
-        let outcome = self.merge(change, shadow, merge)?;
+        let outcome = self.merge_or_adopt(change, shadow, merge)?;
         if self.state.head != head && !self.replica.is_read_only() {
             self.review_conflicts(&record.mark, merge)?;
         }
         Ok(outcome)
     }
 
-    fn merge(
+    pub(super) fn merge(
         &mut self,
         change: &Change,
         shadow: Option<Shadow>,
@@ -233,6 +236,7 @@ impl Tree<'_> {
 
         // Until all its links are made it claims only the first, or a crash would remove the rest.
         let history = (names.len() > 1).then(|| core::mem::take(&mut object.mark.history));
+        let receipts = history.is_some().then(|| core::mem::take(&mut object.mark.receipts));
         object.mark.names.clear();
         if let Some(first) = names.first() {
             object.mark.names.push(first.try_clone()?)?;
@@ -246,8 +250,9 @@ impl Tree<'_> {
         source.push(Spot::new(&self.store.shadows, shadow.name()?)?)?;
         self.carry_out(&object.inode, source, &plan)?;
         shadow.installed();
-        if let Some(history) = history {
+        if let Some((history, receipts)) = history.zip(receipts) {
             (object.mark.history, object.mark.names) = (history, names);
+            object.mark.receipts = receipts;
             object.save(self.store)?;
         }
         if object.open {

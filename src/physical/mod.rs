@@ -3,6 +3,7 @@
 //! The physical layer: one replica, stored as plain files on ext4.
 
 mod activity;
+mod adoption;
 mod attach;
 mod audit;
 mod base;
@@ -47,6 +48,7 @@ mod reclaim;
 mod rejoin;
 mod replica;
 mod scan;
+mod second_class;
 mod serve;
 mod settle;
 mod shadow;

@@ -138,7 +138,9 @@ impl Tree<'_> {
     /// Of a directory's concurrent renames, the one with the greatest dot stands.
     #[inline(never)]
     fn choose_one_name(&mut self, names: &mut Vec<Name>) -> Result {
-        let mut winner = names.pop().ok_or(Error::EUCLEAN)?;
+        let latest = names.iter().enumerate().max_by_key(|(_, name)| self.seniority(name.dot));
+        let latest = latest.map(|(index, _)| index);
+        let mut winner = latest.and_then(|index| names.remove(index)).ok_or(Error::EUCLEAN)?;
         if let Some(loser) = names
             .iter()
             .rfind(|name| name.place != winner.place)
@@ -195,7 +197,7 @@ impl Tree<'_> {
             .changes
             .get(&record.mark.id)
             .filter(|it| it.record.mark.kind == record.mark.kind);
-        pending.map(|change| record.merged(&change.record, self.lineage())).transpose()
+        pending.map(|change| self.foresee(record, &change.record, merge)).transpose()
     }
 
     #[inline(never)]
@@ -244,7 +246,8 @@ impl Tree<'_> {
         // The later name wins, so a stale entry never displaces the one that came after it.
         // An ignored file always loses, since peers could not see what it had won over.
         let shy = inode.map(|it| self.load(it)).transpose()?.flatten().is_some_and(|it| it.ignored);
-        let winner = leaving || (!shy, name.dot) > (!rival.ignored, rival_dot);
+        let winner = leaving
+            || (!shy, self.seniority(name.dot)) > (!rival.ignored, self.seniority(rival_dot));
         let loser = if winner { rival.mark.id } else { mark.id };
         if !leaving {
             merge.losers.push(loser)?;

@@ -33,8 +33,8 @@ impl Replica {
             return Ok(false);
         };
         let state = &tree.state;
-        Ok(match self.is_read_only() {
-            true => {
+        Ok(match self.is_first_class() {
+            false => {
                 state.roster.access(&member.host.key) == Access::ReadWrite
                     && !state.ledger.has_merged(
                         member.replica,
@@ -42,9 +42,7 @@ impl Replica {
                         tree.lineage(),
                     )
             }
-            false => {
-                position > state.ledger.confirmed(member.replica, state.writer, tree.lineage())
-            }
+            true => position > state.ledger.confirmed(member.replica, state.writer, tree.lineage()),
         })
     }
 }
@@ -70,15 +68,18 @@ impl Tree<'_> {
         let (state, own, last) =
             (&self.state, self.replica.identity.replica, record.mark.history.latest());
         // A pass that began earlier may still carry a live record that the tombstone must stop.
-        let done = match self.replica.is_read_only() {
-            true => state.holds.is_empty() && state.ledger.writers_have_merged(last, &state.roster),
-            false => position <= state.holds.iter().copied().fold(self.horizon(), u64::min),
+        let done = match self.replica.is_first_class() {
+            true => position <= state.holds.iter().copied().fold(self.horizon(), u64::min),
+            false if self.replica.is_second_class() && position > self.adopted().counter => false,
+            false => {
+                state.holds.is_empty() && state.ledger.writers_have_merged(last, &state.roster)
+            }
         };
         if !done {
             return Ok(false);
         }
         if self.has_company()
-            && !self.replica.is_read_only()
+            && self.replica.is_first_class()
             && !state.ledger.has_merged(own, last, self.lineage())
         {
             // Its remover crashed or was forgotten before any row covered the removal. Nobody could

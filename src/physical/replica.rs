@@ -10,6 +10,7 @@ use super::mounts::Mounts;
 use super::notices::Notices;
 use super::numbers::Numbers;
 use super::pace::Pace;
+use super::second_class::Adopter;
 use super::shelf::Shelf;
 use super::snapshot::{Snapshot, Snapshots};
 use super::stats::Stats;
@@ -54,6 +55,7 @@ pub(super) struct State {
     pub(super) conflicts: Conflicts,
     pub(super) ledger: Ledger,
     pub(super) followed: Vec<Followed>,
+    pub(super) adopter: Option<Adopter>,
     /// The reclamation horizon at the start of each pass that is under way.
     pub(super) holds: Vec<u64>,
     /// The files whose contents are about to be dropped, for which this replica answers no more.
@@ -142,6 +144,7 @@ pub struct Replica {
     pub(super) generation: AtomicU64,
     pub(super) shadows_made: AtomicU64,
     pub(super) read_only: AtomicBool,
+    pub(super) second_class: AtomicBool,
     /// As [`Roster::is_selective`].
     pub(super) selective: AtomicBool,
     /// The set of policy keys that some file has set.
@@ -302,7 +305,7 @@ impl Replica {
     /// Changes the roster for good, under a stamp that is later than any in it.
     fn decree(&self, change: impl FnOnce(&mut Roster, Dot) -> Result<bool>) -> Result {
         let mut tree = self.lock()?;
-        self.check_writable()?;
+        self.check_first_class()?;
         let now = tree.tick();
         tree.change_roster(|roster| change(roster, roster.next_stamp(now)))?;
         tree.save_roster()?;

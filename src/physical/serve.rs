@@ -4,14 +4,15 @@
 
 use super::replica::Replica;
 use super::tree::{Found, Tree};
-use crate::codec::{Coded, Encoder, TryClone};
+use crate::codec::{checksum, Coded, Encoder, TryClone};
 use crate::error::{Error, Result};
 use crate::platform::{DiskOps, Map, Vec};
 use crate::replication::exchange::{
     Change, Changes, ChangesRequest, MAX_FILES_ASKED, REPLY_BUDGET,
 };
-use crate::replication::ids::FileId;
-use crate::replication::roster::{Access, Member};
+use crate::replication::ids::{FileId, HostKey};
+use crate::replication::reclamation::Ledger;
+use crate::replication::roster::{Access, Member, Roster};
 use crate::replication::version::VersionVector;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -32,6 +33,16 @@ impl Replica {
     /// Sends the log in shorter stretches, so that a small volume is pulled as a large one is.
     pub fn shorten_replies(&self, entries: u64) {
         self.entries_per_reply.store(entries.clamp(1, MAX_ENTRIES), Relaxed);
+    }
+
+    /// Changes whenever a pull would tell `host`, which is no writer, anything new.
+    #[inline(never)]
+    pub fn outlook(&self, host: &HostKey) -> Result<u64> {
+        let (tree, mut out) = (self.lock()?, Encoder::default());
+        tree.state.head().put(&mut out)?;
+        tree.state.roster.as_told_to(host)?.put(&mut out)?;
+        tree.ledger_for(host)?.put(&mut out)?;
+        Ok(checksum(&out.bytes))
     }
 
     pub(super) fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
@@ -110,25 +121,52 @@ impl Tree<'_> {
             next += 1;
         }
 
+        let host = &request.asker.host.key;
+        self.offer(&reply.changes, *host)?;
+
         let (own, head) = (self.replica.identity.replica, self.state.head());
         let state = &mut **self.state;
         let (cursor, ledger) = if next == end {
             state.ledger.credit(own, &VersionVector::of(head)?, &state.roster.lineage)?;
-            (head, Some(state.ledger.try_clone()?))
+            (head, Some(self.ledger_for(host)?))
         } else {
             (state.roster.lineage.ancestor(head, state.catalog.entry(next - 1)?.0), None)
         };
-        let roster = (request.roster_digest != state.roster_digest)
-            .then(|| state.roster.try_clone())
-            .transpose()?;
         Ok(Changes {
             replica: own,
-            roster,
+            roster: self.roster_for(request)?,
             changes: reply.changes,
             cursor,
             remaining: end - next,
             ledger,
         })
+    }
+
+    /// `None` if the asker has all that it would be told.
+    #[inline(never)]
+    fn roster_for(&self, request: &ChangesRequest) -> Result<Option<Roster>> {
+        if request.roster_digest == self.state.roster_digest {
+            return Ok(None);
+        }
+        let roster = self.state.roster.as_told_to(&request.asker.host.key)?;
+        Ok((roster.digest()? != request.roster_digest).then_some(roster))
+    }
+
+    /// Only writers wait for every replica, so the others need the writers' rows alone.
+    #[inline(never)]
+    fn ledger_for(&self, host: &HostKey) -> Result<Ledger> {
+        let (state, own) = (&self.state, self.replica.identity.replica);
+        if self.replica.is_second_class() {
+            return state.ledger.rows_of(|replica| replica == own);
+        } else if !state.roster.denies_writing(host) {
+            return state.ledger.try_clone();
+        }
+        let mut kept = Vec::new();
+        state.roster.writers().try_for_each(|member| kept.push(member.replica))?;
+        let mut ledger = state.ledger.rows_of(|it| it == own || kept.binary_search(&it).is_ok())?;
+        // This is how a second-class replica learns what has been adopted.
+        ledger.acknowledge(own, state.followed(host), self.lineage())?;
+        Ok(ledger)
     }
 
     /// Puts first the directories above the file that the log has only further on, while there

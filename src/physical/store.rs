@@ -4,7 +4,9 @@
 
 use super::patch::Patching;
 use super::walk::Listing;
-use crate::codec::{checksum, coded_struct, decode, encode, Coded, Decoder, Encoder, Preamble};
+use crate::codec::{
+    checksum, coded_struct, copy_of, decode, encode, Coded, Decoder, Encoder, Preamble,
+};
 use crate::error::{Error, Result, Unless};
 use crate::platform::{Disk, DiskFileOps, DiskOps, Handle, Inode, InodeOps, Vec};
 use crate::posix::{Kind, NewFile, RenameMode, XattrMode};
@@ -185,8 +187,11 @@ pub(super) fn read_volume(
             FORMAT.version
         ));
     }
-    let mut body =
-        Decoder::new(unseal(bytes.get(Preamble::LENGTH..).unwrap_or_default()).map_err(damaged)?);
+    let sealed = bytes.get(Preamble::LENGTH..).unwrap_or_default();
+    let mut body = copy_of(unseal(sealed).map_err(damaged)?)?;
+    // An older roster ends before its last list, which is then empty. A newer one ignores this.
+    body.push(0)?;
+    let mut body = Decoder::new(&body);
     Ok(Some((body.get().map_err(damaged)?, body.get().map_err(damaged)?)))
 }
 

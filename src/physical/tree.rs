@@ -376,10 +376,16 @@ impl<'a> Tree<'a> {
             state.torn |= before.0 != after.0 || (after.1.is_some() && before.1 != after.1);
             state.roster_watcher.iter().for_each(|watcher| watcher.signal());
             self.replica.selective.store(state.roster.is_selective(), SeqCst);
-            let read_only = state.roster.access(&self.replica.host.key) == Access::ReadOnly;
-            self.replica.read_only.store(read_only, SeqCst);
+            let access = state.roster.access(&self.replica.host.key);
+            let was_read_only = self.replica.read_only.swap(access == Access::ReadOnly, SeqCst);
             // The old digest would tell peers that there is nothing to send. Saving mends it.
             state.roster_digest = state.roster.digest().unwrap_or_else(|_| random());
+            // Work that was half adopted is put right as its receipts are read again.
+            let second_class = access == Access::SecondClass;
+            let was_second_class = self.replica.second_class.swap(second_class, SeqCst);
+            if access == Access::ReadWrite && (was_read_only || was_second_class) {
+                self.start_afresh();
+            }
         }
         outcome.map(drop)
     }

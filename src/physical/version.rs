@@ -33,6 +33,8 @@ impl Tree<'_> {
         let ours = old.mark.version.try_clone()?.ok_or(Error::EUCLEAN)?;
         // Absent contents can be neither compared nor kept; whoever has them sees to that.
         let concurrent = !old.absent && !version.vector.covers(ours.dot, self.lineage());
+        // An adopted version gets its own dot only now, since that covers all that were made here.
+        version.vector.add(version.dot, self.lineage())?;
         let same = if concurrent {
             same_contents(self.disk, &old.inode, &shadow.inode, COMPARED_AT_ONCE)?
         } else {

@@ -47,7 +47,7 @@ coded_struct!(Change { record, size, absent });
 #[derive(Debug)]
 pub struct Changes {
     pub replica: ReplicaId,
-    /// Present if it differs from the asker's.
+    /// Present if it differs from the asker's. It may be [abridged](Roster::as_told_to).
     pub roster: Option<Roster>,
     /// The present state of the files logged in this stretch, parents first.
     pub changes: Vec<Change>,
@@ -55,6 +55,7 @@ pub struct Changes {
     /// Log entries after the cursor.
     pub remaining: u64,
     /// Present at the end of the log. The asker has then been told all of one state of the replica.
+    /// Only writers send each other all its rows.
     pub ledger: Option<Ledger>,
 }
 coded_struct!(Changes { replica, roster, changes, cursor, remaining, ledger });

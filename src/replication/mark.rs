@@ -4,6 +4,7 @@
 //! rename or a chmod never conflicts with a write.
 
 use super::ids::{Dot, FileId};
+use super::receipt::Receipts;
 use super::version::{Lineage, VersionVector};
 use crate::codec::{
     checksum, cloned_struct, coded_enum, coded_struct, copy_of, Coded, Decoder, Encoder, TryClone,
@@ -253,6 +254,8 @@ pub struct MarkFields {
     pub successor: Option<FileId>,
     /// The versions that have been made files of their own, for replicas that lack their contents.
     pub split: VersionVector,
+    /// For the latest events that were adopted from second-class replicas.
+    pub receipts: Receipts,
 }
 cloned_struct!(MarkFields {
     id,
@@ -267,6 +270,7 @@ cloned_struct!(MarkFields {
     former,
     successor,
     split,
+    receipts,
 });
 
 impl Mark {
@@ -298,6 +302,7 @@ impl MarkFields {
             former: None,
             successor: None,
             split: VersionVector::default(),
+            receipts: Receipts::default(),
         }
     }
 
@@ -319,12 +324,16 @@ impl MarkFields {
     }
 
     pub fn latest(&self) -> Dot {
+        self.events().fold(self.removed.latest().max(self.receipts.latest()), Dot::max)
+    }
+
+    /// The last events of its names, contents and attributes.
+    pub fn events(&self) -> impl Iterator<Item = Dot> + '_ {
         let Stamps { permissions, owner, all_xattrs, xattrs } = &self.stamps;
-        [self.history.latest(), self.removed.latest(), self.version_dot(), self.modified]
+        [self.version_dot(), self.modified, *permissions, *owner, *all_xattrs]
             .into_iter()
-            .chain([*permissions, *owner, *all_xattrs])
+            .chain(self.history.dots().iter().copied())
             .chain(xattrs.iter().map(|stamp| stamp.dot))
-            .fold(Dot::ZERO, Dot::max)
     }
 
     pub fn add_name(&mut self, place: Place, dot: Dot, lineage: &Lineage) -> Result {
@@ -410,4 +419,4 @@ macro_rules! coded_mark {
     };
 }
 coded_mark!(history, names;
-    0 => modified, 1 => version, 2 => stamps, 3 => removed, 4 => copy_of, 5 => former, 6 => successor, 7 => split);
+    0 => modified, 1 => version, 2 => stamps, 3 => removed, 4 => copy_of, 5 => former, 6 => successor, 7 => split, 9 => receipts);

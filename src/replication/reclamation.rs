@@ -16,7 +16,7 @@
 use super::ids::{Dot, ReplicaId, WriterId};
 use super::roster::Roster;
 use super::version::{Lineage, VersionVector};
-use crate::codec::coded_struct;
+use crate::codec::{coded_struct, TryClone};
 use crate::error::Result;
 use crate::platform::Vec;
 
@@ -34,7 +34,23 @@ coded_struct!(Ledger { 0 });
 
 impl Ledger {
     pub fn row(&self, replica: ReplicaId) -> Option<&VersionVector> {
-        self.0.iter().find(|row| row.replica == replica).map(|row| &row.merged)
+        let index = self.0.binary_search_by_key(&replica, |row| row.replica).ok()?;
+        self.0.get(index).map(|row| &row.merged)
+    }
+
+    /// A copy with only these replicas' rows. Fewer rows can only make reclamation wait.
+    pub fn rows_of(&self, wanted: impl Fn(ReplicaId) -> bool) -> Result<Ledger> {
+        let mut rows = Vec::new();
+        for row in self.0.iter().filter(|row| wanted(row.replica)) {
+            rows.push(row.try_clone()?)?;
+        }
+        Ok(Ledger(rows))
+    }
+
+    /// Adds to a row that is about to be sent a position in a log whose writer only the asker knows.
+    pub fn acknowledge(&mut self, replica: ReplicaId, position: Dot, lineage: &Lineage) -> Result {
+        let mut row = self.0.iter_mut().filter(|row| row.replica == replica);
+        row.try_for_each(|row| row.merged.add(position, lineage).map(drop))
     }
 
     /// Whether `replica` has merged this event; one clock gives both events and positions. If it

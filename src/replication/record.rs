@@ -5,6 +5,7 @@
 use super::graft::{Target, GRAFT_XATTR};
 use super::ids::{Dot, FileId};
 use super::mark::{Mark, Name, Place, Stamps, MAX_LINKS};
+use super::receipt::identify_names;
 use super::version::{Lineage, VersionVector};
 use crate::codec::{coded_struct, copy_of, decode, TryClone};
 use crate::error::{Error, Result};
@@ -102,6 +103,10 @@ impl Record {
         mark.names = merge_names(ours, theirs, lineage)?;
         mark.history.join(&theirs.history, lineage)?;
         mark.removed.join(&theirs.removed, lineage)?;
+        mark.receipts.join(&theirs.receipts)?;
+        let fields = &mut *mark;
+        fields.receipts.extend_removal(&mut fields.removed, lineage)?;
+        fields.receipts.trim(&fields.names);
         mark.split.join(&theirs.split, lineage)?;
         mark.modified = ours.modified.max(theirs.modified);
         mark.stamps.join(&theirs.stamps)?;
@@ -129,7 +134,8 @@ impl Record {
         });
         let xattrs =
             properties.xattrs.iter().map(|it| size_of::<Xattr>() + it.name.len() + it.value.len());
-        let rest = [size_of_val(&*mark.stamps.xattrs), properties.target.len()];
+        let rest =
+            [size_of_val(&*mark.stamps.xattrs), mark.receipts.footprint(), properties.target.len()];
         vectors.map(|it| size_of_val(it.dots())).chain(names).chain(xattrs).chain(rest).sum()
     }
 
@@ -167,6 +173,7 @@ impl Record {
             && (!mark.id.is_fixed() || (mark.kind == Kind::Directory && mark.names.is_empty()))
             && vectors.all(|vector| vector.dots().len() <= VersionVector::MAX_RECEIVED)
             && mark.names.len() <= 2 * MAX_LINKS
+            && mark.receipts.is_sound()
             && mark.names.is_sorted_by(|a, b| a.dot < b.dot)
             && mark.names.iter().all(sound_name)
             && mark.former.iter().all(sound_place)
@@ -189,7 +196,7 @@ impl Record {
 }
 
 /// A name survives unless one side has had it and no longer does.
-fn merge_names(ours: &Mark, theirs: &Mark, lineage: &Lineage) -> Result<Vec<Name>> {
+pub(super) fn merge_names(ours: &Mark, theirs: &Mark, lineage: &Lineage) -> Result<Vec<Name>> {
     fn find(mark: &Mark, dot: Dot) -> Option<&Name> {
         mark.names.get(mark.names.binary_search_by_key(&dot, |name| name.dot).ok()?)
     }
@@ -206,6 +213,7 @@ fn merge_names(ours: &Mark, theirs: &Mark, lineage: &Lineage) -> Result<Vec<Name
             insert_sorted(&mut names, name.try_clone()?, |a, b| a.dot < b.dot)?;
         }
     }
+    identify_names(&mut names, [ours, theirs], lineage);
     Ok(names)
 }
 

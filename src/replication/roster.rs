@@ -5,7 +5,7 @@
 use super::ids::{Dot, HostId, HostKey, Label, ReplicaId, VolumeId, WriterId};
 use super::pattern::Patterns;
 use super::version::Lineage;
-use crate::codec::{checksum, coded_enum, coded_struct, encode};
+use crate::codec::{checksum, coded_enum, coded_struct, encode, TryClone};
 use crate::error::{Error, Result, Unless};
 use crate::platform::Vec;
 use core::cmp::Reverse;
@@ -16,6 +16,8 @@ pub const MAX_MEMBERS: usize = 4096;
 pub const MAX_MEMBERS_OF_HOST: usize = 64;
 /// The most writers that are taken from peers. A roster must fit in a frame, and be read again.
 pub const MAX_WRITERS: usize = 1 << 17;
+/// In a volume with more hosts or replicas than this, only writers are told of them all.
+pub const MAX_UNABRIDGED: usize = 32;
 /// The highest counter of a grant's or a pattern's stamp. Only a peer's lie gets there.
 pub const LAST_STAMP: u64 = Dot::MAX_COUNTER / 2;
 
@@ -40,17 +42,25 @@ impl Member {
 pub enum Access {
     None,
     ReadOnly,
+    /// It may write, but its replica's changes count only once a writer has adopted them.
+    SecondClass,
     ReadWrite,
 }
-coded_enum!(Access { None = 0, ReadOnly = 1, ReadWrite = 2 });
+coded_enum!(Access { None = 0, ReadOnly = 1, ReadWrite = 2, SecondClass = 3 });
 
 impl Access {
     pub fn word(self) -> &'static str {
         match self {
             Access::None => "none",
             Access::ReadOnly => "ro",
+            Access::SecondClass => "second-class",
             Access::ReadWrite => "rw",
         }
+    }
+
+    /// Whether a replica with this access reads the log of one with the access `source`.
+    pub fn pulls_from(self, source: Access) -> bool {
+        source == Access::ReadWrite || (source, self) == (Access::SecondClass, Access::ReadWrite)
     }
 }
 
@@ -84,8 +94,11 @@ pub struct Roster {
     grants: Vec<Grant>,
     pub lineage: Lineage,
     pub ignored: Patterns,
+    /// The hosts that have had grants on different terms, in order. A replica with an abridged
+    /// roster may hold an earlier one.
+    regranted: Vec<HostKey>,
 }
-coded_struct!(Roster { volume, name, members, grants, lineage, ignored });
+coded_struct!(Roster { volume, name, members, grants, lineage, ignored, regranted });
 
 impl Roster {
     pub fn new(volume: VolumeId, name: Label) -> Roster {
@@ -96,6 +109,7 @@ impl Roster {
             grants: Vec::new(),
             lineage: Lineage::default(),
             ignored: Patterns::default(),
+            regranted: Vec::new(),
         }
     }
 
@@ -109,7 +123,7 @@ impl Roster {
     }
 
     pub fn member(&self, replica: ReplicaId) -> Option<&Member> {
-        self.members.iter().find(|member| member.replica == replica)
+        self.members.get(self.members.binary_search_by_key(&replica, |it| it.replica).ok()?)
     }
 
     pub fn is_forgotten(&self, replica: ReplicaId) -> bool {
@@ -135,8 +149,42 @@ impl Roster {
     }
 
     pub fn access(&self, host: &HostKey) -> Access {
-        let grant = self.grants.iter().find(|grant| grant.host.key == *host);
-        grant.map_or(Access::None, |grant| grant.access)
+        self.grant_to(host).map_or(Access::None, |grant| grant.access)
+    }
+
+    fn grant_to(&self, host: &HostKey) -> Option<&Grant> {
+        self.grants.get(self.grants.binary_search_by(|it| it.host.key.cmp(host)).ok()?)
+    }
+
+    /// What `host` is told. Unless it is a writer, in a large volume that is only of itself, the
+    /// writers, and the hosts whose access has changed; so its cost does not grow with the volume.
+    #[inline(never)]
+    pub fn as_told_to(&self, host: &HostKey) -> Result<Roster> {
+        if self.access(host) == Access::ReadWrite
+            || self.grants.len().max(self.members.len()) <= MAX_UNABRIDGED
+        {
+            return self.try_clone();
+        }
+        let mut told = Roster::new(self.volume, self.name);
+        for grant in &self.grants {
+            if matches!(grant.access, Access::None | Access::ReadWrite)
+                || grant.host.key == *host
+                || self.regranted.binary_search(&grant.host.key).is_ok()
+            {
+                told.grants.push(*grant)?;
+            }
+        }
+        for member in &self.members {
+            // One skeletal replica makes the volume selective.
+            if told.grant_to(&member.host.key).is_some()
+                || (member.skeletal && !told.is_selective())
+            {
+                told.members.push(*member)?;
+            }
+        }
+        (told.lineage, told.ignored) = (self.lineage.try_clone()?, self.ignored.try_clone()?);
+        told.regranted = self.regranted.try_clone()?;
+        Ok(told)
     }
 
     /// Whether the host has been made read-only or revoked, rather than never named.
@@ -144,13 +192,22 @@ impl Roster {
         self.grants.iter().any(|it| it.host.key == *host && it.access != Access::ReadWrite)
     }
 
+    /// Whether a replica on `host` may have its own dots in others' vectors.
+    pub fn has_slot(&self, host: &HostKey) -> bool {
+        let mut replicas = self.active().filter(|it| it.host.key == *host);
+        replicas.any(|member| match self.access(host) {
+            Access::ReadWrite => true,
+            Access::SecondClass => false,
+            _ => self.lineage.writers().iter().any(|it| it.replica == member.replica),
+        })
+    }
+
     /// A new replica on `host`, under the name by which the volume is shared with that host.
     pub fn newcomer(&self, replica: ReplicaId, host: HostId) -> Result<Member> {
         if self.members.iter().filter(|it| it.host.key == host.key).count() >= MAX_MEMBERS_OF_HOST {
             return Err(Error::EOVERFLOW);
         }
-        let grant = self.grants.iter().find(|grant| grant.host.key == host.key);
-        Ok(Member::new(replica, grant.map_or(host, |grant| grant.host)))
+        Ok(Member::new(replica, self.grant_to(&host.key).map_or(host, |grant| grant.host)))
     }
 
     pub fn host_of(&self, writer: WriterId) -> Option<Label> {
@@ -187,8 +244,20 @@ impl Roster {
         }
     }
 
-    /// Returns whether the grant was later than the one it had.
+    fn note_regranted(&mut self, host: HostKey) -> Result<bool> {
+        match self.regranted.binary_search(&host) {
+            Err(index) if self.grant_to(&host).is_some() => {
+                self.regranted.insert(index, host).map(|()| true)
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// Takes the grant if it is later than the one it had, and returns whether anything was new.
     pub fn grant(&mut self, grant: Grant) -> Result<bool> {
+        let differs = |known: &Grant| (known.access, known.root) != (grant.access, grant.root);
+        let noted = self.grant_to(&grant.host.key).is_some_and(differs)
+            && self.note_regranted(grant.host.key)?;
         let index = self.grants.partition_point(|known| known.host.key < grant.host.key);
         let full = self.grants.len() >= MAX_MEMBERS;
         match self.grants.get_mut(index) {
@@ -197,7 +266,7 @@ impl Roster {
                 if later {
                     *known = grant;
                 }
-                Ok(later)
+                Ok(later || noted)
             }
             _ if full => Err(Error::EOVERFLOW),
             _ => self.grants.insert(index, grant).map(|()| true),
@@ -220,6 +289,9 @@ impl Roster {
         // A full list must not keep a revocation, or anything else, from getting through.
         for &grant in &other.grants {
             grew |= self.grant(grant).unless(Error::EOVERFLOW)?.unwrap_or(false);
+        }
+        for &host in &other.regranted {
+            grew |= self.note_regranted(host)?;
         }
         for &member in &other.members {
             grew |= self.enrol(member).unless(Error::EOVERFLOW)?.unwrap_or(false);

@@ -66,8 +66,12 @@ impl Lineage {
 
     /// The last counter of `writer`'s in the line that leads to `have`, or zero.
     pub fn reach(&self, have: Dot, writer: WriterId) -> u64 {
-        let mut line = core::iter::successors(Some(have), |&dot| self.parent(dot));
-        line.find(|dot| dot.writer == writer).map_or(0, |dot| dot.counter)
+        self.line(have).find(|dot| dot.writer == writer).map_or(0, |dot| dot.counter)
+    }
+
+    /// `head`, and then the last dot of each earlier writer in the line that leads to it.
+    pub fn line(&self, head: Dot) -> impl Iterator<Item = Dot> + '_ {
+        core::iter::successors(Some(head), |&dot| self.parent(dot))
     }
 
     /// Counters fall strictly along a line, so no table from a peer can make a walk endless.

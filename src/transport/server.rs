@@ -142,7 +142,7 @@ fn replicate(
             Welcome { identity: replica.identity, writable, skeletal, squashes_root, epoch }
                 .put(out)
         }
-        Operation::Roster => layer.roster()?.put(out),
+        Operation::Roster => layer.roster()?.as_told_to(host)?.put(out),
         Operation::Changes => {
             let request: ChangesRequest = input.get()?;
             check_asker(&request.asker, host)?;

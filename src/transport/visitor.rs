@@ -84,7 +84,7 @@ impl Visitor {
     /// Closes its files of `volume` that `access` does not allow.
     pub fn restrict(&self, volume: VolumeId, access: Access) {
         let needs =
-            |visit: &Visit| if visit.writable { Access::ReadWrite } else { Access::ReadOnly };
+            |visit: &Visit| if visit.writable { Access::SecondClass } else { Access::ReadOnly };
         self.release_where(&|visit| visit.volume == volume && needs(visit) > access);
     }
 

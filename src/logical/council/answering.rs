@@ -9,7 +9,7 @@ use crate::physical::Custody;
 use crate::platform::{boxed, now_ms, Box, EventOps};
 use crate::replication::appeal::{Answer, Appeal, Deposit, Finding, Obstacle, Plea};
 use crate::replication::ids::{FileId, HostKey};
-use crate::replication::roster::Member;
+use crate::replication::roster::{Access, Member};
 use core::sync::atomic::Ordering::SeqCst;
 
 impl Council {
@@ -17,9 +17,11 @@ impl Council {
     pub fn answer(&self, host: &HostKey, appeal: &Appeal) -> Result<Box<Answer>> {
         let is_asker = |it: &Member| (it.replica, &it.host.key) == (appeal.asker, host);
         let trusted = self.replica().with_roster(|it| it.writers().any(is_asker))?;
+        let is_guest = || self.replica().with_roster(|it| it.access(host) == Access::SecondClass);
+        let deposits = matches!(appeal.plea, Plea::Secure(_) | Plea::Greet(())) && is_guest()?;
         if !self.is_writer()? {
             return Err(Error::ENODEV);
-        } else if !trusted && !appeal.plea.is_harmless() {
+        } else if !trusted && !deposits && !appeal.plea.is_harmless() {
             return Err(Error::EACCES);
         }
         let mut answer = self.vote(appeal, trusted)?;

@@ -30,7 +30,9 @@ impl Council {
         {
             return Ok(());
         }
-        let count = |replies: &Replies| replies.answers.len() as u64 + 1;
+        let count = |replies: &Replies| {
+            replies.answers.len() as u64 + u64::from(self.replica().is_first_class())
+        };
         let need = |replies: &Replies| Need::unless(count(replies) >= needed);
         let replies = self.ask(&self.colleagues()?, Plea::Greet(()), self.effort().limit, &need)?;
         *self.reach.lock() = (count(&replies), now);
@@ -48,14 +50,16 @@ impl Council {
         let (watermark, effort) = (self.replica().watermark(inode)?, &mut self.effort());
         effort.limit = effort.limit.saturating_add(size / BYTES_PER_MS);
         let deposit = loop {
-            match self.replica().deposit(inode, &watermark) {
+            let deposit = self.replica().deposit(inode, &watermark);
+            match deposit.and_then(|it| it.map(|it| self.replica().as_adopted(it)).transpose()) {
                 Err(Error::EAGAIN) => self.encourage(effort),
                 Ok(None) => return Ok(()),
                 outcome => break outcome?.unwrap_or_default(),
             }
             self.persevere(effort)?;
         };
-        self.place(&deposit, copies, effort)?;
+        // A second-class replica's own copy does not count.
+        self.place(&deposit, copies + usize::from(self.replica().is_second_class()), effort)?;
         self.replica().stats.secured.add(1);
         Ok(())
     }

@@ -8,8 +8,10 @@ use crate::layer::Layer;
 use crate::logical::{Follower, Logical, Neighbours, Network};
 use crate::physical::{Physical, Replica, Site};
 use crate::platform::{Event, EventOps};
+use crate::replication::exchange::ChangesRequest;
 use crate::replication::graft::Target;
-use crate::replication::ids::{HostId, HostKey, Label, VolumeId};
+use crate::replication::ids::{Dot, HostId, HostKey, Label, VolumeId};
+use crate::replication::record::Record;
 use crate::replication::roster::Access;
 use crate::rng::Rng;
 use crate::sys::{self, Device, Fault};
@@ -36,10 +38,10 @@ pub fn set_weather(weather: Option<Weather>) -> Option<Weather> {
 }
 
 pub fn host_id(index: usize) -> HostId {
-    HostId {
-        key: HostKey([index as u8 + 1; 32]),
-        name: Label::new(format!("h{index}").as_bytes()).unwrap(),
-    }
+    let [low, high] = u16::try_from(index + 1).unwrap().to_le_bytes();
+    let mut key = [low; 32];
+    key[0] ^= high;
+    HostId { key: HostKey(key), name: Label::new(format!("h{index}").as_bytes()).unwrap() }
 }
 
 fn volume_name() -> Label {
@@ -180,10 +182,15 @@ pub struct Cluster {
 impl Cluster {
     /// Replicas that all know of each other.
     pub fn new(seed: u64, size: usize) -> Cluster {
+        Cluster::of_classes(seed, size, |_| Access::ReadWrite)
+    }
+
+    /// The same, where each host but the first, which is a writer, has the `access` for its number.
+    pub fn of_classes(seed: u64, size: usize, access: impl Fn(usize) -> Access) -> Cluster {
         sys::seed_random(seed);
         let first = Machine::boot(Device::new(seed), |site| site.create(volume_name(), host_id(0)));
         for index in 1..size.max(8) {
-            first.replica.share(host_id(index), Access::ReadWrite).unwrap();
+            first.replica.share(host_id(index), access(index)).unwrap();
         }
         let cluster = Cluster {
             machines: RefCell::new(vec![first]),
@@ -312,10 +319,61 @@ impl Cluster {
         outcome
     }
 
+    /// Whether both are second-class, as far as `into` knows, so that it does not pull.
+    pub fn shuns(&self, into: usize, from: usize) -> bool {
+        let replica = &self.machine(into).replica;
+        let theirs = replica.with_roster(|roster| roster.access(&host_id(from).key));
+        theirs == Ok(Access::SecondClass) && !replica.is_first_class()
+    }
+
+    /// The records in a replica's log, tombstones too.
+    pub fn records(&self, index: usize) -> Result<Vec<Record>> {
+        let (user, mut records) = (self.user(index), Vec::new());
+        let own = self.machine(index).replica.identity.replica;
+        let asker = user.0.roster()?.active().find(|it| it.replica != own).copied();
+        let (asker, also) = (asker.ok_or(Error::ENOENT)?, sys::Vec::new());
+        let mut request =
+            ChangesRequest { asker, cursor: Dot::ZERO, roster_digest: 0, also, merged: None };
+        loop {
+            let reply = user.0.changes(&request)?;
+            records.extend(reply.changes.into_iter().map(|change| change.record));
+            if reply.ledger.is_some() {
+                return Ok(records);
+            }
+            request.cursor = reply.cursor;
+        }
+    }
+
+    /// Checks that no dot in a writer's names and vectors is a guest's, if it can answer now.
+    /// Returns how many of its marks have receipts.
+    pub fn check_no_guest_dots(&self, index: usize) -> usize {
+        let rosters: Vec<_> = (0..self.size()).flat_map(|it| self.user(it).0.roster()).collect();
+        let is_first_class = |dot: &Dot| {
+            !rosters.iter().any(|roster| {
+                let member =
+                    roster.lineage.writer(dot.writer).and_then(|it| roster.member(it.replica));
+                member.is_some_and(|it| roster.denies_writing(&it.host.key))
+            })
+        };
+        let records = self.records(index).unwrap_or_default();
+        for mark in records.iter().map(|record| &record.mark) {
+            let vectors = mark.version.iter().map(|it| &it.vector);
+            let vectors = vectors.chain([&mark.history, &mark.removed, &mark.split]);
+            let dots = vectors.flat_map(|it| it.dots()).chain(mark.names.iter().map(|it| &it.dot));
+            let mut dots = dots.chain(mark.version.iter().map(|it| &it.dot));
+            assert!(dots.all(is_first_class), "h{index} has a guest's dot in {mark:?}");
+        }
+        records.iter().filter(|record| !record.mark.receipts.is_empty()).count()
+    }
+
     /// Publishes at `from`, then pulls.
     pub fn carry(&self, from: usize, into: usize) -> u64 {
         self.machine(from).replica.publish_all().unwrap();
-        self.pull(into, from).unwrap()
+        match self.pull(into, from) {
+            // Another writer has been offered its work.
+            Err(Error::EAGAIN) if self.machine(from).replica.is_second_class() => 1,
+            outcome => outcome.unwrap(),
+        }
     }
 
     /// Reconciles along `links`, both ways, until nothing changes. Returns the files left stalled.
@@ -328,7 +386,7 @@ impl Cluster {
             for &(a, b) in links {
                 for (from, into) in [(a, b), (b, a)] {
                     self.machine(into).replica.keep_house().unwrap();
-                    stalled += self.carry(from, into);
+                    stalled += if self.shuns(into, from) { 0 } else { self.carry(from, into) };
                 }
             }
             for &(a, b) in links {

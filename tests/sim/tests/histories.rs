@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! Runs random histories. `FICUS_HISTORIES` sets how many and `FICUS_FIRST` the first seed;
-//! `FICUS_REPLAY` runs the one that a failure names, and `FICUS_TRACE` tells its steps.
+//! `FICUS_REPLAY` runs the one that a failure names, in the test that it is given, and `FICUS_TRACE` tells its steps.
 
 use ficus_sim::history::{History, Tally};
 use ficus_sim::sys::Lie;
@@ -64,18 +64,29 @@ fn in_quiet_threads(count: usize, work: impl Fn() + Sync) {
 
 #[test]
 fn every_history_keeps_the_promises() {
+    run_histories(setting("FICUS_HISTORIES", 10_000), |history| history, &[]);
+}
+
+#[test]
+fn second_class_replicas_keep_the_promises_and_take_no_slot() {
+    let theirs = ["adoptions", "upgrades", "work withheld from a second adopter"];
+    run_histories(setting("FICUS_HISTORIES", 10_000) / 4, History::with_guests, &theirs);
+}
+
+/// Each history is varied in the same way, and some must have each of the `further` events.
+fn run_histories(count: u64, vary: fn(History) -> History, further: &[&str]) {
     if let Ok(key) = std::env::var("FICUS_REPLAY") {
-        History::from_replay_key(&key).expect("FICUS_REPLAY").run().unwrap();
+        vary(History::from_replay_key(&key).expect("FICUS_REPLAY")).run().unwrap();
         return;
     }
-    let (first, count) = (setting("FICUS_FIRST", 0), setting("FICUS_HISTORIES", 10_000));
+    let first = setting("FICUS_FIRST", 0);
     let (next, tally, failures) =
         (AtomicU64::new(0), Mutex::new(Tally::new()), Mutex::new(Vec::new()));
     in_quiet_threads(std::thread::available_parallelism().unwrap().get(), || {
         while let Some(index) = Some(next.fetch_add(1, Relaxed))
             .filter(|&it| it < count && failures.lock().unwrap().len() < 20)
         {
-            let history = History::new(first + index);
+            let history = vary(History::new(first + index));
             match history.run() {
                 Ok(events) => events
                     .into_iter()
@@ -97,7 +108,7 @@ fn every_history_keeps_the_promises() {
     let (tally, failures) = (tally.into_inner().unwrap(), failures.into_inner().unwrap());
     assert!(failures.is_empty(), "\n{}", failures.join("\n"));
     println!("{count} histories: {tally:#?}");
-    for event in UNCOMMON {
+    for event in UNCOMMON.iter().chain(further) {
         assert!(tally.contains_key(event), "no history had {event}");
     }
 }

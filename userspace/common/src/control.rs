@@ -178,6 +178,7 @@ pub fn forget(volume: &Name, host: &Name) -> Result<()> {
 #[derive(Clone, Copy)]
 pub enum Access {
     ReadWrite,
+    SecondClass,
     ReadOnly,
     None,
 }
@@ -185,6 +186,7 @@ pub enum Access {
 pub fn share(volume: &Name, host: &Name, key: &Key, access: Access, root: bool) -> Result<()> {
     let access = match access {
         Access::ReadWrite => "rw",
+        Access::SecondClass => "second-class",
         Access::ReadOnly => "ro",
         Access::None => "none",
     };
@@ -197,7 +199,11 @@ pub fn share(volume: &Name, host: &Name, key: &Key, access: Access, root: bool) 
 
 /// Gives `key` all that `grant` gives, under the same name.
 pub fn share_alike(grant: &Share, key: &Key) -> Result<()> {
-    let access = if grant.access == "rw" { Access::ReadWrite } else { Access::ReadOnly };
+    let access = match grant.access.as_str() {
+        "rw" => Access::ReadWrite,
+        "second-class" => Access::SecondClass,
+        _ => Access::ReadOnly,
+    };
     share(&grant.volume, &grant.host, key, access, !grant.root_squash)
 }
 

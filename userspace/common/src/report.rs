@@ -85,6 +85,8 @@ pub struct Attached {
     /// The bytes of removed files that are kept until their tombstones go.
     pub retained: u64,
     pub limits: Limits,
+    /// On a second-class replica, the files with changes that no writable one is known to have.
+    pub unadopted: u64,
 }
 
 pub fn volumes() -> Result<Vec<Attached>> {
@@ -103,6 +105,7 @@ pub fn volumes() -> Result<Vec<Attached>> {
             skeletal: row.is("skeletal")?,
             retained: row.value()?,
             limits: Limits { send: Rate(row.optional()?), receive: Rate(row.optional()?) },
+            unadopted: row.value()?,
         })
     })
 }

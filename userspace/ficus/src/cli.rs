@@ -202,6 +202,9 @@ pub enum VolumeCommand {
         /// Take no changes from them
         #[arg(long)]
         read_only: bool,
+        /// Have a writable replica adopt their changes, so that they add nothing to version vectors
+        #[arg(long, conflicts_with = "read_only")]
+        second_class: bool,
         /// Let their root be root in mounts that use another host's replica
         #[arg(long)]
         no_root_squash: bool,

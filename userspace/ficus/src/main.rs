@@ -96,8 +96,12 @@ fn run(command: Command) -> Result<()> {
         },
         Command::Volume(command) => match command {
             VolumeCommand::Create { name, dir } => volume::create(&name, &dir),
-            VolumeCommand::Share { name, hosts, read_only, no_root_squash } => {
-                let access = if read_only { Access::ReadOnly } else { Access::ReadWrite };
+            VolumeCommand::Share { name, hosts, read_only, second_class, no_root_squash } => {
+                let access = match (read_only, second_class) {
+                    (true, _) => Access::ReadOnly,
+                    (_, true) => Access::SecondClass,
+                    _ => Access::ReadWrite,
+                };
                 volume::share(&name, &hosts, access, no_root_squash)
             }
             VolumeCommand::Unshare { name, hosts } => volume::unshare(&name, &hosts),

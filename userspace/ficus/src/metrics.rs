@@ -47,6 +47,7 @@ impl Metrics {
         for (name, help, value) in [
             ("volume_mounts", "Mounts that show the volume.", it.mounts),
             ("volume_unpublished_files", "Changed files not yet offered.", it.unpublished),
+            ("volume_unadopted_files", "Changed files that await adoption.", it.unadopted),
             ("volume_conflicts", "Files kept as conflicts or orphans.", it.conflicts),
             ("volume_tombstones", "Removals that await reclamation.", it.removed),
             ("volume_retained_bytes", "Removed files that are still kept.", it.retained),

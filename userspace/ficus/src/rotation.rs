@@ -87,13 +87,13 @@ fn read_only_replicas() -> Result<Vec<(Attached, Name)>> {
         let writer = writers.find(|row| control::sync(name, PROBE, Some(&row.host)).is_ok());
         let writer = writer.with_context(|| {
             format!(
-                "{name} is read-only here, and no paired host that can write it is in step with \
-                 this one; see `ficus status`"
+                "{name} is read-only or second-class here, and no paired host with a writable \
+                 replica is in step with this one; see `ficus status`"
             )
         })?;
         Ok((volume, writer.host.clone()))
     };
-    report::volumes()?.into_iter().filter(|row| row.access == "ro").map(with_writer).collect()
+    report::volumes()?.into_iter().filter(|row| row.access != "rw").map(with_writer).collect()
 }
 
 fn switch(voltab: &Voltab, grants: &[Share], read_only: &[(Attached, Name)]) -> Result<()> {

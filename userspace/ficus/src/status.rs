@@ -79,6 +79,7 @@ impl Status {
             && !self.forgotten
             && pending.iter().all(|number| number.unwrap_or(0) == 0)
             && self.volume.unpublished == 0
+            && self.volume.unadopted == 0
             && self.volume.error.is_none()
     }
 
@@ -120,7 +121,10 @@ impl Status {
 
     /// The most changes that may be on no other host; `None` if no other has said what it has.
     fn only_here(&self) -> Option<u64> {
-        let unsent = self.keepers().filter_map(|replica| replica.outgoing).min()?;
+        let unsent = match self.volume.access.as_str() {
+            "second-class" => self.volume.unadopted,
+            _ => self.keepers().filter_map(|replica| replica.outgoing).min()?,
+        };
         Some(unsent.saturating_add(self.volume.unpublished))
     }
 
@@ -221,7 +225,11 @@ impl Status {
 
     fn lines(&self) -> Vec<String> {
         let volume = &self.volume;
-        let access = if volume.access == "ro" { ", read-only" } else { "" };
+        let access = match volume.access.as_str() {
+            "ro" => ", read-only",
+            "second-class" => ", second-class",
+            _ => "",
+        };
         let contents = if volume.skeletal { ", skeletal" } else { "" };
         let mut lines = vec![
             format!("{}: {}", volume.name, output::paint(&self.headline(), self.color())),
@@ -237,6 +245,7 @@ impl Status {
         lines.extend(self.safety());
         for (number, noun, rest) in [
             (volume.unpublished, "changed file", " not yet offered to peers"),
+            (volume.unadopted, "changed file", " not yet adopted by a writable replica"),
             (volume.conflicts, "conflict", "; see `ficus conflicts`"),
         ] {
             if number > 0 {
@@ -274,6 +283,7 @@ impl Status {
             "host": self.host,
             "access": volume.access,
             "unpublished": volume.unpublished,
+            "unadopted": volume.unadopted,
             "only_here": self.only_here(),
             "conflicts": volume.conflicts,
             "removed": volume.removed,
@@ -410,6 +420,7 @@ mod tests {
             access: "rw".into(),
             mounts: 1,
             unpublished: 0,
+            unadopted: 0,
             conflicts: 0,
             removed: 0,
             error: None,
@@ -428,8 +439,9 @@ mod tests {
     #[test]
     fn in_sync_is_said_only_when_nothing_is_pending() {
         assert_eq!(settled().lines()[0], "home: in sync");
-        let upsets: [fn(&mut Status); 8] = [
+        let upsets: [fn(&mut Status); 9] = [
             |status| status.volume.unpublished = 1,
+            |status| status.volume.unadopted = 1,
             |status| status.volume.error = Some("ENOSPC".into()),
             |status| status.others[0].incoming = Some(1),
             |status| status.others[0].outgoing = Some(1),

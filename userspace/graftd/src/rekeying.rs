@@ -81,9 +81,9 @@ fn count(host: &Name) -> Result<()> {
 fn pass_on(grant: &Share, new: &Key, shares: &[Share]) -> Result<()> {
     let alongside = || shares.iter().filter(|other| other.volume == grant.volume);
     if alongside().all(|other| other.key != *new) {
-        // A writable host forgets its old replica itself. A read-only one cannot, and rejoins.
+        // A writable host forgets its old replica itself. Any other cannot, and rejoins.
         let namesakes = alongside().filter(|other| other.host == grant.host).count();
-        if grant.access == "ro" && namesakes == 1 {
+        if grant.access != "rw" && namesakes == 1 {
             match control::forget(&grant.volume, &grant.host) {
                 Err(error) if control::errno(&error) != Some(Errno::ENOENT) => return Err(error),
                 _ => {}

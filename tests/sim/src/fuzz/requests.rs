@@ -34,7 +34,7 @@ pub(super) fn run(input: &[u8]) -> bool {
     match access {
         Access::None => assert_eq!((taken, machine.device.lock().changes), (0, changes)),
         Access::ReadOnly => assert_eq!(machine.user.album().unwrap(), album),
-        Access::ReadWrite => {
+        Access::SecondClass | Access::ReadWrite => {
             server.visitor.restrict(cluster.target().volume, Access::None);
             assert_eq!(cluster.carry(0, 1), 0, "files are stalled");
         }

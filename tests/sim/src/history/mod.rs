@@ -4,6 +4,7 @@
 
 mod faults;
 mod grafts;
+mod guests;
 mod selection;
 mod users;
 
@@ -12,6 +13,7 @@ use crate::error::Error;
 use crate::layer::{File, Node};
 use crate::oracle::Oracle;
 use crate::posix::Kind;
+use crate::replication::roster::Access;
 use crate::rng::Rng;
 use crate::sys::{fail_allocation_after, Device, Lie, TRACE};
 use crate::user::{GRAFT, ORPHANS};
@@ -56,6 +58,7 @@ pub struct History {
     /// How many names users choose among; fewer means more conflicts.
     names: usize,
     steps: Vec<u64>,
+    guests: Option<guests::Guests>,
     pub lie: Option<Lie>,
 }
 
@@ -110,7 +113,7 @@ impl History {
             one_writer,
         };
         let steps = (0..20 + rng.below(80)).map(|_| rng.draw()).collect();
-        History { seed, replicas, climate, names: 2 + rng.below(5), steps, lie: None }
+        History { seed, replicas, climate, names: 2 + rng.below(5), steps, guests: None, lie: None }
     }
 
     /// The same with full replicas and plain files alone.
@@ -191,7 +194,7 @@ impl History {
 
 impl World {
     fn new(history: History) -> World {
-        let cluster = Cluster::new(history.seed, history.replicas);
+        let cluster = Cluster::of_classes(history.seed, history.replicas, |it| history.access(it));
         let mut rng = Rng(history.seed);
         for index in 0..cluster.size() {
             let machine = cluster.machine(index);
@@ -224,8 +227,8 @@ impl World {
 
     fn step(self: &Rc<Self>, rng: &mut Rng) {
         let host = rng.below(self.cluster.size());
-        let (climate, writer) =
-            (self.history.climate, if self.history.climate.one_writer { 0 } else { host });
+        let climate = self.history.climate;
+        let writer = if climate.one_writer { self.history.author() } else { host };
         self.learn_versions(host);
         self.learn_versions(writer);
         match rng.below(100) {
@@ -237,6 +240,7 @@ impl World {
                 let outcome = self.cluster.machine(host).replica.keep_house();
                 trace!(self, "h{host} keeps house: {outcome:?}");
             }
+            90..92 if self.history.guests.is_some() => self.guest_step(host, rng),
             62..92 => self.meet(host, rng),
             _ => self.fault_step(host, rng),
         }
@@ -244,6 +248,7 @@ impl World {
 
     fn meet(self: &Rc<Self>, into: usize, rng: &mut Rng) {
         let from = (into + 1 + rng.below(self.cluster.size() - 1)) % self.cluster.size();
+        let from = if self.cluster.shuns(into, from) { 0 } else { from };
         let (climate, machine) = (self.history.climate, self.cluster.machine(into));
         let publishes = !rng.one_in(4);
         trace!(
@@ -288,6 +293,10 @@ impl World {
         match outcome {
             Ok(0) | Err(Error::EBUSY) => {}
             Ok(_) => self.count("files stalled"),
+            Err(Error::EAGAIN) if self.history.access(from) == Access::SecondClass => {
+                self.count("work withheld from a second adopter")
+            }
+            Err(Error::ENODEV) if self.cluster.shuns(into, from) => {}
             Err(Error::ENOTCONN) if stormy => self.count("passes cut short"),
             Err(Error::EIDRM) if climate.membership => self.count("forgotten replicas told so"),
             Err(Error::ENODEV) if climate.membership || climate.restarts => {}
@@ -301,6 +310,7 @@ impl World {
             "h{into} had to scan for no cause"
         );
         self.oracle.borrow_mut().audit(&machine, into);
+        self.check_guests_take_no_slot();
         self.show(into);
     }
 
@@ -339,7 +349,7 @@ impl World {
         trace!(self, "healing");
         self.handles.borrow_mut().clear();
         self.end_faults();
-        let mut written = self.cluster.user(0).album().unwrap();
+        let mut written = self.cluster.user(self.history.author()).album().unwrap();
         written.values_mut().for_each(|it| it.contents = self.recall(&it.contents));
         self.store_everything_everywhere();
         // Any tree of links, and some more, in any order.
@@ -351,7 +361,9 @@ impl World {
                 links.insert(rng.below(links.len() + 1), link);
             }
         }
+        self.link_guests(&mut links);
         let stalled = self.cluster.settle_over(&links);
+        self.check_guests_take_no_slot();
         (0..self.cluster.size()).for_each(|host| self.show(host));
         assert_eq!(stalled, 0, "files are stalled for good");
         let album = self.cluster.common_tree();
@@ -377,6 +389,7 @@ impl World {
                     );
                 }
             }
+            assert_eq!(machine.replica.unadopted(), Ok(0), "h{host} has unadopted work");
             if machine.replica.stats.snapshots.get() > 0 {
                 self.count("replicas that took snapshots");
             }

@@ -165,9 +165,10 @@ impl World {
         let hosts = || 0..cluster.size();
         if climate.ignoring {
             let first = cluster.machine(0).replica.clone();
-            hosts().for_each(|host| {
-                first.merge_roster(&cluster.machine(host).replica.roster().unwrap()).unwrap()
-            });
+            let replicas = hosts().map(|host| cluster.machine(host).replica.clone());
+            for replica in replicas.filter(|it| it.is_first_class()) {
+                first.merge_roster(&replica.roster().unwrap()).unwrap();
+            }
             PATTERNS.iter().for_each(|pattern| first.ignore(pattern.as_bytes(), false).unwrap());
             for replica in hosts().map(|host| cluster.machine(host).replica.clone()) {
                 replica.merge_roster(&first.roster().unwrap()).and(replica.publish_all()).unwrap();

@@ -9,6 +9,7 @@ use ficus_sim::replication::exchange::*;
 use ficus_sim::replication::ids::*;
 use ficus_sim::replication::mark::*;
 use ficus_sim::replication::pattern::Pattern;
+use ficus_sim::replication::receipt::*;
 use ficus_sim::replication::reclamation::Ledger;
 use ficus_sim::replication::record::*;
 use ficus_sim::replication::roster::*;
@@ -63,7 +64,7 @@ made_by! { rng;
     HostKey => HostKey(std::array::from_fn(|_| any(rng)));
     Label => Label::new(&b"a.B_9-".repeat(11)[..=rng.below(64)]).unwrap();
     Kind => Kind::from_number(one_of(rng, &[1, 2, 4, 6, 8, 10, 12])).unwrap();
-    Access => one_of(rng, &[Access::None, Access::ReadOnly, Access::ReadWrite]);
+    Access => one_of(rng, &[Access::None, Access::ReadOnly, Access::SecondClass, Access::ReadWrite]);
     RenameMode => one_of(rng, &[RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange]);
     XattrMode => one_of(rng, &[XattrMode::Any, XattrMode::Create, XattrMode::Replace]);
     ConflictKind => {
@@ -74,6 +75,12 @@ made_by! { rng;
         let mut vector = VersionVector::default();
         (0..rng.below(5)).for_each(|_| _ = vector.add(any(rng), &Lineage::default()).unwrap());
         vector
+    };
+    Deed => one_of(rng, &[Deed::Name, Deed::Version]);
+    Receipts => {
+        let mut receipts = Receipts::default();
+        (0..rng.below(3)).for_each(|_| receipts.add(any(rng)).unwrap());
+        receipts
     };
     Lineage => {
         let mut lineage = Lineage::default();
@@ -120,11 +127,12 @@ made_of_fields! {
     Conflict { kind, original }
     Name { dot, revision, place, conflict }
     Version { dot, vector, since }
+    Receipt { adopted, original, deed }
     XattrStamp { key, dot }
     Stamps { permissions, owner, all_xattrs, xattrs }
     MarkFields {
         id, kind, history, names, modified, version, stamps, removed, copy_of, former, successor,
-        split
+        split, receipts
     }
     Xattr { name, value }
     Properties { permissions, owner, modified, device, target, xattrs }
