@@ -87,6 +87,15 @@ test_a_third_host_that_only_dials_out_reaches_the_others_until_it_is_revoked() {
   eventually expect_peers b a
   expect_trust b a:paired
   expect_peers a b
+
+  # It comes back under a new key, with its work, and the old key stays out.
+  echo meanwhile >c/note
+  on c umount /mnt
+  on c ficus host rotate
+  join_with c "$(token_from b)"
+  eventually expect_peers a b c
+  eventually expect_lines a/note meanwhile
+  expect_output "$(on c ficus host key)" report a shares key host c
 }
 
 test_an_inviter_that_only_dials_out_calls_its_guest() {

@@ -10,11 +10,12 @@ use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::sync::{mpsc, Arc};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{anyhow, bail, Context, Error, Result};
 use clap::Args;
 use ficus_common::address::{is_remote, Address};
+use ficus_common::control::{self, Errno};
 use ficus_common::edit::{failure, Editor};
 use ficus_common::identity::{host_name, HostKey};
 use ficus_common::key::Key;
@@ -30,7 +31,7 @@ use ficus_trust::redemption::{self, Claim, Verdict, SPENT};
 use ficus_trust::token::Token;
 
 use crate::output::{self, shell_word};
-use crate::{host, rejoin, replica, store};
+use crate::{host, rejoin, replica, store, volume};
 
 /// The head start that each of a token's addresses has over the next.
 const STAGGER: Duration = Duration::from_millis(300);
@@ -61,16 +62,31 @@ pub fn run(options: &Options) -> Result<()> {
     }
     let (name, dir) = (&token.volume, &options.dir);
     let (from, bytes) = pair(&token, dir).with_context(|| format!("cannot join {name}"))?;
-    replica::join(name, dir, &from, options.skeletal).map_err(|error| {
-        let again = format!("ficus replica add {name} {} --from {from}", shell_word(dir));
-        output::advise(error, &format!("the hosts are paired, so finish with `{again}`"))
-            .context(format!("cannot add a replica of {name}"))
-    })?;
-    if !options.no_wait {
-        replica::finish_adding(name, &from, bytes.filter(|_| !options.skeletal))?;
+    if !resume(name, dir, &from).with_context(|| format!("cannot bring {name} up to date"))? {
+        replica::join(name, dir, &from, options.skeletal).map_err(|error| {
+            let again = format!("ficus replica add {name} {} --from {from}", shell_word(dir));
+            output::advise(error, &format!("the hosts are paired, so finish with `{again}`"))
+                .context(format!("cannot add a replica of {name}"))
+        })?;
+        if !options.no_wait {
+            replica::finish_adding(name, &from, bytes.filter(|_| !options.skeletal))?;
+        }
     }
     output::aside(&format!("Joined {name}. Mount it with `mount -t ficus {name} DIR`."));
     Ok(())
+}
+
+/// A host that is invited back may still have its replica, which carries on unless it was forgotten.
+fn resume(name: &Name, dir: &Path, from: &Name) -> Result<bool> {
+    if rejoin::own_store(name, dir)?.is_none() {
+        return Ok(false);
+    }
+    volume::attach(name)?;
+    replica::await_connection(from, Instant::now())?;
+    match replica::await_first_copy(name, from, None) {
+        Err(error) if control::errno(&error) == Some(Errno::EIDRM) => Ok(false),
+        other => other.map(|()| true),
+    }
 }
 
 fn read_token(argument: &str) -> Result<Token> {
