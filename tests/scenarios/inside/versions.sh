@@ -78,3 +78,22 @@ test_old_versions_make_way_on_a_full_disk() {
   dd if=/dev/zero of=a/third bs=20M count=2 status=none
   expect_absent 'a/second;1'
 }
+
+test_an_nfs_client_reads_old_versions() {
+  local version
+  # shellcheck source=tests/scenarios/inside/stacking.sh
+  source "${BASH_SOURCE[0]%/*}/stacking.sh"
+  replicate_on a
+  hosts c
+  mkdir a/shared c/{3,4}
+  keep_versions a/shared 3
+  echo old >a/shared/file
+  start_nfs a
+  on c mount -t nfs -o vers=3,nolock a:/mnt/shared /mnt/3
+  on c mount -t nfs -o vers=4 a:/shared /mnt/4
+  echo new >c/4/file
+  for version in 3 4; do expect_lines "c/$version/file;1" old; done
+  on c umount /mnt/3 /mnt/4
+  stop_nfs a
+  on a umount /proc/fs/nfsd
+}
