@@ -49,9 +49,41 @@ pub(super) fn allocated<T>(pointer: *mut T) -> Result<*mut T> {
     Ok(pointer)
 }
 
+/// What nfsd can pass on to a client. It warns of any other error.
+const SERVABLE: [Error; 26] = [
+    Error::EPERM,
+    Error::ENOENT,
+    Error::E2BIG,
+    Error::EBADF,
+    Error::EAGAIN,
+    Error::ENOMEM,
+    Error::EACCES,
+    Error::EEXIST,
+    Error::EXDEV,
+    Error::ENODEV,
+    Error::ENOTDIR,
+    Error::EISDIR,
+    Error::EINVAL,
+    Error::ENFILE,
+    Error::EFBIG,
+    Error::ENOSPC,
+    Error::EROFS,
+    Error::EMLINK,
+    Error::ERANGE,
+    Error::ENAMETOOLONG,
+    Error::ENOTEMPTY,
+    Error::ENODATA,
+    Error::EOPNOTSUPP,
+    Error::ETIMEDOUT,
+    Error::ESTALE,
+    Error::EDQUOT,
+];
+
 /// An error as C returns it.
 pub(super) fn negative(error: Error) -> i32 {
-    -i32::from(error.errno())
+    // SAFETY: It only looks at the current task.
+    let unservable = unsafe { c::is_kernel_thread() } && !SERVABLE.contains(&error);
+    -i32::from(if unservable { Error::EIO } else { error }.errno())
 }
 
 /// Runs the body of a callback that returns zero or an error.

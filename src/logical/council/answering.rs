@@ -32,6 +32,10 @@ impl Council {
             }
             Plea::ListLocks(()) => Finding::Locks(self.own_locks()?),
             Plea::Yield(()) => self.give_way().map(Finding::Nothing)?,
+            // It may have closed the same files for an earlier attempt, and be about to open them.
+            Plea::Drain(_) if answer.position != appeal.position => {
+                Finding::Hindered(Obstacle::Unsettled)
+            }
             Plea::Drain(top) => self.drain_for(host, *top)?,
             Plea::Secure(deposit) => self.take_custody(host, deposit)?,
             _ => Finding::default(),
@@ -80,16 +84,9 @@ impl Council {
 
     #[inline(never)]
     fn drain_for(&self, host: &HostKey, top: FileId) -> Result<Finding> {
-        let mut sitting = self.replica().sit();
-        if sitting.agreed().closing != Some(top) {
-            return Ok(Finding::Hindered(Obstacle::Unsettled));
-        }
-        // No crash may open the files again.
-        sitting.save()?;
-        drop(sitting);
         self.background.pull(host, now_ms() + self.timeout())?;
         self.replica().publish_all()?;
-        self.replica().sum_up_closed(top)
+        self.sum_up(top)
     }
 
     #[inline(never)]

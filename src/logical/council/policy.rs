@@ -129,11 +129,15 @@ impl Council {
         }
     }
 
+    /// No crash may then open the files again, or take any of them.
+    pub(super) fn sum_up(&self, top: FileId) -> Result<Finding> {
+        let finding = self.replica().sum_up_closed(top)?;
+        self.replica().sit().save().map(|()| finding)
+    }
+
     /// Returns true once all writable replicas have the files alike, and false if they are opened.
     #[inline(never)]
     fn drain(&self, top: FileId, effort: &mut Effort) -> Result<bool, Refusal> {
-        // No crash may open the files again.
-        self.replica().sit().save()?;
         for round in 0..u32::MAX {
             self.replica().publish_all()?;
             let (plea, members) = (Plea::Drain(top), self.colleagues()?);
@@ -144,7 +148,7 @@ impl Council {
             if self.replica().sit().agreed().closing != Some(top) {
                 break;
             }
-            let (own, members) = (self.replica().sum_up_closed(top)?, self.colleagues()?);
+            let (own, members) = (self.sum_up(top)?, self.colleagues()?);
             let theirs = members.iter().map(|it| (it.host.name, replies.of(it.replica)));
             let findings = theirs.map(|(host, answer)| (host, answer.map(|it| &it.finding)));
             let mut trouble = None;

@@ -94,3 +94,32 @@ test_a_remote_mount_can_be_exported_by_nfs() {
   mount_remote b a
   use_over_nfs b mount_remote b a
 }
+
+test_an_nfs_client_gets_the_policies_of_its_server() {
+  replicate_on a b
+  hosts c
+  mkdir -p a/shared/{strict,durable,quorum}
+  on a ficus policy set /mnt/shared/strict strict
+  on a ficus policy set /mnt/shared/durable durable
+  on a ficus policy set /mnt/shared/quorum write-quorum=2
+  converge
+  start_nfs b
+  on c mount -t nfs -o vers=4,actimeo=0,lookupcache=none b:/shared /mnt
+  echo safe | tee c/durable/file >/dev/null
+  expect_lines a.root/srv/vol/shared/durable/file safe
+  echo first >c/strict/file
+  echo second >>a/shared/strict/file
+  expect_lines c/strict/file first second
+  exec 6<>c/strict/file
+  flock 6
+  expect_output 'failed with 1' flock --fcntl -n a/shared/strict/file true
+  exec 6>&-
+  expect_output 'failed with 1' flock --fcntl a/shared/strict/file flock -n c/strict/file true
+  lab cut a b
+  expect_error 'error' mkdir c/quorum/new
+  expect_error 'error' cat c/strict/file
+  heal
+  on c umount /mnt
+  stop_nfs b
+  on b umount /proc/fs/nfsd
+}
