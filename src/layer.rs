@@ -179,6 +179,8 @@ pub struct OpenRequest<'a> {
     pub eager: bool,
     /// The caller can use only a stored file, so absent contents must be brought.
     pub stored: bool,
+    /// It is to map a strict file, and must not wait for a change that is being written.
+    pub mapping: bool,
     /// The open file of a mount that this one will back.
     pub origin: Option<&'a Origin>,
 }

@@ -77,7 +77,11 @@ impl Logical {
         if request.writable {
             council.replica().check_first_class()?;
         }
+        let checked = council.replica().rights_stamp(inode)?;
         council.replica().check_adopted(inode).and_then(|()| council.confirm())?;
+        if council.replica().rights_stamp(inode)? != checked {
+            return Err(Error::ESTALE);
+        }
         let file = boxed(StrictFile {
             id: council.replica().adopt_or_recall(inode)?,
             latest: Mutex::new(inode.clone(), Rank::Leaf)?,
@@ -179,9 +183,10 @@ impl Logical {
             let (inode, named) = self.present(file)?;
             let outcome = match self.edit_here(&Node::Stored(inode.clone()), named, edit) {
                 Err(Error::EREMOTE) => council.change(&Intent::Edit(&inode, edit)).map(|it| it.end),
+                Err(Error::ESTALE) => continue,
                 outcome => outcome,
             };
-            if !matches!(outcome, Err(Error::EREMOTE | Error::ESTALE)) {
+            if outcome != Err(Error::EREMOTE) {
                 return outcome;
             }
         }

@@ -286,7 +286,10 @@ impl Tree<'_> {
         };
         self.store.replace(&self.store.private, CHECKPOINT, &seal(&encode(&checkpoint)?)?)?;
         self.disk.sync()?;
-        self.store.set_bookmark(last, !state.torn && state.activity.is_empty())?;
+        // After a failed scan every key passes for used, until the next attach has looked.
+        let clean =
+            !state.torn && state.activity.is_empty() && checkpoint.keys_in_use.0 != u32::MAX;
+        self.store.set_bookmark(last, clean)?;
         self.disk.commit()
     }
 }

@@ -82,7 +82,8 @@ impl Replica {
             let named = !mark.is_live()
                 || Some(id) != deposit.file
                 || (mark.history.covers(deposit.names, tree.lineage())
-                    && mark.latest() >= deposit.latest);
+                    && (mark.latest() == deposit.latest
+                        || tree.state.ledger.has_merged(own, deposit.latest, tree.lineage())));
             if named && seen.covers(deposit.version, tree.lineage()) {
                 let leaving = tree.state.leaving.get(&id).is_some();
                 tree.save_roster()?;

@@ -284,7 +284,9 @@ impl Replica {
             fence(SeqCst);
             return match self.is_absent(inode)? {
                 true => Err(Error::ENODATA),
-                false if self.store.patching.covers(inode) => Err(Error::EINPROGRESS),
+                false if self.store.patching.covers(inode) && !request.mapping => {
+                    Err(Error::EINPROGRESS)
+                }
                 false => Ok(StoredFile::new(file, None)),
             };
         }

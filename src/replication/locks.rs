@@ -68,7 +68,7 @@ impl Locks {
                 rest.push(Lock { first: range.last + 1, ..*lock })?;
             }
         }
-        Ok(Locks(rest))
+        (rest.len() <= MAX_LOCKS.max(self.0.len())).then_some(Locks(rest)).ok_or(Error::ENOLCK)
     }
 
     pub fn with(&self, new: &Lock) -> Result<Locks> {

@@ -180,16 +180,19 @@ impl Agreed {
         self.authors.iter().any(|it| it.motion == motion)
     }
 
-    /// A forgotten replica is gone for good, and counts for nothing. With no voter left, or none
-    /// yet, every writable replica must agree.
+    /// A voter that is forgotten or may no longer write cannot be asked. If that leaves no majority,
+    /// all the rest must agree; and with no voter left, or none yet, every writable replica.
     pub fn electorate(&self, roster: &Roster) -> Result<Electorate> {
         let mut voters = self.voters.try_clone()?;
-        voters.retain(|&voter| !roster.is_forgotten(voter));
+        voters.retain(|&id| {
+            roster.member(id).is_none() || roster.writers().any(|it| it.replica == id)
+        });
         let appointed = !voters.is_empty();
         if !appointed {
             roster.writers().try_for_each(|member| voters.push(member.replica))?;
         }
-        let needed = if appointed { voters.len() / 2 + 1 } else { voters.len().max(1) };
+        let needed =
+            if appointed { self.voters.len() / 2 + 1 } else { usize::MAX }.min(voters.len().max(1));
         Ok(Electorate { voters, needed, appointed })
     }
 }

@@ -32,8 +32,8 @@ const WINDOW: usize = 16;
 const USERS_WINDOW: usize = 12;
 /// A request is sent early only while fewer than this are unanswered, so others always find room.
 const EARLY_WINDOW: usize = 6;
-/// The same for an appeal, which a user is waiting for.
-const APPEAL_WINDOW: usize = 10;
+/// The same for an appeal that may take long. Users wait for those, and for the votes that they leave room for.
+const SLOW_APPEAL_WINDOW: usize = 9;
 /// Queued requests beyond which those that need no reply are dropped.
 const MAX_QUEUED_POSTS: usize = 256;
 const MAX_POST: usize = 8 << 10;
@@ -472,8 +472,11 @@ impl Connection {
     /// As [`Link::begin`].
     pub fn begin(connection: Arc<Connection>, request: &[u8]) -> Option<Arc<dyn Awaited>> {
         let (number, request) = (connection.numbers.fetch_add(1, SeqCst), copy_of(request).ok()?);
-        let is_appeal = request.first().is_some_and(|&first| Operation::is_appeal(first));
-        let window = if is_appeal { APPEAL_WINDOW } else { EARLY_WINDOW };
+        let window = match request.first() {
+            Some(&first) if first == Operation::Appeal as u8 => USERS_WINDOW,
+            Some(&first) if first == Operation::SlowAppeal as u8 => SLOW_APPEAL_WINDOW,
+            _ => EARLY_WINDOW,
+        };
         let sent = share(Sent { connection, number }).ok()?;
         let mut slots = sent.connection.slots.lock();
         (slots.len() < window).then(|| slots.insert(number, Slot::Waiting))?.ok()?;
@@ -505,6 +508,9 @@ impl Connection {
         if let slot @ (Slot::Waiting | Slot::Abandoned) = slots.get_mut(&number)? {
             *slot = Slot::Abandoned;
             return None;
+        }
+        if slots.len() >= EARLY_WINDOW {
+            self.bell.signal();
         }
         if slots.len() >= USERS_WINDOW {
             self.answered.signal();

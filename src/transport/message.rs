@@ -52,10 +52,6 @@ impl Operation {
         [Operation::Fetch, Operation::Digest, Operation::Sums].iter().any(|&it| it as u8 == first)
     }
 
-    pub(super) fn is_appeal(first: u8) -> bool {
-        [Operation::Appeal, Operation::SlowAppeal].iter().any(|&it| it as u8 == first)
-    }
-
     pub(super) fn is_users(self) -> bool {
         self as u8 >= FIRST_OF_USERS
     }

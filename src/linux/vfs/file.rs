@@ -173,6 +173,7 @@ unsafe extern "C" fn open(inode: *mut c::inode, raw: *mut c::file) -> i32 {
                 (*raw).f_flags & c::O_DIRECT == 0 && (*inode.as_ptr()).i_data.nrpages == 0
             },
             stored: false,
+            mapping: false,
             origin: Some(&origin),
         };
         let descriptor = open_current(inode, &request).inspect_err(|&error| {

@@ -128,7 +128,8 @@ unsafe fn take(
         pause = LONGEST_PAUSE_MS.min(2 * pause);
     }
     match record(if lock.exclusive { c::F_WRLCK } else { c::F_RDLCK }) {
-        0 => Ok(0),
-        code => ask(open, lock, LockAction::Release).map(|_| code),
+        code @ ..0 if lock.flock => ask(open, lock, LockAction::Release).map(|_| code),
+        // The owner may still have part of the range, so the layer keeps it until that is released.
+        code => Ok(code),
     }
 }

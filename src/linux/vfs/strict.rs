@@ -25,17 +25,23 @@ pub(super) fn seek(open: OpenFile<'_>, offset: i64, whence: i32) -> Result<i64> 
 }
 
 /// The inode is locked only if there are privileges to drop. The layers order the changes.
-fn change<T>(open: OpenFile<'_>, change: impl FnOnce() -> Result<T>) -> Result<T> {
-    let inode = open.inode;
-    inode.ensure_current()?;
-    if inode.mode() & (c::S_ISUID | c::S_ISGID) != 0 || has_capabilities(inode)? {
-        let _lock = inode.lock_killable()?;
-        open.drop_privileges()?;
+fn change<T>(open: OpenFile<'_>, mut change: impl FnMut() -> Result<T>) -> Result<T> {
+    let (inode, mut tries) = (open.inode, 8);
+    loop {
+        inode.ensure_current()?;
+        if inode.mode() & (c::S_ISUID | c::S_ISGID) != 0 || has_capabilities(inode)? {
+            let _lock = inode.lock_killable()?;
+            open.drop_privileges()?;
+        }
+        let outcome = change();
+        inode.changed();
+        inode.pages().iter().for_each(|pages| pages.changing());
+        tries -= 1;
+        // Otherwise another host has changed its mode meanwhile, and may have given it privileges.
+        if tries == 0 || !matches!(outcome, Err(Error::ESTALE)) {
+            return outcome;
+        }
     }
-    let outcome = change();
-    inode.invalidate();
-    inode.pages().iter().for_each(|pages| pages.changing());
-    outcome
 }
 
 pub(super) unsafe fn write(
@@ -85,7 +91,8 @@ pub(super) unsafe fn map(open: OpenFile<'_>, area: *mut c::vm_area_struct) -> Re
             return check(c::generic_file_mmap(open.raw, area));
         }
         let origin = Origin::new(open.raw);
-        let request = OpenRequest { origin: Some(&origin), ..OpenRequest::default() };
+        let request =
+            OpenRequest { origin: Some(&origin), mapping: true, ..OpenRequest::default() };
         mapping::map(&share(open.bottom_layer()?.open(&open.inode.node(), &request)?)?, area)
     }
 }

@@ -12,6 +12,9 @@ use crate::replication::ids::{FileId, HostKey};
 use crate::replication::roster::{Access, Member};
 use core::sync::atomic::Ordering::SeqCst;
 
+/// A holder that has made no change for this long is at the end of a burst.
+const IDLE_MS: u64 = 20;
+
 impl Council {
     #[inline(never)]
     pub fn answer(&self, host: &HostKey, appeal: &Appeal) -> Result<Box<Answer>> {
@@ -50,8 +53,15 @@ impl Council {
             return boxed(Answer { replica: self.replica().identity.replica, ..Answer::default() });
         }
         let mut sitting = self.replica().sit();
-        let mut behind = trusted
-            && (sitting.hear_of(appeal.position).is_err() || sitting.position() < appeal.position);
+        if trusted && (sitting.can_learn_from_any() || matches!(appeal.plea, Plea::Accept(_))) {
+            // What does not fit here is fetched instead.
+            let _ = sitting.hear_of(appeal.position);
+        }
+        // A host that cannot take the token relies on the voters to finish a motion that is left over.
+        let mut behind = match trusted {
+            true => sitting.position() < appeal.position,
+            false => sitting.has_accepted() && sitting.token().is_none(),
+        };
         match &appeal.plea {
             Plea::Promise(ballot) => {
                 sitting.promise(*ballot)?;
@@ -74,10 +84,22 @@ impl Council {
     #[inline(never)]
     fn give_way(&self) -> Result {
         if self.replica().sit().has_last_ballot()? {
+            self.let_burst_end()?;
             let limit = now_ms() + self.neighbours.margin();
             self.yielding.store(limit, SeqCst);
             let _turn = self.turns.take_by(limit)?;
             self.yielding.store(now_ms() + self.timeout() / 10, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// Moving the token costs more than a change does, so a host that is busy keeps it for a while.
+    fn let_burst_end(&self) -> Result {
+        let end = self.token_taken.load(SeqCst) + self.timeout() / 10;
+        let is_busy =
+            || self.turns.try_take().is_none() || now_ms() < self.token_used.load(SeqCst) + IDLE_MS;
+        while now_ms() < end && is_busy() {
+            self.replica().bell.wait(self.replica().bell.count(), IDLE_MS / 2)?;
         }
         Ok(())
     }

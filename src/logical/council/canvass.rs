@@ -87,12 +87,16 @@ impl Council {
 
     fn silence_on(&self, host: &HostKey, link: Option<&dyn Link>) -> Result<u64> {
         let (now, pinged) = (now_ms(), self.pinged.lock().get(host).copied());
-        match pinged.map(|then| (then, link.and_then(|it| it.answered_since(then)))) {
-            Some((then, None)) => return Ok(now.saturating_sub(then)),
-            Some((then, Some(_))) if now < then + PING_MS => return Ok(0),
+        match (pinged, link) {
+            (Some((then, false)), None) => return Ok(now.saturating_sub(then)),
+            (Some((then, true)), Some(link)) => match link.answered_since(then) {
+                None => return Ok(now.saturating_sub(then)),
+                Some(_) if now < then + PING_MS => return Ok(0),
+                Some(_) => {}
+            },
             _ => {}
         }
-        self.pinged.lock().insert(*host, now)?;
+        self.pinged.lock().insert(*host, (now, link.is_some()))?;
         link.iter().for_each(|link| link.ping());
         Ok(0)
     }

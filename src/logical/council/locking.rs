@@ -11,7 +11,7 @@ use super::Council;
 use crate::codec::TryClone;
 use crate::error::{Error, Result};
 use crate::physical::Sitting;
-use crate::platform::{Inode, Vec};
+use crate::platform::{now_ms, Inode, Vec};
 use crate::replication::appeal::{Finding, Plea};
 use crate::replication::ids::Dot;
 use crate::replication::locks::{Lock, LockAction, Locker, Locks};
@@ -124,20 +124,22 @@ impl Council {
     /// Those that a host still has; none, if it stays silent.
     #[inline(never)]
     fn locks_of(&self, rival: &Locker) -> Result<Locks> {
-        let (mut members, effort) = (self.colleagues()?, &mut self.effort());
+        let (mut members, mut attempts) = (self.colleagues()?, 0);
+        let (deadline, limit) = (now_ms() + self.timeout(), self.effort().limit);
         members.retain(|member| member.replica == rival.replica);
         while let Some(member) = members.first() {
-            let mut replies =
-                self.ask(&members, Plea::ListLocks(()), effort.limit, &|_| Need::More)?;
+            let mut replies = self.ask(&members, Plea::ListLocks(()), limit, &|_| Need::More)?;
             if let Some(Finding::Locks(locks)) =
                 replies.answers.first_mut().map(|it| &mut it.finding)
             {
                 return Ok(core::mem::take(locks));
             }
-            effort.attempts += 1;
-            if self.silence(&member.host.key)? > self.timeout()
-                || !self.background.pause(effort.attempts, effort.deadline)?
-            {
+            attempts += 1;
+            // Only a connection that stayed up shows that the silence began earlier.
+            let host = &member.host.key;
+            let long =
+                self.neighbours.link_to(host)?.is_some() && self.silence(host)? > self.timeout();
+            if long || !self.background.pause(attempts, deadline)? {
                 break;
             }
         }

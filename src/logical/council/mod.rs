@@ -36,16 +36,21 @@ pub struct Council {
     group: Arc<Group>,
     neighbours: Neighbours,
     background: Arc<dyn Background>,
-    /// When each host was last pinged, or first found unconnected.
-    pinged: Mutex<Map<HostKey, u64>>,
+    /// When each host was last pinged, with true; or first found unconnected.
+    pinged: Mutex<Map<HostKey, (u64, bool)>>,
     /// The last operation found no majority, so the next does not wait as long.
     failing: AtomicBool,
     /// How many replicas last answered, and when they were asked.
     reach: Mutex<(u64, u64)>,
     /// For whoever seeks or uses the token.
     turns: Turns,
+    /// When that was last taken, and last used.
+    token_taken: AtomicU64,
+    token_used: AtomicU64,
     /// Until when changes here wait for another host to take the token.
     yielding: AtomicU64,
+    /// When to open files that are closed, should their closer have gone; zero if none are.
+    reopening: AtomicU64,
     held: Mutex<Held>,
     /// Another replica is known to be ahead, and one may be.
     behind: AtomicBool,
@@ -77,7 +82,10 @@ impl Council {
             failing: AtomicBool::new(false),
             reach: Mutex::new((0, 0), Rank::Leaf)?,
             turns: Turns::new()?,
+            token_taken: AtomicU64::new(0),
+            token_used: AtomicU64::new(0),
             yielding: AtomicU64::new(0),
+            reopening: AtomicU64::new(0),
             held: Mutex::new(Held::default(), Rank::Leaf)?,
             behind: AtomicBool::new(false),
             reconnected: AtomicBool::new(true),

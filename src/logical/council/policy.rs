@@ -11,13 +11,14 @@ use super::{Council, Effort};
 use crate::error::{Error, Result};
 use crate::logical::turns::Turn;
 use crate::physical::Intent;
-use crate::platform::Inode;
+use crate::platform::{now_ms, Inode};
 use crate::posix::XattrMode;
 use crate::replication::appeal::{Finding, Obstacle, Plea};
 use crate::replication::ids::{FileId, Label};
 use crate::replication::motion::Deed;
 use crate::replication::policy::{Key, Policy, KEYS, POLICY_XATTR};
 use crate::text::{refusal, Refusal};
+use core::sync::atomic::Ordering::SeqCst;
 
 /// An obstacle that lasts for so many rounds is no accident of timing.
 const ROUNDS: u32 = 3;
@@ -78,8 +79,10 @@ impl Council {
         self.require_everyone(effort)?;
         let outcome = self.close_and_set(&turn, top, (inode, text), effort);
         if outcome.is_err() && self.replica().sit().agreed().closing.is_some() {
-            // Failing that, the next change to them does it.
-            let _ = self.conduct(&turn, &mut self.effort(), false, &mut |_| Ok(None));
+            // A caller that is being killed cannot do it, and leaves it to the steward.
+            if self.conduct(&turn, &mut self.effort(), false, &mut |_| Ok(None)).is_err() {
+                self.reopening.store(now_ms(), SeqCst);
+            }
         }
         outcome
     }

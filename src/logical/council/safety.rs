@@ -47,6 +47,9 @@ impl Council {
     /// directory its entries. Fails with `EHOSTDOWN` if that takes too long.
     #[inline(never)]
     pub fn secure(&self, inode: &Inode, size: u64, copies: usize) -> Result {
+        if self.replica().is_read_only() {
+            return Ok(());
+        }
         let (watermark, effort) = (self.replica().watermark(inode)?, &mut self.effort());
         effort.limit = effort.limit.saturating_add(size / BYTES_PER_MS);
         let deposit = loop {

@@ -48,6 +48,23 @@ impl Council {
         Ok(Some(voters).filter(|voters| voters != old && !voters.is_empty()))
     }
 
+    /// Gives up an attempt to make files strict that has been interrupted. `EAGAIN` while it may
+    /// still be under way.
+    #[inline(never)]
+    fn reopen(&self) -> Result {
+        if self.replica().sit().agreed().closing.is_none() || !self.is_writer()? {
+            self.reopening.store(0, SeqCst);
+            return Ok(());
+        }
+        let _ = self.reopening.compare_exchange(0, self.effort().limit, SeqCst, SeqCst);
+        if now_ms() <= self.reopening.load(SeqCst) {
+            return Err(Error::EAGAIN);
+        }
+        self.conduct(&self.take_turn()?, &mut self.effort(), false, &mut |_| Ok(None))?;
+        self.reopening.store(0, SeqCst);
+        Ok(())
+    }
+
     /// Does what is due.
     #[inline(never)]
     pub fn tend(&self) -> Result {
@@ -55,7 +72,11 @@ impl Council {
         if self.behind.swap(false, SeqCst) | (in_use && self.reconnected.swap(false, SeqCst)) {
             self.confirm().inspect_err(|_| self.behind.store(true, SeqCst))?;
         }
-        if !in_use || self.better_voters(&self.replica().sit())?.is_none() || !self.is_writer()? {
+        if !in_use {
+            return Ok(());
+        }
+        self.reopen()?;
+        if self.better_voters(&self.replica().sit())?.is_none() || !self.is_writer()? {
             return Ok(());
         }
         let (turn, effort) = (self.take_turn()?, &mut self.effort());
@@ -81,10 +102,12 @@ impl Council {
             }
             let is_connected =
                 self.reconnected.load(SeqCst) && self.replica().uses(Key::Consistency);
-            if now_ms() >= retry || is_connected {
+            // While files are closed it only waits, and must not miss anything else meanwhile.
+            let is_waiting = now_ms() <= self.reopening.load(SeqCst);
+            if now_ms() >= retry || is_connected || is_waiting {
                 pause = match self.tend() {
                     Ok(()) => 0,
-                    Err(_) if is_connected => FIRST_RETRY_MS,
+                    Err(_) if is_connected || is_waiting => FIRST_RETRY_MS,
                     Err(_) => (pause * 2).clamp(FIRST_RETRY_MS, LAST_RETRY_MS),
                 };
                 retry = now_ms() + pause;

@@ -32,7 +32,7 @@ enum Verdict {
 
 /// What a drafter has come up with.
 enum Step {
-    Done(Option<Dot>),
+    Done(Dot),
     /// It stands if the position is still the latest.
     Declined(Position, Result),
     Move(Box<Appeal>, Role),
@@ -88,19 +88,26 @@ impl Council {
         }
     }
 
-    /// Makes a change to strict files. Fails with `EREMOTE` if they are not strict after all. After
+    /// Makes a change to strict files. Fails with `EREMOTE` if they are not strict after all, and with
+    /// `ESTALE` if the caller's rights must be checked again. After
     /// `EHOSTDOWN` or `EINTR`, the change may still come about.
     #[inline(never)]
     pub fn change(&self, intent: &Intent<'_>) -> Result<Carried> {
-        let (turn, mut end) = (self.take_turn()?, 0);
+        let rights =
+            || intent.alters_subject().then(|| self.replica().rights_stamp(intent.subject()));
+        let (checked, turn, mut ends) = (rights(), self.take_turn()?, Vec::new());
         let id = self.conduct(&turn, &mut self.effort(), false, &mut |sitting| {
             self.check_fence(sitting, intent.subject())?;
+            if rights() != checked {
+                return Err(Error::ESTALE);
+            }
             let draft = sitting.draft(intent)?;
-            if let Some((_, Deed::Amend(amendment))) = &draft {
-                end = amendment.offset + amendment.length;
+            if let Some((id, Deed::Amend(amendment))) = &draft {
+                ends.push((*id, amendment.offset + amendment.length))?;
             }
             Ok(draft)
         })?;
+        let end = ends.iter().find(|it| Some(it.0) == id).map_or(0, |it| it.1);
         Ok(Carried { file: FileId(id.unwrap_or_default()), end })
     }
 
@@ -129,13 +136,13 @@ impl Council {
         follow_closing: bool,
         drafter: Drafter<'_>,
     ) -> Result<Option<Dot>> {
-        let mut proposed = None;
+        let mut proposed = Vec::new();
         loop {
             let has_token = self.replica().sit().token().is_some();
             let advanced = match has_token {
                 false => self.campaign(turn, effort)?,
                 true => match self.next_step(&mut proposed, follow_closing, drafter)? {
-                    Step::Done(id) => return Ok(id),
+                    Step::Done(id) => return Ok(Some(id)),
                     Step::Declined(position, outcome) => {
                         if self.poll(effort)? == Verdict::Current
                             && self.replica().sit().position() == position
@@ -145,7 +152,7 @@ impl Council {
                         false
                     }
                     Step::Move(appeal, role) => match self.propose(&appeal, role, effort)? {
-                        true if role == Role::Author => return Ok(proposed),
+                        true if role == Role::Author => return Ok(proposed.pop()),
                         carried => carried,
                     },
                     Step::Again => false,
@@ -160,7 +167,7 @@ impl Council {
     #[inline(never)]
     fn next_step(
         &self,
-        proposed: &mut Option<Dot>,
+        proposed: &mut Vec<Dot>,
         follow_closing: bool,
         drafter: Drafter<'_>,
     ) -> Result<Step> {
@@ -168,9 +175,9 @@ impl Council {
         let (Some(ballot), after) = (sitting.token(), sitting.position()) else {
             return Ok(Step::Again);
         };
-        // Another holder may have finished what this one had proposed.
-        if proposed.is_some_and(|id| sitting.agreed().has_carried(id)) {
-            return Ok(Step::Done(*proposed));
+        // Another holder may have finished any of this one's attempts.
+        if let Some(&id) = proposed.iter().find(|&&id| sitting.agreed().has_carried(id)) {
+            return Ok(Step::Done(id));
         }
         let (id, deed, role) = if !sitting.electorate()?.appointed {
             (sitting.next_id()?, Deed::Appoint(self.first_voters()?), Role::Holder)
@@ -178,14 +185,14 @@ impl Council {
             (sitting.next_id()?, Deed::Nothing(()), Role::Holder)
         } else {
             match drafter(&sitting) {
-                Ok(Some((id, deed))) => (*proposed.insert(id), deed, Role::Author),
+                Ok(Some((id, deed))) => proposed.push(id).map(|()| (id, deed, Role::Author))?,
                 Err(Error::EAGAIN) => return Ok(Step::Again),
                 Err(Error::EREMOTE) => return Err(Error::EREMOTE),
                 outcome => return Ok(Step::Declined(after, outcome.map(drop))),
             }
         };
         let motion = Motion { id, author: self.replica().identity.replica, after, deed };
-        motion.validate().and_then(|()| sitting.check_room(&motion))?;
+        motion.validate().and_then(|()| sitting.make_room(&motion))?;
         drop(sitting);
         Ok(Step::Move(self.appeal(Plea::Accept(boxed(Proposal { ballot, motion })?))?, role))
     }
@@ -209,6 +216,7 @@ impl Council {
         if outcome == Ok(true) {
             // They would find out with the next motion, or by reconciling.
             let _ = self.announce();
+            self.token_used.store(now_ms(), SeqCst);
         }
         outcome.map_err(|error| if error == Error::ESTALE { Error::EBUSY } else { error })
     }
@@ -292,6 +300,7 @@ impl Council {
         if !appointed {
             self.replica().sit().take_token(ballot);
             self.replica().stats.tokens_taken.add(1);
+            self.token_taken.store(now_ms(), SeqCst);
         }
         Ok(true)
     }
@@ -360,7 +369,9 @@ impl Council {
         }
         let mut sitting = self.replica().sit();
         replies.answers.iter().for_each(|answer| sitting.observe(answer.promised));
-        if let Some(best) = replies.answers.iter().max_by_key(|it| (it.position, it.since.len())) {
+        let best = replies.answers.iter().max_by_key(|it| (it.position, it.since.len()));
+        let credible = sitting.can_learn_from_any() || replies.carry(&electorate, |_| true);
+        if let Some(best) = best.filter(|_| credible) {
             // What does not fit here is fetched instead.
             let _ = sitting.replay(&best.since);
             let _ = sitting.hear_of(best.position);

@@ -10,7 +10,7 @@ use crate::physical::object::Object;
 use crate::physical::properties;
 use crate::physical::tree::Tree;
 use crate::physical::walk::Listing;
-use crate::platform::{boxed, Box, Disk, DiskOps, Inode, InodeOps, Vec};
+use crate::platform::{boxed, Box, Disk, DiskOps, Handle, Inode, InodeOps, Vec};
 use crate::posix::{AttributeChange, Kind, NewFile, RenameMode, Time, XattrMode, DEFAULT_ACL};
 use crate::replication::exchange::Change;
 use crate::replication::ids::{Dot, FileId};
@@ -20,8 +20,6 @@ use crate::replication::record::{replicates, Record, Xattr};
 use crate::replication::version::VersionVector;
 
 const SETGID: u16 = 0o2000;
-/// Every ext4 takes a file of this size.
-const SURE_SIZE: u64 = 1 << 30;
 
 type Entry<'a> = (&'a Inode, &'a [u8]);
 
@@ -53,6 +51,11 @@ pub enum Edit<'a> {
 }
 
 impl<'a> Intent<'a> {
+    /// Whether the right to do it goes by the subject's own owner and mode.
+    pub fn alters_subject(&self) -> bool {
+        matches!(self, Intent::SetAttributes(..) | Intent::SetXattr(..) | Intent::Edit(..))
+    }
+
     /// The file that it changes, or the directory that it is about.
     pub fn subject(&self) -> &'a Inode {
         match *self {
@@ -123,6 +126,11 @@ impl Draft<'_> {
     fn strict(&mut self, inode: &Inode) -> Result<Object> {
         let object = self.current(inode).unless(Error::ENOENT)?.ok_or(Error::EREMOTE)?;
         require(self.tree.is_strict(&object.inode)?, Error::EREMOTE).map(|()| object)
+    }
+
+    fn tops(&mut self, [first, second]: [&Inode; 2]) -> Result<[Option<Handle>; 2]> {
+        let tops = [self.tree.strict_top(first)?, self.tree.strict_top(second)?];
+        Ok(tops.map(|top| top.map(|it| it.handle())))
     }
 
     /// The place of an entry that is not there.
@@ -219,11 +227,11 @@ impl Draft<'_> {
     #[inline(never)]
     fn link(&mut self, inode: &Inode, entry @ (dir, _): Entry<'_>) -> Result {
         let mut object = self.current(inode)?;
-        // All of a file's names are strict, or none.
+
         let parent = self.tree.parent(&object.inode)?.ok_or(Error::EPERM)?;
-        match [self.tree.is_strict(&parent)?, self.tree.is_strict(dir)?] {
-            [true, true] => {}
-            [false, false] if !self.tree.is_strict(&object.inode)? => return Err(Error::EREMOTE),
+        match self.tops([&parent, dir])? {
+            [Some(from), Some(to)] if from == to => {}
+            [None, None] if !self.tree.is_strict(&object.inode)? => return Err(Error::EREMOTE),
             _ => return Err(Error::EXDEV),
         }
         require(inode.kind() != Kind::Directory, Error::EPERM)?;
@@ -269,9 +277,9 @@ impl Draft<'_> {
         self.tree.replica.check_entry(to.0, to.1, true)?;
         let target = self.tree.occupant(to.0, to.1)?;
         let replaces_strict = target.as_ref().map_or(Ok(false), |it| self.tree.is_strict(it))?;
-        match [self.tree.is_strict(from.0)?, self.tree.is_strict(to.0)?] {
-            [true, true] => {}
-            [false, false] if !replaces_strict => return Err(Error::EREMOTE),
+        match self.tops([from.0, to.0])? {
+            [Some(from), Some(to)] if from == to => {}
+            [None, None] if !replaces_strict => return Err(Error::EREMOTE),
             _ => return Err(Error::EXDEV),
         }
         let source = self.tree.disk.lookup(from.0, from.1)?;
@@ -361,9 +369,7 @@ impl Draft<'_> {
         };
         size = size.max(offset.saturating_add(length));
         require(size < 1 << 62, Error::EFBIG)?;
-        if size > SURE_SIZE {
-            self.tree.replica.private_shadow()?.resize(size)?;
-        }
+
         let (file, base, dot) = (object.mark.id, object.mark.version_dot(), self.tree.tick());
         object.mark.add_version(dot, true, self.tree.lineage())?;
         let (version, data) = (object.mark.version.take().ok_or(Error::EUCLEAN)?, copy_of(data)?);

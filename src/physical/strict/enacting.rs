@@ -5,19 +5,21 @@
 
 use super::minutes::Sitting;
 use crate::codec::TryClone;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Unless};
 use crate::layer::Happening;
 use crate::physical::merge::{Backlog, Merge, Outcome, Resolve};
 use crate::physical::object::Object;
 use crate::physical::tree::{Found, Tree};
-use crate::platform::{boxed, Box, DiskOps};
-use crate::posix::Kind;
+use crate::platform::{boxed, Box, DiskFileOps, DiskOps};
+use crate::posix::{Kind, KEEP_SIZE};
 use crate::replication::exchange::Change;
 use crate::replication::ids::FileId;
 use crate::replication::motion::{Amendment, Deed, Motion};
 
 /// What a disk must have free to vote for a motion, besides the copies of its data.
 const SPARE_BYTES: u64 = 1 << 20;
+/// Every ext4 takes a file of this size.
+const SURE_SIZE: u64 = 1 << 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -30,16 +32,36 @@ pub enum Role {
 }
 
 impl Sitting<'_> {
-    pub fn check_room(&self, motion: &Motion) -> Result {
+    /// Makes sure that applying the motion here will not fail for lack of space or quota, which
+    /// would hold up every later one.
+    #[inline(never)]
+    pub fn make_room(&self, motion: &Motion) -> Result {
         let space = self.replica.store.disk.space()?;
         let free = space.available_blocks.saturating_mul(space.block_size);
-        (free >= SPARE_BYTES + 3 * motion.footprint() as u64).then_some(()).ok_or(Error::ENOSPC)
+        if free < SPARE_BYTES + 3 * motion.footprint() as u64 {
+            return Err(Error::ENOSPC);
+        }
+        let mut made = motion.records().iter().filter(|it| it.record.mark.id.0 == motion.id);
+        made.try_for_each(|change| self.replica.shadow(&change.record).map(drop))?;
+        let Deed::Amend(amendment) = &motion.deed else { return Ok(()) };
+        if amendment.size > SURE_SIZE {
+            self.replica.private_shadow()?.resize(amendment.size)?;
+        }
+        // Under the lock, so that nobody takes the file for one that a user is writing.
+        let mut tree = self.replica.lock_sound()?;
+        if let Some(object) =
+            tree.live(amendment.file)?.filter(|it| !it.absent && !amendment.data.is_empty())
+        {
+            let file = tree.disk.open_quietly(&object.inode)?;
+            file.allocate(KEEP_SIZE, amendment.offset, amendment.length)
+                .unless(Error::EOPNOTSUPP)?;
+        }
+        Ok(())
     }
 
     /// Whether this replica has all that it needs to apply the motion and keep the outcome.
     #[inline(never)]
     pub(super) fn can_enact(&self, motion: &Motion) -> Result<bool> {
-        self.check_room(motion)?;
         let mut tree = self.replica.lock_sound()?;
         tree.check_clock(motion.clock())?;
         let votes = self.agreed().voters.contains(&self.replica.identity.replica);
@@ -49,7 +71,13 @@ impl Sitting<'_> {
                 .is_none_or(|it| tree.has_had_base(&it, amendment) && !(it.absent && votes)),
             _ => true,
         };
-        Ok(has_base && tree.lineage().writer(motion.id.writer).is_some())
+        let able = has_base && tree.lineage().writer(motion.id.writer).is_some();
+        drop(tree);
+        // Its author has made room already.
+        if able && motion.author != self.replica.identity.replica {
+            self.make_room(motion)?;
+        }
+        Ok(able)
     }
 
     /// Fails with `ESTALE` if the tree is not as the motion needs it.

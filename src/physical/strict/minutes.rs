@@ -10,7 +10,7 @@ use crate::codec::{coded_struct, decode, Coded, Encoder, TryClone};
 use crate::error::{Error, Result, Unless};
 use crate::physical::replica::Replica;
 use crate::physical::store::{seal, unseal, Store};
-use crate::platform::{boxed, log, Box, DiskOps, Guard, Vec};
+use crate::platform::{boxed, log, Box, DiskOps, EventOps, Guard, Vec};
 use crate::replication::appeal::{Answer, Proposal};
 use crate::replication::ids::Dot;
 use crate::replication::motion::{Agreed, Electorate, Motion, Position};
@@ -36,6 +36,8 @@ coded_struct!(Saved { promised, agreed, accepted });
 pub(in crate::physical) struct Minutes {
     saved: Saved,
     holds_token: bool,
+    /// It has not moved on since it was loaded, and the tree may be far ahead of it.
+    is_old: bool,
     /// Up to the agreed position.
     recent: Vec<Motion>,
 }
@@ -49,7 +51,7 @@ impl Minutes {
             log(format_args!("a store's .ficus/token is damaged; its votes start afresh"));
             Saved::default()
         });
-        boxed(Minutes { saved, ..Minutes::default() })
+        boxed(Minutes { is_old: saved.accepted.is_some(), saved, ..Minutes::default() })
     }
 }
 
@@ -76,6 +78,10 @@ impl Sitting<'_> {
 
     pub fn promised(&self) -> Dot {
         self.minutes.saved.promised
+    }
+
+    pub fn has_accepted(&self) -> bool {
+        self.minutes.saved.accepted.is_some()
     }
 
     pub fn electorate(&self) -> Result<Electorate> {
@@ -151,6 +157,12 @@ impl Sitting<'_> {
         store.disk.commit()
     }
 
+    /// Whether it may apply motions on the word of a replica that could be behind itself. After a
+    /// restart, the next might make a file that has been removed and reclaimed since.
+    pub fn can_learn_from_any(&self) -> bool {
+        !self.minutes.is_old
+    }
+
     /// Takes another replica's word that it has got this far.
     pub fn hear_of(&mut self, position: Position) -> Result {
         let is_it = |it: &mut Box<Proposal>| it.motion.position() == position;
@@ -217,6 +229,7 @@ impl Sitting<'_> {
         }
         core::mem::swap(&mut saved.agreed, &mut agreed);
         saved.accepted = None;
+        self.minutes.is_old = false;
         Ok(())
     }
 
@@ -247,6 +260,7 @@ impl Replica {
         self.note_keys(agreed.closing.map_or(0, |_| Key::Consistency.bit()));
         self.lock()?.state.closing = agreed.closing;
         self.invalidate();
+        self.bell.signal();
         Ok(())
     }
 }

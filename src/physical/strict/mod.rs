@@ -19,8 +19,9 @@ use super::replica::Replica;
 use super::tree::Tree;
 use crate::codec::TryClone;
 use crate::error::{Error, Result};
-use crate::platform::{boxed, Box, DiskOps, EventOps, Inode, InodeOps};
-use crate::replication::ids::FileId;
+use crate::platform::{boxed, Box, DiskOps, EventOps, Handle, Inode, InodeOps};
+use crate::posix::{Kind, CAPABILITIES};
+use crate::replication::ids::{Dot, FileId};
 use crate::replication::policy::Key;
 use crate::replication::roster::Roster;
 
@@ -74,6 +75,15 @@ impl Replica {
         Ok(ours == theirs)
     }
 
+    /// Changes with the file's owner, mode, ACL and capabilities, and so with who may do what to it.
+    pub fn rights_stamp(&self, inode: &Inode) -> Result<Dot> {
+        let mut tree = self.lock()?;
+        let Some(object) = tree.load(inode)? else { return Ok(Dot::ZERO) };
+        let object = tree.live(object.mark.id)?.unwrap_or(object);
+        let stamps = &object.mark.stamps;
+        Ok(stamps.permissions.max(stamps.owner).max(stamps.of_xattr(CAPABILITIES)))
+    }
+
     /// Changes whenever reconciliation has changed anything.
     pub fn arrivals(&self) -> Result<u64> {
         self.lock().map(|_tree| self.stats.records_merged.get())
@@ -86,6 +96,19 @@ impl Tree<'_> {
     fn strict_top(&mut self, inode: &Inode) -> Result<Option<Inode>> {
         let closed = self.state.closing.map(|id| self.live(id)).transpose()?.flatten();
         let closed = closed.map(|object| object.inode.handle());
+        let mut top = self.highest(inode, closed)?;
+        // Turning a policy off can leave a file with names on both sides.
+        let linked = top.is_none() && inode.kind() != Kind::Directory && inode.links() > 1;
+        let object = if linked { self.load(inode)? } else { None };
+        for name in object.iter().flat_map(|object| &object.mark.names) {
+            if let (None, Some(dir)) = (&top, self.directory(name.place.parent)?) {
+                top = self.highest(&dir, closed)?;
+            }
+        }
+        Ok(top)
+    }
+
+    fn highest(&mut self, inode: &Inode, closed: Option<Handle>) -> Result<Option<Inode>> {
         let (mut top, mut at) = (None, Some(inode.clone()));
         while let Some(inode) = at {
             at = self.parent(&inode)?;

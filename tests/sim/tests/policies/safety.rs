@@ -165,3 +165,13 @@ fn a_quorum_can_be_lowered_once_its_replicas_are_forgotten() {
     set_policy(&assembly, 0, "d", "available").unwrap();
     assembly.user(0).mkdir("d/e").unwrap();
 }
+
+#[test]
+fn attributes_are_safe_even_where_a_peer_has_later_ones() {
+    let assembly = with_policy(1, 2, "durable");
+    assembly.on(0, |user| save(user, "d/f", "text")).unwrap();
+    let (near, far) = (assembly.user(0), assembly.user(1));
+    (0..20).for_each(|_| far.set_xattr("d/f", "user.key", "later").unwrap());
+    near.chmod("d/f", 0o600).and_then(|()| near.0.secure(&near.node("d/f")?)).unwrap();
+    assert_eq!(far.album().unwrap()["d/f"].permissions, 0o600);
+}

@@ -6,7 +6,7 @@ use crate::{refusal, seeds, set_policy, with_policy, Seed};
 use ficus_sim::assembly::Assembly;
 use ficus_sim::cluster::host_id;
 use ficus_sim::error::Error;
-use ficus_sim::posix::{Kind, RenameMode, PUNCH_HOLE};
+use ficus_sim::posix::{AttributeChange, Kind, RenameMode, PUNCH_HOLE};
 use ficus_sim::replication::roster::Access;
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::Fault;
@@ -285,4 +285,58 @@ fn a_full_disk_holds_up_only_a_change_that_needs_it() {
         assembly.cluster.settle();
         assert_eq!(assembly.cluster.machine(0).conflicts(), [""; 0]);
     }
+}
+
+#[test]
+fn a_file_is_strict_while_any_of_its_names_is() {
+    let assembly = with_policy(1, 2, "strict");
+    let user = assembly.user(0);
+    user.mkdir("other").and(user.mkdir("d/inner")).and(user.write("d/inner/f", "")).unwrap();
+    for path in ["other", "d/inner"] {
+        set_policy(&assembly, 0, path, "strict").unwrap();
+    }
+    assert_eq!(user.link("d/inner/f", "other/f"), Err(Error::EXDEV));
+    user.link("d/inner/f", "d/f").unwrap();
+    set_policy(&assembly, 0, "d", "available").unwrap();
+    assembly.isolate(0);
+    assert_eq!(user.write("d/f", "apart"), Err(Error::EHOSTDOWN));
+}
+
+#[test]
+fn forgetting_a_lost_minority_does_not_lose_what_it_voted_for() {
+    let assembly = with_policy(1, 5, "strict");
+    assembly.on(0, |user| user.write("d/f", "old")).unwrap();
+    [3, 4].into_iter().for_each(|host| assembly.isolate(host));
+    assembly.on(0, |user| user.write("d/f", "new")).unwrap();
+    assembly.heal();
+    (0..3).for_each(|host| assembly.isolate(host));
+    for (host, lost) in [(3, 1), (3, 2), (4, 1), (4, 2)] {
+        let member = assembly.cluster.machine(lost).replica.member();
+        assembly.cluster.machine(host).replica.forget(member).unwrap();
+    }
+    assert_eq!(assembly.on(3, |user| user.read("d/f")), Err(Error::EHOSTDOWN));
+    assembly.heal();
+    [1, 2].into_iter().for_each(|host| assembly.isolate(host));
+    assert_eq!(assembly.on(3, |user| user.read("d/f")).unwrap(), "new");
+}
+
+#[test]
+fn a_change_is_refused_if_the_rights_that_allowed_it_were_out_of_date() {
+    let assembly = with_policy(1, 3, "strict");
+    assembly.on(0, |user| user.write("d/f", "")).unwrap();
+    let node = assembly.user(2).node("d/f").unwrap();
+    assembly.isolate(2);
+    let chown = AttributeChange { uid: Some(7), ..Default::default() };
+    assembly.on(0, |user| user.0.set_attributes(&user.node("d/f")?, &chown)).unwrap();
+    assembly.heal();
+    let chmod = AttributeChange { permissions: Some(0o4755), ..Default::default() };
+    assert_eq!(assembly.on(2, |user| user.0.set_attributes(&node, &chmod)), Err(Error::ESTALE));
+    assert_eq!(assembly.cluster.settle()["d/f"].permissions, 0o644);
+}
+
+#[test]
+fn a_voter_that_is_made_read_only_holds_nothing_up() {
+    let assembly = with_policy(1, 2, "strict");
+    assembly.cluster.machine(0).replica.share(host_id(1), Access::ReadOnly).unwrap();
+    assembly.on(0, |user| user.write("d/f", "alone")).unwrap();
 }
