@@ -189,7 +189,7 @@ fn hosts_report_what_is_short_and_mend_it_by_themselves() {
 }
 
 fn numbers(count: usize) -> String {
-    (0..count).map(|number| format!("{number:07}\n")).collect()
+    (0..count).map(|number| format!("{number:07}\n")).collect::<Vec<_>>().concat()
 }
 
 #[test]
