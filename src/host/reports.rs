@@ -104,7 +104,8 @@ fn volumes(volume: &Volume, text: &mut Text) -> Result {
         summary.retained,
         OrDash(volume.replica.outgoing.rate()),
         OrDash(volume.replica.incoming.rate()),
-        volume.replica.unadopted()?,
+        // A failing disk must not hide the row that tells of it.
+        volume.replica.unadopted().unwrap_or(1),
     ))
 }
 
