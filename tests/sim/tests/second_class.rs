@@ -33,7 +33,8 @@ fn settle(cluster: &Cluster) -> Album {
 
 /// The contents of all files, in order.
 fn contents(album: &Album) -> Vec<&str> {
-    let mut all: Vec<_> = album.values().map(|it| &*it.contents).filter(|it| *it != "").collect();
+    let mut all: Vec<_> =
+        album.values().map(|it| &*it.contents).filter(|it| !it.is_empty()).collect();
     all.sort();
     all
 }
