@@ -19,7 +19,8 @@
 //!   costs more; `random() -> u64`;
 //!   `sha256(&[u8]) -> [u8; 32]`;
 //!   `log(fmt::Arguments)`, which prints one line and is rate-limited;
-//!   `credentials() -> Result<Credentials>`, those of the calling process.
+//!   `credentials() -> Result<Credentials>`, those of the calling process;
+//!   `on_fresh_stack(FnOnce() -> Result) -> Result`, for work that is too deep for its caller's stack.
 //!
 //! Every type but `Guard` and `Origin` is `Send` and `Sync`.
 
@@ -28,8 +29,8 @@ use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, Time, XattrMode,
 };
 pub use crate::sys::{
-    boxed, credentials, log, now_ms, now_ns, random, sha256, share, Arc, Box, Disk, DiskFile,
-    Event, Guard, Inode, Map, Mutex, Once, Origin, Socket, Thread, Vec,
+    boxed, credentials, log, now_ms, now_ns, on_fresh_stack, random, sha256, share, Arc, Box, Disk,
+    DiskFile, Event, Guard, Inode, Map, Mutex, Once, Origin, Socket, Thread, Vec,
 };
 
 /// The lock order. A thread takes locks only from top to bottom, and at most one of each rank.

@@ -16,7 +16,7 @@ use crate::codec::TryClone;
 use crate::error::{Error, Result, Unless};
 
 use crate::platform::{
-    random, share, Arc, Box, Disk, DiskOps, EventOps, Guard, Inode, InodeOps, Vec,
+    random, share, Arc, Box, Disk, DiskOps, EventOps, Guard, Handle, Inode, InodeOps, Vec,
 };
 use crate::posix::Kind;
 use crate::replication::ids::{Dot, FileId};
@@ -141,21 +141,24 @@ impl<'a> Tree<'a> {
                 Ok(Found::Dead(grave?.0))
             }
             Some(Location::Inode(handle)) => {
-                let inode = self.disk.find(handle).unless(Error::ESTALE)?;
-                let Some(inode) = inode.filter(|inode| inode.links() > 0) else {
-                    return Ok(Found::Unknown);
-                };
-                let object = self.load(&inode)?.filter(|object| object.mark.id == id);
-                object.map_or(Ok(Found::Unknown), |it| self.with_edits(it).map(Found::Live))
+                Ok(self.live_at(handle, id)?.map_or(Found::Unknown, Found::Live))
             }
         }
     }
 
     pub(super) fn live(&mut self, id: FileId) -> Result<Option<Object>> {
-        Ok(match self.find(id)? {
-            Found::Live(object) => Some(object),
-            _ => None,
-        })
+        match self.slot(id)?.map(|slot| slot.location) {
+            Some(Location::Inode(handle)) => self.live_at(handle, id),
+            _ => Ok(None),
+        }
+    }
+
+    #[inline(always)]
+    fn live_at(&mut self, handle: Handle, id: FileId) -> Result<Option<Object>> {
+        let inode = self.disk.find(handle).unless(Error::ESTALE)?;
+        let Some(inode) = inode.filter(|inode| inode.links() > 0) else { return Ok(None) };
+        let object = self.load(&inode)?.filter(|object| object.mark.id == id);
+        object.map(|object| self.with_edits(object)).transpose()
     }
 
     pub(super) fn directory(&mut self, id: FileId) -> Result<Option<Inode>> {

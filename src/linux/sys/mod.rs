@@ -25,7 +25,7 @@ pub use kernel::alloc::KBox as Box;
 pub use kernel::sync::{Arc, SetOnce as Once};
 pub use socket::Socket;
 pub use sync::{Event, Guard, Mutex};
-pub use thread::Thread;
+pub use thread::{on_fresh_stack, Thread};
 
 pub(super) use credentials::Credentials;
 pub(super) use inode::{from_timespec, to_timespec, Path};

@@ -99,8 +99,13 @@ pub(super) fn without_size_limit(size: u64, body: impl FnOnce() -> Result + Send
     if size <= unsafe { c::file_size_limit() } as u64 {
         return body();
     }
+    on_fresh_stack(body)
+}
+
+/// Runs `body` in a thread of its own, and waits for it.
+pub fn on_fresh_stack(body: impl FnOnce() -> Result + Send) -> Result {
     let mut result = Ok(());
     // SAFETY: The thread is dropped at once.
-    drop(unsafe { Thread::start("ficus-write", || result = body()) }?);
+    drop(unsafe { Thread::start("ficus-apart", || result = body()) }?);
     result
 }

@@ -165,9 +165,9 @@ impl Canvass<'_> {
             self.council.group.check_open()?;
             for seat in self.seats.iter_mut() {
                 if let Some(early) = seat.asked.take_if(|it| it.is_ready()) {
-                    let is_own = |it: &Box<Answer>| it.replica == seat.replica;
-                    let answer =
-                        early.answer().and_then(|it| Some(it).filter(is_own).ok_or(Error::ENODEV));
+                    let answer = early.answer().and_then(|answer: Box<Answer>| {
+                        (answer.replica == seat.replica).then_some(answer).ok_or(Error::ENODEV)
+                    });
                     self.replies.take(answer)?;
                     seat.done = true;
                 }

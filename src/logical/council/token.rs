@@ -235,7 +235,7 @@ impl Council {
     ) -> Result<bool> {
         let (ballot, after) = (proposal.ballot, proposal.motion.after);
         let accepts = |it: &Answer| (it.accepted, it.position) == (Some(ballot), after);
-        let overtakes = |it: &Box<Answer>| it.promised > ballot || it.position > after;
+        let overtakes = |it: &Answer| it.promised > ballot || it.position > after;
         loop {
             let sitting = self.replica().sit();
             let electorate = Some(sitting.electorate()?).filter(|_| sitting.position() == after);
@@ -244,7 +244,7 @@ impl Council {
             let mut canvass = self.canvass(&self.colleagues()?, appeal)?;
             canvass.replies.take(self.vote(appeal, true))?;
             let replies = canvass.gather(effort.limit, &|replies| {
-                let decided = replies.answers.iter().any(overtakes);
+                let decided = replies.answers.iter().any(|it| overtakes(it));
                 Need::unless(decided || replies.carry(&electorate, accepts))
             })?;
             if replies.carry(&electorate, accepts) {

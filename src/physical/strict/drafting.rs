@@ -94,7 +94,7 @@ impl Sitting<'_> {
                 return Ok(draft.edit(inode, edit)?.map(|it| (it.version.dot, Deed::Amend(it))))
             }
         }?;
-        Ok((!draft.changes.is_empty()).then(|| (draft.dot, Deed::Merge(draft.changes))))
+        Ok((!draft.changes.is_empty()).then_some((draft.dot, Deed::Merge(draft.changes))))
     }
 
     /// The id for a motion that changes no file.

@@ -9,8 +9,9 @@ use crate::error::{Error, Result, Unless};
 use crate::layer::Happening;
 use crate::physical::merge::{Backlog, Merge, Outcome, Resolve};
 use crate::physical::object::Object;
+use crate::physical::replica::Replica;
 use crate::physical::tree::{Found, Tree};
-use crate::platform::{boxed, Box, DiskFileOps, DiskOps};
+use crate::platform::{boxed, on_fresh_stack, Box, DiskFileOps, DiskOps};
 use crate::posix::{Kind, KEEP_SIZE};
 use crate::replication::exchange::Change;
 use crate::replication::ids::FileId;
@@ -87,10 +88,8 @@ impl Sitting<'_> {
         tree.state.clock = tree.state.clock.max(motion.clock());
         drop(tree);
         let outcome = match &motion.deed {
-            Deed::Merge(changes) => changes.iter().try_for_each(|change| {
-                self.merge(change, motion, role, is_doomed(change.record.mark.id, later))
-            }),
-            Deed::Amend(amendment) => self.amend(amendment, role, is_doomed(amendment.file, later)),
+            Deed::Merge(changes) => self.merge(changes, motion, role, later),
+            Deed::Amend(amendment) => self.amend(amendment, motion, role, later),
             _ => return Ok(()),
         };
         self.replica.invalidate();
@@ -98,41 +97,25 @@ impl Sitting<'_> {
         outcome
     }
 
-    /// A `doomed` file that is unknown here may have been removed, and its tombstone reclaimed.
-    #[inline(never)]
-    fn merge(&self, change: &Change, motion: &Motion, role: Role, doomed: bool) -> Result {
-        let (mark, mut removals, mut shadow) = (&change.record.mark, Backlog::default(), None);
-        for other in motion.records().iter().filter(|it| is_removal(it)) {
-            removals.changes.insert(other.record.mark.id, other.try_clone()?)?;
-        }
-        let mut tree = self.replica.lock_sound()?;
-        if matches!(tree.find(mark.id)?, Found::Unknown) {
-            match mark.id.0 == motion.id {
-                _ if is_removal(change) => return tree.bury(&change.record),
-                _ if doomed => return Ok(()),
-                true if mark.kind == Kind::Regular => {
-                    shadow = Some(self.replica.shadow(&change.record)?)
-                }
-                true => {}
-                false if role == Role::Follower => return Err(Error::ESTALE),
-                false => return Ok(()),
-            }
-        }
-        let resolve = if role == Role::Follower { Resolve::Wait } else { Resolve::Repair };
-        let told = tree.state.notices.changes.len();
-        let outcome = tree.take_in(change, shadow, &mut Merge::new(resolve, &removals));
-        if role == Role::Author {
-            tree.state.notices.changes.truncate(told);
-        }
-        match outcome? {
-            Outcome::Merged => Ok(()),
-            Outcome::ContentsWait if role != Role::Follower => Ok(()),
-            _ => Err(Error::ESTALE),
-        }
+    /// A merge needs most of a stack, and this one may be far down in a user's system call.
+    fn merge(&self, changes: &[Change], motion: &Motion, role: Role, later: &[Motion]) -> Result {
+        let replica = self.replica;
+        on_fresh_stack(|| {
+            changes.iter().try_for_each(|change| {
+                replica.merge_carried(change, motion, role, is_doomed(change.record.mark.id, later))
+            })
+        })
     }
 
     #[inline(never)]
-    fn amend(&self, amendment: &Amendment, role: Role, doomed: bool) -> Result {
+    fn amend(
+        &self,
+        amendment: &Amendment,
+        motion: &Motion,
+        role: Role,
+        later: &[Motion],
+    ) -> Result {
+        let doomed = is_doomed(amendment.file, later);
         let happening = (role != Role::Author).then_some(Happening::Written);
         loop {
             let mut tree = self.replica.lock_sound()?;
@@ -154,11 +137,42 @@ impl Sitting<'_> {
             } else if !object.absent {
                 return self.replica.amend(tree, object, amendment, happening);
             }
-            let (change, none) = (tree.amended_hole(&object, amendment)?, Backlog::default());
-            return match tree.take_in(&change, None, &mut Merge::new(Resolve::Wait, &none))? {
-                Outcome::Merged => Ok(()),
-                _ => Err(Error::ESTALE),
-            };
+            let change = tree.amended_hole(&object, amendment)?;
+            drop(tree);
+            return self.merge(core::slice::from_ref(&change), motion, Role::Follower, later);
+        }
+    }
+}
+
+impl Replica {
+    /// A `doomed` file that is unknown here may have been removed, and its tombstone reclaimed.
+    #[inline(never)]
+    fn merge_carried(&self, change: &Change, motion: &Motion, role: Role, doomed: bool) -> Result {
+        let (mark, mut removals, mut shadow) = (&change.record.mark, Backlog::default(), None);
+        for other in motion.records().iter().filter(|it| is_removal(it)) {
+            removals.changes.insert(other.record.mark.id, other.try_clone()?)?;
+        }
+        let mut tree = self.lock_sound()?;
+        if matches!(tree.find(mark.id)?, Found::Unknown) {
+            match mark.id.0 == motion.id {
+                _ if is_removal(change) => return tree.bury(&change.record),
+                _ if doomed => return Ok(()),
+                true if mark.kind == Kind::Regular => shadow = Some(self.shadow(&change.record)?),
+                true => {}
+                false if role == Role::Follower => return Err(Error::ESTALE),
+                false => return Ok(()),
+            }
+        }
+        let resolve = if role == Role::Follower { Resolve::Wait } else { Resolve::Repair };
+        let told = tree.state.notices.changes.len();
+        let outcome = tree.take_in(change, shadow, &mut Merge::new(resolve, &removals));
+        if role == Role::Author {
+            tree.state.notices.changes.truncate(told);
+        }
+        match outcome? {
+            Outcome::Merged => Ok(()),
+            Outcome::ContentsWait if role != Role::Follower => Ok(()),
+            _ => Err(Error::ESTALE),
         }
     }
 }

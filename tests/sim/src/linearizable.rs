@@ -28,7 +28,7 @@ pub fn is_linearizable<M: Model>(start: M, calls: &[Call<M>]) -> bool {
     assert!(calls.len() <= 128);
     let (mut open, mut seen) = (vec![(0u128, start)], BTreeSet::new());
     while let Some((placed, state)) = open.pop() {
-        let unplaced = || calls.iter().enumerate().filter(|(index, _)| placed >> index & 1 == 0);
+        let unplaced = || calls.iter().enumerate().filter(|(index, _)| (placed >> index) & 1 == 0);
         let Some(first_end) = unplaced().filter_map(|(_, it)| Some(it.ended.as_ref()?.0)).min()
         else {
             return true;
@@ -40,8 +40,8 @@ pub fn is_linearizable<M: Model>(start: M, calls: &[Call<M>]) -> bool {
             let mut next = state.clone();
             let response = next.apply(&call.request);
             let fits = call.ended.as_ref().map_or(next != state, |(_, given)| *given == response);
-            if fits && seen.insert((placed | 1 << index, next.clone())) {
-                open.push((placed | 1 << index, next));
+            if fits && seen.insert((placed | (1 << index), next.clone())) {
+                open.push((placed | (1 << index), next));
             }
         }
     }

@@ -99,6 +99,11 @@ impl Drop for Thread {
     }
 }
 
+/// Stacks are large here, and a seed must always do the same.
+pub fn on_fresh_stack(body: impl FnOnce() -> Result + Send) -> Result {
+    body()
+}
+
 pub struct Socket(UnixStream);
 
 impl Socket {
