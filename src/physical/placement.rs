@@ -155,7 +155,6 @@ impl Tree<'_> {
     }
 
     /// Returns whether the name was revised; if not, it has to wait.
-    #[inline(never)]
     fn leave_dead_parent(
         &mut self,
         name: &mut Name,
