@@ -9,7 +9,7 @@ strict_on() {
 
 isolate() {
   local peer
-  for peer in "${replicas[@]}"; do [[ $peer == "$1" ]] || lab cut "$1" "$peer"; done
+  for peer in "${replicas[@]:?}"; do [[ $peer == "$1" ]] || lab cut "$1" "$peer"; done
 }
 
 test_every_host_sees_the_last_change_to_a_strict_directory_at_once() {
@@ -25,7 +25,7 @@ test_every_host_sees_the_last_change_to_a_strict_directory_at_once() {
     writer=${hosts[round % 4]} reader=${hosts[(round + 1) % 4]}
     expect_absent "$reader/dir/$round"
     echo "$round" >"$writer/dir/draft"
-    mv "$writer"/dir/{draft,$round}
+    mv "$writer"/dir/{draft,"$round"}
     expect_lines "$reader/dir/$round" "$round"
     expect_error 'file exists' dd of="$reader/dir/$round" conv=excl if=/dev/null
     chmod "60$round" "$writer/dir/log"
