@@ -19,6 +19,7 @@
 //!   costs more; `random() -> u64`;
 //!   `sha256(&[u8]) -> [u8; 32]`;
 //!   `log(fmt::Arguments)`, which prints one line and is rate-limited;
+//!   `trace(Topic, fmt::Arguments)`, which prints one if that topic is switched on;
 //!   `credentials() -> Result<Credentials>`, those of the calling process;
 //!   `on_fresh_stack(FnOnce() -> Result) -> Result`, for work that is too deep for its caller's stack.
 //!
@@ -29,8 +30,8 @@ use crate::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, Time, XattrMode,
 };
 pub use crate::sys::{
-    boxed, credentials, log, now_ms, now_ns, on_fresh_stack, random, sha256, share, Arc, Box, Disk,
-    DiskFile, Event, Guard, Inode, Map, Mutex, Once, Origin, Socket, Thread, Vec,
+    boxed, credentials, log, now_ms, now_ns, on_fresh_stack, random, sha256, share, trace, Arc,
+    Box, Disk, DiskFile, Event, Guard, Inode, Map, Mutex, Once, Origin, Socket, Thread, Vec,
 };
 
 /// The lock order. A thread takes locks only from top to bottom, and at most one of each rank.
@@ -55,6 +56,17 @@ pub enum Rank {
     Numbers,
     /// Guards a table in memory; no other lock is taken and no I/O is done under it.
     Leaf,
+}
+
+/// What can be traced. Lines name files by id alone, since ordinary users may read the log.
+#[derive(Clone, Copy, Debug)]
+pub enum Topic {
+    /// Announcements, and the contents that are fetched.
+    Propagation,
+    /// Passes over a peer's log, and what comes of each record.
+    Reconciliation,
+    /// Grafts as they are made, refused and pruned.
+    Grafting,
 }
 
 /// Names an inode of a disk for as long as that inode lives, across restarts.

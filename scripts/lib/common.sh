@@ -4,6 +4,9 @@
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 cache=${FICUS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/ficus}
 root=$cache/root
+# The kernel series that the VM boots, and the one that it boots with --older.
+# shellcheck disable=SC2034
+series=7.3 older_series=7.2
 
 say() { printf '%s: %s\n' "${0##*/}" "$*" >&2; }
 die() { say "$@"; exit 1; }
@@ -22,14 +25,14 @@ products=$cache/products/$(checkout_id "$checkout")
 
 # Becomes a command in the build root, with the checkout at /src and SHARE_DIR, if set, at /share.
 exec_in_root() {
-  mkdir -p {"$products","$root"/build}/{cargo,module,module-debug,module-quick}
+  mkdir -p {"$products","$root"/build}/{cargo,module,module-{debug,quick,older}}
   [[ $products/checkout -ef $checkout ]] || ln -sfn "$checkout" "$products/checkout"
   exec unshare --mount bash -euc '
     root=$1 checkout=$2 products=$3 share=$4; shift 4
     mount --rbind /dev "$root/dev"
     mount --rbind /proc "$root/proc"
     mount --bind "$checkout" "$root/src"
-    for dir in cargo module module-debug module-quick; do
+    for dir in cargo module module-{debug,quick,older}; do
       mount --bind "$products/$dir" "$root/build/$dir"
     done
     [[ -z $share ]] || mount --bind "$share" "$root/share"

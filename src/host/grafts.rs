@@ -6,7 +6,7 @@ use super::{snapshot, Host, MountOptions, Stack};
 use crate::error::{Error, Result};
 use crate::layer::{Layer, Node};
 use crate::logical::{read_hints, update_hints, Remote};
-use crate::platform::{log, now_ms, share, Arc, Mutex, Rank, Vec};
+use crate::platform::{log, now_ms, share, trace, Arc, Mutex, Rank, Topic, Vec};
 use crate::replication::graft::{Hint, Target};
 use crate::replication::ids::{Label, ReplicaId, VolumeId};
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -54,6 +54,7 @@ impl Grafts {
     fn tidy(&self) -> Result {
         for gone in self.all()?.iter().filter(|graft| !graft.mount.is_there()) {
             self.0.lock().retain(|graft| !Arc::ptr_eq(graft, gone));
+            trace(Topic::Grafting, format_args!("{}: gone", gone.name));
         }
         Ok(())
     }
@@ -76,6 +77,20 @@ impl Grafts {
     }
 }
 
+#[inline(never)]
+fn explain(name: &Label, error: Error) {
+    trace(Topic::Grafting, format_args!("{name}: refused error={error}"));
+    match error {
+        Error::ENODEV => log(format_args!(
+            "cannot graft {name}: no known host has it and shares it with this one"
+        )),
+        Error::EHOSTDOWN => {
+            log(format_args!("cannot graft {name}: no replica of it can be reached"))
+        }
+        _ => {}
+    }
+}
+
 impl Host {
     /// The layers to mount on the graft point `point` of `parent`, which lies within the volumes
     /// `above`. A graft that would lead back into one of those fails with `ELOOP`.
@@ -88,21 +103,14 @@ impl Host {
     ) -> Result<Stack> {
         let target = parent.graft_target(point)?.ok_or(Error::ESTALE)?;
         if above.contains(&target.volume) {
+            trace(Topic::Grafting, format_args!("{}: refused error={}", target.name, Error::ELOOP));
             return Err(Error::ELOOP);
         }
         let hints = read_hints(parent, point, target.volume)?;
-        let stack =
-            self.find_volume(&target, &hints, options).inspect_err(|error| match *error {
-                Error::ENODEV => log(format_args!(
-                    "cannot graft {}: no known host has it and shares it with this one",
-                    target.name
-                )),
-                Error::EHOSTDOWN => log(format_args!(
-                    "cannot graft {}: no replica of it can be reached",
-                    target.name
-                )),
-                _ => {}
-            })?;
+        trace(Topic::Grafting, format_args!("{}: sought listed={}", target.name, hints.len()));
+        let stack = self
+            .find_volume(&target, &hints, options)
+            .inspect_err(|error| explain(&target.name, *error))?;
         // The parent may be read-only to us; whoever can write to it will do this.
         let _ = self.relist(parent, point, &hints, &stack);
         Ok(stack)
@@ -165,6 +173,8 @@ impl Host {
                 Origin::Local(identity.replica, replica.ok_or(Error::EINVAL)?.host.name)
             }
         };
+        let place = if matches!(origin, Origin::Remote(_)) { "remote" } else { "local" };
+        trace(Topic::Grafting, format_args!("{}: grafted replica={place}", identity.name));
         let last_tried = AtomicU64::new(now_ms());
         let graft = share(Graft {
             name: identity.name,

@@ -49,6 +49,7 @@ pub const REPORTS: &[Report] = &[
     Report { private: true, ..report("ignored", "volume pattern", Rows::OfEachVolume(ignored)) },
     Report { private: true, ..report("short", "volume path copies wanted", Rows::OfEachVolume(short)) },
     report("stats", "volume counter value", Rows::OfEachVolume(stats)),
+report("opening", "volume files", Rows::OfHost(opening)),
     report(
         "monitors",
         "monitor name volume operation calls errors bytes nanoseconds longest",
@@ -171,6 +172,13 @@ fn stats(volume: &Volume, text: &mut Text) -> Result {
     ]);
     counters.try_for_each(|(counter, value)| {
         text.line(format_args!("{} {counter} {value}", volume.name()))
+    })
+}
+
+fn opening(host: &Host, text: &mut Text) -> Result {
+    let opening = host.volumes.opening.lock().clone();
+    opening.iter().try_for_each(|(name, stats)| {
+        text.line(format_args!("{name} {}", stats.files_scanned.get()))
     })
 }
 

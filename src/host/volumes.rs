@@ -10,7 +10,7 @@ use crate::codec::TryClone;
 use crate::error::{Error, Result};
 use crate::layer::Layer;
 use crate::logical::{Editions, Logical, Neighbours, DEFAULT_TIMEOUT_MS};
-use crate::physical::{Physical, Replica, Site};
+use crate::physical::{Physical, Replica, Site, Stats};
 use crate::platform::{boxed, share, Arc, Box, Event, EventOps, Guard, Mutex, Rank, Vec};
 use crate::replication::exchange::{ChangesRequest, Progress};
 use crate::replication::graft::Target;
@@ -60,6 +60,8 @@ impl Volume {
 pub(super) struct Volumes {
     table: Mutex<Vec<Arc<Volume>>>,
     pub(super) administration: Mutex<()>,
+    /// The store that is being made or opened, under `administration`.
+    pub(super) opening: Mutex<Option<(Label, Arc<Stats>)>>,
     pub(super) closed: AtomicBool,
     daemon: Arc<Daemon>,
     /// Wakes the housekeeper.
@@ -68,11 +70,20 @@ pub(super) struct Volumes {
     pub(super) relocations: Mutex<Vec<(HostKey, Target)>>,
 }
 
+struct Watch<'a>(&'a Volumes);
+
+impl Drop for Watch<'_> {
+    fn drop(&mut self) {
+        *self.0.opening.lock() = None;
+    }
+}
+
 impl Volumes {
     pub(super) fn new(daemon: Arc<Daemon>) -> Result<Arc<Volumes>> {
         share(Volumes {
             table: Mutex::new(Vec::new(), Rank::Leaf)?,
             administration: Mutex::new((), Rank::Administration)?,
+            opening: Mutex::new(None, Rank::Leaf)?,
             closed: AtomicBool::new(false),
             daemon,
             bell: share(Event::new()?)?,
@@ -82,6 +93,12 @@ impl Volumes {
 
     pub(super) fn administer(&self) -> Result<Guard<'_, ()>> {
         Some(self.administration.lock()).filter(|_| !self.closed.load(SeqCst)).ok_or(Error::ENODEV)
+    }
+
+    /// Reports how far the scan of `site` has got, until the result is dropped.
+    fn watch(&self, name: Label, site: &Site) -> Watch<'_> {
+        *self.opening.lock() = Some((name, site.stats.clone()));
+        Watch(self)
     }
 
     pub(super) fn all(&self) -> Result<Vec<Arc<Volume>>> {
@@ -191,7 +208,9 @@ impl Host {
     pub(super) fn create(&self, name: Label, path: &[u8]) -> Result<(), Refusal> {
         let _turn = self.volumes.administer()?;
         self.check_unused(name)?;
-        Ok(self.serve(Site::claim(path)?.create(name, self.identity()?)?)?)
+        let site = Site::claim(path)?;
+        let _watch = self.volumes.watch(name, &site);
+        Ok(self.serve(site.create(name, self.identity()?)?)?)
     }
 
     #[inline(never)]
@@ -207,6 +226,7 @@ impl Host {
             return Err(refusal!(EINVAL, "{} holds the volume {found}, not {name}", Escaped(path)));
         }
         let identity = *self.identity.lock();
+        let _watch = self.volumes.watch(name, &site);
         Ok(self.serve(site.open(identity)?)?)
     }
 

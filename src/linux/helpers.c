@@ -58,6 +58,11 @@ void ficus_spin_lock(spinlock_t *lock) { spin_lock(lock); }
 void ficus_spin_unlock(spinlock_t *lock) { spin_unlock(lock); }
 bool ficus_may_log(void) { static DEFINE_RATELIMIT_STATE(state, 5 * HZ, 50); return __ratelimit(&state); }
 
+/* Dynamic debug switches each call site by itself. A line is formatted only if its site is on. */
+void ficus_trace_propagation(const void *line) { pr_debug("ficus: propagation: %pA\n", line); }
+void ficus_trace_reconciliation(const void *line) { pr_debug("ficus: reconciliation: %pA\n", line); }
+void ficus_trace_grafting(const void *line) { pr_debug("ficus: grafting: %pA\n", line); }
+
 /* Memory */
 void *ficus_kmalloc(size_t size) { return kmalloc(size, GFP_KERNEL | __GFP_NOWARN); }
 void ficus_pagefault_disable(void) { pagefault_disable(); }

@@ -6,6 +6,7 @@ use super::census::Shortfall;
 use super::new_versions::NewVersions;
 use super::peer::Peer;
 use super::scrub::Witness;
+use super::trace;
 use crate::error::{Error, Result};
 use crate::physical::Replica;
 use crate::platform::{now_ms, share, Arc, EventOps, Inode, Map, Mutex, Rank, Vec};
@@ -108,6 +109,7 @@ impl Group {
     pub(super) fn notified(&self, notification: &Notification) -> Result {
         let peer = self.peer(&notification.host).ok_or(Error::ENOTCONN)?;
         self.replica.stats.notifications_received.add(1);
+        trace::notified(&self.replica, notification);
         peer.notified(notification);
         self.replica.bell.signal();
         if !notification.versions.is_empty() && self.access(&peer)? == Access::ReadWrite {

@@ -24,6 +24,7 @@ mod remote;
 mod scrub;
 mod strict;
 mod sync;
+mod trace;
 mod transfer;
 mod turns;
 

@@ -6,6 +6,7 @@
 //! backlog is the rest of one state of the peer, and what still collides is a real conflict.
 
 use super::pull::{pull, Large};
+use super::trace;
 use crate::codec::TryClone;
 use crate::error::{Error, Result};
 use crate::layer::Layer;
@@ -208,6 +209,7 @@ impl<'a> Pass<'a> {
             Ok(outcome) => outcome,
             Err(error) => return self.fail(id, error).map(|()| Outcome::Blocked),
         };
+        trace::record(self.replica, &id, Ok(outcome));
         match outcome {
             Outcome::Merged => {
                 self.backlog.changes.remove(&id);
@@ -234,6 +236,7 @@ impl<'a> Pass<'a> {
 
     /// One file's failure holds up no other, unless the whole replica is in trouble.
     pub(super) fn fail(&mut self, id: FileId, error: Error) -> Result {
+        trace::record(self.replica, &id, Err(error));
         if matches!(error, Error::EAGAIN | Error::ENODEV | Error::EROFS) {
             return Err(error);
         }

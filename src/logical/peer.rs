@@ -8,6 +8,7 @@
 
 use super::follower::Follower;
 use super::group::Group;
+use super::trace;
 use crate::error::{Error, Result};
 use crate::layer::Layer;
 use crate::platform::{boxed, log, now_ms, share, Arc, Box, EventOps, Mutex, Rank, Vec};
@@ -232,6 +233,7 @@ impl<'a> Attendant<'a> {
             view.pull_wanted = false;
             view.demands
         };
+        trace::pass_begins(replica, &peer.host);
         let outcome = self.follower.pass(replica, &*peer.layer, &mut |remaining| {
             group.take_turn(peer.host, false);
             let mut view = peer.view.lock();
@@ -252,6 +254,7 @@ impl<'a> Attendant<'a> {
         group.end_turn(peer.host);
 
         let error = outcome.err().or(self.follower.fault());
+        trace::pass_ends(replica, &peer.host, &self.follower, error);
         let mut view = peer.view.lock();
         let previous = core::mem::replace(&mut view.error, error);
         view.stalled = self.follower.stalled();

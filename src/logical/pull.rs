@@ -4,6 +4,7 @@
 
 use super::convoy::Convoy;
 use super::pass::Pass;
+use super::trace;
 use super::transfer::Transfer;
 use crate::error::Result;
 use crate::physical::{Outcome, Resolve};
@@ -104,6 +105,7 @@ fn merge(pass: &mut Pass<'_>, transfer: &mut Transfer, resolve: Resolve) -> Resu
         Err(error) => return pass.fail(id, error),
     };
     pass.replica.stats.files_fetched.add(1);
+    trace::fetched(pass.replica, transfer);
     match pass.merge(id, shadow, resolve)? {
         Outcome::NeedsContents => pass.postpone(id),
         // Another round would fetch it all over again.

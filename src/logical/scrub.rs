@@ -10,6 +10,7 @@ use crate::replication::exchange::{Digest, NewVersion, Piece, Want, REPLY_BUDGET
 use crate::replication::ids::{Dot, FileId, Label};
 use crate::replication::record::Record;
 use crate::transport::is_lost;
+use core::mem::take;
 
 const BATCH: usize = 256;
 
@@ -53,21 +54,23 @@ impl<'a> Scrub<'a> {
         // What changes meanwhile is logged again, and would keep this going for ever.
         let (mut wants, mut position, end) =
             (Vec::new(), 0, replica.progress(&replica.host.key)?.head.counter);
+        let mut bytes = 0;
         while scrub.witnesses.iter().any(|it| it.layer.is_some()) {
             let next = replica.next_version(position)?.filter(|it| it.0 <= end);
             let Some((at, NewVersion { id, version }, size)) = next else { break };
             for offset in (0..size.max(1)).step_by(SEGMENT as usize) {
                 wants.push(Want { offset, ..Want::whole(id, version) })?;
+                bytes += (size - offset).min(SEGMENT);
                 if wants.len() == BATCH {
-                    scrub.compare(&core::mem::take(&mut wants))?;
+                    scrub.compare(&take(&mut wants), take(&mut bytes))?;
                 }
             }
             position = at;
         }
-        scrub.compare(&wants).map(|()| scrub)
+        scrub.compare(&wants, bytes).map(|()| scrub)
     }
 
-    fn compare(&mut self, wants: &[Want]) -> Result {
+    fn compare(&mut self, wants: &[Want], bytes: u64) -> Result {
         let replica = self.replica;
         let ours = all_digests(wants, &|wants| {
             replica.check_alive().and_then(|()| replica.digest(wants))
@@ -87,6 +90,7 @@ impl<'a> Scrub<'a> {
                 }
             }
         }
+        replica.stats.bytes_checked.add(bytes);
         for (index, (want, &own)) in
             wants.iter().zip(ours.iter()).enumerate().filter(|(_, it)| it.1.is_some())
         {

@@ -63,6 +63,8 @@ pub struct Site {
     disk: Disk,
     path: Vec<u8>,
     existing: Option<(ReplicaId, Roster)>,
+    /// Those of the replica to come, so that its first scan can be watched.
+    pub stats: Arc<Stats>,
 }
 
 impl Site {
@@ -82,7 +84,8 @@ impl Site {
             Error::EROFS => refusal!(EROFS, "{shown} is on a read-only file system"),
             error => error.into(),
         })?;
-        Ok(Site { existing: read_volume(&disk, path)?, path: copy_of(path)?, disk })
+        let stats = share(Stats::default())?;
+        Ok(Site { existing: read_volume(&disk, path)?, path: copy_of(path)?, disk, stats })
     }
 
     /// The volume of the replica that is there, if one is.
@@ -172,7 +175,7 @@ impl Site {
             bookmark.filter(|bookmark| bookmark.clean && !new).map(|bookmark| bookmark.last);
         let (mut state, conflicts, keys_in_use) = State::resume(&store, roster, first, trusted)?;
         state.roster_saved = saved.is_ok();
-        let replica = Replica::assemble(store, state, id, member.host, self.path)?;
+        let replica = Replica::assemble(store, state, id, member.host, self.path, self.stats)?;
         replica.note_keys(keys_in_use);
         replica.recover(&conflicts)?;
         Ok(replica)
@@ -302,13 +305,14 @@ impl Replica {
         id: ReplicaId,
         host: HostId,
         path: Vec<u8>,
+        stats: Arc<Stats>,
     ) -> Result<Arc<Replica>> {
         let roster = &state.roster;
         share(Replica {
             identity: Identity { volume: roster.volume, name: roster.name, replica: id },
             host,
             path,
-            stats: Stats::default(),
+            stats,
             bell: Event::new()?,
             editions: AtomicU64::new(1),
             local_editions: AtomicU64::new(1),

@@ -115,6 +115,7 @@ impl Replica {
                     unlisted.push(inode.handle())?;
                 }
                 files += 1;
+                self.stats.files_checked.add(1);
             }
         }
         Ok(files)

@@ -126,7 +126,7 @@ pub struct Replica {
     pub identity: Identity,
     pub host: HostId,
     pub path: Vec<u8>,
-    pub stats: Stats,
+    pub stats: Arc<Stats>,
     pub mounts: Mounts,
     /// Signalled when there is news for peers, and by whoever has work for those who wait for it.
     pub bell: Event,

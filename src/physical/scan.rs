@@ -63,6 +63,7 @@ impl Tree<'_> {
                 let place = Place { parent: id, name };
                 if place.key() != (FileId::ROOT, SERVICE_NAME) {
                     self.visit(&dir, place, &mut directories, &mut postponed)?;
+                    self.replica.stats.files_scanned.add(1);
                 }
             }
         }

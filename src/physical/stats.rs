@@ -51,5 +51,8 @@ stats!(
     snapshots,
     motions,
     tokens_taken,
-    secured
+    secured,
+    files_scanned,
+    files_checked,
+    bytes_checked
 );

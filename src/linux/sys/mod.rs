@@ -32,6 +32,7 @@ pub(super) use inode::{from_timespec, to_timespec, Path};
 
 use super::c;
 use crate::error::{Error, Result};
+use crate::platform::Topic;
 use core::fmt;
 use kernel::alloc::{flags::GFP_KERNEL, KBox};
 
@@ -86,5 +87,18 @@ pub fn log(line: fmt::Arguments<'_>) {
     // SAFETY: It may be called anywhere.
     if unsafe { c::may_log() } {
         kernel::pr_notice!("{}\n", line);
+    }
+}
+
+/// Prints one line to the kernel's log, if dynamic debug has its topic switched on.
+pub fn trace(topic: Topic, line: fmt::Arguments<'_>) {
+    let line = (&raw const line).cast();
+    // SAFETY: Each passes `line` to `%pA`, which takes a pointer to live `fmt::Arguments`.
+    unsafe {
+        match topic {
+            Topic::Propagation => c::trace_propagation(line),
+            Topic::Reconciliation => c::trace_reconciliation(line),
+            Topic::Grafting => c::trace_grafting(line),
+        }
     }
 }

@@ -55,6 +55,28 @@ test_long_work_shows_its_rate_and_time_left_on_a_terminal() {
   expect_match_of "copying vol $bar" at_terminal b ficus join "$token" /srv/vol
 }
 
+# A frozen disk and a slow link make the work long, however fast the machine is.
+test_creating_and_checking_a_volume_show_how_far_they_have_got() {
+  hosts a b
+  mkdir a.root/srv/vol
+  seq 300 | split -a 3 -l 1 - a.root/srv/vol/
+  fsfreeze --freeze a.root/srv
+  at_terminal a ficus volume create vol /srv/vol >shown &
+  eventually expect grep -q 'creating vol \[' shown
+  expect_output 0 report a opening files volume vol
+  fsfreeze --unfreeze a.root/srv
+  wait $!
+  expect_output '' report a opening volume
+  expect_output 300 counter a files_scanned
+
+  share_volume a b
+  add_replica b a
+  eventually expect_state a b in-sync
+  lab delay a b 2000
+  expect_match_of 'checking vol \[[=> ]+\] [0-9]+ [a-z]+ left, .*/s.*exit 0' at_terminal a ficus check vol
+  expect_equal "$(counter a files_checked) $(counter a bytes_checked)" "300 $(seq 300 | wc -c)"
+}
+
 test_the_doctor_names_each_fault_and_its_cure() {
   replicate_on a b
   chmod 700 a.root/srv
@@ -70,4 +92,34 @@ test_the_doctor_names_each_fault_and_its_cure() {
   expect_finding a 'store of lost' '^problem: .*mount its disk'
   echo 'bad' >>a.root/etc/voltab
   expect_finding a voltab '^problem: /etc/voltab:[0-9]+: '
+}
+
+traced() { dmesg | sed -n 's/^.*\] ficus: \(propagation\|reconciliation\|grafting\): /\1: /p'; }
+
+test_dynamic_debug_traces_the_topics_that_are_switched_on_and_names_no_file() {
+  local control=/proc/dynamic_debug/control
+  replicate_on a b
+  other_volume b far a
+  on a ficus graft add /mnt/point b:far
+  dmesg --clear
+  echo 'module ficus format propagation +p' >$control
+  echo four >a/secret
+  converge
+  expect_match_of 'propagation: vol: announced peer=[0-9a-f]+ head=' traced
+  expect_match_of 'propagation: vol: fetched file=[^ ]+ version=[^ ]+ size=5 bytes=5' traced
+  expect_error '' grep -v ^propagation <(traced)
+
+  echo 'module ficus +p' >$control
+  rm a/secret
+  converge
+  expect_match_of 'vol: pass-begins peer=.*vol: merged file=.*vol: pass-ends .* stalled=0 error=-' traced
+  expect_output far on a cat /mnt/point/name
+  expect_match_of 'grafting: far: sought listed=1.*grafting: far: grafted replica=remote' traced
+  expect_error '' grep -E 'secret|point' <(traced)
+
+  echo 'module ficus -p' >$control
+  dmesg --clear
+  echo more >a/other
+  sync_volume a
+  expect_output '' traced
 }

@@ -209,6 +209,11 @@ pub fn stats() -> Result<Vec<Counter>> {
     })
 }
 
+/// The store that is being made or opened, and the names that its scan has met.
+pub fn opening() -> Result<Option<(Name, u64)>> {
+    Ok(read("opening", |row| Some((row.value()?, row.value()?)))?.pop())
+}
+
 pub struct Conflict {
     pub kind: String,
     /// Where the version is kept, from the volume's root.

@@ -5,7 +5,7 @@
 use anyhow::{ensure, Context, Result};
 use ficus_common::control;
 use ficus_common::name::Name;
-use ficus_common::report::{Check, Finding};
+use ficus_common::report::{self, Check, Finding, Replica};
 use ficus_common::text::show;
 use serde_json::{json, Value};
 
@@ -14,8 +14,14 @@ use crate::{output, volume};
 
 pub fn run(name: &Name, repair: bool, json: bool) -> Result<()> {
     volume::attach(name)?;
+    let attached = report::volumes()?.into_iter().find(|it| it.name == *name);
+    let is_witness =
+        |it: &Replica| it.volume == *name && matches!(it.state.as_str(), "in-sync" | "syncing");
+    let contents = report::replicas()?.iter().any(is_witness);
+    let goal =
+        attached.as_ref().map_or(Goal::Unknown, |it| Goal::Checked { store: &it.store, contents });
     let check = |repair| {
-        progress::during("checking", name, Goal::Unknown, || control::check(name, repair))
+        progress::during("checking", name, goal, || control::check(name, repair))
             .with_context(|| format!("cannot check {name}"))
     };
     let found = check(repair)?;

@@ -18,6 +18,7 @@ use serde_json::{json, Value};
 use crate::mounts;
 use crate::output::{self, count, size};
 use crate::progress::{self, Goal};
+use crate::survey;
 
 /// How long peers are given to take what has only just been written here.
 const HANDOVER: Duration = Duration::from_secs(5);
@@ -50,7 +51,7 @@ fn pin(path: &Path, account: &Account) -> Result<()> {
     let (volume, file) = (mounts::entered(path)?.volume, mounts::enter(path)?);
     // Absent contents are a hole.
     let absent = |it: &Metadata| it.len().saturating_sub(it.blocks().saturating_mul(512));
-    let wanted = progress::is_shown().then(|| progress::survey(path, absent)).flatten();
+    let wanted = progress::is_shown().then(|| survey::briefly(path, absent)).flatten();
     let goal = wanted.map_or(Goal::Unknown, Goal::Bytes);
     let tally =
         progress::during("fetching from", &volume, goal, || control::keep(file.as_fd(), true));

@@ -21,7 +21,7 @@ use ficus_trust::token::Token;
 use serde_json::json;
 
 use crate::output::{self, span};
-use crate::{progress, volume};
+use crate::{survey, volume};
 
 const LONGEST_LIFE: Duration = Duration::from_secs(30 * 86_400);
 const REDIAL: Duration = Duration::from_secs(1);
@@ -96,7 +96,7 @@ fn invite(name: &Name, options: &Options) -> Result<()> {
         id: attached.id,
         read_only: options.read_only,
         root: options.no_root_squash,
-        bytes: progress::survey(&attached.store, Metadata::len),
+        bytes: survey::briefly(&attached.store, Metadata::len),
         made: SystemTime::now(),
         lifetime: options.expires,
     };

@@ -31,6 +31,7 @@ mod resolvers;
 mod rotation;
 mod status;
 mod store;
+mod survey;
 mod versions;
 mod volume;
 

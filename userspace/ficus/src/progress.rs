@@ -2,25 +2,28 @@
 
 //! Shows on a terminal how long work is going. Elsewhere it shows nothing, and costs nothing.
 
-use std::fs;
+use std::fs::Metadata;
 use std::io::{self, IsTerminal};
-use std::os::unix::fs::MetadataExt;
+
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::OnceLock;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use ficus_common::name::Name;
 use ficus_common::report;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::output::{count, size, span};
+use crate::survey::{self, Extent};
 
 /// Work that is over sooner than this shows nothing.
 const REFRESH: Duration = Duration::from_millis(400);
-/// The most time that is spent on finding how much there is to do.
-const SURVEY: Duration = Duration::from_secs(2);
+/// Examining a name is about as much work as comparing this many bytes.
+const NAME_WEIGHT: f64 = 16384.0;
 const BAR_STEPS: u64 = 1000;
 
 /// What has come of a volume so far.
@@ -29,6 +32,7 @@ pub struct Intake {
     records: u64,
     files: u64,
     bytes: u64,
+    checked: Extent,
 }
 
 impl Intake {
@@ -42,6 +46,7 @@ impl Intake {
             records: value("records_merged"),
             files: value("files_fetched"),
             bytes: value("bytes_fetched"),
+            checked: Extent { names: value("files_checked"), bytes: value("bytes_checked") },
         })
     }
 }
@@ -53,6 +58,13 @@ pub enum Goal<'a> {
     Bytes(u64),
     /// No change waits to go to or come from that host, or any.
     InStep(Option<&'a Name>),
+    /// Every name in this directory has been adopted.
+    Adopted(&'a Path),
+    /// Every name in this store has been examined, and perhaps its contents compared.
+    Checked {
+        store: &'a Path,
+        contents: bool,
+    },
     Unknown,
 }
 
@@ -75,6 +87,11 @@ impl Reading {
         if self.bytes > 0 {
             let rate = size((self.bytes as f64 / seconds) as u64) + "/s";
             parts.extend([rate, size(self.bytes), count(self.files, "file")]);
+        } else if self.files > 0 {
+            parts.extend([
+                format!("{:.0} files/s", self.files as f64 / seconds),
+                count(self.files, "file"),
+            ]);
         }
         parts.join(", ")
     }
@@ -86,12 +103,15 @@ struct Gauge<'a> {
     start: (Instant, Intake),
     /// The most changes that have been seen waiting.
     peak: u64,
+    /// The size of the goal's tree, which is found while the work goes on.
+    extent: &'a OnceLock<Extent>,
 }
 
 impl Gauge<'_> {
     fn read(&mut self) -> Result<Reading> {
         let (now, (began, before)) = (Intake::of(self.volume)?, self.start);
-        let bytes = now.bytes.saturating_sub(before.bytes);
+        let mut bytes = now.bytes.saturating_sub(before.bytes);
+        let mut files = now.files.saturating_sub(before.files);
         let done = match self.goal {
             Goal::Bytes(total) => (total > 0).then(|| bytes as f64 / total as f64),
             Goal::InStep(host) => {
@@ -103,9 +123,21 @@ impl Gauge<'_> {
                 self.peak = self.peak.max(waiting);
                 (self.peak > 1).then(|| 1.0 - waiting as f64 / self.peak as f64)
             }
+            Goal::Adopted(_) => {
+                files = report::opening()?
+                    .filter(|it| it.0 == *self.volume)
+                    .context("it has not begun, or is over")?
+                    .1;
+                self.extent.get().map(|total| files as f64 / total.names as f64)
+            }
+            Goal::Checked { .. } => {
+                files = now.checked.names.saturating_sub(before.checked.names);
+                bytes = now.checked.bytes.saturating_sub(before.checked.bytes);
+                let work = |names: u64, bytes: u64| names as f64 * NAME_WEIGHT + bytes as f64;
+                self.extent.get().map(|total| work(files, bytes) / work(total.names, total.bytes))
+            }
             Goal::Unknown => None,
         };
-        let files = now.files.saturating_sub(before.files);
         Ok(Reading { elapsed: began.elapsed(), files, bytes, done })
     }
 }
@@ -132,7 +164,8 @@ pub fn during<T>(verb: &str, volume: &Name, goal: Goal<'_>, work: impl FnOnce() 
         return work();
     }
     let start = (Instant::now(), Intake::of(volume).unwrap_or_default());
-    let mut gauge = Gauge { volume, goal, start, peak: 0 };
+    let (extent, ended) = (OnceLock::new(), AtomicBool::new(false));
+    let mut gauge = Gauge { volume, goal, start, peak: 0, extent: &extent };
     let (working, over) = mpsc::channel::<()>();
     thread::scope(|scope| {
         scope.spawn(move || {
@@ -144,28 +177,21 @@ pub fn during<T>(verb: &str, volume: &Name, goal: Goal<'_>, work: impl FnOnce() 
             }
             bar.iter().for_each(ProgressBar::finish_and_clear);
         });
-        let _working = working;
-        work()
-    })
-}
-
-/// Adds up `weigh` of the regular files at and below `top`, unless that would take long.
-pub fn survey(top: &Path, weigh: impl Fn(&fs::Metadata) -> u64) -> Option<u64> {
-    let (start, mut total) = (Instant::now(), 0u64);
-    let device = top.metadata().ok()?.dev();
-    let mut waiting = vec![fs::canonicalize(top).ok()?];
-    while let Some(path) = waiting.pop() {
-        (start.elapsed() < SURVEY).then_some(())?;
-        match path.symlink_metadata() {
-            Ok(found) if found.is_file() => total = total.saturating_add(weigh(&found)),
-            Ok(found) if found.is_dir() && found.dev() == device && !path.ends_with(".ficus") => {
-                waiting
-                    .extend(fs::read_dir(path).into_iter().flatten().flatten().map(|it| it.path()));
+        scope.spawn(|| {
+            let (top, weigh): (_, fn(&Metadata) -> u64) = match goal {
+                Goal::Checked { store, contents: true } => (store, Metadata::len),
+                Goal::Checked { store, .. } | Goal::Adopted(store) => (store, |_| 0),
+                _ => return,
+            };
+            if let Some(found) = survey::for_as_long_as(|| !ended.load(Relaxed), top, weigh) {
+                extent.get_or_init(|| found);
             }
-            _ => {}
-        }
-    }
-    Some(total)
+        });
+        let _working = working;
+        let outcome = work();
+        ended.store(true, Relaxed);
+        outcome
+    })
 }
 
 #[cfg(test)]
@@ -175,22 +201,11 @@ mod tests {
     #[test]
     fn the_time_left_follows_from_the_part_that_is_done() {
         let said = |bytes, done| {
-            Reading { elapsed: Duration::from_secs(10), files: 3, bytes, done }.describe()
+            Reading { elapsed: Duration::from_secs(10), files: 30, bytes, done }.describe()
         };
-        assert_eq!(said(20 << 20, Some(0.25)), "30 seconds left, 2.0 MiB/s, 20.0 MiB, 3 files");
+        assert_eq!(said(20 << 20, Some(0.25)), "30 seconds left, 2.0 MiB/s, 20.0 MiB, 30 files");
         for done in [None, Some(0.0), Some(1.5)] {
-            assert_eq!(said(0, done), "10 seconds so far");
+            assert_eq!(said(0, done), "10 seconds so far, 3 files/s, 30 files");
         }
-    }
-
-    #[test]
-    fn a_survey_passes_over_links_and_the_stores_own_files() {
-        let top = tempfile::tempdir().unwrap();
-        for (dir, bytes) in [("a", 3), ("a/b", 4), (".ficus", 100)] {
-            fs::create_dir(top.path().join(dir)).unwrap();
-            fs::write(top.path().join(dir).join("file"), vec![0; bytes]).unwrap();
-        }
-        std::os::unix::fs::symlink("a", top.path().join("link")).unwrap();
-        assert_eq!(survey(top.path(), fs::Metadata::len), Some(7));
     }
 }

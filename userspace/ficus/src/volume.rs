@@ -23,7 +23,7 @@ use crate::{host, output, peer, store};
 
 pub fn create(name: &Name, dir: &Path) -> Result<()> {
     let create = || store::establish(name, dir, control::create);
-    progress::during("creating", name, Goal::Unknown, create)
+    progress::during("creating", name, Goal::Adopted(dir), create)
         .with_context(|| format!("cannot create {name}"))
 }
 

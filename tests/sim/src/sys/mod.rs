@@ -15,6 +15,7 @@ pub use std::sync::Arc;
 pub use threads::{on_fresh_stack, Event, Guard, Mutex, Socket, Thread};
 
 use crate::error::Result;
+use crate::platform::Topic;
 use crate::posix::{Credentials, Owner};
 use crate::rng::Rng;
 use sha2::{Digest, Sha256};
@@ -82,4 +83,8 @@ pub fn log(line: std::fmt::Arguments<'_>) {
     if *TRACE {
         println!("    log: {line}");
     }
+}
+
+pub fn trace(topic: Topic, line: std::fmt::Arguments<'_>) {
+    log(format_args!("{topic:?}: {line}"));
 }

@@ -14,7 +14,7 @@ use ficus_trust::listening::Listening;
 
 use super::{fine, warning, Findings, Verdict};
 
-const SERIES: &str = "7.3";
+const SERIES: [&str; 2] = ["7.2", "7.3"];
 
 pub fn examine(findings: &mut Findings) {
     findings.add("kernel", kernel());
@@ -36,8 +36,12 @@ fn kernel() -> Result<Verdict> {
 }
 
 fn judge_kernel(release: &str, configuration: Option<&str>) -> Result<Verdict> {
-    let cure = format!("install linux-image-amd64 ({SERIES}) from trixie-backports, and reboot");
-    ensure!(release.starts_with(&format!("{SERIES}.")), "{release} is not supported; {cure}");
+    let cure = format!(
+        "install linux-image-amd64 ({}) from trixie-backports, and reboot",
+        SERIES.join(" or ")
+    );
+    let is_supported = SERIES.iter().any(|series| release.starts_with(&format!("{series}.")));
+    ensure!(is_supported, "{release} is not supported; {cure}");
     let has_rust = configuration.is_none_or(|it| it.lines().any(|line| line == "CONFIG_RUST=y"));
     ensure!(has_rust, "{release} was built without CONFIG_RUST; {cure}");
     fine(release)
@@ -102,7 +106,10 @@ mod tests {
     fn a_kernel_needs_the_right_series_and_rust() {
         let complaint = |release, text| judge_kernel(release, text).err().map(|it| it.to_string());
         assert_eq!(complaint("7.3.4+deb13-amd64", Some("CONFIG_X=y\nCONFIG_RUST=y\n")), None);
-        assert!(complaint("7.30.1", None).unwrap().contains("not supported"));
+        assert_eq!(complaint("7.2.12+deb13-amd64", None), None);
+        for release in ["7.30.1", "7.1.13"] {
+            assert!(complaint(release, None).unwrap().contains("not supported"));
+        }
         assert!(complaint("7.3.4", Some("CONFIG_RUSTC_VERSION=1"))
             .unwrap()
             .contains("CONFIG_RUST"));
