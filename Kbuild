@@ -3,6 +3,9 @@
 obj-m := ficus.o
 ficus-y := src/ficus.o src/linux/helpers.o
 
+# For src/linux/compat.rs.
+RUSTFLAGS_src/ficus.o := --cfg linux_$(VERSION)_$(PATCHLEVEL)
+
 # Nothing in C calls the helpers, so they have no prototypes.
 CFLAGS_src/linux/helpers.o := -Wno-missing-prototypes -Wno-missing-declarations
 
@@ -21,7 +24,7 @@ quiet_cmd_bindgen = BINDGEN $@
       cmd_bindgen = $(BINDGEN) $< -o $@ --rust-target 1.85 --use-core --ctypes-prefix kernel::ffi \
 	--no-doc-comments --no-derive-debug \
 	--allowlist-item 'ficus_.*|$(c_names)' \
-	--opaque-type 'task_struct|module|mm_struct|sock|net_device|device|netns_.*' \
+	--opaque-type 'task_struct|module|ns_common.*|mm_struct|sock|net_device|device|netns_.*' \
 	-- $(bindgen_cflags); \
 	sed -Ei 's/pub const ficus_/pub const /; s/pub fn ficus_(\w+)/$(pound)[link_name = "ficus_\1"] pub fn \1/' $@
 

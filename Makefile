@@ -77,7 +77,7 @@ demo:
 	@scripts/vm -- tests/scenarios/demo
 
 test:
-	@scripts/check lint unit scenarios debug
+	@scripts/check lint unit scenarios older debug
 
 lint:
 	@scripts/check lint

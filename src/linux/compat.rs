@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What differs between kernel series. This is written for Linux 7.3.
+//! What differs between kernel series. Linux 7.2 and 7.3 are supported, and Kbuild sets
+//! `linux_7_2` for the first.
 //!
 //! Two things move often: members of anonymous unions, which bindgen names by position, and the
 //! calls that change a directory. Each function needs its pointers to be valid; those that change
@@ -91,6 +92,18 @@ pub(super) unsafe fn parameter_string(parameter: *mut c::fs_parameter) -> *const
 pub(super) fn iattr_owner(attr: &mut c::iattr) -> (&mut u32, &mut u32) {
     // SAFETY: Every member of either union is one integer.
     unsafe { (&mut attr.__bindgen_anon_1.ia_uid.val, &mut attr.__bindgen_anon_2.ia_gid.val) }
+}
+
+/// The inode operation `create`. In 7.2 it is told of O_EXCL, which the VFS honours by itself.
+pub(super) unsafe extern "C" fn create_slot(
+    _: *mut c::mnt_idmap,
+    dir: *mut c::inode,
+    dentry: *mut c::dentry,
+    mode: u16,
+    #[cfg(linux_7_2)] _exclusive: bool,
+) -> i32 {
+    // SAFETY: The contract of this slot.
+    unsafe { super::vfs::create_regular(dir, dentry, mode) }
 }
 
 /// What to put under a new name.

@@ -13,10 +13,12 @@ use crate::platform::{now_ms, share, Arc, EventOps, Inode, Map, Mutex, Rank, Vec
 use crate::replication::exchange::Notification;
 use crate::replication::ids::{FileId, HostKey};
 use crate::replication::roster::{Access, Member};
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// A pass that has shown no sign of life for this long no longer keeps others waiting.
 const TURN_SILENCE_MS: u64 = 1500;
+/// Deposits that come within this time of each other are one burst.
+const BURST_GAP_MS: u64 = 200;
 
 pub struct Group {
     pub(super) replica: Arc<Replica>,
@@ -27,6 +29,8 @@ pub struct Group {
     /// The files that too few replicas store.
     pub(super) short: Mutex<Map<FileId, Shortfall>>,
     closed: AtomicBool,
+    /// When the burst of deposits from or to this replica ends, unless another comes.
+    burst_end: AtomicU64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +73,7 @@ impl Group {
             turn: Mutex::new(None, Rank::Leaf)?,
             short: Mutex::new(Map::new(), Rank::Leaf)?,
             closed: AtomicBool::new(false),
+            burst_end: AtomicU64::new(0),
         })
     }
 
@@ -87,6 +92,14 @@ impl Group {
 
     pub(super) fn check_open(&self) -> Result {
         (!self.closed.load(SeqCst)).then_some(()).ok_or(Error::ENODEV)
+    }
+
+    pub(super) fn note_deposit(&self) {
+        self.burst_end.store(now_ms() + BURST_GAP_MS, SeqCst);
+    }
+
+    pub(super) fn burst_end(&self) -> u64 {
+        self.burst_end.load(SeqCst)
     }
 
     pub fn cached_versions(&self) -> usize {

@@ -4,7 +4,8 @@
 //!
 //! A change made here is announced to every peer at once. What was merged from others, and the
 //! gossip of reclamation, goes at once only to the next replica in the ring, and to the rest a
-//! little later, which covers chains and stars.
+//! little later, which covers chains and stars. In a burst of `write-safety` deposits, whose keepers
+//! pull each file when asked, announcements are spaced out so that the rest pull in batches.
 
 use super::follower::Follower;
 use super::group::Group;
@@ -24,6 +25,8 @@ const STACKED_PERIOD_MS: u64 = 1000;
 const FIRST_RETRY_MS: u64 = 500;
 const LAST_RETRY_MS: u64 = 60_000;
 const OFF_RING_DELAY_MS: u64 = 700;
+/// Between announcements to one peer, in a burst of deposits.
+const BURST_SPACING_MS: u64 = 700;
 /// The longest that a pass waits for its turn.
 const TURN_WAIT_MS: u64 = 10_000;
 
@@ -124,6 +127,9 @@ struct Told {
     progress: Progress,
     /// When news that it has not been told is due off the ring.
     due: Option<u64>,
+    /// When it was last told anything, and until when it is now told nothing.
+    sent: u64,
+    hushed: Option<u64>,
     /// For a peer that is no writer, the replica's outlook for it.
     outlook: u64,
 }
@@ -212,7 +218,8 @@ impl<'a> Attendant<'a> {
             replica.bell.signal();
         }
         let next_pass = if pulls { self.next_pass } else { u64::MAX };
-        Ok(self.told.due.filter(|_| usable).map_or(next_pass, |due| due.min(next_pass)))
+        let due = self.told.hushed.or(self.told.due).filter(|_| usable);
+        Ok(due.map_or(next_pass, |due| due.min(next_pass)))
     }
 
     fn pull(&mut self) {
@@ -328,6 +335,12 @@ impl<'a> Attendant<'a> {
 #[inline(never)]
 fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
     let (replica, view) = (&group.replica, peer.view());
+    let may_wait = !urgent && !view.greeting_wanted && !view.answer_wanted;
+    told.hushed = Some(group.burst_end().min(told.sent + BURST_SPACING_MS))
+        .filter(|&until| may_wait && now_ms() < until);
+    if told.hushed.is_some() {
+        return Ok(());
+    }
     if peer.stacked || (view.error == Some(Error::ENODEV) && !view.greeting_wanted && !urgent) {
         told.due = None;
         return Ok(());
@@ -367,6 +380,7 @@ fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
     }
     told.progress =
         Progress { head: if news { progress.head } else { told.progress.head }, ..progress };
+    told.sent = now_ms();
     replica.stats.notifications_sent.add(1);
     peer.layer.notify(&Notification {
         host: replica.host.key,

@@ -31,6 +31,7 @@ mod versions;
 mod watcher;
 mod xattr;
 
+pub(super) use names::create_regular;
 pub(super) use superblock::{is_ficus, subject};
 
 use super::c;

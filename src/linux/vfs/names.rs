@@ -16,7 +16,7 @@ use core::ptr::null_mut;
 
 pub(super) static OPERATIONS: Table<c::inode_operations> = Table(c::inode_operations {
     lookup: Some(lookup),
-    create: Some(create),
+    create: Some(compat::create_slot),
     mkdir: Some(mkdir),
     mknod: Some(mknod),
     symlink: Some(symlink),
@@ -169,8 +169,10 @@ unsafe extern "C" fn lookup(
     })
 }
 
-unsafe extern "C" fn create(
-    _: *mut c::mnt_idmap,
+/// # Safety
+///
+/// The arguments are those of the slot `create`.
+pub(in crate::linux) unsafe fn create_regular(
     dir: *mut c::inode,
     dentry: *mut c::dentry,
     mode: u16,

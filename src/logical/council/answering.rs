@@ -113,6 +113,7 @@ impl Council {
 
     #[inline(never)]
     fn take_custody(&self, host: &HostKey, deposit: &Deposit) -> Result<Finding> {
+        self.group.note_deposit();
         let mut custody = self.replica().custody(deposit)?;
         if matches!(custody, Custody::Lacking) {
             self.background.pull(host, now_ms() + self.timeout() / 5)?;

@@ -52,6 +52,7 @@ impl Council {
         }
         let (watermark, effort) = (self.replica().watermark(inode)?, &mut self.effort());
         effort.limit = effort.limit.saturating_add(size / BYTES_PER_MS);
+        self.group.note_deposit();
         let deposit = loop {
             let deposit = self.replica().deposit(inode, &watermark);
             match deposit.and_then(|it| it.map(|it| self.replica().as_adopted(it)).transpose()) {
