@@ -53,10 +53,12 @@ fn rate(word: &[u8]) -> Result<Option<u64>, Refusal> {
     }
 }
 
+fn host_key(word: &[u8]) -> Result<HostKey, Refusal> {
+    HostKey::parse(word).ok_or_else(|| refusal!(EINVAL, "a host key is 64 hexadecimal digits"))
+}
+
 fn host_id(name: &[u8], key: &[u8]) -> Result<HostId, Refusal> {
-    let parsed =
-        HostKey::parse(key).ok_or_else(|| refusal!(EINVAL, "a host key is 64 hexadecimal digits"));
-    Ok(HostId { name: label(name)?, key: parsed? })
+    Ok(HostId { name: label(name)?, key: host_key(key)? })
 }
 
 fn path(word: &[u8]) -> Result<Vec<u8>, Refusal> {
@@ -196,6 +198,7 @@ impl Host {
                 self.share(label(name)?, host_id(host, key)?, access, true)
             }
             [b"forget", name, host] => self.forget(label(name)?, label(host)?),
+            [b"succeed", name, old, new] => self.succeed(name, old, new),
             [b"connect", host, key, descriptor, direction @ (b"dialed" | b"accepted")] => {
                 let socket = Socket::from_descriptor(number(descriptor)?);
                 let socket = socket
@@ -238,6 +241,16 @@ impl Host {
             return Err(refusal!(EBUSY, "the replica on {} has been writable, and cannot become second-class; remove it first, and add it again afterwards", host.name));
         }
         replica.grant(host, access, root).map_err(|error| administration_refused(name, error))?;
+        Ok(enforce_grants(&self.volumes, &self.routes)?)
+    }
+
+    #[inline(never)]
+    fn succeed(&self, name: &[u8], old: &[u8], new: &[u8]) -> Result<(), Refusal> {
+        let (old, new) = (host_key(old)?, host_key(new)?);
+        if old == new {
+            return Err(refusal!(EINVAL, "a key cannot succeed itself"));
+        }
+        self.volumes.named(label(name)?)?.replica.succeed(&old, new)?;
         Ok(enforce_grants(&self.volumes, &self.routes)?)
     }
 

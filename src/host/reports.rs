@@ -39,7 +39,7 @@ pub const REPORTS: &[Report] = &[
     ),
     report(
         "replicas",
-        "volume replica host state incoming outgoing stalled heard error holds contents",
+        "volume replica host state incoming outgoing stalled heard error holds contents key",
         Rows::OfEachVolume(replicas),
     ),
     report("shares", "volume host key access root", Rows::OfEachVolume(shares)),
@@ -114,7 +114,7 @@ fn replicas(volume: &Volume, text: &mut Text) -> Result {
     for member in volume.replica.roster()?.members() {
         let standing = volume.logical.group()?.standing(member)?;
         text.line(format_args!(
-            "{} {} {} {} {} {} {} {} {} {} {}",
+            "{} {} {} {} {} {} {} {} {} {} {} {}",
             volume.name(),
             member.replica,
             member.host.name,
@@ -126,6 +126,7 @@ fn replicas(volume: &Volume, text: &mut Text) -> Result {
             OrDash(standing.error),
             if volume.replica.is_held_by(member)? { "yes" } else { "no" },
             contents(member),
+            member.host.key,
         ))?;
     }
     Ok(())

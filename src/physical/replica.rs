@@ -291,6 +291,19 @@ impl Replica {
         self.decree(|roster, _| roster.enrol(Member { forgotten: true, ..member }))
     }
 
+    /// Follows a host from the key `old` to `new`. Any replica passes the grant on, so that it can
+    /// hear from `new`; only a writer ends `old`, and not while that is its own key.
+    pub fn succeed(&self, old: &HostKey, new: HostKey) -> Result {
+        let mut tree = self.lock()?;
+        tree.change_roster(|roster| roster.inherit(old, new))?;
+        tree.save_roster()?;
+        drop(tree);
+        match self.is_first_class() && *old != self.host.key {
+            true => self.decree(|roster, stamp| roster.supersede(old, &new, stamp)),
+            false => self.store.disk.commit(),
+        }
+    }
+
     /// Takes a peer's word that the volume has forgotten this replica.
     pub fn learn_forgotten(&self) {
         let member = Member { forgotten: true, ..self.member() };

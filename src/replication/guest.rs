@@ -19,11 +19,15 @@ impl Guest {
     /// replicas. The latter are added to `ours`, since its records may have their dots.
     pub fn meet(source: ReplicaId, theirs: &Roster, ours: &mut Roster) -> Result<(Guest, bool)> {
         let (mut own, mut others) = (Lineage::default(), Roster::new(theirs.volume, ours.name));
+        let name = theirs.member(source).map(|member| member.host.name);
         for &writer in theirs.lineage.writers() {
-            // A store that has rejoined, or was cloned, has the work of its former self.
-            let host = theirs.member(writer.replica).map(|member| member.host.key);
+            // A store that has rejoined, was cloned or has a new key has the work of its former self.
+            let was_guest = |Member { host, .. }: &Member| {
+                ours.access(&host.key) == Access::SecondClass
+                    || (Some(host.name) == name && ours.denies_writing(&host.key))
+            };
             let is_former = ours.lineage.writer(writer.id).is_none()
-                && host.is_some_and(|host| ours.access(&host) == Access::SecondClass);
+                && theirs.member(writer.replica).is_some_and(was_guest);
             match writer.replica == source || is_former {
                 true => own.add(writer)?,
                 false => others.lineage.add(writer)?,

@@ -273,6 +273,34 @@ impl Roster {
         }
     }
 
+    /// Gives the key `new` the grant of `old`, unless it has had one. The stamp goes with it, so that
+    /// any decision about `new` outranks it, however late a replica hears of the change of key.
+    pub fn inherit(&mut self, old: &HostKey, new: HostKey) -> Result<bool> {
+        match self.grant_to(old).filter(|it| it.access != Access::None).copied() {
+            Some(grant) if self.grant_to(&new).is_none() => {
+                self.grant(Grant { host: HostId { key: new, ..grant.host }, ..grant })
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// Withdraws the grant of `old`. Its replicas are forgotten only once `new` has one, so that no
+    /// removal is reclaimed in between.
+    pub fn supersede(&mut self, old: &HostKey, new: &HostKey, stamp: Dot) -> Result<bool> {
+        let mut changed = false;
+        if let Some(Grant { host, .. }) =
+            self.grant_to(old).filter(|it| it.access != Access::None).copied()
+        {
+            changed = self.grant(Grant { host, access: Access::None, root: false, stamp })?;
+        }
+        if self.active().any(|it| it.host.key == *new) {
+            for member in self.members.iter_mut().filter(|it| it.host.key == *old) {
+                changed |= !core::mem::replace(&mut member.forgotten, true);
+            }
+        }
+        Ok(changed)
+    }
+
     /// Returns whether anything was new.
     pub fn merge(&mut self, other: &Roster) -> Result<bool> {
         let writers = other.lineage.writers();

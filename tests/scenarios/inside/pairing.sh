@@ -104,8 +104,14 @@ test_an_inviter_that_only_dials_out_calls_its_guest() {
   let_only_dial_out a
   exec 5< <(on a ficus invite vol --read-only --dial b; echo "exit $?")
   read -ra line <&5
-  join_with b "${line[2]}"
+  # The inviter is kept waiting, so that the command can be looked at.
+  lab cut a b
+  join_with b "${line[2]}" &
+  eventually expect pgrep -f 'ficus join - /srv/vol'
+  lab heal
+  wait $!
   expect_output 'exit 0' cat <&5
+  expect_match_of '^b [0-9a-f]+ b(:7391)?$' grep ^b a.root/etc/ficus/peers
   expect_volume b access ro
 }
 
@@ -162,4 +168,100 @@ test_a_new_key_takes_the_place_of_the_old_even_at_a_host_that_was_away() {
   expect_output ro report a shares access host c
   expect_conflicts
   eventually expect_match_of '^vol: in sync' on a ficus status
+}
+
+# Rotates HOST's key, and prints the new one.
+rotate() {
+  on "$1" umount /mnt
+  on "$1" ficus host rotate | cut -d ' ' -f 2
+  mount_volume "$1"
+}
+
+test_replicas_that_cannot_write_follow_the_only_writer_and_rotate_while_apart() {
+  local host new
+  hosts a b c
+  create_volume a
+  share_volume a b --read-only
+  share_volume a c --second-class
+  for host in b c; do add_replica $host a; done
+  for host in a b c; do mount_volume $host; done
+  echo first | tee a/doomed >c/adopted
+  converge
+  rotate a >/dev/null
+  echo second >a/file
+  converge
+
+  lab cut a b
+  lab cut a c
+  rm a/doomed
+  echo unsent >c/work
+  echo again >>c/adopted
+  for host in b c; do new=$(rotate $host); done
+  expect_volume b access ro
+  expect_output "$new" rotate c
+  heal
+  expect_names b adopted file work
+  expect_lines a/adopted first again
+  expect_conflicts
+  expect_output second-class report a shares access key "$new"
+  eventually expect_only_new_replicas
+}
+
+expect_only_new_replicas() {
+  expect_equal "$(report a replicas state | sort | xargs)" 'forgotten forgotten forgotten in-sync in-sync local'
+}
+
+test_a_change_of_key_reaches_a_volume_that_was_not_attached() {
+  local new
+  replicate_on a b
+  on a umount /mnt
+  on a ficus volume detach vol
+  new=$(rotate b)
+  eventually expect grep -q "^b $new" a.root/etc/ficus/peers
+  lab stop a
+  boot a
+  echo after >b/file
+  eventually expect_lines a/file after
+  eventually expect_output "$new" report a shares key host b
+}
+
+test_a_change_of_key_that_is_heard_late_does_not_undo_a_revocation() {
+  local new
+  replicate_on a b c
+  lab cut a c
+  lab cut b c
+  # This makes c's clock the highest.
+  seq -f c/%g 200 | xargs touch
+  new=$(rotate b)
+  sync_volume b --with a
+  on a ficus peer revoke b
+  lab heal b c
+  eventually expect grep -q "^b $new" c.root/etc/ficus/peers
+  lab heal
+  sync_volume a --with c
+  expect_output '' report a shares key host b
+  expect_output '' report c shares key host b
+}
+
+test_a_token_readmits_no_key_takes_no_name_and_outlasts_a_busy_inviter() {
+  local token
+  strangers a b c d
+  token=$(token_from a)
+  exec 5<a.root/etc/ficus/.lock
+  flock 5
+  expect_refusal 'the token is still good' on b ficus join "$token" /srv/vol
+  exec 5<&-
+  join_with b "$token"
+  join_with c "$(token_from a)"
+  converge
+
+  # Another host goes by the name of one that b has been introduced to.
+  other_volume d other
+  on d hostname c
+  expect_refusal 'name c belongs to another key here' \
+    on b ficus join "$(on d ficus invite other --json | jq -r .token)" /srv/other
+
+  on a ficus peer remove c
+  expect_refusal 'has been taken away there' on c ficus join "$(token_from a --read-only)" /srv/vol
+  expect_trust a b:paired
 }

@@ -197,14 +197,9 @@ pub fn share(volume: &Name, host: &Name, key: &Key, access: Access, root: bool) 
     )
 }
 
-/// Gives `key` all that `grant` gives, under the same name.
-pub fn share_alike(grant: &Share, key: &Key) -> Result<()> {
-    let access = match grant.access.as_str() {
-        "rw" => Access::ReadWrite,
-        "second-class" => Access::SecondClass,
-        _ => Access::ReadOnly,
-    };
-    share(&grant.volume, &grant.host, key, access, !grant.root_squash)
+/// Follows a host from one key to the next, as far as this replica may. It can be repeated.
+pub fn succeed(volume: &Name, old: &Key, new: &Key) -> Result<()> {
+    control(&[&"succeed", &volume.as_str(), &old.as_str(), &new.as_str()])
 }
 
 pub fn withdraw(grant: &Share) -> Result<()> {

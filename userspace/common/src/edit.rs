@@ -6,8 +6,11 @@ use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{fchown, DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Error, Result};
+use nix::errno::Errno;
 use nix::fcntl::{Flock, FlockArg};
 use tempfile::NamedTempFile;
 
@@ -49,6 +52,21 @@ impl Editor {
         let lock = open_lock(path)
             .and_then(|file| Flock::lock(file, FlockArg::LockExclusive).map_err(|(_, e)| e.into()));
         Ok(Self { _lock: lock.map_err(|error| failure("lock", path, error))? })
+    }
+
+    /// `None` if another editor is still at work after `patience`.
+    pub fn lock_within(patience: Duration) -> Result<Option<Self>> {
+        let (path, start) = (Path::new(LOCK), Instant::now());
+        let mut file = open_lock(path).map_err(|error| failure("lock", path, error))?;
+        loop {
+            file = match Flock::lock(file, FlockArg::LockExclusiveNonblock) {
+                Ok(lock) => return Ok(Some(Self { _lock: lock })),
+                Err((_, Errno::EAGAIN)) if start.elapsed() >= patience => return Ok(None),
+                Err((file, Errno::EAGAIN)) => file,
+                Err((_, errno)) => return Err(failure("lock", path, errno.into())),
+            };
+            thread::sleep(patience / 50);
+        }
     }
 
     /// Writes `table` beside its file, so that little can go wrong in committing it.

@@ -124,6 +124,7 @@ pub struct Replica {
     /// Whether tombstones here wait for it to confirm them.
     pub holds: bool,
     pub skeletal: bool,
+    pub key: Key,
 }
 
 pub fn replicas() -> Result<Vec<Replica>> {
@@ -140,6 +141,7 @@ pub fn replicas() -> Result<Vec<Replica>> {
             error: row.optional()?,
             holds: row.is("yes")?,
             skeletal: row.is("skeletal")?,
+            key: row.value()?,
         })
     })
 }
@@ -163,13 +165,6 @@ pub fn shares() -> Result<Vec<Share>> {
             root_squash: row.is("squashed")?,
         })
     })
-}
-
-/// The grants that this host can change: those of the volumes that it may write.
-pub fn own_shares() -> Result<Vec<Share>> {
-    let (volumes, mut shares) = (volumes()?, shares()?);
-    shares.retain(|it| volumes.iter().any(|row| row.name == it.volume && row.access == "rw"));
-    Ok(shares)
 }
 
 #[derive(Clone)]

@@ -124,7 +124,11 @@ fn dial_guest(address: &Address, token: &Token, ours: &Invitation, pair: &HostKe
         let reach = |socket| TcpStream::connect_timeout(&socket, CONNECT_TIMEOUT).ok();
         let socket =
             address.resolve()?.into_iter().find_map(reach).context("it does not answer")?;
-        redemption::serve(own.dial(socket, Purpose::Invite, Admit::Anyone, TIME_LIMIT)?, &own.key)
+        redemption::serve(
+            own.dial(socket, Purpose::Invite, Admit::Anyone, TIME_LIMIT)?,
+            &own.key,
+            Some(address),
+        )
     };
     output::aside(&format!("Waiting for it to be run on {address}."));
     let mut failure = anyhow!("it was not dialed");

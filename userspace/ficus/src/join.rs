@@ -2,17 +2,20 @@
 
 //! `ficus join`: redeems a token, and then adds a replica as `ficus replica add` does.
 
-use std::fs::{self, DirBuilder};
-use std::io::{self, Read};
+use std::env;
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Read, Seek, Write};
 use std::net::TcpStream;
 use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::net::UnixListener;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::{mpsc, Arc};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{anyhow, bail, Context, Error, Result};
+use anyhow::{anyhow, bail, ensure, Context, Error, Result};
 use clap::Args;
 use ficus_common::address::{is_remote, Address};
 use ficus_common::control::{self, Errno};
@@ -21,6 +24,7 @@ use ficus_common::identity::{host_name, HostKey};
 use ficus_common::key::Key;
 use ficus_common::name::Name;
 use ficus_common::peers::{Peer, Peers};
+use ficus_common::report;
 use ficus_common::text::one_line;
 use ficus_trust::frame;
 use ficus_trust::handshake::{
@@ -29,6 +33,7 @@ use ficus_trust::handshake::{
 use ficus_trust::listening::Listening;
 use ficus_trust::redemption::{self, Claim, Verdict, SPENT};
 use ficus_trust::token::Token;
+use rustix::fs::{memfd_create, MemfdFlags};
 
 use crate::output::{self, shell_word};
 use crate::{host, rejoin, replica, store, volume};
@@ -56,7 +61,10 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let mut token = read_token(&options.token)?;
+    if options.token != "-" {
+        return start_again_without(&options.token);
+    }
+    let mut token = read_token()?;
     if let Some(address) = &options.address {
         token.addresses = vec![address.clone()];
     }
@@ -89,10 +97,21 @@ fn resume(name: &Name, dir: &Path, from: &Name) -> Result<bool> {
     }
 }
 
-fn read_token(argument: &str) -> Result<Token> {
-    if argument != "-" {
-        return argument.parse();
+/// Any user can read a process's arguments, so the token moves to standard input.
+fn start_again_without(token: &str) -> Result<()> {
+    // What is no token might be any other argument as well.
+    token.parse::<Token>()?;
+    let mut input = File::from(memfd_create("token", MemfdFlags::CLOEXEC)?);
+    input.write_all(token.as_bytes()).and_then(|()| input.rewind())?;
+    let mut arguments: Vec<_> = env::args_os().collect();
+    if let Some(argument) = arguments.iter_mut().skip(2).find(|it| *it == token) {
+        *argument = "-".into();
     }
+    let mut command = Command::new(env::current_exe()?);
+    Err(command.args(arguments.iter().skip(1)).stdin(input).exec()).context("cannot start again")
+}
+
+fn read_token() -> Result<Token> {
     let mut text = String::new();
     io::stdin().take(1 << 16).read_to_string(&mut text).context("cannot read the token")?;
     text.parse()
@@ -133,8 +152,10 @@ fn pair(token: &Token, dir: &Path) -> Result<(Name, Option<u64>)> {
 
 fn seat(token: &Token, address: Option<Address>, peers: &Peers) -> Result<Peer> {
     let (host, key) = (token.host.clone(), token.key.clone());
-    let own = [(host_name()?, HostKey::load()?.key())];
-    redemption::seat(Peer { host: host.clone(), key, address }, peers, &own).map_err(|_| {
+    ensure!(!redemption::is_shut_out(&key, peers)?, "the key of {host} has been taken away here; run `ficus host rotate` there and invite again, or, if the key is safe, `ficus peer add` here");
+    let mut others = vec![(host_name()?, HostKey::load()?.key())];
+    others.extend(report::shares()?.into_iter().map(|share| (share.host, share.key)));
+    redemption::seat(Peer { host: host.clone(), key, address }, peers, &others).map_err(|_| {
         anyhow!(
             "the name {host} belongs to another key here; rename one host with hostnamectl, or, \
              if that key is no longer in use, run `ficus peer revoke {host}`"

@@ -45,7 +45,12 @@ pub fn remove(host: &Name) -> Result<()> {
     let (editor, peers) = (Editor::lock()?, Peers::load()?);
     let key = trusted_key(host, &peers)?;
     let key = key.with_context(|| format!("{host} is not a peer; see `ficus peer list`"))?;
-    distrust(&editor, peers, host, &[key])
+    let has_grant = control::module_is_loaded() && report::shares()?.iter().any(|it| it.key == key);
+    distrust(&editor, peers, host, &[key])?;
+    if has_grant {
+        output::aside(&format!("{host} keeps its grants, and can return under a new key; `ficus peer revoke {host}` ends them."));
+    }
+    Ok(())
 }
 
 /// Every key that goes by the name is taken, since a thief may have rotated the one that is listed.

@@ -397,6 +397,7 @@ mod tests {
         console::set_colors_enabled(false);
         let name: Name = "home".parse().unwrap();
         let replica = |host: &str, state: &str| Replica {
+            key: ficus_common::key::Key::of(host.as_bytes()),
             volume: name.clone(),
             id: "2".into(),
             host: Some(host.into()),

@@ -28,6 +28,8 @@ pub fn create(name: &Name, dir: &Path) -> Result<()> {
 }
 
 pub fn share(name: &Name, hosts: &[Name], access: Access, root: bool) -> Result<()> {
+    // The daemon holds this while it follows a host to a new key.
+    let _editor = Editor::lock()?;
     let (peers, shares) = (Peers::load()?, report::shares()?);
     let key_of = |host: &Name| {
         // A host that has a grant can have it changed, though it is not in the peers file.
@@ -48,6 +50,7 @@ pub fn share(name: &Name, hosts: &[Name], access: Access, root: bool) -> Result<
 /// Keys come from the volume's own grants: a host may have been re-keyed, or never a peer here.
 pub fn unshare(name: &Name, hosts: &[Name]) -> Result<()> {
     ensure!(is_attached(name)?, "{name} is not attached; see `ficus volume list`");
+    let _editor = Editor::lock()?;
     let mut shares = report::shares()?;
     shares.retain(|share| share.volume == *name && hosts.contains(&share.host));
     for host in hosts {

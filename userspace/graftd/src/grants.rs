@@ -2,27 +2,33 @@
 
 //! Follows the volumes' grants, which introduce hosts.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use ficus_common::report::{self, Replica, Share};
+use ficus_common::key::Key;
+use ficus_common::report::{self, Share};
 
 use crate::bells::{Bell, Cause};
 use crate::host::Host;
-use crate::log;
+use crate::log::{self, Complaints};
+use crate::rekeying;
 
 /// The module enforces a grant at once; this only delays a first connection.
 const PAUSE: Duration = Duration::from_secs(5);
 
 /// The reports wait for each volume's lock, so this has a thread of its own.
 pub fn start(host: Arc<Host>, bell: Bell) -> Result<()> {
-    let mut seen = None;
+    let (mut seen, complaints) = (None, Complaints::default());
     crate::spawn(move || {
         let mut cause = None;
         loop {
             // The main loop reports a module that has gone.
-            let _ = follow(&host, &mut seen, cause >= Some(Cause::Change));
+            if let Ok(in_use) = follow(&host, &mut seen, cause >= Some(Cause::Change)) {
+                complaints
+                    .note("cannot follow a change of key", rekeying::catch_up(&host, &in_use));
+            }
             host.remember();
             // Strangers can ring the bell.
             std::thread::sleep(crate::RETRY / 2);
@@ -32,7 +38,8 @@ pub fn start(host: Arc<Host>, bell: Bell) -> Result<()> {
     .map(drop)
 }
 
-fn follow(host: &Host, seen: &mut Option<Vec<Share>>, edited: bool) -> Result<()> {
+/// Gives the keys that have a grant or a replica.
+fn follow(host: &Host, seen: &mut Option<Vec<Share>>, edited: bool) -> Result<HashSet<Key>> {
     if edited {
         host.read_tables(false);
     }
@@ -47,17 +54,9 @@ fn follow(host: &Host, seen: &mut Option<Vec<Share>>, edited: bool) -> Result<()
     for peer in introduced.iter().filter(|peer| !before.contains(peer)) {
         log::line(&format!("a grant introduces {} with key {}", peer.host, peer.key));
     }
-    if !introduced.is_empty() {
-        let replicas = report::replicas()?;
-        let has_replica = |share: &&Share| replicas.iter().any(|it| is_of(it, share));
-        let keys = shares.iter().filter(has_replica).map(|share| share.key.clone());
-        host.circle().set_replicas(keys.collect());
-    }
-    Ok(())
-}
-
-fn is_of(replica: &Replica, share: &Share) -> bool {
-    replica.volume == share.volume
-        && replica.host.as_deref() == Some(share.host.as_str())
-        && replica.state != "forgotten"
+    let replicas = report::replicas()?.into_iter().filter(|it| it.state != "forgotten");
+    let mut keys: HashSet<_> = replicas.map(|replica| replica.key).collect();
+    host.circle().set_replicas(keys.clone());
+    keys.extend(shares.iter().map(|share| share.key.clone()));
+    Ok(keys)
 }

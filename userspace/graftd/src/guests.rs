@@ -24,7 +24,7 @@ pub fn receive(host: &Host, caller: Caller, own: &Credentials) -> Result<()> {
     let mut channel = caller.answer(own, Admit::Anyone)?;
     channel.send(&())?;
     let key = channel.key.clone();
-    let (guest, invitation) = redemption::serve(channel, &own.key)?;
+    let (guest, invitation) = redemption::serve(channel, &own.key, None)?;
     log::line(&format!("{guest} has redeemed a token for {} with key {key}", invitation.volume));
     host.bells.ring(Cause::Change);
     Ok(())

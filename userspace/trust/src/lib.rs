@@ -16,4 +16,5 @@ mod pinning;
 pub mod redemption;
 pub mod revoked;
 pub mod succession;
+pub mod successors;
 pub mod token;

@@ -15,8 +15,11 @@ use ficus_common::peers::{Peer, Peers};
 use ficus_common::{report, runtime};
 use serde::{Deserialize, Serialize};
 
-use crate::handshake::Channel;
+use crate::handshake::{Channel, TIME_LIMIT};
+use crate::introduction::is_barred;
 use crate::invitation::{Invitation, Invitations};
+use crate::known::Known;
+use crate::revoked::Revoked;
 use crate::token::Secret;
 
 /// The guest's one message.
@@ -39,10 +42,15 @@ pub fn waiting_room() -> Result<PathBuf> {
     Ok(runtime::directory()?.join("joining"))
 }
 
-/// The inviter's part. Gives the guest's name, and what it was invited to.
-pub fn serve(mut channel: Channel, own: &Key) -> Result<(Name, Invitation)> {
+/// The inviter's part. Gives the guest's name, and what it was invited to. `dialed` is where the
+/// guest answered, if the inviter made the call.
+pub fn serve(
+    mut channel: Channel,
+    own: &Key,
+    dialed: Option<&Address>,
+) -> Result<(Name, Invitation)> {
     let claim: Claim = channel.receive()?;
-    let outcome = redeem(&claim, &channel, own);
+    let outcome = redeem(&claim, &channel, own, dialed);
     let verdict: Verdict =
         outcome.as_ref().map(|(_, it)| it.bytes).map_err(|error| format!("{error:#}"));
     // What has been done stands, and is logged, even if the guest does not hear of it.
@@ -50,7 +58,12 @@ pub fn serve(mut channel: Channel, own: &Key) -> Result<(Name, Invitation)> {
     outcome
 }
 
-fn redeem(claim: &Claim, channel: &Channel, own: &Key) -> Result<(Name, Invitation)> {
+fn redeem(
+    claim: &Claim,
+    channel: &Channel,
+    own: &Key,
+    dialed: Option<&Address>,
+) -> Result<(Name, Invitation)> {
     // Without the secret, a caller makes this host wait for nothing and tell nothing.
     let invitations = Invitations::default();
     let invitation = invitations.find(&claim.secret).context(SPENT)?;
@@ -58,18 +71,24 @@ fn redeem(claim: &Claim, channel: &Channel, own: &Key) -> Result<(Name, Invitati
     // A refusal from here to `take` leaves the token good.
     let (volume, key) = (&invitation.volume, &channel.key);
     ensure!(key != own, "both hosts have one key; remove /etc/ficus/host.key on the new one");
-    let editor = Editor::lock()?;
+    // The guest waits only so long, and a token must not be spent on one that has gone.
+    let editor = Editor::lock_within(TIME_LIMIT / 4)?.context(
+        "another ficus command is at work on the inviter; the token is still good, so try again",
+    )?;
+    invitations.find(&claim.secret).context(SPENT)?;
     let mut peers = Peers::load()?;
+    ensure!(!is_shut_out(key, &peers)?, "this host's key has been taken away there; run `ficus host rotate` here and try again, or, if the key is safe, `ficus peer add` there");
     let attached = report::volumes()?.into_iter().find(|row| row.id == invitation.id);
     ensure!(
         attached.is_some_and(|row| row.name == *volume && row.access == "rw"),
         "{volume} is not attached for writing on the inviter; see `ficus status` there"
     );
-    let address = Address::of(channel.source, claim.port);
+    let address = dialed.cloned().or(Address::of(channel.source, claim.port));
     let guest = Peer { host: claim.host.clone(), key: key.clone(), address };
     let mut others = vec![(host_name()?, own.clone())];
     others.extend(report::shares()?.into_iter().map(|share| (share.host, share.key)));
-    let guest = seat(guest, &peers, &others)?;
+    let mut guest = seat(guest, &peers, &others)?;
+    guest.address = guest.address.or(dialed.cloned());
     peers.set(guest.clone())?;
     let staged = editor.stage(&peers)?;
 
@@ -79,6 +98,12 @@ fn redeem(claim: &Claim, channel: &Channel, own: &Key) -> Result<(Name, Invitati
         .and_then(|()| staged.commit())
         .map_err(|error| anyhow!("{error:#}; mend that, and run `ficus invite` again"))?;
     Ok((guest.host, invitation))
+}
+
+/// Whether the administrator has taken the key away. A line would give it back all its grants.
+pub fn is_shut_out(key: &Key, peers: &Peers) -> Result<bool> {
+    let is_listed = peers.entries().any(|peer| peer.key == *key);
+    Ok(!is_listed && is_barred(key, &Revoked::load()?, &Known::load()?))
 }
 
 /// The line that a host should have. One that it has stands, and it cannot take another's name.
