@@ -19,6 +19,7 @@ pub mod physical;
 pub mod platform;
 pub mod posix;
 pub mod replication;
+pub mod rights;
 pub mod text;
 pub mod transport;
 pub mod worker;

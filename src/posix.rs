@@ -22,6 +22,12 @@ pub const NOBODY: u32 = 65534;
 pub const PUNCH_HOLE: u32 = 0x03;
 /// The one that only reserves space.
 pub const KEEP_SIZE: u32 = 0x01;
+/// The one that zeroes a range.
+pub const ZERO_RANGE: u32 = 0x10;
+/// Those that move data, and so cannot be done twice.
+pub const COLLAPSE_OR_INSERT: u32 = 0x08 | 0x20;
+/// The set-group-id bit of a mode.
+pub const SETGID: u16 = 0o2000;
 
 /// The type of a file, numbered as `d_type` and the top four bits of a mode are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -11,8 +11,8 @@ use crate::platform::{credentials, Vec};
 use crate::posix::Kind;
 use crate::replication::ids::Label;
 use crate::replication::mark::ConflictKind;
+use crate::rights::{Rights, EXECUTE, READ};
 use crate::text::{refusal, split_at_last, Refusal, Text};
-use crate::transport::{Rights, EXECUTE, READ};
 
 impl Host {
     /// A file `inside` the volume shows that the caller can reach a mount of it.

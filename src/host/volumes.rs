@@ -95,10 +95,13 @@ impl Volumes {
         Some(self.administration.lock()).filter(|_| !self.closed.load(SeqCst)).ok_or(Error::ENODEV)
     }
 
-    /// Reports how far the scan of `site` has got, until the result is dropped.
-    fn watch(&self, name: Label, site: &Site) -> Watch<'_> {
-        *self.opening.lock() = Some((name, site.stats.clone()));
-        Watch(self)
+    /// Claims a store, and reports how far its scan has got until the watch is dropped.
+    fn claim(&self, name: Label, path: &[u8]) -> Result<(Site, Watch<'_>), Refusal> {
+        let (stats, watch) = (share(Stats::default())?, Watch(self));
+        *self.opening.lock() = Some((name, stats.clone()));
+        let mut site = Site::claim(path)?;
+        site.stats = stats;
+        Ok((site, watch))
     }
 
     pub(super) fn all(&self) -> Result<Vec<Arc<Volume>>> {
@@ -208,8 +211,7 @@ impl Host {
     pub(super) fn create(&self, name: Label, path: &[u8]) -> Result<(), Refusal> {
         let _turn = self.volumes.administer()?;
         self.check_unused(name)?;
-        let site = Site::claim(path)?;
-        let _watch = self.volumes.watch(name, &site);
+        let (site, _watch) = self.volumes.claim(name, path)?;
         Ok(self.serve(site.create(name, self.identity()?)?)?)
     }
 
@@ -220,13 +222,12 @@ impl Host {
             return Ok(());
         }
         self.check_unused(name)?;
-        let site = Site::claim(path)?;
+        let (site, _watch) = self.volumes.claim(name, path)?;
         if let Some(found) = site.roster().map(|roster| roster.name).filter(|found| *found != name)
         {
             return Err(refusal!(EINVAL, "{} holds the volume {found}, not {name}", Escaped(path)));
         }
         let identity = *self.identity.lock();
-        let _watch = self.volumes.watch(name, &site);
         Ok(self.serve(site.open(identity)?)?)
     }
 

@@ -23,6 +23,9 @@ static OPERATIONS: Shared<c::pernet_operations> = Shared::new(zeroed!(c::pernet_
     size: size_of::<State>(),
 }));
 
+/// # Safety
+///
+/// `net` is live.
 unsafe fn state(net: *mut c::net) -> *mut State {
     // SAFETY: The caller has a live namespace, and the id was set before any call of `enter`.
     unsafe { c::net_generic(net, *ID.get()).cast() }

@@ -171,6 +171,10 @@ fn admit(privileged: bool) -> Result {
 
 /// The user who gives a command. It must be the opener, who could otherwise have a setuid or
 /// setgid program write the command, and then read the reply.
+///
+/// # Safety
+///
+/// `file` is open.
 unsafe fn author(file: *mut c::file) -> Result<u32> {
     // SAFETY: An open file holds its credentials; the others are the current task's.
     let (opener, uid, gid) =

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::physical::{Kept, Replica};
 use crate::platform::{credentials, Inode, Vec};
 use crate::posix::Credentials;
-use crate::transport::{permits, EXECUTE};
+use crate::rights::{permits, EXECUTE};
 
 fn could_reach(user: &Credentials, kept: &Kept) -> bool {
     let mut gates = kept.way().iter().map(|it| (it.permissions, it.owner, it.acl.as_deref()));

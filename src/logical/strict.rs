@@ -8,14 +8,13 @@ use crate::error::{Error, Result, Unless};
 use crate::layer::{File, Node, OpenRequest};
 use crate::physical::{Edit, Intent, Terms};
 use crate::platform::{boxed, Box, Inode, Mutex, Rank};
-use crate::posix::{AttributeChange, KEEP_SIZE, PUNCH_HOLE};
+use crate::posix::{AttributeChange, KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE};
 use crate::replication::ids::FileId;
 use crate::replication::motion::MAX_AMENDED;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// A file can be evicted, replaced or given another policy between two steps, but not for ever.
 pub(super) const TRIES: usize = 8;
-const ZERO_RANGE: u32 = 0x10;
 
 /// It keeps nothing open below, which would stop reconciliation from bringing the file up to date.
 pub struct StrictFile {

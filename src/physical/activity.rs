@@ -5,6 +5,7 @@
 use super::written::{Reader, Written};
 use crate::error::Result;
 use crate::platform::{Arc, DiskFile, DiskFileOps, Event, EventOps, Inode, InodeOps};
+use crate::posix::COLLAPSE_OR_INSERT;
 use crate::replication::ranges::Ranges;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -308,7 +309,6 @@ pub enum Extent {
 impl Extent {
     /// That of `fallocate` with these arguments.
     pub fn allocated(mode: u32, offset: u64, length: u64) -> Extent {
-        const COLLAPSE_OR_INSERT: u32 = 0x08 | 0x20;
         match mode & COLLAPSE_OR_INSERT {
             0 => Extent::Range(offset, length),
             _ => Extent::From(offset),

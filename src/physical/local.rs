@@ -2,21 +2,20 @@
 
 //! Changes that users make. A file that has no mark yet costs no more than a note in memory.
 
-use super::activity::{Activity, Extent, StoredFile};
+use super::activity::Extent;
 use super::keeping::Parting;
 use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
 use crate::codec::TryClone;
 use crate::error::{Error, Result, Unless};
-use crate::layer::OpenRequest;
-use crate::platform::{Arc, Disk, DiskOps, Inode, InodeOps};
+use crate::platform::{Disk, DiskOps, Inode, InodeOps};
 use crate::posix::{is_file_name, AttributeChange, Kind, NewFile, RenameMode, XattrMode, NAME_MAX};
 use crate::replication::ids::Dot;
 use crate::replication::mark::{MarkFields, Place, MAX_LINKS};
 use crate::replication::policy::{Key::KeepVersions, Policy, POLICY_XATTR};
 use crate::replication::record::{replicates, Properties, Record, MARK_XATTR, SERVICE_NAME};
-use core::sync::atomic::{fence, Ordering::SeqCst};
+use core::sync::atomic::Ordering::SeqCst;
 
 pub(super) fn check_name(name: &[u8]) -> Result {
     match name.len() {
@@ -261,49 +260,6 @@ impl Replica {
             })
         })
     }
-
-    pub(super) fn open(&self, inode: &Inode, request: &OpenRequest<'_>) -> Result<StoredFile> {
-        match inode.kind() {
-            Kind::Regular => {}
-            Kind::Directory => return Err(Error::EISDIR),
-            _ => return Err(Error::EINVAL),
-        }
-        loop {
-            match self.try_to_open(inode, request) {
-                Err(Error::EINPROGRESS) => self.await_patch()?,
-                outcome => return outcome,
-            }
-        }
-    }
-
-    fn try_to_open(&self, inode: &Inode, request: &OpenRequest<'_>) -> Result<StoredFile> {
-        let open = || self.store.disk.open(inode, request.writable, request.origin);
-        if !request.writable {
-            // Eviction and patching flag a file before they look for readers, so one sees the other.
-            let file = open()?;
-            fence(SeqCst);
-            return match self.is_absent(inode)? {
-                true => Err(Error::ENODATA),
-                false if self.store.patching.covers(inode) && !request.mapping => {
-                    Err(Error::EINPROGRESS)
-                }
-                false => Ok(StoredFile::new(file, None)),
-            };
-        }
-        let mut tree = self.lock()?;
-        self.check_writable()?;
-        tree.check_unpatched(inode)?;
-        if !request.unlinked && tree.names(inode)? == 0 {
-            return Err(Error::ESTALE);
-        }
-        tree.check_optimistic(inode)?;
-        let activity = tree.prepare_to_write(inode, request.truncating)?;
-        tree.ask_for_haste();
-        let file = open()?;
-        drop(tree);
-        activity.iter().try_for_each(|activity| self.keep_if_written(activity))?;
-        Ok(StoredFile::new(file, activity))
-    }
 }
 
 impl Tree<'_> {
@@ -331,7 +287,7 @@ impl Tree<'_> {
             .or_else(|error| self.store.patching.is_stuck().then_some(()).ok_or(error))
     }
 
-    fn check_unpatched(&self, inode: &Inode) -> Result {
+    pub(super) fn check_unpatched(&self, inode: &Inode) -> Result {
         (!self.store.patching.covers(inode)).then_some(()).ok_or(Error::EINPROGRESS)
     }
 
@@ -410,38 +366,6 @@ impl Tree<'_> {
         let nameless = self.names(inode)? == 0 && !inode.has_writers();
         let Some(object) = (if nameless { self.load(inode)? } else { None }) else { return Ok(()) };
         self.live(object.mark.id)?.map_or(Ok(()), |_| Err(Error::ESTALE))
-    }
-
-    /// `None` for a file that has been removed. Absent contents give `ENODATA`, unless `emptying` them.
-    fn prepare_to_write(&mut self, inode: &Inode, emptying: bool) -> Result<Option<Arc<Activity>>> {
-        let named = self.names(inode)? > 0;
-        if !named {
-            self.unshelve(inode)?;
-        }
-        if self.replica.is_absent(inode)? {
-            // A writer can only be filling it.
-            let object = self.marked(inode)?.filter(|_| named && emptying && !inode.has_writers());
-            self.empty_absent(&mut object.ok_or(Error::ENODATA)?)?;
-        }
-        // One with no mark may have been made with no name, and may get one while it is written.
-        if !named && self.load(inode)?.is_some() {
-            return self.disturb(inode).map(|()| None);
-        }
-        if let Some(activity) =
-            self.state.activity.get(&inode.handle()).filter(|it| it.is_prepared())
-        {
-            return Ok(Some(activity.clone()));
-        }
-        let activity = self.track(inode)?;
-        if let Some(mut object) = self.marked(inode)?.filter(|object| !object.open) {
-            let size = self.disk.attributes(inode)?.size;
-            activity.set_unguarded(size);
-            activity.written.cover(if emptying { 0 } else { size })?;
-            object.open = true;
-            object.save(self.store)?;
-        }
-        activity.set_prepared(true);
-        Ok(Some(activity))
     }
 
     fn rename_in_mark(&mut self, object: &mut Object, old: Option<Place>, new: Place) -> Result {

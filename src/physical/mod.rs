@@ -36,6 +36,7 @@ mod mounts;
 mod notices;
 mod numbers;
 mod object;
+mod opening;
 mod orphanage;
 mod pace;
 mod patch;

@@ -3,7 +3,6 @@
 //! Carries out the operations of another host's users.
 
 use super::message::{get_new_file, get_offset, put_outcome, Operation, MAX_DATA};
-use super::rights::{Rights, EXECUTE, READ, WRITE};
 use super::visitor::{Visit, Visitor};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result, Unless};
@@ -12,6 +11,7 @@ use crate::platform::{Arc, Vec};
 use crate::posix::{AttributeChange, Attributes, RenameMode, NAME_MAX, XATTR_MAX};
 use crate::replication::ids::VolumeId;
 use crate::replication::policy::POLICY_XATTR;
+use crate::rights::{Rights, EXECUTE, READ, WRITE};
 use crate::text::{Refusal, Text};
 
 const ENTRIES_PER_REPLY: usize = 512;

@@ -11,7 +11,6 @@ mod line;
 mod listing;
 mod message;
 mod outbox;
-mod rights;
 mod server;
 mod stall;
 mod visitor;
@@ -22,7 +21,6 @@ pub use connection::{Connection, Session};
 pub use early::{Awaited, Early};
 pub use line::{Opened, Preview};
 pub use message::Welcome;
-pub use rights::{permits, Rights, EXECUTE, READ};
 pub use server::answer;
 pub use visitor::Visitor;
 

@@ -6,7 +6,6 @@
 
 use super::files::FileCall;
 use super::message::{put_outcome, put_piece, Operation, Welcome, MAX_GROUPS};
-use super::rights::Rights;
 use super::{Exports, Visitor};
 use crate::codec::{Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
@@ -20,6 +19,7 @@ use crate::replication::exchange::{
 use crate::replication::graft::Target;
 use crate::replication::ids::{HostKey, VolumeId};
 use crate::replication::roster::{Access, Member};
+use crate::rights::Rights;
 
 /// The reply to the request with this `number` from an authenticated host.
 pub fn answer(

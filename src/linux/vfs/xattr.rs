@@ -32,6 +32,10 @@ const fn handler(prefix: &'static CStr) -> Table<c::xattr_handler> {
 }
 
 /// Answers as `getxattr` does: with no room at all, the caller wants only the size.
+///
+/// # Safety
+///
+/// `buffer` has `room` writable bytes.
 unsafe fn reply(value: &[u8], buffer: *mut u8, room: usize) -> Result<isize> {
     if room != 0 {
         if value.len() > room {

@@ -7,13 +7,12 @@ use crate::codec::copy_of;
 use crate::error::Result;
 use crate::layer::Description;
 use crate::platform::{Arc, Vec};
+use crate::posix::COLLAPSE_OR_INSERT;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 const MAX_BYTES_OF_FILE: usize = 16 << 20;
 const MAX_BYTES_OF_VOLUME: usize = 64 << 20;
 const STEP_COST: usize = 64;
-/// The modes of `fallocate` that move data, and so cannot be done twice.
-const SHIFTING: u32 = 0x08 | 0x20;
 
 #[derive(Clone, Copy)]
 pub(super) enum Action<'a> {
@@ -64,7 +63,9 @@ impl Journal {
         let (step, data) = match action {
             Action::Write { offset, data } => (Action::Write { offset, data: &[] }, data),
             Action::Resize(size) => (Action::Resize(size), &[][..]),
-            Action::Allocate { mode, .. } if mode & SHIFTING != 0 => return self.reset(None),
+            Action::Allocate { mode, .. } if mode & COLLAPSE_OR_INSERT != 0 => {
+                return self.reset(None)
+            }
             Action::Allocate { mode, offset, length } => {
                 (Action::Allocate { mode, offset, length }, &[][..])
             }

@@ -11,15 +11,15 @@ use crate::physical::properties;
 use crate::physical::tree::Tree;
 use crate::physical::walk::Listing;
 use crate::platform::{boxed, Box, Disk, DiskOps, Handle, Inode, InodeOps, Vec};
-use crate::posix::{AttributeChange, Kind, NewFile, RenameMode, Time, XattrMode, DEFAULT_ACL};
+use crate::posix::{
+    AttributeChange, Kind, NewFile, RenameMode, Time, XattrMode, DEFAULT_ACL, SETGID,
+};
 use crate::replication::exchange::Change;
 use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::{Mark, Place, MAX_LINKS};
 use crate::replication::motion::{Amendment, Deed};
 use crate::replication::record::{replicates, Record, Xattr};
 use crate::replication::version::VersionVector;
-
-const SETGID: u16 = 0o2000;
 
 type Entry<'a> = (&'a Inode, &'a [u8]);
 

@@ -63,11 +63,17 @@ test_creating_and_checking_a_volume_show_how_far_they_have_got() {
   fsfreeze --freeze a.root/srv
   at_terminal a ficus volume create vol /srv/vol >shown &
   eventually expect grep -q 'creating vol \[' shown
-  expect_output 0 report a opening files volume vol
+  fsfreeze --unfreeze a.root/srv
+  wait $!
+  expect_output 300 counter a files_scanned
+
+  on a ficus volume detach vol
+  fsfreeze --freeze a.root/srv
+  run a 'echo attach vol /srv/vol >/proc/ficus/control' &
+  eventually expect_output 0 report a opening files volume vol
   fsfreeze --unfreeze a.root/srv
   wait $!
   expect_output '' report a opening volume
-  expect_output 300 counter a files_scanned
 
   share_volume a b
   add_replica b a
@@ -100,7 +106,6 @@ test_dynamic_debug_traces_the_topics_that_are_switched_on_and_names_no_file() {
   local control=/proc/dynamic_debug/control
   replicate_on a b
   other_volume b far a
-  on a ficus graft add /mnt/point b:far
   dmesg --clear
   echo 'module ficus format propagation +p' >$control
   echo four >a/secret
@@ -113,6 +118,7 @@ test_dynamic_debug_traces_the_topics_that_are_switched_on_and_names_no_file() {
   rm a/secret
   converge
   expect_match_of 'vol: pass-begins peer=.*vol: merged file=.*vol: pass-ends .* stalled=0 error=-' traced
+  on a ficus graft add /mnt/point b:far
   expect_output far on a cat /mnt/point/name
   expect_match_of 'grafting: far: sought listed=1.*grafting: far: grafted replica=remote' traced
   expect_error '' grep -E 'secret|point' <(traced)

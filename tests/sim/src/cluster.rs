@@ -24,7 +24,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Arc;
 
 const STORE: &str = "/store";
-pub const MAX_HOSTS: usize = 64;
 
 /// Decides the fate of one request, given a function that delivers it.
 pub type Weather = Rc<dyn Fn(&dyn Fn() -> Result<Vec<u8>>) -> Result<Vec<u8>>>;

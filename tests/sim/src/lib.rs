@@ -24,6 +24,8 @@ pub mod platform;
 pub mod posix;
 #[path = "../../../src/replication/mod.rs"]
 pub mod replication;
+#[path = "../../../src/rights.rs"]
+pub mod rights;
 #[path = "../../../src/text.rs"]
 pub mod text;
 #[path = "../../../src/transport/mod.rs"]

@@ -20,9 +20,10 @@ use crate::key::Key;
 use crate::name::Name;
 use crate::peers::Peer;
 use crate::rate::Limits;
-use crate::report::{
-    self, Check, Conflict, Errand, GraftPoint, KeptVersion, Parameter, Share, Tally, Whereabouts,
+use crate::reply::{
+    self, Check, Conflict, Errand, GraftPoint, KeptVersion, Parameter, Tally, Whereabouts,
 };
+use crate::report::Share;
 use crate::text::one_line;
 use crate::voltab::Volume;
 
@@ -133,7 +134,7 @@ pub fn scan(volume: &Name) -> Result<()> {
 
 pub fn check(volume: &Name, repair: bool) -> Result<Check> {
     let fields: [&dyn AsRef<OsStr>; 3] = [&"check", &volume.as_str(), &"repair"];
-    report::parse_check(&exchange("control", &fields[..2 + usize::from(repair)])?)
+    reply::parse_check(&exchange("control", &fields[..2 + usize::from(repair)])?)
 }
 
 pub fn purge(volume: &Name) -> Result<()> {
@@ -237,7 +238,7 @@ pub fn sync(volume: &Name, timeout: Duration, with: Option<&Name>) -> Result<()>
 /// For root, all conflicts. Others show a file `inside` the volume, and get those of their own files.
 pub fn conflicts(volume: &Name, inside: Option<BorrowedFd<'_>>) -> Result<Vec<Conflict>> {
     let name = volume.as_str();
-    report::parse_conflicts(&match inside {
+    reply::parse_conflicts(&match inside {
         Some(file) => exchange("request", &[&"conflicts", &name, &number(file)]),
         None => exchange("request", &[&"conflicts", &name]),
     }?)
@@ -249,23 +250,20 @@ fn number(descriptor: BorrowedFd<'_>) -> String {
 
 /// Pins the contents at and below a file, or with `keep` false evicts them.
 pub fn keep(file: BorrowedFd<'_>, keep: bool) -> Result<Tally> {
-    report::parse_tally(&exchange(
-        "request",
-        &[&if keep { "pin" } else { "evict" }, &number(file)],
-    )?)
+    reply::parse_tally(&exchange("request", &[&if keep { "pin" } else { "evict" }, &number(file)])?)
 }
 
 pub fn whereabouts(file: BorrowedFd<'_>) -> Result<Vec<Whereabouts>> {
-    report::parse_whereabouts(&exchange("request", &[&"where", &number(file)])?)
+    reply::parse_whereabouts(&exchange("request", &[&"where", &number(file)])?)
 }
 
 /// Those of `path` below `dir`, oldest first.
 pub fn versions(dir: BorrowedFd<'_>, path: &Path) -> Result<Vec<KeptVersion>> {
-    report::parse_versions(&exchange("request", &[&"versions", &number(dir), &path])?)
+    reply::parse_versions(&exchange("request", &[&"versions", &number(dir), &path])?)
 }
 
 pub fn policy(file: BorrowedFd<'_>) -> Result<Vec<Parameter>> {
-    report::parse_policy(&exchange("request", &[&"policy", &number(file)])?)
+    reply::parse_policy(&exchange("request", &[&"policy", &number(file)])?)
 }
 
 /// `settings` are `KEY=VALUE` or presets, with commas between them.
@@ -279,16 +277,13 @@ pub fn graft(dir: BorrowedFd<'_>, name: &OsStr, source: &str) -> Result<()> {
 }
 
 pub fn graft_point(dir: BorrowedFd<'_>, name: &OsStr) -> Result<GraftPoint> {
-    report::parse_graft_point(&exchange("request", &[&"hints", &number(dir), &name])?)
+    reply::parse_graft_point(&exchange("request", &[&"hints", &number(dir), &name])?)
 }
 
 /// Waits for something that the module wants of the daemon.
 pub fn errand(timeout: Duration) -> Result<Option<Errand>> {
-    Ok(report::parse_errands(&exchange(
-        "control",
-        &[&"errand", &timeout.as_millis().to_string()],
-    )?)?
-    .pop())
+    Ok(reply::parse_errands(&exchange("control", &[&"errand", &timeout.as_millis().to_string()])?)?
+        .pop())
 }
 
 pub fn answer(errand: &Errand, outcome: &Result<()>) -> Result<()> {

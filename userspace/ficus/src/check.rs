@@ -5,7 +5,8 @@
 use anyhow::{ensure, Context, Result};
 use ficus_common::control;
 use ficus_common::name::Name;
-use ficus_common::report::{self, Check, Finding, Replica};
+use ficus_common::reply::{Check, Finding};
+use ficus_common::report::{self, Replica};
 use ficus_common::text::show;
 use serde_json::{json, Value};
 

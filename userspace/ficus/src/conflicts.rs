@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use console::Color;
 use ficus_common::control;
 use ficus_common::name::Name;
-use ficus_common::report::Conflict;
+use ficus_common::reply::Conflict;
 use ficus_common::text::show;
 use nix::unistd::geteuid;
 use serde_json::{json, Value};

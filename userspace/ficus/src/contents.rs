@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{ensure, Context, Result};
 use ficus_common::control;
-use ficus_common::report::Tally;
+use ficus_common::reply::Tally;
 use ficus_common::text::show;
 use serde_json::{json, Value};
 

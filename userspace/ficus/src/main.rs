@@ -28,12 +28,14 @@ mod removal;
 mod replica;
 mod resolve;
 mod resolvers;
+mod restore;
 mod rotation;
 mod status;
 mod store;
 mod survey;
 mod versions;
 mod volume;
+mod xattr;
 
 use std::io::Write;
 use std::path::Path;
@@ -147,7 +149,7 @@ fn run(command: Command) -> Result<()> {
         Command::Evict { paths, format } => contents::keep_all(&paths, false, format.json),
         Command::Where { path, format } => contents::whereabouts(&path, format.json),
         Command::Versions { path, format } => versions::list(&path, format.json),
-        Command::Restore { path, version } => versions::restore(&path, version),
+        Command::Restore { path, version } => restore::run(&path, version),
         Command::Sync { path, with, timeout } => sync(&path, with.as_ref(), timeout),
         Command::Status { path, watch, format } => {
             status::show(path.as_deref(), watch, format.json)

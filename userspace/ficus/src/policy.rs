@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use ficus_common::control;
-use ficus_common::report::Parameter;
+use ficus_common::reply::Parameter;
 use ficus_common::text::show;
 use serde_json::{json, Value};
 

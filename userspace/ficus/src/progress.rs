@@ -12,7 +12,7 @@ use std::sync::OnceLock;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ficus_common::name::Name;
 use ficus_common::report;
 use indicatif::{ProgressBar, ProgressStyle};
@@ -101,7 +101,7 @@ struct Gauge<'a> {
     volume: &'a Name,
     goal: Goal<'a>,
     start: (Instant, Intake),
-    /// The most changes that have been seen waiting.
+    /// The most changes that have been seen waiting, or files adopted.
     peak: u64,
     /// The size of the goal's tree, which is found while the work goes on.
     extent: &'a OnceLock<Extent>,
@@ -124,10 +124,9 @@ impl Gauge<'_> {
                 (self.peak > 1).then(|| 1.0 - waiting as f64 / self.peak as f64)
             }
             Goal::Adopted(_) => {
-                files = report::opening()?
-                    .filter(|it| it.0 == *self.volume)
-                    .context("it has not begun, or is over")?
-                    .1;
+                let opening = report::opening()?.filter(|(name, _)| name == self.volume);
+                self.peak = self.peak.max(opening.map_or(0, |(_, files)| files));
+                files = self.peak;
                 self.extent.get().map(|total| files as f64 / total.names as f64)
             }
             Goal::Checked { .. } => {

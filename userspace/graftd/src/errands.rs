@@ -13,7 +13,7 @@ use std::time::Duration;
 use anyhow::{bail, ensure, Context, Result};
 use ficus_common::control;
 use ficus_common::name::Name;
-use ficus_common::report::Errand;
+use ficus_common::reply::Errand;
 use ficus_common::runtime::Holds;
 use ficus_common::text::{one_line, show};
 use ficus_common::voltab::Volume;

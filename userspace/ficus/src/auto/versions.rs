@@ -18,10 +18,7 @@ use rustix::io::Errno;
 use super::owner::Owner;
 use super::writers;
 use crate::conflicts::Group;
-
-const ACL: &[u8] = b"system.posix_acl_access";
-/// The kernel's limit on a value, and on a list of names.
-const XATTR_MAX: usize = 1 << 16;
+use crate::xattr::{self, ACL};
 
 /// No fault of the resolver's: a later try may do.
 #[derive(Debug)]
@@ -106,10 +103,7 @@ impl<'a> Version<'a> {
     }
 
     fn xattr(&self, name: &[u8]) -> Option<Vec<u8>> {
-        let mut value = vec![0; XATTR_MAX];
-        let length = sys::fgetxattr(&self.file, name, &mut value[..]).ok()?;
-        value.truncate(length);
-        Some(value)
+        xattr::get(&self.file, name)
     }
 
     /// Whether all who can read `other` can read this.
@@ -122,10 +116,8 @@ impl<'a> Version<'a> {
     }
 
     fn give_attributes_to(&self, file: &File) -> Result<()> {
-        let mut names = vec![0; XATTR_MAX];
-        let length = sys::flistxattr(&self.file, &mut names[..]).unwrap_or(0);
-        names.truncate(length);
-        for name in names.split(|&byte| byte == 0).filter(|&name| !name.is_empty() && name != ACL) {
+        for name in xattr::names(&self.file).unwrap_or_default().iter().filter(|&name| name != ACL)
+        {
             // Some are not the owner's to set.
             let _ = self.xattr(name).map(|it| sys::fsetxattr(file, name, &it, XattrFlags::empty()));
         }

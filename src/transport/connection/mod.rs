@@ -7,18 +7,22 @@
 //! the outbox, and shows that this host is there for as long as it is receiving or owes a reply.
 //! It also gives up on a peer that stops in the middle of a frame.
 
-use super::message::{Operation, FIRST_OF_USERS};
+mod calling;
+mod serving;
+
 use super::outbox::{Frame, Outbox, HEADER, PING, PONG, POST, RELEASE, REPLY, REQUEST};
 use super::stall::Stall;
-use super::{answer, Awaited, Exports, Link, Visitor};
-use crate::codec::{copy_of, Decoder, Encoder, Preamble};
+use super::{Exports, Link, Visitor};
+use crate::codec::{Decoder, Encoder, Preamble};
 use crate::error::{Error, Result};
 use crate::platform::{
     log, now_ms, random, share, Arc, Event, EventOps, Map, Mutex, Rank, Socket, SocketOps, Thread,
     ThreadOps, Vec,
 };
 use crate::replication::ids::HostId;
+use calling::Slot;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use serving::{Inbox, SERVERS};
 
 const MAGIC: &[u8; 8] = b"FICUSNET";
 /// Both sides speak the lower of their versions.
@@ -28,33 +32,11 @@ const MAX_REPLY: usize = 8 << 20;
 const MAX_REQUEST: usize = 2 << 20;
 /// Requests that one side may have unanswered.
 const WINDOW: usize = 16;
-/// Of those, how many users may take. Their requests can wait for replicas' own.
-const USERS_WINDOW: usize = 12;
-/// A request is sent early only while fewer than this are unanswered, so others always find room.
-const EARLY_WINDOW: usize = 6;
-/// The same for an appeal that may take long. Users wait for those, and for the votes that they leave room for.
-const SLOW_APPEAL_WINDOW: usize = 9;
-/// Queued requests beyond which those that need no reply are dropped.
-const MAX_QUEUED_POSTS: usize = 256;
 const MAX_POST: usize = 8 << 10;
-/// Posts in the outbox beyond which their senders wait.
-const MAX_UNSENT_POSTS: usize = 64;
-/// One is kept from users' requests, which may be waiting for the peer's own servers.
-const SERVERS: usize = 4;
-/// How many of them may be busy with contents for replicas.
-const BULK_SERVERS: usize = 2;
-/// TCP notices a dead link much sooner; this is for a live peer that never answers.
-const REPLY_TIMEOUT_MS: u64 = 120_000;
 const HEARTBEAT_MS: u64 = 250;
 const RELEASE_DELAY_MS: u64 = 2;
 /// Receiving this much counts as hearing from the peer, even within a frame.
 const HEARING: usize = 16 << 10;
-
-enum Slot {
-    Waiting,
-    Abandoned,
-    Answered(Vec<u8>),
-}
 
 fn longest_body(kind: u32) -> usize {
     match kind {
@@ -63,23 +45,6 @@ fn longest_body(kind: u32) -> usize {
         POST => MAX_POST,
         _ => 0,
     }
-}
-
-#[derive(Default)]
-struct Inbox {
-    queue: Vec<Frame>,
-    released: Map<u64, ()>,
-    posting: bool,
-    serving_users: usize,
-    serving_bulk: usize,
-}
-
-fn is_users(request: &Frame) -> bool {
-    request.kind == REQUEST && request.body.first() >= Some(&FIRST_OF_USERS)
-}
-
-fn is_bulk(request: &Frame) -> bool {
-    request.kind == REQUEST && request.body.first().is_some_and(|&it| Operation::is_bulk(it))
 }
 
 pub struct Connection {
@@ -324,244 +289,5 @@ impl Connection {
         if slow && !self.listening.swap(true, SeqCst) {
             self.unsent.signal();
         }
-    }
-
-    fn deliver(&self, number: u64, body: Vec<u8>) -> Result {
-        let mut slots = self.slots.lock();
-        match slots.get_mut(&number) {
-            Some(slot @ Slot::Waiting) => {
-                *slot = Slot::Answered(body);
-                drop(slots);
-            }
-            Some(Slot::Abandoned) => {
-                slots.remove(&number);
-                drop(slots);
-                // It may have opened a file.
-                self.release(number);
-            }
-            _ => return Err(Error::EPROTO),
-        }
-        self.answered.signal();
-        self.bell.signal();
-        Ok(())
-    }
-
-    fn enqueue(&self, request: Frame) -> Result {
-        let mut inbox = self.inbox.lock();
-        if request.kind == REQUEST || inbox.queue.len() < MAX_QUEUED_POSTS {
-            inbox.queue.push(request)?;
-            drop(inbox);
-            self.arrived.signal_one();
-        }
-        Ok(())
-    }
-
-    /// The oldest work that may start. Posts are served one at a time, to keep their order.
-    fn next_request(&self) -> Option<Frame> {
-        let mut inbox = self.inbox.lock();
-        if let Some((handle, ())) = inbox.released.pop_first() {
-            return Some(Frame::bare(RELEASE, handle));
-        }
-        let index = inbox.queue.iter().position(|request| match request.kind {
-            POST => !inbox.posting,
-            _ if is_bulk(request) => inbox.serving_bulk < BULK_SERVERS,
-            _ => !is_users(request) || inbox.serving_users < SERVERS - 1,
-        })?;
-        let request = inbox.queue.remove(index)?;
-        inbox.posting |= request.kind == POST;
-        inbox.serving_users += usize::from(is_users(&request));
-        inbox.serving_bulk += usize::from(is_bulk(&request));
-        // What had to wait for this server's last request may be able to start too.
-        if !inbox.queue.is_empty() {
-            self.arrived.signal_one();
-        }
-        Some(request)
-    }
-
-    fn run_server(&self, exports: &dyn Exports) {
-        loop {
-            let seen = self.arrived.count();
-            if !self.is_up() {
-                return self.visitor.release_where(&|_| true);
-            }
-            match self.next_request() {
-                Some(request) if request.kind == RELEASE => self.visitor.release(request.number),
-                Some(request) => self.serve(exports, &request),
-                None => drop(self.arrived.wait(seen, u64::MAX)),
-            }
-        }
-    }
-
-    fn serve(&self, exports: &dyn Exports, request: &Frame) {
-        let number = request.number;
-        if request.kind == POST {
-            // A user's request needs a reply, and counts against the window.
-            if request.body.first() < Some(&FIRST_OF_USERS) {
-                let _ = answer(exports, &self.visitor, number, &request.body);
-            }
-            self.inbox.lock().posting = false;
-            return;
-        }
-        let reply = answer(exports, &self.visitor, number, &request.body);
-        let mut inbox = self.inbox.lock();
-        inbox.serving_users -= usize::from(is_users(request));
-        inbox.serving_bulk -= usize::from(is_bulk(request));
-        drop(inbox);
-        let sent = reply.and_then(|reply| self.send(REPLY, number, reply));
-        // The errors that get here are below 128, and so are their own encoding.
-        if sent.or_else(|error| self.send(REPLY, number, copy_of(&[error.errno() as u8])?)).is_err()
-        {
-            self.close();
-        }
-    }
-
-    /// Waits until `look` has a result. Silence is counted in short waits, so that a stall of
-    /// this whole machine is not taken for the peer's.
-    fn await_slots<T>(
-        &self,
-        (deadline, patience): (u64, Option<u64>),
-        mut look: impl FnMut(&mut Map<u64, Slot>) -> Option<T>,
-    ) -> Result<T> {
-        let (mut heard, mut silence) = (self.received.load(SeqCst), 0);
-        loop {
-            let (seen, began) = (self.answered.count(), now_ms());
-            let found = look(&mut self.slots.lock());
-            if let Some(found) = found {
-                return Ok(found);
-            } else if !self.is_up() {
-                return Err(Error::ENOTCONN);
-            } else if began >= deadline || patience.is_some_and(|patience| silence >= patience) {
-                // The request must not be carried out late, after the caller has gone elsewhere.
-                self.close();
-                return Err(Error::ETIMEDOUT);
-            }
-            self.answered.wait(seen, patience.map_or(deadline - began, |_| HEARTBEAT_MS / 2))?;
-            let received = self.received.load(SeqCst);
-            silence = match core::mem::replace(&mut heard, received) == received {
-                true => silence + (now_ms() - began).min(HEARTBEAT_MS),
-                false => 0,
-            };
-        }
-    }
-}
-
-/// A request whose slot is held until this is dropped.
-struct Sent {
-    connection: Arc<Connection>,
-    number: u64,
-}
-
-impl Awaited for Sent {
-    fn reply(&self, patience: Option<u64>) -> Result<Vec<u8>> {
-        self.connection.collect(self.number, (now_ms() + REPLY_TIMEOUT_MS, patience))
-    }
-
-    fn is_ready(&self) -> bool {
-        let slots = self.connection.slots.lock();
-        matches!(slots.get(&self.number), Some(Slot::Answered(_))) || !self.connection.is_up()
-    }
-}
-
-impl Drop for Sent {
-    fn drop(&mut self) {
-        self.connection.leave_slot(self.number);
-    }
-}
-
-impl Connection {
-    /// As [`Link::begin`].
-    pub fn begin(connection: Arc<Connection>, request: &[u8]) -> Option<Arc<dyn Awaited>> {
-        let (number, request) = (connection.numbers.fetch_add(1, SeqCst), copy_of(request).ok()?);
-        let window = match request.first() {
-            Some(&first) if first == Operation::Appeal as u8 => USERS_WINDOW,
-            Some(&first) if first == Operation::SlowAppeal as u8 => SLOW_APPEAL_WINDOW,
-            _ => EARLY_WINDOW,
-        };
-        let sent = share(Sent { connection, number }).ok()?;
-        let mut slots = sent.connection.slots.lock();
-        (slots.len() < window).then(|| slots.insert(number, Slot::Waiting))?.ok()?;
-        drop(slots);
-        sent.connection.send_request(number, request).ok()?;
-        Some(sent)
-    }
-
-    /// It has a slot, which goes if it cannot be sent.
-    fn send_request(&self, number: u64, request: Vec<u8>) -> Result {
-        self.send(REQUEST, number, request).inspect_err(|_| {
-            self.slots.lock().remove(&number);
-            self.answered.signal();
-        })
-    }
-
-    fn collect(&self, number: u64, limits: (u64, Option<u64>)) -> Result<Vec<u8>> {
-        let is_answered = |slots: &mut Map<u64, Slot>| {
-            matches!(slots.get(&number), Some(Slot::Answered(_))).then_some(())
-        };
-        let outcome = self.await_slots(limits, is_answered);
-        self.leave_slot(number).ok_or(outcome.err().unwrap_or(Error::ENOTCONN))
-    }
-
-    /// Returns the reply, if it has come.
-    fn leave_slot(&self, number: u64) -> Option<Vec<u8>> {
-        let mut slots = self.slots.lock();
-        // It counts against the window until the peer is done with it.
-        if let slot @ (Slot::Waiting | Slot::Abandoned) = slots.get_mut(&number)? {
-            *slot = Slot::Abandoned;
-            return None;
-        }
-        if slots.len() >= EARLY_WINDOW {
-            self.bell.signal();
-        }
-        if slots.len() >= USERS_WINDOW {
-            self.answered.signal();
-        }
-        match slots.remove(&number)? {
-            Slot::Answered(reply) => Some(reply),
-            _ => None,
-        }
-    }
-}
-
-impl Link for Connection {
-    fn call(&self, request: &[u8], patience: Option<u64>) -> Result<Vec<u8>> {
-        let (number, limits) =
-            (self.numbers.fetch_add(1, SeqCst), (now_ms() + REPLY_TIMEOUT_MS, patience));
-        let window = if request.first() >= Some(&FIRST_OF_USERS) { USERS_WINDOW } else { WINDOW };
-        let request = copy_of(request)?;
-        self.await_slots(limits, |slots| {
-            (slots.len() < window).then(|| slots.insert(number, Slot::Waiting))
-        })??;
-        self.send_request(number, request)?;
-        self.collect(number, limits)
-    }
-
-    fn post(&self, request: &[u8]) -> Result {
-        loop {
-            let seen = self.unsent.count();
-            if self.outbox.lock().posts < MAX_UNSENT_POSTS || !self.is_up() {
-                return self.send(POST, 0, copy_of(request)?);
-            }
-            self.unsent.wait(seen, u64::MAX)?;
-        }
-    }
-
-    fn release(&self, handle: u64) {
-        // Ending the connection closes the file too.
-        if self.send(RELEASE, handle, Vec::new()).is_err() {
-            self.close();
-        }
-    }
-
-    fn ping(&self) {
-        self.outbox.lock().ping = Some(now_ms() + 1);
-        self.unsent.signal();
-    }
-
-    fn answered_since(&self, since: u64) -> Option<u64> {
-        self.pong.lock().filter(|&(sent, _)| sent >= since && self.is_up()).map(|(_, took)| took)
-    }
-
-    fn is_up(&self) -> bool {
-        self.up.load(SeqCst)
     }
 }

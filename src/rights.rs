@@ -1,22 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What a user of a host whose root is squashed may do. A host with a trusted root could act as
-//! anyone, so its own checks are relied on.
+//! POSIX's permission checks, for where no VFS makes them: chiefly for the users of a host whose
+//! root is squashed. A host with a trusted root could act as anyone, so its own checks are relied on.
 
 use crate::error::{Error, Result, Unless};
 use crate::layer::{Layer, Node};
 use crate::posix::{
     AttributeChange, Credentials, Kind, NewFile, Owner, ACCESS_ACL, CAPABILITIES, DEFAULT_ACL,
-    NOBODY,
+    NOBODY, SETGID,
 };
 use crate::replication::policy::POLICY_XATTR;
 
 pub const READ: u16 = 4;
-pub(super) const WRITE: u16 = 2;
+pub const WRITE: u16 = 2;
 pub const EXECUTE: u16 = 1;
 
 const SETUID: u16 = 0o4000;
-const SETGID: u16 = 0o2000;
 const STICKY: u16 = 0o1000;
 
 pub struct Rights<'a> {
@@ -81,11 +80,11 @@ pub fn permits(
 }
 
 impl<'a> Rights<'a> {
-    pub(super) fn trusted(layer: &'a dyn Layer) -> Rights<'a> {
+    pub fn trusted(layer: &'a dyn Layer) -> Rights<'a> {
         Rights { layer, user: None }
     }
 
-    pub(super) fn squashed(layer: &'a dyn Layer, mut user: Credentials) -> Rights<'a> {
+    pub fn squashed(layer: &'a dyn Layer, mut user: Credentials) -> Rights<'a> {
         let ids =
             [&mut user.owner.uid, &mut user.owner.gid].into_iter().chain(user.groups.iter_mut());
         ids.filter(|id| matches!(**id, 0 | u32::MAX)).for_each(|id| *id = NOBODY);
@@ -97,7 +96,7 @@ impl<'a> Rights<'a> {
         Rights { layer, user: Some(user) }
     }
 
-    pub(super) fn is_trusted(&self) -> bool {
+    pub fn is_trusted(&self) -> bool {
         self.user.is_none()
     }
 
@@ -111,7 +110,7 @@ impl<'a> Rights<'a> {
         Ok(permits(user, (file.permissions, file.owner, acl.as_deref()), wanted))
     }
 
-    pub(super) fn require(&self, node: &Node, wanted: u16) -> Result {
+    pub fn require(&self, node: &Node, wanted: u16) -> Result {
         allow(self.has(node, wanted)?, Error::EACCES)
     }
 
@@ -123,7 +122,7 @@ impl<'a> Rights<'a> {
 
     /// An owner could change the mode anyway, and must be able to write a file that it has just
     /// made read-only. Running a program means reading it.
-    pub(super) fn open(&self, node: &Node, writable: bool) -> Result {
+    pub fn open(&self, node: &Node, writable: bool) -> Result {
         if self.owns(node)? || (!writable && self.has(node, EXECUTE)?) {
             return Ok(());
         }
@@ -131,7 +130,7 @@ impl<'a> Rights<'a> {
     }
 
     /// Called before contents change. The other host's root would have left setuid bits on.
-    pub(super) fn drop_privileges(&self, node: &Node) -> Result {
+    pub fn drop_privileges(&self, node: &Node) -> Result {
         let permissions =
             if self.is_trusted() { 0 } else { self.layer.attributes(node)?.permissions };
         match privileges(permissions) {
@@ -146,7 +145,7 @@ impl<'a> Rights<'a> {
         }
     }
 
-    pub(super) fn create(&self, dir: &Node, new: &mut NewFile<'_>) -> Result {
+    pub fn create(&self, dir: &Node, new: &mut NewFile<'_>) -> Result {
         let Some(user) = &self.user else { return Ok(()) };
         self.require(dir, WRITE | EXECUTE)?;
         let parent = self.layer.attributes(dir)?;
@@ -158,7 +157,7 @@ impl<'a> Rights<'a> {
     }
 
     /// To remove or replace an entry, if it is there; with `moving`, to give it another parent.
-    pub(super) fn take(&self, dir: &Node, name: &[u8], moving: bool) -> Result {
+    pub fn take(&self, dir: &Node, name: &[u8], moving: bool) -> Result {
         if self.is_trusted() {
             return Ok(());
         }
@@ -174,7 +173,7 @@ impl<'a> Rights<'a> {
 
     /// `is_writer` says whether the host has the file open for writing.
     #[inline(never)]
-    pub(super) fn set_attributes(
+    pub fn set_attributes(
         &self,
         node: &Node,
         change: &mut AttributeChange,
@@ -208,11 +207,11 @@ impl<'a> Rights<'a> {
         Ok(())
     }
 
-    pub(super) fn sees_xattr(&self, name: &[u8]) -> bool {
+    pub fn sees_xattr(&self, name: &[u8]) -> bool {
         self.is_trusted() || !name.starts_with(b"trusted.")
     }
 
-    pub(super) fn read_xattr(&self, node: &Node, name: &[u8]) -> Result {
+    pub fn read_xattr(&self, node: &Node, name: &[u8]) -> Result {
         allow(self.sees_xattr(name), Error::ENODATA)?;
         if name.starts_with(b"user.") {
             self.require(node, READ)?;
@@ -220,7 +219,7 @@ impl<'a> Rights<'a> {
         Ok(())
     }
 
-    pub(super) fn change_xattr(&self, node: &Node, name: &[u8], removing: bool) -> Result {
+    pub fn change_xattr(&self, node: &Node, name: &[u8], removing: bool) -> Result {
         match name {
             _ if self.is_trusted() => Ok(()),
             ACCESS_ACL | DEFAULT_ACL | POLICY_XATTR => allow(self.owns(node)?, Error::EPERM),

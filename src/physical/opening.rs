@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Opens files for users, and notes those that may be written.
+
+use super::activity::{Activity, StoredFile};
+use super::replica::Replica;
+use super::tree::Tree;
+use crate::error::{Error, Result};
+use crate::layer::OpenRequest;
+use crate::platform::{Arc, DiskOps, Inode, InodeOps};
+use crate::posix::Kind;
+use core::sync::atomic::{fence, Ordering::SeqCst};
+
+impl Replica {
+    pub(super) fn open(&self, inode: &Inode, request: &OpenRequest<'_>) -> Result<StoredFile> {
+        match inode.kind() {
+            Kind::Regular => {}
+            Kind::Directory => return Err(Error::EISDIR),
+            _ => return Err(Error::EINVAL),
+        }
+        loop {
+            match self.try_to_open(inode, request) {
+                Err(Error::EINPROGRESS) => self.await_patch()?,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn try_to_open(&self, inode: &Inode, request: &OpenRequest<'_>) -> Result<StoredFile> {
+        let open = || self.store.disk.open(inode, request.writable, request.origin);
+        if !request.writable {
+            // Eviction and patching flag a file before they look for readers, so one sees the other.
+            let file = open()?;
+            fence(SeqCst);
+            return match self.is_absent(inode)? {
+                true => Err(Error::ENODATA),
+                false if self.store.patching.covers(inode) && !request.mapping => {
+                    Err(Error::EINPROGRESS)
+                }
+                false => Ok(StoredFile::new(file, None)),
+            };
+        }
+        let mut tree = self.lock()?;
+        self.check_writable()?;
+        tree.check_unpatched(inode)?;
+        if !request.unlinked && tree.names(inode)? == 0 {
+            return Err(Error::ESTALE);
+        }
+        tree.check_optimistic(inode)?;
+        let activity = tree.prepare_to_write(inode, request.truncating)?;
+        tree.ask_for_haste();
+        let file = open()?;
+        drop(tree);
+        activity.iter().try_for_each(|activity| self.keep_if_written(activity))?;
+        Ok(StoredFile::new(file, activity))
+    }
+}
+
+impl Tree<'_> {
+    /// `None` for a file that has been removed. Absent contents give `ENODATA`, unless `emptying` them.
+    pub(super) fn prepare_to_write(
+        &mut self,
+        inode: &Inode,
+        emptying: bool,
+    ) -> Result<Option<Arc<Activity>>> {
+        let named = self.names(inode)? > 0;
+        if !named {
+            self.unshelve(inode)?;
+        }
+        if self.replica.is_absent(inode)? {
+            // A writer can only be filling it.
+            let object = self.marked(inode)?.filter(|_| named && emptying && !inode.has_writers());
+            self.empty_absent(&mut object.ok_or(Error::ENODATA)?)?;
+        }
+        // One with no mark may have been made with no name, and may get one while it is written.
+        if !named && self.load(inode)?.is_some() {
+            return self.disturb(inode).map(|()| None);
+        }
+        if let Some(activity) =
+            self.state.activity.get(&inode.handle()).filter(|it| it.is_prepared())
+        {
+            return Ok(Some(activity.clone()));
+        }
+        let activity = self.track(inode)?;
+        if let Some(mut object) = self.marked(inode)?.filter(|object| !object.open) {
+            let size = self.disk.attributes(inode)?.size;
+            activity.set_unguarded(size);
+            activity.written.cover(if emptying { 0 } else { size })?;
+            object.open = true;
+            object.save(self.store)?;
+        }
+        activity.set_prepared(true);
+        Ok(Some(activity))
+    }
+}
