@@ -1,6 +1,9 @@
 # shellcheck shell=bash
 # Other file systems on top of Ficus: overlayfs, and NFS through the kernel's server.
 
+# shellcheck source=tests/scenarios/lib/nfs.sh
+source "${scenarios:?}/lib/nfs.sh"
+
 test_overlayfs_runs_with_ficus_as_its_lower_layer() {
   replicate_on a b
   mkdir a/tree b.root/srv/{reference,upper,work,merged}
@@ -22,19 +25,6 @@ test_overlayfs_runs_with_ficus_as_its_lower_layer() {
   expect_same_tree b.root/srv/reference b/tree
   converge
 }
-
-# Exports HOST's /mnt: as the root of version 4, and a directory of it with no fsid given.
-start_nfs() {
-  run "$1" '
-    mkdir -p /run/rpcbind /var/lib/nfs/v4recovery
-    mountpoint -q /proc/fs/nfsd || { modprobe nfsd; mount -t nfsd nfsd /proc/fs/nfsd; rpcbind; rpc.mountd; }
-    exportfs -i -o rw,no_root_squash,no_subtree_check,fsid=0 "*:/mnt"
-    exportfs -i -o rw,no_root_squash,no_subtree_check "*:/mnt/shared"
-    rpc.nfsd --grace-time 10 --lease-time 10 2
-    echo Y >/proc/fs/nfsd/v4_end_grace || true' </dev/null >&2
-}
-
-stop_nfs() { run "$1" 'rpc.nfsd 0; exportfs -ua; exportfs -f'; }
 
 # Serves SERVER's mount to c. After the command REMOUNT, c's handles still hold.
 use_over_nfs() {

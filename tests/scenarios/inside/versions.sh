@@ -81,8 +81,8 @@ test_old_versions_make_way_on_a_full_disk() {
 
 test_an_nfs_client_reads_old_versions() {
   local version
-  # shellcheck source=tests/scenarios/inside/stacking.sh
-  source "${BASH_SOURCE[0]%/*}/stacking.sh"
+  # shellcheck source=tests/scenarios/lib/nfs.sh
+  source "${scenarios:?}/lib/nfs.sh"
   replicate_on a
   hosts c
   mkdir a/shared c/{3,4}
