@@ -5,18 +5,16 @@
 mod faults;
 mod grafts;
 mod guests;
+mod healing;
+mod meetings;
 mod selection;
 mod users;
 
 use crate::cluster::{set_weather, Cluster};
-use crate::error::Error;
 use crate::layer::{File, Node};
 use crate::oracle::Oracle;
-use crate::posix::Kind;
-use crate::replication::roster::Access;
 use crate::rng::Rng;
 use crate::sys::{fail_allocation_after, Device, Lie, TRACE};
-use crate::user::{GRAFT, ORPHANS};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::panic::{catch_unwind, AssertUnwindSafe};
@@ -246,184 +244,11 @@ impl World {
         }
     }
 
-    fn meet(self: &Rc<Self>, into: usize, rng: &mut Rng) {
-        let from = (into + 1 + rng.below(self.cluster.size() - 1)) % self.cluster.size();
-        let from = if self.cluster.shuns(into, from) { 0 } else { from };
-        let (climate, machine) = (self.history.climate, self.cluster.machine(into));
-        let publishes = !rng.one_in(4);
-        trace!(
-            self,
-            "h{into} pulls from h{from}{}",
-            if publishes { ", which publishes" } else { "" }
-        );
-        if publishes {
-            let _ = self.cluster.machine(from).replica.publish_all();
-        }
-        if climate.short_replies {
-            self.cluster.machine(from).replica.shorten_replies(1 + self.history.seed % 4);
-            self.count("passes in short replies");
-        }
-        if self.history.seed % 3 == 1 {
-            [from, into]
-                .iter()
-                .for_each(|&host| self.cluster.machine(host).replica.count_as_large(1));
-        }
-        let (world, stormy, draws) =
-            (self.clone(), climate.bad_links && self.depth.get() < 2, Cell::new(Rng(rng.draw())));
-        let outer = set_weather(stormy.then(|| -> crate::cluster::Weather {
-            Rc::new(move |deliver| {
-                let mut rng = draws.get();
-                draws.set(Rng(rng.draw()));
-                world.storm(&mut rng, deliver)
-            })
-        }));
-        let starved = climate.shortages && !stormy && rng.one_in(3);
-        fail_allocation_after(starved.then(|| rng.below(400)));
-        self.depth.set(self.depth.get() + 1);
-        let scans = machine.replica.stats.scans.get();
-        let outcome = self.cluster.pull(into, from);
-        self.depth.set(self.depth.get() - 1);
-        fail_allocation_after(None);
-        set_weather(outer);
-        trace!(self, "  h{into} has pulled: {outcome:?}");
-
-        // A withdrawn pattern calls for a scan too.
-        let troubled =
-            climate.shortages || climate.crashes || climate.old_disks || climate.ignoring;
-        match outcome {
-            Ok(0) | Err(Error::EBUSY) => {}
-            Ok(_) => self.count("files stalled"),
-            Err(Error::EAGAIN) if self.history.access(from) == Access::SecondClass => {
-                self.count("work withheld from a second adopter")
-            }
-            Err(Error::ENODEV) if self.cluster.shuns(into, from) => {}
-            Err(Error::ENOTCONN) if stormy => self.count("passes cut short"),
-            Err(Error::EIDRM) if climate.membership => self.count("forgotten replicas told so"),
-            Err(Error::ENODEV) if climate.membership || climate.restarts => {}
-            Err(Error::ENOMEM) if starved => self.count("passes out of memory"),
-            Err(Error::ENOSPC) if climate.shortages => self.count("passes out of space"),
-            Err(Error::EIO | Error::EAGAIN | Error::ENODEV) if troubled => {}
-            Err(error) => panic!("h{into} cannot pull from h{from}: {error}"),
-        }
-        assert!(
-            troubled || machine.replica.stats.scans.get() == scans,
-            "h{into} had to scan for no cause"
-        );
-        self.oracle.borrow_mut().audit(&machine, into);
-        self.check_guests_take_no_slot();
-        self.show(into);
-    }
-
-    /// Loses, repeats or delays one request or its reply.
-    fn storm(
-        self: &Rc<Self>,
-        rng: &mut Rng,
-        deliver: &dyn Fn() -> Result<Vec<u8>, Error>,
-    ) -> Result<Vec<u8>, Error> {
-        let meanwhile = |rng: &mut Rng| (0..1 + rng.below(6)).for_each(|_| self.step(rng));
-        match rng.below(16) {
-            0 => Err(Error::ENOTCONN),
-            1 => deliver().and(Err(Error::ENOTCONN)),
-            2 => deliver().and_then(|_| deliver()),
-            3 => {
-                meanwhile(rng);
-                deliver()
-            }
-            4..7 => deliver().inspect(|_| {
-                self.count("late replies");
-                meanwhile(rng);
-            }),
-            _ => deliver(),
-        }
-    }
-
     fn show(&self, host: usize) {
         if *TRACE {
             for (path, picture) in self.cluster.user(host).album().unwrap_or_default() {
                 trace!(self, "      /{path} {:?} {:?}", picture.kind, picture.contents);
             }
-        }
-    }
-
-    fn heal(&self) {
-        trace!(self, "healing");
-        self.handles.borrow_mut().clear();
-        self.end_faults();
-        let mut written = self.cluster.user(self.history.author()).album().unwrap();
-        written.values_mut().for_each(|it| it.contents = self.recall(&it.contents));
-        self.store_everything_everywhere();
-        // Any tree of links, and some more, in any order.
-        let mut rng = Rng(!self.history.seed);
-        let mut links = Vec::new();
-        for index in (1..self.cluster.size()).flat_map(|index| [index, index]) {
-            let link = (rng.below(index), index);
-            if links.iter().all(|known: &(usize, usize)| known.1 != index) || rng.one_in(3) {
-                links.insert(rng.below(links.len() + 1), link);
-            }
-        }
-        self.link_guests(&mut links);
-        let stalled = self.cluster.settle_over(&links);
-        self.check_guests_take_no_slot();
-        (0..self.cluster.size()).for_each(|host| self.show(host));
-        assert_eq!(stalled, 0, "files are stalled for good");
-        let album = self.cluster.common_tree();
-        for host in 0..self.cluster.size() {
-            let machine = self.cluster.machine(host);
-            self.oracle.borrow_mut().audit(&machine, host);
-            let summary = machine.replica.summary().unwrap();
-            assert_eq!(
-                (summary.removed, summary.unpublished, summary.retained),
-                (0, 0, 0),
-                "h{host} keeps tombstones, unpublished files or removed contents"
-            );
-            if machine.replica.kept_totals().unwrap().0 > 0 {
-                self.count("replicas that kept versions");
-                for (path, file) in album.iter().filter(|(_, it)| it.kind == Kind::Regular) {
-                    let names =
-                        album.values().filter(|it| it.first_link == file.first_link).count();
-                    let found = machine.user.0.attributes(&machine.user.node(path).unwrap());
-                    assert_eq!(
-                        found.unwrap().links as usize,
-                        names,
-                        "/{path} is an old version too"
-                    );
-                }
-            }
-            assert_eq!(machine.replica.unadopted(), Ok(0), "h{host} has unadopted work");
-            if machine.replica.stats.snapshots.get() > 0 {
-                self.count("replicas that took snapshots");
-            }
-            if machine.replica.stats.files_patched.get() > 0 {
-                self.count("replicas that patched in place");
-            }
-            if machine.replica.stats.reclaimed.get() > 0 {
-                self.count("replicas that reclaimed");
-            }
-        }
-        self.oracle.borrow().judge(&album);
-        if album.iter().any(|(path, it)| path.starts_with(ORPHANS) && it.xattrs.contains_key(GRAFT))
-        {
-            self.count("orphaned graft points");
-        }
-        if self.history.climate.one_writer {
-            // A relay may have shown the writer an orphan for a while, which must be gone by now.
-            for path in album.keys().chain(written.keys().filter(|path| !path.starts_with(ORPHANS)))
-            {
-                assert_eq!(
-                    album.get(path),
-                    written.get(path),
-                    "/{path} is not as its only writer left it"
-                );
-            }
-            assert_eq!(self.cluster.machine(0).conflicts(), [""; 0], "one writer has conflicts");
-        }
-        for row in self.cluster.machine(0).conflicts() {
-            self.count(match row.split(' ').next() {
-                Some("update") => "update conflicts",
-                Some("name") => "name conflicts",
-                Some("orphan") => "orphans",
-                _ => "move conflicts",
-            });
         }
     }
 }

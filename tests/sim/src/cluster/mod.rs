@@ -1,40 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Replicas of one volume in one thread. They talk through the real transport client and server,
-//! over links that a test can cut, and that can let other things happen while a reply is in flight.
+//! Replicas of one volume in one thread. They talk through the real transport client and server.
+
+mod links;
+mod machine;
+
+pub use links::{set_weather, Only, Traffic, Weather};
+pub use machine::Machine;
 
 use crate::error::{Error, Result};
 use crate::layer::Layer;
-use crate::logical::{Follower, Logical, Neighbours, Network};
-use crate::physical::{Physical, Replica, Site};
+use crate::logical::{Follower, Logical, Neighbours};
 use crate::platform::{Event, EventOps};
 use crate::replication::exchange::ChangesRequest;
 use crate::replication::graft::Target;
-use crate::replication::ids::{Dot, HostId, HostKey, Label, VolumeId};
+use crate::replication::ids::{Dot, HostId, HostKey, Label};
 use crate::replication::record::Record;
 use crate::replication::roster::Access;
 use crate::rng::Rng;
 use crate::sys::{self, Device, Fault};
-use crate::transport::{answer, Awaited, Client, Exports, Link, Visitor};
+use crate::transport::{Client, Link, Visitor};
 use crate::user::{Album, User};
+use links::{Wire, Wiring};
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Arc;
-
-const STORE: &str = "/store";
-
-/// Decides the fate of one request, given a function that delivers it.
-pub type Weather = Rc<dyn Fn(&dyn Fn() -> Result<Vec<u8>>) -> Result<Vec<u8>>>;
-
-thread_local! {
-    static WEATHER: RefCell<Option<Weather>> = const { RefCell::new(None) };
-}
-
-pub fn set_weather(weather: Option<Weather>) -> Option<Weather> {
-    WEATHER.replace(weather)
-}
 
 pub fn host_id(index: usize) -> HostId {
     let [low, high] = u16::try_from(index + 1).unwrap().to_le_bytes();
@@ -45,131 +35,6 @@ pub fn host_id(index: usize) -> HostId {
 
 fn volume_name() -> Label {
     Label::new(b"vol").unwrap()
-}
-
-/// Exports one layer under every name.
-pub struct Only(pub Arc<dyn Layer>);
-
-impl Exports for Only {
-    fn by_id(&self, _: VolumeId) -> Option<Arc<dyn Layer>> {
-        Some(self.0.clone())
-    }
-
-    fn by_name(&self, _: Label) -> Option<Arc<dyn Layer>> {
-        Some(self.0.clone())
-    }
-}
-
-#[derive(Default)]
-pub struct Traffic {
-    pub requests: AtomicU64,
-    /// Those of them that were sent before their replies were needed.
-    pub early: AtomicU64,
-    pub bytes: AtomicU64,
-}
-
-struct Wire {
-    from: Visitor,
-    to: Only,
-    traffic: Arc<Traffic>,
-}
-
-/// A reply that waits to be read, while all else goes on.
-struct Delivered(Result<Vec<u8>>);
-
-impl Awaited for Delivered {
-    fn reply(&self, _: Option<u64>) -> Result<sys::Vec<u8>> {
-        self.0.clone().map(sys::Vec)
-    }
-}
-
-impl Link for Wire {
-    fn begin(&self, request: &[u8]) -> Option<Arc<dyn Awaited>> {
-        self.traffic.early.fetch_add(1, Relaxed);
-        Some(Arc::new(Delivered(self.call(request, None).map(|reply| reply.0))))
-    }
-    fn call(&self, request: &[u8], _: Option<u64>) -> Result<sys::Vec<u8>> {
-        let number = self.traffic.requests.load(Relaxed);
-        let deliver = || answer(&self.to, &self.from, number, request).map(|reply| reply.0);
-        let reply =
-            WEATHER.with_borrow(Clone::clone).map_or_else(deliver, |weather| weather(&deliver))?;
-        self.traffic.requests.fetch_add(1, Relaxed);
-        self.traffic.bytes.fetch_add((request.len() + reply.len()) as u64, Relaxed);
-        Ok(sys::Vec(reply))
-    }
-
-    fn post(&self, request: &[u8]) -> Result {
-        self.call(request, None).map(drop)
-    }
-
-    fn release(&self, handle: u64) {
-        self.from.release(handle);
-    }
-
-    fn is_up(&self) -> bool {
-        true
-    }
-}
-
-struct Wiring {
-    links: Vec<(HostId, Arc<dyn Link>)>,
-    bell: Event,
-}
-
-impl Network for Wiring {
-    fn links(&self) -> Result<sys::Vec<(HostId, Arc<dyn Link>)>> {
-        Ok(sys::Vec(self.links.clone()))
-    }
-
-    fn bell(&self) -> &Event {
-        &self.bell
-    }
-
-    fn summon(&self) {}
-}
-
-pub struct Machine {
-    pub device: Device,
-    pub replica: Arc<Replica>,
-    pub user: User,
-    /// One is missing while its pass is under way.
-    followers: RefCell<BTreeMap<usize, Option<Follower>>>,
-}
-
-impl Machine {
-    fn boot(
-        device: Device,
-        open: impl FnOnce(Site) -> Result<Arc<Replica>, crate::text::Refusal>,
-    ) -> Rc<Machine> {
-        device.mount(STORE);
-        let replica = Site::claim(STORE.as_bytes())
-            .and_then(open)
-            .unwrap_or_else(|refusal| panic!("{}", refusal.message));
-        let user = User(Arc::new(Physical::passive(replica.clone())));
-        Rc::new(Machine { device, replica, user, followers: RefCell::default() })
-    }
-
-    pub fn is_pulling(&self) -> bool {
-        self.followers.borrow().values().any(Option::is_none)
-    }
-
-    pub fn is_forgotten(&self) -> bool {
-        self.replica
-            .with_roster(|roster| roster.is_forgotten(self.replica.identity.replica))
-            .unwrap()
-    }
-
-    /// Its conflicts, as /proc/ficus lists them.
-    pub fn conflicts(&self) -> Vec<String> {
-        let mut rows = Vec::new();
-        let mut keep = |row: &crate::physical::ConflictRow<'_>| {
-            rows.push(row.to_string());
-            Ok(())
-        };
-        self.replica.list_conflicts(None, &mut keep).unwrap();
-        rows.sort();
-        rows
-    }
 }
 
 pub struct Cluster {

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! One replica's pass over another's log, in whatever weather the history allows.
+
+use super::{trace, World};
+use crate::cluster::set_weather;
+use crate::error::Error;
+use crate::replication::roster::Access;
+use crate::rng::Rng;
+use crate::sys::fail_allocation_after;
+use std::cell::Cell;
+use std::rc::Rc;
+
+impl World {
+    pub(super) fn meet(self: &Rc<Self>, into: usize, rng: &mut Rng) {
+        let from = (into + 1 + rng.below(self.cluster.size() - 1)) % self.cluster.size();
+        let from = if self.cluster.shuns(into, from) { 0 } else { from };
+        let (climate, machine) = (self.history.climate, self.cluster.machine(into));
+        let publishes = !rng.one_in(4);
+        trace!(
+            self,
+            "h{into} pulls from h{from}{}",
+            if publishes { ", which publishes" } else { "" }
+        );
+        if publishes {
+            let _ = self.cluster.machine(from).replica.publish_all();
+        }
+        if climate.short_replies {
+            self.cluster.machine(from).replica.shorten_replies(1 + self.history.seed % 4);
+            self.count("passes in short replies");
+        }
+        if self.history.seed % 3 == 1 {
+            [from, into]
+                .iter()
+                .for_each(|&host| self.cluster.machine(host).replica.count_as_large(1));
+        }
+        let (world, stormy, draws) =
+            (self.clone(), climate.bad_links && self.depth.get() < 2, Cell::new(Rng(rng.draw())));
+        let outer = set_weather(stormy.then(|| -> crate::cluster::Weather {
+            Rc::new(move |deliver| {
+                let mut rng = draws.get();
+                draws.set(Rng(rng.draw()));
+                world.storm(&mut rng, deliver)
+            })
+        }));
+        let starved = climate.shortages && !stormy && rng.one_in(3);
+        fail_allocation_after(starved.then(|| rng.below(400)));
+        self.depth.set(self.depth.get() + 1);
+        let scans = machine.replica.stats.scans.get();
+        let outcome = self.cluster.pull(into, from);
+        self.depth.set(self.depth.get() - 1);
+        fail_allocation_after(None);
+        set_weather(outer);
+        trace!(self, "  h{into} has pulled: {outcome:?}");
+
+        // A withdrawn pattern calls for a scan too.
+        let troubled =
+            climate.shortages || climate.crashes || climate.old_disks || climate.ignoring;
+        match outcome {
+            Ok(0) | Err(Error::EBUSY) => {}
+            Ok(_) => self.count("files stalled"),
+            Err(Error::EAGAIN) if self.history.access(from) == Access::SecondClass => {
+                self.count("work withheld from a second adopter")
+            }
+            Err(Error::ENODEV) if self.cluster.shuns(into, from) => {}
+            Err(Error::ENOTCONN) if stormy => self.count("passes cut short"),
+            Err(Error::EIDRM) if climate.membership => self.count("forgotten replicas told so"),
+            Err(Error::ENODEV) if climate.membership || climate.restarts => {}
+            Err(Error::ENOMEM) if starved => self.count("passes out of memory"),
+            Err(Error::ENOSPC) if climate.shortages => self.count("passes out of space"),
+            Err(Error::EIO | Error::EAGAIN | Error::ENODEV) if troubled => {}
+            Err(error) => panic!("h{into} cannot pull from h{from}: {error}"),
+        }
+        assert!(
+            troubled || machine.replica.stats.scans.get() == scans,
+            "h{into} had to scan for no cause"
+        );
+        self.oracle.borrow_mut().audit(&machine, into);
+        self.check_guests_take_no_slot();
+        self.show(into);
+    }
+
+    /// Loses, repeats or delays one request or its reply.
+    fn storm(
+        self: &Rc<Self>,
+        rng: &mut Rng,
+        deliver: &dyn Fn() -> Result<Vec<u8>, Error>,
+    ) -> Result<Vec<u8>, Error> {
+        let meanwhile = |rng: &mut Rng| (0..1 + rng.below(6)).for_each(|_| self.step(rng));
+        match rng.below(16) {
+            0 => Err(Error::ENOTCONN),
+            1 => deliver().and(Err(Error::ENOTCONN)),
+            2 => deliver().and_then(|_| deliver()),
+            3 => {
+                meanwhile(rng);
+                deliver()
+            }
+            4..7 => deliver().inspect(|_| {
+                self.count("late replies");
+                meanwhile(rng);
+            }),
+            _ => deliver(),
+        }
+    }
+}
