@@ -170,9 +170,9 @@ impl Neighbours {
                 match attempt(host, link) {
                     Ok(true) => return Ok(Ending::Done),
                     Err(error) if !is_lost(error) => return Err(error),
-                    // It may come back, and the others may have gone with it.
-                    Err(Error::ENOTCONN | Error::ETIMEDOUT)
-                        if !link.is_up() && losses < MAX_LOSSES =>
+                    // It may come back, or have a new connection already. The others may have gone too.
+                    Err(error @ (Error::ENOTCONN | Error::ETIMEDOUT))
+                        if (error == Error::ENOTCONN || !link.is_up()) && losses < MAX_LOSSES =>
                     {
                         (losses, since) = (losses + 1, now_ms());
                         search.deadline = search.deadline.max(since + self.margin());

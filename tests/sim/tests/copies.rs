@@ -2,11 +2,13 @@
 
 //! Where contents are stored: `min-replicas`, `max-replicas` and `migrate`.
 
-use ficus_sim::cluster::Cluster;
+use ficus_sim::cluster::{set_weather, Cluster};
 use ficus_sim::error::Error;
 use ficus_sim::logical::Census;
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::user::User;
+use std::cell::Cell;
+use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
 const POLICY: &str = "user.ficus.policy";
@@ -230,4 +232,30 @@ fn a_reader_never_gets_two_versions_from_afar_and_sees_writes_made_here() {
 
     user.0.write(&user.open(&user.node("d/g").unwrap(), true).unwrap(), 0, b"new").unwrap();
     assert_eq!((user.0.read(&g, 0, &mut line), &line), (Ok(8), b"new0000\n"));
+}
+
+/// So many requests are lost while the link stays up, as when hosts that have dialed each other
+/// drop one of the two connections.
+fn replace_connection(times: u32) {
+    let left = Cell::new(times);
+    set_weather(Some(Rc::new(move |deliver| match left.replace(left.get().saturating_sub(1)) {
+        0 => deliver(),
+        _ => deliver().and(Err(Error::ENOTCONN)),
+    })));
+}
+
+#[test]
+fn a_host_whose_connection_is_replaced_is_asked_again_but_not_for_ever() {
+    let cluster = cluster(1, 1, "min-replicas=1");
+    cluster.user(0).write("f", "data").unwrap();
+    settle(&cluster);
+    let user = reaching_all(&cluster, 1);
+    replace_connection(1);
+    assert_eq!(user.pin("f").map(|it| (it.files, it.unmatched)), Ok((1, 0)));
+    replace_connection(1);
+    assert_eq!(user.evict("f").map(|it| (it.files, it.unmatched)), Ok((1, 0)));
+    replace_connection(u32::MAX);
+    assert_eq!(user.read("f"), Err(Error::EHOSTDOWN));
+    replace_connection(1);
+    assert_eq!(user.read("f").unwrap(), "data");
 }
