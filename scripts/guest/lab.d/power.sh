@@ -18,9 +18,10 @@ start_host() {
   on "$1" ficus volume attach --all >&2 || true
 }
 
-# Unmounts, newest first, what has been mounted since the boot, but for the host's disk.
-unmount_additions() {
-  local host=$1 pid=$2 target type targets=() booted=
+# Sets "targets" to what has been mounted since the boot, newest first, but for the host's disk.
+list_additions() {
+  local pid=$1 target type booted=
+  targets=()
   while read -r _ target type _; do
     if [[ $target == /run && -z $booted ]]; then
       booted=yes
@@ -29,7 +30,16 @@ unmount_additions() {
       targets=("$target" "${targets[@]}")
     fi
   done <"/proc/$pid/mounts"
-  ((${#targets[@]} == 0)) || on "$host" umount "${targets[@]}"
+}
+
+unmount_additions() {
+  local host=$1 pid=$2 targets complaints
+  list_additions "$pid"
+  ((${#targets[@]})) || return 0
+  complaints=$(on "$host" umount "${targets[@]}" 2>&1) && return
+  # A graft may have been pruned since it was listed, so only what is left counts.
+  list_additions "$pid"
+  ((${#targets[@]} == 0)) || die "$complaints"
 }
 
 # Stores pin the disk and sockets pin the network namespace, so the module must let go of both.

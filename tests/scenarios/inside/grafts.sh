@@ -95,6 +95,18 @@ test_an_idle_graft_is_pruned_and_a_busy_one_is_not() {
   expect_refusal 'prune takes' on a mount -t ficus -o prune=soon vol /mnt
 }
 
+test_a_host_stops_though_a_graft_is_pruned_meanwhile_but_not_while_one_is_busy() {
+  with_a_graft
+  mkdir busy pruning
+  printf '#!/bin/sh\ncd /mnt/far; exec /usr/bin/umount "$@"\n' >busy/umount
+  printf '#!/bin/sh\nficus graft prune; exec /usr/bin/umount "$@"\n' >pruning/umount
+  chmod +x {busy,pruning}/umount
+  expect_output far on a cat /mnt/far/name
+  expect_error '/mnt/far: target is busy' env "PATH=$PWD/busy:$PATH" lab stop a
+  expect_grafts a /mnt/far@b
+  expect_output '' env "PATH=$PWD/pruning:$PATH" lab stop a
+}
+
 test_the_daemons_attach_a_volume_from_voltab_when_it_is_walked_into() {
   with_a_graft
   other_volume a near
