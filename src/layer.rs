@@ -102,7 +102,7 @@ pub enum File {
     /// One whose data can be reached directly, without passing through the layers.
     Stored(StoredFile),
     /// One that is open on another host.
-    Remote(Opened),
+    Remote(Box<Opened>),
     /// One that moves to another replica when its own stops answering.
     Roaming(FileUse),
     /// One of a local replica whose absent contents are read from others.

@@ -9,7 +9,7 @@ use super::past::{caller_could_reach, versions_for_caller};
 use crate::error::{Error, Result, Unless};
 use crate::layer::{Description, File, Key, Layer, Node, OpenRequest, RemoteNode};
 use crate::physical::{Kept, Replica};
-use crate::platform::{credentials, share, Arc, Vec};
+use crate::platform::{boxed, credentials, share, Arc, Vec};
 use crate::posix::{AttributeChange, Attributes, Kind, XattrMode};
 use crate::replication::ids::{Dot, Label};
 use crate::replication::roster::Member;
@@ -285,7 +285,7 @@ impl Layer for Editions {
             (_, Some(kept)) => kept.open(self.local()?, request).map(File::Stored),
             (Some(_), _) if request.writable => Err(Error::EROFS),
             (Some(edition), _) => {
-                let opened = edition.client.open_as(edition.node, request, None)?;
+                let opened = boxed(edition.client.open_as(edition.node, request, None)?)?;
                 is_version(&opened.description, edition.version)
                     .then(|| File::Remote(opened))
                     .ok_or(Error::ESTALE)

@@ -9,8 +9,8 @@ use crate::platform::{now_ms, Map, Mutex, Rank, Vec};
 use crate::replication::ids::FileId;
 
 /// How long, at most, names and attributes are trusted.
-const CACHE_MS: u64 = 1000;
-const CAPACITY: usize = 4096;
+pub(super) const CACHE_MS: u64 = 1000;
+pub(super) const CAPACITY: usize = 4096;
 
 /// Changes whenever what has been heard from other hosts is too old.
 pub fn generation() -> u64 {
@@ -24,9 +24,14 @@ pub(super) struct Ticket {
     changes: u64,
 }
 
+/// Changes whenever the cache is emptied.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Era(Ticket, u64);
+
 #[derive(Default)]
 struct Known {
     ticket: Ticket,
+    overflows: u64,
     files: Map<RemoteNode, Description>,
     names: Map<(FileId, u64), (Vec<u8>, RemoteNode)>,
 }
@@ -54,6 +59,10 @@ impl Cache {
         })
     }
 
+    pub(super) fn era(&self) -> Era {
+        self.with(|known| Era(known.ticket, known.overflows))
+    }
+
     pub(super) fn clear(&self) {
         self.with(|known| {
             let changes = known.ticket.changes + 1;
@@ -61,7 +70,7 @@ impl Cache {
         });
     }
 
-    /// What there is no room for is asked for again.
+    /// A full cache starts afresh, since a walk needs only what it has heard last.
     pub(super) fn remember(
         &self,
         ticket: Ticket,
@@ -70,8 +79,11 @@ impl Cache {
     ) {
         let _ = self.with(|known| -> Result {
             known.files.remove(&found.node);
-            if known.ticket != ticket || known.files.len().max(known.names.len()) >= CAPACITY {
+            if known.ticket != ticket {
                 return Ok(());
+            }
+            if known.files.len().max(known.names.len()) >= CAPACITY {
+                *known = Known { ticket, overflows: known.overflows + 1, ..Known::default() };
             }
             known.files.insert(found.node, *found)?;
             entry.filter(|_| !found.strict).map_or(Ok(()), |(dir, name)| {

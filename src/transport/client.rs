@@ -3,13 +3,13 @@
 //! A layer whose operations are carried out on another host.
 
 use super::line::{Line, Opened, Preview};
-use super::listing::Listings;
+use super::listing::{self, Listings};
 use super::message::{get_description, get_outcome, get_pieces, put_new_file, Operation, Welcome};
 use super::{cache, Early, Link};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
 use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Watcher};
-use crate::platform::{boxed, share, Arc, Box, Vec};
+use crate::platform::{boxed, now_ms, share, Arc, Box, Vec};
 use crate::posix::{
     AttributeChange, Attributes, Credentials, EntrySink, NewFile, RenameMode, Space, XattrMode,
     NAME_MAX, TARGET_MAX, XATTR_MAX,
@@ -107,6 +107,18 @@ impl Client {
         &*self.line.link
     }
 
+    /// Also tells whether the directory is worth listing again.
+    #[inline(never)]
+    fn look_up_there(&self, dir: &Node, name: &[u8]) -> Result<(RemoteNode, bool)> {
+        let (line, parent) = (&self.line, dir.remote()?.id);
+        let (ticket, began) = (line.cache.ticket(false), now_ms());
+        let found =
+            line.call(Operation::Lookup, &|out| put_entry(out, dir, name), get_description)?;
+        line.cache.remember(ticket, &found, Some((parent, name)));
+        let took = now_ms().saturating_sub(began);
+        Ok((found.node, !found.strict && line.walks.note_lookup(parent, line.cache.era(), took)))
+    }
+
     /// Opens a file for `user`, or else for the calling process.
     #[inline(never)]
     pub fn open_as(
@@ -186,7 +198,11 @@ impl Layer for Client {
     }
 
     fn forget_cached(&self, node: &Node, name: Option<&[u8]>) {
-        node.remote().iter().for_each(|node| self.line.cache.forget(node, name));
+        let Ok(node) = node.remote() else { return };
+        self.line.cache.forget(&node, name);
+        if name.is_some() {
+            self.line.walks.excuse_lookup(node.id);
+        }
     }
 
     fn add_mount(&self, _: Arc<dyn Watcher>) -> Result {
@@ -202,15 +218,15 @@ impl Layer for Client {
     }
 
     fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node> {
-        let (cache, parent) = (&self.line.cache, dir.remote()?.id);
-        if let Some(node) = cache.entry(parent, name) {
+        let parent = dir.remote()?;
+        if let Some(node) = self.line.cache.entry(parent.id, name) {
             return Ok(Node::Remote(node));
         }
-        let ticket = cache.ticket(false);
-        let found =
-            self.line.call(Operation::Lookup, &|out| put_entry(out, dir, name), get_description)?;
-        cache.remember(ticket, &found, Some((parent, name)));
-        Ok(Node::Remote(found.node))
+        let (node, is_walked) = self.look_up_there(dir, name)?;
+        if is_walked {
+            listing::refresh(&self.line, parent);
+        }
+        Ok(Node::Remote(node))
     }
 
     fn read_dir(&self, dir: &Node, position: u64, sink: EntrySink<'_>) -> Result<u64> {
@@ -323,7 +339,7 @@ impl Layer for Client {
     }
 
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
-        self.open_as(node.remote()?, request, None).map(File::Remote)
+        self.open_as(node.remote()?, request, None).and_then(boxed).map(File::Remote)
     }
 
     fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {

@@ -4,6 +4,7 @@
 
 use super::cache::Cache;
 use super::message::{get_description, Operation, MAX_DATA};
+use super::walks::Walks;
 use super::Link;
 use crate::codec::{Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
@@ -17,6 +18,7 @@ pub(super) type Arguments<'a> = &'a dyn Fn(&mut Encoder) -> Result;
 pub(super) struct Line {
     pub(super) link: Arc<dyn Link>,
     pub(super) cache: Cache,
+    pub(super) walks: Walks,
     volume: VolumeId,
     pub(super) patience: Option<u64>,
 }
@@ -27,7 +29,7 @@ impl Line {
         volume: VolumeId,
         patience: Option<u64>,
     ) -> Result<Arc<Line>> {
-        share(Line { link, cache: Cache::new()?, volume, patience })
+        share(Line { link, cache: Cache::new()?, walks: Walks::new()?, volume, patience })
     }
 
     /// A user's operation is made for `user`, or else for the calling process.

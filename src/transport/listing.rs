@@ -8,7 +8,7 @@ use super::message::{get_description, Operation};
 use crate::codec::{checksum, copy_of, Coded, Encoder};
 use crate::error::{Error, Result};
 use crate::layer::RemoteNode;
-use crate::platform::{share, Arc, Map, Mutex, Rank, Vec};
+use crate::platform::{now_ms, share, Arc, Map, Mutex, Rank, Vec};
 use crate::posix::{is_file_name, Entry, EntrySink, Kind};
 use crate::replication::ids::FileId;
 
@@ -59,8 +59,14 @@ impl Listings {
     }
 }
 
+/// Fills the cache with the entries of `dir`. If that fails, they are looked up one by one.
+pub(super) fn refresh(line: &Line, dir: RemoteNode) {
+    let _ = fetch(line, dir);
+}
+
 #[inline(never)]
 fn fetch(line: &Line, dir: RemoteNode) -> Result<Listing> {
+    let (era, began) = (line.cache.era(), now_ms());
     let (mut entries, mut count): (Map<u64, Listed>, usize) = (Map::new(), 0);
     // The mount knows the number of `..`.
     for (position, name) in [(0, &b"."[..]), (1, b"..")] {
@@ -95,6 +101,8 @@ fn fetch(line: &Line, dir: RemoteNode) -> Result<Listing> {
             return Err(Error::EOVERFLOW);
         }
     }
+    let without_dots = entries.len().saturating_sub(2);
+    line.walks.note_listing(dir.id, without_dots, era, now_ms().saturating_sub(began));
     let mut listing = Vec::with_capacity(entries.len())?;
     while let Some((_, listed)) = entries.pop_first() {
         listing.push(listed)?;

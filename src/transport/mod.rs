@@ -14,6 +14,7 @@ mod outbox;
 mod server;
 mod stall;
 mod visitor;
+mod walks;
 
 pub use cache::generation;
 pub use client::Client;

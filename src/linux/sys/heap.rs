@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The memory of vectors. Most are empty or tiny, and `kvrealloc` takes five calls to find that out.
+//! The memory of vectors and descriptors. Most are empty or tiny, and `kvrealloc` takes five calls to find that out.
 
 use crate::linux::c;
 use core::alloc::Layout;
@@ -27,7 +27,7 @@ unsafe impl Allocator for Heap {
         let is_first = old.is_none() || old_layout.size() == 0;
         if is_first && (1..=PAGE_SIZE).contains(&layout.size()) && layout.align() <= Self::MIN_ALIGN
         {
-            // SAFETY: Vectors grow only where sleeping is allowed.
+            // SAFETY: It is used only where sleeping is allowed.
             let block = NonNull::new(unsafe { c::kmalloc(layout.size()) }.cast());
             return Ok(NonNull::slice_from_raw_parts(block.ok_or(AllocError)?, layout.size()));
         }

@@ -28,6 +28,7 @@ pub use sync::{Event, Guard, Mutex};
 pub use thread::{on_fresh_stack, Thread};
 
 pub(super) use credentials::Credentials;
+pub(super) use heap::Heap;
 pub(super) use inode::{from_timespec, to_timespec, Path};
 
 use super::c;

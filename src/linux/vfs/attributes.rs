@@ -62,28 +62,33 @@ unsafe extern "C" fn getattr(
             return negative(error);
         }
     }
+    let show_cached = |stat: &mut c::kstat| {
+        // SAFETY: The inode is alive.
+        unsafe { c::generic_fillattr(idmap, mask, inode.as_ptr(), stat) };
+        Ok(())
+    };
     let (current, node) = (inode.is_current(), inode.node());
     let found = match node.lower() {
         // This leaves the inode alone, so that parallel calls share no lock.
         Some(_) if current => inode.layer().attributes(&node),
-        None if flags & c::AT_STATX_DONT_SYNC != 0 => {
-            // SAFETY: The inode is alive.
-            unsafe { c::generic_fillattr(idmap, mask, inode.as_ptr(), stat) };
-            return 0;
-        }
+        None if flags & c::AT_STATX_DONT_SYNC != 0 => return status(|| show_cached(stat)),
         _ => pages::send(inode).and_then(|()| inode.refresh()),
     };
-    // SAFETY: The inode is alive.
-    unsafe { c::generic_fillattr(idmap, mask, inode.as_ptr(), stat) };
     status(|| {
         let found = match found {
-            Err(Error::ESTALE | Error::ENOENT) if inode.is_removed() => return Ok(()),
+            Err(Error::ESTALE | Error::ENOENT) if inode.is_removed() => return show_cached(stat),
             found => found?,
         };
+        // SAFETY: The inode is alive, and these never change.
+        unsafe {
+            let raw = inode.as_ptr();
+            (stat.dev, stat.ino, stat.rdev) = ((*(*raw).i_sb).s_dev, (*raw).i_ino, (*raw).i_rdev);
+            stat.blksize = 1 << (*raw).i_blkbits;
+        }
         if mask & (c::STATX_BTIME | c::STATX_DIOALIGN) != 0 {
             add_details(inode, stat, mask)?;
         }
-        stat.mode = (stat.mode & !c::S_IALLUGO) | (found.permissions & c::S_IALLUGO);
+        stat.mode = (inode.mode() & !c::S_IALLUGO) | (found.permissions & c::S_IALLUGO);
         stat.uid.val = found.owner.uid;
         stat.gid.val = found.owner.gid;
         stat.nlink = if inode.is_removed() { 0 } else { found.links };

@@ -12,7 +12,7 @@ use super::{locks, mapping, passage, remote, stored, strict};
 use crate::error::{Error, Result};
 use crate::layer::{File, Layer, OpenRequest};
 use crate::linux::ffi::{check, negative, size, status, zeroed, Table};
-use crate::linux::sys::{share, Arc, Box, Origin};
+use crate::linux::sys::{share, Arc, Heap, Origin};
 use crate::linux::{c, compat};
 use crate::physical::StoredFile;
 use core::ffi::c_void;
@@ -40,6 +40,9 @@ pub(super) static OPERATIONS: Table<c::file_operations> = Table(COMMON);
 /// Having these changes how the kernel's servers wait for locks, so other files go without.
 static STRICT: Table<c::file_operations> =
     Table(c::file_operations { lock: Some(locks::act), flock: Some(locks::act), ..COMMON });
+
+/// One is made and freed for each open, so it takes the short cuts.
+type Box<T> = kernel::alloc::Box<T, Heap>;
 
 /// What `private_data` points to.
 struct Descriptor {
