@@ -52,6 +52,8 @@ pub enum Rank {
     Publication,
     /// Every change to a replica's names and marks.
     Replica,
+    /// Held while removed files are being freed.
+    Reaping,
     /// Guards the inode numbers that a replica shows.
     Numbers,
     /// Guards a table in memory; no other lock is taken and no I/O is done under it.
@@ -131,8 +133,8 @@ pub trait DiskOps: Sized {
     fn open(&self, inode: &Inode, writable: bool, origin: Option<&Origin>) -> Result<DiskFile>;
     /// Opens a regular file for writes that leave its times and its mode as they are.
     fn open_quietly(&self, inode: &Inode) -> Result<DiskFile>;
-    /// Starts writing a file's changed data to the device.
-    fn start_writeback(&self, inode: &Inode);
+    /// Starts writing the files' changed data to the device, in as few requests as it can.
+    fn start_writeback<'i>(&self, inodes: impl IntoIterator<Item = &'i Inode>);
     /// Writes a file's changed data and waits. Metadata changed after this cannot survive a crash
     /// without that data, and the next store to any page of a mapping faults.
     fn finish_writeback(&self, inode: &Inode) -> Result;

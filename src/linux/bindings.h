@@ -5,6 +5,7 @@
 #include "helpers.c"
 
 #include <crypto/sha2.h>
+#include <linux/blkdev.h>
 #include <linux/fiemap.h>
 #include <linux/posix_acl_xattr.h>
 #include <linux/random.h>

@@ -2,7 +2,7 @@
 
 //! Decides when to pull from one peer and when to notify it.
 //!
-//! A change made here is announced to every peer at once. What was merged from others, and the
+//! News that began here is announced to every peer at once. What was merged from others, and the
 //! gossip of reclamation, goes at once only to the next replica in the ring, and to the rest a
 //! little later, which covers chains and stars. In a burst of `write-safety` deposits, whose keepers
 //! pull each file when asked, announcements are spaced out so that the rest pull in batches.

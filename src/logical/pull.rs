@@ -87,6 +87,8 @@ fn sort_out(pass: &mut Pass<'_>, ids: &[FileId]) -> Result<(Box<Convoy>, Vec<Box
 
 fn run(pass: &mut Pass<'_>, convoy: &mut Convoy, resolve: Resolve) -> Result {
     while let Some(ended) = convoy.advance(pass)? {
+        // Each merge waits for its file's data, so all are written first: one wait for the batch.
+        pass.replica.push_out(ended.iter().filter(|it| it.1).filter_map(|it| it.0.shadow()));
         for (mut transfer, whole) in ended {
             match whole {
                 true => merge(pass, &mut transfer, resolve)?,

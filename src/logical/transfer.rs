@@ -139,10 +139,14 @@ impl Transfer {
         self.shadow = self.take_shadow(pass).and_then(|mut shadow| {
             pass.replica.with_room(bytes.len() as u64, || shadow.write(offset, bytes))?;
             if is_due {
-                shadow.push_out();
+                pass.replica.push_out([&shadow]);
             }
             Ok(Some(shadow))
         });
+    }
+
+    pub(super) fn shadow(&self) -> Option<&Shadow> {
+        self.shadow.as_ref().ok()?.as_ref()
     }
 
     fn take_shadow(&mut self, pass: &Pass<'_>) -> Result<Shadow> {

@@ -2,6 +2,7 @@
 
 //! Making, opening and closing a replica.
 
+use super::burst::Burst;
 use super::catalog::{Catalog, Extents};
 use super::conflicts::Conflicts;
 use super::deltas::{Deltas, MIN_SIZE};
@@ -10,6 +11,7 @@ use super::notices::Notices;
 use super::numbers::Numbers;
 use super::object::Object;
 use super::pace::Pace;
+use super::reaper::Reaper;
 use super::replica::{Followed, Replica, State};
 use super::snapshot::Snapshots;
 use super::stats::Stats;
@@ -238,13 +240,14 @@ impl State {
             snapshots: Map::new(),
             ticks: 1,
             next_haste: 0,
-            files_made: 0,
-            in_burst: false,
+            making: Burst::default(),
+            removing: Burst::default(),
             deltas: Deltas::default(),
             pulled: false,
             last_directory: None,
             news: false,
             local_news: false,
+            urgent_news: false,
             torn,
             fault: None,
             unreadable: Map::new(),
@@ -337,6 +340,7 @@ impl Replica {
             minutes: Mutex::new(Minutes::load(&store)?, Rank::Minutes)?,
             publication: Mutex::new(Snapshots::default(), Rank::Publication)?,
             thawed: share(Event::new()?)?,
+            reaper: Reaper::new()?,
             numbers: Numbers::open(&store)?,
             state: Mutex::new(state, Rank::Replica)?,
             store,

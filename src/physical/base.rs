@@ -107,7 +107,7 @@ impl Replica {
             }
             Ok(Ok(range.end))
         })?;
-        shadow.push_out();
+        self.push_out([&*shadow]);
         next.transpose()
     }
 }

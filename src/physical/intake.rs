@@ -31,7 +31,7 @@ impl Intake<'_> {
     /// Records that the source's log is taken in whole up to `cursor`.
     pub fn settle(&self, cursor: Dot) -> Result {
         let mut tree = self.replica.lock_sound()?;
-        tree.announce();
+        tree.announce_when_due();
         if self.replica.fresh_starts() == self.fresh_starts {
             tree.state.followed.retain(|it| it.host != self.source);
             tree.state.followed.push(Followed { host: self.source, cursor })?;
@@ -71,7 +71,7 @@ impl Drop for Intake<'_> {
             if let Some(index) = tree.state.holds.iter().position(|&hold| hold == self.horizon) {
                 tree.state.holds.remove(index);
             }
-            tree.announce();
+            tree.announce_when_due();
             if tree.state.catalog.tombstones() > 0 {
                 tree.state.publisher_idle = false;
                 self.replica.work.signal();

@@ -49,11 +49,14 @@ impl<'a> Parting<'a> {
 }
 
 impl Replica {
-    /// Drops kept versions for the sake of a write of so many bytes, which the disk had no room
-    /// for. Returns whether to try once more: the publisher may have just dropped some too.
+    /// Frees removed files and drops kept versions for the sake of a write of so many bytes, which
+    /// the disk had no room for. Returns whether to try once more: other threads may have just done so.
     #[inline(never)]
     pub fn free_space(&self, bytes: u64) -> bool {
-        self.uses(KeepVersions) && self.lock().map(|mut tree| tree.free_space(bytes)).is_ok()
+        let reaped = self.reaper.reap();
+        let Ok(mut tree) = self.lock() else { return false };
+        tree.free_space(bytes);
+        reaped || tree.state.removing.is_on() || self.uses(KeepVersions)
     }
 
     /// Runs such a write, again if need be.

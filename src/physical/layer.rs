@@ -39,23 +39,27 @@ const INLINE_TARGET: u64 = 59;
 pub struct Physical {
     replica: Arc<Replica>,
     publisher: Option<Worker>,
+    reaper: Option<Worker>,
 }
 
 impl Physical {
     pub fn start(replica: Arc<Replica>) -> Result<Physical> {
-        let shared = replica.clone();
-        let publisher = Worker::spawn("ficus-publish", move |stop| run_publisher(&shared, stop))?;
-        Ok(Physical { replica, publisher: Some(publisher) })
+        let (shared, mut physical) = (replica.clone(), Physical::passive(replica.clone()));
+        physical.publisher =
+            Some(Worker::spawn("ficus-publish", move |stop| run_publisher(&shared, stop))?);
+        physical.reaper = Some(Worker::spawn("ficus-reap", move |stop| replica.reaper.run(stop))?);
+        Ok(physical)
     }
 
     /// Without a publisher: the caller runs [`Replica::keep_house`] and [`Replica::close`].
     pub fn passive(replica: Arc<Replica>) -> Physical {
-        Physical { replica, publisher: None }
+        Physical { replica, publisher: None, reaper: None }
     }
 
-    /// Stops the publisher and closes the replica.
+    /// Stops its threads and closes the replica.
     pub fn close(&self) {
         let Some(publisher) = &self.publisher else { return };
+        self.reaper.iter().for_each(|reaper| reaper.stop(&self.replica.reaper.work));
         self.replica.haste.signal();
         publisher.stop(&self.replica.work);
         if let Some(error) = self.replica.close().err().filter(|&error| error != Error::ENODEV) {
@@ -294,6 +298,7 @@ impl Layer for Physical {
     fn sync(&self, data: bool) -> Result {
         self.replica.write_graves();
         if data {
+            self.replica.reaper.reap();
             self.disk().sync()
         } else {
             self.disk().commit()
@@ -301,6 +306,7 @@ impl Layer for Physical {
     }
 
     fn space(&self) -> Result<Space> {
+        self.replica.reaper.reap();
         self.disk().space()
     }
 

@@ -5,6 +5,7 @@
 use super::activity::Extent;
 use super::keeping::Parting;
 use super::object::Object;
+use super::reaper;
 use super::replica::Replica;
 use super::tree::Tree;
 use crate::codec::TryClone;
@@ -32,6 +33,14 @@ fn is(a: &Inode, b: &Inode) -> bool {
 impl Replica {
     /// `body` gives `EINPROGRESS`, before it changes anything, to be run again once a patch is done.
     pub(super) fn change<T>(&self, mut body: impl FnMut(&mut Tree<'_>) -> Result<T>) -> Result<T> {
+        self.change_unreaped(|tree| {
+            // It may need the space or the quota of what was just removed.
+            self.reaper.reap();
+            body(tree)
+        })
+    }
+
+    fn change_unreaped<T>(&self, mut body: impl FnMut(&mut Tree<'_>) -> Result<T>) -> Result<T> {
         loop {
             let mut tree = self.lock()?;
             self.check_writable()?;
@@ -101,7 +110,7 @@ impl Replica {
     pub(super) fn remove(&self, dir: &Inode, name: &[u8], directory: bool) -> Result {
         self.check_entry(dir, name, false)?;
         self.prepare_parting(Parting::removed(dir, name))?;
-        self.change(|tree| {
+        self.change_unreaped(|tree| {
             tree.check_optimistic(dir)?;
             let inode = tree.disk.lookup(dir, name)?;
             tree.check_removable(&inode)?;
@@ -276,7 +285,7 @@ impl Tree<'_> {
         activity.touch();
         activity.set_prepared(true);
         activity.born.store(self.state.ticks, SeqCst);
-        self.state.files_made = self.state.files_made.saturating_add(1);
+        self.state.making.count_file();
         Ok(())
     }
 
@@ -407,6 +416,13 @@ impl Tree<'_> {
         }
         if inode.links() == 0 {
             object.release(self.store);
+        }
+        if !object.ignored {
+            self.state.removing.count_file();
+        }
+        let is_small = || self.disk.attributes(inode).is_ok_and(|it| it.size <= reaper::MAX_SIZE);
+        if self.state.removing.is_on() && inode.links() == 0 && is_small() {
+            self.replica.reaper.keep(inode);
         }
         let ignored = object.ignored;
         let record = match inode.kind() {

@@ -7,8 +7,8 @@ mod adoption;
 mod attach;
 mod audit;
 mod base;
+mod burst;
 mod catalog;
-
 mod conflicts;
 mod contents;
 mod cycles;
@@ -45,6 +45,7 @@ mod placement;
 mod policies;
 mod properties;
 mod publish;
+mod reaper;
 mod reclaim;
 mod rejoin;
 mod replica;

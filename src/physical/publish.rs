@@ -3,6 +3,7 @@
 //! Turns local changes into versions, in the background, and keeps house.
 
 use super::activity::{Activity, Changed};
+use super::burst;
 use super::replica::{Replica, State};
 use super::tree::Tree;
 use crate::error::{Error, Result, Unless};
@@ -14,10 +15,8 @@ use core::sync::atomic::Ordering::SeqCst;
 
 /// Files published under one hold of the lock.
 const CHUNK: usize = 16;
-/// While users make this many files in a tick, new files wait: for so many ticks at most, and while
-/// no more than so many are in hand. Some will not last, and the rest cost less after the burst.
-const BURST: u32 = 16;
-const BURST_TICKS: u64 = 75;
+/// New files wait out a burst, while no more than so many are in hand. Some will not last, and the
+/// rest cost less afterwards.
 const BURST_FILES: usize = 1 << 15;
 /// The publisher hurries at most once in so many ticks, and only with so few files in hand.
 const HASTE_TICKS: u64 = 5;
@@ -36,14 +35,15 @@ enum Choice {
 impl State {
     fn tick(&mut self) {
         self.ticks += 1;
-        self.in_burst = core::mem::take(&mut self.files_made) >= BURST;
+        self.making.tick();
+        self.removing.tick();
     }
 
     pub(super) fn defers(&self, activity: &Activity) -> bool {
         let born = activity.born.load(SeqCst);
-        (self.in_burst || self.files_made >= BURST)
+        self.making.is_on()
             && born != 0
-            && self.ticks < born + BURST_TICKS
+            && self.ticks < born + burst::MAX_WAIT
             && self.activity.len() <= BURST_FILES
     }
 }
@@ -68,13 +68,15 @@ impl Replica {
             ));
         }
         tree.state.fault = outcome.err();
-        tree.announce();
+        tree.announce_when_due();
         let behind = tree.state.activity.values().any(|activity| activity.is_owed());
         if core::mem::replace(&mut tree.state.was_behind, behind) != behind {
             self.bell.signal();
         }
-        tree.state.publisher_idle =
-            outcome.is_ok() && tree.state.activity.is_empty() && tree.state.notices.is_empty();
+        tree.state.publisher_idle = outcome.is_ok()
+            && tree.state.activity.is_empty()
+            && tree.state.notices.is_empty()
+            && !tree.state.removing.is_on();
         if tree.state.publisher_idle {
             tree.state.next_haste = 0;
         }
@@ -85,7 +87,7 @@ impl Replica {
     pub fn hurry(&self) -> Result {
         if self.lock()?.state.activity.len() <= HASTE_FILES {
             self.publish(Choice::Closed)?;
-            self.lock()?.announce();
+            self.lock()?.announce_when_due();
         }
         Ok(())
     }
@@ -135,10 +137,7 @@ impl Replica {
 
         // Data goes to the device before the marks that name it, and without the lock.
         let is_regular = |activity: &Activity| activity.inode.kind() == Kind::Regular;
-        ready
-            .iter()
-            .filter(|(it, _)| is_regular(it))
-            .for_each(|(it, _)| disk.start_writeback(&it.inode));
+        disk.start_writeback(ready.iter().filter(|it| is_regular(&it.0)).map(|it| &it.0.inode));
         ready.retain(|(activity, _)| {
             let written =
                 if is_regular(activity) { disk.finish_writeback(&activity.inode) } else { Ok(()) };
@@ -247,6 +246,7 @@ impl Tree<'_> {
             if self.state.recent.len() >= MAX_ANNOUNCED {
                 self.state.recent.remove(0);
             }
+            self.state.urgent_news = true;
             self.state.recent.push(new)?;
         }
         Ok(Some(dot))

@@ -3,6 +3,7 @@
 //! One attached replica: its state, and what the layers above may ask about it.
 
 use super::activity::Activity;
+use super::burst::Burst;
 use super::catalog::Catalog;
 use super::conflicts::Conflicts;
 use super::deltas::Deltas;
@@ -10,6 +11,7 @@ use super::mounts::Mounts;
 use super::notices::Notices;
 use super::numbers::Numbers;
 use super::pace::Pace;
+use super::reaper::Reaper;
 use super::second_class::Adopter;
 use super::shelf::Shelf;
 use super::snapshot::{Snapshot, Snapshots};
@@ -78,9 +80,9 @@ pub(super) struct State {
     pub(super) ticks: u64,
     /// The round from which it may be hurried again.
     pub(super) next_haste: u64,
-    /// The files that users have made since the last round, and whether it was many before that.
-    pub(super) files_made: u32,
-    pub(super) in_burst: bool,
+    pub(super) making: Burst,
+    /// Of files that peers may have.
+    pub(super) removing: Burst,
     pub(super) deltas: Deltas,
     /// A peer has read the log since the last version was made here, so one would come for the next.
     pub(super) pulled: bool,
@@ -89,6 +91,8 @@ pub(super) struct State {
     /// Peers have yet to be told of something, and of something that began here.
     pub(super) news: bool,
     pub(super) local_news: bool,
+    /// Some of it is contents written here, which no burst of removals holds back.
+    pub(super) urgent_news: bool,
     /// The marks or the catalog may disagree with the tree, and only a scan can tell.
     pub(super) torn: bool,
     /// What the publisher last failed with.
@@ -160,6 +164,7 @@ pub struct Replica {
     pub(super) minutes: Mutex<Box<Minutes>>,
     pub(super) publication: Mutex<Snapshots>,
     pub(super) thawed: Arc<Event>,
+    pub(super) reaper: Reaper,
     pub(super) numbers: Numbers,
     pub(super) state: Mutex<Box<State>>,
     pub(super) store: Arc<Store>,

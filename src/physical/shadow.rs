@@ -48,6 +48,11 @@ impl Replica {
         Ok(Shadow::new(&self.store, inode, name))
     }
 
+    /// Starts what has been written to the shadows so far on its way to the device.
+    pub fn push_out<'s>(&self, shadows: impl IntoIterator<Item = &'s Shadow>) {
+        self.store.disk.start_writeback(shadows.into_iter().map(|shadow| &shadow.inode));
+    }
+
     /// An empty regular file that never enters the tree.
     pub(super) fn private_shadow(&self) -> Result<Shadow> {
         let (name, new) = (self.shadow_name()?, NewFile::private(Kind::Regular));
@@ -117,11 +122,6 @@ impl Shadow {
         self.length
     }
 
-    /// Starts what has been written so far on its way to the device.
-    pub fn push_out(&self) {
-        self.store.disk.start_writeback(&self.inode);
-    }
-
     /// Makes a range read as zeros.
     pub(super) fn punch(&mut self, range: Range<u64>) -> Result {
         match range.end.min(self.length).saturating_sub(range.start) {
@@ -139,12 +139,10 @@ impl Shadow {
         Ok(())
     }
 
-    /// Ends the contents, and starts them on their way to the device.
+    /// Ends the contents.
     pub fn finish(&mut self, size: u64) -> Result {
         self.file = None;
-        self.resize(size)?;
-        self.store.disk.start_writeback(&self.inode);
-        Ok(())
+        self.resize(size)
     }
 
     /// Waits for the contents, which must be on the device before a mark names them.

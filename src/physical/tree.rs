@@ -403,8 +403,19 @@ impl<'a> Tree<'a> {
         Ok(())
     }
 
+    /// As [`Tree::announce`], but a burst of removals is left to end first: each pull would hold
+    /// the remover up, and have the journal committed.
+    pub(super) fn announce_when_due(&mut self) {
+        // A publisher that is failing ticks too seldom to time a burst.
+        let state = &self.state;
+        if state.urgent_news || state.fault.is_some() || !state.removing.holds_back() {
+            self.announce();
+        }
+    }
+
     /// Wakes those who tell peers, if there is something to tell.
     pub(super) fn announce(&mut self) {
+        self.state.urgent_news = false;
         if core::mem::take(&mut self.state.news) {
             let local = core::mem::take(&mut self.state.local_news);
             self.replica.local_editions.fetch_add(local.into(), SeqCst);

@@ -433,9 +433,19 @@ impl DiskOps for Disk {
         Ok(file)
     }
 
-    fn start_writeback(&self, inode: &Inode) {
-        // SAFETY: The inode is alive. An error shows again in `finish_writeback`.
-        unsafe { c::filemap_flush((*inode.0.inode()).i_mapping) };
+    fn start_writeback<'i>(&self, inodes: impl IntoIterator<Item = &'i Inode>) {
+        // ext4 puts small files side by side, and under one plug their requests merge.
+        let mut plug = zeroed!(c::blk_plug {});
+        let plug = &raw mut plug;
+        // SAFETY: The plug stays where it is until it is finished, and the inodes are alive. An
+        // error shows again in `finish_writeback`.
+        unsafe {
+            c::blk_start_plug(plug);
+            for inode in inodes {
+                c::filemap_flush((*inode.0.inode()).i_mapping);
+            }
+            c::blk_finish_plug(plug);
+        }
     }
 
     fn finish_writeback(&self, inode: &Inode) -> Result {

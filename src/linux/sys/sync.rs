@@ -47,6 +47,7 @@ fn new_lock(rank: Rank) -> Result<Pin<KBox<sync::Mutex<()>>>> {
         Rank::Watchers => (c"ficus_watchers", static_lock_class!()),
         Rank::Publication => (c"ficus_publication", static_lock_class!()),
         Rank::Replica => (c"ficus_replica", static_lock_class!()),
+        Rank::Reaping => (c"ficus_reaping", static_lock_class!()),
         Rank::Numbers => (c"ficus_numbers", static_lock_class!()),
         Rank::Leaf => (c"ficus_leaf", static_lock_class!()),
     };

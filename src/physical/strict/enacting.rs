@@ -37,6 +37,7 @@ impl Sitting<'_> {
     /// would hold up every later one.
     #[inline(never)]
     pub fn make_room(&self, motion: &Motion) -> Result {
+        self.replica.reaper.reap();
         let space = self.replica.store.disk.space()?;
         let free = space.available_blocks.saturating_mul(space.block_size);
         if free < SPARE_BYTES + 3 * motion.footprint() as u64 {

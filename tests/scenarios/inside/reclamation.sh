@@ -69,3 +69,18 @@ test_forgetting_a_lost_replica_frees_what_it_held_up() {
   expect_state b c forgotten
   sync_volume a
 }
+
+test_a_burst_of_removals_frees_its_inodes_and_reaches_the_peer_unasked() {
+  local free
+  replicate_on a b
+  mkdir a/{one,two}
+  touch a/{one,two}/{1..200}
+  converge
+  free=$(stat -f -c %d a/)
+
+  rm a/one/*
+  expect_output $((free + 200)) stat -f -c %d a/
+  rm a/two/*
+  eventually expect_output $((free + 400)) stat -f -c %d a.root/srv
+  for dir in one two; do eventually expect_names b.root/srv/vol/$dir; done
+}

@@ -367,7 +367,7 @@ impl DiskOps for Disk {
         Ok(file)
     }
 
-    fn start_writeback(&self, _: &Inode) {}
+    fn start_writeback<'i>(&self, _: impl IntoIterator<Item = &'i Inode>) {}
 
     fn finish_writeback(&self, inode: &Inode) -> Result {
         let mut ext4 = self.device.lock();
