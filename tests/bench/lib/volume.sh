@@ -65,17 +65,20 @@ renew_disk() {
   link_host "$1"
 }
 
-# Times RECEIVER's first copy of the volume from SOURCE, and then takes it away again.
+# The store is compared, since a lookup through the mount could still fetch what is missing.
+expect_same_store() { expect_same_tree --store "$1" "$2.root/srv/vol"; }
+
+# Times a first copy of the volume, has CHECK look at it, and then takes it away again.
+# Usage: time_first_copy SOURCE RECEIVER [CHECK]
 time_first_copy() {
-  local source=$1 receiver=$2
+  local source=$1 receiver=$2 check=${3:-expect_same_store}
   await_connection "$receiver" "$source"
   timed copy "$receiver" / busybox sh -ec "
     ficus replica add vol /srv/vol --from $source
     /usr/bin/mount -t ficus vol /mnt
     ficus sync /mnt --timeout ${patience:?}
     /usr/bin/sync -f /srv"
-  # The store is compared, since a lookup through the mount could still fetch what is missing.
-  expect_same_tree --store "$source" "$receiver.root/srv/vol"
+  "$check" "$source" "$receiver"
   renew_disk "$receiver"
   on "$source" ficus replica forget vol "$receiver"
 }

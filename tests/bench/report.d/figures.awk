@@ -41,10 +41,11 @@ function sample(n, contender, run) {
   return value[series[n] " " contender, run < runs(n, contender) ? run : runs(n, contender)]
 }
 
-function median(n, contender,    total, i, j, x, sorted) {
+# Of a contender's samples, each over that of the same run of "unit".
+function median(n, contender, unit,    total, i, j, x, sorted) {
   total = runs(n, contender)
   for (i = 1; i <= total; i++) {
-    x = sample(n, contender, i)
+    x = sample(n, contender, i) / sample(n, unit, i)
     for (j = i; j > 1 && sorted[j - 1] > x; j--) sorted[j] = sorted[j - 1]
     sorted[j] = x
   }
@@ -53,7 +54,11 @@ function median(n, contender,    total, i, j, x, sorted) {
 
 function has_figure(n) { return runs(n, one[n]) && runs(n, other[n]) }
 
-function figure(n) { return median(n, one[n]) / median(n, other[n]) }
+# Contenders that took turns within each sample drifted together, so they are compared run by run.
+function figure(n) {
+  if ((one[n] other[n]) ~ /beside-/) return median(n, one[n], other[n])
+  return median(n, one[n], 1) / median(n, other[n], 1)
+}
 
 function table_line(n, middle, spread, taken, verdict,    target) {
   target = relation[n] == "<=" ? "≤" : relation[n] == ">=" ? "≥" : relation[n]

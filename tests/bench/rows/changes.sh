@@ -21,7 +21,7 @@ row_latency() {
     for folder in default shortest; do await_syncthing_scan $host $folder; done
   done
   await_syncthing_connection
-  compete take_latency ficus default shortest
+  tries=1 compete take_latency ficus default shortest
 }
 
 # Times a script on b, and counts the bytes until all is quiet again.
@@ -69,12 +69,12 @@ take_rename() {
   local old=a/files/$((run - 1)) new=a/files/$run
   time_update "/usr/bin/mv $PWD/$old $PWD/$new; ficus sync /mnt --timeout $patience"
   expect_names b/files "$run"
-  expect_same_tree --store a b.root/srv/vol
+  expect_same_store a b
 }
 
 row_rename() {
   spread_volume a b
   many-files make a/files "$few" "$few"
   settle
-  compete take_rename ficus
+  tries=1 compete take_rename ficus
 }

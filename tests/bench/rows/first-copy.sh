@@ -32,7 +32,7 @@ take_first_copy() {
       mkdir b.root/srv/plain
       # Even when silent, it warns at length that this is a first copy.
       time_pull "unison ssh://a//srv/plain /srv/plain -batch -silent -times -owner -group -numericids \
-        -xattrs 2>$PWD/unison.log || { cat $PWD/unison.log; exit 1; }"
+        -xattrs >$PWD/unison.log 2>&1 || { cat $PWD/unison.log; exit 1; }"
       expect_same_tree --no-times {a,b}.root/srv/plain
       rm -r /root/.unison ;;
     syncthing)

@@ -93,5 +93,6 @@ row_idle() {
   # Whatever was only dirtied counts too.
   sync
   record sectors $(($(sectors_written) - sectors))
+  cat contest >>/tmp/samples
   expect_peers a b c
 }

@@ -17,47 +17,45 @@ row_copy() {
 }
 
 take_warm() {
-  local call
+  local call host overlay=/srv/overlay/top
   begin_turn
   for call in stat open readdir; do
-    measured $call a time-calls $call "$dir/tree" /tmp/tree "$loop_ms"
+    measured $call a time-calls $call {/mnt,$overlay}/tree /tmp/tree $((2 * loop_ms))
   done
   for call in random-read random-write; do
-    measured $call a time-io $call "$dir/file" "model-${dir##*/}" "$loop_ms"
+    measured $call a time-io $call {/mnt,$overlay}/file model $((2 * loop_ms))
   done
-  end_turn
+  [[ $contender != cut ]] || lab heal
+  settle
+  for host in b c; do expect cmp model $host.root/srv/vol/file; done
 }
 
 row_warm() {
   set_up_foreground
-  for contender in overlayfs connected; do
-    begin_turn
-    random_file "model-${dir##*/}" "$random_mib"
-    cp "model-${dir##*/}" "$path/file"
-    cp -r /tmp/tree "$path"
-    end_turn
+  random_file model "$random_mib"
+  for path in a a.root/srv/overlay/top; do
+    cp model $path/file
+    cp -r /tmp/tree $path/
   done
-  compete take_warm overlayfs cut connected
+  settle
+  tries=1 compete take_warm cut connected
+  expect_replicas_alike
 }
 
 take_sequential() {
   begin_turn
-  measured write a time-io write "$dir/file" model 0
+  measured write a time-io write {/mnt,/srv/ext4}/file model 0
   digest
-  measured read a time-io read "$dir/file" model "$loop_ms"
+  measured read a time-io read {/mnt,/srv/ext4}/file model $((2 * loop_ms))
   [[ $contender != connected ]] || expect_replicas_alike
-  rm "$path/file"
+  rm a/file a.root/srv/ext4/file
   end_turn
 }
 
 row_sequential() {
   set_up_foreground
   random_file model "$sequential_mib"
-  # The VM's first use of a page of memory costs the most, and should be no contender's.
-  cp model a.root/srv/ext4/file
-  sync
-  rm a.root/srv/ext4/file
-  compete take_sequential ext4 cut connected
+  tries=1 compete take_sequential cut connected
 }
 
 take_replicas() {

@@ -2,17 +2,23 @@
 # The same work in a volume of "many" files and one of "few". Each has hosts of its own: the writer
 # has the contender's name, and its peers that name and a number.
 
-# Makes the contender's files on its writer, WIDTH to a directory.
+# How many files a directory holds.
+width=100
+
+# Makes the contender's files on its writer.
 fill() {
-  many-files make "$contender/files" "${!contender}" "$1"
+  many-files make "$contender/files" "${!contender}" "$width"
   await_published "$contender"
 }
+
+# Each file holds its own name, so the receiver's store alone shows that the contents are right.
+expect_filled() { many-files check "$2.root/srv/vol/files" "${!1}" "$width"; }
 
 take_reconcile() {
   local i n files=()
   for i in {0..9}; do
     n=$((${!contender} * i / 10 + run))
-    files+=("files/$((n / 100))/$n")
+    files+=("files/$((n / width))/$n")
   done
   measured reconcile-0 "$contender" "$bench/lib/reconcile" "$loop_ms"
   measured reconcile-10 "$contender" "$bench/lib/reconcile" "$loop_ms" "${files[@]/#//mnt/}"
@@ -21,16 +27,17 @@ take_reconcile() {
 
 # One mount is too short to be a sample. The reboot before each empties the disk's caches.
 take_mount() {
-  local host=${contender}1 last=$((${!contender} - 1)) took total=0 i
-  local file=$((last / 100))/$last
+  local host=${contender}1 last=$((${!contender} - 1)) total=0 i
+  local file=$((last / width))/$last
   for i in 1 2 3; do
     lab stop "$host"
     lab start "$host"
     link_host "$host"
     rest
     expect_equal "$(report "$host" volumes name)" ''
-    took=$(on "$host" stopwatch / busybox sh -ec "/usr/bin/mount -t ficus vol /mnt; test -s /mnt/files/$file")
-    total=$((total + took))
+    watched on "$host" stopwatch / busybox sh -ec \
+      "/usr/bin/mount -t ficus vol /mnt; test -s /mnt/files/$file" >printed
+    total=$((total + $(<printed)))
     expect_equal "$(<"$host/files/$file")" "$file"
   done
   record mount $((total / 3))
@@ -39,7 +46,7 @@ take_mount() {
 row_scale() {
   for contender in few many; do
     spread_volume $contender ${contender}1
-    fill 100
+    fill
     settle
   done
   compete take_reconcile few many
@@ -52,13 +59,13 @@ row_scale() {
   for contender in few many; do expect_same_tree $contender ${contender}1; done
 }
 
-take_scale_copy() { time_first_copy "$contender" "${contender}1"; }
+take_scale_copy() { time_first_copy "$contender" "${contender}1" expect_filled; }
 
 row_scale_copy() {
   for contender in few many; do
     offer_volume $contender ${contender}1
     keep_empty_disk ${contender}1
-    fill 100
+    fill
   done
   compete take_scale_copy few many
 }
@@ -72,7 +79,7 @@ take_catch_up() {
     /usr/bin/mount -t ficus vol /mnt
     ficus sync /mnt --with $contender --timeout $patience
     /usr/bin/sync -f /srv"
-  expect_same_tree --store "$contender" "$host.root/srv/vol"
+  width=$many expect_filled "$contender" "$host"
   lab stop "$host"
   : >"/lab/$host/disk"
 }
@@ -84,7 +91,7 @@ row_scale_directory() {
     mapfile -t peers < <(seq -f "$contender%g" "$runs")
     spread_volume $contender "${peers[@]}"
     for host in "${peers[@]}"; do run "$host" 'umount /mnt; ficus volume detach vol'; done
-    fill "${!contender}"
+    width=$many fill
   done
-  compete take_catch_up few many
+  tries=1 compete take_catch_up few many
 }

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 /*
- * Prints the mean time of a pass of one call over TREE, which must answer as its original MODEL does.
+ * Prints the mean times of a pass of one call over two trees, which must answer as their original
+ * MODEL does.
  *
- *   time-calls stat|open|readdir TREE MODEL MILLISECONDS
+ *   time-calls stat|open|readdir TREE TREE MODEL MILLISECONDS
  */
 #include "tool.h"
 #include <dirent.h>
@@ -66,20 +67,29 @@ static void list_all(void)
 			errx(1, "%s lists the wrong names", entry->path);
 }
 
+static void (*call_all)(void);
+static int trees[2];
+
+static void pass(int who, long)
+{
+	must(fchdir(trees[who]), "fchdir");
+	call_all();
+}
+
 int main(int argc, char **argv)
 {
-	const char *call = argc == 5 ? argv[1] : "";
-	void (*pass)(void) = !strcmp(call, "stat")    ? stat_all :
-			     !strcmp(call, "open")    ? open_all :
-			     !strcmp(call, "readdir") ? list_all : NULL;
-	int tree;
+	const char *call = argc == 6 ? argv[1] : "";
 
-	if (!pass)
-		errx(2, "usage: time-calls stat|open|readdir TREE MODEL MILLISECONDS");
-	tree = must(open(argv[2], O_PATH), argv[2]);
-	must(chdir(argv[3]), argv[3]);
-	must(nftw(".", note, 32, FTW_PHYS), argv[3]);
-	must(fchdir(tree), argv[2]);
-	pass();
-	printf("%ld\n", mean_time(pass, atol(argv[4])));
+	call_all = !strcmp(call, "stat")    ? stat_all :
+		   !strcmp(call, "open")    ? open_all :
+		   !strcmp(call, "readdir") ? list_all : NULL;
+	if (!call_all)
+		errx(2, "usage: time-calls stat|open|readdir TREE TREE MODEL MILLISECONDS");
+	for (int who = 0; who < 2; who++)
+		trees[who] = must(open(argv[2 + who], O_PATH), argv[2 + who]);
+	must(chdir(argv[4]), argv[4]);
+	must(nftw(".", note, 32, FTW_PHYS), argv[4]);
+	for (int who = 0; who < 2; who++)
+		pass(who, 0);
+	race(pass, 2, atol(argv[5]));
 }

@@ -27,14 +27,25 @@ static inline long now(void)
 	return time.tv_sec * 1000000000L + time.tv_nsec;
 }
 
-/* Repeats a pass for a while, so that a sample is as long on any machine, and gives its mean time. */
-static inline long mean_time(void (*pass)(void), long milliseconds)
+/*
+ * Gives two contenders a pass each, round after round, for at least so many rounds and so long, and
+ * prints the mean time of each one's. A machine's speed drifts, and this way it drifts for both.
+ */
+static inline void race(void (*pass)(int who, long round), long rounds, long milliseconds)
 {
-	long start = now(), passes = 0, took;
+	long took[2] = {}, round;
 
-	do {
-		pass();
-		passes++;
-	} while ((took = now() - start) < milliseconds * 1000000);
-	return took / passes;
+	for (round = 0; round < rounds || took[0] + took[1] < milliseconds * 1000000; round++) {
+		/* A fixed order would give each its own share of the pages that are allocated. */
+		int first = random() % 2;
+
+		for (int turn = 0; turn < 2; turn++) {
+			int who = first ^ turn;
+			long start = now();
+
+			pass(who, round);
+			took[who] += now() - start;
+		}
+	}
+	printf("%ld %ld\n", took[0] / round, took[1] / round);
 }

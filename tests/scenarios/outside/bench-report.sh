@@ -42,6 +42,18 @@ test_the_report_gives_medians_spreads_and_verdicts() {
   expect grep -qF '>1.00 (&lt; 1)<' page.svg
 }
 
+test_contenders_that_took_turns_within_a_sample_are_compared_run_by_run() {
+  new_page
+  for measure in read write; do
+    for contender in cut connected; do
+      samples sequential $measure $contender 100 200 400
+      samples sequential $measure beside-$contender 98 150 388
+    done
+  done | report_from here
+  local line='0.97 | 0.75 to 0.98 | 3 | ≥ 0.95 | met'
+  expect_figures sequential "$line" "$line" "$line" "$line"
+}
+
 test_the_report_replaces_only_the_rows_that_were_run() {
   new_page
   { samples rename wire ficus 2048 && samples distance copy far 2 && samples distance copy near 1; } |
