@@ -43,3 +43,8 @@ $(obj)/src/ficus.o: private cmd_rustc_o_rs = \
 	$(rust_common_cmd) -Cincremental=$(obj)/incremental --emit=link=$@.a $<; \
 	$(AR) d $@.a lib.rmeta; $(LD) $(KBUILD_LDFLAGS) -r --whole-archive $@.a -o $@ $(cmd_objtool)
 endif
+
+# Lints need no machine code, which is most of a build's time. FICUS_LINT=1 makes none.
+ifdef FICUS_LINT
+$(obj)/src/ficus.o: private cmd_rustc_o_rs = $(rust_common_cmd) --emit=metadata=$@ $<
+endif
