@@ -115,12 +115,9 @@ impl Replica {
             let Some((id, ())) = tree.state.conflicts.unreported.pop_first() else { return Ok(()) };
             self.stats.conflicts_found.add(1);
             tree.show_conflict(id, None, &mut |row| {
-                log(format_args!(
-                    "{}: {} conflict, kept as {}",
-                    self.identity.name,
-                    row.kind.word(),
-                    Escaped(row.path)
-                ));
+                // Other users may read the log, so it names no path.
+                let (name, kind) = (self.identity.name, row.kind.word());
+                log(format_args!("{name}: a new {kind} conflict; see `ficus conflicts`"));
                 Ok(())
             })?;
         }

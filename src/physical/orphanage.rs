@@ -34,13 +34,14 @@ struct Ancestry {
 }
 
 impl Ancestry {
-    /// The path from the top; the name alone if that would be too long to use.
+    /// The path from the top; the name alone, with no slash, if that would be too long to use.
     fn path(&self, name: &[u8]) -> Result<Vec<u8>> {
         let length: usize = self.directories.iter().map(|it| it.name.len() + 1).sum();
-        let directories =
-            self.directories.iter().rev().filter(|_| length + name.len() < TARGET_MAX);
+        if length + name.len() >= TARGET_MAX {
+            return copy_of(name);
+        }
         let mut path = Vec::new();
-        for part in directories.map(|it| &*it.name).chain([name]) {
+        for part in self.directories.iter().rev().map(|it| &*it.name).chain([name]) {
             path.push(b'/')?;
             path.extend_from_slice(part)?;
         }
@@ -131,7 +132,7 @@ impl Tree<'_> {
         // Users never see a graft point's entries, so the orphan is the graft point itself.
         let in_graft =
             ancestry.directories.first().is_some_and(|it| it.properties.graft().is_some());
-        if in_graft {
+        if in_graft && original.starts_with(b"/") {
             original.truncate(original.len().saturating_sub(name.intended().len() + 1).max(1));
         }
         let mut conflict = Some(Conflict { kind: ConflictKind::Orphan, original });

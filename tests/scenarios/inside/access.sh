@@ -121,7 +121,7 @@ test_names_stay_text_and_those_in_closed_directories_stay_unknown() {
 
   told=$(run a 'cat /proc/ficus/{conflicts,grafts}; ficus conflicts /mnt')
   expect_equal "$(grep -cF 'x\012\033[2J\302\233y' <<<"$told")" 9
-  eventually expect_logged 'kept as /open/x\012\033[2J\302\233y'
+  eventually expect_logged 'vol: a new name conflict; see'
   on a ficus conflicts /mnt --json >json
   expect_output "/mnt/open/$name" jq -r '.[0].path' json
   expect_error 'x\\012\\033' on a ficus where "/mnt/$name"
