@@ -15,10 +15,12 @@ use crate::replication::ids::FileId;
 use crate::replication::mark::Name;
 use crate::replication::roster::Member;
 
-/// The regular files at and below a pin or an eviction. What was set on any of them is unset.
+/// The regular files at and below a pin or an eviction, less those that a nearer one decides for.
 pub struct Subtree<'a> {
     replica: &'a Replica,
-    top: Inode,
+    keep: bool,
+    /// It pins the whole volume, which withdraws every eviction.
+    is_total: bool,
     walk: Walk,
 }
 
@@ -31,13 +33,15 @@ impl Replica {
         if !keep {
             tree.become_skeletal()?;
         }
-        if tree.is_skeletal() {
+        // A full replica's pins count once something is evicted. Its root must have no setting.
+        let is_root = top.handle() == self.store.root.handle();
+        if tree.is_skeletal() || !is_root {
             let mut object = tree.adopt(top).unless(Error::ENOENT)?.ok_or(Error::ESTALE)?;
             object.keep = Some(keep);
             object.save(tree.store)?;
         }
         tree.announce();
-        Ok(Subtree { replica: self, top: top.clone(), walk: Walk::from(top) })
+        Ok(Subtree { replica: self, keep, is_total: keep && is_root, walk: Walk::from(top) })
     }
 
     /// Makes a replica that has pulled nothing yet want no contents.
@@ -59,12 +63,16 @@ impl Subtree<'_> {
         while files.len() < count {
             let Some(inode) = self.walk.next(&self.replica.store)? else { break };
             let mut tree = self.replica.lock_sound()?;
-            let below = inode.handle() != self.top.handle();
-            if let Some(mut object) = tree.marked(&inode)?.filter(|it| below && it.keep.is_some()) {
+            let mut object = tree.marked(&inode)?;
+            if let Some(object) =
+                object.as_mut().filter(|it| self.is_total && it.keep == Some(false))
+            {
                 object.keep = None;
                 object.save(tree.store)?;
             }
-            if inode.kind() == Kind::Regular {
+            if inode.kind() == Kind::Regular
+                && object.map_or(Ok(self.keep), |it| tree.is_pinned(&it))? == self.keep
+            {
                 files.push(inode)?;
             }
         }
