@@ -237,6 +237,7 @@ impl State {
             roster_watcher: None,
             recent: Vec::new(),
             notices: Notices::default(),
+            directory_times: Map::new(),
             snapshots: Map::new(),
             ticks: 1,
             next_haste: 0,

@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Changes directory entries on a peer's behalf. A directory's modification time replicates like
-//! any other attribute, so these leave it as it was.
+//! Changes directory entries on a peer's behalf.
 
 use super::object::Object;
 use super::tree::Tree;
@@ -29,37 +28,40 @@ impl Spot {
 }
 
 impl Tree<'_> {
-    pub(super) fn quietly<T>(
+    pub(super) fn change_entries<T>(
         &mut self,
         dirs: &[&Inode],
         change: impl FnOnce(&Self) -> Result<T>,
     ) -> Result<T> {
-        let mut times = [None; 2];
-        for (time, dir) in times.iter_mut().zip(dirs) {
-            if dir.handle() != self.store.shadows.handle() {
-                *time = Some(self.disk.attributes(dir)?.modified);
-            }
-        }
+        dirs.iter().try_for_each(|dir| self.note_entry_change(dir))?;
         let value = change(self)?;
         self.midway = true;
         self.replica.invalidate();
-        for (modified, dir) in times.into_iter().zip(dirs).filter(|(time, _)| time.is_some()) {
-            self.disk
-                .set_attributes(dir, &AttributeChange { modified, ..AttributeChange::default() })?;
-        }
         Ok(value)
     }
 
-    /// Tells the mounts nothing.
-    pub(super) fn rename_entry(&mut self, from: &Spot, to: &Spot, replace: bool) -> Result {
-        let mode = if replace { RenameMode::Replace } else { RenameMode::NoReplace };
-        self.quietly(&[&from.dir, &to.dir], |tree| {
-            tree.disk.rename((&from.dir, &from.name), (&to.dir, &to.name), mode)
-        })
+    /// Puts another inode of the same file at an entry. To users that is a write, which leaves the
+    /// directory's time as it was. Tells the mounts nothing.
+    pub(super) fn swap_entry(&mut self, shadow: &[u8], to: &Spot) -> Result {
+        let modified = Some(self.disk.attributes(&to.dir)?.modified);
+        let from = (&self.store.shadows, shadow);
+        self.disk.rename(from, (&to.dir, &to.name), RenameMode::Replace)?;
+        self.midway = true;
+        self.replica.invalidate();
+        self.disk.set_attributes(&to.dir, &AttributeChange { modified, ..Default::default() })
+    }
+
+    /// The same for an inode that has a name already.
+    pub(super) fn swap_link(&mut self, inode: &Inode, to: &Spot) -> Result {
+        let mut shadow = self.replica.shadow_of(inode)?;
+        self.swap_entry(shadow.name()?, to).map(|()| shadow.installed())
     }
 
     pub(super) fn move_entry(&mut self, from: &Spot, to: &Spot, replace: bool) -> Result {
-        self.rename_entry(from, to, replace)?;
+        let mode = if replace { RenameMode::Replace } else { RenameMode::NoReplace };
+        self.change_entries(&[&from.dir, &to.dir], |tree| {
+            tree.disk.rename((&from.dir, &from.name), (&to.dir, &to.name), mode)
+        })?;
         if from.dir.handle() == self.store.shadows.handle() {
             self.notice_arrival(&to.dir, &to.name);
         } else if let Some(inode) = self.subject(&to.dir, &to.name) {
@@ -70,26 +72,23 @@ impl Tree<'_> {
     }
 
     pub(super) fn link_entry(&mut self, inode: &Inode, to: &Spot) -> Result {
-        self.quietly(&[&to.dir], |tree| tree.disk.link(inode, &to.dir, &to.name).map(drop))?;
+        self.change_entries(&[&to.dir], |tree| tree.disk.link(inode, &to.dir, &to.name).map(drop))?;
         self.notice(Happening::Created, inode, Some((&to.dir, &to.name)));
         Ok(())
     }
 
-    /// Makes an entry name `inode` instead of what it names now, in one step. Tells the mounts nothing.
-    pub(super) fn link_over(&mut self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result {
-        let (from, to) = (
-            Spot::new(&self.store.shadows, self.replica.shadow_name()?.as_bytes())?,
-            Spot::new(dir, name)?,
-        );
-        self.disk.link(inode, &from.dir, &from.name)?;
-        self.rename_entry(&from, &to, true).inspect_err(|_| {
-            let _ = self.disk.remove(&from.dir, &from.name);
-        })
+    /// Makes an entry name `inode` instead of another file, in one step.
+    #[inline(never)]
+    pub(super) fn link_over(&mut self, inode: &Inode, to: &Spot) -> Result {
+        let mut shadow = self.replica.shadow_of(inode)?;
+        self.move_entry(&Spot::new(&self.store.shadows, shadow.name()?)?, to, true)?;
+        shadow.installed();
+        Ok(())
     }
 
     pub(super) fn remove_entry(&mut self, spot: &Spot) -> Result {
         let subject = self.subject(&spot.dir, &spot.name);
-        self.quietly(&[&spot.dir], |tree| tree.disk.remove(&spot.dir, &spot.name))?;
+        self.change_entries(&[&spot.dir], |tree| tree.disk.remove(&spot.dir, &spot.name))?;
         if let Some(inode) = subject.filter(|_| spot.dir.handle() != self.store.shadows.handle()) {
             self.notice(Happening::Removed, &inode, Some((&spot.dir, &spot.name)));
         }

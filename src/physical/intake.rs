@@ -67,6 +67,8 @@ impl Drop for Intake<'_> {
         // What fails here stays a conflict, and is listed as one.
         let _ = self.replica.compare_suspects();
         let _ = self.replica.report_conflicts();
+        // Failing that, they keep the times at which their entries came.
+        let _ = self.replica.set_directory_times();
         if let Ok(mut tree) = self.replica.lock() {
             if let Some(index) = tree.state.holds.iter().position(|&hold| hold == self.horizon) {
                 tree.state.holds.remove(index);

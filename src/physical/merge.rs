@@ -72,6 +72,8 @@ pub(super) struct Merge<'a> {
     pub(super) pending: &'a Backlog,
     /// A file that a pending record will move may be put aside until then.
     pub(super) makes_way: bool,
+    /// It is part of a pass, at whose end directories take their times.
+    in_pass: bool,
     /// The directory being emptied.
     pub(super) dying: Option<FileId>,
     /// Files that have just lost their names, and may turn out to be no conflict.
@@ -84,6 +86,7 @@ impl Merge<'_> {
             resolve,
             makes_way: resolve > Resolve::Wait,
             pending,
+            in_pass: false,
             dying: None,
             losers: Vec::new(),
         }
@@ -104,7 +107,7 @@ impl Replica {
         // A read-only replica could send no repair, so it waits for the writers' own.
         let mut merge =
             Merge::new(if self.is_read_only() { Resolve::Wait } else { resolve }, pending);
-        merge.makes_way = resolve > Resolve::Wait;
+        (merge.makes_way, merge.in_pass) = (resolve > Resolve::Wait, true);
         let outcome = tree.take_in(change, shadow, &mut merge);
         if tree.state.head != head {
             self.stats.records_merged.add(1);
@@ -227,7 +230,7 @@ impl Tree<'_> {
             (None, Some(shadow)) => shadow,
             (None, None) => self.empty_shadow(&record, change)?,
         };
-        let Record { mark, properties } = record;
+        let Record { mark, mut properties } = record;
         let mut object = match revived {
             Some(object) => object.with_mark(mark),
             None => shadow.object(mark),
@@ -243,6 +246,11 @@ impl Tree<'_> {
             if history.is_some() {
                 object.mark.history = VersionVector::of(first.dot)?;
             }
+        }
+        if merge.in_pass && object.mark.kind == Kind::Directory {
+            let time = (object.mark.modified, properties.modified);
+            self.defer_time(&object.inode, Dot::ZERO, time)?;
+            properties.modified = self.disk.now();
         }
         self.dress(&mut object, &properties)?;
 
@@ -308,6 +316,10 @@ impl Tree<'_> {
             (merged.mark.modified, merged.properties.modified) =
                 (ours.mark.modified, ours.properties.modified);
         }
+        let is_retimed = merged.mark.modified != ours.mark.modified;
+        if theirs.kind == Kind::Directory && (merge.in_pass || !is_retimed) {
+            merged.properties.modified = ours.properties.modified;
+        }
 
         if merged != ours {
             let mut names = core::mem::take(&mut merged.mark.names);
@@ -323,6 +335,9 @@ impl Tree<'_> {
                 self.remember_gate(&object);
             }
             properties::write(self.disk, &object.inode, &ours.properties, &merged.properties)?;
+            if theirs.kind == Kind::Directory && merge.in_pass && is_retimed {
+                self.defer_time(&object.inode, ours.mark.modified, time)?;
+            }
             merged.mark.names = names;
             self.move_object(&mut object, merged.mark, plan)?;
             if properties::differ_visibly(theirs.kind, &ours.properties, &merged.properties) {

@@ -61,6 +61,7 @@ mod stats;
 mod store;
 mod strict;
 mod table;
+mod times;
 mod tree;
 mod version;
 mod walk;

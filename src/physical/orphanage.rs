@@ -176,7 +176,7 @@ impl Tree<'_> {
             }
             name = conflict_name(&ancestor.name, None, ancestor.id, attempt)?;
         }
-        let made = self.quietly(&[dir], |tree| {
+        let made = self.change_entries(&[dir], |tree| {
             tree.disk.create(dir, &name, &NewFile::private(Kind::Directory))
         })?;
         self.notice_arrival(dir, &name);

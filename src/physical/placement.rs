@@ -314,9 +314,7 @@ impl Tree<'_> {
             }
             let made = match sources.pop() {
                 Some(source) => self.move_entry(&source, spot, replaced.is_some()),
-                None if replaced.is_some() => self
-                    .link_over(inode, &spot.dir, &spot.name)
-                    .map(|()| self.notice_arrival(&spot.dir, &spot.name)),
+                None if replaced.is_some() => self.link_over(inode, spot),
                 None => self.link_entry(inode, spot),
             };
             self.shelve(staged);

@@ -18,6 +18,7 @@ use super::snapshot::{Snapshot, Snapshots};
 use super::stats::Stats;
 use super::store::Store;
 use super::strict::Minutes;
+use super::times::DirectoryTimes;
 use super::tree::{Found, Tree};
 use crate::codec::{coded_struct, copy_of, TryClone};
 use crate::error::{Error, Result};
@@ -75,6 +76,7 @@ pub(super) struct State {
     /// The versions last published here, oldest first.
     pub(super) recent: Vec<NewVersion>,
     pub(super) notices: Notices,
+    pub(super) directory_times: DirectoryTimes,
     pub(super) snapshots: Map<Handle, Snapshot>,
     /// The publisher's rounds so far.
     pub(super) ticks: u64,

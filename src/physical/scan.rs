@@ -178,7 +178,7 @@ impl Tree<'_> {
         let (mut places, stale) = if first_is_new { (first.1, others) } else { (others, first.1) };
         for place in stale {
             let dir = self.directory(place.parent)?.ok_or(Error::ENOENT)?;
-            self.link_over(&new.inode, &dir, &place.name)?;
+            self.swap_link(&new.inode, &Spot::new(&dir, &place.name)?)?;
             places.push(place)?;
         }
         Ok((new.inode.clone(), places))

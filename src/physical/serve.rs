@@ -203,6 +203,9 @@ impl Tree<'_> {
             Found::Live(object) => {
                 reply.living += 1;
                 let mut record = self.record(&object)?;
+                if let Some(time) = self.deferred_time(&object) {
+                    record.properties.modified = time;
+                }
                 let size = match self.snapshot(&object) {
                     _ if object.mark.version.is_none() => None,
                     _ if !self.is_dirty(&object.inode) => {

@@ -88,10 +88,10 @@ impl Tree<'_> {
     fn swap_in(&mut self, old: &Inode, shadow: &mut Shadow, spots: &[Spot]) -> Result {
         let (first, rest) = spots.split_last().ok_or(Error::EUCLEAN)?;
         let mut trade = self.replica.numbers.begin_trade(self.disk, [old, &shadow.inode])?;
-        self.rename_entry(&Spot::new(&self.store.shadows, shadow.name()?)?, first, true)?;
+        self.swap_entry(shadow.name()?, first)?;
         shadow.installed();
         trade.conclude()?;
-        rest.iter().try_for_each(|spot| self.link_over(&shadow.inode, &spot.dir, &spot.name))
+        rest.iter().try_for_each(|spot| self.swap_link(&shadow.inode, spot))
     }
 
     /// Takes a conflict copy as word that an absent version is kept. Its maker may have lost power

@@ -2,6 +2,7 @@
 /*
  * Compares two trees, their roots included: names, type, mode, owner, mtime to the nanosecond,
  * contents, link targets, device numbers, which names share a file, and xattrs, ACLs among them.
+ * A directory's mtime is left out, since it changes on each host when its entries do.
  * Prints each difference, and exits with 1 if there is any, or 2 if something cannot be read.
  *
  *   compare-trees [--store|--no-times] ONE OTHER
@@ -155,7 +156,8 @@ static void compare(const char *one, const char *other, bool root)
 	}
 	check(x.st_mode == y.st_mode, one, "mode");
 	check(x.st_uid == y.st_uid && x.st_gid == y.st_gid, one, "owner");
-	check(no_times || !memcmp(&x.st_mtim, &y.st_mtim, sizeof(x.st_mtim)), one, "mtime");
+	check(no_times || S_ISDIR(x.st_mode) || !memcmp(&x.st_mtim, &y.st_mtim, sizeof(x.st_mtim)),
+	      one, "mtime");
 	check(has_xattrs_of(other, one, false) && has_xattrs_of(one, other, store), one, "xattrs");
 	if (S_ISDIR(x.st_mode)) {
 		compare_entries(one, other, root);

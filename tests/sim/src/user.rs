@@ -26,7 +26,8 @@ pub struct Picture {
     pub contents: String,
     pub permissions: u16,
     pub owner: Owner,
-    pub modified: Time,
+    /// `None` for a directory, whose time changes on each host when its entries do.
+    pub modified: Option<Time>,
     pub xattrs: BTreeMap<String, String>,
     /// The first path of the same inode.
     pub first_link: String,
@@ -163,6 +164,10 @@ impl User {
         self.contents(&self.node(path)?)
     }
 
+    pub fn modified(&self, path: &str) -> Result<Time> {
+        Ok(self.0.attributes(&self.node(path)?)?.modified)
+    }
+
     pub fn remove(&self, path: &str) -> Result {
         let (dir, name) = self.entry(path)?;
         self.0.remove(&dir, name, self.0.attributes(&self.node(path)?)?.kind == Kind::Directory)
@@ -246,8 +251,8 @@ impl User {
             };
             let first_link =
                 first_links.entry(attributes.number).or_insert_with(|| path.clone()).clone();
-            let (permissions, owner, modified) =
-                (attributes.permissions, attributes.owner, attributes.modified);
+            let (permissions, owner) = (attributes.permissions, attributes.owner);
+            let modified = (kind != Kind::Directory).then_some(attributes.modified);
             album.insert(
                 path,
                 Picture { kind, contents, permissions, owner, modified, xattrs, first_link },

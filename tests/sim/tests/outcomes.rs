@@ -353,7 +353,7 @@ fn each_version_in_a_conflict_keeps_its_own_modification_time() {
             cluster.settle().into_iter().filter(|it| it.0.starts_with('f')).collect();
         assert_eq!(versions.len(), 2);
         for (_, version) in versions {
-            assert_eq!(version.modified.seconds.to_string(), version.contents);
+            assert_eq!(version.modified.unwrap().seconds.to_string(), version.contents);
         }
     }
 }
