@@ -18,6 +18,7 @@ use super::stats::Stats;
 use super::store::{read_volume, seal, unseal, Store};
 use super::strict::Minutes;
 use super::tree::Tree;
+use super::walk::Listing;
 use crate::codec::{coded_struct, copy_of, decode, encode, Added, TryClone};
 use crate::error::{Error, Result};
 use crate::layer::Identity;
@@ -26,6 +27,7 @@ use crate::platform::{
 };
 use crate::replication::ids::{Dot, FileId, HostId, Label, ReplicaId, VolumeId, WriterId};
 use crate::replication::reclamation::Ledger;
+use crate::replication::record::SERVICE_NAME;
 use crate::replication::roster::{Access, Grant, Member, Roster};
 use crate::replication::version::Writer;
 use crate::text::{refusal, Escaped, Refusal};
@@ -126,7 +128,12 @@ impl Site {
             }
             roster.merge(own)?;
         }
-        Ok(self.start(ReplicaId::fresh(), host, roster, true)?)
+        let is_fresh = self.existing.is_none();
+        let replica = self.start(ReplicaId::fresh(), host, roster, true)?;
+        if is_fresh && !replica.is_read_only() {
+            replica.lock()?.stamp_joining_root()?;
+        }
+        Ok(replica)
     }
 
     /// Opens the replica that is there. On another host than before, it is another replica: the
@@ -269,6 +276,21 @@ impl Tree<'_> {
         (stamps.permissions, stamps.owner, stamps.all_xattrs) = (dot, dot, dot);
         self.commit(&mut root)?;
         self.disk.commit()
+    }
+
+    /// The mode of a directory that brings files counts, as that of any other that is merged.
+    fn stamp_joining_root(&mut self) -> Result {
+        let mut listing = Listing::of(&self.store.root);
+        while let Some(name) = listing.next(self.disk)? {
+            if ![SERVICE_NAME, b"lost+found"].contains(&&*name) {
+                let mut root = self.fixed_object(FileId::ROOT)?;
+                let before = root.mark.access_stamps();
+                root.mark.stamps.permissions = self.tick();
+                self.supersede_access(&mut root.mark, before)?;
+                return self.commit(&mut root).and_then(|()| self.disk.commit());
+            }
+        }
+        Ok(())
     }
 
     fn save_checkpoint(&mut self) -> Result {

@@ -4,11 +4,12 @@
 
 use super::index::Location;
 use super::object::Object;
+use super::outside::count_places;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::walk::Listing;
 use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskOps, EventOps, Handle, Inode, InodeOps, Map, Vec};
+use crate::platform::{DiskOps, EventOps, Handle, Inode, InodeOps, Vec};
 use crate::posix::Kind;
 use crate::replication::ids::{FileId, Label};
 use crate::replication::mark::Mark;
@@ -192,8 +193,7 @@ impl Tree<'_> {
         };
         let placed = is_here(&object.mark) && has_every_link(&object)?;
         if repair && edits.mode_or_owner {
-            let dot = self.tick();
-            (object.mark.stamps.permissions, object.mark.stamps.owner) = (dot, dot);
+            self.stamp_access(&mut object)?;
             let mut object = self.with_edits(object)?;
             self.commit(&mut object)?;
         }
@@ -215,11 +215,8 @@ impl Tree<'_> {
     }
 }
 
+/// Any further link is outside the store, or is found where it lies.
 fn has_every_link(Object { inode, mark, .. }: &Object) -> Result<bool> {
-    if inode.kind() == Kind::Directory || mark.names.len() == inode.links() as usize {
-        return Ok(true);
-    }
-    let mut places = Map::new();
-    mark.names.iter().try_for_each(|name| places.insert(name.place.key(), ()))?;
-    Ok(places.len() == inode.links() as usize)
+    let links = inode.links() as usize;
+    Ok(inode.kind() == Kind::Directory || mark.names.len() <= links || count_places(mark)? <= links)
 }

@@ -142,6 +142,11 @@ impl Eviction<'_> {
                 self.busy += 1;
                 continue;
             };
+            if tree.has_outside_links(&object)? {
+                tree.replace_inode(&mut object, true)?;
+                hollows.push(Hollow::new(replica, &object)?)?;
+                continue;
+            }
             // Readers open a file before they look at its flag.
             object.absent = true;
             object.save(tree.store)?;
@@ -153,6 +158,7 @@ impl Eviction<'_> {
                 hollows.push(Hollow::new(replica, &object)?)?;
             }
         }
+        replica.deliver_notices();
         // No crash may leave a hole without its flag.
         replica.store.disk.commit()?;
         replica.invalidate();

@@ -58,7 +58,14 @@ impl Tree<'_> {
 
     /// How many names the inode has in the tree.
     pub(super) fn names(&mut self, inode: &Inode) -> Result<u32> {
-        Ok(if self.retained(inode)?.is_some() { 0 } else { self.unkept_links(inode)? })
+        let links = if self.retained(inode)?.is_some() { 0 } else { self.unkept_links(inode)? };
+        // One that has been removed or replaced here may still have names outside the store.
+        let has_left = links > 0
+            && inode.kind() != Kind::Directory
+            && self.disk.place(inode)?.is_none()
+            && self.load(inode)?.is_some()
+            && self.marked_as_saved(inode)?.is_none();
+        Ok(if has_left { 0 } else { links })
     }
 
     pub(super) fn links_outside_limbo(&mut self, inode: &Inode) -> Result<u32> {

@@ -327,6 +327,12 @@ impl Tree<'_> {
         Ok(())
     }
 
+    /// Whether any other links that the file has are outside the store.
+    fn has_one_place(&self, Object { mark, .. }: &Object) -> bool {
+        !self.state.torn
+            && mark.names.windows(2).all(|it| matches!(it, [a, b] if a.place == b.place))
+    }
+
     /// Makes a change that takes one of the object's names.
     fn unnaming(
         &mut self,
@@ -334,7 +340,7 @@ impl Tree<'_> {
         parting: Option<(&Inode, Parting<'_>)>,
         change: impl FnOnce(&Disk) -> Result,
     ) -> Result {
-        let last = object.filter(|it| it.inode.links() == 1);
+        let last = object.filter(|it| it.inode.links() == 1 || self.has_one_place(it));
         let retained = last.map_or(Ok(false), |it| self.retain(it))?;
         let staged = parting.is_some_and(|(inode, parting)| self.stage(inode, Some(parting)));
         let outcome = change(self.disk);
@@ -356,6 +362,7 @@ impl Tree<'_> {
         let Some(mut object) = object else { return change(self.disk) };
         let unstamped = object.mark.try_clone()?;
         stamp(&mut object.mark, self.tick())?;
+        self.supersede_access(&mut object.mark, unstamped.access_stamps())?;
         object.save(self.store)?;
         let outcome = change(self.disk);
         self.after_the_fact(|tree| match outcome {
@@ -404,7 +411,8 @@ impl Tree<'_> {
         dir: &Inode,
         name: &[u8],
     ) -> Result {
-        let names = self.names(inode)?;
+        let is_last = object.as_ref().is_some_and(|it| self.has_one_place(it));
+        let names = if is_last { 0 } else { self.names(inode)? };
         if names == 0 {
             self.let_go(inode);
         }

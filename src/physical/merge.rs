@@ -268,7 +268,7 @@ impl Tree<'_> {
         }
         self.release(object.mark.id)?;
         self.log(&object)?;
-        self.bury_replaced(plan)?;
+        self.bury_replaced(&mut object, plan)?;
         Ok(Outcome::Merged)
     }
 
@@ -334,12 +334,17 @@ impl Tree<'_> {
             {
                 self.remember_gate(&object);
             }
+            if ours.properties != merged.properties {
+                self.own_inode(&mut object)?;
+            }
             properties::write(self.disk, &object.inode, &ours.properties, &merged.properties)?;
             if theirs.kind == Kind::Directory && merge.in_pass && is_retimed {
                 self.defer_time(&object.inode, ours.mark.modified, time)?;
             }
             merged.mark.names = names;
             self.move_object(&mut object, merged.mark, plan)?;
+            // Taking another file's place may have narrowed it.
+            merged.properties.set_permissions(self.disk.attributes(&object.inode)?.permissions);
             if properties::differ_visibly(theirs.kind, &ours.properties, &merged.properties) {
                 self.notice_all(Happening::Altered, &object);
             }

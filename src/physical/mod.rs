@@ -2,6 +2,7 @@
 
 //! The physical layer: one replica, stored as plain files on ext4.
 
+mod access;
 mod activity;
 mod adoption;
 mod attach;
@@ -38,6 +39,7 @@ mod numbers;
 mod object;
 mod opening;
 mod orphanage;
+mod outside;
 mod pace;
 mod patch;
 mod pins;

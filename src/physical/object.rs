@@ -92,6 +92,11 @@ impl Object {
         Object { mark, ..self }
     }
 
+    /// The same file on an inode that has no mark yet.
+    pub(super) fn moved_to(&self, inode: &Inode, mark: Mark) -> Object {
+        Object { inode: inode.clone(), mark, open: false, long: None, outline: None, ..*self }
+    }
+
     pub(super) fn add_version(&mut self, dot: Dot, lineage: &Lineage) -> Result {
         self.mark.add_version(dot, core::mem::take(&mut self.received), lineage)
     }

@@ -215,8 +215,8 @@ impl Replica {
             && !(object.absent || object.open || tree.is_busy(inode))
             && self.store.patching.is_idle()
             && tree.disk.xattr(inode, CAPABILITIES).unless(Error::ENODATA)?.is_none();
-        // A version that is to be kept needs its inode.
-        if !fits || tree.setting(inode, KeepVersions)? > 0 {
+        // A version that is to be kept needs its inode, and so do names outside the store.
+        if !fits || tree.setting(inode, KeepVersions)? > 0 || tree.has_outside_links(&object)? {
             return Ok(None);
         }
         let now = tree.disk.attributes(inode)?;

@@ -15,6 +15,7 @@ use crate::codec::{copy_of, TryClone};
 use crate::error::{Error, Result};
 use crate::platform::{Inode, InodeOps, Vec};
 use crate::posix::Kind;
+use crate::replication::access::Limit;
 use crate::replication::conflict_name::conflict_name;
 use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::{Conflict, ConflictKind, Mark, Name, Place};
@@ -23,13 +24,18 @@ use crate::replication::record::Record;
 /// Far more revisions than one name can need; only a peer's loop of successors gets there.
 const MAX_REVISIONS: u32 = 32;
 
-/// The entries to make, and for each the file there that it replaces, with that file's tombstone.
-pub(super) struct Plan(Vec<(Spot, Option<(Object, Record)>)>);
+#[derive(Default)]
+pub(super) struct Plan {
+    /// The entries to make, and for each the file there that it replaces, with that file's tombstone.
+    entries: Vec<(Spot, Option<(Object, Record)>)>,
+    /// What was set on those files, unknown to whoever replaced them.
+    limits: Vec<Limit>,
+}
 
 impl Plan {
     /// A pin stays with a name when an editor saves a new file under it.
     pub(super) fn inherited_keep(&self) -> Option<bool> {
-        self.0.iter().find_map(|(_, replaced)| replaced.as_ref()?.0.keep)
+        self.entries.iter().find_map(|(_, replaced)| replaced.as_ref()?.0.keep)
     }
 }
 
@@ -103,7 +109,7 @@ impl Tree<'_> {
         names: &mut [Name],
         merge: &mut Merge<'_>,
     ) -> Result<Option<Plan>> {
-        let mut plan = Plan(Vec::new());
+        let mut plan = Plan::default();
         for name in names.iter_mut() {
             for revisions in 0.. {
                 if inode.is_some()
@@ -123,11 +129,16 @@ impl Tree<'_> {
                     Fit::Blocked | Fit::Revised => return Ok(None),
                     Fit::AlreadyThere => break,
                     Fit::Free => None,
-                    Fit::Replaces(object, tombstone) => Some((object, tombstone)),
+                    Fit::Replaces(object, tombstone) => {
+                        self.unseen_limit(&object, merge)?
+                            .into_iter()
+                            .try_for_each(|it| plan.limits.push(it))?;
+                        Some((object, tombstone))
+                    }
                 };
                 let spot = Spot::new(&dir, &name.place.name)?;
-                if !plan.0.iter().any(|(planned, _)| planned.is(&spot)) {
-                    plan.0.push((spot, replaced))?;
+                if !plan.entries.iter().any(|(planned, _)| planned.is(&spot)) {
+                    plan.entries.push((spot, replaced))?;
                 }
                 break;
             }
@@ -306,7 +317,7 @@ impl Tree<'_> {
         mut sources: Vec<Spot>,
         plan: &Plan,
     ) -> Result {
-        for (spot, replaced) in &plan.0 {
+        for (spot, replaced) in &plan.entries {
             let mut staged = false;
             if let Some((object, _)) = replaced {
                 self.midway |= self.retain(object)?;
@@ -323,8 +334,10 @@ impl Tree<'_> {
         sources.iter().try_for_each(|spot| self.remove_entry(spot))
     }
 
-    pub(super) fn bury_replaced(&mut self, plan: Plan) -> Result {
-        for (_, replaced) in plan.0 {
+    /// Ends a plan by which `new` has taken the places of other files.
+    pub(super) fn bury_replaced(&mut self, new: &mut Object, plan: Plan) -> Result {
+        plan.limits.iter().try_for_each(|limit| self.restrict(new, limit))?;
+        for (_, replaced) in plan.entries {
             let Some((mut object, tombstone)) = replaced else { continue };
             self.midway = true;
             let mut remaining = Vec::new();
@@ -348,7 +361,7 @@ impl Tree<'_> {
         }
         object.mark = mark;
         self.commit(object)?;
-        self.bury_replaced(plan)
+        self.bury_replaced(object, plan)
     }
 }
 

@@ -77,7 +77,14 @@ impl Tree<'_> {
             if let Some(key) = twin {
                 found = self.finish_swap(found, key, &mut postponed)?;
             }
-            let object = self.load(&found.0)?;
+            let mut object = self.load(&found.0)?;
+            // Two volumes cannot keep their marks on one inode.
+            let is_shared = found.0.links() as usize > found.1.len();
+            if let Some(other) =
+                object.take_if(|it| is_shared && !it.absent && self.is_foreign(&it.mark))
+            {
+                found.0 = self.copy_in(&other, &found.1)?;
+            }
             self.admit(&found.0, object, &found.1)?;
         }
 
@@ -160,18 +167,28 @@ impl Tree<'_> {
         let (Some(a), Some(b)) = (self.load(&first.0)?, self.load(&second)?) else {
             return Ok(first);
         };
-        let first_is_new = (a.mark.version_dot(), b.absent) > (b.mark.version_dot(), a.absent);
+        // Of two copies of one version, the one that is the store's alone is the new one.
+        let rank = |it: &Object, places: usize| {
+            (it.mark.version_dot(), it.inode.links() as usize == places, !it.absent)
+        };
+        let ranks =
+            [rank(&a, first.1.len()), rank(&b, postponed.get(&key).map_or(0, |it| it.len()))];
+        let first_is_new = ranks[0] > ranks[1];
         let (new, old) = if first_is_new { (&a, &b) } else { (&b, &a) };
         let version = new.mark.version.as_ref();
         let replaces = version.is_some_and(|it| {
             it.dot != old.mark.version_dot()
                 && it.vector.covers(old.mark.version_dot(), self.lineage())
         });
+        let is_copy = ranks[0].0 == ranks[1].0 && ranks[0].1 != ranks[1].1 && new.mark == old.mark;
         // One that was copied or edited beneath the mount is no old version.
         let stale = if first_is_new { postponed.get(&key) } else { Some(&first.1) };
         let untouched = stale.is_some_and(|places| places.iter().all(|it| old.mark.is_at(it)))
             && !old.edits(self.store)?.contents;
-        if !((replaces || old.absent) && untouched) || old.open || self.is_busy(&old.inode) {
+        if !((replaces || is_copy || old.absent) && untouched)
+            || old.open
+            || self.is_busy(&old.inode)
+        {
             return Ok(first);
         }
         let others = postponed.remove(&key).unwrap_or_default();

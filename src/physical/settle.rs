@@ -5,14 +5,13 @@
 
 use super::merge::{Merge, Resolve};
 use super::object::Object;
-use super::properties;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::version::{same_contents, COMPARED_AT_ONCE};
 use crate::codec::TryClone;
 use crate::error::{Error, Result};
-use crate::platform::{DiskOps, Handle, Inode, InodeOps, Vec};
-use crate::posix::{AttributeChange, Kind};
+use crate::platform::{Handle, Inode, InodeOps, Vec};
+use crate::posix::Kind;
 use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::{Mark, Name, Version};
 use crate::replication::record::{Properties, Record};
@@ -103,22 +102,12 @@ impl Tree<'_> {
         merge: &mut Merge<'_>,
     ) -> Result {
         let mut winner = self.adopt(winner)?;
-        let (lost, won) = (
-            properties::read(self.disk, &loser.inode)?,
-            properties::read(self.disk, &winner.inode)?,
-        );
-        let alike = lost.graft() == won.graft()
+        let alike = self.replica.graft_target(&loser.inode)?
+            == self.replica.graft_target(&winner.inode)?
             && (loser.ignored || !winner.ignored)
             && !(self.is_strict(&loser.inode)? || self.is_strict(&winner.inode)?);
-        let Some(permissions) = shared_permissions(&lost, &won).filter(|_| alike) else {
+        if !alike || !self.narrow_to_both(&mut winner, &loser.inode)? {
             return Ok(());
-        };
-        if permissions != won.permissions {
-            let change =
-                AttributeChange { permissions: Some(permissions), ..AttributeChange::default() };
-            self.disk.set_attributes(&winner.inode, &change)?;
-            winner.mark.stamps.permissions = self.tick();
-            self.commit(&mut winner)?;
         }
         merge.resolve = merge.resolve.max(Resolve::Repair);
         if !self.evacuate(loser, Some(winner.mark.id), merge)? {
@@ -174,7 +163,10 @@ impl Tree<'_> {
         }
     }
 
-    fn drop_loser(&mut self, Pair { mut loser, name, .. }: Pair) -> Result {
+    fn drop_loser(&mut self, Pair { mut loser, mut winner, name }: Pair) -> Result {
+        if !self.narrow_to_both(&mut winner, &loser.inode)? {
+            return Ok(());
+        }
         let mut mark = loser.mark.try_clone()?;
         mark.note_removal(self.tick(), self.lineage())?;
         mark.drop_name(&name.place);
@@ -219,17 +211,5 @@ impl Tree<'_> {
             }
         }
         Ok(())
-    }
-}
-
-/// The mode under which two directories can become the second without opening the first one's
-/// files to anybody new; `None` if there is none.
-fn shared_permissions(lost: &Properties, won: &Properties) -> Option<u16> {
-    let ((_, lost_owner, lost_acl), (_, won_owner, won_acl)) = (lost.guard(), won.guard());
-    if lost.permissions & 0o555 == 0o555 && lost_acl.is_none() {
-        Some(won.permissions)
-    } else {
-        ((lost_owner, lost_acl) == (won_owner, won_acl))
-            .then_some(won.permissions & (lost.permissions | 0o7000))
     }
 }

@@ -320,7 +320,12 @@ impl<'a> Tree<'a> {
     /// Where an unmarked inode is. It adopts the directories above it.
     pub(super) fn place_of(&mut self, inode: &Inode) -> Result<Place> {
         // Only a link made beneath the mount gives an unmarked file a second name.
-        self.state.torn |= inode.kind() != Kind::Directory && inode.links() > 1;
+        let is_linked = inode.kind() != Kind::Directory && inode.links() > 1;
+        self.state.torn |= is_linked;
+        // The scan leaves another volume's mark where it is.
+        if is_linked && self.load(inode)?.is_some_and(|it| self.is_foreign(&it.mark)) {
+            return Err(Error::EAGAIN);
+        }
         let (dir, name) = self.disk.place(inode)?.ok_or(Error::ENOENT)?;
         Ok(Place { parent: self.directory_id(&dir)?, name })
     }

@@ -41,6 +41,7 @@ impl Tree<'_> {
             Some(false)
         };
         if same == Some(true) {
+            self.own_inode(&mut old)?;
             version.vector.join(&ours.vector, self.lineage())?;
             (old.mark.version, old.received) = (Some(version), true);
             properties::set(self.disk, &old.inode, properties)?;
@@ -85,7 +86,7 @@ impl Tree<'_> {
 
     /// Gives the shadow the old inode's entries, and its number.
     #[inline(never)]
-    fn swap_in(&mut self, old: &Inode, shadow: &mut Shadow, spots: &[Spot]) -> Result {
+    pub(super) fn swap_in(&mut self, old: &Inode, shadow: &mut Shadow, spots: &[Spot]) -> Result {
         let (first, rest) = spots.split_last().ok_or(Error::EUCLEAN)?;
         let mut trade = self.replica.numbers.begin_trade(self.disk, [old, &shadow.inode])?;
         self.swap_entry(shadow.name()?, first)?;

@@ -3,6 +3,7 @@
 //! A file's replication state. Names, contents and attributes are versioned apart, so that a
 //! rename or a chmod never conflicts with a write.
 
+use super::access::AccessHistory;
 use super::ids::{Dot, FileId};
 use super::receipt::Receipts;
 use super::version::{Lineage, VersionVector};
@@ -256,6 +257,7 @@ pub struct MarkFields {
     pub split: VersionVector,
     /// For the latest events that were adopted from second-class replicas.
     pub receipts: Receipts,
+    pub access: AccessHistory,
 }
 cloned_struct!(MarkFields {
     id,
@@ -271,6 +273,7 @@ cloned_struct!(MarkFields {
     successor,
     split,
     receipts,
+    access,
 });
 
 impl Mark {
@@ -303,6 +306,7 @@ impl MarkFields {
             successor: None,
             split: VersionVector::default(),
             receipts: Receipts::default(),
+            access: AccessHistory::default(),
         }
     }
 
@@ -419,4 +423,5 @@ macro_rules! coded_mark {
     };
 }
 coded_mark!(history, names;
-    0 => modified, 1 => version, 2 => stamps, 3 => removed, 4 => copy_of, 5 => former, 6 => successor, 7 => split, 9 => receipts);
+    0 => modified, 1 => version, 2 => stamps, 3 => removed, 4 => copy_of, 5 => former, 6 => successor, 7 => split, 9 => receipts,
+    10 => access);

@@ -2,6 +2,7 @@
 
 //! What replicas know and how that knowledge merges: plain values and pure functions, no I/O.
 
+pub mod access;
 pub mod appeal;
 pub mod conflict_name;
 pub mod exchange;

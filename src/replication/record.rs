@@ -89,10 +89,20 @@ impl Record {
         self.mark.version = None;
         if self.mark.kind != Kind::Directory {
             self.mark.modified = Dot::ZERO;
-            self.mark.stamps = Stamps::default();
+            // These tell whether its remover knew who may use it.
+            let [permissions, owner] = self.mark.access_stamps();
+            self.mark.stamps = Stamps { permissions, owner, ..Stamps::default() };
+            self.mark.access.limits.clear();
             self.properties = Properties::default();
         }
         self
+    }
+
+    /// Whether it is a tombstone that has no attributes.
+    pub(super) fn is_bare(&self) -> bool {
+        let mark = &self.mark;
+        let is_removed = !mark.is_live() && !mark.history.dots().is_empty();
+        is_removed && mark.kind != Kind::Directory && self.properties == Properties::default()
     }
 
     /// Joins names and attributes; the version stays `self`'s, since it goes with the contents.
@@ -120,22 +130,27 @@ impl Record {
         if mark.is_live() {
             mark.successor = None;
         }
-        Ok(Record { mark, properties: merge_properties(self, other)? })
+        let mut merged = Record { mark, properties: merge_properties(self, other)? };
+        merged.merge_access([self, other], lineage).map(|()| merged)
     }
 
     /// About how much memory its lists and names take.
     pub fn footprint(&self) -> usize {
         let (mark, properties) = (&self.mark, &self.properties);
         let vectors = mark.version.iter().map(|it| &it.vector);
-        let vectors = vectors.chain([&mark.history, &mark.removed, &mark.split]);
+        let vectors = vectors.chain([&mark.history, &mark.removed, &mark.split, &mark.access.seen]);
         let names = mark.names.iter().map(|it| {
             let original = it.conflict.as_ref().map_or(0, |conflict| conflict.original.len());
             size_of::<Name>() + it.place.name.len() + original
         });
         let xattrs =
             properties.xattrs.iter().map(|it| size_of::<Xattr>() + it.name.len() + it.value.len());
-        let rest =
-            [size_of_val(&*mark.stamps.xattrs), mark.receipts.footprint(), properties.target.len()];
+        let rest = [
+            size_of_val(&*mark.stamps.xattrs),
+            size_of_val(&*mark.access.limits),
+            mark.receipts.footprint(),
+            properties.target.len(),
+        ];
         vectors.map(|it| size_of_val(it.dots())).chain(names).chain(xattrs).chain(rest).sum()
     }
 
@@ -167,6 +182,7 @@ impl Record {
             &mark.history,
             &mark.removed,
             &mark.split,
+            &mark.access.seen,
         ]);
         let has_target = mark.kind == Kind::Symlink && mark.is_live();
         let sound = sound_id(mark.id)
@@ -174,6 +190,8 @@ impl Record {
             && vectors.all(|vector| vector.dots().len() <= VersionVector::MAX_RECEIVED)
             && mark.names.len() <= 2 * MAX_LINKS
             && mark.receipts.is_sound()
+            && mark.access.limits.len() <= VersionVector::MAX_RECEIVED
+            && mark.access.limits.iter().all(|it| it.permissions <= 0o7777)
             && mark.names.is_sorted_by(|a, b| a.dot < b.dot)
             && mark.names.iter().all(sound_name)
             && mark.former.iter().all(sound_place)
@@ -232,9 +250,10 @@ fn merge_properties(ours: &Record, theirs: &Record) -> Result<Properties> {
         }
     }
     let mode = later(ours, theirs, |it| {
-        (it.mark.stamps.permissions, it.properties.permissions, it.properties.xattr(ACCESS_ACL))
+        (!it.is_bare(), it.mark.stamps.permissions, it.properties.guard())
     });
-    let owner = later(ours, theirs, |it| (it.mark.stamps.owner, it.properties.owner));
+    let owner =
+        later(ours, theirs, |it| (!it.is_bare(), it.mark.stamps.owner, it.properties.owner));
     let time = later(ours, theirs, |it| (it.mark.modified, it.properties.modified));
     let living = later(ours, theirs, |it| it.mark.is_live());
 

@@ -324,7 +324,9 @@ impl Draft<'_> {
     #[inline(never)]
     fn set_attributes(&mut self, inode: &Inode, change: &AttributeChange) -> Result {
         let mut object = self.strict(inode)?;
+        let before = object.mark.access_stamps();
         object.mark.stamp_attributes(change, self.dot);
+        self.tree.supersede_access(&mut object.mark, before)?;
         self.alter(&object, &|disk, inode| disk.set_attributes(inode, change))
     }
 
@@ -338,7 +340,9 @@ impl Draft<'_> {
     ) -> Result {
         let mut object = self.strict(inode)?;
         require(replicates(name), Error::EPERM)?;
+        let before = object.mark.access_stamps();
         object.mark.stamps.stamp_xattr(name, self.dot)?;
+        self.tree.supersede_access(&mut object.mark, before)?;
         self.alter(&object, &|disk, inode| match value {
             Some(value) => disk.set_xattr(inode, name, value, mode),
             None => disk.remove_xattr(inode, name),

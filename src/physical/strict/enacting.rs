@@ -125,7 +125,7 @@ impl Sitting<'_> {
                 self.replica.await_patch()?;
                 continue;
             }
-            let object = match tree.find(amendment.file)? {
+            let mut object = match tree.find(amendment.file)? {
                 Found::Live(object) if object.mark.version_dot() == amendment.base => object,
                 // It has this version, or has been edited beneath the mount since the base.
                 Found::Live(object) if tree.has_had_base(&object, amendment) => return Ok(()),
@@ -136,6 +136,10 @@ impl Sitting<'_> {
             if tree.is_busy(&object.inode) {
                 return Err(Error::EBUSY);
             } else if !object.absent {
+                // Readers must go on seeing each write, so theirs stays the file's inode.
+                if role != Role::Author && !object.inode.has_readers() {
+                    tree.own_inode(&mut object)?;
+                }
                 return self.replica.amend(tree, object, amendment, happening);
             }
             let change = tree.amended_hole(&object, amendment)?;

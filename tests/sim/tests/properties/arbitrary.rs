@@ -5,6 +5,7 @@
 use ficus_sim::layer::Identity;
 use ficus_sim::platform::Handle;
 use ficus_sim::posix::*;
+use ficus_sim::replication::access::{AccessHistory, Limit};
 use ficus_sim::replication::exchange::*;
 use ficus_sim::replication::ids::*;
 use ficus_sim::replication::mark::*;
@@ -132,8 +133,10 @@ made_of_fields! {
     Stamps { permissions, owner, all_xattrs, xattrs }
     MarkFields {
         id, kind, history, names, modified, version, stamps, removed, copy_of, former, successor,
-        split, receipts
+        split, receipts, access
     }
+    Limit { dot, permissions, audience, common }
+    AccessHistory { seen, limits }
     Xattr { name, value }
     Properties { permissions, owner, modified, device, target, xattrs }
     Record { mark, properties }

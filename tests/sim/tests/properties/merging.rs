@@ -65,6 +65,7 @@ fn change(record: &mut Record, dot: Dot, lineage: &Lineage, rng: &mut Rng) {
     let Record { mark, properties } = record;
     let place = Place::new(FileId::ROOT, &[b'a' + rng.below(4) as u8]).unwrap();
     let (name, value) = (rng.below(mark.names.len()), rng.below(0o1000) as u16);
+    let before = mark.access_stamps();
     match rng.below(9) {
         0 | 1 => mark.add_name(place, dot, lineage).unwrap(),
         2 => {
@@ -92,6 +93,7 @@ fn change(record: &mut Record, dot: Dot, lineage: &Lineage, rng: &mut Rng) {
             }
         }
     }
+    mark.supersede_access(before, lineage).unwrap();
 }
 
 /// Every state of one file on three replicas that change it, merge, restart and are cloned.
