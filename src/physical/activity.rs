@@ -28,7 +28,7 @@ pub(super) struct Activity {
     observed: AtomicU64,
     /// How often the publisher has looked since it was published.
     looks: AtomicU64,
-    /// Bytes below this belong to a version whose mark on stable storage may not say "open" yet.
+    /// Bytes below this belong to a version, and nothing on stable storage says yet that they change.
     unguarded: AtomicU64,
     /// Bytes below this have not been written since the last [`Frozen::seal`].
     sealed: AtomicU64,
@@ -121,9 +121,9 @@ impl Activity {
         }
     }
 
-    /// ext4 may put an overwrite on disk before the mark that announces it, and one version would
-    /// then name two contents. So the first overwrite waits for `commit`. Appends need not: their
-    /// size is journaled after the mark.
+    /// ext4 may put an overwrite on disk before the mark and the modification time that announce it,
+    /// and one version would then name two contents. So the first overwrite waits for `commit` to
+    /// make both stable. Appends need not: their size is journaled after the mark.
     pub(super) fn begin_write(
         &self,
         extent: Extent,
@@ -137,12 +137,13 @@ impl Activity {
             Extent::From(start) => (start, u64::MAX),
             Extent::Emptying | Extent::Mapping => (0, u64::MAX),
         };
+        // It is counted first, so that the publisher sees the write or the write sees the guard.
+        let writing = self.enter()?;
         // Emptying a file overwrites nothing: ext4 gives the next writes new blocks.
         if start < self.unguarded.load(SeqCst) && !matches!(extent, Extent::Emptying) {
             commit()?;
             self.set_unguarded(0);
         }
-        let writing = self.enter()?;
         self.note(start, end);
         match extent {
             Extent::Mapping => self.mapped.store(true, SeqCst),
@@ -234,7 +235,7 @@ impl Activity {
         (quiet && started == finished && !mapped && self.is_dirty()).then_some(started)
     }
 
-    fn is_still(&self, writes: u64) -> bool {
+    pub(super) fn is_still(&self, writes: u64) -> bool {
         self.started.load(SeqCst) == writes
     }
 

@@ -139,7 +139,7 @@ impl Tree<'_> {
     /// Called before a file with no name is written. If it comes back, that is a new version.
     pub(super) fn disturb(&mut self, inode: &Inode) -> Result {
         let Some(mut object) = self.retained(inode)? else { return Ok(()) };
-        object.open = true;
+        (object.open, object.unwritten) = (true, false);
         object.save(self.store)?;
         self.disk.commit()
     }

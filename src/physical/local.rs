@@ -231,7 +231,14 @@ impl Replica {
                     return disk.set_attributes(inode, change);
                 };
                 let extent = if size == 0 { Extent::Emptying } else { Extent::From(size) };
-                let _writing = activity.begin_write(extent, || disk.commit())?;
+                let _writing = activity.begin_write(extent, || {
+                    let modified = Some(disk.now());
+                    disk.set_attributes(
+                        inode,
+                        &AttributeChange { modified, ..Default::default() },
+                    )?;
+                    disk.commit()
+                })?;
                 disk.set_attributes(inode, change)?;
                 if size == 0 {
                     activity.set_unguarded(0);

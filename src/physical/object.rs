@@ -3,7 +3,7 @@
 //! An inode together with its mark, and how the mark is stored on it.
 
 use super::store::{seal, unseal, Store};
-use crate::codec::{checksum, encode, Coded, Decoder, Encoder};
+use crate::codec::{checksum, decode, encode, Coded, Decoder, Encoder};
 use crate::error::{Error, Result, Unless};
 use crate::platform::{random, DiskOps, Inode, InodeOps, Vec};
 use crate::posix::{Attributes, Kind, XattrMode};
@@ -22,6 +22,8 @@ const IGNORED: u8 = 0x10;
 const RECEIVED: u8 = 0x20;
 const LONG: u8 = 0x40;
 const OPEN: u8 = 0x80;
+/// The bit of the byte that may follow the outline.
+const UNWRITTEN: u8 = 0x01;
 /// A longer mark would crowd users' xattrs out of their one block.
 const MAX_INLINE: usize = 2048;
 
@@ -59,6 +61,8 @@ pub(super) struct Object {
     pub(super) mark: Mark,
     /// It has been opened for writing, so after a crash its contents count as a new version.
     pub(super) open: bool,
+    /// Unless this is set, and the outline is still right: no write can then have reached the disk.
+    pub(super) unwritten: bool,
     /// Its version came from a peer.
     pub(super) received: bool,
     /// It is a hole of its version's size. If it is also `open`, a user is emptying it.
@@ -79,6 +83,7 @@ impl Object {
             inode,
             mark,
             open: false,
+            unwritten: false,
             received: false,
             absent: false,
             keep: None,
@@ -124,21 +129,17 @@ impl Object {
             return Err(Error::EBADMSG);
         }
         let long = (flags & LONG != 0).then(|| input.fixed()).transpose()?;
-        let (apart, mut outline) = match long {
-            Some(token) => (Some(read_long(store, token)?), input.array().ok()),
-            None => (None, None),
+        let mark = match long {
+            Some(token) => decode(unseal(&read_long(store, token)?)?)?,
+            None => input.get()?,
         };
-        if let Some(bytes) = &apart {
-            input = Decoder::new(unseal(bytes)?);
-        }
-        let mark = input.get()?;
-        if apart.is_none() {
-            outline = input.array().ok();
-        }
+        let outline = input.array().ok();
+        let [more_flags] = input.array().unwrap_or_default();
         Ok(Object {
             inode: inode.clone(),
             mark,
             open: flags & OPEN != 0,
+            unwritten: more_flags & UNWRITTEN != 0,
             received: flags & RECEIVED != 0,
             absent: flags & ABSENT != 0,
             keep: (flags & (PINNED | EVICTED) != 0).then_some(flags & PINNED != 0),
@@ -203,7 +204,9 @@ impl Object {
         inline.raw(&[flags])?;
         self.mark.put(&mut inline)?;
         let outline = Outline::of(store, &self.inode)?;
-        inline.raw(&outline.0)?;
+        // The new outline would hide a write that the old one shows.
+        self.unwritten &= self.open && self.outline.is_some_and(|it| it.0[..3] == outline.0[..3]);
+        self.put_ending(outline, &mut inline)?;
 
         let mut long = None;
         if inline.bytes.len() > MAX_INLINE || set(&inline.bytes).unless(Error::ENOSPC)?.is_none() {
@@ -213,7 +216,7 @@ impl Object {
             let mut pointer = Encoder::default();
             pointer.raw(&[flags | LONG])?;
             pointer.raw(&token.to_le_bytes())?;
-            pointer.raw(&outline.0)?;
+            self.put_ending(outline, &mut pointer)?;
             if let Err(error) = set(&pointer.bytes) {
                 let _ = store.disk.remove(&store.long_marks, name.as_bytes());
                 return Err(error);
@@ -222,6 +225,28 @@ impl Object {
         }
         self.release(store);
         (self.long, self.outline) = (long, Some(outline));
+        Ok(())
+    }
+
+    fn put_ending(&self, outline: Outline, out: &mut Encoder) -> Result {
+        out.raw(&outline.0)?;
+        match self.unwritten {
+            true => out.raw(&[UNWRITTEN]),
+            false => Ok(()),
+        }
+    }
+
+    /// Sets `unwritten` for a file that is at rest, unless `is_still` then finds that it is not.
+    /// From now on, its first overwrite must wait until a new modification time is stable.
+    pub(super) fn watch_for_writes(
+        &mut self,
+        store: &Store,
+        is_still: impl Fn() -> bool,
+    ) -> Result {
+        self.outline = Some(Outline::of(store, &self.inode)?);
+        // A write within the same tick of the clock would leave the time as it is.
+        let would_show = store.disk.attributes(&self.inode)?.modified != store.disk.now();
+        self.unwritten = would_show && is_still();
         Ok(())
     }
 

@@ -87,6 +87,7 @@ impl Tree<'_> {
             activity.set_unguarded(size);
             activity.written.cover(if emptying { 0 } else { size })?;
             object.open = true;
+            object.watch_for_writes(self.store, || !activity.is_dirty())?;
             object.save(self.store)?;
         }
         activity.set_prepared(true);

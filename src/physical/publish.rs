@@ -207,6 +207,8 @@ impl Tree<'_> {
         let inode = &activity.inode;
         // Asked before the count: a writer that has closed by now has been counted.
         let open = snapshot.is_some() || (inode.kind() == Kind::Regular && inode.has_writers());
+        // A copy lacks the writes that were not counted.
+        let is_exact = snapshot.is_none() || !activity.is_exposed();
         let changes = snapshot.or_else(|| activity.changes_after(writes));
         let Some(changes) = changes.filter(|_| self.is_tracked(activity)) else { return Ok(None) };
         let mut object = match self.marked(inode)?.filter(|_| inode.links() > 0) {
@@ -220,7 +222,11 @@ impl Tree<'_> {
             },
         };
         let (base, dot) = (object.mark.version_dot(), self.tick());
-        object.open = open;
+        (object.open, object.unwritten) = (open, false);
+        if open && is_exact && activity.is_still(writes) {
+            activity.set_unguarded(self.disk.attributes(inode)?.size);
+            object.watch_for_writes(self.store, || activity.is_still(writes))?;
+        }
         // It stays tracked if saving the mark works and logging it does not.
         activity.set_prepared(open && activity.is_prepared());
         object.mark.modified = dot;

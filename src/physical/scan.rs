@@ -272,8 +272,11 @@ impl Tree<'_> {
         self.review_ignored(&mut object)?;
         if inode.kind() == Kind::Regular && (object.open || object.mark.version.is_none()) {
             let tracked = self.state.activity.get(&inode.handle()).is_some();
+            let was_idle = object.unwritten && !object.differences(self.store)?.contents;
             object.open = tracked || inode.has_writers();
-            if !object.open {
+            if !object.open && was_idle {
+                // It was only open, and still holds its version.
+            } else if !object.open {
                 let dot = self.tick();
                 object.add_version(dot, self.lineage())?;
             } else if !tracked || object.mark.version.is_none() {

@@ -223,7 +223,7 @@ impl Tree<'_> {
         if held < rank && self.replica.is_first_class() {
             // No adopter will mend that now that this replica has been upgraded.
             self.track(&object.inode)?.touch();
-            (object.open, changed) = (true, true);
+            (object.open, object.unwritten, changed) = (true, false, true);
         }
         if changed {
             self.commit(&mut object)?;
