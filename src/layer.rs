@@ -220,6 +220,8 @@ pub trait Watcher: Send + Sync {
     /// The file with this [`Layer::handle`] has no name left; holding it only keeps its space from
     /// being freed.
     fn unlinked(&self, handle: Key);
+    /// The file with this handle has changed its size through another mount.
+    fn resized(&self, _handle: Key) {}
     /// Whether any version of the file with this handle is open.
     fn has_open(&self, handle: Key) -> bool;
 }
@@ -429,6 +431,7 @@ pub trait Layer: Send + Sync {
             /// across restarts: a generation, and its inode number.
             fn handle(&self, node: &Node) -> Result<Key>;
             /// The node that has taken over `handle` from `node`, if one has; `ESTALE` if that is gone too.
+            /// For a directory, the one that it was merged into.
             fn successor(&self, node: &Node, handle: Key) -> Result<Option<Node>>;
             /// Whether the contents of `new` start with all those of `old`, as far as they are here.
             fn extends(&self, old: &Node, new: &Node) -> Result<bool>;

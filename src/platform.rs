@@ -80,6 +80,15 @@ pub struct Handle {
     pub generation: u32,
 }
 
+/// What has been done to a store by another way than its [`Disk`].
+#[derive(Default)]
+pub struct Beneath {
+    /// The files that were made, written, altered, moved or removed, in that order and with repeats.
+    pub files: Vec<Inode>,
+    /// There were more.
+    pub incomplete: bool,
+}
+
 /// A claimed directory tree on ext4. Every operation acts with root's rights, except that it
 /// may not use reserved space, and none crosses a mount point or follows a symbolic link.
 /// Names never hold `/` or NUL, and are never `.` or `..`.
@@ -88,6 +97,14 @@ pub trait DiskOps: Sized {
     /// `EBUSY` if it is, holds or lies within one claimed on this machine, with `EMEDIUMTYPE` if
     /// it is not on ext4, and with `EROFS` if its mount is read-only.
     fn claim(path: &[u8]) -> Result<Self>;
+    /// Why a store cannot keep its promises here and what to do, to follow "its file system".
+    fn weakness(&self) -> Option<&'static str>;
+    /// Starts to note changes beneath, except in the directory `except`, and signals `wake` at each.
+    fn watch(&self, except: &Inode, wake: Arc<Event>) -> Result;
+    /// Those noted since the last call.
+    fn take_changes_beneath(&self) -> Beneath;
+    /// Whether anything was mounted below the directory, as the process that claimed it saw it.
+    fn has_inner_mounts(&self) -> bool;
     /// Whether `path`, as the calling process sees it, is the claimed directory.
     fn is_at(&self, path: &[u8]) -> bool;
     /// The claimed directory.
@@ -116,6 +133,9 @@ pub trait DiskOps: Sized {
     fn attributes(&self, inode: &Inode) -> Result<Attributes>;
     /// Sets exactly what is given: no setuid bit or capability is cleared on the side.
     fn set_attributes(&self, inode: &Inode, change: &AttributeChange) -> Result;
+    /// Has a setuid program, a program with capabilities or a device confer no rights on those who
+    /// reach it beneath. What this disk shows stays the same. Files made or altered through it need none.
+    fn make_inert(&self, inode: &Inode) -> Result;
     /// A symbolic link's target.
     fn read_link(&self, inode: &Inode) -> Result<Vec<u8>>;
     /// An xattr's value, or `ENODATA`. ACLs are xattrs too, in the form that `getxattr` gives.
@@ -160,6 +180,10 @@ pub trait InodeOps: Clone {
     fn has_writers(&self) -> bool;
     /// The same, for reading alone.
     fn has_readers(&self) -> bool;
+    /// Whether ext4 encrypts it, or a directory's entries.
+    fn is_encrypted(&self) -> bool;
+    /// Whether something is mounted on it, in any namespace.
+    fn is_mount_point(&self) -> bool;
 }
 
 /// An open regular file of a [`Disk`].
@@ -174,8 +198,8 @@ pub trait DiskFileOps {
     fn next_extent(&self, offset: u64) -> Result<Option<(u64, u64)>>;
     /// Makes the file stable; with `data_only`, as `fdatasync` does.
     fn sync(&self, data_only: bool) -> Result;
-    /// Makes the inode's metadata, xattrs included, stable. It takes no inode lock, so it may be
-    /// called while a mapping is being set up.
+    /// Sets the modification time to now, and makes that and the rest of the inode's metadata
+    /// stable. It takes no inode lock, so it may be called in a page fault.
     fn commit(&self) -> Result;
 }
 

@@ -26,6 +26,8 @@ pub const KEEP_SIZE: u32 = 0x01;
 pub const ZERO_RANGE: u32 = 0x10;
 /// Those that move data, and so cannot be done twice.
 pub const COLLAPSE_OR_INSERT: u32 = 0x08 | 0x20;
+/// The set-user-id bit of a mode.
+pub const SETUID: u16 = 0o4000;
 /// The set-group-id bit of a mode.
 pub const SETGID: u16 = 0o2000;
 

@@ -7,7 +7,7 @@ use crate::error::{Error, Result, Unless};
 use crate::layer::{Layer, Node};
 use crate::posix::{
     AttributeChange, Credentials, Kind, NewFile, Owner, ACCESS_ACL, CAPABILITIES, DEFAULT_ACL,
-    NOBODY, SETGID,
+    NOBODY, SETGID, SETUID,
 };
 use crate::replication::policy::POLICY_XATTR;
 
@@ -15,7 +15,6 @@ pub const READ: u16 = 4;
 pub const WRITE: u16 = 2;
 pub const EXECUTE: u16 = 1;
 
-const SETUID: u16 = 0o4000;
 const STICKY: u16 = 0o1000;
 
 pub struct Rights<'a> {

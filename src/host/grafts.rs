@@ -133,7 +133,7 @@ impl Host {
 
     #[inline(never)]
     fn find_volume(&self, target: &Target, hints: &[Hint], options: MountOptions) -> Result<Stack> {
-        if let Some(stack) = self.local_stack(target.volume, options)? {
+        if let Some(stack) = self.local_stack(target.volume) {
             return Ok(stack);
         }
         if let Err(Error::EINTR) = self
@@ -143,7 +143,7 @@ impl Host {
         {
             return Err(Error::EINTR);
         }
-        if let Some(stack) = self.local_stack(target.volume, options)? {
+        if let Some(stack) = self.local_stack(target.volume) {
             return Ok(stack);
         }
         let (own, mut hosts) = (self.identity.lock().map(|own| own.key), Vec::new());

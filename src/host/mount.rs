@@ -5,7 +5,7 @@
 use super::{snapshot, Host, MountOptions};
 use crate::error::{Error, Result};
 use crate::layer::Layer;
-use crate::logical::{Blocking, Editions, Logical, Remote};
+use crate::logical::{Editions, Logical, Remote};
 use crate::physical::{Physical, Site};
 use crate::platform::{now_ms, share, Arc, Vec};
 use crate::replication::graft::Target;
@@ -98,13 +98,7 @@ impl Host {
                 return Err(refusal!(EINVAL, "ficus_xport mounts HOST:NAME"))
             }
         };
-        match options.block_conflicts {
-            true if top.replica().is_none() => {
-                Err(refusal!(EINVAL, "conflicts=block needs a local replica"))
-            }
-            true => layer(Blocking(top)),
-            false => Ok(top),
-        }
+        options.check_conflicts(top.replica().is_none()).map(|()| top)
     }
 
     /// The volume that `host` has under `name`, through this host's own replica if it has one.
@@ -133,17 +127,10 @@ impl Host {
         }
     }
 
-    pub(super) fn local_stack(&self, id: VolumeId, options: MountOptions) -> Result<Option<Stack>> {
-        let Some(volume) =
-            self.volumes.find(|it| it.target().volume == id && !it.replica.is_retiring())
-        else {
-            return Ok(None);
-        };
-        let mut layer: Arc<dyn Layer> = volume.top.clone();
-        if options.block_conflicts {
-            layer = share(Blocking(layer))?;
-        }
-        Ok(Some(Stack { layer, remote: None }))
+    pub(super) fn local_stack(&self, id: VolumeId) -> Option<Stack> {
+        let volume =
+            self.volumes.find(|it| it.target().volume == id && !it.replica.is_retiring())?;
+        Some(Stack { layer: volume.top.clone(), remote: None })
     }
 
     /// It has not looked for a replica yet, unless it is in use.
@@ -159,11 +146,15 @@ impl Host {
         table.retain(|it| {
             it.remote.mounts() > 0 || now_ms() < it.last_asked.load(SeqCst) + UNMOUNTED_MS
         });
-        let chosen =
-            match table.iter().find(|it| (it.remote.target(), it.terms) == (*target, terms)) {
-                Some(known) => known.clone(),
-                None => table.push(fresh.clone()).map(|()| fresh.clone())?,
-            };
+        // While it is mounted, the first mount's timeout stands.
+        let serves = |it: &&Arc<Borrowed>| {
+            (it.remote.target(), it.terms.1) == (*target, terms.1)
+                && (it.terms.0 == terms.0 || it.remote.mounts() > 0)
+        };
+        let chosen = match table.iter().filter(serves).max_by_key(|it| it.remote.mounts()) {
+            Some(known) => known.clone(),
+            None => table.push(fresh.clone()).map(|()| fresh.clone())?,
+        };
         chosen.last_asked.store(now_ms(), SeqCst);
         Ok(Stack { layer: chosen.top.clone(), remote: Some(chosen.remote.clone()) })
     }

@@ -11,15 +11,12 @@ use core::ops::RangeInclusive;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MountOptions {
-    pub(super) block_conflicts: bool,
+    pub block_conflicts: bool,
     /// The only host whose replica is used.
     pub(super) replica: Option<Label>,
     /// In seconds. Zero for never.
     prune: u32,
     timeout: u32,
-    /// Whether setuid bits and devices count on remote and grafted volumes.
-    pub remote_suid: bool,
-    pub remote_dev: bool,
 }
 
 impl Default for MountOptions {
@@ -29,8 +26,6 @@ impl Default for MountOptions {
             replica: None,
             prune: 300,
             timeout: (DEFAULT_TIMEOUT_MS / 1000) as u32,
-            remote_suid: false,
-            remote_dev: false,
         }
     }
 }
@@ -58,8 +53,6 @@ impl MountOptions {
             (b"replica", _) => self.replica = Some(label(value.unwrap_or_default())?),
             (b"prune", _) => self.prune = seconds("prune", value, 0..=31_536_000)?,
             (b"timeout", _) => self.timeout = seconds("timeout", value, 2..=180)?,
-            (b"remote_suid", None) => self.remote_suid = true,
-            (b"remote_dev", None) => self.remote_dev = true,
             // The mount table shows it, so a remount passes it back.
             (b"volume", Some(_)) => {}
             _ => return Err(refusal!(EINVAL, "unknown mount option {}", Escaped(key))),
@@ -70,6 +63,40 @@ impl MountOptions {
     /// Those of a graft within a mount that has these.
     pub fn inherited(self) -> MountOptions {
         MountOptions { replica: None, ..self }
+    }
+
+    /// Those of a mounted volume once a mount that asks for `new` has joined it. What that leaves
+    /// at its default stays, and so does the timeout of a volume that `is_remote`.
+    pub fn joined_by(self, new: MountOptions, is_remote: bool) -> MountOptions {
+        let usual = MountOptions::default();
+        MountOptions {
+            block_conflicts: self.block_conflicts || new.block_conflicts,
+            replica: self.replica,
+            prune: if new.prune == usual.prune { self.prune } else { new.prune },
+            timeout: if new.timeout == usual.timeout || is_remote {
+                self.timeout
+            } else {
+                new.timeout
+            },
+        }
+    }
+
+    /// Fails unless a remount can change these to `new`.
+    pub fn check_change(self, new: MountOptions, is_remote: bool) -> Result<(), Refusal> {
+        if new.replica != self.replica || (is_remote && new.timeout != self.timeout) {
+            return Err(refusal!(
+                EINVAL,
+                "replica=, and timeout= of a remote volume, cannot change; unmount first"
+            ));
+        }
+        new.check_conflicts(is_remote && !self.block_conflicts)
+    }
+
+    pub(super) fn check_conflicts(self, is_remote: bool) -> Result<(), Refusal> {
+        match self.block_conflicts && is_remote {
+            true => Err(refusal!(EINVAL, "conflicts=block needs a local replica")),
+            false => Ok(()),
+        }
     }
 
     pub fn prune_ms(&self) -> u64 {
@@ -84,12 +111,9 @@ impl MountOptions {
 impl Display for MountOptions {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let usual = MountOptions::default();
-        let flags = [
-            (self.block_conflicts, "conflicts=block"),
-            (self.remote_suid, "remote_suid"),
-            (self.remote_dev, "remote_dev"),
-        ];
-        flags.iter().filter(|(set, _)| *set).try_for_each(|(_, word)| write!(f, ",{word}"))?;
+        if self.block_conflicts {
+            f.write_str(",conflicts=block")?;
+        }
         self.replica.iter().try_for_each(|host| write!(f, ",replica={host}"))?;
         let numbers =
             [("prune", self.prune, usual.prune), ("timeout", self.timeout, usual.timeout)];

@@ -5,7 +5,7 @@
 #include "helpers.c"
 
 #include <crypto/sha2.h>
-#include <linux/blkdev.h>
+#include <linux/delay.h>
 #include <linux/fiemap.h>
 #include <linux/posix_acl_xattr.h>
 #include <linux/random.h>
@@ -32,6 +32,7 @@ CONSTANT(int, ERESTART_RESTARTBLOCK);
 
 CONSTANT(int, CAP_SYS_ADMIN);
 CONSTANT(int, CAP_SYS_RESOURCE);
+CONSTANT(int, TASK_INTERRUPTIBLE);
 CONSTANT(int, TASK_KILLABLE);
 CONSTANT(int, TASK_NOLOAD);
 CONSTANT(int, NUMA_NO_NODE);
@@ -72,6 +73,7 @@ CONSTANT(unsigned int, STATX_BASIC_STATS);
 CONSTANT(unsigned int, STATX_BTIME);
 CONSTANT(unsigned int, STATX_DIOALIGN);
 CONSTANT(unsigned int, FS_UPD_ATIME);
+CONSTANT(unsigned int, FS_UPD_CMTIME);
 
 CONSTANT(int, MAY_EXEC);
 CONSTANT(int, MAY_NOT_BLOCK);
@@ -108,10 +110,13 @@ CONSTANT(int, MNT_RELATIME);
 CONSTANT(int, MNT_SHRINKABLE);
 
 CONSTANT(unsigned long, SB_ACTIVE);
+CONSTANT(unsigned long, SB_DIRSYNC);
+CONSTANT(unsigned long, SB_I_IMA_UNVERIFIABLE_SIGNATURE);
 CONSTANT(unsigned long, SB_I_NODEV);
 CONSTANT(unsigned long, SB_NOSEC);
 CONSTANT(unsigned long, SB_POSIXACL);
 CONSTANT(unsigned long, SB_RDONLY);
+CONSTANT(unsigned long, SB_SYNCHRONOUS);
 
 CONSTANT(unsigned int, fs_value_is_flag);
 CONSTANT(unsigned int, fs_value_is_string);
@@ -166,3 +171,4 @@ CONSTANT(u32, FS_MOVED_FROM);
 CONSTANT(u32, FS_MOVED_TO);
 CONSTANT(u32, FS_MOVE_SELF);
 CONSTANT(int, FSNOTIFY_EVENT_INODE);
+CONSTANT(unsigned int, FSNOTIFY_OBJ_TYPE_SB);

@@ -83,7 +83,13 @@ const SERVABLE: [Error; 26] = [
 pub(super) fn negative(error: Error) -> i32 {
     // SAFETY: It only looks at the current task.
     let unservable = unsafe { c::is_kernel_thread() } && !SERVABLE.contains(&error);
-    -i32::from(if unservable { Error::EIO } else { error }.errno())
+    let error = match error {
+        _ if unservable => Error::EIO,
+        // No signal has come: the wait for another host was cut short for a suspend.
+        Error::EINTR if super::sys::is_freezing() => Error::EHOSTDOWN,
+        _ => error,
+    };
+    -i32::from(error.errno())
 }
 
 /// Runs the body of a callback that returns zero or an error.

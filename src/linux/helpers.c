@@ -4,10 +4,14 @@
 
 #include <linux/backing-dev.h>
 #include <linux/backing-file.h>
+#include <linux/blkdev.h>
+#include <linux/buffer_head.h>
+#include <linux/compat.h>
 #include <linux/cred.h>
 #include <linux/exportfs.h>
 #include <linux/file.h>
 #include <linux/filelock.h>
+#include <linux/freezer.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/fs_struct.h>
@@ -32,6 +36,10 @@
 struct task_struct *ficus_get_current(void) { return current; }
 struct fs_struct *ficus_current_fs(void) { return current->fs; }
 bool ficus_being_killed(void) { return fatal_signal_pending(current); }
+bool ficus_signal_is_pending(void) { return signal_pending(current); }
+bool ficus_being_frozen(void) { return freezing(current); }
+bool ficus_in_execve(void) { return current->in_execve; }
+bool ficus_in_compat_syscall(void) { return in_compat_syscall(); }
 bool ficus_exiting(void) { return current->flags & PF_EXITING; }
 bool ficus_is_kernel_thread(void) { return current->flags & PF_KTHREAD; }
 unsigned long ficus_file_size_limit(void) { return rlimit(RLIMIT_FSIZE); }
@@ -46,7 +54,22 @@ void ficus_revert_creds(const struct cred *cred) { revert_creds(cred); }
 void ficus_put_cred(const struct cred *cred) { put_cred(cred); }
 void ficus_cap_lower(kernel_cap_t *set, int capability) { cap_lower(*set, capability); }
 
+/* Whether another task that is to be frozen is busy, or asleep in a wait that counts as load. */
+bool ficus_others_resist_freezing(void)
+{
+	struct task_struct *process, *task;
+
+	guard(rcu)();
+	for_each_process_thread(process, task)
+		if (task != current && freezing(task) && !(READ_ONCE(task->__state) & (TASK_FROZEN | TASK_NOLOAD)))
+			return true;
+	return false;
+}
+
 /* Time, waiting and locks */
+void ficus_init_delayed_work(struct delayed_work *work, work_func_t run) { INIT_DELAYED_WORK(work, run); }
+void ficus_queue_work_after(struct delayed_work *work, unsigned int ms) { queue_delayed_work(system_dfl_wq, work, msecs_to_jiffies(ms)); }
+bool ficus_try_mutex(struct mutex *lock) { return mutex_trylock(lock); }
 u64 ficus_ktime_get_ns(void) { return ktime_get_ns(); }
 u64 ficus_ktime_get_coarse_ns(void) { return ktime_get_coarse_ns(); }
 unsigned long ficus_msecs_to_jiffies(unsigned int ms) { return msecs_to_jiffies(ms); }
@@ -84,9 +107,7 @@ bool ficus_mapping_is_dirty(struct address_space *mapping) { return mapping_tagg
 void ficus_mapping_set_error(struct address_space *mapping, int error) { mapping_set_error(mapping, error); }
 loff_t ficus_folio_pos(struct folio *folio) { return folio_pos(folio); }
 bool ficus_vma_is_shared_maywrite(struct vm_area_struct *vma) { return vma_is_shared_maywrite(vma); }
-const struct vm_operations_struct **ficus_vma_operations(struct vm_area_struct *vma) { return &vma->vm_ops; }
-void **ficus_vma_private(struct vm_area_struct *vma) { return &vma->vm_private_data; }
-struct vm_area_struct *ficus_fault_area(struct vm_fault *fault) { return fault->vma; }
+struct file *ficus_fault_file(struct vm_fault *fault) { return fault->vma->vm_file; }
 struct folio *ficus_fault_folio(struct vm_fault *fault) { return page_folio(fault->page); }
 size_t ficus_folio_size(struct folio *folio) { return folio_size(folio); }
 vm_fault_t ficus_vmf_fs_error(int error) { return vmf_fs_error(error); }
@@ -94,11 +115,22 @@ vm_fault_t ficus_vmf_fs_error(int error) { return vmf_fs_error(error); }
 /* Inodes */
 void ficus_inode_lock(struct inode *inode) { inode_lock(inode); }
 int ficus_inode_lock_killable(struct inode *inode) { return inode_lock_killable(inode); }
+bool ficus_inode_trylock(struct inode *inode) { return inode_trylock(inode); }
+bool ficus_inode_trylock_shared(struct inode *inode) { return inode_trylock_shared(inode); }
+/* The low bits of either owner are flags; with the lowest set, a reader is named. */
+#ifdef CONFIG_PREEMPT_RT
+bool ficus_inode_is_locked_by_current(struct inode *inode) { return ((unsigned long)READ_ONCE(inode->i_rwsem.rwbase.rtmutex.owner) & ~1UL) == (unsigned long)current; }
+#else
+bool ficus_inode_is_locked_by_current(struct inode *inode) { return (atomic_long_read(&inode->i_rwsem.owner) & ~2UL) == (unsigned long)current; }
+#endif
 bool ficus_inode_is_locked(struct inode *inode) { return inode_is_locked(inode); }
 void ficus_inode_unlock(struct inode *inode) { inode_unlock(inode); }
 void ficus_inode_lock_shared(struct inode *inode) { inode_lock_shared(inode); }
 void ficus_inode_unlock_shared(struct inode *inode) { inode_unlock_shared(inode); }
 void ficus_inode_set_remote_lock_class(struct inode *inode) { static struct lock_class_key remote; lockdep_set_class(&inode->i_rwsem, &remote); }
+bool ficus_inode_is_encrypted(struct inode *inode) { return IS_ENCRYPTED(inode); }
+void ficus_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
+void ficus_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }
 bool ficus_inode_is_new(struct inode *inode) { return inode_state_read_once(inode) & I_NEW; }
 bool ficus_inode_is_open_for_write(struct inode *inode) { return inode_is_open_for_write(inode); }
 bool ficus_inode_is_open_for_read(struct inode *inode) { return atomic_read(&inode->i_readcount) > 0; }
@@ -116,6 +148,9 @@ void ficus_posix_acl_release(struct posix_acl *acl) { posix_acl_release(acl); }
 /* Names and mounts */
 struct dentry *ficus_dget(struct dentry *dentry) { return dget(dentry); }
 bool ficus_d_unlinked(struct dentry *dentry) { return d_unlinked(dentry); }
+bool ficus_d_unhashed(struct dentry *dentry) { return d_unhashed(dentry); }
+unsigned int ficus_d_count(struct dentry *dentry) { return d_count(dentry); }
+bool ficus_is_dead_directory(struct inode *inode) { return IS_DEADDIR(inode); }
 bool ficus_d_is_dir(struct dentry *dentry) { return d_is_dir(dentry); }
 bool ficus_d_mountpoint(struct dentry *dentry) { return d_mountpoint(dentry); }
 bool ficus_super_is_dying(struct super_block *sb) { return atomic_read(&sb->s_active) == 0; }
@@ -126,7 +161,15 @@ bool ficus_is_idmapped_mnt(struct vfsmount *mnt) { return is_idmapped_mnt(mnt); 
 void ficus_errorf(struct fs_context *fc, const char *text, int length) { errorf(fc, "%.*s", length, text); }
 unsigned int ficus_fs_parameter_type(struct fs_parameter *parameter) { return parameter->type; }
 
+/* Block devices */
+struct buffer_head *ficus_sb_bread(struct super_block *sb, sector_t block) { return sb_bread(sb, block); }
+void ficus_brelse(struct buffer_head *buffer) { brelse(buffer); }
+bool ficus_bdev_write_cache(struct block_device *device) { return bdev_write_cache(device); }
+
 /* Files */
+void ficus_get_file(struct file *file) { get_file(file); }
+void ficus_file_start_write(struct file *file) { file_start_write(file); }
+void ficus_file_end_write(struct file *file) { file_end_write(file); }
 int ficus_iocb_flags(struct file *file) { return iocb_flags(file); }
 void ficus_init_sync_kiocb(struct kiocb *iocb, struct file *file) { init_sync_kiocb(iocb, file); }
 void ficus_file_accessed(struct file *file) { file_accessed(file); }
@@ -137,6 +180,11 @@ int ficus_finish_open_simple(struct file *file) { return finish_open_simple(file
 bool ficus_is_delegation(struct file_lease *lease) { return lease->c.flc_flags & FL_DELEG; }
 
 /* Notification */
+bool ficus_inode_is_watched(struct inode *inode) { return rcu_access_pointer(inode->i_fsnotify_marks); }
+void ficus_file_set_nonotify(struct file *file) { file_set_fsnotify_mode(file, FMODE_NONOTIFY); }
+struct inode *ficus_fsnotify_data_inode(const void *data, int type) { return fsnotify_data_inode(data, type); }
+struct dentry *ficus_fsnotify_data_dentry(const void *data, int type) { return fsnotify_data_dentry(data, type); }
+struct fsnotify_mark *ficus_fsnotify_iter_sb_mark(struct fsnotify_iter_info *marks) { return fsnotify_iter_sb_mark(marks); }
 bool ficus_fsnotify_sb_has_watchers(struct super_block *sb) { return fsnotify_sb_has_watchers(sb); }
 void ficus_fsnotify_inode(struct inode *inode, u32 mask) { fsnotify_inode(inode, mask); }
 void ficus_fsnotify_inoderemove(struct inode *inode) { fsnotify_inoderemove(inode); }

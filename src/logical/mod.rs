@@ -2,7 +2,6 @@
 
 //! The logical layer: one highly available copy of a volume, made of its replicas.
 
-mod blocking;
 mod census;
 mod contents;
 mod convoy;
@@ -28,7 +27,6 @@ mod trace;
 mod transfer;
 mod turns;
 
-pub use blocking::Blocking;
 pub use census::{Census, Shortfall};
 pub use contents::{Contents, Tally};
 pub use council::{Background, Council};

@@ -88,6 +88,12 @@ impl Site {
             Error::EROFS => refusal!(EROFS, "{shown} is on a read-only file system"),
             error => error.into(),
         })?;
+        if let Some(weakness) = disk.weakness() {
+            return Err(refusal!(
+                EMEDIUMTYPE,
+                "{shown} cannot be a store: its file system {weakness}"
+            ));
+        }
         let stats = share(Stats::default())?;
         Ok(Site { existing: read_volume(&disk, path)?, path: copy_of(path)?, disk, stats })
     }
@@ -186,6 +192,7 @@ impl Site {
         state.roster_saved = saved.is_ok();
         let replica = Replica::assemble(store, state, id, member.host, self.path, self.stats)?;
         replica.note_keys(keys_in_use);
+        replica.store.disk.watch(&replica.store.private, replica.work.clone())?;
         replica.recover(&conflicts)?;
         Ok(replica)
     }
@@ -343,7 +350,7 @@ impl Replica {
             editions: AtomicU64::new(1),
             local_editions: AtomicU64::new(1),
             files_closed: AtomicU64::new(0),
-            work: Event::new()?,
+            work: share(Event::new()?)?,
             haste: Event::new()?,
             outgoing: Pace::new()?,
             incoming: Pace::new()?,

@@ -357,6 +357,9 @@ impl Layer for Physical {
     }
 
     fn successor(&self, node: &Node, handle: Key) -> Result<Option<Node>> {
+        if let Ok(dir) = directory(node) {
+            return Ok(self.replica.merged_into(dir)?.map(Node::Stored));
+        }
         match self.handle(node)? == handle {
             true => Ok(None),
             false => {

@@ -391,7 +391,12 @@ impl Tree<'_> {
         self.live(object.mark.id)?.map_or(Ok(()), |_| Err(Error::ESTALE))
     }
 
-    fn rename_in_mark(&mut self, object: &mut Object, old: Option<Place>, new: Place) -> Result {
+    pub(super) fn rename_in_mark(
+        &mut self,
+        object: &mut Object,
+        old: Option<Place>,
+        new: Place,
+    ) -> Result {
         let is_directory = object.mark.kind == Kind::Directory;
         let before =
             (is_directory || object.absent).then(|| object.mark.names.try_clone()).transpose()?;
@@ -411,7 +416,7 @@ impl Tree<'_> {
     }
 
     /// Records that a user has removed or replaced one of the inode's names.
-    fn unnamed(
+    pub(super) fn unnamed(
         &mut self,
         inode: &Inode,
         object: Option<Object>,

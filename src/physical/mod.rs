@@ -8,6 +8,7 @@ mod adoption;
 mod attach;
 mod audit;
 mod base;
+mod beneath;
 mod burst;
 mod catalog;
 mod conflicts;

@@ -54,6 +54,12 @@ impl Mounts {
         self.watchers.lock().iter().flatten().any(|watcher| watcher.has_open(handle))
     }
 
+    /// Says that the file has changed its size through one of them.
+    #[inline(never)]
+    pub fn resized(&self, handle: Key) {
+        self.watchers.lock().iter().flatten().for_each(|watcher| watcher.resized(handle));
+    }
+
     /// The notices are taken under the lock, so that they are told in order.
     pub(super) fn tell(&self, take: impl FnOnce() -> Notices) {
         let (watchers, notices) = (self.watchers.lock(), take());

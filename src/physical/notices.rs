@@ -4,7 +4,7 @@
 
 use super::object::Object;
 use super::replica::Replica;
-use super::tree::Tree;
+use super::tree::{Found, Tree};
 use crate::codec::copy_of;
 use crate::error::Result;
 use crate::layer::{Happening, Key, Node, Notice};
@@ -33,6 +33,24 @@ impl Replica {
     pub(super) fn deliver_notices(&self) {
         self.mounts
             .tell(|| self.lock().map(|mut it| take(&mut it.state.notices)).unwrap_or_default());
+    }
+
+    /// The directory that a removed one was merged into, for as long as its tombstone says so.
+    pub(super) fn merged_into(&self, dir: &Inode) -> Result<Option<Inode>> {
+        /// Tombstones are peers' word, and could name each other.
+        const MAX_MERGES: usize = 16;
+        let mut tree = self.lock_sound()?;
+        let mut next = tree.load(dir)?.filter(|_| dir.links() == 0).map(|it| it.mark.id);
+        for _ in 0..MAX_MERGES {
+            match next.map(|id| tree.find(id)).transpose()? {
+                Some(Found::Dead(record)) => next = record.mark.successor,
+                Some(Found::Live(heir)) => {
+                    return Ok(Some(heir.inode).filter(|it| it.kind() == Kind::Directory))
+                }
+                _ => break,
+            }
+        }
+        Ok(None)
     }
 
     /// Tells of what another host's user has done: at one entry, or else under all the file's names.

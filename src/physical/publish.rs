@@ -102,6 +102,7 @@ impl Replica {
     fn publish(&self, choice: Choice) -> Result {
         let (patient, disk) = (choice != Choice::All, &self.store.disk);
         let (snapshots, mut outcome) = (self.publication.lock(), Ok(()));
+        self.follow_beneath(disk.take_changes_beneath())?;
         let mut ready = Vec::new();
         let (mut finished, mut restless) = (Vec::new(), Vec::new());
         {

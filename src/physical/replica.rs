@@ -139,7 +139,7 @@ pub struct Replica {
     pub(super) editions: AtomicU64,
     pub(super) local_editions: AtomicU64,
     pub(super) files_closed: AtomicU64,
-    pub(super) work: Event,
+    pub(super) work: Arc<Event>,
     /// Signalled when the publisher should look before its next round.
     pub(super) haste: Event,
     /// The limits on contents that are sent and fetched.

@@ -139,6 +139,8 @@ impl Tree<'_> {
             return Ok(());
         };
         self.note_policy_of(&inode)?;
+        // One that cannot be changed, as on a full disk, must not stop the scan.
+        let _ = self.disk.make_inert(&inode);
         let object = self.load(&inode)?;
         let as_marked =
             object.iter().all(|it| it.mark.names.iter().all(|name| name.place == place));

@@ -23,6 +23,13 @@ pub fn credentials() -> Result<posix::Credentials> {
     }
 }
 
+/// Whether the current task has assumed [`Credentials`]. Their saved group is one that no process
+/// can have.
+pub(super) fn is_acting_for_ficus() -> bool {
+    // SAFETY: It only reads the current task's credentials.
+    unsafe { (*c::current_cred()).sgid.val == INVALID_ID }
+}
+
 /// A counted reference to credentials that never change.
 pub(in crate::linux) struct Credentials(*const c::cred);
 
@@ -42,6 +49,7 @@ impl Credentials {
             let cred = allocated(c::prepare_kernel_cred(&raw mut c::init_task))?;
             (*cred).fsuid.val = owner.uid;
             (*cred).fsgid.val = owner.gid;
+            (*cred).sgid.val = INVALID_ID;
             c::cap_lower(&raw mut (*cred).cap_effective, c::CAP_SYS_RESOURCE);
             Ok(Credentials(cred))
         }

@@ -5,17 +5,20 @@
 use super::change_time::HeldTime;
 use super::claim::Claim;
 use super::credentials::{Credentials, INVALID_ID};
+use super::ext4::Ext4;
+use super::inert::{self, Mode};
 use super::thread::without_size_limit;
+use super::watch::Watch;
 use super::{from_timespec, listing, to_timespec, xattr, DiskFile, Inode, Origin, Path, Vec};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Unless};
 use crate::linux::acl::Acl;
 use crate::linux::compat::{self, no_idmap, Creation};
 use crate::linux::ffi::{self, check, check_pointer, terminated, zeroed, Defer};
 use crate::linux::{c, vfs};
-use crate::platform::{DiskFileOps, DiskOps, Handle, InodeOps};
+use crate::platform::{Arc, Beneath, DiskFileOps, DiskOps, Event, Handle, InodeOps, Once};
 use crate::posix::{
     self, AttributeChange, Attributes, EntrySink, Kind, NewFile, Owner, RenameMode, Space, Time,
-    XattrMode, TARGET_MAX,
+    XattrMode, ACCESS_ACL, CAPABILITIES, DEFAULT_ACL, SETGID, SETUID, TARGET_MAX,
 };
 use core::ffi::c_void;
 use core::ptr::null_mut;
@@ -60,12 +63,15 @@ impl Drop for PrivateMount {
 
 /// A claimed directory tree.
 pub struct Disk {
+    watch: Once<Watch>,
+    ext4: Ext4,
+    has_inner_mounts: bool,
     /// Syncing a directory makes ext4 commit its journal.
     open_root: DiskFile,
     claim: Claim,
     mount: PrivateMount,
     as_nobody: Credentials,
-    /// Makes root's files; also renames and removes, which is how a full disk is emptied.
+    /// Makes root's files and does root's renames; also removes, which is how a full disk is emptied.
     as_root: Credentials,
     held_time: HeldTime,
 }
@@ -129,6 +135,153 @@ impl Disk {
         Ok(inode)
     }
 
+    /// A commit to an external journal does not flush the device that has the data.
+    fn flush_beside_journal(&self) -> Result {
+        if !self.ext4.external_journal {
+            return Ok(());
+        }
+        // SAFETY: The claim keeps the superblock alive, and that holds the device.
+        check(unsafe { c::blkdev_issue_flush((*self.claim.root().superblock()).s_bdev) })
+    }
+
+    /// As ext4 has them, which for some files is their [`inert`] form.
+    #[inline(always)]
+    fn stored_attributes(&self, inode: &Inode) -> Result<Attributes> {
+        let mut stat = zeroed!(c::kstat {});
+        let changed = self.held_time.shown(inode, || {
+            // SAFETY: The path is alive.
+            check(unsafe {
+                c::vfs_getattr_nosec(inode.0.as_ptr(), &mut stat, c::STATX_BASIC_STATS, 0)
+            })?;
+            Ok(from_timespec(stat.ctime))
+        })?;
+        Ok(Attributes {
+            number: stat.ino,
+            kind: inode.kind(),
+            permissions: stat.mode & c::S_IALLUGO,
+            owner: Owner { uid: stat.uid.val, gid: stat.gid.val },
+            links: stat.nlink,
+            device: stat.rdev,
+            size: stat.size as u64,
+            blocks: stat.blocks,
+            accessed: from_timespec(stat.atime),
+            modified: from_timespec(stat.mtime),
+            changed,
+        })
+    }
+
+    fn store_attributes(&self, inode: &Inode, change: &AttributeChange) -> Result {
+        without_size_limit(change.size.unwrap_or(0), || {
+            let mut attr = zeroed!(c::iattr { ia_valid: c::ATTR_CTIME });
+            // A symbolic link has no permissions of its own to set.
+            if let Some(permissions) = change.permissions.filter(|_| inode.kind() != Kind::Symlink)
+            {
+                attr.ia_valid |= c::ATTR_MODE;
+                attr.ia_mode = (inode.kind() as u16) << 12 | (permissions & c::S_IALLUGO);
+            }
+            if let Some(uid) = change.uid {
+                attr.ia_valid |= c::ATTR_UID;
+                *compat::iattr_owner(&mut attr).0 = uid;
+            }
+            if let Some(gid) = change.gid {
+                attr.ia_valid |= c::ATTR_GID;
+                *compat::iattr_owner(&mut attr).1 = gid;
+            }
+            if let Some(size) = change.size {
+                inode.require_regular()?;
+                attr.ia_valid |= c::ATTR_SIZE | c::ATTR_MTIME;
+                attr.ia_size = ffi::offset(size)?;
+            }
+            if let Some(time) = change.accessed {
+                attr.ia_valid |= c::ATTR_ATIME | c::ATTR_ATIME_SET;
+                attr.ia_atime = to_timespec(time);
+            }
+            if let Some(time) = change.modified {
+                attr.ia_valid |= c::ATTR_MTIME | c::ATTR_MTIME_SET;
+                attr.ia_mtime = to_timespec(time);
+            }
+            self.apply(inode, &mut attr)
+        })
+    }
+
+    fn store_xattr(&self, inode: &Inode, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
+        self.change(&[inode], &self.as_nobody, || xattr::set(inode, name, value, mode))
+    }
+
+    #[inline(never)]
+    fn restore_true_mode(&self, inode: &Inode, file: &mut Attributes) -> Result {
+        let _rights = self.as_nobody.assume();
+        let saved = xattr::get(inode, inert::TRUE_MODE).unless(Error::ENODATA)?;
+        saved.iter().for_each(|saved| inert::restore(file, saved));
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn with_true_mode(&self, inode: &Inode, acl: &[u8]) -> Result<Vec<u8>> {
+        inert::acl_with(acl, self.attributes(inode)?.permissions)
+    }
+
+    /// Saves the true mode if `file` needs an inert one, and returns that.
+    fn save_true_mode(&self, inode: &Inode, file: &Attributes, mode: Mode) -> Result<Option<Mode>> {
+        let Some(stored) = mode.inert(file) else { return Ok(None) };
+        self.store_xattr(inode, inert::TRUE_MODE, &mode.encode(), XattrMode::Any)?;
+        Ok(Some(stored))
+    }
+
+    #[inline(never)]
+    fn set_attributes_inertly(&self, inode: &Inode, change: &AttributeChange) -> Result {
+        let file = self.attributes(inode)?;
+        let mode = Mode {
+            permissions: change.permissions.unwrap_or(file.permissions) & c::S_IALLUGO,
+            uid: change.uid.unwrap_or(file.owner.uid),
+        };
+        let inert = self.save_true_mode(inode, &file, mode)?;
+        let Mode { permissions, uid } = inert.unwrap_or(mode);
+        let stored = AttributeChange { permissions: Some(permissions), uid: Some(uid), ..*change };
+        self.store_attributes(inode, &stored)?;
+        if inert.is_none() {
+            self.remove_xattr(inode, inert::TRUE_MODE).unless(Error::ENODATA)?;
+        }
+        Ok(())
+    }
+
+    /// The value to store, if that is another.
+    #[inline(never)]
+    fn make_xattr_inert(
+        &self,
+        inode: &Inode,
+        name: &[u8],
+        value: &[u8],
+    ) -> Result<Option<Vec<u8>>> {
+        match name {
+            CAPABILITIES => inert::convert_capabilities(value, false).map(Some),
+            ACCESS_ACL if may_confer_rights(inode) && !Acl::decode(value)?.as_ptr().is_null() => {
+                let file = self.attributes(inode)?;
+                let permissions = file.permissions & !c::S_IRWXUGO | inert::acl_permissions(value);
+                let stored =
+                    self.save_true_mode(inode, &file, Mode { permissions, ..Mode::of(&file) })?;
+                stored.map(|stored| inert::acl_with(value, stored.permissions)).transpose()
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// It is root's and closed from the start, so the mode that it would have had is worked out here.
+    #[inline(never)]
+    fn create_device(&self, dir: &Inode, name: &[u8], new: &NewFile<'_>) -> Result<Inode> {
+        let default = self.xattr(dir, DEFAULT_ACL).unless(Error::ENODATA)?;
+        let allowed = default.map_or(!new.umask, |acl| inert::acl_permissions(&acl));
+        let change = AttributeChange {
+            permissions: Some(new.permissions & (allowed | !c::S_IRWXUGO)),
+            uid: Some(new.owner.uid),
+            ..AttributeChange::default()
+        };
+        let creation = Creation::Special { mode: (new.kind as u16) << 12, device: new.device };
+        let owner = Owner { uid: 0, ..new.owner };
+        let inode = self.make_as(owner, 0, |rights| self.make(dir, name, creation, rights))?;
+        self.set_attributes(&inode, &change).map(|()| inode)
+    }
+
     fn apply(&self, inode: &Inode, attr: &mut c::iattr) -> Result {
         self.change(&[inode], &self.as_nobody, || {
             // SAFETY: The inode is alive, and is locked as `notify_change` requires.
@@ -141,22 +294,35 @@ impl Disk {
     }
 }
 
-/// The permissions to make `new` with, and those of them that ext4 will wrongly take off, since
-/// it applies the umask of the calling task.
+/// A quick test that most files fail.
+#[inline]
+fn may_confer_rights(inode: &Inode) -> bool {
+    // SAFETY: The inode is alive.
+    let mode = unsafe { (&raw const (*inode.0.inode()).i_mode).read_volatile() };
+    match inode.kind() {
+        Kind::Regular => mode & (SETUID | SETGID) != 0,
+        kind => matches!(kind, Kind::Block | Kind::Character),
+    }
+}
+
+/// The permissions to make `new` with, and those to add afterwards: ext4 applies the umask of the
+/// calling task, which may be the wrong one.
 fn masked_permissions(dir: &Inode, new: &NewFile<'_>) -> Result<(u16, u16)> {
-    let permissions = new.permissions & c::S_IALLUGO;
+    // A program gets these afterwards, so that it is inert from the start.
+    let late = if new.kind == Kind::Regular { new.permissions & (SETUID | SETGID) } else { 0 };
+    let permissions = new.permissions & c::S_IALLUGO & !late;
     // SAFETY: The `fs_struct` is the current task's; it is null only once that is exiting.
     let own = unsafe { c::current_fs().as_ref().ok_or(Error::EINTR)?.umask } as u16;
     let wanted = new.umask & c::S_IRWXUGO;
     if permissions & own == permissions & wanted || new.kind == Kind::Symlink {
-        return Ok((permissions, 0));
+        return Ok((permissions, late));
     }
     // SAFETY: The inode is alive; the result is a new reference, null or an error.
     let default = unsafe { Acl::from_raw(c::get_inode_acl(dir.0.inode(), c::ACL_TYPE_DEFAULT)) }?;
     if !default.as_ptr().is_null() {
-        return Ok((permissions, 0));
+        return Ok((permissions, late));
     }
-    Ok((permissions & !wanted, permissions & !wanted & own))
+    Ok((permissions & !wanted, permissions & !wanted & own | late))
 }
 
 /// Accepts a directory only under `root`. Any other file is found without its place.
@@ -182,7 +348,37 @@ impl DiskOps for Disk {
         let claim = Claim::new(unsafe { Path::adopt(mount.0, c::dget(path.dentry())) })?;
         let (as_nobody, as_root) = (Credentials::new(NOBODY)?, Credentials::new(Owner::default())?);
         let open_root = DiskFile::open(claim.root(), c::O_RDONLY | c::O_DIRECTORY, None, &as_root)?;
-        Ok(Disk { open_root, claim, mount, as_nobody, as_root, held_time: HeldTime::default() })
+        let (watch, ext4) = (Once::new(), Ext4::examine(&path)?);
+        // SAFETY: The path is alive.
+        let has_inner_mounts = unsafe { c::path_has_submounts(path.as_ptr()) } != 0;
+        Ok(Disk {
+            watch,
+            ext4,
+            has_inner_mounts,
+            open_root,
+            claim,
+            mount,
+            as_nobody,
+            as_root,
+            held_time: HeldTime::default(),
+        })
+    }
+
+    fn weakness(&self) -> Option<&'static str> {
+        self.ext4.weakness
+    }
+
+    fn watch(&self, except: &Inode, wake: Arc<Event>) -> Result {
+        self.watch.populate(Watch::new(self.claim.root().clone(), except.0.clone(), wake)?);
+        Ok(())
+    }
+
+    fn take_changes_beneath(&self) -> Beneath {
+        self.watch.as_ref().map(Watch::take).unwrap_or_default()
+    }
+
+    fn has_inner_mounts(&self) -> bool {
+        self.has_inner_mounts
     }
 
     fn is_at(&self, path: &[u8]) -> bool {
@@ -259,6 +455,9 @@ impl DiskOps for Disk {
 
     fn create(&self, dir: &Inode, name: &[u8], new: &NewFile<'_>) -> Result<Inode> {
         dir.directory()?;
+        if inert::is_device(new.kind, new.device) {
+            return self.create_device(dir, name, new);
+        }
         let (permissions, lost) = masked_permissions(dir, new)?;
         let mode = (new.kind as u16) << 12 | permissions;
         let target;
@@ -317,69 +516,48 @@ impl DiskOps for Disk {
             RenameMode::Exchange => c::RENAME_EXCHANGE,
         };
         let (old, new) = ((from.0.directory()?, from.1), (to.0.directory()?, to.1));
+        // A directory can grow by renames, which must not give a user root's reserve.
+        // SAFETY: It only reads the current task.
+        let is_root = unsafe { c::current_fsuid() }.val == 0;
+        let rights = if is_root { &self.as_root } else { &self.as_nobody };
         // SAFETY: Both are live directories of this disk, and there is write access.
-        self.change(&[from.0, to.0], &self.as_root, || unsafe { compat::rename(old, new, flags) })
+        self.change(&[from.0, to.0], rights, || unsafe { compat::rename(old, new, flags) })
     }
 
     fn attributes(&self, inode: &Inode) -> Result<Attributes> {
-        let mut stat = zeroed!(c::kstat {});
-        let changed = self.held_time.shown(inode, || {
-            // SAFETY: The path is alive.
-            check(unsafe {
-                c::vfs_getattr_nosec(inode.0.as_ptr(), &mut stat, c::STATX_BASIC_STATS, 0)
-            })?;
-            Ok(from_timespec(stat.ctime))
-        })?;
-        Ok(Attributes {
-            number: stat.ino,
-            kind: inode.kind(),
-            permissions: stat.mode & c::S_IALLUGO,
-            owner: Owner { uid: stat.uid.val, gid: stat.gid.val },
-            links: stat.nlink,
-            device: stat.rdev,
-            size: stat.size as u64,
-            blocks: stat.blocks,
-            accessed: from_timespec(stat.atime),
-            modified: from_timespec(stat.mtime),
-            changed,
-        })
+        let mut file = self.stored_attributes(inode)?;
+        if Mode::of(&file).inert(&file) == Some(Mode::of(&file)) {
+            self.restore_true_mode(inode, &mut file)?;
+        }
+        Ok(file)
     }
 
     fn set_attributes(&self, inode: &Inode, change: &AttributeChange) -> Result {
         if change.uid == Some(INVALID_ID) || change.gid == Some(INVALID_ID) {
             return Err(Error::EINVAL);
         }
-        without_size_limit(change.size.unwrap_or(0), || {
-            let mut attr = zeroed!(c::iattr { ia_valid: c::ATTR_CTIME });
-            // A symbolic link has no permissions of its own to set.
-            if let Some(permissions) = change.permissions.filter(|_| inode.kind() != Kind::Symlink)
-            {
-                attr.ia_valid |= c::ATTR_MODE;
-                attr.ia_mode = (inode.kind() as u16) << 12 | (permissions & c::S_IALLUGO);
-            }
-            if let Some(uid) = change.uid {
-                attr.ia_valid |= c::ATTR_UID;
-                *compat::iattr_owner(&mut attr).0 = uid;
-            }
-            if let Some(gid) = change.gid {
-                attr.ia_valid |= c::ATTR_GID;
-                *compat::iattr_owner(&mut attr).1 = gid;
-            }
-            if let Some(size) = change.size {
-                inode.require_regular()?;
-                attr.ia_valid |= c::ATTR_SIZE | c::ATTR_MTIME;
-                attr.ia_size = ffi::offset(size)?;
-            }
-            if let Some(time) = change.accessed {
-                attr.ia_valid |= c::ATTR_ATIME | c::ATTR_ATIME_SET;
-                attr.ia_atime = to_timespec(time);
-            }
-            if let Some(time) = change.modified {
-                attr.ia_valid |= c::ATTR_MTIME | c::ATTR_MTIME_SET;
-                attr.ia_mtime = to_timespec(time);
-            }
-            self.apply(inode, &mut attr)
-        })
+        let gains = change.permissions.is_some_and(|it| it & (SETUID | SETGID) != 0);
+        let bears_on_rights = change.permissions.is_some() || change.uid.is_some();
+        match bears_on_rights && (gains || may_confer_rights(inode)) {
+            true => self.set_attributes_inertly(inode, change),
+            false => self.store_attributes(inode, change),
+        }
+    }
+
+    #[inline(never)]
+    fn make_inert(&self, inode: &Inode) -> Result {
+        let file = self.stored_attributes(inode)?;
+        if Mode::of(&file).inert(&file).is_some_and(|inert| inert != Mode::of(&file)) {
+            self.set_attributes_inertly(inode, &AttributeChange::default())?;
+        }
+        let _rights = self.as_nobody.assume();
+        let Some(stored) = xattr::get(inode, CAPABILITIES).unless(Error::ENODATA)? else {
+            return Ok(());
+        };
+        match inert::convert_capabilities(&stored, false)? {
+            same if same == stored => Ok(()),
+            inert => self.store_xattr(inode, CAPABILITIES, &inert, XattrMode::Any),
+        }
     }
 
     fn read_link(&self, inode: &Inode) -> Result<Vec<u8>> {
@@ -398,7 +576,12 @@ impl DiskOps for Disk {
 
     fn xattr(&self, inode: &Inode, name: &[u8]) -> Result<Vec<u8>> {
         let _rights = self.as_nobody.assume();
-        xattr::get(inode, name)
+        let value = xattr::get(inode, name)?;
+        match name {
+            CAPABILITIES => inert::convert_capabilities(&value, true),
+            ACCESS_ACL => self.with_true_mode(inode, &value),
+            _ => Ok(value),
+        }
     }
 
     fn xattr_names(&self, inode: &Inode) -> Result<Vec<u8>> {
@@ -407,7 +590,8 @@ impl DiskOps for Disk {
     }
 
     fn set_xattr(&self, inode: &Inode, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
-        self.change(&[inode], &self.as_nobody, || xattr::set(inode, name, value, mode))
+        let converted = self.make_xattr_inert(inode, name, value)?;
+        self.store_xattr(inode, name, converted.as_deref().unwrap_or(value), mode)
     }
 
     fn set_xattr_quietly(&self, inode: &Inode, name: &[u8], value: &[u8]) -> Result {
@@ -423,6 +607,10 @@ impl DiskOps for Disk {
     fn open(&self, inode: &Inode, writable: bool, origin: Option<&Origin>) -> Result<DiskFile> {
         inode.require_regular()?;
         let flags = if writable { c::O_RDWR } else { c::O_RDONLY };
+        // It may have been made setuid beneath the mount, and what is written may be a peer's.
+        if writable && may_confer_rights(inode) {
+            self.make_inert(inode)?;
+        }
         DiskFile::open(&inode.0, flags, origin, &self.as_nobody)
     }
 
@@ -450,11 +638,14 @@ impl DiskOps for Disk {
 
     fn finish_writeback(&self, inode: &Inode) -> Result {
         // SAFETY: The inode is alive.
-        check(unsafe { c::filemap_write_and_wait_range((*inode.0.inode()).i_mapping, 0, i64::MAX) })
+        check(unsafe {
+            c::filemap_write_and_wait_range((*inode.0.inode()).i_mapping, 0, i64::MAX)
+        })?;
+        self.flush_beside_journal()
     }
 
     fn commit(&self) -> Result {
-        self.open_root.sync(false)
+        self.open_root.sync(false).and_then(|()| self.flush_beside_journal())
     }
 
     fn sync(&self) -> Result {

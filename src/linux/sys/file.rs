@@ -6,8 +6,8 @@ use super::credentials::{assume, Credentials};
 use super::thread::without_size_limit;
 use super::Path;
 use crate::error::{Error, Result};
-use crate::linux::c;
-use crate::linux::ffi::{self, check, check_pointer, check_size};
+use crate::linux::ffi::{self, check, check_pointer, check_size, Defer};
+use crate::linux::{c, compat};
 use crate::platform::DiskFileOps;
 
 /// A file of a Ficus mount that is being opened.
@@ -56,7 +56,22 @@ impl DiskFile {
                 None => c::kernel_file_open(path, flags as i32, cred),
             }
         })?;
+        // Events are the business of the mount above, and the store's own watch must hear none.
+        // SAFETY: The file is not shared yet.
+        unsafe { c::file_set_nonotify(file) };
         Ok(DiskFile { file, backing: origin.is_some() })
+    }
+
+    /// Opens a backing file a second time, for the same user.
+    pub(in crate::linux) fn reopen(&self) -> Result<DiskFile> {
+        let (old, _rights) = (self.file, self.rights());
+        // SAFETY: The old file is alive, and the new one takes its own references.
+        unsafe {
+            let (flags, path) = ((*old).f_flags & !c::O_DIRECT, compat::file_path(old));
+            let file = check_pointer(c::backing_file_open(old, flags as i32, path, (*old).f_cred))?;
+            c::file_set_nonotify(file);
+            Ok(DiskFile { file, backing: true })
+        }
     }
 
     pub(in crate::linux) fn as_ptr(&self) -> *mut c::file {
@@ -151,6 +166,16 @@ impl DiskFileOps for DiskFile {
     }
 
     fn commit(&self) -> Result {
+        self.require_writable()?;
+        // SAFETY: The file is alive, and the file system cannot be frozen while the inode changes.
+        unsafe {
+            let inode = (*self.file).f_inode;
+            c::sb_start_pagefault((*inode).i_sb);
+            let _thaw = Defer(|| c::sb_end_pagefault((*inode).i_sb));
+            check(c::generic_update_time(inode, c::FS_UPD_CMTIME, 0))?;
+            // With `lazytime`, a new time alone would stay out of the journal.
+            c::mark_inode_dirty_sync(inode);
+        }
         // ext4 offers this to nfsd: it waits for the inode's last transaction, and writes no data.
         // SAFETY: The file is alive and on ext4, which has export operations.
         unsafe {

@@ -135,6 +135,16 @@ impl InodeOps for Inode {
         // SAFETY: The inode is alive.
         unsafe { c::inode_is_open_for_read(self.0.inode()) }
     }
+
+    fn is_encrypted(&self) -> bool {
+        // SAFETY: The inode is alive.
+        unsafe { c::inode_is_encrypted(self.0.inode()) }
+    }
+
+    fn is_mount_point(&self) -> bool {
+        // SAFETY: The dentry is alive.
+        unsafe { c::d_mountpoint(self.0.dentry()) }
+    }
 }
 
 impl Inode {

@@ -7,13 +7,18 @@ mod claim;
 mod collections;
 mod credentials;
 mod disk;
+mod ext4;
 mod file;
+mod freezer;
 mod heap;
+mod inert;
 mod inode;
 mod listing;
 mod socket;
 mod sync;
 mod thread;
+mod watch;
+mod work;
 mod xattr;
 
 pub use collections::{Map, Vec};
@@ -28,8 +33,10 @@ pub use sync::{Event, Guard, Mutex};
 pub use thread::{on_fresh_stack, Thread};
 
 pub(super) use credentials::Credentials;
+pub(super) use freezer::is_freezing;
 pub(super) use heap::Heap;
 pub(super) use inode::{from_timespec, to_timespec, Path};
+pub(super) use work::{OwnedWork, Work};
 
 use super::c;
 use crate::error::{Error, Result};

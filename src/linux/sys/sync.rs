@@ -2,7 +2,7 @@
 
 //! Locks and events.
 
-use super::boxed;
+use super::{boxed, freezer};
 use crate::error::{Error, Result};
 use crate::linux::c;
 use crate::linux::ffi::{zeroed, Defer};
@@ -117,25 +117,49 @@ impl EventOps for Event {
         // SAFETY: It only computes. From 2^31 up it gives a time that is as good as forever.
         let jiffies = unsafe { c::msecs_to_jiffies(milliseconds.try_into().unwrap_or(u32::MAX)) };
         let mut left = isize::try_from(jiffies).unwrap_or(isize::MAX);
+        loop {
+            if freezer::is_freezing() {
+                freezer::try_to_freeze()?;
+            }
+            if self.sleep(seen, &mut left)? {
+                return Ok(());
+            }
+        }
+    }
+}
+
+impl Event {
+    /// Sleeps once, and takes that off the jiffies `left`. Returns whether the wait is over.
+    #[inline(always)]
+    fn sleep(&self, seen: u64, left: &mut isize) -> Result<bool> {
         let mut entry = zeroed!(c::wait_queue_entry {});
         let (queue, entry) = (self.queue.get(), &raw mut entry);
         // SAFETY: The queue is initialised, and `entry` leaves it before going out of scope.
         unsafe {
+            // The freezer wakes only those who sleep interruptibly. A signal that is pending rules
+            // that out, so the task then looks for itself. Neither state counts as load or as hung.
+            let (state, longest) = match c::signal_is_pending() {
+                false => (c::TASK_INTERRUPTIBLE, *left),
+                true => (
+                    c::TASK_KILLABLE | c::TASK_NOLOAD,
+                    c::msecs_to_jiffies(freezer::look_ms()) as isize,
+                ),
+            };
             c::init_wait_entry(entry, c::WQ_FLAG_EXCLUSIVE);
             let _leave = Defer(|| c::finish_wait(queue, entry));
-            loop {
-                // Neither the load average nor the hung-task detector counts this state.
-                let killed =
-                    c::prepare_to_wait_event(queue, entry, c::TASK_KILLABLE | c::TASK_NOLOAD);
-                if self.count() != seen {
-                    return Ok(());
-                } else if killed != 0 {
-                    return Err(Error::EINTR);
-                } else if left == 0 {
-                    return Ok(());
-                }
-                left = c::schedule_timeout(left);
+            let signalled = c::prepare_to_wait_event(queue, entry, state) != 0;
+            if self.count() != seen {
+                return Ok(true);
+            } else if c::being_killed() {
+                return Err(Error::EINTR);
+            } else if *left == 0 {
+                return Ok(true);
+            } else if !signalled {
+                let span = longest.min(*left);
+                *left -= span - c::schedule_timeout(span);
             }
+            // A waiter that was woken alone must not miss its turn by freezing first.
+            Ok(self.count() != seen)
         }
     }
 }

@@ -38,6 +38,7 @@ unsafe extern "C" fn permission(idmap: *mut c::mnt_idmap, raw: *mut c::inode, ma
         if mask & c::MAY_NOT_BLOCK != 0 {
             return -c::ECHILD;
         }
+        inode.superblock().moves.catch_up();
         let passing = mask & (c::MAY_READ | c::MAY_WRITE) == 0 && inode.is_passed_unasked();
         if let Err(error) = if passing { Ok(()) } else { inode.ensure_current() } {
             return negative(error);
@@ -183,6 +184,9 @@ unsafe extern "C" fn setattr(
             accessed: has(c::ATTR_ATIME).then_some(from_timespec(attr.ia_atime)),
             modified: dated.then_some(from_timespec(attr.ia_mtime)),
         };
+        if has(c::ATTR_SIZE) {
+            inode.superblock().check_uncontested(&inode.node())?;
+        }
         // Writes that came before must not arrive after it.
         pages::send(inode)?;
         let apply = || inode.layer().set_attributes(&inode.node(), &change);
@@ -191,7 +195,10 @@ unsafe extern "C" fn setattr(
             None => apply(),
         };
         inode.changed();
-        result
+        if has(c::ATTR_SIZE) {
+            inode.announce_size();
+        }
+        result.and_then(|()| inode.commit_if_sync())
     })
 }
 

@@ -2,8 +2,8 @@
 
 //! Keeps cached names, present and absent, true to the layer.
 
-use super::graft;
 use super::inode::{key_of, Inode, STALE};
+use super::{graft, moves};
 use crate::error::{Error, Result, Unless};
 use crate::layer::{Key, Layer, Node};
 use crate::linux::ffi::{negative, spin_lock, zeroed, Defer, Table};
@@ -11,6 +11,7 @@ use crate::linux::{c, compat};
 use crate::logical::asks_for_edition;
 use crate::platform::InodeOps;
 use core::ffi::c_void;
+use core::ops::Deref;
 use core::ptr::null_mut;
 use core::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use core::sync::atomic::{AtomicPtr, AtomicU64};
@@ -76,7 +77,7 @@ impl Dentry {
     }
 
     /// Whether it is the entry `name` of `dir`.
-    fn is_at(self, dir: &Inode, name: &[u8]) -> bool {
+    pub(super) fn is_at(self, dir: &Inode, name: &[u8]) -> bool {
         // SAFETY: The name and the parent hold still under `d_lock`.
         unsafe {
             let _lock = spin_lock(compat::dentry_lock(self.0));
@@ -104,6 +105,83 @@ impl Dentry {
         Ok(!self.changing().load(SeqCst).is_null()
             || cached.is_some() != self.inode().is_some()
             || !self.is_at(dir, name))
+    }
+}
+
+/// A counted reference to a [`Dentry`].
+pub(super) struct DentryRef(Dentry);
+
+// SAFETY: A dentry does its own locking, and belongs to no thread.
+unsafe impl Send for DentryRef {}
+
+impl DentryRef {
+    /// # Safety
+    ///
+    /// `raw` is one of ours, and a reference to it is given away.
+    pub(super) unsafe fn adopt(raw: *mut c::dentry) -> DentryRef {
+        DentryRef(Dentry(raw))
+    }
+
+    pub(super) fn hold(dentry: Dentry) -> DentryRef {
+        // SAFETY: It is held.
+        DentryRef(Dentry(unsafe { c::dget(dentry.0) }))
+    }
+
+    /// Any dentry of the inode, hashed or not. A directory has one at most.
+    pub(super) fn of(inode: &Inode) -> Option<DentryRef> {
+        // SAFETY: The inode is held, and an alias comes with a reference.
+        let raw = unsafe { c::d_find_any_alias(inode.as_ptr()) };
+        (!raw.is_null()).then(|| DentryRef(Dentry(raw)))
+    }
+
+    /// Fails while the inode's superblock is still being set up.
+    pub(super) fn root_of(inode: &Inode) -> Result<DentryRef> {
+        // SAFETY: The inode holds its superblock, and that holds its root once it has one.
+        let root = unsafe { AtomicPtr::from_ptr(&raw mut (*(*inode.as_ptr()).i_sb).s_root) };
+        let root = Some(root.load(Acquire)).filter(|root| !root.is_null());
+        root.map(|root| DentryRef::hold(Dentry(root))).ok_or(Error::ENOENT)
+    }
+
+    /// A dentry with no parent is its own.
+    pub(super) fn parent(&self) -> DentryRef {
+        // SAFETY: It is held, and its parent comes with a reference.
+        DentryRef(Dentry(unsafe { c::dget_parent(self.as_ptr()) }))
+    }
+
+    /// Holds its inode's `i_rwsem` until the result is dropped, or fails with `EAGAIN`.
+    pub(super) fn try_lock(&self) -> Result<impl Drop + '_> {
+        let inode = self.inode().ok_or(Error::ENOENT)?.as_ptr();
+        // SAFETY: The dentry holds the inode.
+        unsafe { c::inode_trylock(inode) }.then_some(()).ok_or(Error::EAGAIN)?;
+        // SAFETY: It was locked above.
+        Ok(Defer(move || unsafe { c::inode_unlock(inode) }))
+    }
+}
+
+impl Deref for DentryRef {
+    type Target = Dentry;
+
+    fn deref(&self) -> &Dentry {
+        &self.0
+    }
+}
+
+impl Clone for DentryRef {
+    fn clone(&self) -> DentryRef {
+        DentryRef::hold(self.0)
+    }
+}
+
+impl PartialEq for DentryRef {
+    fn eq(&self, other: &DentryRef) -> bool {
+        self.as_ptr() == other.as_ptr()
+    }
+}
+
+impl Drop for DentryRef {
+    fn drop(&mut self) {
+        // SAFETY: The reference is ours.
+        unsafe { c::dput(self.as_ptr()) };
     }
 }
 
@@ -168,8 +246,20 @@ unsafe extern "C" fn revalidate(
         return 1;
     }
     match dentry.check(dir, name, flags) {
-        Ok(valid) => valid.into(),
-        Err(Error::ESTALE | Error::ENOENT) => 0,
-        Err(error) => negative(error),
+        Ok(true) => return 1,
+        Ok(false) | Err(Error::ESTALE | Error::ENOENT) => {}
+        Err(error) => return negative(error),
     }
+    if !moves::leave_name(dentry) {
+        return 0;
+    }
+    // After a zero the VFS would throw it out, with its mounts, were it under its new name by then.
+    // So the walk is sent back; if it has been already, the move waits.
+    let moves = &dir.superblock().moves;
+    if flags & c::LOOKUP_REVAL != 0 {
+        moves.follow_soon(DentryRef::hold(dentry));
+        return 0;
+    }
+    moves.follow(DentryRef::hold(dentry));
+    negative(Error::ESTALE)
 }

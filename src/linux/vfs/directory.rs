@@ -22,6 +22,8 @@ struct Reader<'a> {
     file: *mut c::file,
     context: *mut c::dir_context,
     dir: &'a Inode,
+    /// The caller is a 32-bit program.
+    is_narrow: bool,
 }
 
 impl Reader<'_> {
@@ -38,7 +40,8 @@ impl Reader<'_> {
             };
             let (length, kind) = (name.len() as i32, kind.map_or(0, |kind| kind as u32));
             let taken = (*self.context).actor.is_some_and(|take| {
-                take(self.context, name.as_ptr(), length, position as i64, number, kind)
+                let shown = if self.is_narrow { narrow::from_wide(position) } else { position };
+                take(self.context, name.as_ptr(), length, shown as i64, number, kind)
             });
             // In case the listing fails further on.
             (*self.context).pos = (position as i64).saturating_add(taken.into());
@@ -80,12 +83,49 @@ impl Reader<'_> {
     }
 }
 
+/// The positions that 32-bit programs see. Small ones are offsets and stay as they are; the rest are
+/// hashes, and keep their top 30 bits.
+mod narrow {
+    const HASHED: u64 = 1 << 30;
+    const SHIFT: u32 = 33;
+    const END: u64 = i32::MAX as u64;
+
+    pub(super) fn from_wide(position: u64) -> u64 {
+        if position < HASHED {
+            position
+        } else {
+            HASHED | position >> SHIFT
+        }
+    }
+
+    /// The first wide position that gives this one, so no entry is missed.
+    pub(super) fn to_wide(position: u64) -> u64 {
+        match position {
+            ..HASHED => position,
+            END.. => i64::MAX as u64,
+            _ => HASHED.max((position - HASHED) << SHIFT),
+        }
+    }
+}
+
 unsafe extern "C" fn iterate(file: *mut c::file, context: *mut c::dir_context) -> i32 {
-    // SAFETY: The VFS holds the file, and the context is ours for the call.
+    // SAFETY: The VFS holds the file, and the context and `private_data` are ours for the call.
     status(|| unsafe {
-        let reader = Reader { file, context, dir: Inode::from_raw((*file).f_inode) };
-        (*context).pos = ffi::offset(reader.list((*context).pos as u64)?)?;
-        Ok(())
+        let (dir, is_narrow) = (Inode::from_raw((*file).f_inode), c::in_compat_syscall());
+        let reader = Reader { file, context, dir, is_narrow };
+        if !is_narrow {
+            (*context).pos = ffi::offset(reader.list((*context).pos as u64)?)?;
+            return Ok(());
+        }
+        // The file keeps the exact position, which holds unless the caller has sought another.
+        let (given, exact) = ((*context).pos as u64, (*file).private_data.addr() as u64);
+        let start = if narrow::from_wide(exact) == given { exact } else { narrow::to_wide(given) };
+        (*context).pos = ffi::offset(start)?;
+        let outcome = reader.list(start);
+        let reached = outcome.unwrap_or((*context).pos as u64);
+        (*file).private_data = core::ptr::without_provenance_mut(reached as usize);
+        (*context).pos = narrow::from_wide(reached) as i64;
+        outcome.map(drop)
     })
 }
 

@@ -77,10 +77,20 @@ impl<'a> OpenFile<'a> {
         }
     }
 
-    /// A mapping is made with the address space locked, so no layer above this may be asked, which
-    /// could lock the replica or fetch.
+    /// What closing a descriptor does, besides letting go of its locks.
+    pub(super) fn close(self) -> Result {
+        match (self.inode.pages(), self.stored()) {
+            (Some(pages), _) if self.is_writable() => pages.commit(self),
+            (None, stored) if stored.is_none_or(|file| file.terms.safety) => {
+                self.inode.layer().close(&self.inode.node(), self.file)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// As [`Inode::bottom_layer`].
     pub(super) fn bottom_layer(self) -> Result<&'a dyn Layer> {
-        core::iter::successors(Some(self.inode.layer()), |it| it.below()).last().ok_or(Error::EIO)
+        self.inode.bottom_layer()
     }
 
     /// What `fsync` does.
@@ -103,13 +113,59 @@ impl<'a> OpenFile<'a> {
         self.hold.later_file(self, self.inode.layer())
     }
 
-    /// Runs a write of so many bytes again if kept versions were in its way.
+    /// Whether a write of so many bytes failed for room, and kept versions have now given way.
+    fn has_made_room(self, outcome: Result<isize>, bytes: u64) -> bool {
+        outcome == Ok(negative(Error::ENOSPC) as isize)
+            && self.inode.layer().replica().is_some_and(|it| it.free_space(bytes))
+    }
+
+    /// Runs a write again if kept versions were in its way. Failing must leave it as it was.
     fn with_room(self, bytes: u64, mut write: impl FnMut() -> Result<isize>) -> Result<isize> {
-        let gives_way = || self.inode.layer().replica().is_some_and(|it| it.free_space(bytes));
         match write() {
-            Ok(code) if code == negative(Error::ENOSPC) as isize && gives_way() => write(),
+            outcome if self.has_made_room(outcome, bytes) => write(),
             outcome => outcome,
         }
+    }
+
+    /// The same for `write_iter`, where a failure may have used up part of the request.
+    ///
+    /// # Safety
+    ///
+    /// The arguments are those of that slot.
+    unsafe fn write_stored(
+        self,
+        file: &StoredFile,
+        iocb: *mut c::kiocb,
+        iter: *mut c::iov_iter,
+    ) -> Result<isize> {
+        // SAFETY: The caller's promise. An iterator is a plain cursor, and the request is still ours
+        // after an error.
+        unsafe {
+            let (flags, position, source) = ((*iocb).ki_flags, (*iocb).ki_pos, iter.read());
+            let (length, size) = (compat::iter_count(iter), c::i_size_read(self.inode.as_ptr()));
+            let is_durable = flags & c::IOCB_DSYNC != 0;
+            let write =
+                if file.terms.safety && is_durable { stored::write_safely } else { stored::write };
+            let outcome = write(self, file, iocb, iter);
+            if !self.has_made_room(outcome, length as u64) {
+                return outcome;
+            }
+            // If only making it stable has failed, it must not be appended twice.
+            let grew =
+                compat::iter_count(iter) != length && c::i_size_read(self.inode.as_ptr()) != size;
+            if flags & c::IOCB_APPEND != 0 && is_durable && grew {
+                return outcome;
+            }
+            iter.write(source);
+            (*iocb).ki_pos = position;
+            write(self, file, iocb, iter)
+        }
+    }
+
+    /// Whether each write must be stable when it returns.
+    fn is_sync(self) -> bool {
+        // SAFETY: The file is alive, and this flag never changes.
+        self.inode.is_sync() || unsafe { (*self.raw).f_flags } & c::O_DSYNC != 0
     }
 
     /// Runs `body` on the version of a stored file that the inode has now.
@@ -204,19 +260,21 @@ fn open_current(inode: &Inode, request: &OpenRequest<'_>) -> Result<Box<Descript
         let room = Box::<Descriptor>::new_uninit(GFP_KERNEL).map_err(|_| Error::ENOMEM)?;
         let (hold, node) =
             if strict { Hold::none(inode) } else { Hold::new(inode, request.writable) };
-        let opened = inode.layer().open(&node, request).and_then(|mut file| {
-            let (preview, file) = (file.take_preview(), share(file)?);
-            match (inode.pages(), node.lower()) {
-                (Some(pages), _) => pages.opened(inode, &file, request.writable, preview)?,
-                // SAFETY: The node holds it.
-                (None, Some(lower)) => unsafe { inode.follow(lower.inode()) },
-                (None, None) => {}
-            }
-            if matches!(*file, File::Passing(_)) {
-                passage::opened(inode);
-            }
-            Ok(file)
-        });
+        let allowed = inode.superblock().check_uncontested(&node);
+        let opened =
+            allowed.and_then(|()| inode.layer().open(&node, request)).and_then(|mut file| {
+                let (preview, file) = (file.take_preview(), share(file)?);
+                match (inode.pages(), node.lower()) {
+                    (Some(pages), _) => pages.opened(inode, &file, request.writable, preview)?,
+                    // SAFETY: The node holds it.
+                    (None, Some(lower)) => unsafe { inode.follow(lower.inode()) },
+                    (None, None) => {}
+                }
+                if matches!(*file, File::Passing(_)) {
+                    passage::opened(inode);
+                }
+                Ok(file)
+            });
         match opened {
             // Its policy has only just changed.
             Ok(file) if file.is_strict() != strict && inode.versions().is_some() => {
@@ -239,13 +297,7 @@ fn open_current(inode: &Inode, request: &OpenRequest<'_>) -> Result<Box<Descript
 unsafe extern "C" fn flush(raw: *mut c::file, owner: c::fl_owner_t) -> i32 {
     // SAFETY: The contract of this slot.
     let open = unsafe { OpenFile::new(raw) };
-    let code = status(|| match (open.inode.pages(), open.stored()) {
-        (Some(pages), _) if open.is_writable() => pages.commit(open),
-        (None, stored) if stored.is_none_or(|file| file.terms.safety) => {
-            open.inode.layer().close(&open.inode.node(), open.file)
-        }
-        _ => Ok(()),
-    });
+    let code = status(|| open.close());
     if open.file.is_strict() {
         locks::release_all(open, owner);
     }
@@ -306,15 +358,12 @@ unsafe extern "C" fn write(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize
     // SAFETY: The contract of this slot.
     size(|| unsafe {
         let open = OpenFile::new((*iocb).ki_filp);
+        if open.inode.is_sync() {
+            (*iocb).ki_flags |= c::IOCB_DSYNC;
+        }
         match open.stored() {
             _ if compat::iter_count(iter) == 0 => Ok(0),
-            Some(file) if file.terms.safety && (*iocb).ki_flags & c::IOCB_DSYNC != 0 => open
-                .with_room(compat::iter_count(iter) as u64, || {
-                    stored::write_safely(open, file, iocb, iter)
-                }),
-            Some(file) => open.with_room(compat::iter_count(iter) as u64, || {
-                stored::write(open, file, iocb, iter)
-            }),
+            Some(file) => open.write_stored(file, iocb, iter),
             _ if open.file.is_strict() => strict::write(open, iocb, iter),
             _ => remote::write(open, iocb, iter),
         }
@@ -363,7 +412,7 @@ unsafe extern "C" fn splice_write(
                 let done = open.with_room(0, || {
                     stored::splice_write(open, file, &mut *position, pipe, length, flags)
                 })?;
-                if done > 0 && file.terms.safety && (*raw).f_flags & c::O_DSYNC != 0 {
+                if done > 0 && (open.inode.is_sync() || (file.terms.safety && open.is_sync())) {
                     open.sync(true)?;
                 }
                 Ok(done)
@@ -381,8 +430,9 @@ unsafe extern "C" fn mmap(raw: *mut c::file, area: *mut c::vm_area_struct) -> i3
         match open.stored() {
             Some(_) => {
                 open.hold.begin_reading(open.inode);
+                // The address space is locked.
                 let later = open.hold.later_file(open, open.bottom_layer()?)?;
-                mapping::map(later.as_ref().unwrap_or(open.file), area)
+                mapping::map(open, later.as_ref().unwrap_or(open.file), area)
             }
             _ if open.file.is_strict() => strict::map(open, area),
             _ => check(c::generic_file_mmap(raw, area)),
@@ -399,13 +449,17 @@ unsafe extern "C" fn fsync(raw: *mut c::file, _: i64, _: i64, data_only: i32) ->
 unsafe extern "C" fn fallocate(raw: *mut c::file, mode: i32, offset: i64, length: i64) -> isize {
     // SAFETY: The contract of this slot.
     let open = unsafe { OpenFile::new(raw) };
-    size(|| match open.stored() {
+    let code = size(|| match open.stored() {
         Some(file) => {
             open.with_room(length as u64, || stored::allocate(open, file, mode, offset, length))
         }
         _ if open.file.is_strict() => strict::allocate(open, mode, offset, length).map(|()| 0),
         _ => remote::allocate(open, mode, offset, length).map(|()| 0),
-    })
+    });
+    match code {
+        0 if open.is_sync() => status(|| open.sync(false)) as isize,
+        _ => code,
+    }
 }
 
 unsafe extern "C" fn fadvise(raw: *mut c::file, offset: i64, length: i64, advice: i32) -> i32 {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Graft points as automount points, and the limits on what is mounted from elsewhere.
+//! Graft points as automount points, and the flags that every mount is given.
 
 use super::dentry::Dentry;
 use super::inode::Inode;
@@ -102,8 +102,8 @@ unsafe fn flags_of<'a>(mount: *mut c::vfsmount) -> &'a AtomicI32 {
     unsafe { AtomicI32::from_ptr(&raw mut (*mount).mnt_flags) }
 }
 
-/// The VFS gives a graft the flags of the mount that it is in, and lets no file system set its own.
-/// But every way into a mount, or into a copy of it, leads through its root, so they are set there.
+/// The VFS lets no file system choose a mount's flags, and gives a graft those of the mount that it
+/// is in. But every way into a mount, or into a copy of it, leads through its root, so they are set there.
 pub(super) unsafe extern "C" fn transit(path: *const c::path, _: bool) -> i32 {
     // SAFETY: The VFS holds the path, perhaps only by RCU, and nothing here needs more.
     unsafe {
@@ -113,10 +113,9 @@ pub(super) unsafe extern "C" fn transit(path: *const c::path, _: bool) -> i32 {
             return 0;
         }
         let (state, flags) = (Superblock::of((*mount).mnt_sb), flags_of(mount));
-        let (options, present) = (state.options(), flags.load(Relaxed));
-        let wanted = if options.remote_suid { 0 } else { c::MNT_NOSUID }
-            | if options.remote_dev { 0 } else { c::MNT_NODEV };
-        if present & wanted != wanted && (state.is_remote() || present & c::MNT_SHRINKABLE != 0) {
+        let present = flags.load(Relaxed);
+        let wanted = state.privileges.required(present);
+        if present & wanted != wanted {
             flags.fetch_or(wanted, Relaxed);
         }
     }
@@ -188,8 +187,8 @@ pub(super) unsafe extern "C" fn automount(raw: *mut c::path) -> *mut c::vfsmount
         // SAFETY: The dentry is held. The new mount is ours until it is returned, and dropping it
         // takes it off the list.
         unsafe {
-            let mount = submount(path.dentry(), stack.layer.clone(), options)?;
-            watch_transit((*mount).mnt_root);
+            let privileges = state.privileges.passed_on(flags_of(path.mount()).load(Relaxed));
+            let mount = submount(path.dentry(), stack.layer.clone(), options, privileges)?;
             watch_transit(path.dentry());
             c::mnt_set_expiry(mount, expiry.list.get());
             let recorded =

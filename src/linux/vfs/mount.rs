@@ -2,6 +2,7 @@
 
 //! Mounting and remounting: from parameters to a superblock.
 
+use super::privileges::Request;
 use super::superblock::{self, Superblock};
 use super::{Type, TYPES};
 use crate::error::{Error, Result};
@@ -22,6 +23,7 @@ use kernel::alloc::KBox;
 struct Parameters {
     lowers: Vec<Arc<dyn Layer>>,
     options: MountOptions,
+    privileges: Request,
     /// For a monitor, the options of its lower mount, and whether that follows grafts.
     inherited: Option<(MountOptions, bool)>,
     /// For a graft, the layer to show, and the host of the mount that it is in.
@@ -89,7 +91,12 @@ impl Context {
                 format_args!("lower={shown} is not a mount of ficus, ficus_phys, ficus_xport or ficus_monitor"),
             ));
         };
-        self.parameters().inherited = is_monitor.then(|| (lower.options(), lower.follows_grafts));
+        if is_monitor {
+            // SAFETY: The path holds its mount.
+            let passed_on = lower.privileges.passed_on(unsafe { (*found.mount()).mnt_flags });
+            self.parameters().privileges.inherit(passed_on);
+            self.parameters().inherited = Some((lower.options(), lower.follows_grafts));
+        }
         self.parameters().lowers.push(lower.shared_layer())
     }
 
@@ -120,9 +127,9 @@ impl Context {
         layer: Arc<dyn Layer>,
     ) -> Result<*mut c::super_block> {
         let is_logical = self.file_system() == FileSystem::Logical;
-        let Parameters { options, inherited, graft, .. } = self.parameters();
+        let Parameters { options, inherited, .. } = self.parameters();
         let (options, follows_grafts) = inherited.unwrap_or((*options, is_logical));
-        let state = boxed(Superblock::new(host, layer, options, graft.is_some(), follows_grafts)?)?;
+        let state = boxed(Superblock::new(host, layer, options, follows_grafts)?)?;
         // SAFETY: `sget_fc` moves the state to a new superblock, or else leaves it to us.
         unsafe {
             (*self.0).s_fs_info = KBox::into_raw(state).cast();
@@ -133,6 +140,40 @@ impl Context {
             }
             check_pointer(found)
         }
+    }
+
+    /// Adds what this mount asks for to the superblock, which others may be using.
+    ///
+    /// # Safety
+    ///
+    /// `sb` is ours, and is locked.
+    unsafe fn join(&mut self, sb: *mut c::super_block) -> Result {
+        // SAFETY: The caller's promise.
+        let (state, flags) = unsafe { (Superblock::of(sb), (*self.0).sb_flags as usize) };
+        let is_remount = self.remounted().is_some();
+        let Parameters { options, privileges, graft, .. } = self.parameters();
+        let (is_graft, privileges, options) = (graft.is_some(), *privileges, *options);
+        if is_graft {
+            state.privileges.admit_graft(privileges);
+        } else {
+            state.privileges.admit(privileges, !is_remount).map_err(|it| self.pass_on(it))?;
+        }
+        let joined = state.options().joined_by(options, state.is_remote());
+        state.set_options(if is_remount { options } else { joined });
+        // SAFETY: The caller's promise.
+        unsafe {
+            // Unlike a mount's flag, no user can undo this one.
+            let no_devices = if state.privileges.bars_devices() { c::SB_I_NODEV } else { 0 };
+            (*sb).s_iflags = (*sb).s_iflags & !c::SB_I_NODEV | no_devices;
+            if !is_remount {
+                (*sb).s_flags |= flags & (c::SB_SYNCHRONOUS | c::SB_DIRSYNC);
+            }
+            // A mount that was made read-only has a flag of its own too.
+            if is_graft {
+                (*sb).s_flags &= !c::SB_RDONLY;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -145,6 +186,7 @@ pub(super) unsafe fn submount(
     dentry: *mut c::dentry,
     layer: Arc<dyn Layer>,
     options: MountOptions,
+    privileges: Request,
 ) -> Result<*mut c::vfsmount> {
     let source = terminated(layer.identity()?.name.as_bytes())?;
     // Beneath a monitor too, a graft is of the type ficus.
@@ -153,9 +195,11 @@ pub(super) unsafe fn submount(
     unsafe {
         let sb = (*dentry).d_sb;
         let raw = check_pointer(c::fs_context_for_submount(logical.raw.get(), dentry))?;
-        let _put = Defer(|| c::put_fs_context(raw));
+        let _put = Defer(move || c::put_fs_context(raw));
         let graft = Some((Superblock::of(sb).host().clone(), layer));
-        *Context::new(raw).parameters() = Parameters { options, graft, ..Parameters::default() };
+        *Context::new(raw).parameters() =
+            Parameters { options, privileges, graft, ..Parameters::default() };
+        (*raw).sb_flags |= ((*sb).s_flags & (c::SB_SYNCHRONOUS | c::SB_DIRSYNC)) as u32;
         check(c::vfs_parse_fs_string(raw, c"source".to_bytes().as_ptr(), source.as_ptr()))?;
         check_pointer(c::fc_mount(raw))
     }
@@ -164,8 +208,7 @@ pub(super) unsafe fn submount(
 unsafe extern "C" fn shows_same_layer(old: *mut c::super_block, new: *mut c::fs_context) -> i32 {
     // SAFETY: A superblock keeps its state for as long as `sget_fc` can find it.
     let (old, new) = unsafe { (Superblock::of(old), &*(*new).s_fs_info.cast::<Superblock>()) };
-    let terms = |it: &Superblock| (it.options(), it.bars_devices);
-    (ptr::addr_eq(old.layer(), new.layer()) && terms(old) == terms(new)).into()
+    ptr::addr_eq(old.layer(), new.layer()).into()
 }
 
 static OPERATIONS: Table<c::fs_context_operations> = Table(zeroed!(c::fs_context_operations {
@@ -214,6 +257,8 @@ unsafe extern "C" fn parse_parameter(raw: *mut c::fs_context, given: *mut c::fs_
         };
         if key == b"lower" {
             return context.add_lower(value);
+        } else if value.is_none() && context.parameters().privileges.take_option(key) {
+            return Ok(());
         }
         context.parameters().options.set(key, value).map_err(|refusal| context.pass_on(refusal))
     })
@@ -239,7 +284,9 @@ unsafe extern "C" fn get_tree(raw: *mut c::fs_context) -> i32 {
             } else {
                 Ok(())
             };
-            ready.inspect_err(|_| c::deactivate_locked_super(sb))?;
+            ready
+                .and_then(|()| context.join(sb))
+                .inspect_err(|_| c::deactivate_locked_super(sb))?;
             (*raw).root = c::dget((*sb).s_root);
         }
         Ok(())
@@ -252,13 +299,10 @@ unsafe extern "C" fn reconfigure(raw: *mut c::fs_context) -> i32 {
     status(|| {
         let sb = context.remounted().ok_or(Error::EINVAL)?;
         // SAFETY: The superblock is ours, and the VFS has locked it.
-        let old = unsafe { Superblock::of(sb) }.options();
-        let new = context.parameters().options;
-        if old != new {
-            let message = format_args!("Ficus's own options cannot change; unmount first");
-            return Err(context.refuse(Error::EINVAL, message));
-        }
+        let state = unsafe { Superblock::of(sb) };
+        let checked = state.options().check_change(context.parameters().options, state.is_remote());
+        checked.map_err(|refusal| context.pass_on(refusal))?;
         // SAFETY: As above.
-        check(unsafe { c::sync_filesystem(sb) })
+        unsafe { check(c::sync_filesystem(sb)).and_then(|()| context.join(sb)) }
     })
 }

@@ -5,7 +5,7 @@
 //! The VFS has locked each directory, so the names of its dentries hold still.
 
 use super::attributes;
-use super::dentry::{find, Dentry};
+use super::dentry::{find, Dentry, DentryRef};
 use super::inode::{key_of, Inode, InodeRef};
 use crate::error::{Error, Result, Unless};
 use crate::layer::Node;
@@ -78,7 +78,8 @@ impl Entry<'_> {
         let new = NewFile { device, target, ..new_file(kind, mode) };
         let made = self.dir.layer().create(&self.dir.node(), self.name, &new);
         self.dir.follow_lower();
-        match made.and_then(|node| self.dir.sibling(node)) {
+        match made.and_then(|node| self.dir.commit_if_sync().and_then(|()| self.dir.sibling(node)))
+        {
             Ok(inode) if inode.kind() == kind => Ok(inode),
             failed => {
                 // The name may exist all the same.
@@ -109,6 +110,8 @@ impl Entry<'_> {
     /// The dentry is negative and not hashed.
     unsafe fn splice(self, inode: Option<InodeRef>, generation: u64) -> Result<*mut c::dentry> {
         self.dentry.set_stamp(self.name, generation);
+        let is_directory = |it: &&InodeRef| it.kind() == Kind::Directory;
+        let alias = inode.as_ref().filter(is_directory).and_then(|it| DentryRef::of(it));
         let inode = inode.map_or(null_mut(), InodeRef::into_raw);
         // SAFETY: The caller's promise. It takes the inode's reference, even if it fails.
         match check_pointer(unsafe { c::d_splice_alias(inode, self.dentry.as_ptr()) }) {
@@ -118,8 +121,13 @@ impl Entry<'_> {
                 unsafe { Dentry::new(moved) }.invalidate();
                 Ok(moved)
             }
-            // A peer has moved a directory under what the cache still takes for its child.
-            Err(Error::ELOOP) => Err(Error::ESTALE),
+            // A peer has moved a directory, and either the locks for that are held or it is now under
+            // what the cache takes for its child. The second walk moves it on its way here.
+            Err(Error::ELOOP | Error::ESTALE) => {
+                alias.into_iter().for_each(|it| self.dir.superblock().moves.follow_soon(it));
+                self.dir.invalidate();
+                Err(Error::ESTALE)
+            }
             Err(error) => Err(error),
         }
     }
@@ -271,7 +279,7 @@ unsafe extern "C" fn link(old: *mut c::dentry, dir: *mut c::inode, dentry: *mut 
             c::ihold(inode.as_ptr());
             c::d_instantiate(dentry.as_ptr(), inode.as_ptr());
         }
-        Ok(())
+        dir.commit_if_sync()
     })
 }
 
@@ -293,7 +301,7 @@ unsafe extern "C" fn remove<const DIRECTORY: bool>(
             // SAFETY: The dentry is held.
             unsafe { c::d_drop(dentry.as_ptr()) };
         }
-        Ok(())
+        dir.commit_if_sync().inspect_err(|_| dentry.invalidate())
     })
 }
 
@@ -334,6 +342,6 @@ unsafe extern "C" fn rename(
         let follow = if mode == RenameMode::Exchange { c::d_exchange } else { c::d_move };
         // SAFETY: The VFS holds the locks for a rename, and leaves this step to us.
         unsafe { follow(old, new) };
-        Ok(())
+        to.dir.commit_if_sync()
     })
 }

@@ -44,7 +44,11 @@ unsafe extern "C" fn written(iocb: *mut c::kiocb, _: isize) {
     unsafe {
         let open = OpenFile::new((*iocb).ki_filp);
         let Some(file) = open.stored() else { return };
+        let size = c::i_size_read(open.inode.as_ptr());
         open.inode.follow((*file.disk_file().as_ptr()).f_inode);
+        if size != c::i_size_read(open.inode.as_ptr()) {
+            open.inode.announce_size();
+        }
         if !c::is_sync_kiocb(iocb)
             && !core::mem::replace(&mut (*iocb).private, null_mut()).is_null()
         {
@@ -209,5 +213,6 @@ pub(super) fn allocate(
     // SAFETY: The file is alive.
     let code = unsafe { c::vfs_fallocate(file.disk_file().as_ptr(), mode, offset, length) };
     open.inode.follow_lower();
+    open.inode.announce_size();
     Ok(code as isize)
 }

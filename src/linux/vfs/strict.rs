@@ -93,6 +93,6 @@ pub(super) unsafe fn map(open: OpenFile<'_>, area: *mut c::vm_area_struct) -> Re
         let origin = Origin::new(open.raw);
         let request =
             OpenRequest { origin: Some(&origin), mapping: true, ..OpenRequest::default() };
-        mapping::map(&share(open.bottom_layer()?.open(&open.inode.node(), &request)?)?, area)
+        mapping::map(open, &share(open.bottom_layer()?.open(&open.inode.node(), &request)?)?, area)
     }
 }

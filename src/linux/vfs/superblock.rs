@@ -1,22 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A mounted layer. All mounts of one layer as one type, with the same options, share a superblock.
+//! A mounted layer. All mounts of one layer as one type share a superblock, and so their locks,
+//! watches and options.
 
 use super::inode::{self, Inode};
+use super::moves::Moves;
+use super::privileges::Privileges;
 use super::watcher::Listener;
 use super::{dentry, export, graft, transfer, xattr};
 use crate::error::{Error, Result};
 use crate::host::{Host, MountOptions, Subject};
-use crate::layer::Layer;
+use crate::layer::{Layer, Node};
 use crate::linux::ffi::{allocated, check, format, status, zeroed, Defer, Table};
 use crate::linux::sys::{Credentials, Path};
 use crate::linux::{c, compat};
 use crate::physical::Replica;
-use crate::platform::{share, Arc};
+use crate::platform::{share, Arc, Mutex, Rank};
 use crate::posix::{Kind, NAME_MAX};
 use crate::replication::policy::Key;
 use core::cell::UnsafeCell;
 use core::ptr;
+use core::sync::atomic::Ordering::{Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32};
 use kernel::alloc::KBox;
 
 /// What `statfs` gives as the type: "FICU".
@@ -27,11 +32,17 @@ const BLOCK_BITS: u8 = 12;
 pub(super) struct Superblock {
     layer: Arc<dyn Layer>,
     host: Arc<Host>,
-    options: MountOptions,
+    options: Mutex<MountOptions>,
+    /// As in the options, for each `open`.
+    blocks_conflicts: AtomicBool,
     /// The local one at the bottom of the stack.
     replica: Option<Arc<Replica>>,
-    /// Its devices are another host's word. Unlike a mount's flag, no user can undo this.
-    pub(super) bars_devices: bool,
+    pub(super) privileges: Privileges,
+    pub(super) moves: Moves,
+    /// Held while an inode is made to stand for another directory.
+    pub(super) merging: Mutex<()>,
+    /// How far the errors of ext4's writeback have been passed on.
+    errors_seen: AtomicU32,
     /// The stack has a logical layer, so its graft points lead to their volumes.
     pub(super) follows_grafts: bool,
     nobody: Credentials,
@@ -44,17 +55,19 @@ impl Superblock {
         host: Arc<Host>,
         layer: Arc<dyn Layer>,
         options: MountOptions,
-        is_graft: bool,
         follows_grafts: bool,
     ) -> Result<Superblock> {
         let (replica, nobody) = (layer.replica().cloned(), Credentials::nobody()?);
-        let bars_devices = (replica.is_none() || is_graft) && !options.remote_dev;
         Ok(Superblock {
             layer,
             host,
-            options,
+            options: Mutex::new(options, Rank::Leaf)?,
+            blocks_conflicts: AtomicBool::new(options.block_conflicts),
             replica,
-            bars_devices,
+            privileges: Privileges::default(),
+            moves: Moves::new()?,
+            merging: Mutex::new((), Rank::Leaf)?,
+            errors_seen: AtomicU32::new(0),
             follows_grafts,
             nobody,
             watcher: UnsafeCell::new(None),
@@ -107,7 +120,36 @@ impl Superblock {
     }
 
     pub(super) fn options(&self) -> MountOptions {
-        self.options
+        *self.options.lock()
+    }
+
+    pub(super) fn set_options(&self, options: MountOptions) {
+        *self.options.lock() = options;
+        self.blocks_conflicts.store(options.block_conflicts, Relaxed);
+    }
+
+    pub(super) fn replica(&self) -> Option<&Replica> {
+        self.replica.as_deref()
+    }
+
+    /// With `conflicts=block`, as in the papers, a file with a conflict cannot be opened or resized.
+    #[inline]
+    pub(super) fn check_uncontested(&self, node: &Node) -> Result {
+        match (node, self.replica().filter(|_| self.blocks_conflicts.load(Relaxed))) {
+            (Node::Stored(inode), Some(replica)) if replica.is_contested(inode)? => {
+                Err(Error::EBUSY)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Runs `body` on the record of errors in writeback that the store's ext4 keeps.
+    fn with_store_errors<T>(&self, body: impl FnOnce(*mut c::errseq_t) -> T) -> Option<T> {
+        let Ok(Node::Stored(root)) = self.replica().and(Some(self.layer.root()))? else {
+            return None;
+        };
+        // SAFETY: The root holds its superblock.
+        Some(body(unsafe { &raw mut (*root.0.superblock()).s_wb_err }))
     }
 }
 
@@ -170,7 +212,10 @@ pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
         (*sb).s_export_op = &export::OPERATIONS.0;
         (*sb).s_xattr = xattr::HANDLERS.0.as_ptr();
         (*sb).s_flags |= c::SB_POSIXACL | c::SB_NOSEC;
-        (*sb).s_iflags |= if state.bars_devices { c::SB_I_NODEV } else { 0 };
+        // Peers change files unseen by IMA, so it must measure at every use.
+        (*sb).s_iflags |= c::SB_I_IMA_UNVERIFIABLE_SIGNATURE;
+        state
+            .with_store_errors(|errors| state.errors_seen.store(c::errseq_sample(errors), Relaxed));
         (*sb).s_maxbytes = i64::MAX;
         (*sb).s_blocksize = 1 << BLOCK_BITS;
         (*sb).s_blocksize_bits = BLOCK_BITS;
@@ -188,10 +233,9 @@ pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
     }
     // SAFETY: `d_make_root` takes the reference, even if it fails.
     unsafe {
-        (*sb).s_root = allocated(c::d_make_root(root.into_raw()))?;
-        if state.is_remote() {
-            graft::watch_transit((*sb).s_root);
-        }
+        let root = allocated(c::d_make_root(root.into_raw()))?;
+        graft::watch_transit(root);
+        AtomicPtr::from_ptr(&raw mut (*sb).s_root).store(root, Release);
         (*sb).s_flags |= c::SB_ACTIVE;
     }
     Ok(())
@@ -206,6 +250,7 @@ pub(super) unsafe extern "C" fn kill(sb: *mut c::super_block) {
         if let Some(cache) = (*(*state).watcher.get()).take() {
             (*state).layer.remove_mount(&*cache);
         }
+        (*state).moves.close();
         c::kill_anon_super(sb);
         c::synchronize_rcu_expedited();
         drop(KBox::from_raw(state));
@@ -216,9 +261,21 @@ unsafe extern "C" fn sync(sb: *mut c::super_block, wait: i32) -> i32 {
     // SAFETY: The VFS holds the superblock.
     let (state, dying) = unsafe { (Superblock::of(sb), c::super_is_dying(sb)) };
     // Another host has had every file since it was closed, and must not hold up an unmount.
-    status(
-        || if wait == 0 || (dying && state.is_remote()) { Ok(()) } else { state.layer.sync(true) },
-    )
+    if wait == 0 || (dying && state.is_remote()) {
+        return 0;
+    }
+    let code = status(|| state.layer.sync(true));
+    // `syncfs` goes by this superblock's record, and so tells each descriptor once.
+    // SAFETY: Both records are alive, and are made for use without a lock.
+    state.with_store_errors(|errors| unsafe {
+        let mut seen = state.errors_seen.load(Relaxed);
+        match c::errseq_check_and_advance(errors, &mut seen) {
+            0 => {}
+            error => _ = c::errseq_set(&raw mut (*sb).s_wb_err, error),
+        }
+        state.errors_seen.store(seen, Relaxed);
+    });
+    code
 }
 
 unsafe extern "C" fn statfs(dentry: *mut c::dentry, stat: *mut c::kstatfs) -> i32 {
@@ -244,12 +301,13 @@ unsafe extern "C" fn statfs(dentry: *mut c::dentry, stat: *mut c::kstatfs) -> i3
 
 unsafe extern "C" fn show_options(out: *mut c::seq_file, root: *mut c::dentry) -> i32 {
     // SAFETY: The VFS holds the dentry.
-    let Superblock { layer, options, .. } = unsafe { Superblock::of((*root).d_sb) };
+    let state = unsafe { Superblock::of((*root).d_sb) };
+    let (Superblock { layer, privileges, .. }, options) = (state, state.options());
     status(|| {
         // One mount's trouble must not make the whole table of mounts unreadable.
         let text = match layer.identity() {
-            Ok(identity) => format(format_args!(",volume={}{options}", identity.name)),
-            Err(_) => format(format_args!("{options}")),
+            Ok(identity) => format(format_args!(",volume={}{options}{privileges}", identity.name)),
+            Err(_) => format(format_args!("{options}{privileges}")),
         }?;
         // SAFETY: The text is copied. If there is no room, the caller sees that and tries again.
         unsafe { c::seq_write(out, text.as_ptr().cast(), text.len()) };

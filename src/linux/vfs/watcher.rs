@@ -2,7 +2,9 @@
 
 //! Follows the changes that are not made through a mount, and reports them to inotify and fanotify.
 
+use super::dentry::DentryRef;
 use super::inode::{key_of, Inode};
+use super::moves;
 use super::superblock::Superblock;
 use super::versions::Versions;
 use crate::error::Result;
@@ -114,25 +116,47 @@ fn let_go(inode: &Inode) {
     }
 }
 
+/// Brings what the VFS has of a file in line with what has happened to it.
+fn follow(inode: &Inode, Notice { happening, entry, .. }: &Notice) -> Result {
+    // `copy_file_range` goes by the size, and asks nobody first.
+    inode.follow_lower();
+    match (happening, inode.kind(), entry) {
+        (Happening::Replaced, ..) => {
+            inode.refresh()?;
+            if inode.is_superseded() {
+                let_go(inode);
+            }
+        }
+        (Happening::MovedTo | Happening::Removed, Kind::Directory, _) => {
+            // This comes first, so that no reference of ours counts as a use.
+            moves::survives(inode)?;
+            DentryRef::of(inode).into_iter().for_each(|dir| inode.superblock().moves.follow(dir));
+        }
+        (Happening::MovedTo, _, Some((dir, name))) => moves::follow_file(inode, dir, name)?,
+        _ => {}
+    }
+    Ok(())
+}
+
 /// A failure costs only the event: the caches go by the layer's generation.
 impl Watcher for Listener {
     fn changed(&self, notice: &Notice) {
         // SAFETY: The superblock outlasts the call.
         let (layer, watched) =
             unsafe { (Superblock::of(self.sb).layer(), c::fsnotify_sb_has_watchers(self.sb)) };
-        if notice.happening == Happening::Replaced {
-            // SAFETY: As above.
-            let find = |key| unsafe { Inode::cached(self.sb, key, false) };
-            let cached = key_of(layer, &notice.node).map(find);
-            if let Some(inode) =
-                cached.ok().flatten().filter(|it| it.refresh().is_ok() && it.is_superseded())
-            {
-                let_go(&inode);
-            }
+        // SAFETY: As above.
+        let find = |key| unsafe { Inode::cached(self.sb, key, false) };
+        if let Ok(Some(inode)) = key_of(layer, &notice.node).map(find) {
+            let _ = follow(&inode, notice);
         }
         if watched {
             let _ = self.report(notice);
         }
+    }
+
+    fn resized(&self, handle: Key) {
+        // SAFETY: The superblock outlasts the call.
+        unsafe { Inode::cached(self.sb, handle, false) }.iter().for_each(|it| it.follow_lower());
     }
 
     fn has_open(&self, handle: Key) -> bool {

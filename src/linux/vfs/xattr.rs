@@ -88,7 +88,9 @@ unsafe extern "C" fn set(
         if name == POLICY_XATTR && !unsafe { c::inode_owner_or_capable(idmap, inode.as_ptr()) } {
             return Err(Error::EPERM);
         }
-        let Some(value) = value else { return layer.remove_xattr(node, name) };
+        let Some(value) = value else {
+            return layer.remove_xattr(node, name).and_then(|()| inode.commit_if_sync());
+        };
         let mode = match flags {
             0 => XattrMode::Any,
             c::XATTR_CREATE => XattrMode::Create,
@@ -96,7 +98,7 @@ unsafe extern "C" fn set(
             // Both at once: one or the other must fail.
             _ => return layer.xattr(node, name).and(Err(Error::EEXIST)),
         };
-        layer.set_xattr(node, name, value, mode)
+        layer.set_xattr(node, name, value, mode).and_then(|()| inode.commit_if_sync())
     })
 }
 
@@ -194,5 +196,5 @@ pub(super) unsafe extern "C" fn set_acl(
         layer.set_xattr(node, name, &unsafe { Acl::encode(acl) }?, XattrMode::Any)
     });
     inode.changed();
-    code
+    status(|| check(code).and_then(|()| inode.commit_if_sync()))
 }

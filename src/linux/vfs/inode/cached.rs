@@ -5,10 +5,11 @@
 
 use super::{Inode, STALE};
 use crate::error::{Error, Result};
-use crate::linux::ffi::spin_lock;
+use crate::linux::ffi::{spin_lock, Defer};
 use crate::linux::sys::{from_timespec, to_timespec};
 use crate::linux::{c, compat};
-use crate::posix::{Attributes, Kind};
+use crate::posix::{Attributes, Kind, SETGID, SETUID};
+use core::sync::atomic::AtomicU16;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 impl Inode {
@@ -76,12 +77,40 @@ impl Inode {
                 unsafe { c::remove_inode_hash(self.as_ptr()) };
                 return Err(Error::ESTALE);
             }
+            let _no_exec = self.exclude_exec(&found)?;
             tries -= 1;
             // Whoever keeps getting in between is refreshing too.
             if self.cache(&found, generation, changes) || tries == 0 {
                 return Ok(found);
             }
         }
+    }
+
+    /// `exec` reads a setuid program's mode and owner, and checks its rights, under `i_rwsem`. So
+    /// they must not change meanwhile, or it could run as one version's owner by another's mode.
+    /// Callers hold all manner of locks, so this one is only tried, for a while.
+    #[inline(never)]
+    fn exclude_exec(&self, found: &Attributes) -> Result<Option<impl Drop + '_>> {
+        let (raw, mode) = (self.as_ptr(), self.mode() & c::S_IALLUGO);
+        // SAFETY: The inode is alive, and the rest only looks at the current task.
+        unsafe {
+            let is_same = (mode, (*raw).i_uid.val, (*raw).i_gid.val)
+                == (found.permissions, found.owner.uid, found.owner.gid);
+            let confers = (mode | found.permissions) & (SETUID | SETGID) != 0;
+            if is_same || !confers || found.kind != Kind::Regular {
+                return Ok(None);
+            } else if c::inode_is_locked_by_current(raw) {
+                // With this error, `exec` confers nothing.
+                return if c::in_execve() { Err(Error::ESTALE) } else { Ok(None) };
+            }
+            for _ in 0..100 {
+                if c::inode_trylock_shared(raw) {
+                    return Ok(Some(Defer(move || c::inode_unlock_shared(raw))));
+                }
+                c::msleep(1);
+            }
+        }
+        Err(Error::ESTALE)
     }
 
     /// Holds `i_lock`, under which the cached attributes change.
@@ -104,9 +133,9 @@ impl Inode {
                 c::forget_all_cached_acls(raw);
                 c::inode_set_flags(raw, 0, c::S_NOSEC);
             }
-            (&raw mut (*raw).i_mode).write_volatile(mode);
             (*raw).i_uid.val = found.owner.uid;
             (*raw).i_gid.val = found.owner.gid;
+            AtomicU16::from_ptr(&raw mut (*raw).i_mode).store(mode, Release);
             c::set_nlink(raw, if self.is_removed() { 0 } else { found.links });
             let is_newer = from_timespec(c::inode_get_mtime(raw)) != found.modified;
             c::inode_set_atime_to_ts(raw, to_timespec(found.accessed));
@@ -193,6 +222,14 @@ impl Inode {
             c::inode_set_atime_to_ts(upper, c::inode_get_atime(lower));
             c::inode_set_mtime_to_ts(upper, c::inode_get_mtime(lower));
             c::inode_set_ctime_to_ts(upper, c::inode_get_ctime(lower));
+        }
+    }
+
+    /// Has the other superblocks that show a stored file follow a change of its size.
+    #[inline]
+    pub(in crate::linux::vfs) fn announce_size(&self) {
+        if let Some(replica) = self.superblock().replica().filter(|it| it.mounts.count() > 1) {
+            replica.mounts.resized(self.key());
         }
     }
 }

@@ -6,6 +6,7 @@ use super::{Inode, Role, STALE};
 use crate::error::Result;
 use crate::linux::ffi::allocated;
 use crate::linux::{c, compat};
+use crate::platform::Box;
 use crate::posix::Kind;
 use core::cell::UnsafeCell;
 use core::ptr::{self, null_mut};
@@ -66,6 +67,8 @@ pub(in crate::linux::vfs) unsafe extern "C" fn evict(raw: *mut c::inode) {
         c::clear_inode(raw);
         Inode::from_raw(raw).pages().iter().for_each(|pages| pages.close());
         (*(*raw.cast::<Inode>()).node.get()).assume_init_drop();
+        let merged = Inode::from_raw(raw).merged.swap(null_mut(), Relaxed);
+        drop((!merged.is_null()).then(|| Box::from_raw(merged)));
     }
 }
 

@@ -12,7 +12,7 @@ use super::pages::Pages;
 use super::superblock::Superblock;
 use super::versions::Versions;
 use super::{attributes, directory, names, observed, transfer};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::layer::{Key, Layer, Node};
 use crate::linux::ffi::{allocated, check, Defer};
 use crate::linux::sys::Path;
@@ -79,14 +79,23 @@ enum Role {
     Versioned(Versions),
 }
 
+/// The directory that an inode's own was merged into, and what it had been merged into before.
+struct Merged {
+    node: Node,
+    _earlier: Option<Box<Merged>>,
+}
+
 /// An inode of a Ficus mount.
 #[repr(C)]
 pub(super) struct Inode {
     vfs: Opaque<c::inode>,
     /// Set before the inode can be found. It outlasts `node`, as the inode's place in the hash does.
-    key: UnsafeCell<Key>,
+    key: [AtomicU64; 2],
     /// Set with `key`, and dropped at eviction. If the inode has versions, it changes under `i_lock`.
     node: UnsafeCell<MaybeUninit<Node>>,
+    /// Null, or a box that stands in for `node`. Written under the superblock's `merging`, and freed
+    /// at eviction.
+    merged: AtomicPtr<Merged>,
     /// Set while the inode is new, and dropped after a grace period.
     role: UnsafeCell<Role>,
     /// The generation for which the cached attributes hold. Written under `i_lock`.
@@ -310,8 +319,48 @@ impl Inode {
     }
 
     pub(super) fn key(&self) -> Key {
-        // SAFETY: It does not change once the inode can be found.
-        unsafe { *self.key.get() }
+        (self.key[0].load(Relaxed), self.key[1].load(Relaxed))
+    }
+
+    fn set_key(&self, key: Key) {
+        self.key[0].store(key.0, Relaxed);
+        self.key[1].store(key.1, Relaxed);
+    }
+
+    /// Has a directory's inode stand for another directory from now on. Unless it is `findable` by
+    /// that one's key, it serves only those who have it.
+    pub(super) fn merge_into(&self, key: Key, node: Node, findable: bool) -> Result {
+        let (mut merged, raw) = (boxed(Merged { node, _earlier: None })?, self.as_ptr());
+        let _turn = self.superblock().merging.lock();
+        if self.key() == key {
+            return Ok(());
+        }
+        // SAFETY: The inode is held, and is out of the hash while its key changes. An earlier box
+        // passes to the new one, so it lasts for those who borrow its node.
+        unsafe {
+            c::remove_inode_hash(raw);
+            let earlier = self.merged.load(Relaxed);
+            merged._earlier = (!earlier.is_null()).then(|| Box::from_raw(earlier));
+            self.merged.store(Box::into_raw(merged), Release);
+            self.set_key(key);
+            ((*raw).i_generation, (*raw).i_ino) = (key.0 as u32, key.1);
+            if findable {
+                c::__insert_inode_hash(raw, hash(key));
+            }
+        }
+        self.invalidate();
+        Ok(())
+    }
+
+    pub(super) fn hold(&self) -> InodeRef {
+        // SAFETY: It is held already.
+        unsafe { c::ihold(self.as_ptr()) };
+        InodeRef(self.as_ptr())
+    }
+
+    /// No layer above this may be asked where it could lock the replica, wait or fetch.
+    pub(super) fn bottom_layer(&self) -> Result<&dyn Layer> {
+        core::iter::successors(Some(self.layer()), |it| it.below()).last().ok_or(Error::EIO)
     }
 
     pub(super) fn node(&self) -> NodeRef<'_> {
@@ -322,7 +371,9 @@ impl Inode {
             let node = (*self.node.get()).assume_init_ref();
             match self.versions() {
                 Some(_) => NodeRef::Held(node.clone()),
-                None => NodeRef::Fixed(node),
+                None => {
+                    NodeRef::Fixed(self.merged.load(Acquire).as_ref().map_or(node, |it| &it.node))
+                }
             }
         }
     }
@@ -387,6 +438,23 @@ impl Inode {
         self.layer().sync(false).and_then(|()| self.layer().secure(&self.node()))
     }
 
+    /// Whether its mount has the option `sync`, or for a directory `dirsync`.
+    #[inline]
+    pub(super) fn is_sync(&self) -> bool {
+        let wanted =
+            c::SB_SYNCHRONOUS | if self.kind() == Kind::Directory { c::SB_DIRSYNC } else { 0 };
+        // SAFETY: Whatever holds the inode holds its superblock.
+        unsafe { (&raw const (*(*self.as_ptr()).i_sb).s_flags).read_volatile() & wanted != 0 }
+    }
+
+    #[inline]
+    pub(super) fn commit_if_sync(&self) -> Result {
+        if self.is_sync() {
+            self.commit()?;
+        }
+        Ok(())
+    }
+
     /// Holds `i_rwsem` until the result is dropped.
     pub(super) fn lock(&self, exclusive: bool) -> impl Drop + '_ {
         let lock = if exclusive { c::inode_lock } else { c::inode_lock_shared };
@@ -425,7 +493,7 @@ unsafe extern "C" fn assign(inode: *mut c::inode, wanted: *mut c_void) -> i32 {
     unsafe {
         let (inode, wanted) = (&*inode.cast::<Inode>(), &mut *wanted.cast::<Wanted>());
         let Some(node) = wanted.node.take() else { return -c::EIO };
-        *inode.key.get() = wanted.key;
+        inode.set_key(wanted.key);
         (*inode.node.get()).write(node);
     }
     0

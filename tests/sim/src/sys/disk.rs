@@ -6,7 +6,7 @@ use super::ext4::{Device, Ext4, Lie, Overwrite, Place, Target, ROOT};
 use super::Vec as Bytes;
 use crate::codec::{checksum, decode};
 use crate::error::{Error, Result};
-use crate::platform::{DiskFileOps, DiskOps, Handle, InodeOps};
+use crate::platform::{Beneath, DiskFileOps, DiskOps, Event, Handle, InodeOps};
 use crate::posix::{
     AttributeChange, Attributes, Entry, EntrySink, Kind, NewFile, RenameMode, Space, Time,
     XattrMode, KEEP_SIZE, PUNCH_HOLE,
@@ -138,6 +138,28 @@ impl DiskOps for Disk {
         let device = MOUNTS.with_borrow(|mounts| mounts.get(path).cloned()).ok_or(Error::ENOENT)?;
         let busy = std::mem::replace(&mut device.lock().claimed, true);
         (!busy).then(|| Disk { device, path: Some(path.to_vec()) }).ok_or(Error::EBUSY)
+    }
+
+    fn weakness(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Tests hand changes to the replica themselves, so that others can go unseen.
+    fn watch(&self, _: &Inode, _: Arc<Event>) -> Result {
+        Ok(())
+    }
+
+    fn take_changes_beneath(&self) -> Beneath {
+        Beneath::default()
+    }
+
+    fn has_inner_mounts(&self) -> bool {
+        self.device.lock().mount_points.iter().any(|&number| number != ROOT)
+    }
+
+    /// Nothing runs here.
+    fn make_inert(&self, _: &Inode) -> Result {
+        Ok(())
     }
 
     fn is_at(&self, path: &[u8]) -> bool {
@@ -391,9 +413,9 @@ impl DiskOps for Disk {
     }
 
     fn space(&self) -> Result<Space> {
-        let (blocks, available_blocks) =
-            ((8 << 30) / BLOCK as u64, self.device.lock().available_blocks);
-        Ok(Space { block_size: BLOCK as u64, blocks, available_blocks, ..Space::default() })
+        let Ext4 { available_blocks, inodes: files, .. } = *self.device.lock();
+        let blocks = (8 << 30) / BLOCK as u64;
+        Ok(Space { block_size: BLOCK as u64, blocks, available_blocks, files, ..Space::default() })
     }
 }
 
@@ -426,6 +448,14 @@ impl InodeOps for Inode {
 
     fn has_readers(&self) -> bool {
         self.device.lock().nodes[self.number].opens[0] > 0
+    }
+
+    fn is_encrypted(&self) -> bool {
+        self.device.lock().encrypted.contains(&self.number)
+    }
+
+    fn is_mount_point(&self) -> bool {
+        self.device.lock().mount_points.contains(&self.number)
     }
 }
 
@@ -517,6 +547,9 @@ impl DiskFileOps for DiskFile {
 
     fn commit(&self) -> Result {
         let mut ext4 = self.inode.device.lock();
+        ext4.begin(0)?;
+        let now = ext4.now();
+        ext4.meta(self.inode.number).modified = now;
         match ext4.lie {
             Some(Lie::CommitDoesNothing) => Ok(()),
             _ => ext4.commit(),

@@ -9,7 +9,7 @@
 use crate::error::{Error, Result};
 use crate::posix::{Kind, Owner, Time};
 use crate::rng::Rng;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub(super) const ROOT: usize = 0;
@@ -98,6 +98,10 @@ pub struct Ext4 {
     pub changes: u64,
     /// What `statfs` shows as free, of 8 GiB. It does not follow what is written.
     pub available_blocks: u64,
+    pub inodes: u64,
+    /// By inode number.
+    pub encrypted: BTreeSet<usize>,
+    pub mount_points: BTreeSet<usize>,
 }
 
 /// A file system that any number of handles share.
@@ -119,6 +123,9 @@ impl Device {
             clock: 1_000_000,
             changes: 0,
             available_blocks: 1 << 20,
+            inodes: 1 << 19,
+            encrypted: BTreeSet::new(),
+            mount_points: BTreeSet::new(),
         };
         ext4.allocate(Kind::Directory);
         ext4.nodes[ROOT].meta.links = 2;

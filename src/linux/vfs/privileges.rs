@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Whether setuid bits, capabilities and devices take effect on a mount. They are other hosts' word,
+//! so they do only where that was asked for.
+//!
+//! That is a flag of each mount, which a file system can neither see nor set while it is being
+//! mounted. `mount.ficus` sets the flags and says so. Any other mount has them set when a path first
+//! leads into it, which goes by its superblock; so such a mount cannot share one with a mount that asks.
+
+use crate::linux::c;
+use crate::text::{refusal, Refusal};
+use core::fmt::{self, Display, Formatter};
+use core::sync::atomic::{AtomicI32, Ordering::Relaxed};
+
+/// Each set below holds the flags that are lifted.
+const BARS: i32 = c::MNT_NOSUID | c::MNT_NODEV;
+
+/// What one mount asks for.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Request {
+    volume: i32,
+    grafts: i32,
+    /// The caller has set the mount's own flags.
+    flags_set: bool,
+}
+
+impl Request {
+    /// Returns whether the option is one of these.
+    pub(super) fn take_option(&mut self, key: &[u8]) -> bool {
+        match key {
+            b"peer_suid" => self.volume |= c::MNT_NOSUID,
+            b"peer_dev" => self.volume |= c::MNT_NODEV,
+            b"remote_suid" => self.grafts |= c::MNT_NOSUID,
+            b"remote_dev" => self.grafts |= c::MNT_NODEV,
+            b"flags_set" => self.flags_set = true,
+            _ => return false,
+        }
+        true
+    }
+
+    pub(super) fn inherit(&mut self, other: Request) {
+        self.grafts |= other.grafts;
+    }
+}
+
+/// What the mounts of a superblock have asked for. It changes under `s_umount`.
+#[derive(Default)]
+pub(super) struct Privileges {
+    /// For its own mounts; for the grafts in them; and for where it is a graft itself.
+    direct: AtomicI32,
+    grafts: AtomicI32,
+    as_graft: AtomicI32,
+    /// The flags that some mount relies on being set for it.
+    relied_on: AtomicI32,
+}
+
+impl Privileges {
+    pub(super) fn admit(&self, request: Request, is_new_mount: bool) -> Result<(), Refusal> {
+        let asked = request.volume | request.grafts;
+        let relies_on = if is_new_mount && !request.flags_set { BARS & !asked } else { 0 };
+        if (self.direct.load(Relaxed) | asked) & (self.relied_on.load(Relaxed) | relies_on) != 0 {
+            return Err(refusal!(
+                EBUSY,
+                "mounts of one volume can differ in suid or dev only if mount.ficus makes them all; install that, or unmount the others"
+            ));
+        }
+        self.direct.fetch_or(asked, Relaxed);
+        self.grafts.fetch_or(request.grafts, Relaxed);
+        self.relied_on.fetch_or(relies_on, Relaxed);
+        Ok(())
+    }
+
+    /// A graft also takes the flags of the mount that it is in.
+    pub(super) fn admit_graft(&self, request: Request) {
+        self.as_graft.fetch_or(request.grafts, Relaxed);
+    }
+
+    /// What a graft or a layer on top of a mount with these flags inherits.
+    pub(super) fn passed_on(&self, mount_flags: i32) -> Request {
+        let source = if is_graft(mount_flags) { &self.as_graft } else { &self.grafts };
+        Request { grafts: source.load(Relaxed) & !mount_flags, ..Request::default() }
+    }
+
+    /// The flags that a mount with these must have. It never sleeps.
+    pub(super) fn required(&self, mount_flags: i32) -> i32 {
+        BARS & !if is_graft(mount_flags) { &self.as_graft } else { &self.direct }.load(Relaxed)
+    }
+
+    /// Whether no mount has asked for devices.
+    pub(super) fn bars_devices(&self) -> bool {
+        (self.direct.load(Relaxed) | self.as_graft.load(Relaxed)) & c::MNT_NODEV == 0
+    }
+}
+
+fn is_graft(mount_flags: i32) -> bool {
+    mount_flags & c::MNT_SHRINKABLE != 0
+}
+
+/// As options in the table of mounts. The others show in each mount's own flags.
+impl Display for Privileges {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        [(c::MNT_NOSUID, ",remote_suid"), (c::MNT_NODEV, ",remote_dev")]
+            .into_iter()
+            .filter(|(flag, _)| self.grafts.load(Relaxed) & flag != 0)
+            .try_for_each(|(_, option)| f.write_str(option))
+    }
+}
