@@ -6,7 +6,7 @@
 //! An operation that a layer does not handle passes to the layer below it.
 
 use crate::error::{Error, Result};
-use crate::logical::{Contents, Edition, Editions, FileUse, Passage, StrictFile};
+use crate::logical::{Contents, Edition, Editions, FileUse, Passage, Sharing, StrictFile};
 use crate::physical::{Replica, StoredFile};
 use crate::platform::{Arc, Box, Inode, InodeOps, Origin, Vec};
 use crate::posix::{
@@ -181,8 +181,30 @@ pub struct OpenRequest<'a> {
     pub stored: bool,
     /// It is to map a strict file, and must not wait for a change that is being written.
     pub mapping: bool,
+    /// It is to run as a program, so nobody may write it meanwhile.
+    pub executing: bool,
+    /// The caller would rather have `EAGAIN` than wait for a lease at a server to be given up.
+    pub nonblocking: bool,
     /// The open file of a mount that this one will back.
     pub origin: Option<&'a Origin>,
+}
+
+/// What a file is open for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Usage {
+    Reading,
+    Writing,
+    Running,
+}
+
+impl OpenRequest<'_> {
+    pub fn usage(&self) -> Usage {
+        match self.writable {
+            true => Usage::Writing,
+            false if self.executing => Usage::Running,
+            false => Usage::Reading,
+        }
+    }
 }
 
 /// What has happened to a file.
@@ -224,6 +246,11 @@ pub trait Watcher: Send + Sync {
     fn resized(&self, _handle: Key) {}
     /// Whether any version of the file with this handle is open.
     fn has_open(&self, handle: Key) -> bool;
+    /// Says whether a remote user may so use the file. Fails with `ETXTBSY` where one would write what
+    /// the other runs, and with `EINPROGRESS` until a lease has been given up, which this asks for.
+    fn admit(&self, handle: Key, usage: Usage) -> Result;
+    /// A lock of one of its users that keeps a remote user from having `wanted`.
+    fn lock_in_way(&self, handle: Key, wanted: &Lock) -> Option<Lock>;
 }
 
 /// What is done to a [`File::Stored`] without a call to any layer.
@@ -281,6 +308,22 @@ pub trait Layer: Send + Sync {
     /// The means to ask each replica about a file, if the stack has them.
     fn editions(&self) -> Option<&Editions> {
         self.below()?.editions()
+    }
+
+    /// What remote users hold of the local replica's files, if it serves them.
+    fn sharing(&self) -> Option<&Arc<Sharing>> {
+        self.below()?.sharing()
+    }
+
+    /// Fails with `EIO` while a lock at a server is lost, and its owner has not let go. It is for
+    /// reads and writes that a cache would answer.
+    fn check_fence(&self) -> Result {
+        self.below().map_or(Ok(()), Layer::check_fence)
+    }
+
+    /// How often that has begun or ended. Writes that were cached before a change must not be sent.
+    fn fence_changes(&self) -> u64 {
+        self.below().map_or(0, Layer::fence_changes)
     }
 
     /// The topmost observer in the stack, if it has one.
@@ -405,10 +448,12 @@ pub trait Layer: Send + Sync {
             fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize>;
             /// Writes all of `data`.
             fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result;
-            /// Writes at the end of a strict file, and returns where that is then.
+            /// Writes at the end of a file, in one step, and returns where that is then.
             fn append(&self, file: &File, data: &[u8]) -> Result<u64>;
             /// Acts on a lock of a strict file, for all hosts. Returns one that is in the way.
             fn lock(&self, file: &File, lock: &Lock, action: LockAction) -> Result<Option<Lock>>;
+            /// The same for anything strict, or for anything remote at its server.
+            fn lock_node(&self, node: &Node, lock: &Lock, action: LockAction) -> Result<Option<Lock>>;
             /// Does what `fallocate` does with these arguments.
             fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result;
             /// Makes an open file stable, and its name with it.

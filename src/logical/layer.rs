@@ -5,11 +5,11 @@
 
 use super::council::Council;
 use super::strict::TRIES;
-use super::{Contents, Logical};
+use super::{Contents, Logical, Sharing};
 use crate::error::{Error, Result};
 use crate::layer::{Description, File, Layer, Node, OpenRequest, STRICT_INCARNATION};
 use crate::physical::{Edit, Intent, Terms};
-use crate::platform::{log, Box, Inode, InodeOps};
+use crate::platform::{log, Arc, Box, Inode, InodeOps};
 use crate::posix::{AttributeChange, EntrySink, Kind, NewFile, RenameMode, XattrMode};
 use crate::replication::appeal::{Answer, Appeal};
 use crate::replication::exchange::Notification;
@@ -159,6 +159,11 @@ impl Logical {
         Ok(())
     }
 
+    #[inline]
+    fn check_not_running(&self, node: &Node) -> Result {
+        self.sharing.as_ref().map_or(Ok(()), |sharing| sharing.check_not_running(node))
+    }
+
     fn terms(&self, node: &Node) -> Result<Terms> {
         let quorum = self.setting(node, Key::WriteQuorum)?.try_into().unwrap_or(u16::MAX);
         let safety = self.setting(node, Key::WriteSafety)? > 0;
@@ -173,6 +178,10 @@ impl Layer for Logical {
 
     fn contents(&self) -> Option<Contents<'_>> {
         Some(Contents { group: self.groups.first()?, neighbours: self.neighbours.as_ref()? })
+    }
+
+    fn sharing(&self) -> Option<&Arc<Sharing>> {
+        self.sharing.as_ref().or_else(|| self.selected.sharing())
     }
 
     fn is_strict(&self, node: &Node) -> Result<bool> {
@@ -248,6 +257,9 @@ impl Layer for Logical {
     }
 
     fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
+        if change.size.is_some() {
+            self.check_not_running(node)?;
+        }
         if change.is_stamped() || change.size.is_some() {
             self.admit(node)?;
         }
@@ -279,6 +291,9 @@ impl Layer for Logical {
     }
 
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
+        if request.writable {
+            self.check_not_running(node)?;
+        }
         let terms = if request.writable { self.terms(node)? } else { Terms::default() };
         if terms.quorum > 0 {
             self.council()?.require_quorum(terms.quorum.into(), false)?;
@@ -329,7 +344,7 @@ impl Layer for Logical {
     fn append(&self, file: &File, data: &[u8]) -> Result<u64> {
         match file {
             File::Strict(file) => self.write_strictly(file, None, data),
-            _ => self.selected.append(file, data),
+            _ => self.admit_write(file).and_then(|()| self.selected.append(file, data)),
         }
     }
 
@@ -383,9 +398,17 @@ impl Layer for Logical {
         let File::Strict(file) = file else { return Err(Error::ENOLCK) };
         let lock = Lock { file: file.id, ..*lock };
         match action {
-            LockAction::Release => self.council()?.unlock(&lock).map(|()| None),
+            _ if action.releases() => self.council()?.unlock(&lock).map(|()| None),
             _ => self.council()?.lock(&self.present(file)?.0, &lock, action),
         }
+    }
+
+    fn lock_node(&self, node: &Node, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
+        let (Node::Stored(inode), Some(council)) = (node, self.council.as_deref()) else {
+            return self.selected.lock_node(node, lock, action);
+        };
+        let lock = Lock { file: council.replica().adopt_or_recall(inode)?, ..*lock };
+        council.lock(inode, &lock, action)
     }
 
     fn describe(&self, node: &Node) -> Result<Description> {

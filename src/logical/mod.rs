@@ -21,6 +21,7 @@ mod peer;
 mod pull;
 mod remote;
 mod scrub;
+mod sharing;
 mod strict;
 mod sync;
 mod trace;
@@ -40,6 +41,7 @@ pub use passage::Passage;
 pub use past::versions_for_caller;
 pub use remote::{FileUse, Remote};
 pub use scrub::{Scrub, Witness};
+pub use sharing::{Claim, LockHolder, Sharing};
 pub use strict::StrictFile;
 
 use crate::error::{Error, Result};
@@ -58,6 +60,7 @@ pub struct Logical {
     neighbours: Option<Neighbours>,
     census: Mutex<Option<Worker>>,
     council: Option<Arc<Council>>,
+    sharing: Option<Arc<Sharing>>,
 }
 
 impl Logical {
@@ -73,6 +76,7 @@ impl Logical {
             neighbours: None,
             census: Mutex::new(None, Rank::Leaf)?,
             council: None,
+            sharing: None,
         };
         for replica in lowers.iter().filter_map(|lower| lower.replica()) {
             let group = Group::new(replica.clone())?;
@@ -108,6 +112,7 @@ impl Logical {
             let steward = council.clone();
             self.employ(&group, "ficus-steward", move |stop| steward.attend(stop))?;
         }
+        self.sharing = Some(Sharing::new(council.clone())?);
         Ok(self.council.insert(council).clone())
     }
 

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The locks that one host has on strict files.
+//! The locks that hold across hosts: on strict files, and through remote mounts.
 
 use super::ids::{Dot, FileId, ReplicaId};
-use crate::codec::coded_struct;
+use crate::codec::{coded_enum, coded_struct};
 use crate::error::{Error, Result};
 use crate::platform::Vec;
 
@@ -24,6 +24,16 @@ pub struct Lock {
 coded_struct!(Lock { file, owner, flock, exclusive, first, last });
 
 impl Lock {
+    /// The range of a whole file.
+    pub fn all(owner: u64, flock: bool) -> Lock {
+        Lock { owner, flock, last: u64::MAX, ..Lock::default() }
+    }
+
+    /// With no file and no owner, for where those are known otherwise.
+    pub fn anonymous(&self) -> Lock {
+        Lock { file: FileId::default(), owner: 0, ..*self }
+    }
+
     fn overlaps(&self, other: &Lock) -> bool {
         (self.file, self.flock) == (other.file, other.flock)
             && self.first <= other.last
@@ -45,6 +55,15 @@ pub enum LockAction {
     Test,
     Take,
     Release,
+    /// The same, with no wait for a server to hear of it.
+    Abandon,
+}
+coded_enum!(LockAction { Test = 0, Take = 1, Release = 2, Abandon = 3 });
+
+impl LockAction {
+    pub fn releases(self) -> bool {
+        matches!(self, LockAction::Release | LockAction::Abandon)
+    }
 }
 
 /// One owner's locks never overlap, and those that touch differ in their mode.
@@ -53,6 +72,11 @@ pub struct Locks(pub Vec<Lock>);
 coded_struct!(Locks { 0 });
 
 impl Locks {
+    /// One that is in the way of `wanted`, whoever owns it.
+    pub fn rival(&self, wanted: &Lock) -> Option<Lock> {
+        self.0.iter().find(|it| it.excludes(wanted)).copied()
+    }
+
     /// What is left when the owner of `range` has none within it.
     pub fn without(&self, range: &Lock) -> Result<Locks> {
         let mut rest = Vec::with_capacity(self.0.len() + 2)?;

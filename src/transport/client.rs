@@ -2,14 +2,14 @@
 
 //! A layer whose operations are carried out on another host.
 
-use super::line::{Line, Opened, Preview};
+use super::line::{Handle, Line, Opened, Preview};
 use super::listing::{self, Listings};
-use super::message::{get_description, get_outcome, get_pieces, put_new_file, Operation, Welcome};
+use super::message::{get_description, get_outcome, get_pieces, put_new_file, Operation, Welcome, CLAIM_BIT};
 use super::{cache, Early, Link};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
-use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Watcher};
-use crate::platform::{boxed, now_ms, share, Arc, Box, Vec};
+use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher};
+use crate::platform::{boxed, now_ms, share, Arc, Box, Event, EventOps, Vec};
 use crate::posix::{
     AttributeChange, Attributes, Credentials, EntrySink, NewFile, RenameMode, Space, XattrMode,
     NAME_MAX, TARGET_MAX, XATTR_MAX,
@@ -26,8 +26,11 @@ use crate::replication::ranges::Ranges;
 use crate::replication::roster::{Member, Roster};
 use crate::text::Refusal;
 
+/// How often a server is asked whether a lease there has been given up.
+const LEASE_POLL_MS: u64 = 50;
+
 pub struct Client {
-    line: Arc<Line>,
+    pub(super) line: Arc<Line>,
     listings: Listings,
     pub welcome: Welcome,
 }
@@ -59,6 +62,17 @@ fn put_question(out: &mut Encoder, question: Question<'_>) -> Result {
 
 fn bounded(input: &mut Decoder<'_>, limit: usize) -> Result<Vec<u8>> {
     copy_of(Some(input.blob()?).filter(|bytes| bytes.len() <= limit).ok_or(Error::EPROTO)?)
+}
+
+/// Makes a request again for as long as a lease at the server is being broken. Its kernel bounds that.
+#[inline(always)]
+fn after_leases<T>(waits: bool, mut request: impl FnMut() -> Result<T>) -> Result<T> {
+    loop {
+        match request() {
+            Err(Error::EINPROGRESS) if waits => Event::new()?.wait(0, LEASE_POLL_MS)?,
+            outcome => return outcome,
+        }
+    }
 }
 
 impl Client {
@@ -128,24 +142,30 @@ impl Client {
         user: Option<&Credentials>,
     ) -> Result<Opened> {
         let operation = if request.writable { Operation::OpenToWrite } else { Operation::Open };
-        let ticket = self.line.cache.ticket(request.writable);
         let arguments = |out: &mut Encoder| {
             node.put(out)?;
             request.truncating.put(out)?;
             request.unlinked.put(out)?;
-            request.eager.put(out)
+            request.eager.put(out)?;
+            request.executing.put(out)
         };
-        let opened = self.line.call_as(operation, user, &arguments, |input| {
-            let (handle, description) = (input.get()?, get_description(input)?);
-            let mut opened = Opened { line: self.line.clone(), handle, description, preview: None };
+        let results = |input: &mut Decoder<'_>| {
+            let handle = |number| Handle { line: self.line.clone(), number };
+            let (number, description): (u64, _) = (input.get()?, get_description(input)?);
+            let claim = (request.usage() != Usage::Reading).then(|| handle(number ^ CLAIM_BIT));
+            let mut opened = Opened { handle: handle(number), claim, description, preview: None };
             if let Some(contents) = input.get()? {
                 opened.preview =
                     Some(boxed(Preview { attributes: description.attributes, contents })?);
             }
             Ok(opened)
-        })?;
-        self.line.cache.remember(ticket, &opened.description, None);
-        Ok(opened)
+        };
+        after_leases(!request.nonblocking, || {
+            let ticket = self.line.cache.ticket(request.writable);
+            let opened = self.line.call_as(operation, user, &arguments, results)?;
+            self.line.cache.remember(ticket, &opened.description, None);
+            Ok(opened)
+        })
     }
 
     /// Sets attributes for `user`, or else for the calling process.
@@ -155,12 +175,13 @@ impl Client {
         change: &AttributeChange,
         user: Option<&Credentials>,
     ) -> Result<Description> {
-        let ticket = self.line.cache.ticket(true);
         let arguments = |out: &mut Encoder| node.put(out).and_then(|()| change.put(out));
-        let found =
-            self.line.call_as(Operation::SetAttributes, user, &arguments, get_description)?;
-        self.line.cache.remember(ticket, &found, None);
-        Ok(found)
+        after_leases(true, || {
+            let ticket = self.line.cache.ticket(true);
+            self.line
+                .call_as(Operation::SetAttributes, user, &arguments, get_description)
+                .inspect(|found| self.line.cache.remember(ticket, found, None))
+        })
     }
 
     /// Says that the volume's replicas have changed, in case the host has graft points for it.
@@ -335,7 +356,7 @@ impl Layer for Client {
     }
 
     fn append(&self, file: &File, data: &[u8]) -> Result<u64> {
-        opened(file)?.append(data)
+        Ok(opened(file)?.append(data)?.0)
     }
 
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {

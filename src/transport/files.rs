@@ -2,12 +2,13 @@
 
 //! Carries out the operations of another host's users.
 
-use super::message::{get_new_file, get_offset, put_outcome, Operation, MAX_DATA};
-use super::visitor::{Visit, Visitor};
+use super::message::{get_new_file, get_offset, put_outcome, Operation, CLAIM_BIT, MAX_DATA};
+use super::visitor::{Kept, Visit, Visitor};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result, Unless};
-use crate::layer::{File, Happening, Layer, Node, OpenRequest, RemoteNode, STRICT_INCARNATION};
-use crate::platform::{Arc, Vec};
+use crate::layer::{File, Happening, Layer, Node, OpenRequest, RemoteNode, Usage, STRICT_INCARNATION};
+use crate::logical::Claim;
+use crate::platform::{share, Arc, Vec};
 use crate::posix::{AttributeChange, Attributes, RenameMode, NAME_MAX, XATTR_MAX};
 use crate::replication::ids::VolumeId;
 use crate::replication::policy::POLICY_XATTR;
@@ -47,7 +48,7 @@ impl<'i> FileCall<'_, 'i> {
 
     /// A file that has been removed or replaced is still there for a host that has it open.
     #[inline(never)]
-    fn resolve(&self, wanted: RemoteNode) -> Result<Node> {
+    pub(super) fn resolve(&self, wanted: RemoteNode) -> Result<Node> {
         let replica = self.layer.identity()?.replica;
         match self.layer.find(wanted.id).unless(Error::ESTALE)? {
             Some(node)
@@ -108,8 +109,9 @@ impl<'i> FileCall<'_, 'i> {
                 let visit = self.visit(true)?;
                 let end = layer.append(&visit.file, self.input.blob()?)?;
                 self.report(Happening::Written, &visit.node, None);
-                end.put(self.out)
+                end.put(self.out).and_then(|()| self.describe(&visit.node))
             }
+            Operation::FirstLock | Operation::Lock | Operation::ReclaimLocks => self.lock(operation),
             Operation::ReadLink => layer.read_link(&self.node()?)?.put(self.out),
             Operation::GraftTarget => layer.graft_target(&self.node()?)?.put(self.out),
             Operation::Place => {
@@ -254,12 +256,14 @@ impl<'i> FileCall<'_, 'i> {
     #[inline(never)]
     fn open(&mut self, writable: bool) -> Result {
         let (node, truncating, unlinked) = (self.node()?, self.input.get()?, self.input.get()?);
-        let eager: bool = self.input.get()?;
+        let (eager, executing): (bool, _) = (self.input.get()?, self.input.get()?);
         self.rights.open(&node, writable)?;
-        let file = self.layer.open(
-            &node,
-            &OpenRequest { writable, truncating, unlinked, ..OpenRequest::default() },
-        )?;
+        let request =
+            OpenRequest { writable, truncating, unlinked, executing, ..OpenRequest::default() };
+        let claim = |usage| Claim::for_remote_user(self.layer, &node, usage);
+        let usage = Some(request.usage()).filter(|&usage| usage != Usage::Reading);
+        let (exclusive, _reading) = (usage.map_or(Ok(None), claim)?, claim(Usage::Reading)?);
+        let file = self.layer.open(&node, &request)?;
         let found = self.layer.describe(&node)?;
         let wanted = eager
             && !writable
@@ -270,10 +274,14 @@ impl<'i> FileCall<'_, 'i> {
         self.number.put(self.out)?;
         found.put(self.out)?;
         preview.put(self.out)?;
-        self.visitor.keep(
-            self.number,
-            Visit { volume: self.volume, known_as: found.node, node, file, writable },
-        )
+        let visit = share(Visit { known_as: found.node, node, file, writable, _reading })?;
+        self.visitor.keep(self.number, self.volume, Kept::File(visit))?;
+        let Some(claim) = exclusive else { return Ok(()) };
+        share(claim)
+            .and_then(|_claim| {
+                self.visitor.keep(self.number ^ CLAIM_BIT, self.volume, Kept::Claim { _claim })
+            })
+            .inspect_err(|_| self.visitor.release(self.number))
     }
 
     /// The contents, if the file is still `as_found` once they have been read.
@@ -337,6 +345,10 @@ impl<'i> FileCall<'_, 'i> {
         let node = self.resolve(wanted)?;
         let is_writer = || self.visitor.find(self.volume, wanted, true).is_some();
         self.rights.set_attributes(&node, &mut change, &is_writer)?;
+        let _claim = match change.size {
+            Some(_) => Claim::for_remote_user(self.layer, &node, Usage::Writing)?,
+            None => None,
+        };
         self.layer.set_attributes(&node, &change)?;
         self.report(
             if change.size.is_some() { Happening::Written } else { Happening::Altered },

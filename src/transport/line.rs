@@ -3,7 +3,7 @@
 //! Requests to one volume on one host, and the files that are open there.
 
 use super::cache::Cache;
-use super::message::{get_description, Operation, MAX_DATA};
+use super::message::{get_description, get_offset, Operation, MAX_DATA};
 use super::walks::Walks;
 use super::Link;
 use crate::codec::{Coded, Decoder, Encoder};
@@ -12,6 +12,7 @@ use crate::layer::Description;
 use crate::platform::{credentials, share, Arc, Box, Vec};
 use crate::posix::{Attributes, Credentials};
 use crate::replication::ids::VolumeId;
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 pub(super) type Arguments<'a> = &'a dyn Fn(&mut Encoder) -> Result;
 
@@ -21,6 +22,9 @@ pub(super) struct Line {
     pub(super) walks: Walks,
     volume: VolumeId,
     pub(super) patience: Option<u64>,
+    /// Counts the changes whose callers were killed, and those of them that are known to be over.
+    abandoned: AtomicU64,
+    ended: AtomicU64,
 }
 
 impl Line {
@@ -29,7 +33,9 @@ impl Line {
         volume: VolumeId,
         patience: Option<u64>,
     ) -> Result<Arc<Line>> {
-        share(Line { link, cache: Cache::new()?, walks: Walks::new()?, volume, patience })
+        let (cache, walks) = (Cache::new()?, Walks::new()?);
+        let (abandoned, ended) = (AtomicU64::new(0), AtomicU64::new(0));
+        share(Line { link, cache, walks, volume, patience, abandoned, ended })
     }
 
     /// A user's operation is made for `user`, or else for the calling process.
@@ -59,11 +65,24 @@ impl Line {
         arguments: Arguments<'_>,
         results: impl FnOnce(&mut Decoder<'_>) -> Result<T>,
     ) -> Result<T> {
-        let reply = self.link.call(&self.request(operation, user, arguments)?, self.patience);
+        let reply = self.exchange(operation, &self.request(operation, user, arguments)?);
+        self.read_reply(&reply?, results)
+    }
+
+    /// The server works on several requests at once, so a change or an unlock could overtake a
+    /// change that nobody waits for any more.
+    fn exchange(&self, operation: Operation, request: &[u8]) -> Result<Vec<u8>> {
+        let abandoned = self.abandoned.load(SeqCst);
+        if (operation.writes() || operation == Operation::Lock) && self.ended.load(SeqCst) < abandoned {
+            self.link.await_abandoned(self.patience)?;
+            self.ended.fetch_max(abandoned, SeqCst);
+        }
+        let reply = self.link.call(request, self.patience);
         if operation.writes() {
             self.cache.clear();
+            self.abandoned.fetch_add(matches!(reply, Err(Error::EINTR)).into(), SeqCst);
         }
-        self.read_reply(&reply?, results)
+        reply
     }
 
     pub(super) fn read_reply<T>(
@@ -113,10 +132,23 @@ impl Line {
     }
 }
 
-/// A file that is open on another host, until this is dropped or the connection ends.
-pub struct Opened {
+/// Something that another host keeps for this one, until this is dropped or the connection ends.
+pub struct Handle {
     pub(super) line: Arc<Line>,
-    pub(super) handle: u64,
+    pub(super) number: u64,
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.line.link.release(self.number);
+    }
+}
+
+/// A file that is open on another host.
+pub struct Opened {
+    pub(super) handle: Handle,
+    /// If it was opened to be written or run: what keeps that host's users from doing the other.
+    pub claim: Option<Handle>,
     /// The file as it was when opened.
     pub description: Description,
     pub preview: Option<Box<Preview>>,
@@ -134,7 +166,7 @@ impl Opened {
         for chunk in buffer.chunks_mut(MAX_DATA) {
             let (start, wanted) = (offset.saturating_add(total as u64), chunk.len());
             let arguments = |out: &mut Encoder| self.put(out, &[start, wanted as u64]);
-            let length = self.line.call(Operation::Read, &arguments, |input| {
+            let length = self.handle.line.call(Operation::Read, &arguments, |input| {
                 let data = input.blob()?;
                 chunk.get_mut(..data.len()).ok_or(Error::EPROTO)?.copy_from_slice(data);
                 Ok(data.len())
@@ -153,7 +185,7 @@ impl Opened {
             let (chunk, rest) = data.split_at(data.len().min(MAX_DATA));
             let arguments =
                 |out: &mut Encoder| self.put(out, &[offset]).and_then(|()| out.blob(chunk));
-            let found = self.line.learn(Operation::Write, &arguments)?;
+            let found = self.handle.line.learn(Operation::Write, &arguments)?;
             if rest.is_empty() {
                 return Ok(found);
             }
@@ -161,29 +193,34 @@ impl Opened {
         }
     }
 
-    /// Returns where the file ends then.
-    pub fn append(&self, data: &[u8]) -> Result<u64> {
-        data.chunks(MAX_DATA).try_fold(0, |_, chunk| {
-            self.line
-                .ask(Operation::Append, &|out| self.put(out, &[]).and_then(|()| out.blob(chunk)))
-        })
+    /// Also returns where the data ends. Each [`MAX_DATA`] of it is added in one step.
+    #[inline(never)]
+    pub fn append(&self, mut data: &[u8]) -> Result<(u64, Description)> {
+        let line = &self.handle.line;
+        loop {
+            let (chunk, rest) = data.split_at(data.len().min(MAX_DATA));
+            let arguments = |out: &mut Encoder| self.put(out, &[]).and_then(|()| out.blob(chunk));
+            let ticket = line.cache.ticket(true);
+            let (end, found) = line.call(Operation::Append, &arguments, |input| {
+                Ok((get_offset(input)?, get_description(input)?))
+            })?;
+            line.cache.remember(ticket, &found, None);
+            if rest.is_empty() {
+                return Ok((end, found));
+            }
+            data = rest;
+        }
     }
 
     pub fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result<Description> {
-        self.line.learn(Operation::Allocate, &|out| self.put(out, &[mode.into(), offset, length]))
+        self.handle.line.learn(Operation::Allocate, &|out| self.put(out, &[mode.into(), offset, length]))
     }
 
     pub fn sync(&self, data_only: bool) -> Result {
-        self.line.ask(Operation::SyncFile, &|out| self.put(out, &[data_only.into()]))
+        self.handle.line.ask(Operation::SyncFile, &|out| self.put(out, &[data_only.into()]))
     }
 
     fn put(&self, out: &mut Encoder, numbers: &[u64]) -> Result {
-        [self.handle].iter().chain(numbers).try_for_each(|&number| out.number(number))
-    }
-}
-
-impl Drop for Opened {
-    fn drop(&mut self) {
-        self.line.link.release(self.handle);
+        [self.handle.number].iter().chain(numbers).try_for_each(|&number| out.number(number))
     }
 }

@@ -16,6 +16,9 @@ use crate::text::{Refusal, Text};
 /// The most data in one read or write.
 pub(super) const MAX_DATA: usize = 1 << 20;
 
+/// With this, the handle of an open file stands for its claim to be written or run, which can end first.
+pub(super) const CLAIM_BIT: u64 = 1 << 63;
+
 macro_rules! operations {
     (reading: $($read:ident = $r:literal),*; writing: $($write:ident = $w:literal),*;) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +38,7 @@ operations! {
         Dismiss = 8, Relocated = 9, Digest = 10, ChangedSince = 11, Sums = 12, Appeal = 13,
         Lookup = 16, ReadDir = 17, Describe = 18, ReadLink = 19, Xattr = 20,
         XattrNames = 21, Open = 22, Read = 23, Sync = 24, SyncFile = 25, Space = 26, GraftTarget = 27,
-        Place = 28, Secure = 29, Policy = 30;
+        Place = 28, Secure = 29, Policy = 30, FirstLock = 31, Lock = 32, ReclaimLocks = 33;
     writing: Create = 48, Link = 49, Remove = 50, Rename = 51, SetAttributes = 52, SetXattr = 53,
         RemoveXattr = 54, OpenToWrite = 55, Write = 56, Allocate = 57, CreateGraft = 58,
         RemoveReplica = 59, SlowAppeal = 60, Append = 61, SetPolicy = 62;

@@ -9,6 +9,7 @@ mod early;
 mod files;
 mod line;
 mod listing;
+mod locks;
 mod message;
 mod outbox;
 mod server;
@@ -20,7 +21,7 @@ pub use cache::generation;
 pub use client::Client;
 pub use connection::{Connection, Session};
 pub use early::{Awaited, Early};
-pub use line::{Opened, Preview};
+pub use line::{Handle, Opened, Preview};
 pub use message::Welcome;
 pub use server::answer;
 pub use visitor::Visitor;
@@ -45,6 +46,19 @@ pub trait Link: Send + Sync {
     fn post(&self, request: &[u8]) -> Result;
     /// Whether there is a connection now.
     fn is_up(&self) -> bool;
+
+    /// Tells the present connection from all others. It is never zero.
+    fn connection_id(&self) -> Option<u64> {
+        self.is_up().then_some(1)
+    }
+
+    /// Ends the present connection.
+    fn hang_up(&self) {}
+
+    /// Waits for the replies to the requests whose callers were killed.
+    fn await_abandoned(&self, _patience: Option<u64>) -> Result {
+        Ok(())
+    }
 
     /// Closes a file that is open there. It never waits.
     fn release(&self, _handle: u64) {}

@@ -30,7 +30,10 @@ pub fn answer(
 ) -> Result<Vec<u8>> {
     let mut out = Encoder::default();
     out.number(0)?;
-    if let Err(error) = dispatch(exports, visitor, number, &mut Decoder::new(request), &mut out) {
+    let outcome = visitor.begin_request().and_then(|_request| {
+        dispatch(exports, visitor, number, &mut Decoder::new(request), &mut out)
+    });
+    if let Err(error) = outcome {
         out = Encoder::default();
         error.errno().put(&mut out)?;
     }

@@ -1,19 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! `flock` and POSIX locks on strict files. The layers decide; the VFS keeps its own record too, by
-//! which it names a local owner and knows to unlock at close.
+//! `flock`, POSIX and open file description locks.
+//!
+//! On a stored file the VFS decides, once no remote user's lock is in the way. On a strict or a
+//! remote one the layers do, and the VFS keeps its own record too, by which it names a local owner,
+//! finds deadlocks on this host and knows to unlock at close.
 
 use super::file::OpenFile;
+use super::inode::Inode;
 use crate::codec::Decoder;
 use crate::error::{Error, Result};
+use crate::layer::File;
 use crate::linux::c;
 use crate::linux::ffi::negative;
+use crate::logical::Sharing;
 use crate::platform::{random, sha256};
+use crate::posix::Kind;
 use crate::replication::locks::{Lock, LockAction};
+use core::ptr::null_mut;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// No host is told when another lets go, so a waiter asks again after pauses that grow to this.
 const LONGEST_PAUSE_MS: u32 = 200;
+const FIRST_PAUSE_MS: u32 = 5;
 
 /// Other hosts see it, and an owner is an address in the kernel.
 fn disguise(owner: c::fl_owner_t) -> u64 {
@@ -25,111 +34,241 @@ fn disguise(owner: c::fl_owner_t) -> u64 {
     Decoder::new(&sha256(words.as_flattened())).fixed().unwrap_or(0)
 }
 
-fn ask(open: OpenFile<'_>, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
-    match open.inode.layer().lock(open.file, lock, action) {
-        Err(Error::EOPNOTSUPP) if action == LockAction::Release => Ok(None),
-        Err(Error::EOPNOTSUPP) => Err(Error::ENOLCK),
-        outcome => outcome,
+/// Sleeps before another try. Returns false if a signal has come.
+fn pause(milliseconds: &mut u32) -> bool {
+    let length = core::mem::replace(milliseconds, LONGEST_PAUSE_MS.min(2 * *milliseconds));
+    // SAFETY: It only puts the current task to sleep.
+    !unsafe { c::sleep_unless_signalled(length) }
+}
+
+/// Whether a user of this mount has a lock on the file.
+pub(super) fn is_locked(inode: &Inode) -> bool {
+    // SAFETY: The inode is alive.
+    unsafe { c::vfs_inode_has_locks(inode.as_ptr()) }
+}
+
+/// A file whose locks the layers decide.
+#[derive(Clone, Copy)]
+struct Layered<'a> {
+    inode: &'a Inode,
+    /// Present for a local strict file, which remembers which file it is.
+    file: Option<&'a File>,
+}
+
+impl<'a> Layered<'a> {
+    fn new(inode: &'a Inode, open: Option<OpenFile<'a>>) -> Layered<'a> {
+        let file = open.map(|it| &**it.file).filter(|it| matches!(it, File::Strict(_)));
+        Layered { inode, file }
+    }
+
+    fn ask(self, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
+        let outcome = match self.file {
+            Some(file) => self.inode.layer().lock(file, lock, action),
+            None => self.inode.layer().lock_node(&self.inode.node(), lock, action),
+        };
+        match outcome {
+            Err(Error::EOPNOTSUPP) if self.inode.is_strict() && !action.releases() => {
+                Err(Error::ENOLCK)
+            }
+            // The stack cannot share them, so they are this mount's own.
+            Err(Error::EOPNOTSUPP) => Ok(None),
+            outcome => outcome,
+        }
+    }
+
+    /// Whoever takes the lock next must find all that was written under it.
+    fn release(self, range: &Lock) -> Result {
+        let held = is_locked(self.inode);
+        self.inode.pages().filter(|_| held).iter().for_each(|pages| pages.unlocking(self.inode));
+        // A process that is exiting cannot be killed, so it does not wait for a silent server.
+        // SAFETY: It only looks at the current task.
+        let hasty = held && unsafe { c::exiting() } && !self.inode.layer().is_prompt();
+        self.ask(range, if hasty { LockAction::Abandon } else { LockAction::Release }).map(drop)
     }
 }
 
-/// Lets go of all that an owner has on the file.
+/// Lets go of all that an owner has on a strict file.
 pub(super) fn release_all(open: OpenFile<'_>, owner: c::fl_owner_t) {
     for flock in [false, true] {
-        let all = Lock { owner: disguise(owner), flock, last: u64::MAX, ..Lock::default() };
         // It only shortens a list.
-        let _ = ask(open, &all, LockAction::Release);
+        let _ = Layered::new(open.inode, Some(open)).release(&Lock::all(disguise(owner), flock));
     }
+}
+
+/// The VFS's request, for the length of a callback.
+struct Request<'a> {
+    file: *mut c::file,
+    inode: &'a Inode,
+    raw: *mut c::file_lock,
+    kind: i32,
+    waits: bool,
+    lock: Lock,
 }
 
 pub(super) unsafe extern "C" fn act(
-    raw: *mut c::file,
+    file: *mut c::file,
     command: i32,
-    given: *mut c::file_lock,
+    raw: *mut c::file_lock,
 ) -> i32 {
     // SAFETY: The contract of both slots: the file is held, and the request is ours for the call.
-    let (open, request) = unsafe { (OpenFile::new(raw), &*given) };
-    let (kind, flags) = (i32::from(request.c.flc_type), request.c.flc_flags);
+    let (inode, given) = unsafe { (Inode::from_raw((*file).f_inode), &*raw) };
+    // SAFETY: As above.
+    let open = (inode.kind() == Kind::Regular).then(|| unsafe { OpenFile::new(file) });
+    let (kind, flags, owner) = (i32::from(given.c.flc_type), given.c.flc_flags, given.c.flc_owner);
     let lock = Lock {
-        owner: disguise(request.c.flc_owner),
         flock: flags & c::FL_FLOCK != 0,
         exclusive: kind == c::F_WRLCK,
-        first: request.fl_start as u64,
-        last: request.fl_end as u64,
+        first: given.fl_start as u64,
+        last: given.fl_end as u64,
         ..Lock::default()
     };
-    // SAFETY: As above.
-    let code = unsafe {
+    let mut request = Request { file, inode, raw, kind, waits: flags & c::FL_SLEEP != 0, lock };
+    let layered = Layered::new(inode, open);
+    // The policy may have come since the file was opened.
+    if kind != c::F_UNLCK && layered.file.is_none() && !inode.superblock().is_remote() {
+        let _ = inode.ensure_current();
+    }
+    let code = if command == c::F_CANCELLK {
+        Ok(0)
+    } else if layered.file.is_some() || inode.is_strict() || inode.superblock().is_remote() {
+        request.lock.owner = disguise(owner);
         match command {
-            c::F_CANCELLK => Ok(0),
-            c::F_GETLK => test(open, &lock, given),
-            _ if kind == c::F_UNLCK => {
-                let code = c::locks_lock_inode_wait(open.inode.as_ptr(), given);
-                ask(open, &lock, LockAction::Release).map(|_| code)
-            }
-            _ => take(open, &lock, flags & c::FL_SLEEP != 0, given),
+            c::F_GETLK => request.test(|lock| layered.ask(lock, LockAction::Test)),
+            _ if kind == c::F_UNLCK => request.release(layered),
+            _ => request.take(layered),
+        }
+    } else {
+        match (command, inode.layer().sharing()) {
+            (c::F_GETLK, sharing) => request
+                .test(|lock| sharing.map_or(Ok(None), |it| it.lock_locally(inode.key(), lock, None))),
+            (_, Some(sharing)) if kind != c::F_UNLCK => request.take_locally(sharing),
+            _ => Ok(request.leave_to_vfs()),
         }
     };
     code.unwrap_or_else(negative)
 }
 
-/// # Safety
-///
-/// `request` is the caller's alone.
-unsafe fn test(open: OpenFile<'_>, lock: &Lock, request: *mut c::file_lock) -> Result<i32> {
-    // SAFETY: The caller's promise, and the file is alive.
-    let request = unsafe {
-        c::posix_test_lock(open.raw, request);
-        &mut *request
-    };
-    if i32::from(request.c.flc_type) == c::F_UNLCK {
-        if let Some(rival) = ask(open, lock, LockAction::Test)? {
-            let offset = |value: u64| value.try_into().unwrap_or(i64::MAX);
-            request.c.flc_type = if rival.exclusive { c::F_WRLCK } else { c::F_RDLCK } as u8;
-            (request.fl_start, request.fl_end) = (offset(rival.first), offset(rival.last));
-            request.c.flc_pid = -1;
+impl Request<'_> {
+    /// What the VFS does for a file system that has no say.
+    fn leave_to_vfs(&self) -> i32 {
+        // SAFETY: The file is alive, and the request is ours.
+        unsafe {
+            match self.lock.flock {
+                true => c::locks_lock_inode_wait(self.inode.as_ptr(), self.raw),
+                false => c::posix_lock_file(self.file, self.raw, null_mut()),
+            }
         }
     }
-    Ok(0)
-}
 
-/// # Safety
-///
-/// `request` is the caller's alone.
-unsafe fn take(
-    open: OpenFile<'_>,
-    lock: &Lock,
-    waits: bool,
-    request: *mut c::file_lock,
-) -> Result<i32> {
-    // SAFETY: The caller's promise, and the inode is alive.
-    let record = |kind: i32| unsafe {
-        let asked = core::mem::replace(&mut (*request).c.flc_type, kind as u8);
-        let code = c::locks_lock_inode_wait(open.inode.as_ptr(), request);
-        (*request).c.flc_type = asked;
-        code
-    };
-    let mut pause = 5;
-    loop {
-        let outcome = ask(open, lock, LockAction::Take);
-        if outcome == Ok(None) {
-            break;
-        } else if lock.flock {
-            // The layer has let go of the one that was to be converted.
-            record(c::F_UNLCK);
+    /// Has the VFS carry out the request as one of this kind. Of the flags that say to wait and
+    /// only to look, it has just `flags`.
+    fn record(&self, kind: i32, flags: u32) -> i32 {
+        // SAFETY: The inode is alive, and the request is ours.
+        unsafe {
+            let core = &raw mut (*self.raw).c;
+            let asked = ((*core).flc_type, (*core).flc_flags);
+            ((*core).flc_type, (*core).flc_flags) = (kind as u8, asked.1 & !c::FL_SLEEP | flags);
+            let code = c::locks_lock_inode_wait(self.inode.as_ptr(), self.raw);
+            ((*core).flc_type, (*core).flc_flags) = asked;
+            code
         }
-        if outcome.map(|_| !waits)? {
-            return Err(Error::EAGAIN);
-        }
-        // SAFETY: It only puts the current task to sleep.
-        if unsafe { c::sleep_unless_signalled(pause) } {
-            return Ok(-c::ERESTARTSYS);
-        }
-        pause = LONGEST_PAUSE_MS.min(2 * pause);
     }
-    match record(if lock.exclusive { c::F_WRLCK } else { c::F_RDLCK }) {
-        code @ ..0 if lock.flock => ask(open, lock, LockAction::Release).map(|_| code),
-        // The owner may still have part of the range, so the layer keeps it until that is released.
-        code => Ok(code),
+
+    /// Waits until no user of this mount is in the way, and takes nothing.
+    fn await_local_rivals(&self) -> i32 {
+        self.record(self.kind, c::FL_ACCESS | c::FL_SLEEP)
+    }
+
+    fn test(&self, elsewhere: impl FnOnce(&Lock) -> Result<Option<Lock>>) -> Result<i32> {
+        // SAFETY: The file is alive, and the request is ours.
+        let request = unsafe {
+            c::posix_test_lock(self.file, self.raw);
+            &mut *self.raw
+        };
+        // Asking about `F_UNLCK` is asking for the caller's own locks.
+        if i32::from(request.c.flc_type) == c::F_UNLCK && self.kind != c::F_UNLCK {
+            if let Some(rival) = elsewhere(&self.lock)? {
+                let offset = |value: u64| value.try_into().unwrap_or(i64::MAX);
+                request.c.flc_type = if rival.exclusive { c::F_WRLCK } else { c::F_RDLCK } as u8;
+                (request.fl_start, request.fl_end) = (offset(rival.first), offset(rival.last));
+                request.c.flc_pid = -1;
+            }
+        }
+        Ok(0)
+    }
+
+    /// A POSIX lock that must wait for a local one is queued, and the VFS calls again.
+    fn take_locally(&self, sharing: &Sharing) -> Result<i32> {
+        let (flock, mut length) = (self.lock.flock, FIRST_PAUSE_MS);
+        loop {
+            let mut code = 0;
+            let mut take =
+                || code = if flock { self.record(self.kind, 0) } else { self.leave_to_vfs() };
+            if sharing.lock_locally(self.inode.key(), &self.lock, Some(&mut take))?.is_none() {
+                if !(flock && self.waits && code == -c::EAGAIN) {
+                    return Ok(code);
+                } else if let code @ ..0 = self.await_local_rivals() {
+                    return Ok(code);
+                }
+                continue;
+            }
+            if flock {
+                // Or two who both wait to make a shared lock exclusive would wait for ever.
+                self.record(c::F_UNLCK, 0);
+            }
+            // SAFETY: The request is ours, and its manager's table outlasts it.
+            match unsafe { (*self.raw).fl_lmops.as_ref() } {
+                // lockd would wait for a call from the VFS, which knows nothing of the rival.
+                Some(manager) if self.waits && manager.lm_grant.is_some() => {
+                    return Err(Error::ENOLCK)
+                }
+                None if self.waits => {}
+                _ => return Err(Error::EAGAIN),
+            }
+            if !pause(&mut length) {
+                return Ok(-c::ERESTARTSYS);
+            }
+        }
+    }
+
+    /// The VFS goes last, so that those whom it wakes find the way clear.
+    fn release(&self, layered: Layered<'_>) -> Result<i32> {
+        let outcome = layered.release(&self.lock);
+        let code = self.record(c::F_UNLCK, 0);
+        outcome.map(|()| code)
+    }
+
+    fn take(&self, layered: Layered<'_>) -> Result<i32> {
+        let mut length = FIRST_PAUSE_MS;
+        // Taking one lock can give up or weaken another.
+        self.inode.pages().iter().try_for_each(|pages| pages.locking(self.inode))?;
+        loop {
+            let outcome = layered.ask(&self.lock, LockAction::Take);
+            if outcome == Ok(None) {
+                break;
+            } else if self.lock.flock {
+                // The one that was to be converted is gone.
+                let _ = self.release(layered);
+            }
+            if outcome.map(|_| !self.waits)? {
+                return Err(Error::EAGAIN);
+            } else if let code @ ..0 = self.await_local_rivals() {
+                return Ok(code);
+            } else if !pause(&mut length) {
+                return Ok(-c::ERESTARTSYS);
+            }
+        }
+        if let Some(pages) = self.inode.pages().filter(|pages| pages.locked(self.inode).is_err()) {
+            // The next read tries again.
+            pages.changing();
+            pages.doubt();
+        }
+        match self.record(self.kind, if self.waits { c::FL_SLEEP } else { 0 }) {
+            code @ ..0 if self.lock.flock || !is_locked(self.inode) => {
+                layered.release(&self.lock).map(|()| code)
+            }
+            // The owner may still have part of the range, so the layer keeps it until that is released.
+            code => Ok(code),
+        }
     }
 }

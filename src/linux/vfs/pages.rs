@@ -33,6 +33,9 @@ struct State {
     /// The file that the cached pages are of, where that is known.
     version: Option<Dot>,
     outline: Option<Outline>,
+    /// The generation in which the outline was first taken from a write of this host's. It may hide
+    /// another host's write just before, so it is believed only during that generation.
+    assumed_in: Option<u64>,
 }
 
 pub(super) struct Pages {
@@ -42,6 +45,8 @@ pub(super) struct Pages {
     /// Counts the changes sent, and those of them that are known to be stable.
     sent: AtomicU64,
     synced: AtomicU64,
+    /// The layer's count of fence changes when the unsent pages were written.
+    fence_changes: AtomicU64,
     /// Whether `state` has a writer. Eviction runs in reclaim, where it had better take no lock.
     has_writer: AtomicBool,
 }
@@ -83,6 +88,7 @@ impl Pages {
             checked: AtomicU64::new(STALE),
             sent: AtomicU64::new(0),
             synced: AtomicU64::new(0),
+            fence_changes: AtomicU64::new(0),
             has_writer: AtomicBool::new(false),
         })
     }
@@ -104,8 +110,57 @@ impl Pages {
     }
 
     /// Takes the file as it is after a write from here for what the cache holds.
-    pub(super) fn wrote(&self, found: &Attributes) {
-        self.state.lock().outline = Some(outline(found));
+    pub(super) fn wrote(&self, found: &Attributes, generation: u64) {
+        let mut state = self.state.lock();
+        state.outline = Some(outline(found));
+        state.assumed_in.get_or_insert(generation);
+    }
+
+    /// Whether the unsent pages were written under a lock that has been lost since.
+    pub(super) fn is_fenced(&self, inode: &Inode) -> bool {
+        self.fence_changes.load(SeqCst) != inode.layer().fence_changes()
+    }
+
+    /// Lets pages be sent again, once those from before are gone.
+    pub(super) fn pass_fence(&self, inode: &Inode) {
+        let changes = inode.layer().fence_changes();
+        if !is_dirty(inode) {
+            self.fence_changes.store(changes, SeqCst);
+        }
+    }
+
+    /// Comes before the cache is read or written.
+    pub(super) fn check_fence(&self, inode: &Inode) -> Result {
+        inode.layer().check_fence()?;
+        self.drop_fenced(inode);
+        Ok(())
+    }
+
+    fn drop_fenced(&self, inode: &Inode) {
+        if self.is_fenced(inode) {
+            // It fails, and their writers are told at `fsync` or `close`.
+            let _ = send(inode);
+            self.pass_fence(inode);
+        }
+    }
+
+    /// Comes before a lock is taken.
+    pub(super) fn locking(&self, inode: &Inode) -> Result {
+        self.drop_fenced(inode);
+        send(inode)
+    }
+
+    /// A lock has been taken, and nothing that was read before it is to be believed.
+    pub(super) fn locked(&self, inode: &Inode) -> Result {
+        let _lock = inode.lock_killable()?;
+        self.follow(inode, |_, _| false)
+    }
+
+    /// Comes before a lock is released. What cannot be sent now must not be sent later.
+    pub(super) fn unlocking(&self, inode: &Inode) {
+        if send(inode) == Err(Error::EINTR) {
+            self.fence_changes.store(u64::MAX, SeqCst);
+        }
     }
 
     /// Takes the file's size, and drops the pages unless they are `intact`. The inode is locked.
@@ -113,7 +168,8 @@ impl Pages {
         send(inode)?;
         let (generation, found) = (inode.superblock().generation(), inode.refresh()?);
         let mut state = self.state.lock();
-        let intact = intact(&state, &found);
+        let intact = intact(&state, &found) && state.assumed_in.is_none_or(|it| it == generation);
+        state.assumed_in.take_if(|_| !intact);
         (state.version, state.outline) = (state.version.filter(|_| intact), Some(outline(&found)));
         drop(state);
         self.set_size(inode, found.size.try_into().map_err(|_| Error::EOVERFLOW)?);
@@ -161,6 +217,7 @@ impl Pages {
         preview: Option<Box<Preview>>,
     ) -> Result {
         let _lock = inode.lock_killable()?;
+        self.drop_fenced(inode);
         // Pages that are sent now make what the open was told out of date.
         let version = file.version().filter(|_| !is_dirty(inode));
         self.follow(inode, |state, _| version.is_some() && state.version == version)?;
@@ -184,13 +241,10 @@ impl Pages {
         Ok(())
     }
 
-    /// Lets a reader that keeps the file open see others' writes, about a second late at most. While
-    /// it is open for writing here, that waits until something else has shown a change.
+    /// Lets a reader that keeps the file open see others' writes, about a second late at most. That
+    /// waits while writes from here are unsent.
     pub(super) fn keep_fresh(&self, inode: &Inode) -> Result {
-        let checked = self.checked.load(SeqCst);
-        if checked == inode.superblock().generation()
-            || (self.state.lock().writer.is_some() && (checked != STALE || is_dirty(inode)))
-        {
+        if self.checked.load(SeqCst) == inode.superblock().generation() || is_dirty(inode) {
             return Ok(());
         }
         let _lock = inode.lock_killable()?;
@@ -214,7 +268,11 @@ impl Pages {
         send(inode)?;
         let outcome = change();
         self.changing();
-        self.follow(inode, |_, _| false).and(outcome)
+        // A change that has been made must not seem to have failed, or it might be made again.
+        if self.follow(inode, |_, _| false).is_err() {
+            self.doubt();
+        }
+        outcome
     }
 
     /// Sends what has been written, and reports any failure that this open has not been told of.

@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The data path of a file on another host: through the page cache, unless it is direct.
+//! The data path of a file on another host: through the page cache, unless it is direct. Appends,
+//! and writes to a locked file, go to the server at once.
 //!
 //! The `unsafe` functions take the arguments of the VFS's operation.
 
 use super::file::OpenFile;
 use super::inode::Inode;
+use super::locks;
 use super::pages::{self, Pages};
 use crate::error::{Error, Result};
 use crate::layer::File;
@@ -57,7 +59,8 @@ fn fault() -> Error {
 }
 
 pub(super) fn prepare_to_read(open: OpenFile<'_>) -> Result {
-    pages_of(open)?.keep_fresh(open.inode)
+    let pages = pages_of(open)?;
+    pages.check_fence(open.inode).and_then(|()| pages.keep_fresh(open.inode))
 }
 
 pub(super) unsafe fn read(
@@ -103,21 +106,19 @@ pub(super) unsafe fn write(
     iter: *mut c::iov_iter,
 ) -> Result<isize> {
     let (inode, pages) = (open.inode, pages_of(open)?);
+    pages.check_fence(inode)?;
     inode.ensure_current()?;
     let lock = inode.lock_killable()?;
     open.drop_privileges()?;
     // SAFETY: The caller's promise.
     let flags = unsafe { (*iocb).ki_flags };
-    if flags & c::IOCB_APPEND != 0 {
-        pages.find_end(inode)?;
-    }
-    // SAFETY: The caller's promise, and the inode is locked. The checks apply limits, and move an
-    // append to the end.
+    // SAFETY: The caller's promise, and the inode is locked. The checks apply limits, by the size
+    // that was last seen.
     let done = unsafe {
         let length = check_size(c::generic_write_checks(iocb, iter))?;
-        if flags & c::IOCB_DIRECT != 0 {
-            let mut store = |offset: u64, data: &[u8]| inode.layer().write(open.file, offset, data);
-            pages.bypass(inode, || write_pieces(iocb, iter, length, &mut store))?
+        // A page is sent whole, and the rest of it may be under another host's lock.
+        if flags & (c::IOCB_DIRECT | c::IOCB_APPEND) != 0 || locks::is_locked(inode) {
+            pages.bypass(inode, || write_directly(open, iocb, iter, length))?
         } else {
             pages::clear_past_end(inode, (*iocb).ki_pos);
             c::generic_perform_write(iocb, iter)
@@ -130,13 +131,20 @@ pub(super) unsafe fn write(
     Ok(done)
 }
 
-/// Gives `length` bytes to `store`, each piece with its offset.
-pub(super) unsafe fn write_pieces(
+/// Writes or appends `length` bytes through the layers.
+pub(super) unsafe fn write_directly(
+    open: OpenFile<'_>,
     iocb: *mut c::kiocb,
     iter: *mut c::iov_iter,
     length: usize,
-    store: &mut dyn FnMut(u64, &[u8]) -> Result,
 ) -> Result<isize> {
+    // SAFETY: The caller's promise.
+    let appends = unsafe { (*iocb).ki_flags } & c::IOCB_APPEND != 0;
+    let (layer, mut end) = (open.inode.layer(), None);
+    let mut store = |offset: u64, data: &[u8]| match appends {
+        true => layer.append(open.file, data).map(|at| end = Some(at)),
+        false => layer.write(open.file, offset, data),
+    };
     // SAFETY: The caller's promise.
     let (position, iter) = unsafe { (&mut (*iocb).ki_pos, IovIterSource::from_raw(iter.cast())) };
     let done = in_pieces(*position, length, |offset, buffer| {
@@ -146,7 +154,10 @@ pub(super) unsafe fn write_pieces(
         store(offset, data).inspect_err(|_| unsafe { iter.revert(copied) })?;
         Ok(copied)
     })?;
-    *position = position.saturating_add(done as i64);
+    *position = match end {
+        Some(end) => end.try_into().unwrap_or(i64::MAX),
+        None => position.saturating_add(done as i64),
+    };
     Ok(done)
 }
 

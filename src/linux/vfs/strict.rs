@@ -52,17 +52,8 @@ pub(super) unsafe fn write(
     // SAFETY: The caller's promise. The checks apply limits, by the size that was last seen.
     let (flags, length) =
         unsafe { ((*iocb).ki_flags, check_size(c::generic_write_checks(iocb, iter))?) };
-    let (layer, appends, mut end) = (open.inode.layer(), flags & c::IOCB_APPEND != 0, None);
-    let mut store = |offset: u64, data: &[u8]| match appends {
-        true => layer.append(open.file, data).map(|at| end = Some(at)),
-        false => layer.write(open.file, offset, data),
-    };
     // SAFETY: The caller's promise.
-    let done = change(open, || unsafe { remote::write_pieces(iocb, iter, length, &mut store) })?;
-    if let Some(end) = end {
-        // SAFETY: The caller's promise.
-        unsafe { (*iocb).ki_pos = end.try_into().unwrap_or(i64::MAX) };
-    }
+    let done = change(open, || unsafe { remote::write_directly(open, iocb, iter, length) })?;
     if flags & c::IOCB_DSYNC != 0 {
         open.sync(false)?;
     }

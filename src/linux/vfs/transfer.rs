@@ -220,12 +220,17 @@ impl Run<'_> {
         {
             let write =
                 |file: Arc<File>| self.inode.layer().write(&file, self.start as u64, &self.data);
-            self.outcome = pages.writer().ok_or(Error::EIO).and_then(write);
+            let writer = pages.writer().filter(|_| !pages.is_fenced(self.inode));
+            self.outcome = writer.ok_or(Error::EIO).and_then(write);
             pages.changing();
             // The reply to the write has told them.
             let found =
                 self.outcome.and_then(|()| self.inode.layer().attributes(&self.inode.node()));
-            found.iter().for_each(|found| pages.wrote(found));
+            match &found {
+                Ok(found) => pages.wrote(found, self.inode.superblock().generation()),
+                // The cache may hold what the file does not.
+                Err(_) => pages.doubt(),
+            }
         }
         // SAFETY: The inode is alive, and folios under writeback are not truncated.
         unsafe {
@@ -266,7 +271,10 @@ unsafe extern "C" fn writepages(
             run.add(folio);
         }
         run.send();
-        inode.pages().iter().for_each(|pages| pages.let_writer_go(inode));
+        if let Some(pages) = inode.pages() {
+            pages.pass_fence(inode);
+            pages.let_writer_go(inode);
+        }
         run.outcome
     })
 }

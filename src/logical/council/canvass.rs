@@ -85,6 +85,17 @@ impl Council {
         self.silence_on(host, link.as_deref())
     }
 
+    /// Ends the connection to a host that has been asked for a sign of life for too long.
+    pub(in crate::logical) fn hang_up_if_silent(&self, host: &HostKey) -> Result {
+        let Some(link) = self.neighbours.link_to(host)? else { return Ok(()) };
+        if self.silence_on(host, Some(&*link))? > self.timeout() {
+            link.hang_up();
+            // The next connection has yet to be asked.
+            self.pinged.lock().remove(host);
+        }
+        Ok(())
+    }
+
     fn silence_on(&self, host: &HostKey, link: Option<&dyn Link>) -> Result<u64> {
         let (now, pinged) = (now_ms(), self.pinged.lock().get(host).copied());
         match (pinged, link) {

@@ -39,10 +39,6 @@ impl Held {
     }
 }
 
-fn hinders(locks: &Locks, wanted: &Lock) -> Option<Lock> {
-    locks.0.iter().find(|it| it.excludes(wanted)).copied()
-}
-
 impl Council {
     pub(super) fn own_locks(&self) -> Result<Locks> {
         let held = self.held.lock();
@@ -80,6 +76,7 @@ impl Council {
     pub fn lock(&self, inode: &Inode, wanted: &Lock, action: LockAction) -> Result<Option<Lock>> {
         let mut held = self.held.lock();
         match action {
+            _ if action.releases() => return held.release(wanted).map(|()| None),
             LockAction::Take if held.locks.covers(wanted) => {
                 held.locks = held.locks.with(wanted)?;
                 return Ok(None);
@@ -98,7 +95,7 @@ impl Council {
             let mut rivals = self.rivals(&self.replica().sit(), wanted)?;
             for rival in rivals.iter_mut() {
                 rival.locks = self.locks_of(rival)?;
-                if let Some(lock) = hinders(&rival.locks, wanted) {
+                if let Some(lock) = rival.locks.rival(wanted) {
                     return Ok(Some(lock));
                 }
             }
@@ -114,7 +111,7 @@ impl Council {
     fn rivals(&self, sitting: &Sitting<'_>, wanted: &Lock) -> Result<Vec<Locker>> {
         let (own, mut rivals) = (self.replica().identity.replica, Vec::new());
         for locker in sitting.agreed().lockers.iter().filter(|it| it.replica != own) {
-            if hinders(&locker.locks, wanted).is_some() {
+            if locker.locks.rival(wanted).is_some() {
                 rivals.push(locker.try_clone()?)?;
             }
         }

@@ -2,6 +2,7 @@
 
 //! Which replica a host that has none uses: the nearest that answers, until it stops.
 
+use super::locks::HeldLocks;
 use crate::codec::TryClone;
 use crate::error::{Error, Result};
 use crate::layer::Layer;
@@ -62,6 +63,7 @@ struct State {
 
 pub(super) struct Choice {
     pub(super) neighbours: Neighbours,
+    pub(super) locks: HeldLocks,
     /// The only host to use, if there is one.
     only: Option<Label>,
     choosing: Turns,
@@ -86,6 +88,7 @@ impl Choice {
     pub(super) fn new(neighbours: Neighbours, only: Option<Label>) -> Result<Choice> {
         Ok(Choice {
             neighbours,
+            locks: HeldLocks::new()?,
             only,
             choosing: Turns::new()?,
             state: Mutex::new(State::default(), Rank::Leaf)?,
@@ -163,7 +166,10 @@ impl Choice {
         let (listed, mut best) = (self.listed()?, None::<Arc<Server>>);
         let brief = deadline.min(now_ms() + GRACE_MS);
         let first = Search { ping_age_ms: 0, deadline: brief, ..self.neighbours.among(&listed) };
-        self.neighbours.ask(first, &mut |host, link| {
+        // One that has locks of this host's is kept, even if another is nearer.
+        let keeper = self.locks.server().filter(|it| it.client.is_reachable()).map(|it| [it.host.key]);
+        let listed_first = keeper.as_ref().map_or(&*listed, |it| it);
+        self.neighbours.ask(Search { listed: listed_first, ..first }, &mut |host, link| {
             let server = self.meet(host, link)?;
             let class = server.class();
             if best.as_ref().is_none_or(|best| best.class() < class) {
@@ -224,6 +230,7 @@ impl Choice {
                 self.neighbours.target.name, server.host.name
             ));
         }
+        self.locks.move_to(server.replica());
         self.squashes_root.store(server.client.squashes_root(), SeqCst);
         let mut state = self.state.lock();
         state.left.take_if(|left| left.replica() == server.replica());

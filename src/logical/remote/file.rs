@@ -5,12 +5,12 @@
 use super::choice::{Choice, Server};
 use super::journal::{is_same, Action, Journal};
 use crate::error::{Error, Result, Unless};
-use crate::layer::{Description, Layer, OpenRequest, RemoteNode};
+use crate::layer::{Description, Layer, OpenRequest, RemoteNode, Usage};
 use crate::logical::neighbours::{Ending, Search};
 use crate::logical::turns::Turns;
-use crate::platform::{boxed, credentials, now_ms, share, Arc, Box, Mutex, Rank};
-use crate::posix::{AttributeChange, Credentials};
-use crate::transport::{is_lost, Opened, Preview};
+use crate::platform::{boxed, credentials, now_ms, share, Arc, Box, Mutex, Rank, Vec};
+use crate::posix::{AttributeChange, Credentials, Time};
+use crate::transport::{is_lost, Handle, Opened, Preview};
 use core::sync::atomic::AtomicUsize;
 
 /// How long to wait before asking again for a version that may be on its way to a replica.
@@ -25,7 +25,11 @@ pub(super) struct Binding {
     user: Arc<Credentials>,
 }
 
-pub(super) type Opening = (Arc<Binding>, Option<Box<Preview>>);
+pub(super) struct Opening {
+    pub(super) binding: Arc<Binding>,
+    pub(super) claim: Option<Handle>,
+    pub(super) preview: Option<Box<Preview>>,
+}
 
 impl Binding {
     #[inline(never)]
@@ -44,8 +48,9 @@ impl Binding {
         user: Arc<Credentials>,
     ) -> Result<Opening> {
         let mut opened = server.client.open_as(node, request, Some(&user))?;
-        let (preview, writable) = (opened.preview.take(), request.writable);
-        Ok((share(Binding { server: server.clone(), opened, writable, user })?, preview))
+        let (claim, preview, writable) = (opened.claim.take(), opened.preview.take(), request.writable);
+        let binding = share(Binding { server: server.clone(), opened, writable, user })?;
+        Ok(Opening { binding, claim, preview })
     }
 
     pub(super) fn node(&self) -> RemoteNode {
@@ -55,13 +60,30 @@ impl Binding {
     #[inline(never)]
     pub(super) fn perform(&self, action: Action<'_>) -> Result<Description> {
         match action {
-            Action::Write { offset, data } => self.opened.write(offset, data),
+            Action::Write { offset, data } | Action::Append { offset, data } => self.opened.write(offset, data),
             Action::Allocate { mode, offset, length } => self.opened.allocate(mode, offset, length),
-            Action::Resize(size) => {
-                let change = AttributeChange { size: Some(size), ..AttributeChange::default() };
-                self.server.client.set_attributes_as(self.node(), &change, Some(&self.user))
+            Action::Resize(size) => self.set(&AttributeChange { size: Some(size), ..Default::default() }),
+            Action::Date(time) => {
+                self.set(&AttributeChange { modified: Some(time), ..Default::default() })
             }
         }
+    }
+
+    fn set(&self, change: &AttributeChange) -> Result<Description> {
+        self.server.client.set_attributes_as(self.node(), change, Some(&self.user))
+    }
+
+    /// Appends `data` again, unless it is at `offset` already. Others may have appended too, here or
+    /// where it was first, so it may come to be at another offset.
+    #[inline(never)]
+    fn restore(&self, offset: &mut u64, data: &[u8], latest: &mut Description) -> Result {
+        let mut present = Vec::new();
+        present.resize(data.len(), 0)?;
+        if self.opened.read(*offset, &mut present)? < data.len() || *present != *data {
+            let (end, found) = self.opened.append(data)?;
+            (*offset, *latest) = (end.saturating_sub(data.len() as u64), found);
+        }
+        Ok(())
     }
 }
 
@@ -72,6 +94,10 @@ struct State {
     unsynced: bool,
     /// Taken out by whoever has the turn.
     journal: Option<Box<Journal>>,
+    /// How many of its opens write it or run it, which of the two the last did, and the claim for them.
+    claimants: usize,
+    usage: Usage,
+    claim: Option<Handle>,
 }
 
 /// All the opens of one node on this host share this.
@@ -89,8 +115,38 @@ impl OpenFile {
     ) -> Result<Arc<OpenFile>> {
         let latest = binding.opened.description;
         let journal = Some(boxed(Journal::new(latest, journalled.clone()))?);
-        let state = Mutex::new(State { binding, latest, unsynced: false, journal }, Rank::Leaf)?;
-        share(OpenFile { turns: Turns::new()?, state })
+        let (unsynced, usage) = (false, Usage::Reading);
+        let state = State { binding, latest, unsynced, journal, claimants: 0, usage, claim: None };
+        share(OpenFile { turns: Turns::new()?, state: Mutex::new(state, Rank::Leaf)? })
+    }
+
+    /// Counts an open. The newest claim serves for all.
+    pub(super) fn enter(&self, usage: Usage, claim: Option<Handle>) {
+        if usage != Usage::Reading {
+            let mut state = self.state.lock();
+            (state.claimants, state.usage) = (state.claimants + 1, usage);
+            drop(state);
+            self.set_claim(claim);
+        }
+    }
+
+    /// The claim ends with the last open that needs it, though readers keep the binding.
+    pub(super) fn leave(&self, usage: Usage) {
+        if usage != Usage::Reading {
+            let mut state = self.state.lock();
+            state.claimants -= 1;
+            let is_last = state.claimants == 0;
+            let claim = state.claim.take_if(|_| is_last);
+            drop(state);
+            drop(claim);
+        }
+    }
+
+    fn set_claim(&self, mut claim: Option<Handle>) {
+        let mut state = self.state.lock();
+        if state.claimants > 0 {
+            core::mem::swap(&mut state.claim, &mut claim);
+        }
     }
 
     pub(super) fn binding(&self) -> Arc<Binding> {
@@ -170,15 +226,57 @@ impl OpenFile {
     ) -> Result {
         let _turn = self.turns.take()?;
         self.persist(choice, true, &mut |binding| {
+            choice.locks.check(&binding.server.client)?;
             let found = perform(binding)?;
             // A resize needs no handle, so it works on a server that has lost the writes before it.
             let same_server = found.epoch == binding.opened.description.epoch;
             same_server.then(|| self.state.lock().latest = found).ok_or(Error::EBADF)
         })?;
+        self.record(action);
+        Ok(())
+    }
+
+    /// The caller has the turn.
+    fn record(&self, action: Action<'_>) {
         self.state.lock().unsynced = true;
         if !self.latest().strict {
             self.with_journal(|journal| journal.record(action));
         }
+    }
+
+    /// Returns where the data ends. One whose reply was lost is made again only where the file is
+    /// too short to have it.
+    pub(super) fn append(&self, choice: &Choice, data: &[u8]) -> Result<u64> {
+        let _turn = self.turns.take()?;
+        let (length, mut end, mut size_before, mut in_doubt) = (data.len() as u64, 0, 0, false);
+        self.persist(choice, true, &mut |binding| {
+            let state = self.state.lock();
+            let (size, strict) = (state.latest.attributes.size, state.latest.strict);
+            drop(state);
+            if in_doubt && (strict || size >= size_before + length) {
+                return Err(Error::EHOSTDOWN);
+            } else if !binding.server.client.is_reachable() {
+                return Err(Error::ENOTCONN);
+            }
+            choice.locks.check(&binding.server.client)?;
+            size_before = size;
+            let outcome = binding.opened.append(data);
+            in_doubt |= matches!(outcome, Err(Error::ENOTCONN | Error::ETIMEDOUT));
+            (end, self.state.lock().latest) = outcome?;
+            Ok(())
+        })?;
+        let offset = end.saturating_sub(length);
+        if offset != size_before {
+            self.with_journal(Journal::note_other_writer);
+        }
+        self.record(Action::Append { offset, data });
+        Ok(end)
+    }
+
+    /// Its modification time has been set, which making its writes again must not undo.
+    pub(super) fn dated(&self, time: Time) -> Result {
+        let _turn = self.turns.take()?;
+        self.with_journal(|journal| journal.record(Action::Date(time)));
         Ok(())
     }
 
@@ -203,6 +301,14 @@ impl OpenFile {
     #[inline(never)]
     fn move_on(&self, choice: &Choice, old: &Binding, deadline: u64) -> Result {
         let (listed, neighbours, mut met) = (choice.listed()?, &choice.neighbours, false);
+        // One that has locks of this host's is kept, even if another is nearer.
+        if let Some(keeper) = choice.locks.server().filter(|it| it.client.is_reachable()) {
+            match self.move_to(choice, &keeper, old) {
+                Ok(true) => return Ok(()),
+                Err(error) if !is_lost(error) => return Err(error),
+                _ => {}
+            }
+        }
         loop {
             // Those that lack the version now may have it in a moment, so each round is short.
             let round = deadline.min(now_ms() + RETRY_MS);
@@ -217,7 +323,7 @@ impl OpenFile {
                 let current = choice.current().filter(|it| it.host.key == host.key);
                 let server = current.map_or_else(|| choice.meet(host, link), Ok)?;
                 met = true;
-                self.move_to(&server, old)
+                self.move_to(choice, &server, old)
             })?;
             match ending {
                 Ending::Done => return Ok(()),
@@ -229,26 +335,35 @@ impl OpenFile {
 
     /// Returns whether the server would do.
     #[inline(never)]
-    fn move_to(&self, server: &Arc<Server>, old: &Binding) -> Result<bool> {
+    fn move_to(&self, choice: &Choice, server: &Arc<Server>, old: &Binding) -> Result<bool> {
         let (node, client) = (server.client.find(old.node().id)?, &server.client);
         let Some(found) = client.describe(&node).unless(Error::ESTALE)? else { return Ok(false) };
         if self.replays_on(&found).is_none() {
             return Ok(false);
         }
-        let request = OpenRequest { writable: old.writable, ..OpenRequest::default() };
-        let binding = match Binding::open_as(server, found.node, &request, old.user.clone()) {
+        let state = self.state.lock();
+        let executing = state.claimants > 0 && state.usage == Usage::Running;
+        drop(state);
+        let writable = old.writable && !executing;
+        let request = OpenRequest { writable, executing, ..OpenRequest::default() };
+        let Opening { binding, claim, .. } = match Binding::open_as(server, found.node, &request, old.user.clone()) {
             Err(Error::ESTALE | Error::EROFS | Error::EHOSTDOWN) => return Ok(false),
-            opening => opening?.0,
+            opening => opening?,
         };
         let mut latest = binding.opened.description;
         let Some(replays) = self.replays_on(&latest) else { return Ok(false) };
+        choice.locks.move_to(server.replica());
         if replays {
-            let mut perform =
-                |action: Action<'_>| binding.perform(action).map(|found| latest = found);
+            choice.locks.check(client)?;
+            let mut perform = |action: &mut Action<'_>| match action {
+                Action::Append { offset, data } => binding.restore(offset, data, &mut latest),
+                action => binding.perform(*action).map(|found| latest = found),
+            };
             self.with_journal(|journal| journal.replay(&mut perform)).ok_or(Error::EIO)??;
             self.state.lock().unsynced = true;
         }
         self.bind(latest, binding);
+        self.set_claim(claim);
         Ok(true)
     }
 

@@ -7,7 +7,7 @@ use crate::codec::copy_of;
 use crate::error::Result;
 use crate::layer::Description;
 use crate::platform::{Arc, Vec};
-use crate::posix::COLLAPSE_OR_INSERT;
+use crate::posix::{Time, COLLAPSE_OR_INSERT};
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 const MAX_BYTES_OF_FILE: usize = 16 << 20;
@@ -17,7 +17,11 @@ const STEP_COST: usize = 64;
 #[derive(Clone, Copy)]
 pub(super) enum Action<'a> {
     Write { offset: u64, data: &'a [u8] },
+    /// The offset is where the data came to be.
+    Append { offset: u64, data: &'a [u8] },
     Resize(u64),
+    /// Sets the modification time.
+    Date(Time),
     Allocate { mode: u32, offset: u64, length: u64 },
 }
 
@@ -26,6 +30,10 @@ pub(super) struct Journal {
     base: Description,
     /// Each with its data apart. `None` once one could not be kept.
     steps: Option<Vec<(Action<'static>, Vec<u8>)>>,
+    /// Some step relies on offsets, and so all must keep theirs.
+    positional: bool,
+    /// Someone else has appended in between, so offsets need not hold at another replica.
+    interleaved: bool,
     bytes: usize,
     /// What all of the volume's journals hold.
     total: Arc<AtomicUsize>,
@@ -44,25 +52,34 @@ pub(super) fn is_same(found: &Description, known: &Description) -> bool {
 
 impl Journal {
     pub(super) fn new(base: Description, total: Arc<AtomicUsize>) -> Journal {
-        Journal { base, steps: Some(Vec::new()), bytes: 0, total }
+        Journal { base, steps: Some(Vec::new()), positional: false, interleaved: false, bytes: 0, total }
     }
 
     fn reset(&mut self, steps: Option<Vec<(Action<'static>, Vec<u8>)>>) {
         self.total.fetch_sub(core::mem::take(&mut self.bytes), SeqCst);
-        self.steps = steps;
+        (self.steps, self.positional, self.interleaved) = (steps, false, false);
+    }
+
+    pub(super) fn note_other_writer(&mut self) {
+        self.interleaved = true;
     }
 
     /// Once the file is stable as `base`, a journal that had given up can start again from there.
     pub(super) fn synced(&mut self, base: Description) {
         if self.steps.is_none() {
-            (self.base, self.steps) = (base, Some(Vec::new()));
+            self.base = base;
+            self.reset(Some(Vec::new()));
         }
     }
 
     pub(super) fn record(&mut self, action: Action<'_>) {
         let (step, data) = match action {
             Action::Write { offset, data } => (Action::Write { offset, data: &[] }, data),
+            Action::Append { offset, data } => (Action::Append { offset, data: &[] }, data),
             Action::Resize(size) => (Action::Resize(size), &[][..]),
+            // With no write to make again, there is nothing for it to follow.
+            Action::Date(_) if self.steps.as_ref().is_none_or(|it| it.is_empty()) => return,
+            Action::Date(time) => (Action::Date(time), &[][..]),
             Action::Allocate { mode, .. } if mode & COLLAPSE_OR_INSERT != 0 => {
                 return self.reset(None)
             }
@@ -70,14 +87,16 @@ impl Journal {
                 (Action::Allocate { mode, offset, length }, &[][..])
             }
         };
-        if matches!(step, Action::Resize(0)) {
-            self.reset(Some(Vec::new()));
+        match step {
+            Action::Resize(0) => self.reset(Some(Vec::new())),
+            Action::Append { .. } | Action::Date(_) => {}
+            _ => self.positional = true,
         }
         let cost = data.len() + STEP_COST;
         self.bytes += cost;
         let fits = self.total.fetch_add(cost, SeqCst) + cost <= MAX_BYTES_OF_VOLUME
             && self.bytes <= MAX_BYTES_OF_FILE;
-        let steps = self.steps.as_mut().filter(|_| fits);
+        let steps = self.steps.as_mut().filter(|_| fits && !(self.positional && self.interleaved));
         if steps
             .is_none_or(|steps| copy_of(data).and_then(|data| steps.push((step, data))).is_err())
         {
@@ -97,11 +116,24 @@ impl Journal {
             && (found.node == latest.node || is_same(found, &self.base) || on_the_way)
     }
 
-    pub(super) fn replay(&self, perform: &mut dyn FnMut(Action<'_>) -> Result) -> Result {
-        self.steps.iter().flatten().try_for_each(|(step, data)| match *step {
-            Action::Write { offset, .. } => perform(Action::Write { offset, data }),
-            step => perform(step),
-        })
+    /// `perform` tells where an append has come to be.
+    pub(super) fn replay(&mut self, perform: &mut dyn FnMut(&mut Action<'_>) -> Result) -> Result {
+        for (step, data) in self.steps.iter_mut().flat_map(|steps| steps.iter_mut()) {
+            match step {
+                Action::Append { offset, .. } if !self.positional => {
+                    let mut action = Action::Append { offset: *offset, data };
+                    perform(&mut action)?;
+                    if let Action::Append { offset: moved, .. } = action {
+                        self.interleaved |= core::mem::replace(offset, moved) != moved;
+                    }
+                }
+                Action::Write { offset, .. } | Action::Append { offset, .. } => {
+                    perform(&mut Action::Write { offset: *offset, data })?
+                }
+                step => perform(step)?,
+            }
+        }
+        Ok(())
     }
 }
 

@@ -7,11 +7,12 @@ use super::file::{Binding, OpenFile, Opening};
 use super::journal::Action;
 use super::{FileUse, Remote};
 use crate::error::{Error, Result};
-use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Watcher};
+use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher};
 use crate::platform::{now_ms, Arc, Box, Vec};
 use crate::posix::{AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode};
 use crate::replication::graft::Target;
 use crate::replication::ids::FileId;
+use crate::replication::locks::{Lock, LockAction};
 use crate::replication::policy::Policy;
 use crate::replication::roster::Roster;
 use crate::text::Refusal;
@@ -44,12 +45,22 @@ impl Remote {
         answer.ok_or(Error::EIO)
     }
 
+    /// Changes a node where it is.
+    fn change_node<T>(&self, node: &Node, change: impl Fn(&Client, &Node) -> Result<T>) -> Result<T> {
+        self.changing_names(|| {
+            self.ask_about(node, |client, node| {
+                self.choice.locks.check(client).and_then(|()| change(client, node))
+            })
+        })
+    }
+
     fn act(&self, file: &File, action: Action<'_>) -> Result {
         self.changing(|| roaming(file)?.change(&self.choice, action, &|it| it.perform(action)))
     }
 
     #[inline(never)]
-    fn use_file(&self, node: RemoteNode, (binding, preview): Opening) -> Result<FileUse> {
+    fn use_file(&self, node: RemoteNode, usage: Usage, opening: Opening) -> Result<FileUse> {
+        let Opening { binding, claim, preview } = opening;
         let version = binding.opened.description.settled_version();
         let strict = binding.opened.description.strict;
         let fresh = OpenFile::new(binding.clone(), &self.journalled)?;
@@ -63,7 +74,8 @@ impl Remote {
             None => files.open.insert(node, (fresh.clone(), 1)).map(|()| fresh.clone())?,
         };
         drop(files);
-        let used = FileUse { files: self.files.clone(), node, file, version, strict, preview };
+        file.enter(usage, claim);
+        let used = FileUse { files: self.files.clone(), node, file, usage, version, strict, preview };
         used.file.join(binding).map(|()| used)
     }
 }
@@ -79,6 +91,17 @@ impl Layer for Remote {
 
     fn is_prompt(&self) -> bool {
         self.choice.current().is_some_and(|it| self.choice.is_prompt(&it))
+    }
+
+    fn check_fence(&self) -> Result {
+        match self.choice.locks.is_empty() {
+            true => Ok(()),
+            false => self.anywhere(&mut |client, _| self.choice.locks.check(client)),
+        }
+    }
+
+    fn fence_changes(&self) -> u64 {
+        self.choice.locks.fence_changes.load(SeqCst)
     }
 
     fn forget_cached(&self, node: &Node, name: Option<&[u8]>) {
@@ -133,7 +156,7 @@ impl Layer for Remote {
     }
 
     fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node> {
-        self.changing_names(|| self.ask(|client| client.create(dir, name, new)))
+        self.change_anywhere(|client, _| client.create(dir, name, new))
     }
 
     fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result {
@@ -141,20 +164,16 @@ impl Layer for Remote {
         let is_done = |client: &Client| {
             client.lookup(dir, name).and_then(|it| it.remote()).is_ok_and(|it| it.id == id)
         };
-        self.changing_names(|| {
-            self.anywhere(&mut |client, repeated| match client.link(&client.find(id)?, dir, name) {
+        self.change_anywhere(|client, repeated| match client.link(&client.find(id)?, dir, name) {
                 Err(Error::EEXIST) if repeated && is_done(client) => Ok(()),
                 outcome => outcome,
-            })
         })
     }
 
     fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result {
-        self.changing_names(|| {
-            self.anywhere(&mut |client, repeated| match client.remove(dir, name, directory) {
+        self.change_anywhere(|client, repeated| match client.remove(dir, name, directory) {
                 Err(Error::ENOENT) if repeated => Ok(()),
                 outcome => outcome,
-            })
         })
     }
 
@@ -164,8 +183,7 @@ impl Layer for Remote {
             Ok(client.lookup(dir, name)?.remote()?.id)
         };
         let mut moved = None;
-        self.changing_names(|| {
-            self.anywhere(&mut |client, repeated| {
+        self.change_anywhere(|client, repeated| {
                 let id = moved.map_or_else(|| id_at(client, from), Ok)?;
                 moved = Some(id);
                 match repeated.then(|| id_at(client, to)) {
@@ -173,7 +191,6 @@ impl Layer for Remote {
                     Some(Err(error)) if is_lost(error) => Err(error),
                     _ => client.rename(from, to, mode),
                 }
-            })
         })
     }
 
@@ -182,12 +199,16 @@ impl Layer for Remote {
     }
 
     fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
-        self.changing_names(|| match (self.open_file(node)?, change.size) {
-            (Some(file), Some(size)) => file.change(&self.choice, Action::Resize(size), &|it| {
-                it.server.client.set_attributes_as(it.node(), change, None)
+        let file = self.open_file(node)?;
+        match (&file, change.size) {
+            (Some(file), Some(size)) => self.changing_names(|| {
+                file.change(&self.choice, Action::Resize(size), &|it| {
+                    it.server.client.set_attributes_as(it.node(), change, None)
+                })
             }),
-            _ => self.ask_about(node, |client, node| client.set_attributes(node, change)),
-        })
+            _ => self.change_node(node, |client, node| client.set_attributes(node, change)),
+        }?;
+        file.zip(change.modified).map_or(Ok(()), |(file, time)| file.dated(time))
     }
 
     fn read_link(&self, node: &Node) -> Result<Vec<u8>> {
@@ -203,13 +224,11 @@ impl Layer for Remote {
     }
 
     fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
-        self.changing_names(|| {
-            self.ask_about(node, |client, node| client.set_xattr(node, name, value, mode))
-        })
+        self.change_node(node, |client, node| client.set_xattr(node, name, value, mode))
     }
 
     fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result {
-        self.changing_names(|| self.ask_about(node, |client, node| client.remove_xattr(node, name)))
+        self.change_node(node, |client, node| client.remove_xattr(node, name))
     }
 
     fn is_strict(&self, node: &Node) -> Result<bool> {
@@ -224,11 +243,9 @@ impl Layer for Remote {
     }
 
     fn set_policy(&self, node: &Node, text: &[u8]) -> Result<(), Refusal> {
-        self.changing_names(|| {
-            self.ask_about(node, |client, node| match client.set_policy(node, text) {
+        self.change_node(node, |client, node| match client.set_policy(node, text) {
                 Err(refusal) if is_lost(refusal.error) => Err(refusal.error),
                 outcome => Ok(outcome),
-            })
         })?
     }
 
@@ -241,17 +258,32 @@ impl Layer for Remote {
         }
     }
 
-    /// It is not repeated at another replica, since it may have been made.
     fn append(&self, file: &File, data: &[u8]) -> Result<u64> {
-        let (file, mut end) = (roaming(file)?, None);
-        self.changing(|| {
-            file.run(&self.choice, &mut |it| match &end {
-                Some(Err(Error::ENOTCONN | Error::ETIMEDOUT)) => Err(Error::EHOSTDOWN),
-                _ if !it.server.client.is_reachable() => Err(Error::ENOTCONN),
-                _ => end.insert(it.opened.append(data)).map(drop),
-            })
+        self.changing(|| roaming(file)?.append(&self.choice, data))
+    }
+
+    fn lock_node(&self, node: &Node, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
+        let Node::Remote(RemoteNode { id, .. }) = node else { return Err(Error::EOPNOTSUPP) };
+        let (locks, lock) = (&self.choice.locks, &Lock { file: *id, ..*lock });
+        if action.releases() {
+            let turn = (action == LockAction::Release).then(|| locks.take_turn(lock).ok()).flatten();
+            return locks.release(turn.as_ref(), lock).map(|()| None);
+        }
+        let (turn, mut rival) = (locks.take_turn(lock)?, None);
+        // As on one host, or two who both wait to make a shared lock exclusive would wait for ever.
+        if action == LockAction::Take && lock.flock && !locks.covers(lock) {
+            locks.release(Some(&turn), lock)?;
+        }
+        self.at_node(node, &mut |server, node| {
+            rival = locks.ask(&turn, (server, node.remote()?), lock, action)?;
+            if rival.is_none() && action == LockAction::Take {
+                // Its last holder may have changed any name or file.
+                server.client.forget_all();
+                self.surprises.fetch_add(1, SeqCst);
+            }
+            Ok(())
         })?;
-        end.unwrap_or(Err(Error::EIO))
+        Ok(rival)
     }
 
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
@@ -259,14 +291,18 @@ impl Layer for Remote {
         self.at_node(node, &mut |server, node| {
             binding = Some(Binding::open(server, node.remote()?, request)?);
             Ok(())
-        })?;
-        self.use_file(node.remote()?, binding.ok_or(Error::EIO)?).map(File::Roaming)
+        })
+        // A lease at the server is in the way.
+        .map_err(|error| if error == Error::EINPROGRESS { Error::EAGAIN } else { error })?;
+        self.use_file(node.remote()?, request.usage(), binding.ok_or(Error::EIO)?).map(File::Roaming)
     }
 
     fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let mut length = 0;
-        roaming(file)?
-            .run(&self.choice, &mut |it| it.opened.read(offset, buffer).map(|it| length = it))?;
+        roaming(file)?.run(&self.choice, &mut |it| {
+            self.choice.locks.check(&it.server.client)?;
+            it.opened.read(offset, buffer).map(|it| length = it)
+        })?;
         Ok(length)
     }
 
@@ -311,7 +347,7 @@ impl Layer for Remote {
 
     fn create_graft(&self, dir: &Node, name: &[u8], target: &Target) -> Result<Node> {
         let made =
-            self.changing_names(|| self.ask(|client| client.create_graft(dir, name, target)));
+ self.change_anywhere(|client, _| client.create_graft(dir, name, target));
         self.surprises.fetch_add(1, SeqCst);
         made
     }

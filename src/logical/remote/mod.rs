@@ -10,10 +10,11 @@ mod choice;
 mod file;
 mod journal;
 mod layer;
+mod locks;
 
 use super::neighbours::Neighbours;
 use crate::error::{Error, Result, Unless};
-use crate::layer::{Description, Layer, Node, RemoteNode};
+use crate::layer::{Description, Layer, Node, RemoteNode, Usage};
 use crate::platform::{now_ms, share, Arc, Box, Map, Mutex, Rank, Vec};
 use crate::posix::Space;
 use crate::replication::graft::Target;
@@ -80,6 +81,7 @@ pub struct FileUse {
     files: Arc<Mutex<Files>>,
     node: RemoteNode,
     file: Arc<OpenFile>,
+    usage: Usage,
     /// See [`File::version`](crate::layer::File::version).
     pub version: Option<Dot>,
     pub strict: bool,
@@ -88,6 +90,7 @@ pub struct FileUse {
 
 impl Drop for FileUse {
     fn drop(&mut self) {
+        self.file.leave(self.usage);
         let (latest, binding) = (self.file.latest(), self.file.binding());
         let mut files = self.files.lock();
         let _ = files.show(&latest, &binding.server);
@@ -164,7 +167,7 @@ impl Remote {
 
     fn usage(&self) -> Use {
         let mut files = Vec::new();
-        if self
+        if !self.choice.locks.is_empty() || self
             .files
             .lock()
             .open
@@ -267,6 +270,18 @@ impl Remote {
     /// As [`Remote::changing`], for a change that no open file's `fsync` or `close` answers for.
     fn changing_names<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
         self.changing(change).inspect(|_| self.choice.unsettle())
+    }
+
+    /// Makes such a change on whichever replica answers. It is told if an earlier try may have worked.
+    fn change_anywhere<T>(&self, mut change: impl FnMut(&Client, bool) -> Result<T>) -> Result<T> {
+        let mut answer = None;
+        self.changing_names(|| {
+            self.anywhere(&mut |client, repeated| {
+                self.choice.locks.check(client)?;
+                change(client, repeated).map(|it| answer = Some(it))
+            })
+        })?;
+        answer.ok_or(Error::EIO)
     }
 
     /// Brackets a change, during which the volume does not move to a nearer replica.
