@@ -208,6 +208,15 @@ pub trait SocketOps: Sized {
     /// Takes a reference to the calling process's kernel-TLS socket. Fails with `EINVAL` unless
     /// it is a TCP socket with TLS set up in both directions.
     fn from_descriptor(descriptor: u32) -> Result<Self>;
+    /// Has the sending key replaced after every so many `records`, and follows the peer's changes
+    /// of key. Fails with `EINVAL` unless these TLS traffic secrets, for sending and receiving,
+    /// are those of the present keys. Without them, the stream ends when its key is used up.
+    fn renew_keys(&mut self, _secrets: [&[u8; 32]; 2], _records: u64) -> Result {
+        Ok(())
+    }
+    /// Says that nothing has been sent for a while. Until the next `send`, a silent peer is
+    /// given longer.
+    fn rest(&self) {}
     /// Sends all of `parts`, in order. With `more`, they may wait for the next call.
     fn send(&self, parts: &[&[u8]], more: bool) -> Result;
     /// Fills `buffer`; fails if the stream ends first.

@@ -61,6 +61,31 @@ fn host_id(name: &[u8], key: &[u8]) -> Result<HostId, Refusal> {
     Ok(HostId { name: label(name)?, key: host_key(key)? })
 }
 
+/// `tls` is nothing, or the two traffic secrets and the records that one key may protect.
+#[inline(never)]
+fn socket(descriptor: &[u8], tls: &[&[u8]]) -> Result<Socket, Refusal> {
+    let mut socket = Socket::from_descriptor(number(descriptor)?)
+        .map_err(|error| refusal!(EINVAL, "that is no kernel-TLS socket ({error})"))?;
+    let [sending, receiving, records] = *tls else {
+        return tls.is_empty().then_some(socket).ok_or_else(unknown_command);
+    };
+    // A secret is written as a key is.
+    let renewed = match (HostKey::parse(sending), HostKey::parse(receiving)) {
+        (Some(sending), Some(receiving)) => {
+            socket.renew_keys([&sending.0, &receiving.0], number(records)?)
+        }
+        _ => Err(Error::EINVAL),
+    };
+    renewed.map(|()| socket).map_err(|error| match error {
+        Error::EINVAL => refusal!(EINVAL, "those are not the socket's traffic secrets"),
+        error => error.into(),
+    })
+}
+
+fn unknown_command() -> Refusal {
+    refusal!(EINVAL, "unknown command, or the wrong number of arguments")
+}
+
 fn path(word: &[u8]) -> Result<Vec<u8>, Refusal> {
     let path = unescape(word).ok().filter(|path| path.starts_with(b"/") && !path.contains(&0));
     path.ok_or_else(|| refusal!(EINVAL, "{} is not an absolute path", Escaped(word)))
@@ -84,7 +109,7 @@ impl Host {
         command
             .split(u8::is_ascii_whitespace)
             .filter(|word| !word.is_empty())
-            .take(8)
+            .take(9)
             .try_for_each(|word| words.push(word))?;
         // These can merge or scan, which needs the stack that the others would take.
         match (&*words, caller.privileged) {
@@ -115,6 +140,11 @@ impl Host {
             [b"sync", name, limit, host] => {
                 self.sync(label(name)?, Some(label(host)?), number(limit)?)
             }
+            [b"confirm", limit] => Ok(self.confirm(None, number(limit)?, reply)?),
+            [b"confirm", limit, name] => {
+                Ok(self.confirm(Some(label(name)?), number(limit)?, reply)?)
+            }
+            [b"writers", file] => caller.subject(file)?.writers(reply),
             [b"conflicts", name] => self.conflicts(label(name)?, None, &caller, reply),
             [b"conflicts", name, file] => {
                 self.conflicts(label(name)?, Some(&caller.subject(file)?), &caller, reply)
@@ -199,14 +229,12 @@ impl Host {
             }
             [b"forget", name, host] => self.forget(label(name)?, label(host)?),
             [b"succeed", name, old, new] => self.succeed(name, old, new),
-            [b"connect", host, key, descriptor, direction @ (b"dialed" | b"accepted")] => {
-                let socket = Socket::from_descriptor(number(descriptor)?);
-                let socket = socket
-                    .map_err(|error| refusal!(EINVAL, "that is no kernel-TLS socket ({error})"))?;
-                self.connect(host_id(host, key)?, socket, direction == b"dialed")
+            [b"connect", host, key, descriptor, direction @ (b"dialed" | b"accepted"), ref tls @ ..] => {
+                self.connect(host_id(host, key)?, socket(descriptor, tls)?, direction == b"dialed")
             }
+            [b"ping", host, limit] => self.ping(label(host)?, number(limit)?),
             [b"disconnect", host] => Ok(self.disconnect(label(host)?)?),
-            _ => Err(refusal!(EINVAL, "unknown command, or the wrong number of arguments")),
+            _ => Err(unknown_command()),
         }
     }
 

@@ -25,7 +25,7 @@ pub use options::MountOptions;
 pub use paths::Subject;
 pub use reports::{Report, REPORTS};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::platform::{now_ms, share, Arc, EventOps, Mutex, Rank, Socket, Vec};
 use crate::replication::ids::{HostId, Label};
 use crate::text::{refusal, Refusal};
@@ -132,6 +132,25 @@ impl Host {
         )?));
         self.routes.bell.signal();
         Ok(self.volumes.all()?.iter().try_for_each(|volume| volume.connected(&route))?)
+    }
+
+    /// Waits for a sign of life over the present connection.
+    #[inline(never)]
+    fn ping(&self, host: Label, milliseconds: u64) -> Result<(), Refusal> {
+        let (connection, began) =
+            (self.route(host)?.connection().ok_or(Error::ENOTCONN)?, now_ms());
+        connection.ping();
+        loop {
+            let seen = self.routes.bell.count();
+            match began.saturating_add(milliseconds).saturating_sub(now_ms()) {
+                _ if connection.answered_since(began).is_some() => return Ok(()),
+                _ if !connection.is_up() => {
+                    return Err(refusal!(ENOTCONN, "the connection to {host} was lost"))
+                }
+                0 => return Err(refusal!(ETIMEDOUT, "{host} has not answered")),
+                left => self.routes.bell.wait(seen, left)?,
+            }
+        }
     }
 
     fn disconnect(&self, host: Label) -> Result {

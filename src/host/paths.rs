@@ -7,7 +7,7 @@ use super::{Caller, Host};
 use crate::error::{Error, Result};
 use crate::layer::{Layer, Node};
 use crate::logical::{read_hints, update_hints, Tally};
-use crate::platform::{Arc, EventOps, Vec};
+use crate::platform::{Arc, EventOps, InodeOps, Vec};
 use crate::posix::Kind;
 use crate::replication::graft::Target;
 use crate::replication::policy::{Value, KEYS};
@@ -51,6 +51,15 @@ impl Subject {
                 error => error.into(),
             })?;
         Ok(reply.line(format_args!("{files} {bytes} {unmatched} {busy} {ignored} {needed}"))?)
+    }
+
+    /// Whether the file can still be written through any mount, name or mapping on this host.
+    #[inline(never)]
+    pub(super) fn writers(&self, reply: &mut Text) -> Result<(), Refusal> {
+        let Node::Stored(inode) = &self.node else {
+            return Err(refusal!(EOPNOTSUPP, "that needs a replica on this host"));
+        };
+        Ok(reply.line(format_args!("{}", if inode.has_writers() { "yes" } else { "no" }))?)
     }
 
     /// One row for each key: its value, and where that comes from.

@@ -5,9 +5,11 @@
 use super::grafts::Origin;
 use super::volumes::Volume;
 use super::{monitors, snapshot, Host};
+use crate::codec::checksum;
 use crate::error::{Error, Result, Unless};
-use crate::logical::Shortfall;
-use crate::platform::now_ms;
+use crate::logical::{Shortfall, Standing};
+use crate::platform::{now_ms, now_ns};
+use crate::replication::ids::Label;
 use crate::replication::roster::{Access, Member};
 use crate::text::{Escaped, OrDash, Text};
 use core::sync::atomic::Ordering::SeqCst;
@@ -42,7 +44,7 @@ pub const REPORTS: &[Report] = &[
         "volume replica host state incoming outgoing stalled heard error holds contents key",
         Rows::OfEachVolume(replicas),
     ),
-    report("shares", "volume host key access root", Rows::OfEachVolume(shares)),
+    report("shares", "volume host key access root grant", Rows::OfEachVolume(shares)),
     report("peers", "host key direction age sent received", Rows::OfHost(peers)),
     report("grafts", "volume path replica host", Rows::ForReader(grafts)),
     report("remotes", "volume id replica host", Rows::OfHost(remotes)),
@@ -76,6 +78,29 @@ impl Host {
             Rows::ForReader(rows) => rows(self, for_root, &mut text)?,
         }
         Ok(text)
+    }
+
+    /// The rows of `replicas`, in which none is in sync but by its answer to this call.
+    #[inline(never)]
+    pub(super) fn confirm(
+        &self,
+        name: Option<Label>,
+        milliseconds: u64,
+        reply: &mut Text,
+    ) -> Result {
+        let (since, deadline) = (now_ns(), now_ms().saturating_add(milliseconds));
+        let mut volumes = self.volumes.all()?;
+        volumes.retain(|volume| name.is_none_or(|name| name == volume.name()));
+        // All are asked before any is waited for.
+        for (text, deadline) in [(&mut Text::default(), 0), (reply, deadline)] {
+            for volume in &volumes {
+                let standing = |member: &Member| {
+                    volume.logical.group()?.confirmed_standing(member, since, deadline)
+                };
+                replica_rows(volume, text, &standing).unless(Error::ENODEV)?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -111,8 +136,17 @@ fn volumes(volume: &Volume, text: &mut Text) -> Result {
 }
 
 fn replicas(volume: &Volume, text: &mut Text) -> Result {
+    let group = volume.logical.group()?;
+    replica_rows(volume, text, &|member| group.standing(member))
+}
+
+fn replica_rows(
+    volume: &Volume,
+    text: &mut Text,
+    standing: &dyn Fn(&Member) -> Result<Standing>,
+) -> Result {
     for member in volume.replica.roster()?.members() {
-        let standing = volume.logical.group()?.standing(member)?;
+        let standing = standing(member)?;
         text.line(format_args!(
             "{} {} {} {} {} {} {} {} {} {} {} {}",
             volume.name(),
@@ -136,13 +170,22 @@ fn shares(volume: &Volume, text: &mut Text) -> Result {
     for grant in
         volume.replica.roster()?.grants().iter().filter(|grant| grant.access != Access::None)
     {
+        // These stay the same when the grant moves to its host's next key.
+        let origin = Text::of(format_args!(
+            "{} {} {}",
+            volume.target().volume,
+            grant.host.name,
+            grant.stamp
+        ))
+        .whole()?;
         text.line(format_args!(
-            "{} {} {} {} {}",
+            "{} {} {} {} {} {:016x}",
             volume.name(),
             grant.host.name,
             grant.host.key,
             grant.access.word(),
             if grant.root { "trusted" } else { "squashed" },
+            checksum(origin.as_bytes()),
         ))?;
     }
     Ok(())

@@ -193,4 +193,8 @@ void ficus_fsnotify_inoderemove(struct inode *inode) { fsnotify_inoderemove(inod
 void *ficus_net_generic(struct net *net, unsigned int id) { return net_generic(net, id); }
 struct proc_dir_entry *ficus_proc_net(struct net *net) { return net->proc_net; }
 const char *ficus_tcp_ulp_name(struct sock *sk) { return sk_is_tcp(sk) && inet_csk(sk)->icsk_ulp_ops ? inet_csk(sk)->icsk_ulp_ops->name : ""; }
+int ficus_set_socket_option(struct socket *socket, int level, int name, const void *value, unsigned int size) { return socket->ops->setsockopt(socket, level, name, KERNEL_SOCKPTR((void *)value), size); }
+void ficus_set_control(struct msghdr *message, void *control, size_t size) { message->msg_control = control; message->msg_controllen = size; }
+const struct tls12_crypto_info_aes_gcm_128 *ficus_tls_keys(struct sock *sk, bool sending) { return sending ? &tls_get_ctx(sk)->crypto_send.aes_gcm_128 : &tls_get_ctx(sk)->crypto_recv.aes_gcm_128; }
+u64 ficus_tls_records_sent(struct sock *sk) { return get_unaligned_be64(tls_get_ctx(sk)->tx.rec_seq); }
 bool ficus_tls_is_duplex(struct sock *sk) { return tls_get_ctx(sk)->tx_conf != TLS_BASE && tls_get_ctx(sk)->rx_conf != TLS_BASE; }

@@ -19,8 +19,9 @@ use kernel::init::InPlaceInit;
 use kernel::sync::{new_mutex, Mutex};
 use kernel::uaccess::{UserPtr, UserSlice};
 
-/// Room for a path in which every byte is escaped, and the rest of a command.
-const COMMAND_MAX: usize = 20 * 1024;
+/// Room for the longest argument that a program can be given, with every byte escaped. That may
+/// be a path through removed directories, for which there is no descriptor.
+const COMMAND_MAX: usize = 1 << 20;
 
 /// An entry of /proc, removed with all that is under it when dropped.
 struct Entry(*mut c::proc_dir_entry);

@@ -38,6 +38,8 @@ pub enum State {
     Local,
     InSync,
     Syncing,
+    /// It was in sync when last heard, and has not answered now.
+    Silent,
     Unreachable,
     Forgotten,
 }
@@ -48,6 +50,7 @@ impl State {
             State::Local => "local",
             State::InSync => "in-sync",
             State::Syncing => "syncing",
+            State::Silent => "silent",
             State::Unreachable => "unreachable",
             State::Forgotten => "forgotten",
         }
@@ -192,6 +195,32 @@ impl Group {
                 .push(Witness { host: member.host.name, layer: peer.map(|it| it.layer.clone()) })?;
         }
         Ok(witnesses)
+    }
+
+    /// As [`Group::standing`], but in sync only by the answer to a question that was put after
+    /// `since`, in nanoseconds. It waits for one until the deadline.
+    pub fn confirmed_standing(
+        &self,
+        member: &Member,
+        since: u64,
+        deadline: u64,
+    ) -> Result<Standing> {
+        loop {
+            let (seen, peer) = (self.replica.bell.count(), self.peer(&member.host.key));
+            let unconfirmed = peer.filter(|peer| peer.view().confirmed < since);
+            let standing = self.standing(member)?;
+            let Some(peer) = unconfirmed.filter(|_| standing.state == State::InSync) else {
+                return Ok(standing);
+            };
+            if peer.want_confirmation(since) {
+                self.replica.bell.signal();
+            }
+            self.check_open()?;
+            match deadline.saturating_sub(now_ms()) {
+                0 => return Ok(Standing { state: State::Silent, ..standing }),
+                left => self.replica.bell.wait(seen, left)?,
+            }
+        }
     }
 
     pub fn standing(&self, member: &Member) -> Result<Standing> {

@@ -12,7 +12,7 @@ use super::group::Group;
 use super::trace;
 use crate::error::{Error, Result};
 use crate::layer::Layer;
-use crate::platform::{boxed, log, now_ms, share, Arc, Box, EventOps, Mutex, Rank, Vec};
+use crate::platform::{boxed, log, now_ms, now_ns, share, Arc, Box, EventOps, Mutex, Rank, Vec};
 use crate::replication::exchange::{Notification, Progress};
 use crate::replication::ids::HostKey;
 use crate::replication::roster::Access;
@@ -52,6 +52,11 @@ pub(super) struct View {
     pub(super) probes_done: u64,
     /// Where this replica stood when the last probe found both the same.
     pub(super) agreed: Option<Progress>,
+    /// In nanoseconds: the time after which it should be asked where it stands; when it last was;
+    /// and when it was asked the last question that it answered.
+    confirmation_wanted: u64,
+    asked: u64,
+    pub(super) confirmed: u64,
 }
 
 impl View {
@@ -94,6 +99,7 @@ impl Peer {
     pub(super) fn reconnected(&self) {
         let mut view = self.view.lock();
         (view.stale, view.pull_wanted, view.greeting_wanted) = (true, true, true);
+        view.asked = view.confirmed;
     }
 
     pub(super) fn notified(&self, notification: &Notification) {
@@ -110,6 +116,14 @@ impl Peer {
         let mut view = self.view.lock();
         (view.demands, view.pull_wanted) = (view.demands + 1, true);
         view.demands
+    }
+
+    /// Has it asked where it stands, unless it has been since then. Returns whether that is news.
+    pub(super) fn want_confirmation(&self, since: u64) -> bool {
+        let mut view = self.view.lock();
+        let is_news = view.confirmation_wanted < since;
+        view.confirmation_wanted = view.confirmation_wanted.max(since);
+        is_news
     }
 
     /// Asks for a fresh comparison, and returns the value of `probes_done` that answers it.
@@ -216,6 +230,9 @@ impl<'a> Attendant<'a> {
             (latest.probes_done, latest.agreed) = (view.probes_wanted, agreed);
             drop(latest);
             replica.bell.signal();
+        } else if usable && view.asked < view.confirmation_wanted {
+            self.ask_progress();
+            replica.bell.signal();
         }
         let next_pass = if pulls { self.next_pass } else { u64::MAX };
         let due = self.told.hushed.or(self.told.due).filter(|_| usable);
@@ -303,21 +320,28 @@ impl<'a> Attendant<'a> {
         self.next_pass = now_ms() + pause;
     }
 
-    /// Where this replica stands, if the two hold the same.
+    /// Asks the peer where it stands.
     #[inline(never)]
-    fn compare(&mut self, pulls: bool) -> Option<Progress> {
-        let (replica, peer) = (&self.group.replica, self.peer);
-        let theirs = peer.layer.progress(replica.identity.replica);
-        let mut view = peer.view.lock();
+    fn ask_progress(&self) -> Option<Progress> {
+        let asked = now_ns();
+        let theirs = self.peer.layer.progress(self.group.replica.identity.replica);
+        let mut view = self.peer.view.lock();
+        view.asked = asked;
         match theirs {
             Ok(theirs) => {
-                view.stale = false;
+                (view.stale, view.confirmed) = (false, asked);
                 view.learn(theirs);
             }
             Err(error) => view.error = Some(error),
         }
-        drop(view);
-        let (theirs, ours) = (theirs.ok()?, replica.progress(&peer.host).ok()?);
+        theirs.ok()
+    }
+
+    /// Where this replica stands, if the two hold the same.
+    #[inline(never)]
+    fn compare(&mut self, pulls: bool) -> Option<Progress> {
+        let (replica, peer) = (&self.group.replica, self.peer);
+        let (theirs, ours) = (self.ask_progress()?, replica.progress(&peer.host).ok()?);
         let is_pulled = self.group.flows(peer).ok()?.1;
         let are_writers =
             replica.is_first_class() && self.group.access(peer) == Ok(Access::ReadWrite);

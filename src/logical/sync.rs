@@ -22,16 +22,43 @@ impl Group {
         loop {
             let published = self.replica.publish_all();
             let members = self.others(host)?;
-            let Some(laggard) = self.find_laggard(&members, deadline)? else {
-                return Ok(published?);
+            let laggard = match host.filter(|_| members.is_empty()) {
+                Some(host) => self.look_for(host, deadline).map(|()| None)?,
+                None => match self.find_laggard(&members, deadline)? {
+                    // The comparison may have brought word of a further replica.
+                    None if self.others(host)? == members => return Ok(published?),
+                    laggard => laggard,
+                },
             };
             let resume = deadline.min(now_ms() + pause);
             self.wait_until(resume, || false)?;
             if resume == deadline {
-                return Err(self.explain(volume, &laggard));
+                return Err(match (laggard, host) {
+                    (Some(laggard), _) => self.explain(volume, &laggard),
+                    (None, Some(host)) if self.others(Some(host))?.is_empty() => refusal!(ETIMEDOUT, "{host} has no other replica of the volume {volume} that this host has heard of"),
+                    (None, _) => refusal!(ETIMEDOUT, "{volume} is not in sync with a replica that this host has only just heard of"),
+                });
             }
             pause = (pause * 3 / 2).min(LAST_PAUSE_MS);
         }
+    }
+
+    /// Asks the other replicas for word of one on `host`. It fails if there can be none: all of
+    /// them have answered, and the volume is not shared with that host.
+    fn look_for(&self, host: Label, deadline: u64) -> Result<(), Refusal> {
+        let all_heard = self.find_laggard(&self.others(None)?, deadline)?.is_none();
+        let (roster, own) = (self.replica.roster()?, self.replica.host);
+        let mut granted =
+            roster.grants().iter().filter(|it| it.access != Access::None).map(|it| it.host);
+        let is_shared = granted.any(|it| it.name == host && it.key != own.key);
+        if (all_heard || host == own.name) && !is_shared && self.others(Some(host))?.is_empty() {
+            return Err(refusal!(
+                ENOENT,
+                "{host} has no other replica of the volume {}, which is not shared with it",
+                roster.name
+            ));
+        }
+        Ok(())
     }
 
     /// Pulls from every connected peer now, for no longer than until the deadline.
@@ -59,20 +86,17 @@ impl Group {
                 members.push(*member)?;
             }
         }
-        match host {
-            _ if self.replica.unadopted()? > 0
-                && members.iter().all(|it| roster.access(&it.host.key) != Access::ReadWrite) =>
-            {
-                Err(refusal!(
-                    EROFS,
-                    "{volume} has changes here that only a writable replica can adopt"
-                ))
-            }
-            Some(host) if members.is_empty() => {
-                Err(refusal!(ENOENT, "{host} has no other replica of the volume {volume}"))
-            }
-            _ => Ok(members),
+        let is_unheard_of = host.is_some() && members.is_empty();
+        if !is_unheard_of
+            && self.replica.unadopted()? > 0
+            && members.iter().all(|it| roster.access(&it.host.key) != Access::ReadWrite)
+        {
+            return Err(refusal!(
+                EROFS,
+                "{volume} has changes here that only a writable replica can adopt"
+            ));
         }
+        Ok(members)
     }
 
     /// Probes all at once, and returns one that is not known to hold the same as this replica.

@@ -34,6 +34,8 @@ const MAX_REQUEST: usize = 2 << 20;
 const WINDOW: usize = 16;
 const MAX_POST: usize = 8 << 10;
 const HEARTBEAT_MS: u64 = 250;
+/// By then what was sent has been acknowledged, or TCP has given up.
+const REST_AFTER_MS: u64 = 10_000;
 const RELEASE_DELAY_MS: u64 = 2;
 /// Receiving this much counts as hearing from the peer, even within a frame.
 const HEARING: usize = 16 << 10;
@@ -91,9 +93,6 @@ impl Session {
         exports: &Arc<dyn Exports>,
         bell: Arc<Event>,
     ) -> Result<Session> {
-        let mut hello = Encoder::default();
-        PROTOCOL.write(MAGIC, &mut hello)?;
-        socket.send(&[&hello.bytes], false).map_err(|_| Error::ENOTCONN)?;
         let connection = share(Connection {
             peer,
             dialed,
@@ -176,6 +175,9 @@ impl Connection {
 
     fn send_frames(&self) -> Result {
         let (socket, mut last, mut stall) = (self.socket()?, now_ms(), Stall::default());
+        let (mut hello, mut last_sent) = (Encoder::default(), last);
+        PROTOCOL.write(MAGIC, &mut hello)?;
+        socket.send(&[&hello.bytes], false).map_err(|_| Error::ENOTCONN)?;
         while self.is_up() {
             let position = self.midway.load(SeqCst).then(|| self.received.load(SeqCst));
             let pause = stall.check(now_ms(), position)?;
@@ -189,6 +191,9 @@ impl Connection {
                     Frame::bare(PONG, 0)
                 }
                 (None, left) => {
+                    if now_ms() >= last_sent + REST_AFTER_MS {
+                        socket.rest();
+                    }
                     self.unsent.wait(seen, if expected { left } else { pause })?;
                     last = if expected { last } else { now_ms() };
                     continue;
@@ -207,6 +212,7 @@ impl Connection {
             socket.send(&[&frame.header(), &frame.body], more).map_err(|_| Error::ENOTCONN)?;
             self.sent.fetch_add((HEADER + frame.body.len()) as u64, SeqCst);
             last = now_ms();
+            last_sent = last;
         }
         Ok(())
     }

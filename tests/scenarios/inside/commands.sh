@@ -75,3 +75,50 @@ test_a_failed_rejoin_leaves_the_replica_as_it_was() {
   on b ficus replica add vol /srv/vol --from a
   expect_status b 'a: up to date'
 }
+
+test_the_commands_work_beyond_path_max() {
+  local name deep=/mnt copy
+  replicate_on a b
+  name=$(printf 'n%.0s' {1..200})
+  for _ in {1..30}; do deep+=/$name; done
+  # at_bottom HOST SCRIPT
+  at_bottom() { run "$1" "cd /mnt; for _ in {1..30}; do cd $name; done; $2"; }
+  other_volume a far
+  on a ficus policy set /mnt keep-versions=5
+  on a mkdir -p "$deep/gone"
+  at_bottom a 'chmod 750 gone; echo old | tee kept merged.log gone/orphan >/dev/null'
+  sync_volume a
+  lab cut a b
+  at_bottom a 'echo a | tee kept merged.log >/dev/null; rm -r gone'
+  at_bottom b 'echo b | tee kept merged.log gone/orphan >/dev/null'
+  lab heal
+  sync_volume a
+
+  at_bottom a 'ficus conflicts . --diff --json' >listed
+  expect_output "$(printf "$deep/%s\\n" gone/orphan kept merged.log)" jq -r '.[].path' listed
+  expect_match_of '[-+]a' jq -r '.[1].versions[1].diff' listed
+  for copy in '0].versions[0' '1].versions[1'; do
+    copy=$(jq -r ".[$copy].path" listed)
+    on a ficus resolve "$copy" --keep "$copy"
+  done
+  echo '* *.log union' >a.root/etc/ficus/resolvers
+  on a ficus resolve --auto "$deep"
+  expect_output $'750\nb\na\nb' at_bottom a 'stat -c %a gone; cat gone/orphan merged.log'
+  on a ficus sync "$deep"
+  expect_conflicts
+
+  at_bottom a 'rm -r gone; ficus sync .; ficus restore gone/orphan; grep -x b gone/orphan'
+  expect_match_of superseded on a ficus versions "$deep/kept"
+  on a ficus policy set "$deep/gone" min-replicas=1
+  on a ficus sync "$deep"
+  expect_match_of 'dropped 1 file' on b ficus evict "$deep/kept"
+  expect_match_of 'b +absent' on b ficus where "$deep/kept"
+  expect_match_of 'fetched 1 file' on b ficus pin "$deep/kept"
+  expect_match_of '^vol: ' on a ficus status "$deep"
+  on a ficus graft add "$deep/point" far
+  expect_match_of far on a ficus graft show "$deep/point"
+  on a ficus graft remove "$deep/point"
+  on b umount /mnt
+  on b ficus replica remove vol
+  expect_absent b.root/srv/vol
+}

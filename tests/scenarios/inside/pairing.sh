@@ -265,3 +265,41 @@ test_a_token_readmits_no_key_takes_no_name_and_outlasts_a_busy_inviter() {
   expect_refusal 'has been taken away there' on c ficus join "$(token_from a --read-only)" /srv/vol
   expect_trust a b:paired
 }
+
+test_a_removed_host_stays_out_under_a_new_key_and_in_a_volume_that_was_detached() {
+  local new
+  replicate_on a b c
+  other_volume a other b
+  on a ficus volume detach other
+  lab cut a b
+  lab cut a c
+  new=$(rotate b)
+  eventually expect_output "$new" report c shares key host b
+  on a ficus peer remove b
+  on a ficus volume attach other
+  lab heal
+  for host in c a; do eventually expect_output '' report $host shares key host b; done
+  echo secret >a/later
+  sync_volume a --with c
+  expect_trust a c:paired
+  expect_peers a c
+  expect_absent b/later
+  expect_error '' grep -q "introduces b" /lab/a/log
+}
+
+test_two_running_hosts_with_one_key_are_named_and_the_first_keeps_its_connection() {
+  replicate_on a b
+  hosts c
+  lab daemon c stop
+  cat b.root/etc/ficus/host.key >c.root/etc/ficus/host.key
+  grep '^a ' b.root/etc/ficus/peers >c.root/etc/ficus/peers
+  on a ficus peer remove c
+  lab daemon c start
+  eventually expect_match_of '^vol: two hosts are running as b.*same key.*remove /etc/ficus/host.key' \
+    as_user a 1000 ficus status
+  expect_match_of 'same key: a turns this one away' run c 'ficus status 2>&1'
+  expect_output '[false,["b"]]' eval "on a ficus status --json | jq -c '.[] | [.in_sync, .twins]'"
+  expect_peers c
+  echo still >b/file
+  converge
+}

@@ -6,10 +6,11 @@ use ficus_sim::error::Error;
 use ficus_sim::host::FileSystem;
 use ficus_sim::layer::File;
 use ficus_sim::physical::Extent;
-use ficus_sim::station::{chain, eventually};
+use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::Socket;
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 #[test]
@@ -181,4 +182,88 @@ fn a_later_protocol_is_spoken_to_unless_it_requires_an_unknown_feature() {
         Some((b"FICUSNET\x01\0\0\0".to_vec(), Error::EOPNOTSUPP.errno() as u8))
     );
     assert_eq!(greet(2, 1), None);
+}
+
+/// Connects two hosts by a link that carries nothing while the result is locked.
+fn connect_through_a_gate(one: &Station, other: &Station) -> Arc<Mutex<()>> {
+    let ((ours, near), (far, theirs)) = (UnixStream::pair().unwrap(), UnixStream::pair().unwrap());
+    let gate = Arc::new(Mutex::new(()));
+    for (from, to) in [(&near, &far), (&far, &near)] {
+        let (mut from, mut to, gate) =
+            (from.try_clone().unwrap(), to.try_clone().unwrap(), gate.clone());
+        std::thread::spawn(move || {
+            let mut bytes = [0; 4096];
+            while let Ok(length @ 1..) = from.read(&mut bytes) {
+                drop(gate.lock());
+                let _ = to.write_all(&bytes[..length]);
+            }
+        });
+    }
+    one.connect_by(ours, other, theirs);
+    gate
+}
+
+#[test]
+fn only_a_peer_that_answers_now_is_confirmed_to_be_in_sync() {
+    let stations = chain(2, "rw");
+    let [a, b] = &stations[..] else { unreachable!() };
+    let gate = connect_through_a_gate(b, a);
+    let state = |milliseconds: u32| {
+        let reply = a.reply_to(1000, &format!("confirm {milliseconds} vol"));
+        let row = reply.lines().find(|row| row.contains(" h1 ")).unwrap();
+        row.split(' ').nth(3).unwrap().to_owned()
+    };
+    a.run("sync vol 60000");
+    eventually(|| state(60000) == "in-sync");
+    a.run("ping h1 60000");
+
+    let cut = gate.lock().unwrap();
+    assert_eq!(a.reply("ping h1 100"), "error 110 h1 has not answered\n");
+    assert_eq!(state(100), "silent");
+    drop(cut);
+    eventually(|| state(60000) == "in-sync");
+}
+
+#[test]
+fn sync_with_a_host_waits_for_word_of_its_replica() {
+    let stations = chain(2, "rw");
+    let ([a, b], c) = (&stations[..], Station::new(2)) else { unreachable!() };
+    assert!(a.reply("sync vol 60000 h2").starts_with("error 2 h2 has no other replica"));
+
+    a.run("disconnect h1");
+    b.run(&format!("share vol h2 {} rw", c.key));
+    c.connect(b);
+    c.run("join vol /h2 h1");
+    c.user().write("f", "data").unwrap();
+    assert!(a.reply("sync vol 100 h2").starts_with("error 110 h2 has no other replica"));
+    std::thread::scope(|scope| {
+        scope.spawn(|| a.run("sync vol 60000 h2"));
+        c.connect(a);
+        b.connect(a);
+    });
+    assert_eq!(a.user().read("f").unwrap(), "data");
+}
+
+#[test]
+fn hosts_that_settle_a_conflict_in_opposite_ways_do_not_lose_both_versions() {
+    for is_update in [false, true] {
+        let stations = chain(2, "rw");
+        let [a, b] = &stations[..] else { unreachable!() };
+        if is_update {
+            a.user().write("f", "old").unwrap();
+            a.run("sync vol 60000");
+        }
+        a.run("disconnect h1");
+        a.user().write("f", "a").and(b.user().write("f", "b")).unwrap();
+        a.connect(b);
+        a.run("sync vol 60000");
+        let copy = a.column("conflicts", 2).remove(0).split_off(1);
+        let text = a.user().read(&copy).unwrap();
+
+        a.run("disconnect h1");
+        a.user().remove(&copy).and(b.user().rename(&copy, "f")).unwrap();
+        a.connect(b);
+        a.run("sync vol 60000");
+        assert!(stations.iter().all(|it| it.user().read("f").as_ref() == Ok(&text)));
+    }
 }

@@ -78,7 +78,7 @@ fn parse_reply(reply: &[u8]) -> Result<&[u8]> {
     }
 }
 
-fn exchange(channel: &str, fields: &[&dyn AsRef<OsStr>]) -> Result<Vec<u8>> {
+pub(crate) fn exchange(channel: &str, fields: &[&dyn AsRef<OsStr>]) -> Result<Vec<u8>> {
     let fields: Vec<_> = fields.iter().map(|field| escape(field.as_ref().as_bytes())).collect();
     let command = fields.join(" ") + "\n";
     let mut file = open(channel, OpenOptions::new().read(true).write(true))?;
@@ -176,7 +176,7 @@ pub fn forget(volume: &Name, host: &Name) -> Result<()> {
     control(&[&"forget", &volume.as_str(), &host.as_str()])
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Access {
     ReadWrite,
     SecondClass,
@@ -184,15 +184,22 @@ pub enum Access {
     None,
 }
 
+impl Access {
+    pub const ALL: [Self; 4] = [Self::ReadWrite, Self::SecondClass, Self::ReadOnly, Self::None];
+
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::ReadWrite => "rw",
+            Self::SecondClass => "second-class",
+            Self::ReadOnly => "ro",
+            Self::None => "none",
+        }
+    }
+}
+
 pub fn share(volume: &Name, host: &Name, key: &Key, access: Access, root: bool) -> Result<()> {
-    let access = match access {
-        Access::ReadWrite => "rw",
-        Access::SecondClass => "second-class",
-        Access::ReadOnly => "ro",
-        Access::None => "none",
-    };
     control_with(
-        &[&"share", &volume.as_str(), &host.as_str(), &key.as_str(), &access],
+        &[&"share", &volume.as_str(), &host.as_str(), &key.as_str(), &access.word()],
         root,
         "root",
     )
@@ -213,13 +220,35 @@ pub enum Direction {
     Accepted,
 }
 
-pub fn connect(peer: &Peer, socket: BorrowedFd<'_>, direction: Direction) -> Result<()> {
+/// What the module needs to replace a connection's keys.
+pub struct Renewal {
+    /// The TLS traffic secrets.
+    pub sending: Vec<u8>,
+    pub receiving: Vec<u8>,
+    /// How many one key may protect.
+    pub records: u32,
+}
+
+pub fn connect(
+    peer: &Peer,
+    socket: BorrowedFd<'_>,
+    direction: Direction,
+    renewal: &Renewal,
+) -> Result<()> {
     let direction = match direction {
         Direction::Dialed => "dialed",
         Direction::Accepted => "accepted",
     };
-    let descriptor = socket.as_raw_fd().to_string();
-    control(&[&"connect", &peer.host.as_str(), &peer.key.as_str(), &descriptor, &direction])
+    let hex =
+        |bytes: &[u8]| bytes.iter().fold(String::new(), |text, byte| format!("{text}{byte:02x}"));
+    let (sending, receiving) = (hex(&renewal.sending), hex(&renewal.receiving));
+    let (host, key, records) = (peer.host.as_str(), peer.key.as_str(), renewal.records.to_string());
+    control(&[&"connect", &host, &key, &number(socket), &direction, &sending, &receiving, &records])
+}
+
+/// Succeeds if the host answers over its present connection in time.
+pub fn ping(host: &Name, timeout: Duration) -> Result<()> {
+    control(&[&"ping", &host.as_str(), &timeout.as_millis().to_string()])
 }
 
 pub fn disconnect(host: &Name) -> Result<()> {
@@ -251,6 +280,11 @@ fn number(descriptor: BorrowedFd<'_>) -> String {
 /// Pins the contents at and below a file, or with `keep` false evicts them.
 pub fn keep(file: BorrowedFd<'_>, keep: bool) -> Result<Tally> {
     reply::parse_tally(&exchange("request", &[&if keep { "pin" } else { "evict" }, &number(file)])?)
+}
+
+/// Whether a file can still be written through any mount, name or mapping on this host.
+pub fn has_writers(file: BorrowedFd<'_>) -> Result<bool> {
+    Ok(exchange("request", &[&"writers", &number(file)])? != b"no\n")
 }
 
 pub fn whereabouts(file: BorrowedFd<'_>) -> Result<Vec<Whereabouts>> {

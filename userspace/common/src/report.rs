@@ -12,7 +12,7 @@ use crate::control;
 use crate::key::Key;
 use crate::name::Name;
 use crate::rate::{Limits, Rate};
-use crate::rows::{parse, Row};
+use crate::rows::{parse, Fields, Row};
 
 fn read<T>(report: &str, row: Row<T>) -> Result<Vec<T>> {
     let mut text = Vec::new();
@@ -81,23 +81,37 @@ pub struct Replica {
     pub key: Key,
 }
 
-pub fn replicas() -> Result<Vec<Replica>> {
-    read("replicas", |row| {
-        Some(Replica {
-            volume: row.value()?,
-            id: row.value()?,
-            host: row.optional()?,
-            state: row.value()?,
-            incoming: row.optional()?,
-            outgoing: row.optional()?,
-            stalled: row.optional()?,
-            heard: row.optional()?,
-            error: row.optional()?,
-            holds: row.is("yes")?,
-            skeletal: row.is("skeletal")?,
-            key: row.value()?,
-        })
+fn replica(row: &mut Fields<'_>) -> Option<Replica> {
+    Some(Replica {
+        volume: row.value()?,
+        id: row.value()?,
+        host: row.optional()?,
+        state: row.value()?,
+        incoming: row.optional()?,
+        outgoing: row.optional()?,
+        stalled: row.optional()?,
+        heard: row.optional()?,
+        error: row.optional()?,
+        holds: row.is("yes")?,
+        skeletal: row.is("skeletal")?,
+        key: row.value()?,
     })
+}
+
+/// As they were when last heard.
+pub fn replicas() -> Result<Vec<Replica>> {
+    read("replicas", replica)
+}
+
+/// Those of one volume or of all. Each that seems to be in sync is asked, and is `silent` unless
+/// it answers within three seconds.
+pub fn confirmed_replicas(volume: Option<&Name>) -> Result<Vec<Replica>> {
+    const MILLISECONDS: &str = "3000";
+    let rows = match volume {
+        Some(name) => control::exchange("request", &[&"confirm", &MILLISECONDS, &name.as_str()]),
+        None => control::exchange("request", &[&"confirm", &MILLISECONDS]),
+    };
+    parse("replicas", &rows?, replica)
 }
 
 #[derive(Clone, PartialEq)]
@@ -107,6 +121,8 @@ pub struct Share {
     pub key: Key,
     pub access: String,
     pub root_squash: bool,
+    /// Names the decision that made the grant. It stays when the grant moves to a new key.
+    pub grant: Name,
 }
 
 pub fn shares() -> Result<Vec<Share>> {
@@ -117,6 +133,7 @@ pub fn shares() -> Result<Vec<Share>> {
             key: row.value()?,
             access: row.value()?,
             root_squash: row.is("squashed")?,
+            grant: row.value()?,
         })
     })
 }

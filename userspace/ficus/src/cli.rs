@@ -178,9 +178,9 @@ pub enum PeerCommand {
         #[arg(long, conflicts_with = "address")]
         no_dial: bool,
     },
-    /// Stop trusting a host, and close its connection
+    /// Stop trusting a host, close its connection and withdraw its grants
     Remove { host: Name },
-    /// Remove a host and withdraw all its grants, as when it is lost or stolen
+    /// Remove a host that is lost or stolen, and fail if any grant of it stays
     Revoke { host: Name },
     /// List the trusted hosts and their connections
     List(Format),

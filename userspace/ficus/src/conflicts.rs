@@ -12,12 +12,15 @@ use ficus_common::control;
 use ficus_common::name::Name;
 use ficus_common::reply::Conflict;
 use ficus_common::text::show;
+use nix::libc::PATH_MAX;
 use nix::unistd::geteuid;
 use serde_json::{json, Value};
 
 use crate::difference::Version;
 use crate::mounts::{self, Mount};
-use crate::output;
+use crate::{deep, output};
+
+const ORPHANAGE: &str = "/.ficus/orphans";
 
 /// Everything that competes for one path.
 #[derive(Debug, PartialEq)]
@@ -32,7 +35,7 @@ pub struct Group {
 }
 
 pub fn exists(path: &Path) -> bool {
-    path.symlink_metadata().is_ok()
+    deep::symlink_metadata(path).is_ok()
 }
 
 impl Group {
@@ -97,14 +100,26 @@ pub fn rows(volume: &Name, mount: Option<&Mount>) -> Result<Vec<Conflict>> {
         .with_context(|| format!("cannot list the conflicts of {volume}"))
 }
 
+/// Whether the former path of an orphan in `dir` of the orphanage has lost its directories.
+fn is_cut_short(original: &Path, dir: &Path) -> bool {
+    let is_long = dir.as_os_str().len() + original.as_os_str().len() >= PATH_MAX as usize / 2;
+    original.is_relative() || (original.parent() == Some(Path::new("/")) && is_long)
+}
+
 /// Groups rows, with paths from the volume's root.
 pub fn group(rows: Vec<Conflict>) -> Vec<Group> {
     let mut groups = Vec::new();
     let mut by_path = BTreeMap::new();
     for Conflict { kind, path, original } in rows {
         let kept = Path::new("/").join(path);
-        // An original that starts with / replaces the whole path.
-        let plain = kept.parent().unwrap_or(&kept).join(&original);
+        let plain = match kept.parent().and_then(|dir| dir.strip_prefix(ORPHANAGE).ok()) {
+            // A mark has room for only the name of a deep orphan, which lies at its former path.
+            Some(dir) if kind == "orphan" && is_cut_short(&original, dir) => {
+                Path::new("/").join(dir).join(original.file_name().unwrap_or_default())
+            }
+            // An original that starts with / replaces the whole path.
+            _ => kept.parent().unwrap_or(&kept).join(&original),
+        };
         if kind == "move" {
             // Whatever has the intended path now is no version of this directory.
             let intended = original.is_absolute().then_some(plain);
@@ -173,7 +188,7 @@ pub fn list(path: &Path, diff: bool, json: bool) -> Result<()> {
     let groups = find(&mount, |path| path.starts_with(&top))?;
     if groups.is_empty() {
         // A misspelt path must not pass for one that is free of conflicts.
-        path.symlink_metadata().with_context(|| format!("cannot reach {}", show(path)))?;
+        deep::symlink_metadata(path).with_context(|| format!("cannot reach {}", show(path)))?;
     }
     let compared = groups
         .iter()
@@ -190,6 +205,16 @@ pub fn list(path: &Path, diff: bool, json: bool) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_deep_orphan_belongs_at_its_former_path_and_not_at_the_top() {
+        let former = format!("{}/x", "/d".repeat(3000));
+        for original in ["/x", "x"] {
+            let path = format!("{ORPHANAGE}{former}").into();
+            let row = Conflict { kind: "orphan".into(), path, original: original.into() };
+            assert_eq!(group(vec![row])[0].path, Path::new(&former));
+        }
+    }
 
     #[test]
     fn rows_gather_under_their_plain_path_and_moves_stand_alone() {

@@ -2,7 +2,7 @@
 
 //! What differs between two versions of a file, for `ficus conflicts --diff`.
 
-use std::fs::{self, File, Metadata};
+use std::fs::{File, Metadata};
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -15,6 +15,7 @@ use rustix::io::Errno;
 use similar::TextDiff;
 
 use crate::auto::view;
+use crate::deep;
 use crate::mounts::Mount;
 use crate::output::size;
 
@@ -39,7 +40,7 @@ pub struct Version {
 fn open(path: &Path, mount: Option<&Mount>) -> Result<File> {
     let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
     let inside = mount.and_then(|mount| Some((mount, mount.in_volume(path)?)));
-    let file = match (openat(CWD, path, flags, Mode::empty()), inside) {
+    let file = match (openat(CWD, &*deep::near(path)?, flags, Mode::empty()), inside) {
         // Root can go round `conflicts=block`.
         (Err(Errno::BUSY), Some((mount, inside))) if nix::unistd::geteuid().is_root() => {
             let dir = view::in_private_mount(&mount.volume, &inside)?;
@@ -54,13 +55,14 @@ fn open(path: &Path, mount: Option<&Mount>) -> Result<File> {
 
 impl Version {
     pub fn read(path: &Path, mount: Option<&Mount>) -> Result<Self> {
-        let metadata = path.symlink_metadata()?;
+        let near = deep::near(path)?;
+        let metadata = near.symlink_metadata()?;
         let contents = if metadata.is_file() {
             let mut bytes = Vec::new();
             open(path, mount)?.take(LONGEST).read_to_end(&mut bytes)?;
             Contents::Bytes(bytes)
         } else if metadata.is_symlink() {
-            Contents::Other(format!("a link to {}", show(fs::read_link(path)?)))
+            Contents::Other(format!("a link to {}", show(near.read_link()?)))
         } else {
             Contents::Other(if metadata.is_dir() { "a directory" } else { "a special file" }.into())
         };
@@ -121,6 +123,8 @@ fn harmless(line: &[u8]) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     fn compare(old: &[u8], new: &[u8]) -> Vec<String> {

@@ -17,7 +17,7 @@ use ficus_common::text::show as shown;
 use ficus_common::{identity, voltab::Voltab};
 use serde_json::{json, Value};
 
-use crate::{mounts, output, peer, replica, volume};
+use crate::{deep, mounts, output, peer, replica, volume};
 
 /// `NAME` or `HOST:NAME`.
 #[derive(Clone)]
@@ -69,7 +69,7 @@ pub fn remove(path: &Path) -> Result<()> {
     let attempt = || {
         let (dir, name) = entry(path)?;
         control::graft_point(dir.as_fd(), name)?;
-        fs::remove_dir(path).map_err(|error| match error.raw_os_error() {
+        fs::remove_dir(&*deep::near(path)?).map_err(|error| match error.raw_os_error() {
             Some(nix::libc::EBUSY) => {
                 anyhow!("its volume is in use there; `fuser -vm` shows by whom")
             }

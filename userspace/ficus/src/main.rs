@@ -8,6 +8,7 @@ mod check;
 mod cli;
 mod conflicts;
 mod contents;
+mod deep;
 mod difference;
 mod doctor;
 mod graft;
@@ -93,8 +94,8 @@ fn run(command: Command) -> Result<()> {
             PeerCommand::Add { host, key, address, no_dial } => {
                 peer::add(host, key, address, no_dial)
             }
-            PeerCommand::Remove { host } => peer::remove(&host),
-            PeerCommand::Revoke { host } => peer::revoke(&host),
+            PeerCommand::Remove { host } => peer::remove(&host, false),
+            PeerCommand::Revoke { host } => peer::remove(&host, true),
             PeerCommand::List(format) => peer::list(format.json),
         },
         Command::Volume(command) => match command {

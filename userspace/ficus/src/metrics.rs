@@ -60,7 +60,7 @@ impl Metrics {
         let host = it.host.clone().unwrap_or_default();
         let labels =
             &vec![("volume", it.volume.to_string()), ("host", host), ("replica", it.id.clone())];
-        self.flag("replica_reachable", "Whether it answers.", labels, it.state != "unreachable");
+        self.flag("replica_reachable", "Whether it answers.", labels, !status::is_away(it));
         self.flag(
             "replica_holds_tombstones",
             "Whether reclamation waits for it.",
@@ -119,7 +119,7 @@ impl Metrics {
 }
 
 pub fn show(json: bool) -> Result<()> {
-    let (volumes, replicas) = (report::volumes()?, report::replicas()?);
+    let (replicas, volumes) = (report::confirmed_replicas(None)?, report::volumes()?);
     let mut metrics = Metrics::default();
     let version = vec![("version", env!("CARGO_PKG_VERSION").to_owned())];
     metrics.add("build_info", "The release of the ficus command.", &version, 1);

@@ -16,6 +16,8 @@ use ficus_common::name::Name;
 use ficus_common::text::show;
 use nix::libc::{O_DIRECTORY, O_NOFOLLOW, O_PATH};
 
+use crate::deep::{self, Near};
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mount {
     pub id: u64,
@@ -79,7 +81,8 @@ pub fn any_inside(dir: &Path) -> Result<Option<PathBuf>> {
 
 /// Opens no contents.
 fn hold(path: &Path, flags: i32) -> Result<File> {
-    let file = OpenOptions::new().read(true).custom_flags(O_PATH | flags).open(path);
+    let open = |path: Near| OpenOptions::new().read(true).custom_flags(O_PATH | flags).open(&*path);
+    let file = deep::near(path).and_then(open);
     file.with_context(|| format!("cannot reach {}", show(path)))
 }
 
@@ -97,7 +100,7 @@ pub fn enter(path: &Path) -> Result<File> {
 
 /// As [`containing`], but a graft point counts as in the volume grafted there.
 pub fn entered(path: &Path) -> Result<Mount> {
-    let _grafted = if path.is_dir() { Some(enter(path)?) } else { None };
+    let _grafted = if deep::is_dir(path) { Some(enter(path)?) } else { None };
     containing(path)
 }
 
@@ -132,19 +135,20 @@ pub fn containing(path: &Path) -> Result<Mount> {
 pub fn real_path(path: &Path) -> Result<PathBuf> {
     let cannot = || format!("cannot reach {}", show(path));
     let path = std::path::absolute(path).with_context(cannot)?;
-    let first = usize::from(path.file_name().is_some());
-    let mut known = path.ancestors().skip(first);
-    let real =
-        known.find_map(|dir| Some((fs::canonicalize(dir).ok()?, path.strip_prefix(dir).ok()?)));
-    real.map(|(dir, rest)| dir.iter().chain(rest).collect()).with_context(cannot)
+    let (dir, name) = path.parent().zip(path.file_name()).unwrap_or((&path, "".as_ref()));
+    let (dir, rest) = deep::resolve(dir).with_context(cannot)?;
+    Ok(dir.iter().chain(&rest).chain(Path::new(name)).collect())
 }
 
 /// The mount for `path`, which need not exist, and its path from the volume's root.
 pub fn place(path: &Path) -> Result<(Mount, PathBuf)> {
     let real = real_path(path)?;
-    let existing = real.ancestors().find(|path| path.symlink_metadata().is_ok());
-    let mount = containing(existing.unwrap_or(&real)).or_else(|_| containing(path))?;
-    let inside = mount.in_volume(&real).or_else(|| mount.in_volume(&fs::canonicalize(path).ok()?));
+    let existing = match deep::symlink_metadata(&real) {
+        Ok(_) => real.clone(),
+        Err(_) => deep::resolve(&real)?.0,
+    };
+    let mount = containing(&existing).or_else(|_| containing(path))?;
+    let inside = mount.in_volume(&real).or_else(|| mount.in_volume(&deep::canonicalize(path)?));
     let inside = inside.with_context(|| format!("{} moved just now; try again", show(path)))?;
     Ok((mount, inside))
 }

@@ -4,16 +4,17 @@
 
 use anyhow::{ensure, Context, Result};
 use ficus_common::address::Address;
-use ficus_common::control;
+use ficus_common::control::{self, Access, Errno};
 use ficus_common::edit::Editor;
 use ficus_common::identity::{host_name, HostKey};
 use ficus_common::key::Key;
 use ficus_common::name::Name;
 use ficus_common::peers::{Peer, Peers};
-use ficus_common::report::{self, Connection};
+use ficus_common::report::{self, Connection, Share};
 use ficus_common::voltab::Voltab;
 use ficus_trust::introduction::introduced_now;
 use ficus_trust::known::{Acquaintance, Known};
+use ficus_trust::regrants::{self, Regrants};
 use ficus_trust::revoked::{Revocation, Revoked};
 use serde_json::json;
 
@@ -32,63 +33,93 @@ pub fn add(host: Name, key: Key, address: Option<Address>, no_dial: bool) -> Res
     };
     let replaced = peers.get(&host).map(|old| old.key.clone()).filter(|old| *old != key);
     peers.set(Peer { host: host.clone(), key, address })?;
-    bar(&editor, &host, replaced.as_slice())?;
+    bar(&editor, &host, replaced.as_slice(), &[])?;
     editor.stage(&peers)?.commit()?;
-    if replaced.is_some() {
-        disconnect(&host)?;
-        output::warn(&format!("{host}'s key is replaced; run `ficus volume share` for it again"));
-    }
-    Ok(())
+    let Some(old) = replaced else { return Ok(()) };
+    disconnect(&host)?;
+    output::warn(&format!("{host}'s key is replaced; run `ficus volume share` for it again"));
+    let mut grants = if control::module_is_loaded() { report::shares()? } else { Vec::new() };
+    grants.retain(|share| share.key == old);
+    output::each(grants.iter(), |grant| withdraw(grant, false))
 }
 
-pub fn remove(host: &Name) -> Result<()> {
-    let (editor, peers) = (Editor::lock()?, Peers::load()?);
-    let key = trusted_key(host, &peers)?;
-    let key = key.with_context(|| format!("{host} is not a peer; see `ficus peer list`"))?;
-    let has_grant = control::module_is_loaded() && report::shares()?.iter().any(|it| it.key == key);
-    distrust(&editor, peers, host, &[key])?;
-    if has_grant {
-        output::aside(&format!("{host} keeps its grants, and can return under a new key; `ficus peer revoke {host}` ends them."));
-    }
-    Ok(())
-}
-
-/// Every key that goes by the name is taken, since a thief may have rotated the one that is listed.
-pub fn revoke(host: &Name) -> Result<()> {
+/// Cuts a host off here, and withdraws its grants so that other hosts do too. Where this host may
+/// not change them, that is a failure only if it must be done `everywhere`.
+///
+/// Every key that goes by the name is taken, since the host may have rotated the one that is listed.
+pub fn remove(host: &Name, everywhere: bool) -> Result<()> {
     let (editor, peers, own) = (Editor::lock()?, Peers::load()?, HostKey::load()?.key());
-    let shares = report::shares()?;
-    let named = shares.iter().filter(|share| share.host == *host).map(|share| share.key.clone());
-    let mut keys: Vec<_> = named.chain(trusted_key(host, &peers)?).collect();
+    let (mut grants, replicas, attached) = match control::module_is_loaded() {
+        true => (report::shares()?, report::replicas()?, report::volumes()?),
+        false => Default::default(),
+    };
+    let trusted = trusted_key(host, &peers)?;
+    // A volume may know a peer by another name than this host does.
+    let its_replicas =
+        replicas.iter().filter(|it| peers.get(host).is_some_and(|peer| peer.key == it.key));
+    let aliases: Vec<_> = its_replicas.map(|it| (&it.volume, it.host.as_deref())).collect();
+    let is_named =
+        |it: &&Share| it.host == *host || aliases.contains(&(&it.volume, Some(it.host.as_str())));
+    let is_another = |key: &Key| peers.entries().any(|peer| peer.key == *key && peer.host != *host);
+    let named = grants
+        .iter()
+        .filter(is_named)
+        .map(|it| it.key.clone())
+        .filter(|key| everywhere || !is_another(key));
+    let mut keys: Vec<_> = named.chain(trusted).collect();
     keys.retain(|key| *key != own);
-    ensure!(!keys.is_empty(), "no other host is called {host} here; see `ficus peer list`");
-    distrust(&editor, peers, host, &keys)?;
-
-    let (volumes, replicas) = (report::volumes()?, report::replicas()?);
-    for volume in Voltab::load()?.entries() {
-        let name = &volume.name;
-        if volumes.iter().all(|row| row.name != *name) {
-            output::warn(&format!(
-                "{name} is not attached; attach it and run `ficus volume unshare {name} {host}`"
-            ));
-        }
+    if keys.is_empty() && peers.get(host).is_some() {
+        // A file that hosts share has a line for this one too.
+        return distrust(&editor, peers, host, &[own], &[]);
     }
-    output::each(shares.iter().filter(|share| keys.contains(&share.key)), |grant| {
+    ensure!(!keys.is_empty(), "{host} is not a peer; see `ficus peer list`");
+
+    // A bad voltab must not keep the host connected.
+    let voltab = Voltab::load();
+    let mut detached: Vec<_> =
+        voltab.iter().flat_map(Voltab::entries).map(|it| it.name.clone()).collect();
+    detached.retain(|name| attached.iter().all(|row| row.name != *name));
+    distrust(&editor, peers, host, &keys, &detached)?;
+
+    grants.retain(|grant| keys.contains(&grant.key));
+    remember(&editor, &grants, Access::None, false)?;
+    output::each(grants.iter(), |grant| {
+        withdraw(grant, everywhere)?;
         let (name, host) = (&grant.volume, &grant.host);
-        control::withdraw(grant).map_err(|error| {
-            let advice =
-                format!("run `ficus volume unshare {name} {host}` on a host that can write it");
-            output::advise(error, &advice).context(format!("cannot withdraw {name} from {host}"))
-        })?;
-        let is_its = |row: &&report::Replica| {
-            row.volume == *name && row.host.as_deref() == Some(host.as_str())
-        };
-        if replicas.iter().filter(is_its).any(|row| row.state != "forgotten") {
+        if replicas
+            .iter()
+            .any(|it| it.volume == *name && it.key == grant.key && it.state != "forgotten")
+        {
             output::aside(&format!(
                 "If its replica is gone for good, run `ficus replica forget {name} {host}`."
             ));
         }
         Ok(())
-    })
+    })?;
+    voltab.map(drop).context("the volumes that are not attached are still shared with it")
+}
+
+/// Without `insist`, a volume that this host cannot write is only told of.
+fn withdraw(grant: &Share, insist: bool) -> Result<()> {
+    let (name, host) = (&grant.volume, &grant.host);
+    let Err(error) = control::withdraw(grant) else { return Ok(()) };
+    let is_excused = !insist && control::errno(&error) == Some(Errno::EROFS);
+    let advice = format!("run `ficus volume unshare {name} {host}` on a host that can write it");
+    let error =
+        output::advise(error, &advice).context(format!("cannot withdraw {name} from {host}"));
+    ensure!(is_excused, error);
+    output::warn(&format!("{error:#}"));
+    Ok(())
+}
+
+/// Has these terms hold for the grants even if they come back under new keys.
+pub fn remember(editor: &Editor, grants: &[Share], access: Access, root: bool) -> Result<()> {
+    if grants.is_empty() {
+        return Ok(());
+    }
+    let mut regrants = Regrants::load()?;
+    grants.iter().try_for_each(|grant| regrants::note(&mut regrants, grant, access, root))?;
+    editor.stage(&regrants)?.commit()
 }
 
 pub fn trusted_key(host: &Name, peers: &Peers) -> Result<Option<Key>> {
@@ -99,18 +130,25 @@ pub fn trusted_key(host: &Name, peers: &Peers) -> Result<Option<Key>> {
     Ok(introduced.find(|peer| peer.host == *host).map(|peer| peer.key))
 }
 
-/// Keeps the volumes' grants from introducing `keys`.
-fn bar(editor: &Editor, host: &Name, keys: &[Key]) -> Result<()> {
+/// Keeps the volumes' grants from introducing `keys`. The daemon withdraws the host's grants in
+/// the `detached` volumes once it can.
+fn bar(editor: &Editor, host: &Name, keys: &[Key], detached: &[Name]) -> Result<()> {
     if keys.is_empty() {
         return Ok(());
     }
     let mut revoked = Revoked::load()?;
-    keys.iter().try_for_each(|key| revoked.set(Revocation::new(key, host)))?;
+    keys.iter().try_for_each(|key| revoked.set(Revocation::new(key, host, detached)))?;
     editor.stage(&revoked)?.commit()
 }
 
-fn distrust(editor: &Editor, mut peers: Peers, host: &Name, keys: &[Key]) -> Result<()> {
-    bar(editor, host, keys)?;
+fn distrust(
+    editor: &Editor,
+    mut peers: Peers,
+    host: &Name,
+    keys: &[Key],
+    detached: &[Name],
+) -> Result<()> {
+    bar(editor, host, keys, detached)?;
     let lines = peers.entries().filter(|peer| keys.contains(&peer.key));
     let listed: Vec<_> = lines.map(|peer| peer.host.clone()).collect();
     if !listed.is_empty() {

@@ -18,7 +18,7 @@ use ficus_common::text::show;
 use ficus_common::voltab::Voltab;
 
 use crate::progress::{self, Goal};
-use crate::{mounts, output, rejoin, replica, volume};
+use crate::{deep, mounts, output, rejoin, replica, volume};
 
 /// How long another replica is given to catch up with this one.
 const HANDOVER: Duration = Duration::from_secs(120);
@@ -89,7 +89,7 @@ fn erase(name: &Name, store: &Path) -> Result<()> {
             let entry = entry?;
             match entry.file_type()?.is_dir() {
                 _ if entry.file_name() == ".ficus" => {}
-                true => fs::remove_dir_all(entry.path())?,
+                true => deep::remove_dir_all(&entry.path())?,
                 false => fs::remove_file(entry.path())?,
             }
         }
@@ -100,7 +100,7 @@ fn erase(name: &Name, store: &Path) -> Result<()> {
     if voltab.remove(name).is_some() {
         editor.stage(&voltab)?.commit()?;
     }
-    fs::remove_dir_all(store.join(".ficus")).map_err(|error| failure("empty", store, error))?;
+    deep::remove_dir_all(&store.join(".ficus")).map_err(|error| failure("empty", store, error))?;
     // It may be a disk's mount point.
     let _ = fs::remove_dir(store);
     Holds::open()?.remove(name)

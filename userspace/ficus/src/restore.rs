@@ -6,6 +6,7 @@
 use std::ffi::OsStr;
 use std::fs::{DirBuilder, File, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Seek};
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{fchown, DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
@@ -15,15 +16,16 @@ use ficus_common::reply::KeptVersion;
 use ficus_common::text::show;
 use nix::libc::{O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK};
 use nix::unistd::geteuid;
-use rustix::fs::{fremovexattr, fsetxattr, XattrFlags};
+use rustix::fs::{fremovexattr, fsetxattr, ResolveFlags, XattrFlags, CWD};
 
+use crate::deep::{self, Near};
 use crate::output::{self, shell_word};
 use crate::versions::{find, none_kept, numbered};
 use crate::xattr::{self, ACL};
 
 pub fn run(given: &Path, number: Option<u64>) -> Result<()> {
     ensure!(
-        !given.is_dir(),
+        !deep::is_dir(given),
         "{} is a directory; move it away to restore a file there",
         show(given)
     );
@@ -47,25 +49,30 @@ fn open(path: &Path, options: &mut OpenOptions, flags: i32) -> io::Result<File> 
 
 fn bring_back(path: &Path, version: &KeptVersion) -> Result<()> {
     let (dir, name) = (path.parent().context("it has no directory")?, numbered(path, version));
-    make_directories(dir, version)?;
-    let mut source = open(&name, File::options().read(true), 0)?;
+    let dir = Near::new(make_directories(dir, version)?, "");
+    let beside = |path: &Path| dir.join(path.file_name().unwrap_or_default());
+    let mut source = open(&beside(&name), File::options().read(true), 0)?;
     let is_it = source.metadata()?.ino() == version.inode;
     ensure!(is_it, "a real file is called {}; rename that first", show(&name));
-    put(&mut source, path, dir)
+    put(&mut source, &beside(path), &dir)
 }
 
-/// What they allowed is not known, so they are private to the version's owner.
-fn make_directories(dir: &Path, version: &KeptVersion) -> Result<()> {
-    let missing: Vec<_> = dir.ancestors().take_while(|dir| !dir.is_dir()).collect();
-    for dir in missing.into_iter().rev() {
-        let made = DirBuilder::new().mode(0o700).create(dir);
-        made.with_context(|| format!("cannot make {}", show(dir)))?;
+/// Opens `path`. What its missing directories allowed is not known, so they are made private to the
+/// version's owner.
+fn make_directories(path: &Path, version: &KeptVersion) -> Result<OwnedFd> {
+    let (existing, missing) = deep::resolve(path)?;
+    let cannot = || format!("cannot make {}", show(path));
+    let mut dir =
+        deep::directory(CWD, &existing, ResolveFlags::NO_SYMLINKS).with_context(cannot)?;
+    for name in &missing {
+        let next = Near::new(dir, name);
+        DirBuilder::new().mode(0o700).create(&*next).with_context(cannot)?;
+        dir = open(&next, File::options().read(true), O_DIRECTORY)?.into();
         if geteuid().is_root() {
-            let dir = open(dir, File::options().read(true), O_DIRECTORY)?;
-            fchown(dir, Some(version.uid), Some(version.gid))?;
+            fchown(&dir, Some(version.uid), Some(version.gid))?;
         }
     }
-    Ok(())
+    Ok(dir)
 }
 
 /// All that decides what a file is, and who may use it.
@@ -96,8 +103,8 @@ fn put(source: &mut File, path: &Path, dir: &Path) -> Result<()> {
     draft.persist(path).map(drop).map_err(|failure| failure.error.into())
 }
 
-/// Gives a new file the version's xattrs, and its owner and permissions as far as the caller may.
-fn dress(file: &File, source: &File) -> Result<()> {
+/// Gives a new file the xattrs of `source`, and its owner and permissions as far as the caller may.
+pub fn dress(file: &File, source: &File) -> Result<()> {
     let metadata = source.metadata()?;
     let owner = geteuid().is_root().then_some(metadata.uid());
     let has_group = fchown(file, owner, Some(metadata.gid())).is_ok();
@@ -110,7 +117,8 @@ fn dress(file: &File, source: &File) -> Result<()> {
             })?;
         }
     }
-    let mode = metadata.mode() & if has_group { 0o777 } else { 0o700 };
+    let special = if metadata.is_dir() { 0o3000 } else { 0 };
+    let mode = metadata.mode() & if has_group { special | 0o777 } else { 0o700 };
     Ok(file.set_permissions(Permissions::from_mode(mode))?)
 }
 

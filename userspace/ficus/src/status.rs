@@ -11,6 +11,7 @@ use ficus_common::report::{self, Attached, Counter, Remote, Replica, Short};
 use ficus_common::runtime;
 use ficus_common::text;
 use ficus_common::voltab::Voltab;
+use ficus_trust::twins::{Twins, CURE};
 use serde_json::{json, Value};
 
 use crate::output::{self, count};
@@ -25,6 +26,8 @@ struct Status {
     /// Every replica but this one.
     others: Vec<Replica>,
     shortage: Shortage,
+    /// The hosts with a replica whose key two running hosts have, and what is known of those.
+    twins: Vec<(String, Twins)>,
 }
 
 /// The files that too few replicas store.
@@ -58,9 +61,17 @@ fn host_of(replica: &Replica) -> &str {
     replica.host.as_deref().unwrap_or(&replica.id)
 }
 
+pub fn is_away(replica: &Replica) -> bool {
+    matches!(replica.state.as_str(), "unreachable" | "silent")
+}
+
 impl Status {
-    fn new(volume: Attached, replicas: &[Replica]) -> Self {
+    fn new(volume: Attached, replicas: &[Replica], twins: &[Twins]) -> Self {
         let rows = replicas.iter().filter(|row| row.volume == volume.name).cloned();
+        let twins = rows.clone().filter(|row| row.state != "forgotten").filter_map(|row| {
+            Some((host_of(&row).to_owned(), twins.iter().find(|it| it.key == row.key)?.clone()))
+        });
+        let twins = twins.collect();
         let (mut own, others): (Vec<_>, _) = rows.partition(|row| row.id == volume.replica);
         let forgotten = own.iter().any(|row| row.state == "forgotten");
         Self {
@@ -69,6 +80,7 @@ impl Status {
             forgotten,
             others,
             shortage: Shortage::default(),
+            twins,
         }
     }
 
@@ -88,7 +100,9 @@ impl Status {
     }
 
     fn in_sync(&self) -> bool {
-        self.live().next().is_some() && self.live().all(|replica| self.matches(replica))
+        self.twins.is_empty()
+            && self.live().next().is_some()
+            && self.live().all(|replica| self.matches(replica))
     }
 
     fn headline(&self) -> String {
@@ -97,6 +111,8 @@ impl Status {
             "this host's replica has been forgotten, and no longer replicates".to_owned()
         } else if let Some(error) = &self.volume.error {
             format!("cannot publish changes ({error}); check the store's disk and dmesg")
+        } else if let Some((host, _)) = self.twins.first() {
+            format!("two hosts are running as {host}, and only one of them replicates")
         } else if self.in_sync() {
             "in sync".to_owned()
         } else if waiting.is_empty() {
@@ -108,7 +124,9 @@ impl Status {
 
     fn color(&self) -> Color {
         match self.in_sync() {
-            _ if self.forgotten || self.volume.error.is_some() => Color::Red,
+            _ if self.forgotten || self.volume.error.is_some() || !self.twins.is_empty() => {
+                Color::Red
+            }
             true => Color::Green,
             false => Color::Yellow,
         }
@@ -153,6 +171,7 @@ impl Status {
             "forgotten" => return "forgotten".to_owned(),
             "in-sync" if self.matches(replica) => "up to date".to_owned(),
             "in-sync" => "syncing".to_owned(),
+            "silent" => "not answering".to_owned(),
             state => state.to_owned(),
         }];
         if replica.skeletal {
@@ -165,7 +184,7 @@ impl Status {
         ] {
             parts.extend(number.filter(|&n| n > 0).map(|n| format!("{} {rest}", count(n, noun))));
         }
-        if replica.state == "unreachable" || (!self.matches(replica) && replica.heard >= Some(10)) {
+        if is_away(replica) || (!self.matches(replica) && replica.heard >= Some(10)) {
             parts.push(match replica.heard {
                 Some(seconds) => format!("last heard {} ago", output::span(seconds)),
                 None => "not heard since this replica was attached".to_owned(),
@@ -242,6 +261,7 @@ impl Status {
         }
         let shown = self.others.iter().filter(|replica| !self.is_superseded(replica));
         lines.extend(shown.map(|r| format!("  {}: {}", host_of(r), self.describe(r))));
+        lines.extend(self.twins.iter().map(|(_, twins)| format!("  {}; {CURE}", twins.account)));
         lines.extend(self.safety());
         for (number, noun, rest) in [
             (volume.unpublished, "changed file", " not yet offered to peers"),
@@ -292,6 +312,7 @@ impl Status {
             "skeletal": volume.skeletal,
             "held_by": self.holders().map(host_of).collect::<Value>(),
             "forgotten": self.forgotten,
+            "twins": self.twins.iter().map(|(host, _)| host.as_str()).collect::<Value>(),
             "error": volume.error,
             "replicas": replicas.collect::<Value>(),
         });
@@ -328,7 +349,7 @@ fn remote_json(remote: &Remote) -> Value {
 }
 
 pub fn is_in_sync(volume: &Attached, replicas: &[Replica]) -> bool {
-    Status::new(volume.clone(), replicas).in_sync()
+    Status::new(volume.clone(), replicas, &Twins::recent()).in_sync()
 }
 
 pub fn show(path: Option<&Path>, watch: bool, json: bool) -> Result<()> {
@@ -348,6 +369,8 @@ pub fn show(path: Option<&Path>, watch: bool, json: bool) -> Result<()> {
 }
 
 fn compose(chosen: Option<&Name>, json: bool, warnings: &mut Vec<String>) -> Result<String> {
+    // This may wait, so all else is read afterwards.
+    let (replicas, twins) = (report::confirmed_replicas(chosen)?, Twins::recent());
     let (mut volumes, mut remotes) = (report::volumes()?, report::remotes()?);
     remotes.retain(|remote| volumes.iter().all(|row| row.id != remote.id));
     let mut absent = Vec::new();
@@ -359,11 +382,12 @@ fn compose(chosen: Option<&Name>, json: bool, warnings: &mut Vec<String>) -> Res
     } else {
         absent = detached(&volumes, warnings);
     }
-    let replicas = report::replicas()?;
+    let unshown = twins.iter().filter(|twins| replicas.iter().all(|it| it.key != twins.key));
+    warnings.extend(unshown.map(|twins| format!("{}; {CURE}", twins.account)));
     let (counters, short) = (report::stats()?, report::short().unwrap_or_default());
     let statuses = volumes.into_iter().map(|volume| Status {
         shortage: Shortage::of(&volume.name, &counters, &short),
-        ..Status::new(volume, &replicas)
+        ..Status::new(volume, &replicas, &twins)
     });
     if json {
         let absent = absent.iter().map(|name| {

@@ -2,7 +2,6 @@
 
 //! `ficus versions`.
 
-use std::fs;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
@@ -13,13 +12,14 @@ use ficus_common::text::show;
 use nix::unistd::{Uid, User};
 use serde_json::json;
 
-use crate::mounts;
 use crate::output::{self, size};
+use crate::{deep, mounts};
 
 /// The real path, and its versions, oldest first.
 pub fn find(given: &Path) -> Result<(PathBuf, Vec<KeptVersion>)> {
-    let path = fs::canonicalize(given).or_else(|_| mounts::real_path(given))?;
-    let dir = path.ancestors().skip(1).find(|dir| dir.is_dir()).unwrap_or(&path);
+    let path = deep::canonicalize(given).map_or_else(|| mounts::real_path(given), Ok)?;
+    let (existing, _) = deep::resolve(path.parent().unwrap_or(&path))?;
+    let dir = existing.ancestors().find(|dir| deep::is_dir(dir)).unwrap_or(&path);
     mounts::entered(dir).map_err(|error| mounts::containing(given).err().unwrap_or(error))?;
     let versions = control::versions(mounts::enter(dir)?.as_fd(), path.strip_prefix(dir)?)
         .with_context(|| format!("cannot list the versions of {}", show(given)))?;
@@ -43,7 +43,7 @@ fn time(seconds: i64) -> String {
 }
 
 pub fn list(given: &Path, json: bool) -> Result<()> {
-    ensure!(!given.is_dir(), "{} is a directory; only files have versions", show(given));
+    ensure!(!deep::is_dir(given), "{} is a directory; only files have versions", show(given));
     let (path, versions) = find(given)?;
     if json {
         let items = versions.iter().map(|it| {

@@ -29,7 +29,7 @@ pub fn create(name: &Name, dir: &Path) -> Result<()> {
 
 pub fn share(name: &Name, hosts: &[Name], access: Access, root: bool) -> Result<()> {
     // The daemon holds this while it follows a host to a new key.
-    let _editor = Editor::lock()?;
+    let editor = Editor::lock()?;
     let (peers, shares) = (Peers::load()?, report::shares()?);
     let key_of = |host: &Name| {
         // A host that has a grant can have it changed, though it is not in the peers file.
@@ -43,14 +43,16 @@ pub fn share(name: &Name, hosts: &[Name], access: Access, root: bool) -> Result<
     let keys: Vec<_> = hosts.iter().map(key_of).collect::<Result<_>>()?;
     hosts.iter().zip(keys).try_for_each(|(host, key)| {
         control::share(name, host, key, access, root)
-            .with_context(|| format!("cannot share {name} with {host}"))
+            .with_context(|| format!("cannot share {name} with {host}"))?;
+        let replaced = shares.iter().find(|it| it.volume == *name && it.key == *key);
+        peer::remember(&editor, replaced.cloned().as_slice(), access, root)
     })
 }
 
 /// Keys come from the volume's own grants: a host may have been re-keyed, or never a peer here.
 pub fn unshare(name: &Name, hosts: &[Name]) -> Result<()> {
     ensure!(is_attached(name)?, "{name} is not attached; see `ficus volume list`");
-    let _editor = Editor::lock()?;
+    let editor = Editor::lock()?;
     let mut shares = report::shares()?;
     shares.retain(|share| share.volume == *name && hosts.contains(&share.host));
     for host in hosts {
@@ -59,7 +61,8 @@ pub fn unshare(name: &Name, hosts: &[Name]) -> Result<()> {
     }
     shares.iter().try_for_each(|share| {
         control::withdraw(share)
-            .with_context(|| format!("cannot withdraw {name} from {}", share.host))
+            .with_context(|| format!("cannot withdraw {name} from {}", share.host))?;
+        peer::remember(&editor, std::slice::from_ref(share), Access::None, false)
     })
 }
 

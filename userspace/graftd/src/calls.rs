@@ -4,21 +4,23 @@
 
 use std::net::{SocketAddr, TcpStream};
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Error, Result};
 use ficus_common::address::Address;
 use ficus_common::control::{self, Direction};
 use ficus_common::key::Key;
-use ficus_common::report;
+use ficus_common::text::one_line;
 use ficus_trust::handshake::{
     Admit, Caller, Channel, Credentials, Distrust, Purpose, CONNECT_TIMEOUT, TIME_LIMIT,
 };
 use ficus_trust::succession::Succession;
+use ficus_trust::twins::{Twins, CURE};
 use serde::{Deserialize, Serialize};
 
 use crate::bells::Cause;
 use crate::circle::Hints;
 use crate::host::Host;
 use crate::keys::Keys;
+use crate::links::Instance;
 use crate::{guests, rekeying};
 
 /// What each side tells the other, the acceptor first.
@@ -29,7 +31,14 @@ struct Note {
     addresses: Vec<Address>,
     hints: Hints,
     succession: Option<Succession>,
+    instance: u64,
+    /// The dialer finds that it has a connection after all, so this call ends with the notes.
+    withdraws: bool,
 }
+
+/// The acceptor's last word before the modules take over: where the host is that already has a
+/// connection under the dialer's key, if there is one.
+type Rival = Option<String>;
 
 fn note(host: &Host, keys: &Keys, to: &Key) -> Note {
     Note {
@@ -37,6 +46,8 @@ fn note(host: &Host, keys: &Keys, to: &Key) -> Note {
         addresses: host.listening.addresses(),
         hints: host.circle().hints_for(to),
         succession: keys.former.as_ref().map(|(_, succession)| succession.clone()),
+        instance: host.instance,
+        withdraws: false,
     }
 }
 
@@ -64,11 +75,33 @@ pub fn answer(host: &Host, socket: TcpStream) -> Result<()> {
     let mut channel =
         caller.answer(own, trusted).inspect_err(|_| host.bells.grants.ring(Cause::Nudge))?;
     channel.send(&note(host, &keys, &channel.key))?;
-    let theirs = channel.receive()?;
+    let theirs: Note = channel.receive()?;
+    if purpose != Purpose::Link || theirs.withdraws {
+        return heed(host, &channel, theirs, None);
+    }
+    // Were each let in, the two would take the connection from each other for ever.
+    let caller = Instance { id: theirs.instance, address: channel.source };
+    let rival: Rival = host.links.twin(&channel.key, caller)?;
+    if let Some(first) = &rival {
+        channel.send(&rival)?;
+        let (name, second) = (name_of(host, &channel.key), caller.address);
+        return Err(twins(&channel.key, format!("two hosts have the same key, that of {name}: the one at {first} is connected, and the one at {second} is turned away")));
+    }
     heed(host, &channel, theirs, None)?;
-    match purpose {
-        Purpose::Link => host.hand_over(channel, &own.key, Direction::Accepted),
-        _ => Ok(()),
+    channel.send(&rival)?;
+    host.hand_over(channel, caller, &own.key, Direction::Accepted)
+}
+
+fn name_of(host: &Host, key: &Key) -> String {
+    host.circle().peer(key).map_or(key.to_string(), |peer| peer.host.to_string())
+}
+
+/// Tells the commands, and gives what to log.
+fn twins(key: &Key, account: String) -> Error {
+    let complaint = anyhow!("{account}; {CURE}");
+    match (Twins { key: key.clone(), account }).publish() {
+        Ok(()) => complaint,
+        Err(error) => error.context(complaint),
     }
 }
 
@@ -85,31 +118,44 @@ impl Call<'_> {
         Ok(TcpStream::connect_timeout(&self.socket, CONNECT_TIMEOUT)?)
     }
 
-    fn talk(&self, socket: TcpStream, own: &Credentials, purpose: Purpose) -> Result<Channel> {
-        let mut channel = own.dial(socket, purpose, Admit::one(self.key), TIME_LIMIT)?;
+    /// Shakes hands, and hears the acceptor's note.
+    fn greet(&self, own: &Credentials, purpose: Purpose) -> Result<(Channel, Note)> {
+        let mut channel = own.dial(self.connect()?, purpose, Admit::one(self.key), TIME_LIMIT)?;
         let theirs = channel.receive()?;
-        channel.send(&note(self.host, &self.host.keys.now(), self.key))?;
-        heed(self.host, &channel, theirs, Some(self.address))?;
-        Ok(channel)
+        Ok((channel, theirs))
+    }
+
+    fn reply(&self, channel: &mut Channel, theirs: Note, withdraws: bool) -> Result<()> {
+        channel.send(&Note { withdraws, ..note(self.host, &self.host.keys.now(), self.key) })?;
+        heed(self.host, channel, theirs, Some(self.address))
+    }
+
+    fn talk(&self, own: &Credentials, purpose: Purpose) -> Result<()> {
+        let (mut channel, theirs) = self.greet(own, purpose)?;
+        self.reply(&mut channel, theirs, false)
     }
 
     pub fn for_news(&self) -> Result<()> {
-        self.talk(self.connect()?, &self.host.keys.now().present, Purpose::News).map(drop)
+        self.talk(&self.host.keys.now().present, Purpose::News)
     }
 
     pub fn link(&self) -> Result<()> {
-        let (socket, keys) = (self.connect()?, self.host.keys.now());
-        // Another call may have got through meanwhile, and this one would end its connection.
-        if report::connections()?.iter().any(|row| row.key == *self.key) {
-            return self.talk(socket, &keys.present, Purpose::News).map(drop);
-        }
-        match self.talk(socket, &keys.present, Purpose::Link) {
-            Ok(channel) => self.host.hand_over(channel, &keys.present.key, Direction::Dialed),
+        let keys = self.host.keys.now();
+        let (mut channel, theirs) = match self.greet(&keys.present, Purpose::Link) {
             Err(error) if Distrust::behind(&error).is_some_and(|it| self.catch_up(it, &keys)) => {
-                Ok(())
+                return Ok(())
             }
-            Err(error) => Err(error),
+            greeted => greeted?,
+        };
+        let acceptor = Instance { id: theirs.instance, address: channel.source };
+        let claim = self.host.links.claim(self.key)?;
+        self.reply(&mut channel, theirs, claim.is_none())?;
+        let Some(_claim) = claim else { return Ok(()) };
+        if let Some(first) = channel.receive::<Rival>()? {
+            let name = name_of(self.host, self.key);
+            return Err(twins(&keys.present.key, format!("two hosts have the same key: {name} turns this one away, since it is connected to the one at {:.64}", one_line(first))));
         }
+        self.host.hand_over(channel, acceptor, &keys.present.key, Direction::Dialed)
     }
 
     /// Either host may have rotated its key since they last met. If so they meet under the keys
@@ -120,7 +166,7 @@ impl Call<'_> {
             Distrust::Theirs(_) => (Purpose::Former, Some(&keys.present)),
             Distrust::Ours => (Purpose::News, None),
         };
-        let meets = |own| self.connect().and_then(|socket| self.talk(socket, own, purpose)).is_ok();
+        let meets = |own| self.talk(own, purpose).is_ok();
         present.into_iter().chain(former).any(meets)
     }
 }

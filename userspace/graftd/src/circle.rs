@@ -32,6 +32,8 @@ pub struct Target {
     /// Its address is the one in the peers file, or else where it last was.
     pub peer: Peer,
     pub is_listed: bool,
+    /// Where it last was, if that is not its address.
+    pub last: Option<Address>,
     /// Where else it may be.
     pub leads: Vec<Address>,
 }
@@ -230,7 +232,9 @@ impl Circle {
             leads.extend(told.iter().filter_map(|addresses| addresses.get(rank)).cloned());
         }
         leads.retain(|lead| Some(lead) != address.as_ref());
+        let last = Acquaintance::of(&self.known, &peer.key).addresses.into_iter().next();
         Target {
+            last: last.filter(|last| Some(last) != address.as_ref()),
             is_listed: peer.address.is_some(),
             peer: Peer { address, ..peer.clone() },
             leads: distinct(leads, MOST_LEADS),

@@ -2,8 +2,9 @@
 
 //! Dials the peers that the module has no connection to.
 //!
-//! A peer's usual address is dialed often. A search, which is rarer, tries the other places where
-//! it may be and asks other hosts where it is. Each has a thread, so a dead end delays nothing else.
+//! A peer's usual address and its last one are dialed often. A search, which is rarer, tries the
+//! other places where it may be and asks other hosts where it is. Each call has a thread, so a dead
+//! end delays nothing else.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -15,6 +16,7 @@ use anyhow::{anyhow, Context, Result};
 use ficus_common::address::{is_remote, Address};
 use ficus_common::key::Key;
 use ficus_common::report::Connection;
+use ficus_trust::handshake::CONNECT_TIMEOUT;
 
 use crate::calls::Call;
 use crate::circle::Target;
@@ -23,7 +25,7 @@ use crate::log::Complaints;
 use crate::{RETRY, TICK};
 
 /// Seconds from the start of each attempt to the start of the next; the last repeats.
-const DIAL_DELAYS: &[u64] = &[1, 1, 1, 1, 2, 3, 5];
+const DIAL_DELAYS: &[u64] = &[1, 1, 1, 1, 2];
 const SEARCH_DELAYS: &[u64] = &[1, 1, 2, 4, 8, 15, 30, 30, 60];
 /// Most absences are brief, so a peer with a usual address is not searched for at once.
 const SEARCH_AFTER: Duration = Duration::from_secs(3);
@@ -31,6 +33,8 @@ const SEARCH_AFTER: Duration = Duration::from_secs(3);
 const PROVEN_AGE: u64 = 5;
 /// Bounds the threads, and so the memory, that many absent hosts can take.
 const MOST_CALLS: usize = 128;
+/// A call that hangs, as on a name server that is out of reach, must not put off the next.
+const MOST_OVERLAPPING: usize = 3;
 
 #[derive(Default)]
 struct Backoff {
@@ -55,16 +59,24 @@ impl Backoff {
 #[derive(Default)]
 struct Lane {
     backoff: Backoff,
-    call: Option<JoinHandle<()>>,
+    /// Each with the time when it began.
+    calls: Vec<(JoinHandle<()>, Instant)>,
 }
 
 impl Lane {
-    fn is_busy(&self) -> bool {
-        self.call.as_ref().is_some_and(|call| !call.is_finished())
+    fn busy(&self) -> usize {
+        self.calls.iter().filter(|(call, _)| !call.is_finished()).count()
     }
 
-    fn take_turn(&mut self, delays: &[u64]) -> bool {
-        !self.is_busy() && self.backoff.attempt(Instant::now(), delays)
+    fn take_turn(&mut self, delays: &[u64], most: usize) -> bool {
+        self.calls.retain(|(call, _)| !call.is_finished());
+        self.calls.len() < most
+            && self.calls.iter().all(|(_, began)| began.elapsed() >= CONNECT_TIMEOUT)
+            && self.backoff.attempt(Instant::now(), delays)
+    }
+
+    fn add(&mut self, call: Option<JoinHandle<()>>) {
+        self.calls.extend(call.map(|call| (call, Instant::now())));
     }
 }
 
@@ -72,6 +84,7 @@ struct Line {
     target: Target,
     missed_since: Instant,
     usual: Lane,
+    last: Lane,
     search: Lane,
     complaints: Arc<Complaints>,
 }
@@ -90,7 +103,7 @@ impl Dialer {
 
     pub fn start_afresh(&mut self) {
         for line in self.lines.values_mut() {
-            (line.usual.backoff, line.search.backoff) = Default::default();
+            (line.usual.backoff, line.last.backoff, line.search.backoff) = Default::default();
         }
     }
 
@@ -107,15 +120,17 @@ impl Dialer {
     pub fn dial_missing(&mut self, connections: &[Connection]) {
         self.heed_hurry();
         let age = |key: &Key| connections.iter().find(|row| row.key == *key).map(|row| row.age);
-        let targets = self.host.circle().targets(|key| age(key).is_none());
+        let mut targets = self.host.circle().targets(|key| age(key).is_none());
         self.lines.retain(|key, _| match age(key) {
             Some(age) => age < PROVEN_AGE,
             None => targets.iter().any(|target| target.peer.key == *key),
         });
-        let lanes = self.lines.values().flat_map(|line| [&line.usual, &line.search]);
-        let mut room = MOST_CALLS.saturating_sub(lanes.filter(|lane| lane.is_busy()).count());
+        let lanes = self.lines.values().flat_map(|line| [&line.usual, &line.last, &line.search]);
+        let mut room = MOST_CALLS.saturating_sub(lanes.map(Lane::busy).sum());
+        // Introduced hosts cannot starve the peers file, and take turns among themselves.
+        let due = |key: &Key| self.lines.get(key).and_then(|line| line.usual.backoff.due);
+        targets.sort_by_key(|target| (!target.is_listed, due(&target.peer.key)));
         for target in targets {
-            // The peers file comes first in the list, so introduced hosts cannot starve it.
             if room == 0 && !target.is_listed {
                 break;
             }
@@ -129,8 +144,15 @@ impl Dialer {
 
 impl Line {
     fn new(target: &Target) -> Self {
-        let (usual, search, complaints) = Default::default();
-        Self { target: target.clone(), missed_since: Instant::now(), usual, search, complaints }
+        let (usual, last, search, complaints) = Default::default();
+        Self {
+            target: target.clone(),
+            missed_since: Instant::now(),
+            usual,
+            last,
+            search,
+            complaints,
+        }
     }
 
     /// A new address is tried at once.
@@ -148,15 +170,22 @@ impl Line {
     /// Gives the number of threads started.
     fn start_calls(&mut self, host: &Arc<Host>, connections: &[Connection]) -> usize {
         let (mut started, has_usual) = (0, self.target.peer.address.is_some());
-        if has_usual && self.usual.take_turn(DIAL_DELAYS) {
-            self.usual.call = self.spawn(host, true, dial_usual);
+        if has_usual && self.usual.take_turn(DIAL_DELAYS, MOST_OVERLAPPING) {
+            self.usual.add(self.spawn(host, true, dial_usual));
             started += 1;
         }
         let is_overdue = !has_usual || self.missed_since.elapsed() >= SEARCH_AFTER;
-        if is_overdue && self.search.take_turn(SEARCH_DELAYS) {
+        if is_overdue
+            && self.target.last.is_some()
+            && self.last.take_turn(DIAL_DELAYS, MOST_OVERLAPPING)
+        {
+            self.last.add(self.spawn(host, false, dial_last));
+            started += 1;
+        }
+        if is_overdue && self.search.take_turn(SEARCH_DELAYS, 1) {
             let teller = self.teller(host, connections);
             let work = move |host: &Host, target: &Target| search(host, target, teller);
-            self.search.call = self.spawn(host, !has_usual, work);
+            self.search.add(self.spawn(host, !has_usual, work));
             started += 1;
         }
         started
@@ -221,6 +250,10 @@ fn dial_usual(host: &Host, Target { peer, is_listed, .. }: &Target) -> Result<()
     try_each(host, &peer.key, peer.address.as_slice(), is_wanted, |call| call.link())
 }
 
+fn dial_last(host: &Host, Target { peer, last, .. }: &Target) -> Result<()> {
+    try_each(host, &peer.key, last.as_slice(), |it| is_remote(it.ip()), |call| call.link())
+}
+
 fn search(host: &Host, target: &Target, teller: Option<(Key, Vec<Address>)>) -> Result<()> {
     let Target { peer, leads, .. } = target;
     let mut tried: Vec<_> = peer.address.iter().flat_map(Address::resolve).flatten().collect();
@@ -242,10 +275,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn attempts_start_a_second_apart_and_settle_at_five() {
+    fn attempts_start_a_second_apart_and_settle_at_two() {
         let (mut backoff, start) = (Backoff::default(), Instant::now());
-        let times = (0..25).map(|tick| TICK * tick);
+        let times = (0..13).map(|tick| TICK * tick);
         let times = times.filter(|&time| backoff.attempt(start + time, DIAL_DELAYS));
-        assert!(times.eq([0, 1, 2, 3, 4, 6, 9, 14, 19, 24].map(Duration::from_secs)));
+        assert!(times.eq([0, 1, 2, 3, 4, 6, 8, 10, 12].map(Duration::from_secs)));
     }
 }

@@ -7,13 +7,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use ficus_common::control;
 use ficus_common::key::Key;
 use ficus_common::report::{self, Share};
+use ficus_trust::regrants::standing_shares;
 
 use crate::bells::{Bell, Cause};
 use crate::host::Host;
 use crate::log::{self, Complaints};
-use crate::rekeying;
+use crate::{regranting, rekeying};
 
 /// The module enforces a grant at once; this only delays a first connection.
 const PAUSE: Duration = Duration::from_secs(5);
@@ -25,6 +27,9 @@ pub fn start(host: Arc<Host>, bell: Bell) -> Result<()> {
         let mut cause = None;
         loop {
             // The main loop reports a module that has gone.
+            if control::module_is_loaded() {
+                complaints.note("cannot finish a change of grants", regranting::catch_up(&host));
+            }
             if let Ok(in_use) = follow(&host, &mut seen, cause >= Some(Cause::Change)) {
                 complaints
                     .note("cannot follow a change of key", rekeying::catch_up(&host, &in_use));
@@ -43,7 +48,7 @@ fn follow(host: &Host, seen: &mut Option<Vec<Share>>, edited: bool) -> Result<Ha
     if edited {
         host.read_tables(false);
     }
-    let shares = report::shares()?;
+    let shares = standing_shares()?;
     let before = host.circle().introduced().to_vec();
     if edited || seen.as_ref() != Some(&shares) || host.circle().has_departures() {
         host.circle().set_grants(shares.clone());

@@ -10,12 +10,7 @@ use nix::libc;
 use nix::sys::socket::setsockopt;
 use nix::sys::socket::sockopt::{TcpTlsRx, TcpTlsTx, TcpUlp, TlsCryptoInfo};
 use rustls::{ConnectionTrafficSecrets, ExtractedSecrets};
-use socket2::{SockRef, TcpKeepalive};
-
-// Unless a user is waiting, these alone notice a silent cut, on an idle link and a busy one.
-const KEEPALIVE_IDLE: Duration = Duration::from_secs(25);
-const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
-const UNACKNOWLEDGED_LIMIT: Duration = Duration::from_secs(8);
+use socket2::SockRef;
 
 pub fn prepare(socket: &TcpStream, secrets: ExtractedSecrets) -> Result<()> {
     tune(socket).context("cannot set the socket's options")?;
@@ -32,9 +27,8 @@ pub fn prepare(socket: &TcpStream, secrets: ExtractedSecrets) -> Result<()> {
 
 fn tune(socket: &TcpStream) -> std::io::Result<()> {
     let socket = SockRef::from(socket);
-    let keepalive = TcpKeepalive::new().with_time(KEEPALIVE_IDLE).with_interval(KEEPALIVE_INTERVAL);
-    socket.set_tcp_keepalive(&keepalive)?;
-    socket.set_tcp_user_timeout(Some(UNACKNOWLEDGED_LIMIT))?;
+    // The module sets the times.
+    socket.set_keepalive(true)?;
     // A request that the module has given up on must not arrive later.
     socket.set_linger(Some(Duration::ZERO))?;
     socket.set_tcp_nodelay(true)?;

@@ -2,12 +2,13 @@
 
 //! This host as the daemon's threads share it: who it is and whom it trusts.
 
+use std::hash::{BuildHasher, RandomState};
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use anyhow::{ensure, Context, Result};
-use ficus_common::control::{self, Direction};
+use ficus_common::control::{self, Direction, Renewal};
 use ficus_common::identity::host_name;
 use ficus_common::key::Key;
 use ficus_common::name::Name;
@@ -24,6 +25,8 @@ use ficus_trust::revoked::Revocation;
 use crate::bells::{Bells, Cause};
 use crate::circle::Circle;
 use crate::keys::Keyring;
+use crate::knocking::Knocker;
+use crate::links::{Instance, Links};
 use crate::log::{self, Complaints};
 use crate::watch::Watched;
 use crate::{handover, lock};
@@ -33,6 +36,11 @@ pub struct Host {
     pub keys: Keyring,
     pub listening: Listening,
     pub bells: Arc<Bells>,
+    /// Tells this run of the daemon from one on another host with the same key.
+    pub instance: u64,
+    pub links: Links,
+    pub knocker: Knocker,
+    records_per_key: u32,
     circle: Mutex<Circle>,
     tables: Mutex<(Watched<Peer>, Watched<Revocation>)>,
     /// Held while `/etc/ficus/known` is written.
@@ -42,7 +50,7 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn load(listening: Listening, bells: Arc<Bells>) -> Result<Self> {
+    pub fn load(listening: Listening, records_per_key: u32, bells: Arc<Bells>) -> Result<Self> {
         let (name, keys) = (host_name()?, Keyring::load()?);
         Ok(Self {
             circle: Mutex::new(Circle::new(name.clone(), Known::load()?)),
@@ -50,6 +58,10 @@ impl Host {
             keys,
             listening,
             bells,
+            instance: RandomState::new().hash_one(()),
+            links: Links::default(),
+            knocker: Knocker::default(),
+            records_per_key,
             tables: Mutex::new((Watched::new(), Watched::new())),
             saving: Mutex::new(()),
             hurried: AtomicBool::new(false),
@@ -123,15 +135,27 @@ impl Host {
     }
 
     /// `shown` is the key that this host used in the handshake.
-    pub fn hand_over(&self, channel: Channel, shown: &Key, direction: Direction) -> Result<()> {
+    pub fn hand_over(
+        &self,
+        channel: Channel,
+        theirs: Instance,
+        shown: &Key,
+        direction: Direction,
+    ) -> Result<()> {
         let peer = self.circle().peer(&channel.key).cloned();
         let (peer, source) = (peer.context("it is no longer a peer")?, channel.source);
+        let (sending, receiving) = channel.secrets()?;
+        let renewal = Renewal { sending, receiving, records: self.records_per_key };
         let (socket, secrets) = channel.finish()?;
         handover::prepare(&socket, secrets)?;
         self.as_itself(|own| {
             ensure!(own == shown, "this host's key has just been replaced");
-            control::connect(&peer, socket.as_fd(), direction)
+            self.links.give(&peer.key, theirs);
+            control::connect(&peer, socket.as_fd(), direction, &renewal)
         })?;
+        if matches!(direction, Direction::Accepted) {
+            self.knocker.remember(&peer.key, &socket);
+        }
         log::line(&format!("connected to {} at {source}", peer.host));
         // It may bring new grants.
         self.bells.grants.ring(Cause::Nudge);

@@ -16,14 +16,21 @@ use crate::log::Complaints;
 use crate::places::Places;
 use crate::RETRY;
 
-fn bind_to(address: SocketAddr) -> io::Result<TcpListener> {
+/// A socket on the daemon's port, which only its own user can bind as well.
+pub fn shared_socket(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
     }
     // The module still holds connections that the last run accepted on this port.
     socket.set_reuse_address(true)?;
+    socket.set_reuse_port(true)?;
     socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+fn bind_to(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = shared_socket(address)?;
     socket.listen(128)?;
     Ok(socket.into())
 }

@@ -14,11 +14,15 @@ mod guests;
 mod handover;
 mod host;
 mod keys;
+mod knocking;
+mod links;
 mod listener;
 mod log;
 mod places;
+mod regranting;
 mod rekeying;
 mod resolving;
+mod upheavals;
 mod volumes;
 mod watch;
 
@@ -41,6 +45,7 @@ use crate::dialer::Dialer;
 use crate::errands::Errands;
 use crate::host::Host;
 use crate::log::Complaints;
+use crate::upheavals::Upheavals;
 use crate::watch::Watched;
 
 /// How often the module's connections are looked at, since it does not tell when one is lost.
@@ -49,6 +54,8 @@ const TICK: Duration = Duration::from_secs(1);
 const ROUND: Duration = Duration::from_secs(10);
 /// The pause after a failure that may soon pass.
 const RETRY: Duration = Duration::from_millis(500);
+/// Half of what one AES-GCM key may safely protect.
+const MOST_RECORDS: u32 = 1 << 23;
 
 /// Attaches the volumes in /etc/voltab and connects the module to the hosts in /etc/ficus/peers
 #[derive(Parser)]
@@ -60,6 +67,10 @@ struct Options {
     /// Where others can reach this host; may be repeated [default: its name and addresses]
     #[arg(long, value_name = "ADDRESS")]
     advertise: Vec<Address>,
+    /// How many TLS records a connection sends under one key
+    #[arg(long, value_name = "RECORDS", default_value_t = MOST_RECORDS)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=i64::from(MOST_RECORDS)))]
+    rekey_after: u32,
 }
 
 fn main() -> ExitCode {
@@ -75,7 +86,7 @@ fn run(options: Options) -> Result<std::convert::Infallible> {
     let socket = listener::bind(options.listen)?;
     let listening = Listening { socket: socket.local_addr()?, advertised: options.advertise };
     listening.publish()?;
-    let host = Arc::new(Host::load(listening, bells.clone())?);
+    let host = Arc::new(Host::load(listening, options.rekey_after, bells.clone())?);
     let (address, key) = (host.listening.socket, host.keys.now().present.key.clone());
     log::line(&format!("{} listens on {address} with key {key}", host.name));
 
@@ -92,8 +103,9 @@ fn run(options: Options) -> Result<std::convert::Infallible> {
 
     let (mut dialer, complaints) = (Dialer::new(host.clone()), Complaints::default());
     let (mut is_round, mut last_round) = (true, Instant::now());
+    let mut upheavals = Upheavals::new();
     loop {
-        complaints.note("cannot work yet", tend(&host, &mut dialer, is_round));
+        complaints.note("cannot work yet", tend(&host, &mut dialer, is_round, upheavals.any()));
         let cause = bells.links.wait(TICK);
         is_round = cause >= Some(Cause::Change) || last_round.elapsed() >= ROUND;
         if is_round {
@@ -107,13 +119,21 @@ fn run(options: Options) -> Result<std::convert::Infallible> {
     }
 }
 
-fn tend(host: &Host, dialer: &mut Dialer, is_round: bool) -> Result<()> {
-    let connections = report::connections()?;
+fn tend(host: &Host, dialer: &mut Dialer, is_round: bool, is_upheaval: bool) -> Result<()> {
+    let (listed_at, mut connections) = (Instant::now(), report::connections()?);
     // A freshly loaded module has no connections, and nothing else tells that it is fresh.
     if is_round && connections.is_empty() {
         host.identify()?;
     }
     host.drop_strangers(&connections)?;
+    host.knocker.knock_at_lost(&connections, listed_at);
+    if is_upheaval {
+        // The connections have until the next look to answer.
+        host.links.doubt(&connections);
+        dialer.start_afresh();
+    } else {
+        connections.retain(|connection| host.links.is_sound(connection));
+    }
     dialer.dial_missing(&connections);
     Ok(())
 }

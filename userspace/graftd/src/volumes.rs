@@ -80,6 +80,7 @@ impl Keeper {
             let outcome = self.host.attach(volume);
             if outcome.is_ok() {
                 log::line(&format!("attached {name} from {}", show(&volume.store)));
+                self.host.bells.grants.ring(Cause::Nudge);
             } else {
                 self.failed.insert(name.clone(), (volume.clone(), Instant::now()));
             }

@@ -28,6 +28,7 @@ use serde::Serialize;
 use crate::frame;
 pub use crate::pinning::Admit;
 use crate::pinning::Pins;
+use crate::traffic::TrafficSecrets;
 
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// For the handshake and every message after it.
@@ -133,8 +134,11 @@ impl Credentials {
         config.alpn_protocols = vec![purpose.protocol().to_vec()];
         config.resumption = Resumption::disabled();
         config.enable_secret_extraction = true;
+        let secrets = Arc::<TrafficSecrets>::default();
+        config.key_log = secrets.clone();
         let tls = ClientConnection::new(Arc::new(config), socket.peer_addr()?.ip().into())?;
-        Exchange { wire: Wire::new(socket, limit)?, tls: tls.into(), pins }.handshake(purpose)
+        Exchange { wire: Wire::new(socket, limit)?, tls: tls.into(), pins, secrets }
+            .handshake(purpose)
     }
 }
 
@@ -171,9 +175,11 @@ impl Caller {
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
         config.enable_secret_extraction = true;
+        let secrets = Arc::<TrafficSecrets>::default();
+        config.key_log = secrets.clone();
         let tls = self.hello.into_connection(Arc::new(config)).map_err(|(error, _)| error);
         let tls = tls.context("the handshake failed")?.into();
-        Exchange { wire: self.wire, tls, pins }.handshake(self.purpose)
+        Exchange { wire: self.wire, tls, pins, secrets }.handshake(self.purpose)
     }
 }
 
@@ -247,6 +253,7 @@ struct Exchange {
     wire: Wire,
     tls: Connection,
     pins: Arc<Pins>,
+    secrets: Arc<TrafficSecrets>,
 }
 
 impl Exchange {
@@ -328,6 +335,12 @@ impl Channel {
     pub fn receive<T: DeserializeOwned>(&mut self) -> Result<T> {
         let mut plaintext = Plaintext(&mut self.exchange, None);
         frame::read(&mut plaintext).map_err(|error| plaintext.1.unwrap_or(error))
+    }
+
+    /// The traffic secrets for sending and for receiving.
+    pub fn secrets(&self) -> Result<(Vec<u8>, Vec<u8>)> {
+        let is_client = matches!(self.exchange.tls, Connection::Client(_));
+        self.exchange.secrets.of(is_client).context("the session has no traffic secrets")
     }
 
     /// Every byte still to be read from the socket is for the module.

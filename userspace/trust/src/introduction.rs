@@ -12,6 +12,7 @@ use ficus_common::peers::{Peer, Peers};
 use ficus_common::report::{self, Share};
 
 use crate::known::{Acquaintance, Known};
+use crate::regrants::standing_shares;
 use crate::revoked::Revoked;
 
 /// Any writable host can add grants, so what they cost here is bounded.
@@ -65,7 +66,7 @@ pub fn introduced_now(own: &Name, peers: &Peers) -> Result<Vec<Peer>> {
     if !control::module_is_loaded() {
         return Ok(Vec::new());
     }
-    let (revoked, known, shares) = (Revoked::load()?, Known::load()?, report::shares()?);
+    let (revoked, known, shares) = (Revoked::load()?, Known::load()?, standing_shares()?);
     // Only root can read this host's key, but its own replicas show the names that it goes by.
     let mut selves = report::replicas()?;
     selves.retain(|replica| replica.state == "local");
@@ -95,6 +96,7 @@ mod tests {
             key: key(of),
             access: "rw".into(),
             root_squash: true,
+            grant: host.parse().unwrap(),
         };
         let listed = [Peer { host: "listed".parse().unwrap(), key: key("listed"), address: None }];
         let shares: Vec<_> = grants.iter().map(share).collect();

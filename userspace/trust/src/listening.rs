@@ -30,7 +30,7 @@ fn path() -> Result<PathBuf> {
 }
 
 /// IPv4 and IPv6 take turns, so that neither crowds the other out.
-fn interface_addresses() -> Vec<IpAddr> {
+pub fn interface_addresses() -> Vec<IpAddr> {
     let running = getifaddrs().into_iter().flatten();
     let running = running.filter(|it| it.flags.contains(InterfaceFlags::IFF_RUNNING));
     let ips = running.filter_map(|it| {

@@ -7,6 +7,7 @@ use std::ffi::OsString;
 use anyhow::{bail, Result};
 use ficus_common::key::Key;
 use ficus_common::name::Name;
+use ficus_common::report::Share;
 use ficus_common::table::{Entry, Table};
 
 pub type Revoked = Table<Revocation>;
@@ -14,32 +15,40 @@ pub type Revoked = Table<Revocation>;
 #[derive(Clone)]
 pub struct Revocation {
     key: Name,
-    /// Only a reminder: a name may pass to another key.
     host: Option<Name>,
+    /// Those that were not attached, from which the host's grants are still to be withdrawn.
+    pub volumes: Vec<Name>,
 }
 
 impl Revocation {
-    pub fn new(key: &Key, host: &Name) -> Self {
-        Self { key: key.to_name(), host: Some(host.clone()) }
+    pub fn new(key: &Key, host: &Name, volumes: &[Name]) -> Self {
+        Self { key: key.to_name(), host: Some(host.clone()), volumes: volumes.to_vec() }
+    }
+
+    /// Whether `share` is one of the grants that are still to be withdrawn.
+    pub fn awaits(&self, share: &Share) -> bool {
+        self.volumes.contains(&share.volume)
+            && (self.key == share.key.to_name() || self.host.as_ref() == Some(&share.host))
     }
 }
 
 impl Entry for Revocation {
     const PATH: &'static str = "/etc/ficus/revoked";
-    const HEADING: &'static str = "# KEY [HOST]";
+    const HEADING: &'static str = "# KEY [HOST [VOLUME...]]";
 
     fn parse(fields: &[OsString]) -> Result<Self> {
-        let ([key] | [key, _]) = fields else {
-            bail!("there are {} fields; write KEY [HOST]", fields.len())
-        };
+        let [key, names @ ..] = fields else { bail!("write KEY [HOST [VOLUME...]]") };
+        let mut names = names.iter().map(|name| name.to_string_lossy().parse());
         Ok(Self {
             key: key.to_string_lossy().parse::<Key>()?.to_name(),
-            host: fields.get(1).map(|host| host.to_string_lossy().parse()).transpose()?,
+            host: names.next().transpose()?,
+            volumes: names.collect::<Result<_>>()?,
         })
     }
 
     fn format(&self) -> String {
-        self.host.as_ref().map_or(self.key.to_string(), |host| format!("{} {host}", self.key))
+        let names = self.host.iter().chain(&self.volumes);
+        names.fold(self.key.to_string(), |line, name| format!("{line} {name}"))
     }
 
     fn name(&self) -> &Name {

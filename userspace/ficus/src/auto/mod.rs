@@ -12,13 +12,13 @@ mod tests;
 mod union;
 mod versions;
 pub mod view;
-mod writers;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 
 use anyhow::{ensure, Context, Result};
+use ficus_common::control::has_writers;
 use ficus_common::name::Name;
 use ficus_common::report;
 use ficus_common::resolvers::{self, Resolver, Rule, Rules};
@@ -28,10 +28,10 @@ use nix::unistd::geteuid;
 use self::failures::Failures;
 use self::limit::{Limit, Stop};
 use self::owner::Owner;
-use self::versions::{Unsteady, Verdict, Versions};
+use self::versions::{Unsteady, Verdict, Versions, WriterTest};
 use crate::conflicts::{self, Group};
 use crate::mounts::{self, Mount};
-use crate::output;
+use crate::{deep, output};
 
 /// The caller's conflicts between versions that sit side by side, with paths from the root.
 fn side_by_side(volume: &Name, mount: Option<&Mount>) -> Result<Vec<Group>> {
@@ -44,7 +44,7 @@ fn side_by_side(volume: &Name, mount: Option<&Mount>) -> Result<Vec<Group>> {
 pub fn at_path(path: &Path) -> Result<()> {
     let rules = Rules::load()?;
     let (mount, top) = mounts::place(path)?;
-    path.symlink_metadata().with_context(|| format!("cannot reach {}", show(path)))?;
+    deep::symlink_metadata(path).with_context(|| format!("cannot reach {}", show(path)))?;
     let (volume, is_root) = (&mount.volume, geteuid().is_root());
     let _turn = is_root.then(|| Failures::lock(volume)).transpose()?;
     let stop = Stop::catch()?;
@@ -57,7 +57,9 @@ pub fn at_path(path: &Path) -> Result<()> {
         } else {
             view::in_mount(&mount, &group.path)
         };
-        if let Err(error) = dir.and_then(|dir| settle(dir.as_fd(), volume, group, rule, &stop)) {
+        if let Err(error) =
+            dir.and_then(|dir| settle(dir.as_fd(), volume, group, rule, &stop, has_writers))
+        {
             output::warn(&complaint(volume, group, rule, &error));
         }
         stop.check()?;
@@ -87,7 +89,7 @@ pub fn unattended(volume: &Name) -> Result<()> {
             continue;
         }
         let dir = view::in_private_mount(volume, &group.path);
-        match dir.and_then(|dir| settle(dir.as_fd(), volume, group, rule, &stop)) {
+        match dir.and_then(|dir| settle(dir.as_fd(), volume, group, rule, &stop, has_writers)) {
             Ok(()) => output::warn(&format!(
                 "{volume}: resolved {} with {}",
                 show(&group.path),
@@ -126,9 +128,10 @@ fn settle(
     group: &Group,
     rule: &Rule,
     stop: &Stop,
+    has_writers: WriterTest,
 ) -> Result<()> {
     let limit = Limit::new(rule.limit, stop);
-    let versions = Versions::open(dir, group)?;
+    let versions = Versions::open(dir, group, has_writers)?;
     let owner = Owner::of(&versions.plain.metadata)?;
     versions.check_at_rest()?;
     let verdict = match &rule.resolver {

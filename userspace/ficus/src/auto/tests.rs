@@ -12,11 +12,11 @@ use tempfile::TempDir;
 use super::*;
 
 /// The versions `f` and `f.other`.
-struct Clash(TempDir);
+struct Clash(TempDir, WriterTest);
 
 impl Clash {
     fn of(plain: &str, other: &str) -> Self {
-        let clash = Self(tempfile::tempdir().unwrap());
+        let clash = Self(tempfile::tempdir().unwrap(), |_| Ok(false));
         for (name, text) in [("f", plain), ("f.other", other)] {
             fs::write(clash.path(name), text).unwrap();
             clash.set_mode(name, 0o640);
@@ -43,7 +43,7 @@ impl Clash {
         let others = vec!["/f.other".into()];
         let group = Group { kind: "update".into(), path: "/f".into(), others, intended: None };
         let dir = File::open(&self.0).unwrap();
-        settle(dir.as_fd(), &"vol".parse().unwrap(), &group, &rules.0[0], &Stop::default())
+        settle(dir.as_fd(), &"vol".parse().unwrap(), &group, &rules.0[0], &Stop::default(), self.1)
     }
 
     /// The contents of every file, in the order of their names.
@@ -119,10 +119,11 @@ fn a_write_during_the_run_is_kept() {
 #[test]
 fn what_cannot_be_merged_safely_is_left() {
     Clash::of("a", "b\0").expect_refusal("union", "binary");
-    let clash = Clash::of("a", "b");
-    let writer = File::options().append(true).open(clash.path("f")).unwrap();
-    clash.expect_refusal("newest", "open for writing");
-    drop(writer);
+    // Only the module can tell, so here the longer version counts as open.
+    let is_open: WriterTest = |file| Ok(rustix::fs::fstat(file)?.st_size > 1);
+    for (plain, other) in [("aa", "b"), ("a", "bb")] {
+        Clash(Clash::of(plain, other).0, is_open).expect_refusal("newest", "open for writing");
+    }
 
     let clash = Clash::of("a", "b");
     clash.set_mode("f.other", 0o600);

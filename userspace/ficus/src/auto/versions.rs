@@ -6,7 +6,7 @@ use std::ffi::OsStr;
 use std::fmt;
 use std::fs::{File, Metadata, Permissions};
 use std::io::{self, Read, Seek};
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{fchown, MetadataExt, PermissionsExt};
 use std::path::Path;
 
@@ -16,7 +16,6 @@ use rustix::fs::{self as sys, AtFlags, Mode, OFlags, XattrFlags};
 use rustix::io::Errno;
 
 use super::owner::Owner;
-use super::writers;
 use crate::conflicts::Group;
 use crate::xattr::{self, ACL};
 
@@ -134,19 +133,23 @@ impl<'a> Version<'a> {
     }
 }
 
+/// Whether a file can still be written through some descriptor or mapping.
+pub type WriterTest = fn(BorrowedFd<'_>) -> Result<bool>;
+
 pub struct Versions<'a> {
+    has_writers: WriterTest,
     dir: BorrowedFd<'a>,
     pub plain: Version<'a>,
     others: Vec<Version<'a>>,
 }
 
 impl<'a> Versions<'a> {
-    pub fn open(dir: BorrowedFd<'a>, group: &'a Group) -> Result<Self> {
+    pub fn open(dir: BorrowedFd<'a>, group: &'a Group, has_writers: WriterTest) -> Result<Self> {
         let found = sys::statat(dir, name_of(&group.path), AtFlags::SYMLINK_NOFOLLOW);
         ensure!(!matches!(found, Err(Errno::NOENT)), "no version has the plain name");
         let plain = Version::open(dir, &group.path)?;
         let others = group.others.iter().map(|path| Version::open(dir, path));
-        let versions = Self { dir, plain, others: others.collect::<Result<_>>()? };
+        let versions = Self { has_writers, dir, plain, others: others.collect::<Result<_>>()? };
         let owner = versions.plain.metadata.uid();
         ensure!(versions.all().all(|it| it.metadata.uid() == owner), "its versions' owners differ");
         Ok(versions)
@@ -159,8 +162,9 @@ impl<'a> Versions<'a> {
 
     /// What is written later to a version that has been removed would be lost.
     pub fn check_at_rest(&self) -> Result<()> {
-        let files: Vec<_> = self.all().map(|it| (it.name, it.metadata.ino())).collect();
-        ensure!(!writers::any(&files), Unsteady::Open);
+        for version in self.all() {
+            ensure!(!(self.has_writers)(version.file.as_fd())?, Unsteady::Open);
+        }
         Ok(())
     }
 

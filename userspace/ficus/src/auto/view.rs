@@ -8,27 +8,29 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use ficus_common::name::Name;
-use rustix::fs::{openat2, Mode, OFlags, ResolveFlags};
+use rustix::fs::ResolveFlags;
 use rustix::io::Errno;
 use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
 
 use super::versions::Unsteady;
+use crate::deep;
 use crate::mounts::Mount;
 
 /// The directory of `path`, whose leading `/` stands for `top`.
 fn beneath(top: impl AsFd, path: &Path) -> Result<OwnedFd> {
     let parent = path.parent().unwrap_or(path);
     let dir = Path::new(".").join(parent.strip_prefix("/").unwrap_or(parent));
-    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
     let rules = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
-    match openat2(top, dir, flags, Mode::empty(), rules) {
-        Err(Errno::NOENT | Errno::AGAIN) => Err(Unsteady::Changed.into()),
+    match deep::directory(top, &dir, rules) {
+        Err(error) if matches!(Errno::from_io_error(&error), Some(Errno::NOENT | Errno::AGAIN)) => {
+            Err(Unsteady::Changed.into())
+        }
         other => other.context("cannot open its directory"),
     }
 }
 
 pub fn in_tree(top: &Path, path: &Path) -> Result<OwnedFd> {
-    beneath(File::open(top).context("cannot open the top of the volume")?, path)
+    beneath(File::open(&*deep::near(top)?).context("cannot open the top of the volume")?, path)
 }
 
 pub fn in_mount(mount: &Mount, path: &Path) -> Result<OwnedFd> {

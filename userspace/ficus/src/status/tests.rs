@@ -42,6 +42,7 @@ fn settled() -> Status {
         forgotten: false,
         others,
         shortage: Shortage::default(),
+        twins: Vec::new(),
     }
 }
 
@@ -98,7 +99,7 @@ fn a_forgotten_replica_is_told_how_to_rejoin() {
     let Status { mut volume, mut others, .. } = settled();
     others[2].id = volume.replica.clone();
     volume.store = "/srv/my home".into();
-    let status = Status::new(volume, &others);
+    let status = Status::new(volume, &others, &[]);
     let lines = status.lines();
     assert!(lines[0].contains("has been forgotten"));
     assert!(lines[2].ends_with("`ficus replica add home '/srv/my home' --from b`"));
@@ -117,4 +118,15 @@ fn an_absent_peer_is_named_with_what_it_lacks() {
     let lines = status.lines();
     assert_eq!(lines[0], "home: waiting for b");
     assert_eq!(lines[2], "  b: unreachable, 3 changes to send, last heard 10 minutes ago");
+}
+
+#[test]
+fn a_replica_that_has_not_answered_is_not_up_to_date_nor_given_up() {
+    let mut status = settled();
+    (status.others[0].state, status.others[0].holds) = ("silent".into(), true);
+    status.volume.removed = 1;
+    let lines = status.lines();
+    assert_eq!(lines[0], "home: waiting for b");
+    assert_eq!(lines[2], "  b: not answering, last heard 10 minutes ago");
+    assert!(!lines.concat().contains("forget"));
 }

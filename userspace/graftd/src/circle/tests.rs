@@ -29,6 +29,7 @@ fn grant(circle: &mut Circle, volumes: &[&str]) {
             key: key(host),
             access: "rw".into(),
             root_squash: true,
+            grant: host.parse().unwrap(),
         })
     });
     let shares: Vec<_> = shares.collect();
