@@ -4,7 +4,8 @@
 # make install  those, with the units, man pages and completions, under PREFIX; `uninstall` undoes it
 # make deb      the packages ficus-dkms and ficus-tools, in dist/
 # make demo     three hosts in a VM, replicating real files
-# make test     the linters and every test
+# make test     the linters and every test, on the stock kernel
+# make test-kernels   some of the scenarios again, on the debug kernel and the older series
 # make lint     the linters alone
 # make soak     the long runs
 # make bench    the benchmark, which rewrites the table and chart of Documentation/performance.md
@@ -28,7 +29,7 @@ completions = bash:bash-completion/completions/ficus fish:fish/vendor_completion
 	zsh:zsh/$(if $(filter /usr,$(PREFIX)),vendor-completions,site-functions)/_ficus
 
 .PHONY: all module programs install install-module install-programs uninstall deb
-.PHONY: demo test lint soak bench
+.PHONY: demo test test-kernels lint soak bench
 
 all: module programs
 
@@ -77,7 +78,10 @@ demo:
 	@scripts/vm -- tests/scenarios/demo
 
 test:
-	@scripts/check lint unit scenarios older debug
+	@scripts/check lint unit scenarios
+
+test-kernels:
+	@scripts/check older debug
 
 lint:
 	@scripts/check lint
