@@ -24,7 +24,8 @@ release = $(shell cut -d '"' -f 2 '$(KDIR)/include/generated/utsrelease.h')
 installed_module = $(DESTDIR)/lib/modules/$(release)/updates/ficus.ko
 # mount(8) looks for its helpers nowhere else.
 helper = $(DESTDIR)/usr/sbin/mount.ficus
-units = ficus-graftd.service ficus-stores.service
+units = $(notdir $(wildcard userspace/systemd/*.service))
+generator = $(prefix)/lib/systemd/system-generators/ficus-generator
 completions = bash:bash-completion/completions/ficus fish:fish/vendor_completions.d/ficus.fish \
 	zsh:zsh/$(if $(filter /usr,$(PREFIX)),vendor-completions,site-functions)/_ficus
 
@@ -55,6 +56,7 @@ install-programs:
 	ln -sf '$(PREFIX)/bin/ficus' '$(helper)'
 	install -D -m 644 -t '$(prefix)/lib/systemd/system' $(addprefix userspace/systemd/,$(units))
 	cd '$(prefix)/lib/systemd/system' && sed -Ei 's|/usr(/s?bin/ficus)|$(PREFIX)\1|' $(units)
+	install -D userspace/systemd/ficus-generator '$(generator)'
 	install -D -m 644 -t '$(prefix)/share/man/man5' Documentation/man/*.5
 	install -D -m 644 -t '$(prefix)/share/man/man8' Documentation/man/*.8
 	umask 022 && '$(built)/ficus' man-page >'$(prefix)/share/man/man8/ficus.8'
@@ -65,7 +67,7 @@ install-programs:
 
 uninstall:
 	rm -f '$(installed_module)' '$(helper)' '$(prefix)/bin/ficus' '$(prefix)/sbin/ficus-graftd'
-	rm -f $(foreach unit,$(units),'$(prefix)/lib/systemd/system/$(unit)')
+	rm -f '$(generator)' $(foreach unit,$(units),'$(prefix)/lib/systemd/system/$(unit)')
 	rm -f '$(prefix)/share/man/man5/voltab.5' \
 		$(foreach page,ficus ficus-graftd mount.ficus,'$(prefix)/share/man/man8/$(page).8')
 	for pair in $(completions); do rm -f '$(prefix)/share/'"$${pair#*:}"; done

@@ -4,12 +4,17 @@
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 cache=${FICUS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/ficus}
 root=$cache/root
+# Where builds outside the build root keep each kernel's Rust metadata.
+kernels=${FICUS_KERNELS:-$cache/kernels}
 # The kernel series that the VM boots, and the one that it boots with --older.
 # shellcheck disable=SC2034
 series=7.3 older_series=7.2
 
 say() { printf '%s: %s\n' "${0##*/}" "$*" >&2; }
 die() { say "$@"; exit 1; }
+
+# Whether the metadata has been made for RELEASE, as it is now in KDIR. Usage: is_prepared RELEASE KDIR
+is_prepared() { [[ -f $kernels/$1/ready ]] && cmp -s {"$2","$kernels/$1/obj"}/Module.symvers; }
 
 # The build root is entered with chroot, which takes root's rights.
 become_root() {

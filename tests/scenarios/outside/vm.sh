@@ -20,14 +20,18 @@ test_writers_on_several_processors_lose_nothing() {
 test_the_vm_passes_on_streams_and_exit_status() {
   local status=0
   head -c 300000 /dev/urandom >input
-  vm -- sh -c 'cat; echo aside >/dev/stderr; exit 7' <input >output 2>errors || status=$?
+  vm -- sh -c 'cat; nproc >/dev/stderr; exit 7' <input >output 2>errors || status=$?
   expect_equal $status 7
   expect cmp input output
-  expect_lines errors aside
+  expect_lines errors 2
 }
 
 test_a_kernel_warning_or_a_timeout_fails_the_run() {
   expect_error 'WARNING: planted.*the kernel reported a fault' \
     vm -- sh -c 'echo "<4>WARNING: planted" >/dev/kmsg'
   expect_error 'not over after 2 seconds' vm --timeout 2 -- sleep 600
+}
+
+test_a_silent_boot_fails_at_once_and_shows_where() {
+  within 60 expect_error 'CPU#1.[RE]IP=.*the boot hung' vm --boot-timeout 0 -- sleep 600
 }

@@ -24,6 +24,7 @@ use crate::reply::{
     self, Check, Conflict, Errand, GraftPoint, KeptVersion, Parameter, Tally, Whereabouts,
 };
 use crate::report::Share;
+use crate::system::keep_disk_until_detached;
 use crate::text::one_line;
 use crate::voltab::Volume;
 
@@ -103,10 +104,12 @@ pub fn identify(host: &Name, key: &Key) -> Result<()> {
 }
 
 pub fn create(volume: &Volume) -> Result<()> {
+    keep_disk_until_detached(&volume.store);
     control(&[&"create", &volume.name.as_str(), &volume.store])
 }
 
 pub fn join(volume: &Volume, from: &Name, skeletal: bool) -> Result<()> {
+    keep_disk_until_detached(&volume.store);
     control_with(
         &[&"join", &volume.name.as_str(), &volume.store, &from.as_str()],
         skeletal,
@@ -152,6 +155,7 @@ pub fn ignore(volume: &Name, pattern: &OsStr, active: bool) -> Result<()> {
 
 pub fn attach(volume: &Volume) -> Result<()> {
     control(&[&"attach", &volume.name.as_str(), &volume.store])?;
+    keep_disk_until_detached(&volume.store);
     if volume.limits == Limits::default() {
         Ok(())
     } else {

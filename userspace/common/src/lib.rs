@@ -17,6 +17,7 @@ pub mod report;
 pub mod resolvers;
 mod rows;
 pub mod runtime;
+pub mod system;
 pub mod table;
 pub mod text;
 pub mod voltab;

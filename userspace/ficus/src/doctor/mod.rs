@@ -11,6 +11,7 @@ use console::Color;
 use ficus_common::text::one_line;
 use serde_json::json;
 
+pub use self::system::check_module_is_installed;
 use crate::output::{self, paint};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

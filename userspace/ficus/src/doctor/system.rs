@@ -4,12 +4,12 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::{Command, Stdio};
 
 use anyhow::{bail, ensure, Result};
 use ficus_common::control;
 use ficus_common::identity::{host_name, HostKey, KEY_PATH};
 use ficus_common::report;
+use ficus_common::system::command;
 use ficus_trust::listening::Listening;
 
 use super::{fine, warning, Findings, Verdict};
@@ -19,6 +19,9 @@ const SERIES: [&str; 2] = ["7.2", "7.3"];
 pub fn examine(findings: &mut Findings) {
     findings.add("kernel", kernel());
     findings.add("module", module());
+    if let Some(release) = newest_kernel() {
+        findings.add("next boot", next_boot(&release));
+    }
     findings.add("kernel TLS", kernel_tls());
     findings.add("mount helper", mount_helper());
     findings.add("host", identity());
@@ -47,20 +50,49 @@ fn judge_kernel(release: &str, configuration: Option<&str>) -> Result<Verdict> {
     fine(release)
 }
 
-fn can_be_loaded(module: &str) -> bool {
-    let mut probe = Command::new("modprobe");
-    probe.env("PATH", crate::mount_helper::SEARCH_PATH).args(["--dry-run", "--quiet", module]);
-    probe.stdout(Stdio::null()).stderr(Stdio::null()).status().is_ok_and(|it| it.success())
+fn modprobe_finds(arguments: &[&str]) -> bool {
+    let probe = command("modprobe").args(["--dry-run", "--quiet"]).args(arguments).output();
+    probe.is_ok_and(|done| done.status.success())
+}
+
+const HOW_TO_BUILD: &str = "`dpkg-reconfigure ficus-dkms` builds it or says what is missing";
+
+/// Fails with the reason, if the running kernel has no module.
+pub fn check_module_is_installed() -> Result<()> {
+    if !modprobe_finds(&["ficus"]) {
+        let (_, release) = kernel()?;
+        bail!("it is not installed for Linux {release}; boot the previous kernel, or install it: {HOW_TO_BUILD}");
+    }
+    Ok(())
+}
+
+/// Boot loaders start the newest by default.
+fn newest_kernel() -> Option<String> {
+    let names =
+        fs::read_dir("/boot").ok()?.filter_map(|it| it.ok()?.file_name().into_string().ok());
+    newest(names.filter_map(|name| Some(name.strip_prefix("vmlinuz-")?.to_owned())))
+}
+
+fn newest(releases: impl Iterator<Item = String>) -> Option<String> {
+    releases.max_by_key(|release| {
+        let numbers = release.split(|c: char| !c.is_ascii_digit());
+        numbers.filter_map(|number| number.parse().ok()).collect::<Vec<u64>>()
+    })
+}
+
+fn next_boot(release: &str) -> Result<Verdict> {
+    ensure!(
+        modprobe_finds(&["--set-version", release, "ficus"]),
+        "the newest kernel, {release}, has no module; {HOW_TO_BUILD}"
+    );
+    fine(format!("{release} has the module"))
 }
 
 fn module() -> Result<Verdict> {
     if control::module_is_loaded() {
         return report::volumes().and_then(|_| fine("loaded"));
     }
-    ensure!(
-        can_be_loaded("ficus"),
-        "it is not installed for this kernel; install ficus-dkms, and see `dkms status`"
-    );
+    check_module_is_installed()?;
     let lockdown = fs::read_to_string("/sys/kernel/security/lockdown");
     if lockdown.is_ok_and(|modes| !modes.contains("[none]")) {
         bail!("it is not loaded; run `modprobe ficus`, and if Secure Boot refuses it, enrol its key with mokutil")
@@ -71,7 +103,7 @@ fn module() -> Result<Verdict> {
 fn kernel_tls() -> Result<Verdict> {
     let offered = fs::read_to_string("/proc/sys/net/ipv4/tcp_available_ulp").unwrap_or_default();
     ensure!(
-        offered.split_whitespace().any(|name| name == "tls") || can_be_loaded("tls"),
+        offered.split_whitespace().any(|name| name == "tls") || modprobe_finds(&["tls"]),
         "the kernel lacks it, so no peer can connect; use one that has CONFIG_TLS"
     );
     fine("available")
@@ -101,6 +133,12 @@ fn identity() -> Result<Verdict> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn kernels_are_ordered_by_their_numbers() {
+        let releases = ["7.3.8+deb13-amd64", "7.3.10+deb13-amd64", "6.12.122+deb13-amd64"];
+        assert_eq!(newest(releases.map(String::from).into_iter()).unwrap(), releases[1]);
+    }
 
     #[test]
     fn a_kernel_needs_the_right_series_and_rust() {
