@@ -192,6 +192,8 @@ pub trait DiskFileOps {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize>;
     /// Writes all of `data`.
     fn write_at(&self, offset: u64, data: &[u8]) -> Result;
+    /// Writes at the end in one step. Returns how much of `data`, at least a byte, and where that ends.
+    fn append(&self, data: &[u8]) -> Result<(usize, u64)>;
     /// Does what `fallocate` does with these arguments.
     fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result;
     /// The start and end of the first run of data at or after `offset`.

@@ -35,7 +35,7 @@ impl Route {
             Some(it) if access == Access::None && it.visitor.has_entered(volume) => {
                 self.replace(None)
             }
-            Some(it) => it.visitor.restrict(volume, access),
+            Some(it) => it.restrict(volume, access),
             None => {}
         }
     }
@@ -56,6 +56,18 @@ impl Link for Route {
 
     fn is_up(&self) -> bool {
         self.connection().is_some()
+    }
+
+    fn connection_id(&self) -> Option<u64> {
+        self.connection()?.connection_id()
+    }
+
+    fn hang_up(&self) {
+        self.connection().iter().for_each(|connection| connection.hang_up());
+    }
+
+    fn await_abandoned(&self, patience: Option<u64>) -> Result {
+        self.connection().ok_or(Error::ENOTCONN)?.await_abandoned(patience)
     }
 
     fn release(&self, handle: u64) {

@@ -310,7 +310,7 @@ impl Host {
             route
                 .connection()
                 .iter()
-                .for_each(|it| it.visitor.restrict(volume.target().volume, Access::None));
+                .for_each(|it| it.restrict(volume.target().volume, Access::None));
         }
     }
 

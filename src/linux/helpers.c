@@ -178,6 +178,39 @@ void *ficus_pde_data(struct inode *inode) { return pde_data(inode); }
 bool ficus_is_sync_kiocb(struct kiocb *iocb) { return is_sync_kiocb(iocb); }
 int ficus_finish_open_simple(struct file *file) { return finish_open_simple(file, 0); }
 bool ficus_is_delegation(struct file_lease *lease) { return lease->c.flc_flags & FL_DELEG; }
+int ficus_break_lease(struct inode *inode, unsigned int flags) { return break_lease(inode, flags); }
+int ficus_inode_write_count(struct inode *inode) { return atomic_read(&inode->i_writecount); }
+
+ssize_t ficus_kernel_append(struct file *file, const void *data, size_t size, loff_t *end)
+{
+	struct kvec piece = { (void *)data, size };
+	struct iov_iter source;
+
+	iov_iter_kvec(&source, ITER_SOURCE, &piece, 1, size);
+	return vfs_iter_write(file, &source, end, RWF_APPEND);
+}
+
+/* Looks for anybody's lock that rules out @query, and copies its type and range there. */
+bool ficus_find_lock(struct inode *inode, struct file_lock *query)
+{
+	struct file_lock_context *locks = locks_inode_context(inode);
+	struct file_lock *held;
+
+	if (!locks)
+		return false;
+	guard(spinlock)(&locks->flc_lock);
+	for_each_file_lock(held, query->c.flc_flags & FL_FLOCK ? &locks->flc_flock : &locks->flc_posix) {
+		if (held->fl_start > query->fl_end || held->fl_end < query->fl_start)
+			continue;
+		if (lock_is_write(held) || lock_is_write(query)) {
+			query->c.flc_type = held->c.flc_type;
+			query->fl_start = held->fl_start;
+			query->fl_end = held->fl_end;
+			return true;
+		}
+	}
+	return false;
+}
 
 /* Notification */
 bool ficus_inode_is_watched(struct inode *inode) { return rcu_access_pointer(inode->i_fsnotify_marks); }

@@ -97,8 +97,7 @@ impl Tree<'_> {
             self.notice_all(Happening::Written, object);
         }
         if object.differences(self.store)?.mode_or_owner {
-            let dot = self.tick();
-            (object.mark.stamps.permissions, object.mark.stamps.owner) = (dot, dot);
+            self.stamp_access(object)?;
             self.commit(object)?;
             self.notice_all(Happening::Altered, object);
         }

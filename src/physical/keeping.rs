@@ -60,7 +60,7 @@ impl Replica {
     }
 
     /// Runs such a write, again if need be.
-    pub fn with_room(&self, bytes: u64, mut write: impl FnMut() -> Result) -> Result {
+    pub fn with_room<T>(&self, bytes: u64, mut write: impl FnMut() -> Result<T>) -> Result<T> {
         match write() {
             Err(Error::ENOSPC) if self.free_space(bytes) => write(),
             outcome => outcome,

@@ -282,6 +282,20 @@ impl Layer for Physical {
         })
     }
 
+    fn append(&self, file: &File, mut data: &[u8]) -> Result<u64> {
+        let file = stored(file)?;
+        loop {
+            let (written, end) = self.replica.with_room(data.len() as u64, || {
+                let _writing = file.begin_write(Extent::Append)?;
+                file.disk_file().append(data)
+            })?;
+            data = data.get(written..).unwrap_or_default();
+            if data.is_empty() {
+                return Ok(end);
+            }
+        }
+    }
+
     fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
         let file = stored(file)?;
         self.replica.with_room(length, || {

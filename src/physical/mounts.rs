@@ -50,8 +50,12 @@ impl Mounts {
         self.watchers.lock().get_or_insert_with(Vec::new);
     }
 
+    pub fn any(&self, test: &mut dyn FnMut(&dyn Watcher) -> bool) -> bool {
+        self.watchers.lock().iter().flatten().any(|watcher| test(&**watcher))
+    }
+
     pub(super) fn has_open(&self, handle: Key) -> bool {
-        self.watchers.lock().iter().flatten().any(|watcher| watcher.has_open(handle))
+        self.any(&mut |watcher| watcher.has_open(handle))
     }
 
     /// Says that the file has changed its size through one of them.

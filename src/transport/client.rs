@@ -4,11 +4,15 @@
 
 use super::line::{Handle, Line, Opened, Preview};
 use super::listing::{self, Listings};
-use super::message::{get_description, get_outcome, get_pieces, put_new_file, Operation, Welcome, CLAIM_BIT};
+use super::message::{
+    get_description, get_outcome, get_pieces, put_new_file, Operation, Welcome, CLAIM_BIT,
+};
 use super::{cache, Early, Link};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
-use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher};
+use crate::layer::{
+    Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher,
+};
 use crate::platform::{boxed, now_ms, share, Arc, Box, Event, EventOps, Vec};
 use crate::posix::{
     AttributeChange, Attributes, Credentials, EntrySink, NewFile, RenameMode, Space, XattrMode,

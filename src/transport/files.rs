@@ -6,7 +6,9 @@ use super::message::{get_new_file, get_offset, put_outcome, Operation, CLAIM_BIT
 use super::visitor::{Kept, Visit, Visitor};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result, Unless};
-use crate::layer::{File, Happening, Layer, Node, OpenRequest, RemoteNode, Usage, STRICT_INCARNATION};
+use crate::layer::{
+    File, Happening, Layer, Node, OpenRequest, RemoteNode, Usage, STRICT_INCARNATION,
+};
 use crate::logical::Claim;
 use crate::platform::{share, Arc, Vec};
 use crate::posix::{AttributeChange, Attributes, RenameMode, NAME_MAX, XATTR_MAX};
@@ -111,7 +113,9 @@ impl<'i> FileCall<'_, 'i> {
                 self.report(Happening::Written, &visit.node, None);
                 end.put(self.out).and_then(|()| self.describe(&visit.node))
             }
-            Operation::FirstLock | Operation::Lock | Operation::ReclaimLocks => self.lock(operation),
+            Operation::FirstLock | Operation::Lock | Operation::ReclaimLocks => {
+                self.lock(operation)
+            }
             Operation::ReadLink => layer.read_link(&self.node()?)?.put(self.out),
             Operation::GraftTarget => layer.graft_target(&self.node()?)?.put(self.out),
             Operation::Place => {

@@ -73,7 +73,9 @@ impl Line {
     /// change that nobody waits for any more.
     fn exchange(&self, operation: Operation, request: &[u8]) -> Result<Vec<u8>> {
         let abandoned = self.abandoned.load(SeqCst);
-        if (operation.writes() || operation == Operation::Lock) && self.ended.load(SeqCst) < abandoned {
+        if (operation.writes() || operation == Operation::Lock)
+            && self.ended.load(SeqCst) < abandoned
+        {
             self.link.await_abandoned(self.patience)?;
             self.ended.fetch_max(abandoned, SeqCst);
         }
@@ -213,7 +215,9 @@ impl Opened {
     }
 
     pub fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result<Description> {
-        self.handle.line.learn(Operation::Allocate, &|out| self.put(out, &[mode.into(), offset, length]))
+        self.handle
+            .line
+            .learn(Operation::Allocate, &|out| self.put(out, &[mode.into(), offset, length]))
     }
 
     pub fn sync(&self, data_only: bool) -> Result {

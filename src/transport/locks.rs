@@ -77,7 +77,8 @@ impl FileCall<'_, '_> {
         let holder = LockHolder::new(self.layer, &node, host, self.input.get()?)?;
         // Taking a strict lock is a change to every replica.
         let replica = self.layer.replica().ok_or(Error::ENOLCK)?;
-        match holder.is_strict() && replica.with_roster(|it| it.access(&host))? <= Access::ReadOnly {
+        match holder.is_strict() && replica.with_roster(|it| it.access(&host))? <= Access::ReadOnly
+        {
             true => Err(Error::ENOLCK),
             false => Ok(holder),
         }

@@ -147,6 +147,18 @@ impl DiskFileOps for DiskFile {
         })
     }
 
+    fn append(&self, data: &[u8]) -> Result<(usize, u64)> {
+        self.require_writable()?;
+        let (_rights, mut end) = (self.rights(), 0);
+        // SAFETY: The file is alive and writable, and `data` is read only during the call.
+        match check_size(unsafe {
+            c::kernel_append(self.file, data.as_ptr().cast(), data.len(), &mut end)
+        })? {
+            0 => Err(Error::EIO),
+            written => Ok((written, end as u64)),
+        }
+    }
+
     fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
         self.require_writable()?;
         let (offset, length) = (ffi::offset(offset)?, ffi::offset(length)?);

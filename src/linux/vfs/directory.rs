@@ -3,6 +3,7 @@
 //! Open directories.
 
 use super::inode::Inode;
+use super::locks;
 use crate::codec::copy_of;
 use crate::error::Result;
 use crate::linux::ffi::{self, status, zeroed, Defer, Table};
@@ -15,6 +16,8 @@ pub(super) static OPERATIONS: Table<c::file_operations> = Table(zeroed!(c::file_
     read: Some(c::generic_read_dir),
     iterate_shared: Some(iterate),
     fsync: Some(fsync),
+    lock: Some(locks::act),
+    flock: Some(locks::act),
 }));
 
 /// The caller's buffer, for the length of a callback.

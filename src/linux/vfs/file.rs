@@ -2,18 +2,18 @@
 
 //! Open regular files. Each operation goes the way of [`stored`], [`remote`] or [`strict`].
 //!
-//! Leases are left to the VFS, and so are local to this host, as are the locks of a file that is
-//! not strict. So is `copy_file_range`, which it turns into splices, as it does for ext4.
+//! `copy_file_range` is left to the VFS, which turns it into splices, as it does for ext4.
 
 use super::dentry::Dentry;
 use super::inode::Inode;
 use super::versions::Hold;
-use super::{locks, mapping, passage, remote, stored, strict};
+use super::{locks, mapping, passage, remote, sharing, stored, strict};
 use crate::error::{Error, Result};
 use crate::layer::{File, Layer, OpenRequest};
 use crate::linux::ffi::{check, negative, size, status, zeroed, Table};
 use crate::linux::sys::{share, Arc, Heap, Origin};
 use crate::linux::{c, compat};
+use crate::logical::Claim;
 use crate::physical::StoredFile;
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::Relaxed;
@@ -33,13 +33,16 @@ const COMMON: c::file_operations = zeroed!(c::file_operations {
     fallocate: Some(fallocate),
     fadvise: Some(fadvise),
     setlease: Some(set_lease),
+    lock: Some(locks::act),
+    flock: Some(locks::act),
 });
 
-pub(super) static OPERATIONS: Table<c::file_operations> = Table(COMMON);
+/// The VFS queues those who wait for a lock, so the kernel's servers need not poll.
+pub(super) static OPERATIONS: Table<c::file_operations> =
+    Table(c::file_operations { fop_flags: c::FOP_ASYNC_LOCK, ..COMMON });
 
-/// Having these changes how the kernel's servers wait for locks, so other files go without.
-static STRICT: Table<c::file_operations> =
-    Table(c::file_operations { lock: Some(locks::act), flock: Some(locks::act), ..COMMON });
+/// For a file whose locks the layers decide.
+static LAYERED: Table<c::file_operations> = Table(COMMON);
 
 /// One is made and freed for each open, so it takes the short cuts.
 type Box<T> = kernel::alloc::Box<T, Heap>;
@@ -48,6 +51,8 @@ type Box<T> = kernel::alloc::Box<T, Heap>;
 struct Descriptor {
     file: Arc<File>,
     hold: Hold,
+    /// Present if it was opened to be run.
+    program: Option<Claim>,
 }
 
 /// An open regular file of a Ficus mount, for the length of a callback.
@@ -65,7 +70,7 @@ impl<'a> OpenFile<'a> {
     /// `raw` was opened by `open` below, and is held during `'a`.
     pub(super) unsafe fn new(raw: *mut c::file) -> Self {
         // SAFETY: The caller's promise.
-        let (inode, Descriptor { file, hold }) =
+        let (inode, Descriptor { file, hold, .. }) =
             unsafe { (Inode::from_raw((*raw).f_inode), &*(*raw).private_data.cast()) };
         OpenFile { raw, inode, file, hold }
     }
@@ -222,30 +227,33 @@ unsafe extern "C" fn open(inode: *mut c::inode, raw: *mut c::file) -> i32 {
         // news. So every opener is sent back once; one that comes again to the dentry that was
         // dropped has not come by its name, but by /proc/self/fd.
         let returned = inode.sent_back.load(Relaxed) == task && dentry.is_unlinked();
+        // SAFETY: The VFS holds the file.
+        let flags = unsafe { (*raw).f_flags };
         let request = OpenRequest {
             writable,
-            // SAFETY: The VFS holds the file.
-            truncating: unsafe { (*raw).f_flags } & c::O_TRUNC != 0,
+            truncating: flags & c::O_TRUNC != 0,
+            executing: flags & c::__FMODE_EXEC != 0,
+            nonblocking: flags & c::O_NONBLOCK != 0,
             unlinked: inode.is_removed() || returned || inode.is_unnamed(),
-            // SAFETY: The VFS holds the file and the inode.
-            eager: unsafe {
-                (*raw).f_flags & c::O_DIRECT == 0 && (*inode.as_ptr()).i_data.nrpages == 0
-            },
+            // SAFETY: The VFS holds the inode.
+            eager: flags & c::O_DIRECT == 0 && unsafe { (*inode.as_ptr()).i_data.nrpages } == 0,
             stored: false,
             mapping: false,
             origin: Some(&origin),
         };
-        let descriptor = open_current(inode, &request).inspect_err(|&error| {
+        let program = if request.executing { sharing::claim_program(inode)? } else { None };
+        let mut descriptor = open_current(inode, &request).inspect_err(|&error| {
             if error == Error::ESTALE {
                 inode.sent_back.store(task, Relaxed);
                 // SAFETY: The dentry is held.
                 unsafe { c::d_invalidate(dentry.as_ptr()) };
             }
         })?;
+        descriptor.program = program;
         // SAFETY: The file is not shared yet, and the tables have no owner to count.
         unsafe {
-            if descriptor.file.is_strict() {
-                (*raw).f_op = &STRICT.0;
+            if descriptor.file.is_strict() || inode.superblock().is_remote() {
+                (*raw).f_op = &LAYERED.0;
             }
             (*raw).private_data = Box::into_raw(descriptor).cast();
             (*raw).f_mode |= c::FMODE_CAN_ODIRECT;
@@ -281,7 +289,7 @@ fn open_current(inode: &Inode, request: &OpenRequest<'_>) -> Result<Box<Descript
                 hold.end(inode);
                 strict = !strict;
             }
-            Ok(file) => return Ok(room.write(Descriptor { file, hold })),
+            Ok(file) => return Ok(room.write(Descriptor { file, hold, program: None })),
             Err(error) => {
                 hold.end(inode);
                 // The inode may only have to move on to a version that has just come.
@@ -489,6 +497,7 @@ unsafe extern "C" fn set_lease(
         if kind != c::F_UNLCK && c::is_delegation(*lease) {
             return -c::EAGAIN;
         }
-        c::generic_setlease(raw, kind, lease, private)
+        let grant = || c::generic_setlease(raw, kind, lease, private);
+        sharing::allow_lease(OpenFile::new(raw), kind, grant)
     }
 }

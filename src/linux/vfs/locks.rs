@@ -139,8 +139,9 @@ pub(super) unsafe extern "C" fn act(
         }
     } else {
         match (command, inode.layer().sharing()) {
-            (c::F_GETLK, sharing) => request
-                .test(|lock| sharing.map_or(Ok(None), |it| it.lock_locally(inode.key(), lock, None))),
+            (c::F_GETLK, sharing) => request.test(|lock| {
+                sharing.map_or(Ok(None), |it| it.lock_locally(inode.key(), lock, None))
+            }),
             (_, Some(sharing)) if kind != c::F_UNLCK => request.take_locally(sharing),
             _ => Ok(request.leave_to_vfs()),
         }

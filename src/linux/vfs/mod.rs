@@ -25,6 +25,7 @@ mod pages;
 mod passage;
 mod privileges;
 mod remote;
+mod sharing;
 mod stored;
 mod strict;
 mod superblock;

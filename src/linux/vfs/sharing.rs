@@ -45,8 +45,13 @@ pub(super) unsafe fn admit(sb: *mut c::super_block, handle: Key, usage: Usage) -
     }
     let access = if usage == Usage::Writing { c::O_RDWR } else { c::O_RDONLY };
     // SAFETY: The inode is held.
-    check(unsafe { c::break_lease(inode.as_ptr(), access | c::O_NONBLOCK) })
-        .map_err(|error| if error == Error::EAGAIN { Error::EINPROGRESS } else { error })
+    check(unsafe { c::break_lease(inode.as_ptr(), access | c::O_NONBLOCK) }).map_err(|error| {
+        if error == Error::EAGAIN {
+            Error::EINPROGRESS
+        } else {
+            error
+        }
+    })
 }
 
 /// As [`Watcher::lock_in_way`](crate::layer::Watcher::lock_in_way).
@@ -60,7 +65,8 @@ pub(super) unsafe fn lock_in_way(
     wanted: &Lock,
 ) -> Option<Lock> {
     let offset = |value: u64| value.try_into().unwrap_or(i64::MAX);
-    let mut query = zeroed!(c::file_lock { fl_start: offset(wanted.first), fl_end: offset(wanted.last) });
+    let mut query =
+        zeroed!(c::file_lock { fl_start: offset(wanted.first), fl_end: offset(wanted.last) });
     query.c.flc_flags = if wanted.flock { c::FL_FLOCK } else { c::FL_POSIX };
     query.c.flc_type = if wanted.exclusive { c::F_WRLCK } else { c::F_RDLCK } as u8;
     // SAFETY: The caller's promise. The inode is held, and only plain fields of the query are used.

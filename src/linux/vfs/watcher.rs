@@ -4,14 +4,15 @@
 
 use super::dentry::DentryRef;
 use super::inode::{key_of, Inode};
-use super::moves;
 use super::superblock::Superblock;
 use super::versions::Versions;
+use super::{moves, sharing};
 use crate::error::Result;
-use crate::layer::{Happening, Key, Notice, Watcher};
+use crate::layer::{Happening, Key, Notice, Usage, Watcher};
 use crate::linux::ffi::terminated;
 use crate::linux::{c, compat};
 use crate::posix::Kind;
+use crate::replication::locks::Lock;
 use core::ptr::null_mut;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -163,6 +164,16 @@ impl Watcher for Listener {
         // SAFETY: The superblock outlasts the call.
         let cached = unsafe { Inode::cached(self.sb, handle, false) };
         cached.is_some_and(|inode| inode.versions().is_some_and(Versions::is_open))
+    }
+
+    fn admit(&self, handle: Key, usage: Usage) -> Result {
+        // SAFETY: The superblock outlasts the call.
+        unsafe { sharing::admit(self.sb, handle, usage) }
+    }
+
+    fn lock_in_way(&self, handle: Key, wanted: &Lock) -> Option<Lock> {
+        // SAFETY: The superblock outlasts the call.
+        unsafe { sharing::lock_in_way(self.sb, handle, wanted) }
     }
 
     fn unlinked(&self, handle: Key) {

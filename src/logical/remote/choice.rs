@@ -167,7 +167,8 @@ impl Choice {
         let brief = deadline.min(now_ms() + GRACE_MS);
         let first = Search { ping_age_ms: 0, deadline: brief, ..self.neighbours.among(&listed) };
         // One that has locks of this host's is kept, even if another is nearer.
-        let keeper = self.locks.server().filter(|it| it.client.is_reachable()).map(|it| [it.host.key]);
+        let keeper =
+            self.locks.server().filter(|it| it.client.is_reachable()).map(|it| [it.host.key]);
         let listed_first = keeper.as_ref().map_or(&*listed, |it| it);
         self.neighbours.ask(Search { listed: listed_first, ..first }, &mut |host, link| {
             let server = self.meet(host, link)?;

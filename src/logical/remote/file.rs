@@ -48,7 +48,8 @@ impl Binding {
         user: Arc<Credentials>,
     ) -> Result<Opening> {
         let mut opened = server.client.open_as(node, request, Some(&user))?;
-        let (claim, preview, writable) = (opened.claim.take(), opened.preview.take(), request.writable);
+        let (claim, preview, writable) =
+            (opened.claim.take(), opened.preview.take(), request.writable);
         let binding = share(Binding { server: server.clone(), opened, writable, user })?;
         Ok(Opening { binding, claim, preview })
     }
@@ -60,9 +61,13 @@ impl Binding {
     #[inline(never)]
     pub(super) fn perform(&self, action: Action<'_>) -> Result<Description> {
         match action {
-            Action::Write { offset, data } | Action::Append { offset, data } => self.opened.write(offset, data),
+            Action::Write { offset, data } | Action::Append { offset, data } => {
+                self.opened.write(offset, data)
+            }
             Action::Allocate { mode, offset, length } => self.opened.allocate(mode, offset, length),
-            Action::Resize(size) => self.set(&AttributeChange { size: Some(size), ..Default::default() }),
+            Action::Resize(size) => {
+                self.set(&AttributeChange { size: Some(size), ..Default::default() })
+            }
             Action::Date(time) => {
                 self.set(&AttributeChange { modified: Some(time), ..Default::default() })
             }
@@ -346,10 +351,11 @@ impl OpenFile {
         drop(state);
         let writable = old.writable && !executing;
         let request = OpenRequest { writable, executing, ..OpenRequest::default() };
-        let Opening { binding, claim, .. } = match Binding::open_as(server, found.node, &request, old.user.clone()) {
-            Err(Error::ESTALE | Error::EROFS | Error::EHOSTDOWN) => return Ok(false),
-            opening => opening?,
-        };
+        let Opening { binding, claim, .. } =
+            match Binding::open_as(server, found.node, &request, old.user.clone()) {
+                Err(Error::ESTALE | Error::EROFS | Error::EHOSTDOWN) => return Ok(false),
+                opening => opening?,
+            };
         let mut latest = binding.opened.description;
         let Some(replays) = self.replays_on(&latest) else { return Ok(false) };
         choice.locks.move_to(server.replica());

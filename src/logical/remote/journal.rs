@@ -16,13 +16,23 @@ const STEP_COST: usize = 64;
 
 #[derive(Clone, Copy)]
 pub(super) enum Action<'a> {
-    Write { offset: u64, data: &'a [u8] },
+    Write {
+        offset: u64,
+        data: &'a [u8],
+    },
     /// The offset is where the data came to be.
-    Append { offset: u64, data: &'a [u8] },
+    Append {
+        offset: u64,
+        data: &'a [u8],
+    },
     Resize(u64),
     /// Sets the modification time.
     Date(Time),
-    Allocate { mode: u32, offset: u64, length: u64 },
+    Allocate {
+        mode: u32,
+        offset: u64,
+        length: u64,
+    },
 }
 
 pub(super) struct Journal {
@@ -52,7 +62,14 @@ pub(super) fn is_same(found: &Description, known: &Description) -> bool {
 
 impl Journal {
     pub(super) fn new(base: Description, total: Arc<AtomicUsize>) -> Journal {
-        Journal { base, steps: Some(Vec::new()), positional: false, interleaved: false, bytes: 0, total }
+        Journal {
+            base,
+            steps: Some(Vec::new()),
+            positional: false,
+            interleaved: false,
+            bytes: 0,
+            total,
+        }
     }
 
     fn reset(&mut self, steps: Option<Vec<(Action<'static>, Vec<u8>)>>) {

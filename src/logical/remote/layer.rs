@@ -7,7 +7,9 @@ use super::file::{Binding, OpenFile, Opening};
 use super::journal::Action;
 use super::{FileUse, Remote};
 use crate::error::{Error, Result};
-use crate::layer::{Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher};
+use crate::layer::{
+    Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher,
+};
 use crate::platform::{now_ms, Arc, Box, Vec};
 use crate::posix::{AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode};
 use crate::replication::graft::Target;
@@ -46,7 +48,11 @@ impl Remote {
     }
 
     /// Changes a node where it is.
-    fn change_node<T>(&self, node: &Node, change: impl Fn(&Client, &Node) -> Result<T>) -> Result<T> {
+    fn change_node<T>(
+        &self,
+        node: &Node,
+        change: impl Fn(&Client, &Node) -> Result<T>,
+    ) -> Result<T> {
         self.changing_names(|| {
             self.ask_about(node, |client, node| {
                 self.choice.locks.check(client).and_then(|()| change(client, node))
@@ -75,7 +81,8 @@ impl Remote {
         };
         drop(files);
         file.enter(usage, claim);
-        let used = FileUse { files: self.files.clone(), node, file, usage, version, strict, preview };
+        let used =
+            FileUse { files: self.files.clone(), node, file, usage, version, strict, preview };
         used.file.join(binding).map(|()| used)
     }
 }
@@ -165,15 +172,15 @@ impl Layer for Remote {
             client.lookup(dir, name).and_then(|it| it.remote()).is_ok_and(|it| it.id == id)
         };
         self.change_anywhere(|client, repeated| match client.link(&client.find(id)?, dir, name) {
-                Err(Error::EEXIST) if repeated && is_done(client) => Ok(()),
-                outcome => outcome,
+            Err(Error::EEXIST) if repeated && is_done(client) => Ok(()),
+            outcome => outcome,
         })
     }
 
     fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result {
         self.change_anywhere(|client, repeated| match client.remove(dir, name, directory) {
-                Err(Error::ENOENT) if repeated => Ok(()),
-                outcome => outcome,
+            Err(Error::ENOENT) if repeated => Ok(()),
+            outcome => outcome,
         })
     }
 
@@ -184,13 +191,13 @@ impl Layer for Remote {
         };
         let mut moved = None;
         self.change_anywhere(|client, repeated| {
-                let id = moved.map_or_else(|| id_at(client, from), Ok)?;
-                moved = Some(id);
-                match repeated.then(|| id_at(client, to)) {
-                    Some(Ok(there)) if there == id => Ok(()),
-                    Some(Err(error)) if is_lost(error) => Err(error),
-                    _ => client.rename(from, to, mode),
-                }
+            let id = moved.map_or_else(|| id_at(client, from), Ok)?;
+            moved = Some(id);
+            match repeated.then(|| id_at(client, to)) {
+                Some(Ok(there)) if there == id => Ok(()),
+                Some(Err(error)) if is_lost(error) => Err(error),
+                _ => client.rename(from, to, mode),
+            }
         })
     }
 
@@ -244,8 +251,8 @@ impl Layer for Remote {
 
     fn set_policy(&self, node: &Node, text: &[u8]) -> Result<(), Refusal> {
         self.change_node(node, |client, node| match client.set_policy(node, text) {
-                Err(refusal) if is_lost(refusal.error) => Err(refusal.error),
-                outcome => Ok(outcome),
+            Err(refusal) if is_lost(refusal.error) => Err(refusal.error),
+            outcome => Ok(outcome),
         })?
     }
 
@@ -266,7 +273,8 @@ impl Layer for Remote {
         let Node::Remote(RemoteNode { id, .. }) = node else { return Err(Error::EOPNOTSUPP) };
         let (locks, lock) = (&self.choice.locks, &Lock { file: *id, ..*lock });
         if action.releases() {
-            let turn = (action == LockAction::Release).then(|| locks.take_turn(lock).ok()).flatten();
+            let turn =
+                (action == LockAction::Release).then(|| locks.take_turn(lock).ok()).flatten();
             return locks.release(turn.as_ref(), lock).map(|()| None);
         }
         let (turn, mut rival) = (locks.take_turn(lock)?, None);
@@ -294,7 +302,8 @@ impl Layer for Remote {
         })
         // A lease at the server is in the way.
         .map_err(|error| if error == Error::EINPROGRESS { Error::EAGAIN } else { error })?;
-        self.use_file(node.remote()?, request.usage(), binding.ok_or(Error::EIO)?).map(File::Roaming)
+        self.use_file(node.remote()?, request.usage(), binding.ok_or(Error::EIO)?)
+            .map(File::Roaming)
     }
 
     fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
@@ -346,8 +355,7 @@ impl Layer for Remote {
     }
 
     fn create_graft(&self, dir: &Node, name: &[u8], target: &Target) -> Result<Node> {
-        let made =
- self.change_anywhere(|client, _| client.create_graft(dir, name, target));
+        let made = self.change_anywhere(|client, _| client.create_graft(dir, name, target));
         self.surprises.fetch_add(1, SeqCst);
         made
     }

@@ -107,7 +107,8 @@ impl HeldLocks {
 
     fn find(&self, chosen: &dyn Fn(&Grant) -> bool) -> Option<(Owner, Arc<Grant>)> {
         let state = self.state.lock();
-        let mut grants = state.held.iter().filter_map(|(owner, it)| Some((owner, it.grant.as_ref()?)));
+        let mut grants =
+            state.held.iter().filter_map(|(owner, it)| Some((owner, it.grant.as_ref()?)));
         grants.find(|(_, it)| chosen(it)).map(|(owner, it)| (*owner, it.clone()))
     }
 
@@ -243,7 +244,9 @@ impl HeldLocks {
             self.fence_changes.fetch_add(grant.is_none().into(), SeqCst);
         }
         drop(state);
-        let tell = |it: &Grant| it.server.client.is_reachable() && it.act(&range, LockAction::Release).is_ok();
+        let tell = |it: &Grant| {
+            it.server.client.is_reachable() && it.act(&range, LockAction::Release).is_ok()
+        };
         if let Some(grant) = grant.filter(|it| !(turn.is_some() && it.is_intact() && tell(it))) {
             grant.connection.store(IN_DOUBT, SeqCst);
         }

@@ -167,13 +167,14 @@ impl Remote {
 
     fn usage(&self) -> Use {
         let mut files = Vec::new();
-        if !self.choice.locks.is_empty() || self
-            .files
-            .lock()
-            .open
-            .values()
-            .try_for_each(|(file, _)| files.push(file.clone()))
-            .is_err()
+        if !self.choice.locks.is_empty()
+            || self
+                .files
+                .lock()
+                .open
+                .values()
+                .try_for_each(|(file, _)| files.push(file.clone()))
+                .is_err()
         {
             return Use::Writing;
         }

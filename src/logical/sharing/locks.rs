@@ -38,8 +38,9 @@ impl Table {
     }
 
     fn evict_lapsed(&mut self, file: Key, wanted: &Lock) {
-        self.held
-            .retain(|it| it.file != file || it.holder.is_some() || it.locks.rival(wanted).is_none());
+        self.held.retain(|it| {
+            it.file != file || it.holder.is_some() || it.locks.rival(wanted).is_none()
+        });
     }
 
     /// Fails unless the host may have so many more.
@@ -170,7 +171,9 @@ impl LockHolder {
     fn act_here(&self, file: Key, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
         let remote = &self.sharing.locks;
         if action.releases() {
-            return self.change(&mut remote.table.lock(), file, |it| it.without(lock)).map(|()| None);
+            return self
+                .change(&mut remote.table.lock(), file, |it| it.without(lock))
+                .map(|()| None);
         }
         let (taking, mut local) = (remote.begin_taking(file, true)?, None);
         if self.sharing.council.replica().mounts.any(&mut |mount| {
@@ -217,7 +220,8 @@ impl LockHolder {
     pub fn reclaim(&self, claimed: &Locks) -> Result {
         let Target::Plain(file) = self.target else { return Err(Error::ENOLCK) };
         let mut table = self.sharing.locks.table.lock();
-        let is_ours = |it: &&mut Held| (it.file, it.host, it.token) == (file, self.host, self.token);
+        let is_ours =
+            |it: &&mut Held| (it.file, it.host, it.token) == (file, self.host, self.token);
         let held = table.held.iter_mut().find(is_ours);
         let held = held.filter(|held| claimed.0.iter().all(|lock| held.locks.covers(lock)));
         held.ok_or(Error::ENOLCK)?.holder = Some(self.id);

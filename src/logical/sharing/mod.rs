@@ -25,6 +25,10 @@ pub struct Sharing {
 impl Sharing {
     #[inline(never)]
     pub(super) fn new(council: Arc<Council>) -> Result<Arc<Sharing>> {
-        share(Sharing { council, claims: claims::Claims::new()?, locks: locks::RemoteLocks::new()? })
+        share(Sharing {
+            council,
+            claims: claims::Claims::new()?,
+            locks: locks::RemoteLocks::new()?,
+        })
     }
 }

@@ -11,7 +11,7 @@ use crate::physical::merge::{Backlog, Merge, Outcome, Resolve};
 use crate::physical::object::Object;
 use crate::physical::replica::Replica;
 use crate::physical::tree::{Found, Tree};
-use crate::platform::{boxed, on_fresh_stack, Box, DiskFileOps, DiskOps};
+use crate::platform::{boxed, on_fresh_stack, Box, DiskFileOps, DiskOps, InodeOps};
 use crate::posix::{Kind, KEEP_SIZE};
 use crate::replication::exchange::Change;
 use crate::replication::ids::FileId;

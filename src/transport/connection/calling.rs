@@ -177,6 +177,20 @@ impl Link for Connection {
         }
     }
 
+    fn connection_id(&self) -> Option<u64> {
+        self.is_up().then_some(self.id)
+    }
+
+    fn hang_up(&self) {
+        self.close();
+    }
+
+    fn await_abandoned(&self, patience: Option<u64>) -> Result {
+        self.await_slots((now_ms() + REPLY_TIMEOUT_MS, patience), |slots| {
+            slots.values().all(|slot| !matches!(slot, Slot::Abandoned)).then_some(())
+        })
+    }
+
     fn release(&self, handle: u64) {
         // Ending the connection closes the file too.
         if self.send(RELEASE, handle, Vec::new()).is_err() {

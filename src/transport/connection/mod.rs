@@ -19,7 +19,8 @@ use crate::platform::{
     log, now_ms, random, share, Arc, Event, EventOps, Map, Mutex, Rank, Socket, SocketOps, Thread,
     ThreadOps, Vec,
 };
-use crate::replication::ids::HostId;
+use crate::replication::ids::{HostId, VolumeId};
+use crate::replication::roster::Access;
 use calling::Slot;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use serving::{Inbox, SERVERS};
@@ -53,6 +54,7 @@ pub struct Connection {
     pub peer: HostId,
     pub dialed: bool,
     pub since: u64,
+    id: u64,
     pub sent: AtomicU64,
     pub received: AtomicU64,
     /// `None` once closed, so that a dead connection keeps nothing alive.
@@ -97,6 +99,7 @@ impl Session {
             peer,
             dialed,
             since: now_ms(),
+            id: random() | 1,
             sent: AtomicU64::new(0),
             received: AtomicU64::new(0),
             socket: Mutex::new(Some(share(socket)?), Rank::Leaf)?,
@@ -149,6 +152,14 @@ impl Connection {
         self.arrived.signal();
         self.unsent.signal();
         self.bell.signal();
+    }
+
+    /// Closes the peer's files of `volume` that `access` does not allow. If it loses locks by that, the
+    /// connection ends, which is how it learns of it.
+    pub fn restrict(&self, volume: VolumeId, access: Access) {
+        if self.visitor.restrict(volume, access) {
+            self.close();
+        }
     }
 
     fn socket(&self) -> Result<Arc<Socket>> {

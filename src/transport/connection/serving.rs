@@ -71,7 +71,7 @@ impl Connection {
         loop {
             let seen = self.arrived.count();
             if !self.is_up() {
-                return self.visitor.release_where(&|_| true);
+                return self.visitor.leave();
             }
             match self.next_request() {
                 Some(request) if request.kind == RELEASE => self.visitor.release(request.number),

@@ -471,18 +471,11 @@ impl DiskFile {
     }
 }
 
-impl DiskFileOps for DiskFile {
-    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let data = self.data();
-        let rest = data.get(offset as usize..).unwrap_or_default();
-        let length = rest.len().min(buffer.len());
-        buffer[..length].copy_from_slice(&rest[..length]);
-        Ok(length)
-    }
-
-    fn write_at(&self, offset: u64, bytes: &[u8]) -> Result {
-        let (mut ext4, inode, offset) =
-            (self.inode.device.lock(), self.inode.number, offset as usize);
+impl DiskFile {
+    /// With no offset, it appends. Returns where the bytes end.
+    fn write(&self, offset: Option<usize>, bytes: &[u8]) -> Result<usize> {
+        let (mut ext4, inode) = (self.inode.device.lock(), self.inode.number);
+        let offset = offset.unwrap_or(ext4.nodes[inode].cached.len());
         let end = Some(offset + bytes.len()).filter(|&end| end < 1 << 30).ok_or(Error::EFBIG)?;
         assert!(self.writable);
         let grows = end > ext4.nodes[inode].cached.len();
@@ -498,7 +491,25 @@ impl DiskFileOps for DiskFile {
         let data = Arc::make_mut(&mut ext4.nodes[inode].cached);
         data.resize(data.len().max(end), 0);
         data[offset..end].copy_from_slice(bytes);
-        Ok(())
+        Ok(end)
+    }
+}
+
+impl DiskFileOps for DiskFile {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let data = self.data();
+        let rest = data.get(offset as usize..).unwrap_or_default();
+        let length = rest.len().min(buffer.len());
+        buffer[..length].copy_from_slice(&rest[..length]);
+        Ok(length)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> Result {
+        self.write(Some(offset as usize), bytes).map(drop)
+    }
+
+    fn append(&self, bytes: &[u8]) -> Result<(usize, u64)> {
+        Ok((bytes.len(), self.write(None, bytes)? as u64))
     }
 
     /// It can only punch holes and reserve space.
