@@ -26,8 +26,8 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use serving::{Inbox, SERVERS};
 
 const MAGIC: &[u8; 8] = b"FICUSNET";
-/// Both sides speak the lower of their versions.
-const PROTOCOL: Preamble = Preamble { version: 1, required: 0, optional: 0 };
+/// An older peer is refused. A newer one speaks this version, or refuses this host.
+const PROTOCOL: Preamble = Preamble { version: 2, required: 0, optional: 0 };
 const MAX_REPLY: usize = 8 << 20;
 /// Less, since any peer can send a window of them unasked. The longest is a write.
 const MAX_REQUEST: usize = 2 << 20;
@@ -231,9 +231,6 @@ impl Connection {
     fn run_reader(&self) {
         let name = self.peer.name;
         match self.read_frames() {
-            Err(Error::EPROTONOSUPPORT) => log(format_args!(
-                "{name} needs a newer wire protocol than this module's; upgrade Ficus here"
-            )),
             Err(error @ (Error::EBADMSG | Error::EMSGSIZE | Error::EPROTO)) => log(format_args!(
                 "closing the connection to {name}, which broke the protocol ({error})"
             )),
@@ -242,15 +239,31 @@ impl Connection {
         self.close();
     }
 
+    #[inline(never)]
+    fn check_protocol(&self, theirs: &Preamble) -> Result {
+        let name = self.peer.name;
+        if theirs.version < PROTOCOL.version {
+            log(format_args!(
+                "refusing {name}, which speaks version {} of the wire protocol and not {}; upgrade Ficus there",
+                theirs.version, PROTOCOL.version
+            ));
+        } else if theirs.required & !PROTOCOL.required != 0 {
+            log(format_args!(
+                "{name} needs a newer wire protocol than this module's; upgrade Ficus here"
+            ));
+        } else {
+            return Ok(());
+        }
+        Err(Error::EPROTONOSUPPORT)
+    }
+
     fn read_frames(&self) -> Result {
         let socket = self.socket()?;
         let receive = |buffer: &mut [u8]| socket.receive(buffer).map_err(|_| Error::ENOTCONN);
         let mut hello = [0; Preamble::LENGTH];
         receive(&mut hello)?;
         let theirs = Preamble::read(MAGIC, &mut Decoder::new(&hello))?;
-        if theirs.version == 0 || theirs.required & !PROTOCOL.required != 0 {
-            return Err(Error::EPROTONOSUPPORT);
-        }
+        self.check_protocol(&theirs)?;
         loop {
             let mut header = [0; HEADER];
             self.midway.store(false, SeqCst);

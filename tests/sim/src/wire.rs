@@ -2,7 +2,7 @@
 
 //! Frames as Documentation/formats.md gives them, for tests that play a peer.
 
-pub const HELLO: &[u8] = b"FICUSNET\x01\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
+pub const HELLO: &[u8] = b"FICUSNET\x02\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
 pub const REQUEST: u32 = 1;
 pub const REPLY: u32 = 2;
 pub const POST: u32 = 3;

@@ -155,7 +155,7 @@ fn work_that_a_host_can_no_longer_send_is_not_called_in_sync() {
 }
 
 #[test]
-fn a_later_protocol_is_spoken_to_unless_it_requires_an_unknown_feature() {
+fn a_peer_is_refused_if_its_protocol_is_older_or_requires_an_unknown_feature() {
     let stations = chain(1, "rw");
     let greet = |version: u32, required: u64| {
         let (ours, mut theirs) = UnixStream::pair().unwrap();
@@ -178,10 +178,11 @@ fn a_later_protocol_is_spoken_to_unless_it_requires_an_unknown_feature() {
         theirs.read_exact(&mut errno).ok().map(|()| (preamble[..12].to_vec(), errno[0]))
     };
     assert_eq!(
-        greet(2, 0),
-        Some((b"FICUSNET\x01\0\0\0".to_vec(), Error::EOPNOTSUPP.errno() as u8))
+        greet(3, 0),
+        Some((b"FICUSNET\x02\0\0\0".to_vec(), Error::EOPNOTSUPP.errno() as u8))
     );
-    assert_eq!(greet(2, 1), None);
+    assert_eq!(greet(3, 1), None);
+    assert_eq!(greet(1, 0), None);
 }
 
 /// Connects two hosts by a link that carries nothing while the result is locked.
