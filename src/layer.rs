@@ -97,6 +97,17 @@ impl Node {
     }
 }
 
+/// The file that a caller found under a name, and checked its rights against. A removal or rename
+/// fails with `ESTALE` if another is there by then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expected {
+    Anything,
+    Nothing,
+    /// By its [`Layer::handle`], which means nothing to another host.
+    Handle(Key),
+    Id(FileId),
+}
+
 /// An open regular file.
 pub enum File {
     /// One whose data can be reached directly, without passing through the layers.
@@ -421,9 +432,9 @@ pub trait Layer: Send + Sync {
             /// Gives a file another name.
             fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result;
             /// Removes the name of an empty directory if `directory`, else of any other file.
-            fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result;
-            /// Moves a name.
-            fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode) -> Result;
+            fn remove(&self, dir: &Node, name: &[u8], directory: bool, expected: &Expected) -> Result;
+            /// Moves a name. `expected` is for `from`, then for `to`.
+            fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode, expected: &[Expected; 2]) -> Result;
             /// A file's attributes.
             fn attributes(&self, node: &Node) -> Result<Attributes>;
             /// Sets exactly the attributes given.

@@ -4,7 +4,7 @@
 //! root is squashed. A host with a trusted root could act as anyone, so its own checks are relied on.
 
 use crate::error::{Error, Result, Unless};
-use crate::layer::{Layer, Node};
+use crate::layer::{Expected, Layer, Node};
 use crate::posix::{
     AttributeChange, Credentials, Kind, NewFile, Owner, ACCESS_ACL, CAPABILITIES, DEFAULT_ACL,
     NOBODY, SETGID, SETUID,
@@ -156,15 +156,32 @@ impl<'a> Rights<'a> {
     }
 
     /// To remove or replace an entry, if it is there; with `moving`, to give it another parent.
-    pub fn take(&self, dir: &Node, name: &[u8], moving: bool) -> Result {
+    /// Where the right depends on the entry's file, `expected` is narrowed to that file.
+    #[inline(never)]
+    pub fn take(
+        &self,
+        (dir, name): (&Node, &[u8]),
+        moving: bool,
+        expected: &mut Expected,
+    ) -> Result {
         if self.is_trusted() {
             return Ok(());
         }
         self.require(dir, WRITE | EXECUTE)?;
-        let Some(node) = self.layer.lookup(dir, name).unless(Error::ENOENT)? else { return Ok(()) };
-        let sticky = self.layer.attributes(dir)?.permissions & STICKY != 0;
-        allow(!sticky || self.owns(dir)? || self.owns(&node)?, Error::EPERM)?;
-        match moving && self.layer.attributes(&node)?.kind == Kind::Directory {
+        let guarded = self.layer.attributes(dir)?.permissions & STICKY != 0 && !self.owns(dir)?;
+        if !guarded && !moving {
+            return Ok(());
+        }
+        let Some(node) = self.layer.lookup(dir, name).unless(Error::ENOENT)? else {
+            *expected = Expected::Nothing;
+            return Ok(());
+        };
+        let found = self.layer.describe(&node)?;
+        let checked = Expected::Id(found.node.id);
+        allow([Expected::Anything, checked].contains(expected), Error::ESTALE)?;
+        *expected = checked;
+        allow(!guarded || self.owns(&node)?, Error::EPERM)?;
+        match moving && found.attributes.kind == Kind::Directory {
             true => self.require(&node, WRITE),
             false => Ok(()),
         }

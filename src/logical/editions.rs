@@ -7,7 +7,7 @@
 use super::neighbours::{hosts_of, Neighbours};
 use super::past::{caller_could_reach, versions_for_caller};
 use crate::error::{Error, Result, Unless};
-use crate::layer::{Description, File, Key, Layer, Node, OpenRequest, RemoteNode};
+use crate::layer::{Description, Expected, File, Key, Layer, Node, OpenRequest, RemoteNode};
 use crate::physical::{Kept, Replica};
 use crate::platform::{boxed, credentials, share, Arc, Vec};
 use crate::posix::{AttributeChange, Attributes, Kind, XattrMode};
@@ -225,11 +225,11 @@ impl Layer for Editions {
     }
 
     /// A kept version's owner may drop it from this replica.
-    fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result {
+    fn remove(&self, dir: &Node, name: &[u8], directory: bool, expected: &Expected) -> Result {
         if parse_numbered(name).is_none()
             || self.below.lookup(dir, name).unless(Error::ENOENT)?.is_some()
         {
-            return self.below.remove(dir, name, directory);
+            return self.below.remove(dir, name, directory, expected);
         }
         let (kept, replica) = (self.numbered(dir, name)?, self.local()?);
         match [0, kept.attributes(replica)?.owner.uid].contains(&credentials()?.owner.uid) {

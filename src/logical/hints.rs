@@ -4,7 +4,7 @@
 
 use crate::codec::{checksum, copy_of, encode};
 use crate::error::{Error, Result, Unless};
-use crate::layer::{Layer, Node};
+use crate::layer::{Expected, Layer, Node};
 use crate::platform::Vec;
 use crate::posix::{Kind, NewFile};
 use crate::replication::graft::Hint;
@@ -63,7 +63,9 @@ pub fn update_hints(layer: &dyn Layer, point: &Node, present: &[Hint], roster: &
         layer.create(point, hint.name()?.as_bytes(), &new).unless(Error::EEXIST)?;
     }
     for hint in present.iter().filter(is_gone) {
-        layer.remove(point, hint.name()?.as_bytes(), false).unless(Error::ENOENT)?;
+        layer
+            .remove(point, hint.name()?.as_bytes(), false, &Expected::Anything)
+            .unless(Error::ENOENT)?;
     }
     Ok(())
 }

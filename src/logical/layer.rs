@@ -7,7 +7,7 @@ use super::council::Council;
 use super::strict::TRIES;
 use super::{Contents, Logical, Sharing};
 use crate::error::{Error, Result};
-use crate::layer::{Description, File, Layer, Node, OpenRequest, STRICT_INCARNATION};
+use crate::layer::{Description, Expected, File, Layer, Node, OpenRequest, STRICT_INCARNATION};
 use crate::physical::{Edit, Intent, Terms};
 use crate::platform::{log, Arc, Box, Inode, InodeOps};
 use crate::posix::{AttributeChange, EntrySink, Kind, NewFile, RenameMode, XattrMode};
@@ -237,21 +237,29 @@ impl Layer for Logical {
         )
     }
 
-    fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result {
+    fn remove(&self, dir: &Node, name: &[u8], directory: bool, expected: &Expected) -> Result {
         self.admit_entry((dir, name))?;
         self.either(
-            || self.selected.remove(dir, name, directory),
-            |council| council.change(&Intent::Remove((inode(dir)?, name), directory)).map(drop),
+            || self.selected.remove(dir, name, directory, expected),
+            |council| {
+                council.change(&Intent::Remove((inode(dir)?, name), directory, expected)).map(drop)
+            },
         )
     }
 
-    fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode) -> Result {
+    fn rename(
+        &self,
+        from: (&Node, &[u8]),
+        to: (&Node, &[u8]),
+        mode: RenameMode,
+        expected: &[Expected; 2],
+    ) -> Result {
         self.admit_entry(from).and_then(|()| self.admit_entry(to))?;
         self.either(
-            || self.selected.rename(from, to, mode),
+            || self.selected.rename(from, to, mode, expected),
             |council| {
                 let (from, to) = ((inode(from.0)?, from.1), (inode(to.0)?, to.1));
-                council.change(&Intent::Rename(from, to, mode)).map(drop)
+                council.change(&Intent::Rename(from, to, mode, expected)).map(drop)
             },
         )
     }

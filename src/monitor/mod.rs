@@ -8,7 +8,7 @@ mod meters;
 pub use meters::{Meters, Reading};
 
 use crate::error::Result;
-use crate::layer::{Bypass, Description, File, Layer, Node, Observer, OpenRequest};
+use crate::layer::{Bypass, Description, Expected, File, Layer, Node, Observer, OpenRequest};
 use crate::platform::{now_ns, share, Arc, Vec};
 use crate::posix::{AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode};
 use crate::replication::exchange::{
@@ -92,8 +92,8 @@ impl Layer for Monitor {
         fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node>;
         fn create_unnamed(&self, dir: &Node, new: &NewFile<'_>) -> Result<Node>;
         fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result;
-        fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result;
-        fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode) -> Result;
+        fn remove(&self, dir: &Node, name: &[u8], directory: bool, expected: &Expected) -> Result;
+        fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode, expected: &[Expected; 2]) -> Result;
         fn attributes(&self, node: &Node) -> Result<Attributes>;
         fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result;
         fn read_link(&self, node: &Node) -> Result<Vec<u8>>;

@@ -8,7 +8,7 @@ use super::replica::Replica;
 use super::version::start_alike;
 use crate::error::{Error, Result};
 use crate::layer::{
-    Description, File, Identity, Key, Layer, Node, OpenRequest, RemoteNode, Watcher,
+    Description, Expected, File, Identity, Key, Layer, Node, OpenRequest, RemoteNode, Watcher,
 };
 use crate::platform::{
     log, Arc, Box, Disk, DiskFileOps, DiskOps, EventOps, Handle, Inode, InodeOps, Vec,
@@ -199,12 +199,18 @@ impl Layer for Physical {
         self.replica.link(inode(node)?, directory(dir)?, name)
     }
 
-    fn remove(&self, dir: &Node, name: &[u8], is_directory: bool) -> Result {
-        self.replica.remove(directory(dir)?, name, is_directory)
+    fn remove(&self, dir: &Node, name: &[u8], is_directory: bool, expected: &Expected) -> Result {
+        self.replica.remove(directory(dir)?, name, is_directory, expected)
     }
 
-    fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode) -> Result {
-        self.replica.rename((directory(from.0)?, from.1), (directory(to.0)?, to.1), mode)
+    fn rename(
+        &self,
+        from: (&Node, &[u8]),
+        to: (&Node, &[u8]),
+        mode: RenameMode,
+        expected: &[Expected; 2],
+    ) -> Result {
+        self.replica.rename((directory(from.0)?, from.1), (directory(to.0)?, to.1), mode, expected)
     }
 
     fn attributes(&self, node: &Node) -> Result<Attributes> {

@@ -10,6 +10,7 @@ use super::replica::Replica;
 use super::tree::Tree;
 use crate::codec::TryClone;
 use crate::error::{Error, Result, Unless};
+use crate::layer::Expected;
 use crate::platform::{Disk, DiskOps, Inode, InodeOps};
 use crate::posix::{is_file_name, AttributeChange, Kind, NewFile, RenameMode, XattrMode, NAME_MAX};
 use crate::replication::ids::Dot;
@@ -107,13 +108,20 @@ impl Replica {
         })
     }
 
-    pub(super) fn remove(&self, dir: &Inode, name: &[u8], directory: bool) -> Result {
+    pub(super) fn remove(
+        &self,
+        dir: &Inode,
+        name: &[u8],
+        directory: bool,
+        expected: &Expected,
+    ) -> Result {
         self.check_entry(dir, name, false)?;
         self.prepare_parting(Parting::removed(dir, name))?;
         self.change_unreaped(|tree| {
             tree.check_optimistic(dir)?;
             let inode = tree.disk.lookup(dir, name)?;
             tree.check_removable(&inode)?;
+            tree.check_expected(Some(&inode), expected)?;
             match (inode.kind() == Kind::Directory, directory) {
                 (true, false) => return Err(Error::EISDIR),
                 (false, true) => return Err(Error::ENOTDIR),
@@ -134,6 +142,7 @@ impl Replica {
         from: (&Inode, &[u8]),
         to: (&Inode, &[u8]),
         mode: RenameMode,
+        expected: &[Expected; 2],
     ) -> Result {
         let (crosses, exchange) = (!is(from.0, to.0), mode == RenameMode::Exchange);
         self.check_entry(from.0, from.1, crosses && exchange)?;
@@ -145,6 +154,8 @@ impl Replica {
             let source = tree.disk.lookup(from.0, from.1)?;
             let target = tree.disk.lookup(to.0, to.1).unless(Error::ENOENT)?;
             target.iter().try_for_each(|target| tree.check_removable(target))?;
+            tree.check_expected(Some(&source), &expected[0])?;
+            tree.check_expected(target.as_ref(), &expected[1])?;
             if target.as_ref().is_some_and(|target| is(target, &source)) {
                 return tree.disk.rename(from, to, mode);
             }
@@ -301,6 +312,20 @@ impl Tree<'_> {
         self.check_optimistic(inode)?;
         self.check_unpatched(inode)
             .or_else(|error| self.store.patching.is_stuck().then_some(()).ok_or(error))
+    }
+
+    /// Fails with `ESTALE` unless what was found under a name is what the user saw there.
+    #[inline(never)]
+    pub(super) fn check_expected(&mut self, found: Option<&Inode>, expected: &Expected) -> Result {
+        let agrees = match (*expected, found) {
+            (Expected::Anything, _) | (Expected::Nothing, None) => true,
+            (Expected::Handle(handle), Some(inode)) => self.replica.handle(inode)? == handle,
+            (Expected::Id(id), Some(inode)) => {
+                self.marked_as_saved(inode)?.is_some_and(|it| it.mark.id == id)
+            }
+            _ => false,
+        };
+        agrees.then_some(()).ok_or(Error::ESTALE)
     }
 
     pub(super) fn check_unpatched(&self, inode: &Inode) -> Result {

@@ -11,7 +11,7 @@ use super::{cache, Early, Link};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
 use crate::layer::{
-    Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher,
+    Description, Expected, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher,
 };
 use crate::platform::{boxed, now_ms, share, Arc, Box, Event, EventOps, Vec};
 use crate::posix::{
@@ -270,17 +270,26 @@ impl Layer for Client {
         })
     }
 
-    fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result {
+    fn remove(&self, dir: &Node, name: &[u8], directory: bool, expected: &Expected) -> Result {
         self.line.ask(Operation::Remove, &|out| {
-            put_entry(out, dir, name).and_then(|()| directory.put(out))
+            put_entry(out, dir, name)?;
+            directory.put(out)?;
+            expected.put(out)
         })
     }
 
-    fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode) -> Result {
+    fn rename(
+        &self,
+        from: (&Node, &[u8]),
+        to: (&Node, &[u8]),
+        mode: RenameMode,
+        expected: &[Expected; 2],
+    ) -> Result {
         self.line.ask(Operation::Rename, &|out| {
             put_entry(out, from.0, from.1)?;
             put_entry(out, to.0, to.1)?;
-            mode.put(out)
+            mode.put(out)?;
+            expected.iter().try_for_each(|it| it.put(out))
         })
     }
 

@@ -189,32 +189,38 @@ impl<'i> FileCall<'_, 'i> {
                 self.describe(&point)
             }
             Operation::CreateGraft => Err(Error::EPERM),
-            Operation::Remove => {
-                self.rights.take(&dir, name, false)?;
-                let node = layer.lookup(&dir, name)?;
-                layer.remove(&dir, name, self.input.get()?)?;
-                self.report(Happening::Removed, &node, Some((&dir, name)));
-                Ok(())
-            }
-            Operation::Rename => {
-                let (to, new_name, mode) = (self.node()?, self.input.blob()?, self.input.get()?);
-                let crosses = dir.key() != to.key();
-                self.rights.take(&dir, name, crosses)?;
-                self.rights.take(&to, new_name, crosses && mode == RenameMode::Exchange)?;
-                layer.rename((&dir, name), (&to, new_name), mode)?;
-                let moves = [((&dir, name), (&to, new_name)), ((&to, new_name), (&dir, name))];
-                for (from, to) in
-                    moves.into_iter().take(if mode == RenameMode::Exchange { 2 } else { 1 })
-                {
-                    if let Ok(node) = layer.lookup(to.0, to.1) {
-                        self.report(Happening::MovedFrom, &node, Some(from));
-                        self.report(Happening::MovedTo, &node, Some(to));
-                    }
-                }
-                Ok(())
-            }
+            Operation::Remove => self.remove(&dir, name),
+            Operation::Rename => self.rename(&dir, name),
             _ => Err(Error::EOPNOTSUPP),
         }
+    }
+
+    #[inline(never)]
+    fn remove(&mut self, dir: &Node, name: &[u8]) -> Result {
+        let (directory, mut expected) = (self.input.get()?, self.input.get()?);
+        self.rights.take((dir, name), false, &mut expected)?;
+        let node = self.layer.lookup(dir, name)?;
+        self.layer.remove(dir, name, directory, &expected)?;
+        self.report(Happening::Removed, &node, Some((dir, name)));
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn rename(&mut self, dir: &Node, name: &[u8]) -> Result {
+        let (new_dir, new_name, mode) = (self.node()?, self.input.blob()?, self.input.get()?);
+        let (from, to) = ((dir, name), (&new_dir, new_name));
+        let mut expected = [self.input.get()?, self.input.get()?];
+        let (crosses, exchange) = (dir.key() != new_dir.key(), mode == RenameMode::Exchange);
+        self.rights.take(from, crosses, &mut expected[0])?;
+        self.rights.take(to, crosses && exchange, &mut expected[1])?;
+        self.layer.rename(from, to, mode, &expected)?;
+        for (from, to) in [(from, to), (to, from)].into_iter().take(if exchange { 2 } else { 1 }) {
+            if let Ok(node) = self.layer.lookup(to.0, to.1) {
+                self.report(Happening::MovedFrom, &node, Some(from));
+                self.report(Happening::MovedTo, &node, Some(to));
+            }
+        }
+        Ok(())
     }
 
     #[inline(never)]

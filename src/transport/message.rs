@@ -4,7 +4,7 @@
 
 use crate::codec::{coded_enum, coded_struct, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
-use crate::layer::{Description, Identity, RemoteNode};
+use crate::layer::{Description, Expected, Identity, RemoteNode};
 use crate::posix::{
     AttributeChange, Attributes, Credentials, Kind, NewFile, RenameMode, Space, XattrMode,
     TARGET_MAX,
@@ -104,6 +104,26 @@ coded_struct!(AttributeChange { permissions, uid, gid, size, accessed, modified 
 coded_struct!(Space { block_size, blocks, free_blocks, available_blocks, files, free_files });
 coded_enum!(RenameMode { Replace = 0, NoReplace = 1, Exchange = 2 });
 coded_enum!(XattrMode { Any = 0, Create = 1, Replace = 2 });
+
+impl Coded for Expected {
+    fn put(&self, out: &mut Encoder) -> Result {
+        match self {
+            Expected::Anything => out.number(0),
+            Expected::Nothing => out.number(1),
+            Expected::Id(id) => out.number(2).and_then(|()| id.put(out)),
+            Expected::Handle(_) => Err(Error::EXDEV),
+        }
+    }
+
+    fn get(input: &mut Decoder<'_>) -> Result<Expected> {
+        match input.number()? {
+            0 => Ok(Expected::Anything),
+            1 => Ok(Expected::Nothing),
+            2 => input.get().map(Expected::Id),
+            _ => Err(Error::EBADMSG),
+        }
+    }
+}
 
 /// For an operation whose failure has a reason.
 pub(super) fn put_outcome(outcome: Result<(), Refusal>, out: &mut Encoder) -> Result {

@@ -6,13 +6,14 @@
 
 use super::attributes;
 use super::dentry::{find, Dentry, DentryRef};
-use super::inode::{key_of, Inode, InodeRef};
-use crate::error::{Error, Result, Unless};
-use crate::layer::Node;
+use super::inode::{Inode, InodeRef};
+use crate::error::{Error, Result};
+use crate::layer::{Expected, Node};
 use crate::linux::ffi::{self, check, check_pointer, pointer, status, Table};
 use crate::linux::{c, compat};
 use crate::posix::{Kind, NewFile, Owner, RenameMode, NAME_MAX};
 use core::ptr::null_mut;
+use core::sync::atomic::Ordering::Relaxed;
 
 pub(super) static OPERATIONS: Table<c::inode_operations> = Table(c::inode_operations {
     lookup: Some(lookup),
@@ -58,18 +59,40 @@ impl Entry<'_> {
         }
     }
 
-    /// In a sticky directory, the right to remove or replace a name depends on whose file it is.
-    /// The VFS went by the cache, so this fails unless the layer still agrees with that.
-    fn confirm_if_sticky(&self) -> Result {
-        if self.dir.mode() & c::S_ISVTX == 0 {
-            return Ok(());
+    /// What the VFS took to be under the name when it checked the caller's rights.
+    fn expected(&self) -> Expected {
+        let Some(inode) = self.dentry.inode() else { return Expected::Nothing };
+        match &*inode.node() {
+            Node::Stored(_) => Expected::Handle(inode.key()),
+            Node::Remote(node) => Expected::Id(node.id),
+            Node::Edition(_) => Expected::Nothing,
         }
-        self.dir.layer().forget_cached(&self.dir.node(), Some(self.name));
-        let found = self.dir.layer().lookup(&self.dir.node(), self.name).unless(Error::ENOENT)?;
-        let found = found.map(|node| key_of(self.dir.layer(), &node)).transpose()?;
-        if found != self.dentry.inode().map(Inode::key) {
-            self.dentry.invalidate();
-            return Err(Error::ESTALE);
+    }
+
+    /// Runs `act`, which removes or replaces the name's file if that is the expected one.
+    ///
+    /// After `ESTALE` the VFS walks again, but only once, and a peer may keep replacing the file. So
+    /// on that walk any file will do, unless the directory is sticky: no right depends on it then.
+    #[inline(always)]
+    fn displace(&self, mut act: impl FnMut(Expected) -> Result) -> Result {
+        // SAFETY: The pointer is only compared.
+        let task = unsafe { c::get_current() };
+        let returned = self.dir.sent_back.compare_exchange(task, null_mut(), Relaxed, Relaxed);
+        let lenient = returned.is_ok() && self.dir.mode() & c::S_ISVTX == 0;
+        let inode = self.dentry.inode();
+        let current = inode.map_or(Ok(()), Inode::ensure_current);
+        match current.and_then(|()| act(self.expected())) {
+            Ok(()) => inode.into_iter().for_each(Inode::lost_name),
+            Err(Error::ESTALE) if lenient => {
+                act(Expected::Anything)?;
+                inode.into_iter().for_each(Inode::invalidate);
+            }
+            Err(error) => {
+                if error == Error::ESTALE {
+                    self.dir.sent_back.store(task, Relaxed);
+                }
+                return Err(error);
+            }
         }
         Ok(())
     }
@@ -290,12 +313,11 @@ unsafe extern "C" fn remove<const DIRECTORY: bool>(
     // SAFETY: The contract of this slot.
     let (inode, entry) = unsafe { (Inode::of(dentry), Entry::new(dir, dentry)) };
     status(|| {
-        entry.confirm_if_sticky()?;
         let Entry { dir, dentry, name } = entry;
-        inode.ensure_current()?;
-        dir.layer().remove(&dir.node(), name, DIRECTORY).inspect_err(|_| dentry.invalidate())?;
+        entry
+            .displace(|expected| dir.layer().remove(&dir.node(), name, DIRECTORY, &expected))
+            .inspect_err(|_| dentry.invalidate())?;
         dir.follow_lower();
-        inode.lost_name();
         if inode.graft_point().is_some() {
             // A dentry stays an automount point for good, whatever has the name next.
             // SAFETY: The dentry is held.
@@ -322,23 +344,22 @@ unsafe extern "C" fn rename(
             c::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return Err(Error::EINVAL),
         };
-        from.confirm_if_sticky()?;
-        to.confirm_if_sticky()?;
-        let replaced = to.dentry.inode().filter(|_| mode != RenameMode::Exchange);
-        replaced.map_or(Ok(()), Inode::ensure_current)?;
         let _changes = (from.dentry.begin_change(), to.dentry.begin_change());
-        let layer = from.dir.layer();
-        layer.rename((&from.dir.node(), from.name), (&to.dir.node(), to.name), mode).inspect_err(
-            |_| {
-                from.dentry.invalidate();
-                to.dentry.invalidate();
-            },
-        )?;
+        let rename = |target| {
+            let (old, new) = ((&*from.dir.node(), from.name), (&*to.dir.node(), to.name));
+            from.dir.layer().rename(old, new, mode, &[from.expected(), target])
+        };
+        match mode {
+            RenameMode::Replace => to.displace(rename),
+            RenameMode::NoReplace => rename(Expected::Anything),
+            RenameMode::Exchange => rename(to.expected()),
+        }
+        .inspect_err(|_| {
+            from.dentry.invalidate();
+            to.dentry.invalidate();
+        })?;
         from.dir.follow_lower();
         to.dir.follow_lower();
-        if let Some(inode) = replaced {
-            inode.lost_name();
-        }
         let follow = if mode == RenameMode::Exchange { c::d_exchange } else { c::d_move };
         // SAFETY: The VFS holds the locks for a rename, and leaves this step to us.
         unsafe { follow(old, new) };

@@ -8,7 +8,7 @@ use super::journal::Action;
 use super::{FileUse, Remote};
 use crate::error::{Error, Result};
 use crate::layer::{
-    Description, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher,
+    Description, Expected, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher,
 };
 use crate::platform::{now_ms, Arc, Box, Vec};
 use crate::posix::{AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode};
@@ -177,26 +177,34 @@ impl Layer for Remote {
         })
     }
 
-    fn remove(&self, dir: &Node, name: &[u8], directory: bool) -> Result {
-        self.change_anywhere(|client, repeated| match client.remove(dir, name, directory) {
-            Err(Error::ENOENT) if repeated => Ok(()),
-            outcome => outcome,
+    fn remove(&self, dir: &Node, name: &[u8], directory: bool, expected: &Expected) -> Result {
+        self.change_anywhere(|client, repeated| {
+            match client.remove(dir, name, directory, expected) {
+                Err(Error::ENOENT) if repeated => Ok(()),
+                outcome => outcome,
+            }
         })
     }
 
     /// It is repeated only if the file is still where it was, so that no exchange is undone.
-    fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode) -> Result {
+    fn rename(
+        &self,
+        from: (&Node, &[u8]),
+        to: (&Node, &[u8]),
+        mode: RenameMode,
+        expected: &[Expected; 2],
+    ) -> Result {
         let id_at = |client: &Client, (dir, name): (&Node, &[u8])| {
             Ok(client.lookup(dir, name)?.remote()?.id)
         };
-        let mut moved = None;
+        let mut moved = if let Expected::Id(id) = expected[0] { Some(id) } else { None };
         self.change_anywhere(|client, repeated| {
             let id = moved.map_or_else(|| id_at(client, from), Ok)?;
             moved = Some(id);
             match repeated.then(|| id_at(client, to)) {
                 Some(Ok(there)) if there == id => Ok(()),
                 Some(Err(error)) if is_lost(error) => Err(error),
-                _ => client.rename(from, to, mode),
+                _ => client.rename(from, to, mode, expected),
             }
         })
     }

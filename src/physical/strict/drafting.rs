@@ -6,6 +6,7 @@
 use super::minutes::Sitting;
 use crate::codec::{copy_of, TryClone};
 use crate::error::{Error, Result, Unless};
+use crate::layer::Expected;
 use crate::physical::object::Object;
 use crate::physical::properties;
 use crate::physical::tree::Tree;
@@ -28,8 +29,8 @@ pub enum Intent<'a> {
     Create(Entry<'a>, &'a NewFile<'a>),
     Link(&'a Inode, Entry<'a>),
     /// With whether it must be a directory.
-    Remove(Entry<'a>, bool),
-    Rename(Entry<'a>, Entry<'a>, RenameMode),
+    Remove(Entry<'a>, bool, &'a Expected),
+    Rename(Entry<'a>, Entry<'a>, RenameMode, &'a [Expected; 2]),
     /// All but the size and the access time.
     SetAttributes(&'a Inode, &'a AttributeChange),
     /// With no value, it removes the xattr.
@@ -61,7 +62,7 @@ impl<'a> Intent<'a> {
         match *self {
             Intent::Create((inode, _), _)
             | Intent::Link(inode, _)
-            | Intent::Remove((inode, _), _)
+            | Intent::Remove((inode, _), ..)
             | Intent::Rename((inode, _), ..)
             | Intent::SetAttributes(inode, _)
             | Intent::SetXattr(inode, ..)
@@ -86,8 +87,8 @@ impl Sitting<'_> {
         match *intent {
             Intent::Create(entry, new) => draft.create(entry, new),
             Intent::Link(inode, entry) => draft.link(inode, entry),
-            Intent::Remove(entry, directory) => draft.remove(entry, directory),
-            Intent::Rename(from, to, mode) => draft.rename(from, to, mode),
+            Intent::Remove(entry, directory, expected) => draft.remove(entry, directory, expected),
+            Intent::Rename(from, to, mode, expected) => draft.rename(from, to, mode, expected),
             Intent::SetAttributes(inode, change) => draft.set_attributes(inode, change),
             Intent::SetXattr(inode, name, value, mode) => draft.set_xattr(inode, name, value, mode),
             Intent::Edit(inode, edit) => {
@@ -243,9 +244,10 @@ impl Draft<'_> {
     }
 
     #[inline(never)]
-    fn remove(&mut self, (dir, name): Entry<'_>, directory: bool) -> Result {
+    fn remove(&mut self, (dir, name): Entry<'_>, directory: bool, expected: &Expected) -> Result {
         self.tree.replica.check_entry(dir, name, false)?;
         let object = self.strict(&self.tree.disk.lookup(dir, name)?)?;
+        self.tree.check_expected(Some(&object.inode), expected)?;
         self.unname(object, (dir, name), directory)?;
         self.touch(dir)
     }
@@ -272,7 +274,13 @@ impl Draft<'_> {
     }
 
     #[inline(never)]
-    fn rename(&mut self, from: Entry<'_>, to: Entry<'_>, mode: RenameMode) -> Result {
+    fn rename(
+        &mut self,
+        from: Entry<'_>,
+        to: Entry<'_>,
+        mode: RenameMode,
+        expected: &[Expected; 2],
+    ) -> Result {
         self.tree.replica.check_entry(from.0, from.1, false)?;
         self.tree.replica.check_entry(to.0, to.1, true)?;
         let target = self.tree.occupant(to.0, to.1)?;
@@ -283,6 +291,8 @@ impl Draft<'_> {
             _ => return Err(Error::EXDEV),
         }
         let source = self.tree.disk.lookup(from.0, from.1)?;
+        self.tree.check_expected(Some(&source), &expected[0])?;
+        self.tree.check_expected(target.as_ref(), &expected[1])?;
         let directory = source.kind() == Kind::Directory;
         require(mode != RenameMode::Exchange, Error::EINVAL)?;
         require(mode != RenameMode::NoReplace || target.is_none(), Error::EEXIST)?;

@@ -6,7 +6,7 @@ use crate::assembly::{governed, Arrived};
 use crate::cluster::{host_id, Cluster, Only};
 use crate::codec::decode;
 use crate::error::{Error, Result, Unless};
-use crate::layer::{File, Layer, Node, OpenRequest};
+use crate::layer::{Expected, File, Layer, Node, OpenRequest};
 use crate::logical::{Background, Network};
 use crate::platform::{Event, EventOps};
 use crate::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMode};
@@ -240,8 +240,13 @@ fn every_request() -> Vec<Vec<u8>> {
         client.create(&root, b"n", &NewFile::private(Kind::Directory)).map(drop),
         client.create_graft(&root, b"g", &cluster.target()).map(drop),
         client.link(&node, &root, b"ab"),
-        client.rename((&root, b"ab"), (&dir, b"cd"), RenameMode::Replace),
-        client.remove(&dir, b"cd", false),
+        client.rename(
+            (&root, b"ab"),
+            (&dir, b"cd"),
+            RenameMode::Replace,
+            &[Expected::Id(node.remote().unwrap().id), Expected::Nothing],
+        ),
+        client.remove(&dir, b"cd", false, &Expected::Anything),
         client.set_attributes(&node, &change),
         client.set_xattr(&node, b"user.new", b"value", XattrMode::Any),
         client.remove_xattr(&node, b"user.key"),

@@ -3,7 +3,7 @@
 //! A user's view of a layer: operations by path, and a picture of the whole tree.
 
 use crate::error::{Error, Result, Unless};
-use crate::layer::{File, Layer, Node, OpenRequest};
+use crate::layer::{Expected, File, Layer, Node, OpenRequest};
 use crate::logical::Tally;
 use crate::platform::Inode;
 use crate::posix::{AttributeChange, Kind, NewFile, Owner, RenameMode, Time, XattrMode};
@@ -170,12 +170,17 @@ impl User {
 
     pub fn remove(&self, path: &str) -> Result {
         let (dir, name) = self.entry(path)?;
-        self.0.remove(&dir, name, self.0.attributes(&self.node(path)?)?.kind == Kind::Directory)
+        self.0.remove(
+            &dir,
+            name,
+            self.0.attributes(&self.node(path)?)?.kind == Kind::Directory,
+            &Expected::Anything,
+        )
     }
 
     pub fn rename_with(&self, from: &str, to: &str, mode: RenameMode) -> Result {
         let (from, to) = (self.entry(from)?, self.entry(to)?);
-        self.0.rename((&from.0, from.1), (&to.0, to.1), mode)
+        self.0.rename((&from.0, from.1), (&to.0, to.1), mode, &[Expected::Anything; 2])
     }
 
     pub fn rename(&self, from: &str, to: &str) -> Result {

@@ -4,7 +4,7 @@
 
 use ficus_sim::cluster::Cluster;
 use ficus_sim::error::Error;
-use ficus_sim::layer::{Node, OpenRequest};
+use ficus_sim::layer::{Expected, Node, OpenRequest};
 use ficus_sim::logical::{Editions, Neighbours, Network};
 use ficus_sim::platform::{Event, EventOps};
 use ficus_sim::posix::{AttributeChange, XattrMode, ACCESS_ACL, CAPABILITIES};
@@ -215,7 +215,10 @@ fn a_version_stays_closed_to_those_who_could_not_reach_it() {
     let by_handle = user.0.editions().unwrap().find_kept(user.node("d/e/f;1").unwrap().key());
     assert_eq!(as_user(1000, || user.contents(&by_handle.unwrap())), Err(Error::EACCES));
     let dir = user.node("d/e").unwrap();
-    assert_eq!(as_user(1001, || user.0.remove(&dir, b"f;1", false)), Err(Error::EPERM));
+    assert_eq!(
+        as_user(1001, || user.0.remove(&dir, b"f;1", false, &Expected::Nothing)),
+        Err(Error::EPERM)
+    );
     user.remove("d/e/f;1").unwrap();
     assert_eq!(kept(&user, "d/e/f"), "2:public");
 }

@@ -4,7 +4,7 @@
 //! by what each takes.
 
 use ficus_sim::cluster::{set_weather, Cluster};
-use ficus_sim::layer::Node;
+use ficus_sim::layer::{Expected, Node};
 use ficus_sim::sys::{now_ms, stop_clock};
 use ficus_sim::user::User;
 use std::rc::Rc;
@@ -91,7 +91,7 @@ fn nothing_is_listed_again_where_that_could_not_help() {
     assert_eq!(walker.requests(0, 1000, opening), 100);
     let removing = |dir: &Node, name: &str| {
         walker.user.0.lookup(dir, name.as_bytes()).unwrap();
-        walker.user.0.remove(dir, name.as_bytes(), false).unwrap();
+        walker.user.0.remove(dir, name.as_bytes(), false, &Expected::Anything).unwrap();
     };
     assert_eq!(walker.requests(0, 1000, removing), 200);
 }

@@ -7,7 +7,7 @@ use crate::models::{Access, Contents, Directory, Naming};
 use crate::{seeds, with_policy, Seed};
 use ficus_sim::assembly::{Assembly, Life};
 use ficus_sim::error::{Error, Result};
-use ficus_sim::layer::{File, Node};
+use ficus_sim::layer::{Expected, File, Node};
 use ficus_sim::linearizable::{is_linearizable, Call, Model};
 use ficus_sim::posix::{AttributeChange, Kind, NewFile, Owner, RenameMode};
 use ficus_sim::replication::ids::FileId;
@@ -93,9 +93,16 @@ impl History {
                         NewFile { owner: Owner { uid, gid: 0 }, ..NewFile::private(Kind::Regular) };
                     layer.create(&dir, name.as_bytes(), &new).map(|_| 0)
                 }
-                Naming::Remove(name) => layer.remove(&dir, name.as_bytes(), false).map(|()| 0),
+                Naming::Remove(name) => {
+                    layer.remove(&dir, name.as_bytes(), false, &Expected::Anything).map(|()| 0)
+                }
                 Naming::Rename(from, to) => layer
-                    .rename((&dir, from.as_bytes()), (&dir, to.as_bytes()), RenameMode::Replace)
+                    .rename(
+                        (&dir, from.as_bytes()),
+                        (&dir, to.as_bytes()),
+                        RenameMode::Replace,
+                        &[Expected::Anything; 2],
+                    )
                     .map(|()| 0),
                 Naming::Link(_, name) => layer.link(linked?, &dir, name.as_bytes()).map(|()| 0),
                 Naming::LookUp(name) => layer
