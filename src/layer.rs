@@ -143,6 +143,11 @@ impl File {
         }
     }
 
+    /// Whether it has moved to, or was opened on, a replica that is not known to be first-class.
+    pub fn is_tainted(&self) -> bool {
+        matches!(self, File::Roaming(file) if file.is_tainted())
+    }
+
     /// For a file on another host, the version that it had when opened, unless it was being written.
     pub fn version(&self) -> Option<Dot> {
         match self {
@@ -437,6 +442,10 @@ pub trait Layer: Send + Sync {
             fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode, expected: &[Expected; 2]) -> Result;
             /// A file's attributes.
             fn attributes(&self, node: &Node) -> Result<Attributes>;
+            /// The same for a file on another host, before its setuid bits, capabilities or device
+            /// take effect. It fails unless they and the contents come from first-class replicas, and
+            /// an open file then reads from no other.
+            fn trusted_attributes(&self, node: &Node) -> Result<Attributes>;
             /// Sets exactly the attributes given.
             fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result;
             /// A symbolic link's target.

@@ -260,6 +260,15 @@ impl Layer for Editions {
         Ok(Attributes { number: node.key().0.wrapping_add(node.key().1), ..found })
     }
 
+    /// Any replica may answer for an edition.
+    fn trusted_attributes(&self, node: &Node) -> Result<Attributes> {
+        match (abroad(node), kept(node)) {
+            (Some(_), _) => Err(Error::EACCES),
+            (_, Some(_)) => self.attributes(node),
+            _ => self.below.trusted_attributes(node),
+        }
+    }
+
     fn xattr(&self, node: &Node, name: &[u8]) -> Result<Vec<u8>> {
         if let Some(kept) = kept(node) {
             return kept.xattr(self.local()?, name);

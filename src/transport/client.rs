@@ -88,6 +88,7 @@ impl Client {
         let welcome = Welcome {
             identity,
             writable: true,
+            first_class: false,
             skeletal: false,
             squashes_root: false,
             epoch: WriterId::default(),
@@ -295,6 +296,13 @@ impl Layer for Client {
 
     fn attributes(&self, node: &Node) -> Result<Attributes> {
         Ok(self.describe(node)?.attributes)
+    }
+
+    fn trusted_attributes(&self, node: &Node) -> Result<Attributes> {
+        match self.welcome.first_class && self.welcome_again()?.first_class {
+            true => self.attributes(node),
+            false => Err(Error::EACCES),
+        }
     }
 
     fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {

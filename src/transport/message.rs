@@ -66,13 +66,15 @@ pub struct Welcome {
     pub identity: Identity,
     /// The replica takes changes, from those whose grant allows them.
     pub writable: bool,
+    /// Its host's grant is neither read-only nor second-class.
+    pub first_class: bool,
     pub skeletal: bool,
     pub squashes_root: bool,
     /// As in a [`Description`].
     pub epoch: WriterId,
 }
 
-coded_struct!(Welcome { identity, writable, skeletal, squashes_root, epoch });
+coded_struct!(Welcome { identity, writable, first_class, skeletal, squashes_root, epoch });
 coded_struct!(Identity { volume, name, replica });
 coded_struct!(RemoteNode { id, incarnation });
 coded_struct!(Credentials { owner, groups });

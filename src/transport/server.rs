@@ -142,8 +142,8 @@ fn replicate(
             let (writable, skeletal) =
                 (replica.check_writable().is_ok(), replica.member().skeletal);
             let epoch = replica.progress(host)?.head.writer;
-            Welcome { identity: replica.identity, writable, skeletal, squashes_root, epoch }
-                .put(out)
+            let (identity, first_class) = (replica.identity, replica.access() == Access::ReadWrite);
+            Welcome { identity, writable, first_class, skeletal, squashes_root, epoch }.put(out)
         }
         Operation::Roster => layer.roster()?.as_told_to(host)?.put(out),
         Operation::Changes => {

@@ -3,7 +3,7 @@
 //! What inodes of every kind have: permissions, attributes and times. Also links' targets.
 
 use super::inode::Inode;
-use super::{pages, xattr};
+use super::{pages, privileges, xattr};
 use crate::error::{Error, Result};
 use crate::layer::Node;
 use crate::linux::ffi::{
@@ -43,6 +43,9 @@ unsafe extern "C" fn permission(idmap: *mut c::mnt_idmap, raw: *mut c::inode, ma
         if let Err(error) = if passing { Ok(()) } else { inode.ensure_current() } {
             return negative(error);
         }
+    }
+    if let Err(error) = privileges::check_permission(inode, mask) {
+        return negative(error);
     }
     let _squashed = inode.superblock().squash();
     // SAFETY: The arguments are the VFS's own.

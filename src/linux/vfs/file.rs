@@ -315,8 +315,8 @@ unsafe extern "C" fn flush(raw: *mut c::file, owner: c::fl_owner_t) -> i32 {
 unsafe extern "C" fn release(_: *mut c::inode, raw: *mut c::file) -> i32 {
     // SAFETY: The contract of this slot.
     let open = unsafe { OpenFile::new(raw) };
-    if let Some(pages) = open.inode.pages().filter(|_| open.is_writable()) {
-        pages.writer_closed(open);
+    if let Some(pages) = open.inode.pages() {
+        pages.released(open);
     }
     if open.file.is_strict() {
         locks::release_all(open, raw.cast());

@@ -4,9 +4,9 @@
 //!
 //! The VFS has locked each directory, so the names of its dentries hold still.
 
-use super::attributes;
 use super::dentry::{find, Dentry, DentryRef};
 use super::inode::{Inode, InodeRef};
+use super::{attributes, pages};
 use crate::error::{Error, Result};
 use crate::layer::{Expected, Node};
 use crate::linux::ffi::{self, check, check_pointer, pointer, status, Table};
@@ -292,6 +292,7 @@ unsafe extern "C" fn link(old: *mut c::dentry, dir: *mut c::inode, dentry: *mut 
     // SAFETY: The contract of this slot.
     let (inode, Entry { dir, dentry, name }) = unsafe { (Inode::of(old), Entry::new(dir, dentry)) };
     status(|| {
+        pages::send(inode)?;
         let _change = dentry.begin_change();
         dir.layer().link(&inode.node(), &dir.node(), name).inspect_err(|_| dentry.invalidate())?;
         dir.follow_lower();
@@ -344,6 +345,8 @@ unsafe extern "C" fn rename(
             c::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return Err(Error::EINVAL),
         };
+        // Whoever finds a file under its new name must find what was written to it before.
+        from.dentry.inode().map_or(Ok(()), pages::send)?;
         let _changes = (from.dentry.begin_change(), to.dentry.begin_change());
         let rename = |target| {
             let (old, new) = ((&*from.dir.node(), from.name), (&*to.dir.node(), to.name));

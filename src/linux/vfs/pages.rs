@@ -49,6 +49,8 @@ pub(super) struct Pages {
     fence_changes: AtomicU64,
     /// Whether `state` has a writer. Eviction runs in reclaim, where it had better take no lock.
     has_writer: AtomicBool,
+    /// Some pages may have been read through a file that was tainted.
+    tainted: AtomicBool,
 }
 
 fn is_dirty(inode: &Inode) -> bool {
@@ -90,6 +92,7 @@ impl Pages {
             synced: AtomicU64::new(0),
             fence_changes: AtomicU64::new(0),
             has_writer: AtomicBool::new(false),
+            tainted: AtomicBool::new(false),
         })
     }
 
@@ -105,6 +108,10 @@ impl Pages {
     /// Says that the file is being changed from here, so the cache is of no known version.
     pub(super) fn changing(&self) {
         self.sent.fetch_add(1, SeqCst);
+        self.forget_version();
+    }
+
+    fn forget_version(&self) {
         let mut state = self.state.lock();
         (state.version, state.outline) = (None, None);
     }
@@ -218,6 +225,10 @@ impl Pages {
     ) -> Result {
         let _lock = inode.lock_killable()?;
         self.drop_fenced(inode);
+        // This open may run with privileges, and any host can claim to have any version.
+        if !file.is_tainted() && self.tainted.swap(false, SeqCst) {
+            self.forget_version();
+        }
         // Pages that are sent now make what the open was told out of date.
         let version = file.version().filter(|_| !is_dirty(inode));
         self.follow(inode, |state, _| version.is_some() && state.version == version)?;
@@ -315,8 +326,13 @@ impl Pages {
         }
     }
 
-    /// A mapping can outlive the last `close`, and there is nobody to tell if its pages fail.
-    pub(super) fn writer_closed(&self, open: OpenFile<'_>) {
+    /// Follows the last use of an open file.
+    pub(super) fn released(&self, open: OpenFile<'_>) {
+        self.tainted.fetch_or(open.file.is_tainted(), SeqCst);
+        if !open.is_writable() {
+            return;
+        }
+        // A mapping can outlive the last `close`, and there is nobody to tell if its pages fail.
         if is_dirty(open.inode) {
             let _ = self.commit(open);
         }

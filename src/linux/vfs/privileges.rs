@@ -6,8 +6,14 @@
 //! That is a flag of each mount, which a file system can neither see nor set while it is being
 //! mounted. `mount.ficus` sets the flags and says so. Any other mount has them set when a path first
 //! leads into it, which goes by its superblock; so such a mount cannot share one with a mount that asks.
+//!
+//! Even then, those of a file on another host take effect only if that host may write.
 
+use super::inode::Inode;
+use crate::error::{Error, Result};
+use crate::layer::Node;
 use crate::linux::c;
+use crate::posix::{Kind, CAPABILITIES};
 use crate::text::{refusal, Refusal};
 use core::fmt::{self, Display, Formatter};
 use core::sync::atomic::{AtomicI32, Ordering::Relaxed};
@@ -90,6 +96,44 @@ impl Privileges {
     pub(super) fn bars_devices(&self) -> bool {
         (self.direct.load(Relaxed) | self.as_graft.load(Relaxed)) & c::MNT_NODEV == 0
     }
+}
+
+/// Fails if `permission` is being asked for the sake of privileges that the file must not give.
+/// Opening a device then fails, and a program runs without them.
+#[inline]
+pub(super) fn check_permission(inode: &Inode, mask: i32) -> Result {
+    let confers = mask & c::MAY_NOT_BLOCK == 0
+        && match inode.kind() {
+            Kind::Block | Kind::Character => mask & c::MAY_OPEN != 0,
+            // `exec` asks once more, under the lock, just before it takes on the owner or group.
+            Kind::Regular if inode.mode() & (c::S_ISUID | c::S_ISGID) != 0 => {
+                // SAFETY: The inode is held, and the rest only looks at the current task.
+                unsafe { c::in_execve() && c::inode_is_locked_by_current(inode.as_ptr()) }
+            }
+            _ => false,
+        };
+    (!confers || is_trusted(inode)).then_some(()).ok_or(Error::EACCES)
+}
+
+/// Hides from `exec` an xattr, just read, that holds capabilities which the file must not give.
+pub(super) fn check_xattr(inode: &Inode, name: &[u8]) -> Result {
+    // SAFETY: It only looks at the current task.
+    let confers = name == CAPABILITIES && unsafe { c::in_execve() };
+    (!confers || is_trusted(inode)).then_some(()).ok_or(Error::ENODATA)
+}
+
+/// Whether the inode is as a host that may write says. Its cache may have been filled by another.
+#[inline(never)]
+fn is_trusted(inode: &Inode) -> bool {
+    let (node, raw) = (inode.node(), inode.as_ptr());
+    matches!(*node, Node::Stored(_))
+        || inode.layer().trusted_attributes(&node).is_ok_and(|found| {
+            // SAFETY: The inode is held.
+            let (uid, gid, device) = unsafe { ((*raw).i_uid.val, (*raw).i_gid.val, (*raw).i_rdev) };
+            (found.kind, found.permissions) == (inode.kind(), inode.mode() & c::S_IALLUGO)
+                && (found.owner.uid, found.owner.gid) == (uid, gid)
+                && (found.kind == Kind::Regular || found.device == device)
+        })
 }
 
 fn is_graft(mount_flags: i32) -> bool {

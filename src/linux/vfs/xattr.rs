@@ -3,6 +3,7 @@
 //! Extended attributes, and the ACLs that a layer keeps among them.
 
 use super::inode::Inode;
+use super::{pages, privileges};
 use crate::error::{Error, Result, Unless};
 use crate::linux::acl::Acl;
 use crate::linux::c;
@@ -63,7 +64,9 @@ unsafe extern "C" fn get(
         if !name.starts_with(SECURITY_PREFIX.to_bytes()) {
             inode.confirm()?;
         }
-        reply(&inode.layer().xattr(&inode.node(), name)?, buffer.cast(), room)
+        let value = inode.layer().xattr(&inode.node(), name)?;
+        privileges::check_xattr(inode, name)?;
+        reply(&value, buffer.cast(), room)
     }) as i32
 }
 
@@ -88,6 +91,8 @@ unsafe extern "C" fn set(
         if name == POLICY_XATTR && !unsafe { c::inode_owner_or_capable(idmap, inode.as_ptr()) } {
             return Err(Error::EPERM);
         }
+        // A write that arrived later would take capabilities away again.
+        pages::send(inode)?;
         let Some(value) = value else {
             return layer.remove_xattr(node, name).and_then(|()| inode.commit_if_sync());
         };

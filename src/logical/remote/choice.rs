@@ -24,6 +24,8 @@ const COMMITTED_MS: u64 = 30_000;
 pub(super) struct Server {
     pub(super) host: HostId,
     pub(super) client: Arc<Client>,
+    /// When it was met, it was first-class both by its own word and by [`State::writers`].
+    pub(super) trusted: bool,
 }
 
 impl Server {
@@ -54,6 +56,10 @@ struct State {
     /// The count of changes begun when it was left.
     changes_then: u64,
     listed: Vec<HostKey>,
+    /// The hosts that may write. No host's own word makes it one, so these are the hosts that the
+    /// mount or graft point names, until a roster has come from one of them.
+    writers: Vec<HostKey>,
+    has_roster: bool,
     next_survey: u64,
     /// Until when a crash of the server could take back a change of names or attributes.
     unstable_until: Option<u64>,
@@ -116,10 +122,18 @@ impl Choice {
     }
 
     pub(super) fn suggest(&self, hosts: &[HostKey]) -> Result {
-        let listed = &mut self.state.lock().listed;
-        hosts
-            .iter()
-            .try_for_each(|host| if listed.contains(host) { Ok(()) } else { listed.push(*host) })
+        let add_to = |list: &mut Vec<HostKey>| {
+            hosts.iter().try_for_each(|it| if list.contains(it) { Ok(()) } else { list.push(*it) })
+        };
+        let mut state = self.state.lock();
+        if !state.has_roster {
+            add_to(&mut state.writers)?;
+        }
+        add_to(&mut state.listed)
+    }
+
+    pub(super) fn is_writer(&self, host: &HostId) -> bool {
+        self.state.lock().writers.contains(&host.key)
     }
 
     pub(super) fn listed(&self) -> Result<Vec<HostKey>> {
@@ -135,7 +149,8 @@ impl Choice {
         let target = &self.neighbours.target;
         match Client::locate(link.clone(), target.name, self.neighbours.patience()) {
             Ok(client) if client.welcome.identity.volume == target.volume => {
-                share(Server { host: *host, client })
+                let trusted = client.welcome.first_class && self.is_writer(host);
+                share(Server { host: *host, client, trusted })
             }
             Err(error @ (Error::ENOTCONN | Error::ETIMEDOUT | Error::EINTR | Error::ENOMEM)) => {
                 Err(error)
@@ -241,13 +256,17 @@ impl Choice {
         self.learn_replicas(server);
     }
 
-    /// Failing leaves the list as it was, and it is only a list of hints.
+    /// Failing leaves the lists as they were, until the next survey.
     #[inline(never)]
     fn learn_replicas(&self, server: &Server) {
         let Ok(roster) = server.client.roster() else { return };
         let usable = roster.active().filter(|it| self.only.is_none_or(|only| only == it.host.name));
         if let Ok(listed) = hosts_of(usable) {
             self.state.lock().listed = listed;
+        }
+        if let (true, Ok(writers)) = (self.is_writer(&server.host), hosts_of(roster.writers())) {
+            let mut state = self.state.lock();
+            (state.writers, state.has_roster) = (writers, true);
         }
     }
 

@@ -92,8 +92,19 @@ impl Binding {
     }
 }
 
+/// Where an open file's contents have come from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Provenance {
+    /// From trusted servers alone, so far.
+    Trusted,
+    /// The same, and so it must stay: it has run with privileges.
+    Privileged,
+    Tainted,
+}
+
 struct State {
     binding: Arc<Binding>,
+    provenance: Provenance,
     latest: Description,
     /// It has changes that a crash of its server could take.
     unsynced: bool,
@@ -120,9 +131,44 @@ impl OpenFile {
     ) -> Result<Arc<OpenFile>> {
         let latest = binding.opened.description;
         let journal = Some(boxed(Journal::new(latest, journalled.clone()))?);
-        let (unsynced, usage) = (false, Usage::Reading);
-        let state = State { binding, latest, unsynced, journal, claimants: 0, usage, claim: None };
+        let state = State {
+            provenance: if binding.server.trusted {
+                Provenance::Trusted
+            } else {
+                Provenance::Tainted
+            },
+            binding,
+            latest,
+            unsynced: false,
+            journal,
+            claimants: 0,
+            usage: Usage::Reading,
+            claim: None,
+        };
         share(OpenFile { turns: Turns::new()?, state: Mutex::new(state, Rank::Leaf)? })
+    }
+
+    /// Makes it privileged or tainted for as long as it is open, unless it is the other already.
+    fn settle_as(&self, wanted: Provenance) -> bool {
+        let provenance = &mut self.state.lock().provenance;
+        if *provenance == Provenance::Trusted {
+            *provenance = wanted;
+        }
+        *provenance == wanted
+    }
+
+    /// Returns whether it may run with privileges.
+    pub(super) fn privilege(&self) -> bool {
+        self.settle_as(Provenance::Privileged)
+    }
+
+    /// Returns whether its contents may come from this server.
+    fn accept(&self, server: &Server) -> bool {
+        server.trusted || self.settle_as(Provenance::Tainted)
+    }
+
+    pub(super) fn is_tainted(&self) -> bool {
+        self.state.lock().provenance == Provenance::Tainted
     }
 
     /// Counts an open. The newest claim serves for all.
@@ -164,6 +210,7 @@ impl OpenFile {
 
     /// Takes a further open of the file, and keeps it if it is the first for writing.
     pub(super) fn join(&self, binding: Arc<Binding>) -> Result {
+        self.accept(&binding.server).then_some(()).ok_or(Error::ESTALE)?;
         let _turn = self.turns.take()?;
         if binding.writable && !self.binding().writable {
             self.bind(binding.opened.description, binding);
@@ -357,7 +404,9 @@ impl OpenFile {
                 opening => opening?,
             };
         let mut latest = binding.opened.description;
-        let Some(replays) = self.replays_on(&latest) else { return Ok(false) };
+        let Some(replays) = self.replays_on(&latest).filter(|_| self.accept(server)) else {
+            return Ok(false);
+        };
         choice.locks.move_to(server.replica());
         if replays {
             choice.locks.check(client)?;

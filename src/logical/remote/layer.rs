@@ -213,6 +213,20 @@ impl Layer for Remote {
         Ok(self.describe(node)?.attributes)
     }
 
+    fn trusted_attributes(&self, node: &Node) -> Result<Attributes> {
+        let mut found = Err(Error::EACCES);
+        self.at_node(node, &mut |server, node| {
+            if server.trusted && self.choice.is_writer(&server.host) {
+                found = Ok(server.client.trusted_attributes(node)?);
+            }
+            Ok(())
+        })?;
+        match self.open_file(node)?.is_none_or(|file| found.is_ok() && file.privilege()) {
+            true => found,
+            false => Err(Error::EACCES),
+        }
+    }
+
     fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
         let file = self.open_file(node)?;
         match (&file, change.size) {

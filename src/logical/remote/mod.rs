@@ -88,6 +88,13 @@ pub struct FileUse {
     pub preview: Option<Box<Preview>>,
 }
 
+impl FileUse {
+    /// See [`File::is_tainted`](crate::layer::File::is_tainted).
+    pub fn is_tainted(&self) -> bool {
+        self.file.is_tainted()
+    }
+}
+
 impl Drop for FileUse {
     fn drop(&mut self) {
         self.file.leave(self.usage);

@@ -15,6 +15,7 @@ use crate::replication::exchange::{
     ChangesRequest, Handover, Notification, Progress, SumsRequest, Want,
 };
 use crate::replication::ids::{Dot, HostId, HostKey, ReplicaId};
+use crate::replication::locks::{Lock, LockAction, Locks};
 use crate::replication::motion::Position;
 use crate::replication::ranges::Ranges;
 use crate::replication::roster::{Access, Member};
@@ -73,11 +74,6 @@ impl Layer for SmallFiles {
 
     fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
         Self::allow(offset).and_then(|()| self.0.write(file, offset, data))
-    }
-
-    /// Only a strict file takes one, and this volume could make none.
-    fn append(&self, file: &File, data: &[u8]) -> Result<u64> {
-        self.0.write(file, 0, data).map(|()| data.len() as u64)
     }
 
     /// It has no peer to pull from.
@@ -200,6 +196,8 @@ fn every_request() -> Vec<Vec<u8>> {
     let client = Client::new(recorder.clone(), &cluster.target(), None).unwrap();
     let reader = client.open(&node, &OpenRequest::default()).unwrap();
     let writer = client.open(&node, &OpenRequest { writable: true, ..Default::default() }).unwrap();
+    let (locked, lock) = (node.remote().unwrap(), Lock { exclusive: true, ..Lock::all(0, false) });
+    let holder = client.first_lock(locked, 1, &lock, LockAction::Take).unwrap().0.unwrap();
     let appeal = |plea| {
         let appeal =
             Appeal { asker: asker.replica, roster_digest: 0, position: Position::default(), plea };
@@ -237,6 +235,8 @@ fn every_request() -> Vec<Vec<u8>> {
         client.sync(true),
         client.sync_file(&reader, true),
         client.space().map(drop),
+        holder.lock(&lock, LockAction::Test).map(drop),
+        client.reclaim_locks(locked, 1, &Locks(sys::Vec(vec![lock]))).map(drop),
         client.create(&root, b"n", &NewFile::private(Kind::Directory)).map(drop),
         client.create_graft(&root, b"g", &cluster.target()).map(drop),
         client.link(&node, &root, b"ab"),

@@ -2,6 +2,11 @@
 
 //! A host with no replica: what its users may do, and what becomes of their work when a server goes.
 
+mod locks;
+mod names;
+mod privileges;
+mod sharing;
+
 use ficus_sim::error::Error;
 use ficus_sim::host::FileSystem;
 use ficus_sim::posix::{AttributeChange, Kind, XattrMode, ACCESS_ACL};
@@ -21,6 +26,15 @@ fn with_a_client(terms: &str) -> ([Station; 3], User) {
     client.connect(&stations[1]);
     stations.push(client);
     (stations.try_into().ok().unwrap(), user)
+}
+
+/// One more client, which is connected to `server` alone.
+fn another_client(server: &Station, number: usize) -> (Station, User) {
+    let client = Station::new(number);
+    server.run(&format!("share vol {} {} rw root", client.name, client.key));
+    client.connect(server);
+    let user = client.mount(FileSystem::Logical, &format!("{}:vol", server.name));
+    (client, user)
 }
 
 fn resize(size: u64) -> AttributeChange {
