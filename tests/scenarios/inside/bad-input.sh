@@ -137,3 +137,23 @@ test_bad_usage_has_status_2_and_failure_has_status_1() {
   ficus sync /tmp 2>/dev/null || status=$?
   expect_equal $status 1
 }
+
+test_a_directory_with_a_mount_or_an_encrypted_directory_in_it_is_refused_by_name() {
+  replicate_on a
+  hosts b
+  share_volume a b
+  mkdir -p b.root/srv/vol/some/where
+  expect_both_refuse() {
+    expect_refusal "$1" on b ficus volume create other /srv/vol
+    expect_refusal "$1" on b ficus replica add vol /srv/vol --from a
+    expect_names b.root/srv/vol some
+  }
+  on b mount -t tmpfs none /srv/vol/some/where
+  expect_both_refuse '/srv/vol/some/where is another mount'
+  on b umount /srv/vol/some/where
+
+  run b 'tune2fs -O encrypt "$(findmnt -no SOURCE /srv)"; e4crypt set_policy 0123456789abcdef /srv/vol/some/where'
+  expect_both_refuse '/srv/vol/some/where is encrypted'
+  rmdir b.root/srv/vol/some/where
+  add_replica b a
+}

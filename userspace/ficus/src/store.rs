@@ -3,6 +3,7 @@
 //! Gives this host a new replica: its directory, its attachment and its voltab line, or none.
 
 use std::fs::{self, DirBuilder};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -14,8 +15,9 @@ use ficus_common::table::Entry;
 use ficus_common::text::show;
 use ficus_common::voltab::{Voltab, Volume};
 use nix::sys::statfs::{statfs, EXT4_SUPER_MAGIC};
+use rustix::fs::{statx, AtFlags, StatxAttributes, StatxFlags, CWD};
 
-use crate::host;
+use crate::{deep, host, mounts};
 
 /// Directories made for a store, outermost first. Dropping this removes those still empty.
 #[derive(Default)]
@@ -52,7 +54,46 @@ impl Drop for Made {
 pub fn check_place(dir: &Path) -> Result<()> {
     let _made = Made::directories(dir)?;
     ensure!(is_on_ext4(dir)?, "{} is not on ext4; choose a directory that is", show(dir));
+    check_contents(&fs::canonicalize(dir).map_err(|error| failure("find", dir, error))?)
+}
+
+/// Fails if peers would not get what users see in the real path `store`.
+fn check_contents(store: &Path) -> Result<()> {
+    if let Some(point) = mounts::any_inside(store)? {
+        bail!("{} is another mount, which a replica cannot hold; unmount it first", show(point));
+    }
+    let mut waiting = vec![store.to_owned()];
+    while let Some(dir) = waiting.pop() {
+        match plain_subdirectories(&dir) {
+            Ok(Some(below)) => waiting.extend(below),
+            Ok(None) => bail!(
+                "{} is encrypted with fscrypt, and peers would get its files in the clear or not \
+                 at all; keep encrypted directories out of the store, or encrypt the whole disk",
+                show(dir)
+            ),
+            // It has been removed meanwhile.
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) => return Err(failure("list", &dir, error)),
+        }
+    }
     Ok(())
+}
+
+/// The directories in `dir`, or `None` if it is encrypted.
+fn plain_subdirectories(dir: &Path) -> io::Result<Option<Vec<PathBuf>>> {
+    let near = deep::near(dir)?;
+    let found = statx(CWD, &*near, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::empty())?;
+    if found.stx_attributes.contains(StatxAttributes::ENCRYPTED) {
+        return Ok(None);
+    }
+    let mut below = Vec::new();
+    for entry in fs::read_dir(&*near)? {
+        let entry = entry?;
+        if entry.file_type()?.is_dir() {
+            below.push(dir.join(entry.file_name()));
+        }
+    }
+    Ok(Some(below))
 }
 
 pub fn is_on_ext4(dir: &Path) -> Result<bool> {
@@ -80,6 +121,10 @@ pub fn establish(name: &Name, dir: &Path, make: impl FnOnce(&Volume) -> Result<(
     host::identify()?;
     let mut made = Made::directories(dir)?;
     let store = fs::canonicalize(dir).map_err(|error| failure("find", dir, error))?;
+    // The module says what is wrong with any other place.
+    if is_on_ext4(&store)? {
+        check_contents(&store)?;
+    }
     let volume = Volume { name: name.clone(), store, auto: true, limits: Default::default() };
     voltab.set(volume.clone())?;
     let staged = editor.stage(&voltab)?;
