@@ -21,7 +21,8 @@ fail() {
 # The log holds what the last such command printed.
 logged() { "$@" </dev/null &>"$work/log" || fail_with_log "$*"; }
 fail_with_log() { tail -n 40 "$work/log" && fail "$@"; }
-was_said() { [[ $(tr -d '\n' <"$work/log") == *"$1"* ]]; }
+# apt runs dpkg on a terminal, whose lines end in CRLF.
+was_said() { [[ $(tr -d '\r\n' <"$work/log") == *"$1"* ]]; }
 
 apt_get() { logged in_system apt-get -y --no-install-recommends "$@"; }
 install_ficus() { apt_get install --reinstall /tmp/ficus-{dkms,tools}.deb; }
@@ -52,7 +53,8 @@ make_system() {
 
 a_missing_source_is_named() {
   make_system
-  apt_get install -t trixie-backports "linux-"{image,headers}"-$older"
+  # The headers bring those two libraries from backports, which trixie's -dev packages do not fit.
+  apt_get install -t trixie-backports "linux-"{image,headers}"-$older" lib{dw,elf}-dev
   install_ficus
   expect_warning "install linux-source-$older_series=$older_version"
 }
