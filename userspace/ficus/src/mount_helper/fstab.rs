@@ -6,12 +6,12 @@ use std::ffi::OsStr;
 use std::fs;
 use std::path::Path;
 
-use ficus_common::system::findmnt;
+use ficus_common::system::{findmnt, Filesystem};
 
-/// Whether fstab has a Ficus line for `source` at `dir`.
-pub fn lists(source: &OsStr, dir: &Path) -> bool {
+/// The Ficus line of fstab for `source` at `dir`.
+pub fn line(source: &OsStr, dir: &Path) -> Option<Filesystem> {
     let lines = findmnt(&["--fstab", "--types", "ficus", "--mountpoint"], dir);
-    lines.unwrap_or_default().iter().any(|line| is_meant(&line.source, source))
+    lines.ok()?.into_iter().find(|line| is_meant(&line.source, source))
 }
 
 /// Where the working directory has a file called `name`, as `/` has `home`, mount(8) gives its

@@ -17,7 +17,7 @@ use std::process::{Command, ExitCode, Output, Stdio};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Parser;
 use ficus_common::name::Name;
-use ficus_common::system::command;
+use ficus_common::system::{command, Filesystem};
 use ficus_common::text::{one_line, show, tell};
 use ficus_common::voltab::{Voltab, Volume};
 use ficus_common::{control, report};
@@ -72,8 +72,12 @@ impl Arguments {
     }
 
     /// In another namespace, this one's tables say nothing of the mount point.
+    fn fstab_line(&self) -> Option<Filesystem> {
+        self.namespace.is_none().then(|| fstab::line(&self.source, &self.dir))?
+    }
+
     fn is_in_fstab(&self) -> bool {
-        self.namespace.is_none() && fstab::lists(&self.source, &self.dir)
+        self.fstab_line().is_some()
     }
 }
 
@@ -165,7 +169,8 @@ fn unknown_option(complaint: &str) -> Option<&str> {
 /// mount(8) gives up its privileges before it runs a helper. Told of the mount point alone, it keeps
 /// them, and does what fstab lets this user do. The volume must be attached already.
 fn mount_as_user(arguments: &Arguments, options: &Options) -> Result<ExitCode> {
-    if options.has("remount") || !arguments.is_in_fstab() {
+    let is_for_users = |line: Filesystem| line.has_option("user") || line.has_option("users");
+    if options.has("remount") || !arguments.fstab_line().is_some_and(is_for_users) {
         let cure = "run this as root, or give it a line in /etc/fstab with the option `user`";
         tell("mount.ficus", &format!("only root may mount {}; {cure}", show(&arguments.dir)));
         return Ok(PERMISSION_STATUS.into());
