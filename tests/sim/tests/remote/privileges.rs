@@ -2,7 +2,7 @@
 
 //! Setuid bits, capabilities and devices take effect only on the word of a host that may write.
 
-use ficus_sim::error::Error;
+use ficus_sim::error::{Error, Unless};
 use ficus_sim::host::FileSystem;
 use ficus_sim::station::{chain, Station};
 use ficus_sim::user::User;
@@ -24,7 +24,9 @@ fn mount(client: &Station, server: &Station) -> User {
 }
 
 fn is_trusted(user: &User, path: &str) -> bool {
-    user.0.trusted_attributes(&user.node(path).unwrap()).is_ok()
+    // A name that is being opened is always looked up.
+    user.0.forget_cached(&user.0.root().unwrap(), Some(b"f"));
+    user.0.trusted_attributes(&user.node(path).unwrap()).unless(Error::EACCES).unwrap().is_some()
 }
 
 #[test]
