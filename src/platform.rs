@@ -103,8 +103,8 @@ pub trait DiskOps: Sized {
     fn watch(&self, except: &Inode, wake: Arc<Event>) -> Result;
     /// Those noted since the last call.
     fn take_changes_beneath(&self) -> Beneath;
-    /// Whether anything was mounted below the directory, as the process that claimed it saw it.
-    fn has_inner_mounts(&self) -> bool;
+    /// Changes if inodes may have been renumbered, as by resize2fs or e2fsck. It is never zero.
+    fn layout(&self) -> u32;
     /// Whether `path`, as the calling process sees it, is the claimed directory.
     fn is_at(&self, path: &[u8]) -> bool;
     /// The claimed directory.

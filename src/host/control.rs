@@ -5,7 +5,7 @@
 use super::housekeeper::{enforce_grants, refresh_graft_points};
 use super::mount::label;
 use super::{Host, Subject};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Unless};
 use crate::logical::DEFAULT_TIMEOUT_MS;
 use crate::physical::MIN_RATE;
 use crate::platform::{Socket, SocketOps, Vec};
@@ -119,6 +119,7 @@ impl Host {
             (&[b"join", name, dir, host, b"skeletal"], true) => {
                 self.join_as_told([name, dir, host], true)
             }
+            ([b"accounts"], true) => self.review_owners(),
             ([b"create", name, dir], true) => self.open_as_told(name, dir, true),
             ([b"attach", name, dir], true) => self.open_as_told(name, dir, false),
             ([b"policy", file, text], _) => {
@@ -165,13 +166,12 @@ impl Host {
             }
             [b"errand", limit] => Ok(self.daemon.collect(number(limit)?, reply)?),
             [b"answer", errand, b"0"] => {
-                self.daemon.answer(number(errand)?, None);
+                self.daemon.answer(number(errand)?, None, Text::default());
                 Ok(())
             }
             [b"answer", errand, errno, message] => {
-                let failure =
-                    (Error::from_errno(number(errno)?), Text::printable(&unescape(message)?));
-                self.daemon.answer(number(errand)?, Some(failure));
+                let error = Some(number(errno)?).filter(|&it| it != 0).map(Error::from_errno);
+                self.daemon.answer(number(errand)?, error, Text::printable(&unescape(message)?));
                 Ok(())
             }
             _ => self.administer(words),
@@ -189,8 +189,27 @@ impl Host {
         if new {
             self.create(name, &dir)
         } else {
-            self.attach(name, &dir)
+            self.attach(name, &dir)?;
+            // Accounts may have changed meanwhile. With no daemon, this waits until one starts.
+            let _ = self.volumes.named(name)?.replica.review_owners();
+            Ok(())
         }
+    }
+
+    /// One volume's failure holds up no other.
+    #[inline(never)]
+    fn review_owners(&self) -> Result<(), Refusal> {
+        let mut outcome = Ok(());
+        for volume in &self.volumes.all()? {
+            if let Err(error) = volume.replica.review_owners().unless(Error::ENODEV) {
+                let name = volume.name();
+                outcome = Err(refusal!(
+                    EIO,
+                    "not every file of {name} could be given to its owner's account ({error})"
+                ));
+            }
+        }
+        outcome
     }
 
     #[inline(never)]
@@ -201,8 +220,9 @@ impl Host {
     #[inline(never)]
     fn administer(&self, words: &[&[u8]]) -> Result<(), Refusal> {
         match *words {
-            [b"identify", name, key] => {
+            [b"identify", name, key] | [b"identify", name, key, b"named"] => {
                 *self.identity.lock() = Some(host_id(name, key)?);
+                self.volumes.accounts.set_named(words.len() == 4);
                 Ok(())
             }
 
@@ -295,6 +315,9 @@ impl Host {
         replica.ignore(pattern, active).map_err(|error| match error {
             Error::EOVERFLOW => {
                 refusal!(EOVERFLOW, "a volume can have had only {MAX_PATTERNS} patterns")
+            }
+            Error::EXDEV => {
+                refusal!(EXDEV, "{shown} matches strict files, which every replica must have")
             }
             error => administration_refused(name, error),
         })

@@ -18,8 +18,8 @@ const NEGLECT_MS: u64 = 2000;
 enum Stage {
     Waiting,
     Taken,
-    /// With the errno and the message, if it failed.
-    Answered(Option<(Error, Text)>),
+    /// With the errno if it failed, and the message or the result.
+    Answered(Option<Error>, Text),
 }
 
 struct Errand {
@@ -55,6 +55,11 @@ impl Daemon {
 
     /// Waits for the answer, or fails with `EINPROGRESS`. Those who ask the same share one errand.
     pub(super) fn ask(&self, line: Arguments<'_>, milliseconds: u64) -> Result<(), Refusal> {
+        self.ask_for(line, milliseconds).map(drop)
+    }
+
+    /// The same for an errand that has a result.
+    pub(super) fn ask_for(&self, line: Arguments<'_>, milliseconds: u64) -> Result<Text, Refusal> {
         let deadline = now_ms() + milliseconds;
         let number = self.issue(Text::of(line).whole()?, deadline)?;
         loop {
@@ -63,14 +68,14 @@ impl Daemon {
             let errand =
                 table.errands.iter_mut().find(|it| it.number == number).filter(|_| !closed);
             let errand = errand.ok_or(Error::ENODEV)?;
-            if let Stage::Answered(answer) = &errand.stage {
-                let refusal = answer.as_ref().map(|(error, text)| Refusal {
-                    error: *error,
-                    message: Text::printable(text.as_bytes()),
-                });
+            if let Stage::Answered(error, text) = &errand.stage {
+                let (error, message) = (*error, Text::printable(text.as_bytes()));
                 // Those who were waiting too still find it, but whoever comes next asks afresh.
                 errand.line = Text::default();
-                return refusal.map_or(Ok(()), Err);
+                return match error {
+                    Some(error) => Err(Refusal { error, message }),
+                    None => Ok(message),
+                };
             }
             drop(table);
             match deadline.saturating_sub(now_ms()) {
@@ -98,7 +103,7 @@ impl Daemon {
         }
         if table.errands.len() >= MAX_ERRANDS {
             let answered =
-                table.errands.iter().position(|it| matches!(it.stage, Stage::Answered(_)));
+                table.errands.iter().position(|it| matches!(it.stage, Stage::Answered(..)));
             table.errands.remove(answered.ok_or(Error::EAGAIN)?);
         }
         table.issued += 1;
@@ -143,9 +148,9 @@ impl Daemon {
         }
     }
 
-    pub(super) fn answer(&self, number: u64, failure: Option<(Error, Text)>) {
+    pub(super) fn answer(&self, number: u64, error: Option<Error>, text: Text) {
         if let Some(errand) = self.table.lock().errands.iter_mut().find(|it| it.number == number) {
-            errand.stage = Stage::Answered(failure);
+            errand.stage = Stage::Answered(error, text);
         }
         self.bell.signal();
     }

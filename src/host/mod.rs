@@ -3,6 +3,7 @@
 //! One host, which in the kernel is one network namespace: its attached volumes, its connections,
 //! and the commands, reports and mounts that reach them.
 
+mod accounts;
 mod check;
 mod conflicts;
 mod control;

@@ -6,7 +6,7 @@ use super::{snapshot, Host, MountOptions};
 use crate::error::{Error, Result};
 use crate::layer::Layer;
 use crate::logical::{Editions, Logical, Remote};
-use crate::physical::{Physical, Site};
+use crate::physical::Physical;
 use crate::platform::{now_ms, share, Arc, Vec};
 use crate::replication::graft::Target;
 use crate::replication::ids::{Label, VolumeId};
@@ -167,7 +167,7 @@ impl Host {
             return Ok(volume.physical.clone());
         }
         let identity = *self.identity.lock();
-        layer(Physical::start(Site::claim(path)?.open(identity)?)?)
+        layer(Physical::start(self.volumes.site(path)?.open(identity)?)?)
     }
 }
 

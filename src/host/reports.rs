@@ -50,6 +50,7 @@ pub const REPORTS: &[Report] = &[
     report("remotes", "volume id replica host", Rows::OfHost(remotes)),
     Report { private: true, ..report("ignored", "volume pattern", Rows::OfEachVolume(ignored)) },
     Report { private: true, ..report("short", "volume path copies wanted", Rows::OfEachVolume(short)) },
+    report("owners", "volume class owner number state", Rows::OfEachVolume(owners)),
     report("stats", "volume counter value", Rows::OfEachVolume(stats)),
 report("opening", "volume files", Rows::OfHost(opening)),
     report(
@@ -189,6 +190,14 @@ fn shares(volume: &Volume, text: &mut Text) -> Result {
         ))?;
     }
     Ok(())
+}
+
+fn owners(volume: &Volume, text: &mut Text) -> Result {
+    volume.replica.owners()?.iter().try_for_each(|row| {
+        let (class, owner) = (row.class.word(), Escaped(&row.spelling));
+        let state = if row.missing { "missing" } else { "account" };
+        text.line(format_args!("{} {class} {owner} {} {state}", volume.name(), row.local))
+    })
 }
 
 fn peers(host: &Host, text: &mut Text) -> Result {

@@ -2,6 +2,7 @@
 
 //! The volumes attached on a host, and how they come and go.
 
+use super::accounts::HostAccounts;
 use super::daemon::Daemon;
 use super::housekeeper::refresh_graft_points;
 use super::route::Route;
@@ -64,6 +65,7 @@ pub(super) struct Volumes {
     pub(super) opening: Mutex<Option<(Label, Arc<Stats>)>>,
     pub(super) closed: AtomicBool,
     daemon: Arc<Daemon>,
+    pub(super) accounts: Arc<HostAccounts>,
     /// Wakes the housekeeper.
     pub(super) bell: Arc<Event>,
     /// Volumes whose replicas have changed, and the hosts that say so.
@@ -85,6 +87,7 @@ impl Volumes {
             administration: Mutex::new((), Rank::Administration)?,
             opening: Mutex::new(None, Rank::Leaf)?,
             closed: AtomicBool::new(false),
+            accounts: HostAccounts::new(daemon.clone())?,
             daemon,
             bell: share(Event::new()?)?,
             relocations: Mutex::new(Vec::new(), Rank::Leaf)?,
@@ -95,11 +98,17 @@ impl Volumes {
         Some(self.administration.lock()).filter(|_| !self.closed.load(SeqCst)).ok_or(Error::ENODEV)
     }
 
+    pub(super) fn site(&self, path: &[u8]) -> Result<Site, Refusal> {
+        let mut site = Site::claim(path)?;
+        site.accounts = Some(self.accounts.clone());
+        Ok(site)
+    }
+
     /// Claims a store, and reports how far its scan has got until the watch is dropped.
     fn claim(&self, name: Label, path: &[u8]) -> Result<(Site, Watch<'_>), Refusal> {
         let (stats, watch) = (share(Stats::default())?, Watch(self));
         *self.opening.lock() = Some((name, stats.clone()));
-        let mut site = Site::claim(path)?;
+        let mut site = self.site(path)?;
         site.stats = stats;
         Ok((site, watch))
     }
@@ -282,7 +291,7 @@ impl Host {
     /// Also says whether the directory held a forgotten replica.
     #[inline(never)]
     fn start_replica(&self, path: &[u8], roster: &Roster) -> Result<(Arc<Replica>, bool), Refusal> {
-        let site = Site::claim(path)?;
+        let site = self.volumes.site(path)?;
         let returning = site.roster().is_some();
         Ok((site.join(roster.try_clone()?, self.identity()?)?, returning))
     }

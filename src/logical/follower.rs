@@ -187,7 +187,7 @@ impl Follower {
         let reply = boxed(reply?)?;
 
         // The peer may have been shut out while it was answering, or may say so itself.
-        pass.remaining = reply.remaining;
+        (pass.remaining, pass.backlog.source) = (reply.remaining, reply.cursor.writer);
         (pass.pulse)(reply.remaining)?;
         let is_forgotten = || replica.with_roster(|roster| roster.is_forgotten(reply.replica));
         if !is_forgotten()? {

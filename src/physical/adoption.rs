@@ -6,7 +6,6 @@
 //! the record is weighed against the file and merged, and is saved with its receipt.
 
 use super::merge::{Merge, Outcome};
-use super::properties;
 use super::replica::Replica;
 use super::shadow::Shadow;
 use super::tree::{Found, Tree};
@@ -231,7 +230,7 @@ impl Tree<'_> {
             return Ok(Outcome::ContentsWait);
         };
         let Some(shadow) = shadow else { return Ok(Outcome::NeedsContents) };
-        let mut properties = properties::read(self.disk, &object.inode)?;
+        let mut properties = self.properties(&object.inode)?;
         let mark = &mut *object.mark;
         (mark.modified, properties.modified) = (theirs.mark.modified, theirs.properties.modified);
         mark.receipts.add(self.readdress(&mut version))?;

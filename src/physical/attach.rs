@@ -2,6 +2,7 @@
 
 //! Making, opening and closing a replica.
 
+use super::bindings::Bindings;
 use super::burst::Burst;
 use super::catalog::{Catalog, Extents};
 use super::conflicts::Conflicts;
@@ -12,10 +13,11 @@ use super::numbers::Numbers;
 use super::object::Object;
 use super::pace::Pace;
 use super::reaper::Reaper;
+use super::removed::Removed;
 use super::replica::{Followed, Replica, State};
 use super::snapshot::Snapshots;
 use super::stats::Stats;
-use super::store::{read_volume, seal, unseal, Store};
+use super::store::{read_volume, seal, unseal, Existing, Store};
 use super::strict::Minutes;
 use super::tree::Tree;
 use super::walk::Listing;
@@ -23,9 +25,10 @@ use crate::codec::{coded_struct, copy_of, decode, encode, Added, TryClone};
 use crate::error::{Error, Result};
 use crate::layer::Identity;
 use crate::platform::{
-    boxed, share, Arc, Box, Disk, DiskOps, Event, EventOps, Map, Mutex, Rank, Vec,
+    boxed, share, Arc, Box, Disk, DiskOps, Event, EventOps, InodeOps, Map, Mutex, Rank, Vec,
 };
 use crate::replication::ids::{Dot, FileId, HostId, Label, ReplicaId, VolumeId, WriterId};
+use crate::replication::owners::Accounts;
 use crate::replication::reclamation::Ledger;
 use crate::replication::record::SERVICE_NAME;
 use crate::replication::roster::{Access, Grant, Member, Roster};
@@ -48,6 +51,8 @@ struct Checkpoint {
     conflicts: Vec<FileId>,
     retained: u64,
     keys_in_use: Added,
+    /// As [`DiskOps::layout`], since the index holds inode numbers.
+    layout: Added,
 }
 coded_struct!(Checkpoint {
     last,
@@ -59,14 +64,17 @@ coded_struct!(Checkpoint {
     followed,
     conflicts,
     retained,
-    keys_in_use
+    keys_in_use,
+    layout
 });
 
 /// A directory that has been claimed and read, and not changed.
 pub struct Site {
     disk: Disk,
     path: Vec<u8>,
-    existing: Option<(ReplicaId, Roster)>,
+    existing: Option<Box<Existing>>,
+    /// With none, no user or group has a name.
+    pub accounts: Option<Arc<dyn Accounts>>,
     /// Those of the replica to come, so that its first scan can be watched.
     pub stats: Arc<Stats>,
 }
@@ -94,13 +102,16 @@ impl Site {
                 "{shown} cannot be a store: its file system {weakness}"
             ));
         }
-        let stats = share(Stats::default())?;
-        Ok(Site { existing: read_volume(&disk, path)?, path: copy_of(path)?, disk, stats })
+        if disk.root().is_encrypted() {
+            return Err(refusal!(EMEDIUMTYPE, "{shown} cannot be a store: it is encrypted, and peers would get its files in the clear; encrypt the disk beneath ext4 instead"));
+        }
+        let (stats, existing) = (share(Stats::default())?, read_volume(&disk, path)?);
+        Ok(Site { existing, accounts: None, path: copy_of(path)?, disk, stats })
     }
 
     /// The volume of the replica that is there, if one is.
     pub fn roster(&self) -> Option<&Roster> {
-        self.existing.as_ref().map(|(_, roster)| roster)
+        self.existing.as_ref().map(|existing| &existing.roster)
     }
 
     fn occupied(&self, roster: &Roster) -> Refusal {
@@ -128,7 +139,7 @@ impl Site {
     /// Makes a replica of the volume. Files that are there become part of it. A replica that the
     /// volume has forgotten starts again under a new id.
     pub fn join(self, mut roster: Roster, host: HostId) -> Result<Arc<Replica>, Refusal> {
-        if let Some((id, own)) = &self.existing {
+        if let Some(Existing { id, roster: own, .. }) = self.existing.as_deref() {
             if own.volume != roster.volume || !(roster.is_forgotten(*id) || own.is_forgotten(*id)) {
                 return Err(self.occupied(own));
             }
@@ -144,14 +155,15 @@ impl Site {
 
     /// Opens the replica that is there. On another host than before, it is another replica: the
     /// disk may have been cloned.
-    pub fn open(mut self, host: Option<HostId>) -> Result<Arc<Replica>, Refusal> {
-        let Some((id, roster)) = self.existing.take() else {
+    pub fn open(self, host: Option<HostId>) -> Result<Arc<Replica>, Refusal> {
+        let Some(existing) = &self.existing else {
             return Err(refusal!(
                 ENODATA,
                 "{} is empty or is no Ficus store (it has no .ficus/volume); is its disk mounted?",
                 Escaped(&self.path)
             ));
         };
+        let (id, roster) = (existing.id, existing.roster.try_clone()?);
         let known = roster.member(id).ok_or(Error::EUCLEAN)?.host;
         Ok(match host.filter(|host| host.key != known.key) {
             Some(host) => self.start(ReplicaId::fresh(), host, roster, true)?,
@@ -167,6 +179,8 @@ impl Site {
         new: bool,
     ) -> Result<Arc<Replica>> {
         let store = share(Store::open(self.disk)?)?;
+        let bindings =
+            self.existing.map_or_else(|| boxed(Bindings::default()), |it| Ok(it.bindings))?;
         let bookmark = store.bookmark()?;
         let parent = bookmark.map_or(Dot::ZERO, |bookmark| bookmark.last);
         let writer = WriterId::fresh();
@@ -177,7 +191,7 @@ impl Site {
         roster.enrol(Member { skeletal: root.is_some_and(|it| it.keep.is_some()), ..member })?;
         roster.lineage.add(Writer { id: writer, replica: id, parent })?;
         // An old replica must attach on a full disk too; the roster is saved before anyone is told.
-        let saved = store.save_volume(id, &roster);
+        let saved = store.save_volume(id, &roster, &bindings);
         if new {
             saved?;
         }
@@ -188,9 +202,11 @@ impl Site {
         // A new replica must offer every file afresh, whatever peers have read of the old one's log.
         let trusted =
             bookmark.filter(|bookmark| bookmark.clean && !new).map(|bookmark| bookmark.last);
-        let (mut state, conflicts, keys_in_use) = State::resume(&store, roster, first, trusted)?;
+        let (mut state, conflicts, keys_in_use) =
+            State::resume(&store, roster, bindings, first, trusted)?;
         state.roster_saved = saved.is_ok();
-        let replica = Replica::assemble(store, state, id, member.host, self.path, self.stats)?;
+        let replica =
+            Replica::assemble(store, state, id, member.host, self.path, self.stats, self.accounts)?;
         replica.note_keys(keys_in_use);
         replica.store.disk.watch(&replica.store.private, replica.work.clone())?;
         replica.recover(&conflicts)?;
@@ -205,6 +221,7 @@ impl State {
     fn resume(
         store: &Store,
         roster: Roster,
+        bindings: Box<Bindings>,
         first: Dot,
         trusted: Option<Dot>,
     ) -> Result<(Box<State>, Vec<FileId>, u32)> {
@@ -213,7 +230,10 @@ impl State {
             .read(&store.private, CHECKPOINT)
             .and_then(|bytes| decode::<Checkpoint>(unseal(&bytes)?));
         let checkpoint = checkpoint.ok().filter(|it| {
-            Some(it.last) == trusted && (it.log_length, it.graveyard_length) == catalog.lengths()
+            Some(it.last) == trusted
+                && (it.log_length, it.graveyard_length) == catalog.lengths()
+                && it.layout.0 == store.disk.layout()
+                && !bindings.inheriting
         });
         let torn = checkpoint.is_none();
         let Checkpoint {
@@ -236,6 +256,9 @@ impl State {
             roster_digest: roster.digest()?,
             roster,
             roster_saved: false,
+            bindings,
+            removed: Removed::open(store),
+            departures: Map::new(),
             catalog,
             activity: Map::new(),
             conflicts: Conflicts::default(),
@@ -302,6 +325,7 @@ impl Tree<'_> {
 
     fn save_checkpoint(&mut self) -> Result {
         self.save_roster()?;
+        self.state.removed.flush(self.store)?;
         self.state.catalog.flush(self.store)?;
         self.replica.numbers.flush(self.disk)?;
         let conflicts = self.state.conflicts.ids()?;
@@ -319,6 +343,7 @@ impl Tree<'_> {
             conflicts,
             retained: state.retained,
             keys_in_use: Added(self.replica.keys_in_use.load(SeqCst)),
+            layout: Added(self.disk.layout()),
         };
         self.store.replace(&self.store.private, CHECKPOINT, &seal(&encode(&checkpoint)?)?)?;
         self.disk.sync()?;
@@ -339,6 +364,7 @@ impl Replica {
         host: HostId,
         path: Vec<u8>,
         stats: Arc<Stats>,
+        accounts: Option<Arc<dyn Accounts>>,
     ) -> Result<Arc<Replica>> {
         let roster = &state.roster;
         share(Replica {
@@ -346,6 +372,7 @@ impl Replica {
             host,
             path,
             stats,
+            accounts,
             bell: Event::new()?,
             editions: AtomicU64::new(1),
             local_editions: AtomicU64::new(1),
@@ -401,6 +428,7 @@ impl Replica {
         let published = self.end_snapshots().and_then(|()| self.publish_all());
         let mut tree = self.lock()?;
         let _ = tree.review_copies();
+        tree.state.torn |= tree.end_departures(u64::MAX).is_err();
         let saved = tree.save_checkpoint();
         if saved.is_err() {
             let _ = tree.state.catalog.flush_graveyard();

@@ -32,6 +32,8 @@ pub enum Flaw {
     Index,
     /// Another replica has other contents under the same version.
     Differs,
+    /// A directory is encrypted beneath, and so is left out.
+    Encrypted,
 }
 
 impl Flaw {
@@ -45,6 +47,7 @@ impl Flaw {
             Flaw::Missing => "missing",
             Flaw::Index => "index",
             Flaw::Differs => "differs",
+            Flaw::Encrypted => "encrypted",
         }
     }
 }
@@ -112,7 +115,7 @@ impl Replica {
                     path.extend_from_slice(&name)?;
                     sink(Finding { flaw, path: Some(&path), host: None })?;
                 }
-                if inode.kind() == Kind::Directory {
+                if inode.kind() == Kind::Directory && !inode.is_encrypted() {
                     unlisted.push(inode.handle())?;
                 }
                 files += 1;
@@ -163,6 +166,9 @@ impl Tree<'_> {
         is_here: &dyn Fn(&Mark) -> bool,
         repair: bool,
     ) -> Result<Option<Flaw>> {
+        if inode.is_encrypted() {
+            return Ok(Some(Flaw::Encrypted));
+        }
         let Some(mut object) = self.load(inode)? else {
             return Ok(match self.disk.xattr(inode, MARK_XATTR).unless(Error::ENODATA)? {
                 Some(_) => Some(Flaw::Mark),
@@ -171,7 +177,7 @@ impl Tree<'_> {
                 }
             });
         };
-        if self.record(&object)?.validate().is_err() {
+        if self.stored_record(&object)?.validate().is_err() {
             if repair && !object.absent {
                 self.disk.remove_xattr(inode, MARK_XATTR)?;
             }

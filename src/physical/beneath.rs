@@ -57,6 +57,10 @@ impl Tree<'_> {
     #[inline(never)]
     fn follow(&mut self, inode: &Inode) -> Result<bool> {
         let entry = self.disk.place(inode)?;
+        // A mark would show its name in the clear.
+        if entry.as_ref().is_some_and(|(dir, _)| dir.is_encrypted()) {
+            return Ok(false);
+        }
         let Some(mut object) = self.marked(inode)? else {
             let Some((dir, name)) = entry else {
                 if inode.links() == 0 {
@@ -69,6 +73,7 @@ impl Tree<'_> {
             self.notice_arrival(&dir, &name);
             return Ok(true);
         };
+        self.confine(&mut object)?;
         if inode.links() > 0 {
             self.follow_edits(&mut object)?;
         }

@@ -121,8 +121,7 @@ impl Tree<'_> {
     /// The inode that holds exactly the version wanted; for a snapshot, with the version's size.
     fn holder(&mut self, want: &Want) -> Result<Option<(Inode, Option<u64>)>> {
         let object = self.live(want.id)?.filter(|object| {
-            object.mark.version.as_ref().is_some_and(|it| it.dot == want.version)
-                && !(object.absent || object.ignored)
+            object.mark.version.as_ref().is_some_and(|it| it.dot == want.version) && !object.absent
         });
         let Some(object) = object else { return Ok(None) };
         Ok(match self.snapshot(&object).map(|it| (it.source.clone(), Some(it.size))) {

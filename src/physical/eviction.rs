@@ -12,6 +12,7 @@ use super::replica::Replica;
 use super::tree::Tree;
 use crate::error::{Error, Result};
 use crate::platform::{DiskOps, Inode, InodeOps, Vec};
+use crate::posix::Kind;
 use crate::replication::exchange::{Handover, NewVersion, MAX_FILES_ASKED};
 use crate::replication::policy::Key::MinReplicas;
 use crate::replication::roster::Member;
@@ -189,7 +190,9 @@ impl Retirement<'_> {
                 continue;
             };
             match tree.live(id)? {
-                Some(object) if object.ignored => inventory.ignored += 1,
+                Some(object) if object.ignored => {
+                    inventory.ignored += u64::from(object.mark.kind != Kind::Socket)
+                }
                 Some(object) if object.mark.version.is_some() && !object.absent => {
                     inventory.versions.push(version_of(&object))?
                 }

@@ -1,103 +1,270 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Files that the volume's patterns keep on this host.
+//! Decides which files stay on this host: sockets, encrypted directories and what patterns match.
 //!
-//! They have marks like any other, but no peer is told of them. As in git, a pattern does not take
-//! back a file that peers may have heard of, and the directories above such a file are shared too.
+//! They have marks like any other, but no peer is told of them, nor of their removal. A file that a
+//! pattern has matched stays ignored until a user here moves it, or the pattern is withdrawn. One with
+//! some names out of the patterns' reach replicates under those.
 
 use super::activity::Activity;
-use super::object::Object;
+use super::object::{Object, Privacy};
 use super::tree::Tree;
-use super::walk::Walk;
+use crate::codec::{checksum, decode, encode, TryClone};
 use crate::error::{Error, Result, Unless};
-use crate::platform::{InodeOps, Vec};
+use crate::platform::{DiskOps, Inode, InodeOps, Vec};
 use crate::posix::Kind;
-use crate::replication::mark::Mark;
+use crate::replication::mark::{Name, Place};
+use crate::replication::pattern::{ends_in, PatternId};
 
 const ORPHANAGE: &[u8] = b"/.ficus/orphans";
+/// The patterns that go on matching a directory's entries, since a peer has moved it out of their reach.
+const CARRIED_XATTR: &[u8] = b"trusted.ficus.ignoring";
+
+/// Whose names are judged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Namer {
+    /// Patterns that a directory has carried along apply too.
+    User,
+    Anyone,
+}
+
+/// What the patterns make of a file's names.
+pub(super) struct Verdict {
+    pub(super) ignored: bool,
+    pub(super) privacy: Privacy,
+}
+
+/// The entry that a name stands for, even if a conflict has put it beside that.
+fn plain_name(name: &Name) -> &[u8] {
+    name.conflict
+        .as_ref()
+        .filter(|it| it.kind.is_beside())
+        .map_or(&name.place.name, |it| &it.original)
+}
 
 impl Tree<'_> {
-    /// Whether the patterns cover every name of the file.
+    #[inline]
+    pub(super) fn has_patterns(&self) -> bool {
+        self.state.roster.ignored.active().next().is_some()
+    }
+
+    /// An entry's path as patterns see it. An orphan has the one that it had.
+    pub(super) fn pattern_path(&self, dir: &Inode, name: &[u8]) -> Result<Vec<u8>> {
+        let (above, mut path) = (self.path_to(dir.clone())?, Vec::new());
+        path.extend_from_slice(above.strip_prefix(ORPHANAGE).unwrap_or(&above))?;
+        path.extend_from_slice(name).map(|()| path)
+    }
+
+    /// The pattern that matches the name by its path, as it does on every host.
+    pub(super) fn matching(
+        &self,
+        dir: &Inode,
+        name: &Name,
+        kind: Kind,
+    ) -> Result<Option<PatternId>> {
+        let path = self.pattern_path(dir, plain_name(name))?;
+        Ok(self.state.roster.ignored.matching(&path, kind == Kind::Directory))
+    }
+
+    fn carried_patterns(&self, dir: &Inode) -> Result<Vec<PatternId>> {
+        let bytes = self.disk.xattr(dir, CARRIED_XATTR).unless(Error::ENODATA)?;
+        Ok(bytes.and_then(|bytes| decode(&bytes).ok()).unwrap_or_default())
+    }
+
+    fn is_named_by(&self, pattern: PatternId, name: &Name, kind: Kind) -> bool {
+        let text = self.state.roster.ignored.text(pattern);
+        text.is_some_and(|text| ends_in(text, plain_name(name), kind == Kind::Directory))
+    }
+
+    /// The pattern that keeps a name here. None reaches into a strict directory.
     #[inline(never)]
-    pub(super) fn matches_patterns(&mut self, mark: &Mark) -> Result<bool> {
-        if self.state.roster.ignored.active().next().is_none() {
+    pub(super) fn hider(
+        &mut self,
+        name: &Name,
+        kind: Kind,
+        namer: Namer,
+    ) -> Result<Option<PatternId>> {
+        let Some(dir) = self.live(name.place.parent)? else { return Ok(None) };
+        if self.is_strict(&dir.inode)? {
+            return Ok(None);
+        } else if dir.ignored && self.state.roster.ignored.text(dir.privacy.pattern).is_some() {
+            return Ok(Some(dir.privacy.pattern));
+        }
+        match self.matching(&dir.inode, name, kind)? {
+            None if namer == Namer::User => {
+                let mut carried = self.carried_patterns(&dir.inode)?.into_iter();
+                Ok(carried.find(|&pattern| self.is_named_by(pattern, name, kind)))
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// Whether no other host could use the file, whatever its name.
+    fn is_unsharable(&mut self, Object { inode, mark, .. }: &Object) -> Result<bool> {
+        // ext4 encrypts the names of other kinds, but does not flag them.
+        let is_special = matches!(mark.kind, Kind::Fifo | Kind::Character | Kind::Block);
+        let parent =
+            mark.names.first().filter(|_| is_special).map(|it| self.directory(it.place.parent));
+        let is_inside = parent.transpose()?.flatten().is_some_and(|dir| dir.is_encrypted());
+        Ok(mark.kind == Kind::Socket || inode.is_encrypted() || is_inside)
+    }
+
+    #[inline(never)]
+    pub(super) fn verdict(&mut self, object: &Object, namer: Namer) -> Result<Verdict> {
+        let (mark, mut privacy) = (&object.mark, Privacy::default());
+        let ignored = self.is_unsharable(object)?;
+        if ignored || !self.has_patterns() || self.is_strict(&object.inode)? {
+            return Ok(Verdict { ignored, privacy });
+        }
+        let mut has_public_name = mark.names.is_empty();
+        for name in &mark.names {
+            let namer = if mark.names.len() == 1 { namer } else { Namer::Anyone };
+            match self.hider(name, mark.kind, namer)? {
+                Some(pattern) => {
+                    let digest = privacy.hidden_names ^ checksum(&encode(&name.dot)?) as u32;
+                    privacy = Privacy { pattern, hidden_names: digest | 1 };
+                }
+                None => has_public_name = true,
+            }
+        }
+        match has_public_name {
+            true => privacy.pattern = PatternId::NONE,
+            false => privacy.hidden_names = object.privacy.hidden_names,
+        }
+        Ok(Verdict { ignored: !has_public_name, privacy })
+    }
+
+    /// Carries out a verdict that no user's change of names led to. Returns whether the caller has a
+    /// change to save.
+    #[inline(never)]
+    pub(super) fn apply_verdict(&mut self, object: &mut Object, verdict: Verdict) -> Result<bool> {
+        let (was_ignored, before) = (object.ignored, object.privacy);
+        (object.ignored, object.privacy) = (verdict.ignored, verdict.privacy);
+        if self.replica.is_read_only() || object.ignored {
+            // No peer is to hear of it.
+        } else if before.hidden_names != 0 && before.hidden_names != object.privacy.hidden_names {
+            self.renew_names(object)?;
+        } else if was_ignored {
+            // Peers' rows of the ledger cover all that the mark holds, so it needs an event that they lack.
+            object.mark.history.add(self.tick(), self.lineage())?;
+        }
+        self.note_ignored(object);
+        Ok((was_ignored, before) != (object.ignored, object.privacy))
+    }
+
+    /// Peers take a name that they were not told of for one that was removed.
+    fn renew_names(&mut self, object: &mut Object) -> Result {
+        for name in core::mem::take(&mut object.mark.names) {
+            let dot = self.tick();
+            object.mark.history.add(dot, self.lineage())?;
+            object.mark.names.push(Name { dot, revision: 0, ..name })?;
+        }
+        object.privacy = self.verdict(object, Namer::Anyone)?.privacy;
+        Ok(())
+    }
+
+    /// Follows a change of the patterns, in a scan. Returns whether the caller has a change to save.
+    #[inline(never)]
+    pub(super) fn review_ignored(&mut self, object: &mut Object) -> Result<bool> {
+        // A read-only replica cannot tell whether the writers still have the file.
+        let stays = self.state.roster.ignored.text(object.privacy.pattern).is_some()
+            || self.replica.is_read_only();
+        if object.ignored && stays {
             return Ok(false);
         }
-        for name in &mark.names {
-            let mut path = self.directory_path(name.place.parent)?;
-            path.extend_from_slice(name.intended())?;
-            let path = path.strip_prefix(ORPHANAGE).unwrap_or(&path);
-            if !self.state.roster.ignored.cover(path, mark.kind == Kind::Directory) {
-                return Ok(false);
-            }
+        let verdict = self.verdict(object, Namer::Anyone)?;
+        self.apply_verdict(object, verdict)
+    }
+
+    /// Ignores a file that has come within a pattern's reach, as by a peer's move of a directory
+    /// above it. It comes before whatever would tell peers of the file, or change its names.
+    #[inline]
+    pub(super) fn confine(&mut self, object: &mut Object) -> Result {
+        match !object.ignored && self.has_patterns() {
+            true => self.confine_now(object),
+            false => Ok(()),
         }
-        Ok(!mark.names.is_empty())
     }
 
-    /// Peers' rows of the ledger cover all that the mark holds, so it needs an event that they lack.
-    fn stop_ignoring(&mut self, object: &mut Object) -> Result {
-        object.ignored = false;
-        object.mark.history.add(self.tick(), self.lineage()).map(drop)
+    #[inline(never)]
+    fn confine_now(&mut self, object: &mut Object) -> Result {
+        let verdict = self.verdict(object, Namer::Anyone)?;
+        match self.apply_verdict(object, verdict)? {
+            // On a full disk it is judged again next time.
+            true => object.save(self.store).unless(Error::ENOSPC).map(drop),
+            false => Ok(()),
+        }
     }
 
-    /// Follows a change of the object's names or of the patterns. The caller saves the mark.
-    pub(super) fn review_ignored(&mut self, object: &mut Object) -> Result {
-        if self.state.roster.members().len() == 1 {
-            object.ignored = self.matches_patterns(&object.mark)?;
-        } else if object.ignored && !self.matches_patterns(&object.mark)? {
-            self.stop_ignoring(object)?;
+    /// Called before a peer moves a directory: what is new in it must be judged where it was made.
+    #[inline(never)]
+    pub(super) fn judge_new_files(&mut self, dir: &Inode) -> Result {
+        if !self.has_patterns()
+            || !self.state.roster.ignored.reach_into(&self.pattern_path(dir, b"")?)
+        {
+            return Ok(());
+        }
+        let mut inodes = Vec::new();
+        self.state.activity.values().try_for_each(|it| inodes.push(it.inode.clone()))?;
+        for inode in inodes.iter().filter(|it| it.links() > 0 && !it.is_encrypted()) {
+            let mut object = self.adopt(inode).unless(Error::ENOENT)?;
+            object.iter_mut().try_for_each(|object| self.confine(object))?;
         }
         Ok(())
     }
 
-    /// Follows the rename of a directory, which may take what is in it out of the patterns' reach.
+    /// Called before a user takes a name from an ignored file. If only the file's past keeps it
+    /// ignored, its directory takes that over, for the sake of the file that is saved in its place.
     #[inline(never)]
-    pub(super) fn review_ignored_below(&mut self, dir: &Object) -> Result {
-        let patterns = &self.state.roster.ignored;
-        let was_covered = match &dir.mark.former {
-            Some(former) if patterns.active().next().is_some() && !patterns.any_anchored() => {
-                let mut path = self.directory_path(former.parent)?;
-                path.extend_from_slice(&former.name)?;
-                self.state.roster.ignored.cover(&path, true)
-            }
-            _ => patterns.any_anchored(),
+    pub(super) fn bequeath_pattern(
+        &mut self,
+        object: &Object,
+        dir: &Inode,
+        entry: &[u8],
+    ) -> Result {
+        let (kind, pattern) = (object.mark.kind, object.privacy.pattern);
+        let name = object.mark.names.iter().find(|it| *it.place.name == *entry);
+        let Some(name) = name.filter(|it| self.is_named_by(pattern, it, kind)) else {
+            return Ok(());
         };
-        let mut walk = Walk::from(&dir.inode);
-        while let Some(inode) = if was_covered { walk.next(self.store)? } else { None } {
-            let Some(mut object) = self.marked(&inode)?.filter(|it| it.ignored) else { continue };
-            self.review_ignored(&mut object)?;
-            if !object.ignored {
-                self.commit(&mut object)?;
-            }
+        if self.hider(name, kind, Namer::User)?.is_some() {
+            return Ok(());
         }
-        Ok(())
+        let mut carried = self.carried_patterns(dir)?;
+        carried.retain(|&it| self.state.roster.ignored.text(it).is_some());
+        carried.push(pattern)?;
+        self.disk.set_xattr_quietly(dir, CARRIED_XATTR, &encode(&carried)?)
     }
 
-    /// Called as a change is logged.
-    #[inline(never)]
-    pub(super) fn follow_ignored(&mut self, object: &Object) -> Result {
-        if let Some(activity) = self.state.activity.get(&object.inode.handle()) {
-            activity.set_ignored(object.ignored);
-        }
-        for name in object.mark.names.iter().filter(|_| !object.ignored) {
-            let (mut above, mut parent) = (Vec::new(), Some(name.place.parent));
-            while let Some(id) = parent.filter(|id| !id.is_fixed()) {
-                let Some(dir) = self.live(id)?.filter(|it| it.ignored) else { break };
-                parent = dir.mark.names.last().map(|name| name.place.parent);
-                above.push(dir)?;
-            }
-            while let Some(mut dir) = above.pop() {
-                self.stop_ignoring(&mut dir)?;
-                dir.save(self.store)?;
-                self.log_alone(&dir)?;
+    /// The file's names that peers may know of, or with `public` false the others.
+    pub(super) fn names_of(&mut self, object: &Object, public: bool) -> Result<Vec<Name>> {
+        let mut names = Vec::new();
+        for name in &object.mark.names {
+            let is_hidden = object.privacy.hidden_names != 0
+                && self.hider(name, object.mark.kind, Namer::Anyone)?.is_some();
+            if is_hidden != public {
+                names.push(name.try_clone()?)?;
             }
         }
-        Ok(())
+        Ok(names)
+    }
+
+    /// Whether a file that a user puts there is ignored.
+    pub(super) fn hides(&mut self, place: Place, kind: Kind) -> Result<bool> {
+        let name = Name { dot: Default::default(), revision: 0, place, conflict: None };
+        Ok(self.hider(&name, kind, Namer::User)?.is_some())
+    }
+
+    pub(super) fn note_ignored(&self, object: &Object) {
+        let activity = self.state.activity.get(&object.inode.handle());
+        activity.iter().for_each(|activity| activity.set_ignored(object.ignored));
     }
 
     /// Keeps an ignored file that is never left alone from counting as work to be sent.
     pub(super) fn mark_if_ignored(&mut self, activity: &Activity) -> Result {
-        if self.state.roster.ignored.active().next().is_some() {
+        if activity.inode.is_encrypted() {
+            activity.set_ignored(true);
+        } else if self.has_patterns() {
             let object = self.adopt(&activity.inode).unless(Error::ENOENT)?;
             activity.set_ignored(object.is_some_and(|it| it.ignored));
         }

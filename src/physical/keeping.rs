@@ -17,7 +17,7 @@ use crate::replication::policy::Key::{KeepSpace, KeepVersions};
 
 /// The link to a file that is about to lose its names. An attach finishes or undoes the step.
 const STAGED: &[u8] = b"staged";
-const EARLIER_GATE_XATTR: &[u8] = b"trusted.ficus.gate";
+pub(super) const EARLIER_GATE_XATTR: &[u8] = b"trusted.ficus.gate";
 const MAX_RENAMED: usize = 16;
 
 /// A version's permissions, from before those of the next version came ahead of its contents.

@@ -16,7 +16,7 @@ use crate::posix::{is_file_name, AttributeChange, Kind, NewFile, RenameMode, Xat
 use crate::replication::ids::Dot;
 use crate::replication::mark::{MarkFields, Place, MAX_LINKS};
 use crate::replication::policy::{Key::KeepVersions, Policy, POLICY_XATTR};
-use crate::replication::record::{replicates, Properties, Record, MARK_XATTR, SERVICE_NAME};
+use crate::replication::record::{replicates, MARK_XATTR, SERVICE_NAME};
 use core::sync::atomic::Ordering::SeqCst;
 
 pub(super) fn check_name(name: &[u8]) -> Result {
@@ -100,6 +100,7 @@ impl Replica {
                 _ => {}
             }
             let mut object = tree.adopt(inode)?;
+            tree.prepare_to_name(&mut object, (dir, name))?;
             let place = Place::new(tree.directory_id(dir)?, name)?;
             tree.disk.link(inode, dir, name)?;
             tree.touch(dir);
@@ -162,8 +163,18 @@ impl Replica {
             let mut replaced =
                 target.as_ref().map(|target| tree.marked(target)).transpose()?.flatten();
             // Peers must hear of a replacement together with the removal, or they would show a gap.
+            // And patterns go by where a file has been, too.
+            let needs_mark = replaced.is_some() || (tree.has_patterns() && !from.0.is_encrypted());
             let mut moved =
-                if replaced.is_some() { Some(tree.adopt(&source)?) } else { tree.marked(&source)? };
+                if needs_mark { Some(tree.adopt(&source)?) } else { tree.marked(&source)? };
+            if let Some(moved) = moved.as_mut().filter(|_| tree.has_patterns()) {
+                tree.prepare_to_move(
+                    moved,
+                    [from, to],
+                    &mut replaced,
+                    target.as_ref().filter(|_| exchange),
+                )?;
+            }
             let mut parents = None;
             if moved.is_some() {
                 parents = Some((tree.directory_id(from.0)?, tree.directory_id(to.0)?));
@@ -171,8 +182,7 @@ impl Replica {
 
             let doomed = replaced.as_ref().filter(|_| !exchange);
             if let (Some(moved), Some(doomed)) = (&mut moved, doomed) {
-                // An editor's save must not take a file from the peers that have it, nor its pin.
-                moved.ignored &= doomed.ignored;
+                // An editor's save must not take a file's pin.
                 moved.keep = moved.keep.or(doomed.keep);
             }
             tree.unnaming(doomed, target.as_ref().zip(parting), |disk| {
@@ -203,6 +213,9 @@ impl Replica {
                 }
             }
             if let Some(target) = target.filter(|_| !exchange) {
+                if replaced.as_ref().is_some_and(|it| !it.ignored) {
+                    tree.after_the_fact(|tree| tree.end_departure(source.handle()));
+                }
                 tree.after_the_fact(|tree| tree.unnamed(&target, replaced, to.0, to.1));
             }
             Ok(())
@@ -335,7 +348,12 @@ impl Tree<'_> {
     pub(super) fn unlink(&mut self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result {
         // Edits made beneath the mount matter only to a file that may outlast this.
         let may_last = inode.links() > 1 || self.replica.is_selective();
-        let object = if may_last { self.marked(inode)? } else { self.marked_as_saved(inode)? };
+        let mut object = if may_last { self.marked(inode)? } else { self.marked_as_saved(inode)? };
+        if let Some(object) = object.as_mut().filter(|_| self.has_patterns()) {
+            self.confine(object)?;
+            // Removing is how a full disk is emptied.
+            self.bequeath_pattern(object, dir, name).unless(Error::ENOSPC).unless(Error::EDQUOT)?;
+        }
         let parting = Some((inode, Parting::removed(dir, name)));
         self.unnaming(object.as_ref(), parting, |disk| disk.remove(dir, name))?;
         self.touch(dir);
@@ -425,19 +443,17 @@ impl Tree<'_> {
         let is_directory = object.mark.kind == Kind::Directory;
         let before =
             (is_directory || object.absent).then(|| object.mark.names.try_clone()).transpose()?;
+        let beside = object.mark.names.iter().find(|it| it.place.parent == new.parent);
+        let former =
+            old.as_ref().or(beside.map(|it| &it.place)).map(Place::try_clone).transpose()?;
         if let Some(old) = old {
             object.mark.drop_name(&old);
             object.mark.former = Some(old).filter(|_| is_directory);
         }
         let dot = self.tick();
         object.mark.add_name(new, dot, self.lineage())?;
-        self.review_ignored(object)?;
-        self.commit(object)?;
-        before.iter().try_for_each(|before| self.follow_move(before, &object.mark.names))?;
-        match is_directory {
-            true => self.review_ignored_below(object),
-            false => Ok(()),
-        }
+        self.commit_names(object, former.as_ref())?;
+        before.iter().try_for_each(|before| self.follow_move(before, &object.mark.names))
     }
 
     /// Records that a user has removed or replaced one of the inode's names.
@@ -457,7 +473,10 @@ impl Tree<'_> {
         object.mark.note_removal(self.tick(), self.lineage())?;
         if names > 0 {
             object.mark.drop_name(&Place::new(self.directory_id(dir)?, name)?);
-            return self.commit(&mut object);
+            return match object.ignored {
+                true => self.commit(&mut object),
+                false => self.commit_names(&mut object, None),
+            };
         }
         if inode.links() == 0 {
             object.release(self.store);
@@ -469,14 +488,10 @@ impl Tree<'_> {
         if self.state.removing.is_on() && inode.links() == 0 && is_small() {
             self.replica.reaper.keep(inode);
         }
-        let ignored = object.ignored;
-        let record = match inode.kind() {
-            Kind::Directory => {
-                object.mark.former = object.mark.names.pop().map(|name| name.place);
-                self.record(&object)?
-            }
-            _ => Record { mark: object.mark, properties: Properties::default() },
-        };
-        self.bury_unless(ignored, &record.into_tombstone())
+        if inode.kind() == Kind::Directory {
+            object.mark.former = object.mark.names.pop().map(|name| name.place);
+        }
+        let tombstone = self.tombstone(inode, object.mark);
+        self.bury_unless(object.ignored, &tombstone)
     }
 }

@@ -17,7 +17,7 @@ use crate::platform::{DiskOps, InodeOps, Map, Vec};
 use crate::posix::{AttributeChange, Kind};
 use crate::replication::exchange::Change;
 use crate::replication::guest::Guest;
-use crate::replication::ids::{Dot, FileId};
+use crate::replication::ids::{Dot, FileId, WriterId};
 use crate::replication::mark::{Mark, Version};
 use crate::replication::policy::POLICY_XATTR;
 use crate::replication::record::{Properties, Record};
@@ -51,6 +51,8 @@ pub enum Outcome {
 #[derive(Default)]
 pub struct Backlog {
     pub changes: Map<FileId, Change>,
+    /// The peer's writer.
+    pub source: WriterId,
     /// Present if the peer is second-class, so that they are to be adopted.
     pub guest: Option<Guest>,
     /// The places of new files whose contents are still to come.
@@ -136,8 +138,13 @@ impl Tree<'_> {
         shadow: Option<Shadow>,
         merge: &mut Merge<'_>,
     ) -> Result<Outcome> {
+        self.check_clock(change.record.mark.clock())?;
+        if let Some(outcome) = self.screen(&change.record.mark, merge)? {
+            return Ok(outcome);
+        }
+        let canonical = self.without_aliases(change)?;
+        let change = canonical.as_deref().unwrap_or(change);
         let (head, record) = (self.state.head, &change.record);
-        self.check_clock(record.mark.clock())?;
         self.observe(&record.mark);
         self.note_heard(record.mark.id)?;
         self.note_policy(record.properties.xattr(POLICY_XATTR));
@@ -165,10 +172,16 @@ impl Tree<'_> {
             Found::Dead(tombstone) => {
                 let mut merged = tombstone.merged(theirs, self.lineage())?;
                 if merged.mark.is_live() {
+                    self.state.removed.clear(self.store, theirs.mark.id)?;
                     merged.mark.version = theirs.mark.version.try_clone()?;
                     return self.materialise(merged, change, shadow, merge);
                 }
-                let merged = merged.into_tombstone();
+                let mut merged = merged.into_tombstone();
+                if theirs.mark.is_live() && theirs.mark.kind != Kind::Directory {
+                    // Its holder must still be able to tell that the remover had not seen a chmod.
+                    merged.mark.stamps = tombstone.mark.stamps.try_clone()?;
+                    merged.mark.access = tombstone.mark.access.try_clone()?;
+                }
                 // A restored or returning replica may have the file after others have reclaimed
                 // its tombstone, so all must hear of the removal again.
                 if merged != tombstone || theirs.mark.is_live() {
@@ -181,6 +194,9 @@ impl Tree<'_> {
                 Err(Error::EAGAIN)
             }
             Found::Unknown if theirs.mark.is_live() => {
+                if self.remove_again(theirs, merge)? {
+                    return Ok(Outcome::Merged);
+                }
                 self.materialise(theirs.try_clone()?, change, shadow, merge)
             }
             Found::Unknown => {
@@ -280,7 +296,7 @@ impl Tree<'_> {
             AttributeChange { modified: Some(properties.modified), ..AttributeChange::default() };
         self.disk.set_attributes(&object.inode, &time)?;
         object.save_unseen(self.store)?;
-        properties::set(self.disk, &object.inode, properties)?;
+        self.set_properties(&object.inode, properties)?;
         object.save_outline(self.store)
     }
 
@@ -295,6 +311,9 @@ impl Tree<'_> {
         self.note_copies(&mut object)?;
         let (ours, theirs) = (self.record(&object)?, &change.record.mark);
         let mut merged = ours.merged(&change.record, self.lineage())?;
+        if object.has_private_names() {
+            self.keep_hidden_names(&object, &mut merged.mark)?;
+        }
         if !merged.mark.is_live() {
             return self.remove(object, merged, merge);
         }
@@ -336,13 +355,16 @@ impl Tree<'_> {
             }
             if ours.properties != merged.properties {
                 self.own_inode(&mut object)?;
+                self.change_properties(&object.inode, &ours.properties, &merged.properties)?;
             }
-            properties::write(self.disk, &object.inode, &ours.properties, &merged.properties)?;
             if theirs.kind == Kind::Directory && merge.in_pass && is_retimed {
                 self.defer_time(&object.inode, ours.mark.modified, time)?;
             }
             merged.mark.names = names;
             self.move_object(&mut object, merged.mark, plan)?;
+            if object.has_private_names() && self.withdraw_if_hidden(&mut object)? {
+                return Ok(Outcome::Merged);
+            }
             // Taking another file's place may have narrowed it.
             merged.properties.set_permissions(self.disk.attributes(&object.inode)?.permissions);
             if properties::differ_visibly(theirs.kind, &ours.properties, &merged.properties) {
@@ -415,6 +437,9 @@ impl Tree<'_> {
             return Ok(if rescued { Outcome::Merged } else { Outcome::Blocked });
         }
         if object.inode.kind() == Kind::Directory {
+            if merge.makes_way {
+                self.shed_entries(&object.inode)?;
+            }
             let occupied = Listing::of(&object.inode).next(self.disk)?.is_some();
             if occupied
                 && (merge.resolve == Resolve::Wait

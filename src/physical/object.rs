@@ -3,12 +3,13 @@
 //! An inode together with its mark, and how the mark is stored on it.
 
 use super::store::{seal, unseal, Store};
-use crate::codec::{checksum, decode, encode, Coded, Decoder, Encoder};
+use crate::codec::{checksum, coded_struct, decode, encode, Coded, Decoder, Encoder};
 use crate::error::{Error, Result, Unless};
 use crate::platform::{random, DiskOps, Inode, InodeOps, Vec};
 use crate::posix::{Attributes, Kind, XattrMode};
 use crate::replication::ids::Dot;
 use crate::replication::mark::Mark;
+use crate::replication::pattern::PatternId;
 use crate::replication::record::MARK_XATTR;
 use crate::replication::version::Lineage;
 use crate::text::Text;
@@ -22,8 +23,9 @@ const IGNORED: u8 = 0x10;
 const RECEIVED: u8 = 0x20;
 const LONG: u8 = 0x40;
 const OPEN: u8 = 0x80;
-/// The bit of the byte that may follow the outline.
+/// The bits of the byte that may follow the outline.
 const UNWRITTEN: u8 = 0x01;
+const PRIVACY: u8 = 0x02;
 /// A longer mark would crowd users' xattrs out of their one block.
 const MAX_INLINE: usize = 2048;
 
@@ -56,6 +58,16 @@ pub(super) struct Edits {
     pub(super) mode_or_owner: bool,
 }
 
+/// What patterns have to do with a file.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Privacy {
+    /// The one for whose sake it is ignored, wherever peers move it.
+    pub(super) pattern: PatternId,
+    /// A digest of the names that peers have been told of it without, or zero.
+    pub(super) hidden_names: u32,
+}
+coded_struct!(Privacy { pattern, hidden_names });
+
 pub(super) struct Object {
     pub(super) inode: Inode,
     pub(super) mark: Mark,
@@ -69,8 +81,9 @@ pub(super) struct Object {
     pub(super) absent: bool,
     /// Whether contents are wanted here, at and below it; `None` to go by its directory.
     pub(super) keep: Option<bool>,
-    /// It stays on this host, and no peer has heard of it.
+    /// It stays on this host: no peer is told of it.
     pub(super) ignored: bool,
+    pub(super) privacy: Privacy,
     /// Names the file that holds a mark too long for an xattr.
     long: Option<u64>,
     /// How the inode looked when the mark was saved.
@@ -88,9 +101,14 @@ impl Object {
             absent: false,
             keep: None,
             ignored: false,
+            privacy: Privacy::default(),
             long: None,
             outline: None,
         }
+    }
+
+    pub(super) fn has_private_names(&self) -> bool {
+        self.ignored || self.privacy.hidden_names != 0
     }
 
     pub(super) fn with_mark(self, mark: Mark) -> Object {
@@ -144,6 +162,7 @@ impl Object {
             absent: flags & ABSENT != 0,
             keep: (flags & (PINNED | EVICTED) != 0).then_some(flags & PINNED != 0),
             ignored: flags & IGNORED != 0,
+            privacy: if more_flags & PRIVACY != 0 { input.get()? } else { Privacy::default() },
             long,
             outline: outline.map(Outline),
         })
@@ -230,9 +249,11 @@ impl Object {
 
     fn put_ending(&self, outline: Outline, out: &mut Encoder) -> Result {
         out.raw(&outline.0)?;
-        match self.unwritten {
-            true => out.raw(&[UNWRITTEN]),
-            false => Ok(()),
+        let has_privacy = self.privacy != Privacy::default();
+        match (UNWRITTEN * u8::from(self.unwritten)) | (PRIVACY * u8::from(has_privacy)) {
+            0 => Ok(()),
+            flags if has_privacy => out.raw(&[flags]).and_then(|()| self.privacy.put(out)),
+            flags => out.raw(&[flags]),
         }
     }
 

@@ -7,7 +7,6 @@
 
 use super::merge::{Merge, Resolve};
 use super::object::Object;
-use super::properties;
 use super::tree::{Found, Tree};
 use super::walk::Listing;
 use crate::codec::{copy_of, TryClone};
@@ -56,7 +55,7 @@ impl Tree<'_> {
             let (place, properties) = match self.find(id)? {
                 _ if seen.get(&id).is_some() => (None, Properties::default()),
                 Found::Live(mut object) => {
-                    let properties = properties::read(self.disk, &object.inode)?;
+                    let properties = self.properties(&object.inode)?;
                     let name = object.mark.names.pop();
                     (
                         name.map(|it| Place::new(it.place.parent, it.intended())).transpose()?,
@@ -169,7 +168,7 @@ impl Tree<'_> {
             if present.kind() == Kind::Directory
                 && Some(self.directory_id(&present)?) != merge.dying
             {
-                let (has, needs) = (properties::read(self.disk, &present)?, &ancestor.properties);
+                let (has, needs) = (self.properties(&present)?, &ancestor.properties);
                 if (has.guard(), has.graft()) == (needs.guard(), needs.graft()) {
                     return Ok(present);
                 }
@@ -184,7 +183,7 @@ impl Tree<'_> {
         let mut object = self.new_object(made.clone(), place)?;
         object.mark.copy_of = Some(ancestor.id);
         object.save(self.store)?;
-        properties::set(self.disk, &made, &ancestor.properties)?;
+        self.set_properties(&made, &ancestor.properties)?;
         object.save_outline(self.store)?;
         self.log(&object)?;
         Ok(made)
@@ -226,7 +225,8 @@ impl Tree<'_> {
         while let Some(entry) = listing.next(self.disk)? {
             let Some(inode) = self.occupant(&dir.inode, &entry)? else { continue };
             let mut child = self.adopt(&inode)?;
-            let prospect = self.prospect(&self.record(&child)?, merge)?;
+            self.confine(&mut child)?;
+            let prospect = self.prospect_of(&child, merge)?;
             let leaving =
                 prospect.filter(|it| it.mark.names.iter().all(|name| name.place.parent != id));
             // One that is to be removed waits for nothing that waits for this directory.

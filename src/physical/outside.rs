@@ -34,7 +34,7 @@ impl Tree<'_> {
     /// A new inode with the same contents, unless it is to be `hollow`, and with no mark.
     #[inline(never)]
     fn duplicate(&mut self, record: &Record, inode: &Inode, hollow: bool) -> Result<Shadow> {
-        let mut copy = self.replica.shadow(record)?;
+        let mut copy = self.replica.shadow_for(record, self.disk.attributes(inode)?.owner)?;
         if inode.kind() == Kind::Regular {
             let (source, size) =
                 (self.disk.open(inode, false, None)?, self.disk.attributes(inode)?.size);
@@ -83,7 +83,7 @@ impl Tree<'_> {
     /// Puts a copy with no mark at all the file's places here, and returns that.
     #[inline(never)]
     pub(super) fn copy_in(&mut self, object: &Object, places: &[Place]) -> Result<Inode> {
-        let record = self.record(object)?;
+        let record = self.stored_record(object)?;
         let copy = self.duplicate(&record, &object.inode, false)?;
         properties::set(self.disk, &copy.inode, &record.properties)?;
         for place in places {

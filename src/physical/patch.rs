@@ -394,10 +394,11 @@ impl Replica {
         store.disk.remove(&store.private, DATA).unless(Error::ENOENT).map(drop)
     }
 
-    /// In a store that was copied file by file, the file has another inode.
+    /// In a store that was copied file by file or shrunk, the file may have another inode.
     #[inline(never)]
     fn whereabouts(&self, patch: &Patch) -> Result<Option<Handle>> {
-        if patch.home == self.store.private.handle() {
+        let is_there = self.store.disk.find(patch.inode).unless(Error::ESTALE)?.is_some();
+        if is_there && patch.home == self.store.private.handle() {
             return Ok(Some(patch.inode));
         }
         let mut tree = self.lock()?;

@@ -58,8 +58,7 @@ impl Tree<'_> {
                 .map(|it| self.marked(&it))
                 .transpose()?
                 .flatten();
-            let prospect =
-                busy.map(|it| self.prospect(&self.record(&it)?, merge)).transpose()?.flatten();
+            let prospect = busy.map(|it| self.prospect_of(&it, merge)).transpose()?.flatten();
             if prospect.is_some_and(|it| !it.mark.is_live()) || self.slot(place.parent)?.is_none() {
                 return Ok(false);
             }
@@ -211,6 +210,20 @@ impl Tree<'_> {
         pending.map(|change| self.foresee(record, &change.record, merge)).transpose()
     }
 
+    /// The same for a file that is here. No record ends a name that stays on this host.
+    #[inline(never)]
+    pub(super) fn prospect_of(
+        &mut self,
+        object: &Object,
+        merge: &Merge<'_>,
+    ) -> Result<Option<Record>> {
+        if merge.pending.changes.get(&object.mark.id).is_none() || object.has_private_names() {
+            return Ok(None);
+        }
+        let record = self.record(object)?;
+        self.prospect(&record, merge)
+    }
+
     #[inline(never)]
     fn fit(
         &mut self,
@@ -230,7 +243,11 @@ impl Tree<'_> {
         if inode.is_some_and(|inode| inode.handle() == occupant.handle()) {
             return Ok(Fit::AlreadyThere);
         }
+        if merge.makes_way && self.replica.is_read_only() && self.shed(&occupant)? {
+            return Ok(Fit::Free);
+        }
         let mut rival = self.adopt(&occupant)?;
+        self.confine(&mut rival)?;
         let Some(rival_dot) =
             rival.mark.names.iter().filter(|it| it.place == name.place).map(|it| it.dot).max()
         else {
@@ -238,8 +255,7 @@ impl Tree<'_> {
             return Err(Error::EAGAIN);
         };
 
-        let prospect =
-            self.prospect(&self.record(&rival)?, merge)?.filter(|it| !it.mark.is_at(&name.place));
+        let prospect = self.prospect_of(&rival, merge)?.filter(|it| !it.mark.is_at(&name.place));
         let leaving = prospect.is_some();
         if let Some(tombstone) =
             prospect.filter(|it| !it.mark.is_live() && occupant.kind() != Kind::Directory)

@@ -7,10 +7,11 @@ use super::burst;
 use super::replica::{Replica, State};
 use super::tree::Tree;
 use crate::error::{Error, Result, Unless};
-use crate::platform::{log, Arc, DiskOps, EventOps, InodeOps, Vec};
+use crate::platform::{log, Arc, DiskOps, EventOps, Inode, InodeOps, Vec};
 use crate::posix::Kind;
 use crate::replication::exchange::{NewVersion, MAX_ANNOUNCED};
 use crate::replication::ids::Dot;
+use crate::replication::mark::Place;
 use core::sync::atomic::Ordering::SeqCst;
 
 /// Files published under one hold of the lock.
@@ -55,6 +56,8 @@ impl Replica {
         let outcome = self.take_snapshots().and(self.publish(Choice::Rested));
         let outcome = outcome.and(self.resume_patch());
         let outcome = outcome.and(self.lock_sound().and_then(|mut tree| tree.tidy_orphanage()));
+        let outcome =
+            outcome.and(self.lock_sound().and_then(|mut it| it.end_departures(it.state.ticks)));
         let outcome = outcome.and(self.reclaim());
         self.deliver_notices();
         let mut tree = self.lock()?;
@@ -76,6 +79,7 @@ impl Replica {
         tree.state.publisher_idle = outcome.is_ok()
             && tree.state.activity.is_empty()
             && tree.state.notices.is_empty()
+            && tree.state.departures.is_empty()
             && !tree.state.removing.is_on();
         if tree.state.publisher_idle {
             tree.state.next_haste = 0;
@@ -174,6 +178,7 @@ impl Replica {
 impl Tree<'_> {
     fn write_catalog(&mut self) -> Result {
         self.save_roster()?;
+        self.state.removed.flush(self.store)?;
         self.state.catalog.flush(self.store)?;
         self.replica.numbers.flush(self.disk)?;
         if self.state.torn {
@@ -214,7 +219,7 @@ impl Tree<'_> {
         let Some(changes) = changes.filter(|_| self.is_tracked(activity)) else { return Ok(None) };
         let mut object = match self.marked(inode)?.filter(|_| inode.links() > 0) {
             Some(object) => object,
-            None => match self.place_of(inode).unless(Error::ENOENT)? {
+            None => match self.place_in_the_clear(inode)? {
                 Some(place) => self.new_object(inode.clone(), place)?,
                 None => {
                     self.state.activity.remove(&inode.handle());
@@ -222,6 +227,7 @@ impl Tree<'_> {
                 }
             },
         };
+        self.confine(&mut object)?;
         let (base, dot) = (object.mark.version_dot(), self.tick());
         (object.open, object.unwritten) = (open, false);
         if open && is_exact && activity.is_still(writes) {
@@ -257,6 +263,14 @@ impl Tree<'_> {
             self.state.recent.push(new)?;
         }
         Ok(Some(dot))
+    }
+
+    /// `None` if it has no name, or one that its mark would give away.
+    fn place_in_the_clear(&mut self, inode: &Inode) -> Result<Option<Place>> {
+        match self.disk.place(inode)? {
+            Some((dir, _)) if dir.is_encrypted() => Ok(None),
+            _ => self.place_of(inode).unless(Error::ENOENT),
+        }
     }
 
     /// Stops tracking a published or nameless file once its last writer is gone.

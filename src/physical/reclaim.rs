@@ -88,7 +88,7 @@ impl Tree<'_> {
             record.mark.note_removal(self.tick(), self.lineage())?;
             return self.bury(&record).map(|()| true);
         }
-        self.forget(record.mark.id)?;
+        self.forget_removal(&record.mark)?;
         self.replica.stats.reclaimed.add(1);
         Ok(true)
     }

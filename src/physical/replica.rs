@@ -3,15 +3,18 @@
 //! One attached replica: its state, and what the layers above may ask about it.
 
 use super::activity::Activity;
+use super::bindings::Bindings;
 use super::burst::Burst;
 use super::catalog::Catalog;
 use super::conflicts::Conflicts;
+use super::crossing::Departure;
 use super::deltas::Deltas;
 use super::mounts::Mounts;
 use super::notices::Notices;
 use super::numbers::Numbers;
 use super::pace::Pace;
 use super::reaper::Reaper;
+use super::removed::Removed;
 use super::second_class::Adopter;
 use super::shelf::Shelf;
 use super::snapshot::{Snapshot, Snapshots};
@@ -20,13 +23,13 @@ use super::store::Store;
 use super::strict::Minutes;
 use super::times::DirectoryTimes;
 use super::tree::{Found, Tree};
-use crate::codec::{coded_struct, copy_of, TryClone};
+use crate::codec::{coded_struct, TryClone};
 use crate::error::{Error, Result};
 use crate::layer::{Identity, Key};
 use crate::platform::{Arc, Box, DiskOps, Event, EventOps, Handle, Inode, Map, Mutex, Vec};
 use crate::replication::exchange::{NewVersion, Progress};
 use crate::replication::ids::{Dot, FileId, HostId, HostKey, WriterId};
-use crate::replication::pattern::Pattern;
+use crate::replication::owners::Accounts;
 use crate::replication::reclamation::Ledger;
 use crate::replication::roster::{Access, Grant, Member, Roster};
 use crate::replication::version::VersionVector;
@@ -52,7 +55,11 @@ pub(super) struct State {
     pub(super) durable: u64,
     pub(super) roster: Roster,
     pub(super) roster_digest: u64,
+    /// And with it the bindings.
     pub(super) roster_saved: bool,
+    pub(super) bindings: Box<Bindings>,
+    pub(super) removed: Removed,
+    pub(super) departures: Map<Handle, Departure>,
     pub(super) catalog: Catalog,
     pub(super) activity: Map<Handle, Arc<Activity>>,
     pub(super) conflicts: Conflicts,
@@ -120,7 +127,7 @@ impl State {
         };
         let stranded = read_only && self.own_event != Dot::ZERO && !self.roster.active().any(sent);
         let dirty = self.activity.values().filter(|activity| activity.is_owed()).count();
-        dirty as u64 + u64::from(self.torn) + u64::from(stranded)
+        (dirty + self.departures.len()) as u64 + u64::from(self.torn) + u64::from(stranded)
     }
 
     pub(super) fn followed(&self, host: &HostKey) -> Dot {
@@ -134,6 +141,7 @@ pub struct Replica {
     pub path: Vec<u8>,
     pub stats: Arc<Stats>,
     pub mounts: Mounts,
+    pub(super) accounts: Option<Arc<dyn Accounts>>,
     /// Signalled when there is news for peers, and by whoever has work for those who wait for it.
     pub bell: Event,
     pub(super) editions: AtomicU64,
@@ -286,13 +294,6 @@ impl Replica {
         self.decree(|roster, stamp| roster.grant(Grant { host, access, root, stamp }))
     }
 
-    /// Adds a pattern of paths that stay where they are made, or withdraws it.
-    pub fn ignore(&self, pattern: &[u8], active: bool) -> Result {
-        let text = copy_of(pattern)?;
-        self.decree(|roster, stamp| roster.ignored.set(Pattern { text, active, stamp }))?;
-        self.publish_all()
-    }
-
     /// Ignores a replica for good.
     pub fn forget(&self, member: Member) -> Result {
         self.decree(|roster, _| roster.enrol(Member { forgotten: true, ..member }))
@@ -323,7 +324,7 @@ impl Replica {
     }
 
     /// Changes the roster for good, under a stamp that is later than any in it.
-    fn decree(&self, change: impl FnOnce(&mut Roster, Dot) -> Result<bool>) -> Result {
+    pub(super) fn decree(&self, change: impl FnOnce(&mut Roster, Dot) -> Result<bool>) -> Result {
         let mut tree = self.lock()?;
         self.check_first_class()?;
         let now = tree.tick();

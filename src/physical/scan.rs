@@ -52,6 +52,7 @@ impl Tree<'_> {
         for id in [FileId::ROOT, FileId::ORPHANAGE] {
             let mut object = self.fixed_object(id)?;
             self.note_policy_of(&object.inode)?;
+            self.inherit_owners(&object.inode)?;
             self.commit(&mut object)?;
             directories.push((id, object.inode.handle()))?;
         }
@@ -95,7 +96,9 @@ impl Tree<'_> {
             *head = *clock;
             *clock
         })?;
-        self.sort_out_limbo()
+        self.sort_out_limbo()?;
+        self.state.roster_saved &= !core::mem::take(&mut self.state.bindings.inheriting);
+        Ok(())
     }
 
     pub(super) fn fixed_object(&mut self, id: FileId) -> Result<Object> {
@@ -139,6 +142,7 @@ impl Tree<'_> {
             return Ok(());
         };
         self.note_policy_of(&inode)?;
+        self.inherit_owners(&inode)?;
         // One that cannot be changed, as on a full disk, must not stop the scan.
         let _ = self.disk.make_inert(&inode);
         let object = self.load(&inode)?;
@@ -146,7 +150,10 @@ impl Tree<'_> {
             object.iter().all(|it| it.mark.names.iter().all(|name| name.place == place));
         if inode.kind() == Kind::Directory {
             let id = self.admit(&inode, object, &[place])?.ok_or(Error::ENOSPC)?;
-            directories.push((id, inode.handle()))
+            match inode.is_encrypted() {
+                true => Ok(()),
+                false => directories.push((id, inode.handle())),
+            }
         } else if inode.links() == 1 && as_marked {
             self.admit(&inode, object, &[place]).map(drop)
         } else {
@@ -253,7 +260,7 @@ impl Tree<'_> {
         if object.absent && object.open {
             self.finish_emptying(&mut object)?;
         }
-        let before = (unique, object.open, object.ignored, object.mark.try_clone()?);
+        let before = (unique, object.open, object.mark.try_clone()?);
 
         let mut kept = None;
         if unique && self.is_strict(inode)? {
@@ -271,7 +278,7 @@ impl Tree<'_> {
                 object.mark.add_name(place.try_clone()?, dot, self.lineage())?;
             }
         }
-        self.review_ignored(&mut object)?;
+        let is_rejudged = self.review_ignored(&mut object)?;
         if inode.kind() == Kind::Regular && (object.open || object.mark.version.is_none()) {
             let tracked = self.state.activity.get(&inode.handle()).is_some();
             let was_idle = object.unwritten && !object.differences(self.store)?.contents;
@@ -286,9 +293,7 @@ impl Tree<'_> {
             }
         }
 
-        if (before.0, before.1, before.2, &before.3)
-            != (true, object.open, object.ignored, &object.mark)
-        {
+        if is_rejudged || (before.0, before.1, &before.2) != (true, object.open, &object.mark) {
             match object.save(self.store) {
                 Err(Error::ENOSPC) if !unique && inode.links() == 1 => {
                     self.track(inode)?.touch();
@@ -297,6 +302,7 @@ impl Tree<'_> {
                 saved => saved?,
             }
         }
+        self.state.removed.clear(self.store, object.mark.id)?;
         self.log(&object)?;
         Ok(Some(object.mark.id))
     }

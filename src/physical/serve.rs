@@ -196,13 +196,20 @@ impl Tree<'_> {
         if reply.seen.get(&id) == Some(&true) {
             return Ok(());
         }
-        let (record, size, absent) = match self.find(id)? {
+        let mut found = self.find(id)?;
+        if let Found::Live(object) = &mut found {
+            self.confine(object)?;
+        }
+        let (record, size, absent) = match found {
             Found::Unknown => return Ok(()),
             Found::Live(object) if object.ignored => return Ok(()),
             Found::Dead(tombstone) => (tombstone, None, false),
             Found::Live(object) => {
                 reply.living += 1;
                 let mut record = self.record(&object)?;
+                if object.has_private_names() {
+                    record.mark.names = self.names_of(&object, true)?;
+                }
                 if let Some(time) = self.deferred_time(&object) {
                     record.properties.modified = time;
                 }

@@ -8,7 +8,7 @@ use super::store::Store;
 use super::tree::Tree;
 use crate::error::{Error, Result};
 use crate::platform::{Arc, DiskFile, DiskFileOps, DiskOps, Inode};
-use crate::posix::{AttributeChange, Kind, NewFile, PUNCH_HOLE};
+use crate::posix::{AttributeChange, Kind, NewFile, Owner, PUNCH_HOLE};
 use crate::replication::exchange::Change;
 use crate::replication::mark::Mark;
 use crate::replication::record::Record;
@@ -34,12 +34,17 @@ impl Replica {
 
     /// An empty file of the record's kind and owner.
     pub fn shadow(&self, record: &Record) -> Result<Shadow> {
+        self.shadow_for(record, self.local_owner(record.properties.owner)?)
+    }
+
+    /// The same for an owner with this host's ids.
+    pub(super) fn shadow_for(&self, record: &Record, owner: Owner) -> Result<Shadow> {
         let properties = &record.properties;
         let new = NewFile {
             kind: record.mark.kind,
             permissions: properties.permissions,
             umask: 0,
-            owner: properties.owner,
+            owner,
             device: properties.device,
             target: &properties.target,
         };
@@ -69,10 +74,15 @@ impl Replica {
 }
 
 impl Tree<'_> {
+    /// As [`Replica::shadow`].
+    pub(super) fn shadow(&mut self, record: &Record) -> Result<Shadow> {
+        self.replica.shadow_for(record, self.local_owner(record.properties.owner)?)
+    }
+
     /// A shadow for which nothing is fetched. If the version has contents, they are absent.
     #[inline(never)]
     pub(super) fn empty_shadow(&mut self, record: &Record, change: &Change) -> Result<Shadow> {
-        let mut shadow = self.replica.shadow(record)?;
+        let mut shadow = self.shadow(record)?;
         if let Some(size @ 1..) = change.size.filter(|_| record.mark.kind == Kind::Regular) {
             if !self.replica.is_selective() {
                 return Err(Error::EBADMSG);

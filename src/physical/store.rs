@@ -2,13 +2,14 @@
 
 //! The layout of a store and its small files; see Documentation/formats.md.
 
+use super::bindings::Bindings;
 use super::patch::Patching;
 use super::walk::Listing;
 use crate::codec::{
     checksum, coded_struct, copy_of, decode, encode, Coded, Decoder, Encoder, Preamble,
 };
 use crate::error::{Error, Result, Unless};
-use crate::platform::{Disk, DiskFileOps, DiskOps, Handle, Inode, InodeOps, Vec};
+use crate::platform::{boxed, Box, Disk, DiskFileOps, DiskOps, Handle, Inode, InodeOps, Vec};
 use crate::posix::{Kind, NewFile, RenameMode, XattrMode};
 use crate::replication::ids::{Dot, ReplicaId};
 use crate::replication::record::{MARK_XATTR, SERVICE_NAME};
@@ -16,7 +17,7 @@ use crate::replication::roster::Roster;
 use crate::text::{refusal, Escaped, Refusal};
 
 const MAGIC: &[u8; 8] = b"FICUSVOL";
-const FORMAT: Preamble = Preamble { version: 1, required: 0, optional: 0 };
+const FORMAT: Preamble = Preamble { version: 2, required: 0, optional: 0 };
 const VOLUME_FILE: &[u8] = b"volume";
 /// No file that is read whole is larger.
 const MAX_SMALL_FILE: u64 = 64 << 20;
@@ -44,6 +45,8 @@ pub(super) struct Store {
     pub(super) long_marks: Inode,
     pub(super) limbo: Inode,
     pub(super) grafts: Inode,
+    /// `None` in an older store whose disk has had no room for it.
+    pub(super) removed: Option<Inode>,
     /// The `.ficus` that users see.
     pub(super) service: Inode,
     pub(super) orphanage: Inode,
@@ -78,6 +81,7 @@ impl Store {
             long_marks: directory(&private, b"marks", 0o700)?,
             limbo: directory(&private, b"limbo", 0o700)?,
             grafts: directory(&private, b"grafts", 0o700)?,
+            removed: directory(&private, b"removed", 0o700).unless(Error::ENOSPC)?,
             orphanage: directory(&service, b"orphans", 0o1777)?,
             block_size: disk.space()?.block_size,
             patching: Patching::new()?,
@@ -100,10 +104,16 @@ impl Store {
     }
 
     #[inline(never)]
-    pub(super) fn save_volume(&self, replica: ReplicaId, roster: &Roster) -> Result {
+    pub(super) fn save_volume(
+        &self,
+        replica: ReplicaId,
+        roster: &Roster,
+        bindings: &Bindings,
+    ) -> Result {
         let mut body = Encoder::default();
         replica.put(&mut body)?;
         roster.put(&mut body)?;
+        bindings.put(&mut body)?;
         let mut out = Encoder::default();
         FORMAT.write(MAGIC, &mut out)?;
         out.raw(&seal(&body.bytes)?)?;
@@ -147,11 +157,15 @@ impl Store {
     }
 }
 
+/// What a store's volume file says.
+pub(super) struct Existing {
+    pub(super) id: ReplicaId,
+    pub(super) roster: Roster,
+    pub(super) bindings: Box<Bindings>,
+}
+
 /// Reads a store's identity without changing anything; `None` if `disk` holds no store.
-pub(super) fn read_volume(
-    disk: &Disk,
-    path: &[u8],
-) -> Result<Option<(ReplicaId, Roster)>, Refusal> {
+pub(super) fn read_volume(disk: &Disk, path: &[u8]) -> Result<Option<Box<Existing>>, Refusal> {
     let path = Escaped(path);
     let Some(private) = disk.lookup(&disk.root(), SERVICE_NAME).unless(Error::ENOENT)? else {
         return Ok(None);
@@ -189,10 +203,16 @@ pub(super) fn read_volume(
     }
     let sealed = bytes.get(Preamble::LENGTH..).unwrap_or_default();
     let mut body = copy_of(unseal(sealed).map_err(damaged)?)?;
-    // An older roster ends before its last list, which is then empty. A newer one ignores this.
-    body.push(0)?;
-    let mut body = Decoder::new(&body);
-    Ok(Some((body.get().map_err(damaged)?, body.get().map_err(damaged)?)))
+    // Format 1 ends before the last lists, which are then empty.
+    body.extend_from_slice(&[0; 4])?;
+    let mut existing = decode_volume(&mut Decoder::new(&body)).map_err(damaged)?;
+    existing.bindings.inheriting |= format.version == 1;
+    Ok(Some(existing))
+}
+
+#[inline(never)]
+fn decode_volume(body: &mut Decoder<'_>) -> Result<Box<Existing>> {
+    boxed(Existing { id: body.get()?, roster: body.get()?, bindings: body.get()? })
 }
 
 fn read_whole(disk: &Disk, dir: &Inode, name: &[u8]) -> Result<Vec<u8>> {

@@ -7,9 +7,9 @@
 //! takes the tree as the truth.
 
 use super::activity::Activity;
+use super::ignored::{Namer, Verdict};
 use super::index::{Location, Slot};
 use super::object::Object;
-use super::properties;
 use super::replica::{Replica, State};
 use super::store::Store;
 use crate::codec::TryClone;
@@ -21,7 +21,7 @@ use crate::platform::{
 use crate::posix::Kind;
 use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::{Mark, Place};
-use crate::replication::record::Record;
+use crate::replication::record::{Properties, Record};
 use crate::replication::roster::{Access, Roster};
 use crate::replication::version::Lineage;
 use core::sync::atomic::Ordering::SeqCst;
@@ -46,7 +46,11 @@ impl Drop for Tree<'_> {
         let state = &mut **self.state;
         state.torn |= self.midway;
         if state.publisher_idle
-            && (state.news || state.torn || !state.activity.is_empty() || !state.notices.is_empty())
+            && (state.news
+                || state.torn
+                || !state.activity.is_empty()
+                || !state.notices.is_empty()
+                || !state.departures.is_empty())
         {
             state.publisher_idle = false;
             self.replica.work.signal();
@@ -177,11 +181,15 @@ impl<'a> Tree<'a> {
     }
 
     #[inline(never)]
-    pub(super) fn record(&self, object: &Object) -> Result<Record> {
-        Ok(Record {
-            mark: object.mark.try_clone()?,
-            properties: properties::read(self.disk, &object.inode)?,
-        })
+    pub(super) fn record(&mut self, object: &Object) -> Result<Record> {
+        Ok(Record { mark: object.mark.try_clone()?, properties: self.properties(&object.inode)? })
+    }
+
+    /// The same with this host's own users and groups, for which nobody need be asked.
+    #[inline(never)]
+    pub(super) fn stored_record(&self, object: &Object) -> Result<Record> {
+        let properties = super::properties::read(self.disk, &object.inode)?;
+        Ok(Record { mark: object.mark.try_clone()?, properties })
     }
 
     /// Saves the mark and logs the change.
@@ -192,14 +200,7 @@ impl<'a> Tree<'a> {
 
     pub(super) fn log(&mut self, object: &Object) -> Result {
         self.midway = true;
-        if self.state.roster.ignored.were_ever_used() {
-            self.follow_ignored(object)?;
-        }
-        self.log_alone(object)
-    }
-
-    pub(super) fn log_alone(&mut self, object: &Object) -> Result {
-        self.midway = true;
+        self.note_ignored(object);
         if object.mark.kind == Kind::Directory {
             self.index_graft(object)?;
         }
@@ -227,6 +228,17 @@ impl<'a> Tree<'a> {
         self.replica.bell.signal();
     }
 
+    /// That of a file that a user has removed. A directory's has its guard, or else one for root alone.
+    #[inline(never)]
+    pub(super) fn tombstone(&mut self, inode: &Inode, mark: Mark) -> Record {
+        let closed = || Properties { permissions: 0o700, ..Properties::default() };
+        let properties = match mark.kind {
+            Kind::Directory => self.properties(inode).unwrap_or_else(|_| closed()),
+            _ => Properties::default(),
+        };
+        Record { mark, properties }.into_tombstone()
+    }
+
     pub(super) fn bury(&mut self, tombstone: &Record) -> Result {
         self.bury_unless(false, tombstone)
     }
@@ -242,7 +254,10 @@ impl<'a> Tree<'a> {
             self.state.catalog.note_tombstone(tombstone, position)?;
             self.replica.fresh_graves.store(true, SeqCst);
         } else {
-            self.forget(tombstone.mark.id)?;
+            match ignored {
+                true => self.forget(tombstone.mark.id)?,
+                false => self.forget_removal(&tombstone.mark)?,
+            }
             self.state.news = true;
         }
         self.state.catalog.relieve(self.store);
@@ -258,6 +273,7 @@ impl<'a> Tree<'a> {
 
     pub(super) fn let_go(&mut self, inode: &Inode) {
         self.state.activity.remove(&inode.handle());
+        self.state.departures.remove(&inode.handle());
         self.notice_unlinked(inode);
     }
 
@@ -296,7 +312,8 @@ impl<'a> Tree<'a> {
         mark.add_name(place, dot, self.lineage())?;
         mark.modified = dot;
         let mut object = Object::new(inode, mark);
-        object.ignored = self.matches_patterns(&object.mark)?;
+        let Verdict { ignored, privacy } = self.verdict(&object, Namer::User)?;
+        (object.ignored, object.privacy) = (ignored, privacy);
         Ok(object)
     }
 
@@ -371,17 +388,11 @@ impl<'a> Tree<'a> {
         change: impl FnOnce(&mut Roster) -> Result<bool>,
     ) -> Result {
         let state = &mut **self.state;
-        // While no other replica has heard of anything, a new pattern covers old files too.
-        let patterns = |roster: &Roster| {
-            let alone = roster.members().len() == 1;
-            (roster.ignored.digest(false), alone.then(|| roster.ignored.digest(true)))
-        };
-        let before = patterns(&state.roster);
+        let patterns = state.roster.ignored.digest();
         let outcome = change(&mut state.roster);
         if !matches!(outcome, Ok(false) | Err(Error::EOVERFLOW)) {
             (state.roster_saved, state.news) = (false, true);
-            let after = patterns(&state.roster);
-            state.torn |= before.0 != after.0 || (after.1.is_some() && before.1 != after.1);
+            state.torn |= patterns != state.roster.ignored.digest();
             state.roster_watcher.iter().for_each(|watcher| watcher.signal());
             self.replica.selective.store(state.roster.is_selective(), SeqCst);
             let access = state.roster.access(&self.replica.host.key);
@@ -392,6 +403,8 @@ impl<'a> Tree<'a> {
             let second_class = access == Access::SecondClass;
             let was_second_class = self.replica.second_class.swap(second_class, SeqCst);
             if access == Access::ReadWrite && (was_read_only || was_second_class) {
+                // It has kept files ignored that it could not have sent.
+                self.state.torn |= was_read_only && self.state.roster.ignored.were_ever_used();
                 self.start_afresh();
             }
         }
@@ -401,8 +414,9 @@ impl<'a> Tree<'a> {
     pub(super) fn save_roster(&mut self) -> Result {
         if !self.state.roster_saved {
             self.state.roster_digest = self.state.roster.digest()?;
-            self.store.save_volume(self.replica.identity.replica, &self.state.roster)?;
-            self.state.roster_saved = true;
+            let State { roster, bindings, .. } = &**self.state;
+            self.store.save_volume(self.replica.identity.replica, roster, bindings)?;
+            (self.state.roster_saved, self.state.bindings.unsaved) = (true, false);
             self.state.durable = 0;
         }
         Ok(())

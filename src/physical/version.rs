@@ -3,9 +3,9 @@
 //! Puts an incoming version in a file's place, and keeps the old one if they are concurrent.
 
 use super::entries::Spot;
+use super::ignored::Namer;
 use super::keeping::Parting;
 use super::object::Object;
-use super::properties;
 use super::shadow::Shadow;
 use super::tree::{Found, Tree};
 use crate::codec::{copy_of, TryClone};
@@ -44,14 +44,14 @@ impl Tree<'_> {
             self.own_inode(&mut old)?;
             version.vector.join(&ours.vector, self.lineage())?;
             (old.mark.version, old.received) = (Some(version), true);
-            properties::set(self.disk, &old.inode, properties)?;
+            self.set_properties(&old.inode, properties)?;
             self.notice_all(Happening::Altered, &old);
             return self.commit(&mut old);
         }
 
         let spots = self.spots_apart_from(&old, &[])?;
         let mut new = shadow.object(old.mark.try_clone()?);
-        (new.mark.version, new.keep) = (Some(version), old.keep);
+        (new.mark.version, new.keep, new.privacy) = (Some(version), old.keep, old.privacy);
         if concurrent && self.replica.is_selective() {
             new.mark.split.join(&ours.vector, self.lineage())?;
         }
@@ -117,11 +117,17 @@ impl Tree<'_> {
         Ok(())
     }
 
-    /// The mark and the entry for a version that is to be a file of its own, beside the first name
+    /// The mark and the entry for a version that is to be a file of its own, beside the first shared name
     /// of the file that it is of.
     pub(super) fn place_beside(&mut self, origin: &Mark, version: Version) -> Result<(Mark, Spot)> {
         let id = FileId(version.dot);
-        let plain = &origin.names.first().ok_or(Error::EUCLEAN)?.place;
+        let mut plain = origin.names.first().ok_or(Error::EUCLEAN)?;
+        for name in origin.names.iter().skip(1) {
+            if self.has_patterns() && self.hider(plain, origin.kind, Namer::Anyone)?.is_some() {
+                plain = name;
+            }
+        }
+        let plain = &plain.place;
         let dir = self.directory(plain.parent)?.ok_or(Error::EUCLEAN)?;
         let spot = Spot { name: self.free_conflict_name(&dir, &plain.name, id)?, dir };
         let mut mark = Mark::new(id, origin.kind)?;
@@ -143,7 +149,7 @@ impl Tree<'_> {
     fn split_off(&mut self, object: &mut Object, version: Version) -> Result {
         let (mark, spot) = self.place_beside(&object.mark, version)?;
         // The mark changes first: after a crash the old contents must not pass for replaced.
-        object.mark = mark;
+        (object.mark, object.privacy) = (mark, Default::default());
         object.save(self.store)?;
         self.midway = true;
         self.link_entry(&object.inode, &spot)

@@ -41,7 +41,8 @@ impl Listing {
     }
 }
 
-/// An inode and all that is below it, parents first. What moves meanwhile may be missed.
+/// An inode and all that is below it, parents first, but not what is in an encrypted directory.
+/// What moves meanwhile may be missed.
 pub(super) struct Walk {
     top: Option<Inode>,
     listing: Option<Listing>,
@@ -75,7 +76,9 @@ impl Walk {
             [&store.private, &store.service].iter().any(|own| own.handle() == it.handle())
         };
         let found = found.map(|it| if is_own(&it) { store.orphanage.clone() } else { it });
-        if let Some(dir) = found.as_ref().filter(|it| it.kind() == Kind::Directory) {
+        if let Some(dir) =
+            found.as_ref().filter(|it| it.kind() == Kind::Directory && !it.is_encrypted())
+        {
             self.unlisted.push(dir.handle())?;
         }
         Ok(found)

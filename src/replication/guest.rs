@@ -40,6 +40,7 @@ impl Guest {
             let member = known.unwrap_or(Member::new(member.replica, member.host));
             others.enrol(Member { skeletal: true, ..member })?;
         }
+        others.owners = theirs.owners.try_clone()?;
         Ok((Guest(own), ours.merge(&others)?))
     }
 

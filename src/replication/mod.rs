@@ -12,6 +12,7 @@ pub mod ids;
 pub mod locks;
 pub mod mark;
 pub mod motion;
+pub mod owners;
 pub mod pattern;
 pub mod policy;
 pub mod ranges;

@@ -10,6 +10,7 @@ use crate::platform::Vec;
 /// The most patterns that a volume may ever have had.
 pub const MAX_PATTERNS: usize = 1024;
 const MAX_LENGTH: usize = 255;
+const ANY_DEPTH: &[u8] = b"**";
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Pattern {
@@ -35,10 +36,9 @@ impl Patterns {
         !self.0.is_empty()
     }
 
-    /// Changes when the set of active ones does, or with `active` false, that of the withdrawn.
-    pub fn digest(&self, active: bool) -> u64 {
-        let chosen = self.0.iter().filter(|pattern| pattern.active == active);
-        chosen.fold(0, |sum, pattern| sum ^ checksum(&pattern.text))
+    /// Changes when the set of active ones does.
+    pub fn digest(&self) -> u64 {
+        self.active().fold(0, |sum, pattern| sum ^ checksum(pattern))
     }
 
     pub(super) fn clock(&self) -> u64 {
@@ -71,15 +71,42 @@ impl Patterns {
         })
     }
 
-    /// Whether one of them matches `path`, from the volume's root, or a directory above it.
-    pub fn cover(&self, path: &[u8], is_directory: bool) -> bool {
-        self.active().any(|pattern| covers(pattern, path, is_directory))
+    /// One that matches `path`, from the volume's root, or a directory above it.
+    pub fn matching(&self, path: &[u8], is_directory: bool) -> Option<PatternId> {
+        self.active().find(|pattern| covers(pattern, path, is_directory)).map(PatternId::of)
     }
 
-    /// Whether renaming a directory can change what they match below it.
-    pub fn any_anchored(&self) -> bool {
-        self.active().any(is_anchored)
+    /// `None` once it is withdrawn.
+    pub fn text(&self, id: PatternId) -> Option<&[u8]> {
+        self.active().find(|pattern| PatternId::of(pattern) == id)
     }
+
+    /// Whether what they match in this directory can depend on its path.
+    pub fn reach_into(&self, path: &[u8]) -> bool {
+        self.active().filter(|pattern| is_anchored(pattern)).any(|pattern| {
+            let mut above = parts(pattern).take_while(|part| *part != ANY_DEPTH).zip(parts(path));
+            above.all(|(glob, name)| glob_matches(glob, name))
+        })
+    }
+}
+
+/// Stands for a pattern in a mark.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PatternId(u32);
+coded_struct!(PatternId { 0 });
+
+impl PatternId {
+    pub const NONE: PatternId = PatternId(0);
+
+    fn of(pattern: &[u8]) -> PatternId {
+        PatternId((checksum(pattern) as u32).max(1))
+    }
+}
+
+/// Whether the pattern would match an entry of this name, in the right directory.
+pub fn ends_in(pattern: &[u8], name: &[u8], is_directory: bool) -> bool {
+    (is_directory || !pattern.ends_with(b"/"))
+        && parts(pattern).last().is_some_and(|glob| glob_matches(glob, name))
 }
 
 fn parts(path: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
@@ -98,16 +125,17 @@ fn is_anchored(pattern: &[u8]) -> bool {
     pattern.strip_suffix(b"/").unwrap_or(pattern).contains(&b'/')
 }
 
-fn covers(pattern: &[u8], path: &[u8], is_directory: bool) -> bool {
-    const ANY_DEPTH: &[u8] = b"**";
+pub fn covers(pattern: &[u8], path: &[u8], is_directory: bool) -> bool {
     let depth = parts(path).count();
     let depth =
         if pattern.ends_with(b"/") && !is_directory { depth.saturating_sub(1) } else { depth };
     let above = (!is_anchored(pattern)).then_some(ANY_DEPTH);
     let pattern = above.into_iter().chain(parts(pattern)).chain([ANY_DEPTH]);
-    wildcard(pattern, parts(path).take(depth), ANY_DEPTH, |glob, name| {
-        wildcard(Tokens(glob), name.iter(), b"*", |token, &byte| token_matches(token, byte))
-    })
+    wildcard(pattern, parts(path).take(depth), ANY_DEPTH, glob_matches)
+}
+
+fn glob_matches(glob: &[u8], name: &[u8]) -> bool {
+    wildcard(Tokens(glob), name.iter(), b"*", |token, &byte| token_matches(token, byte))
 }
 
 /// Matches a sequence in which `star` stands for any run. Going back only to the latest star is

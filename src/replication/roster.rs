@@ -3,6 +3,7 @@
 //! What replicates about the volume itself: its replicas, who may use it, and its writers.
 
 use super::ids::{Dot, HostId, HostKey, Label, ReplicaId, VolumeId, WriterId};
+use super::owners::OwnerNames;
 use super::pattern::Patterns;
 use super::version::Lineage;
 use crate::codec::{checksum, coded_enum, coded_struct, encode, TryClone};
@@ -97,8 +98,9 @@ pub struct Roster {
     /// The hosts that have had grants on different terms, in order. A replica with an abridged
     /// roster may hold an earlier one.
     regranted: Vec<HostKey>,
+    pub owners: OwnerNames,
 }
-coded_struct!(Roster { volume, name, members, grants, lineage, ignored, regranted });
+coded_struct!(Roster { volume, name, members, grants, lineage, ignored, regranted, owners });
 
 impl Roster {
     pub fn new(volume: VolumeId, name: Label) -> Roster {
@@ -110,6 +112,7 @@ impl Roster {
             lineage: Lineage::default(),
             ignored: Patterns::default(),
             regranted: Vec::new(),
+            owners: OwnerNames::default(),
         }
     }
 
@@ -183,7 +186,7 @@ impl Roster {
             }
         }
         (told.lineage, told.ignored) = (self.lineage.try_clone()?, self.ignored.try_clone()?);
-        told.regranted = self.regranted.try_clone()?;
+        (told.regranted, told.owners) = (self.regranted.try_clone()?, self.owners.try_clone()?);
         Ok(told)
     }
 
@@ -324,6 +327,7 @@ impl Roster {
         for &member in &other.members {
             grew |= self.enrol(member).unless(Error::EOVERFLOW)?.unwrap_or(false);
         }
+        grew |= self.owners.merge(&other.owners)?;
         Ok(self.ignored.merge(&other.ignored)? || grew)
     }
 }

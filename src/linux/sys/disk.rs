@@ -65,7 +65,6 @@ impl Drop for PrivateMount {
 pub struct Disk {
     watch: Once<Watch>,
     ext4: Ext4,
-    has_inner_mounts: bool,
     /// Syncing a directory makes ext4 commit its journal.
     open_root: DiskFile,
     claim: Claim,
@@ -349,12 +348,9 @@ impl DiskOps for Disk {
         let (as_nobody, as_root) = (Credentials::new(NOBODY)?, Credentials::new(Owner::default())?);
         let open_root = DiskFile::open(claim.root(), c::O_RDONLY | c::O_DIRECTORY, None, &as_root)?;
         let (watch, ext4) = (Once::new(), Ext4::examine(&path)?);
-        // SAFETY: The path is alive.
-        let has_inner_mounts = unsafe { c::path_has_submounts(path.as_ptr()) } != 0;
         Ok(Disk {
             watch,
             ext4,
-            has_inner_mounts,
             open_root,
             claim,
             mount,
@@ -377,8 +373,8 @@ impl DiskOps for Disk {
         self.watch.as_ref().map(Watch::take).unwrap_or_default()
     }
 
-    fn has_inner_mounts(&self) -> bool {
-        self.has_inner_mounts
+    fn layout(&self) -> u32 {
+        self.ext4.layout
     }
 
     fn is_at(&self, path: &[u8]) -> bool {

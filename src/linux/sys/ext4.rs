@@ -13,6 +13,8 @@ use core::slice;
 
 /// Offsets on the disk and within the superblock, from the kernel's description of the format.
 const SUPERBLOCK: usize = 1024;
+const INODES: usize = 0x00;
+const LAST_CHECK: usize = 0x40;
 const COMPATIBLE_FEATURES: usize = 0x5c;
 const JOURNAL_INODE: usize = 0xe0;
 const DEFAULT_FLAGS: usize = 0x100;
@@ -25,6 +27,8 @@ const DEFAULT_NO_BARRIER: u32 = 0x100;
 pub(super) struct Ext4 {
     /// The journal is on another device, so a commit does not flush the one with the data.
     pub(super) external_journal: bool,
+    /// As [`crate::platform::DiskOps::layout`]. resize2fs shrinks only what has just been checked.
+    pub(super) layout: u32,
     /// As [`crate::platform::DiskOps::weakness`].
     pub(super) weakness: Option<&'static str>,
 }
@@ -66,6 +70,7 @@ impl Ext4 {
             (time_step != 1, "has 128-byte inodes, which keep times only to the second; move the store to an ext4 made with -I 256"),
         ];
         Ok(Ext4 {
+            layout: (word(INODES)?.rotate_left(16) ^ word(LAST_CHECK)?).max(1),
             external_journal: word(JOURNAL_INODE)? == 0,
             weakness: weaknesses.into_iter().find_map(|(found, text)| found.then_some(text)),
         })

@@ -62,7 +62,7 @@ impl Tree<'_> {
             return Ok(Err(Obstacle::Unsettled));
         };
         let (record, mut out) = (self.record(&object)?, Encoder::default());
-        if object.ignored {
+        if object.has_private_names() {
             return Ok(Err(Obstacle::Ignored));
         } else if record.properties.graft().is_some() {
             return Ok(Err(Obstacle::GraftPoint));

@@ -8,7 +8,6 @@ use crate::codec::{copy_of, TryClone};
 use crate::error::{Error, Result, Unless};
 use crate::layer::Expected;
 use crate::physical::object::Object;
-use crate::physical::properties;
 use crate::physical::tree::Tree;
 use crate::physical::walk::Listing;
 use crate::platform::{boxed, Box, Disk, DiskOps, Handle, Inode, InodeOps, Vec};
@@ -183,13 +182,13 @@ impl Draft<'_> {
         record: &mut Record,
         change: &dyn Fn(&Disk, &Inode) -> Result,
     ) -> Result {
-        let shadow = self.tree.replica.shadow(record)?;
+        let shadow = self.tree.shadow(record)?;
         let mut object = shadow.object(record.mark.try_clone()?);
         let dressed = self.tree.dress(&mut object, &record.properties);
         let changed = dressed.and_then(|()| change(self.tree.disk, &shadow.inode));
         object.release(self.tree.store);
         changed?;
-        record.properties = properties::read(self.tree.disk, &shadow.inode)?;
+        record.properties = self.tree.properties(&shadow.inode)?;
         Ok(())
     }
 
@@ -200,7 +199,7 @@ impl Draft<'_> {
         let probe =
             disk.create_unnamed(dir, &NewFile { kind: Kind::Regular, target: b"", ..*new })?;
         let mark = Mark::new(FileId(self.dot), new.kind)?;
-        let mut record = Record { mark, properties: properties::read(disk, &probe)? };
+        let mut record = Record { mark, properties: self.tree.properties(&probe)? };
         let Record { mark, properties } = &mut record;
         mark.add_name(place, self.dot, self.tree.lineage())?;
         (mark.modified, properties.device) = (self.dot, new.device);

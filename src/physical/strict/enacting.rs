@@ -162,7 +162,7 @@ impl Replica {
             match mark.id.0 == motion.id {
                 _ if is_removal(change) => return tree.bury(&change.record),
                 _ if doomed => return Ok(()),
-                true if mark.kind == Kind::Regular => shadow = Some(self.shadow(&change.record)?),
+                true if mark.kind == Kind::Regular => shadow = Some(tree.shadow(&change.record)?),
                 true => {}
                 false if role == Role::Follower => return Err(Error::ESTALE),
                 false => return Ok(()),
@@ -199,7 +199,7 @@ impl Tree<'_> {
 
     /// The outcome of an amendment, as a replica without the contents would tell of it.
     #[inline(never)]
-    fn amended_hole(&self, object: &Object, amendment: &Amendment) -> Result<Box<Change>> {
+    fn amended_hole(&mut self, object: &Object, amendment: &Amendment) -> Result<Box<Change>> {
         let mut record = self.record(object)?;
         record.mark.version = Some(amendment.version.try_clone()?);
         (record.mark.modified, record.properties.modified) =

@@ -53,6 +53,7 @@ fn describe(Finding { kind, path, host }: &Finding) -> String {
         "missing" => "was removed beneath the mount",
         "index" if path.is_some() => "is missing from a damaged index or log",
         "index" => return "an index, the log or the graveyard is damaged".to_owned(),
+        "encrypted" => "is encrypted beneath the mount, and so is left out of the volume",
         "differs" => "differs, under one version, from the file",
         other => other,
     };

@@ -2,6 +2,7 @@
 
 //! One member of a cluster: a disk, the replica on it, and its user.
 
+use super::Passwd;
 use crate::error::Result;
 use crate::logical::Follower;
 use crate::physical::{Physical, Replica, Site};
@@ -18,6 +19,7 @@ pub struct Machine {
     pub device: Device,
     pub replica: Arc<Replica>,
     pub user: User,
+    pub passwd: Arc<Passwd>,
     /// One is missing while its pass is under way.
     pub(super) followers: RefCell<BTreeMap<usize, Option<Follower>>>,
 }
@@ -25,14 +27,18 @@ pub struct Machine {
 impl Machine {
     pub(super) fn boot(
         device: Device,
+        passwd: Arc<Passwd>,
         open: impl FnOnce(Site) -> Result<Arc<Replica>, crate::text::Refusal>,
     ) -> Rc<Machine> {
         device.mount(STORE);
         let replica = Site::claim(STORE.as_bytes())
-            .and_then(open)
+            .and_then(|mut site| {
+                site.accounts = Some(passwd.clone());
+                open(site)
+            })
             .unwrap_or_else(|refusal| panic!("{}", refusal.message));
         let user = User(Arc::new(Physical::passive(replica.clone())));
-        Rc::new(Machine { device, replica, user, followers: RefCell::default() })
+        Rc::new(Machine { device, replica, user, passwd, followers: RefCell::default() })
     }
 
     pub fn is_pulling(&self) -> bool {

@@ -4,9 +4,11 @@
 
 mod links;
 mod machine;
+mod passwd;
 
 pub use links::{set_weather, Only, Traffic, Weather};
 pub use machine::Machine;
+pub use passwd::Passwd;
 
 use crate::error::{Error, Result};
 use crate::layer::Layer;
@@ -52,7 +54,9 @@ impl Cluster {
     /// The same, where each host but the first, which is a writer, has the `access` for its number.
     pub fn of_classes(seed: u64, size: usize, access: impl Fn(usize) -> Access) -> Cluster {
         sys::seed_random(seed);
-        let first = Machine::boot(Device::new(seed), |site| site.create(volume_name(), host_id(0)));
+        let first = Machine::boot(Device::new(seed), Arc::default(), |site| {
+            site.create(volume_name(), host_id(0))
+        });
         for index in 1..size.max(8) {
             first.replica.share(host_id(index), access(index)).unwrap();
         }
@@ -122,7 +126,7 @@ impl Cluster {
         let roster = self.client(index, source).roster()?;
         self.machines
             .borrow_mut()
-            .push(Machine::boot(device, |site| site.join(roster, host_id(index))));
+            .push(Machine::boot(device, Arc::default(), |site| site.join(roster, host_id(index))));
         Ok(index)
     }
 
@@ -131,7 +135,7 @@ impl Cluster {
         let index = self.size();
         self.machines
             .borrow_mut()
-            .push(Machine::boot(device, |site| site.open(Some(host_id(index)))));
+            .push(Machine::boot(device, Arc::default(), |site| site.open(Some(host_id(index)))));
         index
     }
 
@@ -143,7 +147,9 @@ impl Cluster {
             forgotten: true,
             ..self.machine(index).replica.member()
         })?;
-        let machine = Machine::boot(self.stop(index), |site| site.join(roster, host_id(index)));
+        let passwd = self.machine(index).passwd.clone();
+        let machine =
+            Machine::boot(self.stop(index), passwd, |site| site.join(roster, host_id(index)));
         self.machines.borrow_mut()[index] = machine.clone();
         machine.replica.drop_reclaimed(&*client)
     }
@@ -167,7 +173,8 @@ impl Cluster {
     }
 
     pub fn start(&self, index: usize, device: Device) {
-        let machine = Machine::boot(device, |site| site.open(Some(host_id(index))));
+        let passwd = self.machine(index).passwd.clone();
+        let machine = Machine::boot(device, passwd, |site| site.open(Some(host_id(index))));
         self.machines.borrow_mut()[index] = machine;
     }
 

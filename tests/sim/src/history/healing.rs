@@ -63,12 +63,16 @@ impl World {
                 self.count("replicas that reclaimed");
             }
         }
+        if self.history.climate.ignoring {
+            self.oracle.borrow_mut().excuse_returns();
+        }
         self.oracle.borrow().judge(&album);
         if album.iter().any(|(path, it)| path.starts_with(ORPHANS) && it.xattrs.contains_key(GRAFT))
         {
             self.count("orphaned graft points");
         }
-        if self.history.climate.one_writer {
+        // What is removed or replaced while it is ignored stays on the other hosts.
+        if self.history.climate.one_writer && !self.history.climate.ignoring {
             // A relay may have shown the writer an orphan for a while, which must be gone by now.
             for path in album.keys().chain(written.keys().filter(|path| !path.starts_with(ORPHANS)))
             {

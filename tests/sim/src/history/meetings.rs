@@ -53,7 +53,7 @@ impl World {
         set_weather(outer);
         trace!(self, "  h{into} has pulled: {outcome:?}");
 
-        // A withdrawn pattern calls for a scan too.
+        // A change of patterns calls for a scan too.
         let troubled =
             climate.shortages || climate.crashes || climate.old_disks || climate.ignoring;
         match outcome {

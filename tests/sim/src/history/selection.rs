@@ -208,12 +208,13 @@ impl World {
         (0..self.cluster.size()).flat_map(of).filter(|it| it.2.starts_with(ABSENT)).collect()
     }
 
-    /// Only a disk that was lost or full, or a forgotten replica, can leave a name with no contents.
+    /// Only a lost or full disk, a forgotten replica, or a removal that a pattern has hidden can leave a name with no contents.
     fn check_lost(&self, absent: &[(usize, String, String)]) {
         let climate = self.history.climate;
         for (host, path, contents) in absent {
             let contents = self.recall(contents);
-            let excused = climate.old_disks || climate.shortages || climate.membership;
+            let excused =
+                climate.old_disks || climate.shortages || climate.membership || climate.ignoring;
             assert!(
                 excused && !self.oracle.borrow().is_owed(&contents),
                 "h{host} cannot get {contents:?} for /{path}"

@@ -49,6 +49,8 @@ impl World {
                 Error::EEXIST | Error::ENOENT | Error::ENOTEMPTY | Error::EISDIR | Error::ENOTDIR,
             ) => {}
             Err(Error::EINVAL | Error::EPERM | Error::EOPNOTSUPP | Error::ENODATA) => {}
+            Err(Error::EXDEV) if self.history.climate.ignoring && self.history.climate.skeletal => {
+            }
             Err(Error::ENOSPC | Error::EIO) if self.is_faulty(host) => {}
             Err(Error::ENOMEM) if memory.is_some() => {}
             Err(error) => panic!("h{host} cannot {action}: {error}"),

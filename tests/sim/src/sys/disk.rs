@@ -153,8 +153,8 @@ impl DiskOps for Disk {
         Beneath::default()
     }
 
-    fn has_inner_mounts(&self) -> bool {
-        self.device.lock().mount_points.iter().any(|&number| number != ROOT)
+    fn layout(&self) -> u32 {
+        self.device.lock().inodes as u32
     }
 
     /// Nothing runs here.

@@ -11,7 +11,7 @@ fn covers(pattern: &str, path: &str) -> bool {
     let mut patterns = Patterns::default();
     let text = sys::Vec(pattern.into());
     patterns.set(Pattern { text, active: true, stamp: Dot::ZERO }).unwrap();
-    patterns.cover(path.as_bytes(), path.ends_with('/'))
+    patterns.matching(path.as_bytes(), path.ends_with('/')).is_some()
 }
 
 #[test]

@@ -1,0 +1,64 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The host's users and groups, as its daemon tells of them.
+
+use super::daemon::Daemon;
+use crate::codec::copy_of;
+use crate::error::{Error, Result};
+use crate::platform::{share, Arc, Mutex, Rank, Vec};
+use crate::replication::ids::Label;
+use crate::replication::owners::{parse_number, spell_number, Accounts, Class};
+use crate::text::{Escaped, Text};
+use core::fmt::Arguments;
+
+const ANSWER_MS: u64 = 5000;
+
+pub(super) struct HostAccounts {
+    daemon: Arc<Daemon>,
+    /// Whether they have names; `None` until the host has been identified.
+    named: Mutex<Option<bool>>,
+}
+
+impl HostAccounts {
+    pub(super) fn new(daemon: Arc<Daemon>) -> Result<Arc<HostAccounts>> {
+        share(HostAccounts { daemon, named: Mutex::new(None, Rank::Leaf)? })
+    }
+
+    pub(super) fn set_named(&self, named: bool) {
+        *self.named.lock() = Some(named);
+    }
+
+    fn are_named(&self) -> Result<bool> {
+        self.named.lock().ok_or(Error::EAGAIN)
+    }
+
+    /// `None` if there is no such account.
+    #[inline(never)]
+    fn ask(&self, question: Arguments<'_>) -> Result<Option<Text>> {
+        match self.daemon.ask_for(question, ANSWER_MS).map_err(|refusal| refusal.error) {
+            Ok(answer) => Ok(Some(answer)),
+            Err(Error::ENOENT) => Ok(None),
+            Err(error @ (Error::EINTR | Error::ENOMEM)) => Err(error),
+            Err(_) => Err(Error::EAGAIN),
+        }
+    }
+}
+
+impl Accounts for HostAccounts {
+    fn name(&self, volume: Label, class: Class, id: u32) -> Result<Vec<u8>> {
+        let ask = || self.ask(format_args!("name {volume} {} {id}", class.word()));
+        match self.are_named()?.then(ask).transpose()?.flatten() {
+            Some(name) => copy_of(name.as_bytes()),
+            None => spell_number(id),
+        }
+    }
+
+    fn number(&self, volume: Label, class: Class, name: &[u8]) -> Result<Option<u32>> {
+        if !self.are_named()? {
+            return Ok(parse_number(name));
+        }
+        let name = Escaped(name);
+        let answer = self.ask(format_args!("number {volume} {} {name}", class.word()))?;
+        Ok(answer.and_then(|number| parse_number(number.as_bytes())))
+    }
+}
