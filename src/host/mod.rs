@@ -64,12 +64,13 @@ fn snapshot<T>(table: &Mutex<Vec<Arc<T>>>) -> Result<Vec<Arc<T>>> {
 impl Host {
     pub fn new() -> Result<Arc<Host>> {
         let daemon = Daemon::new()?;
+        let volumes = Volumes::new(daemon.clone())?;
         share(Host {
             identity: Mutex::new(None, Rank::Leaf)?,
-            volumes: Volumes::new(daemon.clone())?,
             borrowed: Mutex::new(Vec::new(), Rank::Leaf)?,
             monitors: Mutex::new(Vec::new(), Rank::Leaf)?,
-            routes: Routes::new(daemon.clone())?,
+            routes: Routes::new(daemon.clone(), volumes.accounts.clone())?,
+            volumes,
             daemon,
             grafts: Grafts::new()?,
             housekeeper: Mutex::new(None, Rank::Housekeeper)?,

@@ -2,18 +2,21 @@
 
 //! The ways to other hosts, which outlast their connections.
 
+use super::accounts::HostAccounts;
 use super::daemon::Daemon;
 use super::snapshot;
 use crate::error::{Error, Result};
 use crate::logical::Network;
 use crate::platform::{share, Arc, Event, EventOps, Mutex, Rank, Vec};
 use crate::replication::ids::{HostId, HostKey, VolumeId};
+use crate::replication::owners::Accounts;
 use crate::replication::roster::Access;
 use crate::transport::{Awaited, Connection, Link, Session};
 
 pub(super) struct Route {
     pub(super) key: HostKey,
     session: Mutex<Option<Session>>,
+    accounts: Arc<HostAccounts>,
 }
 
 impl Route {
@@ -58,6 +61,10 @@ impl Link for Route {
         self.connection().is_some()
     }
 
+    fn accounts(&self) -> Option<&dyn Accounts> {
+        Some(&*self.accounts)
+    }
+
     fn connection_id(&self) -> Option<u64> {
         self.connection()?.connection_id()
     }
@@ -87,14 +94,16 @@ pub(super) struct Routes {
     pub(super) table: Mutex<Vec<Arc<Route>>>,
     pub(super) bell: Arc<Event>,
     daemon: Arc<Daemon>,
+    accounts: Arc<HostAccounts>,
 }
 
 impl Routes {
-    pub(super) fn new(daemon: Arc<Daemon>) -> Result<Arc<Routes>> {
+    pub(super) fn new(daemon: Arc<Daemon>, accounts: Arc<HostAccounts>) -> Result<Arc<Routes>> {
         share(Routes {
             table: Mutex::new(Vec::new(), Rank::Leaf)?,
             bell: share(Event::new()?)?,
             daemon,
+            accounts,
         })
     }
 
@@ -104,7 +113,11 @@ impl Routes {
 
     /// The route to a host, made if there is none.
     pub(super) fn to(&self, key: HostKey) -> Result<Arc<Route>> {
-        let fresh = share(Route { key, session: Mutex::new(None, Rank::Leaf)? })?;
+        let fresh = share(Route {
+            key,
+            session: Mutex::new(None, Rank::Leaf)?,
+            accounts: self.accounts.clone(),
+        })?;
         let mut table = self.table.lock();
         match table.iter().find(|route| route.key == key) {
             Some(known) => Ok(known.clone()),

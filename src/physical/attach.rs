@@ -172,15 +172,15 @@ impl Site {
     }
 
     fn start(
-        self,
+        mut self,
         id: ReplicaId,
         host: HostId,
         mut roster: Roster,
         new: bool,
     ) -> Result<Arc<Replica>> {
         let store = share(Store::open(self.disk)?)?;
-        let bindings =
-            self.existing.map_or_else(|| boxed(Bindings::default()), |it| Ok(it.bindings))?;
+        let mut bindings = boxed(Bindings::default())?;
+        self.existing.iter_mut().for_each(|it| core::mem::swap(&mut it.bindings, &mut bindings));
         let bookmark = store.bookmark()?;
         let parent = bookmark.map_or(Dot::ZERO, |bookmark| bookmark.last);
         let writer = WriterId::fresh();

@@ -77,7 +77,7 @@ impl Replica {
     pub(super) fn create(&self, dir: &Inode, name: &[u8], new: &NewFile<'_>) -> Result<Inode> {
         self.check_entry(dir, name, true)?;
         self.change(|tree| {
-            tree.check_optimistic(dir)?;
+            tree.check_entries_optimistic(dir, new.kind)?;
             let inode = tree.disk.create(dir, name, new)?;
             tree.after_the_fact(|tree| tree.welcome(&inode));
             tree.touch(dir);
@@ -119,8 +119,12 @@ impl Replica {
         self.check_entry(dir, name, false)?;
         self.prepare_parting(Parting::removed(dir, name))?;
         self.change_unreaped(|tree| {
-            tree.check_optimistic(dir)?;
-            let inode = tree.disk.lookup(dir, name)?;
+            let found = tree.disk.lookup(dir, name);
+            tree.check_entries_optimistic(
+                dir,
+                found.as_ref().map_or(Kind::Regular, |it| it.kind()),
+            )?;
+            let inode = found?;
             tree.check_removable(&inode)?;
             tree.check_expected(Some(&inode), expected)?;
             match (inode.kind() == Kind::Directory, directory) {

@@ -53,6 +53,9 @@ impl Replica {
 
     /// This host's id for an owner. If it has none, `adding` makes one.
     pub fn find_owner(&self, class: Class, spelling: &[u8], adding: bool) -> Result<Option<u32>> {
+        if let Some(id) = parse_number(spelling).filter(|&id| is_universal(id)) {
+            return Ok(Some(id));
+        }
         let mut tree = self.lock()?;
         let shared = tree.state.roster.owners.id(class, spelling, |_| false);
         match shared.and_then(|shared| tree.state.bindings.local(class, shared)) {
@@ -60,7 +63,10 @@ impl Replica {
                 let shared = tree.register(class, spelling)?;
                 tree.local_id(class, shared).map(Some)
             }
-            None => self.directory().id(class, spelling),
+            None => {
+                drop(tree);
+                self.directory().id(class, spelling)
+            }
             local => Ok(local),
         }
     }

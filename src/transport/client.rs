@@ -7,6 +7,7 @@ use super::listing::{self, Listings};
 use super::message::{
     get_description, get_outcome, get_pieces, put_new_file, Operation, Welcome, CLAIM_BIT,
 };
+use super::owners::Translator;
 use super::{cache, Early, Link};
 use crate::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::error::{Error, Result};
@@ -25,6 +26,7 @@ use crate::replication::exchange::{
 };
 use crate::replication::graft::Target;
 use crate::replication::ids::{Dot, FileId, Label, ReplicaId, VolumeId, WriterId};
+use crate::replication::owners::renumber_xattr;
 use crate::replication::policy::Policy;
 use crate::replication::ranges::Ranges;
 use crate::replication::roster::{Member, Roster};
@@ -101,14 +103,18 @@ impl Client {
         welcome: Welcome,
         patience: Option<u64>,
     ) -> Result<Arc<Client>> {
-        let line = Line::new(link, welcome.identity.volume, patience)?;
+        let line = Line::new(
+            link,
+            Target { volume: welcome.identity.volume, name: welcome.identity.name },
+            patience,
+        )?;
         share(Client { line, listings: Listings::new()?, welcome })
     }
 
     /// Asks the host for its volume of this name; `ENODEV` if it has none for this host.
     #[inline(never)]
     pub fn locate(link: Arc<dyn Link>, name: Label, patience: Option<u64>) -> Result<Arc<Client>> {
-        let line = Line::new(link.clone(), VolumeId::default(), patience)?;
+        let line = Line::new(link.clone(), Target { volume: VolumeId::default(), name }, patience)?;
         let welcome: Welcome = line.ask(Operation::Identify, &|out| name.put(out))?;
         if welcome.identity.name != name {
             return Err(Error::EPROTO);
@@ -131,8 +137,8 @@ impl Client {
     fn look_up_there(&self, dir: &Node, name: &[u8]) -> Result<(RemoteNode, bool)> {
         let (line, parent) = (&self.line, dir.remote()?.id);
         let (ticket, began) = (line.cache.ticket(false), now_ms());
-        let found =
-            line.call(Operation::Lookup, &|out| put_entry(out, dir, name), get_description)?;
+        let found = line
+            .call(Operation::Lookup, &|out| put_entry(out, dir, name), |it| line.description(it))?;
         line.cache.remember(ticket, &found, Some((parent, name)));
         let took = now_ms().saturating_sub(began);
         Ok((found.node, !found.strict && line.walks.note_lookup(parent, line.cache.era(), took)))
@@ -156,7 +162,7 @@ impl Client {
         };
         let results = |input: &mut Decoder<'_>| {
             let handle = |number| Handle { line: self.line.clone(), number };
-            let (number, description): (u64, _) = (input.get()?, get_description(input)?);
+            let (number, description): (u64, _) = (input.get()?, self.line.description(input)?);
             let claim = (request.usage() != Usage::Reading).then(|| handle(number ^ CLAIM_BIT));
             let mut opened = Opened { handle: handle(number), claim, description, preview: None };
             if let Some(contents) = input.get()? {
@@ -180,11 +186,12 @@ impl Client {
         change: &AttributeChange,
         user: Option<&Credentials>,
     ) -> Result<Description> {
+        let change = Translator(&self.line).change(change)?;
         let arguments = |out: &mut Encoder| node.put(out).and_then(|()| change.put(out));
         after_leases(true, || {
             let ticket = self.line.cache.ticket(true);
             self.line
-                .call_as(Operation::SetAttributes, user, &arguments, get_description)
+                .call_as(Operation::SetAttributes, user, &arguments, |it| self.line.description(it))
                 .inspect(|found| self.line.cache.remember(ticket, found, None))
         })
     }
@@ -260,6 +267,7 @@ impl Layer for Client {
     }
 
     fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node> {
+        let new = &NewFile { owner: Translator(&self.line).owner_there(new.owner)?, ..*new };
         let arguments =
             |out: &mut Encoder| put_entry(out, dir, name).and_then(|()| put_new_file(new, out));
         Ok(Node::Remote(self.line.learn(Operation::Create, &arguments)?.node))
@@ -319,9 +327,12 @@ impl Layer for Client {
         if !self.describe(node)?.has_xattrs {
             return Err(Error::ENODATA);
         }
-        self.line.call(Operation::Xattr, &|out| put_entry(out, node, name), |input| {
-            bounded(input, XATTR_MAX)
-        })
+        let mut value =
+            self.line.call(Operation::Xattr, &|out| put_entry(out, node, name), |input| {
+                bounded(input, XATTR_MAX)
+            })?;
+        renumber_xattr(name, &mut value, &mut |class, id| Translator(&self.line).here(class, id))?;
+        Ok(value)
     }
 
     fn xattr_names(&self, node: &Node) -> Result<Vec<u8>> {
@@ -334,9 +345,11 @@ impl Layer for Client {
     }
 
     fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
+        let mut value = copy_of(value)?;
+        renumber_xattr(name, &mut value, &mut |class, id| Translator(&self.line).there(class, id))?;
         self.line.ask(Operation::SetXattr, &|out| {
             put_entry(out, node, name)?;
-            out.blob(value)?;
+            out.blob(&value)?;
             mode.put(out)
         })
     }

@@ -4,6 +4,7 @@
 
 use super::cache::Cache;
 use super::message::{get_description, get_offset, Operation, MAX_DATA};
+use super::owners::{Owners, Translator};
 use super::walks::Walks;
 use super::Link;
 use crate::codec::{Coded, Decoder, Encoder};
@@ -11,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::layer::Description;
 use crate::platform::{credentials, share, Arc, Box, Vec};
 use crate::posix::{Attributes, Credentials};
-use crate::replication::ids::VolumeId;
+use crate::replication::graft::Target;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 pub(super) type Arguments<'a> = &'a dyn Fn(&mut Encoder) -> Result;
@@ -20,7 +21,8 @@ pub(super) struct Line {
     pub(super) link: Arc<dyn Link>,
     pub(super) cache: Cache,
     pub(super) walks: Walks,
-    volume: VolumeId,
+    pub(super) owners: Owners,
+    pub(super) target: Target,
     pub(super) patience: Option<u64>,
     /// Counts the changes whose callers were killed, and those of them that are known to be over.
     abandoned: AtomicU64,
@@ -30,12 +32,12 @@ pub(super) struct Line {
 impl Line {
     pub(super) fn new(
         link: Arc<dyn Link>,
-        volume: VolumeId,
+        target: Target,
         patience: Option<u64>,
     ) -> Result<Arc<Line>> {
-        let (cache, walks) = (Cache::new()?, Walks::new()?);
+        let (cache, walks, owners) = (Cache::new()?, Walks::new()?, Owners::new()?);
         let (abandoned, ended) = (AtomicU64::new(0), AtomicU64::new(0));
-        share(Line { link, cache, walks, volume, patience, abandoned, ended })
+        share(Line { link, cache, walks, owners, target, patience, abandoned, ended })
     }
 
     /// A user's operation is made for `user`, or else for the calling process.
@@ -48,14 +50,26 @@ impl Line {
     ) -> Result<Vec<u8>> {
         let mut out = Encoder::default();
         operation.put(&mut out)?;
-        self.volume.put(&mut out)?;
+        self.target.volume.put(&mut out)?;
         match user {
             _ if !operation.is_users() => {}
-            Some(user) => user.put(&mut out)?,
-            None => credentials()?.put(&mut out)?,
+            Some(user) => self.put_user(user, operation, &mut out)?,
+            None => self.put_user(&credentials()?, operation, &mut out)?,
         }
         arguments(&mut out)?;
         Ok(out.bytes)
+    }
+
+    #[inline(never)]
+    fn put_user(&self, user: &Credentials, operation: Operation, out: &mut Encoder) -> Result {
+        Translator(self).credentials(user, operation.writes())?.put(out)
+    }
+
+    /// Reads a description, and gives it this host's ids.
+    pub(super) fn description(&self, input: &mut Decoder<'_>) -> Result<Description> {
+        let mut found = get_description(input)?;
+        found.attributes.owner = Translator(self).owner_here(found.attributes.owner)?;
+        Ok(found)
     }
 
     pub(super) fn call_as<T>(
@@ -128,7 +142,7 @@ impl Line {
         arguments: Arguments<'_>,
     ) -> Result<Description> {
         let ticket = self.cache.ticket(operation.writes());
-        let found = self.call(operation, arguments, get_description)?;
+        let found = self.call(operation, arguments, |input| self.description(input))?;
         self.cache.remember(ticket, &found, None);
         Ok(found)
     }
@@ -204,7 +218,7 @@ impl Opened {
             let arguments = |out: &mut Encoder| self.put(out, &[]).and_then(|()| out.blob(chunk));
             let ticket = line.cache.ticket(true);
             let (end, found) = line.call(Operation::Append, &arguments, |input| {
-                Ok((get_offset(input)?, get_description(input)?))
+                Ok((get_offset(input)?, line.description(input)?))
             })?;
             line.cache.remember(ticket, &found, None);
             if rest.is_empty() {

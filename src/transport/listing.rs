@@ -4,7 +4,7 @@
 //! that a position in it means the same on every replica.
 
 use super::line::Line;
-use super::message::{get_description, Operation};
+use super::message::Operation;
 use crate::codec::{checksum, copy_of, Coded, Encoder};
 use crate::error::{Error, Result};
 use crate::layer::RemoteNode;
@@ -79,7 +79,7 @@ fn fetch(line: &Line, dir: RemoteNode) -> Result<Listing> {
         let arguments = |out: &mut Encoder| dir.put(out).and_then(|()| start.put(out));
         from = line.call(Operation::ReadDir, &arguments, |input| {
             while input.get()? {
-                let (name, found) = (input.blob()?, get_description(input)?);
+                let (name, found) = (input.blob()?, line.description(input)?);
                 if !is_file_name(name) {
                     return Err(Error::EPROTO);
                 }

@@ -12,6 +12,7 @@ mod listing;
 mod locks;
 mod message;
 mod outbox;
+mod owners;
 mod server;
 mod stall;
 mod visitor;
@@ -31,6 +32,7 @@ use crate::layer::Layer;
 use crate::platform::{Arc, Vec};
 use crate::replication::graft::Target;
 use crate::replication::ids::{HostKey, Label, VolumeId};
+use crate::replication::owners::Accounts;
 use crate::text::Refusal;
 
 /// Carries requests to one host.
@@ -46,6 +48,11 @@ pub trait Link: Send + Sync {
     fn post(&self, request: &[u8]) -> Result;
     /// Whether there is a connection now.
     fn is_up(&self) -> bool;
+
+    /// This host's. With none, users and groups have the same ids on both.
+    fn accounts(&self) -> Option<&dyn Accounts> {
+        None
+    }
 
     /// Tells the present connection from all others. It is never zero.
     fn connection_id(&self) -> Option<u64> {

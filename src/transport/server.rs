@@ -145,6 +145,13 @@ fn replicate(
             let (identity, first_class) = (replica.identity, replica.access() == Access::ReadWrite);
             Welcome { identity, writable, first_class, skeletal, squashes_root, epoch }.put(out)
         }
+        Operation::SpellOwner | Operation::FindOwner => super::owners::answer(
+            layer.replica().ok_or(Error::ENODEV)?,
+            host,
+            operation,
+            input,
+            out,
+        ),
         Operation::Roster => layer.roster()?.as_told_to(host)?.put(out),
         Operation::Changes => {
             let request: ChangesRequest = input.get()?;

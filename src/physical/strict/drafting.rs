@@ -194,6 +194,7 @@ impl Draft<'_> {
 
     #[inline(never)]
     fn create(&mut self, entry @ (dir, _): Entry<'_>, new: &NewFile<'_>) -> Result {
+        require(new.kind != Kind::Socket, Error::EREMOTE)?;
         let (place, disk) = (self.vacancy(entry)?, self.tree.disk);
         // Only ext4 knows just what a new file inherits.
         let probe =
@@ -235,6 +236,7 @@ impl Draft<'_> {
             _ => return Err(Error::EXDEV),
         }
         require(inode.kind() != Kind::Directory, Error::EPERM)?;
+        require(inode.kind() != Kind::Socket, Error::EXDEV)?;
         require(object.mark.names.len() < MAX_LINKS, Error::EMLINK)?;
         let place = self.vacancy(entry)?;
         object.mark.add_name(place, self.dot, self.tree.lineage())?;
@@ -293,6 +295,8 @@ impl Draft<'_> {
         self.tree.check_expected(Some(&source), &expected[0])?;
         self.tree.check_expected(target.as_ref(), &expected[1])?;
         let directory = source.kind() == Kind::Directory;
+        let has_socket = target.iter().chain([&source]).any(|it| it.kind() == Kind::Socket);
+        require(!has_socket, Error::EXDEV)?;
         require(mode != RenameMode::Exchange, Error::EINVAL)?;
         require(mode != RenameMode::NoReplace || target.is_none(), Error::EEXIST)?;
         if target.as_ref().is_some_and(|target| target.handle() == source.handle()) {

@@ -94,6 +94,9 @@ impl Tree<'_> {
     /// The highest file at or above the inode that makes it strict, or is closed.
     #[inline(never)]
     fn strict_top(&mut self, inode: &Inode) -> Result<Option<Inode>> {
+        if inode.kind() == Kind::Socket {
+            return Ok(None);
+        }
         let closed = self.state.closing.map(|id| self.live(id)).transpose()?.flatten();
         let closed = closed.map(|object| object.inode.handle());
         let mut top = self.highest(inode, closed)?;
@@ -122,6 +125,15 @@ impl Tree<'_> {
     #[inline]
     pub(super) fn is_strict(&mut self, inode: &Inode) -> Result<bool> {
         Ok(self.replica.uses(Key::Consistency) && self.strict_top(inode)?.is_some())
+    }
+
+    /// As [`Tree::check_optimistic`], for an entry of this kind. A socket is each host's own anywhere.
+    #[inline]
+    pub(super) fn check_entries_optimistic(&mut self, dir: &Inode, kind: Kind) -> Result {
+        match kind {
+            Kind::Socket => Ok(()),
+            _ => self.check_optimistic(dir),
+        }
     }
 
     /// Fails with `EREMOTE` if only a motion may change the file, or its entries.
