@@ -149,6 +149,9 @@ impl Tree<'_> {
             object.mark.history.add(self.tick(), self.lineage())?;
         }
         self.note_ignored(object);
+        if !object.ignored {
+            self.state.departures.remove(&object.inode.handle());
+        }
         Ok((was_ignored, before) != (object.ignored, object.privacy))
     }
 
