@@ -13,7 +13,7 @@ use crate::platform::InodeOps;
 use core::ffi::c_void;
 use core::ops::Deref;
 use core::ptr::null_mut;
-use core::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicPtr, AtomicU64};
 
 /// A dentry of a Ficus mount, for the length of a callback.
@@ -207,6 +207,11 @@ pub(super) fn find(dir: &Inode, name: &[u8], flags: u32) -> Result<Option<(Key, 
     let plain = plain.and_then(|editions| editions.below());
     if must_ask(dir, flags) {
         dir.layer().forget_cached(&dir.node(), Some(name));
+    }
+    // A removal or rename is not told that this is its second walk.
+    if flags & (c::LOOKUP_REVAL | c::LOOKUP_PARENT | c::LOOKUP_OPEN) == c::LOOKUP_REVAL {
+        // SAFETY: The pointer is only ever compared.
+        dir.sent_back.store(unsafe { c::get_current() }, Relaxed);
     }
     let (layer, mut tries) = (plain.unwrap_or(dir.layer()), 3);
     loop {

@@ -87,12 +87,7 @@ impl Entry<'_> {
                 act(Expected::Anything)?;
                 inode.into_iter().for_each(Inode::invalidate);
             }
-            Err(error) => {
-                if error == Error::ESTALE {
-                    self.dir.sent_back.store(task, Relaxed);
-                }
-                return Err(error);
-            }
+            Err(error) => return Err(error),
         }
         Ok(())
     }
@@ -187,7 +182,15 @@ unsafe extern "C" fn lookup(
         let generation = dir.superblock().generation();
         // SAFETY: The directory holds the superblock for the call.
         let get = |(key, node)| unsafe { Inode::get((*dir.as_ptr()).i_sb, key, node) };
-        let inode = find(dir, name, flags)?.map(get).transpose()?;
+        let mut tries = 3;
+        let inode = loop {
+            tries -= 1;
+            match find(dir, name, flags)?.map(get).transpose() {
+                // Another host has replaced the file before its attributes could be asked for.
+                Err(Error::ESTALE) if tries > 0 => {}
+                outcome => break outcome?,
+            }
+        };
         // Left in the cache, it would hold the space of a kept version that has been dropped.
         let edition = inode.as_ref().filter(|it| matches!(*it.node(), Node::Edition(_)));
         let edition = edition.map(|it| it.as_ptr());

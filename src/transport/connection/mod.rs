@@ -230,11 +230,11 @@ impl Connection {
 
     fn run_reader(&self) {
         let name = self.peer.name;
-        match self.read_frames() {
-            Err(error @ (Error::EBADMSG | Error::EMSGSIZE | Error::EPROTO)) => log(format_args!(
+        if let Err(error @ (Error::EBADMSG | Error::EMSGSIZE | Error::EPROTO)) = self.read_frames()
+        {
+            log(format_args!(
                 "closing the connection to {name}, which broke the protocol ({error})"
-            )),
-            _ => {}
+            ));
         }
         self.close();
     }

@@ -113,8 +113,8 @@ pub(super) struct Inode {
     strict: AtomicBool,
     /// It is, or has been, on the way to a graft.
     pub(super) leads_to_graft: AtomicBool,
-    /// The last task that the layer told to look this file, or an entry of it, up again.
-    /// Only ever compared.
+    /// The last task that was told to look this file up again; for a directory, the last that has so
+    /// looked up an entry. Only ever compared.
     pub(super) sent_back: AtomicPtr<c::task_struct>,
 }
 
