@@ -161,10 +161,12 @@ impl Client {
             request.executing.put(out)
         };
         let results = |input: &mut Decoder<'_>| {
-            let handle = |number| Handle { line: self.line.clone(), number };
-            let (number, description): (u64, _) = (input.get()?, self.line.description(input)?);
-            let claim = (request.usage() != Usage::Reading).then(|| handle(number ^ CLAIM_BIT));
-            let mut opened = Opened { handle: handle(number), claim, description, preview: None };
+            let keep = |number| Handle { line: self.line.clone(), number };
+            // The handle comes first, so that the file is closed if the rest fails.
+            let (handle, description) = (keep(input.get()?), self.line.description(input)?);
+            let claim =
+                (request.usage() != Usage::Reading).then(|| keep(handle.number ^ CLAIM_BIT));
+            let mut opened = Opened { handle, claim, description, preview: None };
             if let Some(contents) = input.get()? {
                 opened.preview =
                     Some(boxed(Preview { attributes: description.attributes, contents })?);
