@@ -42,7 +42,7 @@ pub(crate) fn open(file: &str, options: &OpenOptions) -> Result<File> {
     })
 }
 
-/// The module's answer to a command that it did not carry out.
+/// The answer to a command or an errand that was not carried out.
 #[derive(Debug)]
 struct Refusal {
     errno: Errno,
@@ -56,6 +56,11 @@ impl fmt::Display for Refusal {
 }
 
 impl std::error::Error for Refusal {}
+
+/// An errand's failure that the module is to see as `errno`.
+pub fn refusal(errno: Errno, message: String) -> Error {
+    Refusal { errno, message }.into()
+}
 
 /// The errno, if `error` is a refusal by the module.
 pub fn errno(error: &Error) -> Option<Errno> {
@@ -99,8 +104,14 @@ fn control_with(fields: &[&dyn AsRef<OsStr>], wanted: bool, last: &str) -> Resul
     control(&[fields, wanted.then_some(last).as_slice()].concat())
 }
 
+/// With `named`, the module asks about users and groups by errands, and never goes by number alone.
 pub fn identify(host: &Name, key: &Key) -> Result<()> {
-    control(&[&"identify", &host.as_str(), &key.as_str()])
+    control(&[&"identify", &host.as_str(), &key.as_str(), &"named"])
+}
+
+/// Has the module ask the daemon afresh about every owner, and waits until files show the answers.
+pub fn accounts_changed() -> Result<()> {
+    control(&[&"accounts"])
 }
 
 pub fn create(volume: &Volume) -> Result<()> {
@@ -324,9 +335,14 @@ pub fn errand(timeout: Duration) -> Result<Option<Errand>> {
         .pop())
 }
 
-pub fn answer(errand: &Errand, outcome: &Result<()>) -> Result<()> {
+/// Success comes with a text if the errand was a question.
+pub fn answer(errand: &Errand, outcome: &Result<Option<String>>) -> Result<()> {
     let number = errand.number.to_string();
-    let Err(error) = outcome else { return control(&[&"answer", &number, &"0"]) };
+    let error = match outcome {
+        Ok(None) => return control(&[&"answer", &number, &"0"]),
+        Ok(Some(text)) => return control(&[&"answer", &number, &"0", text]),
+        Err(error) => error,
+    };
     let errno = (errno(error).unwrap_or(Errno::EBUSY) as i32).to_string();
     let message: String = format!("{error:#}").chars().take(1000).collect();
     control(&[&"answer", &number, &errno, &message])

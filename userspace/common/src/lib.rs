@@ -3,6 +3,7 @@
 //! What `ficus` and `ficus-graftd` share: the configuration files, the host's identity and the
 //! module's interface under `/proc/ficus`.
 
+pub mod accounts;
 pub mod address;
 pub mod control;
 pub mod edit;
@@ -10,6 +11,8 @@ pub mod escape;
 pub mod identity;
 pub mod key;
 pub mod name;
+pub mod naming;
+pub mod owners;
 pub mod peers;
 pub mod rate;
 pub mod reply;

@@ -22,6 +22,7 @@ pub struct Peer {
 }
 
 impl Entry for Peer {
+    type Name = Name;
     const PATH: &'static str = "/etc/ficus/peers";
     const HEADING: &'static str = "# HOST KEY [ADDRESS[:PORT]]";
 

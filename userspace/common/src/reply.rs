@@ -6,7 +6,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
+use crate::accounts::Class;
 use crate::name::Name;
+use crate::owners::Owner;
 use crate::rows::{parse, Fields, Row};
 
 pub struct Conflict {
@@ -163,11 +165,18 @@ pub struct Errand {
     pub number: u64,
     pub verb: String,
     pub volume: Option<Name>,
+    /// The user or group that it asks about.
+    pub owner: Option<(Class, Owner)>,
 }
 
 pub(crate) fn parse_errands(text: &[u8]) -> Result<Vec<Errand>> {
     parse("errand", text, |row| {
-        Some(Errand { number: row.value()?, verb: row.value()?, volume: row.value() })
+        Some(Errand {
+            number: row.value()?,
+            verb: row.value()?,
+            volume: row.value(),
+            owner: row.value().zip(row.value()),
+        })
     })
 }
 

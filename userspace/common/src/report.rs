@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use crate::control;
 use crate::key::Key;
 use crate::name::Name;
+use crate::owners::VolumeOwner;
 use crate::rate::{Limits, Rate};
 use crate::rows::{parse, Fields, Row};
 
@@ -196,6 +197,22 @@ pub fn remotes() -> Result<Vec<Remote>> {
             replica: row.optional()?,
             host: row.optional()?,
         })
+    })
+}
+
+/// How a volume's user or group appears on this host.
+#[derive(Clone)]
+pub struct Ownership {
+    pub theirs: VolumeOwner,
+    pub id: u32,
+    /// This host lacks the account, so `id` is a placeholder that nobody has.
+    pub is_missing: bool,
+}
+
+pub fn owners() -> Result<Vec<Ownership>> {
+    read("owners", |row| {
+        let theirs = VolumeOwner { volume: row.value()?, class: row.value()?, owner: row.value()? };
+        Some(Ownership { theirs, id: row.value()?, is_missing: row.is("missing")? })
     })
 }
 

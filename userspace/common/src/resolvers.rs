@@ -147,7 +147,7 @@ impl Rules {
 
     pub fn parse(text: &[u8]) -> Result<Self> {
         let mut rules = Vec::new();
-        table::each_line(PATH, text, |_, fields| {
+        table::each_line(PATH, text, |fields| {
             rules.extend((!fields.is_empty()).then(|| Rule::parse(fields)).transpose()?);
             Ok(())
         })?;

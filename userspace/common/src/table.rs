@@ -1,29 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Configuration files in the manner of fstab: one entry a line, named by its first field.
+//! Configuration files in the manner of fstab: one entry a line, named by its first fields.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
-use std::{fs, io};
+use std::{fmt, fs, io};
 
-use anyhow::{bail, ensure, Context, Result};
+use anyhow::{bail, ensure, Context, Error, Result};
 
 use crate::escape::unescape;
-use crate::name::Name;
 use crate::text::{is_hidden, show};
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 /// One line of a particular file.
 pub trait Entry: Sized {
+    /// What no two lines may share.
+    type Name: fmt::Display + PartialEq;
     const PATH: &'static str;
     /// The comment that a new file starts with.
     const HEADING: &'static str;
 
     fn parse(fields: &[OsString]) -> Result<Self>;
     fn format(&self) -> String;
-    fn name(&self) -> &Name;
+    fn name(&self) -> &Self::Name;
     /// Fails if this entry and `other`, which has a different name, cannot share a file.
     fn check_against(&self, _other: &Self) -> Result<()> {
         Ok(())
@@ -81,21 +82,29 @@ fn parse_fields(line: &[u8]) -> Result<Vec<OsString>> {
     words.filter(|word| !word.is_empty()).map(parse_field).collect()
 }
 
-/// Gives `take` each line and its fields, if any. An error gains the file and the line's number.
-pub(crate) fn each_line(
-    path: &str,
-    text: &[u8],
-    mut take: impl FnMut(&[u8], &[OsString]) -> Result<()>,
-) -> Result<()> {
+/// Each line, after its place as `FILE:NUMBER`.
+fn placed_lines<'a>(
+    path: &'a str,
+    text: &'a [u8],
+) -> Result<impl Iterator<Item = (String, &'a [u8])>> {
     ensure!(
         !text.starts_with(b"\xff\xfe") && !text.starts_with(b"\xfe\xff"),
         "{path}:1: the file is in UTF-16 or UTF-32; save it as UTF-8"
     );
-    split_lines(text).enumerate().try_for_each(|(index, raw)| {
+    Ok(split_lines(text).enumerate().map(move |(index, raw)| {
         // Joining files leaves a mark at the start of any line.
-        let raw = raw.strip_prefix(BYTE_ORDER_MARK).unwrap_or(raw);
-        let taken = parse_fields(raw).and_then(|fields| take(raw, &fields));
-        taken.with_context(|| format!("{path}:{}", index + 1))
+        (format!("{path}:{}", index + 1), raw.strip_prefix(BYTE_ORDER_MARK).unwrap_or(raw))
+    }))
+}
+
+/// Gives `take` each line's fields, if any. An error gains the file and the line's number.
+pub(crate) fn each_line(
+    path: &str,
+    text: &[u8],
+    mut take: impl FnMut(&[OsString]) -> Result<()>,
+) -> Result<()> {
+    placed_lines(path, text)?.try_for_each(|(place, raw)| {
+        parse_fields(raw).and_then(|fields| take(&fields)).context(place)
     })
 }
 
@@ -105,32 +114,44 @@ impl<E: Entry> Table<E> {
     }
 
     pub fn parse(text: &[u8]) -> Result<Self> {
-        let mut table = Self { lines: Vec::new() };
-        each_line(E::PATH, text, |raw, fields| {
-            let entry = (!fields.is_empty()).then(|| table.parse_entry(fields)).transpose()?;
-            table.lines.push(Line { raw: raw.to_vec(), entry });
-            Ok(())
-        })?;
-        Ok(table)
+        let (table, faults) = Self::parse_good_lines(text)?;
+        faults.into_iter().next().map_or(Ok(table), Err)
     }
 
-    fn parse_entry(&self, fields: &[OsString]) -> Result<E> {
-        let entry = E::parse(fields)?;
+    /// Also gives the fault of each bad line. Such a line has no effect, and outlasts an edit.
+    pub fn parse_good_lines(text: &[u8]) -> Result<(Self, Vec<Error>)> {
+        let (mut table, mut faults) = (Self { lines: Vec::new() }, Vec::new());
+        for (place, raw) in placed_lines(E::PATH, text)? {
+            let entry = table.parse_entry(raw).unwrap_or_else(|fault| {
+                faults.push(fault.context(place));
+                None
+            });
+            table.lines.push(Line { raw: raw.to_vec(), entry });
+        }
+        Ok((table, faults))
+    }
+
+    fn parse_entry(&self, raw: &[u8]) -> Result<Option<E>> {
+        let fields = parse_fields(raw)?;
+        if fields.is_empty() {
+            return Ok(None);
+        }
+        let entry = E::parse(&fields)?;
         let name = entry.name();
         ensure!(self.get(name).is_none(), "{name} is listed twice; remove one of its lines");
         self.entries().try_for_each(|other| entry.check_against(other))?;
-        Ok(entry)
+        Ok(Some(entry))
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &E> {
         self.lines.iter().filter_map(|line| line.entry.as_ref())
     }
 
-    pub fn get(&self, name: &Name) -> Option<&E> {
+    pub fn get(&self, name: &E::Name) -> Option<&E> {
         self.entries().find(|entry| entry.name() == name)
     }
 
-    fn position(&self, name: &Name) -> Option<usize> {
+    fn position(&self, name: &E::Name) -> Option<usize> {
         self.lines.iter().position(|line| line.entry.as_ref().is_some_and(|e| e.name() == name))
     }
 
@@ -159,7 +180,7 @@ impl<E: Entry> Table<E> {
         Ok(())
     }
 
-    pub fn remove(&mut self, name: &Name) -> Option<E> {
+    pub fn remove(&mut self, name: &E::Name) -> Option<E> {
         self.lines.remove(self.position(name)?).entry
     }
 

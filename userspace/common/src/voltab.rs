@@ -29,6 +29,7 @@ const OPTIONS: &str = "defaults, noauto, send=RATE or receive=RATE";
 const SPACES: &str = "write a space in a path as \\040, with no quotes";
 
 impl Entry for Volume {
+    type Name = Name;
     const PATH: &'static str = "/etc/voltab";
     const HEADING: &'static str = "# NAME DIR [OPTIONS]";
 

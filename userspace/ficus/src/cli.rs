@@ -9,6 +9,7 @@ use clap::{ArgGroup, Args, Parser, Subcommand};
 use ficus_common::address::Address;
 use ficus_common::key::Key;
 use ficus_common::name::Name;
+use ficus_common::owners::Assignment;
 use ficus_common::rate::Rate;
 
 use crate::graft::Source;
@@ -42,6 +43,9 @@ pub enum Command {
     /// Add, move, remove and forget replicas of a volume
     #[command(subcommand)]
     Replica(ReplicaCommand),
+    /// Show and set how a volume's users and groups appear on this host
+    #[command(subcommand)]
+    Owner(OwnerCommand),
     /// Make one volume appear at a path in another
     #[command(subcommand)]
     Graft(GraftCommand),
@@ -296,6 +300,26 @@ pub enum ReplicaCommand {
     },
     /// Ignore a host's replica for good
     Forget { name: Name, host: Name },
+}
+
+#[derive(Subcommand)]
+pub enum OwnerCommand {
+    /// List a volume's users and groups, with their numbers, names and maps here
+    List {
+        name: Name,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Have a volume's user or group stand for one of this host's
+    Map {
+        name: Name,
+        /// The volume's name or number, and this host's; THEIRS= removes the map
+        #[arg(value_name = "THEIRS=OURS")]
+        assignment: Assignment,
+        /// Map a group, not a user
+        #[arg(long)]
+        group: bool,
+    },
 }
 
 #[derive(Subcommand)]

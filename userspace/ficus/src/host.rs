@@ -7,7 +7,7 @@ use ficus_common::control;
 use ficus_common::identity::{host_name, HostKey};
 use serde_json::json;
 
-use crate::output;
+use crate::{deputy, output};
 
 pub fn show(json: bool) -> Result<()> {
     let (name, key) = (host_name()?, HostKey::load()?.key());
@@ -25,5 +25,6 @@ pub fn show_key() -> Result<()> {
 
 /// Tells the module who this host is, so that local work needs no daemon.
 pub fn identify() -> Result<()> {
+    deputy::start();
     control::identify(&host_name()?, &HostKey::load()?.key())
 }

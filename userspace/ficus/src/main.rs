@@ -9,6 +9,7 @@ mod cli;
 mod conflicts;
 mod contents;
 mod deep;
+mod deputy;
 mod difference;
 mod doctor;
 mod graft;
@@ -21,6 +22,7 @@ mod metrics;
 mod mount_helper;
 mod mounts;
 mod output;
+mod owner;
 mod peer;
 mod policy;
 mod progress;
@@ -45,12 +47,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Parser;
+use ficus_common::accounts::Class;
 use ficus_common::control::{self, Access};
 use ficus_common::name::Name;
 use ficus_common::text::{one_line, tell};
 
 use crate::cli::{
-    Command, GraftCommand, HostPart, PeerCommand, PolicyCommand, ReplicaCommand, VolumeCommand,
+    Command, GraftCommand, HostPart, OwnerCommand, PeerCommand, PolicyCommand, ReplicaCommand,
+    VolumeCommand,
 };
 
 fn main() -> ExitCode {
@@ -135,6 +139,12 @@ fn run(command: Command) -> Result<()> {
             ReplicaCommand::Move { name, dir, from } => removal::move_here(&name, &dir, &from),
             ReplicaCommand::Remove { name, drop_ignored } => removal::remove(&name, drop_ignored),
             ReplicaCommand::Forget { name, host } => replica::forget(&name, &host),
+        },
+        Command::Owner(command) => match command {
+            OwnerCommand::List { name, format } => owner::list(&name, format.json),
+            OwnerCommand::Map { name, assignment, group } => {
+                owner::map(&name, if group { Class::Group } else { Class::User }, assignment)
+            }
         },
         Command::Graft(command) => match command {
             GraftCommand::Add { path, source } => graft::add(&path, &source),

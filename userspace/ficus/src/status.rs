@@ -15,6 +15,7 @@ use ficus_trust::twins::{Twins, CURE};
 use serde_json::{json, Value};
 
 use crate::output::{self, count};
+use crate::owner::Missing;
 use crate::{live, mounts};
 
 struct Status {
@@ -26,6 +27,7 @@ struct Status {
     /// Every replica but this one.
     others: Vec<Replica>,
     shortage: Shortage,
+    missing: Missing,
     /// The hosts with a replica whose key two running hosts have, and what is known of those.
     twins: Vec<(String, Twins)>,
 }
@@ -80,6 +82,7 @@ impl Status {
             forgotten,
             others,
             shortage: Shortage::default(),
+            missing: Missing::default(),
             twins,
         }
     }
@@ -272,6 +275,7 @@ impl Status {
                 lines.push(format!("  {}{rest}", count(number, noun)));
             }
         }
+        lines.extend(self.missing.advice().map(|advice| format!("  {advice}")));
         lines.extend(self.shortage.lines());
         lines.extend(self.reclamation());
         lines
@@ -309,6 +313,7 @@ impl Status {
             "removed": volume.removed,
             "retained": volume.retained,
             "under_replicated": self.shortage.files,
+            "missing_owners": self.missing.to_json(),
             "skeletal": volume.skeletal,
             "held_by": self.holders().map(host_of).collect::<Value>(),
             "forgotten": self.forgotten,
@@ -330,19 +335,21 @@ fn detached(attached: &[Attached], warnings: &mut Vec<String>) -> Vec<Name> {
     names.filter(|name| attached.iter().all(|row| row.name != *name)).collect()
 }
 
-fn remote_line(Remote { volume, host, .. }: &Remote) -> String {
-    match host {
+fn remote_lines(Remote { volume, host, .. }: &Remote, missing: Missing) -> Vec<String> {
+    let headline = match host {
         Some(host) => format!("{volume}: not stored here; using the replica on {host}"),
         None => format!("{volume}: not stored here, and no replica is answering"),
-    }
+    };
+    [headline].into_iter().chain(missing.advice().map(|advice| format!("  {advice}"))).collect()
 }
 
-fn remote_json(remote: &Remote) -> Value {
+fn remote_json(remote: &Remote, missing: Missing) -> Value {
     json!({
         "name": remote.volume.as_str(),
         "attached": false,
         "in_sync": false,
         "id": remote.id,
+        "missing_owners": missing.to_json(),
         "using": remote.host.as_ref().map(|host| json!({"host": host, "replica": remote.replica})),
         "replicas": [],
     })
@@ -385,15 +392,19 @@ fn compose(chosen: Option<&Name>, json: bool, warnings: &mut Vec<String>) -> Res
     let unshown = twins.iter().filter(|twins| replicas.iter().all(|it| it.key != twins.key));
     warnings.extend(unshown.map(|twins| format!("{}; {CURE}", twins.account)));
     let (counters, short) = (report::stats()?, report::short().unwrap_or_default());
+    let owners = report::owners().unwrap_or_default();
+    let remotes = remotes.iter().map(|remote| (remote, Missing::of(&remote.volume, &owners)));
     let statuses = volumes.into_iter().map(|volume| Status {
         shortage: Shortage::of(&volume.name, &counters, &short),
+        missing: Missing::of(&volume.name, &owners),
         ..Status::new(volume, &replicas, &twins)
     });
     if json {
         let absent = absent.iter().map(|name| {
             json!({"name": name.as_str(), "attached": false, "in_sync": false, "replicas": []})
         });
-        let items = statuses.map(|status| status.to_json()).chain(remotes.iter().map(remote_json));
+        let remotes = remotes.map(|(remote, missing)| remote_json(remote, missing));
+        let items = statuses.map(|status| status.to_json()).chain(remotes);
         return Ok(output::render(&items.chain(absent).collect()));
     }
     // An ordinary user cannot tell.
@@ -405,7 +416,8 @@ fn compose(chosen: Option<&Name>, json: bool, warnings: &mut Vec<String>) -> Res
     }
     let absent =
         absent.iter().map(|name| format!("{name}: detached; run `ficus volume attach {name}`"));
-    let lines = statuses.flat_map(|status| status.lines()).chain(remotes.iter().map(remote_line));
+    let remotes = remotes.flat_map(|(remote, missing)| remote_lines(remote, missing));
+    let lines = statuses.flat_map(|status| status.lines()).chain(remotes);
     let lines: Vec<_> = lines.chain(absent).collect();
     if lines.is_empty() {
         return Ok("no volumes; make one with `ficus volume create` or `ficus join`".into());

@@ -19,7 +19,7 @@ use ficus_common::voltab::Voltab;
 use serde_json::{json, Value};
 
 use crate::progress::{self, Goal};
-use crate::{host, output, peer, store};
+use crate::{deputy, host, output, peer, store};
 
 pub fn create(name: &Name, dir: &Path) -> Result<()> {
     let create = || store::establish(name, dir, control::create);
@@ -95,6 +95,7 @@ pub fn detach(name: &Name) -> Result<()> {
     // The hold comes first, or the daemon could attach the volume again in between.
     let holds = Holds::open()?;
     holds.add(name)?;
+    deputy::start();
     match control::detach(name) {
         Err(error) if attached => {
             holds.remove(name)?;

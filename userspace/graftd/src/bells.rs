@@ -12,7 +12,7 @@ use ficus_common::table::Entry;
 use ficus_common::voltab::Volume;
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 
-use crate::log;
+use crate::{accounts, log};
 
 /// An editor may take a file away just before it puts the new one there.
 const SETTLE: Duration = Duration::from_millis(50);
@@ -54,11 +54,12 @@ pub struct Bells {
     pub grants: Bell,
     pub volumes: Bell,
     pub resolvers: Bell,
+    pub accounts: Bell,
 }
 
 impl Bells {
     pub fn ring(&self, cause: Cause) {
-        for bell in [&self.links, &self.grants, &self.volumes, &self.resolvers] {
+        for bell in [&self.links, &self.grants, &self.volumes, &self.resolvers, &self.accounts] {
             bell.ring(cause);
         }
     }
@@ -95,13 +96,25 @@ impl Bells {
 }
 
 /// `.lock` is closed as a command finishes.
-const FILES: [&str; 7] = ["voltab", "ficus", "peers", "revoked", "resolvers", "host.key", ".lock"];
+const FILES: [&str; 10] = [
+    "voltab",
+    "ficus",
+    "peers",
+    "revoked",
+    "resolvers",
+    "host.key",
+    "passwd",
+    "group",
+    "owners",
+    ".lock",
+];
 
 fn watch(watcher: &Inotify) -> nix::Result<()> {
     let edits = AddWatchFlags::IN_CLOSE_WRITE | AddWatchFlags::IN_MOVE | AddWatchFlags::IN_DELETE;
     watcher.add_watch("/etc", edits)?;
     // A file that is a link or a mount point changes without its directory's knowing.
-    for path in ["/etc/ficus", Volume::PATH, "/etc/ficus/peers", "/etc/ficus/resolvers"] {
+    let paths = ["/etc/ficus", Volume::PATH, "/etc/ficus/peers", "/etc/ficus/resolvers"];
+    for path in paths.into_iter().chain(accounts::FILES) {
         match watcher.add_watch(path, edits | AddWatchFlags::IN_ATTRIB) {
             Ok(_) | Err(nix::Error::ENOENT) => {}
             Err(error) => return Err(error),

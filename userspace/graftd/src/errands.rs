@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Does what the module asks when a path leads to a volume that is not at hand.
+//! Does what the module asks when a path leads to a volume that is not at hand, or when it meets a
+//! user or group that is new to it.
 //!
 //! The module names only a volume. Which directories are attached and which hosts are dialed is
 //! decided by this host's own tables, never by what a graft point says.
@@ -10,9 +11,10 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{bail, ensure, Context, Result};
-use ficus_common::control;
+use anyhow::{anyhow, bail, ensure, Context, Result};
+use ficus_common::control::{self, Errno};
 use ficus_common::name::Name;
+use ficus_common::naming;
 use ficus_common::reply::Errand;
 use ficus_common::runtime::Holds;
 use ficus_common::text::{one_line, show};
@@ -39,17 +41,23 @@ impl Errands {
         bells: Arc<Bells>,
     ) -> Result<()> {
         let errands = Arc::new(Self { host, voltab, bells, complaints: Complaints::default() });
+        // The module asks nothing until it has seen the daemon listen, so this comes before any attach.
+        errands.collect(Duration::ZERO);
         crate::spawn(move || loop {
-            match control::errand(WAIT) {
-                Ok(errand) => errand.into_iter().for_each(|errand| errands.begin(errand)),
-                // The module has gone. The others report that, and find it when it is back.
-                Err(_) => {
-                    thread::sleep(crate::RETRY);
-                    errands.bells.ring(Cause::Change);
-                }
+            if errands.collect(WAIT) {
+                continue;
             }
+            // The module has gone. The others report that, and find it when it is back.
+            thread::sleep(crate::RETRY);
+            errands.collect(Duration::ZERO);
+            errands.bells.ring(Cause::Change);
         })
         .map(drop)
+    }
+
+    /// Begins the next errand, if one comes in time. Says whether the module is there.
+    fn collect(self: &Arc<Self>, patience: Duration) -> bool {
+        control::errand(patience).map(|errand| errand.map(|errand| self.begin(errand))).is_ok()
     }
 
     /// Each has a thread, since attaching can mean scanning a store. The module bounds their number.
@@ -62,7 +70,16 @@ impl Errands {
         self.complaints.note("cannot do as the module asks", started.map(drop));
     }
 
-    fn run(&self, errand: &Errand) -> Result<()> {
+    fn run(&self, errand: &Errand) -> Result<Option<String>> {
+        if let Some(answer) = naming::answer(errand) {
+            // The module tells nobody why a lookup has failed.
+            if let Some(error) =
+                answer.as_ref().err().filter(|it| control::errno(it) == Some(Errno::EIO))
+            {
+                self.complaints.note("a file waits for its owner", Err(anyhow!("{error:#}")));
+            }
+            return answer.map(Some);
+        }
         match (errand.verb.as_str(), &errand.volume) {
             ("dial", _) => self.host.hurry(),
             ("attach", Some(name)) => self.attach(name)?,
@@ -71,7 +88,7 @@ impl Errands {
                 bail!("this ficus-graftd cannot {verb}; install one that matches the module")
             }
         }
-        Ok(())
+        Ok(None)
     }
 
     fn attach(&self, name: &Name) -> Result<()> {

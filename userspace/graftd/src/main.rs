@@ -4,6 +4,7 @@
 //!
 //! It holds no state that matters, so it may be stopped, killed or restarted at any time.
 
+mod accounts;
 mod bells;
 mod calls;
 mod circle;
@@ -93,8 +94,9 @@ fn run(options: Options) -> Result<std::convert::Infallible> {
     bells.clone().ring_at_edits()?;
     host.read_tables(false);
     let voltab = Arc::new(Mutex::new(Watched::new()));
-    volumes::start(host.clone(), voltab.clone(), bells.volumes.clone())?;
-    Errands::start(host.clone(), voltab, bells.clone())?;
+    Errands::start(host.clone(), voltab.clone(), bells.clone())?;
+    volumes::start(host.clone(), voltab, bells.volumes.clone())?;
+    accounts::start(bells.accounts.clone())?;
     resolving::start(bells.resolvers.clone())?;
     grants::start(host.clone(), bells.grants.clone())?;
     let acceptor = host.clone();

@@ -31,6 +31,7 @@ impl Acquaintance {
 }
 
 impl Entry for Acquaintance {
+    type Name = Name;
     const PATH: &'static str = "/etc/ficus/known";
     const HEADING: &'static str = "# KEY listed|- [ADDRESS...], kept by ficus-graftd";
 

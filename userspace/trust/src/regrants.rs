@@ -58,6 +58,7 @@ pub fn standing_shares() -> Result<Vec<Share>> {
 }
 
 impl Entry for Regrant {
+    type Name = Name;
     const PATH: &'static str = "/etc/ficus/regrants";
     const HEADING: &'static str = "# GRANT VOLUME KEY ACCESS trusted|squashed, kept by ficus";
 

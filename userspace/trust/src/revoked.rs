@@ -33,6 +33,7 @@ impl Revocation {
 }
 
 impl Entry for Revocation {
+    type Name = Name;
     const PATH: &'static str = "/etc/ficus/revoked";
     const HEADING: &'static str = "# KEY [HOST [VOLUME...]]";
 

@@ -43,6 +43,7 @@ impl Successor {
 }
 
 impl Entry for Successor {
+    type Name = Name;
     const PATH: &'static str = "/etc/ficus/successors";
     const HEADING: &'static str = "# OLD NEW, kept by ficus-graftd";
 

@@ -2,6 +2,7 @@
 
 //! `ficus doctor`: looks at all that Ficus needs, and changes nothing.
 
+mod owners;
 mod peers;
 mod stores;
 mod system;
@@ -62,6 +63,7 @@ pub fn run(json: bool) -> Result<()> {
     let mut findings = Findings::default();
     system::examine(&mut findings);
     stores::examine(&mut findings);
+    owners::examine(&mut findings);
     peers::examine(&mut findings);
     let Findings(findings) = findings;
     if json {

@@ -42,6 +42,7 @@ fn settled() -> Status {
         forgotten: false,
         others,
         shortage: Shortage::default(),
+        missing: Missing::default(),
         twins: Vec::new(),
     }
 }
