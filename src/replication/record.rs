@@ -98,11 +98,11 @@ impl Record {
         self
     }
 
-    /// Whether it is a tombstone that has no attributes.
+    /// Whether it has no attributes, as a tombstone, or what adoption has made of one.
     pub(super) fn is_bare(&self) -> bool {
-        let mark = &self.mark;
-        let is_removed = !mark.is_live() && !mark.history.dots().is_empty();
-        is_removed && mark.kind != Kind::Directory && self.properties == Properties::default()
+        self.mark.modified == Dot::ZERO
+            && self.mark.kind != Kind::Directory
+            && self.properties == Properties::default()
     }
 
     /// Joins names and attributes; the version stays `self`'s, since it goes with the contents.

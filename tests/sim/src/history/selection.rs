@@ -208,15 +208,15 @@ impl World {
         (0..self.cluster.size()).flat_map(of).filter(|it| it.2.starts_with(ABSENT)).collect()
     }
 
-    /// Only a lost or full disk, a forgotten replica, or a removal that a pattern has hidden can leave a name with no contents.
+    /// Only a disk that was lost or full, or a forgotten replica, can leave a name with no contents.
+    /// Or a pattern, which may have made them another file's; the oracle sees that they are somewhere.
     fn check_lost(&self, absent: &[(usize, String, String)]) {
         let climate = self.history.climate;
         for (host, path, contents) in absent {
             let contents = self.recall(contents);
-            let excused =
-                climate.old_disks || climate.shortages || climate.membership || climate.ignoring;
+            let excused = climate.old_disks || climate.shortages || climate.membership;
             assert!(
-                excused && !self.oracle.borrow().is_owed(&contents),
+                climate.ignoring || (excused && !self.oracle.borrow().is_owed(&contents)),
                 "h{host} cannot get {contents:?} for /{path}"
             );
         }
