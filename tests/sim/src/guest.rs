@@ -4,7 +4,7 @@
 
 use crate::assembly::{governed, Arrived};
 use crate::cluster::{host_id, Cluster, Only};
-use crate::codec::decode;
+use crate::codec::{decode, encode};
 use crate::error::{Error, Result, Unless};
 use crate::layer::{Expected, File, Layer, Node, OpenRequest};
 use crate::logical::{Background, Network};
@@ -26,6 +26,8 @@ use std::cell::Cell;
 use std::sync::{Arc, LazyLock, Mutex};
 
 pub const GUEST: usize = 20;
+const SPELL_OWNER: u8 = 14;
+const FIND_OWNER: u8 = 15;
 
 /// Keeps requests as it passes them on. The number of each is its place among them.
 struct Recorder {
@@ -203,6 +205,11 @@ fn every_request() -> Vec<Vec<u8>> {
             Appeal { asker: asker.replica, roster_digest: 0, position: Position::default(), plea };
         client.begin_appeal(&appeal)?.unwrap().answer::<Box<Answer>>().map(drop)
     };
+    // A client makes these only in the course of others.
+    let about_user = |operation: u8, arguments: &[u8]| {
+        let volume = encode(&replica.identity.volume)?;
+        recorder.post(&[&[operation][..], &volume, &[0], arguments].concat())
+    };
     let outcomes = [
         Client::locate(recorder.clone(), replica.identity.name, None).map(drop),
         client.roster().map(drop),
@@ -222,6 +229,8 @@ fn every_request() -> Vec<Vec<u8>> {
         client.changed_since(version, Dot::ZERO).map(drop),
         client.sums(&SumsRequest { of: version, runs, block: 4096 }).map(drop),
         appeal(Plea::Poll(())),
+        about_user(SPELL_OWNER, &[100]),
+        about_user(FIND_OWNER, b"\x03ann\0"),
         client.secure(&dir),
         client.policy(&dir).map(drop),
         client.place(&dir).map(drop),

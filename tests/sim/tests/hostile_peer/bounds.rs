@@ -96,7 +96,8 @@ fn depth_takes_no_stack() {
             .unwrap();
         peer.remove(&["d"; DEPTH].join("/")).unwrap();
         assert_eq!(cluster.carry(0, 1) + cluster.carry(1, 0), 0);
-        let orphan = format!("orphan /.ficus/orphans/{}d /d", "d/".repeat(DEPTH));
+        // Its former path is too long to use, so only its name is kept.
+        let orphan = format!("orphan /.ficus/orphans/{}d d", "d/".repeat(DEPTH));
         assert_eq!(cluster.machine(0).conflicts(), [orphan]);
     };
     // Less than 16 bytes for each level.
