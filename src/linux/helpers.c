@@ -128,6 +128,7 @@ void ficus_inode_unlock(struct inode *inode) { inode_unlock(inode); }
 void ficus_inode_lock_shared(struct inode *inode) { inode_lock_shared(inode); }
 void ficus_inode_unlock_shared(struct inode *inode) { inode_unlock_shared(inode); }
 void ficus_inode_set_remote_lock_class(struct inode *inode) { static struct lock_class_key remote; lockdep_set_class(&inode->i_rwsem, &remote); }
+bool ficus_inode_is_casefolded(struct inode *inode) { return IS_CASEFOLDED(inode); }
 bool ficus_inode_is_encrypted(struct inode *inode) { return IS_ENCRYPTED(inode); }
 void ficus_sb_start_pagefault(struct super_block *sb) { sb_start_pagefault(sb); }
 void ficus_sb_end_pagefault(struct super_block *sb) { sb_end_pagefault(sb); }

@@ -36,8 +36,8 @@ pub(super) struct Activity {
     mapped: AtomicBool,
     /// It has been stored to through a mapping.
     faulted: AtomicBool,
-    /// It has had a shared mapping. `MADV_REMOVE` and `remap_file_pages` reach ext4 through that
-    /// unseen, and show only in the modification time.
+    /// It has had a shared mapping. A page that is writable already takes stores unseen, so the
+    /// ranges that were noted may not be all.
     exposed: AtomicBool,
     /// Its mark, if it has one, says "open".
     prepared: AtomicBool,

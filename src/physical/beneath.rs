@@ -29,13 +29,17 @@ impl Replica {
         if self.is_read_only() {
             return Ok(());
         }
-        let mut tree = self.lock()?;
-        for file in &changes.files {
-            if tree.state.torn || tree.follow_all_of(file).is_err() {
-                tree.state.torn = true;
+        let (mut tree, mut needs_scan) = (self.lock()?, changes.incomplete);
+        // Removals come first, since a scan would have those files fetched again.
+        let removed = changes.files.iter().filter(|it| it.links() == 0);
+        for file in removed.chain(&changes.files) {
+            if tree.state.torn {
+                break;
             }
+            needs_scan |= tree.follow_all_of(file).is_err();
+            tree.state.torn |= tree.midway;
         }
-        tree.state.torn |= changes.incomplete;
+        tree.state.torn |= needs_scan;
         tree.state.local_news = true;
         Ok(())
     }

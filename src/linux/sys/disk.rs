@@ -512,9 +512,10 @@ impl DiskOps for Disk {
             RenameMode::Exchange => c::RENAME_EXCHANGE,
         };
         let (old, new) = ((from.0.directory()?, from.1), (to.0.directory()?, to.1));
-        // A directory can grow by renames, which must not give a user root's reserve.
-        // SAFETY: It only reads the current task.
-        let is_root = unsafe { c::current_fsuid() }.val == 0;
+        // A directory can grow by renames, which must not give a user root's reserve. A kernel
+        // thread acts for other hosts' users.
+        // SAFETY: They only read the current task.
+        let is_root = unsafe { c::current_fsuid().val == 0 && !c::is_kernel_thread() };
         let rights = if is_root { &self.as_root } else { &self.as_nobody };
         // SAFETY: Both are live directories of this disk, and there is write access.
         self.change(&[from.0, to.0], rights, || unsafe { compat::rename(old, new, flags) })

@@ -63,11 +63,14 @@ impl Ext4 {
         let (has_cache, time_step) = unsafe {
             (c::bdev_write_cache((*path.superblock()).s_bdev), (*path.superblock()).s_time_gran)
         };
+        // SAFETY: `path` holds its inode.
+        let folds_case = unsafe { c::inode_is_casefolded(path.inode()) };
         let weaknesses = [
             (!journal, "has no journal, so a power loss could part files from their marks; add one with tune2fs -j, and mount it without noload"),
             (writeback, "is mounted with data=writeback, so after a power loss one version could name two contents; mount it with data=ordered"),
             (!barriers && has_cache, "is mounted with nobarrier on a disk with a write cache, so nothing on it is known to be stable; mount it with barrier"),
             (time_step != 1, "has 128-byte inodes, which keep times only to the second; move the store to an ext4 made with -I 256"),
+            (folds_case, "ignores case in that directory, so two of a peer's files could have one name; use a directory without chattr +F"),
         ];
         Ok(Ext4 {
             layout: (word(INODES)?.rotate_left(16) ^ word(LAST_CHECK)?).max(1),

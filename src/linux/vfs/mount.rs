@@ -4,7 +4,7 @@
 
 use super::privileges::Request;
 use super::superblock::{self, Superblock};
-use super::{Type, TYPES};
+use super::{graft, Type, TYPES};
 use crate::error::{Error, Result};
 use crate::host::{FileSystem, Host, MountOptions, MountRequest};
 use crate::layer::Layer;
@@ -146,7 +146,7 @@ impl Context {
     ///
     /// # Safety
     ///
-    /// `sb` is ours, and is locked.
+    /// `sb` is ours, is locked, and has its root.
     unsafe fn join(&mut self, sb: *mut c::super_block) -> Result {
         // SAFETY: The caller's promise.
         let (state, flags) = unsafe { (Superblock::of(sb), (*self.0).sb_flags as usize) };
@@ -165,6 +165,10 @@ impl Context {
             // Unlike a mount's flag, no user can undo this one.
             let no_devices = if state.privileges.bars_devices() { c::SB_I_NODEV } else { 0 };
             (*sb).s_iflags = (*sb).s_iflags & !c::SB_I_NODEV | no_devices;
+            // Only where it is needed, since overlayfs takes no such root for a layer.
+            if !is_remount && !privileges.flags_set {
+                graft::watch_transit((*sb).s_root);
+            }
             if !is_remount {
                 (*sb).s_flags |= flags & (c::SB_SYNCHRONOUS | c::SB_DIRSYNC);
             }

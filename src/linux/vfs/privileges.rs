@@ -27,7 +27,7 @@ pub(super) struct Request {
     volume: i32,
     grafts: i32,
     /// The caller has set the mount's own flags.
-    flags_set: bool,
+    pub(super) flags_set: bool,
 }
 
 impl Request {

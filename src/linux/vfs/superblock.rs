@@ -7,7 +7,7 @@ use super::inode::{self, Inode};
 use super::moves::Moves;
 use super::privileges::Privileges;
 use super::watcher::Listener;
-use super::{dentry, export, graft, transfer, xattr};
+use super::{dentry, export, transfer, xattr};
 use crate::error::{Error, Result};
 use crate::host::{Host, MountOptions, Subject};
 use crate::layer::{Layer, Node};
@@ -234,7 +234,6 @@ pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
     // SAFETY: `d_make_root` takes the reference, even if it fails.
     unsafe {
         let root = allocated(c::d_make_root(root.into_raw()))?;
-        graft::watch_transit(root);
         AtomicPtr::from_ptr(&raw mut (*sb).s_root).store(root, Release);
         (*sb).s_flags |= c::SB_ACTIVE;
     }
