@@ -107,6 +107,7 @@ expect_logged() { expect grep -qF "$1" <<<"$(dmesg)"; }
 
 test_names_stay_text_and_those_in_closed_directories_stay_unknown() {
   local name=$'x\n\e[2J\xc2\x9by' dir host told message
+  dmesg --clear
   replicate_on a b
   other_volume a far
   mkdir -m 755 a/open
@@ -121,7 +122,7 @@ test_names_stay_text_and_those_in_closed_directories_stay_unknown() {
 
   told=$(run a 'cat /proc/ficus/{conflicts,grafts}; ficus conflicts /mnt')
   expect_equal "$(grep -cF 'x\012\033[2J\302\233y' <<<"$told")" 9
-  eventually expect_logged 'vol: a new name conflict; see'
+  eventually expect_logged 'vol: a new update conflict; see'
   on a ficus conflicts /mnt --json >json
   expect_output "/mnt/open/$name" jq -r '.[0].path' json
   expect_error 'x\\012\\033' on a ficus where "/mnt/$name"

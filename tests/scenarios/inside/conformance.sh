@@ -1,6 +1,8 @@
 # shellcheck shell=bash
 # Outside test suites, and the calls that they use, give on Ficus what they give on ext4.
 
+trust_mount() { run "$1" 'umount /mnt; mount -t ficus -o suid,dev vol /mnt'; }
+
 # Runs pjdfstest on HOST in DIR, and prints the cases that pass.
 passing_cases() {
   local log=$PWD/pjdfstest-$1.log
@@ -23,6 +25,7 @@ EOF
 
 test_pjdfstest_passes_on_a_replica_what_it_passes_on_ext4() {
   replicate_on a b
+  trust_mount a
   passing_cases a /srv >on-ext4
   expect_equal "$(wc -l <on-ext4)" 385
   passing_cases a /mnt >on-replica
@@ -83,6 +86,7 @@ test_fsx_finds_nothing_while_replication_runs() {
 
 test_calls_beyond_posix_behave_as_on_ext4_and_their_results_replicate() {
   replicate_on a b
+  trust_mount a
   mkdir a.root/srv/plain a/local a/remote
   expect_output '' file-calls a.root/srv/plain
   expect_output '' file-calls a/local

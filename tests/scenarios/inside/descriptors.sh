@@ -37,8 +37,9 @@ test_setuid_bits_from_a_peer_are_cleared_through_older_descriptors() {
   chmod 4777 b/truncated
   chmod 4755 b/given
   chmod 600 b/closed
-  expect_stored truncated '4777 0'
-  expect_stored given '4755 1000'
+  # The store keeps setuid programs without their execute bits.
+  expect_stored truncated '4666 0'
+  expect_stored given '4644 1000'
   expect_stored closed '600 0'
   python_as 1000 'os.ftruncate(7, 1); os.ftruncate(9, 1)'
   python_as 0 'os.fchown(8, 0, 0)'

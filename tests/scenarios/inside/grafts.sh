@@ -228,7 +228,8 @@ test_a_loop_of_grafts_ends_with_an_error() {
 test_grafted_and_remote_volumes_are_nosuid_and_nodev_unless_this_host_says_otherwise() {
   hosts a b
   create_volume a
-  mount_volume a
+  # What the top mount asks for its own volume does not pass to grafts.
+  on a mount -t ficus -o suid,dev vol /mnt
   for pair in a:near b:far; do
     mkdir "${pair%:*}.root/srv/${pair#*:}"
     install -m 4755 /usr/bin/id "${pair%:*}.root/srv/${pair#*:}/id"

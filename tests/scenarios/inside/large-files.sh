@@ -32,7 +32,8 @@ test_a_small_change_to_a_large_file_is_sent_alone_and_written_in_place() {
   expect_cost 24 truncate -s 9000001 a/image
   expect_cost 24 truncate -s 14M a/image
   expect_equal "$(counter b bytes_compared) $(counter b files_patched)" '0 6'
-  expect_stat b.root/srv/vol/image %i:%a "$inode:4755"
+  expect_stat b.root/srv/vol/image %i:%a "$inode:4644"
+  expect_stat b/image %a 4755
   expect_absent b.root/srv/vol/.ficus/patch-data
 }
 

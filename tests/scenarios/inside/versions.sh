@@ -40,7 +40,9 @@ test_old_versions_are_listed_read_and_restored_on_each_replica() {
 }
 
 test_an_old_version_gives_nobody_more_than_they_had() {
-  replicate_on a
+  hosts a
+  create_volume a
+  on a mount -t ficus -o suid vol /mnt
   keep_versions a/ 3
   mkdir -m 700 a/closed
   echo secret | tee a/closed/file a/private a/shared >/dev/null

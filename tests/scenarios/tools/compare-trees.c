@@ -8,12 +8,14 @@
  *   compare-trees [--store|--no-times] ONE OTHER
  *
  * With --store, OTHER is a replica's store, and what Ficus keeps there for itself is passed over.
+ * Setuid programs, devices and capabilities must be there in the form that confers no rights.
  * --no-times is for copies made by programs that do not keep every mtime.
  */
 #define _GNU_SOURCE
 #include <dirent.h>
 #include <err.h>
 #include <fcntl.h>
+#include <linux/capability.h>
 #include <linux/limits.h>
 #include <stdbool.h>
 #include <stdio.h>
@@ -75,18 +77,42 @@ static bool same_target(const char *one, const char *other)
 	return must(readlink(other, y, sizeof(y)), other) == length && !memcmp(x, y, length);
 }
 
-static bool has_xattrs_of(const char *path, const char *model, bool skip_marks)
+static void make_inert(struct stat *file)
 {
-	static char names[XATTR_LIST_MAX], x[XATTR_SIZE_MAX], y[XATTR_SIZE_MAX];
+	if (S_ISREG(file->st_mode) && file->st_mode & (S_ISUID | S_ISGID)) {
+		file->st_mode &= ~0111;
+	} else if (S_ISBLK(file->st_mode) || (S_ISCHR(file->st_mode) && file->st_rdev)) {
+		file->st_mode &= S_IFMT;
+		file->st_uid = 0;
+	}
+}
+
+/* With --store, root's capabilities read as the store has them: for a root who is nobody's. */
+static long read_xattr(const char *path, bool in_store, const char *name, void *value)
+{
+	long length = lgetxattr(path, name, value, XATTR_SIZE_MAX);
+	struct vfs_ns_cap_data *capabilities = value;
+
+	if (!store || in_store || strcmp(name, "security.capability") || length != XATTR_CAPS_SZ_2)
+		return length;
+	capabilities->magic_etc += VFS_CAP_REVISION_3 - VFS_CAP_REVISION_2;
+	capabilities->rootid = -2;
+	return XATTR_CAPS_SZ_3;
+}
+
+static bool has_xattrs_of(const char *path, const char *model, bool model_in_store)
+{
+	static char names[XATTR_LIST_MAX];
+	static _Alignas(int) char x[XATTR_SIZE_MAX], y[XATTR_SIZE_MAX];
 	char *end = names + must(llistxattr(model, names, sizeof(names)), model);
 
 	for (char *name = names; name < end; name += strlen(name) + 1) {
 		long length;
 
-		if (skip_marks && !strncmp(name, MARKS, strlen(MARKS)))
+		if (model_in_store && !strncmp(name, MARKS, strlen(MARKS)))
 			continue;
-		length = must(lgetxattr(model, name, x, sizeof(x)), model);
-		if (lgetxattr(path, name, y, sizeof(y)) != length || memcmp(x, y, length))
+		length = must(read_xattr(model, model_in_store, name, x), model);
+		if (read_xattr(path, !model_in_store, name, y) != length || memcmp(x, y, length))
 			return false;
 	}
 	return true;
@@ -154,6 +180,8 @@ static void compare(const char *one, const char *other, bool root)
 		check(false, one, "type");
 		return;
 	}
+	if (store)
+		make_inert(&x);
 	check(x.st_mode == y.st_mode, one, "mode");
 	check(x.st_uid == y.st_uid && x.st_gid == y.st_gid, one, "owner");
 	check(no_times || S_ISDIR(x.st_mode) || !memcmp(&x.st_mtim, &y.st_mtim, sizeof(x.st_mtim)),

@@ -2,7 +2,7 @@
 /*
  * Writes TEXT into FILE at OFFSET through a shared mapping, after closing the file and waiting
  * for end of file on standard input. Prints "mapped" when it starts to wait. With no TEXT, it
- * frees the page at OFFSET through the mapping, which passes no hook of a file system's own.
+ * frees the page at OFFSET through the mapping.
  */
 #include <err.h>
 #include <fcntl.h>

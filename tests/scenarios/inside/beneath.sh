@@ -1,0 +1,54 @@
+# shellcheck shell=bash
+# What is done in a store beneath its mount reaches peers, with no repair.
+
+test_a_shell_that_was_mounted_over_still_works_in_the_volume() {
+  local under=/dev/fd/7
+  replicate_on a b
+  mkdir a/dir
+  echo old | tee a/{appended,overwritten,edited,moved,removed,private} >/dev/null
+  converge
+  exec 7<a.root/srv/vol
+  run a 'umount /mnt; mount -t ficus vol /srv/vol; mount --bind /srv/vol /mnt'
+  # The mount has these in its cache, one as absent.
+  expect_absent a/new
+  expect_lines a/edited old
+
+  echo new >$under/new
+  echo more >>$under/appended
+  echo OLD 1<>$under/overwritten
+  sed -i s/old/edited/ $under/edited
+  mv $under/moved $under/dir/moved
+  mv $under/dir $under/renamed
+  mkdir -p $under/tree/deep
+  echo deep >$under/tree/deep/file
+  ln $under/new $under/tree/link
+  chmod 600 $under/private
+  rm $under/removed
+  exec 7<&-
+
+  eventually expect_names b appended edited new overwritten private renamed tree
+  converge
+  expect_lines b/new new
+  expect_stat b/tree/link %h 2
+  expect_lines b/appended old more
+  expect_lines b/overwritten OLD
+  expect_lines b/edited edited
+  expect_lines b/renamed/moved old
+  expect_lines b/tree/deep/file deep
+  expect_stat b/private %a 600
+  expect_conflicts
+  on a ficus check vol
+}
+
+test_removing_files_by_the_stores_own_path_takes_nothing_from_peers() {
+  replicate_on a b
+  mkdir a/dir
+  echo precious >a/dir/file
+  converge
+  rm -r a.root/srv/vol/dir
+  echo new >a.root/srv/vol/new
+  eventually expect_lines b/new new
+  eventually expect_lines a/dir/file precious
+  converge
+  expect_lines b/dir/file precious
+}
