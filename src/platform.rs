@@ -84,7 +84,8 @@ pub struct Handle {
 #[derive(Default)]
 pub struct Beneath {
     /// The files that were made, written, altered, moved or removed, in that order and with repeats.
-    pub files: Vec<Inode>,
+    /// Each comes with whether its attributes were set.
+    pub files: Vec<(Inode, bool)>,
     /// There were more.
     pub incomplete: bool,
 }

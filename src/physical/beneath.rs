@@ -31,12 +31,12 @@ impl Replica {
         }
         let (mut tree, mut needs_scan) = (self.lock()?, changes.incomplete);
         // Removals come first, since a scan would have those files fetched again.
-        let removed = changes.files.iter().filter(|it| it.links() == 0);
-        for file in removed.chain(&changes.files) {
+        let removed = changes.files.iter().filter(|(it, _)| it.links() == 0);
+        for (file, altered) in removed.chain(&changes.files) {
             if tree.state.torn {
                 break;
             }
-            needs_scan |= tree.follow_all_of(file).is_err();
+            needs_scan |= tree.follow_all_of(file, *altered).is_err();
             tree.state.torn |= tree.midway;
         }
         tree.state.torn |= needs_scan;
@@ -47,11 +47,11 @@ impl Replica {
 
 impl Tree<'_> {
     /// A directory that is moved in brings its contents, of which the disk says nothing.
-    fn follow_all_of(&mut self, inode: &Inode) -> Result {
-        if self.follow(inode)? && inode.kind() == Kind::Directory {
+    fn follow_all_of(&mut self, inode: &Inode, altered: bool) -> Result {
+        if self.follow(inode, altered)? && inode.kind() == Kind::Directory {
             let mut walk = Walk::from(inode);
             while let Some(inner) = walk.next(self.store)? {
-                self.follow(&inner)?;
+                self.follow(&inner, false)?;
             }
         }
         Ok(())
@@ -59,7 +59,7 @@ impl Tree<'_> {
 
     /// Returns whether the file is new.
     #[inline(never)]
-    fn follow(&mut self, inode: &Inode) -> Result<bool> {
+    fn follow(&mut self, inode: &Inode, altered: bool) -> Result<bool> {
         let entry = self.disk.place(inode)?;
         // A mark would show its name in the clear.
         if entry.as_ref().is_some_and(|(dir, _)| dir.is_encrypted()) {
@@ -79,7 +79,7 @@ impl Tree<'_> {
         };
         self.confine(&mut object)?;
         if inode.links() > 0 {
-            self.follow_edits(&mut object)?;
+            self.follow_edits(&mut object, altered)?;
         }
         let mut gained = None;
         if let Some((dir, name)) = entry {
@@ -99,14 +99,20 @@ impl Tree<'_> {
     }
 
     #[inline(never)]
-    fn follow_edits(&mut self, object: &mut Object) -> Result {
+    fn follow_edits(&mut self, object: &mut Object, altered: bool) -> Result {
         // Reading the mark has found an edit of a closed file.
         if object.open && !object.absent && object.inode.kind() == Kind::Regular {
             self.touch(&object.inode);
             self.notice_all(Happening::Written, object);
         }
-        if object.differences(self.store)?.mode_or_owner {
+        // Nothing tells which attribute was set, so all count as changed.
+        if altered || object.differences(self.store)?.mode_or_owner {
             self.stamp_access(object)?;
+            let dot = object.mark.stamps.permissions;
+            object.mark.stamps.stamp_all_xattrs(dot);
+            if object.inode.kind() != Kind::Regular {
+                object.mark.modified = dot;
+            }
             self.commit(object)?;
             self.notice_all(Happening::Altered, object);
         }

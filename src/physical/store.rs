@@ -81,7 +81,7 @@ impl Store {
             long_marks: directory(&private, b"marks", 0o700)?,
             limbo: directory(&private, b"limbo", 0o700)?,
             grafts: directory(&private, b"grafts", 0o700)?,
-            removed: directory(&private, b"removed", 0o700).unless(Error::ENOSPC)?,
+            removed: directory(&private, b"reclaimed", 0o700).unless(Error::ENOSPC)?,
             orphanage: directory(&service, b"orphans", 0o1777)?,
             block_size: disk.space()?.block_size,
             patching: Patching::new()?,

@@ -171,12 +171,16 @@ impl Stamps {
         if name == ACCESS_ACL {
             self.permissions = dot;
         } else if self.xattrs.len() >= Self::MAX_XATTRS {
-            self.all_xattrs = dot;
-            self.xattrs.clear();
+            self.stamp_all_xattrs(dot);
         } else {
             self.raise(XattrStamp { key: checksum(name) as u32, dot })?;
         }
         Ok(())
+    }
+
+    pub fn stamp_all_xattrs(&mut self, dot: Dot) {
+        self.all_xattrs = dot;
+        self.xattrs.clear();
     }
 
     pub(super) fn join(&mut self, other: &Stamps) -> Result {

@@ -98,13 +98,13 @@ impl Mark {
     }
 
     /// `None` is a change to a file that could not be held.
-    fn note(&self, file: Option<Inode>) {
+    fn note(&self, file: Option<Inode>, altered: bool) {
         let mut changed = self.changed.lock();
-        let last = changed.files.last().map(|it| it.0.dentry());
+        let last = changed.files.last().map(|(it, altered)| (it.0.dentry(), *altered));
         // A clone goes in, so that the lock is free when the file is let go.
         let noted = file.as_ref().is_some_and(|file| {
-            last == Some(file.0.dentry())
-                || (changed.files.len() < MAX_FILES && changed.files.push(file.clone()).is_ok())
+            last == Some((file.0.dentry(), altered))
+                || (changed.files.len() < MAX_FILES && changed.files.push((file.clone(), altered)).is_ok())
         });
         changed.incomplete |= !noted;
         drop(changed);
@@ -147,7 +147,9 @@ unsafe extern "C" fn handle(
             true => check_pointer(c::d_obtain_alias(c::igrab(inode))).ok(),
             false => Some(c::dget(given)),
         };
-        mark.note(dentry.map(|dentry| Inode(Path::adopt(mark.root.mount(), dentry))));
+        // A change of the link count is the same event, but comes with no dentry.
+        let altered = mask & c::FS_ATTRIB != 0 && !given.is_null();
+        mark.note(dentry.map(|dentry| Inode(Path::adopt(mark.root.mount(), dentry))), altered);
     }
     0
 }

@@ -5,7 +5,8 @@ test_a_shell_that_was_mounted_over_still_works_in_the_volume() {
   local under=/dev/fd/7
   replicate_on a b
   mkdir a/dir
-  echo old | tee a/{appended,overwritten,edited,moved,removed,private} >/dev/null
+  echo old | tee a/{appended,overwritten,edited,moved,removed,private,tagged} >/dev/null
+  setfattr -n user.old -v 1 a/tagged
   converge
   exec 7<a.root/srv/vol
   run a 'umount /mnt; mount -t ficus vol /srv/vol; mount --bind /srv/vol /mnt'
@@ -23,10 +24,12 @@ test_a_shell_that_was_mounted_over_still_works_in_the_volume() {
   echo deep >$under/tree/deep/file
   ln $under/new $under/tree/link
   chmod 600 $under/private
+  setfattr -x user.old $under/tagged
+  setfattr -n user.new -v 2 $under/tagged
   rm $under/removed
   exec 7<&-
 
-  eventually expect_names b appended edited new overwritten private renamed tree
+  eventually expect_names b appended edited new overwritten private renamed tagged tree
   converge
   expect_lines b/new new
   expect_stat b/tree/link %h 2
@@ -36,6 +39,7 @@ test_a_shell_that_was_mounted_over_still_works_in_the_volume() {
   expect_lines b/renamed/moved old
   expect_lines b/tree/deep/file deep
   expect_stat b/private %a 600
+  expect_output 2 getfattr --only-values -n user.new b/tagged
   expect_conflicts
   on a ficus check vol
 }
