@@ -57,9 +57,9 @@ patch_header() {
 test_a_store_from_a_newer_format_is_refused() {
   with_b_detached
   expect_equal "$(head -c 8 b.root/srv/vol/.ficus/volume)" FICUSVOL
-  patch_header 8 '\x02'
+  patch_header 8 '\x03'
   expect_b_refuses_its_store '/srv/vol.*(newer|format)'
-  patch_header 8 '\x01'
+  patch_header 8 '\x02'
 
   # The last of the required feature bits.
   patch_header 19 '\x80'

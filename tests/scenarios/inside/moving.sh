@@ -24,7 +24,7 @@ test_a_replica_is_removed_with_one_other_in_reach_after_handing_over_its_work() 
   expect_lines a/beneath beneath
   lab heal
   sync_volume a
-  expect_same_tree a c
+  expect_same_tree --replicas a c
   expect_state c b forgotten
 }
 

@@ -12,7 +12,7 @@ test_a_file_removed_here_and_written_there_is_orphaned_and_can_come_back() {
   heal
   expect_names a/docs
   expect_lines a/.ficus/orphans/docs/notes new
-  expect_same_tree {a,b}/.ficus/orphans
+  expect_same_tree --replicas {a,b}/.ficus/orphans
   expect_conflicts orphan
 
   mv a/.ficus/orphans/docs/notes a/docs/
@@ -36,7 +36,7 @@ test_new_entries_in_a_removed_directory_are_orphaned() {
   expect_names a/.ficus/orphans/project/src created
   expect_lines a/.ficus/orphans/project/src/created new
   expect_lines a/.ficus/orphans/project/doc/page newer
-  expect_same_tree {a,b}/.ficus/orphans
+  expect_same_tree --replicas {a,b}/.ficus/orphans
 }
 
 test_an_orphan_is_closed_to_those_its_directory_kept_out() {

@@ -64,7 +64,7 @@ record() {
   mark 0
   workload
   sync_volume a
-  expect_same_tree a b
+  expect_same_tree --replicas a b
   expect test "$(counter a files_patched)" -gt 0
   judge "$last_step" a converged < <(fingerprints a)
   for host in a b; do with_control $host 'umount /mnt; control detach vol'; done
@@ -99,7 +99,7 @@ recover_from() {
   kill -CONT "$dialer"
   with_control a "control sync vol $((${patience:?} * 1000)); exec fingerprints /mnt" >a.converged
   kill -STOP "$dialer"
-  expect_same_tree a b
+  expect_same_tree --replicas a b
   judge "$acknowledged" a converged <a.converged
 }
 

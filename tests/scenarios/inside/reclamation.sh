@@ -72,10 +72,12 @@ test_forgetting_a_lost_replica_frees_what_it_held_up() {
 
 test_a_burst_of_removals_frees_its_inodes_and_reaches_the_peer_unasked() {
   local free
-  replicate_on a b
+  replicate_on a b c
   mkdir a/{one,two}
   touch a/{one,two}/{1..200}
   converge
+  # Reclaiming the tombstones would take inodes of its own.
+  lab stop c
   free=$(stat -f -c %d a/)
 
   rm a/one/*

@@ -46,6 +46,54 @@ test_a_replica_restored_from_a_disk_image_loses_no_work() {
   expect_conflicts update
 }
 
+test_a_restored_image_brings_back_no_file_whose_tombstone_is_gone() {
+  replicate_on a b
+  echo old | tee a/{removed,edited} >/dev/null
+  converge
+  lab stop b
+  cp --sparse=always "$(lab disk b)" image
+  boot b
+  rm a/{removed,edited}
+  converge
+  eventually expect_volume a removed 0
+  lab stop b
+  mv image "$(lab disk b)"
+  lab cut a b
+  boot b
+  echo new >b/edited
+  heal
+  expect_names a
+  expect_lines a/.ficus/orphans/edited new
+}
+
+test_removals_travel_after_resize2fs_has_renumbered_the_inodes() {
+  local before
+  hosts a b
+  truncate -s 32M image
+  mkfs.ext4 -q -b 1024 -I 256 -N 256 -J size=1 image
+  run a "mount -o loop $PWD/image /srv"
+  create_volume a
+  mount_volume a
+  share_volume a b
+  add_replica b a
+  mount_volume b
+  touch a.root/srv/junk-{1..150}
+  echo text | tee a/{here,there,stays} >/dev/null
+  rm a.root/srv/junk-*
+  converge
+  before=$(stat -c %i a.root/srv/vol/there)
+  run a 'umount /mnt; ficus volume detach vol; umount /srv'
+  e2fsck -fp image >/dev/null
+  resize2fs image 16M &>/dev/null
+  run a "mount -o loop $PWD/image /srv"
+  expect test "$(stat -c %i a.root/srv/vol/there)" != "$before"
+  mount_volume a
+  rm a/here b/there
+  converge
+  expect_names a stays
+  run a 'umount /mnt; ficus volume detach vol; umount /srv'
+}
+
 # Runs a script in b's disk while b is stopped.
 beneath_b() { unshare --mount sh -ec "mount -o loop $(lab disk b) /srv; cd /srv; $1; cd /; umount /srv"; }
 

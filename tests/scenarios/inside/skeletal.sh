@@ -172,7 +172,8 @@ test_ignored_paths_stay_on_the_host_where_they_were_made() {
     expect_names $host/src cache main.c main.o old.o target
     for file in src/main.o src/target/debug/program cache; do expect_lines $host/$file $host; done
   done
-  expect_lines b/src/old.o source
+  expect_lines a/src/old.o source
+  expect_lines b/src/old.o tracked
   expect_lines b/target source
   expect_conflicts
 

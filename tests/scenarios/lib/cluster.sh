@@ -77,7 +77,7 @@ sync_volume() { on "$1" ficus sync /mnt --timeout "${patience:?}" "${@:2}" >/dev
 
 expect_replicas_alike() {
   local host
-  for host in "${replicas[@]:1}"; do expect_same_tree "${replicas[0]}" "$host"; done
+  for host in "${replicas[@]:1}"; do expect_same_tree --replicas "${replicas[0]}" "$host"; done
 }
 
 converge() {

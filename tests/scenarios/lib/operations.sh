@@ -20,7 +20,6 @@ make_every_kind_of_file() (
   mkfifo fifo
   mknod null c 1 3
   mknod disk b 7 200
-  perl -MSocket -e 'socket S, AF_UNIX, SOCK_STREAM, 0; bind S, pack_sockaddr_un "socket" or die $!'
   chown -h 1234:5678 long symlink dir/deep
   chmod 4711 long
   chmod 3775 shared

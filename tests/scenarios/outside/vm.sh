@@ -33,5 +33,5 @@ test_a_kernel_warning_or_a_timeout_fails_the_run() {
 }
 
 test_a_silent_boot_fails_at_once_and_shows_where() {
-  within 60 expect_error 'CPU#1.[RE]IP=.*the boot hung' vm --boot-timeout 0 -- sleep 600
+  within 60 expect_error 'CPU#1[[:space:]]+[RE]IP=.*the boot hung' vm --boot-timeout 0 -- sleep 600
 }

@@ -90,7 +90,7 @@ test_replicas_converge_after_a_long_load_with_random_cuts() {
 
   end=$SECONDS patience=$((${patience:?} * 10))
   heal
-  for host in b c; do expect_same_tree {a,$host}/.ficus/orphans; done
+  for host in b c; do expect_same_tree --replicas {a,$host}/.ficus/orphans; done
   for host in "${all[@]}"; do
     expect_match_of . ls "a/round-$((round - 1))-$host"
     eventually expect_volume "$host" removed 0

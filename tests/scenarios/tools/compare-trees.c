@@ -2,13 +2,13 @@
 /*
  * Compares two trees, their roots included: names, type, mode, owner, mtime to the nanosecond,
  * contents, link targets, device numbers, which names share a file, and xattrs, ACLs among them.
- * A directory's mtime is left out, since it changes on each host when its entries do.
  * Prints each difference, and exits with 1 if there is any, or 2 if something cannot be read.
  *
- *   compare-trees [--store|--no-times] ONE OTHER
+ *   compare-trees [--store|--replicas|--no-times] ONE OTHER
  *
  * With --store, OTHER is a replica's store, and what Ficus keeps there for itself is passed over.
  * Setuid programs, devices and capabilities must be there in the form that confers no rights.
+ * --replicas leaves out directories' mtimes, which differ where both hosts changed the entries.
  * --no-times is for copies made by programs that do not keep every mtime.
  */
 #define _GNU_SOURCE
@@ -27,7 +27,7 @@
 
 #define MARKS "trusted.ficus"
 
-static bool store, no_times, differ;
+static bool store, replicas, no_times, differ;
 
 static void check(bool same, const char *path, const char *what)
 {
@@ -184,8 +184,8 @@ static void compare(const char *one, const char *other, bool root)
 		make_inert(&x);
 	check(x.st_mode == y.st_mode, one, "mode");
 	check(x.st_uid == y.st_uid && x.st_gid == y.st_gid, one, "owner");
-	check(no_times || S_ISDIR(x.st_mode) || !memcmp(&x.st_mtim, &y.st_mtim, sizeof(x.st_mtim)),
-	      one, "mtime");
+	check(no_times || (replicas && S_ISDIR(x.st_mode)) ||
+	      !memcmp(&x.st_mtim, &y.st_mtim, sizeof(x.st_mtim)), one, "mtime");
 	check(has_xattrs_of(other, one, false) && has_xattrs_of(one, other, store), one, "xattrs");
 	if (S_ISDIR(x.st_mode)) {
 		compare_entries(one, other, root);
@@ -206,9 +206,10 @@ int main(int argc, char **argv)
 	char *one, *other;
 
 	store = argc > 1 && !strcmp(argv[1], "--store");
+	replicas = argc > 1 && !strcmp(argv[1], "--replicas");
 	no_times = argc > 1 && !strcmp(argv[1], "--no-times");
-	if (argc != 3 + store + no_times)
-		errx(2, "usage: compare-trees [--store|--no-times] ONE OTHER");
+	if (argc != 3 + store + replicas + no_times)
+		errx(2, "usage: compare-trees [--store|--replicas|--no-times] ONE OTHER");
 	/* The roots may be reached through symbolic links. */
 	must(asprintf(&one, "%s/.", argv[argc - 2]), argv[0]);
 	must(asprintf(&other, "%s/.", argv[argc - 1]), argv[0]);
