@@ -177,6 +177,8 @@ pub trait InodeOps: Clone {
     fn kind(&self) -> Kind;
     /// Its number of hard links.
     fn links(&self) -> u32;
+    /// A regular file's length.
+    fn size(&self) -> u64;
     /// Whether it is open for writing, or still mapped through such an open.
     fn has_writers(&self) -> bool;
     /// The same, for reading alone.

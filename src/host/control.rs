@@ -241,11 +241,9 @@ impl Host {
                 self.limit(label(name)?, [rate(send)?, rate(receive)?])
             }
             [b"scan", name] => Ok(self.volumes.named(label(name)?)?.replica.rescan()?),
-            [b"share", name, host, key, access] => {
-                self.share(label(name)?, host_id(host, key)?, access, false)
-            }
+            [b"share", name, host, key, access] => self.share([name, host, key, access], false),
             [b"share", name, host, key, access, b"root"] => {
-                self.share(label(name)?, host_id(host, key)?, access, true)
+                self.share([name, host, key, access], true)
             }
             [b"forget", name, host] => self.forget(label(name)?, label(host)?),
             [b"succeed", name, old, new] => self.succeed(name, old, new),
@@ -272,7 +270,8 @@ impl Host {
     }
 
     #[inline(never)]
-    fn share(&self, name: Label, host: HostId, word: &[u8], root: bool) -> Result<(), Refusal> {
+    fn share(&self, [name, host, key, word]: [&[u8]; 4], root: bool) -> Result<(), Refusal> {
+        let (name, host) = (label(name)?, host_id(host, key)?);
         let replica = &self.volumes.named(name)?.replica;
         let access = [Access::None, Access::ReadOnly, Access::SecondClass, Access::ReadWrite]
             .into_iter()

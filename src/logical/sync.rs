@@ -45,6 +45,7 @@ impl Group {
 
     /// Asks the other replicas for word of one on `host`. It fails if there can be none: all of
     /// them have answered, and the volume is not shared with that host.
+    #[inline(never)]
     fn look_for(&self, host: Label, deadline: u64) -> Result<(), Refusal> {
         let all_heard = self.find_laggard(&self.others(None)?, deadline)?.is_none();
         let (roster, own) = (self.replica.roster()?, self.replica.host);
@@ -67,6 +68,7 @@ impl Group {
         self.find_laggard(&members, deadline).map(drop)
     }
 
+    #[inline(never)]
     fn others(&self, host: Option<Label>) -> Result<Vec<Member>, Refusal> {
         let (roster, own) = (self.replica.roster()?, self.replica.identity.replica);
         let volume = roster.name;
@@ -100,6 +102,7 @@ impl Group {
     }
 
     /// Probes all at once, and returns one that is not known to hold the same as this replica.
+    #[inline(never)]
     fn find_laggard(&self, members: &[Member], deadline: u64) -> Result<Option<Member>> {
         let mut probes = Vec::new();
         for member in members {
@@ -136,6 +139,7 @@ impl Group {
         }
     }
 
+    #[inline(never)]
     fn explain(&self, volume: Label, member: &Member) -> Refusal {
         let host = member.host.name;
         let Some(view) =

@@ -76,7 +76,7 @@ impl Tree<'_> {
                 return self.pass_over(&change.record, guest)
             }
             Some(guest) => Some(self.weigh(change, guest)?),
-            None => self.redeem(change)?.map(Offer::plain).transpose()?,
+            None => self.redeemed(change)?,
         };
         // An adopter must have the contents, since nobody fetches from a second-class replica.
         if offer.as_ref().is_some_and(|it| it.brings_contents)
@@ -96,6 +96,11 @@ impl Tree<'_> {
             },
             None => Ok(outcome),
         }
+    }
+
+    #[inline(never)]
+    fn redeemed(&mut self, change: &Change) -> Result<Option<Box<Offer>>> {
+        self.redeem(change)?.map(Offer::plain).transpose()
     }
 
     /// What a pending record would make of this one.

@@ -13,7 +13,7 @@ use super::walk::Walk;
 use crate::codec::TryClone;
 use crate::error::{Error, Result};
 use crate::layer::Happening;
-use crate::platform::{Beneath, DiskOps, Inode, InodeOps};
+use crate::platform::{on_fresh_stack, Beneath, DiskOps, Inode, InodeOps};
 use crate::posix::Kind;
 use crate::replication::mark::Place;
 
@@ -29,6 +29,14 @@ impl Replica {
         if self.is_read_only() {
             return Ok(());
         }
+        // Whoever publishes may have little stack left.
+        on_fresh_stack(|| self.follow_each(&changes)).or_else(|error| {
+            self.lock()?.state.torn = true;
+            Err(error)
+        })
+    }
+
+    fn follow_each(&self, changes: &Beneath) -> Result {
         let (mut tree, mut needs_scan) = (self.lock()?, changes.incomplete);
         // Removals come first, since a scan would have those files fetched again.
         let removed = changes.files.iter().filter(|(it, _)| it.links() == 0);

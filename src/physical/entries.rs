@@ -8,7 +8,7 @@ use crate::codec::copy_of;
 use crate::error::{Error, Result, Unless};
 use crate::layer::Happening;
 use crate::platform::{DiskOps, Inode, InodeOps, Vec};
-use crate::posix::{AttributeChange, Kind, RenameMode};
+use crate::posix::{AttributeChange, RenameMode};
 use crate::replication::mark::{Name, Place};
 
 /// A directory entry, present or to be.
@@ -58,22 +58,21 @@ impl Tree<'_> {
     }
 
     pub(super) fn move_entry(&mut self, from: &Spot, to: &Spot, replace: bool) -> Result {
-        let mode = if replace { RenameMode::Replace } else { RenameMode::NoReplace };
-        let moved = self.has_patterns().then(|| self.occupant(&from.dir, &from.name));
-        let is_incoming = from.dir.handle() == self.store.shadows.handle();
-        match moved.transpose()?.flatten() {
-            Some(dir) if dir.kind() == Kind::Directory && !is_incoming => {
-                // Marking them ends a step of its own.
-                let midway = self.midway;
-                self.judge_new_files(&dir)?;
-                self.midway |= midway;
-            }
-            _ => {}
+        let moved = self.has_patterns() && from.dir.handle() != self.store.shadows.handle();
+        if let Some(inode) = if moved { self.occupant(&from.dir, &from.name)? } else { None } {
+            self.judge_new_files(&inode)?;
         }
+        self.move_judged_entry(from, to, replace)
+    }
+
+    /// The same, after [`Tree::judge_new_files`].
+    #[inline(never)]
+    pub(super) fn move_judged_entry(&mut self, from: &Spot, to: &Spot, replace: bool) -> Result {
+        let mode = if replace { RenameMode::Replace } else { RenameMode::NoReplace };
         self.change_entries(&[&from.dir, &to.dir], |tree| {
             tree.disk.rename((&from.dir, &from.name), (&to.dir, &to.name), mode)
         })?;
-        if is_incoming {
+        if from.dir.handle() == self.store.shadows.handle() {
             self.notice_arrival(&to.dir, &to.name);
         } else if let Some(inode) = self.subject(&to.dir, &to.name) {
             self.notice(Happening::MovedFrom, &inode, Some((&from.dir, &from.name)));

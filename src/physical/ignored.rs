@@ -15,6 +15,7 @@ use crate::platform::{DiskOps, Inode, InodeOps, Vec};
 use crate::posix::Kind;
 use crate::replication::mark::{Name, Place};
 use crate::replication::pattern::{ends_in, PatternId};
+use crate::replication::policy::Key::Consistency;
 
 const ORPHANAGE: &[u8] = b"/.ficus/orphans";
 /// The patterns that go on matching a directory's entries, since a peer has moved it out of their reach.
@@ -85,7 +86,7 @@ impl Tree<'_> {
         namer: Namer,
     ) -> Result<Option<PatternId>> {
         let Some(dir) = self.live(name.place.parent)? else { return Ok(None) };
-        if self.is_strict(&dir.inode)? {
+        if self.is_strict_in_place(&dir.inode)? {
             return Ok(None);
         } else if dir.ignored && self.state.roster.ignored.text(dir.privacy.pattern).is_some() {
             return Ok(Some(dir.privacy.pattern));
@@ -100,6 +101,7 @@ impl Tree<'_> {
     }
 
     /// Whether no other host could use the file, whatever its name.
+    #[inline(never)]
     fn is_unsharable(&mut self, Object { inode, mark, .. }: &Object) -> Result<bool> {
         // ext4 encrypts the names of other kinds, but does not flag them.
         let is_special = matches!(mark.kind, Kind::Fifo | Kind::Character | Kind::Block);
@@ -110,10 +112,21 @@ impl Tree<'_> {
     }
 
     #[inline(never)]
+    fn is_strict_anywhere(&mut self, Object { inode, mark, .. }: &Object) -> Result<bool> {
+        for name in mark.names.iter().filter(|_| self.replica.uses(Consistency)) {
+            let dir = self.live(name.place.parent)?;
+            if dir.map_or(Ok(false), |it| self.is_strict_in_place(&it.inode))? {
+                return Ok(true);
+            }
+        }
+        self.is_strict_in_place(inode)
+    }
+
+    #[inline(never)]
     pub(super) fn verdict(&mut self, object: &Object, namer: Namer) -> Result<Verdict> {
         let (mark, mut privacy) = (&object.mark, Privacy::default());
         let ignored = self.is_unsharable(object)?;
-        if ignored || !self.has_patterns() || self.is_strict(&object.inode)? {
+        if ignored || !self.has_patterns() || self.is_strict_anywhere(object)? {
             return Ok(Verdict { ignored, privacy });
         }
         let mut has_public_name = mark.names.is_empty();
@@ -202,17 +215,20 @@ impl Tree<'_> {
     /// Called before a peer moves a directory: what is new in it must be judged where it was made.
     #[inline(never)]
     pub(super) fn judge_new_files(&mut self, dir: &Inode) -> Result {
-        if !self.has_patterns()
+        if dir.kind() != Kind::Directory
+            || !self.has_patterns()
             || !self.state.roster.ignored.reach_into(&self.pattern_path(dir, b"")?)
         {
             return Ok(());
         }
-        let mut inodes = Vec::new();
+        let (mut inodes, midway) = (Vec::new(), self.midway);
         self.state.activity.values().try_for_each(|it| inodes.push(it.inode.clone()))?;
         for inode in inodes.iter().filter(|it| it.links() > 0 && !it.is_encrypted()) {
             let mut object = self.adopt(inode).unless(Error::ENOENT)?;
             object.iter_mut().try_for_each(|object| self.confine(object))?;
         }
+        // Marking them ends a step of its own.
+        self.midway |= midway;
         Ok(())
     }
 

@@ -169,26 +169,10 @@ impl Tree<'_> {
                 Err(Error::EBADMSG)
             }
             Found::Live(object) => self.update(object, change, shadow, merge),
-            Found::Dead(tombstone) => {
-                let mut merged = tombstone.merged(theirs, self.lineage())?;
-                if merged.mark.is_live() {
-                    self.state.removed.clear(self.store, theirs.mark.id)?;
-                    merged.mark.version = theirs.mark.version.try_clone()?;
-                    return self.materialise(merged, change, shadow, merge);
-                }
-                let mut merged = merged.into_tombstone();
-                if theirs.mark.is_live() && theirs.mark.kind != Kind::Directory {
-                    // Its holder must still be able to tell that the remover had not seen a chmod.
-                    merged.mark.stamps = tombstone.mark.stamps.try_clone()?;
-                    merged.mark.access = tombstone.mark.access.try_clone()?;
-                }
-                // A restored or returning replica may have the file after others have reclaimed
-                // its tombstone, so all must hear of the removal again.
-                if merged != tombstone || theirs.mark.is_live() {
-                    self.bury(&merged)?;
-                }
-                Ok(Outcome::Merged)
-            }
+            Found::Dead(tombstone) => match self.merge_with_tombstone(&tombstone, theirs)? {
+                Some(revived) => self.materialise(revived, change, shadow, merge),
+                None => Ok(Outcome::Merged),
+            },
             Found::Unknown if theirs.mark.id.is_fixed() => {
                 self.state.torn = true;
                 Err(Error::EAGAIN)
@@ -199,17 +183,45 @@ impl Tree<'_> {
                 }
                 self.materialise(theirs.try_clone()?, change, shadow, merge)
             }
-            Found::Unknown => {
-                if !self.state.ledger.has_merged(
-                    self.replica.identity.replica,
-                    theirs.mark.history.latest(),
-                    self.lineage(),
-                ) {
-                    self.bury(&theirs.try_clone()?.into_tombstone())?;
-                }
-                Ok(Outcome::Merged)
-            }
+            Found::Unknown => self.take_tombstone(theirs).map(|()| Outcome::Merged),
         }
+    }
+
+    /// Keeps a peer's tombstone for an unknown file, unless it has been reclaimed here.
+    #[inline(never)]
+    fn take_tombstone(&mut self, theirs: &Record) -> Result {
+        let (own, removal) = (self.replica.identity.replica, theirs.mark.history.latest());
+        match self.state.ledger.has_merged(own, removal, self.lineage()) {
+            true => Ok(()),
+            false => self.bury(&theirs.try_clone()?.into_tombstone()),
+        }
+    }
+
+    /// Returns the file's record if it lives again.
+    #[inline(never)]
+    fn merge_with_tombstone(
+        &mut self,
+        tombstone: &Record,
+        theirs: &Record,
+    ) -> Result<Option<Record>> {
+        let mut merged = tombstone.merged(theirs, self.lineage())?;
+        if merged.mark.is_live() {
+            self.state.removed.clear(self.store, theirs.mark.id)?;
+            merged.mark.version = theirs.mark.version.try_clone()?;
+            return Ok(Some(merged));
+        }
+        let mut merged = merged.into_tombstone();
+        if theirs.mark.is_live() && theirs.mark.kind != Kind::Directory {
+            // Its holder must still be able to tell that the remover had not seen a chmod.
+            merged.mark.stamps = tombstone.mark.stamps.try_clone()?;
+            merged.mark.access = tombstone.mark.access.try_clone()?;
+        }
+        // A restored or returning replica may have the file after others have reclaimed
+        // its tombstone, so all must hear of the removal again.
+        if merged != *tombstone || theirs.mark.is_live() {
+            self.bury(&merged)?;
+        }
+        Ok(None)
     }
 
     /// Makes a file that this replica does not have.

@@ -146,27 +146,34 @@ impl Tree<'_> {
         }
         let mut dir = self.store.orphanage.clone();
         for ancestor in ancestry.directories.iter().rev() {
-            dir = self.stand_in(&dir, ancestor, merge)?;
+            let parent = self.directory_id(&dir)?;
+            dir = self.stand_in((&dir, parent), ancestor, merge)?;
         }
+        let parent = self.directory_id(&dir)?;
         if in_graft {
-            let (mut point, conflict) = (self.adopt(&dir)?, conflict.take());
+            let (mut point, conflict) = (self.live(parent)?.ok_or(Error::ENOENT)?, conflict.take());
             if let Some(own) = point.mark.names.last_mut().filter(|it| it.conflict.is_none()) {
                 own.revise(own.place.try_clone()?, conflict);
                 self.commit(&mut point)?;
             }
         }
-        name.revise(Place::new(self.directory_id(&dir)?, name.intended())?, conflict);
+        name.revise(Place::new(parent, name.intended())?, conflict);
         Ok(())
     }
 
     /// Finds or makes, in `dir`, a directory that guards its contents as `ancestor` did.
     #[inline(never)]
-    fn stand_in(&mut self, dir: &Inode, ancestor: &Ancestor, merge: &Merge<'_>) -> Result<Inode> {
+    fn stand_in(
+        &mut self,
+        (dir, parent): (&Inode, FileId),
+        ancestor: &Ancestor,
+        merge: &Merge<'_>,
+    ) -> Result<Inode> {
         let mut name = ancestor.name.try_clone()?;
         for attempt in 0..u32::MAX {
             let Some(present) = self.occupant(dir, &name)? else { break };
             if present.kind() == Kind::Directory
-                && Some(self.directory_id(&present)?) != merge.dying
+                && self.marked(&present)?.is_none_or(|it| Some(it.mark.id) != merge.dying)
             {
                 let (has, needs) = (self.properties(&present)?, &ancestor.properties);
                 if (has.guard(), has.graft()) == (needs.guard(), needs.graft()) {
@@ -179,8 +186,7 @@ impl Tree<'_> {
             tree.disk.create(dir, &name, &NewFile::private(Kind::Directory))
         })?;
         self.notice_arrival(dir, &name);
-        let place = Place { parent: self.directory_id(dir)?, name };
-        let mut object = self.new_object(made.clone(), place)?;
+        let mut object = self.new_object(made.clone(), Place { parent, name })?;
         object.mark.copy_of = Some(ancestor.id);
         object.save(self.store)?;
         self.set_properties(&made, &ancestor.properties)?;

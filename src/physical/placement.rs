@@ -13,7 +13,7 @@ use super::object::Object;
 use super::tree::{Found, Tree};
 use crate::codec::{copy_of, TryClone};
 use crate::error::{Error, Result};
-use crate::platform::{Inode, InodeOps, Vec};
+use crate::platform::{boxed, Box, Inode, InodeOps, Vec};
 use crate::posix::Kind;
 use crate::replication::access::Limit;
 use crate::replication::conflict_name::conflict_name;
@@ -24,10 +24,13 @@ use crate::replication::record::Record;
 /// Far more revisions than one name can need; only a peer's loop of successors gets there.
 const MAX_REVISIONS: u32 = 32;
 
+/// A file whose entry another takes, and its tombstone.
+type Replaced = (Object, Box<Record>);
+
 #[derive(Default)]
 pub(super) struct Plan {
-    /// The entries to make, and for each the file there that it replaces, with that file's tombstone.
-    entries: Vec<(Spot, Option<(Object, Record)>)>,
+    /// The entries to make, and for each the file there that it replaces.
+    entries: Vec<(Spot, Option<Replaced>)>,
     /// What was set on those files, unknown to whoever replaced them.
     limits: Vec<Limit>,
 }
@@ -44,7 +47,7 @@ enum Fit {
     Revised,
     AlreadyThere,
     Free,
-    Replaces(Object, Record),
+    Replaces(Replaced),
 }
 
 impl Tree<'_> {
@@ -123,16 +126,17 @@ impl Tree<'_> {
                         false => return Ok(None),
                     }
                 };
+                self.prepare_occupant(inode, (&dir, &name.place.name), merge)?;
                 let replaced = match self.fit(mark, inode, name, &dir, merge)? {
                     Fit::Revised if revisions < 2 * MAX_REVISIONS => continue,
                     Fit::Blocked | Fit::Revised => return Ok(None),
                     Fit::AlreadyThere => break,
                     Fit::Free => None,
-                    Fit::Replaces(object, tombstone) => {
-                        self.unseen_limit(&object, merge)?
+                    Fit::Replaces(replaced) => {
+                        self.unseen_limit(&replaced.0, merge)?
                             .into_iter()
                             .try_for_each(|it| plan.limits.push(it))?;
-                        Some((object, tombstone))
+                        Some(replaced)
                     }
                 };
                 let spot = Spot::new(&dir, &name.place.name)?;
@@ -143,6 +147,23 @@ impl Tree<'_> {
             }
         }
         Ok(Some(plan))
+    }
+
+    /// Readies another file that has the entry for being displaced. A read-only replica cannot
+    /// displace, and sheds it if it may.
+    #[inline(never)]
+    fn prepare_occupant(
+        &mut self,
+        newcomer: Option<&Inode>,
+        (dir, name): (&Inode, &[u8]),
+        merge: &Merge<'_>,
+    ) -> Result {
+        let sheds = merge.makes_way && self.replica.is_read_only();
+        let occupant = if sheds || self.has_patterns() { self.occupant(dir, name)? } else { None };
+        match occupant.filter(|it| newcomer.is_none_or(|new| new.handle() != it.handle())) {
+            Some(other) if !(sheds && self.shed(&other)?) => self.judge_new_files(&other),
+            _ => Ok(()),
+        }
     }
 
     /// Of a directory's concurrent renames, the one with the greatest dot stands.
@@ -165,6 +186,7 @@ impl Tree<'_> {
     }
 
     /// Returns whether the name was revised; if not, it has to wait.
+    #[inline(never)]
     fn leave_dead_parent(
         &mut self,
         name: &mut Name,
@@ -243,9 +265,6 @@ impl Tree<'_> {
         if inode.is_some_and(|inode| inode.handle() == occupant.handle()) {
             return Ok(Fit::AlreadyThere);
         }
-        if merge.makes_way && self.replica.is_read_only() && self.shed(&occupant)? {
-            return Ok(Fit::Free);
-        }
         let mut rival = self.adopt(&occupant)?;
         self.confine(&mut rival)?;
         let Some(rival_dot) =
@@ -263,7 +282,7 @@ impl Tree<'_> {
             if self.is_busy(&occupant) {
                 return Ok(Fit::Blocked);
             } else if mark.kind != Kind::Directory && !self.is_endangered(&rival, &tombstone.mark) {
-                return Ok(Fit::Replaces(rival, tombstone));
+                return Ok(Fit::Replaces((rival, boxed(tombstone)?)));
             }
         }
         if merge.resolve == Resolve::Wait && !(leaving && merge.makes_way) {
@@ -295,6 +314,7 @@ impl Tree<'_> {
         Ok(Fit::Revised)
     }
 
+    #[inline(never)]
     pub(super) fn free_conflict_name(
         &self,
         dir: &Inode,
@@ -322,7 +342,7 @@ impl Tree<'_> {
         for name in object.mark.names.iter_mut().filter(|name| name.place == *place) {
             step_aside(name, &to.name)?;
         }
-        self.move_entry(&from, &to, false)?;
+        self.move_judged_entry(&from, &to, false)?;
         self.commit(object)
     }
 
@@ -363,7 +383,7 @@ impl Tree<'_> {
                 }
             }
             object.mark.names = remaining;
-            self.discard(object, tombstone)?;
+            self.discard(object, Record::try_clone(&tombstone)?)?;
         }
         Ok(())
     }

@@ -58,20 +58,24 @@ impl Tree<'_> {
     /// The directory that it is in, or was last in; for several names, any one's. Nothing is above
     /// the root or the orphanage.
     pub(super) fn parent(&mut self, inode: &Inode) -> Result<Option<Inode>> {
-        let Tree { store, disk, .. } = *self;
-        if [&store.orphanage, &store.service].iter().any(|it| it.handle() == inode.handle()) {
-            return Ok(None);
+        if let Some(found) = self.parent_on_disk(inode)? {
+            return Ok(found);
         }
-        match disk.place(inode)? {
-            Some((dir, _)) if dir.handle() == store.private.handle() => Ok(None),
-            Some((dir, _)) => Ok(Some(dir)),
-            None if inode.handle() == store.root.handle() => Ok(None),
-            None => {
-                let parent =
-                    self.load(inode)?.and_then(|it| Some(it.mark.names.first()?.place.parent));
-                parent.map_or(Ok(None), |id| self.directory(id))
-            }
+        let parent = self.load(inode)?.and_then(|it| Some(it.mark.names.first()?.place.parent));
+        parent.map_or(Ok(None), |id| self.directory(id))
+    }
+
+    /// The same, or `None` if only the file's mark can tell.
+    pub(super) fn parent_on_disk(&self, inode: &Inode) -> Result<Option<Option<Inode>>> {
+        let store = self.store;
+        if [&store.root, &store.orphanage, &store.service]
+            .iter()
+            .any(|it| it.handle() == inode.handle())
+        {
+            return Ok(Some(None));
         }
+        let found = self.disk.place(inode)?;
+        Ok(found.map(|(dir, _)| Some(dir).filter(|it| it.handle() != store.private.handle())))
     }
 
     #[inline(never)]

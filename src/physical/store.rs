@@ -217,7 +217,7 @@ fn decode_volume(body: &mut Decoder<'_>) -> Result<Box<Existing>> {
 
 fn read_whole(disk: &Disk, dir: &Inode, name: &[u8]) -> Result<Vec<u8>> {
     let inode = disk.lookup(dir, name)?;
-    let size = disk.attributes(&inode)?.size;
+    let size = inode.size();
     if inode.kind() != Kind::Regular || size > MAX_SMALL_FILE {
         return Err(Error::EBADMSG);
     }

@@ -412,16 +412,23 @@ macro_rules! coded_mark {
             fn get(input: &mut Decoder<'_>) -> Result<Self> {
                 input.make_room::<MarkFields>(1)?;
                 let mut mark = Mark::new(input.get()?, input.get()?)?;
-                $(mark.$always = input.get()?;)*
+                mark.get_fields(input).map(|()| mark)
+            }
+        }
+
+        impl MarkFields {
+            #[inline(never)]
+            fn get_fields(&mut self, input: &mut Decoder<'_>) -> Result {
+                $(self.$always = input.get()?;)*
                 let present = input.number()?;
                 if present & !(ONE_WRITE $(| (1 << $bit))*) != 0 {
                     return Err(Error::EBADMSG);
                 } else if present & ONE_WRITE != 0 {
-                    mark.modified = input.get()?;
-                    mark.version = Some(Version::first(mark.modified)?);
+                    self.modified = input.get()?;
+                    self.version = Some(Version::first(self.modified)?);
                 }
-                $(if present & (1 << $bit) != 0 { mark.$field = input.get()?; })*
-                Ok(mark)
+                $(if present & (1 << $bit) != 0 { self.$field = input.get()?; })*
+                Ok(())
             }
         }
     };

@@ -144,7 +144,7 @@ impl Disk {
     }
 
     /// As ext4 has them, which for some files is their [`inert`] form.
-    #[inline(always)]
+    #[inline(never)]
     fn stored_attributes(&self, inode: &Inode) -> Result<Attributes> {
         let mut stat = zeroed!(c::kstat {});
         let changed = self.held_time.shown(inode, || {

@@ -126,6 +126,11 @@ impl InodeOps for Inode {
         unsafe { compat::links(self.0.inode()) }
     }
 
+    fn size(&self) -> u64 {
+        // SAFETY: The inode is alive.
+        unsafe { c::i_size_read(self.0.inode()) as u64 }
+    }
+
     fn has_writers(&self) -> bool {
         // SAFETY: The inode is alive.
         unsafe { c::inode_is_open_for_write(self.0.inode()) }

@@ -104,7 +104,8 @@ impl Mark {
         // A clone goes in, so that the lock is free when the file is let go.
         let noted = file.as_ref().is_some_and(|file| {
             last == Some((file.0.dentry(), altered))
-                || (changed.files.len() < MAX_FILES && changed.files.push((file.clone(), altered)).is_ok())
+                || (changed.files.len() < MAX_FILES
+                    && changed.files.push((file.clone(), altered)).is_ok())
         });
         changed.incomplete |= !noted;
         drop(changed);

@@ -15,6 +15,7 @@ pub use enacting::Role;
 pub(super) use minutes::Minutes;
 pub use minutes::Sitting;
 
+use super::index::Location;
 use super::replica::Replica;
 use super::tree::Tree;
 use crate::codec::TryClone;
@@ -125,6 +126,23 @@ impl Tree<'_> {
     #[inline]
     pub(super) fn is_strict(&mut self, inode: &Inode) -> Result<bool> {
         Ok(self.replica.uses(Key::Consistency) && self.strict_top(inode)?.is_some())
+    }
+
+    /// The same by one of its names, which is all that a directory has. It reads no mark, and so
+    /// takes little stack.
+    #[inline(never)]
+    pub(super) fn is_strict_in_place(&mut self, inode: &Inode) -> Result<bool> {
+        let closed = self.state.closing.map(|id| self.slot(id)).transpose()?.flatten();
+        let mut at = self.replica.uses(Key::Consistency).then(|| inode.clone());
+        while let Some(inode) = at {
+            if closed.is_some_and(|it| it.location == Location::Inode(inode.handle()))
+                || self.replica.own_policy(&inode)?.is_strict()
+            {
+                return Ok(true);
+            }
+            at = self.parent_on_disk(&inode)?.flatten();
+        }
+        Ok(false)
     }
 
     /// As [`Tree::check_optimistic`], for an entry of this kind. A socket is each host's own anywhere.

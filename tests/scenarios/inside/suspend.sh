@@ -37,13 +37,13 @@ test_a_host_suspends_while_programs_wait_for_a_dead_server() {
   mount_remote b a -o timeout=60
   expect_lines b/file text
   lab cut a b
-  cat b/file >read &
+  cat b/file >seen &
   reader=$!
   eventually expect_asleep_in_ficus $reader
   suspend_machine
   lab heal
   wait $reader
-  expect_lines read text
+  expect_lines seen text
 
   # The second waits for a lock of the VFS, where it cannot be frozen, so the first has to give up.
   exec 7<b/file

@@ -219,6 +219,8 @@ fn only_a_peer_that_answers_now_is_confirmed_to_be_in_sync() {
     a.run("ping h1 60000");
 
     let cut = gate.lock().unwrap();
+    // Pings are told apart by their millisecond.
+    std::thread::sleep(std::time::Duration::from_millis(2));
     assert_eq!(a.reply("ping h1 100"), "error 110 h1 has not answered\n");
     assert_eq!(state(100), "silent");
     drop(cut);

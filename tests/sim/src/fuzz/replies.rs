@@ -96,7 +96,10 @@ fn paths(layer: &dyn Layer) -> BTreeMap<Vec<u8>, (u64, u64)> {
 fn reconcile(cluster: &Cluster, link: Arc<dyn Link>) -> bool {
     let source = SmallFiles(Client::new(link, &cluster.target(), None).unwrap());
     let replica = cluster.machine(1).replica.clone();
-    let outcome = Follower::new(host_id(0).key).pass(&replica, &source, &mut |_| Ok(()));
+    let mut follower = Follower::new(host_id(0).key);
+    let mut pass = || follower.pass(&replica, &source, &mut |_| Ok(()));
+    // A new pattern ends a pass, since the store must be scanned first.
+    let outcome = pass().or_else(|_| replica.keep_house().and_then(|()| pass()));
     replica.keep_house().and(replica.publish_all()).unwrap();
     let before = paths(&*cluster.user(1).0);
     cluster.start(1, cluster.stop(1));

@@ -441,6 +441,10 @@ impl InodeOps for Inode {
         self.device.lock().nodes[self.number].meta.links
     }
 
+    fn size(&self) -> u64 {
+        self.device.lock().nodes[self.number].cached.len() as u64
+    }
+
     fn has_writers(&self) -> bool {
         let ext4 = self.device.lock();
         ext4.nodes[self.number].opens[1] > 0 && ext4.lie != Some(Lie::NobodyIsWriting)

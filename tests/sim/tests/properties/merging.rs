@@ -102,6 +102,7 @@ fn states_of_a_file(rng: &mut Rng) -> (Lineage, Vec<Record>) {
     let mut heads = [1, 2, 3].map(|writer| Dot { counter: 1, writer: WriterId(writer) });
     let mut mark = Mark::new(FileId(heads[0]), Kind::Regular).unwrap();
     mark.add_name(Place::new(FileId::ROOT, b"first").unwrap(), heads[0], &lineage).unwrap();
+    mark.modified = heads[0];
     let mut states = vec![Record { mark, properties: Properties::default() }];
     let mut current = [0; 3];
     for _ in 0..30 {
