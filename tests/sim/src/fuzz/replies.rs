@@ -99,7 +99,7 @@ fn reconcile(cluster: &Cluster, link: Arc<dyn Link>) -> bool {
     let mut follower = Follower::new(host_id(0).key);
     let mut pass = || follower.pass(&replica, &source, &mut |_| Ok(()));
     // A new pattern ends a pass, since the store must be scanned first.
-    let outcome = pass().or_else(|_| replica.keep_house().and_then(|()| pass()));
+    let outcome = pass().or_else(|_| replica.keep_house().and_then(|_| pass()));
     replica.keep_house().and(replica.publish_all()).unwrap();
     let before = paths(&*cluster.user(1).0);
     cluster.start(1, cluster.stop(1));
