@@ -5,27 +5,37 @@
 use super::daemon::Daemon;
 use crate::codec::copy_of;
 use crate::error::{Error, Result};
-use crate::platform::{share, Arc, Mutex, Rank, Vec};
+use crate::platform::{now_ms, share, Arc, Mutex, Rank, Vec};
 use crate::replication::ids::Label;
 use crate::replication::owners::{parse_number, spell_number, Accounts, Class};
 use crate::text::{Escaped, Text};
 use core::fmt::Arguments;
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 const ANSWER_MS: u64 = 5000;
+/// After a question that was not answered, others fail at once for this long. Askers may hold locks.
+const SILENCE_MS: u64 = 30_000;
 
 pub(super) struct HostAccounts {
     daemon: Arc<Daemon>,
     /// Whether they have names; `None` until the host has been identified.
     named: Mutex<Option<bool>>,
+    silent_until: AtomicU64,
 }
 
 impl HostAccounts {
     pub(super) fn new(daemon: Arc<Daemon>) -> Result<Arc<HostAccounts>> {
-        share(HostAccounts { daemon, named: Mutex::new(None, Rank::Leaf)? })
+        let (named, silent_until) = (Mutex::new(None, Rank::Leaf)?, AtomicU64::new(0));
+        share(HostAccounts { daemon, named, silent_until })
     }
 
     pub(super) fn set_named(&self, named: bool) {
         *self.named.lock() = Some(named);
+        self.end_silence();
+    }
+
+    pub(super) fn end_silence(&self) {
+        self.silent_until.store(0, SeqCst);
     }
 
     fn are_named(&self) -> Result<bool> {
@@ -35,10 +45,17 @@ impl HostAccounts {
     /// `None` if there is no such account.
     #[inline(never)]
     fn ask(&self, question: Arguments<'_>) -> Result<Option<Text>> {
+        if now_ms() < self.silent_until.load(SeqCst) {
+            return Err(Error::EAGAIN);
+        }
         match self.daemon.ask_for(question, ANSWER_MS).map_err(|refusal| refusal.error) {
             Ok(answer) => Ok(Some(answer)),
             Err(Error::ENOENT) => Ok(None),
             Err(error @ (Error::EINTR | Error::ENOMEM)) => Err(error),
+            Err(Error::EINPROGRESS) => {
+                self.silent_until.store(now_ms() + SILENCE_MS, SeqCst);
+                Err(Error::EAGAIN)
+            }
             Err(_) => Err(Error::EAGAIN),
         }
     }

@@ -199,6 +199,7 @@ impl Host {
     /// One volume's failure holds up no other.
     #[inline(never)]
     fn review_owners(&self) -> Result<(), Refusal> {
+        self.volumes.accounts.end_silence();
         let mut outcome = Ok(());
         for volume in &self.volumes.all()? {
             if let Err(error) = volume.replica.review_owners().unless(Error::ENODEV) {

@@ -12,6 +12,7 @@
 #include <linux/file.h>
 #include <linux/filelock.h>
 #include <linux/freezer.h>
+#include <linux/pid_namespace.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/fs_struct.h>
@@ -37,7 +38,14 @@ struct task_struct *ficus_get_current(void) { return current; }
 struct fs_struct *ficus_current_fs(void) { return current->fs; }
 bool ficus_being_killed(void) { return fatal_signal_pending(current); }
 bool ficus_signal_is_pending(void) { return signal_pending(current); }
-bool ficus_being_frozen(void) { return freezing(current); }
+/* For a suspend. A paused cgroup leaves init running, and must not keep locks from those outside it. */
+bool ficus_being_frozen(void)
+{
+	struct task_struct *init = init_pid_ns.child_reaper;
+
+	return freezing(current) && (init->flags & PF_SUSPEND_TASK || freezing(init));
+}
+
 bool ficus_in_execve(void) { return current->in_execve; }
 bool ficus_in_compat_syscall(void) { return in_compat_syscall(); }
 bool ficus_exiting(void) { return current->flags & PF_EXITING; }

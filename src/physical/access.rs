@@ -2,20 +2,21 @@
 
 //! Keeps a file that takes another's place from being more open than that one was made.
 
-use super::merge::Merge;
 use super::object::Object;
 use super::properties;
 use super::tree::Tree;
 use crate::error::{Error, Result, Unless};
 use crate::layer::Happening;
 use crate::platform::{DiskOps, Inode, InodeOps};
-use crate::posix::{AttributeChange, Kind, CAPABILITIES, DEFAULT_ACL, SETGID};
+use crate::posix::{AttributeChange, Kind, CAPABILITIES, DEFAULT_ACL, SETGID, SETUID};
 use crate::replication::access::Limit;
-use crate::replication::ids::Dot;
-use crate::replication::mark::Mark;
+use crate::replication::ids::{Dot, FileId};
+use crate::replication::mark::{Mark, Name};
+use crate::replication::record::Record;
 use crate::replication::version::Lineage;
 
-const SETUID: u16 = 0o4000;
+/// Most are never inherited, since their files were only renamed or removed.
+const MAX_BEQUEATHED: usize = 1 << 14;
 
 impl Tree<'_> {
     /// Follows a change of the mark's stamps, which were `before`.
@@ -82,18 +83,59 @@ impl Tree<'_> {
         Ok(true)
     }
 
-    /// The limit on a file that replaces this one, as editors save, if its maker had not seen the
-    /// last change of mode, ACL or owner.
+    /// Follows a peer's record that takes names from a file here, as editors do when they save. A
+    /// file that gets such a name is to be no more open than a change that the peer had not seen.
     #[inline(never)]
-    pub(super) fn unseen_limit(&self, old: &Object, merge: &Merge<'_>) -> Result<Option<Limit>> {
-        let removal = merge.pending.changes.get(&old.mark.id).map(|it| &it.record.mark);
-        let changes = old.mark.access.limits.iter().map(|it| it.dot);
-        let mut changes = changes.chain(old.mark.access_stamps());
-        let is_seen =
-            removal.is_none_or(|it| changes.all(|dot| it.has_seen_access(dot, self.lineage())));
-        if is_seen || self.replica.is_read_only() {
-            return Ok(None);
+    pub(super) fn bequeath_limit(&mut self, ours: &Object, theirs: &Mark) -> Result {
+        if !self.has_unseen_access(&ours.mark, theirs) {
+            return Ok(());
         }
-        Ok(Some(Limit::of(Dot::ZERO, &properties::read(self.disk, &old.inode)?)))
+        let limit = Limit::of(Dot::ZERO, &properties::read(self.disk, &ours.inode)?);
+        for name in ours.mark.names.iter().filter(|it| !theirs.is_at(&it.place)) {
+            if theirs.history.covers(name.dot, self.lineage()) {
+                let limits = &mut self.state.bequeathed_limits;
+                if limits.len() >= MAX_BEQUEATHED {
+                    limits.pop_first();
+                }
+                limits.insert(name.place.digest(), limit)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives a file that has taken a place what was bequeathed there.
+    pub(super) fn inherit_limit(&mut self, heir: &mut Object, place: (FileId, u64)) -> Result {
+        let limit = self.state.bequeathed_limits.remove(&place);
+        limit
+            .filter(|_| heir.mark.kind != Kind::Directory)
+            .map_or(Ok(()), |it| self.restrict(heir, &it))
+    }
+
+    /// The same the other way round: the names were taken here, and the change is the peer's.
+    #[inline(never)]
+    pub(super) fn limit_heirs(&mut self, ours: &Mark, theirs: &Record) -> Result {
+        if !self.has_unseen_access(&theirs.mark, ours) {
+            return Ok(());
+        }
+        let limit = Limit::of(Dot::ZERO, &*self.localised(&theirs.properties)?);
+        for Name { dot, place, .. } in theirs.mark.names.iter() {
+            let is_taken = !ours.is_at(place) && ours.history.covers(*dot, self.lineage());
+            let Some(dir) = self.directory(place.parent)?.filter(|_| is_taken) else { continue };
+            if let Some(heir) =
+                self.occupant(&dir, &place.name)?.filter(|it| it.kind() == Kind::Regular)
+            {
+                let mut heir = self.adopt(&heir)?;
+                self.restrict(&mut heir, &limit)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a regular file has had a change of mode, ACL or owner that `other` lacks.
+    fn has_unseen_access(&self, mark: &Mark, other: &Mark) -> bool {
+        let mut changes = mark.access.limits.iter().map(|it| it.dot).chain(mark.access_stamps());
+        mark.kind == Kind::Regular
+            && !self.replica.is_read_only()
+            && changes.any(|dot| !other.has_seen_access(dot, self.lineage()))
     }
 }

@@ -258,6 +258,7 @@ impl State {
             roster_saved: false,
             bindings,
             removed: Removed::open(store),
+            bequeathed_limits: Map::new(),
             departures: Map::new(),
             catalog,
             activity: Map::new(),

@@ -47,8 +47,17 @@ impl Replica {
             needs_scan |= tree.follow_all_of(file, *altered).is_err();
             tree.state.torn |= tree.midway;
         }
+        let was_cut_short = tree.state.torn;
         tree.state.torn |= needs_scan;
         tree.state.local_news = true;
+        if was_cut_short {
+            // A scan finds all else.
+            tree.mend()?;
+            for (file, _) in changes.files.iter().filter(|(it, altered)| *altered && it.links() > 0)
+            {
+                tree.marked(file)?.iter_mut().try_for_each(|it| tree.follow_edits(it, true))?;
+            }
+        }
         Ok(())
     }
 }

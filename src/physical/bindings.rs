@@ -13,7 +13,7 @@ const MAX_BINDINGS: usize = 1 << 17;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
     Current,
-    /// Its files are to get new stamps, since it stood for another owner when peers heard of them.
+    /// It stands for its former owner, until each file has been given to that one or the new.
     Renamed,
     /// Its files are to get the id that now stands for its owner.
     Leaving,
@@ -29,12 +29,17 @@ pub(super) struct Binding {
     /// It is from a store of format 1, whose peers know the owner by this number.
     pub(super) inherited: bool,
     pub(super) stage: Stage,
+    pub(super) former: u32,
+    /// A file whose owner was set on this host at this counter or later goes with the id, if that
+    /// comes to stand for another owner.
+    pub(super) since: u64,
 }
-coded_struct!(Binding { class, local, shared, inherited, stage });
+coded_struct!(Binding { class, local, shared, inherited, stage, former, since });
 
 impl Binding {
     pub(super) fn new(class: Class, local: u32, shared: u32) -> Binding {
-        Binding { class, local, shared, inherited: false, stage: Stage::Current }
+        let (stage, former, since) = (Stage::Current, shared, u64::MAX);
+        Binding { class, local, shared, inherited: false, stage, former, since }
     }
 
     pub(super) fn is_placeholder(&self) -> bool {
@@ -49,6 +54,10 @@ pub(super) struct Bindings {
     targets: Map<(Class, u32), u32>,
     /// The store is of format 1, and no scan has found its ids yet.
     pub(super) inheriting: bool,
+    /// Some file has been stored under an id that stands for another owner.
+    pub(super) has_originals: bool,
+    /// Such files may belong under other ids by now.
+    pub(super) has_stale_aliases: bool,
     pub(super) unsaved: bool,
 }
 
@@ -58,7 +67,10 @@ impl Bindings {
     }
 
     pub(super) fn shared(&self, class: Class, local: u32) -> Option<u32> {
-        is_universal(local).then_some(local).or(self.of_local(class, local).map(|it| it.shared))
+        let binding = self.of_local(class, local);
+        let shared =
+            binding.map(|it| if it.stage == Stage::Renamed { it.former } else { it.shared });
+        is_universal(local).then_some(local).or(shared)
     }
 
     pub(super) fn local(&self, class: Class, shared: u32) -> Option<u32> {
@@ -87,22 +99,26 @@ impl Bindings {
     /// Has the volume's id be stored as `local`, which may stand for another.
     pub(super) fn redirect(&mut self, class: Class, shared: u32, local: u32) -> Result {
         let old = self.local(class, shared).filter(|&old| old != local);
+        self.unsaved = true;
         self.targets.insert((class, shared), local)?;
         let old = old.and_then(|old| self.by_local.get_mut(&(class, old)));
         old.into_iter().filter(|it| it.shared == shared).for_each(|it| it.stage = Stage::Leaving);
         Ok(())
     }
 
-    /// Forgets the volume's ids that are stored as another's, or as one that is leaving.
-    pub(super) fn forget_aliases(&mut self) -> Result {
-        let mut kept = Map::new();
-        for binding in self.by_local.values() {
-            if let Some(local) = self.local(binding.class, binding.shared) {
-                kept.insert((binding.class, binding.shared), local)?;
+    /// The volume's ids that are stored as another's, each with that id on disk.
+    pub(super) fn aliases(&self) -> Result<Vec<(Class, u32, u32)>> {
+        let mut aliases = Vec::new();
+        for (&(class, shared), &local) in self.targets.iter() {
+            if self.of_local(class, local).is_none_or(|it| it.shared != shared) {
+                aliases.push((class, shared, local))?;
             }
         }
-        self.targets = kept;
-        Ok(())
+        Ok(aliases)
+    }
+
+    pub(super) fn forget_alias(&mut self, class: Class, shared: u32) {
+        self.targets.remove(&(class, shared));
     }
 
     /// Ends a binding's stage, once no file needs it.
@@ -110,7 +126,7 @@ impl Bindings {
         let key = (binding.class, binding.local);
         match self.by_local.get_mut(&key) {
             Some(it) if it.stage == Stage::Leaving => drop(self.by_local.remove(&key)),
-            Some(it) => it.stage = Stage::Current,
+            Some(it) => (it.stage, it.since) = (Stage::Current, u64::MAX),
             None => {}
         }
     }
@@ -121,22 +137,31 @@ impl Bindings {
     }
 }
 
-/// Each binding is followed by the id on disk that its owner has now.
 impl Coded for Bindings {
     fn put(&self, out: &mut Encoder) -> Result {
-        self.inheriting.put(out)?;
+        let flags = [self.inheriting, self.has_originals, self.has_stale_aliases];
+        flags.iter().try_for_each(|flag| flag.put(out))?;
         self.by_local.len().put(out)?;
-        self.by_local.values().try_for_each(|it| {
-            it.put(out).and_then(|()| self.local(it.class, it.shared).unwrap_or(it.local).put(out))
+        self.by_local.values().try_for_each(|binding| binding.put(out))?;
+        self.targets.len().put(out)?;
+        self.targets.iter().try_for_each(|((class, shared), local)| {
+            class.put(out).and_then(|()| shared.put(out)).and_then(|()| local.put(out))
         })
     }
 
     fn get(input: &mut Decoder<'_>) -> Result<Self> {
-        let mut bindings = Bindings { inheriting: input.get()?, ..Bindings::default() };
+        let mut bindings = Bindings {
+            inheriting: input.get()?,
+            has_originals: input.get()?,
+            has_stale_aliases: input.get()?,
+            ..Bindings::default()
+        };
         for _ in 0..input.get::<usize>()? {
             let binding: Binding = input.get()?;
             bindings.by_local.insert((binding.class, binding.local), binding)?;
-            bindings.targets.insert((binding.class, binding.shared), input.get()?)?;
+        }
+        for _ in 0..input.get::<usize>()? {
+            bindings.targets.insert((input.get()?, input.get()?), input.get()?)?;
         }
         Ok(bindings)
     }

@@ -142,8 +142,6 @@ impl Tree<'_> {
         if let Some(outcome) = self.screen(&change.record.mark, merge)? {
             return Ok(outcome);
         }
-        let canonical = self.without_aliases(change)?;
-        let change = canonical.as_deref().unwrap_or(change);
         let (head, record) = (self.state.head, &change.record);
         self.observe(&record.mark);
         self.note_heard(record.mark.id)?;
@@ -321,6 +319,8 @@ impl Tree<'_> {
         merge: &mut Merge<'_>,
     ) -> Result<Outcome> {
         self.note_copies(&mut object)?;
+        self.bequeath_limit(&object, &change.record.mark)?;
+        self.limit_heirs(&object.mark, &change.record)?;
         let (ours, theirs) = (self.record(&object)?, &change.record.mark);
         let mut merged = ours.merged(&change.record, self.lineage())?;
         if object.has_private_names() {

@@ -41,6 +41,7 @@ mod notices;
 mod numbers;
 mod object;
 mod opening;
+mod originals;
 mod orphanage;
 mod outside;
 mod owners;

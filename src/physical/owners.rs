@@ -5,18 +5,21 @@
 //! The first use of an id binds it, by the host's accounts. [`super::reowning`] follows changes of those.
 
 use super::bindings::{Binding, Stage};
+use super::originals::Originals;
 use super::properties;
 use super::replica::Replica;
 use super::tree::Tree;
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
+use crate::codec::{copy_of, TryClone};
+use crate::error::{Error, Result, Unless};
 use crate::platform::{boxed, Box, Inode, Vec};
 use crate::posix::Owner;
-use crate::replication::exchange::Change;
-use crate::replication::owners::{
-    has_owners, is_universal, parse_number, spell_number, Class, Directory,
-};
+use crate::replication::owners::{is_universal, parse_number, spell_number, Class, Directory};
 use crate::replication::record::Properties;
+use crate::text::Text;
+
+/// Starts the name that an id goes by while the host's accounts cannot be read. No host has such
+/// an account, so its files replicate and are open to nobody new.
+pub(super) const PROVISIONAL: &[u8] = b"?";
 
 /// One row of /proc/ficus/owners.
 pub struct OwnerRow {
@@ -38,6 +41,7 @@ impl Replica {
             let (class, local, missing) = (binding.class, binding.local, binding.is_placeholder());
             rows.push(OwnerRow { class, spelling: tree.spelling_of(binding)?, local, missing })?;
         }
+        rows.retain(|row| !row.spelling.starts_with(PROVISIONAL));
         Ok(rows)
     }
 
@@ -85,13 +89,24 @@ impl Tree<'_> {
     #[inline(never)]
     pub(super) fn properties(&mut self, inode: &Inode) -> Result<Properties> {
         let mut properties = properties::read(self.disk, inode)?;
-        properties.renumber(&mut |class, id| self.shared_id(class, id)).map(|()| properties)
+        match self.state.bindings.has_originals {
+            true => self.translate_with_originals(inode, &mut properties),
+            false => properties.renumber(&mut |class, id| self.shared_id(class, id)),
+        }
+        .map(|()| properties)
+    }
+
+    #[inline(never)]
+    fn translate_with_originals(&mut self, inode: &Inode, properties: &mut Properties) -> Result {
+        let on_disk = boxed(properties.try_clone()?)?;
+        properties.renumber(&mut |class, id| self.shared_id(class, id))?;
+        Originals::read(self.disk, inode)?.map_or(Ok(()), |mut it| it.restore(&on_disk, properties))
     }
 
     /// Gives the inode the attributes in a record.
     #[inline(never)]
     pub(super) fn set_properties(&mut self, inode: &Inode, wanted: &Properties) -> Result {
-        properties::set(self.disk, inode, &*self.localised(wanted)?)
+        properties::set(self.disk, inode, &*self.prepare_to_store(inode, wanted)?)
     }
 
     /// The same for what differs from `was`. Whatever else has changed since it was read stays.
@@ -102,35 +117,49 @@ impl Tree<'_> {
         was: &Properties,
         wanted: &Properties,
     ) -> Result {
-        let (was, wanted) = (self.localised(was)?, self.localised(wanted)?);
+        let (was, wanted) = (self.localised(was)?, self.prepare_to_store(inode, wanted)?);
         properties::write(self.disk, inode, &was, &wanted)
     }
 
     #[inline(never)]
-    fn localised(&mut self, properties: &Properties) -> Result<Box<Properties>> {
+    pub(super) fn localised(&mut self, properties: &Properties) -> Result<Box<Properties>> {
         let mut local = boxed(properties.try_clone()?)?;
         local.renumber(&mut |class, id| self.local_id(class, id)).map(|()| local)
     }
 
-    pub(super) fn local_owner(&mut self, Owner { uid, gid }: Owner) -> Result<Owner> {
-        Ok(Owner { uid: self.local_id(Class::User, uid)?, gid: self.local_id(Class::Group, gid)? })
+    /// Returns the attributes with this host's ids.
+    #[inline(never)]
+    fn prepare_to_store(&mut self, inode: &Inode, shared: &Properties) -> Result<Box<Properties>> {
+        let (mut local, mut has_alias) = (boxed(shared.try_clone()?)?, false);
+        local.renumber(&mut |class, id| {
+            let local = self.local_id(class, id)?;
+            has_alias |= self.state.bindings.shared(class, local) != Some(id);
+            Ok(local)
+        })?;
+        self.keep_originals(inode, has_alias.then_some((&local, shared))).map(|()| local)
     }
 
-    /// Where two of the volume's ids are one here, a peer's record must read as it will once it is
-    /// stored, or each side would take the other's for news. `None` if it does.
-    #[inline(never)]
-    pub(super) fn without_aliases(&mut self, change: &Change) -> Result<Option<Box<Change>>> {
-        let Properties { owner, xattrs, .. } = &change.record.properties;
-        let mut canonical = |class, id| {
-            let local = self.local_id(class, id)?;
-            self.shared_id(class, local)
-        };
-        let ids = (canonical(Class::User, owner.uid)?, canonical(Class::Group, owner.gid)?);
-        if ids == (owner.uid, owner.gid) && !xattrs.iter().any(|it| has_owners(&it.name)) {
-            return Ok(None);
+    /// Saves the attributes that are about to be stored with those that they stand for, if the
+    /// bindings alone would not lead back to these.
+    pub(super) fn keep_originals(
+        &mut self,
+        inode: &Inode,
+        both: Option<(&Properties, &Properties)>,
+    ) -> Result {
+        match (both, self.state.bindings.has_originals) {
+            (None, false) => Ok(()),
+            (None, true) => Originals::remove(self.disk, inode),
+            (Some((local, shared)), had_any) => {
+                (self.state.bindings.has_originals, self.state.roster_saved) =
+                    (true, self.state.roster_saved && had_any);
+                self.save_roster()?;
+                Originals::save(self.disk, inode, local, shared)
+            }
         }
-        let mut change = boxed(change.try_clone()?)?;
-        change.record.properties.renumber(&mut canonical).map(|()| Some(change))
+    }
+
+    pub(super) fn local_owner(&mut self, Owner { uid, gid }: Owner) -> Result<Owner> {
+        Ok(Owner { uid: self.local_id(Class::User, uid)?, gid: self.local_id(Class::Group, gid)? })
     }
 
     /// Has the ids of a file in a store of format 1 stand for their numbers, as they do on its peers.
@@ -152,7 +181,7 @@ impl Tree<'_> {
         let local = self.state.bindings.local(class, shared);
         let local = local.map_or_else(|| self.bind_shared(class, shared), Ok)?;
         // No crash may leave an id on disk that stands for nobody.
-        if self.state.bindings.unsaved && !is_universal(local) {
+        if self.state.bindings.unsaved && !is_universal(shared) {
             self.save_roster()?;
         }
         Ok(local)
@@ -192,20 +221,49 @@ impl Tree<'_> {
             self.bind(Binding { inherited: true, ..Binding::new(class, local, local) })?;
             return Ok(local);
         }
-        let shared = self.register(class, &self.replica.directory().spelling(class, local)?)?;
-        self.bind(Binding::new(class, local, shared)).map(|()| shared)
+        let (spelling, since) = match self.replica.directory().spelling(class, local) {
+            Err(Error::EAGAIN) => (self.provisional_name(local)?, 0),
+            found => (found?, u64::MAX),
+        };
+        let shared = self.register(class, &spelling)?;
+        self.bind(Binding { since, ..Binding::new(class, local, shared) }).map(|()| shared)
     }
 
     #[inline(never)]
+    fn provisional_name(&self, local: u32) -> Result<Vec<u8>> {
+        let mut name = copy_of(PROVISIONAL)?;
+        let rest = Text::of(format_args!("{local}@{}", self.replica.identity.replica)).whole()?;
+        name.extend_from_slice(rest.as_bytes()).map(|()| name)
+    }
+
+    /// An owner that cannot be looked up now counts as missing, until the next review.
+    #[inline(never)]
     fn bind_shared(&mut self, class: Class, shared: u32) -> Result<u32> {
+        let spelling = self.state.roster.owners.spelling(class, shared)?;
+        self.state.roster_saved = false;
+        if let Some(Some(local)) =
+            self.bind_to_account(class, shared, &spelling).unless(Error::EAGAIN)?
+        {
+            return Ok(local);
+        }
+        let local = self.state.bindings.free_placeholder(class, &spelling)?;
+        self.bind(Binding::new(class, local, shared)).map(|()| local)
+    }
+
+    fn bind_to_account(
+        &mut self,
+        class: Class,
+        shared: u32,
+        spelling: &[u8],
+    ) -> Result<Option<u32>> {
         let (names, bindings) = (&self.state.roster.owners, &self.state.bindings);
-        let (spelling, directory) = (names.spelling(class, shared)?, self.replica.directory());
+        let directory = self.replica.directory();
         let namesake = bindings.find(|it| {
             it.class == class
                 && it.stage != Stage::Leaving
-                && names.name(class, it.shared) == Some(&*spelling)
+                && names.name(class, it.shared) == Some(spelling)
         });
-        let account = directory.id(class, &spelling)?;
+        let account = directory.id(class, spelling)?;
         let holder = account.and_then(|id| bindings.of_local(class, id));
         // The id may still stand for an account that had it before.
         let is_same = |it: &Binding| -> Result<bool> {
@@ -214,15 +272,12 @@ impl Tree<'_> {
         };
         let alias = match (account, holder) {
             (Some(id), _) if is_universal(id) => Some(id),
-            (Some(id), None) => return self.bind_account(class, id, shared, &spelling),
+            (Some(id), None) => return self.bind_account(class, id, shared, spelling).map(Some),
             (Some(id), Some(holder)) if is_same(&holder)? => Some(id),
             _ => namesake.map(|it| it.local),
         };
-        if let Some(local) = alias {
-            return self.state.bindings.redirect(class, shared, local).map(|()| local);
-        }
-        let local = bindings.free_placeholder(class, &spelling)?;
-        self.bind(Binding::new(class, local, shared)).map(|()| local)
+        alias.iter().try_for_each(|&local| self.state.bindings.redirect(class, shared, local))?;
+        Ok(alias)
     }
 
     /// An account that several owners are mapped to stands for the one that it is spelt as.

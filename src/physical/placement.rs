@@ -15,7 +15,6 @@ use crate::codec::{copy_of, TryClone};
 use crate::error::{Error, Result};
 use crate::platform::{boxed, Box, Inode, InodeOps, Vec};
 use crate::posix::Kind;
-use crate::replication::access::Limit;
 use crate::replication::conflict_name::conflict_name;
 use crate::replication::ids::{Dot, FileId};
 use crate::replication::mark::{Conflict, ConflictKind, Mark, Name, Place};
@@ -31,8 +30,8 @@ type Replaced = (Object, Box<Record>);
 pub(super) struct Plan {
     /// The entries to make, and for each the file there that it replaces.
     entries: Vec<(Spot, Option<Replaced>)>,
-    /// What was set on those files, unknown to whoever replaced them.
-    limits: Vec<Limit>,
+    /// The digests of their places.
+    places: Vec<(FileId, u64)>,
 }
 
 impl Plan {
@@ -132,16 +131,12 @@ impl Tree<'_> {
                     Fit::Blocked | Fit::Revised => return Ok(None),
                     Fit::AlreadyThere => break,
                     Fit::Free => None,
-                    Fit::Replaces(replaced) => {
-                        self.unseen_limit(&replaced.0, merge)?
-                            .into_iter()
-                            .try_for_each(|it| plan.limits.push(it))?;
-                        Some(replaced)
-                    }
+                    Fit::Replaces(replaced) => Some(replaced),
                 };
                 let spot = Spot::new(&dir, &name.place.name)?;
                 if !plan.entries.iter().any(|(planned, _)| planned.is(&spot)) {
                     plan.entries.push((spot, replaced))?;
+                    plan.places.push(name.place.digest())?;
                 }
                 break;
             }
@@ -276,6 +271,9 @@ impl Tree<'_> {
 
         let prospect = self.prospect_of(&rival, merge)?.filter(|it| !it.mark.is_at(&name.place));
         let leaving = prospect.is_some();
+        if let Some(pending) = merge.pending.changes.get(&rival.mark.id) {
+            self.bequeath_limit(&rival, &pending.record.mark)?;
+        }
         if let Some(tombstone) =
             prospect.filter(|it| !it.mark.is_live() && occupant.kind() != Kind::Directory)
         {
@@ -372,7 +370,7 @@ impl Tree<'_> {
 
     /// Ends a plan by which `new` has taken the places of other files.
     pub(super) fn bury_replaced(&mut self, new: &mut Object, plan: Plan) -> Result {
-        plan.limits.iter().try_for_each(|limit| self.restrict(new, limit))?;
+        plan.places.iter().try_for_each(|&place| self.inherit_limit(new, place))?;
         for (_, replaced) in plan.entries {
             let Some((mut object, tombstone)) = replaced else { continue };
             self.midway = true;

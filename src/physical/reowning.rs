@@ -6,15 +6,18 @@
 use super::bindings::{Binding, Stage};
 use super::keeping::EARLIER_GATE_XATTR;
 use super::kept::{Label, LABEL_XATTR};
-use super::properties;
+use super::object::Object;
+use super::owners::PROVISIONAL;
+use super::properties::{self, differ_visibly};
 use super::replica::Replica;
 use super::tree::Tree;
 use super::walk::Walk;
-use crate::codec::{encode, TryClone};
+use crate::codec::encode;
 use crate::error::{Error, Result, Unless};
 use crate::layer::Happening;
-use crate::platform::{DiskOps, Inode, Vec};
-use crate::posix::{XattrMode, ACCESS_ACL};
+use crate::platform::{boxed, DiskOps, Inode, InodeOps, Vec};
+use crate::posix::{Kind, XattrMode, ACCESS_ACL};
+use crate::replication::ids::FileId;
 use crate::replication::owners::{has_owners, is_universal, parse_number, renumber_xattr, Class};
 
 /// Accounts that swap their numbers take two rounds, by way of a placeholder.
@@ -30,6 +33,24 @@ struct Finding {
     holder: Option<Vec<u8>>,
 }
 
+/// Which of the ids that have got new owners take one file along. Others' files stay their owners'.
+#[derive(Clone, Copy)]
+struct Renaming<'a> {
+    unsettled: &'a [Binding],
+    /// As [`Tree::owner_set_here`].
+    set_at: Option<u64>,
+}
+
+impl Renaming<'_> {
+    fn apply(self, class: Class, shared: u32) -> u32 {
+        let takes = |it: &&Binding| {
+            (it.stage, it.class, it.former) == (Stage::Renamed, class, shared)
+                && self.set_at >= Some(it.since)
+        };
+        self.unsettled.iter().find(takes).map_or(shared, |it| it.shared)
+    }
+}
+
 impl Replica {
     #[inline(never)]
     pub fn review_owners(&self) -> Result {
@@ -38,7 +59,7 @@ impl Replica {
             let mut tree = self.lock()?;
             tree.mend()?;
             findings.iter().try_for_each(|finding| tree.follow_account(finding, &findings))?;
-            tree.state.bindings.forget_aliases()?;
+            tree.review_aliases()?;
             let outcome = tree.sweep();
             tree.announce();
             drop(tree);
@@ -76,41 +97,56 @@ impl Tree<'_> {
         let Finding { binding, spelling, account, holder } = finding;
         let Binding { class, local, shared, .. } = *binding;
         let now = self.state.bindings.of_local(class, local);
-        if now.is_none_or(|it| it.shared != shared || it.stage == Stage::Leaving) {
+        if now.is_none_or(|it| it.shared != shared || it.stage != Stage::Current) {
             return Ok(());
         }
         let is_settled = |id| {
             let is_its = |it: &&Finding| (it.binding.class, it.binding.local) == (class, id);
             is_universal(id) || all.iter().find(is_its).is_some_and(|it| it.account == Some(id))
         };
-        let other =
-            holder.as_deref().filter(|it| **it != **spelling && parse_number(it) != Some(local));
+        let is_provisional = spelling.starts_with(PROVISIONAL);
+        let is_other =
+            |it: &&[u8]| **it != **spelling && (is_provisional || parse_number(it) != Some(local));
+        let other = holder.as_deref().filter(is_other);
         match *account {
-            Some(id) if id == local => other.map_or(Ok(()), |it| self.rename_owner(binding, it)),
+            Some(id) if id == local => match other {
+                Some(name) => self.rename_owner(binding, name, 0),
+                None => self.set_since(binding, u64::MAX),
+            },
             Some(id) if is_settled(id) => {
                 self.state.roster_saved = false;
                 self.state.bindings.redirect(class, shared, id)
             }
             Some(id) if self.state.bindings.of_local(class, id).is_none() => {
-                self.bind(Binding { local: id, ..*binding })
+                self.bind(Binding { local: id, since: u64::MAX, ..*binding })
             }
             _ if binding.is_placeholder() => Ok(()),
-            // An account that is gone, or whose directory is out of reach, leaves its files closed.
-            None if other.is_none() => Ok(()),
-            _ => {
+            // Its directory may only be out of reach, so the files stay as they are. But those that
+            // are made from now on must be somebody's who has just been given the number.
+            None => match other {
+                Some(name) => self.rename_owner(binding, name, binding.since),
+                None => self.set_since(binding, binding.since.min(self.state.clock + 1)),
+            },
+            Some(_) => {
                 let local = self.state.bindings.free_placeholder(class, spelling)?;
-                self.bind(Binding { local, ..*binding })
+                self.bind(Binding { local, since: u64::MAX, ..*binding })
             }
         }
     }
 
-    /// The id has got a name, or a map has given it another.
-    fn rename_owner(&mut self, binding: &Binding, name: &[u8]) -> Result {
+    fn set_since(&mut self, binding: &Binding, since: u64) -> Result {
+        match since == binding.since {
+            true => Ok(()),
+            false => self.bind(Binding { since, ..*binding }),
+        }
+    }
+
+    /// The id has got a name, or another one.
+    fn rename_owner(&mut self, binding: &Binding, name: &[u8], since: u64) -> Result {
         let Binding { class, local, shared, inherited, .. } = *binding;
         if !inherited {
-            let shared = self.register(class, name)?;
-            return self
-                .bind(Binding { stage: Stage::Renamed, ..Binding::new(class, local, shared) });
+            let renamed = Binding::new(class, local, self.register(class, name)?);
+            return self.bind(Binding { stage: Stage::Renamed, former: shared, since, ..renamed });
         }
         // Hosts that join from now on go by the name.
         match self.replica.is_read_only() || self.state.roster.owners.name(class, shared).is_some()
@@ -120,56 +156,88 @@ impl Tree<'_> {
         }
     }
 
+    /// Notes whether an owner that is stored as another should be stored otherwise by now.
+    #[inline(never)]
+    fn review_aliases(&mut self) -> Result {
+        self.state.bindings.has_stale_aliases |=
+            self.state.bindings.find(|it| it.stage != Stage::Current).is_some();
+        for (class, shared, local) in self.state.bindings.aliases()?.into_iter() {
+            // It is saved as stale until it is known not to be. A sweep binds those that files have.
+            let was_stale = core::mem::replace(&mut self.state.bindings.has_stale_aliases, true);
+            self.state.bindings.forget_alias(class, shared);
+            self.state.bindings.has_stale_aliases =
+                was_stale || self.local_id(class, shared)? != local;
+            self.state.roster_saved = false;
+        }
+        self.save_roster()
+    }
+
     /// Brings every file in line with the bindings, and returns whether there was anything to do.
     /// One hold of the lock covers it, so that no file moves out of its way.
     #[inline(never)]
     fn sweep(&mut self) -> Result<bool> {
         let mut unsettled = self.state.bindings.all()?;
         unsettled.retain(|it| it.stage != Stage::Current);
-        if unsettled.is_empty() {
+        if unsettled.is_empty() && !self.state.bindings.has_stale_aliases {
             return Ok(false);
         }
-        self.save_roster()?;
         let (mut outcome, shelf) = (Ok(()), self.state.shelf.as_ref().map(|it| it.dir.clone()));
         for top in [&self.store.root, &self.store.limbo].into_iter().chain(&shelf) {
-            let mut walk = Walk::from(top);
+            let (mut walk, in_tree) = (Walk::from(top), top.handle() == self.store.root.handle());
             while let Some(inode) = walk.next(self.store)? {
                 // One file that cannot be changed holds up no other.
-                outcome = outcome.and(self.reown(&inode)).and(self.reown_label(&inode));
+                outcome = outcome.and(self.owner_set_here(&inode, in_tree).and_then(|set_at| {
+                    let renaming = Renaming { unsettled: &unsettled, set_at };
+                    self.reown(&inode, renaming).and(self.reown_label(&inode, renaming))
+                }));
             }
         }
         self.replica.invalidate();
         outcome?;
         unsettled.iter().for_each(|&binding| self.state.bindings.settle(binding));
-        self.state.roster_saved = false;
+        (self.state.bindings.has_stale_aliases, self.state.roster_saved) = (false, false);
         self.save_roster().map(|()| true)
     }
 
-    fn stage_of(&self, class: Class, id: u32) -> Stage {
-        self.state.bindings.of_local(class, id).map_or(Stage::Current, |it| it.stage)
-    }
-
-    fn successor_id(&self, class: Class, id: u32) -> u32 {
-        let bindings = &self.state.bindings;
-        bindings.shared(class, id).and_then(|it| bindings.local(class, it)).unwrap_or(id)
+    /// The counter at which a user of this host gave the file its owner, if one did.
+    #[inline(never)]
+    fn owner_set_here(&mut self, inode: &Inode, in_tree: bool) -> Result<Option<u64>> {
+        let Some(Object { mark, .. }) = self.load(inode)? else {
+            // In the tree it is brand new, and elsewhere it is a kept copy of any age.
+            return Ok(Some(if in_tree { u64::MAX } else { 0 }));
+        };
+        let dot = mark.stamps.owner.max(mark.id.0);
+        // The root has no maker.
+        let is_own = dot == FileId::ROOT.0
+            || self.state.roster.host_of(dot.writer) == Some(self.replica.host.name);
+        Ok((is_own && !self.replica.is_read_only()).then_some(dot.counter))
     }
 
     #[inline(never)]
-    fn reown(&mut self, inode: &Inode) -> Result {
-        let now = properties::read(self.disk, inode)?;
-        let (mut wanted, mut is_renamed) = (now.try_clone()?, false);
-        wanted.renumber(&mut |class, id| {
-            is_renamed |= self.stage_of(class, id) == Stage::Renamed;
-            Ok(self.successor_id(class, id))
+    fn reown(&mut self, inode: &Inode, renaming: Renaming<'_>) -> Result {
+        let (mut shared, mut is_renamed, mut has_alias) =
+            (boxed(self.properties(inode)?)?, false, false);
+        shared.renumber(&mut |class, id| {
+            let owner = renaming.apply(class, id);
+            let local = self.local_id(class, owner)?;
+            let settled = self.state.bindings.of_local(class, local).map_or(local, |it| it.shared);
+            (is_renamed, has_alias) = (is_renamed || owner != id, has_alias || settled != owner);
+            Ok(owner)
         })?;
-        let Some(mut object) = self.marked(inode)?.filter(|_| is_renamed || wanted != now) else {
-            properties::write(self.disk, inode, &now, &wanted)?;
-            return Ok(());
-        };
-        self.own_inode(&mut object)?;
-        properties::write(self.disk, &object.inode, &now, &wanted)?;
+        let mut wanted = self.localised(&shared)?;
+        let differs =
+            differ_visibly(Kind::Directory, &properties::read(self.disk, inode)?, &wanted);
+        let mut object = self.marked(inode)?.filter(|_| is_renamed || differs);
+        object.iter_mut().try_for_each(|object| self.own_inode(object))?;
+        let inode = object.as_ref().map_or(inode, |it| &it.inode);
+        self.keep_originals(inode, has_alias.then_some((&wanted, &shared)))?;
+        let now = properties::read(self.disk, inode)?;
+        wanted.modified = now.modified;
+        properties::write(self.disk, inode, &now, &wanted)?;
+
+        let Some(mut object) = object else { return Ok(()) };
         self.notice_all(Happening::Altered, &object);
-        if !is_renamed || self.replica.is_read_only() {
+        if !is_renamed {
             return object.save_outline(self.store);
         }
         self.stamp_access(&mut object)?;
@@ -183,12 +251,15 @@ impl Tree<'_> {
 
     /// Who may read a kept version is recorded apart from its inode's attributes.
     #[inline(never)]
-    fn reown_label(&mut self, inode: &Inode) -> Result {
+    fn reown_label(&mut self, inode: &Inode, renaming: Renaming<'_>) -> Result {
         if self.disk.xattr(inode, EARLIER_GATE_XATTR).unless(Error::ENODATA)?.is_some() {
             self.disk.remove_xattr(inode, EARLIER_GATE_XATTR)?;
         }
         let Some(mut label) = Label::read(self.disk, inode)? else { return Ok(()) };
-        let mut renumber = |class, id| Ok(self.successor_id(class, id));
+        let mut renumber = |class, id| {
+            let owner = renaming.apply(class, self.shared_id(class, id)?);
+            self.local_id(class, owner)
+        };
         for gate in label.way.iter_mut().chain([&mut label.gate]) {
             gate.owner.uid = renumber(Class::User, gate.owner.uid)?;
             gate.owner.gid = renumber(Class::Group, gate.owner.gid)?;

@@ -27,6 +27,7 @@ use crate::codec::{coded_struct, TryClone};
 use crate::error::{Error, Result};
 use crate::layer::{Identity, Key};
 use crate::platform::{Arc, Box, DiskOps, Event, EventOps, Handle, Inode, Map, Mutex, Vec};
+use crate::replication::access::Limit;
 use crate::replication::exchange::{NewVersion, Progress};
 use crate::replication::ids::{Dot, FileId, HostId, HostKey, WriterId};
 use crate::replication::owners::Accounts;
@@ -59,6 +60,8 @@ pub(super) struct State {
     pub(super) roster_saved: bool,
     pub(super) bindings: Box<Bindings>,
     pub(super) removed: Removed,
+    /// For the files that peers put at these places next.
+    pub(super) bequeathed_limits: Map<(FileId, u64), Limit>,
     pub(super) departures: Map<Handle, Departure>,
     pub(super) catalog: Catalog,
     pub(super) activity: Map<Handle, Arc<Activity>>,

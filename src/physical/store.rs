@@ -204,7 +204,7 @@ pub(super) fn read_volume(disk: &Disk, path: &[u8]) -> Result<Option<Box<Existin
     let sealed = bytes.get(Preamble::LENGTH..).unwrap_or_default();
     let mut body = copy_of(unseal(sealed).map_err(damaged)?)?;
     // Format 1 ends before the last lists, which are then empty.
-    body.extend_from_slice(&[0; 4])?;
+    body.extend_from_slice(&[0; 7])?;
     let mut existing = decode_volume(&mut Decoder::new(&body)).map_err(damaged)?;
     existing.bindings.inheriting |= format.version == 1;
     Ok(Some(existing))

@@ -39,10 +39,10 @@ impl Client {
     }
 
     /// Fails with `ENOLCK` unless nobody else has had any of them since they were taken.
-    pub fn reclaim_locks(&self, node: RemoteNode, token: u64, locks: &Locks) -> Result<Handle> {
-        let number = self.line.ask(Operation::ReclaimLocks, &|out| {
-            node.put(out).and_then(|()| token.put(out)).and_then(|()| locks.put(out))
-        })?;
+    pub fn reclaim_locks(&self, token: u64, locks: &Locks) -> Result<Handle> {
+        let number = self
+            .line
+            .ask(Operation::ReclaimLocks, &|out| token.put(out).and_then(|()| locks.put(out)))?;
         Ok(Handle { line: self.line.clone(), number })
     }
 
@@ -101,16 +101,17 @@ impl FileCall<'_, '_> {
             let holder = self.visitor.lock_holder(self.volume, self.input.get()?)?;
             return self.act(&holder)?.1.put(self.out);
         }
-        let holder = self.new_holder()?;
+        // Whichever user comes first reclaims for all, so no rights are checked again.
         if operation == Operation::ReclaimLocks {
-            let claimed: Locks = self.input.get()?;
+            let (token, claimed): (u64, Locks) = (self.input.get()?, self.input.get()?);
             if claimed.0.len() > MAX_LOCKS {
                 return Err(Error::ENOLCK);
             }
             claimed.0.iter().try_for_each(check)?;
-            holder.reclaim(&claimed)?;
+            let holder = LockHolder::reclaim(self.layer, self.visitor.host, token, &claimed)?;
             return self.keep(holder)?.put(self.out);
         }
+        let holder = self.new_holder()?;
         let (action, rival) = self.act(&holder)?;
         let is_taken = action == LockAction::Take && rival.is_none();
         is_taken.then(|| self.keep(holder)).transpose()?.put(self.out)?;

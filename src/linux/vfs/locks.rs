@@ -62,6 +62,11 @@ impl<'a> Layered<'a> {
     }
 
     fn ask(self, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
+        self.ask_if_shared(lock, action).map(Option::flatten)
+    }
+
+    /// `None` if the stack cannot share locks, so that they are this mount's own.
+    fn ask_if_shared(self, lock: &Lock, action: LockAction) -> Result<Option<Option<Lock>>> {
         let outcome = match self.file {
             Some(file) => self.inode.layer().lock(file, lock, action),
             None => self.inode.layer().lock_node(&self.inode.node(), lock, action),
@@ -70,9 +75,8 @@ impl<'a> Layered<'a> {
             Err(Error::EOPNOTSUPP) if self.inode.is_strict() && !action.releases() => {
                 Err(Error::ENOLCK)
             }
-            // The stack cannot share them, so they are this mount's own.
             Err(Error::EOPNOTSUPP) => Ok(None),
-            outcome => outcome,
+            outcome => outcome.map(Some),
         }
     }
 
@@ -243,10 +247,10 @@ impl Request<'_> {
         let mut length = FIRST_PAUSE_MS;
         // Taking one lock can give up or weaken another.
         self.inode.pages().iter().try_for_each(|pages| pages.locking(self.inode))?;
-        loop {
-            let outcome = layered.ask(&self.lock, LockAction::Take);
-            if outcome == Ok(None) {
-                break;
+        let is_shared = loop {
+            let outcome = layered.ask_if_shared(&self.lock, LockAction::Take);
+            if let Ok(granted @ (None | Some(None))) = outcome {
+                break granted.is_some();
             } else if self.lock.flock {
                 // The one that was to be converted is gone.
                 let _ = self.release(layered);
@@ -258,13 +262,15 @@ impl Request<'_> {
             } else if !pause(&mut length) {
                 return Ok(-c::ERESTARTSYS);
             }
-        }
+        };
         if let Some(pages) = self.inode.pages().filter(|pages| pages.locked(self.inode).is_err()) {
             // The next read tries again.
             pages.changing();
             pages.doubt();
         }
-        match self.record(self.kind, if self.waits { c::FL_SLEEP } else { 0 }) {
+        // Once a server has granted it, the VFS can only have one in the way that is just being released.
+        let waits = self.waits || (is_shared && !self.inode.is_strict());
+        match self.record(self.kind, if waits { c::FL_SLEEP } else { 0 }) {
             code @ ..0 if self.lock.flock || !is_locked(self.inode) => {
                 layered.release(&self.lock).map(|()| code)
             }

@@ -163,7 +163,7 @@ impl Context {
         // SAFETY: The caller's promise.
         unsafe {
             // Unlike a mount's flag, no user can undo this one.
-            let no_devices = if state.privileges.bars_devices() { c::SB_I_NODEV } else { 0 };
+            let no_devices = if state.privileges.bars(c::MNT_NODEV) { c::SB_I_NODEV } else { 0 };
             (*sb).s_iflags = (*sb).s_iflags & !c::SB_I_NODEV | no_devices;
             // Only where it is needed, since overlayfs takes no such root for a layer.
             if !is_remount && !privileges.flags_set {

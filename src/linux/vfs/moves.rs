@@ -8,7 +8,7 @@
 
 use super::dentry::{Dentry, DentryRef};
 use super::inode::{key_of, Inode, InodeRef};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Unless};
 use crate::layer::Node;
 use crate::linux::ffi::{allocated, check_pointer, terminated, Defer};
 use crate::linux::sys::{OwnedWork, Work};
@@ -104,7 +104,9 @@ fn follow_merge(dir: &Inode) -> Result<bool> {
     let Ok(Some(node)) = dir.layer().successor(&dir.node(), dir.key()) else { return Ok(false) };
     let other = dir.sibling(node.clone())?;
     let takes_over = !is_in_use(&other);
-    dir.merge_into(other.key(), node, takes_over)?;
+    if dir.merge_into(other.key(), node, takes_over).unless(Error::ESTALE)?.is_none() {
+        return Ok(false);
+    }
     if takes_over { &other } else { dir }.supersede();
     Ok(takes_over)
 }

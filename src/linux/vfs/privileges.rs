@@ -56,6 +56,8 @@ pub(super) struct Privileges {
     direct: AtomicI32,
     grafts: AtomicI32,
     as_graft: AtomicI32,
+    /// What some graft of it has not been given. Its grafts cannot be told apart, so none has that.
+    withheld: AtomicI32,
     /// The flags that some mount relies on being set for it.
     relied_on: AtomicI32,
 }
@@ -78,7 +80,8 @@ impl Privileges {
 
     /// A graft also takes the flags of the mount that it is in.
     pub(super) fn admit_graft(&self, request: Request) {
-        self.as_graft.fetch_or(request.grafts, Relaxed);
+        let withheld = self.withheld.fetch_or(!request.grafts, Relaxed) | !request.grafts;
+        self.as_graft.store(request.grafts & !withheld, Relaxed);
     }
 
     /// What a graft or a layer on top of a mount with these flags inherits.
@@ -92,9 +95,9 @@ impl Privileges {
         BARS & !if is_graft(mount_flags) { &self.as_graft } else { &self.direct }.load(Relaxed)
     }
 
-    /// Whether no mount has asked for devices.
-    pub(super) fn bars_devices(&self) -> bool {
-        (self.direct.load(Relaxed) | self.as_graft.load(Relaxed)) & c::MNT_NODEV == 0
+    /// Whether no mount has asked to have this flag lifted.
+    pub(super) fn bars(&self, flag: i32) -> bool {
+        (self.direct.load(Relaxed) | self.as_graft.load(Relaxed)) & flag == 0
     }
 }
 
@@ -106,7 +109,7 @@ pub(super) fn check_permission(inode: &Inode, mask: i32) -> Result {
         && match inode.kind() {
             Kind::Block | Kind::Character => mask & c::MAY_OPEN != 0,
             // `exec` asks once more, under the lock, just before it takes on the owner or group.
-            Kind::Regular if inode.mode() & (c::S_ISUID | c::S_ISGID) != 0 => {
+            Kind::Regular => {
                 // SAFETY: The inode is held, and the rest only looks at the current task.
                 unsafe { c::in_execve() && c::inode_is_locked_by_current(inode.as_ptr()) }
             }
@@ -125,9 +128,17 @@ pub(super) fn check_xattr(inode: &Inode, name: &[u8]) -> Result {
 /// Whether the inode is as a host that may write says. Its cache may have been filled by another.
 #[inline(never)]
 fn is_trusted(inode: &Inode) -> bool {
-    let (node, raw) = (inode.node(), inode.as_ptr());
+    let (node, raw, is_program) = (inode.node(), inode.as_ptr(), inode.kind() == Kind::Regular);
+    // A bind mount loses its flags when it is made read-only, and overlayfs goes by its own.
+    if inode.superblock().privileges.bars(if is_program { c::MNT_NOSUID } else { c::MNT_NODEV }) {
+        return false;
+    }
     matches!(*node, Node::Stored(_))
         || inode.layer().trusted_attributes(&node).is_ok_and(|found| {
+            // A failover just now leaves the last server's ACL in the cache.
+            if !is_program && inode.ensure_current().is_err() {
+                return false;
+            }
             // SAFETY: The inode is held.
             let (uid, gid, device) = unsafe { ((*raw).i_uid.val, (*raw).i_gid.val, (*raw).i_rdev) };
             (found.kind, found.permissions) == (inode.kind(), inode.mode() & c::S_IALLUGO)

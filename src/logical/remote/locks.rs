@@ -26,7 +26,6 @@ fn owner_of(lock: &Lock) -> Owner {
 /// The server's record of one owner's locks. Dropping it releases them, with no wait.
 struct Grant {
     server: Arc<Server>,
-    node: RemoteNode,
     token: u64,
     handle: Handle,
     /// The id of the connection that it came by, or [`IN_DOUBT`].
@@ -173,10 +172,10 @@ impl HeldLocks {
     #[inline(never)]
     fn reclaim(&self, owner: &Owner, old: &Grant) -> Result<Arc<Grant>> {
         let locks = self.state.lock().held.get(owner).ok_or(Error::ENOLCK)?.locks.try_clone()?;
-        let (server, node, token) = (old.server.clone(), old.node, old.token);
+        let (server, token) = (old.server.clone(), old.token);
         let connection = server.client.carrier().connection_id().ok_or(Error::ENOTCONN)?;
-        let handle = server.client.reclaim_locks(node, token, &locks)?;
-        share(Grant { server, node, token, handle, connection: AtomicU64::new(connection) })
+        let handle = server.client.reclaim_locks(token, &locks)?;
+        share(Grant { server, token, handle, connection: AtomicU64::new(connection) })
     }
 
     pub(super) fn take_turn(&self, lock: &Lock) -> Result<OwnersTurn<'_>> {
@@ -221,7 +220,7 @@ impl HeldLocks {
         let connection = AtomicU64::new(client.carrier().connection_id().ok_or(Error::ENOTCONN)?);
         let (handle, rival) = client.first_lock(node, token, &lock, action)?;
         let Some(handle) = handle else { return Ok(rival) };
-        let grant = share(Grant { server: server.clone(), node, token, handle, connection })?;
+        let grant = share(Grant { server: server.clone(), token, handle, connection })?;
         let mut state = self.state.lock();
         match state.held.get(owner) {
             // Its earlier ones were lost after the check.

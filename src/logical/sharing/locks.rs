@@ -214,18 +214,28 @@ impl LockHolder {
         Ok(())
     }
 
-    /// Takes over `claimed` from the earlier holder with its token, and releases whatever else that
+    /// Takes over `claimed` from the earlier holder with this token, and releases whatever else that
     /// had. Fails with `ENOLCK` unless they have been held without a break.
     #[inline(never)]
-    pub fn reclaim(&self, claimed: &Locks) -> Result {
-        let Target::Plain(file) = self.target else { return Err(Error::ENOLCK) };
-        let mut table = self.sharing.locks.table.lock();
-        let is_ours =
-            |it: &&mut Held| (it.file, it.host, it.token) == (file, self.host, self.token);
-        let held = table.held.iter_mut().find(is_ours);
+    pub fn reclaim(
+        layer: &dyn Layer,
+        host: HostKey,
+        token: u64,
+        claimed: &Locks,
+    ) -> Result<LockHolder> {
+        let (sharing, id) = (layer.sharing().ok_or(Error::ENOLCK)?, random());
+        let mut table = sharing.locks.table.lock();
+        let held = table.held.iter_mut().find(|it| (it.host, it.token) == (host, token));
         let held = held.filter(|held| claimed.0.iter().all(|lock| held.locks.covers(lock)));
-        held.ok_or(Error::ENOLCK)?.holder = Some(self.id);
-        self.change(&mut table, file, |_| claimed.try_clone())
+        let held = held.ok_or(Error::ENOLCK)?;
+        held.holder = Some(id);
+        let file = held.file;
+        let holder =
+            LockHolder { sharing: sharing.clone(), target: Target::Plain(file), id, host, token };
+        let outcome = holder.change(&mut table, file, |_| claimed.try_clone());
+        // Dropping the holder takes the lock.
+        drop(table);
+        outcome.map(|()| holder)
     }
 
     /// Its connection has ended.

@@ -29,7 +29,16 @@ test_a_peers_privileged_files_are_dead_unless_the_mount_asks() {
   # Its owner cannot open it up.
   expect_error 'not permitted' as_user b 1000 chmod 666 /srv/vol/device
 
-  mkdir b.root/{trusting,devices}
+  # Programs make a read-only bind mount by replacing all its flags.
+  mkdir b.root/{bound,trusting,devices}
+  on b python3 -Ic "
+import ctypes
+BIND, REMOUNT, READ_ONLY = 4096, 32, 1
+for flags in BIND, BIND | REMOUNT | READ_ONLY:
+    assert ctypes.CDLL(None).mount(b'/mnt', b'/bound', None, ctypes.c_ulong(flags), None) == 0"
+  expect_output '' rights_in b /bound
+  on b umount /bound
+
   on b mount -t ficus -o dev vol /devices
   on b mount -t ficus -o suid,dev vol /trusting
   expect_output 'setuid setgid capable device' rights_in b /trusting

@@ -245,7 +245,7 @@ fn every_request() -> Vec<Vec<u8>> {
         client.sync_file(&reader, true),
         client.space().map(drop),
         holder.lock(&lock, LockAction::Test).map(drop),
-        client.reclaim_locks(locked, 1, &Locks(sys::Vec(vec![lock]))).map(drop),
+        client.reclaim_locks(1, &Locks(sys::Vec(vec![lock]))).map(drop),
         client.create(&root, b"n", &NewFile::private(Kind::Directory)).map(drop),
         client.create_graft(&root, b"g", &cluster.target()).map(drop),
         client.link(&node, &root, b"ab"),

@@ -82,8 +82,11 @@ enum Role {
 /// The directory that an inode's own was merged into, and what it had been merged into before.
 struct Merged {
     node: Node,
-    _earlier: Option<Box<Merged>>,
+    earlier: Option<Box<Merged>>,
 }
+
+/// A peer could merge a directory again and again, and freeing the chain takes stack for each link.
+const MAX_MERGES: usize = 16;
 
 /// An inode of a Ficus mount.
 #[repr(C)]
@@ -331,7 +334,7 @@ impl Inode {
     /// Has a directory's inode stand for another directory from now on. Unless it is `findable` by
     /// that one's key, it serves only those who have it.
     pub(super) fn merge_into(&self, key: Key, node: Node, findable: bool) -> Result {
-        let (mut merged, raw) = (boxed(Merged { node, _earlier: None })?, self.as_ptr());
+        let (mut merged, raw) = (boxed(Merged { node, earlier: None })?, self.as_ptr());
         let _turn = self.superblock().merging.lock();
         if self.key() == key {
             return Ok(());
@@ -339,9 +342,14 @@ impl Inode {
         // SAFETY: The inode is held, and is out of the hash while its key changes. An earlier box
         // passes to the new one, so it lasts for those who borrow its node.
         unsafe {
-            c::remove_inode_hash(raw);
             let earlier = self.merged.load(Relaxed);
-            merged._earlier = (!earlier.is_null()).then(|| Box::from_raw(earlier));
+            if core::iter::successors(earlier.as_ref(), |it| it.earlier.as_deref()).count()
+                >= MAX_MERGES
+            {
+                return Err(Error::ESTALE);
+            }
+            c::remove_inode_hash(raw);
+            merged.earlier = (!earlier.is_null()).then(|| Box::from_raw(earlier));
             self.merged.store(Box::into_raw(merged), Release);
             self.set_key(key);
             ((*raw).i_generation, (*raw).i_ino) = (key.0 as u32, key.1);

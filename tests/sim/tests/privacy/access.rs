@@ -38,6 +38,10 @@ fn concurrent_changes_of_mode_grant_what_both_do() {
 fn a_save_does_not_undo_a_concurrent_chmod() {
     let save = |user: &User| user.write("draft", "new").and(user.rename("draft", "f"));
     assert_eq!(mode_after(&["f"], |user| user.chmod("f", 0o600), save), 0o600);
+    let keep_backup = |user: &User| user.rename("f", "f~").and(user.write("f", "new"));
+    assert_eq!(mode_after(&["f"], |user| user.chmod("f", 0o600), keep_backup), 0o600);
+    let edit_too = |user: &User| user.write("f", "edited").and(user.chmod("f", 0o600));
+    assert_eq!(mode_after(&["f"], edit_too, save), 0o600);
 }
 
 #[test]

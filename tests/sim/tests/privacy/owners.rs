@@ -2,7 +2,7 @@
 
 //! Users and groups travel by name.
 
-use crate::{files, rest};
+use crate::rest;
 use ficus_sim::cluster::Cluster;
 use ficus_sim::codec::checksum;
 use ficus_sim::error::Error;
@@ -134,17 +134,62 @@ fn a_map_makes_two_accounts_one_owner() {
 }
 
 #[test]
-fn no_id_is_guessed_while_the_accounts_cannot_be_read() {
-    let cluster = hosts(&[&[("ann", 1500)], &[("ann", 1600)]]);
-    make(&cluster, 0, "f", 1500);
-    cluster.machine(0).replica.publish_all().unwrap();
-    for host in 0..2 {
-        cluster.machine(host).passwd.is_down.store(true, SeqCst);
-        assert_eq!(cluster.pull(1, 0), Err(Error::EAGAIN));
-        cluster.machine(host).passwd.is_down.store(false, SeqCst);
+fn a_map_changes_nothing_on_other_hosts_and_can_be_undone() {
+    let both: &[(&str, u32)] = &[("ann", 1), ("bob", 2)];
+    let cluster = hosts(&[both, both]);
+    let a = cluster.user(0);
+    let make_shared = |path| {
+        make(&cluster, 0, path, 2);
+        a.chmod(path, 0o660).unwrap();
+        let value = acl([(1, 6), (2, 4)]);
+        a.0.set_xattr(&a.node(path).unwrap(), ACCESS_ACL, &value, XattrMode::Any).unwrap();
+    };
+    make_shared("before");
+    rest(&cluster);
+    change_accounts(&cluster, 1, &[("ann", 2), ("bob", 2)]);
+    make_shared("after");
+    rest(&cluster);
+    cluster.start(1, cluster.cut_power(1));
+    for accounts in [&[("ann", 2), ("bob", 2)], &[("ann", 1), ("bob", 3)]] {
+        change_accounts(&cluster, 1, accounts);
+        for path in ["before", "after"] {
+            cluster.user(1).write(path, "edited").unwrap();
+            assert_eq!(owners(&cluster, path), [Some(2), Some(accounts[1].1)]);
+            let value = a.0.xattr(&a.node(path).unwrap(), ACCESS_ACL).unwrap().0;
+            assert_eq!(value, acl([(1, 6), (2, 4)]));
+        }
     }
-    assert!(files(&cluster, 1).is_empty());
-    assert_eq!(owners(&cluster, "f"), [Some(1500), Some(1600)]);
+}
+
+#[test]
+fn a_new_account_gets_its_own_files_and_no_others() {
+    let cluster = hosts(&[&[("ann", 1000)], &[("ann", 1000)]]);
+    make(&cluster, 0, "nameless", 1001);
+    make(&cluster, 1, "anns", 1000);
+    rest(&cluster);
+    change_accounts(&cluster, 1, &[]);
+    // useradd fills the home before the daemon has told of the account.
+    make(&cluster, 1, "bobs", 1000);
+    rest(&cluster);
+    change_accounts(&cluster, 1, &[("bob", 1000), ("carol", 1001)]);
+    assert_eq!(owners(&cluster, "nameless"), [Some(1001), None]);
+    assert_eq!(owners(&cluster, "anns"), [Some(1000), None]);
+    assert_eq!(owners(&cluster, "bobs"), [None, Some(1000)]);
+}
+
+#[test]
+fn while_accounts_cannot_be_read_files_travel_and_no_id_is_guessed() {
+    for down in 0..2 {
+        let cluster = hosts(&[&[("ann", 1500)], &[("bob", 1500), ("ann", 1600)]]);
+        cluster.machine(down).passwd.is_down.store(true, SeqCst);
+        make(&cluster, 0, "f", 1500);
+        assert_eq!(owners(&cluster, "f"), [Some(1500), None]);
+        assert_eq!(cluster.machine(down).replica.review_owners(), Err(Error::EAGAIN));
+        cluster.machine(down).passwd.is_down.store(false, SeqCst);
+        cluster.machine(down).replica.review_owners().unwrap();
+        assert_eq!(owners(&cluster, "f"), [Some(1500), Some(1600)]);
+        assert!(cluster.machine(1).replica.owners().unwrap().iter().all(|it| !it.missing));
+    }
 }
 
 /// Stops a host, and makes its volume file one of format 1, which has neither names nor bindings.

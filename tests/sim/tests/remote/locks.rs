@@ -104,6 +104,17 @@ fn a_lock_that_nobody_has_wanted_is_reclaimed_over_a_new_connection() {
 }
 
 #[test]
+fn a_lock_is_reclaimed_whoever_comes_first_and_though_its_file_is_removed() {
+    let ([a, _b, c], user) = with_a_client("rw root");
+    assert_eq!(Locker::of(&user).take(exclusive(ALL)), Ok(true));
+    c.run("disconnect h0");
+    a.user().remove("f").unwrap();
+    c.connect(&a);
+    assert_eq!(user.mkdir("d"), Ok(()));
+    assert_eq!(user.0.fence_changes(), 0);
+}
+
+#[test]
 fn a_lock_that_another_has_had_meanwhile_fences_its_holder_until_it_lets_go() {
     let ([a, _b, c], user) = with_a_client("rw root");
     let (_d, other) = another_client(&a, 3);
