@@ -102,11 +102,12 @@ a_series_that_is_too_new_is_kept_back_or_named() {
   for command in 'upgrade --with-new-pkgs' dist-upgrade; do
     # shellcheck disable=SC2086 # a command and its option
     apt_get --simulate $command
-    was_said 'kept back:  linux-image-amd64' || fail_with_log "$command did not keep the kernel back"
+    ! was_said 'Inst linux-image-amd64' || fail_with_log "$command did not keep the kernel back"
     ! was_said 'Remv ficus' || fail_with_log "$command would remove Ficus"
   done
   apt_get install "linux-image-$future"
   expect_warning 'is not of a supported series'
+  was_said 'Linux 7.99.1-1 is kept back' || fail_with_log 'nothing said that a kernel is kept back'
   apt_get purge "linux-image-$future"
   expect_no_warning
   rm "$list"
