@@ -60,7 +60,8 @@ static void mount_disk(const char *image, const char *target)
 			err(1, "%s", device);
 		close(loop);
 	}
-	must(mount(device, target, "ext4", 0, NULL), image);
+	/* A suspend freezes the loop device first, and would then wait for the prefetching thread. */
+	must(mount(device, target, "ext4", 0, "no_prefetch_block_bitmaps"), image);
 }
 
 int main(int argc, char **argv)
