@@ -17,7 +17,7 @@ use crate::replication::policy::Key::Consistency;
 
 /// The publisher's ticks for which a file that is renamed aside stays ignored. Editors do that to the
 /// old file while they save the new one.
-const GRACE: u64 = 10;
+pub(super) const GRACE: u64 = 10;
 
 /// An ignored file that has been given a name out of the patterns' reach, beside the one that it had.
 pub(super) struct Departure {

@@ -20,6 +20,7 @@ mod deltas;
 mod deposits;
 mod digest;
 mod divergence;
+mod drafts;
 mod entries;
 mod eviction;
 mod grafts;

@@ -4,6 +4,7 @@
 
 use super::activity::{Activity, Changed};
 use super::burst;
+use super::drafts::Drafts;
 use super::replica::{Replica, State};
 use super::tree::Tree;
 use crate::error::{Error, Result, Unless};
@@ -136,6 +137,10 @@ impl Replica {
                     }
                     None => {}
                 }
+            }
+            if patient {
+                let mut drafts = Drafts::default();
+                ready.retain(|(file, _)| drafts.holds_back(&tree, file) == Ok(false));
             }
             restless.iter().try_for_each(|activity| tree.mark_if_ignored(activity))?;
         }

@@ -45,16 +45,17 @@ test_a_32_bit_program_gets_directory_positions_that_fit() {
 
 # A policy can be written only once in a boot, so this one is about a user whom nothing else has.
 test_ima_measures_each_version_of_a_program() {
-  local ima=/sys/kernel/security/ima program sum
+  local ima=/sys/kernel/security/ima program algorithm sum
   replicate_on a b
   mount -t securityfs none /sys/kernel/security
   echo 'measure func=BPRM_CHECK fowner=4242' >$ima/policy
+  algorithm=$(awk -F '[ :]' '{ print $4; exit }' $ima/ascii_runtime_measurements)
   install -o 4242 /dev/null a/program
   for program in true echo; do
     cat /usr/bin/$program >a/program
     converge
     b/program
-    read -r sum _ < <(sha256sum /usr/bin/$program)
+    read -r sum _ < <("${algorithm}sum" /usr/bin/$program)
     expect grep -q "$sum" $ima/ascii_runtime_measurements
   done
   umount /sys/kernel/security

@@ -221,3 +221,25 @@ fn an_encrypted_directory_is_left_out_and_named() {
     });
     assert_eq!((audit, found), (Ok(1), vec![(Flaw::Encrypted, Some(b"/vault".to_vec()))]));
 }
+
+#[test]
+fn a_slow_save_under_a_temporary_name_shows_peers_nothing() {
+    let cluster = Cluster::new(1, 2);
+    let (user, replica) = (cluster.user(0), cluster.machine(0).replica.clone());
+    let wait = |ticks| {
+        (0..ticks).for_each(|_| replica.keep_house().map(drop).and(replica.hurry()).unwrap());
+        cluster.pull(1, 0).unwrap();
+        ["app/.env.tmp", "app/sed1234", "app/notes", "plain"]
+            .map(|it| cluster.user(1).node(it).is_ok())
+    };
+    user.mkdir("app").and(replica.ignore(b".env", true)).unwrap();
+    crate::rest(&cluster);
+    for draft in ["app/.env.tmp", "app/sed1234"] {
+        user.write(draft, "secret").unwrap();
+        assert_eq!(wait(5), [false; 4]);
+        user.rename(draft, "app/.env").unwrap();
+    }
+    user.write("app/notes", "notes").and(user.write("plain", "plain")).unwrap();
+    assert_eq!(wait(2), [false, false, false, true]);
+    assert_eq!(wait(10), [false, false, true, true]);
+}
