@@ -159,6 +159,36 @@ struct dentry *ficus_dget(struct dentry *dentry) { return dget(dentry); }
 bool ficus_d_unlinked(struct dentry *dentry) { return d_unlinked(dentry); }
 bool ficus_d_unhashed(struct dentry *dentry) { return d_unhashed(dentry); }
 unsigned int ficus_d_count(struct dentry *dentry) { return d_count(dentry); }
+/* Its references, less those of its children. */
+int ficus_d_direct_count(struct dentry *dentry)
+{
+	struct dentry *child;
+	int count;
+
+	guard(spinlock)(&dentry->d_lock);
+	count = d_count(dentry);
+	hlist_for_each_entry(child, &dentry->d_children, d_sib)
+		count--;
+	return count;
+}
+
+/* A reference to the child that is a directory in use, after @skip such others; or NULL. */
+struct dentry *ficus_busy_subdirectory(struct dentry *parent, size_t skip)
+{
+	struct dentry *child, *found = NULL;
+
+	guard(spinlock)(&parent->d_lock);
+	hlist_for_each_entry(child, &parent->d_children, d_sib) {
+		spin_lock_nested(&child->d_lock, DENTRY_D_LOCK_NESTED);
+		if (child->d_lockref.count > 0 && d_is_dir(child) && !skip--)
+			found = dget_dlock(child);
+		spin_unlock(&child->d_lock);
+		if (found)
+			break;
+	}
+	return found;
+}
+
 bool ficus_is_dead_directory(struct inode *inode) { return IS_DEADDIR(inode); }
 bool ficus_d_is_dir(struct dentry *dentry) { return d_is_dir(dentry); }
 bool ficus_d_mountpoint(struct dentry *dentry) { return d_mountpoint(dentry); }

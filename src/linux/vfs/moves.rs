@@ -103,12 +103,23 @@ fn follow_merge(dir: &Inode) -> Result<bool> {
     }
     let Ok(Some(node)) = dir.layer().successor(&dir.node(), dir.key()) else { return Ok(false) };
     let other = dir.sibling(node.clone())?;
-    let takes_over = !is_in_use(&other);
-    if dir.merge_into(other.key(), node, takes_over).unless(Error::ESTALE)?.is_none() {
-        return Ok(false);
+    // What is in use inside the other may have come from this one just now, and can be moved back.
+    let takes_over = !is_itself_in_use(&other);
+    match dir.merge_into(other.key(), node, takes_over).unless(Error::ESTALE)? {
+        Some(true) => if takes_over { &other } else { dir }.supersede(),
+        Some(false) => {}
+        None => return Ok(false),
     }
-    if takes_over { &other } else { dir }.supersede();
-    Ok(takes_over)
+    Ok(!dir.is_superseded())
+}
+
+/// The same as [`is_in_use`], apart from what is in it.
+fn is_itself_in_use(dir: &Inode) -> bool {
+    // SAFETY: Both are held.
+    unsafe {
+        c::inode_is_watched(dir.as_ptr())
+            || DentryRef::of(dir).is_some_and(|alias| c::d_direct_count(alias.as_ptr()) > 1)
+    }
 }
 
 /// Whether anything but the cache holds it, or watches it.
@@ -132,8 +143,27 @@ fn follow(dentry: &DentryRef) -> Result {
     match survives(dir)? {
         true => put_in_place(dir).map(drop),
         false if dir.is_removed() || parent == *dentry => Ok(()),
-        false => discard(dentry, &parent),
+        false => rescue_subdirectories(dentry).and_then(|()| discard(dentry, &parent)),
     }
+}
+
+/// Moves those that are still in the tree out of a directory that is not, with their mounts.
+#[inline(never)]
+fn rescue_subdirectories(dentry: &DentryRef) -> Result {
+    let mut children = Vec::new();
+    // SAFETY: It is held, and a child comes with a reference.
+    while let Ok(child) =
+        allocated(unsafe { c::busy_subdirectory(dentry.as_ptr(), children.len()) })
+    {
+        // SAFETY: As above.
+        children.push(unsafe { DentryRef::adopt(child) })?;
+    }
+    for dir in children.iter().filter_map(|child| child.inode()) {
+        if survives(dir) == Ok(true) && put_in_place(dir).err() == Some(Error::EAGAIN) {
+            return Err(Error::EAGAIN);
+        }
+    }
+    Ok(())
 }
 
 /// Detaches the mounts in a directory that is gone. The VFS does that only for a hashed one.
@@ -252,7 +282,9 @@ pub(super) fn follow_file(file: &Inode, dir: &Node, name: &[u8]) -> Result {
 /// moved; it is then taken from that name, and keeps its mounts.
 #[inline(never)]
 pub(super) fn leave_name(dentry: Dentry) -> bool {
-    let moved = dentry.inode().is_some_and(|dir| survives(dir) == Ok(true));
+    // One that a merged directory has taken over from may still have that one's subdirectories.
+    let has_given_way = |dir: &Inode| dir.kind() == Kind::Directory && dir.is_superseded();
+    let moved = dentry.inode().is_some_and(|dir| survives(dir) == Ok(true) || has_given_way(dir));
     if moved {
         // SAFETY: It is held.
         unsafe { c::d_drop(dentry.as_ptr()) };

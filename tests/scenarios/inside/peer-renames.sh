@@ -61,10 +61,10 @@ test_working_directories_and_mounts_follow_a_peers_rename() {
 }
 
 # Which of two directories survives a merge depends on their ids, so each host makes one first.
-test_working_directories_and_mounts_follow_a_merge() {
+# Usage: follow_a_merge COMMAND, which brings a and b together again.
+follow_a_merge() {
   local resident name
   local -A residents
-  replicate_on a b
   lab cut a b
   mkdir -p a/one b/two/inner
   for name in a b; do eventually expect_volume $name unpublished 0; done
@@ -77,7 +77,7 @@ test_working_directories_and_mounts_follow_a_merge() {
     on b mount -t tmpfs "scratch-$name" /mnt/$name/inner
     echo mine >b/$name/inner/file
   done
-  lab heal
+  "$@"
   sync_volume a
   for name in one two; do
     resident=${residents[$name]}
@@ -92,4 +92,24 @@ test_working_directories_and_mounts_follow_a_merge() {
   done
   converge
   expect_names a/one-moved from-a from-b inner later
+}
+
+test_working_directories_and_mounts_follow_a_merge() {
+  replicate_on a b
+  follow_a_merge lab heal
+}
+
+merge_without_b() {
+  sync_volume b --with c
+  lab cut b c
+  lab heal a c
+  sync_volume a --with c
+  lab heal
+}
+
+# The entries then come to the surviving directory before the word that the other has gone.
+test_they_also_follow_a_merge_that_a_peer_has_made() {
+  replicate_on a b c
+  lab cut a c
+  follow_a_merge merge_without_b
 }

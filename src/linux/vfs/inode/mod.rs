@@ -332,12 +332,12 @@ impl Inode {
     }
 
     /// Has a directory's inode stand for another directory from now on. Unless it is `findable` by
-    /// that one's key, it serves only those who have it.
-    pub(super) fn merge_into(&self, key: Key, node: Node, findable: bool) -> Result {
+    /// that one's key, it serves only those who have it. Returns false if another thread has done that.
+    pub(super) fn merge_into(&self, key: Key, node: Node, findable: bool) -> Result<bool> {
         let (mut merged, raw) = (boxed(Merged { node, earlier: None })?, self.as_ptr());
         let _turn = self.superblock().merging.lock();
         if self.key() == key {
-            return Ok(());
+            return Ok(false);
         }
         // SAFETY: The inode is held, and is out of the hash while its key changes. An earlier box
         // passes to the new one, so it lasts for those who borrow its node.
@@ -358,7 +358,7 @@ impl Inode {
             }
         }
         self.invalidate();
-        Ok(())
+        Ok(true)
     }
 
     pub(super) fn hold(&self) -> InodeRef {
