@@ -152,9 +152,8 @@ fn follow(dentry: &DentryRef) -> Result {
 fn rescue_subdirectories(dentry: &DentryRef) -> Result {
     let mut children = Vec::new();
     // SAFETY: It is held, and a child comes with a reference.
-    while let Ok(child) =
-        allocated(unsafe { c::busy_subdirectory(dentry.as_ptr(), children.len()) })
-    {
+    let next = |skip| allocated(unsafe { c::busy_subdirectory(dentry.as_ptr(), skip) });
+    while let Ok(child) = next(children.len()) {
         // SAFETY: As above.
         children.push(unsafe { DentryRef::adopt(child) })?;
     }
