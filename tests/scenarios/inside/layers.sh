@@ -11,7 +11,7 @@ test_the_physical_layer_mounts_alone_by_name_or_by_store() {
 
   on a ficus volume detach --all
   on a mount -t ficus_phys /srv/vol /mnt
-  expect_same_tree a.root/srv/reference a/tree
+  expect_same_tree --replicas a.root/srv/reference a/tree
 }
 
 test_the_transport_layer_mounts_alone() {
@@ -23,7 +23,7 @@ test_the_transport_layer_mounts_alone() {
   expect_equal "$(on b findmnt -no FSTYPE /mnt)" ficus_xport
 
   expect_operations_as_on_ext4 b/tree b.root/srv/reference
-  expect_same_tree b.root/srv/reference a/tree
+  expect_same_tree --replicas b.root/srv/reference a/tree
   echo from a >a/file
   eventually expect_lines b/file 'from a'
 }

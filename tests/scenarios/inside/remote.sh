@@ -16,7 +16,7 @@ sent() { report b peers sent host a; }
 test_a_remote_mount_takes_every_operation_as_ext4_does() {
   with_a_client --no-root-squash
   expect_operations_as_on_ext4 b/tree b.root/srv/reference
-  expect_same_tree b.root/srv/reference a/tree
+  expect_same_tree --replicas b.root/srv/reference a/tree
   expect_match_of 'using the replica on a' on b ficus status /mnt
 }
 

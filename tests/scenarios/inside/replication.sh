@@ -15,7 +15,7 @@ test_every_operation_replicates_in_both_directions() {
   fix_times a.root/srv/reference
   fix_times a/tree
   converge
-  expect_same_tree a.root/srv/reference b/tree
+  expect_same_tree --replicas a.root/srv/reference b/tree
   expect_conflicts
 }
 

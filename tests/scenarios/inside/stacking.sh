@@ -15,14 +15,14 @@ test_overlayfs_runs_with_ficus_as_its_lower_layer() {
   converge
   on b mount -t overlay -o lowerdir=/mnt,upperdir=/srv/upper,workdir=/srv/work,redirect_dir=on,index=on \
     overlay /srv/merged
-  expect_same_tree b.root/srv/reference b.root/srv/merged/tree
+  expect_same_tree --replicas b.root/srv/reference b.root/srv/merged/tree
   expect_output runs b.root/srv/merged/program runs
   echo more >>b.root/srv/merged/program
   expect_output more tail -c 5 b.root/srv/merged/program
   rm -r b.root/srv/merged/tree
   expect_names b.root/srv/merged program
   on b umount /srv/merged
-  expect_same_tree b.root/srv/reference b/tree
+  expect_same_tree --replicas b.root/srv/reference b/tree
   converge
 }
 

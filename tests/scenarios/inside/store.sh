@@ -15,7 +15,7 @@ test_an_existing_directory_is_adopted_without_a_copy() {
   mount_volume a
   mount_volume b
   converge
-  expect_same_tree a.root/srv/original b/tree
+  expect_same_tree --replicas a.root/srv/original b/tree
   expect_stat a.root/srv/vol/tree/long %i "$inode"
 }
 
@@ -27,7 +27,7 @@ test_a_volume_can_be_mounted_over_its_own_store() {
   echo from b >b/there
   sync_volume b
   expect_names a.root/srv/vol here there
-  expect_same_tree a.root/srv/vol b
+  expect_same_tree --replicas a.root/srv/vol b
 }
 
 test_files_stay_plain_once_the_module_is_unloaded() {

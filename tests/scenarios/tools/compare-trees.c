@@ -8,7 +8,8 @@
  *
  * With --store, OTHER is a replica's store, and what Ficus keeps there for itself is passed over.
  * Setuid programs, devices and capabilities must be there in the form that confers no rights.
- * --replicas leaves out directories' mtimes, which differ where both hosts changed the entries.
+ * --replicas leaves out directories' mtimes, which follow each host's own changes of entries.
+ * So does --store.
  * --no-times is for copies made by programs that do not keep every mtime.
  */
 #define _GNU_SOURCE
@@ -184,7 +185,7 @@ static void compare(const char *one, const char *other, bool root)
 		make_inert(&x);
 	check(x.st_mode == y.st_mode, one, "mode");
 	check(x.st_uid == y.st_uid && x.st_gid == y.st_gid, one, "owner");
-	check(no_times || (replicas && S_ISDIR(x.st_mode)) ||
+	check(no_times || ((replicas || store) && S_ISDIR(x.st_mode)) ||
 	      !memcmp(&x.st_mtim, &y.st_mtim, sizeof(x.st_mtim)), one, "mtime");
 	check(has_xattrs_of(other, one, false) && has_xattrs_of(one, other, store), one, "xattrs");
 	if (S_ISDIR(x.st_mode)) {
