@@ -13,6 +13,8 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The kernel gives up on freezing after 20 seconds.
 const PATIENCE_MS: u64 = 7000;
+/// How long a process that has given up gets to reach the freezer, before the next gives up too.
+const SETTLING_MS: u64 = 500;
 
 /// When others were first and last seen to hold this freeze up.
 static STALLED_SINCE: AtomicU64 = AtomicU64::new(0);
@@ -46,5 +48,9 @@ pub(super) fn try_to_freeze() -> Result {
     if now.saturating_sub(STALLED_UNTIL.swap(now, Relaxed)) > 1000 {
         STALLED_SINCE.store(now, Relaxed);
     }
-    (now < STALLED_SINCE.load(Relaxed) + PATIENCE_MS).then_some(()).ok_or(Error::EINTR)
+    if now < STALLED_SINCE.load(Relaxed) + PATIENCE_MS {
+        return Ok(());
+    }
+    STALLED_SINCE.store((now + SETTLING_MS).saturating_sub(PATIENCE_MS), Relaxed);
+    Err(Error::EINTR)
 }
