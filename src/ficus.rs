@@ -3,26 +3,20 @@
 //! Ficus, a replicated file system.
 //!
 //! `linux` joins the layers to the kernel. Everything else is safe Rust that reaches the machine
-//! only through [`platform`], and also runs in the simulator.
+//! only through [`base::platform`], and also runs in the simulator.
 
 #![deny(unsafe_code)]
 // The crate is no library: `pub` marks what the simulator may use, not what needs a manual.
 #![allow(missing_docs)]
 
-pub mod codec;
-pub mod error;
+pub mod api;
+pub mod base;
 pub mod host;
-pub mod layer;
+pub mod layers;
 pub mod logical;
-pub mod monitor;
+pub mod model;
 pub mod physical;
-pub mod platform;
-pub mod posix;
-pub mod replication;
-pub mod rights;
-pub mod text;
 pub mod transport;
-pub mod worker;
 
 #[allow(unsafe_code)]
 mod linux;

@@ -3,12 +3,12 @@
 //! The host's users and groups, as its daemon tells of them.
 
 use super::daemon::Daemon;
-use crate::codec::copy_of;
-use crate::error::{Error, Result};
-use crate::platform::{now_ms, share, Arc, Mutex, Rank, Vec};
-use crate::replication::ids::Label;
-use crate::replication::owners::{parse_number, spell_number, Accounts, Class};
-use crate::text::{Escaped, Text};
+use crate::base::codec::copy_of;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, share, Arc, Mutex, Rank, Vec};
+use crate::base::text::{Escaped, Text};
+use crate::model::ids::Label;
+use crate::model::owners::{parse_number, spell_number, Accounts, Class};
 use core::fmt::Arguments;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 

@@ -3,10 +3,10 @@
 //! The command `check`; see Documentation/recovery.md.
 
 use super::Host;
+use crate::base::text::{Escaped, OrDash, Refusal, Text};
 use crate::logical::Scrub;
+use crate::model::ids::Label;
 use crate::physical::Finding;
-use crate::replication::ids::Label;
-use crate::text::{Escaped, OrDash, Refusal, Text};
 
 /// More findings than this are only counted.
 const MAX_LISTED: u64 = 10_000;

@@ -3,16 +3,16 @@
 //! The `conflicts` command, which tells an ordinary user only of names that they could find.
 
 use super::{Caller, Host, Subject};
-use crate::codec::copy_of;
-use crate::error::{Error, Result, Unless};
-use crate::layer::Layer;
+use crate::api::layer::Layer;
+use crate::api::rights::{Rights, EXECUTE, READ};
+use crate::base::codec::copy_of;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{credentials, Vec};
+use crate::base::posix::Kind;
+use crate::base::text::{refusal, split_at_last, Refusal, Text};
+use crate::model::ids::Label;
+use crate::model::mark::ConflictKind;
 use crate::physical::ConflictRow;
-use crate::platform::{credentials, Vec};
-use crate::posix::Kind;
-use crate::replication::ids::Label;
-use crate::replication::mark::ConflictKind;
-use crate::rights::{Rights, EXECUTE, READ};
-use crate::text::{refusal, split_at_last, Refusal, Text};
 
 impl Host {
     /// A file `inside` the volume shows that the caller can reach a mount of it.

@@ -5,14 +5,14 @@
 use super::housekeeper::{enforce_grants, refresh_graft_points};
 use super::mount::label;
 use super::{Host, Subject};
-use crate::error::{Error, Result, Unless};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{Socket, SocketOps, Vec};
+use crate::base::text::{refusal, unescape, Escaped, Refusal, Text};
 use crate::logical::DEFAULT_TIMEOUT_MS;
+use crate::model::ids::{HostId, HostKey, Label};
+use crate::model::pattern::{is_pattern, MAX_PATTERNS};
+use crate::model::roster::Access;
 use crate::physical::MIN_RATE;
-use crate::platform::{Socket, SocketOps, Vec};
-use crate::replication::ids::{HostId, HostKey, Label};
-use crate::replication::pattern::{is_pattern, MAX_PATTERNS};
-use crate::replication::roster::Access;
-use crate::text::{refusal, unescape, Escaped, Refusal, Text};
 use crate::transport::Client;
 
 /// Who gives a command.
@@ -165,13 +165,13 @@ impl Host {
                 Ok(self.prune(Some(self.volumes.named(label(name)?)?.target().volume))?)
             }
             [b"errand", limit] => Ok(self.daemon.collect(number(limit)?, reply)?),
-            [b"answer", errand, b"0"] => {
-                self.daemon.answer(number(errand)?, None, Text::default());
+            [b"answer", upcall, b"0"] => {
+                self.daemon.answer(number(upcall)?, None, Text::default());
                 Ok(())
             }
-            [b"answer", errand, errno, message] => {
+            [b"answer", upcall, errno, message] => {
                 let error = Some(number(errno)?).filter(|&it| it != 0).map(Error::from_errno);
-                self.daemon.answer(number(errand)?, error, Text::printable(&unescape(message)?));
+                self.daemon.answer(number(upcall)?, error, Text::printable(&unescape(message)?));
                 Ok(())
             }
             _ => self.administer(words),
@@ -232,7 +232,9 @@ impl Host {
                 self.retire(label(name)?, true, number(limit)?)
             }
             [b"recall", name, host] => self.recall(label(name)?, label(host)?),
-            [b"purge", name] => Ok(self.volumes.named(label(name)?)?.replica.empty_limbo()?),
+            [b"purge", name] => {
+                Ok(self.volumes.named(label(name)?)?.replica.purge_pending_deletions()?)
+            }
             [verb @ (b"ignore" | b"unignore"), name, pattern] => {
                 self.ignore(label(name)?, &unescape(pattern)?, verb == b"ignore")
             }

@@ -4,12 +4,12 @@
 //!
 //! Nothing depends on its being there: with no daemon listening, an errand fails at once.
 
-use crate::error::{Error, Result};
-use crate::platform::{now_ms, share, Arc, Event, EventOps, Mutex, Rank, Vec};
-use crate::text::{refusal, Refusal, Text};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, share, Arc, Event, EventOps, Mutex, Rank, Vec};
+use crate::base::text::{refusal, Refusal, Text};
 use core::fmt::Arguments;
 
-const MAX_ERRANDS: usize = 64;
+const MAX_UPCALLS: usize = 64;
 /// The daemon counts as listening for this long after it last did.
 const ABSENCE_MS: u64 = 1000;
 /// An errand is forgotten once nobody has waited for it for this long.
@@ -22,7 +22,7 @@ enum Stage {
     Answered(Option<Error>, Text),
 }
 
-struct Errand {
+struct Upcall {
     number: u64,
     line: Text,
     stage: Stage,
@@ -31,7 +31,7 @@ struct Errand {
 
 #[derive(Default)]
 struct Table {
-    errands: Vec<Errand>,
+    upcalls: Vec<Upcall>,
     issued: u64,
     listeners: usize,
     last_listened: Option<u64>,
@@ -40,17 +40,20 @@ struct Table {
 
 pub(super) struct Daemon {
     table: Mutex<Table>,
-    bell: Event,
+    wait_queue: Event,
 }
 
 impl Daemon {
     pub(super) fn new() -> Result<Arc<Daemon>> {
-        share(Daemon { table: Mutex::new(Table::default(), Rank::Leaf)?, bell: Event::new()? })
+        share(Daemon {
+            table: Mutex::new(Table::default(), Rank::Leaf)?,
+            wait_queue: Event::new()?,
+        })
     }
 
     pub(super) fn close(&self) {
         self.table.lock().closed = true;
-        self.bell.signal();
+        self.wait_queue.signal();
     }
 
     /// Waits for the answer, or fails with `EINPROGRESS`. Those who ask the same share one errand.
@@ -63,15 +66,15 @@ impl Daemon {
         let deadline = now_ms() + milliseconds;
         let number = self.issue(Text::of(line).whole()?, deadline)?;
         loop {
-            let (seen, mut table) = (self.bell.count(), self.table.lock());
+            let (seen, mut table) = (self.wait_queue.count(), self.table.lock());
             let closed = table.closed;
-            let errand =
-                table.errands.iter_mut().find(|it| it.number == number).filter(|_| !closed);
-            let errand = errand.ok_or(Error::ENODEV)?;
-            if let Stage::Answered(error, text) = &errand.stage {
+            let upcall =
+                table.upcalls.iter_mut().find(|it| it.number == number).filter(|_| !closed);
+            let upcall = upcall.ok_or(Error::ENODEV)?;
+            if let Stage::Answered(error, text) = &upcall.stage {
                 let (error, message) = (*error, Text::printable(text.as_bytes()));
                 // Those who were waiting too still find it, but whoever comes next asks afresh.
-                errand.line = Text::default();
+                upcall.line = Text::default();
                 return match error {
                     Some(error) => Err(Refusal { error, message }),
                     None => Ok(message),
@@ -80,7 +83,7 @@ impl Daemon {
             drop(table);
             match deadline.saturating_sub(now_ms()) {
                 0 => return Err(refusal!(EINPROGRESS, "ficus-graftd has not answered yet")),
-                left => self.bell.wait(seen, left)?,
+                left => self.wait_queue.wait(seen, left)?,
             }
         }
     }
@@ -91,37 +94,37 @@ impl Daemon {
             || (table.listeners == 0
                 && table.last_listened.is_none_or(|then| now > then + ABSENCE_MS))
         {
-            table.errands.clear();
+            table.upcalls.clear();
             return Err(refusal!(ENOTCONN, "ficus-graftd is not running"));
         }
-        table.errands.retain(|it| now <= it.wanted_until);
-        if let Some(errand) =
-            table.errands.iter_mut().find(|it| it.line.as_bytes() == line.as_bytes())
+        table.upcalls.retain(|it| now <= it.wanted_until);
+        if let Some(upcall) =
+            table.upcalls.iter_mut().find(|it| it.line.as_bytes() == line.as_bytes())
         {
-            errand.wanted_until = errand.wanted_until.max(deadline + NEGLECT_MS);
-            return Ok(errand.number);
+            upcall.wanted_until = upcall.wanted_until.max(deadline + NEGLECT_MS);
+            return Ok(upcall.number);
         }
-        if table.errands.len() >= MAX_ERRANDS {
+        if table.upcalls.len() >= MAX_UPCALLS {
             let answered =
-                table.errands.iter().position(|it| matches!(it.stage, Stage::Answered(..)));
-            table.errands.remove(answered.ok_or(Error::EAGAIN)?);
+                table.upcalls.iter().position(|it| matches!(it.stage, Stage::Answered(..)));
+            table.upcalls.remove(answered.ok_or(Error::EAGAIN)?);
         }
         table.issued += 1;
         let number = table.issued;
-        table.errands.push(Errand {
+        table.upcalls.push(Upcall {
             number,
             line,
             stage: Stage::Waiting,
             wanted_until: deadline + NEGLECT_MS,
         })?;
-        self.bell.signal();
+        self.wait_queue.signal();
         Ok(number)
     }
 
     /// Adds a row for the next errand to `reply`, unless none comes in time.
     pub(super) fn collect(&self, milliseconds: u64, reply: &mut Text) -> Result {
         self.table.lock().listeners += 1;
-        let outcome = self.await_errand(now_ms().saturating_add(milliseconds), reply);
+        let outcome = self.await_upcall(now_ms().saturating_add(milliseconds), reply);
         let mut table = self.table.lock();
         table.listeners -= 1;
         // A daemon that was killed is not coming back for more.
@@ -129,29 +132,29 @@ impl Daemon {
         outcome
     }
 
-    fn await_errand(&self, deadline: u64, reply: &mut Text) -> Result {
+    fn await_upcall(&self, deadline: u64, reply: &mut Text) -> Result {
         loop {
-            let (seen, mut table) = (self.bell.count(), self.table.lock());
+            let (seen, mut table) = (self.wait_queue.count(), self.table.lock());
             if table.closed {
                 return Err(Error::ENODEV);
-            } else if let Some(errand) =
-                table.errands.iter_mut().find(|it| matches!(it.stage, Stage::Waiting))
+            } else if let Some(upcall) =
+                table.upcalls.iter_mut().find(|it| matches!(it.stage, Stage::Waiting))
             {
-                errand.stage = Stage::Taken;
-                return reply.line(format_args!("{} {}", errand.number, errand.line));
+                upcall.stage = Stage::Taken;
+                return reply.line(format_args!("{} {}", upcall.number, upcall.line));
             }
             drop(table);
             match deadline.saturating_sub(now_ms()) {
                 0 => return Ok(()),
-                left => self.bell.wait(seen, left)?,
+                left => self.wait_queue.wait(seen, left)?,
             }
         }
     }
 
     pub(super) fn answer(&self, number: u64, error: Option<Error>, text: Text) {
-        if let Some(errand) = self.table.lock().errands.iter_mut().find(|it| it.number == number) {
-            errand.stage = Stage::Answered(error, text);
+        if let Some(upcall) = self.table.lock().upcalls.iter_mut().find(|it| it.number == number) {
+            upcall.stage = Stage::Answered(error, text);
         }
-        self.bell.signal();
+        self.wait_queue.signal();
     }
 }

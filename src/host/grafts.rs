@@ -3,12 +3,12 @@
 //! Autografting: finds the volume behind a graft point, and prunes the grafts that are idle.
 
 use super::{snapshot, Host, MountOptions, Stack};
-use crate::error::{Error, Result};
-use crate::layer::{Layer, Node};
+use crate::api::layer::{Layer, Node};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{log, now_ms, share, trace, Arc, Mutex, Rank, Topic, Vec};
 use crate::logical::{read_hints, update_hints, Remote};
-use crate::platform::{log, now_ms, share, trace, Arc, Mutex, Rank, Topic, Vec};
-use crate::replication::graft::{Hint, Target};
-use crate::replication::ids::{Label, ReplicaId, VolumeId};
+use crate::model::graft::{Hint, Target};
+use crate::model::ids::{Label, ReplicaId, VolumeId};
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// How long the daemon is given to attach a local replica, before others are asked.

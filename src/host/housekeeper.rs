@@ -7,16 +7,16 @@ use super::grafts::Grafts;
 use super::route::Routes;
 use super::volumes::{Volume, Volumes};
 use super::Host;
-use crate::codec::checksum;
-use crate::error::{Error, Result, Unless};
-use crate::layer::Layer;
+use crate::api::layer::Layer;
+use crate::base::codec::checksum;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{now_ms, EventOps, Vec};
+use crate::base::worker::{Stop, Worker};
 use crate::logical::{hints_digest, read_hints, update_hints, Network, DEFAULT_TIMEOUT_MS};
-use crate::platform::{now_ms, EventOps, Vec};
-use crate::replication::graft::Target;
-use crate::replication::ids::HostKey;
-use crate::replication::roster::{Access, Roster};
+use crate::model::graft::Target;
+use crate::model::ids::HostKey;
+use crate::model::roster::{Access, Roster};
 use crate::transport::Client;
-use crate::worker::{Stop, Worker};
 use core::sync::atomic::Ordering::SeqCst;
 
 const RETRY_MS: u64 = 10_000;
@@ -31,20 +31,20 @@ impl Host {
                 run(&volumes, &routes, &grafts, stop)
             })?);
         }
-        self.volumes.bell.signal();
+        self.volumes.wait_queue.signal();
         Ok(())
     }
 }
 
 fn run(volumes: &Volumes, routes: &Routes, grafts: &Grafts, stop: &Stop) {
     loop {
-        let seen = volumes.bell.count();
+        let seen = volumes.wait_queue.count();
         if stop.is_set() {
             return;
         }
         let next = grafts.prune_due().unwrap_or(now_ms() + RETRY_MS);
         let told = enforce_grants(volumes, routes).and(tell_of_moves(volumes, routes));
-        let told = told.and(start_censuses(volumes));
+        let told = told.and(start_replica_counters(volumes));
         let refreshed = volumes.administer().and_then(|_turn| refresh_graft_points(volumes));
         // One to a round, since any peer can send them, and revocations must not wait.
         let relocation = volumes.relocations.lock().pop();
@@ -59,14 +59,14 @@ fn run(volumes: &Volumes, routes: &Routes, grafts: &Grafts, stop: &Stop) {
             Err(_) => next.min(now_ms() + RETRY_MS),
         };
         let _ = volumes
-            .bell
+            .wait_queue
             .wait(seen, if next == u64::MAX { next } else { next.saturating_sub(now_ms()) });
     }
 }
 
-fn start_censuses(volumes: &Volumes) -> Result {
+fn start_replica_counters(volumes: &Volumes) -> Result {
     let _turn = volumes.administer()?;
-    volumes.all()?.iter().try_for_each(|volume| volume.logical.start_census())
+    volumes.all()?.iter().try_for_each(|volume| volume.logical.start_replica_counter())
 }
 
 /// A file that another host has open is busy here, and must not stay so once its grant is gone.

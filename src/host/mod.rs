@@ -26,12 +26,12 @@ pub use options::MountOptions;
 pub use paths::Subject;
 pub use reports::{Report, REPORTS};
 
-use crate::error::{Error, Result};
-use crate::platform::{now_ms, share, Arc, EventOps, Mutex, Rank, Socket, Vec};
-use crate::replication::ids::{HostId, Label};
-use crate::text::{refusal, Refusal};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, share, Arc, EventOps, Mutex, Rank, Socket, Vec};
+use crate::base::text::{refusal, Refusal};
+use crate::base::worker::Worker;
+use crate::model::ids::{HostId, Label};
 use crate::transport::{Exports, Link, Session};
-use crate::worker::Worker;
 use core::sync::atomic::Ordering::SeqCst;
 use daemon::Daemon;
 use grafts::Grafts;
@@ -87,7 +87,7 @@ impl Host {
             route.connection().iter().for_each(|connection| connection.close());
         }
         let housekeeper = self.housekeeper.lock().take();
-        housekeeper.iter().for_each(|worker| worker.stop(&self.volumes.bell));
+        housekeeper.iter().for_each(|worker| worker.stop(&self.volumes.wait_queue));
         let _turn = self.volumes.administration.lock();
         let routes = core::mem::take(&mut *self.routes.table.lock());
         routes.iter().for_each(|route| route.replace(None));
@@ -130,9 +130,9 @@ impl Host {
             peer,
             dialed,
             &exports,
-            self.routes.bell.clone(),
+            self.routes.wait_queue.clone(),
         )?));
-        self.routes.bell.signal();
+        self.routes.wait_queue.signal();
         Ok(self.volumes.all()?.iter().try_for_each(|volume| volume.connected(&route))?)
     }
 
@@ -143,14 +143,14 @@ impl Host {
             (self.route(host)?.connection().ok_or(Error::ENOTCONN)?, now_ms());
         connection.ping();
         loop {
-            let seen = self.routes.bell.count();
+            let seen = self.routes.wait_queue.count();
             match began.saturating_add(milliseconds).saturating_sub(now_ms()) {
                 _ if connection.answered_since(began).is_some() => return Ok(()),
                 _ if !connection.is_up() => {
                     return Err(refusal!(ENOTCONN, "the connection to {host} was lost"))
                 }
                 0 => return Err(refusal!(ETIMEDOUT, "{host} has not answered")),
-                left => self.routes.bell.wait(seen, left)?,
+                left => self.routes.wait_queue.wait(seen, left)?,
             }
         }
     }

@@ -4,12 +4,12 @@
 
 use super::mount::{label, MountRequest};
 use super::{snapshot, Host, MountOptions};
-use crate::error::Result;
-use crate::layer::Layer;
-use crate::monitor::{Meters, Monitor, Reading};
-use crate::platform::{share, Arc};
-use crate::replication::ids::Label;
-use crate::text::{refusal, Refusal, Text};
+use crate::api::layer::Layer;
+use crate::base::error::Result;
+use crate::base::platform::{share, Arc};
+use crate::base::text::{refusal, Refusal, Text};
+use crate::layers::monitor::{Meters, Monitor, Reading};
+use crate::model::ids::Label;
 
 pub(super) struct Monitored {
     /// Tells apart those of one name.

@@ -3,14 +3,14 @@
 //! Builds the stack of layers that a mount asks for.
 
 use super::{snapshot, Host, MountOptions};
-use crate::error::{Error, Result};
-use crate::layer::Layer;
-use crate::logical::{Editions, Logical, Remote};
+use crate::api::layer::Layer;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, share, Arc, Vec};
+use crate::base::text::{refusal, Escaped, Refusal};
+use crate::logical::{Logical, NamedCopies, Remote};
+use crate::model::graft::Target;
+use crate::model::ids::{Label, VolumeId};
 use crate::physical::Physical;
-use crate::platform::{now_ms, share, Arc, Vec};
-use crate::replication::graft::Target;
-use crate::replication::ids::{Label, VolumeId};
-use crate::text::{refusal, Escaped, Refusal};
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// How long a volume that was about to be mounted is remembered if no mount shows it.
@@ -138,7 +138,7 @@ impl Host {
     pub(super) fn remote_stack(&self, target: &Target, options: MountOptions) -> Result<Stack> {
         let terms = (options.timeout_ms(), options.replica);
         let remote = Remote::new(self.neighbours(*target, terms.0)?, terms.1)?;
-        let top = share(Editions::over(remote.clone(), self.neighbours(*target, terms.0)?))?;
+        let top = share(NamedCopies::over(remote.clone(), self.neighbours(*target, terms.0)?))?;
         let fresh = share(Borrowed { remote, top, terms, last_asked: AtomicU64::new(0) })?;
         // This keeps those that are dropped from the table until its lock is free.
         let _all: Vec<_> = snapshot(&self.borrowed)?;

@@ -3,9 +3,9 @@
 //! Ficus's own mount options; see Documentation/mounting.md.
 
 use super::mount::label;
+use crate::base::text::{refusal, Escaped, Refusal};
 use crate::logical::DEFAULT_TIMEOUT_MS;
-use crate::replication::ids::Label;
-use crate::text::{refusal, Escaped, Refusal};
+use crate::model::ids::Label;
 use core::fmt::{self, Display, Formatter};
 use core::ops::RangeInclusive;
 

@@ -4,15 +4,15 @@
 
 use super::mount::label;
 use super::{Caller, Host};
-use crate::error::{Error, Result};
-use crate::layer::{Layer, Node};
+use crate::api::layer::{Layer, Node};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Arc, EventOps, InodeOps, Vec};
+use crate::base::posix::Kind;
+use crate::base::text::{refusal, split_at_last, Escaped, OrDash, Refusal, Text};
 use crate::logical::{read_hints, update_hints, Tally};
-use crate::platform::{Arc, EventOps, InodeOps, Vec};
-use crate::posix::Kind;
-use crate::replication::graft::Target;
-use crate::replication::policy::{Value, KEYS};
-use crate::replication::roster::Roster;
-use crate::text::{refusal, split_at_last, Escaped, OrDash, Refusal, Text};
+use crate::model::graft::Target;
+use crate::model::policy::{Value, KEYS};
+use crate::model::roster::Roster;
 use core::sync::atomic::Ordering::SeqCst;
 
 /// What a descriptor stands for.
@@ -95,15 +95,15 @@ impl Subject {
     /// One row for each replica: what it has of the file.
     #[inline(never)]
     pub(super) fn whereabouts(&self, reply: &mut Text) -> Result<(), Refusal> {
-        let editions = self
+        let named_copies = self
             .layer
-            .editions()
+            .named_copies()
             .ok_or_else(|| refusal!(EOPNOTSUPP, "that needs a mount of type ficus"))?;
         if self.layer.attributes(&self.node)?.kind != Kind::Regular {
             return Err(refusal!(EINVAL, "only a regular file has versions and contents"));
         }
         let mut answered = Vec::new();
-        editions.survey(&self.node, None, &mut |member, found, _| {
+        named_copies.survey(&self.node, None, &mut |member, found, _| {
             let state = match found {
                 None => "unknown",
                 Some(found) if found.absent => "absent",
@@ -183,7 +183,7 @@ impl Host {
             self.volumes.find(|it| is_first && it.target().volume == roster.volume)
         {
             volume.hinted.store(0, SeqCst);
-            self.volumes.bell.signal();
+            self.volumes.wait_queue.signal();
         }
         Ok(())
     }

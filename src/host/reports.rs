@@ -5,13 +5,13 @@
 use super::grafts::Origin;
 use super::volumes::Volume;
 use super::{monitors, snapshot, Host};
-use crate::codec::checksum;
-use crate::error::{Error, Result, Unless};
+use crate::base::codec::checksum;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{now_ms, now_ns};
+use crate::base::text::{Escaped, OrDash, Text};
 use crate::logical::{Shortfall, Standing};
-use crate::platform::{now_ms, now_ns};
-use crate::replication::ids::Label;
-use crate::replication::roster::{Access, Member};
-use crate::text::{Escaped, OrDash, Text};
+use crate::model::ids::Label;
+use crate::model::roster::{Access, Member};
 use core::sync::atomic::Ordering::SeqCst;
 
 pub struct Report {

@@ -5,12 +5,12 @@
 use super::accounts::HostAccounts;
 use super::daemon::Daemon;
 use super::snapshot;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{share, Arc, Event, EventOps, Mutex, Rank, Vec};
 use crate::logical::Network;
-use crate::platform::{share, Arc, Event, EventOps, Mutex, Rank, Vec};
-use crate::replication::ids::{HostId, HostKey, VolumeId};
-use crate::replication::owners::Accounts;
-use crate::replication::roster::Access;
+use crate::model::ids::{HostId, HostKey, VolumeId};
+use crate::model::owners::Accounts;
+use crate::model::roster::Access;
 use crate::transport::{Awaited, Connection, Link, Session};
 
 pub(super) struct Route {
@@ -35,7 +35,7 @@ impl Route {
     /// the connection stops requests that are under way. The caller holds the administration lock.
     pub(super) fn enforce(&self, volume: VolumeId, access: Access) {
         match self.connection() {
-            Some(it) if access == Access::None && it.visitor.has_entered(volume) => {
+            Some(it) if access == Access::None && it.client_session.has_entered(volume) => {
                 self.replace(None)
             }
             Some(it) => it.restrict(volume, access),
@@ -92,7 +92,7 @@ impl Link for Route {
 
 pub(super) struct Routes {
     pub(super) table: Mutex<Vec<Arc<Route>>>,
-    pub(super) bell: Arc<Event>,
+    pub(super) wait_queue: Arc<Event>,
     daemon: Arc<Daemon>,
     accounts: Arc<HostAccounts>,
 }
@@ -101,7 +101,7 @@ impl Routes {
     pub(super) fn new(daemon: Arc<Daemon>, accounts: Arc<HostAccounts>) -> Result<Arc<Routes>> {
         share(Routes {
             table: Mutex::new(Vec::new(), Rank::Leaf)?,
-            bell: share(Event::new()?)?,
+            wait_queue: share(Event::new()?)?,
             daemon,
             accounts,
         })
@@ -138,8 +138,8 @@ impl Network for Routes {
         Ok(links)
     }
 
-    fn bell(&self) -> &Event {
-        &self.bell
+    fn wait_queue(&self) -> &Event {
+        &self.wait_queue
     }
 
     fn summon(&self) {

@@ -3,18 +3,18 @@
 //! The `versions` command.
 
 use super::Subject;
-use crate::layer::Node;
+use crate::api::layer::Node;
+use crate::base::platform::InodeOps;
+use crate::base::posix::{is_file_name, Attributes, Kind};
+use crate::base::text::{refusal, Escaped, Refusal, Text};
 use crate::logical::versions_for_caller;
-use crate::platform::InodeOps;
-use crate::posix::{is_file_name, Attributes, Kind};
-use crate::text::{refusal, Escaped, Refusal, Text};
 
 impl Subject {
     /// One row for each kept version of `path` below this directory. It need not exist any more.
     #[inline(never)]
     pub(super) fn versions(&self, path: &[u8], reply: &mut Text) -> Result<(), Refusal> {
         let (Some(replica), Some(_), Node::Stored(dir)) =
-            (self.layer.replica(), self.layer.editions(), &self.node)
+            (self.layer.replica(), self.layer.named_copies(), &self.node)
         else {
             return Err(refusal!(
                 EOPNOTSUPP,

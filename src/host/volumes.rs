@@ -7,17 +7,17 @@ use super::daemon::Daemon;
 use super::housekeeper::refresh_graft_points;
 use super::route::Route;
 use super::{snapshot, Host};
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
-use crate::layer::Layer;
-use crate::logical::{Editions, Logical, Neighbours, DEFAULT_TIMEOUT_MS};
+use crate::api::layer::Layer;
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{boxed, share, Arc, Box, Event, EventOps, Guard, Mutex, Rank, Vec};
+use crate::base::text::{refusal, Escaped, Refusal};
+use crate::logical::{Logical, NamedCopies, Neighbours, DEFAULT_TIMEOUT_MS};
+use crate::model::exchange::{ChangesRequest, Progress};
+use crate::model::graft::Target;
+use crate::model::ids::{HostKey, Label, VolumeId};
+use crate::model::roster::{Access, Roster};
 use crate::physical::{Physical, Replica, Site, Stats};
-use crate::platform::{boxed, share, Arc, Box, Event, EventOps, Guard, Mutex, Rank, Vec};
-use crate::replication::exchange::{ChangesRequest, Progress};
-use crate::replication::graft::Target;
-use crate::replication::ids::{HostKey, Label, VolumeId};
-use crate::replication::roster::{Access, Roster};
-use crate::text::{refusal, Escaped, Refusal};
 use crate::transport::{Client, Exports};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -30,7 +30,7 @@ pub(super) struct Volume {
     pub(super) physical: Arc<Physical>,
     pub(super) logical: Arc<Logical>,
     /// What its mounts show.
-    pub(super) top: Arc<Editions>,
+    pub(super) top: Arc<NamedCopies>,
     /// The digests of its replicas as the graft points here, and as other hosts, last had them.
     pub(super) hinted: AtomicU64,
     pub(super) announced: AtomicU64,
@@ -67,7 +67,7 @@ pub(super) struct Volumes {
     daemon: Arc<Daemon>,
     pub(super) accounts: Arc<HostAccounts>,
     /// Wakes the housekeeper.
-    pub(super) bell: Arc<Event>,
+    pub(super) wait_queue: Arc<Event>,
     /// Volumes whose replicas have changed, and the hosts that say so.
     pub(super) relocations: Mutex<Vec<(HostKey, Target)>>,
 }
@@ -89,7 +89,7 @@ impl Volumes {
             closed: AtomicBool::new(false),
             accounts: HostAccounts::new(daemon.clone())?,
             daemon,
-            bell: share(Event::new()?)?,
+            wait_queue: share(Event::new()?)?,
             relocations: Mutex::new(Vec::new(), Rank::Leaf)?,
         })
     }
@@ -158,7 +158,7 @@ impl Exports for Volumes {
         if relocations.len() < MAX_RELOCATIONS && !relocations.contains(&(*host, target)) {
             // It is only a hint.
             let _ = relocations.push((*host, target));
-            self.bell.signal();
+            self.wait_queue.signal();
         }
     }
 
@@ -191,8 +191,10 @@ impl Host {
             Logical::over(&[lower])?.among(self.neighbours(target, DEFAULT_TIMEOUT_MS)?);
         logical.governed(self.neighbours(target, DEFAULT_TIMEOUT_MS)?, None)?;
         let logical = share(logical)?;
-        let top =
-            share(Editions::over(logical.clone(), self.neighbours(target, DEFAULT_TIMEOUT_MS)?))?;
+        let top = share(NamedCopies::over(
+            logical.clone(),
+            self.neighbours(target, DEFAULT_TIMEOUT_MS)?,
+        ))?;
         share(Volume {
             replica,
             physical,
@@ -204,7 +206,7 @@ impl Host {
     }
 
     fn serve(&self, replica: Arc<Replica>) -> Result {
-        replica.watch_roster(self.volumes.bell.clone())?;
+        replica.watch_roster(self.volumes.wait_queue.clone())?;
         let volume = self.assemble(replica)?;
         // Peers come first, so that the first notification finds its sender.
         self.routes.all()?.iter().try_for_each(|route| volume.connected(route))?;
@@ -306,14 +308,14 @@ impl Host {
 
     fn withdraw(&self, volume: &Volume) {
         self.volumes.table.lock().retain(|other| other.name() != volume.name());
-        self.dismiss_visitors(volume);
+        self.close_remote_files(volume);
         volume.close();
         // An open may have been under way.
-        self.dismiss_visitors(volume);
+        self.close_remote_files(volume);
     }
 
     /// Closes the files that other hosts have open. They go on at another replica.
-    fn dismiss_visitors(&self, volume: &Volume) {
+    fn close_remote_files(&self, volume: &Volume) {
         for index in 0.. {
             let Some(route) = self.routes.table.lock().get(index).cloned() else { break };
             route
@@ -335,7 +337,7 @@ impl Host {
         bar_mounts(&volume)?;
         let contents = volume.logical.contents().ok_or(Error::EOPNOTSUPP)?;
         let outcome =
-            contents.retire(drop_ignored, milliseconds, &|| self.dismiss_visitors(&volume));
+            contents.retire(drop_ignored, milliseconds, &|| self.close_remote_files(&volume));
         outcome.inspect_err(|_| volume.replica.mounts.unbar())?;
         let _turn = self.volumes.administer()?;
         let _ = refresh_graft_points(&self.volumes);

@@ -4,8 +4,8 @@
 
 use super::c;
 use super::ffi::{allocated, check_pointer, Defer};
-use crate::error::Result;
-use crate::platform::Vec;
+use crate::base::error::Result;
+use crate::base::platform::Vec;
 use core::{mem, slice};
 
 /// A counted reference to an ACL, or null for none.

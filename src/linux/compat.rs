@@ -9,7 +9,7 @@
 
 use super::c;
 use super::ffi::{check, check_pointer, zeroed, Defer};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use core::ptr::null_mut;
 use core::slice;
 

@@ -3,8 +3,8 @@
 //! C's conventions for errors, strings and tables of operations.
 
 use super::c;
-use crate::error::{Error, Result};
-use crate::platform::Vec;
+use crate::base::error::{Error, Result};
+use crate::base::platform::Vec;
 use core::cell::UnsafeCell;
 use core::{fmt, ptr, slice};
 

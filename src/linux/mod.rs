@@ -30,7 +30,7 @@ pub(crate) struct Ficus {
 }
 
 impl Ficus {
-    fn load(module: &'static ThisModule) -> crate::error::Result<Self> {
+    fn load(module: &'static ThisModule) -> crate::base::error::Result<Self> {
         // SAFETY: This runs once, before anything else in the module.
         unsafe { sys::init() };
         let _namespaces = namespace::Registration::new()?;

@@ -4,9 +4,9 @@
 
 use super::ffi::{check, status, zeroed, Shared};
 use super::{c, proc};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::platform::Arc;
 use crate::host::Host;
-use crate::platform::Arc;
 
 /// What each namespace keeps, in memory that the kernel sets aside for it.
 struct State {

@@ -8,10 +8,10 @@
 use super::ffi::{allocated, size, status, terminated, zeroed, Table};
 use super::sys::boxed;
 use super::{c, vfs};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Arc, Vec};
+use crate::base::text::Text;
 use crate::host::{Caller, Host, Report, REPORTS};
-use crate::platform::{Arc, Vec};
-use crate::text::Text;
 use core::ffi::c_void;
 use core::ptr::{self, null_mut};
 use kernel::alloc::{flags::GFP_KERNEL, KBox};

@@ -2,16 +2,16 @@
 
 //! Brings absent contents to a local replica, and hands contents over so that they can be dropped.
 
-use super::group::Group;
 use super::neighbours::{hosts_of, Ending, Neighbours, Search};
-use crate::error::{Error, Result, Unless};
-use crate::layer::Layer;
-use crate::physical::{Hollow, Replica};
-use crate::platform::{boxed, now_ms, Box, EventOps, Inode, InodeOps, Vec};
-use crate::replication::exchange::{Handover, NewVersion, Piece, REPLY_BUDGET};
-use crate::replication::ids::HostKey;
-use crate::replication::roster::Member;
-use crate::text::{refusal, Refusal};
+use super::reconcile::group::Group;
+use crate::api::layer::Layer;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{boxed, now_ms, Box, EventOps, Inode, InodeOps, Vec};
+use crate::base::text::{refusal, Refusal};
+use crate::model::exchange::{Handover, NewVersion, Piece, REPLY_BUDGET};
+use crate::model::ids::HostKey;
+use crate::model::roster::Member;
+use crate::physical::{Placeholder, Replica};
 use crate::transport::is_lost;
 
 const BATCH: usize = 128;
@@ -36,7 +36,7 @@ pub struct Contents<'a> {
     pub(super) neighbours: &'a Neighbours,
 }
 
-type Hollows<'a> = Vec<Box<Hollow<'a>>>;
+type Placeholders<'a> = Vec<Box<Placeholder<'a>>>;
 /// Takes one host's answers, and returns whether those are enough.
 type Answers<'a> = &'a mut dyn FnMut(&HostKey, &[bool]) -> Result<bool>;
 
@@ -52,11 +52,11 @@ impl Contents<'_> {
     }
 
     /// Waits for another caller who is filling it. `None` once the contents are there.
-    fn claim(&self, inode: &Inode) -> Result<Option<Box<Hollow<'_>>>> {
+    fn claim(&self, inode: &Inode) -> Result<Option<Box<Placeholder<'_>>>> {
         loop {
-            let seen = self.replica().bell.count();
-            match self.replica().hollow(inode) {
-                Err(Error::EBUSY | Error::EAGAIN) => self.replica().bell.wait(seen, 200)?,
+            let seen = self.replica().wait_queue.count();
+            match self.replica().placeholder(inode) {
+                Err(Error::EBUSY | Error::EAGAIN) => self.replica().wait_queue.wait(seen, 200)?,
                 outcome => return outcome?.map(boxed).transpose(),
             }
             self.group.check_open()?;
@@ -67,10 +67,10 @@ impl Contents<'_> {
     /// `EHOSTDOWN` if no replica within reach has the contents.
     #[inline(never)]
     pub(super) fn fill(&self, inode: &Inode) -> Result {
-        let (mut hollows, mut tally) = (Vec::new(), Tally::default());
-        let Some(hollow) = self.claim(inode)? else { return Ok(()) };
-        hollows.push(hollow)?;
-        let declined = self.fill_all(hollows, &mut tally)?;
+        let (mut placeholders, mut tally) = (Vec::new(), Tally::default());
+        let Some(placeholder) = self.claim(inode)? else { return Ok(()) };
+        placeholders.push(placeholder)?;
+        let declined = self.fill_all(placeholders, &mut tally)?;
         self.explain_absence(inode, declined)
     }
 
@@ -90,38 +90,43 @@ impl Contents<'_> {
     /// Passes over the files that another caller is filling.
     #[inline(never)]
     pub(super) fn fill_unclaimed(&self, files: &[Inode]) -> Result {
-        let mut hollows = Vec::new();
+        let mut placeholders = Vec::new();
         for inode in files {
-            let hollow = self.replica().hollow(inode).unless(Error::EBUSY).unless(Error::ESTALE)?;
-            hollow.flatten().flatten().into_iter().try_for_each(|it| hollows.push(boxed(it)?))?;
+            let placeholder =
+                self.replica().placeholder(inode).unless(Error::EBUSY).unless(Error::ESTALE)?;
+            placeholder
+                .flatten()
+                .flatten()
+                .into_iter()
+                .try_for_each(|it| placeholders.push(boxed(it)?))?;
         }
-        self.fill_all(hollows, &mut Tally::default()).map(drop)
+        self.fill_all(placeholders, &mut Tally::default()).map(drop)
     }
 
     /// Returns whether some host was asked in vain.
-    fn fill_all(&self, mut hollows: Hollows<'_>, tally: &mut Tally) -> Result<bool> {
-        hollows.iter_mut().try_for_each(|hollow| hollow.clear())?;
+    fn fill_all(&self, mut placeholders: Placeholders<'_>, tally: &mut Tally) -> Result<bool> {
+        placeholders.iter_mut().try_for_each(|placeholder| placeholder.clear())?;
         let (listed, mut asked) = (self.other_writers()?, false);
         let deadline = now_ms() + self.neighbours.timeout_ms;
         let search = Search { lingers: true, deadline, ..self.neighbours.among(&listed) };
-        if !hollows.is_empty() {
+        if !placeholders.is_empty() {
             self.neighbours.ask(search, &mut |_, link| {
                 let (source, mut declined) =
-                    (self.neighbours.client(link)?, Vec::with_capacity(hollows.len())?);
+                    (self.neighbours.client(link)?, Vec::with_capacity(placeholders.len())?);
                 let mut outcome = Ok(());
-                while outcome.is_ok() && !hollows.is_empty() {
+                while outcome.is_ok() && !placeholders.is_empty() {
                     if self.group.check_open().is_err() {
                         return Err(Error::EINTR);
                     }
-                    outcome = advance(&*source, &mut hollows, &mut declined, tally);
+                    outcome = advance(&*source, &mut placeholders, &mut declined, tally);
                 }
-                declined.into_iter().try_for_each(|hollow| hollows.push(hollow))?;
+                declined.into_iter().try_for_each(|placeholder| placeholders.push(placeholder))?;
                 asked |= outcome.is_ok();
-                outcome.map(|()| hollows.is_empty())
+                outcome.map(|()| placeholders.is_empty())
             })?;
         }
-        tally.unmatched += hollows.len() as u64;
-        Ok(asked && !hollows.is_empty())
+        tally.unmatched += placeholders.len() as u64;
+        Ok(asked && !placeholders.is_empty())
     }
 
     /// Keeps the contents at and below `top` here from now on.
@@ -137,18 +142,19 @@ impl Contents<'_> {
     fn fill_below(&self, top: &Inode, tally: &mut Tally) -> Result {
         let mut subtree = self.replica().set_keep(top, true)?;
         loop {
-            let (files, mut hollows, mut taken) = (subtree.next(BATCH)?, Vec::new(), Vec::new());
+            let (files, mut placeholders, mut taken) =
+                (subtree.next(BATCH)?, Vec::new(), Vec::new());
             if files.is_empty() {
                 return Ok(());
             }
             for inode in &files {
-                match self.replica().hollow(inode) {
-                    Ok(Some(hollow)) => hollows.push(boxed(hollow)?)?,
+                match self.replica().placeholder(inode) {
+                    Ok(Some(placeholder)) => placeholders.push(boxed(placeholder)?)?,
                     Err(Error::EBUSY) => taken.push(inode)?,
                     outcome => drop(outcome.unless(Error::ESTALE)?),
                 }
             }
-            self.fill_all(hollows, tally)?;
+            self.fill_all(placeholders, tally)?;
             for inode in taken {
                 let outcome = self.fill(inode).unless(Error::ESTALE).unless(Error::EHOSTDOWN)?;
                 tally.unmatched += u64::from(outcome.is_none());
@@ -199,7 +205,7 @@ impl Contents<'_> {
     fn hand_over(&self, versions: &[NewVersion], needed: &[u64]) -> Result<Vec<u64>> {
         let mut vouchers = Vec::new();
         vouchers.resize(versions.len(), 0)?;
-        self.canvass(versions, &mut |_, answers| {
+        self.quorum_call(versions, &mut |_, answers| {
             vouchers.iter_mut().zip(answers).for_each(|(found, &held)| *found += u64::from(held));
             let needed = needed.iter().chain(core::iter::repeat(&1));
             Ok(vouchers.iter().zip(needed).all(|(found, needed)| found >= needed))
@@ -209,7 +215,7 @@ impl Contents<'_> {
 
     /// Asks each other writable replica within reach which of the versions it answers for.
     #[inline(never)]
-    pub(super) fn canvass(&self, versions: &[NewVersion], take: Answers<'_>) -> Result {
+    pub(super) fn quorum_call(&self, versions: &[NewVersion], take: Answers<'_>) -> Result {
         let listed = self.other_writers()?;
         let mut handover = Handover { asker: self.replica().member(), versions: Vec::new() };
         handover.versions.extend_from_slice(versions)?;
@@ -272,7 +278,7 @@ impl Contents<'_> {
                 match (alone, ignored) {
                     (1.., _) => Err(refusal!(EBUSY, "this replica may have the last copy of {alone} files of {name}: no other within reach will keep them")),
                     (_, 1..) if !drop_ignored => Err(refusal!(ENOTEMPTY, "this replica has the only copy of {ignored} ignored files and directories")),
-                    _ => self.await_empty_limbo().and_then(|()| self.take_leave(heir)),
+                    _ => self.await_pending_deletions().and_then(|()| self.take_leave(heir)),
                 }
             });
             if outcome.is_ok() {
@@ -284,14 +290,14 @@ impl Contents<'_> {
     }
 
     /// A replica that is away may have given a removed file a name, and lack its contents.
-    fn await_empty_limbo(&self) -> Result<(), Refusal> {
+    fn await_pending_deletions(&self) -> Result<(), Refusal> {
         let (replica, deadline) = (self.replica(), now_ms() + self.neighbours.timeout_ms);
         while replica.summary()?.retained > 0 {
             if now_ms() >= deadline {
                 let name = replica.identity.name;
                 return Err(refusal!(EBUSY, "this replica may have the last copy of removed files that a skeletal replica still names; let every replica be reached, or run `ficus volume purge {name}`"));
             }
-            replica.bell.wait(replica.bell.count(), 100)?;
+            replica.wait_queue.wait(replica.wait_queue.count(), 100)?;
         }
         Ok(())
     }
@@ -316,35 +322,37 @@ impl Contents<'_> {
 #[inline(never)]
 fn advance<'r>(
     source: &dyn Layer,
-    queue: &mut Hollows<'r>,
-    declined: &mut Hollows<'r>,
+    queue: &mut Placeholders<'r>,
+    declined: &mut Placeholders<'r>,
     tally: &mut Tally,
 ) -> Result {
     let mut wants = Vec::with_capacity(queue.len())?;
-    queue.iter().rev().try_for_each(|hollow| wants.push(hollow.want()))?;
+    queue.iter().rev().try_for_each(|placeholder| wants.push(placeholder.want()))?;
     let (mut whole, mut advanced, mut trouble_here) =
         (Vec::with_capacity(queue.len())?, false, false);
     let outcome = source.fetch(&wants, REPLY_BUDGET, &mut |piece| {
-        let hollow = queue.last_mut().ok_or(Error::EPROTO)?;
+        let placeholder = queue.last_mut().ok_or(Error::EPROTO)?;
         advanced = true;
         let taken = match piece {
-            Piece::Data { offset, bytes } => hollow.write(offset, bytes),
-            Piece::End { size } if size == hollow.size() => {
+            Piece::Data { offset, bytes } => placeholder.write(offset, bytes),
+            Piece::End { size } if size == placeholder.size() => {
                 whole.push(queue.pop().ok_or(Error::EPROTO)?)
             }
-            _ => hollow.clear().and_then(|()| declined.push(queue.pop().ok_or(Error::EPROTO)?)),
+            _ => {
+                placeholder.clear().and_then(|()| declined.push(queue.pop().ok_or(Error::EPROTO)?))
+            }
         };
         trouble_here = taken.is_err_and(|error| error != Error::EPROTO);
         taken
     });
     // What came of a reply that was not read to its end may not be of the version wanted.
-    if let (Err(_), true, Some(hollow)) = (outcome, advanced, queue.last_mut()) {
-        hollow.clear()?;
+    if let (Err(_), true, Some(placeholder)) = (outcome, advanced, queue.last_mut()) {
+        placeholder.clear()?;
     }
-    for mut hollow in whole {
-        if hollow.finish().unless(Error::ESTALE)?.is_some() {
+    for mut placeholder in whole {
+        if placeholder.finish().unless(Error::ESTALE)?.is_some() {
             (tally.files, tally.bytes) =
-                (tally.files + 1, tally.bytes.saturating_add(hollow.size()));
+                (tally.files + 1, tally.bytes.saturating_add(placeholder.size()));
         }
     }
     match outcome {

@@ -2,14 +2,14 @@
 
 //! Reads and updates a graft point's entries, by the ordinary operations of any layer.
 
-use crate::codec::{checksum, copy_of, encode};
-use crate::error::{Error, Result, Unless};
-use crate::layer::{Expected, Layer, Node};
-use crate::platform::Vec;
-use crate::posix::{Kind, NewFile};
-use crate::replication::graft::Hint;
-use crate::replication::ids::VolumeId;
-use crate::replication::roster::{Roster, MAX_MEMBERS};
+use crate::api::layer::{Expected, Layer, Node};
+use crate::base::codec::{checksum, copy_of, encode};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::Vec;
+use crate::base::posix::{Kind, NewFile};
+use crate::model::graft::Hint;
+use crate::model::ids::VolumeId;
+use crate::model::roster::{Roster, MAX_MEMBERS};
 
 /// Any one replica that answers tells of the rest, so a graft point need not list them all.
 const MAX_LISTED: usize = 64;

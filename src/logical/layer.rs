@@ -3,20 +3,22 @@
 //! The layer operations of a [`Logical`]. Most go to the selected replica once the file's policy
 //! allows; that refuses a change to a strict file with `EREMOTE`, and it becomes a motion.
 
-use super::council::Council;
+use super::paxos::Proposer;
 use super::strict::TRIES;
 use super::{Contents, Logical, Sharing};
-use crate::error::{Error, Result};
-use crate::layer::{Description, Expected, File, Layer, Node, OpenRequest, STRICT_INCARNATION};
+use crate::api::layer::{
+    Description, Expected, File, Layer, Node, OpenRequest, STRICT_INCARNATION,
+};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{log, Arc, Box, Inode, InodeOps};
+use crate::base::posix::{AttributeChange, EntrySink, Kind, NewFile, RenameMode, XattrMode};
+use crate::base::text::{refusal, Refusal, Text};
+use crate::model::exchange::Notification;
+use crate::model::ids::HostKey;
+use crate::model::locks::{Lock, LockAction};
+use crate::model::policy::{Key, Policy, POLICY_XATTR};
+use crate::model::policy_request::{Answer, PolicyRequest};
 use crate::physical::{Edit, Intent, Terms};
-use crate::platform::{log, Arc, Box, Inode, InodeOps};
-use crate::posix::{AttributeChange, EntrySink, Kind, NewFile, RenameMode, XattrMode};
-use crate::replication::appeal::{Answer, Appeal};
-use crate::replication::exchange::Notification;
-use crate::replication::ids::HostKey;
-use crate::replication::locks::{Lock, LockAction};
-use crate::replication::policy::{Key, Policy, POLICY_XATTR};
-use crate::text::{refusal, Refusal, Text};
 use core::sync::atomic::Ordering::SeqCst;
 
 fn inode(node: &Node) -> Result<&Inode> {
@@ -28,8 +30,8 @@ fn inode(node: &Node) -> Result<&Inode> {
 
 impl Logical {
     /// Layers that were stacked by hand have none, and so cannot keep a policy that needs one.
-    fn council(&self) -> Result<&Council> {
-        self.council.as_deref().ok_or(Error::EREMOTE)
+    fn proposer(&self) -> Result<&Proposer> {
+        self.proposer.as_deref().ok_or(Error::EREMOTE)
     }
 
     #[inline]
@@ -45,7 +47,7 @@ impl Logical {
     fn admit(&self, node: &Node) -> Result {
         match self.setting(node, Key::WriteQuorum)? {
             ..=1 => Ok(()),
-            needed => self.council()?.require_quorum(needed, false),
+            needed => self.proposer()?.require_quorum(needed, false),
         }
     }
 
@@ -62,14 +64,14 @@ impl Logical {
     fn either<T>(
         &self,
         optimistically: impl Fn() -> Result<T>,
-        strictly: impl Fn(&Council) -> Result<T>,
+        strictly: impl Fn(&Proposer) -> Result<T>,
     ) -> Result<T> {
         for _ in 0..TRIES {
             match optimistically() {
                 Err(Error::EREMOTE) => {}
                 outcome => return outcome,
             }
-            match strictly(self.council()?) {
+            match strictly(self.proposer()?) {
                 Err(Error::EREMOTE) => {}
                 outcome => return outcome,
             }
@@ -89,7 +91,9 @@ impl Logical {
                 Some(value) => self.selected.set_xattr(node, name, value, mode),
                 None => self.selected.remove_xattr(node, name),
             },
-            |council| council.change(&Intent::SetXattr(inode(node)?, name, value, mode)).map(drop),
+            |proposer| {
+                proposer.change(&Intent::SetXattr(inode(node)?, name, value, mode)).map(drop)
+            },
         )
     }
 
@@ -110,8 +114,8 @@ impl Logical {
     /// With `amending`, the settings that `text` does not name stay.
     #[inline(never)]
     fn replace_policy(&self, node: &Node, text: &[u8], amending: bool) -> Result<(), Refusal> {
-        let council = self.council().map_err(|_| Error::EOPNOTSUPP)?;
-        council.replica().check_first_class()?;
+        let proposer = self.proposer().map_err(|_| Error::EOPNOTSUPP)?;
+        proposer.replica().check_first_class()?;
         if !matches!(inode(node)?.kind(), Kind::Regular | Kind::Directory) {
             return Err(refusal!(EINVAL, "only a regular file or a directory can have a policy"));
         }
@@ -126,10 +130,10 @@ impl Logical {
         let [old, above] = &*policies;
         let mut new = if amending { *old } else { Policy::default() };
         new.amend(text)?;
-        let becomes_strict = council.check_policy([old, &new, above])?;
+        let becomes_strict = proposer.check_policy([old, &new, above])?;
         let text = Text::of(format_args!("{new}")).whole()?;
         match new.is_empty() {
-            _ if becomes_strict => council.make_strict(inode(node)?, text.as_bytes()),
+            _ if becomes_strict => proposer.make_strict(inode(node)?, text.as_bytes()),
             _ if new == *old && amending => Ok(()),
             empty => {
                 let value = (!empty).then(|| text.as_bytes());
@@ -141,17 +145,17 @@ impl Logical {
     #[inline(never)]
     fn set_attributes_strictly(
         &self,
-        council: &Council,
+        proposer: &Proposer,
         node: &Node,
         change: &AttributeChange,
     ) -> Result {
         if change.is_stamped() {
             let modified = change.modified.filter(|_| change.size.is_none());
             let stamped = AttributeChange { size: None, accessed: None, modified, ..*change };
-            council.change(&Intent::SetAttributes(inode(node)?, &stamped))?;
+            proposer.change(&Intent::SetAttributes(inode(node)?, &stamped))?;
         }
         if let Some(size) = change.size {
-            council.change(&Intent::Edit(inode(node)?, Edit::Resize(size, change.modified)))?;
+            proposer.change(&Intent::Edit(inode(node)?, Edit::Resize(size, change.modified)))?;
         }
         // An access time is one replica's own, so it may go with the inode.
         let accessed = AttributeChange { accessed: change.accessed, ..Default::default() };
@@ -186,19 +190,19 @@ impl Layer for Logical {
 
     fn is_strict(&self, node: &Node) -> Result<bool> {
         match self.groups.first() {
-            Some(_) => Ok(self.council_for(node)?.is_some()),
+            Some(_) => Ok(self.proposer_for(node)?.is_some()),
             None => self.selected.is_strict(node),
         }
     }
 
     fn confirm(&self, node: &Node) -> Result {
-        self.council_for(node)?.map_or(Ok(()), Council::confirm)
+        self.proposer_for(node)?.map_or(Ok(()), Proposer::confirm)
     }
 
     /// Gives a newer version that is known to be on its way a moment to arrive.
     fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node> {
-        if let Some(council) = self.council_for(dir)? {
-            return self.look_up_strictly(council, dir, name);
+        if let Some(proposer) = self.proposer_for(dir)? {
+            return self.look_up_strictly(proposer, dir, name);
         }
         let node = self.selected.lookup(dir, name)?;
         match (&node, self.groups.first()) {
@@ -222,9 +226,9 @@ impl Layer for Logical {
         self.admit(dir)?;
         self.either(
             || self.selected.create(dir, name, new),
-            |council| {
-                let id = council.change(&Intent::Create((inode(dir)?, name), new))?.file;
-                council.replica().inode_of(id)?.map(Node::Stored).ok_or(Error::ESTALE)
+            |proposer| {
+                let id = proposer.change(&Intent::Create((inode(dir)?, name), new))?.file;
+                proposer.replica().inode_of(id)?.map(Node::Stored).ok_or(Error::ESTALE)
             },
         )
     }
@@ -233,7 +237,7 @@ impl Layer for Logical {
         self.admit(node).and_then(|()| self.admit(dir))?;
         self.either(
             || self.selected.link(node, dir, name),
-            |council| council.change(&Intent::Link(inode(node)?, (inode(dir)?, name))).map(drop),
+            |proposer| proposer.change(&Intent::Link(inode(node)?, (inode(dir)?, name))).map(drop),
         )
     }
 
@@ -241,8 +245,8 @@ impl Layer for Logical {
         self.admit_entry((dir, name))?;
         self.either(
             || self.selected.remove(dir, name, directory, expected),
-            |council| {
-                council.change(&Intent::Remove((inode(dir)?, name), directory, expected)).map(drop)
+            |proposer| {
+                proposer.change(&Intent::Remove((inode(dir)?, name), directory, expected)).map(drop)
             },
         )
     }
@@ -257,9 +261,9 @@ impl Layer for Logical {
         self.admit_entry(from).and_then(|()| self.admit_entry(to))?;
         self.either(
             || self.selected.rename(from, to, mode, expected),
-            |council| {
+            |proposer| {
                 let (from, to) = ((inode(from.0)?, from.1), (inode(to.0)?, to.1));
-                council.change(&Intent::Rename(from, to, mode, expected)).map(drop)
+                proposer.change(&Intent::Rename(from, to, mode, expected)).map(drop)
             },
         )
     }
@@ -273,7 +277,7 @@ impl Layer for Logical {
         }
         self.either(
             || self.with_contents(node, || self.selected.set_attributes(node, change)),
-            |council| self.set_attributes_strictly(council, node, change),
+            |proposer| self.set_attributes_strictly(proposer, node, change),
         )
     }
 
@@ -304,12 +308,12 @@ impl Layer for Logical {
         }
         let terms = if request.writable { self.terms(node)? } else { Terms::default() };
         if terms.quorum > 0 {
-            self.council()?.require_quorum(terms.quorum.into(), false)?;
+            self.proposer()?.require_quorum(terms.quorum.into(), false)?;
         }
         self.either(
             || {
                 if inode(node).is_ok_and(|it| it.kind() == Kind::Regular)
-                    && self.council_for(node)?.is_some()
+                    && self.proposer_for(node)?.is_some()
                 {
                     return Err(Error::EREMOTE);
                 }
@@ -319,15 +323,15 @@ impl Layer for Logical {
                 }
                 Ok(file)
             },
-            |council| self.open_strictly(council, inode(node)?, request, terms).map(File::Strict),
+            |proposer| self.open_strictly(proposer, inode(node)?, request, terms).map(File::Strict),
         )
     }
 
     fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         match file {
             File::Strict(file) => self.read_strictly(file, offset, buffer),
-            File::Passing(passage) => {
-                self.contents().ok_or(Error::EBADF)?.read_through(passage, offset, buffer)
+            File::ReadThrough(read_through) => {
+                self.contents().ok_or(Error::EBADF)?.read_through(read_through, offset, buffer)
             }
             _ => self.selected.read(file, offset, buffer),
         }
@@ -336,7 +340,7 @@ impl Layer for Logical {
     fn admit_write(&self, file: &File) -> Result {
         match file {
             File::Stored(file) if file.terms.quorum > 0 => {
-                self.council()?.require_quorum(file.terms.quorum.into(), true)
+                self.proposer()?.require_quorum(file.terms.quorum.into(), true)
             }
             _ => Ok(()),
         }
@@ -369,12 +373,12 @@ impl Layer for Logical {
     fn sync_file(&self, file: &File, data_only: bool) -> Result {
         let file = match file {
             File::Strict(file) => file,
-            File::Passing(_) => return Ok(()),
+            File::ReadThrough(_) => return Ok(()),
             _ => return self.selected.sync_file(file, data_only),
         };
         // What a motion wrote is stable on a majority already.
         let node = Node::Stored(self.present(file)?.0);
-        match self.council_for(&node)? {
+        match self.proposer_for(&node)? {
             Some(_) => Ok(()),
             None => self.selected.sync(true),
         }
@@ -385,7 +389,7 @@ impl Layer for Logical {
             ..=1 => self.selected.secure(node),
             copies => {
                 let size = self.selected.attributes(node)?.size;
-                self.council()?.secure(inode(node)?, size, copies as usize - 1)
+                self.proposer()?.secure(inode(node)?, size, copies as usize - 1)
             }
         }
     }
@@ -406,22 +410,22 @@ impl Layer for Logical {
         let File::Strict(file) = file else { return Err(Error::ENOLCK) };
         let lock = Lock { file: file.id, ..*lock };
         match action {
-            _ if action.releases() => self.council()?.unlock(&lock).map(|()| None),
-            _ => self.council()?.lock(&self.present(file)?.0, &lock, action),
+            _ if action.releases() => self.proposer()?.unlock(&lock).map(|()| None),
+            _ => self.proposer()?.lock(&self.present(file)?.0, &lock, action),
         }
     }
 
     fn lock_node(&self, node: &Node, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
-        let (Node::Stored(inode), Some(council)) = (node, self.council.as_deref()) else {
+        let (Node::Stored(inode), Some(proposer)) = (node, self.proposer.as_deref()) else {
             return self.selected.lock_node(node, lock, action);
         };
-        let lock = Lock { file: council.replica().adopt_or_recall(inode)?, ..*lock };
-        council.lock(inode, &lock, action)
+        let lock = Lock { file: proposer.replica().adopt_or_recall(inode)?, ..*lock };
+        proposer.lock(inode, &lock, action)
     }
 
     fn describe(&self, node: &Node) -> Result<Description> {
         let mut found = self.selected.describe(node)?;
-        found.strict |= self.council_for(node)?.is_some();
+        found.strict |= self.proposer_for(node)?.is_some();
         if found.strict && found.attributes.kind == Kind::Regular {
             found.node.incarnation = STRICT_INCARNATION;
         }
@@ -432,7 +436,11 @@ impl Layer for Logical {
         self.group()?.notified(notification)
     }
 
-    fn appeal(&self, host: &HostKey, appeal: &Appeal) -> Result<Box<Answer>> {
-        self.council().map_err(|_| Error::EOPNOTSUPP)?.answer(host, appeal)
+    fn policy_request(
+        &self,
+        host: &HostKey,
+        policy_request: &PolicyRequest,
+    ) -> Result<Box<Answer>> {
+        self.proposer().map_err(|_| Error::EOPNOTSUPP)?.answer(host, policy_request)
     }
 }

@@ -2,54 +2,43 @@
 
 //! The logical layer: one highly available copy of a volume, made of its replicas.
 
-mod census;
 mod contents;
-mod convoy;
-mod council;
-mod delta;
-mod editions;
-mod follower;
-mod group;
 mod hints;
 mod layer;
+mod named_copies;
 mod neighbours;
-mod new_versions;
-mod pass;
-mod passage;
 mod past;
-mod peer;
-mod pull;
+mod paxos;
+mod read_through;
+mod reconcile;
 mod remote;
-mod scrub;
+mod replica_count;
 mod sharing;
 mod strict;
-mod sync;
-mod trace;
-mod transfer;
 mod turns;
 
-pub use census::{Census, Shortfall};
 pub use contents::{Contents, Tally};
-pub use council::{Background, Council};
-pub use editions::{asks_for_edition, Edition, Editions};
-pub use follower::Follower;
-pub use group::{Group, Standing, State};
 pub use hints::{hints_digest, read_hints, update_hints};
+pub use named_copies::{names_a_copy, NamedCopies, NamedCopy};
 pub use neighbours::{Neighbours, Network, DEFAULT_TIMEOUT_MS};
-pub use pass::Pulse;
-pub use passage::Passage;
 pub use past::versions_for_caller;
+pub use paxos::{Background, Proposer};
+pub use read_through::ReadThroughFile;
+pub use reconcile::follower::Follower;
+pub use reconcile::group::{Group, Standing, State};
+pub use reconcile::pass::Pulse;
+pub use reconcile::scrub::{Scrub, Witness};
 pub use remote::{FileUse, Remote};
-pub use scrub::{Scrub, Witness};
+pub use replica_count::{ReplicaCounter, Shortfall};
 pub use sharing::{Claim, LockHolder, Sharing};
 pub use strict::StrictFile;
 
-use crate::error::{Error, Result};
-use crate::layer::{File, Layer, Node, OpenRequest};
-use crate::platform::{Arc, EventOps, Inode, Mutex, Rank, Vec};
-use crate::replication::ids::{HostKey, ReplicaId};
-use crate::worker::{Stop, Worker};
-use peer::Peer;
+use crate::api::layer::{File, Layer, Node, OpenRequest};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Arc, EventOps, Inode, Mutex, Rank, Vec};
+use crate::base::worker::{Stop, Worker};
+use crate::model::ids::{HostKey, ReplicaId};
+use reconcile::peer::Peer;
 
 pub struct Logical {
     /// The replica that users' operations go to.
@@ -58,8 +47,8 @@ pub struct Logical {
     groups: Vec<Arc<Group>>,
     workers: Mutex<Vec<(Arc<Group>, Worker)>>,
     neighbours: Option<Neighbours>,
-    census: Mutex<Option<Worker>>,
-    council: Option<Arc<Council>>,
+    replica_count: Mutex<Option<Worker>>,
+    proposer: Option<Arc<Proposer>>,
     sharing: Option<Arc<Sharing>>,
 }
 
@@ -74,8 +63,8 @@ impl Logical {
             groups: Vec::new(),
             workers: Mutex::new(Vec::new(), Rank::Leaf)?,
             neighbours: None,
-            census: Mutex::new(None, Rank::Leaf)?,
-            council: None,
+            replica_count: Mutex::new(None, Rank::Leaf)?,
+            proposer: None,
             sharing: None,
         };
         for replica in lowers.iter().filter_map(|lower| lower.replica()) {
@@ -98,27 +87,27 @@ impl Logical {
     }
 
     /// Lets it keep the policies that take other replicas. Given a `background`, it starts no thread,
-    /// and the caller runs [`Council::tend`].
+    /// and the caller runs [`Proposer::tend`].
     #[inline(never)]
     pub fn governed(
         &mut self,
         neighbours: Neighbours,
         background: Option<Arc<dyn Background>>,
-    ) -> Result<Arc<Council>> {
+    ) -> Result<Arc<Proposer>> {
         let (group, threaded) = (self.group()?.clone(), background.is_none());
         let background = background.unwrap_or_else(|| group.clone());
-        let council = Council::new(group.clone(), neighbours, background)?;
+        let proposer = Proposer::new(group.clone(), neighbours, background)?;
         if threaded {
-            let steward = council.clone();
-            self.employ(&group, "ficus-steward", move |stop| steward.attend(stop))?;
+            let catch_up = proposer.clone();
+            self.employ(&group, "ficus-steward", move |stop| catch_up.run_worker(stop))?;
         }
-        self.sharing = Some(Sharing::new(council.clone())?);
-        Ok(self.council.insert(council).clone())
+        self.sharing = Some(Sharing::new(proposer.clone())?);
+        Ok(self.proposer.insert(proposer).clone())
     }
 
     fn open_optimistically(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
         self.with_contents(node, || match self.selected.open(node, request) {
-            Err(Error::ENODATA) => self.open_passing(node, request),
+            Err(Error::ENODATA) => self.open_reading_through(node, request),
             outcome => outcome,
         })
     }
@@ -157,15 +146,17 @@ impl Logical {
             Some(peer) => peer.reconnected(),
             None => self.start(group, Peer::new(host, layer()?, false)?)?,
         }
-        self.council.iter().for_each(|council| council.note_connection());
-        group.replica.bell.signal();
+        self.proposer.iter().for_each(|proposer| proposer.note_connection());
+        group.replica.wait_queue.signal();
         Ok(())
     }
 
     fn start(&self, group: &Arc<Group>, peer: Arc<Peer>) -> Result {
         group.add(peer.clone())?;
         let shared = group.clone();
-        self.employ(group, "ficus-reconcile", move |stop| peer::attend(&shared, &peer, stop))
+        self.employ(group, "ficus-reconcile", move |stop| {
+            reconcile::peer::run_worker(&shared, &peer, stop)
+        })
     }
 
     /// Starts a thread that waits on the group's bell.
@@ -190,11 +181,14 @@ impl Logical {
     /// Ends all reconciliation, and every wait for it.
     pub fn stop(&self) {
         self.groups.iter().for_each(|group| group.close());
-        let census = self.census.lock().take();
-        census.iter().zip(&self.groups).for_each(|(it, group)| it.stop(&group.replica.bell));
+        let replica_count = self.replica_count.lock().take();
+        replica_count
+            .iter()
+            .zip(&self.groups)
+            .for_each(|(it, group)| it.stop(&group.replica.wait_queue));
         let workers = core::mem::take(&mut *self.workers.lock());
         for (group, worker) in workers {
-            worker.stop(&group.replica.bell);
+            worker.stop(&group.replica.wait_queue);
         }
     }
 }

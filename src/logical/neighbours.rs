@@ -2,11 +2,11 @@
 
 //! Finds a host that can serve a volume, by asking those that answer a ping, nearest first.
 
-use crate::error::{Error, Result};
-use crate::platform::{now_ms, Arc, Event, EventOps, Mutex, Rank, Vec};
-use crate::replication::graft::Target;
-use crate::replication::ids::{HostId, HostKey};
-use crate::replication::roster::Member;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, Arc, Event, EventOps, Mutex, Rank, Vec};
+use crate::model::graft::Target;
+use crate::model::ids::{HostId, HostKey};
+use crate::model::roster::Member;
 use crate::transport::{is_lost, Client, Link};
 
 pub const DEFAULT_TIMEOUT_MS: u64 = 5000;
@@ -20,7 +20,7 @@ const MAX_LOSSES: usize = 8;
 pub trait Network: Send + Sync {
     fn links(&self) -> Result<Vec<(HostId, Arc<dyn Link>)>>;
     /// Signalled when a connection comes or goes, or a ping or a request is answered.
-    fn bell(&self) -> &Event;
+    fn wait_queue(&self) -> &Event;
     /// Asks for the missing connections to be tried now. It does not wait.
     fn summon(&self);
 }
@@ -93,8 +93,8 @@ impl Neighbours {
         Ok(self.links()?.into_iter().find(|it| it.0.key == *host).map(|it| it.1))
     }
 
-    pub(super) fn bell(&self) -> &Event {
-        self.network.bell()
+    pub(super) fn wait_queue(&self) -> &Event {
+        self.network.wait_queue()
     }
 
     pub(super) fn summon(&self) {
@@ -104,11 +104,12 @@ impl Neighbours {
     /// Waits until `done`, which depends on pongs, or until the deadline.
     pub(super) fn wait_until(&self, deadline: u64, done: &dyn Fn() -> bool) -> Result<bool> {
         loop {
-            let (seen, left) = (self.network.bell().count(), deadline.saturating_sub(now_ms()));
+            let (seen, left) =
+                (self.network.wait_queue().count(), deadline.saturating_sub(now_ms()));
             if done() || left == 0 {
                 return Ok(done());
             }
-            self.network.bell().wait(seen, left)?;
+            self.network.wait_queue().wait(seen, left)?;
         }
     }
 
@@ -149,7 +150,7 @@ impl Neighbours {
         let (start, mut since) = (now_ms(), now_ms().saturating_sub(search.ping_age_ms));
         let is_listed = |host: &HostId| search.listed.contains(&host.key);
         loop {
-            let (seen, mut links) = (self.network.bell().count(), self.links()?);
+            let (seen, mut links) = (self.network.wait_queue().count(), self.links()?);
             links.retain(|(host, _)| {
                 (search.unlisted || is_listed(host)) && !tried.contains(&host.key)
             });
@@ -190,7 +191,7 @@ impl Neighbours {
             if left == 0 || (links.is_empty() && (complete || !search.lingers)) {
                 return Ok(if complete { Ending::Declined } else { Ending::Unreachable });
             }
-            self.network.bell().wait(seen, left.min(GRACE_MS / 4))?;
+            self.network.wait_queue().wait(seen, left.min(GRACE_MS / 4))?;
         }
     }
 }

@@ -3,11 +3,11 @@
 //! Who may come to a kept version: root, and those who could search every directory above it at
 //! the time. The version's own permissions are then checked like any file's.
 
-use crate::error::Result;
+use crate::api::rights::{permits, EXECUTE};
+use crate::base::error::Result;
+use crate::base::platform::{credentials, Inode, Vec};
+use crate::base::posix::Credentials;
 use crate::physical::{Kept, Replica};
-use crate::platform::{credentials, Inode, Vec};
-use crate::posix::Credentials;
-use crate::rights::{permits, EXECUTE};
 
 fn could_reach(user: &Credentials, kept: &Kept) -> bool {
     let mut gates = kept.way().iter().map(|it| (it.permissions, it.owner, it.acl.as_deref()));

@@ -2,15 +2,15 @@
 
 //! Open strict files, and looking at strict directories.
 
-use super::council::Council;
+use super::paxos::Proposer;
 use super::Logical;
-use crate::error::{Error, Result, Unless};
-use crate::layer::{File, Node, OpenRequest};
+use crate::api::layer::{File, Node, OpenRequest};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{boxed, Box, Inode, Mutex, Rank};
+use crate::base::posix::{AttributeChange, KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE};
+use crate::model::ids::FileId;
+use crate::model::paxos::MAX_AMENDED;
 use crate::physical::{Edit, Intent, Terms};
-use crate::platform::{boxed, Box, Inode, Mutex, Rank};
-use crate::posix::{AttributeChange, KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE};
-use crate::replication::ids::FileId;
-use crate::replication::motion::MAX_AMENDED;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// A file can be evicted, replaced or given another policy between two steps, but not for ever.
@@ -30,10 +30,10 @@ pub struct StrictFile {
 
 impl Logical {
     /// The council, if the node is strict.
-    pub(super) fn council_for(&self, node: &Node) -> Result<Option<&Council>> {
-        match (node, self.council.as_deref()) {
-            (Node::Stored(inode), Some(council)) if council.replica().is_strict(inode)? => {
-                Ok(Some(council))
+    pub(super) fn proposer_for(&self, node: &Node) -> Result<Option<&Proposer>> {
+        match (node, self.proposer.as_deref()) {
+            (Node::Stored(inode), Some(proposer)) if proposer.replica().is_strict(inode)? => {
+                Ok(Some(proposer))
             }
             _ => Ok(None),
         }
@@ -42,23 +42,23 @@ impl Logical {
     #[inline(never)]
     pub(super) fn look_up_strictly(
         &self,
-        council: &Council,
+        proposer: &Proposer,
         dir: &Node,
         name: &[u8],
     ) -> Result<Node> {
         for _ in 0..TRIES {
-            let arrivals = council.replica().arrivals()?;
-            council.confirm()?;
-            let sitting = council.replica().sit();
-            let (position, found) = (sitting.position(), self.selected.lookup(dir, name));
-            drop(sitting);
+            let arrivals = proposer.replica().arrivals()?;
+            proposer.confirm()?;
+            let acceptor = proposer.replica().acceptor();
+            let (position, found) = (acceptor.position(), self.selected.lookup(dir, name));
+            drop(acceptor);
             // Reconciliation may have brought half of a later change, between whose steps the name
             // is missing.
-            if found.is_ok() || council.replica().arrivals()? == arrivals {
+            if found.is_ok() || proposer.replica().arrivals()? == arrivals {
                 return found;
             }
-            council.confirm()?;
-            if council.replica().sit().position() == position {
+            proposer.confirm()?;
+            if proposer.replica().acceptor().position() == position {
                 return found;
             }
         }
@@ -68,21 +68,21 @@ impl Logical {
     #[inline(never)]
     pub(super) fn open_strictly(
         &self,
-        council: &Council,
+        proposer: &Proposer,
         inode: &Inode,
         request: &OpenRequest<'_>,
         terms: Terms,
     ) -> Result<Box<StrictFile>> {
         if request.writable {
-            council.replica().check_first_class()?;
+            proposer.replica().check_first_class()?;
         }
-        let checked = council.replica().rights_stamp(inode)?;
-        council.replica().check_adopted(inode).and_then(|()| council.confirm())?;
-        if council.replica().rights_stamp(inode)? != checked {
+        let checked = proposer.replica().rights_stamp(inode)?;
+        proposer.replica().check_adopted(inode).and_then(|()| proposer.confirm())?;
+        if proposer.replica().rights_stamp(inode)? != checked {
             return Err(Error::ESTALE);
         }
         let file = boxed(StrictFile {
-            id: council.replica().adopt_or_recall(inode)?,
+            id: proposer.replica().adopt_or_recall(inode)?,
             latest: Mutex::new(inode.clone(), Rank::Leaf)?,
             writable: request.writable,
             has_written: AtomicBool::new(false),
@@ -92,7 +92,7 @@ impl Logical {
         match self.present(&file)? {
             (_, false) if !request.unlinked => Err(Error::ESTALE),
             // A mapping cannot wait for the contents.
-            (inode, _) if !request.truncating && council.replica().is_absent(&inode)? => {
+            (inode, _) if !request.truncating && proposer.replica().is_absent(&inode)? => {
                 self.fetch(&inode).unless(Error::ESTALE).map(|_| file)
             }
             _ => Ok(file),
@@ -117,17 +117,17 @@ impl Logical {
         offset: u64,
         buffer: &mut [u8],
     ) -> Result<usize> {
-        let council = self.council_for(&Node::Stored(self.present(file)?.0))?;
-        council.iter().try_for_each(|council| council.confirm())?;
+        let proposer = self.proposer_for(&Node::Stored(self.present(file)?.0))?;
+        proposer.iter().try_for_each(|proposer| proposer.confirm())?;
         for _ in 0..TRIES {
-            let sitting = self.group()?.replica.sit();
+            let acceptor = self.group()?.replica.acceptor();
             let (inode, _) = self.present(file)?;
-            council.iter().try_for_each(|council| council.check_fence(&sitting, &inode))?;
+            proposer.iter().try_for_each(|proposer| proposer.check_fence(&acceptor, &inode))?;
             let opened = self.selected.open(&Node::Stored(inode.clone()), &OpenRequest::default());
             if let Some(stored) = opened.unless(Error::ENODATA)? {
                 return self.selected.read(&stored, offset, buffer);
             }
-            drop(sitting);
+            drop(acceptor);
             self.fetch(&inode).unless(Error::ESTALE)?;
         }
         Err(Error::EHOSTDOWN)
@@ -172,16 +172,18 @@ impl Logical {
     }
 
     fn edit(&self, file: &StrictFile, edit: Edit<'_>) -> Result<u64> {
-        let council = self.council.as_deref().filter(|_| file.writable).ok_or(Error::EBADF)?;
-        council.require_quorum(file.terms.quorum.into(), true)?;
+        let proposer = self.proposer.as_deref().filter(|_| file.writable).ok_or(Error::EBADF)?;
+        proposer.require_quorum(file.terms.quorum.into(), true)?;
         file.unsecured.store(true, SeqCst);
         if !file.has_written.swap(true, SeqCst) {
-            council.replica().keep_contents(&self.present(file)?.0)?;
+            proposer.replica().keep_contents(&self.present(file)?.0)?;
         }
         for _ in 0..TRIES {
             let (inode, named) = self.present(file)?;
             let outcome = match self.edit_here(&Node::Stored(inode.clone()), named, edit) {
-                Err(Error::EREMOTE) => council.change(&Intent::Edit(&inode, edit)).map(|it| it.end),
+                Err(Error::EREMOTE) => {
+                    proposer.change(&Intent::Edit(&inode, edit)).map(|it| it.end)
+                }
                 Err(Error::ESTALE) => continue,
                 outcome => outcome,
             };

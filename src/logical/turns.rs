@@ -2,8 +2,8 @@
 
 //! Mutual exclusion for work that waits for the network: unlike a lock, waiting for it is killable.
 
-use crate::error::Result;
-use crate::platform::{now_ms, Event, EventOps};
+use crate::base::error::Result;
+use crate::base::platform::{now_ms, Event, EventOps};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 pub(super) struct Turns {

@@ -5,15 +5,15 @@
 use super::object::Object;
 use super::properties;
 use super::tree::Tree;
-use crate::error::{Error, Result, Unless};
-use crate::layer::Happening;
-use crate::platform::{DiskOps, Inode, InodeOps};
-use crate::posix::{AttributeChange, Kind, CAPABILITIES, DEFAULT_ACL, SETGID, SETUID};
-use crate::replication::access::Limit;
-use crate::replication::ids::{Dot, FileId};
-use crate::replication::mark::{Mark, Name};
-use crate::replication::record::Record;
-use crate::replication::version::Lineage;
+use crate::api::layer::Happening;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{DiskOps, Inode, InodeOps};
+use crate::base::posix::{AttributeChange, Kind, CAPABILITIES, DEFAULT_ACL, SETGID, SETUID};
+use crate::model::access::Limit;
+use crate::model::ids::{Dot, FileId};
+use crate::model::mark::{Mark, Name};
+use crate::model::record::Record;
+use crate::model::version::Lineage;
 
 /// Most are never inherited, since their files were only renamed or removed.
 const MAX_BEQUEATHED: usize = 1 << 14;

@@ -3,10 +3,10 @@
 //! Tracks writes to a file without a lock, so that data goes to ext4 at ext4's speed.
 
 use super::written::{Reader, Written};
-use crate::error::Result;
-use crate::platform::{Arc, DiskFile, DiskFileOps, Event, EventOps, Inode, InodeOps};
-use crate::posix::COLLAPSE_OR_INSERT;
-use crate::replication::ranges::Ranges;
+use crate::base::error::Result;
+use crate::base::platform::{Arc, DiskFile, DiskFileOps, Event, EventOps, Inode, InodeOps};
+use crate::base::posix::COLLAPSE_OR_INSERT;
+use crate::model::ranges::Ranges;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// How often, a few milliseconds apart, a freeze looks for the writes under way to have ended.

@@ -9,17 +9,17 @@ use super::merge::{Merge, Outcome};
 use super::replica::Replica;
 use super::shadow::Shadow;
 use super::tree::{Found, Tree};
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
-use crate::platform::{boxed, Box};
-use crate::replication::exchange::Change;
-use crate::replication::guest::Guest;
-use crate::replication::ids::{Dot, HostKey, ReplicaId};
-use crate::replication::mark::{Mark, Name, Version};
-use crate::replication::policy::Key;
-use crate::replication::receipt::{Deed, Receipt};
-use crate::replication::record::Record;
-use crate::replication::roster::{Access, Roster};
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{boxed, Box};
+use crate::model::exchange::Change;
+use crate::model::guest::Guest;
+use crate::model::ids::{Dot, HostKey, ReplicaId};
+use crate::model::mark::{Mark, Name, Version};
+use crate::model::policy::Key;
+use crate::model::receipt::{Adopted, Receipt};
+use crate::model::record::Record;
+use crate::model::roster::{Access, Roster};
 
 /// A guest's record, ready to be merged.
 struct Offer {
@@ -207,7 +207,7 @@ impl Tree<'_> {
         mark.names.retain(|name| !is_new(name));
         for name in fresh {
             let adopted = self.tick();
-            mark.receipts.add(Receipt { adopted, original: name.dot, deed: Deed::Name })?;
+            mark.receipts.add(Receipt { adopted, original: name.dot, event: Adopted::Name })?;
             mark.history.add(adopted, self.lineage())?;
             mark.names.push(Name { dot: adopted, ..name })?;
         }
@@ -216,7 +216,8 @@ impl Tree<'_> {
 
     /// Gives a version a dot of this replica's, which is not in its vector yet.
     fn readdress(&mut self, version: &mut Version) -> Receipt {
-        let receipt = Receipt { adopted: self.tick(), original: version.dot, deed: Deed::Version };
+        let receipt =
+            Receipt { adopted: self.tick(), original: version.dot, event: Adopted::Version };
         (version.dot, version.since) = (receipt.adopted, receipt.adopted);
         receipt
     }

@@ -18,22 +18,22 @@ use super::replica::{Followed, Replica, State};
 use super::snapshot::Snapshots;
 use super::stats::Stats;
 use super::store::{read_volume, seal, unseal, Existing, Store};
-use super::strict::Minutes;
+use super::strict::AcceptorState;
 use super::tree::Tree;
 use super::walk::Listing;
-use crate::codec::{coded_struct, copy_of, decode, encode, Added, TryClone};
-use crate::error::{Error, Result};
-use crate::layer::Identity;
-use crate::platform::{
+use crate::api::layer::Identity;
+use crate::base::codec::{coded_struct, copy_of, decode, encode, Added, TryClone};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{
     boxed, share, Arc, Box, Disk, DiskOps, Event, EventOps, InodeOps, Map, Mutex, Rank, Vec,
 };
-use crate::replication::ids::{Dot, FileId, HostId, Label, ReplicaId, VolumeId, WriterId};
-use crate::replication::owners::Accounts;
-use crate::replication::reclamation::Ledger;
-use crate::replication::record::SERVICE_NAME;
-use crate::replication::roster::{Access, Grant, Member, Roster};
-use crate::replication::version::Writer;
-use crate::text::{refusal, Escaped, Refusal};
+use crate::base::text::{refusal, Escaped, Refusal};
+use crate::model::ids::{Dot, FileId, HostId, Label, ReplicaId, VolumeId, WriterId};
+use crate::model::owners::Accounts;
+use crate::model::reclamation::Ledger;
+use crate::model::record::SERVICE_NAME;
+use crate::model::roster::{Access, Grant, Member, Roster};
+use crate::model::version::Writer;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 const CHECKPOINT: &[u8] = b"checkpoint";
@@ -235,7 +235,7 @@ impl State {
                 && it.layout.0 == store.disk.layout()
                 && !bindings.inheriting
         });
-        let torn = checkpoint.is_none();
+        let needs_scan = checkpoint.is_none();
         let Checkpoint {
             own_event,
             extents,
@@ -270,7 +270,7 @@ impl State {
             leaving: Map::new(),
             closing: None,
             retained,
-            shelf: None,
+            history: None,
             heard: Map::new(),
             roster_watcher: None,
             recent: Vec::new(),
@@ -287,7 +287,7 @@ impl State {
             news: false,
             local_news: false,
             urgent_news: false,
-            torn,
+            needs_scan,
             fault: None,
             unreadable: Map::new(),
             publisher_idle: false,
@@ -350,7 +350,7 @@ impl Tree<'_> {
         self.disk.sync()?;
         // After a failed scan every key passes for used, until the next attach has looked.
         let clean =
-            !state.torn && state.activity.is_empty() && checkpoint.keys_in_use.0 != u32::MAX;
+            !state.needs_scan && state.activity.is_empty() && checkpoint.keys_in_use.0 != u32::MAX;
         self.store.set_bookmark(last, clean)?;
         self.disk.commit()
     }
@@ -374,9 +374,9 @@ impl Replica {
             path,
             stats,
             accounts,
-            bell: Event::new()?,
-            editions: AtomicU64::new(1),
-            local_editions: AtomicU64::new(1),
+            wait_queue: Event::new()?,
+            announcements: AtomicU64::new(1),
+            local_announcements: AtomicU64::new(1),
             files_closed: AtomicU64::new(0),
             work: share(Event::new()?)?,
             haste: Event::new()?,
@@ -392,10 +392,10 @@ impl Replica {
             keys_in_use: AtomicU32::new(0),
             retiring: AtomicBool::new(false),
             fresh_starts: AtomicU64::new(0),
-            fresh_graves: AtomicBool::new(false),
+            unflushed_tombstones: AtomicBool::new(false),
             unreadable: AtomicBool::new(false),
             entries_per_reply: AtomicU64::new(super::serve::MAX_ENTRIES),
-            minutes: Mutex::new(Minutes::load(&store)?, Rank::Minutes)?,
+            acceptor_state: Mutex::new(AcceptorState::load(&store)?, Rank::AcceptorState)?,
             publication: Mutex::new(Snapshots::default(), Rank::Publication)?,
             thawed: share(Event::new()?)?,
             reaper: Reaper::new()?,
@@ -407,8 +407,8 @@ impl Replica {
 
     #[inline(never)]
     fn recover(&self, conflicts: &[FileId]) -> Result {
-        self.close_off(self.sit().agreed())?;
-        self.lock()?.find_shelf()?;
+        self.close_off(self.acceptor().agreed())?;
+        self.lock()?.load_history()?;
         self.recover_patch()?;
         let mut tree = self.lock()?;
         for &id in conflicts {
@@ -417,8 +417,8 @@ impl Replica {
             }
         }
         // The files can be used even if this fails; the publisher tries again.
-        tree.state.fault = tree.mend().err();
-        if tree.state.torn {
+        tree.state.fault = tree.rescan_if_needed().err();
+        if tree.state.needs_scan {
             self.note_keys(u32::MAX);
         }
         Ok(())
@@ -429,10 +429,10 @@ impl Replica {
         let published = self.end_snapshots().and_then(|()| self.publish_all());
         let mut tree = self.lock()?;
         let _ = tree.review_copies();
-        tree.state.torn |= tree.end_departures(u64::MAX).is_err();
+        tree.state.needs_scan |= tree.end_departures(u64::MAX).is_err();
         let saved = tree.save_checkpoint();
         if saved.is_err() {
-            let _ = tree.state.catalog.flush_graveyard();
+            let _ = tree.state.catalog.flush_tombstones();
         }
         tree.state.closed = true;
         published.and(saved)

@@ -8,12 +8,12 @@ use super::outside::count_places;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::walk::Listing;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskOps, EventOps, Handle, Inode, InodeOps, Vec};
-use crate::posix::Kind;
-use crate::replication::ids::{FileId, Label};
-use crate::replication::mark::Mark;
-use crate::replication::record::{MARK_XATTR, SERVICE_NAME};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{DiskOps, EventOps, Handle, Inode, InodeOps, Vec};
+use crate::base::posix::Kind;
+use crate::model::ids::{FileId, Label};
+use crate::model::mark::Mark;
+use crate::model::record::{MARK_XATTR, SERVICE_NAME};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Flaw {
@@ -65,7 +65,7 @@ pub type FindingSink<'s> = &'s mut dyn FnMut(Finding<'_>) -> Result;
 impl Replica {
     /// Returns how many files it looked at. It changes nothing, unless told to `repair`.
     pub fn audit(&self, repair: bool, sink: FindingSink<'_>) -> Result<u64> {
-        self.lock()?.mend()?;
+        self.lock()?.rescan_if_needed()?;
         let mut flawed = false;
         let mut sink = |finding: Finding<'_>| {
             flawed = true;
@@ -81,7 +81,7 @@ impl Replica {
 
     /// Fails if the caller is being killed.
     pub fn check_alive(&self) -> Result {
-        self.bell.wait(self.bell.count(), 0)
+        self.wait_queue.wait(self.wait_queue.count(), 0)
     }
 
     #[inline(never)]
@@ -139,7 +139,7 @@ impl Replica {
             let (position, _) = catalog.entry(number)?;
             sound &= position > 0 && (number == 0 || catalog.entry(number - 1)?.0 < position);
             match catalog.current(&self.store, number)?.map(|(id, slot)| (id, slot.location)) {
-                Some((id, Location::Grave(offset))) => {
+                Some((id, Location::Tombstone(offset))) => {
                     sound &= catalog
                         .tombstone(offset)
                         .unless(Error::EBADMSG)?

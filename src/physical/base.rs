@@ -5,11 +5,11 @@
 use super::contents::Holding;
 use super::replica::Replica;
 use super::shadow::Shadow;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskFile, DiskFileOps, DiskOps, Vec};
-use crate::replication::exchange::{NewVersion, Want};
-use crate::replication::mark::Mark;
-use crate::replication::ranges::Ranges;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{DiskFile, DiskFileOps, DiskOps, Vec};
+use crate::model::exchange::{NewVersion, Want};
+use crate::model::mark::Mark;
+use crate::model::ranges::Ranges;
 use core::ops::Range;
 
 const PIECE: u64 = 256 << 10;

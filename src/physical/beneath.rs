@@ -10,12 +10,12 @@ use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::walk::Walk;
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
-use crate::layer::Happening;
-use crate::platform::{on_fresh_stack, Beneath, DiskOps, Inode, InodeOps};
-use crate::posix::Kind;
-use crate::replication::mark::Place;
+use crate::api::layer::Happening;
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{on_fresh_stack, Beneath, DiskOps, Inode, InodeOps};
+use crate::base::posix::Kind;
+use crate::model::mark::Place;
 
 impl Replica {
     /// One hold of the lock covers all, so that peers hear of a replacement together with its removal.
@@ -31,7 +31,7 @@ impl Replica {
         }
         // Whoever publishes may have little stack left.
         on_fresh_stack(|| self.follow_each(&changes)).or_else(|error| {
-            self.lock()?.state.torn = true;
+            self.lock()?.state.needs_scan = true;
             Err(error)
         })
     }
@@ -41,18 +41,18 @@ impl Replica {
         // Removals come first, since a scan would have those files fetched again.
         let removed = changes.files.iter().filter(|(it, _)| it.links() == 0);
         for (file, altered) in removed.chain(&changes.files) {
-            if tree.state.torn {
+            if tree.state.needs_scan {
                 break;
             }
             needs_scan |= tree.follow_all_of(file, *altered).is_err();
-            tree.state.torn |= tree.midway;
+            tree.state.needs_scan |= tree.midway;
         }
-        let was_cut_short = tree.state.torn;
-        tree.state.torn |= needs_scan;
+        let was_cut_short = tree.state.needs_scan;
+        tree.state.needs_scan |= needs_scan;
         tree.state.local_news = true;
         if was_cut_short {
             // A scan finds all else.
-            tree.mend()?;
+            tree.rescan_if_needed()?;
             for (file, _) in changes.files.iter().filter(|(it, altered)| *altered && it.links() > 0)
             {
                 tree.marked(file)?.iter_mut().try_for_each(|it| tree.follow_edits(it, true))?;

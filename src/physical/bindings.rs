@@ -2,10 +2,10 @@
 
 //! Which of the volume's users and groups each id in a store stands for.
 
-use crate::codec::{coded_enum, coded_struct, Coded, Decoder, Encoder};
-use crate::error::{Error, Result};
-use crate::platform::{Map, Vec};
-use crate::replication::owners::{candidates, is_universal, Class, PLACEHOLDERS};
+use crate::base::codec::{coded_enum, coded_struct, Coded, Decoder, Encoder};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Map, Vec};
+use crate::model::owners::{candidates, is_universal, Class, PLACEHOLDERS};
 
 /// The most users and groups in one store.
 const MAX_BINDINGS: usize = 1 << 17;

@@ -9,11 +9,11 @@
 use super::index::{Index, Location, Slot};
 use super::spool::Spool;
 use super::store::{seal, unseal, Store, SEAL};
-use crate::codec::{coded_struct, decode, encode, Decoder};
-use crate::error::{Error, Result, Unless};
-use crate::platform::{Handle, Inode, Vec};
-use crate::replication::ids::{Dot, FileId, WriterId};
-use crate::replication::record::Record;
+use crate::base::codec::{coded_struct, decode, encode, Decoder};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{Handle, Inode, Vec};
+use crate::model::ids::{Dot, FileId, WriterId};
+use crate::model::record::Record;
 
 const LOG: &[u8] = b"log";
 const GRAVEYARD: &[u8] = b"graveyard";
@@ -72,7 +72,7 @@ impl Catalog {
     }
 
     pub(super) fn note_tombstone(&mut self, record: &Record, position: u64) -> Result {
-        let location = Location::Grave(self.graveyard_end());
+        let location = Location::Tombstone(self.graveyard_end());
         self.graveyard.append(&seal(&encode(record)?)?)?;
         self.extents.tombstones = self.extents.tombstones.saturating_add(1);
         self.note(record.mark.id, Slot { position, location })
@@ -145,7 +145,7 @@ impl Catalog {
     }
 
     /// Returns the graveyard's inode, to be written back.
-    pub(super) fn flush_graveyard(&mut self) -> Result<Inode> {
+    pub(super) fn flush_tombstones(&mut self) -> Result<Inode> {
         self.graveyard.flush().map(|()| self.graveyard.inode.clone())
     }
 
@@ -169,7 +169,7 @@ impl Catalog {
     pub(super) fn oldest(&mut self, store: &Store) -> Result<Option<(Record, u64)>> {
         while self.extents.first < self.graveyard_end() {
             let (record, next) = self.tombstone(self.extents.first)?;
-            let here = Location::Grave(self.extents.first);
+            let here = Location::Tombstone(self.extents.first);
             if let Some(slot) =
                 self.slot(store, record.mark.id)?.filter(|slot| slot.location == here)
             {
@@ -241,7 +241,7 @@ impl Catalog {
             if !matches!(found, Some(Slot { location: Location::Inode(_), .. })) {
                 self.note(
                     record.mark.id,
-                    Slot { position: tick(), location: Location::Grave(offset) },
+                    Slot { position: tick(), location: Location::Tombstone(offset) },
                 )?;
                 self.relieve(store);
             }

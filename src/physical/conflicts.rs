@@ -4,12 +4,12 @@
 
 use super::replica::Replica;
 use super::tree::Tree;
-use crate::codec::{checksum, TryClone};
-use crate::error::{Error, Result, Unless};
-use crate::platform::{log, DiskOps, Inode, Map, Vec};
-use crate::replication::ids::FileId;
-use crate::replication::mark::{ConflictKind, Mark};
-use crate::text::Escaped;
+use crate::base::codec::{checksum, TryClone};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{log, DiskOps, Inode, Map, Vec};
+use crate::base::text::Escaped;
+use crate::model::ids::FileId;
+use crate::model::mark::{ConflictKind, Mark};
 use core::fmt::{self, Display, Formatter};
 
 /// What a file with a conflict is a rival of.

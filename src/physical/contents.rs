@@ -4,10 +4,10 @@
 
 use super::replica::Replica;
 use super::tree::Tree;
-use crate::error::{Error, Result};
-use crate::platform::{log, DiskFile, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
-use crate::replication::exchange::{Piece, PieceSink, Want};
-use crate::replication::ids::FileId;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{log, DiskFile, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
+use crate::model::exchange::{Piece, PieceSink, Want};
+use crate::model::ids::FileId;
 use core::sync::atomic::Ordering::SeqCst;
 
 const PIECE: usize = 256 << 10;

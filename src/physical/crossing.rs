@@ -7,13 +7,13 @@ use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::walk::Walk;
-use crate::codec::{copy_of, TryClone};
-use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskOps, Handle, Inode, InodeOps, Vec};
-use crate::posix::Kind;
-use crate::replication::mark::Place;
-use crate::replication::pattern::{covers, is_pattern, Pattern, PatternId};
-use crate::replication::policy::Key::Consistency;
+use crate::base::codec::{copy_of, TryClone};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{DiskOps, Handle, Inode, InodeOps, Vec};
+use crate::base::posix::Kind;
+use crate::model::mark::Place;
+use crate::model::pattern::{covers, is_pattern, Pattern, PatternId};
+use crate::model::policy::Key::Consistency;
 
 /// The publisher's ticks for which a file that is renamed aside stays ignored. Editors do that to the
 /// old file while they save the new one.

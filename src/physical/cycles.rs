@@ -5,12 +5,12 @@
 use super::merge::{Merge, Resolve};
 use super::object::Object;
 use super::tree::Tree;
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
-use crate::platform::{DiskOps, Inode, InodeOps};
-use crate::posix::Kind;
-use crate::replication::ids::FileId;
-use crate::replication::mark::{Conflict, ConflictKind, Mark, Name, Place};
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{DiskOps, Inode, InodeOps};
+use crate::base::posix::Kind;
+use crate::model::ids::FileId;
+use crate::model::mark::{Conflict, ConflictKind, Mark, Name, Place};
 
 impl Tree<'_> {
     pub(super) fn is_within(&self, dir: &Inode, ancestor: &Inode) -> Result<bool> {

@@ -5,11 +5,11 @@
 //! It is kept in memory alone. A peer that comes too late compares sums instead.
 
 use super::replica::Replica;
-use crate::error::Result;
-use crate::platform::Vec;
-use crate::replication::exchange::NewVersion;
-use crate::replication::ids::Dot;
-use crate::replication::ranges::{Ranges, MAX_RUNS};
+use crate::base::error::Result;
+use crate::base::platform::Vec;
+use crate::model::exchange::NewVersion;
+use crate::model::ids::Dot;
+use crate::model::ranges::{Ranges, MAX_RUNS};
 
 /// For a smaller file, finding what has changed costs more than it saves.
 pub(super) const MIN_SIZE: u64 = 1 << 20;
@@ -57,7 +57,7 @@ impl Deltas {
 }
 
 impl Replica {
-    /// As [`crate::layer::Layer::changed_since`].
+    /// As [`crate::api::layer::Layer::changed_since`].
     pub(super) fn changed_since(&self, new: NewVersion, base: Dot) -> Result<Ranges> {
         self.lock()?.state.deltas.between(base, new)
     }

@@ -4,11 +4,9 @@
 
 use super::contents::Holding;
 use super::replica::Replica;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{sha256, DiskFile, DiskFileOps, Vec};
-use crate::replication::exchange::{
-    Digest, SumsRequest, Want, MAX_FILES_ASKED, MAX_SUMMED, SEGMENT,
-};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{sha256, DiskFile, DiskFileOps, Vec};
+use crate::model::exchange::{Digest, SumsRequest, Want, MAX_FILES_ASKED, MAX_SUMMED, SEGMENT};
 use core::ops::{Range, RangeInclusive};
 
 const BLOCK: u64 = 64 << 10;
@@ -55,7 +53,7 @@ fn digest(holding: &Holding, start: u64) -> Result<Digest> {
 }
 
 impl Replica {
-    /// As [`crate::layer::Layer::sums`].
+    /// As [`crate::api::layer::Layer::sums`].
     pub fn sums(&self, request: &SumsRequest) -> Result<Option<Vec<Digest>>> {
         if !SUMMED_BLOCKS.contains(&request.block) || request.runs.weight(u64::MAX) > MAX_SUMMED {
             return Err(Error::EMSGSIZE);

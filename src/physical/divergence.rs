@@ -9,13 +9,13 @@ use super::replica::Replica;
 use super::shadow::Shadow;
 use super::tree::Tree;
 use super::version::same_contents;
-use crate::codec::TryClone;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskOps, Vec};
-use crate::replication::exchange::NewVersion;
-use crate::replication::ids::FileId;
-use crate::replication::mark::Version;
-use crate::replication::record::Record;
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{DiskOps, Vec};
+use crate::model::exchange::NewVersion;
+use crate::model::ids::FileId;
+use crate::model::mark::Version;
+use crate::model::record::Record;
 
 impl Replica {
     /// The first version after this position of the log that is here as it was published, with

@@ -9,9 +9,9 @@ use super::activity::Activity;
 use super::crossing::GRACE;
 use super::tree::Tree;
 use super::walk::Listing;
-use crate::error::Result;
-use crate::platform::{DiskOps, Handle, Inode, InodeOps, Map};
-use crate::posix::Kind;
+use crate::base::error::Result;
+use crate::base::platform::{DiskOps, Handle, Inode, InodeOps, Map};
+use crate::base::posix::Kind;
 use core::sync::atomic::Ordering::SeqCst;
 
 /// A directory with more entries is taken to have an ignored one.

@@ -4,12 +4,12 @@
 
 use super::object::Object;
 use super::tree::Tree;
-use crate::codec::copy_of;
-use crate::error::{Error, Result, Unless};
-use crate::layer::Happening;
-use crate::platform::{DiskOps, Inode, InodeOps, Vec};
-use crate::posix::{AttributeChange, RenameMode};
-use crate::replication::mark::{Name, Place};
+use crate::api::layer::Happening;
+use crate::base::codec::copy_of;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{DiskOps, Inode, InodeOps, Vec};
+use crate::base::posix::{AttributeChange, RenameMode};
+use crate::model::mark::{Name, Place};
 
 /// A directory entry, present or to be.
 pub(super) struct Spot {
@@ -125,7 +125,7 @@ impl Tree<'_> {
             object.mark.names.iter().filter(|name| kept.iter().all(|it| it.place != name.place))
         {
             let Some(spot) = self.spot_holding(&object.inode, &name.place)? else {
-                self.state.torn = true;
+                self.state.needs_scan = true;
                 return Err(Error::EAGAIN);
             };
             if !spots.iter().any(|known| known.is(&spot)) {

@@ -6,16 +6,16 @@
 //! for it. Of any replicas that do this at once, the last to begin can be answered only by one that
 //! has not begun, so a copy always remains. The same goes for as many as `min-replicas`.
 
-use super::hollow::Hollow;
 use super::object::Object;
+use super::placeholder::Placeholder;
 use super::replica::Replica;
 use super::tree::Tree;
-use crate::error::{Error, Result};
-use crate::platform::{DiskOps, Inode, InodeOps, Vec};
-use crate::posix::Kind;
-use crate::replication::exchange::{Handover, NewVersion, MAX_FILES_ASKED};
-use crate::replication::policy::Key::MinReplicas;
-use crate::replication::roster::Member;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{DiskOps, Inode, InodeOps, Vec};
+use crate::base::posix::Kind;
+use crate::model::exchange::{Handover, NewVersion, MAX_FILES_ASKED};
+use crate::model::policy::Key::MinReplicas;
+use crate::model::roster::Member;
 use core::sync::atomic::Ordering::SeqCst;
 
 /// Files whose contents are to go.
@@ -60,8 +60,8 @@ impl Replica {
                 // A crash may have left data in it.
                 Some(object) if object.absent => {
                     drop(tree);
-                    if let Ok(Some(mut hollow)) = self.hollow(inode) {
-                        hollow.clear()?;
+                    if let Ok(Some(mut placeholder)) = self.placeholder(inode) {
+                        placeholder.clear()?;
                     }
                 }
                 Some(object) if eviction.versions.iter().any(|it| it.id == object.mark.id) => {}
@@ -132,7 +132,7 @@ impl Eviction<'_> {
     /// Drops the contents of the versions that enough others have answered for. Returns how many files
     /// and bytes went.
     pub fn finish(&mut self, vouchers: &[u64]) -> Result<(u64, u64)> {
-        let (replica, mut hollows) = (self.replica, Vec::with_capacity(self.versions.len())?);
+        let (replica, mut placeholders) = (self.replica, Vec::with_capacity(self.versions.len())?);
         let enough = vouchers.iter().zip(&self.needed).map(|(found, needed)| found >= needed);
         for (wanted, _) in self.versions.iter().zip(enough).filter(|(_, enough)| *enough) {
             let mut tree = replica.lock_sound()?;
@@ -145,7 +145,7 @@ impl Eviction<'_> {
             };
             if tree.has_outside_links(&object)? {
                 tree.replace_inode(&mut object, true)?;
-                hollows.push(Hollow::new(replica, &object)?)?;
+                placeholders.push(Placeholder::new(replica, &object)?)?;
                 continue;
             }
             // Readers open a file before they look at its flag.
@@ -156,15 +156,15 @@ impl Eviction<'_> {
                 object.save(tree.store)?;
                 self.busy += 1;
             } else {
-                hollows.push(Hollow::new(replica, &object)?)?;
+                placeholders.push(Placeholder::new(replica, &object)?)?;
             }
         }
         replica.deliver_notices();
         // No crash may leave a hole without its flag.
         replica.store.disk.commit()?;
         replica.invalidate();
-        hollows.iter_mut().try_fold((0, 0u64), |(files, bytes), hollow| {
-            hollow.clear().map(|()| (files + 1, bytes.saturating_add(hollow.size())))
+        placeholders.iter_mut().try_fold((0, 0u64), |(files, bytes), placeholder| {
+            placeholder.clear().map(|()| (files + 1, bytes.saturating_add(placeholder.size())))
         })
     }
 }

@@ -7,14 +7,14 @@ use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::walk::Listing;
-use crate::codec::{coded_struct, decode, encode, Decoder};
-use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskFileOps, DiskOps, Inode, InodeOps};
-use crate::posix::{Kind, NewFile, RenameMode, XattrMode};
-use crate::replication::graft::{Target, GRAFT_XATTR};
-use crate::replication::ids::{Dot, FileId, VolumeId, WriterId};
-use crate::replication::record::MARK_XATTR;
-use crate::text::Text;
+use crate::base::codec::{coded_struct, decode, encode, Decoder};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{DiskFileOps, DiskOps, Inode, InodeOps};
+use crate::base::posix::{Kind, NewFile, RenameMode, XattrMode};
+use crate::base::text::Text;
+use crate::model::graft::{Target, GRAFT_XATTR};
+use crate::model::ids::{Dot, FileId, VolumeId, WriterId};
+use crate::model::record::MARK_XATTR;
 
 const VISITED_AT_ONCE: u64 = 64;
 

@@ -6,14 +6,14 @@ use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::walk::Walk;
-use crate::codec::{checksum, Coded, Encoder};
-use crate::error::Result;
-use crate::platform::{DiskOps, Inode, InodeOps, Map, Vec};
-use crate::posix::Kind;
-use crate::replication::exchange::NewVersion;
-use crate::replication::ids::{FileId, ReplicaId};
-use crate::replication::policy::Key::{Consistency, MaxReplicas, MinReplicas};
-use crate::replication::policy::{Policy, UNSET};
+use crate::base::codec::{checksum, Coded, Encoder};
+use crate::base::error::Result;
+use crate::base::platform::{DiskOps, Inode, InodeOps, Map, Vec};
+use crate::base::posix::Kind;
+use crate::model::exchange::NewVersion;
+use crate::model::ids::{FileId, ReplicaId};
+use crate::model::policy::Key::{Consistency, MaxReplicas, MinReplicas};
+use crate::model::policy::{Policy, UNSET};
 
 /// Past this many, all files are looked at instead.
 const MAX_HEARD: usize = 1 << 16;

@@ -9,13 +9,13 @@
 use super::activity::Activity;
 use super::object::{Object, Privacy};
 use super::tree::Tree;
-use crate::codec::{checksum, decode, encode, TryClone};
-use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskOps, Inode, InodeOps, Vec};
-use crate::posix::Kind;
-use crate::replication::mark::{Name, Place};
-use crate::replication::pattern::{ends_in, PatternId};
-use crate::replication::policy::Key::Consistency;
+use crate::base::codec::{checksum, decode, encode, TryClone};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{DiskOps, Inode, InodeOps, Vec};
+use crate::base::posix::Kind;
+use crate::model::mark::{Name, Place};
+use crate::model::pattern::{ends_in, PatternId};
+use crate::model::policy::Key::Consistency;
 
 const ORPHANAGE: &[u8] = b"/.ficus/orphans";
 /// The patterns that go on matching a directory's entries, since a peer has moved it out of their reach.

@@ -4,10 +4,10 @@
 
 use super::store::Store;
 use super::table::{Bytes, Table};
-use crate::codec::Decoder;
-use crate::error::Result;
-use crate::platform::Handle;
-use crate::replication::ids::FileId;
+use crate::base::codec::Decoder;
+use crate::base::error::Result;
+use crate::base::platform::Handle;
+use crate::model::ids::FileId;
 
 const SHARD_BITS: u32 = 20;
 const DEAD: u64 = 1 << 63;
@@ -16,7 +16,7 @@ const DEAD: u64 = 1 << 63;
 pub(super) enum Location {
     Inode(Handle),
     /// The offset of its tombstone.
-    Grave(u64),
+    Tombstone(u64),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,7 +29,7 @@ pub(super) struct Slot {
 fn pack(slot: Option<Slot>) -> Bytes {
     let (position, location) = match slot {
         None => (0, 0),
-        Some(Slot { position, location: Location::Grave(offset) }) => (position | DEAD, offset),
+        Some(Slot { position, location: Location::Tombstone(offset) }) => (position | DEAD, offset),
         Some(Slot { position, location: Location::Inode(handle) }) => {
             (position, (u64::from(handle.generation) << 32) | u64::from(handle.number))
         }
@@ -44,7 +44,7 @@ fn unpack(bytes: &[u8]) -> Result<Option<Slot>> {
         0 => {
             Location::Inode(Handle { number: location as u32, generation: (location >> 32) as u32 })
         }
-        _ => Location::Grave(location),
+        _ => Location::Tombstone(location),
     };
     Ok((position != 0).then_some(Slot { position: position & !DEAD, location }))
 }

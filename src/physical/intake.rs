@@ -3,11 +3,11 @@
 //! Brackets one reconciliation pass, and records how far it got.
 
 use super::replica::{Followed, Replica};
-use crate::error::Result;
-use crate::platform::EventOps;
-use crate::replication::ids::{Dot, HostKey, ReplicaId};
-use crate::replication::reclamation::Ledger;
-use crate::replication::roster::Access;
+use crate::base::error::Result;
+use crate::base::platform::EventOps;
+use crate::model::ids::{Dot, HostKey, ReplicaId};
+use crate::model::reclamation::Ledger;
+use crate::model::roster::Access;
 
 /// A pass under way. Tombstones that were still needed when it began outlast it.
 pub struct Intake<'a> {

@@ -3,17 +3,17 @@
 //! Keeps a file that loses its last name, or that an incoming version replaces, by a link. Also
 //! holds kept versions within their room. No operation fails because a version cannot be kept.
 
+use super::history::{History, Room};
 use super::kept::{Gate, Label, LABEL_XATTR};
 use super::object::Object;
 use super::replica::Replica;
-use super::shelf::{Room, Shelf};
 use super::tree::Tree;
-use crate::codec::{coded_struct, copy_of, decode, encode};
-use crate::error::{Error, Result, Unless};
-use crate::platform::{boxed, log, Box, DiskOps, Inode, InodeOps, Vec};
-use crate::posix::{Kind, XattrMode};
-use crate::replication::ids::Dot;
-use crate::replication::policy::Key::{KeepSpace, KeepVersions};
+use crate::base::codec::{coded_struct, copy_of, decode, encode};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{boxed, log, Box, DiskOps, Inode, InodeOps, Vec};
+use crate::base::posix::{Kind, XattrMode};
+use crate::model::ids::Dot;
+use crate::model::policy::Key::{KeepSpace, KeepVersions};
 
 /// The link to a file that is about to lose its names. An attach finishes or undoes the step.
 const STAGED: &[u8] = b"staged";
@@ -78,18 +78,18 @@ impl Replica {
 impl Tree<'_> {
     /// Called at attach.
     #[inline(never)]
-    pub(super) fn find_shelf(&mut self) -> Result {
-        self.state.shelf = Shelf::find(self.store).unless(Error::ENOTDIR)?.flatten();
-        if self.state.shelf.is_some() {
+    pub(super) fn load_history(&mut self) -> Result {
+        self.state.history = History::find(self.store).unless(Error::ENOTDIR)?.flatten();
+        if self.state.history.is_some() {
             self.replica.note_keys(KeepVersions.bit());
-            self.shelve(true);
+            self.add_to_history(true);
         }
         Ok(())
     }
 
-    pub(super) fn shelf(&mut self) -> Result<&mut Shelf> {
-        let shelf = self.state.shelf.take().map_or_else(|| Shelf::make(self.store), Ok)?;
-        Ok(self.state.shelf.insert(shelf))
+    pub(super) fn history(&mut self) -> Result<&mut History> {
+        let history = self.state.history.take().map_or_else(|| History::make(self.store), Ok)?;
+        Ok(self.state.history.insert(history))
     }
 
     pub(super) fn room(&self) -> Result<Room> {
@@ -147,14 +147,14 @@ impl Tree<'_> {
 
     /// Makes the label that of the next version, and puts it on the inode.
     pub(super) fn affix(&mut self, inode: &Inode, label: &mut Label) -> Result {
-        let shelf = self.shelf()?;
-        shelf.last_serial += 1;
-        label.serial = shelf.last_serial;
+        let history = self.history()?;
+        history.last_serial += 1;
+        label.serial = history.last_serial;
         self.disk.set_xattr(inode, LABEL_XATTR, &encode(label)?, XattrMode::Any)
     }
 
     /// Called before a file loses names, and after any step that takes it into limbo. The result
-    /// must be given to [`Tree::shelve`] as soon as that has been tried.
+    /// must be given to [`Tree::add_to_history`] as soon as that has been tried.
     #[inline]
     pub(super) fn stage(&mut self, inode: &Inode, parting: Option<Parting<'_>>) -> bool {
         let Some(parting) = parting.filter(|_| self.replica.uses(KeepVersions)) else {
@@ -168,68 +168,68 @@ impl Tree<'_> {
     #[inline(never)]
     fn try_to_stage(&mut self, inode: &Inode, parting: Parting<'_>) -> Result<bool> {
         // One that is open for writing has been copied instead.
-        if inode.has_writers() || self.links_outside_limbo(inode)? as usize != parting.names {
+        if inode.has_writers() || self.links_not_pending(inode)? as usize != parting.names {
             return Ok(false);
         }
         let Some(mut label) = self.label(inode, parting)? else { return Ok(false) };
         self.review_copies()?;
-        let (room, bytes, shelf) = (self.room()?, self.footprint(inode)?, self.shelf()?);
-        if bytes > room.allowed.min(room.on_disk(shelf.bytes.saturating_add(bytes))) {
+        let (room, bytes, history) = (self.room()?, self.footprint(inode)?, self.history()?);
+        if bytes > room.allowed.min(room.on_disk(history.bytes.saturating_add(bytes))) {
             return Err(Error::ENOSPC);
         }
-        let dir = shelf.dir.clone();
+        let dir = history.dir.clone();
         self.affix(inode, &mut label)?;
         self.disk.link(inode, &dir, STAGED).map(|_| true)
     }
 
     /// Makes the staged file a version, if it did lose its names.
     #[inline]
-    pub(super) fn shelve(&mut self, staged: bool) {
+    pub(super) fn add_to_history(&mut self, staged: bool) {
         if staged {
-            let outcome = self.try_to_shelve();
+            let outcome = self.try_to_add_to_history();
             self.replica.note_unkept(outcome);
         }
     }
 
     #[inline(never)]
-    fn try_to_shelve(&mut self) -> Result {
-        let dir = self.shelf()?.dir.clone();
+    fn try_to_add_to_history(&mut self) -> Result {
+        let dir = self.history()?.dir.clone();
         let Some(inode) = self.occupant(&dir, STAGED)? else { return Ok(()) };
         let outcome = self.add_staged(&dir, &inode);
         self.disk.remove(&dir, STAGED).unless(Error::ENOENT).and(outcome)
     }
 
     fn add_staged(&mut self, dir: &Inode, inode: &Inode) -> Result {
-        let nameless = self.links_outside_limbo(inode)? == 1;
+        let nameless = self.links_not_pending(inode)? == 1;
         let Some(label) = Label::read(self.disk, inode)?.filter(|_| nameless) else {
             return self.disk.remove_xattr(inode, LABEL_XATTR).unless(Error::ENODATA).map(drop);
         };
         let (store, room, bytes) = (self.store, self.room()?, self.footprint(inode)?);
-        let shelf = self.shelf()?;
-        shelf.add(store, (dir, STAGED), (label.serial, label.series(), bytes))?;
-        shelf.trim_series(store, label.series(), label.most)?;
-        shelf.fit(store, room)
+        let history = self.history()?;
+        history.add(store, (dir, STAGED), (label.serial, label.series(), bytes))?;
+        history.trim_series(store, label.series(), label.most)?;
+        history.fit(store, room)
     }
 
     /// Part of the publisher's round, so versions go as the disk fills or `keep-space` shrinks.
     #[inline(never)]
-    pub(super) fn tidy_shelf(&mut self) -> Result {
-        if self.state.shelf.as_ref().is_none_or(|shelf| shelf.len() == 0) {
+    pub(super) fn trim_history(&mut self) -> Result {
+        if self.state.history.as_ref().is_none_or(|history| history.len() == 0) {
             return Ok(());
         }
         self.review_copies()?;
         let (store, room) = (self.store, self.room()?);
-        self.shelf()?.fit(store, room)
+        self.history()?.fit(store, room)
     }
 
     /// Makes room for so many bytes, and returns whether any version went.
     #[inline(never)]
     pub(super) fn free_space(&mut self, bytes: u64) -> bool {
-        let held = self.state.shelf.as_ref().map_or(0, |shelf| shelf.bytes);
+        let held = self.state.history.as_ref().map_or(0, |history| history.bytes);
         let room = (held > 0).then(|| self.room().ok()).flatten();
-        let (Some(room), Some(shelf)) = (room, &mut self.state.shelf) else { return false };
-        shelf.trim_to(self.store, room.on_disk(held).saturating_sub(bytes)).is_ok()
-            && shelf.bytes < held
+        let (Some(room), Some(history)) = (room, &mut self.state.history) else { return false };
+        history.trim_to(self.store, room.on_disk(held).saturating_sub(bytes)).is_ok()
+            && history.bytes < held
     }
 
     /// Some editors rename a file aside, write a new one, and remove the old. Its version belongs
@@ -239,7 +239,7 @@ impl Tree<'_> {
         if inode.kind() != Kind::Regular || self.versions_wanted(inode, dir)? == 0 {
             return Ok(());
         }
-        let renamed = &mut self.shelf()?.renamed;
+        let renamed = &mut self.history()?.renamed;
         renamed.retain(|(handle, _)| *handle != inode.handle());
         if renamed.len() >= MAX_RENAMED {
             renamed.remove(0);
@@ -249,7 +249,7 @@ impl Tree<'_> {
 
     /// The name that the file has just given up to another.
     fn former_name(&self, inode: &Inode, dir: &Inode) -> Result<Option<Vec<u8>>> {
-        let mut renamed = self.state.shelf.iter().flat_map(|shelf| &shelf.renamed);
+        let mut renamed = self.state.history.iter().flat_map(|history| &history.renamed);
         let Some((_, name)) = renamed.find(|it| it.0 == inode.handle()) else { return Ok(None) };
         self.occupant(dir, name)?.map(|_| copy_of(name)).transpose()
     }

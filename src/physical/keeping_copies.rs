@@ -7,17 +7,17 @@
 
 use super::activity::Activity;
 use super::base::read_piece;
+use super::history::Provisional;
 use super::keeping::Parting;
 use super::kept::{user_xattrs, Label};
 use super::replica::Replica;
 use super::shadow::Shadow;
-use super::shelf::Provisional;
 use super::tree::Tree;
 use super::version::same_contents;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{Arc, Box, DiskFile, DiskOps, EventOps, Inode, InodeOps, Vec};
-use crate::posix::XattrMode;
-use crate::replication::policy::Key::KeepVersions;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{Arc, Box, DiskFile, DiskOps, EventOps, Inode, InodeOps, Vec};
+use crate::base::posix::XattrMode;
+use crate::model::policy::Key::KeepVersions;
 
 #[derive(Clone, Copy)]
 enum Occasion<'a> {
@@ -98,7 +98,7 @@ impl Replica {
         let Some(mut order) = order else { return Ok(()) };
         let mut copy = self.copy(inode, &order);
         let outcome = self.lock().and_then(|mut tree| {
-            tree.shelf()?.copying.retain(|&handle| handle != inode.handle());
+            tree.history()?.copying.retain(|&handle| handle != inode.handle());
             let mut copy = copy.as_mut().map_err(|error| *error)?.iter_mut();
             copy.try_for_each(|copy| tree.add_copy(copy, &mut order, occasion))
         });
@@ -135,7 +135,7 @@ impl Tree<'_> {
     /// Fails with `EBUSY` while another caller is copying the file.
     #[inline(never)]
     fn order_copy(&mut self, inode: &Inode, occasion: Occasion<'_>) -> Result<Option<Order>> {
-        if self.state.shelf.iter().any(|shelf| shelf.copying.contains(&inode.handle())) {
+        if self.state.history.iter().any(|history| history.copying.contains(&inode.handle())) {
             return Err(Error::EBUSY);
         }
         self.review_copies()?;
@@ -145,22 +145,22 @@ impl Tree<'_> {
         };
         let Some(label) = label else { return Ok(None) };
         let (store, room, bytes) = (self.store, self.room()?, self.footprint(inode)?);
-        let shelf = self.shelf()?;
+        let history = self.history()?;
         let is_its = |it: &Provisional| it.activity.inode.handle() == inode.handle();
-        match (shelf.provisional.iter().position(is_its), occasion) {
+        match (history.provisional.iter().position(is_its), occasion) {
             (Some(_), Occasion::Opening(_)) => return Ok(None),
             (Some(index), _) => return self.confirm_copy(index).map(|()| None),
             (None, _) => {}
         }
-        let left = room.on_disk(shelf.bytes).checked_sub(bytes).filter(|_| bytes <= room.allowed);
-        shelf.trim_to(store, left.ok_or(Error::ENOSPC)?)?;
-        let newest = shelf.versions(label.series()).last();
-        let mut twin = newest.map(|item| shelf.inode(store, item)).transpose()?.flatten();
+        let left = room.on_disk(history.bytes).checked_sub(bytes).filter(|_| bytes <= room.allowed);
+        history.trim_to(store, left.ok_or(Error::ENOSPC)?)?;
+        let newest = history.versions(label.series()).last();
+        let mut twin = newest.map(|item| history.inode(store, item)).transpose()?.flatten();
         let earlier = twin.as_ref().map(|it| Label::read(&store.disk, it)).transpose()?.flatten();
         twin.take_if(|_| earlier.is_none_or(|it| it.gate != label.gate || it.way != label.way));
         let writes = if let Occasion::Opening(activity) = occasion { activity.writes() } else { 0 };
         let source = store.disk.open(inode, false, None)?;
-        shelf.copying.push(inode.handle())?;
+        history.copying.push(inode.handle())?;
         Ok(Some(Order { label, source, writes, twin }))
     }
 
@@ -181,42 +181,42 @@ impl Tree<'_> {
         let Order { label, writes, .. } = order;
         self.affix(&copy.inode, label)?;
         let (store, room, bytes) = (self.store, self.room()?, self.footprint(&copy.inode)?);
-        let (shelf, from) = (self.shelf()?, (&store.shadows, copy.name()?));
-        let item = shelf.add(store, from, (label.serial, label.series(), bytes))?;
+        let (history, from) = (self.history()?, (&store.shadows, copy.name()?));
+        let item = history.add(store, from, (label.serial, label.series(), bytes))?;
         copy.installed();
         if let Occasion::Opening(activity) = occasion {
             let (activity, writes) = (activity.clone(), *writes);
-            return shelf.provisional.push(Provisional {
+            return history.provisional.push(Provisional {
                 item,
                 activity,
                 writes,
                 most: label.most,
             });
         }
-        shelf.trim_series(store, item.series, label.most)?;
-        shelf.fit(store, room)
+        history.trim_series(store, item.series, label.most)?;
+        history.fit(store, room)
     }
 
     fn confirm_copy(&mut self, index: usize) -> Result {
-        let (store, room, shelf) = (self.store, self.room()?, self.shelf()?);
-        let Some(Provisional { item, most, .. }) = shelf.provisional.remove(index) else {
+        let (store, room, history) = (self.store, self.room()?, self.history()?);
+        let Some(Provisional { item, most, .. }) = history.provisional.remove(index) else {
             return Ok(());
         };
-        shelf.trim_series(store, item.series, most)?;
-        shelf.fit(store, room)
+        history.trim_series(store, item.series, most)?;
+        history.fit(store, room)
     }
 
     /// Makes versions of the copies whose files have been written, and drops those whose files have
     /// been closed unwritten. After a crash, all count as versions.
     #[inline(never)]
     pub(super) fn review_copies(&mut self) -> Result {
-        while let Some(shelf) = &mut self.state.shelf {
+        while let Some(history) = &mut self.state.history {
             let is_written = |it: &Provisional| it.activity.writes() != it.writes;
             let is_decided = |it: &Provisional| !it.activity.inode.has_writers() || is_written(it);
             // It is asked again, since the last write may have come just before the close.
-            match shelf.provisional.iter().enumerate().find(|(_, it)| is_decided(it)) {
+            match history.provisional.iter().enumerate().find(|(_, it)| is_decided(it)) {
                 Some((index, copy)) if is_written(copy) => self.confirm_copy(index)?,
-                Some((_, &Provisional { item, .. })) => shelf.discard(self.store, item)?,
+                Some((_, &Provisional { item, .. })) => history.discard(self.store, item)?,
                 None => break,
             }
         }

@@ -3,15 +3,15 @@
 //! What is recorded with a kept version, and how the layers above find and read one.
 
 use super::activity::StoredFile;
+use super::history::{Item, Series};
 use super::replica::Replica;
-use super::shelf::{Item, Series};
 use super::tree::Tree;
-use crate::codec::{coded_struct, decode};
-use crate::error::{Error, Result, Unless};
-use crate::layer::{Key, OpenRequest};
-use crate::platform::{sha256, Disk, DiskOps, Inode, InodeOps, Vec};
-use crate::posix::{Attributes, Owner, Time, ACCESS_ACL};
-use crate::replication::policy::Key::KeepVersions;
+use crate::api::layer::{Key, OpenRequest};
+use crate::base::codec::{coded_struct, decode};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{sha256, Disk, DiskOps, Inode, InodeOps, Vec};
+use crate::base::posix::{Attributes, Owner, Time, ACCESS_ACL};
+use crate::model::policy::Key::KeepVersions;
 
 /// Like the mark, it is hidden from users and from peers.
 pub(super) const LABEL_XATTR: &[u8] = b"trusted.ficus.kept";
@@ -104,7 +104,7 @@ impl Kept {
     /// Only its ACL and its users' own are shown, and so no capabilities.
     pub fn xattr(&self, replica: &Replica, name: &[u8]) -> Result<Vec<u8>> {
         match &self.label.gate.acl {
-            Some(acl) if name == ACCESS_ACL => crate::codec::copy_of(acl),
+            Some(acl) if name == ACCESS_ACL => crate::base::codec::copy_of(acl),
             _ if self.label.has_xattrs && name.starts_with(USER_XATTRS) => {
                 replica.store.disk.xattr(&self.inode, name)
             }
@@ -132,7 +132,7 @@ impl Kept {
 
     pub fn discard(&self, replica: &Replica) -> Result {
         let mut tree = replica.lock()?;
-        tree.state.shelf.iter_mut().try_for_each(|it| it.discard(&replica.store, self.item))
+        tree.state.history.iter_mut().try_for_each(|it| it.discard(&replica.store, self.item))
     }
 }
 
@@ -155,11 +155,11 @@ impl Replica {
         }
         let mut tree = self.lock()?;
         tree.review_copies()?;
-        let (Some(series), Some(shelf)) = (tree.series_of(dir, path, None)?, &tree.state.shelf)
+        let (Some(series), Some(history)) = (tree.series_of(dir, path, None)?, &tree.state.history)
         else {
             return Ok(found);
         };
-        for item in shelf.versions(series).filter(|it| number.is_none_or(|n| n == it.number)) {
+        for item in history.versions(series).filter(|it| number.is_none_or(|n| n == it.number)) {
             tree.kept(item)?.into_iter().try_for_each(|kept| found.push(kept))?;
         }
         Ok(found)
@@ -168,22 +168,22 @@ impl Replica {
     /// The version with this [`Kept::key`], which came from outside; or `ESTALE`.
     pub fn find_kept(&self, key: Key) -> Result<Kept> {
         let tree = self.lock()?;
-        let item = tree.state.shelf.as_ref().and_then(|shelf| shelf.item(!key.0));
+        let item = tree.state.history.as_ref().and_then(|history| history.item(!key.0));
         let kept = item.map(|item| tree.kept(item)).transpose()?.flatten();
         kept.filter(|kept| kept.key() == key).ok_or(Error::ESTALE)
     }
 
     /// How many versions are kept, and their bytes.
     pub fn kept_totals(&self) -> Result<(u64, u64)> {
-        Ok(self.lock()?.state.shelf.as_ref().map_or((0, 0), |it| (it.len() as u64, it.bytes)))
+        Ok(self.lock()?.state.history.as_ref().map_or((0, 0), |it| (it.len() as u64, it.bytes)))
     }
 }
 
 impl Tree<'_> {
     /// `None` if it has lost its label, as in a backup without xattrs: nobody may then read it.
     pub(super) fn kept(&self, item: Item) -> Result<Option<Kept>> {
-        let Some(shelf) = &self.state.shelf else { return Ok(None) };
-        let Some(inode) = shelf.inode(self.store, item)? else { return Ok(None) };
+        let Some(history) = &self.state.history else { return Ok(None) };
+        let Some(inode) = history.inode(self.store, item)? else { return Ok(None) };
         Ok(Label::read(self.disk, &inode)?.map(|label| Kept { item, inode, label }))
     }
 
@@ -221,23 +221,23 @@ impl Tree<'_> {
 
     /// The version that the inode is, if it is one.
     #[inline(never)]
-    pub(super) fn shelved(&self, inode: &Inode) -> Result<Option<Item>> {
-        let shelf = self.state.shelf.as_ref().filter(|_| inode.links() > 0);
-        let Some(shelf) = shelf else { return Ok(None) };
-        let item = Label::read(self.disk, inode)?.and_then(|label| shelf.item(label.serial));
-        let found = item.map(|item| shelf.inode(self.store, item)).transpose()?.flatten();
+    pub(super) fn history_item(&self, inode: &Inode) -> Result<Option<Item>> {
+        let history = self.state.history.as_ref().filter(|_| inode.links() > 0);
+        let Some(history) = history else { return Ok(None) };
+        let item = Label::read(self.disk, inode)?.and_then(|label| history.item(label.serial));
+        let found = item.map(|item| history.inode(self.store, item)).transpose()?.flatten();
         Ok(item.filter(|_| found.is_some_and(|it| it.handle() == inode.handle())))
     }
 
     /// The inode's links, less the one that makes it a kept version.
     pub(super) fn unkept_links(&self, inode: &Inode) -> Result<u32> {
-        Ok(inode.links().saturating_sub(self.shelved(inode)?.is_some().into()))
+        Ok(inode.links().saturating_sub(self.history_item(inode)?.is_some().into()))
     }
 
     /// Called before a file that has lost its names is written, or gets one back.
-    pub(super) fn unshelve(&mut self, inode: &Inode) -> Result {
-        match (self.shelved(inode)?, &mut self.state.shelf) {
-            (Some(item), Some(shelf)) => shelf.discard(self.store, item),
+    pub(super) fn drop_from_history(&mut self, inode: &Inode) -> Result {
+        match (self.history_item(inode)?, &mut self.state.history) {
+            (Some(item), Some(history)) => history.discard(self.store, item),
             _ => Ok(()),
         }
     }

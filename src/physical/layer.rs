@@ -6,27 +6,27 @@ use super::activity::{Extent, StoredFile};
 use super::local::check_name;
 use super::replica::Replica;
 use super::version::start_alike;
-use crate::error::{Error, Result};
-use crate::layer::{
+use crate::api::layer::{
     Description, Expected, File, Identity, Key, Layer, Node, OpenRequest, RemoteNode, Watcher,
 };
-use crate::platform::{
+use crate::base::error::{Error, Result};
+use crate::base::platform::{
     log, Arc, Box, Disk, DiskFileOps, DiskOps, EventOps, Handle, Inode, InodeOps, Vec,
 };
-use crate::posix::{
+use crate::base::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
 };
-use crate::replication::exchange::{
+use crate::base::worker::{Stop, Worker};
+use crate::model::exchange::{
     Changes, ChangesRequest, Digest, Handover, NewVersion, Notification, PieceSink, Progress,
     SumsRequest, Want,
 };
-use crate::replication::graft::Target;
-use crate::replication::ids::{Dot, FileId, ReplicaId};
-use crate::replication::policy::Policy;
-use crate::replication::ranges::Ranges;
-use crate::replication::record::{MARK_XATTR, SERVICE_NAME};
-use crate::replication::roster::{Member, Roster};
-use crate::worker::{Stop, Worker};
+use crate::model::graft::Target;
+use crate::model::ids::{Dot, FileId, ReplicaId};
+use crate::model::policy::Policy;
+use crate::model::ranges::Ranges;
+use crate::model::record::{MARK_XATTR, SERVICE_NAME};
+use crate::model::roster::{Member, Roster};
 
 /// A file is published once it has been left alone for between one and two of these.
 const TICK_MS: u64 = 200;
@@ -311,12 +311,12 @@ impl Layer for Physical {
     }
 
     fn sync_file(&self, file: &File, data_only: bool) -> Result {
-        self.replica.write_graves();
+        self.replica.write_tombstones();
         stored(file)?.disk_file().sync(data_only)
     }
 
     fn sync(&self, data: bool) -> Result {
-        self.replica.write_graves();
+        self.replica.write_tombstones();
         if data {
             self.replica.reaper.reap();
             self.disk().sync()

@@ -8,15 +8,17 @@ use super::object::Object;
 use super::reaper;
 use super::replica::Replica;
 use super::tree::Tree;
-use crate::codec::TryClone;
-use crate::error::{Error, Result, Unless};
-use crate::layer::Expected;
-use crate::platform::{Disk, DiskOps, Inode, InodeOps};
-use crate::posix::{is_file_name, AttributeChange, Kind, NewFile, RenameMode, XattrMode, NAME_MAX};
-use crate::replication::ids::Dot;
-use crate::replication::mark::{MarkFields, Place, MAX_LINKS};
-use crate::replication::policy::{Key::KeepVersions, Policy, POLICY_XATTR};
-use crate::replication::record::{replicates, MARK_XATTR, SERVICE_NAME};
+use crate::api::layer::Expected;
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{Disk, DiskOps, Inode, InodeOps};
+use crate::base::posix::{
+    is_file_name, AttributeChange, Kind, NewFile, RenameMode, XattrMode, NAME_MAX,
+};
+use crate::model::ids::Dot;
+use crate::model::mark::{MarkFields, Place, MAX_LINKS};
+use crate::model::policy::{Key::KeepVersions, Policy, POLICY_XATTR};
+use crate::model::record::{replicates, MARK_XATTR, SERVICE_NAME};
 use core::sync::atomic::Ordering::SeqCst;
 
 pub(super) fn check_name(name: &[u8]) -> Result {
@@ -310,7 +312,7 @@ impl Tree<'_> {
     /// Records what has been done to the tree. It has been done, so a failure is left to a scan.
     fn after_the_fact(&mut self, record: impl FnOnce(&mut Self) -> Result) {
         if record(self).is_err() {
-            self.state.torn = true;
+            self.state.needs_scan = true;
         }
     }
 
@@ -383,7 +385,7 @@ impl Tree<'_> {
 
     /// Whether any other links that the file has are outside the store.
     fn has_one_place(&self, Object { mark, .. }: &Object) -> bool {
-        !self.state.torn
+        !self.state.needs_scan
             && mark.names.windows(2).all(|it| matches!(it, [a, b] if a.place == b.place))
     }
 
@@ -398,7 +400,7 @@ impl Tree<'_> {
         let retained = last.map_or(Ok(false), |it| self.retain(it))?;
         let staged = parting.is_some_and(|(inode, parting)| self.stage(inode, Some(parting)));
         let outcome = change(self.disk);
-        self.shelve(staged);
+        self.add_to_history(staged);
         outcome.inspect_err(|_| {
             if let Some(object) = last.filter(|_| retained) {
                 self.after_the_fact(|tree| tree.release(object.mark.id));

@@ -10,18 +10,18 @@ use super::replica::Replica;
 use super::shadow::Shadow;
 use super::tree::{Found, Tree};
 use super::walk::Listing;
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
-use crate::layer::Happening;
-use crate::platform::{DiskOps, InodeOps, Map, Vec};
-use crate::posix::{AttributeChange, Kind};
-use crate::replication::exchange::Change;
-use crate::replication::guest::Guest;
-use crate::replication::ids::{Dot, FileId, WriterId};
-use crate::replication::mark::{Mark, Version};
-use crate::replication::policy::POLICY_XATTR;
-use crate::replication::record::{Properties, Record};
-use crate::replication::version::VersionVector;
+use crate::api::layer::Happening;
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{DiskOps, InodeOps, Map, Vec};
+use crate::base::posix::{AttributeChange, Kind};
+use crate::model::exchange::Change;
+use crate::model::guest::Guest;
+use crate::model::ids::{Dot, FileId, WriterId};
+use crate::model::mark::{Mark, Version};
+use crate::model::policy::POLICY_XATTR;
+use crate::model::record::{Properties, Record};
+use crate::model::version::VersionVector;
 
 /// More events than any volume sees. A peer that is further ahead could use up the counters.
 const MAX_CLOCK_JUMP: u64 = 1 << 40;
@@ -172,7 +172,7 @@ impl Tree<'_> {
                 None => Ok(Outcome::Merged),
             },
             Found::Unknown if theirs.mark.id.is_fixed() => {
-                self.state.torn = true;
+                self.state.needs_scan = true;
                 Err(Error::EAGAIN)
             }
             Found::Unknown if theirs.mark.is_live() => {
@@ -483,7 +483,7 @@ impl Tree<'_> {
             .map(|it| Parting { names: spots.len(), ..Parting::removed(&it.dir, &it.name) });
         let staged = self.stage(&object.inode, parting);
         let removed = spots.iter().try_for_each(|spot| self.remove_entry(spot));
-        self.shelve(staged);
+        self.add_to_history(staged);
         removed?;
         match retained {
             true => self.let_go(&object.inode),

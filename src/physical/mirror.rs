@@ -4,9 +4,9 @@
 
 use super::replica::Replica;
 use super::shadow::Shadow;
-use crate::error::{Error, Result};
-use crate::platform::{DiskFile, DiskFileOps, DiskOps, Inode, Vec};
-use crate::replication::ranges::Ranges;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{DiskFile, DiskFileOps, DiskOps, Inode, Vec};
+use crate::model::ranges::Ranges;
 use core::ops::Range;
 
 const PIECE: u64 = 256 << 10;

@@ -3,9 +3,9 @@
 //! The mounts that show a replica.
 
 use super::notices::Notices;
-use crate::error::{Error, Result};
-use crate::layer::{Key, Watcher};
-use crate::platform::{Arc, Mutex, Rank, Vec};
+use crate::api::layer::{Key, Watcher};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Arc, Mutex, Rank, Vec};
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 pub struct Mounts {

@@ -5,11 +5,11 @@
 use super::object::Object;
 use super::replica::Replica;
 use super::tree::{Found, Tree};
-use crate::codec::copy_of;
-use crate::error::Result;
-use crate::layer::{Happening, Key, Node, Notice};
-use crate::platform::{DiskOps, Inode, InodeOps, Vec};
-use crate::posix::Kind;
+use crate::api::layer::{Happening, Key, Node, Notice};
+use crate::base::codec::copy_of;
+use crate::base::error::Result;
+use crate::base::platform::{DiskOps, Inode, InodeOps, Vec};
+use crate::base::posix::Kind;
 use core::mem::take;
 
 /// What the mounts have not been told yet. Without memory to note something in, they never are;

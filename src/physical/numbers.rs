@@ -9,11 +9,11 @@ use super::replica::Replica;
 use super::store::Store;
 use super::table::{Bytes, Table};
 use super::walk::Listing;
-use crate::codec::copy_of;
-use crate::error::{Error, Result};
-use crate::platform::{Disk, DiskOps, Guard, Handle, Inode, InodeOps, Mutex, Rank, Vec};
-use crate::posix::{Entry, EntrySink};
-use crate::replication::record::SERVICE_NAME;
+use crate::base::codec::copy_of;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Disk, DiskOps, Guard, Handle, Inode, InodeOps, Mutex, Rank, Vec};
+use crate::base::posix::{Entry, EntrySink};
+use crate::model::record::SERVICE_NAME;
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 const SHARD_BITS: u32 = 16;
@@ -144,9 +144,9 @@ impl Numbers {
     }
 
     /// Counts the inodes that a crash or damage has left without a number of their own. With
-    /// `mend`, it gives them the numbers that are left without an inode.
+    /// `rescan_if_needed`, it gives them the numbers that are left without an inode.
     #[inline(never)]
-    pub(super) fn review(&self, disk: &Disk, mend: bool) -> Result<usize> {
+    pub(super) fn review(&self, disk: &Disk, rescan_if_needed: bool) -> Result<usize> {
         let (mut table, mut inodes, mut numbers) = (self.table.lock(), Vec::new(), Vec::new());
         table.visit(disk, &mut |table, (family, number)| {
             let (0, Ok(number)) = (family, u32::try_from(number)) else { return Ok(()) };
@@ -162,7 +162,7 @@ impl Numbers {
         })?;
         let (mut permutation, handle) =
             (Permutation { table: &mut table, disk }, |&number| Handle { number, generation: 0 });
-        for (real, shown) in inodes.iter().zip(numbers.iter()).filter(|_| mend) {
+        for (real, shown) in inodes.iter().zip(numbers.iter()).filter(|_| rescan_if_needed) {
             permutation.assign(handle(real), handle(shown))?;
         }
         Ok(inodes.len())

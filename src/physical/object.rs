@@ -3,16 +3,16 @@
 //! An inode together with its mark, and how the mark is stored on it.
 
 use super::store::{seal, unseal, Store};
-use crate::codec::{checksum, coded_struct, decode, encode, Coded, Decoder, Encoder};
-use crate::error::{Error, Result, Unless};
-use crate::platform::{random, DiskOps, Inode, InodeOps, Vec};
-use crate::posix::{Attributes, Kind, XattrMode};
-use crate::replication::ids::Dot;
-use crate::replication::mark::Mark;
-use crate::replication::pattern::PatternId;
-use crate::replication::record::MARK_XATTR;
-use crate::replication::version::Lineage;
-use crate::text::Text;
+use crate::base::codec::{checksum, coded_struct, decode, encode, Coded, Decoder, Encoder};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{random, DiskOps, Inode, InodeOps, Vec};
+use crate::base::posix::{Attributes, Kind, XattrMode};
+use crate::base::text::Text;
+use crate::model::ids::Dot;
+use crate::model::mark::Mark;
+use crate::model::pattern::PatternId;
+use crate::model::record::MARK_XATTR;
+use crate::model::version::Lineage;
 
 /// The bits of a mark's first byte.
 const FORMAT: u8 = 0x01;

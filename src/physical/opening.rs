@@ -5,10 +5,10 @@
 use super::activity::{Activity, StoredFile};
 use super::replica::Replica;
 use super::tree::Tree;
-use crate::error::{Error, Result};
-use crate::layer::OpenRequest;
-use crate::platform::{Arc, DiskOps, Inode, InodeOps};
-use crate::posix::Kind;
+use crate::api::layer::OpenRequest;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Arc, DiskOps, Inode, InodeOps};
+use crate::base::posix::Kind;
 use core::sync::atomic::{fence, Ordering::SeqCst};
 
 impl Replica {
@@ -65,7 +65,7 @@ impl Tree<'_> {
     ) -> Result<Option<Arc<Activity>>> {
         let named = self.names(inode)? > 0;
         if !named {
-            self.unshelve(inode)?;
+            self.drop_from_history(inode)?;
         }
         if self.replica.is_absent(inode)? {
             // A writer can only be filling it.

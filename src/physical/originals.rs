@@ -3,11 +3,11 @@
 //! The owners that a file came with, where a map has made several of the volume's one account here.
 //! Peers must hear those back, or one host's map would change the file for all.
 
-use crate::codec::{coded_struct, copy_of, decode, encode, TryClone};
-use crate::error::{Error, Result, Unless};
-use crate::platform::{boxed, Box, Disk, DiskOps, Inode};
-use crate::replication::owners::has_owners;
-use crate::replication::record::Properties;
+use crate::base::codec::{coded_struct, copy_of, decode, encode, TryClone};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{boxed, Box, Disk, DiskOps, Inode};
+use crate::model::owners::has_owners;
+use crate::model::record::Properties;
 
 const XATTR: &[u8] = b"trusted.ficus.owners";
 

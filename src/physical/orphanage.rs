@@ -9,14 +9,14 @@ use super::merge::{Merge, Resolve};
 use super::object::Object;
 use super::tree::{Found, Tree};
 use super::walk::Listing;
-use crate::codec::{copy_of, TryClone};
-use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskOps, Inode, InodeOps, Map, Vec};
-use crate::posix::{Kind, NewFile, TARGET_MAX};
-use crate::replication::conflict_name::conflict_name;
-use crate::replication::ids::FileId;
-use crate::replication::mark::{Conflict, ConflictKind, Mark, Name, Place};
-use crate::replication::record::{Properties, Record};
+use crate::base::codec::{copy_of, TryClone};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{DiskOps, Inode, InodeOps, Map, Vec};
+use crate::base::posix::{Kind, NewFile, TARGET_MAX};
+use crate::model::conflict_name::conflict_name;
+use crate::model::ids::FileId;
+use crate::model::mark::{Conflict, ConflictKind, Mark, Name, Place};
+use crate::model::record::{Properties, Record};
 use core::mem::take;
 
 struct Ancestor {

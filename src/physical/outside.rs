@@ -9,12 +9,12 @@ use super::object::Object;
 use super::properties;
 use super::shadow::Shadow;
 use super::tree::Tree;
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
-use crate::platform::{DiskOps, Inode, InodeOps, Map, Vec};
-use crate::posix::Kind;
-use crate::replication::mark::{Mark, Place};
-use crate::replication::record::Record;
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{DiskOps, Inode, InodeOps, Map, Vec};
+use crate::base::posix::Kind;
+use crate::model::mark::{Mark, Place};
+use crate::model::record::Record;
 
 /// How many entries the mark's names stand for.
 pub(super) fn count_places(mark: &Mark) -> Result<usize> {
@@ -28,18 +28,18 @@ impl Tree<'_> {
         let inode = &object.inode;
         Ok(inode.kind() != Kind::Directory
             && inode.links() > 1
-            && self.links_outside_limbo(inode)? as usize > count_places(&object.mark)?)
+            && self.links_not_pending(inode)? as usize > count_places(&object.mark)?)
     }
 
-    /// A new inode with the same contents, unless it is to be `hollow`, and with no mark.
+    /// A new inode with the same contents, unless it is to be `placeholder`, and with no mark.
     #[inline(never)]
-    fn duplicate(&mut self, record: &Record, inode: &Inode, hollow: bool) -> Result<Shadow> {
+    fn duplicate(&mut self, record: &Record, inode: &Inode, placeholder: bool) -> Result<Shadow> {
         let mut copy = self.replica.shadow_for(record, self.disk.attributes(inode)?.owner)?;
         if inode.kind() == Kind::Regular {
             let (source, size) =
                 (self.disk.open(inode, false, None)?, self.disk.attributes(inode)?.size);
             let (mut offset, mut known, mut buffer) =
-                (if hollow { size } else { 0 }, 0..0, Vec::new());
+                (if placeholder { size } else { 0 }, 0..0, Vec::new());
             while let Some(piece) = read_piece(&source, offset..size, &mut known, &mut buffer)? {
                 copy.write(piece.start, &buffer)?;
                 offset = piece.end;

@@ -9,13 +9,13 @@ use super::originals::Originals;
 use super::properties;
 use super::replica::Replica;
 use super::tree::Tree;
-use crate::codec::{copy_of, TryClone};
-use crate::error::{Error, Result, Unless};
-use crate::platform::{boxed, Box, Inode, Vec};
-use crate::posix::Owner;
-use crate::replication::owners::{is_universal, parse_number, spell_number, Class, Directory};
-use crate::replication::record::Properties;
-use crate::text::Text;
+use crate::base::codec::{copy_of, TryClone};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{boxed, Box, Inode, Vec};
+use crate::base::posix::Owner;
+use crate::base::text::Text;
+use crate::model::owners::{is_universal, parse_number, spell_number, Class, Directory};
+use crate::model::record::Properties;
 
 /// Starts the name that an id goes by while the host's accounts cannot be read. No host has such
 /// an account, so its files replicate and are open to nobody new.

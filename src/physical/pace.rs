@@ -2,9 +2,9 @@
 
 //! A limit on the rate at which contents travel.
 
-use crate::error::Result;
-use crate::platform::{now_ms, Event, EventOps};
-use crate::replication::exchange::REPLY_BUDGET;
+use crate::base::error::Result;
+use crate::base::platform::{now_ms, Event, EventOps};
+use crate::model::exchange::REPLY_BUDGET;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// In bytes a second. Below it, requests could wait their turn for too long.

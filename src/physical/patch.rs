@@ -13,19 +13,19 @@ use super::replica::Replica;
 use super::shadow::Shadow;
 use super::store::{seal, unseal};
 use super::tree::Tree;
-use crate::codec::{coded_struct, decode, encode, TryClone};
-use crate::error::{Error, Result, Unless};
-use crate::layer::Happening;
-use crate::platform::{
+use crate::api::layer::Happening;
+use crate::base::codec::{coded_struct, decode, encode, TryClone};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{
     boxed, log, Box, DiskFileOps, DiskOps, Event, EventOps, Handle, Inode, InodeOps, Vec,
 };
-use crate::posix::{AttributeChange, RenameMode, Time, CAPABILITIES, KEEP_SIZE, PUNCH_HOLE};
-use crate::replication::exchange::{Change, NewVersion};
-use crate::replication::ids::{Dot, FileId};
-use crate::replication::mark::Version;
-use crate::replication::motion::Amendment;
-use crate::replication::policy::Key::KeepVersions;
-use crate::replication::ranges::Ranges;
+use crate::base::posix::{AttributeChange, RenameMode, Time, CAPABILITIES, KEEP_SIZE, PUNCH_HOLE};
+use crate::model::exchange::{Change, NewVersion};
+use crate::model::ids::{Dot, FileId};
+use crate::model::mark::Version;
+use crate::model::paxos::Amendment;
+use crate::model::policy::Key::KeepVersions;
+use crate::model::ranges::Ranges;
 use core::sync::atomic::{fence, AtomicBool, AtomicU64, Ordering::SeqCst};
 
 const DESCRIPTION: &[u8] = b"patch";
@@ -302,7 +302,7 @@ impl Replica {
     /// Another peer's version may have been waiting for the file.
     fn wake_followers(&self) {
         self.files_closed.fetch_add(1, SeqCst);
-        self.bell.signal();
+        self.wait_queue.signal();
     }
 
     #[inline(never)]
@@ -402,7 +402,7 @@ impl Replica {
             return Ok(Some(patch.inode));
         }
         let mut tree = self.lock()?;
-        tree.mend()?;
+        tree.rescan_if_needed()?;
         Ok(tree.live(patch.id)?.map(|it| it.inode.handle()))
     }
 

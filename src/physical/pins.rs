@@ -7,13 +7,13 @@ use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::walk::Walk;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskOps, Inode, InodeOps, Vec};
-use crate::posix::Kind;
-use crate::replication::exchange::Change;
-use crate::replication::ids::FileId;
-use crate::replication::mark::Name;
-use crate::replication::roster::Member;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{DiskOps, Inode, InodeOps, Vec};
+use crate::base::posix::Kind;
+use crate::model::exchange::Change;
+use crate::model::ids::FileId;
+use crate::model::mark::Name;
+use crate::model::roster::Member;
 
 /// The regular files at and below a pin or an eviction, less those that a nearer one decides for.
 pub struct Subtree<'a> {

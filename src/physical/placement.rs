@@ -11,14 +11,14 @@ use super::keeping::Parting;
 use super::merge::{Merge, Resolve};
 use super::object::Object;
 use super::tree::{Found, Tree};
-use crate::codec::{copy_of, TryClone};
-use crate::error::{Error, Result};
-use crate::platform::{boxed, Box, Inode, InodeOps, Vec};
-use crate::posix::Kind;
-use crate::replication::conflict_name::conflict_name;
-use crate::replication::ids::{Dot, FileId};
-use crate::replication::mark::{Conflict, ConflictKind, Mark, Name, Place};
-use crate::replication::record::Record;
+use crate::base::codec::{copy_of, TryClone};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{boxed, Box, Inode, InodeOps, Vec};
+use crate::base::posix::Kind;
+use crate::model::conflict_name::conflict_name;
+use crate::model::ids::{Dot, FileId};
+use crate::model::mark::{Conflict, ConflictKind, Mark, Name, Place};
+use crate::model::record::Record;
 
 /// Far more revisions than one name can need; only a peer's loop of successors gets there.
 const MAX_REVISIONS: u32 = 32;
@@ -265,7 +265,7 @@ impl Tree<'_> {
         let Some(rival_dot) =
             rival.mark.names.iter().filter(|it| it.place == name.place).map(|it| it.dot).max()
         else {
-            self.state.torn = true;
+            self.state.needs_scan = true;
             return Err(Error::EAGAIN);
         };
 
@@ -362,7 +362,7 @@ impl Tree<'_> {
                 None if replaced.is_some() => self.link_over(inode, spot),
                 None => self.link_entry(inode, spot),
             };
-            self.shelve(staged);
+            self.add_to_history(staged);
             made?;
         }
         sources.iter().try_for_each(|spot| self.remove_entry(spot))

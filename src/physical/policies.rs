@@ -5,10 +5,10 @@
 
 use super::replica::Replica;
 use super::tree::Tree;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{boxed, Box, DiskOps, EventOps, Inode, InodeOps};
-use crate::posix::Kind;
-use crate::replication::policy::{Key, Policy, POLICY_XATTR};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{boxed, Box, DiskOps, EventOps, Inode, InodeOps};
+use crate::base::posix::Kind;
+use crate::model::policy::{Key, Policy, POLICY_XATTR};
 use core::sync::atomic::Ordering::SeqCst;
 
 impl Replica {
@@ -33,7 +33,7 @@ impl Replica {
         Ok(text.map(|text| Policy::read(&text)).unwrap_or_default())
     }
 
-    /// As [`crate::layer::Layer::policy`].
+    /// As [`crate::api::layer::Layer::policy`].
     pub(super) fn own_and_inherited(&self, inode: &Inode) -> Result<Box<[Policy; 2]>> {
         let mut tree = self.lock()?;
         let above = tree.parent(inode)?.map_or(Ok(Policy::default()), |dir| tree.policy(&dir))?;

@@ -2,10 +2,10 @@
 
 //! Reads an inode's replicated attributes, and brings them to given values.
 
-use crate::error::{Error, Result, Unless};
-use crate::platform::{Disk, DiskOps, Inode, InodeOps, Vec};
-use crate::posix::{AttributeChange, Kind, XattrMode};
-use crate::replication::record::{replicates, Properties, Xattr};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{Disk, DiskOps, Inode, InodeOps, Vec};
+use crate::base::posix::{AttributeChange, Kind, XattrMode};
+use crate::model::record::{replicates, Properties, Xattr};
 
 pub(super) fn read(disk: &Disk, inode: &Inode) -> Result<Properties> {
     let attributes = disk.attributes(inode)?;

@@ -7,12 +7,12 @@ use super::burst;
 use super::drafts::Drafts;
 use super::replica::{Replica, State};
 use super::tree::Tree;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{log, Arc, DiskOps, EventOps, Inode, InodeOps, Vec};
-use crate::posix::Kind;
-use crate::replication::exchange::{NewVersion, MAX_ANNOUNCED};
-use crate::replication::ids::Dot;
-use crate::replication::mark::Place;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{log, Arc, DiskOps, EventOps, Inode, InodeOps, Vec};
+use crate::base::posix::Kind;
+use crate::model::exchange::{NewVersion, MAX_ANNOUNCED};
+use crate::model::ids::Dot;
+use crate::model::mark::Place;
 use core::sync::atomic::Ordering::SeqCst;
 
 /// Files published under one hold of the lock.
@@ -63,7 +63,7 @@ impl Replica {
         self.deliver_notices();
         let mut tree = self.lock()?;
         // The next round tries again, and nothing else depends on it.
-        let _ = tree.tidy_shelf();
+        let _ = tree.trim_history();
         let outcome = outcome.and(tree.write_catalog());
         if let Some(error) = outcome.err().filter(|&error| tree.state.fault != Some(error)) {
             log(format_args!(
@@ -75,7 +75,7 @@ impl Replica {
         tree.announce_when_due();
         let behind = tree.state.activity.values().any(|activity| activity.is_owed());
         if core::mem::replace(&mut tree.state.was_behind, behind) != behind {
-            self.bell.signal();
+            self.wait_queue.signal();
         }
         tree.state.publisher_idle = outcome.is_ok()
             && tree.state.activity.is_empty()
@@ -112,7 +112,7 @@ impl Replica {
         let (mut finished, mut restless) = (Vec::new(), Vec::new());
         {
             let mut tree = self.lock()?;
-            tree.mend()?;
+            tree.rescan_if_needed()?;
             for activity in
                 tree.state.activity.values().filter(|it| !(patient && tree.state.defers(it)))
             {
@@ -159,22 +159,22 @@ impl Replica {
             let mut tree = self.lock_sound()?;
             for (activity, writes) in chunk {
                 outcome = outcome.and(tree.publish(activity, *writes, None).map(drop));
-                tree.state.torn |= tree.midway;
+                tree.state.needs_scan |= tree.midway;
             }
         }
         for activity in &finished {
             outcome = outcome.and(self.lock_sound()?.finish(activity));
         }
-        self.write_graves();
+        self.write_tombstones();
         outcome
     }
 
     /// Starts tombstones on their way, so that the journal is unlikely to keep a removal without.
-    pub(super) fn write_graves(&self) {
-        if self.fresh_graves.swap(false, SeqCst) {
-            let graveyard = self.lock().and_then(|mut tree| tree.state.catalog.flush_graveyard());
+    pub(super) fn write_tombstones(&self) {
+        if self.unflushed_tombstones.swap(false, SeqCst) {
+            let graveyard = self.lock().and_then(|mut tree| tree.state.catalog.flush_tombstones());
             if graveyard.and_then(|inode| self.store.disk.finish_writeback(&inode)).is_err() {
-                self.fresh_graves.store(true, SeqCst);
+                self.unflushed_tombstones.store(true, SeqCst);
             }
         }
     }
@@ -186,7 +186,7 @@ impl Tree<'_> {
         self.state.removed.flush(self.store)?;
         self.state.catalog.flush(self.store)?;
         self.replica.numbers.flush(self.disk)?;
-        if self.state.torn {
+        if self.state.needs_scan {
             return Err(Error::EAGAIN);
         }
         self.state.catalog.compact(self.store)
@@ -301,7 +301,7 @@ impl Tree<'_> {
         }
         self.untrack(activity);
         // A version that was waiting for the writer can be taken now.
-        self.replica.bell.signal();
+        self.replica.wait_queue.signal();
         Ok(())
     }
 

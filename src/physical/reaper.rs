@@ -5,9 +5,9 @@
 //! ext4 frees a file when its last reference goes, and that is half the cost of removing one. So a
 //! reference is kept here for a moment. A crash meanwhile leaves the file on ext4's orphan list.
 
-use crate::error::Result;
-use crate::platform::{Event, EventOps, Inode, Mutex, Rank, Vec};
-use crate::worker::Stop;
+use crate::base::error::Result;
+use crate::base::platform::{Event, EventOps, Inode, Mutex, Rank, Vec};
+use crate::base::worker::Stop;
 use core::mem::take;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 

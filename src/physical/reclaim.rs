@@ -4,9 +4,9 @@
 
 use super::replica::Replica;
 use super::tree::Tree;
-use crate::error::{Error, Result};
-use crate::replication::record::Record;
-use crate::replication::roster::{Access, Member};
+use crate::base::error::{Error, Result};
+use crate::model::record::Record;
+use crate::model::roster::{Access, Member};
 
 /// Tombstones reclaimed under one hold of the lock.
 const CHUNK: usize = 256;
@@ -28,7 +28,7 @@ impl Replica {
     pub fn is_held_by(&self, member: &Member) -> Result<bool> {
         let mut tree = self.lock()?;
         let counts =
-            !member.forgotten && member.replica != self.identity.replica && !tree.state.torn;
+            !member.forgotten && member.replica != self.identity.replica && !tree.state.needs_scan;
         let Some((record, position)) = (if counts { tree.oldest()? } else { None }) else {
             return Ok(false);
         };
@@ -58,7 +58,7 @@ impl Tree<'_> {
 
     fn oldest(&mut self) -> Result<Option<(Record, u64)>> {
         let oldest = self.state.catalog.oldest(self.store);
-        self.state.torn |= matches!(oldest, Err(Error::EBADMSG));
+        self.state.needs_scan |= matches!(oldest, Err(Error::EBADMSG));
         oldest
     }
 

@@ -12,14 +12,14 @@ use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::walk::Listing;
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
-use crate::layer::Layer;
-use crate::platform::{InodeOps, Vec};
-use crate::posix::Kind;
-use crate::replication::exchange::{Changes, ChangesRequest};
-use crate::replication::ids::FileId;
-use crate::replication::version::VersionVector;
+use crate::api::layer::Layer;
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{InodeOps, Vec};
+use crate::base::posix::Kind;
+use crate::model::exchange::{Changes, ChangesRequest};
+use crate::model::ids::FileId;
+use crate::model::version::VersionVector;
 
 const CHUNK: usize = 128;
 

@@ -12,13 +12,13 @@ use super::properties::{self, differ_visibly};
 use super::replica::Replica;
 use super::tree::Tree;
 use super::walk::Walk;
-use crate::codec::encode;
-use crate::error::{Error, Result, Unless};
-use crate::layer::Happening;
-use crate::platform::{boxed, DiskOps, Inode, InodeOps, Vec};
-use crate::posix::{Kind, XattrMode, ACCESS_ACL};
-use crate::replication::ids::FileId;
-use crate::replication::owners::{has_owners, is_universal, parse_number, renumber_xattr, Class};
+use crate::api::layer::Happening;
+use crate::base::codec::encode;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{boxed, DiskOps, Inode, InodeOps, Vec};
+use crate::base::posix::{Kind, XattrMode, ACCESS_ACL};
+use crate::model::ids::FileId;
+use crate::model::owners::{has_owners, is_universal, parse_number, renumber_xattr, Class};
 
 /// Accounts that swap their numbers take two rounds, by way of a placeholder.
 const ROUNDS: usize = 3;
@@ -57,7 +57,7 @@ impl Replica {
         for _ in 0..ROUNDS {
             let findings = self.look_up_owners()?;
             let mut tree = self.lock()?;
-            tree.mend()?;
+            tree.rescan_if_needed()?;
             findings.iter().try_for_each(|finding| tree.follow_account(finding, &findings))?;
             tree.review_aliases()?;
             let outcome = tree.sweep();
@@ -181,8 +181,8 @@ impl Tree<'_> {
         if unsettled.is_empty() && !self.state.bindings.has_stale_aliases {
             return Ok(false);
         }
-        let (mut outcome, shelf) = (Ok(()), self.state.shelf.as_ref().map(|it| it.dir.clone()));
-        for top in [&self.store.root, &self.store.limbo].into_iter().chain(&shelf) {
+        let (mut outcome, history) = (Ok(()), self.state.history.as_ref().map(|it| it.dir.clone()));
+        for top in [&self.store.root, &self.store.pending_deletions].into_iter().chain(&history) {
             let (mut walk, in_tree) = (Walk::from(top), top.handle() == self.store.root.handle());
             while let Some(inode) = walk.next(self.store)? {
                 // One file that cannot be changed holds up no other.

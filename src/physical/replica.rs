@@ -9,6 +9,7 @@ use super::catalog::Catalog;
 use super::conflicts::Conflicts;
 use super::crossing::Departure;
 use super::deltas::Deltas;
+use super::history::History;
 use super::mounts::Mounts;
 use super::notices::Notices;
 use super::numbers::Numbers;
@@ -16,24 +17,23 @@ use super::pace::Pace;
 use super::reaper::Reaper;
 use super::removed::Removed;
 use super::second_class::Adopter;
-use super::shelf::Shelf;
 use super::snapshot::{Snapshot, Snapshots};
 use super::stats::Stats;
 use super::store::Store;
-use super::strict::Minutes;
+use super::strict::AcceptorState;
 use super::times::DirectoryTimes;
 use super::tree::{Found, Tree};
-use crate::codec::{coded_struct, TryClone};
-use crate::error::{Error, Result};
-use crate::layer::{Identity, Key};
-use crate::platform::{Arc, Box, DiskOps, Event, EventOps, Handle, Inode, Map, Mutex, Vec};
-use crate::replication::access::Limit;
-use crate::replication::exchange::{NewVersion, Progress};
-use crate::replication::ids::{Dot, FileId, HostId, HostKey, WriterId};
-use crate::replication::owners::Accounts;
-use crate::replication::reclamation::Ledger;
-use crate::replication::roster::{Access, Grant, Member, Roster};
-use crate::replication::version::VersionVector;
+use crate::api::layer::{Identity, Key};
+use crate::base::codec::{coded_struct, TryClone};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Arc, Box, DiskOps, Event, EventOps, Handle, Inode, Map, Mutex, Vec};
+use crate::model::access::Limit;
+use crate::model::exchange::{NewVersion, Progress};
+use crate::model::ids::{Dot, FileId, HostId, HostKey, WriterId};
+use crate::model::owners::Accounts;
+use crate::model::reclamation::Ledger;
+use crate::model::roster::{Access, Grant, Member, Roster};
+use crate::model::version::VersionVector;
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 /// How much of a host's log has been taken in whole.
@@ -78,7 +78,7 @@ pub(super) struct State {
     /// The bytes of removed files in limbo.
     pub(super) retained: u64,
     /// The kept versions, if there have ever been any.
-    pub(super) shelf: Option<Box<Shelf>>,
+    pub(super) history: Option<Box<History>>,
     /// The files that peers have logged since the census last looked.
     pub(super) heard: Map<FileId, ()>,
     /// Signalled when the roster changes, or another policy key comes into use.
@@ -106,7 +106,7 @@ pub(super) struct State {
     /// Some of it is contents written here, which no burst of removals holds back.
     pub(super) urgent_news: bool,
     /// The marks or the catalog may disagree with the tree, and only a scan can tell.
-    pub(super) torn: bool,
+    pub(super) needs_scan: bool,
     /// What the publisher last failed with.
     pub(super) fault: Option<Error>,
     /// The files that gave an I/O error when a peer last asked for them.
@@ -130,7 +130,7 @@ impl State {
         };
         let stranded = read_only && self.own_event != Dot::ZERO && !self.roster.active().any(sent);
         let dirty = self.activity.values().filter(|activity| activity.is_owed()).count();
-        (dirty + self.departures.len()) as u64 + u64::from(self.torn) + u64::from(stranded)
+        (dirty + self.departures.len()) as u64 + u64::from(self.needs_scan) + u64::from(stranded)
     }
 
     pub(super) fn followed(&self, host: &HostKey) -> Dot {
@@ -146,9 +146,9 @@ pub struct Replica {
     pub mounts: Mounts,
     pub(super) accounts: Option<Arc<dyn Accounts>>,
     /// Signalled when there is news for peers, and by whoever has work for those who wait for it.
-    pub bell: Event,
-    pub(super) editions: AtomicU64,
-    pub(super) local_editions: AtomicU64,
+    pub wait_queue: Event,
+    pub(super) announcements: AtomicU64,
+    pub(super) local_announcements: AtomicU64,
     pub(super) files_closed: AtomicU64,
     pub(super) work: Arc<Event>,
     /// Signalled when the publisher should look before its next round.
@@ -170,11 +170,11 @@ pub struct Replica {
     pub(super) retiring: AtomicBool,
     pub(super) fresh_starts: AtomicU64,
     /// Tombstones exist that are not on their way to the disk yet.
-    pub(super) fresh_graves: AtomicBool,
+    pub(super) unflushed_tombstones: AtomicBool,
     /// Whether the state lists any such file.
     pub(super) unreadable: AtomicBool,
     pub(super) entries_per_reply: AtomicU64,
-    pub(super) minutes: Mutex<Box<Minutes>>,
+    pub(super) acceptor_state: Mutex<Box<AcceptorState>>,
     pub(super) publication: Mutex<Snapshots>,
     pub(super) thawed: Arc<Event>,
     pub(super) reaper: Reaper,
@@ -202,16 +202,16 @@ impl Replica {
     /// For work that relies on the catalog.
     pub(super) fn lock_sound(&self) -> Result<Tree<'_>> {
         let tree = self.lock()?;
-        (!tree.state.torn).then_some(tree).ok_or(Error::EAGAIN)
+        (!tree.state.needs_scan).then_some(tree).ok_or(Error::EAGAIN)
     }
 
-    /// As [`crate::layer::Layer::handle`].
+    /// As [`crate::api::layer::Layer::handle`].
     pub(super) fn handle(&self, inode: &Inode) -> Result<Key> {
         let shown = self.numbers.shown(&self.store.disk, inode)?;
         Ok((shown.generation.into(), shown.number.into()))
     }
 
-    /// As [`crate::layer::Layer::generation`].
+    /// As [`crate::api::layer::Layer::generation`].
     #[inline]
     pub fn generation(&self) -> u64 {
         self.generation.load(SeqCst)
@@ -223,8 +223,8 @@ impl Replica {
     }
 
     /// How often there has been news for peers, and how often news that began here.
-    pub fn editions(&self) -> (u64, u64) {
-        (self.editions.load(SeqCst), self.local_editions.load(SeqCst))
+    pub fn announcements(&self) -> (u64, u64) {
+        (self.announcements.load(SeqCst), self.local_announcements.load(SeqCst))
     }
 
     /// How often a file has stopped being open for writing.
@@ -398,7 +398,7 @@ impl Replica {
 
     /// Asks for a scan, to find what was changed beneath the mount.
     pub fn rescan(&self) -> Result {
-        self.lock()?.state.torn = true;
+        self.lock()?.state.needs_scan = true;
         self.work.signal();
         self.publish_all()
     }

@@ -9,24 +9,24 @@ use super::entries::Spot;
 use super::object::Object;
 use super::tree::Tree;
 use super::walk::{Listing, Walk};
-use crate::codec::TryClone;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskOps, Handle, Inode, InodeOps, Map, Vec};
-use crate::posix::Kind;
-use crate::replication::ids::FileId;
-use crate::replication::mark::{Mark, Place};
-use crate::replication::reclamation::Ledger;
-use crate::replication::record::SERVICE_NAME;
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{DiskOps, Handle, Inode, InodeOps, Map, Vec};
+use crate::base::posix::Kind;
+use crate::model::ids::FileId;
+use crate::model::mark::{Mark, Place};
+use crate::model::reclamation::Ledger;
+use crate::model::record::SERVICE_NAME;
 
 /// Files that can be judged only when the whole tree has been seen, with the places they are at.
 type Postponed = Map<(Option<FileId>, Handle), Vec<Place>>;
 
 impl Tree<'_> {
     /// Scans the store if it is torn.
-    pub(super) fn mend(&mut self) -> Result {
-        if self.state.torn {
+    pub(super) fn rescan_if_needed(&mut self) -> Result {
+        if self.state.needs_scan {
             self.scan()?;
-            self.state.torn = false;
+            self.state.needs_scan = false;
             self.state.local_news = true;
         }
         Ok(())
@@ -96,7 +96,7 @@ impl Tree<'_> {
             *head = *clock;
             *clock
         })?;
-        self.sort_out_limbo()?;
+        self.review_pending_deletions()?;
         self.state.roster_saved &= !core::mem::take(&mut self.state.bindings.inheriting);
         Ok(())
     }

@@ -5,15 +5,15 @@
 
 use super::replica::Replica;
 use super::tree::{Found, Tree};
-use crate::codec::{decode, TryClone};
-use crate::error::{Error, Result};
-use crate::platform::{now_ms, Inode};
-use crate::replication::appeal::Deposit;
-use crate::replication::exchange::Change;
-use crate::replication::guest::redeem;
-use crate::replication::ids::{Dot, HostKey};
-use crate::replication::receipt::Deed;
-use crate::replication::roster::Access;
+use crate::base::codec::{decode, TryClone};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, Inode};
+use crate::model::exchange::Change;
+use crate::model::guest::redeem;
+use crate::model::ids::{Dot, HostKey};
+use crate::model::policy_request::FlushPoint;
+use crate::model::receipt::Adopted;
+use crate::model::roster::Access;
 use core::sync::atomic::Ordering::SeqCst;
 
 /// The file that names the writer that was last offered work.
@@ -59,7 +59,7 @@ impl Replica {
             return Ok(0);
         }
         let mut tree = self.lock()?;
-        if tree.state.torn {
+        if tree.state.needs_scan {
             return Ok(1);
         }
         let adopted = tree.adopted();
@@ -90,24 +90,24 @@ impl Replica {
 
     /// Restates a deposit in the events of its adopter. Fails with `EAGAIN` until it has one.
     #[inline(never)]
-    pub fn as_adopted(&self, deposit: Deposit) -> Result<Deposit> {
+    pub fn as_adopted(&self, flush_point: FlushPoint) -> Result<FlushPoint> {
         if !self.is_second_class() {
-            return Ok(deposit);
+            return Ok(flush_point);
         }
         let mut tree = self.lock_sound()?;
         tree.announce();
         let adopted = tree.adopted();
-        let Some(id) = deposit.file else {
+        let Some(id) = flush_point.file else {
             let (roster, ledger) = (&tree.state.roster, &tree.state.ledger);
             let rows =
                 roster.writers().filter_map(|it| Some((it.replica, ledger.row(it.replica)?)));
-            let mut rows = rows.filter(|(_, row)| row.covers(deposit.latest, &roster.lineage));
+            let mut rows = rows.filter(|(_, row)| row.covers(flush_point.latest, &roster.lineage));
             let (adopter, row) = rows.next().ok_or(Error::EAGAIN)?;
             let is_its = |dot: &&Dot| {
                 roster.lineage.writer(dot.writer).is_some_and(|it| it.replica == adopter)
             };
             let latest = *row.dots().iter().rfind(is_its).ok_or(Error::EAGAIN)?;
-            return Ok(Deposit { latest, ..deposit });
+            return Ok(FlushPoint { latest, ..flush_point });
         };
         let mark = tree.live(id)?.ok_or(Error::EAGAIN)?.mark;
         if mark.events().any(|dot| tree.is_unadopted(dot, adopted)) {
@@ -115,11 +115,11 @@ impl Replica {
         }
         // The adopter has kept the dots of attributes, and only those.
         let is_kept = |dot: &Dot| !(tree.made(*dot) && mark.history.dots().contains(dot));
-        Ok(Deposit {
+        Ok(FlushPoint {
             version: mark.version_dot(),
             names: mark.history.dots().iter().copied().rfind(is_kept).unwrap_or_default(),
             latest: mark.events().filter(is_kept).max().unwrap_or_default(),
-            ..deposit
+            ..flush_point
         })
     }
 
@@ -212,7 +212,7 @@ impl Tree<'_> {
         let (mark, lineage, mut changed) = (&mut *object.mark, self.lineage(), false);
         if let Some(version) = mark.version.as_mut().filter(|it| self.made(it.dot)) {
             if redeem(version, &theirs.receipts, lineage, lineage)? {
-                theirs.receipts.of(Deed::Version).try_for_each(|&it| mark.receipts.add(it))?;
+                theirs.receipts.of(Adopted::Version).try_for_each(|&it| mark.receipts.add(it))?;
                 changed = true;
             }
         }

@@ -4,16 +4,14 @@
 
 use super::replica::Replica;
 use super::tree::{Found, Tree};
-use crate::codec::{checksum, Coded, Encoder, TryClone};
-use crate::error::{Error, Result};
-use crate::platform::{DiskOps, Map, Vec};
-use crate::replication::exchange::{
-    Change, Changes, ChangesRequest, MAX_FILES_ASKED, REPLY_BUDGET,
-};
-use crate::replication::ids::{FileId, HostKey};
-use crate::replication::reclamation::Ledger;
-use crate::replication::roster::{Access, Member, Roster};
-use crate::replication::version::VersionVector;
+use crate::base::codec::{checksum, Coded, Encoder, TryClone};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{DiskOps, Map, Vec};
+use crate::model::exchange::{Change, Changes, ChangesRequest, MAX_FILES_ASKED, REPLY_BUDGET};
+use crate::model::ids::{FileId, HostKey};
+use crate::model::reclamation::Ledger;
+use crate::model::roster::{Access, Member, Roster};
+use crate::model::version::VersionVector;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// The log entries read for one reply, and the live files among them, which cost more. These bound
@@ -55,7 +53,7 @@ impl Replica {
         tree.save_roster()?;
         let head = tree.state.head();
         if tree.state.durable < head.counter {
-            let graveyard = tree.state.catalog.flush_graveyard()?;
+            let graveyard = tree.state.catalog.flush_tombstones()?;
             self.store.set_bookmark(head, false)?;
             let digest = tree.state.roster_digest;
             drop(tree);

@@ -8,13 +8,13 @@ use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::version::{same_contents, COMPARED_AT_ONCE};
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
-use crate::platform::{Handle, Inode, InodeOps, Vec};
-use crate::posix::Kind;
-use crate::replication::ids::{Dot, FileId};
-use crate::replication::mark::{Mark, Name, Version};
-use crate::replication::record::{Properties, Record};
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Handle, Inode, InodeOps, Vec};
+use crate::base::posix::Kind;
+use crate::model::ids::{Dot, FileId};
+use crate::model::mark::{Mark, Name, Version};
+use crate::model::record::{Properties, Record};
 
 /// A file and the one that it sits beside, both published and at rest.
 struct Pair {

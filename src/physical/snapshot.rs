@@ -12,10 +12,10 @@ use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::written::Reader;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{log, Arc, DiskOps, Handle, Inode, InodeOps, Map, Vec};
-use crate::posix::{Attributes, Kind, Time};
-use crate::replication::ids::Dot;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{log, Arc, DiskOps, Handle, Inode, InodeOps, Map, Vec};
+use crate::base::posix::{Attributes, Kind, Time};
+use crate::model::ids::Dot;
 use core::sync::atomic::Ordering::SeqCst;
 
 /// How long a file may stay unpublished before it gets snapshots.

@@ -3,9 +3,9 @@
 //! An append-only file whose tail waits in memory, so that appending works on a full disk.
 
 use super::store::Store;
-use crate::error::{Error, Result};
-use crate::platform::{DiskFile, DiskFileOps, DiskOps, Inode, Vec};
-use crate::posix::AttributeChange;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{DiskFile, DiskFileOps, DiskOps, Inode, Vec};
+use crate::base::posix::AttributeChange;
 
 pub(super) struct Spool {
     pub(super) inode: Inode,

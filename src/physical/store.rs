@@ -5,16 +5,16 @@
 use super::bindings::Bindings;
 use super::patch::Patching;
 use super::walk::Listing;
-use crate::codec::{
+use crate::base::codec::{
     checksum, coded_struct, copy_of, decode, encode, Coded, Decoder, Encoder, Preamble,
 };
-use crate::error::{Error, Result, Unless};
-use crate::platform::{boxed, Box, Disk, DiskFileOps, DiskOps, Handle, Inode, InodeOps, Vec};
-use crate::posix::{Kind, NewFile, RenameMode, XattrMode};
-use crate::replication::ids::{Dot, ReplicaId};
-use crate::replication::record::{MARK_XATTR, SERVICE_NAME};
-use crate::replication::roster::Roster;
-use crate::text::{refusal, Escaped, Refusal};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{boxed, Box, Disk, DiskFileOps, DiskOps, Handle, Inode, InodeOps, Vec};
+use crate::base::posix::{Kind, NewFile, RenameMode, XattrMode};
+use crate::base::text::{refusal, Escaped, Refusal};
+use crate::model::ids::{Dot, ReplicaId};
+use crate::model::record::{MARK_XATTR, SERVICE_NAME};
+use crate::model::roster::Roster;
 
 const MAGIC: &[u8; 8] = b"FICUSVOL";
 const FORMAT: Preamble = Preamble { version: 2, required: 0, optional: 0 };
@@ -43,7 +43,7 @@ pub(super) struct Store {
     pub(super) numbers: Inode,
     pub(super) shadows: Inode,
     pub(super) long_marks: Inode,
-    pub(super) limbo: Inode,
+    pub(super) pending_deletions: Inode,
     pub(super) grafts: Inode,
     /// `None` in an older store whose disk has had no room for it.
     pub(super) removed: Option<Inode>,
@@ -79,7 +79,7 @@ impl Store {
             numbers: directory(&private, b"numbers", 0o700)?,
             shadows: directory(&private, b"shadows", 0o700)?,
             long_marks: directory(&private, b"marks", 0o700)?,
-            limbo: directory(&private, b"limbo", 0o700)?,
+            pending_deletions: directory(&private, b"limbo", 0o700)?,
             grafts: directory(&private, b"grafts", 0o700)?,
             removed: directory(&private, b"reclaimed", 0o700).unless(Error::ENOSPC)?,
             orphanage: directory(&service, b"orphans", 0o1777)?,

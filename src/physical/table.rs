@@ -4,11 +4,11 @@
 //! be made on a full disk.
 
 use super::walk::Listing;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{Disk, DiskFile, DiskFileOps, DiskOps, Inode, InodeOps, Map, Vec};
-use crate::posix::{Kind, NewFile};
-use crate::replication::ids::Dot;
-use crate::text::Text;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{Disk, DiskFile, DiskFileOps, DiskOps, Inode, InodeOps, Map, Vec};
+use crate::base::posix::{Kind, NewFile};
+use crate::base::text::Text;
+use crate::model::ids::Dot;
 
 const SLOT: usize = 16;
 const PAGE: usize = 4096;

@@ -9,10 +9,10 @@
 use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{DiskOps, Handle, Inode, InodeOps, Map};
-use crate::posix::{AttributeChange, Time};
-use crate::replication::ids::Dot;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{DiskOps, Handle, Inode, InodeOps, Map};
+use crate::base::posix::{AttributeChange, Time};
+use crate::model::ids::Dot;
 
 /// Directories past this many keep the times that ext4 gives them.
 const MAX_DIRECTORIES: usize = 1 << 18;

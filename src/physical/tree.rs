@@ -12,18 +12,18 @@ use super::index::{Location, Slot};
 use super::object::Object;
 use super::replica::{Replica, State};
 use super::store::Store;
-use crate::codec::TryClone;
-use crate::error::{Error, Result, Unless};
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result, Unless};
 
-use crate::platform::{
+use crate::base::platform::{
     random, share, Arc, Box, Disk, DiskOps, EventOps, Guard, Handle, Inode, InodeOps, Vec,
 };
-use crate::posix::Kind;
-use crate::replication::ids::{Dot, FileId};
-use crate::replication::mark::{Mark, Place};
-use crate::replication::record::{Properties, Record};
-use crate::replication::roster::{Access, Roster};
-use crate::replication::version::Lineage;
+use crate::base::posix::Kind;
+use crate::model::ids::{Dot, FileId};
+use crate::model::mark::{Mark, Place};
+use crate::model::record::{Properties, Record};
+use crate::model::roster::{Access, Roster};
+use crate::model::version::Lineage;
 use core::sync::atomic::Ordering::SeqCst;
 
 pub(super) enum Found {
@@ -44,10 +44,10 @@ pub(super) struct Tree<'a> {
 impl Drop for Tree<'_> {
     fn drop(&mut self) {
         let state = &mut **self.state;
-        state.torn |= self.midway;
+        state.needs_scan |= self.midway;
         if state.publisher_idle
             && (state.news
-                || state.torn
+                || state.needs_scan
                 || !state.activity.is_empty()
                 || !state.notices.is_empty()
                 || !state.departures.is_empty())
@@ -110,8 +110,8 @@ impl<'a> Tree<'a> {
     pub(super) fn marked_as_saved(&mut self, inode: &Inode) -> Result<Option<Object>> {
         let Some(object) = self.load(inode)? else { return Ok(None) };
         let here = Location::Inode(inode.handle());
-        let own =
-            self.state.torn || self.slot(object.mark.id)?.is_some_and(|slot| slot.location == here);
+        let own = self.state.needs_scan
+            || self.slot(object.mark.id)?.is_some_and(|slot| slot.location == here);
         Ok(own.then_some(object))
     }
 
@@ -139,9 +139,9 @@ impl<'a> Tree<'a> {
     pub(super) fn find(&mut self, id: FileId) -> Result<Found> {
         match self.slot(id)?.map(|slot| slot.location) {
             None => Ok(Found::Unknown),
-            Some(Location::Grave(offset)) => {
+            Some(Location::Tombstone(offset)) => {
                 let grave = self.state.catalog.tombstone(offset);
-                self.state.torn |= matches!(grave, Err(Error::EBADMSG));
+                self.state.needs_scan |= matches!(grave, Err(Error::EBADMSG));
                 Ok(Found::Dead(grave?.0))
             }
             Some(Location::Inode(handle)) => {
@@ -225,7 +225,7 @@ impl<'a> Tree<'a> {
     pub(super) fn start_afresh(&mut self) {
         self.state.followed.clear();
         self.replica.fresh_starts.fetch_add(1, SeqCst);
-        self.replica.bell.signal();
+        self.replica.wait_queue.signal();
     }
 
     /// That of a file that a user has removed. A directory's has its guard, or else one for root alone.
@@ -252,7 +252,7 @@ impl<'a> Tree<'a> {
         if self.has_company() && !ignored {
             let position = self.next_position(&tombstone.mark);
             self.state.catalog.note_tombstone(tombstone, position)?;
-            self.replica.fresh_graves.store(true, SeqCst);
+            self.replica.unflushed_tombstones.store(true, SeqCst);
         } else {
             match ignored {
                 true => self.forget(tombstone.mark.id)?,
@@ -290,7 +290,7 @@ impl<'a> Tree<'a> {
     pub(super) fn touch(&mut self, inode: &Inode) {
         match self.track(inode) {
             Ok(activity) => activity.touch(),
-            Err(_) => self.state.torn = true,
+            Err(_) => self.state.needs_scan = true,
         }
     }
 
@@ -338,7 +338,7 @@ impl<'a> Tree<'a> {
     pub(super) fn place_of(&mut self, inode: &Inode) -> Result<Place> {
         // Only a link made beneath the mount gives an unmarked file a second name.
         let is_linked = inode.kind() != Kind::Directory && inode.links() > 1;
-        self.state.torn |= is_linked;
+        self.state.needs_scan |= is_linked;
         // The scan leaves another volume's mark where it is.
         if is_linked && self.load(inode)?.is_some_and(|it| self.is_foreign(&it.mark)) {
             return Err(Error::EAGAIN);
@@ -392,7 +392,7 @@ impl<'a> Tree<'a> {
         let outcome = change(&mut state.roster);
         if !matches!(outcome, Ok(false) | Err(Error::EOVERFLOW)) {
             (state.roster_saved, state.news) = (false, true);
-            state.torn |= patterns != state.roster.ignored.digest();
+            state.needs_scan |= patterns != state.roster.ignored.digest();
             state.roster_watcher.iter().for_each(|watcher| watcher.signal());
             self.replica.selective.store(state.roster.is_selective(), SeqCst);
             let access = state.roster.access(&self.replica.host.key);
@@ -404,7 +404,8 @@ impl<'a> Tree<'a> {
             let was_second_class = self.replica.second_class.swap(second_class, SeqCst);
             if access == Access::ReadWrite && (was_read_only || was_second_class) {
                 // It has kept files ignored that it could not have sent.
-                self.state.torn |= was_read_only && self.state.roster.ignored.were_ever_used();
+                self.state.needs_scan |=
+                    was_read_only && self.state.roster.ignored.were_ever_used();
                 self.start_afresh();
             }
         }
@@ -437,9 +438,9 @@ impl<'a> Tree<'a> {
         self.state.urgent_news = false;
         if core::mem::take(&mut self.state.news) {
             let local = core::mem::take(&mut self.state.local_news);
-            self.replica.local_editions.fetch_add(local.into(), SeqCst);
-            self.replica.editions.fetch_add(1, SeqCst);
-            self.replica.bell.signal();
+            self.replica.local_announcements.fetch_add(local.into(), SeqCst);
+            self.replica.announcements.fetch_add(1, SeqCst);
+            self.replica.wait_queue.signal();
             self.state.publisher_idle = false;
             self.replica.work.signal();
         }

@@ -8,15 +8,15 @@ use super::keeping::Parting;
 use super::object::Object;
 use super::shadow::Shadow;
 use super::tree::{Found, Tree};
-use crate::codec::{copy_of, TryClone};
-use crate::error::{Error, Result};
-use crate::layer::Happening;
-use crate::platform::{Disk, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
-use crate::posix::Kind;
-use crate::replication::ids::FileId;
-use crate::replication::mark::{Conflict, ConflictKind, Mark, Name, Place, Version};
-use crate::replication::record::Properties;
-use crate::replication::version::VersionVector;
+use crate::api::layer::Happening;
+use crate::base::codec::{copy_of, TryClone};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Disk, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
+use crate::base::posix::Kind;
+use crate::model::ids::FileId;
+use crate::model::mark::{Conflict, ConflictKind, Mark, Name, Place, Version};
+use crate::model::record::Properties;
+use crate::model::version::VersionVector;
 
 /// Larger files are compared after the pass, when users need not wait for it.
 pub(super) const COMPARED_AT_ONCE: u64 = 1 << 20;
@@ -67,7 +67,7 @@ impl Tree<'_> {
             .map(|it| Parting { names: spots.len(), ..Parting::replaced(&it.dir, &it.name) });
         let staged = self.stage(&old.inode, parting);
         let swapped = self.swap_in(&old.inode, &mut shadow, &spots);
-        self.shelve(staged);
+        self.add_to_history(staged);
         swapped?;
         self.notice_all(Happening::Replaced, &new);
         self.note_readable(new.mark.id, true);

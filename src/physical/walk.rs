@@ -3,10 +3,10 @@
 //! Reads directories and subtrees a little at a time, so that the disk can be used in between.
 
 use super::store::Store;
-use crate::codec::copy_of;
-use crate::error::{Error, Result, Unless};
-use crate::platform::{Disk, DiskOps, Handle, Inode, InodeOps, Vec};
-use crate::posix::Kind;
+use crate::base::codec::copy_of;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{Disk, DiskOps, Handle, Inode, InodeOps, Vec};
+use crate::base::posix::Kind;
 
 /// The names in a directory.
 pub(super) struct Listing {

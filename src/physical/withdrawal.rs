@@ -7,13 +7,13 @@ use super::merge::{Merge, Outcome};
 use super::object::{Object, Privacy};
 use super::tree::Tree;
 use super::walk::{Listing, Walk};
-use crate::error::Result;
-use crate::platform::{insert_sorted, Inode, InodeOps, Map, Vec};
-use crate::posix::Kind;
-use crate::replication::ids::FileId;
-use crate::replication::mark::{Mark, Name, Place, Version};
-use crate::replication::pattern::PatternId;
-use crate::replication::record::{Properties, Record};
+use crate::base::error::Result;
+use crate::base::platform::{insert_sorted, Inode, InodeOps, Map, Vec};
+use crate::base::posix::Kind;
+use crate::model::ids::FileId;
+use crate::model::mark::{Mark, Name, Place, Version};
+use crate::model::pattern::PatternId;
+use crate::model::record::{Properties, Record};
 
 impl Tree<'_> {
     /// Gives `top` and all below it new ids, as ignored files. With `removed`, peers are told that

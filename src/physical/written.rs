@@ -6,9 +6,9 @@
 //! about 1/32,768 of its offset. A write where there are no bits counts as reaching to the file's end.
 
 use super::deltas::MIN_SIZE;
-use crate::error::Result;
-use crate::platform::{boxed, Box, Once, Vec};
-use crate::replication::ranges::Ranges;
+use crate::base::error::Result;
+use crate::base::platform::{boxed, Box, Once, Vec};
+use crate::model::ranges::Ranges;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 const CHUNK_BITS: u32 = 15;

@@ -2,11 +2,11 @@
 
 //! What a host has lately said about names and files, so that one reply serves several questions.
 
-use crate::codec::{checksum, copy_of};
-use crate::error::Result;
-use crate::layer::{Description, RemoteNode};
-use crate::platform::{now_ms, Map, Mutex, Rank, Vec};
-use crate::replication::ids::FileId;
+use crate::api::layer::{Description, RemoteNode};
+use crate::base::codec::{checksum, copy_of};
+use crate::base::error::Result;
+use crate::base::platform::{now_ms, Map, Mutex, Rank, Vec};
+use crate::model::ids::FileId;
 
 /// How long, at most, names and attributes are trusted.
 pub(super) const CACHE_MS: u64 = 1000;

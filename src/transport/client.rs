@@ -9,28 +9,28 @@ use super::message::{
 };
 use super::owners::Translator;
 use super::{cache, Early, Link};
-use crate::codec::{copy_of, Coded, Decoder, Encoder};
-use crate::error::{Error, Result};
-use crate::layer::{
+use crate::api::layer::{
     Description, Expected, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher,
 };
-use crate::platform::{boxed, now_ms, share, Arc, Box, Event, EventOps, Vec};
-use crate::posix::{
+use crate::base::codec::{copy_of, Coded, Decoder, Encoder};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{boxed, now_ms, share, Arc, Box, Event, EventOps, Vec};
+use crate::base::posix::{
     AttributeChange, Attributes, Credentials, EntrySink, NewFile, RenameMode, Space, XattrMode,
     NAME_MAX, TARGET_MAX, XATTR_MAX,
 };
-use crate::replication::appeal::Appeal;
-use crate::replication::exchange::{
+use crate::base::text::Refusal;
+use crate::model::exchange::{
     Changes, ChangesRequest, Digest, Handover, NewVersion, Notification, PieceSink, Progress,
     Question, SumsRequest, Want,
 };
-use crate::replication::graft::Target;
-use crate::replication::ids::{Dot, FileId, Label, ReplicaId, VolumeId, WriterId};
-use crate::replication::owners::renumber_xattr;
-use crate::replication::policy::Policy;
-use crate::replication::ranges::Ranges;
-use crate::replication::roster::{Member, Roster};
-use crate::text::Refusal;
+use crate::model::graft::Target;
+use crate::model::ids::{Dot, FileId, Label, ReplicaId, VolumeId, WriterId};
+use crate::model::owners::renumber_xattr;
+use crate::model::policy::Policy;
+use crate::model::policy_request::PolicyRequest;
+use crate::model::ranges::Ranges;
+use crate::model::roster::{Member, Roster};
 
 /// How often a server is asked whether a lease there has been given up.
 const LEASE_POLL_MS: u64 = 50;
@@ -211,10 +211,15 @@ impl Client {
 
     /// `None` if there is no room for it now. The reply is an `Answer`.
     #[inline(never)]
-    pub fn begin_appeal(&self, appeal: &Appeal) -> Result<Option<Early>> {
-        let operation = if appeal.plea.waits() { Operation::SlowAppeal } else { Operation::Appeal };
+    pub fn begin_policy_request(&self, policy_request: &PolicyRequest) -> Result<Option<Early>> {
+        let operation = if policy_request.ask.waits() {
+            Operation::SlowPolicyRequest
+        } else {
+            Operation::PolicyRequest
+        };
         let nobody = Credentials::default();
-        let request = self.line.request(operation, Some(&nobody), &|out| appeal.put(out))?;
+        let request =
+            self.line.request(operation, Some(&nobody), &|out| policy_request.put(out))?;
         Ok(self.line.link.begin(&request).map(|awaited| Early { awaited, line: self.line.clone() }))
     }
 }

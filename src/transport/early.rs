@@ -4,10 +4,10 @@
 
 use super::line::Line;
 use super::message::get_pieces;
-use crate::codec::{Coded, Decoder};
-use crate::error::Result;
-use crate::platform::{Arc, Vec};
-use crate::replication::exchange::PieceSink;
+use crate::base::codec::{Coded, Decoder};
+use crate::base::error::Result;
+use crate::base::platform::{Arc, Vec};
+use crate::model::exchange::PieceSink;
 
 /// A request that has been sent. Dropping it gives up on the reply.
 pub trait Awaited: Send + Sync {
@@ -20,7 +20,7 @@ pub trait Awaited: Send + Sync {
     }
 }
 
-/// The answer to a [`Question`](crate::replication::exchange::Question), on its way.
+/// The answer to a [`Question`](crate::model::exchange::Question), on its way.
 pub struct Early {
     pub(super) line: Arc<Line>,
     pub(super) awaited: Arc<dyn Awaited>,

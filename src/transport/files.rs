@@ -2,20 +2,20 @@
 
 //! Carries out the operations of another host's users.
 
+use super::client_session::{ClientSession, Kept, Visit};
 use super::message::{get_new_file, get_offset, put_outcome, Operation, CLAIM_BIT, MAX_DATA};
-use super::visitor::{Kept, Visit, Visitor};
-use crate::codec::{copy_of, Coded, Decoder, Encoder};
-use crate::error::{Error, Result, Unless};
-use crate::layer::{
+use crate::api::layer::{
     File, Happening, Layer, Node, OpenRequest, RemoteNode, Usage, STRICT_INCARNATION,
 };
+use crate::api::rights::{Rights, EXECUTE, READ, WRITE};
+use crate::base::codec::{copy_of, Coded, Decoder, Encoder};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{share, Arc, Vec};
+use crate::base::posix::{AttributeChange, Attributes, RenameMode, NAME_MAX, XATTR_MAX};
+use crate::base::text::{Refusal, Text};
 use crate::logical::Claim;
-use crate::platform::{share, Arc, Vec};
-use crate::posix::{AttributeChange, Attributes, RenameMode, NAME_MAX, XATTR_MAX};
-use crate::replication::ids::VolumeId;
-use crate::replication::policy::POLICY_XATTR;
-use crate::rights::{Rights, EXECUTE, READ, WRITE};
-use crate::text::{Refusal, Text};
+use crate::model::ids::VolumeId;
+use crate::model::policy::POLICY_XATTR;
 
 const ENTRIES_PER_REPLY: usize = 512;
 /// The largest file that is sent with the reply to its open.
@@ -24,7 +24,7 @@ const MAX_PREVIEW: u64 = 64 << 10;
 pub(super) struct FileCall<'c, 'i> {
     pub(super) layer: &'c dyn Layer,
     pub(super) volume: VolumeId,
-    pub(super) visitor: &'c Visitor,
+    pub(super) client_session: &'c ClientSession,
     /// The request's, which becomes the handle of a file that it opens.
     pub(super) number: u64,
     pub(super) rights: Rights<'c>,
@@ -60,7 +60,7 @@ impl<'i> FileCall<'_, 'i> {
                 Ok(node)
             }
             _ => self
-                .visitor
+                .client_session
                 .find(self.volume, wanted, false)
                 .map(|it| it.node.clone())
                 .ok_or(Error::ESTALE),
@@ -68,7 +68,7 @@ impl<'i> FileCall<'_, 'i> {
     }
 
     fn visit(&mut self, writing: bool) -> Result<Arc<Visit>> {
-        let visit = self.visitor.get(self.volume, self.input.get()?)?;
+        let visit = self.client_session.get(self.volume, self.input.get()?)?;
         match writing {
             true if !visit.writable => Err(Error::EACCES),
             true => self.rights.drop_privileges(&visit.node).map(|()| visit),
@@ -285,13 +285,17 @@ impl<'i> FileCall<'_, 'i> {
         found.put(self.out)?;
         preview.put(self.out)?;
         let visit = share(Visit { known_as: found.node, node, file, writable, _reading })?;
-        self.visitor.keep(self.number, self.volume, Kept::File(visit))?;
+        self.client_session.keep(self.number, self.volume, Kept::File(visit))?;
         let Some(claim) = exclusive else { return Ok(()) };
         share(claim)
             .and_then(|_claim| {
-                self.visitor.keep(self.number ^ CLAIM_BIT, self.volume, Kept::Claim { _claim })
+                self.client_session.keep(
+                    self.number ^ CLAIM_BIT,
+                    self.volume,
+                    Kept::Claim { _claim },
+                )
             })
-            .inspect_err(|_| self.visitor.release(self.number))
+            .inspect_err(|_| self.client_session.release(self.number))
     }
 
     /// The contents, if the file is still `as_found` once they have been read.
@@ -353,7 +357,7 @@ impl<'i> FileCall<'_, 'i> {
             return Err(Error::EINVAL);
         }
         let node = self.resolve(wanted)?;
-        let is_writer = || self.visitor.find(self.volume, wanted, true).is_some();
+        let is_writer = || self.client_session.find(self.volume, wanted, true).is_some();
         self.rights.set_attributes(&node, &mut change, &is_writer)?;
         let _claim = match change.size {
             Some(_) => Claim::for_remote_user(self.layer, &node, Usage::Writing)?,

@@ -7,12 +7,12 @@ use super::message::{get_description, get_offset, Operation, MAX_DATA};
 use super::owners::{Owners, Translator};
 use super::walks::Walks;
 use super::Link;
-use crate::codec::{Coded, Decoder, Encoder};
-use crate::error::{Error, Result};
-use crate::layer::Description;
-use crate::platform::{credentials, share, Arc, Box, Vec};
-use crate::posix::{Attributes, Credentials};
-use crate::replication::graft::Target;
+use crate::api::layer::Description;
+use crate::base::codec::{Coded, Decoder, Encoder};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{credentials, share, Arc, Box, Vec};
+use crate::base::posix::{Attributes, Credentials};
+use crate::model::graft::Target;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 pub(super) type Arguments<'a> = &'a dyn Fn(&mut Encoder) -> Result;

@@ -5,12 +5,12 @@
 
 use super::line::Line;
 use super::message::Operation;
-use crate::codec::{checksum, copy_of, Coded, Encoder};
-use crate::error::{Error, Result};
-use crate::layer::RemoteNode;
-use crate::platform::{now_ms, share, Arc, Map, Mutex, Rank, Vec};
-use crate::posix::{is_file_name, Entry, EntrySink, Kind};
-use crate::replication::ids::FileId;
+use crate::api::layer::RemoteNode;
+use crate::base::codec::{checksum, copy_of, Coded, Encoder};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, share, Arc, Map, Mutex, Rank, Vec};
+use crate::base::posix::{is_file_name, Entry, EntrySink, Kind};
+use crate::model::ids::FileId;
 
 const END: u64 = i64::MAX as u64;
 const MAX_ENTRIES: usize = 1 << 22;

@@ -2,18 +2,18 @@
 
 //! Requests about locks, on both sides. A handle stands for one owner's locks on one file.
 
+use super::client_session::Kept;
 use super::files::FileCall;
 use super::line::Handle;
 use super::message::Operation;
-use super::visitor::Kept;
 use super::Client;
-use crate::codec::{Coded, Encoder};
-use crate::error::{Error, Result};
-use crate::layer::RemoteNode;
+use crate::api::layer::RemoteNode;
+use crate::base::codec::{Coded, Encoder};
+use crate::base::error::{Error, Result};
+use crate::base::platform::share;
 use crate::logical::LockHolder;
-use crate::platform::share;
-use crate::replication::locks::{Lock, LockAction, Locks, MAX_LOCKS};
-use crate::replication::roster::Access;
+use crate::model::locks::{Lock, LockAction, Locks, MAX_LOCKS};
+use crate::model::roster::Access;
 
 impl Client {
     /// Tests or takes a lock for an owner that has none on the file. It returns a handle if it has
@@ -68,10 +68,10 @@ fn check(lock: &Lock) -> Result {
 impl FileCall<'_, '_> {
     #[inline(never)]
     fn new_holder(&mut self) -> Result<LockHolder> {
-        let (wanted, host): (RemoteNode, _) = (self.input.get()?, self.visitor.host);
+        let (wanted, host): (RemoteNode, _) = (self.input.get()?, self.client_session.host);
         // A lock is on the file, whichever version of it the other host has open.
         let node = self.resolve(RemoteNode::any(wanted.id)).or_else(|_| self.resolve(wanted))?;
-        if self.visitor.find(self.volume, wanted, false).is_none() {
+        if self.client_session.find(self.volume, wanted, false).is_none() {
             self.rights.open(&node, false)?;
         }
         let holder = LockHolder::new(self.layer, &node, host, self.input.get()?)?;
@@ -91,14 +91,14 @@ impl FileCall<'_, '_> {
     }
 
     fn keep(&self, holder: LockHolder) -> Result<u64> {
-        self.visitor.keep(self.number, self.volume, Kept::Locks(share(holder)?))?;
+        self.client_session.keep(self.number, self.volume, Kept::Locks(share(holder)?))?;
         Ok(self.number)
     }
 
     #[inline(never)]
     pub(super) fn lock(&mut self, operation: Operation) -> Result {
         if operation == Operation::Lock {
-            let holder = self.visitor.lock_holder(self.volume, self.input.get()?)?;
+            let holder = self.client_session.lock_holder(self.volume, self.input.get()?)?;
             return self.act(&holder)?.1.put(self.out);
         }
         // Whichever user comes first reclaims for all, so no rights are checked again.
@@ -108,7 +108,8 @@ impl FileCall<'_, '_> {
                 return Err(Error::ENOLCK);
             }
             claimed.0.iter().try_for_each(check)?;
-            let holder = LockHolder::reclaim(self.layer, self.visitor.host, token, &claimed)?;
+            let holder =
+                LockHolder::reclaim(self.layer, self.client_session.host, token, &claimed)?;
             return self.keep(holder)?.put(self.out);
         }
         let holder = self.new_holder()?;

@@ -2,16 +2,16 @@
 
 //! The operations on the wire, and the encodings of their arguments.
 
-use crate::codec::{coded_enum, coded_struct, Coded, Decoder, Encoder};
-use crate::error::{Error, Result};
-use crate::layer::{Description, Expected, Identity, RemoteNode};
-use crate::posix::{
+use crate::api::layer::{Description, Expected, Identity, RemoteNode};
+use crate::base::codec::{coded_enum, coded_struct, Coded, Decoder, Encoder};
+use crate::base::error::{Error, Result};
+use crate::base::posix::{
     AttributeChange, Attributes, Credentials, Kind, NewFile, RenameMode, Space, XattrMode,
     TARGET_MAX,
 };
-use crate::replication::exchange::{Piece, PieceSink};
-use crate::replication::ids::WriterId;
-use crate::text::{Refusal, Text};
+use crate::base::text::{Refusal, Text};
+use crate::model::exchange::{Piece, PieceSink};
+use crate::model::ids::WriterId;
 
 /// The most data in one read or write.
 pub(super) const MAX_DATA: usize = 1 << 20;
@@ -35,14 +35,14 @@ macro_rules! operations {
 
 operations! {
     reading: Identify = 1, Roster = 2, Changes = 3, Fetch = 4, Notify = 5, Progress = 6, Vouch = 7,
-        Dismiss = 8, Relocated = 9, Digest = 10, ChangedSince = 11, Sums = 12, Appeal = 13,
+        Dismiss = 8, Relocated = 9, Digest = 10, ChangedSince = 11, Sums = 12, PolicyRequest = 13,
         SpellOwner = 14, FindOwner = 15,
         Lookup = 16, ReadDir = 17, Describe = 18, ReadLink = 19, Xattr = 20,
         XattrNames = 21, Open = 22, Read = 23, Sync = 24, SyncFile = 25, Space = 26, GraftTarget = 27,
         Place = 28, Secure = 29, Policy = 30, FirstLock = 31, Lock = 32, ReclaimLocks = 33;
     writing: Create = 48, Link = 49, Remove = 50, Rename = 51, SetAttributes = 52, SetXattr = 53,
         RemoveXattr = 54, OpenToWrite = 55, Write = 56, Allocate = 57, CreateGraft = 58,
-        RemoveReplica = 59, SlowAppeal = 60, Append = 61, SetPolicy = 62;
+        RemoveReplica = 59, SlowPolicyRequest = 60, Append = 61, SetPolicy = 62;
 }
 
 /// The operations from this number on are a user's, and carry credentials. Those below never

@@ -4,6 +4,7 @@
 
 mod cache;
 mod client;
+mod client_session;
 mod connection;
 mod early;
 mod files;
@@ -15,25 +16,24 @@ mod outbox;
 mod owners;
 mod server;
 mod stall;
-mod visitor;
 mod walks;
 
 pub use cache::generation;
 pub use client::Client;
+pub use client_session::ClientSession;
 pub use connection::{Connection, Session};
 pub use early::{Awaited, Early};
 pub use line::{Handle, Opened, Preview};
 pub use message::Welcome;
 pub use server::answer;
-pub use visitor::Visitor;
 
-use crate::error::{Error, Result};
-use crate::layer::Layer;
-use crate::platform::{Arc, Vec};
-use crate::replication::graft::Target;
-use crate::replication::ids::{HostKey, Label, VolumeId};
-use crate::replication::owners::Accounts;
-use crate::text::Refusal;
+use crate::api::layer::Layer;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Arc, Vec};
+use crate::base::text::Refusal;
+use crate::model::graft::Target;
+use crate::model::ids::{HostKey, Label, VolumeId};
+use crate::model::owners::Accounts;
 
 /// Carries requests to one host.
 pub trait Link: Send + Sync {

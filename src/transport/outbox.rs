@@ -3,8 +3,8 @@
 //! The frames that wait to be sent on one connection. Only its own thread waits for the socket,
 //! so a dead link holds no caller in a wait that cannot be timed or killed.
 
-use crate::error::Result;
-use crate::platform::Vec;
+use crate::base::error::Result;
+use crate::base::platform::Vec;
 
 pub(super) const REQUEST: u32 = 1;
 pub(super) const REPLY: u32 = 2;

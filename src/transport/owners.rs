@@ -6,16 +6,14 @@
 
 use super::line::Line;
 use super::message::Operation;
-use crate::codec::{Coded, Decoder, Encoder, TryClone};
-use crate::error::{Error, Result};
+use crate::base::codec::{Coded, Decoder, Encoder, TryClone};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, on_fresh_stack, Map, Mutex, Rank, Vec};
+use crate::base::posix::{AttributeChange, Credentials, Owner, NOBODY};
+use crate::model::ids::HostKey;
+use crate::model::owners::{candidates, is_spelling, is_universal, Class, Directory, PLACEHOLDERS};
+use crate::model::roster::Access;
 use crate::physical::Replica;
-use crate::platform::{now_ms, on_fresh_stack, Map, Mutex, Rank, Vec};
-use crate::posix::{AttributeChange, Credentials, Owner, NOBODY};
-use crate::replication::ids::HostKey;
-use crate::replication::owners::{
-    candidates, is_spelling, is_universal, Class, Directory, PLACEHOLDERS,
-};
-use crate::replication::roster::Access;
 
 /// How long an answer is trusted. An older one serves while no other can be had.
 const TRUSTED_MS: u64 = 10_000;

@@ -6,32 +6,32 @@
 
 use super::files::FileCall;
 use super::message::{put_outcome, put_piece, Operation, Welcome, MAX_GROUPS};
-use super::{Exports, Visitor};
-use crate::codec::{Coded, Decoder, Encoder};
-use crate::error::{Error, Result};
-use crate::layer::Layer;
-use crate::platform::{Box, Vec};
-use crate::posix::Credentials;
-use crate::replication::appeal::Appeal;
-use crate::replication::exchange::{
+use super::{ClientSession, Exports};
+use crate::api::layer::Layer;
+use crate::api::rights::Rights;
+use crate::base::codec::{Coded, Decoder, Encoder};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Box, Vec};
+use crate::base::posix::Credentials;
+use crate::model::exchange::{
     ChangesRequest, Handover, Notification, Want, MAX_FILES_ASKED, REPLY_BUDGET,
 };
-use crate::replication::graft::Target;
-use crate::replication::ids::{HostKey, VolumeId};
-use crate::replication::roster::{Access, Member};
-use crate::rights::Rights;
+use crate::model::graft::Target;
+use crate::model::ids::{HostKey, VolumeId};
+use crate::model::policy_request::PolicyRequest;
+use crate::model::roster::{Access, Member};
 
 /// The reply to the request with this `number` from an authenticated host.
 pub fn answer(
     exports: &dyn Exports,
-    visitor: &Visitor,
+    client_session: &ClientSession,
     number: u64,
     request: &[u8],
 ) -> Result<Vec<u8>> {
     let mut out = Encoder::default();
     out.number(0)?;
-    let outcome = visitor.begin_request().and_then(|_request| {
-        dispatch(exports, visitor, number, &mut Decoder::new(request), &mut out)
+    let outcome = client_session.begin_request().and_then(|_request| {
+        dispatch(exports, client_session, number, &mut Decoder::new(request), &mut out)
     });
     if let Err(error) = outcome {
         out = Encoder::default();
@@ -42,13 +42,13 @@ pub fn answer(
 
 fn dispatch(
     exports: &dyn Exports,
-    visitor: &Visitor,
+    client_session: &ClientSession,
     number: u64,
     input: &mut Decoder<'_>,
     out: &mut Encoder,
 ) -> Result {
     let operation: Operation = input.get().map_err(|_| Error::EOPNOTSUPP)?;
-    let (volume, host): (VolumeId, _) = (input.get()?, &visitor.host);
+    let (volume, host): (VolumeId, _) = (input.get()?, &client_session.host);
     let layer = match operation {
         Operation::Identify => exports.by_name(input.get()?),
         Operation::Relocated => {
@@ -62,7 +62,7 @@ fn dispatch(
     let replica = layer.replica().ok_or(Error::ENODEV)?;
     let (access, squashed, forgotten) = replica.with_roster(|roster| {
         (
-            visitor.enter(roster),
+            client_session.enter(roster),
             roster.squashes_root(host),
             roster.is_forgotten(replica.identity.replica),
         )
@@ -77,7 +77,9 @@ fn dispatch(
         {
             return Err(Error::ENODEV)
         }
-        _ if operation == Operation::Appeal => return appeal(&*layer, host, operation, input, out),
+        _ if operation == Operation::PolicyRequest => {
+            return policy_request(&*layer, host, operation, input, out)
+        }
         _ if !operation.is_users() => {
             return replicate(&*layer, host, squashed, operation, input, out)
         }
@@ -94,12 +96,12 @@ fn dispatch(
         let name = replica.identity.name;
         drop(layer);
         return put_outcome(exports.remove_replica(name), out);
-    } else if operation == Operation::SlowAppeal {
-        return appeal(&*layer, host, operation, input, out);
+    } else if operation == Operation::SlowPolicyRequest {
+        return policy_request(&*layer, host, operation, input, out);
     }
     let rights = if squashed { Rights::squashed(&*layer, user) } else { Rights::trusted(&*layer) };
-    let outcome =
-        FileCall { layer: &*layer, volume, visitor, number, rights, input, out }.run(operation);
+    let outcome = FileCall { layer: &*layer, volume, client_session, number, rights, input, out }
+        .run(operation);
     if operation.writes() {
         replica.invalidate();
     }
@@ -108,16 +110,16 @@ fn dispatch(
 
 /// One that may wait for further hosts must come as a user's request, for which no other waits.
 #[inline(never)]
-fn appeal(
+fn policy_request(
     layer: &dyn Layer,
     host: &HostKey,
     operation: Operation,
     input: &mut Decoder<'_>,
     out: &mut Encoder,
 ) -> Result {
-    let appeal: Box<Appeal> = input.get()?;
-    match appeal.plea.waits() == operation.is_users() {
-        true => layer.appeal(host, &appeal)?.put(out),
+    let policy_request: Box<PolicyRequest> = input.get()?;
+    match policy_request.ask.waits() == operation.is_users() {
+        true => layer.policy_request(host, &policy_request)?.put(out),
         false => Err(Error::EINVAL),
     }
 }

@@ -2,7 +2,7 @@
 
 //! Notices a peer that has begun something and does not go on. TCP cannot, while the peer lives.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 const LOOK_MS: u64 = 5000;
 /// Looks are counted, not time, so that a stall of this whole machine is not taken for the peer's.

@@ -4,9 +4,9 @@
 //! while a program is still going through them, and each would then cost a round trip.
 
 use super::cache::{Era, CACHE_MS, CAPACITY};
-use crate::error::Result;
-use crate::platform::{Mutex, Rank, Vec};
-use crate::replication::ids::FileId;
+use crate::base::error::Result;
+use crate::base::platform::{Mutex, Rank, Vec};
+use crate::model::ids::FileId;
 
 const KEPT: usize = 256;
 /// One lookup is no sign of a walk.

@@ -3,7 +3,7 @@
 //! Keeps any two stores on this machine from overlapping, whichever hosts they belong to.
 
 use super::{Path, Vec};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::linux::c;
 use core::pin::Pin;
 

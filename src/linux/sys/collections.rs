@@ -3,7 +3,7 @@
 //! Vectors and maps whose growth can fail.
 
 use super::heap::Heap;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
 use core::{fmt, slice};

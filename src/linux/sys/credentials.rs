@@ -2,11 +2,11 @@
 
 //! The rights with which Ficus acts on a store.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::platform::Vec;
+use crate::base::posix::{self, Owner, NOBODY};
 use crate::linux::c;
 use crate::linux::ffi::{allocated, Defer};
-use crate::platform::Vec;
-use crate::posix::{self, Owner, NOBODY};
 
 /// The id that stands for no user or group.
 pub(super) const INVALID_ID: u32 = u32::MAX;

@@ -10,16 +10,16 @@ use super::inert::{self, Mode};
 use super::thread::without_size_limit;
 use super::watch::Watch;
 use super::{from_timespec, listing, to_timespec, xattr, DiskFile, Inode, Origin, Path, Vec};
-use crate::error::{Error, Result, Unless};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{Arc, Beneath, DiskFileOps, DiskOps, Event, Handle, InodeOps, Once};
+use crate::base::posix::{
+    self, AttributeChange, Attributes, EntrySink, Kind, NewFile, Owner, RenameMode, Space, Time,
+    XattrMode, ACCESS_ACL, CAPABILITIES, DEFAULT_ACL, SETGID, SETUID, TARGET_MAX,
+};
 use crate::linux::acl::Acl;
 use crate::linux::compat::{self, no_idmap, Creation};
 use crate::linux::ffi::{self, check, check_pointer, terminated, zeroed, Defer};
 use crate::linux::{c, vfs};
-use crate::platform::{Arc, Beneath, DiskFileOps, DiskOps, Event, Handle, InodeOps, Once};
-use crate::posix::{
-    self, AttributeChange, Attributes, EntrySink, Kind, NewFile, Owner, RenameMode, Space, Time,
-    XattrMode, ACCESS_ACL, CAPABILITIES, DEFAULT_ACL, SETGID, SETUID, TARGET_MAX,
-};
 use core::ffi::c_void;
 use core::ptr::null_mut;
 

@@ -6,7 +6,7 @@
 //! and it shows the options that differ from those defaults, as for /proc/mounts.
 
 use super::{Path, Vec};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::linux::c;
 use crate::linux::ffi::{allocated, check, zeroed, Defer};
 use core::slice;
@@ -27,9 +27,9 @@ const DEFAULT_NO_BARRIER: u32 = 0x100;
 pub(super) struct Ext4 {
     /// The journal is on another device, so a commit does not flush the one with the data.
     pub(super) external_journal: bool,
-    /// As [`crate::platform::DiskOps::layout`]. resize2fs shrinks only what has just been checked.
+    /// As [`crate::base::platform::DiskOps::layout`]. resize2fs shrinks only what has just been checked.
     pub(super) layout: u32,
-    /// As [`crate::platform::DiskOps::weakness`].
+    /// As [`crate::base::platform::DiskOps::weakness`].
     pub(super) weakness: Option<&'static str>,
 }
 

@@ -5,10 +5,10 @@
 use super::credentials::{assume, Credentials};
 use super::thread::without_size_limit;
 use super::Path;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::platform::DiskFileOps;
 use crate::linux::ffi::{self, check, check_pointer, check_size, Defer};
 use crate::linux::{c, compat};
-use crate::platform::DiskFileOps;
 
 /// A file of a Ficus mount that is being opened.
 pub struct Origin(*mut c::file);

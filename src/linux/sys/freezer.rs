@@ -7,7 +7,7 @@
 //! dead server takes to fail, the waits here fail, and their locks are let go.
 
 use super::now_ms;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::linux::c;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 

@@ -9,9 +9,9 @@
 //! finds them.
 
 use super::Vec;
-use crate::codec::copy_of;
-use crate::error::Result;
-use crate::posix::{Attributes, Kind, SETGID, SETUID};
+use crate::base::codec::copy_of;
+use crate::base::error::Result;
+use crate::base::posix::{Attributes, Kind, SETGID, SETUID};
 
 /// The xattr with the true mode and user.
 pub(super) const TRUE_MODE: &[u8] = b"trusted.ficus.mode";

@@ -2,11 +2,11 @@
 
 //! References to files of a store.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Handle, InodeOps};
+use crate::base::posix::{Kind, Time};
 use crate::linux::ffi::{check, terminated, zeroed};
 use crate::linux::{c, compat};
-use crate::platform::{Handle, InodeOps};
-use crate::posix::{Kind, Time};
 
 /// Counted references to a mount and to a positive dentry under it.
 pub(in crate::linux) struct Path(c::path);

@@ -4,10 +4,10 @@
 
 use super::credentials::Credentials;
 use super::{DiskFile, Inode};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::posix::{Entry, EntrySink, Kind};
 use crate::linux::c;
 use crate::linux::ffi::{check, zeroed};
-use crate::posix::{Entry, EntrySink, Kind};
 use core::slice;
 
 /// Where ext4 leaves a hashed directory that has been read to its end.
@@ -34,7 +34,7 @@ unsafe extern "C" fn take_entry(
     sink(Entry { name, number, kind: Kind::from_number(kind as u8), position: position as u64 })
 }
 
-/// As [`crate::platform::DiskOps::read_dir`]. A position is a hash of a name, so it outlasts the
+/// As [`crate::base::platform::DiskOps::read_dir`]. A position is a hash of a name, so it outlasts the
 /// open file, and changes to the directory.
 pub(super) fn read_dir(
     dir: &Inode,

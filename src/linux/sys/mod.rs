@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The platform that [`crate::platform`] describes, made of the kernel's own parts.
+//! The platform that [`crate::base::platform`] describes, made of the kernel's own parts.
 
 mod change_time;
 mod claim;
@@ -39,8 +39,8 @@ pub(super) use inode::{from_timespec, to_timespec, Path};
 pub(super) use work::{OwnedWork, Work};
 
 use super::c;
-use crate::error::{Error, Result};
-use crate::platform::Topic;
+use crate::base::error::{Error, Result};
+use crate::base::platform::Topic;
 use core::fmt;
 use kernel::alloc::{flags::GFP_KERNEL, KBox};
 

@@ -7,10 +7,10 @@
 
 mod keys;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::platform::SocketOps;
 use crate::linux::c;
 use crate::linux::ffi::{self, check, check_size, zeroed};
-use crate::platform::SocketOps;
 use core::sync::atomic::{AtomicBool, Ordering};
 use keys::{Keys, MAX_RECORDS};
 

@@ -3,10 +3,10 @@
 //! Locks and events.
 
 use super::{boxed, freezer};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{EventOps, Rank};
 use crate::linux::c;
 use crate::linux::ffi::{zeroed, Defer};
-use crate::platform::{EventOps, Rank};
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
@@ -43,7 +43,7 @@ fn new_lock(rank: Rank) -> Result<Pin<KBox<sync::Mutex<()>>>> {
         Rank::Administration => (c"ficus_administration", static_lock_class!()),
         Rank::Housekeeper => (c"ficus_housekeeper", static_lock_class!()),
         Rank::Graft => (c"ficus_graft", static_lock_class!()),
-        Rank::Minutes => (c"ficus_minutes", static_lock_class!()),
+        Rank::AcceptorState => (c"ficus_acceptor", static_lock_class!()),
         Rank::Watchers => (c"ficus_watchers", static_lock_class!()),
         Rank::Publication => (c"ficus_publication", static_lock_class!()),
         Rank::Replica => (c"ficus_replica", static_lock_class!()),

@@ -3,10 +3,10 @@
 //! Kernel threads that are joined.
 
 use super::boxed;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::platform::ThreadOps;
 use crate::linux::c;
 use crate::linux::ffi::check_pointer;
-use crate::platform::ThreadOps;
 use core::ffi::c_void;
 use core::pin::Pin;
 use kernel::alloc::{flags::GFP_KERNEL, KBox};

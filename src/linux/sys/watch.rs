@@ -4,10 +4,10 @@
 
 use super::credentials::is_acting_for_ficus;
 use super::{boxed, Arc, Box, Event, Inode, Mutex, Path};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Beneath, EventOps, Rank};
 use crate::linux::c;
 use crate::linux::ffi::{check, check_pointer, zeroed, Defer, Table};
-use crate::platform::{Beneath, EventOps, Rank};
 use core::ffi::c_void;
 use core::pin::Pin;
 use kernel::alloc::flags::GFP_KERNEL;

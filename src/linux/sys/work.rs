@@ -4,7 +4,7 @@
 //! for, which must happen before the module can go.
 
 use super::{boxed, share, Arc, Box};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::linux::c;
 use kernel::types::Opaque;
 

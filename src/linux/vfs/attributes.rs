@@ -4,14 +4,14 @@
 
 use super::inode::Inode;
 use super::{pages, privileges, xattr};
-use crate::error::{Error, Result};
-use crate::layer::Node;
+use crate::api::layer::Node;
+use crate::base::error::{Error, Result};
+use crate::base::posix::{AttributeChange, CAPABILITIES, TARGET_MAX};
 use crate::linux::ffi::{
     allocated, check, error_pointer, negative, pointer, status, zeroed, Table,
 };
 use crate::linux::sys::{from_timespec, to_timespec};
 use crate::linux::{c, compat};
-use crate::posix::{AttributeChange, CAPABILITIES, TARGET_MAX};
 use core::ptr::null_mut;
 use core::sync::atomic::{AtomicPtr, Ordering};
 

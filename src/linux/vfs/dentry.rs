@@ -4,12 +4,12 @@
 
 use super::inode::{key_of, Inode, STALE};
 use super::{graft, moves};
-use crate::error::{Error, Result, Unless};
-use crate::layer::{Key, Layer, Node};
+use crate::api::layer::{Key, Layer, Node};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::InodeOps;
 use crate::linux::ffi::{negative, spin_lock, zeroed, Defer, Table};
 use crate::linux::{c, compat};
-use crate::logical::asks_for_edition;
-use crate::platform::InodeOps;
+use crate::logical::names_a_copy;
 use core::ffi::c_void;
 use core::ops::Deref;
 use core::ptr::null_mut;
@@ -41,7 +41,7 @@ impl Dentry {
 
     /// Says that it was true of `name` in `generation`.
     pub(super) fn set_stamp(self, name: &[u8], generation: u64) {
-        self.stamp().store(if asks_for_edition(name) { STALE } else { generation }, Release);
+        self.stamp().store(if names_a_copy(name) { STALE } else { generation }, Release);
     }
 
     /// Makes the next use of the name ask the layer.
@@ -203,8 +203,8 @@ fn must_ask(dir: &Inode, flags: u32) -> bool {
 /// for no edition, so that a real file can be called anything.
 pub(super) fn find(dir: &Inode, name: &[u8], flags: u32) -> Result<Option<(Key, Node)>> {
     let making = flags & (c::LOOKUP_CREATE | c::LOOKUP_RENAME_TARGET) != 0;
-    let plain = dir.layer().editions().filter(|_| making && asks_for_edition(name));
-    let plain = plain.and_then(|editions| editions.below());
+    let plain = dir.layer().named_copies().filter(|_| making && names_a_copy(name));
+    let plain = plain.and_then(|named_copies| named_copies.below());
     if must_ask(dir, flags) {
         dir.layer().forget_cached(&dir.node(), Some(name));
     }

@@ -4,12 +4,12 @@
 
 use super::inode::Inode;
 use super::locks;
-use crate::codec::copy_of;
-use crate::error::Result;
+use crate::base::codec::copy_of;
+use crate::base::error::Result;
+use crate::base::platform::Vec;
+use crate::base::posix::Entry;
 use crate::linux::ffi::{self, status, zeroed, Defer, Table};
 use crate::linux::{c, compat};
-use crate::platform::Vec;
-use crate::posix::Entry;
 
 pub(super) static OPERATIONS: Table<c::file_operations> = Table(zeroed!(c::file_operations {
     llseek: Some(c::generic_file_llseek),

@@ -6,13 +6,13 @@
 
 use super::inode::{Inode, InodeRef};
 use super::superblock::Superblock;
-use crate::error::{Error, Result};
-use crate::layer::Node;
+use crate::api::layer::Node;
+use crate::base::error::{Error, Result};
+use crate::base::posix::{is_file_name, Kind};
 use crate::linux::c;
 use crate::linux::ffi::{check_pointer, pointer, status, zeroed, Table};
-use crate::logical::Edition;
-use crate::posix::{is_file_name, Kind};
-use crate::replication::ids::{Dot, FileId, WriterId};
+use crate::logical::NamedCopy;
+use crate::model::ids::{Dot, FileId, WriterId};
 use core::slice;
 
 /// A type of handle that no file system of the kernel's has.
@@ -42,10 +42,12 @@ unsafe extern "C" fn encode(
             (c::FILEID_INO32_GEN, 2, [number | generation << 32, 0])
         }
         (Node::Remote(node), _) => (BY_ID, 4, [node.id.0.writer.0, node.id.0.counter]),
-        (Node::Edition(edition), (first, second)) if matches!(**edition, Edition::Kept(_)) => {
+        (Node::NamedCopy(named_copy), (first, second))
+            if matches!(**named_copy, NamedCopy::Kept(_)) =>
+        {
             (BY_KEY, 4, [first, second])
         }
-        (Node::Edition(_), _) => return c::FILEID_INVALID,
+        (Node::NamedCopy(_), _) => return c::FILEID_INVALID,
     };
     // SAFETY: There is room for as many words as `room` says.
     unsafe {
@@ -95,7 +97,7 @@ unsafe fn find(sb: *mut c::super_block, kind: i32, words: &[u32]) -> Result<Inod
             }
             (BY_KEY, &[first, second, low, high, ..], false) => {
                 let key = (join(first, second), join(low, high));
-                Inode::of_node(sb, layer.editions().ok_or(Error::ESTALE)?.find_kept(key)?)
+                Inode::of_node(sb, layer.named_copies().ok_or(Error::ESTALE)?.find_kept(key)?)
             }
             _ => Err(Error::ESTALE),
         }

@@ -7,9 +7,9 @@
 use super::dentry::Dentry;
 use super::inode::Inode;
 use super::versions::Hold;
-use super::{locks, mapping, passage, remote, sharing, stored, strict};
-use crate::error::{Error, Result};
-use crate::layer::{File, Layer, OpenRequest};
+use super::{locks, mapping, read_through, remote, sharing, stored, strict};
+use crate::api::layer::{File, Layer, OpenRequest};
+use crate::base::error::{Error, Result};
 use crate::linux::ffi::{check, negative, size, status, zeroed, Table};
 use crate::linux::sys::{share, Arc, Heap, Origin};
 use crate::linux::{c, compat};
@@ -110,7 +110,7 @@ impl<'a> OpenFile<'a> {
     }
 
     pub(super) fn is_passing(self) -> bool {
-        matches!(**self.file, File::Passing(_))
+        matches!(**self.file, File::ReadThrough(_))
     }
 
     /// The inode's version, unless that is still the one that was opened.
@@ -278,8 +278,8 @@ fn open_current(inode: &Inode, request: &OpenRequest<'_>) -> Result<Box<Descript
                     (None, Some(lower)) => unsafe { inode.follow(lower.inode()) },
                     (None, None) => {}
                 }
-                if matches!(*file, File::Passing(_)) {
-                    passage::opened(inode);
+                if matches!(*file, File::ReadThrough(_)) {
+                    read_through::opened(inode);
                 }
                 Ok(file)
             });
@@ -356,7 +356,7 @@ unsafe extern "C" fn read(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize 
                 Ok(done)
             }),
             _ if open.file.is_strict() => remote::read_directly(open.inode, open.file, iocb, iter),
-            _ if open.is_passing() => passage::read(open, iocb, iter),
+            _ if open.is_passing() => read_through::read(open, iocb, iter),
             _ => remote::read(open, iocb, iter),
         }
     })

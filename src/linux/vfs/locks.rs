@@ -8,15 +8,15 @@
 
 use super::file::OpenFile;
 use super::inode::Inode;
-use crate::codec::Decoder;
-use crate::error::{Error, Result};
-use crate::layer::File;
+use crate::api::layer::File;
+use crate::base::codec::Decoder;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{random, sha256};
+use crate::base::posix::Kind;
 use crate::linux::c;
 use crate::linux::ffi::negative;
 use crate::logical::Sharing;
-use crate::platform::{random, sha256};
-use crate::posix::Kind;
-use crate::replication::locks::{Lock, LockAction};
+use crate::model::locks::{Lock, LockAction};
 use core::ptr::null_mut;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 

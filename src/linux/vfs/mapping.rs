@@ -9,13 +9,13 @@
 
 use super::file::OpenFile;
 use super::stored::context;
-use crate::error::{Error, Result};
-use crate::layer::{File, Layer};
+use crate::api::layer::{File, Layer};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{boxed, now_ms, share, Arc, Box, Event, EventOps, Once};
 use crate::linux::c;
 use crate::linux::ffi::{check, negative, status, zeroed, Defer, Table};
 use crate::linux::sys::OwnedWork;
 use crate::physical::{Extent, StoredFile};
-use crate::platform::{boxed, now_ms, share, Arc, Box, Event, EventOps, Once};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 type MakeWritable = unsafe extern "C" fn(*mut c::vm_fault) -> c::vm_fault_t;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The adapter that makes any [`Layer`](crate::layer::Layer) a Linux file system.
+//! The adapter that makes any [`Layer`](crate::api::layer::Layer) a Linux file system.
 //!
 //! Peers change the tree without passing through the VFS. So each dentry and inode carries a
 //! stamp: the layer's generation, read before the layer was asked about it. While the stamp is
@@ -22,8 +22,8 @@ mod moves;
 mod names;
 mod observed;
 mod pages;
-mod passage;
 mod privileges;
+mod read_through;
 mod remote;
 mod sharing;
 mod stored;
@@ -39,7 +39,7 @@ pub(super) use superblock::{is_ficus, subject};
 
 use super::c;
 use super::ffi::{check, zeroed, Shared};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::host::FileSystem;
 use core::ffi::CStr;
 use kernel::ThisModule;

@@ -5,16 +5,16 @@
 use super::privileges::Request;
 use super::superblock::{self, Superblock};
 use super::{graft, Type, TYPES};
-use crate::error::{Error, Result};
+use crate::api::layer::Layer;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Arc, Vec};
+use crate::base::text::Refusal;
 use crate::host::{FileSystem, Host, MountOptions, MountRequest};
-use crate::layer::Layer;
 use crate::linux::ffi::{
     self, check, check_pointer, format, status, terminated, zeroed, Defer, Table,
 };
 use crate::linux::sys::{boxed, Path};
 use crate::linux::{c, compat, namespace};
-use crate::platform::{Arc, Vec};
-use crate::text::Refusal;
 use core::{fmt, mem, ptr};
 use kernel::alloc::KBox;
 

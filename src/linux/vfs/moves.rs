@@ -8,13 +8,13 @@
 
 use super::dentry::{Dentry, DentryRef};
 use super::inode::{key_of, Inode, InodeRef};
-use crate::error::{Error, Result, Unless};
-use crate::layer::Node;
+use crate::api::layer::Node;
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{share, Arc, Mutex, Rank, Vec};
+use crate::base::posix::{is_file_name, Kind};
 use crate::linux::ffi::{allocated, check_pointer, terminated, Defer};
 use crate::linux::sys::{OwnedWork, Work};
 use crate::linux::{c, compat};
-use crate::platform::{share, Arc, Mutex, Rank, Vec};
-use crate::posix::{is_file_name, Kind};
 
 const RETRY_MS: u32 = 20;
 /// A server could name parents for ever.

@@ -7,11 +7,11 @@
 use super::dentry::{find, Dentry, DentryRef};
 use super::inode::{Inode, InodeRef};
 use super::{attributes, pages};
-use crate::error::{Error, Result};
-use crate::layer::{Expected, Node};
+use crate::api::layer::{Expected, Node};
+use crate::base::error::{Error, Result};
+use crate::base::posix::{Kind, NewFile, Owner, RenameMode, NAME_MAX};
 use crate::linux::ffi::{self, check, check_pointer, pointer, status, Table};
 use crate::linux::{c, compat};
-use crate::posix::{Kind, NewFile, Owner, RenameMode, NAME_MAX};
 use core::ptr::null_mut;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -65,7 +65,7 @@ impl Entry<'_> {
         match &*inode.node() {
             Node::Stored(_) => Expected::Handle(inode.key()),
             Node::Remote(node) => Expected::Id(node.id),
-            Node::Edition(_) => Expected::Nothing,
+            Node::NamedCopy(_) => Expected::Nothing,
         }
     }
 
@@ -192,12 +192,12 @@ unsafe extern "C" fn lookup(
             }
         };
         // Left in the cache, it would hold the space of a kept version that has been dropped.
-        let edition = inode.as_ref().filter(|it| matches!(*it.node(), Node::Edition(_)));
-        let edition = edition.map(|it| it.as_ptr());
+        let named_copy = inode.as_ref().filter(|it| matches!(*it.node(), Node::NamedCopy(_)));
+        let named_copy = named_copy.map(|it| it.as_ptr());
         // SAFETY: The dentry of a lookup is new, and once spliced it holds the inode.
         unsafe {
             let spliced = entry.splice(inode, generation)?;
-            edition.into_iter().for_each(|inode| c::d_mark_dontcache(inode));
+            named_copy.into_iter().for_each(|inode| c::d_mark_dontcache(inode));
             Ok(spliced)
         }
     })

@@ -1,15 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The operations of open files in a stack that has an [`Observer`](crate::layer::Observer). They
+//! The operations of open files in a stack that has an [`Observer`](crate::api::layer::Observer). They
 //! are those of [`file`], and tell it of the data that goes straight to ext4. Other stacks pay
 //! nothing for that.
 
 use super::file::{self, OpenFile};
-use crate::error::Error;
-use crate::layer::{Bypass, Layer};
+use crate::api::layer::{Bypass, Layer};
+use crate::base::error::Error;
+use crate::base::platform::now_ns;
 use crate::linux::c;
 use crate::linux::ffi::{size, Table};
-use crate::platform::now_ns;
 
 static OPERATIONS: Table<c::file_operations> = Table(c::file_operations {
     read_iter: Some(read),

@@ -8,13 +8,13 @@
 use super::file::OpenFile;
 use super::inode::{Inode, STALE};
 use super::transfer;
-use crate::error::{Error, Result};
-use crate::layer::File;
+use crate::api::layer::File;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Arc, Box, Mutex, Rank};
+use crate::base::posix::{Attributes, Time};
 use crate::linux::c;
 use crate::linux::ffi::check;
-use crate::platform::{Arc, Box, Mutex, Rank};
-use crate::posix::{Attributes, Time};
-use crate::replication::ids::Dot;
+use crate::model::ids::Dot;
 use crate::transport::Preview;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 

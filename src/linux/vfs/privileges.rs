@@ -10,11 +10,11 @@
 //! Even then, those of a file on another host take effect only if that host may write.
 
 use super::inode::Inode;
-use crate::error::{Error, Result};
-use crate::layer::Node;
+use crate::api::layer::Node;
+use crate::base::error::{Error, Result};
+use crate::base::posix::{Kind, CAPABILITIES};
+use crate::base::text::{refusal, Refusal};
 use crate::linux::c;
-use crate::posix::{Kind, CAPABILITIES};
-use crate::text::{refusal, Refusal};
 use core::fmt::{self, Display, Formatter};
 use core::sync::atomic::{AtomicI32, Ordering::Relaxed};
 

@@ -9,11 +9,11 @@ use super::file::OpenFile;
 use super::inode::Inode;
 use super::locks;
 use super::pages::{self, Pages};
-use crate::error::{Error, Result};
-use crate::layer::File;
+use crate::api::layer::File;
+use crate::base::error::{Error, Result};
+use crate::base::platform::Vec;
 use crate::linux::ffi::check_size;
 use crate::linux::{c, compat};
-use crate::platform::Vec;
 use kernel::iov::{IovIterDest, IovIterSource};
 
 /// The most that passes through the layer in one direct call.

@@ -4,12 +4,12 @@
 
 use super::file::OpenFile;
 use super::inode::Inode;
-use crate::error::{Error, Result};
-use crate::layer::{Key, Usage};
+use crate::api::layer::{Key, Usage};
+use crate::base::error::{Error, Result};
 use crate::linux::c;
 use crate::linux::ffi::{check, zeroed};
 use crate::logical::Claim;
-use crate::replication::locks::Lock;
+use crate::model::locks::Lock;
 
 /// Keeps remote writers from a program that is being opened to run.
 #[inline(never)]
@@ -28,7 +28,7 @@ pub(super) fn allow_lease(open: OpenFile<'_>, kind: i32, grant: impl FnOnce() ->
     }
 }
 
-/// As [`Watcher::admit`](crate::layer::Watcher::admit).
+/// As [`Watcher::admit`](crate::api::layer::Watcher::admit).
 ///
 /// # Safety
 ///
@@ -54,7 +54,7 @@ pub(super) unsafe fn admit(sb: *mut c::super_block, handle: Key, usage: Usage) -
     })
 }
 
-/// As [`Watcher::lock_in_way`](crate::layer::Watcher::lock_in_way).
+/// As [`Watcher::lock_in_way`](crate::api::layer::Watcher::lock_in_way).
 ///
 /// # Safety
 ///

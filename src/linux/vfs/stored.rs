@@ -8,7 +8,7 @@
 
 use super::file::OpenFile;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::linux::ffi::{spin_lock, zeroed};
 use crate::linux::{c, compat};
 use crate::physical::{Extent, StoredFile};

@@ -7,12 +7,12 @@
 use super::attributes::has_capabilities;
 use super::file::OpenFile;
 use super::{mapping, remote};
-use crate::error::{Error, Result};
-use crate::layer::OpenRequest;
+use crate::api::layer::OpenRequest;
+use crate::base::error::{Error, Result};
+use crate::base::platform::share;
 use crate::linux::c;
 use crate::linux::ffi::{check, check_size};
 use crate::linux::sys::Origin;
-use crate::platform::share;
 
 pub(super) fn seek(open: OpenFile<'_>, offset: i64, whence: i32) -> Result<i64> {
     let mut size = 0;

@@ -6,11 +6,11 @@
 
 use super::file::OpenFile;
 use super::inode::Inode;
-use crate::error::{Error, Result};
-use crate::layer::File;
+use crate::api::layer::File;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Arc, Vec};
 use crate::linux::c;
 use crate::linux::ffi::{check_pointer, negative, status, zeroed, Defer, Table};
-use crate::platform::{Arc, Vec};
 use core::ffi::c_void;
 use core::ptr::null_mut;
 use core::slice;

@@ -9,12 +9,12 @@
 
 use super::file::OpenFile;
 use super::inode::{Inode, NodeRef};
-use crate::error::{Error, Result, Unless};
-use crate::layer::{File, Layer, OpenRequest};
+use crate::api::layer::{File, Layer, OpenRequest};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{share, Arc};
 use crate::linux::c;
 use crate::linux::ffi::spin_lock;
 use crate::linux::sys::Origin;
-use crate::platform::{share, Arc};
 use core::cell::UnsafeCell;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 

@@ -7,12 +7,12 @@ use super::inode::{key_of, Inode};
 use super::superblock::Superblock;
 use super::versions::Versions;
 use super::{moves, sharing};
-use crate::error::Result;
-use crate::layer::{Happening, Key, Notice, Usage, Watcher};
+use crate::api::layer::{Happening, Key, Notice, Usage, Watcher};
+use crate::base::error::Result;
+use crate::base::posix::Kind;
 use crate::linux::ffi::terminated;
 use crate::linux::{c, compat};
-use crate::posix::Kind;
-use crate::replication::locks::Lock;
+use crate::model::locks::Lock;
 use core::ptr::null_mut;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 

@@ -4,13 +4,13 @@
 
 use super::inode::Inode;
 use super::{pages, privileges};
-use crate::error::{Error, Result, Unless};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::Vec;
+use crate::base::posix::{AttributeChange, XattrMode, ACCESS_ACL, DEFAULT_ACL};
 use crate::linux::acl::Acl;
 use crate::linux::c;
 use crate::linux::ffi::{self, check, error_pointer, pointer, size, status, zeroed, Table};
-use crate::platform::Vec;
-use crate::posix::{AttributeChange, XattrMode, ACCESS_ACL, DEFAULT_ACL};
-use crate::replication::policy::POLICY_XATTR;
+use crate::model::policy::POLICY_XATTR;
 use core::ffi::{c_void, CStr};
 use core::{ptr, slice};
 

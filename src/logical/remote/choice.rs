@@ -3,13 +3,13 @@
 //! Which replica a host that has none uses: the nearest that answers, until it stops.
 
 use super::locks::HeldLocks;
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
-use crate::layer::Layer;
+use crate::api::layer::Layer;
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{log, now_ms, share, Arc, Mutex, Rank, Vec};
 use crate::logical::neighbours::{hosts_of, Ending, Neighbours, Search, GRACE_MS};
 use crate::logical::turns::Turns;
-use crate::platform::{log, now_ms, share, Arc, Mutex, Rank, Vec};
-use crate::replication::ids::{HostId, HostKey, Label, ReplicaId};
+use crate::model::ids::{HostId, HostKey, Label, ReplicaId};
 use crate::transport::{Client, Link};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 

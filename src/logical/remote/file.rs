@@ -4,12 +4,12 @@
 
 use super::choice::{Choice, Server};
 use super::journal::{is_same, Action, Journal};
-use crate::error::{Error, Result, Unless};
-use crate::layer::{Description, Layer, OpenRequest, RemoteNode, Usage};
+use crate::api::layer::{Description, Layer, OpenRequest, RemoteNode, Usage};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{boxed, credentials, now_ms, share, Arc, Box, Mutex, Rank, Vec};
+use crate::base::posix::{AttributeChange, Credentials, Time};
 use crate::logical::neighbours::{Ending, Search};
 use crate::logical::turns::Turns;
-use crate::platform::{boxed, credentials, now_ms, share, Arc, Box, Mutex, Rank, Vec};
-use crate::posix::{AttributeChange, Credentials, Time};
 use crate::transport::{is_lost, Handle, Opened, Preview};
 use core::sync::atomic::AtomicUsize;
 

@@ -3,11 +3,11 @@
 //! What has been done to an open file since a known state, so that another replica can be brought
 //! to where the first one was. Doing it all again over any state on the way gives the same end.
 
-use crate::codec::copy_of;
-use crate::error::Result;
-use crate::layer::Description;
-use crate::platform::{Arc, Vec};
-use crate::posix::{Time, COLLAPSE_OR_INSERT};
+use crate::api::layer::Description;
+use crate::base::codec::copy_of;
+use crate::base::error::Result;
+use crate::base::platform::{Arc, Vec};
+use crate::base::posix::{Time, COLLAPSE_OR_INSERT};
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 const MAX_BYTES_OF_FILE: usize = 16 << 20;

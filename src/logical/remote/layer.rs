@@ -6,18 +6,20 @@ use super::choice::Server;
 use super::file::{Binding, OpenFile, Opening};
 use super::journal::Action;
 use super::{FileUse, Remote};
-use crate::error::{Error, Result};
-use crate::layer::{
+use crate::api::layer::{
     Description, Expected, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher,
 };
-use crate::platform::{now_ms, Arc, Box, Vec};
-use crate::posix::{AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode};
-use crate::replication::graft::Target;
-use crate::replication::ids::FileId;
-use crate::replication::locks::{Lock, LockAction};
-use crate::replication::policy::Policy;
-use crate::replication::roster::Roster;
-use crate::text::Refusal;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, Arc, Box, Vec};
+use crate::base::posix::{
+    AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode,
+};
+use crate::base::text::Refusal;
+use crate::model::graft::Target;
+use crate::model::ids::FileId;
+use crate::model::locks::{Lock, LockAction};
+use crate::model::policy::Policy;
+use crate::model::roster::Roster;
 use crate::transport::{generation, is_lost, Client};
 use core::sync::atomic::Ordering::SeqCst;
 

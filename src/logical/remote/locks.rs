@@ -6,13 +6,13 @@
 //! or else they are lost, and this host is fenced until their owners have let go of them.
 
 use super::choice::Server;
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
-use crate::layer::{Layer, RemoteNode};
+use crate::api::layer::{Layer, RemoteNode};
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{log, random, share, Arc, Event, EventOps, Map, Mutex, Rank, Vec};
 use crate::logical::turns::Turns;
-use crate::platform::{log, random, share, Arc, Event, EventOps, Map, Mutex, Rank, Vec};
-use crate::replication::ids::{FileId, ReplicaId};
-use crate::replication::locks::{Lock, LockAction, Locks};
+use crate::model::ids::{FileId, ReplicaId};
+use crate::model::locks::{Lock, LockAction, Locks};
 use crate::transport::{is_lost, Client, Handle};
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 

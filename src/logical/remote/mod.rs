@@ -13,12 +13,12 @@ mod layer;
 mod locks;
 
 use super::neighbours::Neighbours;
-use crate::error::{Error, Result, Unless};
-use crate::layer::{Description, Layer, Node, RemoteNode, Usage};
-use crate::platform::{now_ms, share, Arc, Box, Map, Mutex, Rank, Vec};
-use crate::posix::Space;
-use crate::replication::graft::Target;
-use crate::replication::ids::{Dot, FileId, HostKey, Label, ReplicaId};
+use crate::api::layer::{Description, Layer, Node, RemoteNode, Usage};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{now_ms, share, Arc, Box, Map, Mutex, Rank, Vec};
+use crate::base::posix::Space;
+use crate::model::graft::Target;
+use crate::model::ids::{Dot, FileId, HostKey, Label, ReplicaId};
 use crate::transport::{is_lost, Client, Preview};
 use choice::{Choice, Server, Use};
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
@@ -82,14 +82,14 @@ pub struct FileUse {
     node: RemoteNode,
     file: Arc<OpenFile>,
     usage: Usage,
-    /// See [`File::version`](crate::layer::File::version).
+    /// See [`File::version`](crate::api::layer::File::version).
     pub version: Option<Dot>,
     pub strict: bool,
     pub preview: Option<Box<Preview>>,
 }
 
 impl FileUse {
-    /// See [`File::is_tainted`](crate::layer::File::is_tainted).
+    /// See [`File::is_tainted`](crate::api::layer::File::is_tainted).
     pub fn is_tainted(&self) -> bool {
         self.file.is_tainted()
     }

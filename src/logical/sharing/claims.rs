@@ -3,9 +3,9 @@
 //! Which files remote users read, write or run, and which local users run.
 
 use super::Sharing;
-use crate::error::{Error, Result};
-use crate::layer::{Key, Layer, Node, Usage};
-use crate::platform::{now_ms, Arc, Event, EventOps, Guard, Map, Mutex, Rank};
+use crate::api::layer::{Key, Layer, Node, Usage};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, Arc, Event, EventOps, Guard, Map, Mutex, Rank};
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 /// A remote `close` returns before its claim has ended here, so a claim in the way gets this long.
@@ -83,7 +83,7 @@ impl Claim {
         Claim::new(sharing, node, User::LocalProgram)
     }
 
-    /// For a remote user. It fails as [`Watcher::admit`](crate::layer::Watcher::admit) does.
+    /// For a remote user. It fails as [`Watcher::admit`](crate::api::layer::Watcher::admit) does.
     ///
     /// The claim comes before the look at the mounts, and local users go the other way round, so
     /// one always sees the other.
@@ -92,7 +92,7 @@ impl Claim {
         let Some(sharing) = layer.sharing() else { return Ok(None) };
         let claim = Claim::new(sharing, node, User::Remote(usage))?;
         let (handle, mut outcome) = (layer.handle(node)?, Ok(()));
-        sharing.council.replica().mounts.any(&mut |mount| {
+        sharing.proposer.replica().mounts.any(&mut |mount| {
             outcome = mount.admit(handle, usage);
             outcome.is_err()
         });

@@ -6,12 +6,12 @@
 //! someone wants one of them. Until then the holder can reclaim them over a new connection.
 
 use super::Sharing;
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
-use crate::layer::{Key, Layer, Node};
-use crate::platform::{random, Arc, Event, EventOps, Inode, Mutex, Rank, Vec};
-use crate::replication::ids::{FileId, HostKey};
-use crate::replication::locks::{Lock, LockAction, Locks, MAX_LOCKS};
+use crate::api::layer::{Key, Layer, Node};
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{random, Arc, Event, EventOps, Inode, Mutex, Rank, Vec};
+use crate::model::ids::{FileId, HostKey};
+use crate::model::locks::{Lock, LockAction, Locks, MAX_LOCKS};
 
 /// One owner's locks on one file.
 struct Held {
@@ -115,7 +115,7 @@ impl Sharing {
 
     /// TCP takes much longer to notice that an idle host has gone.
     fn challenge(&self, (host, lock): (HostKey, Lock)) -> Result<Option<Lock>> {
-        self.council.hang_up_if_silent(&host).map(|()| Some(lock))
+        self.proposer.hang_up_if_silent(&host).map(|()| Some(lock))
     }
 }
 
@@ -142,7 +142,7 @@ impl LockHolder {
         let sharing = layer.sharing().ok_or(Error::ENOLCK)?.clone();
         let target = match node {
             Node::Stored(inode) if layer.is_strict(node)? => {
-                Target::Strict(sharing.council.replica().adopt_or_recall(inode)?, inode.clone())
+                Target::Strict(sharing.proposer.replica().adopt_or_recall(inode)?, inode.clone())
             }
             _ => Target::Plain(layer.handle(node)?),
         };
@@ -156,13 +156,13 @@ impl LockHolder {
     /// Returns a lock that is in the way. It never waits for that to go.
     #[inline(never)]
     pub fn act(&self, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
-        let council = &self.sharing.council;
+        let proposer = &self.sharing.proposer;
         let rival = match &self.target {
             Target::Plain(file) => self.act_here(*file, &lock.anonymous(), action),
             Target::Strict(file, known) => {
-                let present = council.replica().inode_of(*file)?;
+                let present = proposer.replica().inode_of(*file)?;
                 let lock = Lock { file: *file, owner: self.id, ..*lock };
-                council.lock(present.as_ref().unwrap_or(known), &lock, action)
+                proposer.lock(present.as_ref().unwrap_or(known), &lock, action)
             }
         };
         Ok(rival?.map(|it| it.anonymous()))
@@ -176,7 +176,7 @@ impl LockHolder {
                 .map(|()| None);
         }
         let (taking, mut local) = (remote.begin_taking(file, true)?, None);
-        if self.sharing.council.replica().mounts.any(&mut |mount| {
+        if self.sharing.proposer.replica().mounts.any(&mut |mount| {
             local = mount.lock_in_way(file, lock);
             local.is_some()
         }) {
@@ -253,7 +253,7 @@ impl Drop for LockHolder {
         };
         for flock in [false, true] {
             // It only shortens a list.
-            let _ = self.sharing.council.unlock(&Lock { file, ..Lock::all(self.id, flock) });
+            let _ = self.sharing.proposer.unlock(&Lock { file, ..Lock::all(self.id, flock) });
         }
     }
 }

@@ -11,22 +11,22 @@ mod locks;
 pub use claims::Claim;
 pub use locks::LockHolder;
 
-use super::council::Council;
-use crate::error::Result;
-use crate::platform::{share, Arc};
+use super::paxos::Proposer;
+use crate::base::error::Result;
+use crate::base::platform::{share, Arc};
 
 /// One replica's.
 pub struct Sharing {
-    council: Arc<Council>,
+    proposer: Arc<Proposer>,
     claims: claims::Claims,
     locks: locks::RemoteLocks,
 }
 
 impl Sharing {
     #[inline(never)]
-    pub(super) fn new(council: Arc<Council>) -> Result<Arc<Sharing>> {
+    pub(super) fn new(proposer: Arc<Proposer>) -> Result<Arc<Sharing>> {
         share(Sharing {
-            council,
+            proposer,
             claims: claims::Claims::new()?,
             locks: locks::RemoteLocks::new()?,
         })

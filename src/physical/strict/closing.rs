@@ -2,17 +2,17 @@
 
 //! Sums up the files that are about to become strict, which every writable replica must have alike.
 
-use crate::codec::{checksum, Coded, Encoder};
-use crate::error::Result;
+use crate::base::codec::{checksum, Coded, Encoder};
+use crate::base::error::Result;
+use crate::base::platform::{Inode, InodeOps};
+use crate::base::posix::Kind;
+use crate::model::exchange::Change;
+use crate::model::ids::FileId;
+use crate::model::policy::{Key, Policy, POLICY_XATTR};
+use crate::model::policy_request::{Finding, Obstacle};
 use crate::physical::replica::Replica;
 use crate::physical::tree::Tree;
 use crate::physical::walk::Walk;
-use crate::platform::{Inode, InodeOps};
-use crate::posix::Kind;
-use crate::replication::appeal::{Finding, Obstacle};
-use crate::replication::exchange::Change;
-use crate::replication::ids::FileId;
-use crate::replication::policy::{Key, Policy, POLICY_XATTR};
 
 impl Replica {
     /// The caller has applied the motion that closes `top`, so only reconciliation changes anything.

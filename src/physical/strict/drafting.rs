@@ -3,23 +3,23 @@
 //! Turns what a user wants into a motion, and changes nothing. Whatever could make the change fail
 //! must show here, since a motion that has been carried cannot be refused.
 
-use super::minutes::Sitting;
-use crate::codec::{copy_of, TryClone};
-use crate::error::{Error, Result, Unless};
-use crate::layer::Expected;
+use super::acceptor_state::Acceptor;
+use crate::api::layer::Expected;
+use crate::base::codec::{copy_of, TryClone};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{boxed, Box, Disk, DiskOps, Handle, Inode, InodeOps, Vec};
+use crate::base::posix::{
+    AttributeChange, Kind, NewFile, RenameMode, Time, XattrMode, DEFAULT_ACL, SETGID,
+};
+use crate::model::exchange::Change;
+use crate::model::ids::{Dot, FileId};
+use crate::model::mark::{Mark, Place, MAX_LINKS};
+use crate::model::paxos::{Amendment, Command};
+use crate::model::record::{replicates, Record, Xattr};
+use crate::model::version::VersionVector;
 use crate::physical::object::Object;
 use crate::physical::tree::Tree;
 use crate::physical::walk::Listing;
-use crate::platform::{boxed, Box, Disk, DiskOps, Handle, Inode, InodeOps, Vec};
-use crate::posix::{
-    AttributeChange, Kind, NewFile, RenameMode, Time, XattrMode, DEFAULT_ACL, SETGID,
-};
-use crate::replication::exchange::Change;
-use crate::replication::ids::{Dot, FileId};
-use crate::replication::mark::{Mark, Place, MAX_LINKS};
-use crate::replication::motion::{Amendment, Deed};
-use crate::replication::record::{replicates, Record, Xattr};
-use crate::replication::version::VersionVector;
 
 type Entry<'a> = (&'a Inode, &'a [u8]);
 
@@ -70,11 +70,11 @@ impl<'a> Intent<'a> {
     }
 }
 
-impl Sitting<'_> {
+impl Acceptor<'_> {
     /// The id for a motion, and what it must do, if anything. Fails with `EREMOTE` if the change is
     /// none to strict files.
     #[inline(never)]
-    pub fn draft(&self, intent: &Intent<'_>) -> Result<Option<(Dot, Deed)>> {
+    pub fn draft(&self, intent: &Intent<'_>) -> Result<Option<(Dot, Command)>> {
         self.replica.check_writable()?;
         let mut draft = Draft {
             tree: self.replica.lock_sound()?,
@@ -91,10 +91,10 @@ impl Sitting<'_> {
             Intent::SetAttributes(inode, change) => draft.set_attributes(inode, change),
             Intent::SetXattr(inode, name, value, mode) => draft.set_xattr(inode, name, value, mode),
             Intent::Edit(inode, edit) => {
-                return Ok(draft.edit(inode, edit)?.map(|it| (it.version.dot, Deed::Amend(it))))
+                return Ok(draft.edit(inode, edit)?.map(|it| (it.version.dot, Command::Amend(it))))
             }
         }?;
-        Ok((!draft.changes.is_empty()).then_some((draft.dot, Deed::Merge(draft.changes))))
+        Ok((!draft.changes.is_empty()).then_some((draft.dot, Command::Merge(draft.changes))))
     }
 
     /// The id for a motion that changes no file.
@@ -134,7 +134,7 @@ impl Draft<'_> {
     }
 
     /// The place of an entry that is not there.
-    fn vacancy(&mut self, (dir, name): Entry<'_>) -> Result<Place> {
+    fn free_place(&mut self, (dir, name): Entry<'_>) -> Result<Place> {
         self.tree.replica.check_entry(dir, name, true)?;
         let parent = self.strict(dir)?.mark.id;
         require(self.tree.occupant(dir, name)?.is_none(), Error::EEXIST)?;
@@ -195,7 +195,7 @@ impl Draft<'_> {
     #[inline(never)]
     fn create(&mut self, entry @ (dir, _): Entry<'_>, new: &NewFile<'_>) -> Result {
         require(new.kind != Kind::Socket, Error::EREMOTE)?;
-        let (place, disk) = (self.vacancy(entry)?, self.tree.disk);
+        let (place, disk) = (self.free_place(entry)?, self.tree.disk);
         // Only ext4 knows just what a new file inherits.
         let probe =
             disk.create_unnamed(dir, &NewFile { kind: Kind::Regular, target: b"", ..*new })?;
@@ -238,7 +238,7 @@ impl Draft<'_> {
         require(inode.kind() != Kind::Directory, Error::EPERM)?;
         require(inode.kind() != Kind::Socket, Error::EXDEV)?;
         require(object.mark.names.len() < MAX_LINKS, Error::EMLINK)?;
-        let place = self.vacancy(entry)?;
+        let place = self.free_place(entry)?;
         object.mark.add_name(place, self.dot, self.tree.lineage())?;
         self.add(&object, |_| Ok(()))?;
         self.touch(dir)

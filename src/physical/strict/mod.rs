@@ -5,28 +5,28 @@
 //! A change to a strict file is applied nowhere until a majority has it on stable storage. So all
 //! that is in a replica's tree has been carried, and reconciliation may pass it on like anything else.
 
+mod acceptor_state;
+mod applying;
 mod closing;
 mod drafting;
-mod enacting;
-mod minutes;
 
+pub use acceptor_state::Acceptor;
+pub(super) use acceptor_state::AcceptorState;
+pub use applying::Role;
 pub use drafting::{Edit, Intent};
-pub use enacting::Role;
-pub(super) use minutes::Minutes;
-pub use minutes::Sitting;
 
 use super::index::Location;
 use super::replica::Replica;
 use super::tree::Tree;
-use crate::codec::TryClone;
-use crate::error::{Error, Result};
-use crate::platform::{boxed, Box, DiskOps, EventOps, Handle, Inode, InodeOps};
-use crate::posix::{Kind, CAPABILITIES};
-use crate::replication::ids::{Dot, FileId};
-use crate::replication::policy::Key;
-use crate::replication::roster::Roster;
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{boxed, Box, DiskOps, EventOps, Handle, Inode, InodeOps};
+use crate::base::posix::{Kind, CAPABILITIES};
+use crate::model::ids::{Dot, FileId};
+use crate::model::policy::Key;
+use crate::model::roster::Roster;
 
-const MEND_LOOKS: usize = 20;
+const SCAN_LOOKS: usize = 20;
 
 impl Replica {
     /// Whether the file is strict, or is about to be.
@@ -43,7 +43,7 @@ impl Replica {
     }
 
     pub fn inode_of(&self, id: FileId) -> Result<Option<Inode>> {
-        Ok(self.lock_mended()?.live(id)?.map(|object| object.inode))
+        Ok(self.lock_when_scanned()?.live(id)?.map(|object| object.inode))
     }
 
     /// The roster, once no crash can take it back.
@@ -57,10 +57,10 @@ impl Replica {
     }
 
     /// A user cannot be told to try again, so this waits a little for the publisher's scan.
-    fn lock_mended(&self) -> Result<Tree<'_>> {
-        for _ in 0..MEND_LOOKS {
+    fn lock_when_scanned(&self) -> Result<Tree<'_>> {
+        for _ in 0..SCAN_LOOKS {
             match self.lock_sound() {
-                Err(Error::EAGAIN) => self.bell.wait(self.bell.count(), 100)?,
+                Err(Error::EAGAIN) => self.wait_queue.wait(self.wait_queue.count(), 100)?,
                 outcome => return outcome,
             }
         }

@@ -3,9 +3,9 @@
 //! This host's requests: the window that they share, and the wait for their replies.
 
 use super::{Connection, HEARTBEAT_MS, WINDOW};
-use crate::codec::copy_of;
-use crate::error::{Error, Result};
-use crate::platform::{now_ms, share, Arc, EventOps, Map, Vec};
+use crate::base::codec::copy_of;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, share, Arc, EventOps, Map, Vec};
 use crate::transport::message::{Operation, FIRST_OF_USERS};
 use crate::transport::outbox::{POST, RELEASE, REQUEST};
 use crate::transport::{Awaited, Link};
@@ -16,7 +16,7 @@ const USERS_WINDOW: usize = 12;
 /// A request is sent early only while fewer than this are unanswered, so others always find room.
 const EARLY_WINDOW: usize = 6;
 /// The same for an appeal that may take long. Users wait for those, and for the votes that they leave room for.
-const SLOW_APPEAL_WINDOW: usize = 9;
+const SLOW_POLICY_WINDOW: usize = 9;
 /// Posts in the outbox beyond which their senders wait.
 const MAX_UNSENT_POSTS: usize = 64;
 /// TCP notices a dead link much sooner; this is for a live peer that never answers.
@@ -68,7 +68,7 @@ impl Connection {
             _ => return Err(Error::EPROTO),
         }
         self.answered.signal();
-        self.bell.signal();
+        self.wait_queue.signal();
         Ok(())
     }
 
@@ -105,8 +105,8 @@ impl Connection {
     pub fn begin(connection: Arc<Connection>, request: &[u8]) -> Option<Arc<dyn Awaited>> {
         let (number, request) = (connection.numbers.fetch_add(1, SeqCst), copy_of(request).ok()?);
         let window = match request.first() {
-            Some(&first) if first == Operation::Appeal as u8 => USERS_WINDOW,
-            Some(&first) if first == Operation::SlowAppeal as u8 => SLOW_APPEAL_WINDOW,
+            Some(&first) if first == Operation::PolicyRequest as u8 => USERS_WINDOW,
+            Some(&first) if first == Operation::SlowPolicyRequest as u8 => SLOW_POLICY_WINDOW,
             _ => EARLY_WINDOW,
         };
         let sent = share(Sent { connection, number }).ok()?;
@@ -142,7 +142,7 @@ impl Connection {
             return None;
         }
         if slots.len() >= EARLY_WINDOW {
-            self.bell.signal();
+            self.wait_queue.signal();
         }
         if slots.len() >= USERS_WINDOW {
             self.answered.signal();

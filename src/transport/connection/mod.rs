@@ -12,15 +12,15 @@ mod serving;
 
 use super::outbox::{Frame, Outbox, HEADER, PING, PONG, POST, RELEASE, REPLY, REQUEST};
 use super::stall::Stall;
-use super::{Exports, Link, Visitor};
-use crate::codec::{Decoder, Encoder, Preamble};
-use crate::error::{Error, Result};
-use crate::platform::{
+use super::{ClientSession, Exports, Link};
+use crate::base::codec::{Decoder, Encoder, Preamble};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{
     log, now_ms, random, share, Arc, Event, EventOps, Map, Mutex, Rank, Socket, SocketOps, Thread,
     ThreadOps, Vec,
 };
-use crate::replication::ids::{HostId, VolumeId};
-use crate::replication::roster::Access;
+use crate::model::ids::{HostId, VolumeId};
+use crate::model::roster::Access;
 use calling::Slot;
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use serving::{Inbox, SERVERS};
@@ -60,7 +60,7 @@ pub struct Connection {
     /// `None` once closed, so that a dead connection keeps nothing alive.
     socket: Mutex<Option<Arc<Socket>>>,
     up: AtomicBool,
-    pub visitor: Visitor,
+    pub client_session: ClientSession,
     outbox: Mutex<Outbox>,
     /// Signalled for the sender, and for those who wait for room in the outbox.
     unsent: Event,
@@ -73,7 +73,7 @@ pub struct Connection {
     /// The time of the last ping that was answered, and how long that took.
     pong: Mutex<Option<(u64, u64)>>,
     /// The host's, signalled for each pong and reply.
-    bell: Arc<Event>,
+    wait_queue: Arc<Event>,
     numbers: AtomicU64,
     slots: Mutex<Map<u64, Slot>>,
     answered: Event,
@@ -93,7 +93,7 @@ impl Session {
         peer: HostId,
         dialed: bool,
         exports: &Arc<dyn Exports>,
-        bell: Arc<Event>,
+        wait_queue: Arc<Event>,
     ) -> Result<Session> {
         let connection = share(Connection {
             peer,
@@ -104,14 +104,14 @@ impl Session {
             received: AtomicU64::new(0),
             socket: Mutex::new(Some(share(socket)?), Rank::Leaf)?,
             up: AtomicBool::new(true),
-            visitor: Visitor::new(peer.key)?,
+            client_session: ClientSession::new(peer.key)?,
             outbox: Mutex::new(Outbox::default(), Rank::Leaf)?,
             unsent: Event::new()?,
             owed: AtomicUsize::new(0),
             listening: AtomicBool::new(false),
             midway: AtomicBool::new(true),
             pong: Mutex::new(None, Rank::Leaf)?,
-            bell,
+            wait_queue,
             // They serve as handles, which must not mean another file on a later connection.
             numbers: AtomicU64::new(random() >> 8),
             slots: Mutex::new(Map::new(), Rank::Leaf)?,
@@ -151,13 +151,13 @@ impl Connection {
         self.answered.signal();
         self.arrived.signal();
         self.unsent.signal();
-        self.bell.signal();
+        self.wait_queue.signal();
     }
 
     /// Closes the peer's files of `volume` that `access` does not allow. If it loses locks by that, the
     /// connection ends, which is how it learns of it.
     pub fn restrict(&self, volume: VolumeId, access: Access) {
-        if self.visitor.restrict(volume, access) {
+        if self.client_session.restrict(volume, access) {
             self.close();
         }
     }
@@ -301,9 +301,9 @@ impl Connection {
                 PONG => {
                     let sent = (number - 1).min(now_ms());
                     *self.pong.lock() = Some((sent, now_ms() - sent));
-                    self.bell.signal();
+                    self.wait_queue.signal();
                 }
-                RELEASE if self.visitor.has(number) => {
+                RELEASE if self.client_session.has(number) => {
                     self.inbox.lock().released.insert(number, ())?;
                     self.arrived.signal_one();
                 }

@@ -3,9 +3,9 @@
 //! The peer's requests: which may start, and the threads that answer them.
 
 use super::Connection;
-use crate::codec::copy_of;
-use crate::error::Result;
-use crate::platform::{EventOps, Map, Vec};
+use crate::base::codec::copy_of;
+use crate::base::error::Result;
+use crate::base::platform::{EventOps, Map, Vec};
 use crate::transport::message::{Operation, FIRST_OF_USERS};
 use crate::transport::outbox::{Frame, POST, RELEASE, REPLY, REQUEST};
 use crate::transport::{answer, Exports, Link};
@@ -71,10 +71,12 @@ impl Connection {
         loop {
             let seen = self.arrived.count();
             if !self.is_up() {
-                return self.visitor.leave();
+                return self.client_session.leave();
             }
             match self.next_request() {
-                Some(request) if request.kind == RELEASE => self.visitor.release(request.number),
+                Some(request) if request.kind == RELEASE => {
+                    self.client_session.release(request.number)
+                }
                 Some(request) => self.serve(exports, &request),
                 None => drop(self.arrived.wait(seen, u64::MAX)),
             }
@@ -86,12 +88,12 @@ impl Connection {
         if request.kind == POST {
             // A user's request needs a reply, and counts against the window.
             if request.body.first() < Some(&FIRST_OF_USERS) {
-                let _ = answer(exports, &self.visitor, number, &request.body);
+                let _ = answer(exports, &self.client_session, number, &request.body);
             }
             self.inbox.lock().posting = false;
             return;
         }
-        let reply = answer(exports, &self.visitor, number, &request.body);
+        let reply = answer(exports, &self.client_session, number, &request.body);
         let mut inbox = self.inbox.lock();
         inbox.serving_users -= usize::from(is_users(request));
         inbox.serving_bulk -= usize::from(is_bulk(request));

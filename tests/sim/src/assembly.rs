@@ -3,13 +3,13 @@
 //! A cluster whose hosts keep their policies, all in one thread. A test decides which links are up
 //! and what becomes of each request, and may do anything else while one is in flight.
 
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Event, EventOps};
 use crate::cluster::{host_id, Cluster, Only};
-use crate::error::{Error, Result};
-use crate::logical::{Background, Council, Follower, Logical, Neighbours, Network};
-use crate::platform::{Event, EventOps};
-use crate::replication::ids::{HostId, HostKey};
+use crate::logical::{Background, Follower, Logical, Neighbours, Network, Proposer};
+use crate::model::ids::{HostId, HostKey};
 use crate::sys::{self, Device};
-use crate::transport::{answer, Awaited, Client, Link, Visitor};
+use crate::transport::{answer, Awaited, Client, ClientSession, Link};
 use crate::user::User;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -35,11 +35,11 @@ pub fn governed<T: Network + Background + 'static>(
     cluster: &Cluster,
     host: usize,
     surroundings: Arc<T>,
-) -> (User, Arc<Council>) {
+) -> (User, Arc<Proposer>) {
     let neighbours = || Neighbours::new(surroundings.clone(), cluster.target(), 0).unwrap();
     let mut logical = Logical::over(&[cluster.user(host).0]).unwrap().among(neighbours());
-    let council = logical.governed(neighbours(), Some(surroundings.clone())).unwrap();
-    (User(Arc::new(logical)), council)
+    let proposer = logical.governed(neighbours(), Some(surroundings.clone())).unwrap();
+    (User(Arc::new(logical)), proposer)
 }
 
 /// A reply that has come already.
@@ -67,9 +67,9 @@ impl Link for Line {
     fn call(&self, request: &[u8], _: Option<u64>) -> Result<sys::Vec<u8>> {
         let (from, to, request) = (self.from.host, self.to, request.to_vec());
         let deliver = Rc::new(move || {
-            let (assembly, visitor) = (current(), Visitor::new(host_id(from).key)?);
+            let (assembly, client_session) = (current(), ClientSession::new(host_id(from).key)?);
             let server = assembly.life(to);
-            let reply = answer(&Only(assembly.user(to).0), &visitor, 0, &request)?;
+            let reply = answer(&Only(assembly.user(to).0), &client_session, 0, &request)?;
             assembly.is_alive(server).then_some(reply.0).ok_or(Error::ENOTCONN)
         });
         let weather = current().weather.borrow().clone();
@@ -97,7 +97,7 @@ impl Link for Line {
 
 struct Surroundings {
     life: Life,
-    bell: Event,
+    wait_queue: Event,
 }
 
 impl Network for Surroundings {
@@ -107,8 +107,8 @@ impl Network for Surroundings {
         Ok(sys::Vec(lines.filter(Line::is_up).map(link).collect()))
     }
 
-    fn bell(&self) -> &Event {
-        &self.bell
+    fn wait_queue(&self) -> &Event {
+        &self.wait_queue
     }
 
     fn summon(&self) {}
@@ -137,7 +137,7 @@ impl Background for Surroundings {
 struct Seat {
     life: Life,
     user: User,
-    council: Arc<Council>,
+    proposer: Arc<Proposer>,
     /// One is missing while its pass is under way.
     followers: BTreeMap<usize, Option<Follower>>,
     /// It is in an operation that may hold its turn, so another would wait for ever.
@@ -173,9 +173,9 @@ impl Assembly {
     /// Takes in a machine that the cluster has just started.
     pub fn seat(&self, host: usize) {
         let life = Life { host, boot: self.boots.replace(self.boots.get() + 1) };
-        let surroundings = Arc::new(Surroundings { life, bell: Event::new().unwrap() });
-        let (user, council) = governed(&self.cluster, host, surroundings);
-        let seat = Seat { life, user, council, followers: BTreeMap::new(), busy: false };
+        let surroundings = Arc::new(Surroundings { life, wait_queue: Event::new().unwrap() });
+        let (user, proposer) = governed(&self.cluster, host, surroundings);
+        let seat = Seat { life, user, proposer, followers: BTreeMap::new(), busy: false };
         let mut seats = self.seats.borrow_mut();
         match seats.get_mut(host) {
             Some(old) => *old = seat,
@@ -238,8 +238,8 @@ impl Assembly {
     }
 
     pub fn tend(&self, host: usize) -> Option<Result> {
-        let council = self.seats.borrow()[host].council.clone();
-        self.exclusively(host, |_| council.tend())
+        let proposer = self.seats.borrow()[host].proposer.clone();
+        self.exclusively(host, |_| proposer.tend())
     }
 
     /// One pass of `into` over `from`'s log. Returns whether every strict file has come.

@@ -2,26 +2,24 @@
 
 //! A small volume that answers a guest's raw requests, and one request of every kind.
 
+use crate::api::layer::{Expected, File, Layer, Node, OpenRequest};
 use crate::assembly::{governed, Arrived};
+use crate::base::codec::{decode, encode};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::{Event, EventOps};
+use crate::base::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMode};
 use crate::cluster::{host_id, Cluster, Only};
-use crate::codec::{decode, encode};
-use crate::error::{Error, Result, Unless};
-use crate::layer::{Expected, File, Layer, Node, OpenRequest};
 use crate::logical::{Background, Network};
-use crate::platform::{Event, EventOps};
-use crate::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMode};
-use crate::replication::appeal::{Answer, Appeal, Plea};
-use crate::replication::exchange::{
-    ChangesRequest, Handover, Notification, Progress, SumsRequest, Want,
-};
-use crate::replication::ids::{Dot, HostId, HostKey, ReplicaId};
-use crate::replication::locks::{Lock, LockAction, Locks};
-use crate::replication::motion::Position;
-use crate::replication::ranges::Ranges;
-use crate::replication::roster::{Access, Member};
+use crate::model::exchange::{ChangesRequest, Handover, Notification, Progress, SumsRequest, Want};
+use crate::model::ids::{Dot, HostId, HostKey, ReplicaId};
+use crate::model::locks::{Lock, LockAction, Locks};
+use crate::model::paxos::Position;
+use crate::model::policy_request::{Answer, Ask, PolicyRequest};
+use crate::model::ranges::Ranges;
+use crate::model::roster::{Access, Member};
 use crate::rng::Rng;
 use crate::sys;
-use crate::transport::{answer, Awaited, Client, Link, Visitor};
+use crate::transport::{answer, Awaited, Client, ClientSession, Link};
 use std::cell::Cell;
 use std::sync::{Arc, LazyLock, Mutex};
 
@@ -32,7 +30,7 @@ const FIND_OWNER: u8 = 15;
 /// Keeps requests as it passes them on. The number of each is its place among them.
 struct Recorder {
     exports: Only,
-    visitor: Visitor,
+    client_session: ClientSession,
     requests: Mutex<Vec<Vec<u8>>>,
 }
 
@@ -40,7 +38,7 @@ impl Link for Recorder {
     fn call(&self, request: &[u8], _: Option<u64>) -> Result<sys::Vec<u8>> {
         let mut requests = self.requests.lock().unwrap();
         requests.push(request.to_vec());
-        answer(&self.exports, &self.visitor, requests.len() as u64 - 1, request)
+        answer(&self.exports, &self.client_session, requests.len() as u64 - 1, request)
     }
 
     fn begin(&self, request: &[u8]) -> Option<Arc<dyn Awaited>> {
@@ -92,7 +90,7 @@ impl Layer for SmallFiles {
 pub struct Server {
     pub cluster: Cluster,
     exports: Only,
-    pub visitor: Visitor,
+    pub client_session: ClientSession,
     asked: Cell<u64>,
     /// One of each operation, which succeed in this order for a host that may write.
     pub requests: Vec<Vec<u8>>,
@@ -106,7 +104,7 @@ impl Network for Alone {
         Ok(sys::Vec::new())
     }
 
-    fn bell(&self) -> &Event {
+    fn wait_queue(&self) -> &Event {
         &self.0
     }
 
@@ -148,13 +146,15 @@ impl Server {
     pub fn granting(access: Option<Access>, root: bool) -> Server {
         static REQUESTS: LazyLock<Vec<Vec<u8>>> = LazyLock::new(every_request);
         let (requests, (cluster, exports)) = (REQUESTS.clone(), volume(access, root));
-        let visitor = Visitor::new(host_id(GUEST).key).unwrap();
-        Server { requests, cluster, exports, visitor, asked: Cell::new(0) }
+        let client_session = ClientSession::new(host_id(GUEST).key).unwrap();
+        Server { requests, cluster, exports, client_session, asked: Cell::new(0) }
     }
 
     pub fn ask(&self, request: &[u8]) -> Result {
         let number = self.asked.replace(self.asked.get() + 1);
-        match decode(&answer(&self.exports, &self.visitor, number, request).unwrap()).unwrap() {
+        match decode(&answer(&self.exports, &self.client_session, number, request).unwrap())
+            .unwrap()
+        {
             0 => Ok(()),
             errno => Err(Error::from_errno(errno)),
         }
@@ -193,17 +193,21 @@ fn every_request() -> Vec<Vec<u8>> {
     runs.add(1..9000).unwrap();
     let change = AttributeChange { permissions: Some(0o640), size: Some(3), ..Default::default() };
 
-    let visitor = Visitor::new(host_id(GUEST).key).unwrap();
-    let recorder = Arc::new(Recorder { exports, visitor, requests: Mutex::default() });
+    let client_session = ClientSession::new(host_id(GUEST).key).unwrap();
+    let recorder = Arc::new(Recorder { exports, client_session, requests: Mutex::default() });
     let client = Client::new(recorder.clone(), &cluster.target(), None).unwrap();
     let reader = client.open(&node, &OpenRequest::default()).unwrap();
     let writer = client.open(&node, &OpenRequest { writable: true, ..Default::default() }).unwrap();
     let (locked, lock) = (node.remote().unwrap(), Lock { exclusive: true, ..Lock::all(0, false) });
     let holder = client.first_lock(locked, 1, &lock, LockAction::Take).unwrap().0.unwrap();
-    let appeal = |plea| {
-        let appeal =
-            Appeal { asker: asker.replica, roster_digest: 0, position: Position::default(), plea };
-        client.begin_appeal(&appeal)?.unwrap().answer::<Box<Answer>>().map(drop)
+    let policy_request = |ask| {
+        let policy_request = PolicyRequest {
+            asker: asker.replica,
+            roster_digest: 0,
+            position: Position::default(),
+            ask,
+        };
+        client.begin_policy_request(&policy_request)?.unwrap().answer::<Box<Answer>>().map(drop)
     };
     // A client makes these only in the course of others.
     let about_user = |operation: u8, arguments: &[u8]| {
@@ -228,7 +232,7 @@ fn every_request() -> Vec<Vec<u8>> {
         client.digest(&[want]).map(drop),
         client.changed_since(version, Dot::ZERO).map(drop),
         client.sums(&SumsRequest { of: version, runs, block: 4096 }).map(drop),
-        appeal(Plea::Poll(())),
+        policy_request(Ask::Poll(())),
         about_user(SPELL_OWNER, &[100]),
         about_user(FIND_OWNER, b"\x03ann\0"),
         client.secure(&dir),
@@ -261,7 +265,7 @@ fn every_request() -> Vec<Vec<u8>> {
         client.remove_xattr(&node, b"user.key"),
         client.write(&writer, 1, b"data"),
         client.allocate(&writer, 0, 0, 16),
-        appeal(Plea::Yield(())),
+        policy_request(Ask::Yield(())),
         client.append(&writer, b"data").map(drop),
         client.set_policy(&dir, b"write-safety=1").map_err(|it| it.error),
         client.remove_replica().map_err(|it| it.error).unless(Error::EOPNOTSUPP).map(drop),

@@ -4,34 +4,22 @@
 
 #![forbid(unsafe_code)]
 
-#[path = "../../../src/codec.rs"]
-pub mod codec;
-#[path = "../../../src/error.rs"]
-pub mod error;
+#[path = "../../../src/api/mod.rs"]
+pub mod api;
+#[path = "../../../src/base/mod.rs"]
+pub mod base;
 #[path = "../../../src/host/mod.rs"]
 pub mod host;
-#[path = "../../../src/layer.rs"]
-pub mod layer;
+#[path = "../../../src/layers/mod.rs"]
+pub mod layers;
 #[path = "../../../src/logical/mod.rs"]
 pub mod logical;
-#[path = "../../../src/monitor/mod.rs"]
-pub mod monitor;
+#[path = "../../../src/model/mod.rs"]
+pub mod model;
 #[path = "../../../src/physical/mod.rs"]
 pub mod physical;
-#[path = "../../../src/platform.rs"]
-pub mod platform;
-#[path = "../../../src/posix.rs"]
-pub mod posix;
-#[path = "../../../src/replication/mod.rs"]
-pub mod replication;
-#[path = "../../../src/rights.rs"]
-pub mod rights;
-#[path = "../../../src/text.rs"]
-pub mod text;
 #[path = "../../../src/transport/mod.rs"]
 pub mod transport;
-#[path = "../../../src/worker.rs"]
-pub mod worker;
 
 pub mod assembly;
 pub mod cluster;

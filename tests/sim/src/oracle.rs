@@ -3,11 +3,11 @@
 //! Checks the promises from outside, by what users wrote and removed and what they then see.
 //! Every write leaves contents that no other has, so contents stand for versions.
 
+use crate::api::layer::Node;
+use crate::base::error::Error;
+use crate::base::posix::Kind;
 use crate::cluster::{Cluster, Machine};
-use crate::error::Error;
-use crate::layer::Node;
-use crate::posix::Kind;
-use crate::replication::ids::Dot;
+use crate::model::ids::Dot;
 use crate::sys::Fault;
 use crate::user::{Album, ABSENT, GRAFT};
 use std::collections::{BTreeMap, BTreeSet};

@@ -2,7 +2,7 @@
 
 //! A whole host, with its threads and connections, driven as the programs drive the module.
 
-use crate::error::Error;
+use crate::base::error::Error;
 use crate::host::{Caller, FileSystem, Host, MountOptions, MountRequest, Subject, REPORTS};
 use crate::sys::{Device, Socket};
 use crate::user::User;

@@ -2,13 +2,13 @@
 
 //! A user's view of a layer: operations by path, and a picture of the whole tree.
 
-use crate::error::{Error, Result, Unless};
-use crate::layer::{Expected, File, Layer, Node, OpenRequest};
+use crate::api::layer::{Expected, File, Layer, Node, OpenRequest};
+use crate::base::error::{Error, Result, Unless};
+use crate::base::platform::Inode;
+use crate::base::posix::{AttributeChange, Kind, NewFile, Owner, RenameMode, Time, XattrMode};
 use crate::logical::Tally;
-use crate::platform::Inode;
-use crate::posix::{AttributeChange, Kind, NewFile, Owner, RenameMode, Time, XattrMode};
-use crate::replication::graft::Target;
-use crate::replication::ids::{Dot, FileId};
+use crate::model::graft::Target;
+use crate::model::ids::{Dot, FileId};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 

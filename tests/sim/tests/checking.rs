@@ -2,12 +2,12 @@
 
 //! Changes made beneath the mount, damage, and what `check` makes of them.
 
+use ficus_sim::base::platform::{DiskFileOps, DiskOps};
+use ficus_sim::base::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMode};
 use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::logical::{Scrub, Witness};
+use ficus_sim::model::record::MARK_XATTR;
 use ficus_sim::physical::{Finding, Site};
-use ficus_sim::platform::{DiskFileOps, DiskOps};
-use ficus_sim::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMode};
-use ficus_sim::replication::record::MARK_XATTR;
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::{Device, Fault};
 use std::collections::BTreeSet;

@@ -2,9 +2,9 @@
 
 //! Where contents are stored: `min-replicas`, `max-replicas` and `migrate`.
 
+use ficus_sim::base::error::Error;
 use ficus_sim::cluster::{set_weather, Cluster};
-use ficus_sim::error::Error;
-use ficus_sim::logical::Census;
+use ficus_sim::logical::ReplicaCounter;
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::user::User;
 use std::cell::Cell;
@@ -31,13 +31,13 @@ fn reaching_all(cluster: &Cluster, host: usize) -> User {
     cluster.logical(host, &(0..cluster.size()).filter(|&it| it != host).collect::<Vec<_>>())
 }
 
-fn round(user: &User, census: &mut Census) -> Option<u64> {
-    census.round(&user.0.contents().unwrap()).unwrap()
+fn round(user: &User, replica_count: &mut ReplicaCounter) -> Option<u64> {
+    replica_count.round(&user.0.contents().unwrap()).unwrap()
 }
 
 fn count_everywhere(cluster: &Cluster) {
     for host in 0..cluster.size() {
-        round(&reaching_all(cluster, host), &mut Census::default());
+        round(&reaching_all(cluster, host), &mut ReplicaCounter::default());
     }
 }
 
@@ -66,23 +66,23 @@ fn just_enough_skeletal_replicas_fetch_and_they_share_the_load() {
 #[test]
 fn a_policy_or_a_move_reaches_old_files_and_then_all_is_quiet() {
     let cluster = cluster(1, 1, "min-replicas=2");
-    let (user, skeletal, mut census) =
-        (cluster.user(0), reaching_all(&cluster, 1), Census::default());
+    let (user, skeletal, mut replica_count) =
+        (cluster.user(0), reaching_all(&cluster, 1), ReplicaCounter::default());
     for dir in ["set", "set/deep", "moved"] {
         user.mkdir(dir).and(user.write(&format!("{dir}/f"), "data")).unwrap();
     }
     settle(&cluster);
-    round(&skeletal, &mut census);
+    round(&skeletal, &mut replica_count);
     assert!(!skeletal.holds("set/deep/f") && !skeletal.holds("moved/f"));
     user.set_xattr("set", POLICY, "min-replicas=2").and(user.rename("moved", "d/moved")).unwrap();
     settle(&cluster);
-    assert_eq!(round(&skeletal, &mut census), None);
+    assert_eq!(round(&skeletal, &mut replica_count), None);
     assert!(skeletal.holds("set/deep/f") && skeletal.holds("d/moved/f"));
 
     let work =
         || (cluster.traffic.requests.load(Relaxed), cluster.machine(1).device.lock().changes);
     let before = work();
-    assert_eq!(round(&skeletal, &mut census), None);
+    assert_eq!(round(&skeletal, &mut replica_count), None);
     assert_eq!(work(), before);
 }
 
@@ -93,11 +93,11 @@ fn a_full_replica_that_is_away_counts_for_what_it_has_merged_until_it_is_forgott
     settle(&cluster);
     cluster.user(0).write("d/new", "data").unwrap();
     cluster.carry(0, 2);
-    let (skeletal, mut census) = (cluster.logical(2, &[0]), Census::default());
-    round(&skeletal, &mut census);
+    let (skeletal, mut replica_count) = (cluster.logical(2, &[0]), ReplicaCounter::default());
+    round(&skeletal, &mut replica_count);
     assert_eq!([skeletal.holds("d/old"), skeletal.holds("d/new")], [false, true]);
     cluster.machine(2).replica.forget(cluster.machine(1).replica.member()).unwrap();
-    round(&skeletal, &mut census);
+    round(&skeletal, &mut replica_count);
     assert!(skeletal.holds("d/old"));
 }
 
@@ -106,7 +106,7 @@ fn a_full_replica_that_is_about_to_fetch_is_given_time() {
     let cluster = cluster(2, 1, "min-replicas=2");
     cluster.user(0).write("d/f", "data").unwrap();
     cluster.carry(0, 2);
-    assert!(round(&reaching_all(&cluster, 2), &mut Census::default()).is_some());
+    assert!(round(&reaching_all(&cluster, 2), &mut ReplicaCounter::default()).is_some());
     assert!(!cluster.user(2).holds("d/f"));
 }
 

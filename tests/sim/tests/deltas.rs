@@ -2,11 +2,11 @@
 
 //! Of a large file only what has changed travels, and what arrives is always a whole version.
 
+use ficus_sim::base::error::Error;
+use ficus_sim::base::platform::{DiskFileOps, DiskOps, InodeOps};
+use ficus_sim::base::posix::{AttributeChange, Kind, NewFile, XattrMode, PUNCH_HOLE};
 use ficus_sim::cluster::{set_weather, Cluster};
-use ficus_sim::error::Error;
-use ficus_sim::platform::{DiskFileOps, DiskOps, InodeOps};
-use ficus_sim::posix::{AttributeChange, Kind, NewFile, XattrMode, PUNCH_HOLE};
-use ficus_sim::replication::record::MARK_XATTR;
+use ficus_sim::model::record::MARK_XATTR;
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::{fail_allocation_after, Device, Disk, Fault, Inode};
 use std::cell::Cell;

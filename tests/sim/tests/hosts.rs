@@ -2,9 +2,9 @@
 
 //! Whole hosts. Every lock taken here is checked against the stated order.
 
-use ficus_sim::error::Error;
+use ficus_sim::api::layer::File;
+use ficus_sim::base::error::Error;
 use ficus_sim::host::FileSystem;
-use ficus_sim::layer::File;
 use ficus_sim::physical::Extent;
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::Socket;

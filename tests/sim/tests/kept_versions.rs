@@ -2,13 +2,13 @@
 
 //! `keep-versions`: what is kept, who may read it, and what it must never get in the way of.
 
+use ficus_sim::api::layer::{Expected, Node, OpenRequest};
+use ficus_sim::base::error::Error;
+use ficus_sim::base::platform::{Event, EventOps};
+use ficus_sim::base::posix::{AttributeChange, XattrMode, ACCESS_ACL, CAPABILITIES};
 use ficus_sim::cluster::Cluster;
-use ficus_sim::error::Error;
-use ficus_sim::layer::{Expected, Node, OpenRequest};
-use ficus_sim::logical::{Editions, Neighbours, Network};
-use ficus_sim::platform::{Event, EventOps};
-use ficus_sim::posix::{AttributeChange, XattrMode, ACCESS_ACL, CAPABILITIES};
-use ficus_sim::replication::ids::HostId;
+use ficus_sim::logical::{NamedCopies, Neighbours, Network};
+use ficus_sim::model::ids::HostId;
 use ficus_sim::station::chain;
 use ficus_sim::sys::{self, act_as, Fault};
 use ficus_sim::transport::Link;
@@ -24,7 +24,7 @@ impl Network for Nowhere {
         Ok(sys::Vec::new())
     }
 
-    fn bell(&self) -> &Event {
+    fn wait_queue(&self) -> &Event {
         &self.0
     }
 
@@ -35,7 +35,7 @@ impl Network for Nowhere {
 fn mount(cluster: &Cluster, host: usize) -> User {
     let network = Arc::new(Nowhere(Event::new().unwrap()));
     let neighbours = Neighbours::new(network, cluster.target(), 0).unwrap();
-    User(Arc::new(Editions::over(cluster.user(host).0, neighbours)))
+    User(Arc::new(NamedCopies::over(cluster.user(host).0, neighbours)))
 }
 
 fn keeping(hosts: usize, policy: &str) -> (Cluster, User) {
@@ -212,7 +212,7 @@ fn a_version_stays_closed_to_those_who_could_not_reach_it() {
 
     assert_eq!(as_user(1000, || kept(&user, "d/e/f")), "2:public");
     assert_eq!(as_user(1001, || kept(&user, "d/e/f")), "1:secret 2:public");
-    let by_handle = user.0.editions().unwrap().find_kept(user.node("d/e/f;1").unwrap().key());
+    let by_handle = user.0.named_copies().unwrap().find_kept(user.node("d/e/f;1").unwrap().key());
     assert_eq!(as_user(1000, || user.contents(&by_handle.unwrap())), Err(Error::EACCES));
     let dir = user.node("d/e").unwrap();
     assert_eq!(

@@ -2,10 +2,10 @@
 
 //! Volumes with five writers and very many other replicas. `--nocapture` shows the figures.
 
+use ficus_sim::api::layer::Node;
+use ficus_sim::base::error::Error;
 use ficus_sim::cluster::{host_id, Cluster};
-use ficus_sim::error::Error;
-use ficus_sim::layer::Node;
-use ficus_sim::replication::roster::{Access, MAX_UNABRIDGED};
+use ficus_sim::model::roster::{Access, MAX_UNABRIDGED};
 use ficus_sim::station::{eventually, Station};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -41,7 +41,7 @@ fn mark_size(cluster: &Cluster, host: usize, path: &str) -> (usize, usize) {
     let Ok(Node::Stored(inode)) = cluster.user(host).node(path) else { panic!("no {path}") };
     let (_, mark) = inode.mark().unwrap();
     let entries = mark.version.as_ref().unwrap().vector.dots().len();
-    (entries, ficus_sim::codec::encode(&mark).unwrap().len())
+    (entries, ficus_sim::base::codec::encode(&mark).unwrap().len())
 }
 
 struct Cost {

@@ -3,9 +3,9 @@
 //! Counts what reclamation costs on the real layers. `--nocapture` shows the figures, and
 //! `FICUS_SOAK=1` takes the larger sizes.
 
+use ficus_sim::base::posix::Kind;
 use ficus_sim::cluster::Cluster;
-use ficus_sim::posix::Kind;
-use ficus_sim::replication::ids::FileId;
+use ficus_sim::model::ids::FileId;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Who pulls from whom, in order.

@@ -2,12 +2,12 @@
 
 //! The monitor layer, above and below the logical one.
 
-use ficus_sim::error::{Error, Result};
+use ficus_sim::api::layer::{Bypass, Layer, Node};
+use ficus_sim::base::error::{Error, Result};
+use ficus_sim::base::text::Refusal;
 use ficus_sim::host::{FileSystem, MountOptions, MountRequest, REPORTS};
-use ficus_sim::layer::{Bypass, Layer, Node};
-use ficus_sim::monitor::Monitor;
+use ficus_sim::layers::monitor::Monitor;
 use ficus_sim::station::{chain, eventually, Station};
-use ficus_sim::text::Refusal;
 use ficus_sim::user::User;
 use std::sync::Arc;
 use std::time::Duration;

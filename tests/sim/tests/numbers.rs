@@ -2,10 +2,10 @@
 
 //! The inode numbers and handles that users see.
 
+use ficus_sim::api::layer::{Key, Node};
+use ficus_sim::base::error::Error;
+use ficus_sim::base::platform::{DiskOps, InodeOps};
 use ficus_sim::cluster::Cluster;
-use ficus_sim::error::Error;
-use ficus_sim::layer::{Key, Node};
-use ficus_sim::platform::{DiskOps, InodeOps};
 use ficus_sim::rng::Rng;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -66,7 +66,7 @@ fn no_two_files_share_a_number_whatever_part_of_the_table_a_crash_keeps() {
                 device.beneath().lookup(&device.inode_at(".ficus/numbers"), b"0000000000000000-0")
             {
                 let file = device.beneath().open(&table, true, None).unwrap();
-                ficus_sim::platform::DiskFileOps::write_at(
+                ficus_sim::base::platform::DiskFileOps::write_at(
                     &file,
                     16 * rng.below(60) as u64,
                     &[0; 64],

@@ -2,8 +2,8 @@
 
 //! What an ordinary user learns of conflicts.
 
+use ficus_sim::base::posix::AttributeChange;
 use ficus_sim::host::{Caller, Subject};
-use ficus_sim::posix::AttributeChange;
 use ficus_sim::station::{chain, Station};
 use ficus_sim::sys::act_as;
 

@@ -3,9 +3,9 @@
 //! What concurrent changes come to. Each story is told with many orders of meetings among three
 //! replicas, and must always end in the same tree.
 
+use ficus_sim::base::error::Result;
+use ficus_sim::base::posix::{AttributeChange, Kind, RenameMode, Time};
 use ficus_sim::cluster::Cluster;
-use ficus_sim::error::Result;
-use ficus_sim::posix::{AttributeChange, Kind, RenameMode, Time};
 use ficus_sim::rng::Rng;
 use ficus_sim::user::{Album, User, ORPHANS};
 
@@ -299,7 +299,7 @@ fn a_forgotten_replica_is_told_so_and_rejoins_with_its_unsent_work_alone() {
     cluster.settle_over(&[(0, 1)]);
     assert_eq!(cluster.machine(1).replica.summary().unwrap().removed, 0);
 
-    assert_eq!(cluster.pull(2, 1), Err(ficus_sim::error::Error::EIDRM));
+    assert_eq!(cluster.pull(2, 1), Err(ficus_sim::base::error::Error::EIDRM));
     assert!(cluster.machine(2).is_forgotten() && cluster.pull(1, 2).is_err());
     cluster.rejoin(2, 1).unwrap();
     expect(&cluster, &["edited=new", "unsent=new"], &[]);

@@ -3,8 +3,8 @@
 //! How many round trips it takes to go through another host's directories. The clock moves only
 //! by what each takes.
 
+use ficus_sim::api::layer::{Expected, Node};
 use ficus_sim::cluster::{set_weather, Cluster};
-use ficus_sim::layer::{Expected, Node};
 use ficus_sim::sys::{now_ms, stop_clock};
 use ficus_sim::user::User;
 use std::rc::Rc;

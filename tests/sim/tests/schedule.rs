@@ -3,11 +3,11 @@
 //! Who reconciles with whom, and when. The clock is stopped, so nothing that waits for a timer
 //! happens until a test moves it.
 
+use ficus_sim::api::layer::Layer;
+use ficus_sim::base::platform::EventOps;
 use ficus_sim::cluster::{host_id, Cluster};
-use ficus_sim::layer::Layer;
 use ficus_sim::logical::Logical;
-use ficus_sim::platform::EventOps;
-use ficus_sim::replication::exchange::{Notification, PieceSink, Want};
+use ficus_sim::model::exchange::{Notification, PieceSink, Want};
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::{now_ms, stop_clock};
 use ficus_sim::user::User;
@@ -26,7 +26,7 @@ fn own_clock() -> MutexGuard<'static, ()> {
 
 fn pass_time(stations: &[Station], milliseconds: u64) {
     stop_clock(now_ms() + milliseconds);
-    stations.iter().for_each(|station| station.user().0.replica().unwrap().bell.signal());
+    stations.iter().for_each(|station| station.user().0.replica().unwrap().wait_queue.signal());
 }
 
 /// Lets every timer short of the periodic one run out, and leaves the clock stopped.
@@ -126,7 +126,7 @@ impl Layer for Slow {
         wants: &[Want],
         budget: usize,
         sink: PieceSink<'_>,
-    ) -> ficus_sim::error::Result {
+    ) -> ficus_sim::base::error::Result {
         std::thread::sleep(Duration::from_millis(200));
         self.0.fetch(wants, budget, sink)
     }

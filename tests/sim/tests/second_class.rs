@@ -2,10 +2,10 @@
 
 //! What a second-class replica's work comes to. h0 and h1 are writers; h2 and h3 are second-class.
 
+use ficus_sim::base::error::Error;
 use ficus_sim::cluster::{host_id, Cluster};
-use ficus_sim::error::Error;
 use ficus_sim::host::FileSystem;
-use ficus_sim::replication::roster::Access;
+use ficus_sim::model::roster::Access;
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::Fault;
 use ficus_sim::user::{Album, User};

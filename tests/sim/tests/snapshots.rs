@@ -2,10 +2,10 @@
 
 //! Files that are written without pause reach peers, in states that they really had.
 
+use ficus_sim::api::layer::{File, Node};
+use ficus_sim::base::platform::DiskOps;
+use ficus_sim::base::posix::{AttributeChange, PUNCH_HOLE};
 use ficus_sim::cluster::{set_weather, Cluster};
-use ficus_sim::layer::{File, Node};
-use ficus_sim::platform::DiskOps;
-use ficus_sim::posix::{AttributeChange, PUNCH_HOLE};
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::Fault;
 use std::cell::RefCell;
@@ -22,7 +22,7 @@ struct Restless {
 }
 
 fn sum(contents: &str) -> u64 {
-    ficus_sim::codec::checksum(contents.as_bytes())
+    ficus_sim::base::codec::checksum(contents.as_bytes())
 }
 
 impl Restless {

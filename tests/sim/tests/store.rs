@@ -2,12 +2,12 @@
 
 //! One replica's storage: what it costs, what it survives, and how large things pass through it.
 
+use ficus_sim::base::error::Error;
+use ficus_sim::base::platform::DiskOps;
+use ficus_sim::base::posix::{Kind, NewFile, XattrMode};
 use ficus_sim::cluster::{set_weather, Cluster};
-use ficus_sim::error::Error;
-use ficus_sim::platform::DiskOps;
-use ficus_sim::posix::{Kind, NewFile, XattrMode};
-use ficus_sim::replication::mark::MAX_LINKS;
-use ficus_sim::replication::record::MARK_XATTR;
+use ficus_sim::model::mark::MAX_LINKS;
+use ficus_sim::model::record::MARK_XATTR;
 use ficus_sim::sys::Fault;
 use std::cell::Cell;
 use std::rc::Rc;

@@ -21,7 +21,7 @@ use crate::name::Name;
 use crate::peers::Peer;
 use crate::rate::Limits;
 use crate::reply::{
-    self, Check, Conflict, Errand, GraftPoint, KeptVersion, Parameter, Tally, Whereabouts,
+    self, Check, Conflict, GraftPoint, KeptVersion, Parameter, Tally, Upcall, Whereabouts,
 };
 use crate::report::Share;
 use crate::system::keep_disk_until_detached;
@@ -330,14 +330,14 @@ pub fn graft_point(dir: BorrowedFd<'_>, name: &OsStr) -> Result<GraftPoint> {
 }
 
 /// Waits for something that the module wants of the daemon.
-pub fn errand(timeout: Duration) -> Result<Option<Errand>> {
-    Ok(reply::parse_errands(&exchange("control", &[&"errand", &timeout.as_millis().to_string()])?)?
+pub fn upcall(timeout: Duration) -> Result<Option<Upcall>> {
+    Ok(reply::parse_upcalls(&exchange("control", &[&"errand", &timeout.as_millis().to_string()])?)?
         .pop())
 }
 
 /// Success comes with a text if the errand was a question.
-pub fn answer(errand: &Errand, outcome: &Result<Option<String>>) -> Result<()> {
-    let number = errand.number.to_string();
+pub fn answer(upcall: &Upcall, outcome: &Result<Option<String>>) -> Result<()> {
+    let number = upcall.number.to_string();
     let error = match outcome {
         Ok(None) => return control(&[&"answer", &number, &"0"]),
         Ok(Some(text)) => return control(&[&"answer", &number, &"0", text]),

@@ -10,12 +10,12 @@ use crate::accounts::{Class, Nss};
 use crate::control::{refusal, Errno};
 use crate::name::Name;
 use crate::owners::{Maps, Owner, VolumeOwner};
-use crate::reply::Errand;
+use crate::reply::Upcall;
 
 /// `None` for an errand of another kind.
-pub fn answer(errand: &Errand) -> Option<Result<String>> {
-    let (volume, (class, owner)) = (errand.volume.clone()?, errand.owner.clone()?);
-    match (errand.verb.as_str(), owner) {
+pub fn answer(upcall: &Upcall) -> Option<Result<String>> {
+    let (volume, (class, owner)) = (upcall.volume.clone()?, upcall.owner.clone()?);
+    match (upcall.verb.as_str(), owner) {
         ("name", Owner::Numbered(id)) => Some(name(&volume, class, id)),
         ("number", owner) => Some(number(&VolumeOwner { volume, class, owner })),
         _ => None,

@@ -161,7 +161,7 @@ pub(crate) fn parse_graft_point(text: &[u8]) -> Result<GraftPoint> {
     Ok(GraftPoint { id, volume, entries: rows.collect() })
 }
 
-pub struct Errand {
+pub struct Upcall {
     pub number: u64,
     pub verb: String,
     pub volume: Option<Name>,
@@ -169,9 +169,9 @@ pub struct Errand {
     pub owner: Option<(Class, Owner)>,
 }
 
-pub(crate) fn parse_errands(text: &[u8]) -> Result<Vec<Errand>> {
+pub(crate) fn parse_upcalls(text: &[u8]) -> Result<Vec<Upcall>> {
     parse("errand", text, |row| {
-        Some(Errand {
+        Some(Upcall {
             number: row.value()?,
             verb: row.value()?,
             volume: row.value(),

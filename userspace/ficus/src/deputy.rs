@@ -30,9 +30,9 @@ fn take_turn(patience: Duration) -> Result<bool> {
     if runtime::daemon_runs()? {
         return Ok(false);
     }
-    if let Some(errand) = control::errand(patience)? {
+    if let Some(upcall) = control::upcall(patience)? {
         let absent = || Err(refusal(Errno::ENOTCONN, "ficus-graftd is not running".into()));
-        control::answer(&errand, &naming::answer(&errand).unwrap_or_else(absent).map(Some))?;
+        control::answer(&upcall, &naming::answer(&upcall).unwrap_or_else(absent).map(Some))?;
     }
     Ok(true)
 }

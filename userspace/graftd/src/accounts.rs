@@ -10,20 +10,20 @@ use ficus_common::control;
 use ficus_common::owners::{Map, Maps};
 use ficus_common::table::Entry;
 
-use crate::bells::{Bell, Cause};
 use crate::log::{self, Complaints};
+use crate::wakeups::{Cause, Wakeup};
 
 pub const FILES: [&str; 3] = ["/etc/passwd", "/etc/group", Map::PATH];
 /// Nothing says when a directory such as LDAP has changed.
 const REFRESH: Duration = Duration::from_secs(600);
 
 /// The module's asking again can take long and brings errands, so it has a thread of its own.
-pub fn start(bell: Bell) -> Result<()> {
+pub fn start(wakeup: Wakeup) -> Result<()> {
     crate::spawn(move || {
         let (complaints, mut seen) = (Complaints::default(), None);
         let mut due = Instant::now();
         loop {
-            let cause = bell.wait(due.saturating_duration_since(Instant::now()));
+            let cause = wakeup.wait(due.saturating_duration_since(Instant::now()));
             let contents = Some(FILES.map(|path| fs::read(path).ok()));
             if contents != seen || cause == Some(Cause::Reload) {
                 log_bad_maps();

@@ -16,11 +16,11 @@ use ficus_trust::succession::Succession;
 use ficus_trust::twins::{Twins, CURE};
 use serde::{Deserialize, Serialize};
 
-use crate::bells::Cause;
-use crate::circle::Hints;
 use crate::host::Host;
 use crate::keys::Keys;
 use crate::links::Instance;
+use crate::trust_set::Hints;
+use crate::wakeups::Cause;
 use crate::{guests, rekeying};
 
 /// What each side tells the other, the acceptor first.
@@ -44,7 +44,7 @@ fn note(host: &Host, keys: &Keys, to: &Key) -> Note {
     Note {
         port: host.listening.socket.port(),
         addresses: host.listening.addresses(),
-        hints: host.circle().hints_for(to),
+        hints: host.trust_set().hints_for(to),
         succession: keys.former.as_ref().map(|(_, succession)| succession.clone()),
         instance: host.instance,
         withdraws: false,
@@ -55,8 +55,8 @@ fn note(host: &Host, keys: &Keys, to: &Key) -> Note {
 fn heed(host: &Host, channel: &Channel, note: Note, reached: Option<&Address>) -> Result<()> {
     let seen = reached.cloned().or(Address::of(channel.source, note.port));
     let addresses = seen.into_iter().chain(note.addresses).collect();
-    host.circle().learn(&channel.key, addresses, note.hints);
-    host.bells.links.ring(Cause::Nudge);
+    host.trust_set().learn(&channel.key, addresses, note.hints);
+    host.wakeups.links.ring(Cause::Nudge);
     note.succession.map_or(Ok(()), |it| rekeying::follow(host, &channel.key, &it))
 }
 
@@ -70,10 +70,10 @@ pub fn answer(host: &Host, socket: TcpStream) -> Result<()> {
         Purpose::Link | Purpose::News => &keys.present,
         Purpose::Former => &keys.former.as_ref().context("it expects another key of this host")?.0,
     };
-    let trusted = Admit::Only(host.circle().keys());
+    let trusted = Admit::Only(host.trust_set().keys());
     // A stranger's grant may have arrived since the last look, for its next try to find.
     let mut channel =
-        caller.answer(own, trusted).inspect_err(|_| host.bells.grants.ring(Cause::Nudge))?;
+        caller.answer(own, trusted).inspect_err(|_| host.wakeups.grants.ring(Cause::Nudge))?;
     channel.send(&note(host, &keys, &channel.key))?;
     let theirs: Note = channel.receive()?;
     if purpose != Purpose::Link || theirs.withdraws {
@@ -93,7 +93,7 @@ pub fn answer(host: &Host, socket: TcpStream) -> Result<()> {
 }
 
 fn name_of(host: &Host, key: &Key) -> String {
-    host.circle().peer(key).map_or(key.to_string(), |peer| peer.host.to_string())
+    host.trust_set().peer(key).map_or(key.to_string(), |peer| peer.host.to_string())
 }
 
 /// Tells the commands, and gives what to log.

@@ -19,9 +19,9 @@ use ficus_common::report::Connection;
 use ficus_trust::handshake::CONNECT_TIMEOUT;
 
 use crate::calls::Call;
-use crate::circle::Target;
 use crate::host::Host;
 use crate::log::Complaints;
+use crate::trust_set::Target;
 use crate::{RETRY, TICK};
 
 /// Seconds from the start of each attempt to the start of the next; the last repeats.
@@ -120,7 +120,7 @@ impl Dialer {
     pub fn dial_missing(&mut self, connections: &[Connection]) {
         self.heed_hurry();
         let age = |key: &Key| connections.iter().find(|row| row.key == *key).map(|row| row.age);
-        let mut targets = self.host.circle().targets(|key| age(key).is_none());
+        let mut targets = self.host.trust_set().targets(|key| age(key).is_none());
         self.lines.retain(|key, _| match age(key) {
             Some(age) => age < PROVEN_AGE,
             None => targets.iter().any(|target| target.peer.key == *key),
@@ -193,10 +193,10 @@ impl Line {
 
     /// The connected hosts that share a volume with the target take turns in being asked.
     fn teller(&self, host: &Host, connections: &[Connection]) -> Option<(Key, Vec<Address>)> {
-        let circle = host.circle();
-        let fellows = circle.fellows(&self.target.peer.key);
+        let trust_set = host.trust_set();
+        let fellows = trust_set.fellows(&self.target.peer.key);
         let keys = connections.iter().map(|row| &row.key).filter(|key| fellows.contains(key));
-        let mut tellers: Vec<_> = keys.map(|key| (key.clone(), circle.addresses(key))).collect();
+        let mut tellers: Vec<_> = keys.map(|key| (key.clone(), trust_set.addresses(key))).collect();
         tellers.retain(|(_, addresses)| !addresses.is_empty());
         let turn = self.search.backoff.attempts.checked_rem(tellers.len())?;
         Some(tellers.swap_remove(turn))

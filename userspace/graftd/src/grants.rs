@@ -12,16 +12,16 @@ use ficus_common::key::Key;
 use ficus_common::report::{self, Share};
 use ficus_trust::regrants::standing_shares;
 
-use crate::bells::{Bell, Cause};
 use crate::host::Host;
 use crate::log::{self, Complaints};
+use crate::wakeups::{Cause, Wakeup};
 use crate::{regranting, rekeying};
 
 /// The module enforces a grant at once; this only delays a first connection.
 const PAUSE: Duration = Duration::from_secs(5);
 
 /// The reports wait for each volume's lock, so this has a thread of its own.
-pub fn start(host: Arc<Host>, bell: Bell) -> Result<()> {
+pub fn start(host: Arc<Host>, wakeup: Wakeup) -> Result<()> {
     let (mut seen, complaints) = (None, Complaints::default());
     crate::spawn(move || {
         let mut cause = None;
@@ -37,7 +37,7 @@ pub fn start(host: Arc<Host>, bell: Bell) -> Result<()> {
             host.remember();
             // Strangers can ring the bell.
             std::thread::sleep(crate::RETRY / 2);
-            cause = bell.wait(PAUSE);
+            cause = wakeup.wait(PAUSE);
         }
     })
     .map(drop)
@@ -49,19 +49,19 @@ fn follow(host: &Host, seen: &mut Option<Vec<Share>>, edited: bool) -> Result<Ha
         host.read_tables(false);
     }
     let shares = standing_shares()?;
-    let before = host.circle().introduced().to_vec();
-    if edited || seen.as_ref() != Some(&shares) || host.circle().has_departures() {
-        host.circle().set_grants(shares.clone());
-        host.bells.links.ring(Cause::Nudge);
+    let before = host.trust_set().introduced().to_vec();
+    if edited || seen.as_ref() != Some(&shares) || host.trust_set().has_departures() {
+        host.trust_set().set_grants(shares.clone());
+        host.wakeups.links.ring(Cause::Nudge);
     }
     let shares = seen.insert(shares);
-    let introduced = host.circle().introduced().to_vec();
+    let introduced = host.trust_set().introduced().to_vec();
     for peer in introduced.iter().filter(|peer| !before.contains(peer)) {
         log::line(&format!("a grant introduces {} with key {}", peer.host, peer.key));
     }
     let replicas = report::replicas()?.into_iter().filter(|it| it.state != "forgotten");
     let mut keys: HashSet<_> = replicas.map(|replica| replica.key).collect();
-    host.circle().set_replicas(keys.clone());
+    host.trust_set().set_replicas(keys.clone());
     keys.extend(shares.iter().map(|share| share.key.clone()));
     Ok(keys)
 }

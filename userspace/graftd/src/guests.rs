@@ -11,9 +11,9 @@ use ficus_trust::handshake::{Admit, Caller, Credentials, TIME_LIMIT};
 use ficus_trust::invitation::Invitations;
 use ficus_trust::redemption::{self, Claim, Verdict};
 
-use crate::bells::Cause;
 use crate::host::Host;
 use crate::log;
+use crate::wakeups::Cause;
 
 /// A caller that would redeem a token. While there is none, no stranger gets past the handshake.
 pub fn receive(host: &Host, caller: Caller, own: &Credentials) -> Result<()> {
@@ -26,7 +26,7 @@ pub fn receive(host: &Host, caller: Caller, own: &Credentials) -> Result<()> {
     let key = channel.key.clone();
     let (guest, invitation) = redemption::serve(channel, &own.key, None)?;
     log::line(&format!("{guest} has redeemed a token for {} with key {key}", invitation.volume));
-    host.bells.ring(Cause::Change);
+    host.wakeups.ring(Cause::Change);
     Ok(())
 }
 

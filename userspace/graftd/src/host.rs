@@ -22,12 +22,12 @@ use ficus_trust::known::{Acquaintance, Known};
 use ficus_trust::listening::Listening;
 use ficus_trust::revoked::Revocation;
 
-use crate::bells::{Bells, Cause};
-use crate::circle::Circle;
 use crate::keys::Keyring;
 use crate::knocking::Knocker;
 use crate::links::{Instance, Links};
 use crate::log::{self, Complaints};
+use crate::trust_set::TrustSet;
+use crate::wakeups::{Cause, Wakeups};
 use crate::watch::Watched;
 use crate::{handover, lock};
 
@@ -35,13 +35,13 @@ pub struct Host {
     pub name: Name,
     pub keys: Keyring,
     pub listening: Listening,
-    pub bells: Arc<Bells>,
+    pub wakeups: Arc<Wakeups>,
     /// Tells this run of the daemon from one on another host with the same key.
     pub instance: u64,
     pub links: Links,
     pub knocker: Knocker,
     records_per_key: u32,
-    circle: Mutex<Circle>,
+    trust_set: Mutex<TrustSet>,
     tables: Mutex<(Watched<Peer>, Watched<Revocation>)>,
     /// Held while `/etc/ficus/known` is written.
     saving: Mutex<()>,
@@ -50,14 +50,14 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn load(listening: Listening, records_per_key: u32, bells: Arc<Bells>) -> Result<Self> {
+    pub fn load(listening: Listening, records_per_key: u32, wakeups: Arc<Wakeups>) -> Result<Self> {
         let (name, keys) = (host_name()?, Keyring::load()?);
         Ok(Self {
-            circle: Mutex::new(Circle::new(name.clone(), Known::load()?)),
+            trust_set: Mutex::new(TrustSet::new(name.clone(), Known::load()?)),
             name,
             keys,
             listening,
-            bells,
+            wakeups,
             instance: RandomState::new().hash_one(()),
             links: Links::default(),
             knocker: Knocker::default(),
@@ -69,8 +69,8 @@ impl Host {
         })
     }
 
-    pub fn circle(&self) -> MutexGuard<'_, Circle> {
-        lock(&self.circle)
+    pub fn trust_set(&self) -> MutexGuard<'_, TrustSet> {
+        lock(&self.trust_set)
     }
 
     /// With `anew`, any fault in them is logged again.
@@ -83,16 +83,16 @@ impl Host {
         let (keys, peers, revoked) = (self.keys.now(), peers.refresh(), revoked.refresh());
         let former = keys.former.iter().map(|(former, _)| former.key.clone());
         let own = former.chain([keys.present.key.clone()]).collect();
-        self.circle().set_tables(own, peers, revoked);
+        self.trust_set().set_tables(own, peers, revoked);
     }
 
     /// Writes down what has been learnt of other hosts, if anything has.
     pub fn remember(&self) {
         let _turn = lock(&self.saving);
-        let Some(text) = self.circle().take_unsaved() else { return };
+        let Some(text) = self.trust_set().take_unsaved() else { return };
         let outcome = ficus_common::edit::replace(Acquaintance::PATH.as_ref(), text);
         if outcome.is_err() {
-            self.circle().keep_unsaved();
+            self.trust_set().keep_unsaved();
         }
         self.complaints.note("what is known of other hosts will not outlast a restart", outcome);
     }
@@ -100,7 +100,7 @@ impl Host {
     /// Has the missing peers dialed at once.
     pub fn hurry(&self) {
         self.hurried.store(true, Ordering::Relaxed);
-        self.bells.links.ring(Cause::Nudge);
+        self.wakeups.links.ring(Cause::Nudge);
     }
 
     pub fn take_hurry(&self) -> bool {
@@ -126,7 +126,7 @@ impl Host {
     /// Closes the connections to hosts that were removed or re-keyed, or have lost their grants.
     pub fn drop_strangers(&self, connections: &[Connection]) -> Result<()> {
         for Connection { host, key, .. } in connections {
-            if self.circle().is_stranger(host, key) {
+            if self.trust_set().is_stranger(host, key) {
                 control::disconnect(host)?;
                 log::line(&format!("disconnected {host}, whose key is no longer trusted"));
             }
@@ -142,7 +142,7 @@ impl Host {
         shown: &Key,
         direction: Direction,
     ) -> Result<()> {
-        let peer = self.circle().peer(&channel.key).cloned();
+        let peer = self.trust_set().peer(&channel.key).cloned();
         let (peer, source) = (peer.context("it is no longer a peer")?, channel.source);
         let (sending, receiving) = channel.secrets()?;
         let renewal = Renewal { sending, receiving, records: self.records_per_key };
@@ -158,7 +158,7 @@ impl Host {
         }
         log::line(&format!("connected to {} at {source}", peer.host));
         // It may bring new grants.
-        self.bells.grants.ring(Cause::Nudge);
+        self.wakeups.grants.ring(Cause::Nudge);
         Ok(())
     }
 }

@@ -5,11 +5,8 @@
 //! It holds no state that matters, so it may be stopped, killed or restarted at any time.
 
 mod accounts;
-mod bells;
 mod calls;
-mod circle;
 mod dialer;
-mod errands;
 mod grants;
 mod guests;
 mod handover;
@@ -23,8 +20,11 @@ mod places;
 mod regranting;
 mod rekeying;
 mod resolving;
+mod trust_set;
+mod upcalls;
 mod upheavals;
 mod volumes;
+mod wakeups;
 mod watch;
 
 use std::net::SocketAddr;
@@ -41,12 +41,12 @@ use ficus_trust::listening::Listening;
 use nix::sys::signal::{SigSet, Signal};
 use sd_notify::NotifyState;
 
-use crate::bells::{Bells, Cause};
 use crate::dialer::Dialer;
-use crate::errands::Errands;
 use crate::host::Host;
 use crate::log::Complaints;
+use crate::upcalls::Errands;
 use crate::upheavals::Upheavals;
+use crate::wakeups::{Cause, Wakeups};
 use crate::watch::Watched;
 
 /// How often the module's connections are looked at, since it does not tell when one is lost.
@@ -81,24 +81,24 @@ fn main() -> ExitCode {
 }
 
 fn run(options: Options) -> Result<std::convert::Infallible> {
-    let bells = Arc::new(Bells::default());
-    catch_signals(bells.clone())?;
+    let wakeups = Arc::new(Wakeups::default());
+    catch_signals(wakeups.clone())?;
     let _claim = runtime::claim_daemon()?;
     let socket = listener::bind(options.listen)?;
     let listening = Listening { socket: socket.local_addr()?, advertised: options.advertise };
     listening.publish()?;
-    let host = Arc::new(Host::load(listening, options.rekey_after, bells.clone())?);
+    let host = Arc::new(Host::load(listening, options.rekey_after, wakeups.clone())?);
     let (address, key) = (host.listening.socket, host.keys.now().present.key.clone());
     log::line(&format!("{} listens on {address} with key {key}", host.name));
 
-    bells.clone().ring_at_edits()?;
+    wakeups.clone().ring_at_edits()?;
     host.read_tables(false);
     let voltab = Arc::new(Mutex::new(Watched::new()));
-    Errands::start(host.clone(), voltab.clone(), bells.clone())?;
-    volumes::start(host.clone(), voltab, bells.volumes.clone())?;
-    accounts::start(bells.accounts.clone())?;
-    resolving::start(bells.resolvers.clone())?;
-    grants::start(host.clone(), bells.grants.clone())?;
+    Errands::start(host.clone(), voltab.clone(), wakeups.clone())?;
+    volumes::start(host.clone(), voltab, wakeups.volumes.clone())?;
+    accounts::start(wakeups.accounts.clone())?;
+    resolving::start(wakeups.resolvers.clone())?;
+    grants::start(host.clone(), wakeups.grants.clone())?;
     let acceptor = host.clone();
     listener::start(socket, move |socket| calls::answer(&acceptor, socket))?;
     notify(&[NotifyState::Ready]);
@@ -108,7 +108,7 @@ fn run(options: Options) -> Result<std::convert::Infallible> {
     let mut upheavals = Upheavals::new();
     loop {
         complaints.note("cannot work yet", tend(&host, &mut dialer, is_round, upheavals.any()));
-        let cause = bells.links.wait(TICK);
+        let cause = wakeups.links.wait(TICK);
         is_round = cause >= Some(Cause::Change) || last_round.elapsed() >= ROUND;
         if is_round {
             last_round = Instant::now();
@@ -148,7 +148,7 @@ fn notify(states: &[NotifyState<'_>]) {
 }
 
 /// Must come before any other thread, since threads inherit the signal mask.
-fn catch_signals(bells: Arc<Bells>) -> Result<()> {
+fn catch_signals(wakeups: Arc<Wakeups>) -> Result<()> {
     let caught = SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM]);
     caught.thread_block().context("cannot block signals")?;
     spawn(move || {
@@ -156,7 +156,7 @@ fn catch_signals(bells: Arc<Bells>) -> Result<()> {
             log::line("reloading");
             let now = NotifyState::monotonic_usec_now().ok();
             notify(&Vec::from_iter([NotifyState::Reloading].into_iter().chain(now)));
-            bells.ring(Cause::Reload);
+            wakeups.ring(Cause::Reload);
         }
         notify(&[NotifyState::Stopping]);
         process::exit(0)

@@ -54,7 +54,7 @@ fn note_removals(host: &Host, editor: &Editor) -> Result<()> {
     host.read_tables(false);
     for share in report::shares()? {
         // One that is a peer again keeps what it had.
-        let is_peer = host.circle().listed_peer(&share.key).is_some();
+        let is_peer = host.trust_set().listed_peer(&share.key).is_some();
         if !is_peer
             && share.key != host.keys.now().present.key
             && revoked.entries().any(|it| it.awaits(&share))

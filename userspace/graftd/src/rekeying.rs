@@ -16,9 +16,9 @@ use ficus_trust::revoked::Revoked;
 use ficus_trust::succession::Succession;
 use ficus_trust::successors::{Successor, Successors};
 
-use crate::bells::Cause;
 use crate::host::Host;
 use crate::log;
+use crate::wakeups::Cause;
 
 /// A volume remembers every key that it was shared with, and a read-only host must not fill that.
 const MOST_IN_A_DAY: usize = 4;
@@ -41,8 +41,8 @@ pub fn follow(host: &Host, teller: &Key, succession: &Succession) -> Result<()> 
     let Some(name) = news(host, &successor)? else { return Ok(()) };
     let Successor { old, new, .. } = &successor;
     let is_refused = {
-        let circle = host.circle();
-        circle.listed_peer(new).map_or(circle.is_barred(new), |peer| peer.host != name)
+        let trust_set = host.trust_set();
+        trust_set.listed_peer(new).map_or(trust_set.is_barred(new), |peer| peer.host != name)
     };
     ensure!(!is_refused, "the new key of {name} is another peer's, or has been taken away here");
 
@@ -55,10 +55,10 @@ pub fn follow(host: &Host, teller: &Key, succession: &Succession) -> Result<()> 
         peers.set(Peer { key: new.clone(), ..line })?;
         editor.stage(&peers)?.commit()?;
     }
-    let addresses = host.circle().addresses(old);
-    host.circle().learn(new, addresses, Default::default());
+    let addresses = host.trust_set().addresses(old);
+    host.trust_set().learn(new, addresses, Default::default());
     host.read_tables(false);
-    host.bells.ring(Cause::Change);
+    host.wakeups.ring(Cause::Change);
     log::line(&format!("{name} has replaced its key with {new}"));
     Ok(())
 }
@@ -66,7 +66,7 @@ pub fn follow(host: &Host, teller: &Key, succession: &Succession) -> Result<()> 
 /// The host's name, if its change of key is still to be followed here.
 fn news(host: &Host, successor: &Successor) -> Result<Option<Name>> {
     let Successor { old, new, .. } = successor;
-    let listed_name = |key| host.circle().listed_peer(key).map(|peer| peer.host.clone());
+    let listed_name = |key| host.trust_set().listed_peer(key).map(|peer| peer.host.clone());
     if let Some(name) = listed_name(old) {
         return Ok(Some(name));
     } else if Successors::load()?.get(&old.to_name()).is_some() || is_revoked(successor)? {
@@ -74,7 +74,7 @@ fn news(host: &Host, successor: &Successor) -> Result<Option<Name>> {
     }
     // The name in its grants counts, since an introduced host may connect under one made of its key.
     let granted = report::shares()?.into_iter().find(|it| it.key == *old).map(|it| it.host);
-    let is_introduced = host.circle().peer(old).is_some();
+    let is_introduced = host.trust_set().peer(old).is_some();
     // A peers file that hosts share may have been given the new key first.
     Ok(granted.filter(|name| is_introduced || listed_name(new).as_ref() == Some(name)))
 }
@@ -125,7 +125,7 @@ pub fn catch_up(host: &Host, in_use: &HashSet<Key>) -> Result<()> {
             continue;
         }
         let Some(_editor) = Editor::lock_within(Duration::ZERO)? else { return Ok(()) };
-        if !is_revoked(successor)? && host.circle().listed_peer(&successor.old).is_none() {
+        if !is_revoked(successor)? && host.trust_set().listed_peer(&successor.old).is_none() {
             pass_on(successor)?;
         }
     }

@@ -13,8 +13,8 @@ use ficus_common::name::Name;
 use ficus_common::report;
 use ficus_common::resolvers::Rules;
 
-use crate::bells::Bell;
 use crate::log::Complaints;
+use crate::wakeups::Wakeup;
 
 /// Lets the rest of a pass arrive, which may hold a further version or a peer's resolution.
 const FIRST_WAIT: Duration = Duration::from_secs(1);
@@ -57,12 +57,12 @@ struct Lookout {
     complaints: Complaints,
 }
 
-pub fn start(bell: Bell) -> Result<()> {
+pub fn start(wakeup: Wakeup) -> Result<()> {
     let mut lookout = Lookout::default();
     crate::spawn(move || loop {
         lookout.look();
         let is_busy = !lookout.schedules.is_empty() || !lookout.running.is_empty();
-        bell.wait(match (is_busy, lookout.rules.0.is_empty()) {
+        wakeup.wait(match (is_busy, lookout.rules.0.is_empty()) {
             (true, _) => crate::RETRY,
             (false, false) => FIRST_WAIT,
             (false, true) => LONGEST_WAIT,

@@ -13,15 +13,15 @@ use ficus_common::text::show;
 use ficus_common::voltab::Volume;
 use ficus_common::{control, report};
 
-use crate::bells::{Bell, Cause};
 use crate::host::Host;
 use crate::log::{self, Complaints};
+use crate::wakeups::{Cause, Wakeup};
 use crate::watch::Watched;
 
 const RETRY: Duration = Duration::from_secs(2);
 
 /// Attaching can mean scanning a store, so it has a thread of its own and delays no connection.
-pub fn start(host: Arc<Host>, voltab: Arc<Mutex<Watched<Volume>>>, bell: Bell) -> Result<()> {
+pub fn start(host: Arc<Host>, voltab: Arc<Mutex<Watched<Volume>>>, wakeup: Wakeup) -> Result<()> {
     let holds = Holds::open()?;
     holds.clear()?;
     let mut keeper =
@@ -29,7 +29,7 @@ pub fn start(host: Arc<Host>, voltab: Arc<Mutex<Watched<Volume>>>, bell: Bell) -
     crate::spawn(move || loop {
         keeper.attach_missing();
         let pause = if keeper.failed.is_empty() { crate::ROUND } else { RETRY };
-        if bell.wait(pause) == Some(Cause::Reload) {
+        if wakeup.wait(pause) == Some(Cause::Reload) {
             keeper = keeper.anew();
         }
     })
@@ -80,7 +80,7 @@ impl Keeper {
             let outcome = self.host.attach(volume);
             if outcome.is_ok() {
                 log::line(&format!("attached {name} from {}", show(&volume.store)));
-                self.host.bells.grants.ring(Cause::Nudge);
+                self.host.wakeups.grants.ring(Cause::Nudge);
             } else {
                 self.failed.insert(name.clone(), (volume.clone(), Instant::now()));
             }

@@ -2,10 +2,10 @@
 
 //! The key updates of TLS 1.3 (RFC 8446, 4.6.3 and 7.2), which kernel TLS leaves to a socket's owner.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Mutex, Rank};
 use crate::linux::c;
 use crate::linux::ffi::{check, zeroed};
-use crate::platform::{Mutex, Rank};
 
 /// Half of what one AES-GCM key may safely protect, so that no frame carries a key past that.
 pub(super) const MAX_RECORDS: u64 = 1 << 23;

@@ -4,11 +4,11 @@
 //! always comes from the layer.
 
 use super::{Inode, STALE};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::posix::{Attributes, Kind, SETGID, SETUID};
 use crate::linux::ffi::{spin_lock, Defer};
 use crate::linux::sys::{from_timespec, to_timespec};
 use crate::linux::{c, compat};
-use crate::posix::{Attributes, Kind, SETGID, SETUID};
 use core::sync::atomic::AtomicU16;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 

@@ -3,11 +3,11 @@
 //! Where inodes come from, and how they go.
 
 use super::{Inode, Role, STALE};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::platform::Box;
+use crate::base::posix::Kind;
 use crate::linux::ffi::allocated;
 use crate::linux::{c, compat};
-use crate::platform::Box;
-use crate::posix::Kind;
 use core::cell::UnsafeCell;
 use core::ptr::{self, null_mut};
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};

@@ -2,13 +2,13 @@
 
 //! Links that a test can cut, and that can let other things happen while a reply is in flight.
 
-use crate::error::Result;
-use crate::layer::Layer;
+use crate::api::layer::Layer;
+use crate::base::error::Result;
+use crate::base::platform::Event;
 use crate::logical::Network;
-use crate::platform::Event;
-use crate::replication::ids::{HostId, Label, VolumeId};
+use crate::model::ids::{HostId, Label, VolumeId};
 use crate::sys;
-use crate::transport::{answer, Awaited, Exports, Link, Visitor};
+use crate::transport::{answer, Awaited, ClientSession, Exports, Link};
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -47,7 +47,7 @@ pub struct Traffic {
 }
 
 pub struct Wire {
-    pub from: Visitor,
+    pub from: ClientSession,
     pub to: Only,
     pub traffic: Arc<Traffic>,
 }
@@ -91,7 +91,7 @@ impl Link for Wire {
 
 pub struct Wiring {
     pub links: Vec<(HostId, Arc<dyn Link>)>,
-    pub bell: Event,
+    pub wait_queue: Event,
 }
 
 impl Network for Wiring {
@@ -99,8 +99,8 @@ impl Network for Wiring {
         Ok(sys::Vec(self.links.clone()))
     }
 
-    fn bell(&self) -> &Event {
-        &self.bell
+    fn wait_queue(&self) -> &Event {
+        &self.wait_queue
     }
 
     fn summon(&self) {}

@@ -3,7 +3,7 @@
 //! One member of a cluster: a disk, the replica on it, and its user.
 
 use super::Passwd;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::logical::Follower;
 use crate::physical::{Physical, Replica, Site};
 use crate::sys::Device;
@@ -28,7 +28,7 @@ impl Machine {
     pub(super) fn boot(
         device: Device,
         passwd: Arc<Passwd>,
-        open: impl FnOnce(Site) -> Result<Arc<Replica>, crate::text::Refusal>,
+        open: impl FnOnce(Site) -> Result<Arc<Replica>, crate::base::text::Refusal>,
     ) -> Rc<Machine> {
         device.mount(STORE);
         let replica = Site::claim(STORE.as_bytes())

@@ -10,18 +10,18 @@ pub use links::{set_weather, Only, Traffic, Weather};
 pub use machine::Machine;
 pub use passwd::Passwd;
 
-use crate::error::{Error, Result};
-use crate::layer::Layer;
+use crate::api::layer::Layer;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Event, EventOps};
 use crate::logical::{Follower, Logical, Neighbours};
-use crate::platform::{Event, EventOps};
-use crate::replication::exchange::ChangesRequest;
-use crate::replication::graft::Target;
-use crate::replication::ids::{Dot, HostId, HostKey, Label};
-use crate::replication::record::Record;
-use crate::replication::roster::Access;
+use crate::model::exchange::ChangesRequest;
+use crate::model::graft::Target;
+use crate::model::ids::{Dot, HostId, HostKey, Label};
+use crate::model::record::Record;
+use crate::model::roster::Access;
 use crate::rng::Rng;
 use crate::sys::{self, Device, Fault};
-use crate::transport::{Client, Link, Visitor};
+use crate::transport::{Client, ClientSession, Link};
 use crate::user::{Album, User};
 use links::{Wire, Wiring};
 use std::cell::{Cell, RefCell};
@@ -100,7 +100,7 @@ impl Cluster {
     }
 
     fn wire(&self, from: usize, to: usize) -> Arc<dyn Link> {
-        let (from, to) = (Visitor::new(host_id(from).key).unwrap(), Only(self.user(to).0));
+        let (from, to) = (ClientSession::new(host_id(from).key).unwrap(), Only(self.user(to).0));
         Arc::new(Wire { from, to, traffic: self.traffic.clone() })
     }
 
@@ -111,7 +111,7 @@ impl Cluster {
     /// A host's logical layer, at a moment when it can reach only the hosts `within_reach`.
     pub fn logical(&self, host: usize, within_reach: &[usize]) -> User {
         let links = within_reach.iter().map(|&to| (host_id(to), self.wire(host, to))).collect();
-        let network = Arc::new(Wiring { links, bell: Event::new().unwrap() });
+        let network = Arc::new(Wiring { links, wait_queue: Event::new().unwrap() });
         let neighbours = Neighbours::new(network, self.target(), 0).unwrap();
         User(Arc::new(Logical::over(&[self.user(host).0]).unwrap().among(neighbours)))
     }
@@ -143,7 +143,7 @@ impl Cluster {
     pub fn rejoin(&self, index: usize, source: usize) -> Result {
         let client = self.client(index, source);
         let mut roster = client.roster()?;
-        roster.enrol(crate::replication::roster::Member {
+        roster.enrol(crate::model::roster::Member {
             forgotten: true,
             ..self.machine(index).replica.member()
         })?;
@@ -249,10 +249,11 @@ impl Cluster {
 
     /// Reconciles along `links`, both ways, until nothing changes. Returns the files left stalled.
     pub fn settle_over(&self, links: &[(usize, usize)]) -> u64 {
-        let editions =
-            || (0..self.size()).map(|index| self.machine(index).replica.editions().0).sum::<u64>();
+        let announcements = || {
+            (0..self.size()).map(|index| self.machine(index).replica.announcements().0).sum::<u64>()
+        };
         for _ in 0..60 + 4 * self.size() {
-            let before = editions();
+            let before = announcements();
             let mut stalled = 0;
             for &(a, b) in links {
                 for (from, into) in [(a, b), (b, a)] {
@@ -267,7 +268,7 @@ impl Cluster {
                     .and(self.machine(b).replica.keep_house())
                     .unwrap();
             }
-            if editions() == before {
+            if announcements() == before {
                 return stalled;
             }
         }

@@ -2,9 +2,9 @@
 
 //! A host's accounts, and its maps. Users and groups have the same names and numbers.
 
-use crate::error::{Error, Result};
-use crate::replication::ids::Label;
-use crate::replication::owners::{Accounts, Class};
+use crate::base::error::{Error, Result};
+use crate::model::ids::Label;
+use crate::model::owners::{Accounts, Class};
 use crate::sys;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::Mutex;

@@ -2,11 +2,11 @@
 
 //! The bytes of a connection, from the preamble on.
 
+use crate::api::layer::Layer;
+use crate::base::codec::Preamble;
+use crate::base::platform::{Event, EventOps, SocketOps};
 use crate::cluster::host_id;
-use crate::codec::Preamble;
-use crate::layer::Layer;
-use crate::platform::{Event, EventOps, SocketOps};
-use crate::replication::ids::{Label, VolumeId};
+use crate::model::ids::{Label, VolumeId};
 use crate::sys::Socket;
 use crate::transport::{Exports, Session};
 use crate::wire::{frame, HELLO, PING, PONG, POST, RELEASE, REQUEST};
@@ -38,8 +38,9 @@ pub(super) fn samples() -> Vec<Vec<u8>> {
 pub(super) fn run(input: &[u8]) -> bool {
     let (ours, mut theirs) = UnixStream::pair().unwrap();
     let socket = Socket::from_descriptor(Socket::descriptor(ours) as u32).unwrap();
-    let (exports, bell): (Arc<dyn Exports>, _) = (Arc::new(Nothing), Event::new().unwrap());
-    let session = Session::start(socket, host_id(1), false, &exports, Arc::new(bell)).unwrap();
+    let (exports, wait_queue): (Arc<dyn Exports>, _) = (Arc::new(Nothing), Event::new().unwrap());
+    let session =
+        Session::start(socket, host_id(1), false, &exports, Arc::new(wait_queue)).unwrap();
     // It may hang up at any point.
     let _ = theirs.write_all(input).and(theirs.shutdown(Shutdown::Write));
     let _ = io::copy(&mut theirs, &mut io::sink());

@@ -3,14 +3,14 @@
 //! A peer's replies: to a reconciliation pass, or to the operations of a remote mount.
 
 use super::{choose, join, messages};
+use crate::api::layer::Layer;
+use crate::base::error::{Error, Result};
+use crate::base::posix::{is_file_name, Entry, Kind};
 use crate::cluster::{host_id, Cluster, Only};
-use crate::error::{Error, Result};
-use crate::layer::Layer;
 use crate::logical::Follower;
-use crate::posix::{is_file_name, Entry, Kind};
-use crate::replication::exchange::{Changes, ChangesRequest};
+use crate::model::exchange::{Changes, ChangesRequest};
 use crate::sys;
-use crate::transport::{answer, Client, Link, Visitor};
+use crate::transport::{answer, Client, ClientSession, Link};
 use crate::user::User;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -134,10 +134,11 @@ fn browse(cluster: &Cluster, link: Arc<dyn Link>) -> bool {
 pub(super) fn samples() -> Vec<Vec<u8>> {
     let record = |(choice, using): (usize, Use)| {
         let (cluster, replies) = (apart(), Arc::new(Mutex::new(Vec::new())));
-        let (exports, visitor) = (Only(cluster.user(0).0), Visitor::new(host_id(1).key).unwrap());
+        let (exports, client_session) =
+            (Only(cluster.user(0).0), ClientSession::new(host_id(1).key).unwrap());
         let kept = replies.clone();
         let honest = move |request: &[u8]| {
-            let reply = answer(&exports, &visitor, 0, request)?.0;
+            let reply = answer(&exports, &client_session, 0, request)?.0;
             kept.lock().unwrap().push(reply.clone());
             Ok(reply)
         };

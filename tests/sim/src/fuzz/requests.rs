@@ -4,7 +4,7 @@
 
 use super::{choose, join, messages};
 use crate::guest::Server;
-use crate::replication::roster::Access;
+use crate::model::roster::Access;
 
 /// Each with whether root is trusted.
 const GRANTS: [(Access, bool); 4] = [
@@ -35,7 +35,7 @@ pub(super) fn run(input: &[u8]) -> bool {
         Access::None => assert_eq!((taken, machine.device.lock().changes), (0, changes)),
         Access::ReadOnly => assert_eq!(machine.user.album().unwrap(), album),
         Access::SecondClass | Access::ReadWrite => {
-            server.visitor.restrict(cluster.target().volume, Access::None);
+            server.client_session.restrict(cluster.target().volume, Access::None);
             assert_eq!(cluster.carry(0, 1), 0, "files are stalled");
         }
     }

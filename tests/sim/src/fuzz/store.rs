@@ -3,15 +3,15 @@
 //! A damaged store is refused or used, without a panic and without harm to its plain files.
 
 use super::{choose, join};
+use crate::base::codec::{checksum, Preamble};
+use crate::base::platform::{DiskFileOps, DiskOps};
+use crate::base::posix::{AttributeChange, XattrMode};
 use crate::cluster::{host_id, Cluster};
-use crate::codec::{checksum, Preamble};
+use crate::model::exchange::ChangesRequest;
+use crate::model::ids::Dot;
+use crate::model::record::MARK_XATTR;
+use crate::model::roster::Member;
 use crate::physical::{Physical, Site};
-use crate::platform::{DiskFileOps, DiskOps};
-use crate::posix::{AttributeChange, XattrMode};
-use crate::replication::exchange::ChangesRequest;
-use crate::replication::ids::Dot;
-use crate::replication::record::MARK_XATTR;
-use crate::replication::roster::Member;
 use crate::sys::{self, Device, Disk, Inode};
 use crate::user::User;
 use std::ops::Range;

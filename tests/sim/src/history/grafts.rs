@@ -3,9 +3,9 @@
 //! Graft points in a history.
 
 use super::{trace, World};
-use crate::posix::Kind;
-use crate::replication::graft::{Hint, Target};
-use crate::replication::ids::{HostId, HostKey, ReplicaId, VolumeId};
+use crate::base::posix::Kind;
+use crate::model::graft::{Hint, Target};
+use crate::model::ids::{HostId, HostKey, ReplicaId, VolumeId};
 use crate::rng::Rng;
 use crate::user::{join, ORPHANS};
 

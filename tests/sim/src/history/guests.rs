@@ -4,7 +4,7 @@
 
 use super::{trace, History, World};
 use crate::cluster::host_id;
-use crate::replication::roster::Access;
+use crate::model::roster::Access;
 use crate::rng::Rng;
 
 /// Which hosts are second-class.

@@ -3,7 +3,7 @@
 //! The end of a history: the faults stop, the replicas come to rest, and the outcome is judged.
 
 use super::{trace, World};
-use crate::posix::Kind;
+use crate::base::posix::Kind;
 use crate::rng::Rng;
 use crate::user::{GRAFT, ORPHANS};
 

@@ -3,9 +3,9 @@
 //! One replica's pass over another's log, in whatever weather the history allows.
 
 use super::{trace, World};
+use crate::base::error::Error;
 use crate::cluster::set_weather;
-use crate::error::Error;
-use crate::replication::roster::Access;
+use crate::model::roster::Access;
 use crate::rng::Rng;
 use crate::sys::fail_allocation_after;
 use std::cell::Cell;

@@ -10,8 +10,8 @@ mod meetings;
 mod selection;
 mod users;
 
+use crate::api::layer::{File, Node};
 use crate::cluster::{set_weather, Cluster};
-use crate::layer::{File, Node};
 use crate::oracle::Oracle;
 use crate::rng::Rng;
 use crate::sys::{fail_allocation_after, Device, Lie, TRACE};

@@ -3,9 +3,9 @@
 //! Skeletal replicas and ignored paths in a history.
 
 use super::{trace, World};
+use crate::base::error::{Error, Result};
+use crate::base::posix::Kind;
 use crate::cluster::set_weather;
-use crate::error::{Error, Result};
-use crate::posix::Kind;
 use crate::rng::Rng;
 use crate::sys::fail_allocation_after;
 use crate::user::{User, ABSENT};

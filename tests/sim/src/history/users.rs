@@ -3,12 +3,12 @@
 //! What users do in a history.
 
 use super::{trace, Handle, World};
-use crate::error::{Error, Result};
-use crate::layer::{File, Node};
+use crate::api::layer::{File, Node};
+use crate::base::error::{Error, Result};
+use crate::base::platform::DiskFileOps;
+use crate::base::posix::{AttributeChange, Kind, RenameMode, Time};
 use crate::oracle::COMMON;
 use crate::physical::Extent;
-use crate::platform::DiskFileOps;
-use crate::posix::{AttributeChange, Kind, RenameMode, Time};
 use crate::rng::Rng;
 use crate::sys::fail_allocation_after;
 use crate::user::{join, User, ORPHANS};

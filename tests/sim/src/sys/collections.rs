@@ -2,7 +2,7 @@
 
 //! Collections whose growth can fail, and can be made to.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};

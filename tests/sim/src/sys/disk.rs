@@ -4,15 +4,15 @@
 
 use super::ext4::{Device, Ext4, Lie, Overwrite, Place, Target, ROOT};
 use super::Vec as Bytes;
-use crate::codec::{checksum, decode};
-use crate::error::{Error, Result};
-use crate::platform::{Beneath, DiskFileOps, DiskOps, Event, Handle, InodeOps};
-use crate::posix::{
+use crate::base::codec::{checksum, decode};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{Beneath, DiskFileOps, DiskOps, Event, Handle, InodeOps};
+use crate::base::posix::{
     AttributeChange, Attributes, Entry, EntrySink, Kind, NewFile, RenameMode, Space, Time,
     XattrMode, KEEP_SIZE, PUNCH_HOLE,
 };
-use crate::replication::mark::Mark;
-use crate::replication::record::MARK_XATTR;
+use crate::model::mark::Mark;
+use crate::model::record::MARK_XATTR;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -72,7 +72,7 @@ impl Drop for Disk {
 impl Ext4 {
     fn place_in(&self, dir: &Inode, name: &[u8]) -> Result<Place> {
         assert!(
-            dir.kind == Kind::Directory && crate::posix::is_file_name(name),
+            dir.kind == Kind::Directory && crate::base::posix::is_file_name(name),
             "bad entry {name:?}"
         );
         (self.nodes[dir.number].meta.links > 0)

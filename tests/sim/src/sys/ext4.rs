@@ -6,8 +6,8 @@
 //! committed. Appended data exists on the device only once written back. An overwrite is not
 //! ordered against the journal at all: it may survive whatever else is lost.
 
-use crate::error::{Error, Result};
-use crate::posix::{Kind, Owner, Time};
+use crate::base::error::{Error, Result};
+use crate::base::posix::{Kind, Owner, Time};
 use crate::rng::Rng;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};

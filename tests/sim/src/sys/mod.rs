@@ -14,9 +14,9 @@ pub use std::boxed::Box;
 pub use std::sync::Arc;
 pub use threads::{on_fresh_stack, Event, Guard, Mutex, Socket, Thread};
 
-use crate::error::Result;
-use crate::platform::Topic;
-use crate::posix::{Credentials, Owner};
+use crate::base::error::Result;
+use crate::base::platform::Topic;
+use crate::base::posix::{Credentials, Owner};
 use crate::rng::Rng;
 use sha2::{Digest, Sha256};
 use std::cell::Cell;

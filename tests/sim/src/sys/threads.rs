@@ -2,8 +2,8 @@
 
 //! Locks that check their order, events, threads and sockets.
 
-use crate::error::{Error, Result};
-use crate::platform::{EventOps, Rank, SocketOps, ThreadOps};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{EventOps, Rank, SocketOps, ThreadOps};
 use std::cell::RefCell;
 use std::io::{Read, Write};
 use std::net::Shutdown;

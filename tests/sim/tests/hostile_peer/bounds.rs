@@ -2,17 +2,17 @@
 
 //! Peers that send more than any real one would.
 
+use ficus_sim::api::layer::{Layer, Node};
+use ficus_sim::base::codec::{decode, encode, TryClone};
+use ficus_sim::base::error::{Error, Result};
+use ficus_sim::base::posix::{Kind, NewFile, XATTR_MAX};
 use ficus_sim::cluster::{host_id, Cluster};
-use ficus_sim::codec::{decode, encode, TryClone};
-use ficus_sim::error::{Error, Result};
-use ficus_sim::layer::{Layer, Node};
 use ficus_sim::logical::Follower;
-use ficus_sim::posix::{Kind, NewFile, XATTR_MAX};
-use ficus_sim::replication::exchange::{Changes, ChangesRequest};
-use ficus_sim::replication::ids::{Dot, FileId, ReplicaId, WriterId};
-use ficus_sim::replication::record::Xattr;
-use ficus_sim::replication::roster::MAX_WRITERS;
-use ficus_sim::replication::version::Writer;
+use ficus_sim::model::exchange::{Changes, ChangesRequest};
+use ficus_sim::model::ids::{Dot, FileId, ReplicaId, WriterId};
+use ficus_sim::model::record::Xattr;
+use ficus_sim::model::roster::MAX_WRITERS;
+use ficus_sim::model::version::Writer;
 use ficus_sim::sys;
 use ficus_sim::user::User;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};

@@ -2,11 +2,11 @@
 
 //! A whole host, with a mock peer at the other end of a socket.
 
+use ficus_sim::api::layer::RemoteNode;
+use ficus_sim::base::codec::{encode, Coded, Encoder};
+use ficus_sim::base::posix::{Credentials, Kind, Owner};
 use ficus_sim::cluster::host_id;
-use ficus_sim::codec::{encode, Coded, Encoder};
-use ficus_sim::layer::RemoteNode;
-use ficus_sim::posix::{Credentials, Kind, Owner};
-use ficus_sim::replication::ids::FileId;
+use ficus_sim::model::ids::FileId;
 use ficus_sim::station::{chain, Station};
 use ficus_sim::sys::{self, Socket};
 use ficus_sim::wire::*;

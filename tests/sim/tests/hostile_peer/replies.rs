@@ -2,18 +2,18 @@
 
 //! A replica pulls from a mock peer, which alters the replies of a real one.
 
+use ficus_sim::api::layer::Layer;
+use ficus_sim::base::codec::{copy_of, decode, encode, TryClone};
+use ficus_sim::base::error::{Error, Result};
+use ficus_sim::base::platform::{DiskOps, InodeOps};
+use ficus_sim::base::posix::Kind;
 use ficus_sim::cluster::{host_id, Cluster};
-use ficus_sim::codec::{copy_of, decode, encode, TryClone};
-use ficus_sim::error::{Error, Result};
-use ficus_sim::layer::Layer;
 use ficus_sim::logical::Follower;
-use ficus_sim::platform::{DiskOps, InodeOps};
-use ficus_sim::posix::Kind;
-use ficus_sim::replication::exchange::{Change, Changes, ChangesRequest, Piece, PieceSink, Want};
-use ficus_sim::replication::ids::{Dot, FileId, WriterId};
-use ficus_sim::replication::mark::Place;
-use ficus_sim::replication::record::{Xattr, MARK_XATTR};
-use ficus_sim::replication::version::{Lineage, VersionVector, Writer};
+use ficus_sim::model::exchange::{Change, Changes, ChangesRequest, Piece, PieceSink, Want};
+use ficus_sim::model::ids::{Dot, FileId, WriterId};
+use ficus_sim::model::mark::Place;
+use ficus_sim::model::record::{Xattr, MARK_XATTR};
+use ficus_sim::model::version::{Lineage, VersionVector, Writer};
 use ficus_sim::sys;
 use ficus_sim::transport::Client;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -117,7 +117,7 @@ impl Scene {
         let (mut paths, mut open) = (Vec::new(), vec![(String::new(), disk.root())]);
         while let Some((path, dir)) = open.pop() {
             let mut names = Vec::new();
-            let mut keep = |entry: ficus_sim::posix::Entry<'_>| {
+            let mut keep = |entry: ficus_sim::base::posix::Entry<'_>| {
                 names.push(String::from_utf8_lossy(entry.name).into_owned());
                 true
             };
@@ -255,8 +255,8 @@ fn a_vector_with_too_many_entries_is_refused() {
 
     let mut dots = wide_vector(VersionVector::MAX_ENTRIES).dots().to_vec();
     dots.push(Dot { counter: 2, writer: WriterId(1) });
-    let bytes = ficus_sim::codec::encode(&ficus_sim::sys::Vec(dots)).unwrap();
-    assert_eq!(ficus_sim::codec::decode::<VersionVector>(&bytes), Err(Error::EBADMSG));
+    let bytes = ficus_sim::base::codec::encode(&ficus_sim::sys::Vec(dots)).unwrap();
+    assert_eq!(ficus_sim::base::codec::decode::<VersionVector>(&bytes), Err(Error::EBADMSG));
 }
 
 #[test]

@@ -2,13 +2,13 @@
 
 //! A replica answers requests from hosts with too little access, and requests that are damaged.
 
+use ficus_sim::api::layer::Layer;
+use ficus_sim::base::error::{Error, Result};
 use ficus_sim::cluster::host_id;
-use ficus_sim::error::{Error, Result};
 use ficus_sim::guest::{Server, GUEST};
-use ficus_sim::layer::Layer;
-use ficus_sim::replication::exchange::ChangesRequest;
-use ficus_sim::replication::ids::Dot;
-use ficus_sim::replication::roster::{Access, Member};
+use ficus_sim::model::exchange::ChangesRequest;
+use ficus_sim::model::ids::Dot;
+use ficus_sim::model::roster::{Access, Member};
 use ficus_sim::rng::Rng;
 use ficus_sim::sys;
 use std::collections::BTreeSet;

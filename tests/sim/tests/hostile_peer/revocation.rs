@@ -2,15 +2,15 @@
 
 //! What a host can still do once it is read-only or revoked.
 
+use ficus_sim::api::layer::{Layer, Node};
+use ficus_sim::base::error::Error;
+use ficus_sim::base::platform::InodeOps;
 use ficus_sim::cluster::{host_id, Cluster};
-use ficus_sim::error::Error;
 use ficus_sim::host::{FileSystem, MountOptions};
-use ficus_sim::layer::{Layer, Node};
+use ficus_sim::model::exchange::Handover;
+use ficus_sim::model::ids::{Dot, ReplicaId, WriterId};
+use ficus_sim::model::roster::{Access, Grant, Member, LAST_STAMP};
 use ficus_sim::physical::Replica;
-use ficus_sim::platform::InodeOps;
-use ficus_sim::replication::exchange::Handover;
-use ficus_sim::replication::ids::{Dot, ReplicaId, WriterId};
-use ficus_sim::replication::roster::{Access, Grant, Member, LAST_STAMP};
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys;
 use std::time::Duration;

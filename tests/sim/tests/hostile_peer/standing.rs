@@ -2,16 +2,14 @@
 
 //! Peers that outstay their grants, or say more than they should.
 
+use ficus_sim::api::layer::Layer;
+use ficus_sim::base::codec::TryClone;
+use ficus_sim::base::error::{Error, Result};
 use ficus_sim::cluster::{host_id, Cluster};
-use ficus_sim::codec::TryClone;
-use ficus_sim::error::{Error, Result};
-use ficus_sim::layer::Layer;
 use ficus_sim::logical::{Follower, Logical, State};
-use ficus_sim::replication::exchange::{
-    Changes, ChangesRequest, Notification, Piece, PieceSink, Want,
-};
-use ficus_sim::replication::ids::{Dot, ReplicaId};
-use ficus_sim::replication::roster::{Access, Member, MAX_MEMBERS_OF_HOST};
+use ficus_sim::model::exchange::{Changes, ChangesRequest, Notification, Piece, PieceSink, Want};
+use ficus_sim::model::ids::{Dot, ReplicaId};
+use ficus_sim::model::roster::{Access, Member, MAX_MEMBERS_OF_HOST};
 use ficus_sim::station::eventually;
 use ficus_sim::sys;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -105,7 +103,7 @@ fn one_host_cannot_fill_the_roster_or_pass_for_another() {
     let cluster = Cluster::new(1, 2);
     cluster.machine(0).replica.share(host_id(1), Access::ReadOnly).unwrap();
     let enrol = |number: u64| {
-        let host = ficus_sim::replication::ids::HostId { name: host_id(7).name, ..host_id(1) };
+        let host = ficus_sim::model::ids::HostId { name: host_id(7).name, ..host_id(1) };
         let asker = Member::new(ReplicaId(number), host);
         let request = ChangesRequest {
             asker,

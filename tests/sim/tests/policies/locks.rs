@@ -3,11 +3,11 @@
 //! Locks on strict files.
 
 use crate::with_policy;
+use ficus_sim::api::layer::File;
 use ficus_sim::assembly::Assembly;
-use ficus_sim::error::{Error, Result};
-use ficus_sim::layer::File;
-use ficus_sim::replication::ids::FileId;
-use ficus_sim::replication::locks::{Lock, LockAction, Locks};
+use ficus_sim::base::error::{Error, Result};
+use ficus_sim::model::ids::FileId;
+use ficus_sim::model::locks::{Lock, LockAction, Locks};
 use ficus_sim::rng::Rng;
 use std::rc::Rc;
 use LockAction::{Release, Take, Test};

@@ -10,8 +10,8 @@ mod strict;
 mod strict_histories;
 
 use ficus_sim::assembly::Assembly;
-use ficus_sim::error::{Error, Result};
-use ficus_sim::text::Refusal;
+use ficus_sim::base::error::{Error, Result};
+use ficus_sim::base::text::Refusal;
 use std::ops::Range;
 use std::rc::Rc;
 

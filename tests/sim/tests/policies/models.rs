@@ -2,7 +2,7 @@
 
 //! What one copy of a directory, and of a file, does.
 
-use ficus_sim::error::{Error, Result};
+use ficus_sim::base::error::{Error, Result};
 use ficus_sim::linearizable::{is_linearizable, Call, Model};
 use std::collections::BTreeMap;
 

@@ -4,9 +4,9 @@
 
 use crate::{refusal, seeds, set_policy, with_policy, Seed};
 use ficus_sim::assembly::Assembly;
-use ficus_sim::error::{Error, Result};
+use ficus_sim::base::error::{Error, Result};
+use ficus_sim::base::posix::{AttributeChange, Kind};
 use ficus_sim::physical::{Physical, Site};
-use ficus_sim::posix::{AttributeChange, Kind};
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::Fault;
 use ficus_sim::user::User;

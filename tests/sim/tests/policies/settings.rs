@@ -4,8 +4,8 @@
 
 use crate::{refusal, set_policy, with_policy};
 use ficus_sim::assembly::Assembly;
-use ficus_sim::error::Error;
-use ficus_sim::replication::policy::{Key, Policy, POLICY_XATTR};
+use ficus_sim::base::error::Error;
+use ficus_sim::model::policy::{Key, Policy, POLICY_XATTR};
 use ficus_sim::user::User;
 
 fn effective(user: &User, path: &str) -> String {

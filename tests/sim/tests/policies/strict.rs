@@ -4,10 +4,10 @@
 
 use crate::{refusal, seeds, set_policy, with_policy, Seed};
 use ficus_sim::assembly::Assembly;
+use ficus_sim::base::error::Error;
+use ficus_sim::base::posix::{AttributeChange, Kind, RenameMode, PUNCH_HOLE};
 use ficus_sim::cluster::host_id;
-use ficus_sim::error::Error;
-use ficus_sim::posix::{AttributeChange, Kind, RenameMode, PUNCH_HOLE};
-use ficus_sim::replication::roster::Access;
+use ficus_sim::model::roster::Access;
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::Fault;
 use ficus_sim::user::{Album, User};
@@ -15,7 +15,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 fn voters(assembly: &Assembly, host: usize) -> usize {
-    assembly.cluster.machine(host).replica.sit().agreed().voters.len()
+    assembly.cluster.machine(host).replica.acceptor().agreed().voters.len()
 }
 
 #[test]

@@ -5,13 +5,13 @@
 
 use crate::models::{Access, Contents, Directory, Naming};
 use crate::{seeds, with_policy, Seed};
+use ficus_sim::api::layer::{Expected, File, Node};
 use ficus_sim::assembly::{Assembly, Life};
-use ficus_sim::error::{Error, Result};
-use ficus_sim::layer::{Expected, File, Node};
+use ficus_sim::base::error::{Error, Result};
+use ficus_sim::base::posix::{AttributeChange, Kind, NewFile, Owner, RenameMode};
 use ficus_sim::linearizable::{is_linearizable, Call, Model};
-use ficus_sim::posix::{AttributeChange, Kind, NewFile, Owner, RenameMode};
-use ficus_sim::replication::ids::FileId;
-use ficus_sim::replication::locks::{Lock, LockAction};
+use ficus_sim::model::ids::FileId;
+use ficus_sim::model::locks::{Lock, LockAction};
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::{Fault, TRACE};
 use ficus_sim::user::User;

@@ -3,9 +3,9 @@
 //! No merge leaves a file more open than one side made it, or changes it outside the store.
 
 use crate::{fill, rest};
+use ficus_sim::base::error::Result;
+use ficus_sim::base::platform::{DiskOps, InodeOps};
 use ficus_sim::cluster::Cluster;
-use ficus_sim::error::Result;
-use ficus_sim::platform::{DiskOps, InodeOps};
 use ficus_sim::user::User;
 
 /// The mode that `f` ends with, whichever host does what, and whichever is later.
@@ -68,7 +68,7 @@ fn neither_a_peer_nor_an_eviction_changes_a_link_outside_the_store() {
     assert_eq!(cluster.user(1).album().unwrap()["altered"].permissions, 0o600);
     assert_eq!(disk.attributes(&altered).unwrap().permissions, 0o644);
     assert_eq!(
-        cluster.user(1).contents(&ficus_sim::layer::Node::Stored(evicted.clone())).unwrap(),
+        cluster.user(1).contents(&ficus_sim::api::layer::Node::Stored(evicted.clone())).unwrap(),
         "old"
     );
     assert_ne!(evicted.handle(), device.inode_at("evicted").handle());

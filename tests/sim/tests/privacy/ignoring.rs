@@ -3,12 +3,12 @@
 //! What a pattern ignores stays on its host.
 
 use crate::{files, fill, rest};
+use ficus_sim::base::error::Error;
+use ficus_sim::base::platform::InodeOps;
+use ficus_sim::base::posix::Kind;
 use ficus_sim::cluster::Cluster;
-use ficus_sim::error::Error;
+use ficus_sim::model::roster::Access;
 use ficus_sim::physical::Flaw;
-use ficus_sim::platform::InodeOps;
-use ficus_sim::posix::Kind;
-use ficus_sim::replication::roster::Access;
 use ficus_sim::user::User;
 
 const NONE: [&str; 0] = [];

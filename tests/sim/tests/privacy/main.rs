@@ -7,9 +7,9 @@ mod ignoring;
 mod owners;
 mod returning;
 
+use ficus_sim::base::error::Error;
+use ficus_sim::base::posix::Kind;
 use ficus_sim::cluster::Cluster;
-use ficus_sim::error::Error;
-use ficus_sim::posix::Kind;
 use ficus_sim::user::ORPHANS;
 
 /// Lets every host's timers run out, and reconciles every pair until nothing changes.

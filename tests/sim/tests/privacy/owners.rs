@@ -3,12 +3,12 @@
 //! Users and groups travel by name.
 
 use crate::rest;
+use ficus_sim::base::codec::checksum;
+use ficus_sim::base::error::Error;
+use ficus_sim::base::platform::{DiskFileOps, DiskOps};
+use ficus_sim::base::posix::{AttributeChange, XattrMode, ACCESS_ACL, CAPABILITIES};
 use ficus_sim::cluster::Cluster;
-use ficus_sim::codec::checksum;
-use ficus_sim::error::Error;
-use ficus_sim::platform::{DiskFileOps, DiskOps};
-use ficus_sim::posix::{AttributeChange, XattrMode, ACCESS_ACL, CAPABILITIES};
-use ficus_sim::replication::owners::PLACEHOLDERS;
+use ficus_sim::model::owners::PLACEHOLDERS;
 use std::sync::atomic::Ordering::SeqCst;
 
 fn hosts(accounts: &[&[(&str, u32)]]) -> Cluster {
@@ -195,7 +195,7 @@ fn while_accounts_cannot_be_read_files_travel_and_no_id_is_guessed() {
 /// Stops a host, and makes its volume file one of format 1, which has neither names nor bindings.
 fn downgrade(cluster: &Cluster, host: usize) {
     let length =
-        8 + ficus_sim::codec::encode(&cluster.user(host).0.roster().unwrap()).unwrap().len();
+        8 + ficus_sim::base::codec::encode(&cluster.user(host).0.roster().unwrap()).unwrap().len();
     let device = cluster.stop(host);
     let (disk, volume) = (device.beneath(), device.inode_at(".ficus/volume"));
     let (file, mut body) = (disk.open(&volume, true, None).unwrap(), vec![0; length - 1]);

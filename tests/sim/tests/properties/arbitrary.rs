@@ -2,19 +2,19 @@
 
 //! Random values of every type that has an encoding.
 
-use ficus_sim::layer::Identity;
-use ficus_sim::platform::Handle;
-use ficus_sim::posix::*;
-use ficus_sim::replication::access::{AccessHistory, Limit};
-use ficus_sim::replication::exchange::*;
-use ficus_sim::replication::ids::*;
-use ficus_sim::replication::mark::*;
-use ficus_sim::replication::pattern::Pattern;
-use ficus_sim::replication::receipt::*;
-use ficus_sim::replication::reclamation::Ledger;
-use ficus_sim::replication::record::*;
-use ficus_sim::replication::roster::*;
-use ficus_sim::replication::version::*;
+use ficus_sim::api::layer::Identity;
+use ficus_sim::base::platform::Handle;
+use ficus_sim::base::posix::*;
+use ficus_sim::model::access::{AccessHistory, Limit};
+use ficus_sim::model::exchange::*;
+use ficus_sim::model::ids::*;
+use ficus_sim::model::mark::*;
+use ficus_sim::model::pattern::Pattern;
+use ficus_sim::model::receipt::*;
+use ficus_sim::model::reclamation::Ledger;
+use ficus_sim::model::record::*;
+use ficus_sim::model::roster::*;
+use ficus_sim::model::version::*;
 use ficus_sim::rng::Rng;
 use ficus_sim::sys;
 
@@ -77,7 +77,7 @@ made_by! { rng;
         (0..rng.below(5)).for_each(|_| _ = vector.add(any(rng), &Lineage::default()).unwrap());
         vector
     };
-    Deed => one_of(rng, &[Deed::Name, Deed::Version]);
+    Adopted => one_of(rng, &[Adopted::Name, Adopted::Version]);
     Receipts => {
         let mut receipts = Receipts::default();
         (0..rng.below(3)).for_each(|_| receipts.add(any(rng)).unwrap());
@@ -99,7 +99,7 @@ made_by! { rng;
         (0..rng.below(3)).for_each(|_| _ = roster.grant(any(rng)).unwrap());
         roster.lineage = any(rng);
         for text in [&b"*.o"[..], b"/build/"].into_iter().take(rng.below(3)) {
-            let text = ficus_sim::codec::copy_of(text).unwrap();
+            let text = ficus_sim::base::codec::copy_of(text).unwrap();
             roster.ignored.set(Pattern { text, active: any(rng), stamp: any(rng) }).unwrap();
         }
         roster
@@ -128,7 +128,7 @@ made_of_fields! {
     Conflict { kind, original }
     Name { dot, revision, place, conflict }
     Version { dot, vector, since }
-    Receipt { adopted, original, deed }
+    Receipt { adopted, original, event }
     XattrStamp { key, dot }
     Stamps { permissions, owner, all_xattrs, xattrs }
     MarkFields {

@@ -3,12 +3,12 @@
 //! Version vectors against plain sets of events, and the laws of merging records.
 
 use crate::for_seeds;
-use ficus_sim::codec::{copy_of, TryClone};
-use ficus_sim::posix::{Kind, ACCESS_ACL};
-use ficus_sim::replication::ids::{Dot, FileId, ReplicaId, WriterId};
-use ficus_sim::replication::mark::{Mark, Place};
-use ficus_sim::replication::record::{Properties, Record, Xattr};
-use ficus_sim::replication::version::{Lineage, VersionVector, Writer};
+use ficus_sim::base::codec::{copy_of, TryClone};
+use ficus_sim::base::posix::{Kind, ACCESS_ACL};
+use ficus_sim::model::ids::{Dot, FileId, ReplicaId, WriterId};
+use ficus_sim::model::mark::{Mark, Place};
+use ficus_sim::model::record::{Properties, Record, Xattr};
+use ficus_sim::model::version::{Lineage, VersionVector, Writer};
 use ficus_sim::rng::Rng;
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -4,11 +4,11 @@
 
 use crate::arbitrary::any;
 use crate::{damage, for_seeds};
-use ficus_sim::error::Error;
-use ficus_sim::posix::is_file_name;
-use ficus_sim::replication::conflict_name::conflict_name;
+use ficus_sim::base::error::Error;
+use ficus_sim::base::posix::is_file_name;
+use ficus_sim::base::text::{unescape, Escaped};
+use ficus_sim::model::conflict_name::conflict_name;
 use ficus_sim::rng::Rng;
-use ficus_sim::text::{unescape, Escaped};
 
 fn bytes(rng: &mut Rng, length: usize) -> Vec<u8> {
     let byte = |_| if rng.one_in(2) { any(rng) } else { *rng.pick(b"\\#. \n0137").unwrap() };

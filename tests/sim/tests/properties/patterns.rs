@@ -2,8 +2,8 @@
 
 //! Ignore patterns mean what they do in `.gitignore`.
 
-use ficus_sim::replication::ids::Dot;
-use ficus_sim::replication::pattern::{is_pattern, Pattern, Patterns};
+use ficus_sim::model::ids::Dot;
+use ficus_sim::model::pattern::{is_pattern, Pattern, Patterns};
 use ficus_sim::sys;
 
 /// A path that ends with a slash is a directory.

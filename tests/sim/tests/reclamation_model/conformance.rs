@@ -3,9 +3,9 @@
 //! Takes random walks through the model and the real layers in step, so that they cannot drift apart.
 
 use crate::world::{Act, Scenario, Step, World, LAST, REPLICAS};
+use ficus_sim::base::error::Error;
 use ficus_sim::cluster::{set_weather, Cluster};
-use ficus_sim::error::Error;
-use ficus_sim::replication::ids::FileId;
+use ficus_sim::model::ids::FileId;
 use ficus_sim::rng::Rng;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;

@@ -3,15 +3,15 @@
 //! One file on three replicas. Ledgers, rosters, marks and their merges are the real ones; the
 //! disk, the log and the order of calls in a pass are modelled, and `conformance` checks that part.
 
+use ficus_sim::base::codec::{encode, TryClone};
+use ficus_sim::base::posix::Kind;
 use ficus_sim::cluster::host_id;
-use ficus_sim::codec::{encode, TryClone};
-use ficus_sim::posix::Kind;
-use ficus_sim::replication::ids::{Dot, FileId, Label, ReplicaId, VolumeId, WriterId};
-use ficus_sim::replication::mark::{Mark, Place};
-use ficus_sim::replication::reclamation::Ledger;
-use ficus_sim::replication::record::{Properties, Record};
-use ficus_sim::replication::roster::{Member, Roster};
-use ficus_sim::replication::version::{VersionVector, Writer};
+use ficus_sim::model::ids::{Dot, FileId, Label, ReplicaId, VolumeId, WriterId};
+use ficus_sim::model::mark::{Mark, Place};
+use ficus_sim::model::reclamation::Ledger;
+use ficus_sim::model::record::{Properties, Record};
+use ficus_sim::model::roster::{Member, Roster};
+use ficus_sim::model::version::{VersionVector, Writer};
 use std::hash::{DefaultHasher, Hasher};
 use std::rc::Rc;
 
@@ -70,7 +70,7 @@ pub struct Scenario {
 /// A value that states share, with the hash of its encoding.
 struct Shared<T>(Rc<(T, u64)>);
 
-impl<T: ficus_sim::codec::Coded> Shared<T> {
+impl<T: ficus_sim::base::codec::Coded> Shared<T> {
     fn new(value: T) -> Self {
         let mut hasher = DefaultHasher::new();
         hasher.write(&encode(&value).unwrap());

@@ -3,9 +3,9 @@
 //! A remote mount's locks are its server's. They outlast a connection, or else fence their holder.
 
 use crate::{another_client, with_a_client};
-use ficus_sim::error::{Error, Result};
-use ficus_sim::layer::Node;
-use ficus_sim::replication::locks::{Lock, LockAction};
+use ficus_sim::api::layer::Node;
+use ficus_sim::base::error::{Error, Result};
+use ficus_sim::model::locks::{Lock, LockAction};
 use ficus_sim::station::{eventually, Station};
 use ficus_sim::user::User;
 use std::ops::RangeInclusive;

@@ -7,9 +7,9 @@ mod names;
 mod privileges;
 mod sharing;
 
-use ficus_sim::error::Error;
+use ficus_sim::base::error::Error;
+use ficus_sim::base::posix::{AttributeChange, Kind, XattrMode, ACCESS_ACL};
 use ficus_sim::host::FileSystem;
-use ficus_sim::posix::{AttributeChange, Kind, XattrMode, ACCESS_ACL};
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::act_as;
 use ficus_sim::user::User;

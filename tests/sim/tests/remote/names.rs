@@ -3,9 +3,9 @@
 //! A removal or rename acts only on the file that its caller saw under the name.
 
 use crate::with_a_client;
-use ficus_sim::error::Error;
-use ficus_sim::layer::{Expected, Node};
-use ficus_sim::posix::RenameMode::{Exchange, Replace};
+use ficus_sim::api::layer::{Expected, Node};
+use ficus_sim::base::error::Error;
+use ficus_sim::base::posix::RenameMode::{Exchange, Replace};
 use ficus_sim::station::Station;
 use ficus_sim::sys::act_as;
 use ficus_sim::user::User;

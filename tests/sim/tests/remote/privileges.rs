@@ -2,7 +2,7 @@
 
 //! Setuid bits, capabilities and devices take effect only on the word of a host that may write.
 
-use ficus_sim::error::{Error, Unless};
+use ficus_sim::base::error::{Error, Unless};
 use ficus_sim::host::FileSystem;
 use ficus_sim::station::{chain, Station};
 use ficus_sim::user::User;

@@ -3,8 +3,8 @@
 //! Several hosts use one file at one server: they append to it, write it and run it.
 
 use crate::{another_client, resize, with_a_client};
-use ficus_sim::error::{Error, Result};
-use ficus_sim::layer::{File, OpenRequest};
+use ficus_sim::api::layer::{File, OpenRequest};
+use ficus_sim::base::error::{Error, Result};
 use ficus_sim::logical::Claim;
 use ficus_sim::user::User;
 

@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The monitor layer: counts and times operations, and changes none. Documentation/layers.md
+//! takes it as its example.
+
+mod meters;
+
+pub use meters::{Meters, Reading};
+
+use crate::api::layer::{Bypass, Description, Expected, File, Layer, Node, Observer, OpenRequest};
+use crate::base::error::Result;
+use crate::base::platform::{now_ns, share, Arc, Vec};
+use crate::base::posix::{
+    AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode,
+};
+use crate::model::exchange::{Changes, ChangesRequest, Piece, PieceSink, Progress, Question, Want};
+use crate::model::ids::ReplicaId;
+use crate::transport::Early;
+
+pub struct Monitor {
+    below: Arc<dyn Layer>,
+    meters: Arc<Meters>,
+}
+
+impl Monitor {
+    pub fn over(below: Arc<dyn Layer>) -> Result<Monitor> {
+        Ok(Monitor { below, meters: share(Meters::new(NAMES)?)? })
+    }
+
+    /// They do not keep the monitor, or anything below it, from going.
+    pub fn meters(&self) -> Arc<Meters> {
+        self.meters.clone()
+    }
+
+    /// Makes a call that may say how many bytes it has moved.
+    fn time<T>(
+        &self,
+        operation: Operation,
+        call: impl FnOnce(&mut usize) -> Result<T>,
+    ) -> Result<T> {
+        let (start, mut bytes) = (now_ns(), 0);
+        let outcome = call(&mut bytes);
+        let moved = outcome.as_ref().map(|_| bytes).map_err(|&error| error);
+        self.meters.record(operation as usize, moved, now_ns().saturating_sub(start));
+        outcome
+    }
+}
+
+impl Drop for Monitor {
+    fn drop(&mut self) {
+        self.meters.retire();
+    }
+}
+
+macro_rules! operations {
+    ($($name:ident),*) => {
+        #[derive(Clone, Copy)]
+        #[allow(non_camel_case_types)]
+        enum Operation { $($name),* }
+        const NAMES: &[&str] = &[$(stringify!($name)),*];
+    };
+}
+
+operations! {
+    lookup, read_dir, create, create_unnamed, link, remove, rename, attributes, set_attributes,
+    read_link, xattr, xattr_names, set_xattr, remove_xattr, open, read, write, allocate, sync_file,
+    sync, space, describe, changes, fetch, progress, ask_early
+}
+
+/// Defines operations that time the same operation of the layer below.
+macro_rules! timed {
+    ($(fn $name:ident(&self $(, $arg:ident: $type:ty)*) -> $out:ty;)*) => {$(
+        fn $name(&self $(, $arg: $type)*) -> $out {
+            self.time(Operation::$name, |_| self.below.$name($($arg),*))
+        }
+    )*};
+}
+
+impl Layer for Monitor {
+    /// Every operation that is not named here goes there, uncounted.
+    fn below(&self) -> Option<&dyn Layer> {
+        Some(&*self.below)
+    }
+
+    fn observer(&self) -> Option<&dyn Observer> {
+        Some(self)
+    }
+
+    timed! {
+        fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node>;
+        fn read_dir(&self, dir: &Node, position: u64, sink: EntrySink<'_>) -> Result<u64>;
+        fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node>;
+        fn create_unnamed(&self, dir: &Node, new: &NewFile<'_>) -> Result<Node>;
+        fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result;
+        fn remove(&self, dir: &Node, name: &[u8], directory: bool, expected: &Expected) -> Result;
+        fn rename(&self, from: (&Node, &[u8]), to: (&Node, &[u8]), mode: RenameMode, expected: &[Expected; 2]) -> Result;
+        fn attributes(&self, node: &Node) -> Result<Attributes>;
+        fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result;
+        fn read_link(&self, node: &Node) -> Result<Vec<u8>>;
+        fn xattr(&self, node: &Node, name: &[u8]) -> Result<Vec<u8>>;
+        fn xattr_names(&self, node: &Node) -> Result<Vec<u8>>;
+        fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result;
+        fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result;
+        fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File>;
+        fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result;
+        fn sync_file(&self, file: &File, data_only: bool) -> Result;
+        fn sync(&self, data: bool) -> Result;
+        fn space(&self) -> Result<Space>;
+        fn describe(&self, node: &Node) -> Result<Description>;
+        fn changes(&self, request: &ChangesRequest) -> Result<Changes>;
+        fn progress(&self, asker: ReplicaId) -> Result<Progress>;
+    }
+
+    fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.time(Operation::read, |bytes| {
+            self.below.read(file, offset, buffer).inspect(|&read| *bytes = read)
+        })
+    }
+
+    fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
+        self.time(Operation::write, |bytes| {
+            *bytes = data.len();
+            self.below.write(file, offset, data)
+        })
+    }
+
+    fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
+        self.time(Operation::fetch, |total| {
+            self.below.fetch(wants, budget, &mut |piece| {
+                if let Piece::Data { bytes, .. } = piece {
+                    *total += bytes.len();
+                }
+                sink(piece)
+            })
+        })
+    }
+
+    /// The reply goes round this layer, which has no wish to change it. Declining would get it
+    /// counted, but would slow down what is being measured.
+    fn ask_early(&self, question: Question<'_>) -> Option<Early> {
+        let start = now_ns();
+        let early = self.below.ask_early(question)?;
+        self.meters.record(Operation::ask_early as usize, Ok(0), now_ns().saturating_sub(start));
+        Some(early)
+    }
+}
+
+impl Observer for Monitor {
+    fn bypassed(&self, what: Bypass, outcome: Result<usize>, nanoseconds: u64) {
+        let operation = match what {
+            Bypass::Read => Operation::read,
+            Bypass::Write => Operation::write,
+            Bypass::Allocate => Operation::allocate,
+        };
+        self.meters.record(operation as usize, outcome, nanoseconds);
+        if let Some(next) = self.below.observer() {
+            next.bypassed(what, outcome, nanoseconds);
+        }
+    }
+}

@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Keeps a replica level with the others, and the list of voters true, without waiting for a user.
+
+use super::Proposer;
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{insert_sorted, now_ms, EventOps, Vec};
+use crate::base::worker::Stop;
+use crate::model::ids::ReplicaId;
+use crate::model::paxos::Command;
+use crate::model::policy::Key;
+use crate::model::roster::Roster;
+use crate::physical::Acceptor;
+use core::sync::atomic::Ordering::SeqCst;
+
+const FIRST_RETRY_MS: u64 = 500;
+const LAST_RETRY_MS: u64 = 60_000;
+
+/// The full writable replicas, in order.
+fn eligible(roster: &Roster) -> impl Iterator<Item = ReplicaId> + '_ {
+    roster.writers().filter(|member| !member.skeletal).map(|member| member.replica)
+}
+
+impl Proposer {
+    pub(in crate::logical) fn note_connection(&self) {
+        self.reconnected.store(true, SeqCst);
+    }
+
+    pub(super) fn first_voters(&self) -> Result<Vec<ReplicaId>> {
+        let mut voters = Vec::new();
+        self.replica()
+            .with_roster(|it| eligible(it).try_for_each(|voter| voters.push(voter)))??;
+        (!voters.is_empty()).then_some(voters).ok_or(Error::EHOSTDOWN)
+    }
+
+    /// The voters, if they should be others. A replica adds only itself, once it has caught up, so
+    /// that a new one does not hold the rest up.
+    fn better_voters(&self, acceptor: &Acceptor<'_>) -> Result<Option<Vec<ReplicaId>>> {
+        let (own, old) = (self.replica().identity.replica, &acceptor.agreed().voters);
+        let mut voters = old.try_clone()?;
+        if !voters.contains(&own) {
+            insert_sorted(&mut voters, own, |a, b| a < b)?;
+        }
+        self.replica().with_roster(|roster| {
+            voters.retain(|&it| roster.member(it).is_none() || eligible(roster).any(|id| id == it))
+        })?;
+        Ok(Some(voters).filter(|voters| voters != old && !voters.is_empty()))
+    }
+
+    /// Gives up an attempt to make files strict that has been interrupted. `EAGAIN` while it may
+    /// still be under way.
+    #[inline(never)]
+    fn reopen(&self) -> Result {
+        if self.replica().acceptor().agreed().closing.is_none() || !self.is_writer()? {
+            self.reopening.store(0, SeqCst);
+            return Ok(());
+        }
+        let _ = self.reopening.compare_exchange(0, self.effort().limit, SeqCst, SeqCst);
+        if now_ms() <= self.reopening.load(SeqCst) {
+            return Err(Error::EAGAIN);
+        }
+        self.conduct(&self.take_turn()?, &mut self.effort(), false, &mut |_| Ok(None))?;
+        self.reopening.store(0, SeqCst);
+        Ok(())
+    }
+
+    /// Does what is due.
+    #[inline(never)]
+    pub fn tend(&self) -> Result {
+        let in_use = self.replica().uses(Key::Consistency);
+        if self.behind.swap(false, SeqCst) | (in_use && self.reconnected.swap(false, SeqCst)) {
+            self.confirm().inspect_err(|_| self.behind.store(true, SeqCst))?;
+        }
+        if !in_use {
+            return Ok(());
+        }
+        self.reopen()?;
+        if self.better_voters(&self.replica().acceptor())?.is_none() || !self.is_writer()? {
+            return Ok(());
+        }
+        let (turn, effort) = (self.take_turn()?, &mut self.effort());
+        let appointment = self.conduct(&turn, effort, false, &mut |acceptor| {
+            let Some(voters) = self.better_voters(acceptor)? else { return Ok(None) };
+            Ok(Some((acceptor.next_id()?, Command::Appoint(voters))))
+        })?;
+        // Only when a majority of the new voters has accepted something does it surely have all.
+        if appointment.is_some() {
+            self.conduct(&turn, effort, false, &mut |acceptor| {
+                Ok(Some((acceptor.next_id()?, Command::Nothing(()))))
+            })?;
+        }
+        Ok(())
+    }
+
+    pub(in crate::logical) fn run_worker(&self, stop: &Stop) {
+        let (wait_queue, mut pause, mut retry) = (&self.replica().wait_queue, 0, 0);
+        loop {
+            let seen = wait_queue.count();
+            if stop.is_set() {
+                return;
+            }
+            let is_connected =
+                self.reconnected.load(SeqCst) && self.replica().uses(Key::Consistency);
+            // While files are closed it only waits, and must not miss anything else meanwhile.
+            let is_waiting = now_ms() <= self.reopening.load(SeqCst);
+            if now_ms() >= retry || is_connected || is_waiting {
+                pause = match self.tend() {
+                    Ok(()) => 0,
+                    Err(_) if is_connected || is_waiting => FIRST_RETRY_MS,
+                    Err(_) => (pause * 2).clamp(FIRST_RETRY_MS, LAST_RETRY_MS),
+                };
+                retry = now_ms() + pause;
+            }
+            let _ = wait_queue
+                .wait(seen, if pause == 0 { u64::MAX } else { retry.saturating_sub(now_ms()) });
+        }
+    }
+}

@@ -1,0 +1,180 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Checks a new policy against the volume, and makes files strict.
+//!
+//! Files that have been optimistic may differ between replicas. So one motion closes them to
+//! optimistic changes, all writable replicas reconcile until they have them alike, and the very
+//! next motion sets the policy. Any other motion opens them again, so a majority can always give up.
+
+use super::quorum_call::Need;
+use super::{Effort, Proposer};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, Inode};
+use crate::base::posix::XattrMode;
+use crate::base::text::{refusal, Refusal};
+use crate::logical::turns::Turn;
+use crate::model::ids::{FileId, Label};
+use crate::model::paxos::Command;
+use crate::model::policy::{Key, Policy, KEYS, POLICY_XATTR};
+use crate::model::policy_request::{Ask, Finding, Obstacle};
+use crate::physical::Intent;
+use core::sync::atomic::Ordering::SeqCst;
+
+/// An obstacle that lasts for so many rounds is no accident of timing.
+const ROUNDS: u32 = 3;
+
+fn explain(obstacle: Obstacle, host: Label) -> Refusal {
+    let (error, cause) = match obstacle {
+        Obstacle::Unsettled => {
+            (Error::EBUSY, "its files are not yet the same as on the other hosts")
+        }
+        Obstacle::Writer => (Error::EBUSY, "a file in it is open for writing; close that first"),
+        Obstacle::Conflict => (Error::EBUSY, "it has a conflict; settle that first"),
+        Obstacle::OutsideLink => (Error::EXDEV, "a file in it has a hard link outside it"),
+        Obstacle::GraftPoint => (Error::EXDEV, "it holds a graft point"),
+        Obstacle::Ignored => (Error::EINVAL, "it holds an ignored file"),
+    };
+    Refusal { error, ..refusal!(EBUSY, "it cannot be made strict: on {host}, {cause}") }
+}
+
+impl Proposer {
+    /// Fails unless a file's own policy may go from `old` to `new`, below `above`. Returns whether
+    /// that makes it strict.
+    #[inline(never)]
+    pub fn check_policy(&self, [old, new, above]: [&Policy; 3]) -> Result<bool, Refusal> {
+        let (mut before, mut after) = (*old, *new);
+        before.inherit(above);
+        after.inherit(above);
+        let is_changed = |key: &Key| before.get(*key) != after.get(*key);
+        let changed = KEYS.into_iter().filter(is_changed).map(Key::bit).sum();
+        let opts_out = |it: &Policy| it.has(Key::Consistency) && !it.is_strict();
+        if above.is_strict() && opts_out(new) && !opts_out(old) {
+            return Err(refusal!(
+                EINVAL,
+                "consistency=optimistic contradicts consistency=strict on a directory above"
+            ));
+        }
+        let (writable, full) = self.replica().with_roster(|roster| {
+            let full = roster.writers().filter(|member| !member.skeletal).count();
+            (roster.writers().count() as u64, full as u64)
+        })?;
+        after.check(changed, writable, full)?;
+        if after.is_strict() && full == 0 {
+            return Err(refusal!(EINVAL, "consistency=strict needs a full writable replica"));
+        }
+        // With replicas forgotten, a quorum may be more than there are.
+        let quorum = before.get(Key::WriteQuorum).max(after.get(Key::WriteQuorum)).min(writable);
+        self.require_quorum(quorum, false).map_err(|error| match error {
+            Error::EHOSTDOWN => refusal!(EHOSTDOWN, "changing this policy needs write-quorum={quorum}, and fewer replicas can be reached"),
+            error => error.into(),
+        })?;
+        Ok(after.is_strict() && !before.is_strict())
+    }
+
+    /// Gives an optimistic file a policy that is strict.
+    #[inline(never)]
+    pub fn make_strict(&self, inode: &Inode, text: &[u8]) -> Result<(), Refusal> {
+        let (top, turn) = (self.replica().adopt_or_recall(inode)?, self.take_turn()?);
+        let effort = &mut self.effort();
+        self.require_everyone(effort)?;
+        let outcome = self.close_and_set(&turn, top, (inode, text), effort);
+        if outcome.is_err() && self.replica().acceptor().agreed().closing.is_some() {
+            // A caller that is being killed cannot do it, and leaves it to the steward.
+            if self.conduct(&turn, &mut self.effort(), false, &mut |_| Ok(None)).is_err() {
+                self.reopening.store(now_ms(), SeqCst);
+            }
+        }
+        outcome
+    }
+
+    #[inline(never)]
+    fn require_everyone(&self, effort: &mut Effort) -> Result<(), Refusal> {
+        loop {
+            let members = self.colleagues()?;
+            let replies = self.ask(&members, Ask::Greet(()), effort.limit, &|_| Need::More)?;
+            let Some(away) = members.iter().find(|it| replies.of(it.replica).is_none()) else {
+                return Ok(());
+            };
+            self.neighbours.summon();
+            let host = away.host.name;
+            self.persevere(effort).map_err(|_| refusal!(EHOSTDOWN, "making files strict needs every writable replica, and the one on {host} cannot be reached; try again when it can, or forget it"))?;
+        }
+    }
+
+    #[inline(never)]
+    fn close_and_set(
+        &self,
+        turn: &Turn<'_>,
+        top: FileId,
+        (inode, text): (&Inode, &[u8]),
+        effort: &mut Effort,
+    ) -> Result<(), Refusal> {
+        let intent = Intent::SetXattr(inode, POLICY_XATTR, Some(text), XattrMode::Any);
+        loop {
+            let closing = self.conduct(turn, effort, false, &mut |acceptor| {
+                Ok(Some((acceptor.next_id()?, Command::Close(top))))
+            })?;
+            let set = self.drain(top, effort)?
+                && self
+                    .conduct(turn, effort, true, &mut |acceptor| match Some(
+                        acceptor.position().last,
+                    ) == closing
+                    {
+                        true => acceptor.draft(&intent),
+                        false => Ok(None),
+                    })?
+                    .is_some();
+            if set {
+                return Ok(());
+            }
+            self.persevere(effort)?;
+        }
+    }
+
+    /// No crash may then open the files again, or take any of them.
+    pub(super) fn sum_up(&self, top: FileId) -> Result<Finding> {
+        let finding = self.replica().sum_up_closed(top)?;
+        self.replica().acceptor().save().map(|()| finding)
+    }
+
+    /// Returns true once all writable replicas have the files alike, and false if they are opened.
+    #[inline(never)]
+    fn drain(&self, top: FileId, effort: &mut Effort) -> Result<bool, Refusal> {
+        for round in 0..u32::MAX {
+            self.replica().publish_all()?;
+            let (ask, members) = (Ask::Drain(top), self.colleagues()?);
+            let replies = self.ask(&members, ask, effort.limit, &|_| Need::More)?;
+            for member in &members {
+                self.background.pull(&member.host.key, effort.deadline)?;
+            }
+            if self.replica().acceptor().agreed().closing != Some(top) {
+                break;
+            }
+            let (own, members) = (self.sum_up(top)?, self.colleagues()?);
+            let theirs = members.iter().map(|it| (it.host.name, replies.of(it.replica)));
+            let findings = theirs.map(|(host, answer)| (host, answer.map(|it| &it.finding)));
+            let mut trouble = None;
+            for (host, finding) in
+                [(self.replica().host.name, Some(&own))].into_iter().chain(findings)
+            {
+                match (finding, &own) {
+                    (Some(Finding::Drained(theirs)), Finding::Drained(ours)) if theirs == ours => {}
+                    (Some(&Finding::Hindered(it)), _)
+                        if it != Obstacle::Unsettled && round >= ROUNDS =>
+                    {
+                        return Err(explain(it, host))
+                    }
+                    _ => trouble = Some(host),
+                }
+            }
+            let Some(host) = trouble else { return Ok(true) };
+            if replies.answers.len() >= members.len() {
+                self.encourage(effort);
+            }
+            if round > 0 {
+                self.persevere(effort).map_err(|_| explain(Obstacle::Unsettled, host))?;
+            }
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,420 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! The write token of a volume's strict files: Multi-Paxos, with the token as its leadership.
+//!
+//! A host takes the token by getting a majority's promise for a new ballot, which also fences the
+//! last holder. Each change is then one round. A read asks a majority how far things have got, so
+//! no clock matters to what anyone sees.
+
+use super::quorum_call::{Need, Replies};
+use super::{Effort, Proposer};
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{boxed, now_ms, Box, EventOps, Vec};
+use crate::logical::turns::Turn;
+use crate::model::ids::{Dot, FileId};
+use crate::model::paxos::{Command, Electorate, Entry, Position};
+use crate::model::policy_request::{Answer, Ask, PolicyRequest, Proposal};
+use crate::physical::{Acceptor, Intent, Role};
+use core::sync::atomic::Ordering::SeqCst;
+
+/// Gives a motion's id and deed, or nothing if there is nothing to do. `EAGAIN` is to be asked again.
+pub(super) type Drafter<'a> = &'a mut dyn FnMut(&Acceptor<'_>) -> Result<Option<(Dot, Command)>>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Verdict {
+    /// This replica has applied every motion that anybody had when it asked.
+    Current,
+    /// A majority answers, but it would take the token to get there.
+    Unsettled,
+    NoMajority,
+}
+
+/// What a drafter has come up with.
+enum Step {
+    Done(Dot),
+    /// It stands if the position is still the latest.
+    Declined(Position, Result),
+    Move(Box<PolicyRequest>, Role),
+    Again,
+}
+
+impl Replies {
+    fn carry(&self, electorate: &Electorate, agrees: impl Fn(&Answer) -> bool) -> bool {
+        electorate.is_quorum(|voter| self.of(voter).is_some_and(&agrees))
+    }
+
+    fn front(&self) -> Position {
+        self.answers.iter().map(|answer| answer.position).max().unwrap_or_default()
+    }
+
+    /// Whether no motion after `position` had been applied anywhere when the poll began. Such a one
+    /// would have been accepted by a majority, and applied first by the holder of the token.
+    fn show_end(&self, position: Position, electorate: &Electorate) -> bool {
+        let mut holders = self.answers.iter().filter(|answer| answer.holds_token);
+        self.carry(electorate, |it| it.accepted.is_none() || it.position < position)
+            || holders.any(|holder| self.carry(electorate, |it| it.promised <= holder.promised))
+    }
+}
+
+/// A change that has been made.
+pub struct Chosen {
+    /// For a create, the new file.
+    pub file: FileId,
+    /// Where the data ends, for a write.
+    pub end: u64,
+}
+
+impl Proposer {
+    /// Returns once this replica has every change that was complete when it was called.
+    #[inline(never)]
+    pub fn confirm(&self) -> Result {
+        let effort = &mut self.effort();
+        loop {
+            match self.poll(effort)? {
+                Verdict::Current => return Ok(()),
+                Verdict::Unsettled if self.is_writer()? => {
+                    if self
+                        .turns
+                        .try_take()
+                        .map_or(Ok(false), |turn| self.campaign(&turn, effort))?
+                    {
+                        continue;
+                    }
+                }
+                _ => {}
+            }
+            self.persevere(effort)?;
+        }
+    }
+
+    /// Makes a change to strict files. Fails with `EREMOTE` if they are not strict after all, and with
+    /// `ESTALE` if the caller's rights must be checked again. After
+    /// `EHOSTDOWN` or `EINTR`, the change may still come about.
+    #[inline(never)]
+    pub fn change(&self, intent: &Intent<'_>) -> Result<Chosen> {
+        let rights =
+            || intent.alters_subject().then(|| self.replica().rights_stamp(intent.subject()));
+        let (checked, turn, mut ends) = (rights(), self.take_turn()?, Vec::new());
+        let id = self.conduct(&turn, &mut self.effort(), false, &mut |acceptor| {
+            self.check_fence(acceptor, intent.subject())?;
+            if rights() != checked {
+                return Err(Error::ESTALE);
+            }
+            let draft = acceptor.draft(intent)?;
+            if let Some((id, Command::Amend(amendment))) = &draft {
+                ends.push((*id, amendment.offset + amendment.length))?;
+            }
+            Ok(draft)
+        })?;
+        let end = ends.iter().find(|it| Some(it.0) == id).map_or(0, |it| it.1);
+        Ok(Chosen { file: FileId(id.unwrap_or_default()), end })
+    }
+
+    /// The turn to change something, once a host that has asked for the token has had its chance.
+    pub(super) fn take_turn(&self) -> Result<Turn<'_>> {
+        self.replica().check_writable()?;
+        if !self.is_writer()? {
+            return Err(Error::EROFS);
+        }
+        loop {
+            let seen = self.replica().wait_queue.count();
+            match self.yielding.load(SeqCst).saturating_sub(now_ms()) {
+                0 => return self.turns.take(),
+                left => self.replica().wait_queue.wait(seen, left.min(self.timeout() / 20))?,
+            }
+        }
+    }
+
+    /// Has one motion carried, and returns its id. Unless it is to `follow_closing`, files that were
+    /// closed are opened first.
+    #[inline(never)]
+    pub(super) fn conduct(
+        &self,
+        turn: &Turn<'_>,
+        effort: &mut Effort,
+        follow_closing: bool,
+        drafter: Drafter<'_>,
+    ) -> Result<Option<Dot>> {
+        let mut proposed = Vec::new();
+        loop {
+            let has_token = self.replica().acceptor().token().is_some();
+            let advanced = match has_token {
+                false => self.campaign(turn, effort)?,
+                true => match self.next_step(&mut proposed, follow_closing, drafter)? {
+                    Step::Done(id) => return Ok(Some(id)),
+                    Step::Declined(position, outcome) => {
+                        if self.poll(effort)? == Verdict::Current
+                            && self.replica().acceptor().position() == position
+                        {
+                            return outcome.map(|()| None);
+                        }
+                        false
+                    }
+                    Step::Move(policy_request, role) => {
+                        match self.propose(&policy_request, role, effort)? {
+                            true if role == Role::Author => return Ok(proposed.pop()),
+                            chosen => chosen,
+                        }
+                    }
+                    Step::Again => false,
+                },
+            };
+            if !advanced || now_ms() > effort.limit {
+                self.persevere(effort)?;
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn next_step(
+        &self,
+        proposed: &mut Vec<Dot>,
+        follow_closing: bool,
+        drafter: Drafter<'_>,
+    ) -> Result<Step> {
+        let acceptor = self.replica().acceptor();
+        let (Some(ballot), after) = (acceptor.token(), acceptor.position()) else {
+            return Ok(Step::Again);
+        };
+        // Another holder may have finished any of this one's attempts.
+        if let Some(&id) = proposed.iter().find(|&&id| acceptor.agreed().has_chosen(id)) {
+            return Ok(Step::Done(id));
+        }
+        let (id, command, role) = if !acceptor.electorate()?.appointed {
+            (acceptor.next_id()?, Command::Appoint(self.first_voters()?), Role::Holder)
+        } else if acceptor.agreed().closing.is_some() && !follow_closing {
+            (acceptor.next_id()?, Command::Nothing(()), Role::Holder)
+        } else {
+            match drafter(&acceptor) {
+                Ok(Some((id, command))) => {
+                    proposed.push(id).map(|()| (id, command, Role::Author))?
+                }
+                Err(Error::EAGAIN) => return Ok(Step::Again),
+                Err(Error::EREMOTE) => return Err(Error::EREMOTE),
+                outcome => return Ok(Step::Declined(after, outcome.map(drop))),
+            }
+        };
+        let entry = Entry { id, author: self.replica().identity.replica, after, command };
+        entry.validate().and_then(|()| acceptor.make_room(&entry))?;
+        drop(acceptor);
+        Ok(Step::Move(self.policy_request(Ask::Accept(boxed(Proposal { ballot, entry })?))?, role))
+    }
+
+    /// Returns whether the motion was carried. If not, the token is gone, since a ballot may be
+    /// used for only one motion at each position.
+    #[inline(never)]
+    fn propose(
+        &self,
+        policy_request: &PolicyRequest,
+        role: Role,
+        effort: &mut Effort,
+    ) -> Result<bool> {
+        let Ask::Accept(proposal) = &policy_request.ask else { return Err(Error::EINVAL) };
+        let accepted = self.seek_acceptance(policy_request, proposal, effort);
+        let mut acceptor = self.replica().acceptor();
+        let outcome = match accepted {
+            Ok(true) => acceptor.apply(&proposal.entry, role, &[]).map(|()| true),
+            other => other,
+        };
+        // Other voters have made no promise yet.
+        if outcome != Ok(true) || matches!(proposal.entry.command, Command::Appoint(_)) {
+            acceptor.drop_token();
+        }
+        drop(acceptor);
+        if outcome == Ok(true) {
+            // They would find out with the next motion, or by reconciling.
+            let _ = self.announce();
+            self.token_used.store(now_ms(), SeqCst);
+        }
+        outcome.map_err(|error| if error == Error::ESTALE { Error::EBUSY } else { error })
+    }
+
+    #[inline(never)]
+    fn announce(&self) -> Result {
+        self.quorum_call(&self.colleagues()?, &*self.policy_request(Ask::Greet(()))?).map(drop)
+    }
+
+    #[inline(never)]
+    fn seek_acceptance(
+        &self,
+        policy_request: &PolicyRequest,
+        proposal: &Proposal,
+        effort: &mut Effort,
+    ) -> Result<bool> {
+        let (ballot, after) = (proposal.ballot, proposal.entry.after);
+        let accepts = |it: &Answer| (it.accepted, it.position) == (Some(ballot), after);
+        let overtakes = |it: &Answer| it.promised > ballot || it.position > after;
+        loop {
+            let acceptor = self.replica().acceptor();
+            let electorate = Some(acceptor.electorate()?).filter(|_| acceptor.position() == after);
+            drop(acceptor);
+            let Some(electorate) = electorate else { return Ok(false) };
+            let mut quorum_call = self.quorum_call(&self.colleagues()?, policy_request)?;
+            quorum_call.replies.take(self.vote(policy_request, true))?;
+            let replies = quorum_call.gather(effort.limit, &|replies| {
+                let decided = replies.answers.iter().any(|it| overtakes(it));
+                Need::unless(decided || replies.carry(&electorate, accepts))
+            })?;
+            if replies.carry(&electorate, accepts) {
+                self.encourage(effort);
+                return Ok(true);
+            } else if let Some(answer) = replies.answers.iter().find(|it| overtakes(it)) {
+                self.replica().acceptor().observe(answer.promised);
+                return Ok(false);
+            }
+            // One that is behind is catching up meanwhile.
+            self.take_stock(&replies, &electorate, effort);
+            self.persevere(effort)?;
+        }
+    }
+
+    /// Returns whether a majority has answered.
+    fn take_stock(&self, replies: &Replies, electorate: &Electorate, effort: &mut Effort) -> bool {
+        let quorate = replies.carry(electorate, |_| true);
+        match (quorate, replies.refusal) {
+            (true, _) => self.encourage(effort),
+            (false, Some(error @ (Error::ENOSPC | Error::EDQUOT))) => effort.error = error,
+            (false, _) if effort.attempts == 0 => self.neighbours.summon(),
+            (false, _) => {}
+        }
+        quorate
+    }
+
+    /// One attempt to take the token. Returns whether it got anywhere.
+    #[inline(never)]
+    fn campaign(&self, _: &Turn<'_>, effort: &mut Effort) -> Result<bool> {
+        // A host that cannot win must not raise the ballot, and so depose the holder when it is back.
+        if self.consult(Ask::Poll(()), effort)?.is_none() {
+            return Ok(false);
+        }
+        self.ask_to_yield()?;
+        let ballot = self.replica().acceptor().next_ballot()?;
+        let Some(replies) = self.consult(Ask::Promise(ballot), effort)? else { return Ok(false) };
+        self.fetch_missing(&replies, effort)?;
+
+        let acceptor = self.replica().acceptor();
+        let (position, promises) = (acceptor.position(), |it: &Answer| it.promised == ballot);
+        if position < replies.front() || !replies.carry(&acceptor.electorate()?, promises) {
+            return Ok(false);
+        }
+        drop(acceptor);
+        let mut appointed = false;
+        if let Some(policy_request) = self.unfinished(&replies, position, ballot)? {
+            if !self.propose(&policy_request, Role::Holder, effort)? {
+                return Ok(false);
+            }
+            appointed = matches!(&policy_request.ask, Ask::Accept(it) if matches!(it.entry.command, Command::Appoint(_)));
+        }
+        if !appointed {
+            self.replica().acceptor().take_token(ballot);
+            self.replica().stats.tokens_taken.add(1);
+            self.token_taken.store(now_ms(), SeqCst);
+        }
+        Ok(true)
+    }
+
+    /// Proposes again the motion that an earlier holder may have had carried, if there is one.
+    #[inline(never)]
+    fn unfinished(
+        &self,
+        replies: &Replies,
+        position: Position,
+        ballot: Dot,
+    ) -> Result<Option<Box<PolicyRequest>>> {
+        let level = replies.answers.iter().filter(|it| it.position == position);
+        let latest = level.max_by_key(|it| it.accepted).and_then(|it| it.entry.as_deref());
+        let Some(entry) = latest else { return Ok(None) };
+        entry.validate().and((entry.after == position).then_some(()).ok_or(Error::EPROTO))?;
+        let proposal = boxed(Proposal { ballot, entry: entry.try_clone()? })?;
+        self.policy_request(Ask::Accept(proposal)).map(Some)
+    }
+
+    /// Only a courtesy, so that two busy hosts take turns and do not spoil each other's rounds.
+    #[inline(never)]
+    fn ask_to_yield(&self) -> Result {
+        let (writer, mut members) =
+            (self.replica().acceptor().promised().writer, self.colleagues()?);
+        let holder = self.replica().with_roster(|it| Some(it.lineage.writer(writer)?.replica))?;
+        members.retain(|member| Some(member.replica) == holder);
+        let limit = now_ms() + self.timeout() / 2;
+        self.ask(&members, Ask::Yield(()), limit, &|_| Need::More).map(drop)
+    }
+
+    #[inline(never)]
+    fn poll(&self, effort: &mut Effort) -> Result<Verdict> {
+        let Some(replies) = self.consult(Ask::Poll(()), effort)? else {
+            return Ok(Verdict::NoMajority);
+        };
+        self.fetch_missing(&replies, effort)?;
+        let acceptor = self.replica().acceptor();
+        let position = acceptor.position();
+        Ok(
+            match position >= replies.front() && replies.show_end(position, &acceptor.electorate()?)
+            {
+                true => Verdict::Current,
+                false => Verdict::Unsettled,
+            },
+        )
+    }
+
+    /// Asks where the voters stand, and applies the motions that they send. `None` if there is
+    /// neither a majority nor anything to learn.
+    #[inline(never)]
+    fn consult(&self, ask: Ask, effort: &mut Effort) -> Result<Option<Replies>> {
+        let (policy_request, electorate) =
+            (self.policy_request(ask)?, self.replica().acceptor().electorate()?);
+        let mut quorum_call = self.quorum_call(&self.colleagues()?, &policy_request)?;
+        quorum_call.replies.take(self.vote(&policy_request, true))?;
+        let replies = quorum_call.gather(effort.limit, &|replies| match policy_request.ask {
+            // The voters may be others by now.
+            _ if !replies.carry(&electorate, |_| true)
+                && replies.front() > policy_request.position =>
+            {
+                Need::Hoped
+            }
+            _ if !replies.carry(&electorate, |_| true) => Need::More,
+            Ask::Poll(()) if !replies.show_end(replies.front(), &electorate) => Need::Hoped,
+            _ => Need::Nothing,
+        })?;
+        for answer in &replies.answers {
+            answer.roster.iter().try_for_each(|roster| self.replica().merge_roster(roster))?;
+        }
+        let mut acceptor = self.replica().acceptor();
+        replies.answers.iter().for_each(|answer| acceptor.observe(answer.promised));
+        let best = replies.answers.iter().max_by_key(|it| (it.position, it.since.len()));
+        let credible = acceptor.can_learn_from_any() || replies.carry(&electorate, |_| true);
+        if let Some(best) = best.filter(|_| credible) {
+            // What does not fit here is fetched instead.
+            let _ = acceptor.replay(&best.since);
+            let _ = acceptor.hear_of(best.position);
+        }
+        let (behind, electorate) = (acceptor.position() < replies.front(), acceptor.electorate()?);
+        drop(acceptor);
+        Ok((self.take_stock(&replies, &electorate, effort) || behind).then_some(replies))
+    }
+
+    /// Catches up by reconciliation, with one of the replicas that are furthest on.
+    #[inline(never)]
+    fn fetch_missing(&self, replies: &Replies, effort: &Effort) -> Result {
+        if self.replica().acceptor().position() >= replies.front() {
+            return Ok(());
+        }
+        let mut sources = Vec::new();
+        for member in &self.colleagues()? {
+            let answer = replies.of(member.replica).filter(|it| it.position == replies.front());
+            if let Some(agreed) = answer.and_then(|it| it.agreed.as_ref()) {
+                sources.insert(
+                    if member.skeletal { sources.len() } else { 0 },
+                    (member.host.key, agreed),
+                )?;
+            }
+        }
+        for (host, agreed) in &sources {
+            if self.background.pull(host, effort.deadline)? {
+                return self.replica().acceptor().skip_to((*agreed).try_clone()?);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! `migrate=off`: reads absent contents from whichever replica has them, and stores nothing.
+//!
+//! A read may serve a page fault, so it never locks the replica.
+
+use super::contents::Contents;
+use super::neighbours::Search;
+use super::Logical;
+use crate::api::layer::{File, Layer, Node, OpenRequest};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{boxed, now_ms, share, Arc, Box, Inode, Mutex, Rank, Vec};
+use crate::model::exchange::{Piece, Want, REPLY_BUDGET};
+use crate::model::ids::HostKey;
+use crate::physical::AbsentFile;
+use crate::transport::is_lost;
+
+/// The least that is asked for. It doubles while the reader goes on in order.
+const MIN_WINDOW: usize = 64 << 10;
+const MAX_WINDOW: usize = REPLY_BUDGET;
+
+/// What was last fetched.
+#[derive(Default)]
+struct Window {
+    start: u64,
+    bytes: Vec<u8>,
+}
+
+/// An absent file, open for reading.
+pub struct ReadThroughFile {
+    absent_file: AbsentFile,
+    /// The hosts that may have the contents.
+    hosts: Vec<HostKey>,
+    window: Mutex<Arc<Window>>,
+}
+
+impl Logical {
+    /// Opens an absent file, or fails with `ENODATA` if its contents are to be brought.
+    #[inline(never)]
+    pub(super) fn open_reading_through(
+        &self,
+        node: &Node,
+        request: &OpenRequest<'_>,
+    ) -> Result<File> {
+        let (Node::Stored(inode), Some(contents)) = (node, self.contents()) else {
+            return Err(Error::ENODATA);
+        };
+        if request.writable || request.stored || !contents.group.replica.reads_through(inode)? {
+            return Err(Error::ENODATA);
+        }
+        contents.open_read_through(inode)?.map(File::ReadThrough).ok_or(Error::ENODATA)
+    }
+}
+
+impl Contents<'_> {
+    /// `None` if the contents are here after all. It fails as [`Contents::fill`] does.
+    fn open_read_through(&self, inode: &Inode) -> Result<Option<Box<ReadThroughFile>>> {
+        let Some(absent_file) = self.group.replica.absent_file(inode)? else { return Ok(None) };
+        let window = Mutex::new(share(Window::default())?, Rank::Leaf)?;
+        let read_through =
+            boxed(ReadThroughFile { absent_file, hosts: self.other_writers()?, window })?;
+        match self.read_through(&read_through, 0, &mut [0]) {
+            Ok(_) => Ok(Some(read_through)),
+            Err(Error::ESTALE) => self.explain_absence(inode, true).map(|()| None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Fails with `ESTALE` if the replicas within reach no longer have the version, and with
+    /// `EHOSTDOWN` if none answers.
+    #[inline(never)]
+    pub(super) fn read_through(
+        &self,
+        read_through: &ReadThroughFile,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<usize> {
+        if let Some(read) =
+            read_through.absent_file.read_if_filled(&self.group.replica, offset, buffer)?
+        {
+            return Ok(read);
+        }
+        let length =
+            read_through.absent_file.size.saturating_sub(offset).min(buffer.len() as u64) as usize;
+        let (mut done, mut window) = (0, read_through.window.lock().clone());
+        while let Some(rest @ [_, ..]) = buffer.get_mut(done..length) {
+            let at = offset + done as u64;
+            match at.checked_sub(window.start).and_then(|it| window.bytes.get(it as usize..)) {
+                Some(held @ [_, ..]) => {
+                    let count = held.len().min(rest.len());
+                    rest[..count].copy_from_slice(&held[..count]);
+                    done += count;
+                }
+                held => {
+                    let ahead = held.map_or(0, |_| 2 * window.bytes.len());
+                    let wanted = ahead.max(rest.len()).clamp(MIN_WINDOW, MAX_WINDOW);
+                    window = share(self.fetch_window(read_through, at, wanted)?)?;
+                    *read_through.window.lock() = window.clone();
+                }
+            }
+        }
+        Ok(length)
+    }
+
+    #[inline(never)]
+    fn fetch_window(
+        &self,
+        read_through: &ReadThroughFile,
+        start: u64,
+        length: usize,
+    ) -> Result<Window> {
+        let (AbsentFile { want, size, .. }, neighbours) =
+            (&read_through.absent_file, self.neighbours);
+        let want =
+            Want { offset: start, end: (*size).min(start.saturating_add(length as u64)), ..*want };
+        let (mut bytes, mut outcome) = (Vec::new(), Err(Error::EHOSTDOWN));
+        let deadline = now_ms() + neighbours.timeout_ms;
+        let search = Search { lingers: true, deadline, ..neighbours.among(&read_through.hosts) };
+        neighbours.ask(search, &mut |_, link| {
+            bytes.clear();
+            bytes.resize((want.end - start) as usize, 0)?;
+            match fetch(&*neighbours.client(link)?, want, *size, &mut bytes) {
+                Ok(whole) => outcome = whole.then_some(()).ok_or(Error::ESTALE),
+                Err(error) if is_lost(error) || error == Error::EINTR => return Err(error),
+                Err(_) => {}
+            }
+            Ok(outcome.is_ok())
+        })?;
+        outcome?;
+        self.group.replica.stats.bytes_read_through.add(bytes.len() as u64);
+        Ok(Window { start, bytes })
+    }
+}
+
+/// Fills in the data of `want`, and returns whether the source had the version.
+fn fetch(source: &dyn Layer, mut want: Want, size: u64, bytes: &mut [u8]) -> Result<bool> {
+    let (start, mut ended) = (want.offset, None);
+    loop {
+        let asked = want;
+        source.fetch(&[asked], 2 * MAX_WINDOW, &mut |piece| {
+            match piece {
+                Piece::Data { offset, bytes: data } if offset >= want.offset => {
+                    let room = bytes.get_mut((offset - start) as usize..);
+                    let room = room.and_then(|it| it.get_mut(..data.len())).ok_or(Error::EPROTO)?;
+                    room.copy_from_slice(data);
+                    want.offset = offset + data.len() as u64;
+                }
+                Piece::Data { .. } => return Err(Error::EPROTO),
+                Piece::End { size: found } => ended = Some(found == size),
+                Piece::Gone => ended = Some(false),
+            }
+            Ok(())
+        })?;
+        match ended {
+            Some(whole) => return Ok(whole),
+            None if want.offset == asked.offset => return Err(Error::EPROTO),
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,230 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Reads one peer's change log, pass after pass, and remembers how far it has got.
+
+use super::pass::{Pass, Pulse};
+use super::transfer::Transfer;
+use crate::api::layer::Layer;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{boxed, Box, Map, Vec};
+use crate::model::exchange::{Changes, ChangesRequest, Question, MAX_FILES_ASKED};
+use crate::model::ids::{Dot, FileId, HostKey, ReplicaId};
+use crate::physical::{Intake, Replica};
+use crate::transport::Early;
+use core::mem::take;
+
+pub struct Follower {
+    host: HostKey,
+    /// The replica's count of fresh starts that `cursor` belongs to; `None` before the first pass.
+    fresh_starts: Option<u64>,
+    cursor: Dot,
+    /// Files before the cursor that are not merged.
+    stalled: Vec<FileId>,
+    /// None of them may be strict.
+    has_strict_files: bool,
+    fault: Option<Error>,
+    transfer: Option<Box<Transfer>>,
+    /// The digest of the last roster merged from the peer.
+    roster_heard: u64,
+}
+
+/// How far one pass has read.
+struct Reading {
+    cursor: Dot,
+    /// How many of the stalled files it has asked for, and how many fit in one reply.
+    asked: usize,
+    batch: usize,
+}
+
+impl Follower {
+    pub fn new(host: HostKey) -> Follower {
+        Follower {
+            host,
+            fresh_starts: None,
+            cursor: Dot::ZERO,
+            stalled: Vec::new(),
+            has_strict_files: false,
+            fault: None,
+            transfer: None,
+            roster_heard: 0,
+        }
+    }
+
+    pub fn cursor(&self) -> Dot {
+        self.cursor
+    }
+
+    pub fn stalled(&self) -> u64 {
+        self.stalled.len() as u64
+    }
+
+    /// Whether the last pass, if it came to its end, left no strict file behind.
+    pub fn has_strict_files(&self) -> bool {
+        self.has_strict_files
+    }
+
+    /// Why a file failed in the last pass, if one did.
+    pub fn fault(&self) -> Option<Error> {
+        self.fault
+    }
+
+    /// Whether a large file is partly here.
+    pub fn is_transferring(&self) -> bool {
+        self.transfer.is_some()
+    }
+
+    pub fn must_start_over(&self, replica: &Replica) -> bool {
+        self.fresh_starts != Some(replica.fresh_starts())
+    }
+
+    /// Returns the id of the peer's replica.
+    pub fn pass(
+        &mut self,
+        replica: &Replica,
+        source: &dyn Layer,
+        pulse: Pulse<'_>,
+    ) -> Result<ReplicaId> {
+        let intake = replica.begin_intake(self.host)?;
+        if self.fresh_starts != Some(intake.fresh_starts) {
+            self.cursor = replica.progress(&self.host)?.followed;
+            (self.fresh_starts, self.stalled) = (Some(intake.fresh_starts), Vec::new());
+        }
+        let mut pass = Pass::new(replica, source, pulse)?;
+        pass.large.resumable = self.transfer.take();
+        let mut reading = Reading { cursor: self.cursor, asked: 0, batch: MAX_FILES_ASKED };
+        let outcome = self.read_log(&mut pass, &intake, &mut reading);
+
+        // A transfer that a whole pass has not taken up again is no longer wanted.
+        let resumable = pass.large.resumable.take().filter(|_| outcome.is_err());
+        (self.transfer, self.fault) = (pass.large.unfinished.take().or(resumable), pass.fault);
+        let remembered = self.remember(&pass, &intake, &reading);
+        outcome.and_then(|source| remembered.map(|()| source))
+    }
+
+    fn read_log(
+        &mut self,
+        pass: &mut Pass<'_>,
+        intake: &Intake<'_>,
+        reading: &mut Reading,
+    ) -> Result<ReplicaId> {
+        let (mut floor, mut acknowledged) = (0, !pass.replica.is_read_only());
+        let mut early = None;
+        loop {
+            let unasked = self.stalled.get(reading.asked..).unwrap_or_default();
+            let also = unasked.get(..reading.batch).unwrap_or(unasked);
+            let mut reply = match self.ask(pass, reading.cursor, also, early.take()) {
+                Err(Error::EMSGSIZE) if also.len() > 1 => {
+                    reading.batch = also.len() / 2;
+                    continue;
+                }
+                reply => reply?,
+            };
+            if let Some(roster) = &reply.roster {
+                self.roster_heard = roster.digest()?;
+            }
+            floor = reply.advance_from(floor)?;
+            if reply.ledger.is_none() && also.len() == unasked.len() {
+                early = self.ask_early(pass, reply.cursor);
+            }
+            pass.take(take(&mut reply.changes))?;
+            (reading.cursor, reading.asked) = (reply.cursor, reading.asked + also.len());
+
+            let ledger = reply.ledger.as_ref().filter(|_| also.len() == unasked.len());
+            if ledger.is_some() || pass.is_overfull() {
+                pass.large.due = ledger.is_some();
+                pass.finish()?;
+            }
+            if pass.is_overfull() {
+                return Err(pass.fault.unwrap_or(Error::EOVERFLOW));
+            }
+            let Some(ledger) = ledger else { continue };
+            // A read-only replica's row goes with its next request.
+            let news = pass.has_every_name() && intake.absorb(reply.replica, ledger)?;
+            if !news || core::mem::replace(&mut acknowledged, true) {
+                pass.replica.stats.passes.add(1);
+                return Ok(reply.replica);
+            }
+        }
+    }
+
+    fn request(&self, replica: &Replica, cursor: Dot, also: &[FileId]) -> Result<ChangesRequest> {
+        let mut request = ChangesRequest {
+            asker: replica.member(),
+            cursor,
+            // Only writers' rosters come to be the same.
+            roster_digest: match replica.is_first_class() {
+                true => replica.roster_digest()?,
+                false => self.roster_heard,
+            },
+            also: Vec::new(),
+            merged: replica.is_read_only().then(|| replica.merged()).transpose()?,
+        };
+        request.also.extend_from_slice(also).map(|()| request)
+    }
+
+    #[inline(never)]
+    fn ask_early(&self, pass: &Pass<'_>, cursor: Dot) -> Option<Early> {
+        pass.source.ask_early(Question::Changes(&self.request(pass.replica, cursor, &[]).ok()?))
+    }
+
+    /// Gets the next stretch of the log, and merges the roster that comes with it.
+    #[inline(never)]
+    fn ask(
+        &self,
+        pass: &mut Pass<'_>,
+        cursor: Dot,
+        also: &[FileId],
+        early: Option<Early>,
+    ) -> Result<Box<Changes>> {
+        let replica = pass.replica;
+        let reply = match early {
+            Some(early) => early.answer(),
+            None => pass.source.changes(&self.request(replica, cursor, also)?),
+        };
+        if matches!(reply, Err(Error::EIDRM)) {
+            replica.learn_forgotten();
+        }
+        let reply = boxed(reply?)?;
+
+        // The peer may have been shut out while it was answering, or may say so itself.
+        (pass.remaining, pass.backlog.source) = (reply.remaining, reply.cursor.writer);
+        (pass.pulse)(reply.remaining)?;
+        let is_forgotten = || replica.with_roster(|roster| roster.is_forgotten(reply.replica));
+        if !is_forgotten()? {
+            pass.backlog.guest = replica.meet(reply.replica, &self.host, reply.roster.as_ref())?;
+        }
+        if is_forgotten()? {
+            return Err(Error::ENODEV);
+        }
+        Ok(reply)
+    }
+
+    /// Moves the cursor on, so that an interrupted pass resumes here. The files that it leaves
+    /// behind will be asked for by id, and with them any of their parents that is missing.
+    #[inline(never)]
+    fn remember(&mut self, pass: &Pass<'_>, intake: &Intake<'_>, reading: &Reading) -> Result {
+        let mut ids = Map::new();
+        let unasked = self.stalled.get(reading.asked..).unwrap_or_default();
+        unasked.iter().chain(&pass.refused).try_for_each(|&id| ids.insert(id, ()))?;
+        self.has_strict_files = ids.is_empty();
+        for (&id, change) in pass.backlog.changes.iter() {
+            self.has_strict_files = self.has_strict_files && !pass.replica.may_be_strict(change)?;
+            ids.insert(id, ())?;
+            for name in change.record.mark.names.iter().filter(|_| pass.waiting.get(&id).is_none())
+            {
+                if ids.get(&name.place.parent).is_none()
+                    && !pass.replica.knows(name.place.parent)?
+                {
+                    ids.insert(name.place.parent, ())?;
+                }
+            }
+        }
+        let mut stalled = Vec::with_capacity(ids.len())?;
+        ids.iter().try_for_each(|(&id, ())| stalled.push(id))?;
+        (self.cursor, self.stalled) = (reading.cursor, stalled);
+        match self.stalled.is_empty() {
+            true => intake.settle(self.cursor),
+            false => Ok(()),
+        }
+    }
+}

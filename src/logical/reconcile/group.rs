@@ -1,0 +1,265 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A local replica together with the peers that it reconciles with.
+
+use super::new_versions::NewVersions;
+use super::peer::Peer;
+use super::scrub::Witness;
+use super::trace;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{now_ms, share, Arc, EventOps, Inode, Map, Mutex, Rank, Vec};
+use crate::logical::replica_count::Shortfall;
+use crate::model::exchange::Notification;
+use crate::model::ids::{FileId, HostKey};
+use crate::model::roster::{Access, Member};
+use crate::physical::Replica;
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+/// A pass that has shown no sign of life for this long no longer keeps others waiting.
+const TURN_SILENCE_MS: u64 = 1500;
+/// Deposits that come within this time of each other are one burst.
+const BURST_GAP_MS: u64 = 200;
+
+pub struct Group {
+    pub(in crate::logical) replica: Arc<Replica>,
+    peers: Mutex<Vec<Arc<Peer>>>,
+    pub(super) new_versions: NewVersions,
+    /// Who is pulling and when it last got anywhere. Taking turns saves fetching a file twice.
+    turn: Mutex<Option<(HostKey, u64)>>,
+    /// The files that too few replicas store.
+    pub(in crate::logical) short: Mutex<Map<FileId, Shortfall>>,
+    closed: AtomicBool,
+    /// When the burst of deposits from or to this replica ends, unless another comes.
+    burst_end: AtomicU64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Local,
+    InSync,
+    Syncing,
+    /// It was in sync when last heard, and has not answered now.
+    Silent,
+    Unreachable,
+    Forgotten,
+}
+
+impl State {
+    pub fn word(self) -> &'static str {
+        match self {
+            State::Local => "local",
+            State::InSync => "in-sync",
+            State::Syncing => "syncing",
+            State::Silent => "silent",
+            State::Unreachable => "unreachable",
+            State::Forgotten => "forgotten",
+        }
+    }
+}
+
+/// How another replica stands towards this one; see /proc/ficus/replicas.
+pub struct Standing {
+    pub state: State,
+    pub incoming: Option<u64>,
+    pub outgoing: Option<u64>,
+    pub stalled: Option<u64>,
+    pub heard_seconds: Option<u64>,
+    pub error: Option<Error>,
+}
+
+impl Group {
+    pub(in crate::logical) fn new(replica: Arc<Replica>) -> Result<Arc<Group>> {
+        share(Group {
+            replica,
+            peers: Mutex::new(Vec::new(), Rank::Leaf)?,
+            new_versions: NewVersions::new()?,
+            turn: Mutex::new(None, Rank::Leaf)?,
+            short: Mutex::new(Map::new(), Rank::Leaf)?,
+            closed: AtomicBool::new(false),
+            burst_end: AtomicU64::new(0),
+        })
+    }
+
+    pub(in crate::logical) fn add(&self, peer: Arc<Peer>) -> Result {
+        self.peers.lock().push(peer)
+    }
+
+    pub(in crate::logical) fn peer(&self, host: &HostKey) -> Option<Arc<Peer>> {
+        self.peers.lock().iter().find(|peer| peer.host == *host).cloned()
+    }
+
+    pub(in crate::logical) fn close(&self) {
+        self.closed.store(true, SeqCst);
+        self.replica.wait_queue.signal();
+    }
+
+    pub(in crate::logical) fn check_open(&self) -> Result {
+        (!self.closed.load(SeqCst)).then_some(()).ok_or(Error::ENODEV)
+    }
+
+    pub(in crate::logical) fn note_remote_flush(&self) {
+        self.burst_end.store(now_ms() + BURST_GAP_MS, SeqCst);
+    }
+
+    pub(in crate::logical) fn burst_end(&self) -> u64 {
+        self.burst_end.load(SeqCst)
+    }
+
+    pub fn cached_versions(&self) -> usize {
+        self.new_versions.len()
+    }
+
+    pub(in crate::logical) fn access(&self, peer: &Peer) -> Result<Access> {
+        match peer.stacked {
+            true => Ok(Access::ReadWrite),
+            false => self.replica.with_roster(|roster| roster.access(&peer.host)),
+        }
+    }
+
+    /// Whether this replica reads the peer's log, and whether the peer reads this one's.
+    pub(in crate::logical) fn flows(&self, peer: &Peer) -> Result<(bool, bool)> {
+        let (own, theirs) = (self.replica.access(), self.access(peer)?);
+        Ok((own.pulls_from(theirs), theirs.pulls_from(own)))
+    }
+
+    pub(in crate::logical) fn notified(&self, notification: &Notification) -> Result {
+        let peer = self.peer(&notification.host).ok_or(Error::ENOTCONN)?;
+        self.replica.stats.notifications_received.add(1);
+        trace::notified(&self.replica, notification);
+        peer.notified(notification);
+        self.replica.wait_queue.signal();
+        if !notification.versions.is_empty() && self.access(&peer)? == Access::ReadWrite {
+            self.new_versions.add(peer.host, notification.progress.head, &notification.versions)?;
+            self.replica.invalidate();
+        }
+        Ok(())
+    }
+
+    /// Returns whether there was anything to wait for.
+    pub(in crate::logical) fn await_new_version(&self, inode: &Inode) -> Result<bool> {
+        let mut limit = None;
+        while self.new_versions.any_awaited() {
+            let seen = self.replica.wait_queue.count();
+            let Some(deadline) =
+                self.replica.version_of(inode)?.and_then(|held| self.new_versions.deadline(held))
+            else {
+                break;
+            };
+            let left = limit.get_or_insert(deadline).saturating_sub(now_ms());
+            if left == 0 {
+                break;
+            }
+            self.replica.wait_queue.wait(seen, left)?;
+        }
+        Ok(limit.is_some())
+    }
+
+    /// Takes or renews the turn to pull; without `force`, only if nobody else is using it.
+    pub(in crate::logical) fn take_turn(&self, host: HostKey, force: bool) -> bool {
+        let (mut turn, now) = (self.turn.lock(), now_ms());
+        let free = force
+            || turn.is_none_or(|(holder, alive)| holder == host || now > alive + TURN_SILENCE_MS);
+        if free {
+            *turn = Some((host, now));
+        }
+        free
+    }
+
+    pub(in crate::logical) fn end_turn(&self, host: HostKey) {
+        self.turn.lock().take_if(|(holder, _)| *holder == host);
+        self.replica.wait_queue.signal();
+    }
+
+    /// Whether the peer is the next reachable one in the ring of replicas.
+    pub(in crate::logical) fn is_successor(&self, peer: &Peer) -> Result<bool> {
+        let own = self.replica.identity.replica;
+        self.replica.with_roster(|roster| {
+            let ring = roster
+                .active()
+                .filter(|it| it.replica > own)
+                .chain(roster.active().filter(|it| it.replica < own));
+            let mut writable =
+                ring.filter(|member| roster.access(&member.host.key) == Access::ReadWrite);
+            let next = writable
+                .find(|member| self.peer(&member.host.key).is_some_and(|it| it.is_answering()));
+            next.is_none_or(|member| member.host.key == peer.host)
+        })
+    }
+
+    /// The other replicas whose contents this one would take.
+    pub fn witnesses(&self) -> Result<Vec<Witness>> {
+        let (roster, mut witnesses) = (self.replica.roster()?, Vec::new());
+        for member in roster.writers().filter(|it| it.host.key != self.replica.host.key) {
+            let peer = self.peer(&member.host.key).filter(|peer| peer.is_answering());
+            witnesses
+                .push(Witness { host: member.host.name, layer: peer.map(|it| it.layer.clone()) })?;
+        }
+        Ok(witnesses)
+    }
+
+    /// As [`Group::standing`], but in sync only by the answer to a question that was put after
+    /// `since`, in nanoseconds. It waits for one until the deadline.
+    pub fn confirmed_standing(
+        &self,
+        member: &Member,
+        since: u64,
+        deadline: u64,
+    ) -> Result<Standing> {
+        loop {
+            let (seen, peer) = (self.replica.wait_queue.count(), self.peer(&member.host.key));
+            let unconfirmed = peer.filter(|peer| peer.view().confirmed < since);
+            let standing = self.standing(member)?;
+            let Some(peer) = unconfirmed.filter(|_| standing.state == State::InSync) else {
+                return Ok(standing);
+            };
+            if peer.want_confirmation(since) {
+                self.replica.wait_queue.signal();
+            }
+            self.check_open()?;
+            match deadline.saturating_sub(now_ms()) {
+                0 => return Ok(Standing { state: State::Silent, ..standing }),
+                left => self.replica.wait_queue.wait(seen, left)?,
+            }
+        }
+    }
+
+    pub fn standing(&self, member: &Member) -> Result<Standing> {
+        let blank = |state| Standing {
+            state,
+            incoming: None,
+            outgoing: None,
+            stalled: None,
+            heard_seconds: None,
+            error: None,
+        };
+        let peer = match self.peer(&member.host.key) {
+            _ if member.forgotten => return Ok(blank(State::Forgotten)),
+            _ if member.replica == self.replica.identity.replica => return Ok(blank(State::Local)),
+            None => return Ok(blank(State::Unreachable)),
+            Some(peer) => peer,
+        };
+        let (view, ours) = (peer.view(), self.replica.progress(&peer.host)?);
+        let heard_seconds = view.heard.map(|then| now_ms().saturating_sub(then) / 1000);
+        let Some(theirs) = view.theirs.filter(|theirs| theirs.replica == member.replica) else {
+            return Ok(Standing { error: view.error, ..blank(State::Unreachable) });
+        };
+        let (pulls, is_pulled) = self.flows(&peer)?;
+        let behind =
+            view.stale || theirs.unpublished > 0 || (pulls && ours.followed != theirs.head);
+        let incoming = view.remaining.max(behind.into());
+        let outgoing = if is_pulled { self.replica.entries_after(theirs.followed)? } else { 0 };
+        let state = match incoming | outgoing | ours.unpublished {
+            _ if !peer.is_answering() => State::Unreachable,
+            0 if view.error.is_none() => State::InSync,
+            _ => State::Syncing,
+        };
+        Ok(Standing {
+            state,
+            incoming: Some(incoming),
+            outgoing: Some(outgoing),
+            stalled: Some(view.stalled),
+            heard_seconds,
+            error: view.error,
+        })
+    }
+}

@@ -1,0 +1,246 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! One reconciliation pass: merges the records of a peer's change log.
+//!
+//! Records that fit are merged as they come. The others wait for the end of the log, when the
+//! backlog is the rest of one state of the peer, and what still collides is a real conflict.
+
+use super::pull::{pull, Large};
+use super::trace;
+use crate::api::layer::Layer;
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{boxed, Box, Map, Vec};
+use crate::model::exchange::Change;
+use crate::model::ids::FileId;
+use crate::physical::{Backlog, Outcome, Replica, Resolve, Shadow};
+use core::mem::take;
+
+/// Tombstones wait for the end of the log, so that a replaced file never goes before its
+/// replacement comes, unless there are more than this.
+const MAX_HELD_TOMBSTONES: usize = 4096;
+
+/// With more records waiting than this, or larger ones, conflicts are repaired early. One that
+/// later records would have ended may then be reported, but nothing is lost.
+const MAX_BACKLOG: usize = 200_000;
+const MAX_BACKLOG_BYTES: usize = 256 << 20;
+
+/// Called between requests with the number of log entries left. An error ends the pass.
+pub type Pulse<'p> = &'p mut dyn FnMut(u64) -> Result;
+
+pub(super) struct Pass<'a> {
+    pub(super) replica: &'a Replica,
+    pub(super) source: &'a dyn Layer,
+    pub(super) pulse: Pulse<'a>,
+    pub(super) remaining: u64,
+    pub(super) backlog: Backlog,
+    /// No less than the backlog's footprint.
+    footprint: usize,
+    pub(super) large: Large,
+    /// The backlog's files in the order they came; some are merged by now.
+    order: Vec<FileId>,
+    tombstones: Vec<FileId>,
+    /// Files in the backlog that lack only contents which cannot be had now.
+    pub(super) waiting: Map<FileId, ()>,
+    /// Files in the backlog that this pass will not try again.
+    set_aside: Map<FileId, ()>,
+    /// Files whose records are not sound.
+    pub(super) refused: Vec<FileId>,
+    pub(super) fault: Option<Error>,
+}
+
+impl<'a> Pass<'a> {
+    #[inline(never)]
+    pub(super) fn new(
+        replica: &'a Replica,
+        source: &'a dyn Layer,
+        pulse: Pulse<'a>,
+    ) -> Result<Box<Pass<'a>>> {
+        boxed(Pass {
+            large: Large::default(),
+            replica,
+            source,
+            pulse,
+            remaining: 0,
+            backlog: Backlog::default(),
+            footprint: 0,
+            order: Vec::new(),
+            tombstones: Vec::new(),
+            waiting: Map::new(),
+            set_aside: Map::new(),
+            refused: Vec::new(),
+            fault: None,
+        })
+    }
+
+    fn unmerged(&self) -> usize {
+        self.backlog.changes.len() + self.refused.len()
+    }
+
+    pub(super) fn is_overfull(&mut self) -> bool {
+        if self.footprint > MAX_BACKLOG_BYTES {
+            self.footprint = self.backlog.changes.values().map(|it| it.record.footprint()).sum();
+        }
+        self.unmerged() > MAX_BACKLOG || self.footprint > MAX_BACKLOG_BYTES
+    }
+
+    /// Whether all that is unmerged is contents, which the peer will log again.
+    pub(super) fn has_every_name(&self) -> bool {
+        self.unmerged() == self.waiting.len()
+    }
+
+    /// Adds records to the backlog, and returns the ids of those that are no tombstones.
+    #[inline(never)]
+    fn admit(&mut self, changes: Vec<Change>) -> Result<Vec<FileId>> {
+        self.replica.stats.records_received.add(changes.len() as u64);
+        let mut living = Vec::new();
+        for change in changes {
+            let id = change.record.mark.id;
+            self.waiting.remove(&id);
+            self.set_aside.remove(&id);
+            if let Err(error) = change.record.validate() {
+                self.fault = Some(error);
+                self.backlog.changes.remove(&id);
+                self.refused.push(id)?;
+                continue;
+            }
+            if change.record.mark.is_live() { &mut living } else { &mut self.tombstones }
+                .push(id)?;
+            self.order.push(id)?;
+            self.footprint += change.record.footprint();
+            self.backlog.changes.insert(id, change)?;
+        }
+        Ok(living)
+    }
+
+    /// Merges what fits of one stretch of the log.
+    pub(super) fn take(&mut self, changes: Vec<Change>) -> Result {
+        let living = self.admit(changes)?;
+        self.round(&living, Resolve::Wait)?;
+        if self.tombstones.len() > MAX_HELD_TOMBSTONES {
+            let tombstones = take(&mut self.tombstones);
+            self.round(&tombstones, Resolve::Wait)?;
+        }
+        if self.order.len() > 2 * self.backlog.changes.len() {
+            self.order = self.open_files()?;
+        }
+        Ok(())
+    }
+
+    /// The files that are still worth trying, each once.
+    fn open_files(&self) -> Result<Vec<FileId>> {
+        let (mut ids, mut seen) = (Vec::new(), Map::new());
+        for &id in self.order.iter().filter(|id| self.is_open(id)) {
+            if seen.get(&id).is_none() {
+                seen.insert(id, ())?;
+                ids.push(id)?;
+            }
+        }
+        Ok(ids)
+    }
+
+    fn is_open(&self, id: &FileId) -> bool {
+        self.backlog.changes.get(id).is_some() && self.set_aside.get(id).is_none()
+    }
+
+    /// Merges the backlog, with no more force than it needs.
+    pub(super) fn finish(&mut self) -> Result {
+        let (mut resolve, mut published) = (Resolve::Wait, false);
+        loop {
+            self.order = self.open_files()?;
+            let ids = self.order.try_clone()?;
+            let mut moved = false;
+            match resolve {
+                _ if ids.is_empty() => return Ok(()),
+                Resolve::Insist => {
+                    for id in ids.chunks(1) {
+                        moved = moved || self.round(id, resolve)?;
+                    }
+                }
+                _ => moved = self.round(&ids, resolve)?,
+            }
+            resolve = match (resolve, moved) {
+                (Resolve::Insist, false) => return Ok(()),
+                (Resolve::Insist, true) | (Resolve::Wait, false) => Resolve::Repair,
+                (Resolve::Repair, false) => Resolve::Insist,
+                (resolve, true) => resolve,
+            };
+            // Local work must have versions before it can be weighed against the peer's.
+            if resolve == Resolve::Repair && !core::mem::replace(&mut published, true) {
+                let _ = self.replica.publish_all();
+            }
+        }
+    }
+
+    /// Tries each file once: names first, then contents, then removals. Returns whether any merged.
+    fn round(&mut self, ids: &[FileId], resolve: Resolve) -> Result<bool> {
+        let before = (self.backlog.changes.len(), self.waiting.len());
+        let (mut wanted, mut removals) = (Vec::new(), Vec::new());
+        for &id in ids {
+            match self
+                .backlog
+                .changes
+                .get(&id)
+                .filter(|_| self.is_open(&id))
+                .map(|it| it.record.mark.is_live())
+            {
+                Some(true) if self.merge(id, None, resolve)? == Outcome::NeedsContents => {
+                    wanted.push(id)?
+                }
+                Some(false) => removals.push(id)?,
+                _ => {}
+            }
+        }
+        pull(self, &wanted, resolve)?;
+        for &id in &removals {
+            self.merge(id, None, resolve)?;
+        }
+        Ok(self.backlog.changes.len() < before.0 || self.waiting.len() > before.1)
+    }
+
+    pub(super) fn merge(
+        &mut self,
+        id: FileId,
+        shadow: Option<Shadow>,
+        resolve: Resolve,
+    ) -> Result<Outcome> {
+        let Some(change) = self.backlog.changes.get(&id) else { return Ok(Outcome::Merged) };
+        let outcome = match self.replica.merge(change, shadow, &self.backlog, resolve) {
+            Ok(outcome) => outcome,
+            Err(error) => return self.fail(id, error).map(|()| Outcome::Blocked),
+        };
+        trace::record(self.replica, &id, Ok(outcome));
+        match outcome {
+            Outcome::Merged => {
+                self.backlog.changes.remove(&id);
+                self.waiting.remove(&id);
+            }
+            Outcome::ContentsWait => self.wait_for_contents(id)?,
+            Outcome::NeedsContents | Outcome::Blocked => {}
+        }
+        Ok(outcome)
+    }
+
+    pub(super) fn wait_for_contents(&mut self, id: FileId) -> Result {
+        if self.backlog.changes.get(&id).is_none() {
+            return Ok(());
+        }
+        self.waiting.insert(id, ())?;
+        self.postpone(id)
+    }
+
+    pub(super) fn postpone(&mut self, id: FileId) -> Result {
+        self.backlog.await_contents(id)?;
+        self.set_aside.insert(id, ())
+    }
+
+    /// One file's failure holds up no other, unless the whole replica is in trouble.
+    pub(super) fn fail(&mut self, id: FileId, error: Error) -> Result {
+        trace::record(self.replica, &id, Err(error));
+        if matches!(error, Error::EAGAIN | Error::ENODEV | Error::EROFS) {
+            return Err(error);
+        }
+        self.fault = Some(error);
+        self.postpone(id)
+    }
+}

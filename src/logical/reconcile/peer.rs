@@ -1,0 +1,422 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Decides when to pull from one peer and when to notify it.
+//!
+//! News that began here is announced to every peer at once. What was merged from others, and the
+//! gossip of reclamation, goes at once only to the next replica in the ring, and to the rest a
+//! little later, which covers chains and stars. In a burst of `write-safety` deposits, whose keepers
+//! pull each file when asked, announcements are spaced out so that the rest pull in batches.
+
+use super::follower::Follower;
+use super::group::Group;
+use super::trace;
+use crate::api::layer::Layer;
+use crate::base::error::{Error, Result};
+use crate::base::platform::{
+    boxed, log, now_ms, now_ns, share, Arc, Box, EventOps, Mutex, Rank, Vec,
+};
+use crate::base::worker::Stop;
+use crate::model::exchange::{Notification, Progress};
+use crate::model::ids::HostKey;
+use crate::model::roster::Access;
+
+/// Between passes when nothing is announced, in case a notification was lost.
+const PERIOD_MS: u64 = 300_000;
+/// The same for a replica stacked by hand, which announces nothing.
+const STACKED_PERIOD_MS: u64 = 1000;
+const FIRST_RETRY_MS: u64 = 500;
+const LAST_RETRY_MS: u64 = 60_000;
+const OFF_RING_DELAY_MS: u64 = 700;
+/// Between announcements to one peer, in a burst of deposits.
+const BURST_SPACING_MS: u64 = 700;
+/// The longest that a pass waits for its turn.
+const TURN_WAIT_MS: u64 = 10_000;
+
+/// What is known of a peer, and what others want of its thread.
+#[derive(Clone, Copy, Default)]
+pub(in crate::logical) struct View {
+    pub(in crate::logical) theirs: Option<Progress>,
+    pub(in crate::logical) heard: Option<u64>,
+    pub(in crate::logical) error: Option<Error>,
+    pub(in crate::logical) remaining: u64,
+    pub(in crate::logical) stalled: u64,
+    /// It has said nothing since the connection was made.
+    pub(in crate::logical) stale: bool,
+    pull_wanted: bool,
+    greeting_wanted: bool,
+    answer_wanted: bool,
+    /// Counts the pulls that have been asked for; those that have been made since; and those that
+    /// brought every strict file.
+    demands: u64,
+    pub(in crate::logical) demands_met: u64,
+    pub(in crate::logical) demands_met_whole: u64,
+    probes_wanted: u64,
+    pub(in crate::logical) probes_done: u64,
+    /// Where this replica stood when the last probe found both the same.
+    pub(in crate::logical) agreed: Option<Progress>,
+    /// In nanoseconds: the time after which it should be asked where it stands; when it last was;
+    /// and when it was asked the last question that it answered.
+    confirmation_wanted: u64,
+    asked: u64,
+    pub(in crate::logical) confirmed: u64,
+}
+
+impl View {
+    /// Replies and notifications can overtake each other.
+    fn learn(&mut self, progress: Progress) {
+        let is_newer = |old: Progress| {
+            old.head.writer != progress.head.writer
+                || (old.head, old.followed) <= (progress.head, progress.followed)
+        };
+        if self.theirs.is_none_or(is_newer) {
+            self.theirs = Some(progress);
+        }
+        self.heard = Some(now_ms());
+    }
+}
+
+pub(in crate::logical) struct Peer {
+    pub(in crate::logical) host: HostKey,
+    pub(in crate::logical) stacked: bool,
+    pub(in crate::logical) layer: Arc<dyn Layer>,
+    view: Mutex<View>,
+}
+
+impl Peer {
+    pub(in crate::logical) fn new(
+        host: HostKey,
+        layer: Arc<dyn Layer>,
+        stacked: bool,
+    ) -> Result<Arc<Peer>> {
+        let view =
+            View { stale: true, pull_wanted: true, greeting_wanted: true, ..View::default() };
+        share(Peer { host, stacked, layer, view: Mutex::new(view, Rank::Leaf)? })
+    }
+
+    pub(in crate::logical) fn view(&self) -> View {
+        *self.view.lock()
+    }
+
+    pub(in crate::logical) fn is_answering(&self) -> bool {
+        self.layer.is_reachable()
+            && !matches!(self.view().error, Some(Error::ENODEV | Error::ENOTCONN))
+    }
+
+    pub(in crate::logical) fn reconnected(&self) {
+        let mut view = self.view.lock();
+        (view.stale, view.pull_wanted, view.greeting_wanted) = (true, true, true);
+        view.asked = view.confirmed;
+    }
+
+    pub(in crate::logical) fn notified(&self, notification: &Notification) {
+        let mut view = self.view.lock();
+        let returned =
+            view.error.take_if(|error| matches!(*error, Error::ENODEV | Error::ENOTCONN)).is_some();
+        (view.stale, view.answer_wanted) = (false, view.answer_wanted || notification.greeting);
+        view.pull_wanted |= notification.news || returned;
+        view.learn(notification.progress);
+    }
+
+    /// Returns the value of `demands_met` that answers it.
+    pub(in crate::logical) fn demand_pull(&self) -> u64 {
+        let mut view = self.view.lock();
+        (view.demands, view.pull_wanted) = (view.demands + 1, true);
+        view.demands
+    }
+
+    /// Has it asked where it stands, unless it has been since then. Returns whether that is news.
+    pub(in crate::logical) fn want_confirmation(&self, since: u64) -> bool {
+        let mut view = self.view.lock();
+        let is_news = view.confirmation_wanted < since;
+        view.confirmation_wanted = view.confirmation_wanted.max(since);
+        is_news
+    }
+
+    /// Asks for a fresh comparison, and returns the value of `probes_done` that answers it.
+    pub(in crate::logical) fn probe(&self) -> u64 {
+        let mut view = self.view.lock();
+        view.probes_wanted += 1;
+        view.probes_wanted
+    }
+}
+
+/// What the peer was last told.
+#[derive(Default)]
+struct Told {
+    announcements: (u64, u64),
+    progress: Progress,
+    /// When news that it has not been told is due off the ring.
+    due: Option<u64>,
+    /// When it was last told anything, and until when it is now told nothing.
+    sent: u64,
+    hushed: Option<u64>,
+    /// For a peer that is no writer, the replica's outlook for it.
+    outlook: u64,
+}
+
+struct PeerWorker<'a> {
+    group: &'a Group,
+    peer: &'a Peer,
+    follower: Follower,
+    told: Told,
+    next_pass: u64,
+    retry: u64,
+    files_closed: u64,
+}
+
+pub(in crate::logical) fn run_worker(group: &Group, peer: &Peer, stop: &Stop) {
+    let mut worker = loop {
+        match PeerWorker::new(group, peer) {
+            Ok(worker) => break worker,
+            Err(_) if stop.is_set() => return,
+            Err(_) => stop.sleep(FIRST_RETRY_MS),
+        }
+    };
+    loop {
+        let seen = group.replica.wait_queue.count();
+        if stop.is_set() {
+            // The peer will come to pull, and so learn that the volume has gone.
+            if peer.layer.is_reachable()
+                && group.access(peer).is_ok_and(|access| access != Access::None)
+            {
+                let _ = tell(group, peer, &mut worker.told, true);
+            }
+            return;
+        }
+        let wake = worker.step().unwrap_or(now_ms() + FIRST_RETRY_MS);
+        let _ = group
+            .replica
+            .wait_queue
+            .wait(seen, if wake == u64::MAX { wake } else { wake.saturating_sub(now_ms()) });
+    }
+}
+
+impl<'a> PeerWorker<'a> {
+    #[inline(never)]
+    fn new(group: &'a Group, peer: &'a Peer) -> Result<Box<PeerWorker<'a>>> {
+        let follower = Follower::new(peer.host);
+        boxed(PeerWorker {
+            group,
+            peer,
+            follower,
+            told: Told::default(),
+            next_pass: 0,
+            retry: 0,
+            files_closed: 0,
+        })
+    }
+
+    /// Does what is due, and returns when to look again at the latest.
+    fn step(&mut self) -> Result<u64> {
+        let (group, peer, replica) = (self.group, self.peer, &self.group.replica);
+        let access = group.access(peer)?;
+        let view = peer.view();
+        let probing = view.probes_wanted != view.probes_done;
+        let usable = peer.layer.is_reachable() && access != Access::None;
+        let follows = replica.access().pulls_from(access);
+        let pulls = usable && follows;
+        if !follows {
+            peer.view.lock().remaining = 0;
+        }
+
+        let closed = replica.files_closed();
+        let unstuck =
+            core::mem::replace(&mut self.files_closed, closed) != closed && view.stalled > 0;
+        let refill = self.follower.must_start_over(replica) && view.error.is_none();
+        if pulls && (view.pull_wanted || probing || unstuck || refill || now_ms() >= self.next_pass)
+        {
+            self.pull();
+        }
+        if usable {
+            tell(group, peer, &mut self.told, probing)?;
+        }
+        if probing {
+            let agreed = if usable { self.compare(pulls) } else { None };
+            let mut latest = peer.view.lock();
+            (latest.probes_done, latest.agreed) = (view.probes_wanted, agreed);
+            drop(latest);
+            replica.wait_queue.signal();
+        } else if usable && view.asked < view.confirmation_wanted {
+            self.ask_progress();
+            replica.wait_queue.signal();
+        }
+        let next_pass = if pulls { self.next_pass } else { u64::MAX };
+        let due = self.told.hushed.or(self.told.due).filter(|_| usable);
+        Ok(due.map_or(next_pass, |due| due.min(next_pass)))
+    }
+
+    fn pull(&mut self) {
+        let (group, peer, replica, told) =
+            (self.group, self.peer, &self.group.replica, &mut self.told);
+        let began = now_ms();
+        loop {
+            let seen = replica.wait_queue.count();
+            if group.take_turn(peer.host, now_ms() > began + TURN_WAIT_MS)
+                || group.check_open().is_err()
+            {
+                break;
+            }
+            let _ = tell(group, peer, told, false).and(replica.wait_queue.wait(seen, 200));
+        }
+        let demands = {
+            let mut view = peer.view.lock();
+            view.pull_wanted = false;
+            view.demands
+        };
+        trace::pass_begins(replica, &peer.host);
+        let outcome = self.follower.pass(replica, &*peer.layer, &mut |remaining| {
+            group.take_turn(peer.host, false);
+            let mut view = peer.view.lock();
+            (view.remaining, view.heard) = (remaining, Some(now_ms()));
+            drop(view);
+            // A long pull must not keep the peer from hearing of changes here.
+            let _ = tell(group, peer, told, false);
+            let shut_out = !group.flows(peer)?.0;
+            group.check_open().and(if shut_out { Err(Error::ENODEV) } else { Ok(()) })
+        });
+        group.new_versions.pulled(&peer.host, self.follower.cursor());
+        let mut view = peer.view.lock();
+        view.demands_met = demands;
+        if outcome.is_ok() && self.follower.has_strict_files() {
+            view.demands_met_whole = demands;
+        }
+        drop(view);
+        group.end_turn(peer.host);
+
+        let error = outcome.err().or(self.follower.fault());
+        trace::pass_ends(replica, &peer.host, &self.follower, error);
+        let mut view = peer.view.lock();
+        let previous = core::mem::replace(&mut view.error, error);
+        view.stalled = self.follower.stalled();
+        view.greeting_wanted |= previous.is_some() && error.is_none();
+        // The log has grown since the peer last said where it ends.
+        if let Some(theirs) =
+            view.theirs.as_mut().filter(|it| it.head.writer == self.follower.cursor().writer)
+        {
+            theirs.head = theirs.head.max(self.follower.cursor());
+        }
+        drop(view);
+        self.schedule(error, outcome.is_ok());
+        let routine =
+            |error: &Error| matches!(*error, Error::ENODEV | Error::ENOTCONN | Error::EAGAIN);
+        match error.filter(|error| previous != Some(*error) && !routine(error)) {
+            Some(Error::EIDRM) => log(format_args!(
+                "{}: the volume has forgotten this replica; add it again to rejoin",
+                replica.identity.name
+            )),
+            Some(error) => log(format_args!(
+                "{}: cannot take all changes from {} ({error})",
+                replica.identity.name, peer.host
+            )),
+            None => {}
+        }
+    }
+
+    fn schedule(&mut self, error: Option<Error>, completed: bool) {
+        let period = if self.peer.stacked { STACKED_PERIOD_MS } else { PERIOD_MS };
+        let unfinished = self.follower.stalled() > 0
+            || error.is_some_and(|it| it != Error::ENODEV && it != Error::EIDRM);
+        self.retry =
+            if unfinished { (self.retry * 2).clamp(FIRST_RETRY_MS, LAST_RETRY_MS) } else { 0 };
+        let pause = match unfinished {
+            _ if completed && self.follower.is_transferring() => 0,
+            true => self.retry.min(period),
+            false => period,
+        };
+        self.next_pass = now_ms() + pause;
+    }
+
+    /// Asks the peer where it stands.
+    #[inline(never)]
+    fn ask_progress(&self) -> Option<Progress> {
+        let asked = now_ns();
+        let theirs = self.peer.layer.progress(self.group.replica.identity.replica);
+        let mut view = self.peer.view.lock();
+        view.asked = asked;
+        match theirs {
+            Ok(theirs) => {
+                (view.stale, view.confirmed) = (false, asked);
+                view.learn(theirs);
+            }
+            Err(error) => view.error = Some(error),
+        }
+        theirs.ok()
+    }
+
+    /// Where this replica stands, if the two hold the same.
+    #[inline(never)]
+    fn compare(&mut self, pulls: bool) -> Option<Progress> {
+        let (replica, peer) = (&self.group.replica, self.peer);
+        let (theirs, ours) = (self.ask_progress()?, replica.progress(&peer.host).ok()?);
+        let is_pulled = self.group.flows(peer).ok()?.1;
+        let are_writers =
+            replica.is_first_class() && self.group.access(peer) == Ok(Access::ReadWrite);
+        let same = theirs.unpublished == 0
+            && ours.unpublished == 0
+            && (!pulls || ours.followed == theirs.head)
+            && (!is_pulled || theirs.followed == ours.head)
+            && (!is_pulled || replica.unadopted() == Ok(0))
+            && (!are_writers || ours.roster_digest == theirs.roster_digest);
+        same.then_some(ours)
+    }
+}
+
+/// Notifies the peer if there is news, or if what it knows of this replica's progress is out of date.
+#[inline(never)]
+fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
+    let (replica, view) = (&group.replica, peer.view());
+    let may_wait = !urgent && !view.greeting_wanted && !view.answer_wanted;
+    told.hushed = Some(group.burst_end().min(told.sent + BURST_SPACING_MS))
+        .filter(|&until| may_wait && now_ms() < until);
+    if told.hushed.is_some() {
+        return Ok(());
+    }
+    if peer.stacked || (view.error == Some(Error::ENODEV) && !view.greeting_wanted && !urgent) {
+        told.due = None;
+        return Ok(());
+    }
+    let announcements = replica.announcements();
+    let mut news = urgent || view.greeting_wanted || announcements.1 != told.announcements.1;
+    if !news && announcements.0 != told.announcements.0 {
+        news = now_ms() >= *told.due.get_or_insert(now_ms() + OFF_RING_DELAY_MS)
+            || group.is_successor(peer)?;
+    }
+    let (progress, access) = (replica.progress(&peer.host)?, group.access(peer)?);
+    // It learns by pulling how much of its work has been adopted.
+    news |= access == Access::SecondClass && progress.followed != told.progress.followed;
+    if news && access != Access::ReadWrite && replica.is_first_class() {
+        // Most gossip is about others like it, and telling each of that would cost their square.
+        let outlook = replica.outlook(&peer.host)?;
+        news = core::mem::replace(&mut told.outlook, outlook) != outlook
+            || urgent
+            || view.greeting_wanted;
+        (told.announcements, told.due) = (announcements, None);
+    }
+    let settled = |progress: &Progress| (progress.followed, progress.unpublished == 0);
+    if !news && !view.answer_wanted && settled(&progress) == settled(&told.progress) {
+        return Ok(());
+    }
+    let mut latest = peer.view.lock();
+    latest.greeting_wanted &= !view.greeting_wanted;
+    latest.answer_wanted &= !view.answer_wanted;
+    drop(latest);
+    let versions = if news && !view.greeting_wanted {
+        replica.versions_after(told.progress.head)?
+    } else {
+        Vec::new()
+    };
+    if news {
+        (told.announcements, told.due) = (announcements, None);
+    }
+    told.progress =
+        Progress { head: if news { progress.head } else { told.progress.head }, ..progress };
+    told.sent = now_ms();
+    replica.stats.notifications_sent.add(1);
+    peer.layer.notify(&Notification {
+        host: replica.host.key,
+        progress,
+        news,
+        greeting: view.greeting_wanted,
+        versions,
+    })
+}

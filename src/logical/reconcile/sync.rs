@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Reconciles now, and waits until replicas are known to hold the same.
+
+use super::group::Group;
+use crate::base::error::Result;
+use crate::base::platform::{now_ms, random, EventOps, Vec};
+use crate::base::text::{refusal, Refusal};
+use crate::logical::paxos::Background;
+use crate::model::ids::{HostKey, Label};
+use crate::model::roster::{Access, Member};
+
+const FIRST_PAUSE_MS: u64 = 20;
+const LAST_PAUSE_MS: u64 = 500;
+
+impl Group {
+    /// With every other replica, or with the one on `host`.
+    pub fn sync(&self, host: Option<Label>, milliseconds: u64) -> Result<(), Refusal> {
+        let (volume, deadline) =
+            (self.replica.identity.name, now_ms().saturating_add(milliseconds));
+        let mut pause = FIRST_PAUSE_MS;
+        loop {
+            let published = self.replica.publish_all();
+            let members = self.others(host)?;
+            let laggard = match host.filter(|_| members.is_empty()) {
+                Some(host) => self.look_for(host, deadline).map(|()| None)?,
+                None => match self.find_laggard(&members, deadline)? {
+                    // The comparison may have brought word of a further replica.
+                    None if self.others(host)? == members => return Ok(published?),
+                    laggard => laggard,
+                },
+            };
+            let resume = deadline.min(now_ms() + pause);
+            self.wait_until(resume, || false)?;
+            if resume == deadline {
+                return Err(match (laggard, host) {
+                    (Some(laggard), _) => self.explain(volume, &laggard),
+                    (None, Some(host)) if self.others(Some(host))?.is_empty() => refusal!(ETIMEDOUT, "{host} has no other replica of the volume {volume} that this host has heard of"),
+                    (None, _) => refusal!(ETIMEDOUT, "{volume} is not in sync with a replica that this host has only just heard of"),
+                });
+            }
+            pause = (pause * 3 / 2).min(LAST_PAUSE_MS);
+        }
+    }
+
+    /// Asks the other replicas for word of one on `host`. It fails if there can be none: all of
+    /// them have answered, and the volume is not shared with that host.
+    #[inline(never)]
+    fn look_for(&self, host: Label, deadline: u64) -> Result<(), Refusal> {
+        let all_heard = self.find_laggard(&self.others(None)?, deadline)?.is_none();
+        let (roster, own) = (self.replica.roster()?, self.replica.host);
+        let mut granted =
+            roster.grants().iter().filter(|it| it.access != Access::None).map(|it| it.host);
+        let is_shared = granted.any(|it| it.name == host && it.key != own.key);
+        if (all_heard || host == own.name) && !is_shared && self.others(Some(host))?.is_empty() {
+            return Err(refusal!(
+                ENOENT,
+                "{host} has no other replica of the volume {}, which is not shared with it",
+                roster.name
+            ));
+        }
+        Ok(())
+    }
+
+    /// Pulls from every connected peer now, for no longer than until the deadline.
+    pub(in crate::logical) fn catch_up(&self, deadline: u64) -> Result {
+        let members = self.others(None).unwrap_or_default();
+        self.find_laggard(&members, deadline).map(drop)
+    }
+
+    #[inline(never)]
+    fn others(&self, host: Option<Label>) -> Result<Vec<Member>, Refusal> {
+        let (roster, own) = (self.replica.roster()?, self.replica.identity.replica);
+        let volume = roster.name;
+        if roster.is_forgotten(own) {
+            return Err(refusal!(EIDRM, "the volume {volume} has forgotten this replica; to rejoin with its unsent work, detach it and add it again in the same directory"));
+        }
+        let mut members = Vec::new();
+        for member in roster
+            .active()
+            .filter(|it| it.replica != own && host.is_none_or(|host| host == it.host.name))
+        {
+            // Replicas that are no writers have nothing to give each other.
+            if host.is_some()
+                || self.replica.is_first_class()
+                || roster.access(&member.host.key) == Access::ReadWrite
+            {
+                members.push(*member)?;
+            }
+        }
+        let is_unheard_of = host.is_some() && members.is_empty();
+        if !is_unheard_of
+            && self.replica.unadopted()? > 0
+            && members.iter().all(|it| roster.access(&it.host.key) != Access::ReadWrite)
+        {
+            return Err(refusal!(
+                EROFS,
+                "{volume} has changes here that only a writable replica can adopt"
+            ));
+        }
+        Ok(members)
+    }
+
+    /// Probes all at once, and returns one that is not known to hold the same as this replica.
+    #[inline(never)]
+    fn find_laggard(&self, members: &[Member], deadline: u64) -> Result<Option<Member>> {
+        let mut probes = Vec::new();
+        for member in members {
+            probes.push((member, self.peer(&member.host.key).map(|peer| (peer.probe(), peer))))?;
+        }
+        self.replica.wait_queue.signal();
+        self.wait_until(deadline, || {
+            probes
+                .iter()
+                .filter_map(|(_, probe)| probe.as_ref())
+                .all(|(number, peer)| peer.view().probes_done >= *number)
+        })?;
+        for (member, probe) in probes {
+            let Some((number, peer)) = probe else { return Ok(Some(*member)) };
+            let (view, now) = (peer.view(), self.replica.progress(&peer.host)?);
+            let fresh = view.probes_done >= number
+                && view.theirs.is_some_and(|it| it.replica == member.replica);
+            if !fresh || view.agreed != Some(now) {
+                return Ok(Some(*member));
+            }
+        }
+        Ok(None)
+    }
+
+    fn wait_until(&self, deadline: u64, done: impl Fn() -> bool) -> Result {
+        loop {
+            let seen = self.replica.wait_queue.count();
+            self.check_open()?;
+            let left = deadline.saturating_sub(now_ms());
+            if done() || left == 0 {
+                return Ok(());
+            }
+            self.replica.wait_queue.wait(seen, left)?;
+        }
+    }
+
+    #[inline(never)]
+    fn explain(&self, volume: Label, member: &Member) -> Refusal {
+        let host = member.host.name;
+        let Some(view) =
+            self.peer(&member.host.key).filter(|peer| peer.is_answering()).map(|peer| peer.view())
+        else {
+            return match self.replica.unadopted() {
+                Ok(files @ 1..) => refusal!(ETIMEDOUT, "{volume} is not in sync: the replica on {host} cannot be reached, and changes to {files} files here are not adopted yet"),
+                _ => refusal!(ETIMEDOUT, "{volume} is not in sync: the replica on {host} cannot be reached"),
+            };
+        };
+        let here = self.replica.summary().map_or(0, |summary| summary.unpublished);
+        match (view.error, here, view.theirs.map_or(0, |theirs| theirs.unpublished), view.stalled) {
+            (Some(error), ..) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {}", Refusal::from(error).message),
+            (_, 1.., ..) if self.replica.is_read_only() => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: it has changes from before it was made read-only here; share it for writing again to send them"),
+            (_, 1.., ..) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {here} files here are still being written"),
+            (_, _, there @ 1.., _) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {there} files there are still being written, or cannot be sent"),
+            (.., stalled @ 1..) => refusal!(ETIMEDOUT, "{volume} is not in sync with {host}: {stalled} of its files wait for files that are open here"),
+            _ => refusal!(ETIMEDOUT, "{volume} is not in sync with {host} yet"),
+        }
+    }
+}
+
+impl Background for Group {
+    fn pull(&self, host: &HostKey, deadline: u64) -> Result<bool> {
+        let Some(peer) = self.peer(host).filter(|peer| peer.layer.is_reachable()) else {
+            return Ok(false);
+        };
+        let demand = peer.demand_pull();
+        self.replica.wait_queue.signal();
+        self.wait_until(deadline, || peer.view().demands_met >= demand)?;
+        Ok(peer.view().demands_met_whole >= demand)
+    }
+
+    /// The pauses are random, so that hosts that spoil each other's attempts fall out of step.
+    fn pause(&self, attempts: u32, deadline: u64) -> Result<bool> {
+        let (now, longest) = (now_ms(), (4 << attempts.min(6)).min(LAST_PAUSE_MS));
+        self.wait_until(deadline.min(now + longest / 2 + random() % (longest / 2)), || false)?;
+        Ok(now < deadline)
+    }
+}
