@@ -12,7 +12,7 @@ pub use disk::{Disk, DiskFile, Inode, Origin};
 pub use ext4::{Device, Ext4, Fault, Lie};
 pub use std::boxed::Box;
 pub use std::sync::Arc;
-pub use threads::{on_fresh_stack, Event, Guard, Mutex, Socket, Thread};
+pub use threads::{on_fresh_stack, Event, Guard, Mutex, RwGuard, RwLock, Socket, Thread};
 
 use crate::base::error::Result;
 use crate::base::platform::Topic;

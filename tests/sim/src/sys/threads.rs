@@ -21,6 +21,13 @@ pub(super) fn assert_may_block() {
     HELD.with_borrow(|held| assert!(!held.contains(&Rank::Leaf), "blocking under a leaf lock"));
 }
 
+fn check_order(next: Rank) {
+    HELD.with_borrow_mut(|held| {
+        assert!(held.iter().all(|&rank| rank < next), "{next:?} taken under {held:?}");
+        held.push(next);
+    });
+}
+
 pub struct Mutex<T>(std::sync::Mutex<T>, Rank);
 
 pub struct Guard<'a, T>(MutexGuard<'a, T>, Rank);
@@ -31,10 +38,7 @@ impl<T> Mutex<T> {
     }
 
     pub fn lock(&self) -> Guard<'_, T> {
-        HELD.with_borrow_mut(|held| {
-            assert!(held.iter().all(|&rank| rank < self.1), "{:?} taken under {held:?}", self.1);
-            held.push(self.1);
-        });
+        check_order(self.1);
         Guard(self.0.lock().unwrap_or_else(PoisonError::into_inner), self.1)
     }
 }
@@ -55,6 +59,51 @@ impl<T> Deref for Guard<'_, T> {
 impl<T> DerefMut for Guard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
         &mut self.0
+    }
+}
+
+/// A reader-writer lock with no data inside. A waiting writer keeps new readers out.
+pub struct RwLock(std::sync::Mutex<Users>, Condvar, Rank);
+
+#[derive(Default)]
+struct Users {
+    holders: usize,
+    /// Those that wait, and the one that holds it.
+    writers: usize,
+}
+
+pub struct RwGuard<'a> {
+    lock: &'a RwLock,
+    writes: bool,
+}
+
+impl RwLock {
+    pub fn new(rank: Rank) -> Result<Self> {
+        Ok(RwLock(Default::default(), Condvar::new(), rank))
+    }
+
+    pub fn read(&self) -> RwGuard<'_> {
+        check_order(self.2);
+        self.1.wait_while(self.0.lock().unwrap(), |it| it.writers > 0).unwrap().holders += 1;
+        RwGuard { lock: self, writes: false }
+    }
+
+    pub fn write(&self) -> RwGuard<'_> {
+        check_order(self.2);
+        let mut users = self.0.lock().unwrap();
+        users.writers += 1;
+        self.1.wait_while(users, |it| it.holders > 0).unwrap().holders += 1;
+        RwGuard { lock: self, writes: true }
+    }
+}
+
+impl Drop for RwGuard<'_> {
+    fn drop(&mut self) {
+        HELD.with_borrow_mut(|held| held.retain(|&rank| rank != self.lock.2));
+        let mut users = self.lock.0.lock().unwrap();
+        users.holders -= 1;
+        users.writers -= usize::from(self.writes);
+        self.lock.1.notify_all();
     }
 }
 
