@@ -3,6 +3,7 @@
 //! A version that is here, from which an incoming one can take what has not changed.
 
 use super::contents::Holding;
+use super::faults::Action;
 use super::replica::Replica;
 use super::shadow::Shadow;
 use crate::base::error::{Error, Result, Unless};
@@ -54,7 +55,7 @@ impl Replica {
             let Some(rival) = tree.occupant(&dir, &name.place.name)? else { return Ok(None) };
             object = tree.marked(&rival)?;
         }
-        let object = object.filter(|it| tree.state.unreadable.get(&it.mark.id).is_none());
+        let object = object.filter(|it| self.faults.error(it.mark.id, Action::Read).is_none());
         let usable = object.filter(|it| it.mark.version.is_some() && !it.absent && !it.ignored);
         let Some(object) = usable.filter(|it| !tree.is_dirty(&it.inode)) else { return Ok(None) };
         let held = NewVersion { id: object.mark.id, version: object.mark.version_dot() };
@@ -71,7 +72,7 @@ impl Replica {
         let value =
             self.with_version(&Want::whole(held.id, held.version), read).unless(Error::EIO)?;
         if value.is_none() {
-            self.lock()?.note_readable(held.id, false);
+            self.note_unreadable(held.id);
         }
         Ok(value.flatten())
     }

@@ -2,10 +2,11 @@
 
 //! Gives other replicas the contents of versions.
 
+use super::faults::Action;
 use super::replica::Replica;
 use super::tree::Tree;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{log, DiskFile, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
+use crate::base::platform::{DiskFile, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
 use crate::model::exchange::{Piece, PieceSink, Want};
 use crate::model::ids::FileId;
 use core::sync::atomic::Ordering::SeqCst;
@@ -50,15 +51,13 @@ impl Replica {
             });
             match ended {
                 Ok(Some(Some(size))) => {
-                    if self.unreadable.load(SeqCst) {
-                        self.lock()?.note_readable(want.id, true);
-                    }
+                    self.faults.clear(want.id, Action::Read);
                     sink(Piece::End { size })?
                 }
                 Ok(Some(None)) => break,
                 // One bad block must not hold up every other file. The peer asks again later.
                 Err(Error::EIO) if !refused => {
-                    self.lock()?.note_readable(want.id, false);
+                    self.note_unreadable(want.id);
                     sink(Piece::Gone)?;
                 }
                 Err(error) => return Err(error),
@@ -69,6 +68,11 @@ impl Replica {
             }
         }
         Ok(())
+    }
+
+    #[inline(never)]
+    pub(super) fn note_unreadable(&self, id: FileId) {
+        self.faults.note(id, Action::Read, Error::EIO, || self.path_of_file(id).ok().flatten());
     }
 
     /// `None` unless the version is here, and was for as long as `read` took.
@@ -140,21 +144,6 @@ impl Tree<'_> {
             (self.disk.open(&inode, false, None)?, self.disk.attributes(&inode)?);
         let dense = attributes.size <= 4096 && attributes.blocks > 0;
         Ok(Some(Holding { size: size.unwrap_or(attributes.size), dense, inode, file }))
-    }
-
-    /// Keeps the list of files whose contents a peer could not be given.
-    #[inline(never)]
-    pub(super) fn note_readable(&mut self, id: FileId, readable: bool) {
-        let files = &mut self.state.unreadable;
-        if readable {
-            files.remove(&id);
-        } else if files.get(&id).is_none() && files.insert(id, ()).is_ok() {
-            log(format_args!(
-                "{}: the file {id} cannot be read, and so is not sent",
-                self.replica.identity.name
-            ));
-        }
-        self.replica.unreadable.store(!files.is_empty(), SeqCst);
     }
 
     /// If the version was written over here before a peer could fetch it, the next might be too.

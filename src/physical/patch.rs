@@ -368,7 +368,7 @@ impl Replica {
         tree.observe(&object.mark);
         tree.commit(&mut object)?;
         self.stats.files_patched.add(1);
-        tree.note_readable(patch.id, true);
+        tree.replica.faults.clear(patch.id, super::Action::Read);
         happening.into_iter().for_each(|happening| tree.notice_all(happening, &object));
         Ok(())
     }

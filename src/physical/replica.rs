@@ -9,6 +9,7 @@ use super::catalog::Catalog;
 use super::conflicts::Conflicts;
 use super::crossing::Departure;
 use super::deltas::Deltas;
+use super::faults::{Action, Faults};
 use super::history::History;
 use super::mounts::Mounts;
 use super::notices::Notices;
@@ -109,8 +110,6 @@ pub(super) struct State {
     pub(super) needs_scan: bool,
     /// What the publisher last failed with.
     pub(super) fault: Option<Error>,
-    /// The files that gave an I/O error when a peer last asked for them.
-    pub(super) unreadable: Map<FileId, ()>,
     pub(super) publisher_idle: bool,
     /// Whether anything was unpublished when the publisher last looked.
     pub(super) was_behind: bool,
@@ -144,6 +143,7 @@ pub struct Replica {
     pub path: Vec<u8>,
     pub stats: Arc<Stats>,
     pub mounts: Mounts,
+    pub faults: Faults,
     pub(super) accounts: Option<Arc<dyn Accounts>>,
     /// Signalled when there is news for peers, and by whoever has work for those who wait for it.
     pub wait_queue: Event,
@@ -171,8 +171,6 @@ pub struct Replica {
     pub(super) fresh_starts: AtomicU64,
     /// Tombstones exist that are not on their way to the disk yet.
     pub(super) unflushed_tombstones: AtomicBool,
-    /// Whether the state lists any such file.
-    pub(super) unreadable: AtomicBool,
     pub(super) entries_per_reply: AtomicU64,
     pub(super) acceptor_state: Mutex<Box<AcceptorState>>,
     pub(super) publication: Mutex<Snapshots>,
@@ -392,7 +390,7 @@ impl Replica {
             conflicts: state.conflicts.len() as u64,
             removed: state.catalog.tombstones(),
             retained: state.retained,
-            fault: state.fault.or((!state.unreadable.is_empty()).then_some(Error::EIO)),
+            fault: state.fault.or(self.faults.any_error(Action::Read)),
         })
     }
 

@@ -248,7 +248,7 @@ impl<'a> Tree<'a> {
     pub(super) fn bury_unless(&mut self, ignored: bool, tombstone: &Record) -> Result {
         self.midway = true;
         self.state.conflicts.remove(tombstone.mark.id);
-        self.note_readable(tombstone.mark.id, true);
+        self.replica.faults.clear(tombstone.mark.id, super::Action::Read);
         if self.has_company() && !ignored {
             let position = self.next_position(&tombstone.mark);
             self.state.catalog.note_tombstone(tombstone, position)?;

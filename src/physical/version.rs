@@ -70,7 +70,7 @@ impl Tree<'_> {
         self.add_to_history(staged);
         swapped?;
         self.notice_all(Happening::Replaced, &new);
-        self.note_readable(new.mark.id, true);
+        self.replica.faults.clear(new.mark.id, super::Action::Read);
         if splits {
             self.log(&old)?;
             self.midway = true;
