@@ -8,7 +8,7 @@
 # make test-kernels   some of the scenarios again, on the debug kernel and the older series
 # make lint     the linters alone
 # make soak     the long runs
-# make bench    the benchmark, which rewrites the table and chart of Documentation/performance.md
+# make bench    the benchmark, which rewrites the figures in Documentation/reference/performance.md
 #
 # All but the first two set up what they need, in a cache outside the checkout.
 

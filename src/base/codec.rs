@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The binary encoding shared by marks, store files and the wire; see Documentation/formats.md.
+//! The binary encoding shared by marks, store files and the wire; see
+//! Documentation/internals/formats.md.
 
 use super::error::{Error, Result};
 use super::platform::{boxed, Box, Vec};

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The command `check`; see Documentation/recovery.md.
+//! The command `check`; see Documentation/reference/stores.md.
 
 use super::Host;
 use crate::base::text::{Escaped, OrDash, Refusal, Text};

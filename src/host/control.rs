@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The commands of /proc/ficus/control; see Documentation/proc.md.
+//! The commands of /proc/ficus/control; see Documentation/reference/proc.md.
 
 use super::housekeeper::{enforce_grants, refresh_graft_points};
 use super::mount::label;

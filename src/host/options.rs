@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Ficus's own mount options; see Documentation/mounting.md.
+//! Ficus's own mount options; see Documentation/reference/mounting.md.
 
 use super::mount::label;
 use crate::base::text::{refusal, Escaped, Refusal};

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The tables of /proc/ficus; see Documentation/proc.md.
+//! The tables of /proc/ficus; see Documentation/reference/proc.md.
 
 use super::grafts::Origin;
 use super::volumes::Volume;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! `/proc/net/ficus`, as `Documentation/proc.md` describes it.
+//! `/proc/net/ficus`, as `Documentation/reference/proc.md` describes it.
 //!
 //! Removing an entry waits for calls in progress and releases its open files, so no callback here
 //! outlives the [`Directory`] that holds its host.

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Per-file policies, and their text; see Documentation/policies.md.
+//! Per-file policies, and their text; see Documentation/reference/policies.md.
 
 use crate::base::error::Result;
 use crate::base::text::{refusal, split_at_last, Escaped, Refusal};

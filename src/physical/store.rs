@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The layout of a store and its small files; see Documentation/formats.md.
+//! The layout of a store and its small files; see Documentation/internals/formats.md.
 
 use super::bindings::Bindings;
 use super::patch::Patching;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The transport layer: carries layer operations to another host; see Documentation/formats.md.
+//! The transport layer: carries layer operations to another host; see
+//! Documentation/internals/formats.md.
 
 mod cache;
 mod client;

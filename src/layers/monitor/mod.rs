@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The monitor layer: counts and times operations, and changes none. Documentation/layers.md
-//! takes it as its example.
+//! The monitor layer: counts and times operations, and changes none.
+//! Documentation/internals/writing-a-layer.md takes it as its example.
 
 mod meters;
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Frames as Documentation/formats.md gives them, for tests that play a peer.
+//! Frames as Documentation/internals/formats.md gives them, for tests that play a peer.
 
 pub const HELLO: &[u8] = b"FICUSNET\x02\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
 pub const REQUEST: u32 = 1;

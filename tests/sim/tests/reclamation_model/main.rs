@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Model-checks reclamation on three replicas; see Documentation/reclamation.md. `--nocapture`
-//! shows the numbers of states, and `FICUS_SOAK=1` adds the larger networks.
+//! Model-checks reclamation on three replicas; see Documentation/internals/reclamation.md.
+//! `--nocapture` shows the numbers of states, and `FICUS_SOAK=1` adds the larger networks.
 
 mod checker;
 mod conformance;
