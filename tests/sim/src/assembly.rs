@@ -154,7 +154,7 @@ pub struct Assembly {
 }
 
 impl Assembly {
-    /// It stops the clock of the whole process.
+    /// It stops the clock.
     pub fn new(seed: u64, size: usize) -> Rc<Assembly> {
         sys::stop_clock(1);
         let assembly = Rc::new(Assembly {

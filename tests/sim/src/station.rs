@@ -4,11 +4,10 @@
 
 use crate::base::error::Error;
 use crate::host::{Caller, FileSystem, Host, MountOptions, MountRequest, Subject, REPORTS};
-use crate::sys::{Device, Socket};
+use crate::sys::{describe_threads, thread, Device, Socket, Stream};
 use crate::user::User;
-use std::os::unix::net::UnixStream;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub struct Station {
     pub name: String,
@@ -48,11 +47,11 @@ impl Station {
     }
 
     pub fn connect(&self, other: &Station) {
-        let (ours, theirs) = UnixStream::pair().unwrap();
+        let (ours, theirs) = Stream::pair();
         self.connect_by(ours, other, theirs);
     }
 
-    pub fn connect_by(&self, ours: UnixStream, other: &Station, theirs: UnixStream) {
+    pub fn connect_by(&self, ours: Stream, other: &Station, theirs: Stream) {
         self.run(&format!(
             "connect {} {} {} dialed",
             other.name,
@@ -96,11 +95,17 @@ impl Station {
 
 #[track_caller]
 pub fn eventually(condition: impl Fn() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(60);
-    while !condition() {
-        assert!(Instant::now() < deadline, "it did not come about");
-        std::thread::sleep(Duration::from_millis(10));
+    for _ in 0..6000 {
+        if condition() {
+            return;
+        }
+        thread::sleep(Duration::from_millis(10));
     }
+    panic!(
+        "it did not come about in a minute:
+{}",
+        describe_threads()
+    );
 }
 
 /// Each host is connected to the one before it alone, and has its replica from there.

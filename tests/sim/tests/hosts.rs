@@ -7,10 +7,9 @@ use ficus_sim::base::error::Error;
 use ficus_sim::host::FileSystem;
 use ficus_sim::physical::Extent;
 use ficus_sim::station::{chain, eventually, Station};
-use ficus_sim::sys::Socket;
+use ficus_sim::sys::{thread, Lock, Socket, Stream};
 use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 #[test]
@@ -58,7 +57,7 @@ fn a_read_only_host_follows_and_holds_up_no_reclamation() {
 fn many_callers_share_one_connection() {
     let stations = chain(2, "rw root");
     let remote = stations[1].mount(FileSystem::Transport, "h0:vol");
-    std::thread::scope(|scope| {
+    thread::scope(|scope| {
         for caller in 0..40 {
             let remote = &remote;
             scope.spawn(move || {
@@ -74,11 +73,11 @@ fn many_callers_share_one_connection() {
 fn shutting_down_ends_a_waiting_command() {
     let stations = chain(2, "rw");
     stations[0].run("disconnect h1");
-    std::thread::scope(|scope| {
+    thread::scope(|scope| {
         let waiting = scope.spawn(|| stations[0].reply("sync vol 999999999"));
-        std::thread::sleep(Duration::from_millis(100));
+        thread::sleep(Duration::from_millis(100));
         stations[0].host.shut_down();
-        assert!(waiting.join().unwrap().starts_with("error"));
+        assert!(waiting.join().starts_with("error"));
     });
 }
 
@@ -158,7 +157,7 @@ fn work_that_a_host_can_no_longer_send_is_not_called_in_sync() {
 fn a_peer_is_refused_if_its_protocol_is_older_or_requires_an_unknown_feature() {
     let stations = chain(1, "rw");
     let greet = |version: u32, required: u64| {
-        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        let (ours, mut theirs) = Stream::pair();
         stations[0].run(&format!(
             "connect h9 {} {} dialed",
             "99".repeat(32),
@@ -186,13 +185,12 @@ fn a_peer_is_refused_if_its_protocol_is_older_or_requires_an_unknown_feature() {
 }
 
 /// Connects two hosts by a link that carries nothing while the result is locked.
-fn connect_through_a_gate(one: &Station, other: &Station) -> Arc<Mutex<()>> {
-    let ((ours, near), (far, theirs)) = (UnixStream::pair().unwrap(), UnixStream::pair().unwrap());
-    let gate = Arc::new(Mutex::new(()));
+fn connect_through_a_gate(one: &Station, other: &Station) -> Arc<Lock<()>> {
+    let ((ours, near), (far, theirs)) = (Stream::pair(), Stream::pair());
+    let gate = Arc::new(Lock::new(()));
     for (from, to) in [(&near, &far), (&far, &near)] {
-        let (mut from, mut to, gate) =
-            (from.try_clone().unwrap(), to.try_clone().unwrap(), gate.clone());
-        std::thread::spawn(move || {
+        let (mut from, mut to, gate) = (from.clone(), to.clone(), gate.clone());
+        thread::spawn(move || {
             let mut bytes = [0; 4096];
             while let Ok(length @ 1..) = from.read(&mut bytes) {
                 drop(gate.lock());
@@ -218,9 +216,9 @@ fn only_a_peer_that_answers_now_is_confirmed_to_be_in_sync() {
     eventually(|| state(60000) == "in-sync");
     a.run("ping h1 60000");
 
-    let cut = gate.lock().unwrap();
+    let cut = gate.lock();
     // Pings are told apart by their millisecond.
-    std::thread::sleep(std::time::Duration::from_millis(2));
+    thread::sleep(Duration::from_millis(2));
     assert_eq!(a.reply("ping h1 100"), "error 110 h1 has not answered\n");
     assert_eq!(state(100), "silent");
     drop(cut);
@@ -239,7 +237,7 @@ fn sync_with_a_host_waits_for_word_of_its_replica() {
     c.run("join vol /h2 h1");
     c.user().write("f", "data").unwrap();
     assert!(a.reply("sync vol 100 h2").starts_with("error 110 h2 has no other replica"));
-    std::thread::scope(|scope| {
+    thread::scope(|scope| {
         scope.spawn(|| a.run("sync vol 60000 h2"));
         c.connect(a);
         b.connect(a);

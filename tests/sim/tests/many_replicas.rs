@@ -7,6 +7,7 @@ use ficus_sim::base::error::Error;
 use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::model::roster::{Access, MAX_UNABRIDGED};
 use ficus_sim::station::{eventually, Station};
+use ficus_sim::sys::thread;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -175,7 +176,7 @@ fn a_read_only_replica_is_not_notified_of_another_ones_progress() {
     hosts[0].run("sync vol 60000 h1");
     let passes = || hosts[1].user().0.replica().unwrap().stats.passes.get();
     // News that is off the ring waits 0.7 seconds.
-    let lull = || std::thread::sleep(Duration::from_millis(1500));
+    let lull = || thread::sleep(Duration::from_millis(1500));
     let is_still = || {
         let before = passes();
         lull();

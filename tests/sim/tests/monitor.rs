@@ -8,6 +8,7 @@ use ficus_sim::base::text::Refusal;
 use ficus_sim::host::{FileSystem, MountOptions, MountRequest, REPORTS};
 use ficus_sim::layers::monitor::Monitor;
 use ficus_sim::station::{chain, eventually, Station};
+use ficus_sim::sys::thread;
 use ficus_sim::user::User;
 use std::sync::Arc;
 use std::time::Duration;
@@ -77,7 +78,7 @@ struct Slow;
 
 impl Layer for Slow {
     fn sync(&self, long: bool) -> Result {
-        std::thread::sleep(Duration::from_millis(if long { 20 } else { 1 }));
+        thread::sleep(Duration::from_millis(if long { 20 } else { 1 }));
         Ok(())
     }
 

@@ -9,19 +9,15 @@ use ficus_sim::sys::{now_ms, stop_clock};
 use ficus_sim::user::User;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 struct Walker {
     cluster: Cluster,
     user: User,
-    _clock: MutexGuard<'static, ()>,
 }
 
 impl Walker {
     /// Of directories `0`, `1` and so on, each with files named likewise.
     fn new(dirs: usize, files: usize, round_trip_ms: u64) -> Walker {
-        static CLOCK: Mutex<()> = Mutex::new(());
-        let _clock = CLOCK.lock().unwrap_or_else(PoisonError::into_inner);
         stop_clock(1000);
         let cluster = Cluster::new(1, 2);
         let owner = cluster.user(0);
@@ -34,7 +30,7 @@ impl Walker {
             stop_clock(now_ms() + round_trip_ms);
             deliver()
         })));
-        Walker { user: User(cluster.client(1, 0)), cluster, _clock }
+        Walker { user: User(cluster.client(1, 0)), cluster }
     }
 
     /// Lists a directory, waits, and gives the requests that `visit` then makes for all its entries.

@@ -9,20 +9,11 @@ use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::logical::Logical;
 use ficus_sim::model::exchange::{Notification, PieceSink, Want};
 use ficus_sim::station::{chain, eventually, Station};
-use ficus_sim::sys::{now_ms, stop_clock};
+use ficus_sim::sys::{now_ms, stop_clock, thread, Stream};
 use ficus_sim::user::User;
 use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
-
-/// The tests share the process's clock.
-fn own_clock() -> MutexGuard<'static, ()> {
-    static CLOCK: Mutex<()> = Mutex::new(());
-    let turn = CLOCK.lock().unwrap_or_else(PoisonError::into_inner);
-    stop_clock(0);
-    turn
-}
 
 fn pass_time(stations: &[Station], milliseconds: u64) {
     stop_clock(now_ms() + milliseconds);
@@ -38,7 +29,7 @@ fn come_to_rest(stations: &[Station]) {
         let before = passes();
         for _ in 0..4 {
             pass_time(stations, 1000);
-            std::thread::sleep(Duration::from_millis(300));
+            thread::sleep(Duration::from_millis(300));
         }
         passes() == before
     });
@@ -49,7 +40,7 @@ fn holders(stations: &[Station]) -> usize {
 }
 
 /// Copies a stream, leaving out the frames that want no reply.
-fn drop_notifications(mut from: UnixStream, mut to: UnixStream) -> std::io::Result<()> {
+fn drop_notifications(mut from: Stream, mut to: Stream) -> std::io::Result<()> {
     std::io::copy(&mut (&from).take(28), &mut to)?;
     loop {
         let mut frame = vec![0; 16];
@@ -64,11 +55,11 @@ fn drop_notifications(mut from: UnixStream, mut to: UnixStream) -> std::io::Resu
 
 #[test]
 fn a_change_whose_notification_is_lost_comes_with_the_periodic_pass() {
-    let (_clock, stations) = (own_clock(), chain(2, "rw"));
-    let ((ours, near), (far, theirs)) = (UnixStream::pair().unwrap(), UnixStream::pair().unwrap());
+    let stations = chain(2, "rw");
+    let ((ours, near), (far, theirs)) = (Stream::pair(), Stream::pair());
     for (from, to) in [(&near, &far), (&far, &near)] {
-        let (from, to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
-        std::thread::spawn(move || drop_notifications(from, to));
+        let (from, to) = (from.clone(), to.clone());
+        thread::spawn(move || drop_notifications(from, to));
     }
     stations[1].connect_by(ours, &stations[0], theirs);
     come_to_rest(&stations);
@@ -82,7 +73,7 @@ fn a_change_whose_notification_is_lost_comes_with_the_periodic_pass() {
 
 #[test]
 fn reclamation_goes_round_the_ring_with_no_timer() {
-    let (_clock, stations) = (own_clock(), chain(5, "rw"));
+    let stations = chain(5, "rw");
     for (index, station) in stations.iter().enumerate().skip(2) {
         stations[..index - 1].iter().for_each(|other| station.connect(other));
     }
@@ -98,7 +89,7 @@ fn reclamation_goes_round_the_ring_with_no_timer() {
 
 #[test]
 fn the_hub_of_a_star_tells_its_successor_first_and_the_rest_later() {
-    let (_clock, stations) = (own_clock(), chain(5, "rw"));
+    let stations = chain(5, "rw");
     for leaf in 2..5 {
         stations[leaf].run(&format!("disconnect h{}", leaf - 1));
         stations[leaf].connect(&stations[0]);
@@ -107,7 +98,7 @@ fn the_hub_of_a_star_tells_its_successor_first_and_the_rest_later() {
 
     stations[1].user().write("f", "data").unwrap();
     eventually(|| holders(&stations) >= 2);
-    std::thread::sleep(Duration::from_secs(1));
+    thread::sleep(Duration::from_secs(1));
     assert!(holders(&stations) <= 3);
     come_to_rest(&stations);
     assert_eq!(holders(&stations), 5);
@@ -127,14 +118,14 @@ impl Layer for Slow {
         budget: usize,
         sink: PieceSink<'_>,
     ) -> ficus_sim::base::error::Result {
-        std::thread::sleep(Duration::from_millis(200));
+        thread::sleep(Duration::from_millis(200));
         self.0.fetch(wants, budget, sink)
     }
 }
 
 #[test]
 fn a_lookup_waits_for_a_version_that_is_known_to_be_on_its_way() {
-    let (_clock, cluster) = (own_clock(), Cluster::new(1, 2));
+    let cluster = Cluster::new(1, 2);
     let (source, host) = (cluster.machine(0), host_id(0).key);
     source.user.write("f", "old").unwrap();
     cluster.settle();

@@ -7,7 +7,7 @@ use ficus_sim::base::platform::DiskOps;
 use ficus_sim::base::posix::{AttributeChange, PUNCH_HOLE};
 use ficus_sim::cluster::{set_weather, Cluster};
 use ficus_sim::rng::Rng;
-use ficus_sim::sys::Fault;
+use ficus_sim::sys::{thread, Fault};
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -188,7 +188,7 @@ fn a_writer_in_another_thread_is_never_caught_between_two_writes_of_one_state() 
     };
     (0..PLACES).for_each(write);
     image.cluster.settle();
-    std::thread::scope(|scope| {
+    thread::scope(|scope| {
         scope.spawn(|| (PLACES..3_000_000).take_while(|_| !done.load(SeqCst)).for_each(write));
         let mut latest = BTreeSet::new();
         for _ in 0..300 {

@@ -7,12 +7,11 @@ use crate::base::codec::Preamble;
 use crate::base::platform::{Event, EventOps, SocketOps};
 use crate::cluster::host_id;
 use crate::model::ids::{Label, VolumeId};
-use crate::sys::Socket;
+use crate::sys::{Socket, Stream};
 use crate::transport::{Exports, Session};
 use crate::wire::{frame, HELLO, PING, PONG, POST, RELEASE, REQUEST};
 use std::io::{self, Write};
 use std::net::Shutdown;
-use std::os::unix::net::UnixStream;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::Arc;
 
@@ -36,13 +35,14 @@ pub(super) fn samples() -> Vec<Vec<u8>> {
 
 /// The connection and its threads must end when the stream does.
 pub(super) fn run(input: &[u8]) -> bool {
-    let (ours, mut theirs) = UnixStream::pair().unwrap();
+    let (ours, mut theirs) = Stream::pair();
     let socket = Socket::from_descriptor(Socket::descriptor(ours) as u32).unwrap();
     let (exports, wait_queue): (Arc<dyn Exports>, _) = (Arc::new(Nothing), Event::new().unwrap());
     let session =
         Session::start(socket, host_id(1), false, &exports, Arc::new(wait_queue)).unwrap();
     // It may hang up at any point.
-    let _ = theirs.write_all(input).and(theirs.shutdown(Shutdown::Write));
+    let _ = theirs.write_all(input);
+    theirs.shutdown(Shutdown::Write);
     let _ = io::copy(&mut theirs, &mut io::sink());
     session.connection.received.load(SeqCst) as usize + Preamble::LENGTH == input.len()
 }

@@ -6,11 +6,12 @@
 //! committed. Appended data exists on the device only once written back. An overwrite is not
 //! ordered against the journal at all: it may survive whatever else is lost.
 
+use super::locks::{assert_may_block, Guard, Lock};
 use crate::base::error::{Error, Result};
 use crate::base::posix::{Kind, Owner, Time};
 use crate::rng::Rng;
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 pub(super) const ROOT: usize = 0;
 const MAX_JOURNAL: usize = 100_000;
@@ -106,7 +107,7 @@ pub struct Ext4 {
 
 /// A file system that any number of handles share.
 #[derive(Clone)]
-pub struct Device(Arc<Mutex<Ext4>>);
+pub struct Device(Arc<Lock<Ext4>>);
 
 impl Device {
     pub fn new(seed: u64) -> Device {
@@ -134,11 +135,13 @@ impl Device {
 
     pub fn holding(mut ext4: Ext4) -> Device {
         ext4.claimed = false;
-        Device(Arc::new(Mutex::new(ext4)))
+        Device(Arc::new(Lock::new(ext4)))
     }
 
-    pub fn lock(&self) -> MutexGuard<'_, Ext4> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Every disk operation takes it, and so is a switch point.
+    #[track_caller]
+    pub fn lock(&self) -> Guard<'_, Ext4> {
+        self.0.lock()
     }
 }
 
@@ -173,7 +176,7 @@ impl Ext4 {
 
     /// Starts an operation, which on a full disk fails one time in `odds`; zero for never.
     pub(super) fn begin(&mut self, odds: usize) -> Result {
-        super::threads::assert_may_block();
+        assert_may_block();
         match &mut self.fault {
             Some(Fault::PowerFailsAfter(0)) => return Err(Error::EIO),
             Some(Fault::PowerFailsAfter(left)) => *left -= 1,

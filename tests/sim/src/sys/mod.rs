@@ -5,41 +5,33 @@
 mod collections;
 mod disk;
 mod ext4;
-mod threads;
+mod locks;
+mod scheduler;
+mod socket;
+pub mod thread;
 
 pub use collections::{boxed, fail_allocation_after, reliably, share, Map, Once, Vec};
 pub use disk::{Disk, DiskFile, Inode, Origin};
 pub use ext4::{Device, Ext4, Fault, Lie};
+pub use locks::{Event, Guard, Lock, Mutex, RwGuard, RwLock};
+pub use scheduler::{
+    describe_threads, now_ms, now_ns, random, schedule_digest, seed_random, set_pace, simulate,
+    stop_clock, Pace,
+};
+pub use socket::{Socket, Stream};
 pub use std::boxed::Box;
 pub use std::sync::Arc;
-pub use threads::{on_fresh_stack, Event, Guard, Mutex, RwGuard, RwLock, Socket, Thread};
+pub use thread::{on_fresh_stack, Thread};
 
 use crate::base::error::Result;
 use crate::base::platform::Topic;
 use crate::base::posix::{Credentials, Owner};
-use crate::rng::Rng;
 use sha2::{Digest, Sha256};
 use std::cell::Cell;
-use std::hash::{BuildHasher, RandomState};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::LazyLock;
-use std::time::Instant;
 
 thread_local! {
     static USER: Cell<u32> = const { Cell::new(0) };
-    static RANDOM: Cell<Rng> = Cell::new(Rng(RandomState::new().hash_one(0)));
-}
-
-/// Makes this thread's [`random`] repeatable.
-pub fn seed_random(seed: u64) {
-    RANDOM.set(Rng(seed));
-}
-
-pub fn random() -> u64 {
-    let mut rng = RANDOM.get();
-    let value = rng.draw();
-    RANDOM.set(rng);
-    value
 }
 
 pub fn sha256(bytes: &[u8]) -> [u8; 32] {
@@ -53,27 +45,6 @@ pub fn act_as(uid: u32) {
 
 pub fn credentials() -> Result<Credentials> {
     Ok(Credentials { owner: Owner { uid: USER.get(), gid: USER.get() }, groups: Vec::new() })
-}
-
-/// What the clock shows while it is stopped, or zero.
-static STOPPED_AT: AtomicU64 = AtomicU64::new(0);
-
-/// Stops the whole process's clock at `time`, or with zero lets it run. Waits still take real time.
-pub fn stop_clock(time: u64) {
-    STOPPED_AT.store(time, SeqCst);
-}
-
-pub fn now_ms() -> u64 {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    match STOPPED_AT.load(SeqCst) {
-        0 => START.elapsed().as_millis() as u64,
-        time => time,
-    }
-}
-
-pub fn now_ns() -> u64 {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    START.elapsed().as_nanos() as u64
 }
 
 /// Whether `FICUS_TRACE` asks for the log, and for each step of a history.

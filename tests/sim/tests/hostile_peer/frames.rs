@@ -8,32 +8,31 @@ use ficus_sim::base::posix::{Credentials, Kind, Owner};
 use ficus_sim::cluster::host_id;
 use ficus_sim::model::ids::FileId;
 use ficus_sim::station::{chain, Station};
-use ficus_sim::sys::{self, Socket};
+use ficus_sim::sys::{self, Socket, Stream};
 use ficus_sim::wire::*;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
-use std::os::unix::net::UnixStream;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// Less than a stall is put up with.
 const AT_ONCE: Duration = Duration::from_secs(8);
 const CREATE: u64 = 48;
 
-fn connect(station: &Station, mock: usize, first: &[u8]) -> UnixStream {
-    let ((ours, mut theirs), host) = (UnixStream::pair().unwrap(), host_id(mock));
+fn connect(station: &Station, mock: usize, first: &[u8]) -> Stream {
+    let ((ours, mut theirs), host) = (Stream::pair(), host_id(mock));
     let descriptor = Socket::descriptor(ours);
     station.run(&format!("connect {} {} {descriptor} accepted", host.name, host.key));
     theirs.write_all(first).unwrap();
     theirs
 }
 
-fn hangs_up(mut socket: &UnixStream, limit: Duration) -> bool {
-    socket.set_read_timeout(Some(limit)).unwrap();
+fn hangs_up(mut socket: &Stream, limit: Duration) -> bool {
+    socket.set_timeout(limit);
     !io::copy(&mut socket, &mut io::sink()).is_err_and(|it| it.kind() == ErrorKind::WouldBlock)
 }
 
 /// Sends a request, and gives the first byte of its reply.
-fn errno_of(mut socket: &UnixStream, request: &[u8]) -> u8 {
+fn errno_of(mut socket: &Stream, request: &[u8]) -> u8 {
     socket.read_exact(&mut [0; HELLO.len()]).and(socket.write_all(request)).unwrap();
     loop {
         let mut header = [0; 16];
@@ -96,7 +95,7 @@ fn a_request_that_is_cut_anywhere_does_nothing() {
     let (request, before) = (creation(station, 9, "pipe"), station.user().album());
     for length in 0..request.len() {
         let mock = connect(station, 9, &[HELLO, &request[..length]].concat());
-        mock.shutdown(Shutdown::Write).unwrap();
+        mock.shutdown(Shutdown::Write);
         assert!(hangs_up(&mock, AT_ONCE), "cut at {length}");
     }
     for length in 16..request.len() {
@@ -122,13 +121,13 @@ fn a_request_cannot_name_a_place_outside_its_directory() {
 
 #[test]
 fn a_peer_that_stalls_is_dropped_and_one_that_is_idle_is_not() {
-    let (station, began) = (&chain(1, "rw")[0], Instant::now());
+    let (station, began) = (&chain(1, "rw")[0], sys::now_ms());
     let idle = connect(station, 9, HELLO);
     let half_a_frame = [HELLO, &header(REQUEST, 1, 2 << 20), &[0; 20_000]].concat();
     let beginnings = [&[][..], &HELLO[..9], &half_a_frame].into_iter().zip(10..);
     let stalled: Vec<_> = beginnings.map(|(first, mock)| connect(station, mock, first)).collect();
     assert!(stalled.iter().all(|mock| hangs_up(mock, Duration::from_secs(30))));
-    assert!(began.elapsed() >= Duration::from_secs(10));
+    assert!(sys::now_ms() >= began + 10_000);
     assert!(!hangs_up(&idle, Duration::from_millis(100)));
 }
 
@@ -136,13 +135,10 @@ fn a_peer_that_stalls_is_dropped_and_one_that_is_idle_is_not() {
 fn a_peer_that_asks_and_never_listens_is_dropped() {
     let station = &chain(1, "rw")[0];
     let (mut mock, request) = (connect(station, 9, HELLO), frame(REQUEST, 1, &[127]));
-    mock.set_write_timeout(Some(AT_ONCE)).unwrap();
+    mock.set_timeout(AT_ONCE);
     let refusal = (0..1_000_000).find_map(|_| mock.write_all(&request).err());
     let refusal = refusal.map(|it| it.kind());
-    assert!(
-        matches!(refusal, Some(ErrorKind::BrokenPipe | ErrorKind::ConnectionReset)),
-        "{refusal:?}"
-    );
+    assert_eq!(refusal, Some(ErrorKind::BrokenPipe));
 }
 
 #[test]

@@ -13,6 +13,7 @@ use ficus_sim::model::roster::{Access, Grant, Member, LAST_STAMP};
 use ficus_sim::physical::Replica;
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys;
+use ficus_sim::sys::thread;
 use std::time::Duration;
 
 fn share(owner: &Station, guest: &Station, access: &str) {
@@ -141,7 +142,7 @@ fn is_believed_about_its_own_volume(access: &str) -> bool {
     assert_eq!(a.reply_about(&user, "", "graft 0 g h1:far"), "ok\n");
     c.run("join far /h2 h1");
     a.host.graft(&*user.0, &user.node("g").unwrap(), &[], MountOptions::default()).unwrap();
-    std::thread::sleep(Duration::from_millis(300));
+    thread::sleep(Duration::from_millis(300));
     a.reply_about(&user, "", "hints 0 g").contains(" h2 ")
 }
 

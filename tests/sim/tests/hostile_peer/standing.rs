@@ -12,6 +12,7 @@ use ficus_sim::model::ids::{Dot, ReplicaId};
 use ficus_sim::model::roster::{Access, Member, MAX_MEMBERS_OF_HOST};
 use ficus_sim::station::eventually;
 use ficus_sim::sys;
+use ficus_sim::sys::thread;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::Arc;
 
@@ -44,7 +45,7 @@ impl Layer for Endless {
     }
 
     fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
-        std::thread::sleep(std::time::Duration::from_millis(1));
+        thread::sleep(std::time::Duration::from_millis(1));
         let cursor = Dot { counter: self.1.fetch_add(1, SeqCst) + 1, ..Dot::ZERO };
         Ok(Changes { ledger: None, remaining: u64::MAX, cursor, ..self.0.changes(request)? })
     }

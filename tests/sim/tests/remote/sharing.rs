@@ -6,6 +6,7 @@ use crate::{another_client, resize, with_a_client};
 use ficus_sim::api::layer::{File, OpenRequest};
 use ficus_sim::base::error::{Error, Result};
 use ficus_sim::logical::Claim;
+use ficus_sim::sys::thread;
 use ficus_sim::user::User;
 
 fn run(user: &User) -> Result<File> {
@@ -22,7 +23,7 @@ fn appends_from_the_server_and_two_clients_are_all_kept_whole() {
     let (_d, other) = another_client(&a, 3);
     let record = |writer: usize, number: usize| format!("{writer}:{number:07}\n");
     let writers = [a.user(), user, other];
-    let ends = std::thread::scope(|scope| {
+    let ends = thread::scope(|scope| {
         let threads = [0, 1, 2].map(|writer| {
             let user = &writers[writer];
             scope.spawn(move || {
@@ -31,7 +32,7 @@ fn appends_from_the_server_and_two_clients_are_all_kept_whole() {
                 (0..200).map(|number| append(number).unwrap() as usize).collect::<Vec<_>>()
             })
         });
-        threads.map(|thread| thread.join().unwrap())
+        threads.map(|thread| thread.join())
     });
     let contents = a.user().read("f").unwrap();
     assert_eq!(contents.len(), 10 + 3 * 200 * 10);
