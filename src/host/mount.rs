@@ -64,8 +64,7 @@ pub(super) fn label(text: &[u8]) -> Result<Label, Refusal> {
 impl Host {
     pub fn mount(&self, request: &MountRequest<'_>) -> Result<Arc<dyn Layer>, Refusal> {
         let (source, options) = (request.source, request.options);
-        let depth = |top: &dyn Layer| core::iter::successors(Some(top), |it| it.below()).count();
-        if request.lowers.iter().any(|lower| depth(&**lower) >= MAX_DEPTH) {
+        if request.lowers.iter().any(|lower| lower.stack().count() >= MAX_DEPTH) {
             return Err(refusal!(EINVAL, "a stack can have only {MAX_DEPTH} layers"));
         }
         let mut parts = source.splitn(2, |&byte| byte == b':');

@@ -66,8 +66,8 @@ impl Subject {
     #[inline(never)]
     pub(super) fn show_policy(&self, reply: &mut Text) -> Result<(), Refusal> {
         // With no majority, this host's own idea of it is still worth having.
-        let _ = self.layer.confirm(&self.node);
-        let policies = self.layer.policy(&self.node)?;
+        let _ = self.layer.policies().confirm(&self.node);
+        let policies = self.layer.policies().policy(&self.node)?;
         let [own, above] = &*policies;
         let mut policy = *own;
         policy.inherit(above);
@@ -89,7 +89,7 @@ impl Subject {
         } else if !caller.is_root() && self.layer.attributes(&self.node)?.owner.uid != caller.uid {
             return Err(refusal!(EPERM, "only its owner or root may do that"));
         }
-        self.layer.set_policy(&self.node, text)
+        self.layer.policies().set_policy(&self.node, text)
     }
 
     /// One row for each replica: what it has of the file.

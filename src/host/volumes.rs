@@ -7,7 +7,7 @@ use super::daemon::Daemon;
 use super::housekeeper::refresh_graft_points;
 use super::route::Route;
 use super::{snapshot, Host};
-use crate::api::layer::Layer;
+use crate::api::layer::{Layer, Peer};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, share, Arc, Box, Event, EventOps, Guard, Mutex, Rank, Vec};
@@ -188,7 +188,7 @@ impl Host {
         let physical = share(Physical::start(replica.clone())?)?;
         let lower: Arc<dyn Layer> = physical.clone();
         let mut logical =
-            Logical::over(&[lower])?.among(self.neighbours(target, DEFAULT_TIMEOUT_MS)?);
+            Logical::over(&[lower])?.among(self.neighbours(target, DEFAULT_TIMEOUT_MS)?)?;
         logical.governed(self.neighbours(target, DEFAULT_TIMEOUT_MS)?, None)?;
         let logical = share(logical)?;
         let top = share(NamedCopies::over(

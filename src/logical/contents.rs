@@ -4,7 +4,7 @@
 
 use super::neighbours::{hosts_of, Ending, Neighbours, Search};
 use super::reconcile::group::Group;
-use crate::api::layer::Layer;
+use crate::api::layer::Peer;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{boxed, now_ms, Box, EventOps, Inode, InodeOps, Vec};
 use crate::base::text::{refusal, Refusal};
@@ -321,7 +321,7 @@ impl Contents<'_> {
 /// Makes one request, for the hollows at the end of `queue`.
 #[inline(never)]
 fn advance<'r>(
-    source: &dyn Layer,
+    source: &dyn Peer,
     queue: &mut Placeholders<'r>,
     declined: &mut Placeholders<'r>,
     tally: &mut Tally,

@@ -1,16 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! The layer operations of a [`Logical`]. Most go to the selected replica once the file's policy
-//! allows; that refuses a change to a strict file with `EREMOTE`, and it becomes a motion.
+//! allows; that refuses a change to a strict file with `EREMOTE`, and it becomes a Paxos entry.
 
+use super::guarded::GuardedFile;
 use super::paxos::Proposer;
-use super::strict::TRIES;
+use super::read_through::ReadThroughFile;
+use super::selected::inode;
+use super::strict::{StrictFile, TRIES};
 use super::{Contents, Logical, Sharing};
 use crate::api::layer::{
-    Description, Expected, File, Layer, Node, OpenRequest, STRICT_INCARNATION,
+    Description, Expected, File, Layer, Node, OpenRequest, Peer, Policies, RemoteUsers, Terms,
+    STRICT_INCARNATION,
 };
 use crate::base::error::{Error, Result};
-use crate::base::platform::{log, Arc, Box, Inode, InodeOps};
+use crate::base::platform::{log, Arc, Box, InodeOps};
 use crate::base::posix::{AttributeChange, EntrySink, Kind, NewFile, RenameMode, XattrMode};
 use crate::base::text::{refusal, Refusal, Text};
 use crate::model::exchange::Notification;
@@ -18,36 +22,16 @@ use crate::model::ids::HostKey;
 use crate::model::locks::{Lock, LockAction};
 use crate::model::policy::{Key, Policy, POLICY_XATTR};
 use crate::model::policy_request::{Answer, PolicyRequest};
-use crate::physical::{Edit, Intent, Terms};
-use core::sync::atomic::Ordering::SeqCst;
-
-fn inode(node: &Node) -> Result<&Inode> {
-    match node {
-        Node::Stored(inode) => Ok(inode),
-        _ => Err(Error::EXDEV),
-    }
-}
+use crate::physical::{Edit, Intent};
+use core::any::Any;
 
 impl Logical {
-    /// Layers that were stacked by hand have none, and so cannot keep a policy that needs one.
-    fn proposer(&self) -> Result<&Proposer> {
-        self.proposer.as_deref().ok_or(Error::EREMOTE)
-    }
-
-    #[inline]
-    fn setting(&self, node: &Node, key: Key) -> Result<u64> {
-        match (node, self.groups.first()) {
-            (Node::Stored(inode), Some(group)) => group.replica.setting(inode, key),
-            _ => Ok(Policy::default().get(key)),
-        }
-    }
-
     /// Fails unless the node's `write-quorum` is met.
     #[inline]
     fn admit(&self, node: &Node) -> Result {
-        match self.setting(node, Key::WriteQuorum)? {
+        match self.selected.setting(node, Key::WriteQuorum)? {
             ..=1 => Ok(()),
-            needed => self.proposer()?.require_quorum(needed, false),
+            needed => self.selected.proposer()?.require_quorum(needed, false),
         }
     }
 
@@ -71,7 +55,7 @@ impl Logical {
                 Err(Error::EREMOTE) => {}
                 outcome => return outcome,
             }
-            match strictly(self.proposer()?) {
+            match strictly(self.selected.proposer()?) {
                 Err(Error::EREMOTE) => {}
                 outcome => return outcome,
             }
@@ -114,7 +98,7 @@ impl Logical {
     /// With `amending`, the settings that `text` does not name stay.
     #[inline(never)]
     fn replace_policy(&self, node: &Node, text: &[u8], amending: bool) -> Result<(), Refusal> {
-        let proposer = self.proposer().map_err(|_| Error::EOPNOTSUPP)?;
+        let proposer = self.selected.proposer().map_err(|_| Error::EOPNOTSUPP)?;
         proposer.replica().check_first_class()?;
         if !matches!(inode(node)?.kind(), Kind::Regular | Kind::Directory) {
             return Err(refusal!(EINVAL, "only a regular file or a directory can have a policy"));
@@ -168,40 +152,60 @@ impl Logical {
         self.sharing.as_ref().map_or(Ok(()), |sharing| sharing.check_not_running(node))
     }
 
+    fn open_optimistically(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
+        self.selected.with_contents(node, || match self.selected.open(node, request) {
+            Err(Error::ENODATA) => ReadThroughFile::open(&self.selected, node, request),
+            outcome => outcome,
+        })
+    }
+
     fn terms(&self, node: &Node) -> Result<Terms> {
-        let quorum = self.setting(node, Key::WriteQuorum)?.try_into().unwrap_or(u16::MAX);
-        let safety = self.setting(node, Key::WriteSafety)? > 0;
+        let quorum = self.selected.setting(node, Key::WriteQuorum)?.try_into().unwrap_or(u16::MAX);
+        let safety = self.selected.setting(node, Key::WriteSafety)? > 0;
         Ok(Terms { quorum: if quorum > 1 { quorum } else { 0 }, safety })
     }
 }
 
+impl dyn Layer + '_ {
+    /// The means to pin and evict, if a logical layer is over a local replica.
+    pub fn contents(&self) -> Option<Contents<'_>> {
+        self.topmost::<Logical>()?.contents()
+    }
+
+    /// What remote users hold of the local replica's files, if the stack serves them.
+    pub fn sharing(&self) -> Option<&Arc<Sharing>> {
+        let logical = self.topmost::<Logical>()?;
+        logical.sharing.as_ref().or_else(|| logical.selected.sharing())
+    }
+}
+
 impl Layer for Logical {
+    fn as_any(&self) -> Option<&dyn Any> {
+        Some(self)
+    }
+
+    fn peer(&self) -> &dyn Peer {
+        self
+    }
+
+    fn policies(&self) -> &dyn Policies {
+        self
+    }
+
+    fn remote_users(&self) -> Option<&dyn RemoteUsers> {
+        match &self.sharing {
+            Some(sharing) => Some(sharing),
+            None => self.selected.remote_users(),
+        }
+    }
+
     fn below(&self) -> Option<&dyn Layer> {
         Some(&*self.selected)
     }
 
-    fn contents(&self) -> Option<Contents<'_>> {
-        Some(Contents { group: self.groups.first()?, neighbours: self.neighbours.as_ref()? })
-    }
-
-    fn sharing(&self) -> Option<&Arc<Sharing>> {
-        self.sharing.as_ref().or_else(|| self.selected.sharing())
-    }
-
-    fn is_strict(&self, node: &Node) -> Result<bool> {
-        match self.groups.first() {
-            Some(_) => Ok(self.proposer_for(node)?.is_some()),
-            None => self.selected.is_strict(node),
-        }
-    }
-
-    fn confirm(&self, node: &Node) -> Result {
-        self.proposer_for(node)?.map_or(Ok(()), Proposer::confirm)
-    }
-
     /// Gives a newer version that is known to be on its way a moment to arrive.
     fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node> {
-        if let Some(proposer) = self.proposer_for(dir)? {
+        if let Some(proposer) = self.selected.proposer_for(dir)? {
             return self.look_up_strictly(proposer, dir, name);
         }
         let node = self.selected.lookup(dir, name)?;
@@ -213,6 +217,10 @@ impl Layer for Logical {
             }
             _ => Ok(node),
         }
+    }
+
+    fn lookup_entry(&self, dir: &Node, name: &[u8]) -> Result<Node> {
+        self.confirm(dir).and_then(|()| self.selected.lookup_entry(dir, name))
     }
 
     fn read_dir(&self, dir: &Node, position: u64, sink: EntrySink<'_>) -> Result<u64> {
@@ -276,7 +284,7 @@ impl Layer for Logical {
             self.admit(node)?;
         }
         self.either(
-            || self.with_contents(node, || self.selected.set_attributes(node, change)),
+            || self.selected.with_contents(node, || self.selected.set_attributes(node, change)),
             |proposer| self.set_attributes_strictly(proposer, node, change),
         )
     }
@@ -295,141 +303,77 @@ impl Layer for Logical {
         self.admit(node).and_then(|()| self.change_xattr(node, name, None, XattrMode::Any))
     }
 
-    fn set_policy(&self, node: &Node, text: &[u8]) -> Result<(), Refusal> {
-        match self.groups.first() {
-            Some(_) => self.replace_policy(node, text, true),
-            None => self.selected.set_policy(node, text),
-        }
-    }
-
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
         if request.writable {
             self.check_not_running(node)?;
         }
         let terms = if request.writable { self.terms(node)? } else { Terms::default() };
         if terms.quorum > 0 {
-            self.proposer()?.require_quorum(terms.quorum.into(), false)?;
+            self.selected.proposer()?.require_quorum(terms.quorum.into(), false)?;
         }
         self.either(
             || {
                 if inode(node).is_ok_and(|it| it.kind() == Kind::Regular)
-                    && self.proposer_for(node)?.is_some()
+                    && self.selected.proposer_for(node)?.is_some()
                 {
                     return Err(Error::EREMOTE);
                 }
-                let mut file = self.open_optimistically(node, request)?;
-                if let File::Stored(stored) = &mut file {
-                    stored.terms = terms;
-                }
-                Ok(file)
+                GuardedFile::wrap(self.open_optimistically(node, request)?, terms, &self.selected)
             },
-            |proposer| self.open_strictly(proposer, inode(node)?, request, terms).map(File::Strict),
+            |proposer| StrictFile::open(&self.selected, proposer, inode(node)?, request, terms),
         )
-    }
-
-    fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        match file {
-            File::Strict(file) => self.read_strictly(file, offset, buffer),
-            File::ReadThrough(read_through) => {
-                self.contents().ok_or(Error::EBADF)?.read_through(read_through, offset, buffer)
-            }
-            _ => self.selected.read(file, offset, buffer),
-        }
-    }
-
-    fn admit_write(&self, file: &File) -> Result {
-        match file {
-            File::Stored(file) if file.terms.quorum > 0 => {
-                self.proposer()?.require_quorum(file.terms.quorum.into(), true)
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
-        match file {
-            File::Strict(file) => self.write_strictly(file, Some(offset), data).map(drop),
-            _ => self.admit_write(file).and_then(|()| self.selected.write(file, offset, data)),
-        }
-    }
-
-    fn append(&self, file: &File, data: &[u8]) -> Result<u64> {
-        match file {
-            File::Strict(file) => self.write_strictly(file, None, data),
-            _ => self.admit_write(file).and_then(|()| self.selected.append(file, data)),
-        }
-    }
-
-    fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
-        match file {
-            File::Strict(file) => self.allocate_strictly(file, mode, offset, length),
-            _ => {
-                self.admit_write(file)?;
-                self.selected.allocate(file, mode, offset, length)
-            }
-        }
-    }
-
-    fn sync_file(&self, file: &File, data_only: bool) -> Result {
-        let file = match file {
-            File::Strict(file) => file,
-            File::ReadThrough(_) => return Ok(()),
-            _ => return self.selected.sync_file(file, data_only),
-        };
-        // What a motion wrote is stable on a majority already.
-        let node = Node::Stored(self.present(file)?.0);
-        match self.proposer_for(&node)? {
-            Some(_) => Ok(()),
-            None => self.selected.sync(true),
-        }
-    }
-
-    fn secure(&self, node: &Node) -> Result {
-        match self.setting(node, Key::WriteSafety)? {
-            ..=1 => self.selected.secure(node),
-            copies => {
-                let size = self.selected.attributes(node)?.size;
-                self.proposer()?.secure(inode(node)?, size, copies as usize - 1)
-            }
-        }
-    }
-
-    fn close(&self, node: &Node, file: &File) -> Result {
-        // In this order, a peer's asking has already had the journal committed.
-        let secure = || self.secure(node).and(self.sync_file(file, false));
-        match file {
-            File::Stored(stored) if stored.terms.safety => stored.if_changed(secure),
-            File::Strict(strict) if strict.terms.safety && strict.unsecured.swap(false, SeqCst) => {
-                secure().inspect_err(|_| strict.unsecured.store(true, SeqCst))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn lock(&self, file: &File, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
-        let File::Strict(file) = file else { return Err(Error::ENOLCK) };
-        let lock = Lock { file: file.id, ..*lock };
-        match action {
-            _ if action.releases() => self.proposer()?.unlock(&lock).map(|()| None),
-            _ => self.proposer()?.lock(&self.present(file)?.0, &lock, action),
-        }
-    }
-
-    fn lock_node(&self, node: &Node, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
-        let (Node::Stored(inode), Some(proposer)) = (node, self.proposer.as_deref()) else {
-            return self.selected.lock_node(node, lock, action);
-        };
-        let lock = Lock { file: proposer.replica().adopt_or_recall(inode)?, ..*lock };
-        proposer.lock(inode, &lock, action)
     }
 
     fn describe(&self, node: &Node) -> Result<Description> {
         let mut found = self.selected.describe(node)?;
-        found.strict |= self.proposer_for(node)?.is_some();
+        found.strict |= self.selected.proposer_for(node)?.is_some();
         if found.strict && found.attributes.kind == Kind::Regular {
             found.node.incarnation = STRICT_INCARNATION;
         }
         Ok(found)
+    }
+}
+
+impl Policies for Logical {
+    fn policies_below(&self) -> Option<&dyn Policies> {
+        Some(self.selected.policies())
+    }
+
+    fn secure(&self, node: &Node) -> Result {
+        self.selected.secure(node)
+    }
+
+    fn is_strict(&self, node: &Node) -> Result<bool> {
+        match self.groups.first() {
+            Some(_) => Ok(self.selected.proposer_for(node)?.is_some()),
+            None => self.selected.policies().is_strict(node),
+        }
+    }
+
+    fn confirm(&self, node: &Node) -> Result {
+        self.selected.proposer_for(node)?.map_or(Ok(()), Proposer::confirm)
+    }
+
+    fn set_policy(&self, node: &Node, text: &[u8]) -> Result<(), Refusal> {
+        match self.groups.first() {
+            Some(_) => self.replace_policy(node, text, true),
+            None => self.selected.policies().set_policy(node, text),
+        }
+    }
+
+    fn lock_node(&self, node: &Node, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
+        let (Node::Stored(inode), Some(proposer)) = (node, self.selected.proposer.as_deref())
+        else {
+            return self.selected.policies().lock_node(node, lock, action);
+        };
+        let lock = Lock { file: proposer.replica().adopt_or_recall(inode)?, ..*lock };
+        proposer.lock(inode, &lock, action)
+    }
+}
+
+impl Peer for Logical {
+    fn peer_below(&self) -> Option<&dyn Peer> {
+        Some(self.selected.peer())
     }
 
     fn notify(&self, notification: &Notification) -> Result {
@@ -441,6 +385,6 @@ impl Layer for Logical {
         host: &HostKey,
         policy_request: &PolicyRequest,
     ) -> Result<Box<Answer>> {
-        self.proposer().map_err(|_| Error::EOPNOTSUPP)?.answer(host, policy_request)
+        self.selected.proposer().map_err(|_| Error::EOPNOTSUPP)?.answer(host, policy_request)
     }
 }

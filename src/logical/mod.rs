@@ -3,6 +3,7 @@
 //! The logical layer: one highly available copy of a volume, made of its replicas.
 
 mod contents;
+mod guarded;
 mod hints;
 mod layer;
 mod named_copies;
@@ -13,42 +14,39 @@ mod read_through;
 mod reconcile;
 mod remote;
 mod replica_count;
+mod selected;
 mod sharing;
 mod strict;
 mod turns;
 
 pub use contents::{Contents, Tally};
 pub use hints::{hints_digest, read_hints, update_hints};
-pub use named_copies::{names_a_copy, NamedCopies, NamedCopy};
+pub use named_copies::NamedCopies;
 pub use neighbours::{Neighbours, Network, DEFAULT_TIMEOUT_MS};
 pub use past::versions_for_caller;
 pub use paxos::{Background, Proposer};
-pub use read_through::ReadThroughFile;
 pub use reconcile::follower::Follower;
 pub use reconcile::group::{Group, Standing, State};
 pub use reconcile::pass::Pulse;
 pub use reconcile::scrub::{Scrub, Witness};
-pub use remote::{FileUse, Remote};
+pub use remote::Remote;
 pub use replica_count::{ReplicaCounter, Shortfall};
-pub use sharing::{Claim, LockHolder, Sharing};
-pub use strict::StrictFile;
+pub use sharing::{Claim, Sharing};
 
-use crate::api::layer::{File, Layer, Node, OpenRequest};
+use crate::api::layer::Layer;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{Arc, EventOps, Inode, Mutex, Rank, Vec};
+use crate::base::platform::{share, Arc, EventOps, Mutex, Rank, Vec};
 use crate::base::worker::{Stop, Worker};
 use crate::model::ids::{HostKey, ReplicaId};
 use reconcile::peer::Peer;
+use selected::Selected;
 
 pub struct Logical {
-    /// The replica that users' operations go to.
-    selected: Arc<dyn Layer>,
+    selected: Selected,
     /// One for each local replica, the selected one's first.
     groups: Vec<Arc<Group>>,
     workers: Mutex<Vec<(Arc<Group>, Worker)>>,
-    neighbours: Option<Neighbours>,
     replica_count: Mutex<Option<Worker>>,
-    proposer: Option<Arc<Proposer>>,
     sharing: Option<Arc<Sharing>>,
 }
 
@@ -57,18 +55,17 @@ impl Logical {
     /// all the others. They must be distinct replicas of one volume.
     pub fn over(lowers: &[Arc<dyn Layer>]) -> Result<Logical> {
         let selected = lowers.iter().find(|lower| lower.replica().is_some()).or(lowers.first());
-        let selected = selected.ok_or(Error::EINVAL)?.clone();
+        let layer = selected.ok_or(Error::EINVAL)?.clone();
         let mut logical = Logical {
-            selected,
+            selected: Selected { layer, group: None, neighbours: None, proposer: None },
             groups: Vec::new(),
             workers: Mutex::new(Vec::new(), Rank::Leaf)?,
-            neighbours: None,
             replica_count: Mutex::new(None, Rank::Leaf)?,
-            proposer: None,
             sharing: None,
         };
         for replica in lowers.iter().filter_map(|lower| lower.replica()) {
             let group = Group::new(replica.clone())?;
+            logical.selected.group.get_or_insert_with(|| group.clone());
             logical.groups.push(group.clone())?;
             for other in lowers {
                 let id = other.identity()?.replica;
@@ -81,9 +78,9 @@ impl Logical {
     }
 
     /// Lets it fetch the contents that its replica lacks.
-    pub fn among(mut self, neighbours: Neighbours) -> Logical {
-        self.neighbours = Some(neighbours);
-        self
+    pub fn among(mut self, neighbours: Neighbours) -> Result<Logical> {
+        self.selected.neighbours = Some(share(neighbours)?);
+        Ok(self)
     }
 
     /// Lets it keep the policies that take other replicas. Given a `background`, it starts no thread,
@@ -102,32 +99,12 @@ impl Logical {
             self.employ(&group, "ficus-steward", move |stop| catch_up.run_worker(stop))?;
         }
         self.sharing = Some(Sharing::new(proposer.clone())?);
-        Ok(self.proposer.insert(proposer).clone())
+        Ok(self.selected.proposer.insert(proposer).clone())
     }
 
-    fn open_optimistically(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
-        self.with_contents(node, || match self.selected.open(node, request) {
-            Err(Error::ENODATA) => self.open_reading_through(node, request),
-            outcome => outcome,
-        })
-    }
-
-    fn fetch(&self, inode: &Inode) -> Result {
-        self.contents().ok_or(Error::ENODATA)?.fill(inode)
-    }
-
-    /// Runs an operation that needs a file's contents, bringing them first if they are absent.
-    fn with_contents<T>(&self, node: &Node, operation: impl Fn() -> Result<T>) -> Result<T> {
-        // It can be evicted again in between.
-        for _ in 0..4 {
-            match (operation(), node, self.contents()) {
-                (Err(Error::ENODATA), Node::Stored(inode), Some(contents)) => {
-                    contents.fill(inode)?
-                }
-                (outcome, ..) => return outcome,
-            }
-        }
-        operation()
+    /// The means to pin and evict, if the selected replica is local.
+    pub fn contents(&self) -> Option<Contents<'_>> {
+        self.selected.contents()
     }
 
     /// The selected replica and its peers, if it is local.
@@ -146,7 +123,7 @@ impl Logical {
             Some(peer) => peer.reconnected(),
             None => self.start(group, Peer::new(host, layer()?, false)?)?,
         }
-        self.proposer.iter().for_each(|proposer| proposer.note_connection());
+        self.selected.proposer.iter().for_each(|proposer| proposer.note_connection());
         group.replica.wait_queue.signal();
         Ok(())
     }
@@ -159,7 +136,7 @@ impl Logical {
         })
     }
 
-    /// Starts a thread that waits on the group's bell.
+    /// Starts a thread that waits on the replica's wait queue.
     fn employ(
         &self,
         group: &Arc<Group>,

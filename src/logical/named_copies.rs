@@ -6,35 +6,46 @@
 
 use super::neighbours::{hosts_of, Neighbours};
 use super::past::{caller_could_reach, versions_for_caller};
-use crate::api::layer::{Description, Expected, File, Key, Layer, Node, OpenRequest, RemoteNode};
+use crate::api::layer::{
+    Description, Expected, File, Key, Layer, Node, OpenRequest, RemoteNode, VirtualNode,
+};
 use crate::base::error::{Error, Result, Unless};
-use crate::base::platform::{boxed, credentials, share, Arc, Vec};
+use crate::base::platform::{credentials, share, Arc, Vec};
 use crate::base::posix::{AttributeChange, Attributes, Kind, XattrMode};
 use crate::base::text::split_at_last;
 use crate::model::ids::{Dot, Label};
 use crate::model::roster::Member;
-use crate::physical::{Kept, Replica};
+use crate::physical::{Kept, LocalFile, Replica};
 use crate::transport::Client;
+use core::any::Any;
 
 /// A regular file that can only be read.
-pub enum NamedCopy {
-    Abroad(Abroad),
+enum NamedCopy {
+    RemoteCopy(RemoteCopy),
     Kept(Kept),
 }
 
 /// A file on one other host.
-pub struct Abroad {
+struct RemoteCopy {
     client: Arc<Client>,
     node: RemoteNode,
     /// The version that was asked for, if one was.
     version: Option<Dot>,
 }
 
-impl NamedCopy {
-    /// Unlike that of the file under its own name, which it must not be taken for.
-    pub fn key(&self) -> Key {
+impl VirtualNode for NamedCopy {
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn is_findable(&self) -> bool {
+        matches!(self, NamedCopy::Kept(_))
+    }
+
+    /// It differs from the key of the same file under its own name.
+    fn key(&self) -> Key {
         match self {
-            NamedCopy::Abroad(Abroad { node, version, .. }) => {
+            NamedCopy::RemoteCopy(RemoteCopy { node, version, .. }) => {
                 let (first, second) = Node::Remote(*node).key();
                 (!first ^ version.map_or(0, |version| version.counter), second)
             }
@@ -43,21 +54,17 @@ impl NamedCopy {
     }
 }
 
-fn abroad(node: &Node) -> Option<&Abroad> {
-    let Node::NamedCopy(named_copy) = node else { return None };
-    if let NamedCopy::Abroad(abroad) = &**named_copy {
-        Some(abroad)
-    } else {
-        None
+fn remote_copy(node: &Node) -> Option<&RemoteCopy> {
+    match node.downcast()? {
+        NamedCopy::RemoteCopy(remote_copy) => Some(remote_copy),
+        NamedCopy::Kept(_) => None,
     }
 }
 
 fn kept(node: &Node) -> Option<&Kept> {
-    let Node::NamedCopy(named_copy) = node else { return None };
-    if let NamedCopy::Kept(kept) = &**named_copy {
-        Some(kept)
-    } else {
-        None
+    match node.downcast()? {
+        NamedCopy::Kept(kept) => Some(kept),
+        NamedCopy::RemoteCopy(_) => None,
     }
 }
 
@@ -70,29 +77,24 @@ fn parse_numbered(name: &[u8]) -> Option<(&[u8], u64)> {
 }
 
 fn refuse_named_copy(node: &Node) -> Result {
-    (!matches!(node, Node::NamedCopy(_))).then_some(()).ok_or(Error::EROFS)
+    node.downcast::<NamedCopy>().is_none().then_some(()).ok_or(Error::EROFS)
 }
 
 #[derive(Clone, Copy)]
-enum Wish {
+enum Selector {
     Replica(Label),
     Version(Dot),
 }
 
-impl Wish {
-    fn parse(name: &[u8]) -> Option<(&[u8], Wish)> {
+impl Selector {
+    fn parse(name: &[u8]) -> Option<(&[u8], Selector)> {
         let (plain, suffix) = split_at_last(name, b';').filter(|(plain, _)| !plain.is_empty())?;
         match split_at_last(suffix, b'=')? {
-            (b"replica", host) => Some((plain, Wish::Replica(Label::new(host)?))),
-            (b"version", version) => Some((plain, Wish::Version(Dot::parse(version)?))),
+            (b"replica", host) => Some((plain, Selector::Replica(Label::new(host)?))),
+            (b"version", version) => Some((plain, Selector::Version(Dot::parse(version)?))),
             _ => None,
         }
     }
-}
-
-/// Whether what a name stands for can change with no change to the tree, and so is never cached.
-pub fn names_a_copy(name: &[u8]) -> bool {
-    Wish::parse(name).is_some() || parse_numbered(name).is_some()
 }
 
 fn is_version(found: &Description, version: Option<Dot>) -> bool {
@@ -136,11 +138,11 @@ impl NamedCopies {
     }
 
     #[inline(never)]
-    fn grant(&self, node: Node, wish: Wish) -> Result<Node> {
-        let (host, version) = match wish {
+    fn select(&self, node: Node, selector: Selector) -> Result<Node> {
+        let (host, version) = match selector {
             _ if self.below.attributes(&node)?.kind != Kind::Regular => return Err(Error::ENOENT),
-            Wish::Replica(host) => (Some(host), None),
-            Wish::Version(version) => (None, Some(version)),
+            Selector::Replica(host) => (Some(host), None),
+            Selector::Version(version) => (None, Some(version)),
         };
         let (mut granted, mut answers) = (None, 0);
         self.survey(&node, host, &mut |_, found, client| {
@@ -151,7 +153,7 @@ impl NamedCopies {
                 (None, _) => None,
                 (Some(_), None) => Some(node.clone()),
                 (Some(found), Some(client)) => {
-                    Some(Node::NamedCopy(share(NamedCopy::Abroad(Abroad {
+                    Some(Node::Virtual(share(NamedCopy::RemoteCopy(RemoteCopy {
                         client: client.clone(),
                         node: found.node,
                         version,
@@ -166,8 +168,8 @@ impl NamedCopies {
         granted.ok_or(if answers < asked { Error::EHOSTDOWN } else { Error::ENOENT })
     }
 
-    fn local(&self) -> Result<&Replica> {
-        self.below.replica().map(|replica| &**replica).ok_or(Error::ESTALE)
+    fn local(&self) -> Result<&Arc<Replica>> {
+        self.below.replica().ok_or(Error::ESTALE)
     }
 
     /// The kept version that `name` stands for. One that is closed to the caller does not exist.
@@ -181,31 +183,43 @@ impl NamedCopies {
         versions_for_caller(replica, dir, plain, Some(number))?.pop().ok_or(Error::ENOENT)
     }
 
-    /// The kept version with a key that came from outside, or `ESTALE`.
-    pub fn find_kept(&self, key: Key) -> Result<Node> {
-        Ok(Node::NamedCopy(share(NamedCopy::Kept(self.local()?.find_kept(key)?))?))
-    }
-
     /// The layer that has the node, and the node as that knows it.
     fn home<'a>(
         &'a self,
         node: &'a Node,
         remote: &'a mut Option<Node>,
     ) -> (&'a dyn Layer, &'a Node) {
-        match abroad(node) {
+        match remote_copy(node) {
             Some(named_copy) => (&*named_copy.client, remote.insert(Node::Remote(named_copy.node))),
             None => (&*self.below, node),
         }
     }
 }
 
+impl dyn Layer + '_ {
+    /// The means to ask each replica about a file, if the stack has them.
+    pub fn named_copies(&self) -> Option<&NamedCopies> {
+        self.topmost()
+    }
+}
+
 impl Layer for NamedCopies {
+    fn as_any(&self) -> Option<&dyn Any> {
+        Some(self)
+    }
+
     fn below(&self) -> Option<&dyn Layer> {
         Some(&*self.below)
     }
 
-    fn named_copies(&self) -> Option<&NamedCopies> {
-        Some(self)
+    fn is_special_name(&self, name: &[u8]) -> bool {
+        Selector::parse(name).is_some()
+            || parse_numbered(name).is_some()
+            || self.below.is_special_name(name)
+    }
+
+    fn find_virtual(&self, key: Key) -> Result<Node> {
+        Ok(Node::Virtual(share(NamedCopy::Kept(self.local()?.find_kept(key)?))?))
     }
 
     fn forget_cached(&self, node: &Node, name: Option<&[u8]>) {
@@ -216,9 +230,9 @@ impl Layer for NamedCopies {
 
     fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node> {
         match self.below.lookup(dir, name) {
-            Err(Error::ENOENT) => match Wish::parse(name) {
-                Some((plain, wish)) => self.grant(self.below.lookup(dir, plain)?, wish),
-                None => Ok(Node::NamedCopy(share(NamedCopy::Kept(self.numbered(dir, name)?))?)),
+            Err(Error::ENOENT) => match Selector::parse(name) {
+                Some((plain, selector)) => self.select(self.below.lookup(dir, plain)?, selector),
+                None => Ok(Node::Virtual(share(NamedCopy::Kept(self.numbered(dir, name)?))?)),
             },
             found => found,
         }
@@ -254,15 +268,15 @@ impl Layer for NamedCopies {
         if let Some(kept) = kept(node) {
             return kept.attributes(self.local()?);
         }
-        let Some(named_copy) = abroad(node) else { return self.below.attributes(node) };
+        let Some(named_copy) = remote_copy(node) else { return self.below.attributes(node) };
         let found = named_copy.client.attributes(&Node::Remote(named_copy.node))?;
         // Programs that compare files take equal numbers for proof of equal contents.
         Ok(Attributes { number: node.key().0.wrapping_add(node.key().1), ..found })
     }
 
-    /// Any replica may answer for an edition.
+    /// Any replica may answer for a named copy, trusted or not.
     fn trusted_attributes(&self, node: &Node) -> Result<Attributes> {
-        match (abroad(node), kept(node)) {
+        match (remote_copy(node), kept(node)) {
             (Some(_), _) => Err(Error::EACCES),
             (_, Some(_)) => self.attributes(node),
             _ => self.below.trusted_attributes(node),
@@ -288,32 +302,19 @@ impl Layer for NamedCopies {
     }
 
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
-        match (abroad(node), kept(node)) {
+        match (remote_copy(node), kept(node)) {
             // It may have been found by a handle, with no lookup.
             (_, Some(kept)) if !caller_could_reach(kept)? => Err(Error::EACCES),
-            (_, Some(kept)) => kept.open(self.local()?, request).map(File::Stored),
+            (_, Some(kept)) => LocalFile::share(self.local()?, kept.open(self.local()?, request)?),
             (Some(_), _) if request.writable => Err(Error::EROFS),
             (Some(named_copy), _) => {
-                let opened = boxed(named_copy.client.open_as(named_copy.node, request, None)?)?;
+                let opened = named_copy.client.open_as(named_copy.node, request, None)?;
                 is_version(&opened.description, named_copy.version)
-                    .then(|| File::Remote(opened))
-                    .ok_or(Error::ESTALE)
+                    .then_some(opened)
+                    .ok_or(Error::ESTALE)?
+                    .into_file()
             }
             _ => self.below.open(node, request),
-        }
-    }
-
-    fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        match file {
-            File::Remote(opened) => opened.read(offset, buffer),
-            _ => self.below.read(file, offset, buffer),
-        }
-    }
-
-    fn sync_file(&self, file: &File, data_only: bool) -> Result {
-        match file {
-            File::Remote(opened) => opened.sync(data_only),
-            _ => self.below.sync_file(file, data_only),
         }
     }
 }

@@ -6,10 +6,10 @@
 
 use super::contents::Contents;
 use super::neighbours::Search;
-use super::Logical;
-use crate::api::layer::{File, Layer, Node, OpenRequest};
+use super::selected::Selected;
+use crate::api::layer::{DataPath, File, FileOps, Node, OpenRequest, Peer};
 use crate::base::error::{Error, Result};
-use crate::base::platform::{boxed, now_ms, share, Arc, Box, Inode, Mutex, Rank, Vec};
+use crate::base::platform::{now_ms, share, Arc, Mutex, Rank, Vec};
 use crate::model::exchange::{Piece, Want, REPLY_BUDGET};
 use crate::model::ids::HostKey;
 use crate::physical::AbsentFile;
@@ -27,95 +27,56 @@ struct Window {
 }
 
 /// An absent file, open for reading.
-pub struct ReadThroughFile {
+pub(super) struct ReadThroughFile {
+    selected: Selected,
     absent_file: AbsentFile,
     /// The hosts that may have the contents.
     hosts: Vec<HostKey>,
     window: Mutex<Arc<Window>>,
 }
 
-impl Logical {
-    /// Opens an absent file, or fails with `ENODATA` if its contents are to be brought.
+impl ReadThroughFile {
+    /// Fails with `ENODATA` if the contents are to be brought instead, or are here after all.
+    /// Otherwise it fails as [`Contents::fill`] does.
     #[inline(never)]
-    pub(super) fn open_reading_through(
-        &self,
+    pub(super) fn open(
+        selected: &Selected,
         node: &Node,
         request: &OpenRequest<'_>,
     ) -> Result<File> {
-        let (Node::Stored(inode), Some(contents)) = (node, self.contents()) else {
+        let (Node::Stored(inode), Some(contents)) = (node, selected.contents()) else {
             return Err(Error::ENODATA);
         };
-        if request.writable || request.stored || !contents.group.replica.reads_through(inode)? {
+        let replica = &contents.group.replica;
+        if request.writable || request.stored || !replica.reads_through(inode)? {
             return Err(Error::ENODATA);
         }
-        contents.open_read_through(inode)?.map(File::ReadThrough).ok_or(Error::ENODATA)
-    }
-}
-
-impl Contents<'_> {
-    /// `None` if the contents are here after all. It fails as [`Contents::fill`] does.
-    fn open_read_through(&self, inode: &Inode) -> Result<Option<Box<ReadThroughFile>>> {
-        let Some(absent_file) = self.group.replica.absent_file(inode)? else { return Ok(None) };
-        let window = Mutex::new(share(Window::default())?, Rank::Leaf)?;
-        let read_through =
-            boxed(ReadThroughFile { absent_file, hosts: self.other_writers()?, window })?;
-        match self.read_through(&read_through, 0, &mut [0]) {
-            Ok(_) => Ok(Some(read_through)),
-            Err(Error::ESTALE) => self.explain_absence(inode, true).map(|()| None),
+        let file = share(ReadThroughFile {
+            selected: selected.clone(),
+            absent_file: replica.absent_file(inode)?.ok_or(Error::ENODATA)?,
+            hosts: contents.other_writers()?,
+            window: Mutex::new(share(Window::default())?, Rank::Leaf)?,
+        })?;
+        match file.read(0, &mut [0]) {
+            Ok(_) => Ok(file),
+            Err(Error::ESTALE) => contents.explain_absence(inode, true).and(Err(Error::ENODATA)),
             Err(error) => Err(error),
         }
     }
 
-    /// Fails with `ESTALE` if the replicas within reach no longer have the version, and with
-    /// `EHOSTDOWN` if none answers.
-    #[inline(never)]
-    pub(super) fn read_through(
-        &self,
-        read_through: &ReadThroughFile,
-        offset: u64,
-        buffer: &mut [u8],
-    ) -> Result<usize> {
-        if let Some(read) =
-            read_through.absent_file.read_if_filled(&self.group.replica, offset, buffer)?
-        {
-            return Ok(read);
-        }
-        let length =
-            read_through.absent_file.size.saturating_sub(offset).min(buffer.len() as u64) as usize;
-        let (mut done, mut window) = (0, read_through.window.lock().clone());
-        while let Some(rest @ [_, ..]) = buffer.get_mut(done..length) {
-            let at = offset + done as u64;
-            match at.checked_sub(window.start).and_then(|it| window.bytes.get(it as usize..)) {
-                Some(held @ [_, ..]) => {
-                    let count = held.len().min(rest.len());
-                    rest[..count].copy_from_slice(&held[..count]);
-                    done += count;
-                }
-                held => {
-                    let ahead = held.map_or(0, |_| 2 * window.bytes.len());
-                    let wanted = ahead.max(rest.len()).clamp(MIN_WINDOW, MAX_WINDOW);
-                    window = share(self.fetch_window(read_through, at, wanted)?)?;
-                    *read_through.window.lock() = window.clone();
-                }
-            }
-        }
-        Ok(length)
+    fn contents(&self) -> Result<Contents<'_>> {
+        self.selected.contents().ok_or(Error::EBADF)
     }
 
     #[inline(never)]
-    fn fetch_window(
-        &self,
-        read_through: &ReadThroughFile,
-        start: u64,
-        length: usize,
-    ) -> Result<Window> {
+    fn fetch_window(&self, start: u64, length: usize) -> Result<Window> {
         let (AbsentFile { want, size, .. }, neighbours) =
-            (&read_through.absent_file, self.neighbours);
+            (&self.absent_file, self.contents()?.neighbours);
         let want =
             Want { offset: start, end: (*size).min(start.saturating_add(length as u64)), ..*want };
         let (mut bytes, mut outcome) = (Vec::new(), Err(Error::EHOSTDOWN));
         let deadline = now_ms() + neighbours.timeout_ms;
-        let search = Search { lingers: true, deadline, ..neighbours.among(&read_through.hosts) };
+        let search = Search { lingers: true, deadline, ..neighbours.among(&self.hosts) };
         neighbours.ask(search, &mut |_, link| {
             bytes.clear();
             bytes.resize((want.end - start) as usize, 0)?;
@@ -127,13 +88,53 @@ impl Contents<'_> {
             Ok(outcome.is_ok())
         })?;
         outcome?;
-        self.group.replica.stats.bytes_read_through.add(bytes.len() as u64);
+        self.contents()?.group.replica.stats.bytes_read_through.add(bytes.len() as u64);
         Ok(Window { start, bytes })
     }
 }
 
+impl FileOps for ReadThroughFile {
+    /// The contents may arrive and be written at any time, so reads use no cache.
+    fn path(&self) -> DataPath<'_> {
+        DataPath::Direct
+    }
+
+    fn sync(&self, _data_only: bool) -> Result {
+        Ok(())
+    }
+
+    /// Fails with `ESTALE` if the replicas within reach no longer have the version, and with
+    /// `EHOSTDOWN` if none answers.
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        if let Some(read) =
+            self.absent_file.read_if_filled(&self.contents()?.group.replica, offset, buffer)?
+        {
+            return Ok(read);
+        }
+        let length = self.absent_file.size.saturating_sub(offset).min(buffer.len() as u64) as usize;
+        let (mut done, mut window) = (0, self.window.lock().clone());
+        while let Some(rest @ [_, ..]) = buffer.get_mut(done..length) {
+            let at = offset + done as u64;
+            match at.checked_sub(window.start).and_then(|it| window.bytes.get(it as usize..)) {
+                Some(held @ [_, ..]) => {
+                    let count = held.len().min(rest.len());
+                    rest[..count].copy_from_slice(&held[..count]);
+                    done += count;
+                }
+                held => {
+                    let ahead = held.map_or(0, |_| 2 * window.bytes.len());
+                    let wanted = ahead.max(rest.len()).clamp(MIN_WINDOW, MAX_WINDOW);
+                    window = share(self.fetch_window(at, wanted)?)?;
+                    *self.window.lock() = window.clone();
+                }
+            }
+        }
+        Ok(length)
+    }
+}
+
 /// Fills in the data of `want`, and returns whether the source had the version.
-fn fetch(source: &dyn Layer, mut want: Want, size: u64, bytes: &mut [u8]) -> Result<bool> {
+fn fetch(source: &dyn Peer, mut want: Want, size: u64, bytes: &mut [u8]) -> Result<bool> {
     let (start, mut ended) = (want.offset, None);
     loop {
         let asked = want;

@@ -96,7 +96,8 @@ impl Logical {
     /// Starts the thread that takes the census, once any file has bounds. Calls must not overlap
     /// each other, or [`Logical::stop`].
     pub fn start_replica_counter(&self) -> Result {
-        let (Some(group), Some(neighbours)) = (self.groups.first(), &self.neighbours) else {
+        let (Some(group), Some(neighbours)) = (self.groups.first(), &self.selected.neighbours)
+        else {
             return Ok(());
         };
         if group.replica.has_bounds() && self.replica_count.lock().is_none() {

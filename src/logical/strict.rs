@@ -3,42 +3,37 @@
 //! Open strict files, and looking at strict directories.
 
 use super::paxos::Proposer;
+use super::selected::Selected;
 use super::Logical;
-use crate::api::layer::{File, Node, OpenRequest};
+use crate::api::layer::{DataPath, File, FileOps, Node, OpenRequest, Terms};
 use crate::base::error::{Error, Result, Unless};
-use crate::base::platform::{boxed, Box, Inode, Mutex, Rank};
+use crate::base::platform::{share, Inode, Mutex, Rank};
 use crate::base::posix::{AttributeChange, KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE};
 use crate::model::ids::FileId;
+use crate::model::locks::{Lock, LockAction};
 use crate::model::paxos::MAX_AMENDED;
-use crate::physical::{Edit, Intent, Terms};
+use crate::physical::{Edit, Intent};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// A file can be evicted, replaced or given another policy between two steps, but not for ever.
 pub(super) const TRIES: usize = 8;
 
-/// It keeps nothing open below, which would stop reconciliation from bringing the file up to date.
-pub struct StrictFile {
-    pub(super) id: FileId,
+/// An open strict file of a local replica. It keeps nothing open below, since that
+/// would stop reconciliation from bringing the file up to date.
+pub(super) struct StrictFile {
+    selected: Selected,
+    id: FileId,
     /// The inode that it had when last used.
     latest: Mutex<Inode>,
     writable: bool,
     /// What it held before this open's first change has been kept, if that is wanted.
     has_written: AtomicBool,
-    pub(super) terms: Terms,
-    pub(super) unsecured: AtomicBool,
+    terms: Terms,
+    /// It has changes for which `write-safety` has not been met yet.
+    unsecured: AtomicBool,
 }
 
 impl Logical {
-    /// The council, if the node is strict.
-    pub(super) fn proposer_for(&self, node: &Node) -> Result<Option<&Proposer>> {
-        match (node, self.proposer.as_deref()) {
-            (Node::Stored(inode), Some(proposer)) if proposer.replica().is_strict(inode)? => {
-                Ok(Some(proposer))
-            }
-            _ => Ok(None),
-        }
-    }
-
     #[inline(never)]
     pub(super) fn look_up_strictly(
         &self,
@@ -64,15 +59,17 @@ impl Logical {
         }
         self.selected.lookup(dir, name)
     }
+}
 
+impl StrictFile {
     #[inline(never)]
-    pub(super) fn open_strictly(
-        &self,
+    pub(super) fn open(
+        selected: &Selected,
         proposer: &Proposer,
         inode: &Inode,
         request: &OpenRequest<'_>,
         terms: Terms,
-    ) -> Result<Box<StrictFile>> {
+    ) -> Result<File> {
         if request.writable {
             proposer.replica().check_first_class()?;
         }
@@ -81,7 +78,8 @@ impl Logical {
         if proposer.replica().rights_stamp(inode)? != checked {
             return Err(Error::ESTALE);
         }
-        let file = boxed(StrictFile {
+        let file = share(StrictFile {
+            selected: selected.clone(),
             id: proposer.replica().adopt_or_recall(inode)?,
             latest: Mutex::new(inode.clone(), Rank::Leaf)?,
             writable: request.writable,
@@ -89,97 +87,49 @@ impl Logical {
             terms,
             unsecured: AtomicBool::new(request.truncating),
         })?;
-        match self.present(&file)? {
+        match file.present()? {
             (_, false) if !request.unlinked => Err(Error::ESTALE),
             // A mapping cannot wait for the contents.
             (inode, _) if !request.truncating && proposer.replica().is_absent(&inode)? => {
-                self.fetch(&inode).unless(Error::ESTALE).map(|_| file)
+                selected.fetch(&inode).unless(Error::ESTALE)?;
+                Ok(file)
             }
             _ => Ok(file),
         }
     }
 
     /// The inode that holds the file now, and whether that has a name.
-    pub(super) fn present(&self, file: &StrictFile) -> Result<(Inode, bool)> {
-        match self.group()?.replica.inode_of(file.id)? {
+    fn present(&self) -> Result<(Inode, bool)> {
+        match self.selected.proposer()?.replica().inode_of(self.id)? {
             Some(inode) => {
-                let _earlier = core::mem::replace(&mut *file.latest.lock(), inode.clone());
+                let _earlier = core::mem::replace(&mut *self.latest.lock(), inode.clone());
                 Ok((inode, true))
             }
-            None => Ok((file.latest.lock().clone(), false)),
+            None => Ok((self.latest.lock().clone(), false)),
         }
     }
 
+    /// Appends if there is no `offset`. Returns where the data ends.
     #[inline(never)]
-    pub(super) fn read_strictly(
-        &self,
-        file: &StrictFile,
-        offset: u64,
-        buffer: &mut [u8],
-    ) -> Result<usize> {
-        let proposer = self.proposer_for(&Node::Stored(self.present(file)?.0))?;
-        proposer.iter().try_for_each(|proposer| proposer.confirm())?;
-        for _ in 0..TRIES {
-            let acceptor = self.group()?.replica.acceptor();
-            let (inode, _) = self.present(file)?;
-            proposer.iter().try_for_each(|proposer| proposer.check_fence(&acceptor, &inode))?;
-            let opened = self.selected.open(&Node::Stored(inode.clone()), &OpenRequest::default());
-            if let Some(stored) = opened.unless(Error::ENODATA)? {
-                return self.selected.read(&stored, offset, buffer);
-            }
-            drop(acceptor);
-            self.fetch(&inode).unless(Error::ESTALE)?;
-        }
-        Err(Error::EHOSTDOWN)
-    }
-
-    /// Returns where the data ends.
-    #[inline(never)]
-    pub(super) fn write_strictly(
-        &self,
-        file: &StrictFile,
-        mut offset: Option<u64>,
-        data: &[u8],
-    ) -> Result<u64> {
+    fn write_or_append(&self, mut offset: Option<u64>, data: &[u8]) -> Result<u64> {
         let mut end = offset.unwrap_or(0);
         for chunk in data.chunks(MAX_AMENDED) {
-            end = self.edit(file, Edit::Write(offset, chunk))?;
+            end = self.edit(Edit::Write(offset, chunk))?;
             offset = offset.map(|_| end);
         }
         Ok(end)
     }
 
-    /// Space is not reserved, since other replicas could not be held to that.
-    #[inline(never)]
-    pub(super) fn allocate_strictly(
-        &self,
-        file: &StrictFile,
-        mode: u32,
-        offset: u64,
-        length: u64,
-    ) -> Result {
-        match mode & !KEEP_SIZE {
-            0 => {}
-            _ if mode == PUNCH_HOLE || mode & !KEEP_SIZE == ZERO_RANGE => {
-                self.edit(file, Edit::Punch(offset, length))?;
-            }
-            _ => return Err(Error::EOPNOTSUPP),
-        }
-        if mode & KEEP_SIZE == 0 {
-            self.edit(file, Edit::Extend(offset.saturating_add(length)))?;
-        }
-        Ok(())
-    }
-
-    fn edit(&self, file: &StrictFile, edit: Edit<'_>) -> Result<u64> {
-        let proposer = self.proposer.as_deref().filter(|_| file.writable).ok_or(Error::EBADF)?;
-        proposer.require_quorum(file.terms.quorum.into(), true)?;
-        file.unsecured.store(true, SeqCst);
-        if !file.has_written.swap(true, SeqCst) {
-            proposer.replica().keep_contents(&self.present(file)?.0)?;
+    fn edit(&self, edit: Edit<'_>) -> Result<u64> {
+        let proposer =
+            self.selected.proposer.as_deref().filter(|_| self.writable).ok_or(Error::EBADF)?;
+        proposer.require_quorum(self.terms.quorum.into(), true)?;
+        self.unsecured.store(true, SeqCst);
+        if !self.has_written.swap(true, SeqCst) {
+            proposer.replica().keep_contents(&self.present()?.0)?;
         }
         for _ in 0..TRIES {
-            let (inode, named) = self.present(file)?;
+            let (inode, named) = self.present()?;
             let outcome = match self.edit_here(&Node::Stored(inode.clone()), named, edit) {
                 Err(Error::EREMOTE) => {
                     proposer.change(&Intent::Edit(&inode, edit)).map(|it| it.end)
@@ -201,7 +151,7 @@ impl Logical {
             &self.selected,
             OpenRequest { writable: true, unlinked: !named, ..OpenRequest::default() },
         );
-        let file: File = self.with_contents(node, || below.open(node, &request))?;
+        let file: File = self.selected.with_contents(node, || below.open(node, &request))?;
         let size = below.attributes(node)?.size;
         let resize = |size, modified| {
             below.set_attributes(
@@ -212,13 +162,91 @@ impl Logical {
         match edit {
             Edit::Write(offset, data) => {
                 let offset = offset.unwrap_or(size);
-                return below.write(&file, offset, data).map(|()| offset + data.len() as u64);
+                return file.write(offset, data).map(|()| offset + data.len() as u64);
             }
             Edit::Resize(new, modified) => resize(new, modified)?,
             Edit::Extend(new) if new > size => resize(new, None)?,
             Edit::Extend(_) => {}
-            Edit::Punch(offset, length) => below.allocate(&file, PUNCH_HOLE, offset, length)?,
+            Edit::Punch(offset, length) => file.allocate(PUNCH_HOLE, offset, length)?,
         }
         Ok(0)
+    }
+}
+
+impl FileOps for StrictFile {
+    fn path(&self) -> DataPath<'_> {
+        DataPath::Direct
+    }
+
+    fn is_strict(&self) -> bool {
+        true
+    }
+
+    fn terms(&self) -> Terms {
+        self.terms
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result {
+        self.write_or_append(Some(offset), data).map(drop)
+    }
+
+    fn append(&self, data: &[u8]) -> Result<u64> {
+        self.write_or_append(None, data)
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let proposer = self.selected.proposer_for(&Node::Stored(self.present()?.0))?;
+        proposer.iter().try_for_each(|proposer| proposer.confirm())?;
+        for _ in 0..TRIES {
+            let acceptor = self.selected.proposer()?.replica().acceptor();
+            let (inode, _) = self.present()?;
+            proposer.iter().try_for_each(|proposer| proposer.check_fence(&acceptor, &inode))?;
+            let opened = self.selected.open(&Node::Stored(inode.clone()), &OpenRequest::default());
+            if let Some(stored) = opened.unless(Error::ENODATA)? {
+                return stored.read(offset, buffer);
+            }
+            drop(acceptor);
+            self.selected.fetch(&inode).unless(Error::ESTALE)?;
+        }
+        Err(Error::EHOSTDOWN)
+    }
+
+    /// Space is not reserved, since other replicas could not be held to that.
+    fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
+        match mode & !KEEP_SIZE {
+            0 => {}
+            _ if mode == PUNCH_HOLE || mode & !KEEP_SIZE == ZERO_RANGE => {
+                self.edit(Edit::Punch(offset, length))?;
+            }
+            _ => return Err(Error::EOPNOTSUPP),
+        }
+        if mode & KEEP_SIZE == 0 {
+            self.edit(Edit::Extend(offset.saturating_add(length)))?;
+        }
+        Ok(())
+    }
+
+    /// What was written through Paxos is stable on a majority already.
+    fn sync(&self, _data_only: bool) -> Result {
+        match self.selected.proposer_for(&Node::Stored(self.present()?.0))? {
+            Some(_) => Ok(()),
+            None => self.selected.sync(true),
+        }
+    }
+
+    fn close(&self, node: &Node) -> Result {
+        if !(self.terms.safety && self.unsecured.swap(false, SeqCst)) {
+            return Ok(());
+        }
+        let outcome = self.selected.secure(node).and(self.sync(false));
+        outcome.inspect_err(|_| self.unsecured.store(true, SeqCst))
+    }
+
+    fn lock(&self, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
+        let (proposer, lock) = (self.selected.proposer()?, Lock { file: self.id, ..*lock });
+        match action.releases() {
+            true => proposer.unlock(&lock).map(|()| None),
+            false => proposer.lock(&self.present()?.0, &lock, action),
+        }
     }
 }

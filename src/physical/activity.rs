@@ -3,9 +3,9 @@
 //! Tracks writes to a file without a lock, so that data goes to ext4 at ext4's speed.
 
 use super::written::{Reader, Written};
+pub(super) use crate::api::layer::Extent;
 use crate::base::error::Result;
 use crate::base::platform::{Arc, DiskFile, DiskFileOps, Event, EventOps, Inode, InodeOps};
-use crate::base::posix::COLLAPSE_OR_INSERT;
 use crate::model::ranges::Ranges;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
@@ -290,33 +290,6 @@ impl Drop for Frozen<'_> {
     }
 }
 
-/// What a write may change.
-#[derive(Clone, Copy)]
-pub enum Extent {
-    /// Nothing that the file holds now.
-    Append,
-    /// From this offset, so many bytes.
-    Range(u64, u64),
-    /// The same, through a mapping, until they are next written back.
-    Pages(u64, u64),
-    /// Anything from this offset on.
-    From(u64),
-    /// Everything, by truncation to nothing.
-    Emptying,
-    /// Anything, for as long as the file is open or mapped.
-    Mapping,
-}
-
-impl Extent {
-    /// That of `fallocate` with these arguments.
-    pub fn allocated(mode: u32, offset: u64, length: u64) -> Extent {
-        match mode & COLLAPSE_OR_INSERT {
-            0 => Extent::Range(offset, length),
-            _ => Extent::From(offset),
-        }
-    }
-}
-
 /// A write under way.
 #[must_use]
 pub struct Writing<'a>(Option<&'a Activity>);
@@ -329,21 +302,11 @@ impl Drop for Writing<'_> {
     }
 }
 
-/// What its policy asked of a file's writes when it was opened.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Terms {
-    /// How many replicas must be within reach, or zero if this one is enough.
-    pub quorum: u16,
-    /// Whether closing must wait for stable storage.
-    pub safety: bool,
-}
-
 /// An open file of a local replica.
 pub struct StoredFile {
     pub(super) file: DiskFile,
     /// `None` if it is read-only or has been removed.
     pub(super) activity: Option<Arc<Activity>>,
-    pub terms: Terms,
     /// The count of writes that closing it need not wait for.
     secured: AtomicU64,
 }
@@ -352,7 +315,7 @@ impl StoredFile {
     pub(super) fn new(file: DiskFile, activity: Option<Arc<Activity>>) -> StoredFile {
         let clean = activity.as_ref().filter(|it| !it.is_dirty());
         let secured = AtomicU64::new(clean.map_or(0, |it| it.writes()));
-        StoredFile { file, activity, terms: Terms::default(), secured }
+        StoredFile { file, activity, secured }
     }
 
     /// Runs `secure` if the file has changed since it was opened, or since that last succeeded.

@@ -57,7 +57,7 @@ impl Deltas {
 }
 
 impl Replica {
-    /// As [`crate::api::layer::Layer::changed_since`].
+    /// As [`crate::api::layer::Peer::changed_since`].
     pub(super) fn changed_since(&self, new: NewVersion, base: Dot) -> Result<Ranges> {
         self.lock()?.state.deltas.between(base, new)
     }

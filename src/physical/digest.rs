@@ -53,7 +53,7 @@ fn digest(holding: &Holding, start: u64) -> Result<Digest> {
 }
 
 impl Replica {
-    /// As [`crate::api::layer::Layer::sums`].
+    /// As [`crate::api::layer::Peer::sums`].
     pub fn sums(&self, request: &SumsRequest) -> Result<Option<Vec<Digest>>> {
         if !SUMMED_BLOCKS.contains(&request.block) || request.runs.weight(u64::MAX) > MAX_SUMMED {
             return Err(Error::EMSGSIZE);

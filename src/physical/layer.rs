@@ -2,16 +2,18 @@
 
 //! Offers a replica through the layer interface, and runs its publisher.
 
-use super::activity::{Extent, StoredFile};
+use super::activity::StoredFile;
 use super::local::check_name;
 use super::replica::Replica;
 use super::version::start_alike;
 use crate::api::layer::{
-    Description, Expected, File, Identity, Key, Layer, Node, OpenRequest, RemoteNode, Watcher,
+    BackingFile, Coherence, DataPath, Description, Expected, Extent, File, FileOps, Handles,
+    Identity, Key, Layer, Node, OpenRequest, Peer, Policies, RemoteNode, Watcher,
 };
 use crate::base::error::{Error, Result};
 use crate::base::platform::{
-    log, Arc, Box, Disk, DiskFileOps, DiskOps, EventOps, Handle, Inode, InodeOps, Vec,
+    log, share, Arc, Box, Disk, DiskFile, DiskFileOps, DiskOps, EventOps, Handle, Inode, InodeOps,
+    Vec,
 };
 use crate::base::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, XattrMode,
@@ -27,6 +29,7 @@ use crate::model::policy::Policy;
 use crate::model::ranges::Ranges;
 use crate::model::record::{MARK_XATTR, SERVICE_NAME};
 use crate::model::roster::{Member, Roster};
+use core::any::Any;
 
 /// A file is published once it has been left alone for between one and two of these.
 const TICK_MS: u64 = 200;
@@ -131,28 +134,32 @@ fn shown((generation, number): Key) -> Result<Handle> {
     handle.map_err(|_| Error::ESTALE)
 }
 
-fn stored(file: &File) -> Result<&StoredFile> {
-    match file {
-        File::Stored(file) => Ok(file),
-        _ => Err(Error::EBADF),
+impl dyn Layer + '_ {
+    /// The local replica at the bottom of the stack, if that is what is there.
+    pub fn replica(&self) -> Option<&Arc<Replica>> {
+        self.topmost::<Physical>().map(|physical| &physical.replica)
     }
 }
 
 impl Layer for Physical {
-    fn replica(&self) -> Option<&Arc<Replica>> {
-        Some(&self.replica)
+    fn as_any(&self) -> Option<&dyn Any> {
+        Some(self)
     }
 
-    fn generation(&self) -> u64 {
-        self.replica.generation()
+    fn peer(&self) -> &dyn Peer {
+        self
     }
 
-    fn add_mount(&self, watcher: Arc<dyn Watcher>) -> Result {
-        self.replica.mounts.add(watcher)
+    fn policies(&self) -> &dyn Policies {
+        self
     }
 
-    fn remove_mount(&self, watcher: &dyn Watcher) {
-        self.replica.mounts.remove(watcher);
+    fn coherence(&self) -> &dyn Coherence {
+        self
+    }
+
+    fn handles(&self) -> Result<&dyn Handles> {
+        Ok(self)
     }
 
     fn identity(&self) -> Result<Identity> {
@@ -268,51 +275,8 @@ impl Layer for Physical {
         self.replica.set_xattr(inode(node)?, name, None, XattrMode::Any)
     }
 
-    fn policy(&self, node: &Node) -> Result<Box<[Policy; 2]>> {
-        self.replica.own_and_inherited(inode(node)?)
-    }
-
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
-        self.replica.open(inode(node)?, request).map(File::Stored)
-    }
-
-    fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        stored(file)?.disk_file().read_at(offset, buffer)
-    }
-
-    fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
-        let (file, length) = (stored(file)?, data.len() as u64);
-        self.replica.with_room(length, || {
-            let _writing = file.begin_write(Extent::Range(offset, length))?;
-            file.disk_file().write_at(offset, data)
-        })
-    }
-
-    fn append(&self, file: &File, mut data: &[u8]) -> Result<u64> {
-        let file = stored(file)?;
-        loop {
-            let (written, end) = self.replica.with_room(data.len() as u64, || {
-                let _writing = file.begin_write(Extent::Append)?;
-                file.disk_file().append(data)
-            })?;
-            data = data.get(written..).unwrap_or_default();
-            if data.is_empty() {
-                return Ok(end);
-            }
-        }
-    }
-
-    fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
-        let file = stored(file)?;
-        self.replica.with_room(length, || {
-            let _writing = file.begin_write(Extent::allocated(mode, offset, length))?;
-            file.disk_file().allocate(mode, offset, length)
-        })
-    }
-
-    fn sync_file(&self, file: &File, data_only: bool) -> Result {
-        self.replica.write_tombstones();
-        stored(file)?.disk_file().sync(data_only)
+        LocalFile::share(&self.replica, self.replica.open(inode(node)?, request)?)
     }
 
     fn sync(&self, data: bool) -> Result {
@@ -372,6 +336,36 @@ impl Layer for Physical {
         Ok(Node::Stored(self.replica.lock_sound()?.live(id)?.ok_or(Error::ESTALE)?.inode))
     }
 
+    fn place(&self, dir: &Node) -> Result<(Node, Vec<u8>)> {
+        self.replica.place_shown(directory(dir)?).map(|(dir, name)| (Node::Stored(dir), name))
+    }
+
+    fn roster(&self) -> Result<Roster> {
+        self.replica.roster()
+    }
+}
+
+impl Coherence for Physical {
+    fn generation(&self) -> u64 {
+        self.replica.generation()
+    }
+
+    fn add_mount(&self, watcher: Arc<dyn Watcher>) -> Result {
+        self.replica.mounts.add(watcher)
+    }
+
+    fn remove_mount(&self, watcher: &dyn Watcher) {
+        self.replica.mounts.remove(watcher);
+    }
+}
+
+impl Policies for Physical {
+    fn policy(&self, node: &Node) -> Result<Box<[Policy; 2]>> {
+        self.replica.own_and_inherited(inode(node)?)
+    }
+}
+
+impl Handles for Physical {
     fn handle(&self, node: &Node) -> Result<Key> {
         self.replica.handle(inode(node)?)
     }
@@ -401,15 +395,9 @@ impl Layer for Physical {
     fn find_handle(&self, handle: Key) -> Result<Node> {
         self.replica.find_shown(shown(handle)?).map(Node::Stored)
     }
+}
 
-    fn place(&self, dir: &Node) -> Result<(Node, Vec<u8>)> {
-        self.replica.place_shown(directory(dir)?).map(|(dir, name)| (Node::Stored(dir), name))
-    }
-
-    fn roster(&self) -> Result<Roster> {
-        self.replica.roster()
-    }
-
+impl Peer for Physical {
     fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
         self.replica.changes(request)
     }
@@ -450,5 +438,84 @@ impl Layer for Physical {
             .replica
             .with_roster(|roster| roster.member(asker).map(|member| member.host.key))?;
         self.replica.progress(&host.unwrap_or_default())
+    }
+}
+
+/// An open file of a replica, as the layers above see it.
+pub struct LocalFile {
+    file: StoredFile,
+    replica: Arc<Replica>,
+}
+
+impl LocalFile {
+    pub fn share(replica: &Arc<Replica>, file: StoredFile) -> Result<File> {
+        Ok(share(LocalFile { file, replica: replica.clone() })?)
+    }
+}
+
+impl FileOps for LocalFile {
+    fn path(&self) -> DataPath<'_> {
+        DataPath::Backing(self)
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.file.disk_file().read_at(offset, buffer)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result {
+        let (file, length) = (&self.file, data.len() as u64);
+        self.replica.with_room(length, || {
+            let _writing = file.begin_write(Extent::Range(offset, length))?;
+            file.disk_file().write_at(offset, data)
+        })
+    }
+
+    fn append(&self, mut data: &[u8]) -> Result<u64> {
+        let file = &self.file;
+        loop {
+            let (written, end) = self.replica.with_room(data.len() as u64, || {
+                let _writing = file.begin_write(Extent::Append)?;
+                file.disk_file().append(data)
+            })?;
+            data = data.get(written..).unwrap_or_default();
+            if data.is_empty() {
+                return Ok(end);
+            }
+        }
+    }
+
+    fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
+        let file = &self.file;
+        self.replica.with_room(length, || {
+            let _writing = file.begin_write(Extent::allocated(mode, offset, length))?;
+            file.disk_file().allocate(mode, offset, length)
+        })
+    }
+
+    fn sync(&self, data_only: bool) -> Result {
+        self.replica.write_tombstones();
+        self.file.disk_file().sync(data_only)
+    }
+}
+
+impl BackingFile for LocalFile {
+    fn disk_file(&self) -> &DiskFile {
+        self.file.disk_file()
+    }
+
+    fn begin_write(&self, extent: Extent) -> Result {
+        self.file.begin_write(extent).map(core::mem::forget)
+    }
+
+    fn end_write(&self) {
+        self.file.end_write();
+    }
+
+    fn expose(&self) {
+        self.file.expose();
+    }
+
+    fn if_changed(&self, secure: &dyn Fn() -> Result) -> Result {
+        self.file.if_changed(secure)
     }
 }

@@ -79,7 +79,7 @@ mod walk;
 mod withdrawal;
 mod written;
 
-pub use activity::{Extent, StoredFile, Terms, Writing};
+pub use activity::{StoredFile, Writing};
 pub use attach::Site;
 pub use audit::{Finding, FindingSink, Flaw};
 pub use base::Base;
@@ -90,7 +90,7 @@ pub use flush_points::Flushed;
 pub use holdings::{Holding, Rounds};
 pub use intake::Intake;
 pub use kept::Kept;
-pub use layer::Physical;
+pub use layer::{LocalFile, Physical};
 pub use merge::{Backlog, Outcome, Resolve};
 pub use mounts::Mounts;
 pub use owners::OwnerRow;

@@ -33,7 +33,7 @@ impl Replica {
         Ok(text.map(|text| Policy::read(&text)).unwrap_or_default())
     }
 
-    /// As [`crate::api::layer::Layer::policy`].
+    /// As [`crate::api::layer::Policies::policy`].
     pub(super) fn own_and_inherited(&self, inode: &Inode) -> Result<Box<[Policy; 2]>> {
         let mut tree = self.lock()?;
         let above = tree.parent(inode)?.map_or(Ok(Policy::default()), |dir| tree.policy(&dir))?;

@@ -12,7 +12,7 @@ use super::object::Object;
 use super::replica::Replica;
 use super::tree::Tree;
 use super::walk::Listing;
-use crate::api::layer::Layer;
+use crate::api::layer::Peer;
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{InodeOps, Vec};
@@ -25,7 +25,7 @@ const CHUNK: usize = 128;
 
 impl Replica {
     /// Must finish before any peer pulls from this replica.
-    pub fn drop_reclaimed(&self, source: &dyn Layer) -> Result {
+    pub fn drop_reclaimed(&self, source: &dyn Peer) -> Result {
         self.publish_all()?;
         let mut cursor = source.progress(self.identity.replica)?.head;
         let mut ask = |also: Vec<FileId>| -> Result<Changes> {

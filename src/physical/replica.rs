@@ -203,13 +203,13 @@ impl Replica {
         (!tree.state.needs_scan).then_some(tree).ok_or(Error::EAGAIN)
     }
 
-    /// As [`crate::api::layer::Layer::handle`].
+    /// As [`crate::api::layer::Handles::handle`].
     pub(super) fn handle(&self, inode: &Inode) -> Result<Key> {
         let shown = self.numbers.shown(&self.store.disk, inode)?;
         Ok((shown.generation.into(), shown.number.into()))
     }
 
-    /// As [`crate::api::layer::Layer::generation`].
+    /// As [`crate::api::layer::Coherence::generation`].
     #[inline]
     pub fn generation(&self) -> u64 {
         self.generation.load(SeqCst)

@@ -2,7 +2,7 @@
 
 //! A layer whose operations are carried out on another host.
 
-use super::line::{Handle, Line, Opened, Preview};
+use super::line::{Handle, Line, Opened};
 use super::listing::{self, Listings};
 use super::message::{
     get_description, get_outcome, get_pieces, put_new_file, Operation, Welcome, CLAIM_BIT,
@@ -10,7 +10,8 @@ use super::message::{
 use super::owners::Translator;
 use super::{cache, Early, Link};
 use crate::api::layer::{
-    Description, Expected, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher,
+    Coherence, Description, Expected, File, Identity, Layer, Node, OpenRequest, Peer, PendingReply,
+    Policies, Preview, RemoteNode, Usage, Watcher,
 };
 use crate::base::codec::{copy_of, Coded, Decoder, Encoder};
 use crate::base::error::{Error, Result};
@@ -39,13 +40,6 @@ pub struct Client {
     pub(super) line: Arc<Line>,
     listings: Listings,
     pub welcome: Welcome,
-}
-
-fn opened(file: &File) -> Result<&Opened> {
-    match file {
-        File::Remote(opened) => Ok(opened),
-        _ => Err(Error::EBADF),
-    }
 }
 
 fn put_entry(out: &mut Encoder, dir: &Node, name: &[u8]) -> Result {
@@ -225,12 +219,16 @@ impl Client {
 }
 
 impl Layer for Client {
-    fn generation(&self) -> u64 {
-        cache::generation()
+    fn peer(&self) -> &dyn Peer {
+        self
     }
 
-    fn is_reachable(&self) -> bool {
-        self.line.link.is_up()
+    fn policies(&self) -> &dyn Policies {
+        self
+    }
+
+    fn coherence(&self) -> &dyn Coherence {
+        self
     }
 
     fn squashes_root(&self) -> bool {
@@ -243,10 +241,6 @@ impl Layer for Client {
         if name.is_some() {
             self.line.walks.excuse_lookup(node.id);
         }
-    }
-
-    fn add_mount(&self, _: Arc<dyn Watcher>) -> Result {
-        Ok(())
     }
 
     fn identity(&self) -> Result<Identity> {
@@ -365,59 +359,8 @@ impl Layer for Client {
         self.line.ask(Operation::RemoveXattr, &|out| put_entry(out, node, name))
     }
 
-    fn is_strict(&self, node: &Node) -> Result<bool> {
-        match node {
-            Node::Remote(node) => self
-                .line
-                .cache
-                .is_strict(node)
-                .map_or_else(|| Ok(self.describe(&Node::Remote(*node))?.strict), Ok),
-            _ => Ok(false),
-        }
-    }
-
-    fn policy(&self, node: &Node) -> Result<Box<[Policy; 2]>> {
-        self.line.call(Operation::Policy, &|out| node.remote()?.put(out), |input| {
-            boxed([Policy::read(input.blob()?), Policy::read(input.blob()?)])
-        })
-    }
-
-    fn set_policy(&self, node: &Node, text: &[u8]) -> Result<(), Refusal> {
-        self.line.call(Operation::SetPolicy, &|out| put_entry(out, node, text), get_outcome)?
-    }
-
-    /// Syncing a file has done it already.
-    fn secure(&self, node: &Node) -> Result {
-        match node.remote() {
-            Ok(dir) if dir.incarnation == 0 => {
-                self.line.ask(Operation::Secure, &|out| dir.put(out))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn append(&self, file: &File, data: &[u8]) -> Result<u64> {
-        Ok(opened(file)?.append(data)?.0)
-    }
-
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
-        self.open_as(node.remote()?, request, None).and_then(boxed).map(File::Remote)
-    }
-
-    fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        opened(file)?.read(offset, buffer)
-    }
-
-    fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
-        opened(file)?.write(offset, data).map(drop)
-    }
-
-    fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
-        opened(file)?.allocate(mode, offset, length).map(drop)
-    }
-
-    fn sync_file(&self, file: &File, data_only: bool) -> Result {
-        opened(file)?.sync(data_only)
+        self.open_as(node.remote()?, request, None)?.into_file()
     }
 
     fn sync(&self, data: bool) -> Result {
@@ -465,6 +408,55 @@ impl Layer for Client {
         roster.merge(&self.line.ask(Operation::Roster, &|_| Ok(()))?)?;
         Ok(roster)
     }
+}
+
+impl Coherence for Client {
+    fn generation(&self) -> u64 {
+        cache::generation()
+    }
+
+    fn add_mount(&self, _: Arc<dyn Watcher>) -> Result {
+        Ok(())
+    }
+}
+
+impl Policies for Client {
+    fn is_strict(&self, node: &Node) -> Result<bool> {
+        match node {
+            Node::Remote(node) => self
+                .line
+                .cache
+                .is_strict(node)
+                .map_or_else(|| Ok(self.describe(&Node::Remote(*node))?.strict), Ok),
+            _ => Ok(false),
+        }
+    }
+
+    fn policy(&self, node: &Node) -> Result<Box<[Policy; 2]>> {
+        self.line.call(Operation::Policy, &|out| node.remote()?.put(out), |input| {
+            boxed([Policy::read(input.blob()?), Policy::read(input.blob()?)])
+        })
+    }
+
+    fn set_policy(&self, node: &Node, text: &[u8]) -> Result<(), Refusal> {
+        self.line.call(Operation::SetPolicy, &|out| put_entry(out, node, text), get_outcome)?
+    }
+
+    /// Syncing a file has done it already.
+    fn secure(&self, node: &Node) -> Result {
+        match node.remote() {
+            Ok(dir) if dir.incarnation == 0 => {
+                self.line.ask(Operation::Secure, &|out| dir.put(out))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Peer for Client {
+    fn is_reachable(&self) -> bool {
+        self.line.link.is_up()
+    }
 
     fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
         self.line.ask(Operation::Changes, &|out| request.put(out))
@@ -483,7 +475,7 @@ impl Layer for Client {
         self.line.ask(Operation::Sums, &|out| request.put(out))
     }
 
-    fn ask_early(&self, question: Question<'_>) -> Option<Early> {
+    fn ask_early(&self, question: Question<'_>) -> Option<Box<dyn PendingReply>> {
         let operation = match question {
             Question::Changes(_) => Operation::Changes,
             Question::Fetch(..) => Operation::Fetch,
@@ -491,7 +483,8 @@ impl Layer for Client {
         };
         let request =
             self.line.request(operation, None, &|out| put_question(out, question)).ok()?;
-        Some(Early { awaited: self.line.link.begin(&request)?, line: self.line.clone() })
+        let early = Early { awaited: self.line.link.begin(&request)?, line: self.line.clone() };
+        Some(boxed(early).ok()?)
     }
 
     fn digest(&self, wants: &[Want]) -> Result<Vec<Option<Digest>>> {

@@ -3,10 +3,9 @@
 //! A connected host, the volumes that it has been let into, and the files and locks that it has here.
 
 use super::message::CLAIM_BIT;
-use crate::api::layer::{File, Node, RemoteNode};
+use crate::api::layer::{File, LockOwner, Node, RemoteNode, UseClaim};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{Arc, Map, Mutex, Rank};
-use crate::logical::{Claim, LockHolder};
 use crate::model::ids::{HostKey, VolumeId};
 use crate::model::roster::{Access, Roster};
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -18,15 +17,15 @@ pub(super) struct Visit {
     pub(super) node: Node,
     pub(super) file: File,
     pub(super) writable: bool,
-    pub(super) _reading: Option<Claim>,
+    pub(super) _reading: Option<UseClaim>,
 }
 
 /// What a handle stands for.
 #[derive(Clone)]
 pub(super) enum Kept {
     File(Arc<Visit>),
-    Claim { _claim: Arc<Claim> },
-    Locks(Arc<LockHolder>),
+    Claim { _claim: UseClaim },
+    Locks(Arc<dyn LockOwner>),
 }
 
 pub struct ClientSession {
@@ -99,7 +98,7 @@ impl ClientSession {
         }
     }
 
-    pub(super) fn lock_holder(&self, volume: VolumeId, handle: u64) -> Result<Arc<LockHolder>> {
+    pub(super) fn lock_holder(&self, volume: VolumeId, handle: u64) -> Result<Arc<dyn LockOwner>> {
         match self.handles.lock().get(&handle) {
             Some((of, Kept::Locks(holder))) if *of == volume => Ok(holder.clone()),
             _ => Err(Error::EBADF),

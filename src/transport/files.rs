@@ -5,7 +5,7 @@
 use super::client_session::{ClientSession, Kept, Visit};
 use super::message::{get_new_file, get_offset, put_outcome, Operation, CLAIM_BIT, MAX_DATA};
 use crate::api::layer::{
-    File, Happening, Layer, Node, OpenRequest, RemoteNode, Usage, STRICT_INCARNATION,
+    File, Happening, Layer, Node, OpenRequest, RemoteNode, Usage, UseClaim, STRICT_INCARNATION,
 };
 use crate::api::rights::{Rights, EXECUTE, READ, WRITE};
 use crate::base::codec::{copy_of, Coded, Decoder, Encoder};
@@ -13,7 +13,6 @@ use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{share, Arc, Vec};
 use crate::base::posix::{AttributeChange, Attributes, RenameMode, NAME_MAX, XATTR_MAX};
 use crate::base::text::{Refusal, Text};
-use crate::logical::Claim;
 use crate::model::ids::VolumeId;
 use crate::model::policy::POLICY_XATTR;
 
@@ -42,8 +41,8 @@ impl<'i> FileCall<'_, 'i> {
     fn confirmed(&mut self) -> Result<Node> {
         let wanted = self.input.get()?;
         let node = self.resolve(wanted)?;
-        match self.layer.is_strict(&node)? {
-            true => self.layer.confirm(&node).and_then(|()| self.resolve(wanted)),
+        match self.layer.policies().is_strict(&node)? {
+            true => self.layer.policies().confirm(&node).and_then(|()| self.resolve(wanted)),
             false => Ok(node),
         }
     }
@@ -76,6 +75,10 @@ impl<'i> FileCall<'_, 'i> {
         }
     }
 
+    fn claim(&self, node: &Node, usage: Usage) -> Result<Option<UseClaim>> {
+        self.layer.remote_users().map(|users| users.claim(self.layer, node, usage)).transpose()
+    }
+
     fn xattr_name(&mut self) -> Result<&'i [u8]> {
         let name = self.input.blob()?;
         (matches!(name.len(), 1..=NAME_MAX) && !name.contains(&0))
@@ -105,11 +108,11 @@ impl<'i> FileCall<'_, 'i> {
             }
             Operation::ReadDir => self.read_dir(),
             Operation::Describe => self.confirmed().and_then(|node| self.describe(&node)),
-            Operation::Secure => layer.secure(&self.node()?),
+            Operation::Secure => layer.policies().secure(&self.node()?),
             Operation::Policy | Operation::SetPolicy => self.policy(operation.writes()),
             Operation::Append => {
                 let visit = self.visit(true)?;
-                let end = layer.append(&visit.file, self.input.blob()?)?;
+                let end = visit.file.append(self.input.blob()?)?;
                 self.report(Happening::Written, &visit.node, None);
                 end.put(self.out).and_then(|()| self.describe(&visit.node))
             }
@@ -127,26 +130,21 @@ impl<'i> FileCall<'_, 'i> {
             Operation::Read => self.read(),
             Operation::Write => {
                 let visit = self.visit(true)?;
-                layer.write(&visit.file, get_offset(self.input)?, self.input.blob()?)?;
+                visit.file.write(get_offset(self.input)?, self.input.blob()?)?;
                 self.report(Happening::Written, &visit.node, None);
                 self.describe(&visit.node)
             }
             Operation::Allocate => {
                 let (visit, mode) = (self.visit(true)?, self.input.get()?);
-                layer.allocate(
-                    &visit.file,
-                    mode,
-                    get_offset(self.input)?,
-                    get_offset(self.input)?,
-                )?;
+                visit.file.allocate(mode, get_offset(self.input)?, get_offset(self.input)?)?;
                 self.report(Happening::Written, &visit.node, None);
                 self.describe(&visit.node)
             }
             Operation::Sync => layer.sync(self.input.get()?),
             Operation::SyncFile => {
                 let visit = self.visit(false)?;
-                layer.sync_file(&visit.file, self.input.get()?)?;
-                layer.secure(&visit.node)?;
+                visit.file.sync(self.input.get()?)?;
+                layer.policies().secure(&visit.node)?;
                 // This is how the other host ends its writes, when a file is closed.
                 if visit.writable {
                     self.report(Happening::Closed, &visit.node, None);
@@ -227,13 +225,17 @@ impl<'i> FileCall<'_, 'i> {
     fn policy(&mut self, setting: bool) -> Result {
         let node = self.node()?;
         if !setting {
-            let mut texts =
-                self.layer.policy(&node)?.map(|it| Text::of(format_args!("{it}"))).into_iter();
+            let mut texts = self
+                .layer
+                .policies()
+                .policy(&node)?
+                .map(|it| Text::of(format_args!("{it}")))
+                .into_iter();
             return texts.try_for_each(|text| self.out.blob(text.whole()?.as_bytes()));
         }
         let text = self.input.blob()?;
         let allowed = self.rights.change_xattr(&node, POLICY_XATTR, false).map_err(Refusal::from);
-        put_outcome(allowed.and_then(|()| self.layer.set_policy(&node, text)), self.out)
+        put_outcome(allowed.and_then(|()| self.layer.policies().set_policy(&node, text)), self.out)
     }
 
     #[inline(never)]
@@ -270,7 +272,7 @@ impl<'i> FileCall<'_, 'i> {
         self.rights.open(&node, writable)?;
         let request =
             OpenRequest { writable, truncating, unlinked, executing, ..OpenRequest::default() };
-        let claim = |usage| Claim::for_remote_user(self.layer, &node, usage);
+        let claim = |usage| self.claim(&node, usage);
         let usage = Some(request.usage()).filter(|&usage| usage != Usage::Reading);
         let (exclusive, _reading) = (usage.map_or(Ok(None), claim)?, claim(Usage::Reading)?);
         let file = self.layer.open(&node, &request)?;
@@ -286,15 +288,9 @@ impl<'i> FileCall<'_, 'i> {
         preview.put(self.out)?;
         let visit = share(Visit { known_as: found.node, node, file, writable, _reading })?;
         self.client_session.keep(self.number, self.volume, Kept::File(visit))?;
-        let Some(claim) = exclusive else { return Ok(()) };
-        share(claim)
-            .and_then(|_claim| {
-                self.client_session.keep(
-                    self.number ^ CLAIM_BIT,
-                    self.volume,
-                    Kept::Claim { _claim },
-                )
-            })
+        let Some(_claim) = exclusive else { return Ok(()) };
+        self.client_session
+            .keep(self.number ^ CLAIM_BIT, self.volume, Kept::Claim { _claim })
             .inspect_err(|_| self.client_session.release(self.number))
     }
 
@@ -303,8 +299,7 @@ impl<'i> FileCall<'_, 'i> {
     fn preview(&self, node: &Node, file: &File, as_found: &Attributes) -> Option<Vec<u8>> {
         let mut contents = Vec::new();
         contents.resize(as_found.size as usize, 0).ok()?;
-        let (length, now) =
-            (self.layer.read(file, 0, &mut contents).ok()?, self.layer.attributes(node).ok()?);
+        let (length, now) = (file.read(0, &mut contents).ok()?, self.layer.attributes(node).ok()?);
         (length == contents.len() && (now.size, now.changed) == (as_found.size, as_found.changed))
             .then_some(contents)
     }
@@ -323,7 +318,8 @@ impl<'i> FileCall<'_, 'i> {
         })?;
         outcome?;
         // Listing a strict directory has brought it up to date, once for all its entries.
-        let finder = self.layer.below().filter(|_| self.layer.is_strict(&dir) == Ok(true));
+        let finder =
+            self.layer.below().filter(|_| self.layer.policies().is_strict(&dir) == Ok(true));
         let finder = finder.unwrap_or(self.layer);
         for name in &names {
             let found = finder.lookup(&dir, name).and_then(|node| self.layer.describe(&node));
@@ -341,7 +337,7 @@ impl<'i> FileCall<'_, 'i> {
         let (visit, offset) = (self.visit(false)?, get_offset(self.input)?);
         let mut data = Vec::new();
         data.resize(self.input.get::<usize>()?.min(MAX_DATA), 0)?;
-        let length = self.layer.read(&visit.file, offset, &mut data)?;
+        let length = visit.file.read(offset, &mut data)?;
         data.truncate(length);
         data.put(self.out)
     }
@@ -360,7 +356,7 @@ impl<'i> FileCall<'_, 'i> {
         let is_writer = || self.client_session.find(self.volume, wanted, true).is_some();
         self.rights.set_attributes(&node, &mut change, &is_writer)?;
         let _claim = match change.size {
-            Some(_) => Claim::for_remote_user(self.layer, &node, Usage::Writing)?,
+            Some(_) => self.claim(&node, Usage::Writing)?,
             None => None,
         };
         self.layer.set_attributes(&node, &change)?;

@@ -7,12 +7,13 @@ use super::message::{get_description, get_offset, Operation, MAX_DATA};
 use super::owners::{Owners, Translator};
 use super::walks::Walks;
 use super::Link;
-use crate::api::layer::Description;
+use crate::api::layer::{DataPath, Description, File, FileOps, Preview};
 use crate::base::codec::{Coded, Decoder, Encoder};
 use crate::base::error::{Error, Result};
-use crate::base::platform::{credentials, share, Arc, Box, Vec};
-use crate::base::posix::{Attributes, Credentials};
+use crate::base::platform::{credentials, share, Arc, Box, Mutex, Rank, Vec};
+use crate::base::posix::Credentials;
 use crate::model::graft::Target;
+use crate::model::ids::Dot;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 pub(super) type Arguments<'a> = &'a dyn Fn(&mut Encoder) -> Result;
@@ -170,13 +171,13 @@ pub struct Opened {
     pub preview: Option<Box<Preview>>,
 }
 
-/// All of a small file, which came with the reply to its open.
-pub struct Preview {
-    pub attributes: Attributes,
-    pub contents: Vec<u8>,
-}
-
 impl Opened {
+    /// A file that stays with this one server, and fails when that does.
+    pub fn into_file(mut self) -> Result<File> {
+        let preview = Mutex::new(self.preview.take(), Rank::Leaf)?;
+        Ok(share(RemoteFile { opened: self, preview })?)
+    }
+
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let mut total = 0;
         for chunk in buffer.chunks_mut(MAX_DATA) {
@@ -240,5 +241,51 @@ impl Opened {
 
     fn put(&self, out: &mut Encoder, numbers: &[u64]) -> Result {
         [self.handle.number].iter().chain(numbers).try_for_each(|&number| out.number(number))
+    }
+}
+
+struct RemoteFile {
+    opened: Opened,
+    preview: Mutex<Option<Box<Preview>>>,
+}
+
+impl FileOps for RemoteFile {
+    fn path(&self) -> DataPath<'_> {
+        match self.is_strict() {
+            true => DataPath::Direct,
+            false => DataPath::PageCache,
+        }
+    }
+
+    fn is_strict(&self) -> bool {
+        self.opened.description.strict
+    }
+
+    fn version(&self) -> Option<Dot> {
+        self.opened.description.settled_version()
+    }
+
+    fn take_preview(&self) -> Option<Box<Preview>> {
+        self.preview.lock().take()
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.opened.read(offset, buffer)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result {
+        self.opened.write(offset, data).map(drop)
+    }
+
+    fn append(&self, data: &[u8]) -> Result<u64> {
+        Ok(self.opened.append(data)?.0)
+    }
+
+    fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
+        self.opened.allocate(mode, offset, length).map(drop)
+    }
+
+    fn sync(&self, data_only: bool) -> Result {
+        self.opened.sync(data_only)
     }
 }

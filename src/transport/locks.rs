@@ -7,11 +7,10 @@ use super::files::FileCall;
 use super::line::Handle;
 use super::message::Operation;
 use super::Client;
-use crate::api::layer::RemoteNode;
+use crate::api::layer::{LockOwner, RemoteNode, RemoteUsers};
 use crate::base::codec::{Coded, Encoder};
 use crate::base::error::{Error, Result};
-use crate::base::platform::share;
-use crate::logical::LockHolder;
+use crate::base::platform::Arc;
 use crate::model::locks::{Lock, LockAction, Locks, MAX_LOCKS};
 use crate::model::roster::Access;
 
@@ -65,16 +64,20 @@ fn check(lock: &Lock) -> Result {
     (lock.first <= lock.last).then_some(()).ok_or(Error::EINVAL)
 }
 
-impl FileCall<'_, '_> {
+impl<'c> FileCall<'c, '_> {
+    fn users(&self) -> Result<&'c dyn RemoteUsers> {
+        self.layer.remote_users().ok_or(Error::ENOLCK)
+    }
+
     #[inline(never)]
-    fn new_holder(&mut self) -> Result<LockHolder> {
+    fn new_holder(&mut self) -> Result<Arc<dyn LockOwner>> {
         let (wanted, host): (RemoteNode, _) = (self.input.get()?, self.client_session.host);
         // A lock is on the file, whichever version of it the other host has open.
         let node = self.resolve(RemoteNode::any(wanted.id)).or_else(|_| self.resolve(wanted))?;
         if self.client_session.find(self.volume, wanted, false).is_none() {
             self.rights.open(&node, false)?;
         }
-        let holder = LockHolder::new(self.layer, &node, host, self.input.get()?)?;
+        let holder = self.users()?.lock_owner(self.layer, &node, host, self.input.get()?)?;
         // Taking a strict lock is a change to every replica.
         let replica = self.layer.replica().ok_or(Error::ENOLCK)?;
         match holder.is_strict() && replica.with_roster(|it| it.access(&host))? <= Access::ReadOnly
@@ -84,14 +87,14 @@ impl FileCall<'_, '_> {
         }
     }
 
-    fn act(&mut self, holder: &LockHolder) -> Result<(LockAction, Option<Lock>)> {
+    fn act(&mut self, holder: &dyn LockOwner) -> Result<(LockAction, Option<Lock>)> {
         let (lock, action) = (self.input.get()?, self.input.get()?);
         check(&lock)?;
         Ok((action, holder.act(&lock, action)?))
     }
 
-    fn keep(&self, holder: LockHolder) -> Result<u64> {
-        self.client_session.keep(self.number, self.volume, Kept::Locks(share(holder)?))?;
+    fn keep(&self, holder: Arc<dyn LockOwner>) -> Result<u64> {
+        self.client_session.keep(self.number, self.volume, Kept::Locks(holder))?;
         Ok(self.number)
     }
 
@@ -99,7 +102,7 @@ impl FileCall<'_, '_> {
     pub(super) fn lock(&mut self, operation: Operation) -> Result {
         if operation == Operation::Lock {
             let holder = self.client_session.lock_holder(self.volume, self.input.get()?)?;
-            return self.act(&holder)?.1.put(self.out);
+            return self.act(&*holder)?.1.put(self.out);
         }
         // Whichever user comes first reclaims for all, so no rights are checked again.
         if operation == Operation::ReclaimLocks {
@@ -108,12 +111,11 @@ impl FileCall<'_, '_> {
                 return Err(Error::ENOLCK);
             }
             claimed.0.iter().try_for_each(check)?;
-            let holder =
-                LockHolder::reclaim(self.layer, self.client_session.host, token, &claimed)?;
+            let holder = self.users()?.reclaim(self.client_session.host, token, &claimed)?;
             return self.keep(holder)?.put(self.out);
         }
         let holder = self.new_holder()?;
-        let (action, rival) = self.act(&holder)?;
+        let (action, rival) = self.act(&*holder)?;
         let is_taken = action == LockAction::Take && rival.is_none();
         is_taken.then(|| self.keep(holder)).transpose()?.put(self.out)?;
         rival.put(self.out)

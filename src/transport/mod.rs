@@ -24,7 +24,7 @@ pub use client::Client;
 pub use client_session::ClientSession;
 pub use connection::{Connection, Session};
 pub use early::{Awaited, Early};
-pub use line::{Handle, Opened, Preview};
+pub use line::{Handle, Opened};
 pub use message::Welcome;
 pub use server::answer;
 

@@ -119,7 +119,7 @@ fn policy_request(
 ) -> Result {
     let policy_request: Box<PolicyRequest> = input.get()?;
     match policy_request.ask.waits() == operation.is_users() {
-        true => layer.policy_request(host, &policy_request)?.put(out),
+        true => layer.peer().policy_request(host, &policy_request)?.put(out),
         false => Err(Error::EINVAL),
     }
 }
@@ -158,7 +158,7 @@ fn replicate(
         Operation::Changes => {
             let request: ChangesRequest = input.get()?;
             check_asker(&request.asker, host)?;
-            layer.changes(&request)?.put(out)
+            layer.peer().changes(&request)?.put(out)
         }
         Operation::Fetch => {
             let (budget, wants): (usize, Vec<Want>) = (input.get()?, input.get()?);
@@ -172,24 +172,24 @@ fn replicate(
                 *out = Encoder::with_room(expected + 1024)?;
                 out.number(0)?;
             }
-            layer.fetch(&wants, budget, &mut |piece| {
+            layer.peer().fetch(&wants, budget, &mut |piece| {
                 true.put(out).and_then(|()| put_piece(piece, out))
             })?;
             false.put(out)
         }
-        Operation::ChangedSince => layer.changed_since(input.get()?, input.get()?)?.put(out),
-        Operation::Sums => layer.sums(&input.get()?)?.put(out),
-        Operation::Digest => layer.digest(&input.get::<Vec<Want>>()?)?.put(out),
-        Operation::Notify => layer.notify(&Notification { host: *host, ..input.get()? }),
-        Operation::Progress => layer.progress(input.get()?)?.put(out),
+        Operation::ChangedSince => layer.peer().changed_since(input.get()?, input.get()?)?.put(out),
+        Operation::Sums => layer.peer().sums(&input.get()?)?.put(out),
+        Operation::Digest => layer.peer().digest(&input.get::<Vec<Want>>()?)?.put(out),
+        Operation::Notify => layer.peer().notify(&Notification { host: *host, ..input.get()? }),
+        Operation::Progress => layer.peer().progress(input.get()?)?.put(out),
         Operation::Vouch => {
             let handover: Handover = input.get()?;
             check_asker(&handover.asker, host)?;
-            layer.vouch(&handover)?.put(out)
+            layer.peer().vouch(&handover)?.put(out)
         }
         Operation::Dismiss => {
             let asker = input.get()?;
-            check_asker(&asker, host).and_then(|()| layer.dismiss(asker))
+            check_asker(&asker, host).and_then(|()| layer.peer().dismiss(asker))
         }
         _ => Err(Error::EOPNOTSUPP),
     }

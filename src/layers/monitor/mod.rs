@@ -7,15 +7,17 @@ mod meters;
 
 pub use meters::{Meters, Reading};
 
-use crate::api::layer::{Bypass, Description, Expected, File, Layer, Node, Observer, OpenRequest};
+use crate::api::layer::{
+    Bypass, DataPath, Description, Expected, File, FileOps, Layer, Node, Observer, OpenRequest,
+    Peer, PendingReply, Preview,
+};
 use crate::base::error::Result;
-use crate::base::platform::{now_ns, share, Arc, Vec};
+use crate::base::platform::{now_ns, share, Arc, Box, Vec};
 use crate::base::posix::{
     AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode,
 };
 use crate::model::exchange::{Changes, ChangesRequest, Piece, PieceSink, Progress, Question, Want};
 use crate::model::ids::ReplicaId;
-use crate::transport::Early;
 
 pub struct Monitor {
     below: Arc<dyn Layer>,
@@ -31,7 +33,9 @@ impl Monitor {
     pub fn meters(&self) -> Arc<Meters> {
         self.meters.clone()
     }
+}
 
+impl Meters {
     /// Makes a call that may say how many bytes it has moved.
     fn time<T>(
         &self,
@@ -41,7 +45,7 @@ impl Monitor {
         let (start, mut bytes) = (now_ns(), 0);
         let outcome = call(&mut bytes);
         let moved = outcome.as_ref().map(|_| bytes).map_err(|&error| error);
-        self.meters.record(operation as usize, moved, now_ns().saturating_sub(start));
+        self.record(operation as usize, moved, now_ns().saturating_sub(start));
         outcome
     }
 }
@@ -71,7 +75,7 @@ operations! {
 macro_rules! timed {
     ($(fn $name:ident(&self $(, $arg:ident: $type:ty)*) -> $out:ty;)*) => {$(
         fn $name(&self $(, $arg: $type)*) -> $out {
-            self.time(Operation::$name, |_| self.below.$name($($arg),*))
+            self.meters.time(Operation::$name, |_| self.below.$name($($arg),*))
         }
     )*};
 }
@@ -84,6 +88,15 @@ impl Layer for Monitor {
 
     fn observer(&self) -> Option<&dyn Observer> {
         Some(self)
+    }
+
+    fn peer(&self) -> &dyn Peer {
+        self
+    }
+
+    fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
+        let below = self.meters.time(Operation::open, |_| self.below.open(node, request))?;
+        Ok(share(MonitoredFile { below, meters: self.meters() })?)
     }
 
     timed! {
@@ -101,32 +114,28 @@ impl Layer for Monitor {
         fn xattr_names(&self, node: &Node) -> Result<Vec<u8>>;
         fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result;
         fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result;
-        fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File>;
-        fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result;
-        fn sync_file(&self, file: &File, data_only: bool) -> Result;
         fn sync(&self, data: bool) -> Result;
         fn space(&self) -> Result<Space>;
         fn describe(&self, node: &Node) -> Result<Description>;
-        fn changes(&self, request: &ChangesRequest) -> Result<Changes>;
-        fn progress(&self, asker: ReplicaId) -> Result<Progress>;
+    }
+}
+
+impl Peer for Monitor {
+    fn peer_below(&self) -> Option<&dyn Peer> {
+        Some(self.below.peer())
     }
 
-    fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        self.time(Operation::read, |bytes| {
-            self.below.read(file, offset, buffer).inspect(|&read| *bytes = read)
-        })
+    fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
+        self.meters.time(Operation::changes, |_| self.below.peer().changes(request))
     }
 
-    fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
-        self.time(Operation::write, |bytes| {
-            *bytes = data.len();
-            self.below.write(file, offset, data)
-        })
+    fn progress(&self, asker: ReplicaId) -> Result<Progress> {
+        self.meters.time(Operation::progress, |_| self.below.peer().progress(asker))
     }
 
     fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
-        self.time(Operation::fetch, |total| {
-            self.below.fetch(wants, budget, &mut |piece| {
+        self.meters.time(Operation::fetch, |total| {
+            self.below.peer().fetch(wants, budget, &mut |piece| {
                 if let Piece::Data { bytes, .. } = piece {
                     *total += bytes.len();
                 }
@@ -135,13 +144,54 @@ impl Layer for Monitor {
         })
     }
 
-    /// The reply goes round this layer, which has no wish to change it. Declining would get it
-    /// counted, but would slow down what is being measured.
-    fn ask_early(&self, question: Question<'_>) -> Option<Early> {
+    /// Only the sending is timed. Refusing would get the reply
+    /// timed too, but would slow down what is being measured.
+    fn ask_early(&self, question: Question<'_>) -> Option<Box<dyn PendingReply>> {
         let start = now_ns();
-        let early = self.below.ask_early(question)?;
+        let early = self.below.peer().ask_early(question)?;
         self.meters.record(Operation::ask_early as usize, Ok(0), now_ns().saturating_sub(start));
         Some(early)
+    }
+}
+
+struct MonitoredFile {
+    below: File,
+    meters: Arc<Meters>,
+}
+
+impl FileOps for MonitoredFile {
+    fn below(&self) -> Option<&dyn FileOps> {
+        Some(&*self.below)
+    }
+
+    /// I/O on a backing file is counted by [`Observer::bypassed`] instead.
+    fn path(&self) -> DataPath<'_> {
+        self.below.path()
+    }
+
+    fn take_preview(&self) -> Option<Box<Preview>> {
+        self.below.take_preview()
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.meters.time(Operation::read, |bytes| {
+            self.below.read(offset, buffer).inspect(|&read| *bytes = read)
+        })
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result {
+        self.meters.time(Operation::write, |bytes| {
+            *bytes = data.len();
+            self.below.write(offset, data)
+        })
+    }
+
+    fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
+        self.meters.time(Operation::allocate, |_| self.below.allocate(mode, offset, length))
+    }
+
+    fn sync(&self, data_only: bool) -> Result {
+        self.meters.time(Operation::sync_file, |_| self.below.sync(data_only))
     }
 }
 

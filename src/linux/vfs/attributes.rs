@@ -75,7 +75,9 @@ unsafe extern "C" fn getattr(
     let found = match node.lower() {
         // This leaves the inode alone, so that parallel calls share no lock.
         Some(_) if current => inode.layer().attributes(&node),
-        None if flags & c::AT_STATX_DONT_SYNC != 0 => return status(|| show_cached(stat)),
+        None if flags & c::AT_STATX_DONT_SYNC != 0 && inode.versions().is_none() => {
+            return status(|| show_cached(stat))
+        }
         _ => pages::send(inode).and_then(|()| inode.refresh()),
     };
     status(|| {

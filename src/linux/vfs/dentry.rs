@@ -9,7 +9,6 @@ use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::InodeOps;
 use crate::linux::ffi::{negative, spin_lock, zeroed, Defer, Table};
 use crate::linux::{c, compat};
-use crate::logical::names_a_copy;
 use core::ffi::c_void;
 use core::ops::Deref;
 use core::ptr::null_mut;
@@ -40,8 +39,9 @@ impl Dentry {
     }
 
     /// Says that it was true of `name` in `generation`.
-    pub(super) fn set_stamp(self, name: &[u8], generation: u64) {
-        self.stamp().store(if names_a_copy(name) { STALE } else { generation }, Release);
+    pub(super) fn set_stamp(self, dir: &Inode, name: &[u8], generation: u64) {
+        let is_cacheable = !dir.layer().is_special_name(name);
+        self.stamp().store(if is_cacheable { generation } else { STALE }, Release);
     }
 
     /// Makes the next use of the name ask the layer.
@@ -98,7 +98,7 @@ impl Dentry {
             _ => false,
         };
         if same {
-            self.set_stamp(name, generation);
+            self.set_stamp(dir, name, generation);
             return Ok(true);
         }
         // If this mount made the difference, the walk simply came just before the change.
@@ -199,12 +199,15 @@ fn must_ask(dir: &Inode, flags: u32) -> bool {
     flags & c::LOOKUP_REVAL != 0 || dir.is_strict() || (opening && dir.superblock().is_remote())
 }
 
-/// Asks the layer about a name, for a walk with these flags. A name that is about to be made stands
-/// for no edition, so that a real file can be called anything.
+/// Asks the layer about a name, for a walk with these flags. A name that is about to be made has
+/// no special meaning, so that a real file can be called anything.
 pub(super) fn find(dir: &Inode, name: &[u8], flags: u32) -> Result<Option<(Key, Node)>> {
     let making = flags & (c::LOOKUP_CREATE | c::LOOKUP_RENAME_TARGET) != 0;
-    let plain = dir.layer().named_copies().filter(|_| making && names_a_copy(name));
-    let plain = plain.and_then(|named_copies| named_copies.below());
+    let lookup = if making && dir.layer().is_special_name(name) {
+        Layer::lookup_entry
+    } else {
+        Layer::lookup
+    };
     if must_ask(dir, flags) {
         dir.layer().forget_cached(&dir.node(), Some(name));
     }
@@ -213,9 +216,9 @@ pub(super) fn find(dir: &Inode, name: &[u8], flags: u32) -> Result<Option<(Key, 
         // SAFETY: The pointer is only ever compared.
         dir.sent_back.store(unsafe { c::get_current() }, Relaxed);
     }
-    let (layer, mut tries) = (plain.unwrap_or(dir.layer()), 3);
+    let (layer, mut tries) = (dir.layer(), 3);
     loop {
-        let Some(node) = layer.lookup(&dir.node(), name).unless(Error::ENOENT)? else {
+        let Some(node) = lookup(layer, &dir.node(), name).unless(Error::ENOENT)? else {
             return Ok(None);
         };
         let key = key_of(layer, &node)?;

@@ -7,17 +7,16 @@
 use super::inode::{Inode, InodeRef};
 use super::superblock::Superblock;
 use crate::api::layer::Node;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Result, Unless};
 use crate::base::posix::{is_file_name, Kind};
 use crate::linux::c;
 use crate::linux::ffi::{check_pointer, pointer, status, zeroed, Table};
-use crate::logical::NamedCopy;
 use crate::model::ids::{Dot, FileId, WriterId};
 use core::slice;
 
 /// A type of handle that no file system of the kernel's has.
 const BY_ID: i32 = 0xc1;
-/// Another, for a kept version.
+/// Another, for a virtual node such as a kept version.
 const BY_KEY: i32 = 0xc2;
 
 pub(super) static OPERATIONS: Table<c::export_operations> = Table(zeroed!(c::export_operations {
@@ -42,12 +41,10 @@ unsafe extern "C" fn encode(
             (c::FILEID_INO32_GEN, 2, [number | generation << 32, 0])
         }
         (Node::Remote(node), _) => (BY_ID, 4, [node.id.0.writer.0, node.id.0.counter]),
-        (Node::NamedCopy(named_copy), (first, second))
-            if matches!(**named_copy, NamedCopy::Kept(_)) =>
-        {
+        (Node::Virtual(node), (first, second)) if node.is_findable() => {
             (BY_KEY, 4, [first, second])
         }
-        (Node::NamedCopy(_), _) => return c::FILEID_INVALID,
+        (Node::Virtual(_), _) => return c::FILEID_INVALID,
     };
     // SAFETY: There is room for as many words as `room` says.
     unsafe {
@@ -80,12 +77,14 @@ unsafe fn find(sb: *mut c::super_block, kind: i32, words: &[u32]) -> Result<Inod
                     {
                         Ok(inode)
                     }
-                    _ => layer.find_handle(key).and_then(|node| Inode::get(sb, key, node)).or_else(
-                        |error| {
+                    _ => layer
+                        .handles()?
+                        .find_handle(key)
+                        .and_then(|node| Inode::get(sb, key, node))
+                        .or_else(|error| {
                             // A file that is open outlives its names.
                             Inode::cached(sb, key, true).ok_or(error)
-                        },
-                    ),
+                        }),
                 }
             }
             (BY_ID, &[first, second, low, high, ..], true)
@@ -97,7 +96,10 @@ unsafe fn find(sb: *mut c::super_block, kind: i32, words: &[u32]) -> Result<Inod
             }
             (BY_KEY, &[first, second, low, high, ..], false) => {
                 let key = (join(first, second), join(low, high));
-                Inode::of_node(sb, layer.named_copies().ok_or(Error::ESTALE)?.find_kept(key)?)
+                Inode::of_node(
+                    sb,
+                    layer.find_virtual(key).unless(Error::EOPNOTSUPP)?.ok_or(Error::ESTALE)?,
+                )
             }
             _ => Err(Error::ESTALE),
         }

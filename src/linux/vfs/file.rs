@@ -1,20 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Open regular files. Each operation goes the way of [`stored`], [`remote`] or [`strict`].
+//! Open regular files. Each operation takes the file's [`DataPath`].
 //!
 //! `copy_file_range` is left to the VFS, which turns it into splices, as it does for ext4.
 
 use super::dentry::Dentry;
 use super::inode::Inode;
 use super::versions::Hold;
-use super::{locks, mapping, read_through, remote, sharing, stored, strict};
-use crate::api::layer::{File, Layer, OpenRequest};
+use super::{locks, mapping, remote, sharing, stored, strict};
+use crate::api::layer::{BackingFile, DataPath, File, Layer, OpenRequest};
 use crate::base::error::{Error, Result};
 use crate::linux::ffi::{check, negative, size, status, zeroed, Table};
-use crate::linux::sys::{share, Arc, Heap, Origin};
+use crate::linux::sys::{Heap, Origin};
 use crate::linux::{c, compat};
 use crate::logical::Claim;
-use crate::physical::StoredFile;
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::alloc::flags::GFP_KERNEL;
@@ -49,7 +48,7 @@ type Box<T> = kernel::alloc::Box<T, Heap>;
 
 /// What `private_data` points to.
 struct Descriptor {
-    file: Arc<File>,
+    file: File,
     hold: Hold,
     /// Present if it was opened to be run.
     program: Option<Claim>,
@@ -60,7 +59,7 @@ struct Descriptor {
 pub(super) struct OpenFile<'a> {
     pub(super) raw: *mut c::file,
     pub(super) inode: &'a Inode,
-    pub(super) file: &'a Arc<File>,
+    pub(super) file: &'a File,
     hold: &'a Hold,
 }
 
@@ -75,21 +74,16 @@ impl<'a> OpenFile<'a> {
         OpenFile { raw, inode, file, hold }
     }
 
-    pub(super) fn stored(self) -> Option<&'a StoredFile> {
-        match &**self.file {
-            File::Stored(file) => Some(file),
-            _ => None,
-        }
+    pub(super) fn stored(self) -> Option<&'a dyn BackingFile> {
+        self.file.path().backing()
     }
 
     /// What closing a descriptor does, besides letting go of its locks.
     pub(super) fn close(self) -> Result {
-        match (self.inode.pages(), self.stored()) {
-            (Some(pages), _) if self.is_writable() => pages.commit(self),
-            (None, stored) if stored.is_none_or(|file| file.terms.safety) => {
-                self.inode.layer().close(&self.inode.node(), self.file)
-            }
-            _ => Ok(()),
+        self.inode.pages().filter(|_| self.is_writable()).map_or(Ok(()), |it| it.commit(self))?;
+        match self.file.terms().safety {
+            true => self.file.close(&self.inode.node()),
+            false => Ok(()),
         }
     }
 
@@ -100,21 +94,15 @@ impl<'a> OpenFile<'a> {
 
     /// What `fsync` does.
     pub(super) fn sync(self, data_only: bool) -> Result {
-        let layer = self.inode.layer();
         match self.inode.pages() {
-            Some(pages) => pages.sync(self, data_only),
-            None => layer
-                .sync_file(self.file, data_only)
-                .and_then(|()| layer.secure(&self.inode.node())),
+            Some(pages) => pages.sync(self, data_only)?,
+            None => self.file.sync(data_only)?,
         }
-    }
-
-    pub(super) fn is_passing(self) -> bool {
-        matches!(**self.file, File::ReadThrough(_))
+        self.inode.layer().policies().secure(&self.inode.node())
     }
 
     /// The inode's version, unless that is still the one that was opened.
-    pub(super) fn later_file(self) -> Result<Option<Arc<File>>> {
+    pub(super) fn later_file(self) -> Result<Option<File>> {
         self.hold.later_file(self, self.inode.layer())
     }
 
@@ -139,7 +127,7 @@ impl<'a> OpenFile<'a> {
     /// The arguments are those of that slot.
     unsafe fn write_stored(
         self,
-        file: &StoredFile,
+        file: &dyn BackingFile,
         iocb: *mut c::kiocb,
         iter: *mut c::iov_iter,
     ) -> Result<isize> {
@@ -149,8 +137,11 @@ impl<'a> OpenFile<'a> {
             let (flags, position, source) = ((*iocb).ki_flags, (*iocb).ki_pos, iter.read());
             let (length, size) = (compat::iter_count(iter), c::i_size_read(self.inode.as_ptr()));
             let is_durable = flags & c::IOCB_DSYNC != 0;
-            let write =
-                if file.terms.safety && is_durable { stored::write_safely } else { stored::write };
+            let write = if self.file.terms().safety && is_durable {
+                stored::write_safely
+            } else {
+                stored::write
+            };
             let outcome = write(self, file, iocb, iter);
             if !self.has_made_room(outcome, length as u64) {
                 return outcome;
@@ -174,15 +165,12 @@ impl<'a> OpenFile<'a> {
     }
 
     /// Runs `body` on the version of a stored file that the inode has now.
-    fn with_version<T>(self, body: impl FnOnce(&StoredFile) -> Result<T>) -> Result<T> {
-        match &**self.later_file()?.as_ref().unwrap_or(self.file) {
-            File::Stored(file) => body(file),
-            _ => Err(Error::EIO),
-        }
+    fn with_version<T>(self, body: impl FnOnce(&dyn BackingFile) -> Result<T>) -> Result<T> {
+        body(self.later_file()?.as_ref().unwrap_or(self.file).path().backing().ok_or(Error::EIO)?)
     }
 
     /// The same for a read of some bytes, which gives none only at the end.
-    fn reading(self, read: impl FnOnce(&StoredFile) -> Result<isize>) -> Result<isize> {
+    fn reading(self, read: impl FnOnce(&dyn BackingFile) -> Result<isize>) -> Result<isize> {
         self.hold.begin_reading(self.inode);
         let outcome = self.with_version(read);
         if outcome == Ok(0) {
@@ -194,9 +182,7 @@ impl<'a> OpenFile<'a> {
     /// Locks a stored file for a change of contents, and drops its privileges. Unless it may have
     /// any, writers share the lock.
     pub(super) fn lock_for_write(self) -> Result<impl Drop + 'a> {
-        if self.stored().is_some_and(|file| file.terms.quorum > 0) {
-            self.inode.layer().admit_write(self.file)?;
-        }
+        self.file.admit_write()?;
         self.inode.ensure_current()?;
         // SAFETY: The inode is alive.
         let flags = unsafe { (&raw const (*self.inode.as_ptr()).i_flags).read_volatile() };
@@ -239,7 +225,8 @@ unsafe extern "C" fn open(inode: *mut c::inode, raw: *mut c::file) -> i32 {
             eager: flags & c::O_DIRECT == 0 && unsafe { (*inode.as_ptr()).i_data.nrpages } == 0,
             stored: false,
             mapping: false,
-            origin: Some(&origin),
+            // A file that writeback may still use must not hold the mount.
+            origin: (!inode.superblock().changes_data).then_some(&origin),
         };
         let program = if request.executing { sharing::claim_program(inode)? } else { None };
         let mut descriptor = open_current(inode, &request).inspect_err(|&error| {
@@ -269,20 +256,18 @@ fn open_current(inode: &Inode, request: &OpenRequest<'_>) -> Result<Box<Descript
         let (hold, node) =
             if strict { Hold::none(inode) } else { Hold::new(inode, request.writable) };
         let allowed = inode.superblock().check_uncontested(&node);
-        let opened =
-            allowed.and_then(|()| inode.layer().open(&node, request)).and_then(|mut file| {
-                let (preview, file) = (file.take_preview(), share(file)?);
-                match (inode.pages(), node.lower()) {
-                    (Some(pages), _) => pages.opened(inode, &file, request.writable, preview)?,
-                    // SAFETY: The node holds it.
-                    (None, Some(lower)) => unsafe { inode.follow(lower.inode()) },
-                    (None, None) => {}
-                }
-                if matches!(*file, File::ReadThrough(_)) {
-                    read_through::opened(inode);
-                }
-                Ok(file)
-            });
+        let opened = allowed.and_then(|()| inode.layer().open(&node, request)).and_then(|file| {
+            match (inode.pages(), node.lower()) {
+                (Some(pages), _) => pages.opened(inode, &file, request.writable)?,
+                // SAFETY: The node holds it.
+                (None, Some(lower)) => unsafe { inode.follow(lower.inode()) },
+                (None, None) => {}
+            }
+            if inode.pages().is_none() && matches!(file.path(), DataPath::Direct) {
+                strict::opened(inode);
+            }
+            Ok(file)
+        });
         match opened {
             // Its policy has only just changed.
             Ok(file) if file.is_strict() != strict && inode.versions().is_some() => {
@@ -330,10 +315,12 @@ unsafe extern "C" fn release(_: *mut c::inode, raw: *mut c::file) -> i32 {
 unsafe extern "C" fn llseek(raw: *mut c::file, offset: i64, whence: i32) -> i64 {
     // SAFETY: The contract of this slot.
     let open = unsafe { OpenFile::new(raw) };
-    size(|| match open.stored() {
-        Some(_) => open.with_version(|file| Ok(stored::seek(open, file, offset, whence) as isize)),
-        _ if open.file.is_strict() => strict::seek(open, offset, whence).map(|it| it as isize),
-        _ => remote::seek(open, offset, whence).map(|position| position as isize),
+    size(|| match open.file.path() {
+        DataPath::Backing(_) => {
+            open.with_version(|file| Ok(stored::seek(open, file, offset, whence) as isize))
+        }
+        DataPath::Direct => strict::seek(open, offset, whence).map(|it| it as isize),
+        DataPath::PageCache => remote::seek(open, offset, whence).map(|position| position as isize),
     }) as i64
 }
 
@@ -341,9 +328,9 @@ unsafe extern "C" fn read(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize 
     // SAFETY: The contract of this slot.
     size(|| unsafe {
         let open = OpenFile::new((*iocb).ki_filp);
-        match open.stored() {
+        match open.file.path() {
             _ if compat::iter_count(iter) == 0 => Ok(0),
-            Some(_) => open.reading(|file| {
+            DataPath::Backing(_) => open.reading(|file| {
                 let done = stored::read(open, file, iocb, iter)?;
                 // `tail -f` asks for just what has been added, and so is never told of the end.
                 if done > 0
@@ -355,9 +342,8 @@ unsafe extern "C" fn read(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize 
                 }
                 Ok(done)
             }),
-            _ if open.file.is_strict() => remote::read_directly(open.inode, open.file, iocb, iter),
-            _ if open.is_passing() => read_through::read(open, iocb, iter),
-            _ => remote::read(open, iocb, iter),
+            DataPath::Direct => strict::read(open, iocb, iter),
+            DataPath::PageCache => remote::read(open, iocb, iter),
         }
     })
 }
@@ -369,11 +355,11 @@ unsafe extern "C" fn write(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize
         if open.inode.is_sync() {
             (*iocb).ki_flags |= c::IOCB_DSYNC;
         }
-        match open.stored() {
+        match open.file.path() {
             _ if compat::iter_count(iter) == 0 => Ok(0),
-            Some(file) => open.write_stored(file, iocb, iter),
-            _ if open.file.is_strict() => strict::write(open, iocb, iter),
-            _ => remote::write(open, iocb, iter),
+            DataPath::Backing(file) => open.write_stored(file, iocb, iter),
+            DataPath::Direct => strict::write(open, iocb, iter),
+            DataPath::PageCache => remote::write(open, iocb, iter),
         }
     })
 }
@@ -388,16 +374,15 @@ unsafe extern "C" fn splice_read(
     // SAFETY: The contract of this slot.
     size(|| unsafe {
         let open = OpenFile::new(raw);
-        match open.stored() {
-            Some(_) => open.reading(|file| {
+        match open.file.path() {
+            DataPath::Backing(_) => open.reading(|file| {
                 stored::splice_read(open, file, &mut *position, pipe, length, flags)
             }),
-            _ if open.file.is_strict() => {
-                strict::check_pipe(pipe)?;
+            DataPath::Direct => {
+                strict::check_pipe(open, pipe)?;
                 Ok(c::copy_splice_read(raw, position, pipe, length, flags))
             }
-            _ if open.is_passing() => Ok(c::copy_splice_read(raw, position, pipe, length, flags)),
-            _ => {
+            DataPath::PageCache => {
                 remote::prepare_to_read(open)?;
                 Ok(c::filemap_splice_read(raw, position, pipe, length, flags))
             }
@@ -415,17 +400,19 @@ unsafe extern "C" fn splice_write(
     // SAFETY: The contract of this slot.
     size(|| unsafe {
         let open = OpenFile::new(raw);
-        match open.stored() {
-            Some(file) => {
+        match open.file.path() {
+            DataPath::Backing(file) => {
                 let done = open.with_room(0, || {
                     stored::splice_write(open, file, &mut *position, pipe, length, flags)
                 })?;
-                if done > 0 && (open.inode.is_sync() || (file.terms.safety && open.is_sync())) {
+                if done > 0
+                    && (open.inode.is_sync() || (open.file.terms().safety && open.is_sync()))
+                {
                     open.sync(true)?;
                 }
                 Ok(done)
             }
-            _ if open.file.is_strict() && strict::check_pipe(pipe).is_err() => Err(Error::EINVAL),
+            DataPath::Direct if strict::check_pipe(open, pipe).is_err() => Err(Error::EINVAL),
             _ => Ok(c::iter_file_splice_write(pipe, raw, position, length, flags)),
         }
     })
@@ -435,15 +422,15 @@ unsafe extern "C" fn mmap(raw: *mut c::file, area: *mut c::vm_area_struct) -> i3
     // SAFETY: The contract of this slot.
     status(|| unsafe {
         let open = OpenFile::new(raw);
-        match open.stored() {
-            Some(_) => {
+        match open.file.path() {
+            DataPath::Backing(_) => {
                 open.hold.begin_reading(open.inode);
                 // The address space is locked.
                 let later = open.hold.later_file(open, open.bottom_layer()?)?;
                 mapping::map(open, later.as_ref().unwrap_or(open.file), area)
             }
-            _ if open.file.is_strict() => strict::map(open, area),
-            _ => check(c::generic_file_mmap(raw, area)),
+            DataPath::Direct => strict::map(open, area),
+            DataPath::PageCache => check(c::generic_file_mmap(raw, area)),
         }
     })
 }
@@ -457,12 +444,12 @@ unsafe extern "C" fn fsync(raw: *mut c::file, _: i64, _: i64, data_only: i32) ->
 unsafe extern "C" fn fallocate(raw: *mut c::file, mode: i32, offset: i64, length: i64) -> isize {
     // SAFETY: The contract of this slot.
     let open = unsafe { OpenFile::new(raw) };
-    let code = size(|| match open.stored() {
-        Some(file) => {
+    let code = size(|| match open.file.path() {
+        DataPath::Backing(file) => {
             open.with_room(length as u64, || stored::allocate(open, file, mode, offset, length))
         }
-        _ if open.file.is_strict() => strict::allocate(open, mode, offset, length).map(|()| 0),
-        _ => remote::allocate(open, mode, offset, length).map(|()| 0),
+        DataPath::Direct => strict::allocate(open, mode, offset, length).map(|()| 0),
+        DataPath::PageCache => remote::allocate(open, mode, offset, length).map(|()| 0),
     });
     match code {
         0 if open.is_sync() => status(|| open.sync(false)) as isize,
@@ -474,13 +461,13 @@ unsafe extern "C" fn fadvise(raw: *mut c::file, offset: i64, length: i64, advice
     // SAFETY: The contract of this slot; the open file holds the one that backs it.
     unsafe {
         let open = OpenFile::new(raw);
-        let advise = |file: &StoredFile| {
+        let advise = |file: &dyn BackingFile| {
             check(c::vfs_fadvise(file.disk_file().as_ptr(), offset, length, advice))
         };
-        match open.stored() {
-            Some(_) => status(|| open.with_version(advise)),
-            None if open.file.is_strict() => 0,
-            None => c::generic_fadvise(raw, offset, length, advice),
+        match open.file.path() {
+            DataPath::Backing(_) => status(|| open.with_version(advise)),
+            _ if open.file.is_strict() => 0,
+            _ => c::generic_fadvise(raw, offset, length, advice),
         }
     }
 }

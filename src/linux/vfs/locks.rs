@@ -8,7 +8,7 @@
 
 use super::file::OpenFile;
 use super::inode::Inode;
-use crate::api::layer::File;
+use crate::api::layer::FileOps;
 use crate::base::codec::Decoder;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{random, sha256};
@@ -52,12 +52,13 @@ pub(super) fn is_locked(inode: &Inode) -> bool {
 struct Layered<'a> {
     inode: &'a Inode,
     /// Present for a local strict file, which remembers which file it is.
-    file: Option<&'a File>,
+    file: Option<&'a dyn FileOps>,
 }
 
 impl<'a> Layered<'a> {
     fn new(inode: &'a Inode, open: Option<OpenFile<'a>>) -> Layered<'a> {
-        let file = open.map(|it| &**it.file).filter(|it| matches!(it, File::Strict(_)));
+        let file =
+            open.map(|it| &**it.file).filter(|it| it.is_strict() && inode.versions().is_some());
         Layered { inode, file }
     }
 
@@ -68,8 +69,8 @@ impl<'a> Layered<'a> {
     /// `None` if the stack cannot share locks, so that they are this mount's own.
     fn ask_if_shared(self, lock: &Lock, action: LockAction) -> Result<Option<Option<Lock>>> {
         let outcome = match self.file {
-            Some(file) => self.inode.layer().lock(file, lock, action),
-            None => self.inode.layer().lock_node(&self.inode.node(), lock, action),
+            Some(file) => file.lock(lock, action),
+            None => self.inode.layer().policies().lock_node(&self.inode.node(), lock, action),
         };
         match outcome {
             Err(Error::EOPNOTSUPP) if self.inode.is_strict() && !action.releases() => {
@@ -86,7 +87,7 @@ impl<'a> Layered<'a> {
         self.inode.pages().filter(|_| held).iter().for_each(|pages| pages.unlocking(self.inode));
         // A process that is exiting cannot be killed, so it does not wait for a silent server.
         // SAFETY: It only looks at the current task.
-        let hasty = held && unsafe { c::exiting() } && !self.inode.layer().is_prompt();
+        let hasty = held && unsafe { c::exiting() } && !self.inode.layer().coherence().is_prompt();
         self.ask(range, if hasty { LockAction::Abandon } else { LockAction::Release }).map(drop)
     }
 }

@@ -9,13 +9,12 @@
 
 use super::file::OpenFile;
 use super::stored::context;
-use crate::api::layer::{File, Layer};
+use crate::api::layer::{Extent, File};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, now_ms, share, Arc, Box, Event, EventOps, Once};
 use crate::linux::c;
 use crate::linux::ffi::{check, negative, status, zeroed, Defer, Table};
 use crate::linux::sys::OwnedWork;
-use crate::physical::{Extent, StoredFile};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 type MakeWritable = unsafe extern "C" fn(*mut c::vm_fault) -> c::vm_fault_t;
@@ -29,7 +28,7 @@ struct Mapping {
     /// A counted reference, which keeps the module loaded too.
     upper: *mut c::file,
     /// The version that is mapped.
-    file: Arc<File>,
+    file: File,
     can_write: bool,
     quorum: Option<Quorum>,
 }
@@ -46,13 +45,6 @@ impl Mapping {
     fn upper(&self) -> OpenFile<'_> {
         // SAFETY: It is held for as long as the mapping.
         unsafe { OpenFile::new(self.upper) }
-    }
-}
-
-fn stored(file: &File) -> Result<&StoredFile> {
-    match file {
-        File::Stored(stored) => Ok(stored),
-        _ => Err(Error::EIO),
     }
 }
 
@@ -73,12 +65,12 @@ impl Quorum {
     const HOLDS_MS: u64 = 100;
     const PATIENCE_MS: u64 = 30_000;
 
-    fn new(layer: Arc<dyn Layer>, file: Arc<File>) -> Result<Quorum> {
+    fn new(file: File) -> Result<Quorum> {
         let (is_met, holds_until) = Default::default();
         let verdict = share(Verdict { given: Event::new()?, is_met, holds_until })?;
         let shared = verdict.clone();
         let check = OwnedWork::new(move |_| {
-            shared.is_met.store(layer.admit_write(&file).is_ok(), SeqCst);
+            shared.is_met.store(file.admit_write().is_ok(), SeqCst);
             shared.holds_until.store(now_ms() + Quorum::HOLDS_MS, SeqCst);
             shared.given.signal();
         })?;
@@ -113,15 +105,12 @@ fn hook_of(lower: &c::vm_operations_struct) -> Option<MakeWritable> {
 ///
 /// `area` is being set up for `open`, whose version `file` is.
 #[inline(never)]
-pub(super) unsafe fn map(
-    open: OpenFile<'_>,
-    file: &Arc<File>,
-    area: *mut c::vm_area_struct,
-) -> Result {
+pub(super) unsafe fn map(open: OpenFile<'_>, file: &File, area: *mut c::vm_area_struct) -> Result {
+    let stored = file.path().backing().ok_or(Error::EIO)?;
     // SAFETY: The caller's promise.
-    let (stored, can_write) = (stored(file)?, unsafe { c::vma_is_shared_maywrite(area) });
-    let needs_quorum = can_write && stored.terms.quorum > 0;
-    let quorum = || Quorum::new(open.inode.superblock().shared_layer(), file.clone());
+    let can_write = unsafe { c::vma_is_shared_maywrite(area) };
+    let needs_quorum = can_write && file.terms().quorum > 0;
+    let quorum = || Quorum::new(file.clone());
     let (quorum, own) = (needs_quorum.then(quorum).transpose()?, stored.disk_file().reopen()?);
     // SAFETY: The caller's promise. The new file is not shared yet, and ext4's table is static and
     // has no owner to count. From here on `release` frees the mapping. The area trades the file
@@ -148,7 +137,7 @@ pub(super) unsafe fn map(
         check(c::backing_file_mmap(own.as_ptr(), area, &mut context()))?;
         match Mapping::of(own.as_ptr()).make_writable.as_ref() {
             Some(_) if can_write => stored.expose(),
-            None if can_write => drop(stored.begin_write(Extent::Mapping)?),
+            None if can_write => drop(stored.writing(Extent::Mapping)?),
             _ => {}
         }
     }
@@ -211,7 +200,7 @@ unsafe extern "C" fn make_writable(fault: *mut c::vm_fault) -> c::vm_fault_t {
         let extent = Extent::Pages(c::folio_pos(folio) as u64, c::folio_size(folio) as u64);
         let write = || {
             mapping.quorum.iter().try_for_each(Quorum::require)?;
-            let _writing = stored(&mapping.file)?.begin_write(extent)?;
+            let _writing = mapping.file.path().backing().ok_or(Error::EIO)?.writing(extent)?;
             let code = mapping.make_writable.as_ref().ok_or(Error::EIO)?(fault);
             // Without delayed allocation, ext4 leaves this to its caller.
             if code & c::VM_FAULT_LOCKED != 0 {

@@ -23,7 +23,6 @@ mod names;
 mod observed;
 mod pages;
 mod privileges;
-mod read_through;
 mod remote;
 mod sharing;
 mod stored;

@@ -101,7 +101,9 @@ fn follow_merge(dir: &Inode) -> Result<bool> {
     if dir.superblock().is_remote() || !is_in_use(dir) {
         return Ok(false);
     }
-    let Ok(Some(node)) = dir.layer().successor(&dir.node(), dir.key()) else { return Ok(false) };
+    let Ok(Some(node)) = dir.layer().handles()?.successor(&dir.node(), dir.key()) else {
+        return Ok(false);
+    };
     let other = dir.sibling(node.clone())?;
     // What is in use inside the other may have come from this one just now, and can be moved back.
     let takes_over = !is_itself_in_use(&other);
@@ -248,16 +250,17 @@ fn vacate(parent: &DentryRef, name: &[u8]) -> Result<DentryRef> {
     }
 }
 
-/// Moves the dentry of a stored file that has one name and is in use to the entry `name` of `dir`.
-/// If this fails, the file only looks removed to those who have it open.
+/// Moves the dentry of a stored file that has one name and is in use to the entry of `dir` that is
+/// `stored` so. If this fails, the file only looks removed to those who have it open.
 #[inline(never)]
-pub(super) fn follow_file(file: &Inode, dir: &Node, name: &[u8]) -> Result {
+pub(super) fn follow_file(file: &Inode, dir: &Node, stored: &[u8]) -> Result {
     file.ensure_current()?;
     // SAFETY: Both are held.
     let is_wanted = |it: &DentryRef| unsafe {
         c::d_count(it.as_ptr()) > 1 && compat::links(file.as_ptr()) == 1 && it.parent() != *it
     };
     let Some(dentry) = DentryRef::of(file).filter(is_wanted) else { return Ok(()) };
+    let name = &file.layer().shown_name(dir, stored)?;
     let (from, to) = (dentry.parent(), put_in_place(&*file.sibling(dir.clone())?)?);
     let _locks = (to.try_lock()?, (from != to).then(|| from.try_lock()).transpose()?);
     // SAFETY: The file holds its superblock.
@@ -267,7 +270,7 @@ pub(super) fn follow_file(file: &Inode, dir: &Node, name: &[u8]) -> Result {
     // SAFETY: It was locked above.
     let _unlock = Defer(|| unsafe { c::mutex_unlock(renaming) });
     // A layer above might wait for a new version, and so for these notices.
-    let found = key_of(file.layer(), &file.bottom_layer()?.lookup(dir, name)?)?;
+    let found = key_of(file.layer(), &file.bottom_layer()?.lookup(dir, stored)?)?;
     let in_place = !dentry.is_unlinked() && dentry.is_at(to.inode().ok_or(Error::ENOENT)?, name);
     if dentry.parent() == from && file.stands_for(found) && !in_place {
         let target = vacate(&to, name)?;

@@ -65,7 +65,7 @@ impl Entry<'_> {
         match &*inode.node() {
             Node::Stored(_) => Expected::Handle(inode.key()),
             Node::Remote(node) => Expected::Id(node.id),
-            Node::NamedCopy(_) => Expected::Nothing,
+            Node::Virtual(_) => Expected::Nothing,
         }
     }
 
@@ -112,7 +112,7 @@ impl Entry<'_> {
         let _change = self.dentry.begin_change();
         let generation = self.dir.superblock().generation();
         let inode = self.make(kind, mode, device, target)?;
-        self.dentry.set_stamp(self.name, generation);
+        self.dentry.set_stamp(self.dir, self.name, generation);
         let fill = if self.dentry.is_unlinked() { c::d_add } else { c::d_instantiate };
         // SAFETY: The dentry is negative, and takes the reference. While the directory is locked, no
         // other is hashed under its name.
@@ -127,7 +127,7 @@ impl Entry<'_> {
     ///
     /// The dentry is negative and not hashed.
     unsafe fn splice(self, inode: Option<InodeRef>, generation: u64) -> Result<*mut c::dentry> {
-        self.dentry.set_stamp(self.name, generation);
+        self.dentry.set_stamp(self.dir, self.name, generation);
         let is_directory = |it: &&InodeRef| it.kind() == Kind::Directory;
         let alias = inode.as_ref().filter(is_directory).and_then(|it| DentryRef::of(it));
         let inode = inode.map_or(null_mut(), InodeRef::into_raw);
@@ -192,12 +192,12 @@ unsafe extern "C" fn lookup(
             }
         };
         // Left in the cache, it would hold the space of a kept version that has been dropped.
-        let named_copy = inode.as_ref().filter(|it| matches!(*it.node(), Node::NamedCopy(_)));
-        let named_copy = named_copy.map(|it| it.as_ptr());
+        let uncached = inode.as_ref().filter(|it| matches!(*it.node(), Node::Virtual(_)));
+        let uncached = uncached.map(|it| it.as_ptr());
         // SAFETY: The dentry of a lookup is new, and once spliced it holds the inode.
         unsafe {
             let spliced = entry.splice(inode, generation)?;
-            named_copy.into_iter().for_each(|inode| c::d_mark_dontcache(inode));
+            uncached.into_iter().for_each(|inode| c::d_mark_dontcache(inode));
             Ok(spliced)
         }
     })

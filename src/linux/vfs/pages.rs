@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The page cache of a file on another host, with close-to-open consistency: closing sends all
-//! that was written and waits until it is stable, and opening drops what may have changed.
+//! A mount's own page cache of one file, with close-to-open consistency: closing sends all that
+//! was written to the layers, and opening drops what may have changed.
 //!
 //! The inode's size belongs to the cache, and changes only under `i_rwsem`.
 
@@ -10,12 +10,11 @@ use super::inode::{Inode, STALE};
 use super::transfer;
 use crate::api::layer::File;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{Arc, Box, Mutex, Rank};
+use crate::base::platform::{Mutex, Rank};
 use crate::base::posix::{Attributes, Time};
 use crate::linux::c;
 use crate::linux::ffi::check;
 use crate::model::ids::Dot;
-use crate::transport::Preview;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// What shows that a file has changed while it is open.
@@ -28,7 +27,7 @@ fn outline(found: &Attributes) -> Outline {
 #[derive(Default)]
 struct State {
     /// What pages are written through. It stays until the last of them is sent.
-    writer: Option<Arc<File>>,
+    writer: Option<File>,
     writers: usize,
     /// The file that the cached pages are of, where that is known.
     version: Option<Dot>,
@@ -101,7 +100,7 @@ impl Pages {
         self.checked.store(STALE, SeqCst);
     }
 
-    pub(super) fn writer(&self) -> Option<Arc<File>> {
+    pub(super) fn writer(&self) -> Option<File> {
         self.state.lock().writer.clone()
     }
 
@@ -125,12 +124,12 @@ impl Pages {
 
     /// Whether the unsent pages were written under a lock that has been lost since.
     pub(super) fn is_fenced(&self, inode: &Inode) -> bool {
-        self.fence_changes.load(SeqCst) != inode.layer().fence_changes()
+        self.fence_changes.load(SeqCst) != inode.layer().coherence().fence_changes()
     }
 
     /// Lets pages be sent again, once those from before are gone.
     pub(super) fn pass_fence(&self, inode: &Inode) {
-        let changes = inode.layer().fence_changes();
+        let changes = inode.layer().coherence().fence_changes();
         if !is_dirty(inode) {
             self.fence_changes.store(changes, SeqCst);
         }
@@ -138,7 +137,7 @@ impl Pages {
 
     /// Comes before the cache is read or written.
     pub(super) fn check_fence(&self, inode: &Inode) -> Result {
-        inode.layer().check_fence()?;
+        inode.layer().coherence().check_fence()?;
         self.drop_fenced(inode);
         Ok(())
     }
@@ -216,15 +215,10 @@ impl Pages {
         Ok(())
     }
 
-    pub(super) fn opened(
-        &self,
-        inode: &Inode,
-        file: &Arc<File>,
-        writable: bool,
-        preview: Option<Box<Preview>>,
-    ) -> Result {
+    pub(super) fn opened(&self, inode: &Inode, file: &File, writable: bool) -> Result {
         let _lock = inode.lock_killable()?;
         self.drop_fenced(inode);
+        let preview = file.take_preview();
         // This open may run with privileges, and any host can claim to have any version.
         if !file.is_tainted() && self.tainted.swap(false, SeqCst) {
             self.forget_version();
@@ -252,14 +246,24 @@ impl Pages {
         Ok(())
     }
 
-    /// Lets a reader that keeps the file open see others' writes, about a second late at most. That
-    /// waits while writes from here are unsent.
+    /// Lets a reader that keeps the file open see others' writes: those at a server about a second
+    /// late at most. That waits while writes from here are unsent.
     pub(super) fn keep_fresh(&self, inode: &Inode) -> Result {
-        if self.checked.load(SeqCst) == inode.superblock().generation() || is_dirty(inode) {
+        if is_dirty(inode) || self.is_fresh(inode)? {
             return Ok(());
         }
         let _lock = inode.lock_killable()?;
         self.follow(inode, |state, found| state.outline == Some(outline(found)))
+    }
+
+    fn is_fresh(&self, inode: &Inode) -> Result<bool> {
+        let is_checked = self.checked.load(SeqCst) == inode.superblock().generation();
+        if !is_checked || inode.versions().is_none() {
+            return Ok(is_checked);
+        }
+        // A write to a local file through another mount leaves the generation alone.
+        let found = inode.layer().attributes(&inode.node())?;
+        Ok(self.state.lock().outline == Some(outline(&found)))
     }
 
     /// Learns where the file ends now, unless writes from here are pending. The inode is locked.
@@ -298,7 +302,7 @@ impl Pages {
 
     fn make_stable(&self, open: OpenFile<'_>, data_only: bool) -> Result {
         let sent = self.sent.load(SeqCst);
-        open.inode.layer().sync_file(open.file, data_only)?;
+        open.file.sync(data_only)?;
         self.synced.fetch_max(sent, SeqCst);
         Ok(())
     }
@@ -315,12 +319,13 @@ impl Pages {
         let exiting = unsafe { c::exiting() };
         if exiting
             && (is_dirty(open.inode) || self.is_unsynced())
-            && !open.inode.layer().is_prompt()
+            && !open.inode.layer().coherence().is_prompt()
         {
             return Ok(());
         }
         self.send_for(open)?;
-        match self.is_unsynced() {
+        // A server that crashes would otherwise lose the data of a program that goes on running.
+        match self.is_unsynced() && open.inode.versions().is_none() {
             true => self.make_stable(open, true),
             false => Ok(()),
         }

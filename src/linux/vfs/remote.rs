@@ -1,12 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The data path of a file on another host: through the page cache, unless it is direct. Appends,
-//! and writes to a locked file, go to the server at once.
+//! The data path through the mount's own page cache, for a file on another host or one whose data a
+//! layer changes. `O_DIRECT`, appends and writes to a locked file go to the layers at once.
 //!
 //! The `unsafe` functions take the arguments of the VFS's operation.
 
 use super::file::OpenFile;
-use super::inode::Inode;
 use super::locks;
 use super::pages::{self, Pages};
 use crate::api::layer::File;
@@ -24,7 +23,7 @@ fn pages_of(open: OpenFile<'_>) -> Result<&Pages> {
 }
 
 pub(super) fn seek(open: OpenFile<'_>, offset: i64, whence: i32) -> Result<i64> {
-    if matches!(whence, c::SEEK_END | c::SEEK_DATA | c::SEEK_HOLE) && !open.is_passing() {
+    if matches!(whence, c::SEEK_END | c::SEEK_DATA | c::SEEK_HOLE) {
         let _lock = open.inode.lock_killable()?;
         pages_of(open)?.find_end(open.inode)?;
     }
@@ -76,11 +75,10 @@ pub(super) unsafe fn read(
     }
     pages::send(open.inode)?;
     // SAFETY: The caller's promise.
-    unsafe { read_directly(open.inode, open.file, iocb, iter) }
+    unsafe { read_directly(open.file, iocb, iter) }
 }
 
 pub(super) unsafe fn read_directly(
-    inode: &Inode,
     file: &File,
     iocb: *mut c::kiocb,
     iter: *mut c::iov_iter,
@@ -90,7 +88,7 @@ pub(super) unsafe fn read_directly(
         (&mut (*iocb).ki_pos, compat::iter_count(iter), IovIterDest::from_raw(iter.cast()))
     };
     let done = in_pieces(*position, length, |offset, buffer| {
-        let read = inode.layer().read(file, offset, buffer)?;
+        let read = file.read(offset, buffer)?;
         match iter.copy_to_iter(buffer.get(..read).ok_or(Error::EIO)?) {
             0 if read > 0 => Err(fault()),
             copied => Ok(copied),
@@ -126,7 +124,7 @@ pub(super) unsafe fn write(
     };
     drop(lock);
     if done > 0 && flags & c::IOCB_DSYNC != 0 {
-        pages.sync(open, flags & c::IOCB_SYNC == 0)?;
+        open.sync(flags & c::IOCB_SYNC == 0)?;
     }
     Ok(done)
 }
@@ -140,10 +138,10 @@ pub(super) unsafe fn write_directly(
 ) -> Result<isize> {
     // SAFETY: The caller's promise.
     let appends = unsafe { (*iocb).ki_flags } & c::IOCB_APPEND != 0;
-    let (layer, mut end) = (open.inode.layer(), None);
+    let mut end = None;
     let mut store = |offset: u64, data: &[u8]| match appends {
-        true => layer.append(open.file, data).map(|at| end = Some(at)),
-        false => layer.write(open.file, offset, data),
+        true => open.file.append(data).map(|at| end = Some(at)),
+        false => open.file.write(offset, data),
     };
     // SAFETY: The caller's promise.
     let (position, iter) = unsafe { (&mut (*iocb).ki_pos, IovIterSource::from_raw(iter.cast())) };
@@ -165,7 +163,6 @@ pub(super) fn allocate(open: OpenFile<'_>, mode: i32, offset: i64, length: i64) 
     open.inode.ensure_current()?;
     let _lock = open.inode.lock_killable()?;
     open.drop_privileges()?;
-    let allocate =
-        || open.inode.layer().allocate(open.file, mode as u32, offset as u64, length as u64);
+    let allocate = || open.file.allocate(mode as u32, offset as u64, length as u64);
     pages_of(open)?.bypass(open.inode, allocate)
 }

@@ -7,15 +7,14 @@
 //! The `unsafe` functions take the arguments of the VFS's operation of the same purpose.
 
 use super::file::OpenFile;
-
+use crate::api::layer::{BackingFile, Extent};
 use crate::base::error::{Error, Result};
 use crate::linux::ffi::{spin_lock, zeroed};
 use crate::linux::{c, compat};
-use crate::physical::{Extent, StoredFile};
 use core::ptr::null_mut;
 
 /// The ext4 file, with `O_DIRECT` as the file above now has it; `fcntl` changes that unannounced.
-fn backing(open: OpenFile<'_>, file: &StoredFile) -> Result<*mut c::file> {
+fn backing(open: OpenFile<'_>, file: &dyn BackingFile) -> Result<*mut c::file> {
     let lower = file.disk_file().as_ptr();
     // SAFETY: Both files are alive, and flags are changed under `f_lock`.
     unsafe {
@@ -66,7 +65,7 @@ fn request(open: OpenFile<'_>, position: i64) -> c::kiocb {
     iocb
 }
 
-pub(super) fn seek(open: OpenFile<'_>, file: &StoredFile, offset: i64, whence: i32) -> i64 {
+pub(super) fn seek(open: OpenFile<'_>, file: &dyn BackingFile, offset: i64, whence: i32) -> i64 {
     let lower = file.disk_file().as_ptr();
     // SAFETY: Both files are alive. Nothing else here uses the position of the lower one.
     unsafe {
@@ -84,7 +83,7 @@ pub(super) fn seek(open: OpenFile<'_>, file: &StoredFile, offset: i64, whence: i
 
 pub(super) unsafe fn read(
     open: OpenFile<'_>,
-    file: &StoredFile,
+    file: &dyn BackingFile,
     iocb: *mut c::kiocb,
     iter: *mut c::iov_iter,
 ) -> Result<isize> {
@@ -95,7 +94,7 @@ pub(super) unsafe fn read(
 
 pub(super) unsafe fn write(
     open: OpenFile<'_>,
-    file: &StoredFile,
+    file: &dyn BackingFile,
     iocb: *mut c::kiocb,
     iter: *mut c::iov_iter,
 ) -> Result<isize> {
@@ -109,7 +108,7 @@ pub(super) unsafe fn write(
     };
     let lower = backing(open, file)?;
     let _lock = open.lock_for_write()?;
-    let writing = file.begin_write(extent)?;
+    let writing = file.writing(extent)?;
     // SAFETY: The caller's promise; an asynchronous request takes its own reference to `lower`.
     // Its `private` is ours until it is queued, and says that the write is still to be ended.
     unsafe {
@@ -132,7 +131,7 @@ pub(super) unsafe fn write(
 #[inline(never)]
 pub(super) unsafe fn write_safely(
     open: OpenFile<'_>,
-    file: &StoredFile,
+    file: &dyn BackingFile,
     iocb: *mut c::kiocb,
     iter: *mut c::iov_iter,
 ) -> Result<isize> {
@@ -145,14 +144,14 @@ pub(super) unsafe fn write_safely(
         done
     };
     if done > 0 {
-        open.inode.layer().secure(&open.inode.node())?;
+        open.inode.layer().policies().secure(&open.inode.node())?;
     }
     Ok(done)
 }
 
 pub(super) unsafe fn splice_read(
     open: OpenFile<'_>,
-    file: &StoredFile,
+    file: &dyn BackingFile,
     position: &mut i64,
     pipe: *mut c::pipe_inode_info,
     length: usize,
@@ -169,7 +168,7 @@ pub(super) unsafe fn splice_read(
 
 pub(super) unsafe fn splice_write(
     open: OpenFile<'_>,
-    file: &StoredFile,
+    file: &dyn BackingFile,
     position: &mut i64,
     pipe: *mut c::pipe_inode_info,
     length: usize,
@@ -187,7 +186,7 @@ pub(super) unsafe fn splice_write(
             }
         }
         let _lock = open.lock_for_write()?;
-        let _writing = file.begin_write(Extent::Range(*position as u64, length as u64))?;
+        let _writing = file.writing(Extent::Range(*position as u64, length as u64))?;
         // SAFETY: The caller's promise.
         let moved = unsafe {
             c::backing_file_splice_write(pipe, lower, &mut iocb, length, flags, &mut context())
@@ -202,14 +201,13 @@ pub(super) unsafe fn splice_write(
 
 pub(super) fn allocate(
     open: OpenFile<'_>,
-    file: &StoredFile,
+    file: &dyn BackingFile,
     mode: i32,
     offset: i64,
     length: i64,
 ) -> Result<isize> {
     let _lock = open.lock_for_write()?;
-    let _writing =
-        file.begin_write(Extent::allocated(mode as u32, offset as u64, length as u64))?;
+    let _writing = file.writing(Extent::allocated(mode as u32, offset as u64, length as u64))?;
     // SAFETY: The file is alive.
     let code = unsafe { c::vfs_fallocate(file.disk_file().as_ptr(), mode, offset, length) };
     open.inode.follow_lower();

@@ -1,18 +1,36 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The data path of a strict file: every read and write passes through the layers, uncached.
+//! The direct data path: every read and write is a call of the open file. Strict files take it, and
+//! files whose absent contents are read from other hosts. Only read-only mappings use a cache.
 //!
 //! The `unsafe` functions take the arguments of the VFS's operation.
 
 use super::attributes::has_capabilities;
 use super::file::OpenFile;
+use super::inode::Inode;
 use super::{mapping, remote};
 use crate::api::layer::OpenRequest;
 use crate::base::error::{Error, Result};
-use crate::base::platform::share;
 use crate::linux::c;
 use crate::linux::ffi::{check, check_size};
 use crate::linux::sys::Origin;
+
+/// Pages that earlier mappings have left may be of another version.
+pub(super) fn opened(inode: &Inode) {
+    // SAFETY: The inode is alive. None of its pages is ever dirty, so all of them go.
+    unsafe { c::invalidate_inode_pages2((*inode.as_ptr()).i_mapping) };
+}
+
+pub(super) unsafe fn read(
+    open: OpenFile<'_>,
+    iocb: *mut c::kiocb,
+    iter: *mut c::iov_iter,
+) -> Result<isize> {
+    // A strict file finds the latest version by itself.
+    let later = if open.file.is_strict() { None } else { open.later_file()? };
+    // SAFETY: The caller's promise.
+    unsafe { remote::read_directly(later.as_ref().unwrap_or(open.file), iocb, iter) }
+}
 
 pub(super) fn seek(open: OpenFile<'_>, offset: i64, whence: i32) -> Result<i64> {
     let mut size = 0;
@@ -61,29 +79,31 @@ pub(super) unsafe fn write(
 }
 
 pub(super) fn allocate(open: OpenFile<'_>, mode: i32, offset: i64, length: i64) -> Result {
-    let layer = open.inode.layer();
-    change(open, || layer.allocate(open.file, mode as u32, offset as u64, length as u64))
+    change(open, || open.file.allocate(mode as u32, offset as u64, length as u64))
 }
 
-/// Even a read may have to apply a change, and ext4's locks come before those of a user's pipe.
+/// Even a read of a strict file may have to apply a change, and ext4's locks come before those of a user's pipe.
 /// The pipes that `sendfile` and `copy_file_range` use are not locked.
-pub(super) unsafe fn check_pipe(pipe: *mut c::pipe_inode_info) -> Result {
+pub(super) unsafe fn check_pipe(open: OpenFile<'_>, pipe: *mut c::pipe_inode_info) -> Result {
     // SAFETY: The caller's promise.
-    (unsafe { (*pipe).files } == 0).then_some(()).ok_or(Error::EINVAL)
+    (!open.file.is_strict() || unsafe { (*pipe).files } == 0).then_some(()).ok_or(Error::EINVAL)
 }
 
-/// A store through a mapping could not wait for a majority.
+/// A shared writable mapping is refused, since stores to it would reach no layer.
 pub(super) unsafe fn map(open: OpenFile<'_>, area: *mut c::vm_area_struct) -> Result {
     // SAFETY: The caller's promise.
     unsafe {
         if c::vma_is_shared_maywrite(area) {
             return Err(Error::ENODEV);
-        } else if open.inode.pages().is_some() {
+        } else if !open.file.is_strict() || open.inode.versions().is_none() {
             return check(c::generic_file_mmap(open.raw, area));
+        } else if open.inode.superblock().changes_data {
+            // Reading a local strict file takes the replica's lock, which a page fault must not.
+            return Err(Error::ENODEV);
         }
         let origin = Origin::new(open.raw);
         let request =
             OpenRequest { origin: Some(&origin), mapping: true, ..OpenRequest::default() };
-        mapping::map(open, &share(open.bottom_layer()?.open(&open.inode.node(), &request)?)?, area)
+        mapping::map(open, &open.bottom_layer()?.open(&open.inode.node(), &request)?, area)
     }
 }

@@ -45,6 +45,8 @@ pub(super) struct Superblock {
     errors_seen: AtomicU32,
     /// The stack has a logical layer, so its graft points lead to their volumes.
     pub(super) follows_grafts: bool,
+    /// As [`Layer::changes_data`].
+    pub(super) changes_data: bool,
     nobody: Credentials,
     /// Set while the layer counts this mount; only `fill` and `kill` touch it.
     watcher: UnsafeCell<Option<Arc<Listener>>>,
@@ -59,6 +61,7 @@ impl Superblock {
     ) -> Result<Superblock> {
         let (replica, nobody) = (layer.replica().cloned(), Credentials::nobody()?);
         Ok(Superblock {
+            changes_data: layer.changes_data(),
             layer,
             host,
             options: Mutex::new(options, Rank::Leaf)?,
@@ -107,7 +110,9 @@ impl Superblock {
     /// The layer's. Each step of a path walk asks twice, so this goes round the layers if it can.
     #[inline]
     pub(super) fn generation(&self) -> u64 {
-        self.replica.as_ref().map_or_else(|| self.layer.generation(), |it| it.generation())
+        self.replica
+            .as_ref()
+            .map_or_else(|| self.layer.coherence().generation(), |it| it.generation())
     }
 
     /// If the caller is a root whom the layer squashes, acts as nobody until the result is dropped.
@@ -203,7 +208,7 @@ pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
     let state = unsafe { Superblock::of(sb) };
     // SAFETY: `kill` takes it from the layer before the superblock is shut down.
     let cache = share(unsafe { Listener::new(sb) })?;
-    state.layer.add_mount(cache.clone())?;
+    state.layer.coherence().add_mount(cache.clone())?;
     // SAFETY: Nobody else uses these fields yet, and the tables are static.
     unsafe {
         *state.watcher.get() = Some(cache);
@@ -247,7 +252,7 @@ pub(super) unsafe extern "C" fn kill(sb: *mut c::super_block) {
     unsafe {
         let state = (*sb).s_fs_info.cast::<Superblock>();
         if let Some(cache) = (*(*state).watcher.get()).take() {
-            (*state).layer.remove_mount(&*cache);
+            (*state).layer.coherence().remove_mount(&*cache);
         }
         (*state).moves.close();
         c::kill_anon_super(sb);

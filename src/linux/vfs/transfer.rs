@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Moves pages between the cache and a file on another host, a run of them to a request.
+//! Moves pages between the mount's page cache and an open file, a run of them to a call.
 //!
 //! Large folios are never asked for, so every folio here is one page.
 
@@ -8,7 +8,7 @@ use super::file::OpenFile;
 use super::inode::Inode;
 use crate::api::layer::File;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{Arc, Vec};
+use crate::base::platform::Vec;
 use crate::linux::c;
 use crate::linux::ffi::{check_pointer, negative, status, zeroed, Defer, Table};
 use core::ffi::c_void;
@@ -88,7 +88,7 @@ unsafe fn read_run(raw: *mut c::file, folios: &[*mut c::folio]) -> Result {
         let rest = c::i_size_read(open.inode.as_ptr()).saturating_sub(start).max(0) as usize;
         let mut data = Vec::new();
         data.resize(rest.min(folios.len() * PAGE_SIZE), 0)?;
-        open.inode.layer().read(open.file, start as u64, &mut data)?;
+        open.file.read(start as u64, &mut data)?;
         let mut pieces = data.chunks(PAGE_SIZE);
         folios.iter().for_each(|&folio| fill(folio, pieces.next().unwrap_or_default()));
     }
@@ -218,8 +218,7 @@ impl Run<'_> {
         if let (Some(pages), false, Ok(())) =
             (self.inode.pages(), self.data.is_empty(), self.outcome)
         {
-            let write =
-                |file: Arc<File>| self.inode.layer().write(&file, self.start as u64, &self.data);
+            let write = |file: File| file.write(self.start as u64, &self.data);
             let writer = pages.writer().filter(|_| !pages.is_fenced(self.inode));
             self.outcome = writer.ok_or(Error::EIO).and_then(write);
             pages.changing();

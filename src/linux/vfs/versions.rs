@@ -6,12 +6,13 @@
 //! inode moves on to a new version unless that would cut such a reader off, which a version that
 //! only adds to the old one does not. Otherwise it stays behind, like a file that has been renamed
 //! over, and the name gets another inode of the same number.
+//!
+//! An inode with a page cache of its own can cache only one version, so any open holds it back.
 
 use super::file::OpenFile;
 use super::inode::{Inode, NodeRef};
 use crate::api::layer::{File, Layer, OpenRequest};
 use crate::base::error::{Error, Result, Unless};
-use crate::base::platform::{share, Arc};
 use crate::linux::c;
 use crate::linux::ffi::spin_lock;
 use crate::linux::sys::Origin;
@@ -43,9 +44,10 @@ impl Inode {
     #[inline(never)]
     pub(super) fn catch_up(&self) -> Result {
         let (Some(versions), layer) = (self.versions(), self.layer()) else { return Ok(()) };
+        let handles = layer.handles()?;
         while !self.is_superseded() {
             let old = self.node();
-            let mut new = match layer.successor(&old, self.key()).unless(Error::ESTALE)? {
+            let mut new = match handles.successor(&old, self.key()).unless(Error::ESTALE)? {
                 Some(Some(new)) => new,
                 Some(None) => break,
                 None => {
@@ -54,10 +56,14 @@ impl Inode {
                 }
             };
 
-            let harmless = versions.is_read() && layer.extends(&old, &new) == Ok(true);
+            let harmless = self.pages().is_none()
+                && versions.is_read()
+                && handles.extends(&old, &new) == Ok(true);
             self.replace_node(&old, &mut new, || {
-                let allowed =
-                    versions.writers.load(SeqCst) == 0 && (harmless || !versions.is_read());
+                let allowed = match self.pages() {
+                    Some(_) => !versions.is_open(),
+                    None => versions.writers.load(SeqCst) == 0 && (harmless || !versions.is_read()),
+                };
                 versions.moves.fetch_add(allowed.into(), SeqCst);
                 allowed
             });
@@ -77,7 +83,7 @@ pub(super) struct Hold {
     moves: AtomicU32,
     first_moves: u32,
     /// Under `f_lock`.
-    later: UnsafeCell<Option<Arc<File>>>,
+    later: UnsafeCell<Option<File>>,
 }
 
 impl Hold {
@@ -149,11 +155,7 @@ impl Hold {
     }
 
     /// The inode's version, open; `None` if that is still the one that was opened first.
-    pub(super) fn later_file(
-        &self,
-        open: OpenFile<'_>,
-        layer: &dyn Layer,
-    ) -> Result<Option<Arc<File>>> {
+    pub(super) fn later_file(&self, open: OpenFile<'_>, layer: &dyn Layer) -> Result<Option<File>> {
         let moves = open.inode.versions().map_or(0, |versions| versions.moves.load(SeqCst));
         if moves == self.first_moves {
             return Ok(None);
@@ -164,10 +166,10 @@ impl Hold {
             let origin = unsafe { Origin::new(open.raw) };
             let request = OpenRequest {
                 origin: Some(&origin),
-                stored: !open.is_passing(),
+                stored: open.stored().is_some(),
                 ..OpenRequest::default()
             };
-            fresh = Some(share(layer.open(&open.inode.node(), &request)?)?);
+            fresh = Some(layer.open(&open.inode.node(), &request)?);
         }
         // SAFETY: The file is alive, and its lock guards `later`. What that held is dropped after
         // the lock, with `fresh`.

@@ -39,12 +39,15 @@ impl Listener {
     #[inline(never)]
     fn report(&self, Notice { happening, node, entry }: &Notice) -> Result {
         // SAFETY: The superblock outlasts the call.
+        let layer = unsafe { Superblock::of(self.sb) }.layer();
+        // Its readers take it for a C string, whatever length it is given.
+        let text = entry.as_ref().map(|(dir, name)| terminated(&layer.shown_name(dir, name)?));
+        let text = text.transpose()?;
+        // SAFETY: As above.
         let (inode, dir) = unsafe {
             let dir = entry.as_ref().map(|(dir, _)| Inode::of_node(self.sb, dir.clone()));
             (Inode::of_node(self.sb, node.clone())?, dir.transpose()?)
         };
-        // Its readers take it for a C string, whatever length it is given.
-        let text = entry.as_ref().map(|(_, name)| terminated(name)).transpose()?;
         let name = text
             .as_ref()
             .and_then(|text| text.split_last())

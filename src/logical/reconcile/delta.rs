@@ -5,7 +5,7 @@
 //! The source may remember what was written. Where it does not, both sum up their blocks: large
 //! ones first, and then small ones within those that differ.
 
-use crate::api::layer::Layer;
+use crate::api::layer::Peer;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, Box};
 use crate::model::exchange::{NewVersion, Question, SumsRequest, MAX_SUMMED};
@@ -30,7 +30,7 @@ impl Delta {
     #[inline(never)]
     pub(super) fn ask(
         replica: &Replica,
-        source: &dyn Layer,
+        source: &dyn Peer,
         base: Base,
         new: NewVersion,
         size: u64,
@@ -63,7 +63,7 @@ impl Delta {
 
     /// Settles one more stretch.
     #[inline(never)]
-    pub(super) fn compare(&mut self, replica: &Replica, source: &dyn Layer) -> Result {
+    pub(super) fn compare(&mut self, replica: &Replica, source: &dyn Peer) -> Result {
         // Where the base has a hole there is nothing to gain.
         let data = replica.next_data(&self.base, self.unsure.start)?;
         self.give_up_until(data.map_or(u64::MAX, |offset| offset - offset % SMALL_BLOCK))?;
@@ -89,7 +89,7 @@ impl Delta {
     fn differing(
         &self,
         replica: &Replica,
-        source: &dyn Layer,
+        source: &dyn Peer,
         runs: Ranges,
         block: u64,
     ) -> Result<Ranges> {
@@ -101,7 +101,7 @@ impl Delta {
         request.of = self.base.held;
         let ours = replica.sums(&request)?;
         request.of = self.new;
-        let theirs = early.map_or_else(|| source.sums(&request), |it| it.answer())?;
+        let theirs = early.map_or_else(|| source.sums(&request), |it| it.sums())?;
         let (Some(ours), Some(theirs)) = (ours, theirs) else { return Ok(request.runs) };
         if ours.len() != theirs.len() {
             return Err(Error::EPROTO);

@@ -4,13 +4,12 @@
 
 use super::pass::{Pass, Pulse};
 use super::transfer::Transfer;
-use crate::api::layer::Layer;
+use crate::api::layer::{Peer, PendingReply};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, Box, Map, Vec};
 use crate::model::exchange::{Changes, ChangesRequest, Question, MAX_FILES_ASKED};
 use crate::model::ids::{Dot, FileId, HostKey, ReplicaId};
 use crate::physical::{Intake, Replica};
-use crate::transport::Early;
 use core::mem::take;
 
 pub struct Follower {
@@ -81,7 +80,7 @@ impl Follower {
     pub fn pass(
         &mut self,
         replica: &Replica,
-        source: &dyn Layer,
+        source: &dyn Peer,
         pulse: Pulse<'_>,
     ) -> Result<ReplicaId> {
         let intake = replica.begin_intake(self.host)?;
@@ -163,7 +162,7 @@ impl Follower {
     }
 
     #[inline(never)]
-    fn ask_early(&self, pass: &Pass<'_>, cursor: Dot) -> Option<Early> {
+    fn ask_early(&self, pass: &Pass<'_>, cursor: Dot) -> Option<Box<dyn PendingReply>> {
         pass.source.ask_early(Question::Changes(&self.request(pass.replica, cursor, &[]).ok()?))
     }
 
@@ -174,11 +173,11 @@ impl Follower {
         pass: &mut Pass<'_>,
         cursor: Dot,
         also: &[FileId],
-        early: Option<Early>,
+        early: Option<Box<dyn PendingReply>>,
     ) -> Result<Box<Changes>> {
         let replica = pass.replica;
         let reply = match early {
-            Some(early) => early.answer(),
+            Some(early) => early.changes(),
             None => pass.source.changes(&self.request(replica, cursor, also)?),
         };
         if matches!(reply, Err(Error::EIDRM)) {

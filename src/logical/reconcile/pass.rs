@@ -7,7 +7,7 @@
 
 use super::pull::{pull, Large};
 use super::trace;
-use crate::api::layer::Layer;
+use crate::api::layer::Peer;
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, Box, Map, Vec};
@@ -30,7 +30,7 @@ pub type Pulse<'p> = &'p mut dyn FnMut(u64) -> Result;
 
 pub(super) struct Pass<'a> {
     pub(super) replica: &'a Replica,
-    pub(super) source: &'a dyn Layer,
+    pub(super) source: &'a dyn Peer,
     pub(super) pulse: Pulse<'a>,
     pub(super) remaining: u64,
     pub(super) backlog: Backlog,
@@ -53,7 +53,7 @@ impl<'a> Pass<'a> {
     #[inline(never)]
     pub(super) fn new(
         replica: &'a Replica,
-        source: &'a dyn Layer,
+        source: &'a dyn Peer,
         pulse: Pulse<'a>,
     ) -> Result<Box<Pass<'a>>> {
         boxed(Pass {

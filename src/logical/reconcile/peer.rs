@@ -98,7 +98,7 @@ impl Peer {
     }
 
     pub(in crate::logical) fn is_answering(&self) -> bool {
-        self.layer.is_reachable()
+        self.layer.peer().is_reachable()
             && !matches!(self.view().error, Some(Error::ENODEV | Error::ENOTCONN))
     }
 
@@ -176,7 +176,7 @@ pub(in crate::logical) fn run_worker(group: &Group, peer: &Peer, stop: &Stop) {
         let seen = group.replica.wait_queue.count();
         if stop.is_set() {
             // The peer will come to pull, and so learn that the volume has gone.
-            if peer.layer.is_reachable()
+            if peer.layer.peer().is_reachable()
                 && group.access(peer).is_ok_and(|access| access != Access::None)
             {
                 let _ = tell(group, peer, &mut worker.told, true);
@@ -212,7 +212,7 @@ impl<'a> PeerWorker<'a> {
         let access = group.access(peer)?;
         let view = peer.view();
         let probing = view.probes_wanted != view.probes_done;
-        let usable = peer.layer.is_reachable() && access != Access::None;
+        let usable = peer.layer.peer().is_reachable() && access != Access::None;
         let follows = replica.access().pulls_from(access);
         let pulls = usable && follows;
         if !follows {
@@ -264,7 +264,7 @@ impl<'a> PeerWorker<'a> {
             view.demands
         };
         trace::pass_begins(replica, &peer.host);
-        let outcome = self.follower.pass(replica, &*peer.layer, &mut |remaining| {
+        let outcome = self.follower.pass(replica, peer.layer.peer(), &mut |remaining| {
             group.take_turn(peer.host, false);
             let mut view = peer.view.lock();
             (view.remaining, view.heard) = (remaining, Some(now_ms()));
@@ -330,7 +330,7 @@ impl<'a> PeerWorker<'a> {
     #[inline(never)]
     fn ask_progress(&self) -> Option<Progress> {
         let asked = now_ns();
-        let theirs = self.peer.layer.progress(self.group.replica.identity.replica);
+        let theirs = self.peer.layer.peer().progress(self.group.replica.identity.replica);
         let mut view = self.peer.view.lock();
         view.asked = asked;
         match theirs {
@@ -412,7 +412,7 @@ fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
         Progress { head: if news { progress.head } else { told.progress.head }, ..progress };
     told.sent = now_ms();
     replica.stats.notifications_sent.add(1);
-    peer.layer.notify(&Notification {
+    peer.layer.peer().notify(&Notification {
         host: replica.host.key,
         progress,
         news,

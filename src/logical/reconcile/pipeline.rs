@@ -4,10 +4,10 @@
 
 use super::pass::Pass;
 use super::transfer::Transfer;
+use crate::api::layer::PendingReply;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{Box, Vec};
 use crate::model::exchange::{Piece, Question, Want};
-use crate::transport::Early;
 
 const DEPTH: usize = 5;
 const WANTS_PER_REQUEST: usize = 256;
@@ -21,7 +21,7 @@ struct Flight {
     wants: Vec<Want>,
     transfers: Vec<usize>,
     /// `None` if it is still to be sent.
-    early: Option<Early>,
+    early: Option<Box<dyn PendingReply>>,
 }
 
 /// A transfer that is over, and whether its version was still there.

@@ -2,7 +2,7 @@
 
 //! Compares a replica's contents with those that others hold under the same versions.
 
-use crate::api::layer::Layer;
+use crate::api::layer::{Layer, Peer};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{Arc, Map, Vec};
 use crate::model::exchange::{Digest, NewVersion, Piece, Want, REPLY_BUDGET, SEGMENT};
@@ -80,7 +80,7 @@ impl<'a> Scrub<'a> {
             match witness
                 .layer
                 .as_ref()
-                .map(|layer| all_digests(wants, &|wants| layer.digest(wants)))
+                .map(|layer| all_digests(wants, &|wants| layer.peer().digest(wants)))
             {
                 Some(Ok(digests)) => theirs.push(digests)?,
                 Some(Err(error @ (Error::EINTR | Error::ENOMEM))) => return Err(error),
@@ -124,7 +124,7 @@ impl<'a> Scrub<'a> {
             {
                 sink(Finding { flaw: Flaw::Differs, path: Some(&path), host: Some(witness.host) })?;
                 if let Some(layer) = witness.layer.as_ref().filter(|_| repair) {
-                    fetch(self.replica, &**layer, &record)?
+                    fetch(self.replica, layer.peer(), &record)?
                         .into_iter()
                         .try_for_each(|it| others.push(it))?;
                 }
@@ -140,7 +140,7 @@ impl<'a> Scrub<'a> {
 
 /// `None` if the source no longer has the version, or cannot be reached.
 #[inline(never)]
-fn fetch(replica: &Replica, source: &dyn Layer, record: &Record) -> Result<Option<Shadow>> {
+fn fetch(replica: &Replica, source: &dyn Peer, record: &Record) -> Result<Option<Shadow>> {
     let mut want = Want::whole(record.mark.id, record.mark.version_dot());
     let (mut shadow, mut whole) = (replica.shadow(record)?, None);
     while whole.is_none() {

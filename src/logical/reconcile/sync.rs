@@ -164,7 +164,7 @@ impl Group {
 
 impl Background for Group {
     fn pull(&self, host: &HostKey, deadline: u64) -> Result<bool> {
-        let Some(peer) = self.peer(host).filter(|peer| peer.layer.is_reachable()) else {
+        let Some(peer) = self.peer(host).filter(|peer| peer.layer.peer().is_reachable()) else {
             return Ok(false);
         };
         let demand = peer.demand_pull();

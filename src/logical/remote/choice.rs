@@ -3,7 +3,7 @@
 //! Which replica a host that has none uses: the nearest that answers, until it stops.
 
 use super::locks::HeldLocks;
-use crate::api::layer::Layer;
+use crate::api::layer::{Layer, Peer};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{log, now_ms, share, Arc, Mutex, Rank, Vec};
@@ -78,8 +78,10 @@ pub(super) struct Choice {
     silent_since: AtomicU64,
     pub(super) moves: AtomicU64,
     pub(super) squashes_root: AtomicBool,
-    pub(super) changes_begun: AtomicU64,
-    pub(super) changes_ended: AtomicU64,
+    changes_begun: AtomicU64,
+    changes_ended: AtomicU64,
+    /// Something has been changed since the last `sync`.
+    pub(super) unsynced: AtomicBool,
 }
 
 /// What is open, which a move would leave behind.
@@ -103,7 +105,17 @@ impl Choice {
             squashes_root: AtomicBool::new(false),
             changes_begun: AtomicU64::new(0),
             changes_ended: AtomicU64::new(0),
+            unsynced: AtomicBool::new(false),
         })
+    }
+
+    /// Makes a change, during which the volume does not move to a nearer replica.
+    pub(super) fn changing<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.changes_begun.fetch_add(1, SeqCst);
+        let outcome = change();
+        self.unsynced.store(true, SeqCst);
+        self.changes_ended.fetch_add(1, SeqCst);
+        outcome
     }
 
     pub(super) fn current(&self) -> Option<Arc<Server>> {

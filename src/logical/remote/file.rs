@@ -4,13 +4,13 @@
 
 use super::choice::{Choice, Server};
 use super::journal::{is_same, Action, Journal};
-use crate::api::layer::{Description, Layer, OpenRequest, RemoteNode, Usage};
+use crate::api::layer::{Description, Layer, OpenRequest, Peer, Preview, RemoteNode, Usage};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{boxed, credentials, now_ms, share, Arc, Box, Mutex, Rank, Vec};
 use crate::base::posix::{AttributeChange, Credentials, Time};
 use crate::logical::neighbours::{Ending, Search};
 use crate::logical::turns::Turns;
-use crate::transport::{is_lost, Handle, Opened, Preview};
+use crate::transport::{is_lost, Handle, Opened};
 use core::sync::atomic::AtomicUsize;
 
 /// How long to wait before asking again for a version that may be on its way to a replica.

@@ -7,10 +7,11 @@ use super::file::{Binding, OpenFile, Opening};
 use super::journal::Action;
 use super::{FileUse, Remote};
 use crate::api::layer::{
-    Description, Expected, File, Identity, Layer, Node, OpenRequest, RemoteNode, Usage, Watcher,
+    Coherence, Description, Expected, File, Identity, Layer, Node, OpenRequest, Policies,
+    RemoteNode, Usage, Watcher,
 };
 use crate::base::error::{Error, Result};
-use crate::base::platform::{now_ms, Arc, Box, Vec};
+use crate::base::platform::{now_ms, share, Arc, Box, Mutex, Rank, Vec};
 use crate::base::posix::{
     AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode,
 };
@@ -22,13 +23,6 @@ use crate::model::policy::Policy;
 use crate::model::roster::Roster;
 use crate::transport::{generation, is_lost, Client};
 use core::sync::atomic::Ordering::SeqCst;
-
-fn roaming(file: &File) -> Result<&OpenFile> {
-    match file {
-        File::Roaming(file) => Ok(&file.file),
-        _ => Err(Error::EBADF),
-    }
-}
 
 impl Remote {
     fn ask<T>(&self, mut question: impl FnMut(&Client) -> Result<T>) -> Result<T> {
@@ -62,15 +56,12 @@ impl Remote {
         })
     }
 
-    fn act(&self, file: &File, action: Action<'_>) -> Result {
-        self.changing(|| roaming(file)?.change(&self.choice, action, &|it| it.perform(action)))
-    }
-
     #[inline(never)]
-    fn use_file(&self, node: RemoteNode, usage: Usage, opening: Opening) -> Result<FileUse> {
+    fn use_file(&self, node: RemoteNode, usage: Usage, opening: Opening) -> Result<File> {
         let Opening { binding, claim, preview } = opening;
         let version = binding.opened.description.settled_version();
         let strict = binding.opened.description.strict;
+        let preview = Mutex::new(preview, Rank::Leaf)?;
         let fresh = OpenFile::new(binding.clone(), &self.journalled)?;
         let mut files = self.files.lock();
         files.show(&binding.opened.description, &binding.server)?;
@@ -83,34 +74,32 @@ impl Remote {
         };
         drop(files);
         file.enter(usage, claim);
-        let used =
-            FileUse { files: self.files.clone(), node, file, usage, version, strict, preview };
-        used.file.join(binding).map(|()| used)
+        let used = FileUse {
+            choice: self.choice.clone(),
+            files: self.files.clone(),
+            node,
+            file,
+            usage,
+            version,
+            strict,
+            preview,
+        };
+        used.file.join(binding)?;
+        Ok(share(used)?)
     }
 }
 
 impl Layer for Remote {
-    fn generation(&self) -> u64 {
-        generation() + self.choice.moves.load(SeqCst) + self.surprises.load(SeqCst)
+    fn policies(&self) -> &dyn Policies {
+        self
+    }
+
+    fn coherence(&self) -> &dyn Coherence {
+        self
     }
 
     fn squashes_root(&self) -> bool {
         self.choice.squashes_root.load(SeqCst)
-    }
-
-    fn is_prompt(&self) -> bool {
-        self.choice.current().is_some_and(|it| self.choice.is_prompt(&it))
-    }
-
-    fn check_fence(&self) -> Result {
-        match self.choice.locks.is_empty() {
-            true => Ok(()),
-            false => self.anywhere(&mut |client, _| self.choice.locks.check(client)),
-        }
-    }
-
-    fn fence_changes(&self) -> u64 {
-        self.choice.locks.fence_changes.load(SeqCst)
     }
 
     fn forget_cached(&self, node: &Node, name: Option<&[u8]>) {
@@ -122,15 +111,6 @@ impl Layer for Remote {
             let binding = file.binding();
             binding.server.client.forget_cached(&Node::Remote(binding.node()), name);
         }
-    }
-
-    fn add_mount(&self, _: Arc<dyn Watcher>) -> Result {
-        self.mounts.fetch_add(1, SeqCst);
-        Ok(())
-    }
-
-    fn remove_mount(&self, _: &dyn Watcher) {
-        self.mounts.fetch_sub(1, SeqCst);
     }
 
     fn identity(&self) -> Result<Identity> {
@@ -262,62 +242,6 @@ impl Layer for Remote {
         self.change_node(node, |client, node| client.remove_xattr(node, name))
     }
 
-    fn is_strict(&self, node: &Node) -> Result<bool> {
-        match node {
-            Node::Remote(_) => self.ask_about(node, Client::is_strict),
-            _ => Ok(false),
-        }
-    }
-
-    fn policy(&self, node: &Node) -> Result<Box<[Policy; 2]>> {
-        self.ask_about(node, Client::policy)
-    }
-
-    fn set_policy(&self, node: &Node, text: &[u8]) -> Result<(), Refusal> {
-        self.change_node(node, |client, node| match client.set_policy(node, text) {
-            Err(refusal) if is_lost(refusal.error) => Err(refusal.error),
-            outcome => Ok(outcome),
-        })?
-    }
-
-    fn secure(&self, node: &Node) -> Result {
-        match node.remote() {
-            Ok(RemoteNode { incarnation: 0, .. }) if self.unsynced.load(SeqCst) => {
-                self.ask(|client| client.secure(node))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn append(&self, file: &File, data: &[u8]) -> Result<u64> {
-        self.changing(|| roaming(file)?.append(&self.choice, data))
-    }
-
-    fn lock_node(&self, node: &Node, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
-        let Node::Remote(RemoteNode { id, .. }) = node else { return Err(Error::EOPNOTSUPP) };
-        let (locks, lock) = (&self.choice.locks, &Lock { file: *id, ..*lock });
-        if action.releases() {
-            let turn =
-                (action == LockAction::Release).then(|| locks.take_turn(lock).ok()).flatten();
-            return locks.release(turn.as_ref(), lock).map(|()| None);
-        }
-        let (turn, mut rival) = (locks.take_turn(lock)?, None);
-        // As on one host, or two who both wait to make a shared lock exclusive would wait for ever.
-        if action == LockAction::Take && lock.flock && !locks.covers(lock) {
-            locks.release(Some(&turn), lock)?;
-        }
-        self.at_node(node, &mut |server, node| {
-            rival = locks.ask(&turn, (server, node.remote()?), lock, action)?;
-            if rival.is_none() && action == LockAction::Take {
-                // Its last holder may have changed any name or file.
-                server.client.forget_all();
-                self.surprises.fetch_add(1, SeqCst);
-            }
-            Ok(())
-        })?;
-        Ok(rival)
-    }
-
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
         let mut binding = None;
         self.at_node(node, &mut |server, node| {
@@ -327,36 +251,14 @@ impl Layer for Remote {
         // A lease at the server is in the way.
         .map_err(|error| if error == Error::EINPROGRESS { Error::EAGAIN } else { error })?;
         self.use_file(node.remote()?, request.usage(), binding.ok_or(Error::EIO)?)
-            .map(File::Roaming)
-    }
-
-    fn read(&self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let mut length = 0;
-        roaming(file)?.run(&self.choice, &mut |it| {
-            self.choice.locks.check(&it.server.client)?;
-            it.opened.read(offset, buffer).map(|it| length = it)
-        })?;
-        Ok(length)
-    }
-
-    fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
-        self.act(file, Action::Write { offset, data })
-    }
-
-    fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
-        self.act(file, Action::Allocate { mode, offset, length })
-    }
-
-    fn sync_file(&self, file: &File, data_only: bool) -> Result {
-        roaming(file)?.sync(&self.choice, data_only)
     }
 
     /// With nothing changed it asks nobody, so that `sync` does not wait for an idle dead mount.
     fn sync(&self, data: bool) -> Result {
-        if self.unsynced.fetch_and(!data, SeqCst) {
+        if self.choice.unsynced.fetch_and(!data, SeqCst) {
             let asked = now_ms();
             self.ask(|client| client.sync(data))
-                .inspect_err(|_| self.unsynced.store(true, SeqCst))?;
+                .inspect_err(|_| self.choice.unsynced.store(true, SeqCst))?;
             self.choice.settle(asked, true);
         }
         self.choice.confess()
@@ -396,5 +298,89 @@ impl Layer for Remote {
 
     fn roster(&self) -> Result<Roster> {
         self.ask(Client::roster)
+    }
+}
+
+impl Coherence for Remote {
+    fn generation(&self) -> u64 {
+        generation() + self.choice.moves.load(SeqCst) + self.surprises.load(SeqCst)
+    }
+
+    fn is_prompt(&self) -> bool {
+        self.choice.current().is_some_and(|it| self.choice.is_prompt(&it))
+    }
+
+    fn check_fence(&self) -> Result {
+        match self.choice.locks.is_empty() {
+            true => Ok(()),
+            false => self.anywhere(&mut |client, _| self.choice.locks.check(client)),
+        }
+    }
+
+    fn fence_changes(&self) -> u64 {
+        self.choice.locks.fence_changes.load(SeqCst)
+    }
+
+    fn add_mount(&self, _: Arc<dyn Watcher>) -> Result {
+        self.mounts.fetch_add(1, SeqCst);
+        Ok(())
+    }
+
+    fn remove_mount(&self, _: &dyn Watcher) {
+        self.mounts.fetch_sub(1, SeqCst);
+    }
+}
+
+impl Policies for Remote {
+    fn is_strict(&self, node: &Node) -> Result<bool> {
+        match node {
+            Node::Remote(_) => self.ask_about(node, Client::is_strict),
+            _ => Ok(false),
+        }
+    }
+
+    fn policy(&self, node: &Node) -> Result<Box<[Policy; 2]>> {
+        self.ask_about(node, Client::policy)
+    }
+
+    fn set_policy(&self, node: &Node, text: &[u8]) -> Result<(), Refusal> {
+        self.change_node(node, |client, node| match client.set_policy(node, text) {
+            Err(refusal) if is_lost(refusal.error) => Err(refusal.error),
+            outcome => Ok(outcome),
+        })?
+    }
+
+    fn secure(&self, node: &Node) -> Result {
+        match node.remote() {
+            Ok(RemoteNode { incarnation: 0, .. }) if self.choice.unsynced.load(SeqCst) => {
+                self.ask(|client| client.secure(node))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn lock_node(&self, node: &Node, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
+        let Node::Remote(RemoteNode { id, .. }) = node else { return Err(Error::EOPNOTSUPP) };
+        let (locks, lock) = (&self.choice.locks, &Lock { file: *id, ..*lock });
+        if action.releases() {
+            let turn =
+                (action == LockAction::Release).then(|| locks.take_turn(lock).ok()).flatten();
+            return locks.release(turn.as_ref(), lock).map(|()| None);
+        }
+        let (turn, mut rival) = (locks.take_turn(lock)?, None);
+        // As on one host, or two who both wait to make a shared lock exclusive would wait for ever.
+        if action == LockAction::Take && lock.flock && !locks.covers(lock) {
+            locks.release(Some(&turn), lock)?;
+        }
+        self.at_node(node, &mut |server, node| {
+            rival = locks.ask(&turn, (server, node.remote()?), lock, action)?;
+            if rival.is_none() && action == LockAction::Take {
+                // Its last holder may have changed any name or file.
+                server.client.forget_all();
+                self.surprises.fetch_add(1, SeqCst);
+            }
+            Ok(())
+        })?;
+        Ok(rival)
     }
 }

@@ -6,7 +6,7 @@
 //! or else they are lost, and this host is fenced until their owners have let go of them.
 
 use super::choice::Server;
-use crate::api::layer::{Layer, RemoteNode};
+use crate::api::layer::{Peer, RemoteNode};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{log, random, share, Arc, Event, EventOps, Map, Mutex, Rank, Vec};
@@ -67,7 +67,7 @@ pub(super) struct HeldLocks {
     state: Mutex<State>,
     idle: Event,
     reclaiming: Turns,
-    /// See [`Layer::fence_changes`].
+    /// See [`Coherence::fence_changes`](crate::api::layer::Coherence::fence_changes).
     pub(super) fence_changes: AtomicU64,
 }
 

@@ -13,16 +13,19 @@ mod layer;
 mod locks;
 
 use super::neighbours::Neighbours;
-use crate::api::layer::{Description, Layer, Node, RemoteNode, Usage};
+use crate::api::layer::{
+    DataPath, Description, FileOps, Layer, Node, Peer, Preview, RemoteNode, Usage,
+};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{now_ms, share, Arc, Box, Map, Mutex, Rank, Vec};
 use crate::base::posix::Space;
 use crate::model::graft::Target;
 use crate::model::ids::{Dot, FileId, HostKey, Label, ReplicaId};
-use crate::transport::{is_lost, Client, Preview};
+use crate::transport::{is_lost, Client};
 use choice::{Choice, Server, Use};
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use file::OpenFile;
+use journal::Action;
 
 /// How often one operation follows its volume to another replica.
 const MAX_MOVES: usize = 4;
@@ -77,21 +80,70 @@ impl Files {
 }
 
 /// One open of a file.
-pub struct FileUse {
+struct FileUse {
+    choice: Arc<Choice>,
     files: Arc<Mutex<Files>>,
     node: RemoteNode,
     file: Arc<OpenFile>,
     usage: Usage,
-    /// See [`File::version`](crate::api::layer::File::version).
-    pub version: Option<Dot>,
-    pub strict: bool,
-    pub preview: Option<Box<Preview>>,
+    version: Option<Dot>,
+    strict: bool,
+    preview: Mutex<Option<Box<Preview>>>,
 }
 
 impl FileUse {
-    /// See [`File::is_tainted`](crate::api::layer::File::is_tainted).
-    pub fn is_tainted(&self) -> bool {
+    fn act(&self, action: Action<'_>) -> Result {
+        self.choice.changing(|| self.file.change(&self.choice, action, &|it| it.perform(action)))
+    }
+}
+
+impl FileOps for FileUse {
+    fn path(&self) -> DataPath<'_> {
+        match self.strict {
+            true => DataPath::Direct,
+            false => DataPath::PageCache,
+        }
+    }
+
+    fn is_strict(&self) -> bool {
+        self.strict
+    }
+
+    fn version(&self) -> Option<Dot> {
+        self.version
+    }
+
+    fn is_tainted(&self) -> bool {
         self.file.is_tainted()
+    }
+
+    fn take_preview(&self) -> Option<Box<Preview>> {
+        self.preview.lock().take()
+    }
+
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        let mut length = 0;
+        self.file.run(&self.choice, &mut |it| {
+            self.choice.locks.check(&it.server.client)?;
+            it.opened.read(offset, buffer).map(|it| length = it)
+        })?;
+        Ok(length)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result {
+        self.act(Action::Write { offset, data })
+    }
+
+    fn append(&self, data: &[u8]) -> Result<u64> {
+        self.choice.changing(|| self.file.append(&self.choice, data))
+    }
+
+    fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
+        self.act(Action::Allocate { mode, offset, length })
+    }
+
+    fn sync(&self, data_only: bool) -> Result {
+        self.file.sync(&self.choice, data_only)
     }
 }
 
@@ -113,13 +165,12 @@ impl Drop for FileUse {
 }
 
 pub struct Remote {
-    choice: Choice,
+    choice: Arc<Choice>,
     files: Arc<Mutex<Files>>,
     journalled: Arc<AtomicUsize>,
     mounts: AtomicUsize,
     /// Counts what this has changed behind its mounts' backs.
     surprises: AtomicU64,
-    unsynced: AtomicBool,
     space: Mutex<Space>,
 }
 
@@ -128,12 +179,11 @@ impl Remote {
     #[inline(never)]
     pub fn new(neighbours: Neighbours, only: Option<Label>) -> Result<Arc<Remote>> {
         share(Remote {
-            choice: Choice::new(neighbours, only)?,
+            choice: share(Choice::new(neighbours, only)?)?,
             files: share(Mutex::new(Files::default(), Rank::Leaf)?)?,
             journalled: share(AtomicUsize::new(0))?,
             mounts: AtomicUsize::new(0),
             surprises: AtomicU64::new(0),
-            unsynced: AtomicBool::new(false),
             space: Mutex::new(Space::default(), Rank::Leaf)?,
         })
     }
@@ -275,9 +325,9 @@ impl Remote {
         }
     }
 
-    /// As [`Remote::changing`], for a change that no open file's `fsync` or `close` answers for.
+    /// As [`Choice::changing`], for a change that no open file's `fsync` or `close` answers for.
     fn changing_names<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.changing(change).inspect(|_| self.choice.unsettle())
+        self.choice.changing(change).inspect(|_| self.choice.unsettle())
     }
 
     /// Makes such a change on whichever replica answers. It is told if an earlier try may have worked.
@@ -290,14 +340,5 @@ impl Remote {
             })
         })?;
         answer.ok_or(Error::EIO)
-    }
-
-    /// Brackets a change, during which the volume does not move to a nearer replica.
-    fn changing<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.choice.changes_begun.fetch_add(1, SeqCst);
-        let outcome = change();
-        self.unsynced.store(true, SeqCst);
-        self.choice.changes_ended.fetch_add(1, SeqCst);
-        outcome
     }
 }

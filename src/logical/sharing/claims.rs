@@ -2,10 +2,13 @@
 
 //! Which files remote users read, write or run, and which local users run.
 
+use super::locks::LockHolder;
 use super::Sharing;
-use crate::api::layer::{Key, Layer, Node, Usage};
+use crate::api::layer::{Key, Layer, LockOwner, Node, RemoteUsers, Usage, UseClaim};
 use crate::base::error::{Error, Result};
-use crate::base::platform::{now_ms, Arc, Event, EventOps, Guard, Map, Mutex, Rank};
+use crate::base::platform::{now_ms, share, Arc, Event, EventOps, Guard, Map, Mutex, Rank};
+use crate::model::ids::HostKey;
+use crate::model::locks::Locks;
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 /// A remote `close` returns before its claim has ended here, so a claim in the way gets this long.
@@ -82,21 +85,34 @@ impl Claim {
     pub fn for_local_program(sharing: &Arc<Sharing>, node: &Node) -> Result<Claim> {
         Claim::new(sharing, node, User::LocalProgram)
     }
+}
 
-    /// For a remote user. It fails as [`Watcher::admit`](crate::api::layer::Watcher::admit) does.
-    ///
-    /// The claim comes before the look at the mounts, and local users go the other way round, so
+impl RemoteUsers for Arc<Sharing> {
+    /// The claim is made before the mounts are asked, and local users go the other way round, so
     /// one always sees the other.
-    #[inline(never)]
-    pub fn for_remote_user(layer: &dyn Layer, node: &Node, usage: Usage) -> Result<Option<Claim>> {
-        let Some(sharing) = layer.sharing() else { return Ok(None) };
-        let claim = Claim::new(sharing, node, User::Remote(usage))?;
-        let (handle, mut outcome) = (layer.handle(node)?, Ok(()));
-        sharing.proposer.replica().mounts.any(&mut |mount| {
+    fn claim(&self, layer: &dyn Layer, node: &Node, usage: Usage) -> Result<UseClaim> {
+        let claim = Claim::new(self, node, User::Remote(usage))?;
+        let (handle, mut outcome) = (layer.handles()?.handle(node)?, Ok(()));
+        self.proposer.replica().mounts.any(&mut |mount| {
             outcome = mount.admit(handle, usage);
             outcome.is_err()
         });
-        outcome.map(|()| Some(claim))
+        outcome?;
+        Ok(share(claim)?)
+    }
+
+    fn lock_owner(
+        &self,
+        layer: &dyn Layer,
+        node: &Node,
+        host: HostKey,
+        token: u64,
+    ) -> Result<Arc<dyn LockOwner>> {
+        Ok(share(LockHolder::new(self, layer, node, host, token)?)?)
+    }
+
+    fn reclaim(&self, host: HostKey, token: u64, claimed: &Locks) -> Result<Arc<dyn LockOwner>> {
+        Ok(share(LockHolder::reclaim(self, host, token, claimed)?)?)
     }
 }
 

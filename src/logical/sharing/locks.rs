@@ -6,7 +6,7 @@
 //! someone wants one of them. Until then the holder can reclaim them over a new connection.
 
 use super::Sharing;
-use crate::api::layer::{Key, Layer, Node};
+use crate::api::layer::{Key, Layer, LockOwner, Node};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{random, Arc, Event, EventOps, Inode, Mutex, Rank, Vec};
@@ -127,7 +127,7 @@ enum Target {
 }
 
 /// Acts for one remote owner of locks on one file. Dropping it releases them.
-pub struct LockHolder {
+pub(super) struct LockHolder {
     sharing: Arc<Sharing>,
     target: Target,
     id: u64,
@@ -138,34 +138,20 @@ pub struct LockHolder {
 impl LockHolder {
     /// It has no locks yet.
     #[inline(never)]
-    pub fn new(layer: &dyn Layer, node: &Node, host: HostKey, token: u64) -> Result<LockHolder> {
-        let sharing = layer.sharing().ok_or(Error::ENOLCK)?.clone();
+    pub(super) fn new(
+        sharing: &Arc<Sharing>,
+        layer: &dyn Layer,
+        node: &Node,
+        host: HostKey,
+        token: u64,
+    ) -> Result<LockHolder> {
         let target = match node {
-            Node::Stored(inode) if layer.is_strict(node)? => {
+            Node::Stored(inode) if layer.policies().is_strict(node)? => {
                 Target::Strict(sharing.proposer.replica().adopt_or_recall(inode)?, inode.clone())
             }
-            _ => Target::Plain(layer.handle(node)?),
+            _ => Target::Plain(layer.handles()?.handle(node)?),
         };
-        Ok(LockHolder { sharing, target, id: random(), host, token })
-    }
-
-    pub fn is_strict(&self) -> bool {
-        matches!(self.target, Target::Strict(..))
-    }
-
-    /// Returns a lock that is in the way. It never waits for that to go.
-    #[inline(never)]
-    pub fn act(&self, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
-        let proposer = &self.sharing.proposer;
-        let rival = match &self.target {
-            Target::Plain(file) => self.act_here(*file, &lock.anonymous(), action),
-            Target::Strict(file, known) => {
-                let present = proposer.replica().inode_of(*file)?;
-                let lock = Lock { file: *file, owner: self.id, ..*lock };
-                proposer.lock(present.as_ref().unwrap_or(known), &lock, action)
-            }
-        };
-        Ok(rival?.map(|it| it.anonymous()))
+        Ok(LockHolder { sharing: sharing.clone(), target, id: random(), host, token })
     }
 
     fn act_here(&self, file: Key, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
@@ -214,16 +200,15 @@ impl LockHolder {
         Ok(())
     }
 
-    /// Takes over `claimed` from the earlier holder with this token, and releases whatever else that
-    /// had. Fails with `ENOLCK` unless they have been held without a break.
+    /// As [`RemoteUsers::reclaim`](crate::api::layer::RemoteUsers::reclaim).
     #[inline(never)]
-    pub fn reclaim(
-        layer: &dyn Layer,
+    pub(super) fn reclaim(
+        sharing: &Arc<Sharing>,
         host: HostKey,
         token: u64,
         claimed: &Locks,
     ) -> Result<LockHolder> {
-        let (sharing, id) = (layer.sharing().ok_or(Error::ENOLCK)?, random());
+        let id = random();
         let mut table = sharing.locks.table.lock();
         let held = table.held.iter_mut().find(|it| (it.host, it.token) == (host, token));
         let held = held.filter(|held| claimed.0.iter().all(|lock| held.locks.covers(lock)));
@@ -237,9 +222,27 @@ impl LockHolder {
         drop(table);
         outcome.map(|()| holder)
     }
+}
 
-    /// Its connection has ended.
-    pub fn lapse(&self) {
+impl LockOwner for LockHolder {
+    fn is_strict(&self) -> bool {
+        matches!(self.target, Target::Strict(..))
+    }
+
+    fn act(&self, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
+        let proposer = &self.sharing.proposer;
+        let rival = match &self.target {
+            Target::Plain(file) => self.act_here(*file, &lock.anonymous(), action),
+            Target::Strict(file, known) => {
+                let present = proposer.replica().inode_of(*file)?;
+                let lock = Lock { file: *file, owner: self.id, ..*lock };
+                proposer.lock(present.as_ref().unwrap_or(known), &lock, action)
+            }
+        };
+        Ok(rival?.map(|it| it.anonymous()))
+    }
+
+    fn lapse(&self) {
         let mut table = self.sharing.locks.table.lock();
         let own = table.held.iter_mut().filter(|it| it.holder == Some(self.id));
         own.for_each(|it| it.holder = None);

@@ -9,7 +9,6 @@ mod claims;
 mod locks;
 
 pub use claims::Claim;
-pub use locks::LockHolder;
 
 use super::paxos::Proposer;
 use crate::base::error::Result;

@@ -37,7 +37,7 @@ pub fn governed<T: Network + Background + 'static>(
     surroundings: Arc<T>,
 ) -> (User, Arc<Proposer>) {
     let neighbours = || Neighbours::new(surroundings.clone(), cluster.target(), 0).unwrap();
-    let mut logical = Logical::over(&[cluster.user(host).0]).unwrap().among(neighbours());
+    let mut logical = Logical::over(&[cluster.user(host).0]).unwrap().among(neighbours()).unwrap();
     let proposer = logical.governed(neighbours(), Some(surroundings.clone())).unwrap();
     (User(Arc::new(logical)), proposer)
 }

@@ -2,7 +2,9 @@
 
 //! A small volume that answers a guest's raw requests, and one request of every kind.
 
-use crate::api::layer::{Expected, File, Layer, Node, OpenRequest};
+use crate::api::layer::{
+    DataPath, Expected, File, FileOps, Layer, Node, OpenRequest, Peer, Policies,
+};
 use crate::assembly::{governed, Arrived};
 use crate::base::codec::{decode, encode};
 use crate::base::error::{Error, Result, Unless};
@@ -68,22 +70,48 @@ impl Layer for SmallFiles {
         Some(&*self.0)
     }
 
+    fn peer(&self) -> &dyn Peer {
+        self
+    }
+
+    fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
+        Ok(Arc::new(SmallFile(self.0.open(node, request)?)))
+    }
+
     fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
         Self::allow(change.size.unwrap_or(0)).and_then(|()| self.0.set_attributes(node, change))
     }
+}
 
-    fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result {
-        Self::allow(offset).and_then(|()| self.0.write(file, offset, data))
+impl Peer for SmallFiles {
+    fn peer_below(&self) -> Option<&dyn Peer> {
+        Some(self.0.peer())
     }
 
     /// It has no peer to pull from.
     fn notify(&self, _: &Notification) -> Result {
         Ok(())
     }
+}
 
-    fn allocate(&self, file: &File, mode: u32, offset: u64, length: u64) -> Result {
-        Self::allow(offset.max(length))?;
-        self.0.allocate(file, mode, offset, length).unless(Error::EOPNOTSUPP).map(drop)
+struct SmallFile(File);
+
+impl FileOps for SmallFile {
+    fn below(&self) -> Option<&dyn FileOps> {
+        Some(&*self.0)
+    }
+
+    fn path(&self) -> DataPath<'_> {
+        self.0.path()
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result {
+        SmallFiles::allow(offset).and_then(|()| self.0.write(offset, data))
+    }
+
+    fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
+        SmallFiles::allow(offset.max(length))?;
+        self.0.allocate(mode, offset, length).unless(Error::EOPNOTSUPP).map(drop)
     }
 }
 
@@ -244,9 +272,9 @@ fn every_request() -> Vec<Vec<u8>> {
         client.read_link(&link).map(drop),
         client.xattr(&node, b"user.key").map(drop),
         client.xattr_names(&node).map(drop),
-        client.read(&reader, 1, &mut [0; 4]).map(drop),
+        reader.read(1, &mut [0; 4]).map(drop),
         client.sync(true),
-        client.sync_file(&reader, true),
+        reader.sync(true),
         client.space().map(drop),
         holder.lock(&lock, LockAction::Test).map(drop),
         client.reclaim_locks(1, &Locks(sys::Vec(vec![lock]))).map(drop),
@@ -263,10 +291,10 @@ fn every_request() -> Vec<Vec<u8>> {
         client.set_attributes(&node, &change),
         client.set_xattr(&node, b"user.new", b"value", XattrMode::Any),
         client.remove_xattr(&node, b"user.key"),
-        client.write(&writer, 1, b"data"),
-        client.allocate(&writer, 0, 0, 16),
+        writer.write(1, b"data"),
+        writer.allocate(0, 0, 16),
         policy_request(Ask::Yield(())),
-        client.append(&writer, b"data").map(drop),
+        writer.append(b"data").map(drop),
         client.set_policy(&dir, b"write-safety=1").map_err(|it| it.error),
         client.remove_replica().map_err(|it| it.error).unless(Error::EOPNOTSUPP).map(drop),
         client.dismiss(asker),

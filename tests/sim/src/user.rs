@@ -110,7 +110,7 @@ impl User {
             &node,
             &AttributeChange { size: Some(0), ..AttributeChange::default() },
         )?;
-        self.0.write(&file, 0, contents.as_bytes())
+        file.write(0, contents.as_bytes())
     }
 
     pub fn contents(&self, node: &Node) -> Result<String> {
@@ -123,7 +123,7 @@ impl User {
                 format!("{ABSENT}{}", self.version(node)?)
             });
         };
-        self.0.read(&file, 0, &mut data)?;
+        file.read(0, &mut data)?;
         Ok(text(&data))
     }
 

@@ -202,13 +202,13 @@ fn with_migrate_off_reading_fetches_only_what_is_near_and_stores_nothing() {
     let (user, traffic) = (reaching_all(&cluster, 2), &cluster.traffic);
     let (bytes, changes) = (traffic.bytes.load(Relaxed), cluster.machine(2).device.lock().changes);
     let (file, mut page) = (user.open(&user.node("d/f").unwrap(), false).unwrap(), [0; 4096]);
-    assert_eq!(user.0.read(&file, text.len() as u64 - 8, &mut page), Ok(8));
+    assert_eq!(file.read(text.len() as u64 - 8, &mut page), Ok(8));
     assert_eq!(&page[..8], b"0524287\n");
     assert!(traffic.bytes.load(Relaxed) - bytes < 100_000);
 
     let requests = traffic.requests.load(Relaxed);
     for (index, expected) in text.as_bytes().chunks(4096).enumerate() {
-        assert_eq!(user.0.read(&file, index as u64 * 4096, &mut page), Ok(4096));
+        assert_eq!(file.read(index as u64 * 4096, &mut page), Ok(4096));
         assert!(page == expected);
     }
     assert!(traffic.requests.load(Relaxed) - requests < 12);
@@ -226,12 +226,12 @@ fn a_reader_never_gets_two_versions_from_afar_and_sees_writes_made_here() {
     let (user, mut line) = (reaching_all(&cluster, 2), [0; 8]);
     let [f, g] = ["d/f", "d/g"].map(|path| user.open(&user.node(path).unwrap(), false).unwrap());
     cluster.user(0).write("d/f", &text.replace('0', "x")).unwrap();
-    assert_eq!((user.0.read(&f, 80_000, &mut line), &line), (Ok(8), b"0010000\n"));
+    assert_eq!((f.read(80_000, &mut line), &line), (Ok(8), b"0010000\n"));
     cluster.carry(0, 1);
-    assert_eq!(user.0.read(&f, 400_000, &mut line), Err(Error::ESTALE));
+    assert_eq!(f.read(400_000, &mut line), Err(Error::ESTALE));
 
-    user.0.write(&user.open(&user.node("d/g").unwrap(), true).unwrap(), 0, b"new").unwrap();
-    assert_eq!((user.0.read(&g, 0, &mut line), &line), (Ok(8), b"new0000\n"));
+    user.open(&user.node("d/g").unwrap(), true).unwrap().write(0, b"new").unwrap();
+    assert_eq!((g.read(0, &mut line), &line), (Ok(8), b"new0000\n"));
 }
 
 /// So many requests are lost while the link stays up, as when hosts that have dialed each other

@@ -35,7 +35,7 @@ fn sharing(replicas: usize, size: u64) -> Cluster {
 fn write(cluster: &Cluster, host: usize, offset: u64, text: &str) {
     let user = cluster.user(host);
     let file = user.open(&user.node("f").unwrap(), true).unwrap();
-    user.0.write(&file, offset, text.as_bytes()).unwrap();
+    file.write(offset, text.as_bytes()).unwrap();
 }
 
 fn resize(cluster: &Cluster, size: u64) {
@@ -111,7 +111,7 @@ fn a_reader_keeps_its_version_and_still_only_the_change_travels() {
     write(&cluster, 0, 0, "news");
     assert!(carry(&cluster, 0, 1) < 5 << 10);
     let mut start = [0; 4];
-    user.0.read(&reader, 0, &mut start).unwrap();
+    reader.read(0, &mut start).unwrap();
     assert_eq!(start, noise(0, 4).as_bytes());
 }
 
@@ -138,7 +138,7 @@ fn any_run_of_writes_holes_and_truncations_arrives() {
             1 => {
                 let user = cluster.user(0);
                 let file = user.open(&user.node("f").unwrap(), true).unwrap();
-                user.0.allocate(&file, PUNCH_HOLE, offset, length).unwrap();
+                file.allocate(PUNCH_HOLE, offset, length).unwrap();
             }
             2 => cluster.machine(0).replica.publish_all().unwrap(),
             3 | 4 => _ = carry(&cluster, 0, 1),
@@ -237,7 +237,7 @@ fn a_half_patched_file_is_not_sent_even_where_a_snapshot_stood_for_it() {
         let file = user.open(&user.node("f").unwrap(), true).unwrap();
         let replica = &cluster.machine(1).replica;
         for line in 0.. {
-            user.0.write(&file, MIB + line, b"+").unwrap();
+            file.write(MIB + line, b"+").unwrap();
             cluster.pull(0, 1).unwrap();
             replica.keep_house().unwrap();
             if replica.stats.snapshots.get() > 0 {

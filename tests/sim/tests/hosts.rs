@@ -2,10 +2,9 @@
 
 //! Whole hosts. Every lock taken here is checked against the stated order.
 
-use ficus_sim::api::layer::File;
+use ficus_sim::api::layer::Extent;
 use ficus_sim::base::error::Error;
 use ficus_sim::host::FileSystem;
-use ficus_sim::physical::Extent;
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::{thread, Lock, Socket, Stream};
 use std::io::{Read, Write};
@@ -131,8 +130,7 @@ fn a_peer_that_is_writing_a_file_is_not_called_in_sync() {
     writer.write("log", "").unwrap();
     stations[0].run("sync vol 60000");
     let file = writer.open(&writer.node("log").unwrap(), true).unwrap();
-    let File::Stored(stored) = &file else { unreachable!() };
-    let _writing = stored.begin_write(Extent::Append).unwrap();
+    let _writing = file.path().backing().unwrap().writing(Extent::Append).unwrap();
     eventually(|| stations[1].column("replicas", 3) == ["local", "syncing"]);
     assert!(stations[1].reply("sync vol 300").contains("1 files there are still being written"));
 }

@@ -117,7 +117,7 @@ fn an_open_that_never_writes_keeps_nothing_and_displaces_nothing() {
     assert_eq!(cluster.machine(0).replica.kept_totals().unwrap().0, 1);
 
     let file = user.open(&user.node("f").unwrap(), true).unwrap();
-    user.0.write(&file, 1, b"1").and(user.0.write(&file, 2, b"2")).unwrap();
+    file.write(1, b"1").and(file.write(2, b"2")).unwrap();
     assert_eq!(kept(&user, "f"), "2:b");
 }
 
@@ -139,13 +139,13 @@ fn a_removed_file_that_is_written_later_does_not_change_a_version() {
     let (file, closed) =
         (user.open(&user.node("open").unwrap(), true), user.node("closed").unwrap());
     user.remove("open").and(user.remove("closed")).unwrap();
-    user.0.write(&file.unwrap(), 0, b"later").unwrap();
+    file.unwrap().write(0, b"later").unwrap();
     assert_eq!(kept(&user, "open"), "1:a");
 
     assert_eq!(user.open(&closed, true).err(), Some(Error::ESTALE));
     assert_eq!(user.name(&closed, "back"), Err(Error::ENOENT));
     let request = OpenRequest { writable: true, unlinked: true, ..OpenRequest::default() };
-    user.0.write(&user.0.open(&closed, &request).unwrap(), 0, b"later").unwrap();
+    user.0.open(&closed, &request).unwrap().write(0, b"later").unwrap();
     assert_eq!(kept(&user, "closed"), "");
 }
 
@@ -161,7 +161,7 @@ fn what_comes_from_a_peer_keeps_what_it_replaces() {
         &|| peer.remove("twin"),
         &|| peer.write("draft", "c").and(peer.rename("draft", "f")),
         &|| peer.remove("f"),
-        &|| peer.0.write(&peer.open(&peer.node("large")?, true)?, 0, b"y"),
+        &|| peer.open(&peer.node("large")?, true)?.write(0, b"y"),
     ];
     for step in steps {
         step().unwrap();
@@ -212,7 +212,7 @@ fn a_version_stays_closed_to_those_who_could_not_reach_it() {
 
     assert_eq!(as_user(1000, || kept(&user, "d/e/f")), "2:public");
     assert_eq!(as_user(1001, || kept(&user, "d/e/f")), "1:secret 2:public");
-    let by_handle = user.0.named_copies().unwrap().find_kept(user.node("d/e/f;1").unwrap().key());
+    let by_handle = user.0.find_virtual(user.node("d/e/f;1").unwrap().key());
     assert_eq!(as_user(1000, || user.contents(&by_handle.unwrap())), Err(Error::EACCES));
     let dir = user.node("d/e").unwrap();
     assert_eq!(
@@ -291,7 +291,7 @@ fn a_strict_file_is_kept_once_for_each_open_that_writes() {
     drop(user.open(&user.node("d/f").unwrap(), true).unwrap());
     assert_eq!(kept(&user, "d/f"), "1:a");
     let file = user.open(&user.node("d/f").unwrap(), true).unwrap();
-    user.0.write(&file, 1, b"1").and(user.0.write(&file, 2, b"2")).unwrap();
+    file.write(1, b"1").and(file.write(2, b"2")).unwrap();
     user.remove("d/f").unwrap();
     assert_eq!(kept(&user, "d/f"), "1:a 2:b 3:b12");
 }

@@ -20,8 +20,11 @@ fn handles(cluster: &Cluster) -> BTreeMap<String, Key> {
     assert_eq!(listed.values().collect::<BTreeSet<_>>().len(), listed.len());
     let handle = |(name, number): (String, u64)| {
         let node = user.node(&name).unwrap();
-        let handle = user.0.handle(&node).unwrap();
-        assert_eq!((handle.1, user.0.find_handle(handle).unwrap().key()), (number, node.key()));
+        let handle = user.0.handles().unwrap().handle(&node).unwrap();
+        assert_eq!(
+            (handle.1, user.0.handles().unwrap().find_handle(handle).unwrap().key()),
+            (number, node.key())
+        );
         (name, handle)
     };
     listed.into_iter().map(handle).collect()
@@ -86,14 +89,21 @@ fn a_handle_that_is_made_up_reaches_nothing_outside_the_tree() {
     for path in [".ficus", ".ficus/volume", ".ficus/index"] {
         let handle = device.inode_at(path).handle();
         assert_eq!(
-            user.0.find_handle((handle.generation.into(), handle.number.into())).err(),
+            user.0
+                .handles()
+                .unwrap()
+                .find_handle((handle.generation.into(), handle.number.into()))
+                .err(),
             Some(Error::ESTALE)
         );
     }
     let (node, handle): (Node, _) = (user.node("0").unwrap(), handles(&cluster)["0"]);
     user.remove("0").unwrap();
     assert_eq!(
-        (user.0.find_handle(handle).err(), user.0.handle(&node)),
+        (
+            user.0.handles().unwrap().find_handle(handle).err(),
+            user.0.handles().unwrap().handle(&node)
+        ),
         (Some(Error::ESTALE), Ok(handle))
     );
 }

@@ -280,7 +280,7 @@ fn a_file_open_for_writing_is_not_replaced_or_removed_under_its_writer() {
     let files = ["kept", "removed"].map(|name| b.open(&b.node(name).unwrap(), true).unwrap());
     a.write("kept", "a").and(a.remove("removed")).unwrap();
     assert_eq!(cluster.carry(0, 1), 2);
-    files.into_iter().for_each(|file| b.0.write(&file, 0, b"bbb").unwrap());
+    files.into_iter().for_each(|file| file.write(0, b"bbb").unwrap());
     expect(&cluster, &["kept=bbb", "kept~h0=a", "orphans/removed=bbb"], &["orphan", "update"]);
 }
 

@@ -3,7 +3,7 @@
 //! Who reconciles with whom, and when. The clock is stopped, so nothing that waits for a timer
 //! happens until a test moves it.
 
-use ficus_sim::api::layer::Layer;
+use ficus_sim::api::layer::{Layer, Peer};
 use ficus_sim::base::platform::EventOps;
 use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::logical::Logical;
@@ -112,6 +112,16 @@ impl Layer for Slow {
         Some(&*self.0)
     }
 
+    fn peer(&self) -> &dyn Peer {
+        self
+    }
+}
+
+impl Peer for Slow {
+    fn peer_below(&self) -> Option<&dyn Peer> {
+        Some(self.0.peer())
+    }
+
     fn fetch(
         &self,
         wants: &[Want],
@@ -119,7 +129,7 @@ impl Layer for Slow {
         sink: PieceSink<'_>,
     ) -> ficus_sim::base::error::Result {
         thread::sleep(Duration::from_millis(200));
-        self.0.fetch(wants, budget, sink)
+        self.0.peer().fetch(wants, budget, sink)
     }
 }
 

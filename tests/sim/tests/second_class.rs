@@ -222,7 +222,10 @@ fn three_hosts() -> Vec<Station> {
 }
 
 fn set_policy(user: &User, text: &str) -> Result<(), Error> {
-    user.0.set_policy(&user.node("dir")?, text.as_bytes()).map_err(|refusal| refusal.error)
+    user.0
+        .policies()
+        .set_policy(&user.node("dir")?, text.as_bytes())
+        .map_err(|refusal| refusal.error)
 }
 
 #[test]
@@ -232,7 +235,7 @@ fn write_safety_counts_only_the_writers_copies() {
     assert_eq!(set_policy(&guest, "write-safety=2"), Err(Error::EROFS));
     set_policy(&hosts[0].user(), "write-safety=2").unwrap();
     hosts[0].run("sync vol 60000");
-    let secure = |path| guest.0.secure(&guest.node(path)?);
+    let secure = |path| guest.0.policies().secure(&guest.node(path)?);
 
     guest.write("dir/file", "safe").and(secure("dir/file")).unwrap();
     guest.mkdir("dir/sub").and(secure("dir")).unwrap();
@@ -259,7 +262,7 @@ fn work_on_files_that_have_become_strict_waits_until_they_are_not() {
     hosts[GUEST].connect(&hosts[0]);
     hosts[GUEST].connect(&hosts[1]);
     eventually(|| writer.read("outside").is_ok());
-    eventually(|| guest.0.is_strict(&guest.node("dir").unwrap()) == Ok(true));
+    eventually(|| guest.0.policies().is_strict(&guest.node("dir").unwrap()) == Ok(true));
     assert!(hosts[GUEST].reply("sync vol 300").starts_with("error"));
     assert_eq!(writer.read("dir/file").unwrap(), "old");
     assert_eq!(writer.read("dir/new"), Err(Error::ENOENT));

@@ -46,7 +46,7 @@ impl Restless {
 
     fn write(&self, offset: u64) {
         let text = format!("<{}>", self.states.borrow().len());
-        self.cluster.user(0).0.write(&self.file, offset, text.as_bytes()).unwrap();
+        self.file.write(offset, text.as_bytes()).unwrap();
         self.remember();
     }
 
@@ -110,7 +110,7 @@ fn a_file_that_is_changed_in_every_way_is_sent_from_a_copy_that_goes_afterwards(
                 &image.node,
                 &AttributeChange { size: Some(offset), ..Default::default() },
             ),
-            1 | 2 => layer.allocate(&image.file, PUNCH_HOLE, offset, 9000),
+            1 | 2 => image.file.allocate(PUNCH_HOLE, offset, 9000),
             _ => return image.write(offset),
         }
         .unwrap();
@@ -182,9 +182,9 @@ fn a_full_disk_delays_snapshots_and_loses_nothing() {
 fn a_writer_in_another_thread_is_never_caught_between_two_writes_of_one_state() {
     const PLACES: usize = 40;
     let (image, done) = (Restless::new(PLACES * 5000), AtomicBool::new(false));
-    let (layer, file) = (image.cluster.user(0).0, &image.file);
+    let file = &image.file;
     let write = |count: usize| {
-        layer.write(file, (count % PLACES * 5000) as u64, format!("{count:09}").as_bytes()).unwrap()
+        file.write((count % PLACES * 5000) as u64, format!("{count:09}").as_bytes()).unwrap()
     };
     (0..PLACES).for_each(write);
     image.cluster.settle();

@@ -20,7 +20,7 @@ impl Inode {
 
     pub(super) fn learn_strictness(&self) -> Result {
         if self.superblock().may_be_strict() {
-            self.strict.store(self.layer().is_strict(&self.node())?, Release);
+            self.strict.store(self.layer().policies().is_strict(&self.node())?, Release);
         }
         Ok(())
     }
@@ -33,7 +33,7 @@ impl Inode {
         }
         self.ensure_current()?;
         if self.is_strict() {
-            self.layer().confirm(&self.node())?;
+            self.layer().policies().confirm(&self.node())?;
             self.ensure_current()?;
         }
         Ok(())
@@ -47,7 +47,7 @@ impl Inode {
     /// Whether a walk should go by the cache, since the layer would keep it waiting. A graft does
     /// not depend on the hosts of the volume that it is in, least of all to be unmounted.
     pub(in crate::linux::vfs) fn is_passed_unasked(&self) -> bool {
-        self.leads_to_graft.load(Relaxed) && !self.layer().is_prompt()
+        self.leads_to_graft.load(Relaxed) && !self.layer().coherence().is_prompt()
     }
 
     /// Brings the cached attributes up to date, if they are not.

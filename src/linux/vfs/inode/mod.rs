@@ -37,13 +37,18 @@ fn hash(key: Key) -> u64 {
 /// What a node's inode is found by. That of a stored file is the same for all its versions.
 pub(super) fn key_of(layer: &dyn Layer, node: &Node) -> Result<Key> {
     match node {
-        Node::Stored(_) => layer.handle(node),
+        Node::Stored(_) => layer.handles()?.handle(node),
         _ => Ok(node.key()),
     }
 }
 
 /// An inode's node, which stays while this does, even if the inode moves on to another.
-pub(super) enum NodeRef<'a> {
+pub(super) struct NodeRef<'a> {
+    node: Borrowed<'a>,
+    changes_data: bool,
+}
+
+enum Borrowed<'a> {
     Fixed(&'a Node),
     Held(Node),
 }
@@ -52,18 +57,20 @@ impl Deref for NodeRef<'_> {
     type Target = Node;
 
     fn deref(&self) -> &Node {
-        match self {
-            NodeRef::Fixed(node) => node,
-            NodeRef::Held(node) => node,
+        match &self.node {
+            Borrowed::Fixed(node) => node,
+            Borrowed::Held(node) => node,
         }
     }
 }
 
 impl NodeRef<'_> {
-    /// The file of a local store that it is.
+    /// The file of a local store that it is, if that has the size and contents which the mount shows.
     pub(super) fn lower(&self) -> Option<&Path> {
         match &**self {
-            Node::Stored(inode) => Some(&inode.0),
+            Node::Stored(inode) if !(self.changes_data && inode.kind() == Kind::Regular) => {
+                Some(&inode.0)
+            }
             _ => None,
         }
     }
@@ -73,10 +80,10 @@ impl NodeRef<'_> {
 enum Role {
     Plain,
     GraftPoint(Arc<GraftPoint>),
-    /// A regular file on another host.
+    /// A regular file on another host, or a virtual one.
     Cached(Box<Pages>),
-    /// A regular file of a local replica.
-    Versioned(Versions),
+    /// A regular file of a local replica. It has pages if a layer changes its data.
+    Versioned(Versions, Option<Box<Pages>>),
 }
 
 /// The directory that an inode's own was merged into, and what it had been merged into before.
@@ -233,10 +240,11 @@ impl Inode {
     /// The inode is new, and the caller's alone.
     unsafe fn set_up(&self) -> Result {
         let generation = self.superblock().generation();
-        let stored = self.node().lower().is_some();
+        let stored = matches!(*self.node(), Node::Stored(_));
         if matches!(&*self.node(), Node::Stored(inode) if inode.kind() == Kind::Regular) {
+            let pages = self.superblock().changes_data.then(|| boxed(Pages::new()?)).transpose()?;
             // SAFETY: The caller's promise.
-            unsafe { *self.role.get() = Role::Versioned(Versions::default()) };
+            unsafe { *self.role.get() = Role::Versioned(Versions::default(), pages) };
             self.catch_up()?;
         }
         let found = self.layer().attributes(&self.node())?;
@@ -268,14 +276,16 @@ impl Inode {
                 Kind::Symlink => (*raw).i_op = &attributes::SYMLINK.0,
                 _ => c::init_special_inode(raw, (*raw).i_mode, found.device),
             }
-            if !stored {
+            if !stored && found.kind == Kind::Regular {
+                *self.role.get() = Role::Cached(boxed(Pages::new()?)?);
+            }
+            if self.node().lower().is_none() {
                 (*raw).i_flags |= c::S_NOATIME;
-                if found.kind == Kind::Regular {
-                    // Splicing locks a pipe before a remote file, but after a stored one.
-                    c::inode_set_remote_lock_class(raw);
-                    *self.role.get() = Role::Cached(boxed(Pages::new()?)?);
-                    c::i_size_write(raw, found.size.try_into().unwrap_or(i64::MAX));
-                }
+            }
+            if self.pages().is_some() {
+                // Splicing locks a pipe before a cached file, but after a backing one.
+                c::inode_set_remote_lock_class(raw);
+                c::i_size_write(raw, found.size.try_into().unwrap_or(i64::MAX));
             }
         }
         self.cache(&found, generation, 0);
@@ -307,17 +317,17 @@ impl Inode {
         }
     }
 
-    /// The state of its page cache, if it is a regular file on another host.
+    /// The state of its page cache, if it has one of its own.
     pub(super) fn pages(&self) -> Option<&Pages> {
         match self.role() {
-            Role::Cached(pages) => Some(pages),
+            Role::Cached(pages) | Role::Versioned(_, Some(pages)) => Some(pages),
             _ => None,
         }
     }
 
     pub(super) fn versions(&self) -> Option<&Versions> {
         match self.role() {
-            Role::Versioned(versions) => Some(versions),
+            Role::Versioned(versions, _) => Some(versions),
             _ => None,
         }
     }
@@ -369,7 +379,7 @@ impl Inode {
 
     /// No layer above this may be asked where it could lock the replica, wait or fetch.
     pub(super) fn bottom_layer(&self) -> Result<&dyn Layer> {
-        core::iter::successors(Some(self.layer()), |it| it.below()).last().ok_or(Error::EIO)
+        self.layer().stack().last().ok_or(Error::EIO)
     }
 
     pub(super) fn node(&self) -> NodeRef<'_> {
@@ -378,12 +388,13 @@ impl Inode {
         unsafe {
             let _lock = self.versions().map(|_| self.lock_cache());
             let node = (*self.node.get()).assume_init_ref();
-            match self.versions() {
-                Some(_) => NodeRef::Held(node.clone()),
+            let node = match self.versions() {
+                Some(_) => Borrowed::Held(node.clone()),
                 None => {
-                    NodeRef::Fixed(self.merged.load(Acquire).as_ref().map_or(node, |it| &it.node))
+                    Borrowed::Fixed(self.merged.load(Acquire).as_ref().map_or(node, |it| &it.node))
                 }
-            }
+            };
+            NodeRef { node, changes_data: self.superblock().changes_data }
         }
     }
 
@@ -444,7 +455,7 @@ impl Inode {
 
     /// Makes its attributes stable, and a directory's entries.
     pub(super) fn commit(&self) -> Result {
-        self.layer().sync(false).and_then(|()| self.layer().secure(&self.node()))
+        self.layer().sync(false).and_then(|()| self.layer().policies().secure(&self.node()))
     }
 
     /// Whether its mount has the option `sync`, or for a directory `dirsync`.

@@ -113,7 +113,7 @@ impl Cluster {
         let links = within_reach.iter().map(|&to| (host_id(to), self.wire(host, to))).collect();
         let network = Arc::new(Wiring { links, wait_queue: Event::new().unwrap() });
         let neighbours = Neighbours::new(network, self.target(), 0).unwrap();
-        User(Arc::new(Logical::over(&[self.user(host).0]).unwrap().among(neighbours)))
+        User(Arc::new(Logical::over(&[self.user(host).0]).unwrap().among(neighbours).unwrap()))
     }
 
     /// Adds a replica, which has pulled nothing yet, and returns its number.
@@ -206,7 +206,7 @@ impl Cluster {
         let mut request =
             ChangesRequest { asker, cursor: Dot::ZERO, roster_digest: 0, also, merged: None };
         loop {
-            let reply = user.0.changes(&request)?;
+            let reply = user.0.peer().changes(&request)?;
             records.extend(reply.changes.into_iter().map(|change| change.record));
             if reply.ledger.is_some() {
                 return Ok(records);

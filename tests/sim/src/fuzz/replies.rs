@@ -3,7 +3,7 @@
 //! A peer's replies: to a reconciliation pass, or to the operations of a remote mount.
 
 use super::{choose, join, messages};
-use crate::api::layer::Layer;
+use crate::api::layer::{Layer, Peer};
 use crate::base::error::{Error, Result};
 use crate::base::posix::{is_file_name, Entry, Kind};
 use crate::cluster::{host_id, Cluster, Only};
@@ -38,14 +38,14 @@ impl<F: FnMut(&[u8]) -> Result<Vec<u8>> + Send> Link for Script<F> {
 /// The in-memory disk has no holes, so this keeps large files from it.
 struct SmallFiles(Arc<Client>);
 
-impl Layer for SmallFiles {
-    fn below(&self) -> Option<&dyn Layer> {
-        Some(&*self.0)
+impl Peer for SmallFiles {
+    fn peer_below(&self) -> Option<&dyn Peer> {
+        Some(self.0.peer())
     }
 
     fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
         let is_small = |reply: &Changes| reply.changes.iter().all(|it| it.size < Some(1 << 16));
-        Some(self.0.changes(request)?).filter(is_small).ok_or(Error::EFBIG)
+        Some(self.0.peer().changes(request)?).filter(is_small).ok_or(Error::EFBIG)
     }
 }
 
@@ -116,7 +116,7 @@ fn browse(cluster: &Cluster, link: Arc<dyn Link>) -> bool {
     });
     let read = |node| {
         client.xattr_names(&node).and(client.xattr(&node, b"user.key"))?;
-        let length = client.read(&user.open(&node, false)?, 0, &mut [0; 4])?;
+        let length = user.open(&node, false)?.read(0, &mut [0; 4])?;
         assert!(length <= 4);
         Ok(())
     };

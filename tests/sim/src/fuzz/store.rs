@@ -70,7 +70,7 @@ fn attach_and_use(device: &Device, asker: Member) -> bool {
     let (cursor, also) = (Dot::ZERO, sys::Vec::new());
     let request = ChangesRequest { asker, cursor, roster_digest: 0, also, merged: None };
     let _ = [
-        user.0.changes(&request).map(drop),
+        user.0.peer().changes(&request).map(drop),
         replica.is_held_by(&asker).map(drop),
         replica.list_conflicts(None, &mut |_| Ok(())),
         user.write("new", "new"),

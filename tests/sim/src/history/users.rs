@@ -3,12 +3,11 @@
 //! What users do in a history.
 
 use super::{trace, Handle, World};
-use crate::api::layer::{File, Node};
+use crate::api::layer::{Extent, Node};
 use crate::base::error::{Error, Result};
 use crate::base::platform::DiskFileOps;
 use crate::base::posix::{AttributeChange, Kind, RenameMode, Time};
 use crate::oracle::COMMON;
-use crate::physical::Extent;
 use crate::rng::Rng;
 use crate::sys::fail_allocation_after;
 use crate::user::{join, User, ORPHANS};
@@ -116,7 +115,7 @@ impl Scene<'_> {
             }
             let (token, size) = (self.token(), self.user.0.attributes(node)?.size);
             self.writing(node, false, || {
-                self.user.0.write(&file, if appends { size } else { 0 }, token.as_bytes())
+                file.write(if appends { size } else { 0 }, token.as_bytes())
             })?;
         }
         Ok(())
@@ -125,7 +124,7 @@ impl Scene<'_> {
     fn write_unnamed(&self, path: &str, contents: &str) -> Result {
         let (node, file) = self.user.make_unnamed()?;
         self.writing(&node, true, || {
-            self.user.0.write(&file, 0, contents.as_bytes())?;
+            file.write(0, contents.as_bytes())?;
             self.user.name(&node, path)
         })
     }
@@ -176,7 +175,7 @@ impl Scene<'_> {
                 let ((path, node), token) = (regular(rng)?, self.token());
                 self.world.fetch(self.host, &path, rng);
                 let offset = if rng.one_in(2) { 0 } else { user.0.attributes(&node).ok()?.size };
-                let write = || user.0.write(&user.open(&node, true)?, offset, token.as_bytes());
+                let write = || user.open(&node, true)?.write(offset, token.as_bytes());
                 (format!("write {token} at {offset} of /{path}"), self.writing(&node, false, write))
             }
             28 if self.world.history.climate.restless => {
@@ -294,23 +293,21 @@ impl Scene<'_> {
     fn use_handle(&self, rng: &mut Rng) -> Option<(String, Result)> {
         let mut handles = self.world.handles.borrow_mut();
         let index = handles.iter().position(|handle| handle.host == self.host)?;
-        let Handle { node, file: file @ File::Stored(_), mapped, .. } = &mut handles[index] else {
-            return None;
-        };
-        let (token, File::Stored(stored)) = (self.token(), &*file) else { return None };
+        let Handle { node, file, mapped, .. } = &mut handles[index];
+        let (stored, token) = (file.path().backing()?, self.token());
         Some(match rng.below(4) {
             0 => ("close".into(), Ok(()).map(|()| drop(handles.remove(index)))),
             1 => {
                 // Nobody can tell that a mapping was not written through.
                 self.world.oracle.borrow_mut().excuse_returns();
-                ("map".into(), stored.begin_write(Extent::Mapping).map(|_| *mapped = true))
+                ("map".into(), stored.writing(Extent::Mapping).map(|_| *mapped = true))
             }
             _ if *mapped => {
                 let store = || stored.disk_file().write_at(0, token.as_bytes());
                 (format!("store {token} through a mapping"), self.writing(node, false, store))
             }
             _ => {
-                let write = || self.user.0.write(file, 0, token.as_bytes());
+                let write = || file.write(0, token.as_bytes());
                 (format!("write {token} to an open file"), self.writing(node, false, write))
             }
         })

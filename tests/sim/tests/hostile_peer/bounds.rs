@@ -2,7 +2,7 @@
 
 //! Peers that send more than any real one would.
 
-use ficus_sim::api::layer::{Layer, Node};
+use ficus_sim::api::layer::{Layer, Node, Peer};
 use ficus_sim::base::codec::{decode, encode, TryClone};
 use ficus_sim::base::error::{Error, Result};
 use ficus_sim::base::posix::{Kind, NewFile, XATTR_MAX};
@@ -21,16 +21,16 @@ use std::sync::Arc;
 /// Each reply has 4 MiB of xattrs, on a new file in a directory that never comes.
 struct Hoarder(Arc<dyn Layer>, AtomicU64);
 
-impl Layer for Hoarder {
-    fn below(&self) -> Option<&dyn Layer> {
-        Some(&*self.0)
+impl Peer for Hoarder {
+    fn peer_below(&self) -> Option<&dyn Peer> {
+        Some(self.0.peer())
     }
 
     fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
         let counter = self.1.fetch_add(1, SeqCst) + 1;
         assert!(counter <= 65, "more than 256 MiB are being kept");
         let dot = |writer| Dot { counter, writer: WriterId(writer) };
-        let mut reply = self.0.changes(request)?;
+        let mut reply = self.0.peer().changes(request)?;
         reply.changes.retain(|it| it.record.mark.kind == Kind::Fifo);
         let record = &mut reply.changes[0].record;
         (record.mark.id, record.mark.names[0].place.parent) = (FileId(dot(7)), FileId(dot(8)));

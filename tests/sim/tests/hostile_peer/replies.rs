@@ -2,7 +2,7 @@
 
 //! A replica pulls from a mock peer, which alters the replies of a real one.
 
-use ficus_sim::api::layer::Layer;
+use ficus_sim::api::layer::{Layer, Peer};
 use ficus_sim::base::codec::{copy_of, decode, encode, TryClone};
 use ficus_sim::base::error::{Error, Result};
 use ficus_sim::base::platform::{DiskOps, InodeOps};
@@ -40,14 +40,14 @@ impl Liar<'_> {
     }
 }
 
-impl Layer for Liar<'_> {
-    fn below(&self) -> Option<&dyn Layer> {
-        Some(&*self.real)
+impl Peer for Liar<'_> {
+    fn peer_below(&self) -> Option<&dyn Peer> {
+        Some(self.real.peer())
     }
 
     fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
         self.count();
-        let mut reply = self.real.changes(request)?;
+        let mut reply = self.real.peer().changes(request)?;
         (self.changes)(&mut reply);
         // Only what can be encoded can arrive.
         decode(&encode(&reply)?)
@@ -56,7 +56,7 @@ impl Layer for Liar<'_> {
     fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
         self.count();
         let mut ended = 0;
-        self.real.fetch(wants, budget, &mut |piece| {
+        self.real.peer().fetch(wants, budget, &mut |piece| {
             let id = wants[ended].id;
             ended += usize::from(!matches!(piece, Piece::Data { .. }));
             (self.piece)(id, piece, sink)

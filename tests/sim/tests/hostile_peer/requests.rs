@@ -2,7 +2,7 @@
 
 //! A replica answers requests from hosts with too little access, and requests that are damaged.
 
-use ficus_sim::api::layer::Layer;
+use ficus_sim::api::layer::Peer;
 use ficus_sim::base::error::{Error, Result};
 use ficus_sim::cluster::host_id;
 use ficus_sim::guest::{Server, GUEST};

@@ -2,7 +2,7 @@
 
 //! What a host can still do once it is read-only or revoked.
 
-use ficus_sim::api::layer::{Layer, Node};
+use ficus_sim::api::layer::{Node, Peer};
 use ficus_sim::base::error::Error;
 use ficus_sim::base::platform::InodeOps;
 use ficus_sim::cluster::{host_id, Cluster};
@@ -45,7 +45,7 @@ fn revoking_closes_the_connection_and_its_files_before_it_returns() {
 
     // It is still a peer, and may have other volumes.
     b.connect(a);
-    assert_eq!(remote.0.write(&file, 0, b"late"), Err(Error::ENODEV));
+    assert_eq!(file.write(0, b"late"), Err(Error::ENODEV));
     share(a, b, "none");
     assert_eq!(a.column("peers", 0), ["h1"]);
     assert_eq!(a.user().read("f").unwrap(), "data");
@@ -69,8 +69,8 @@ fn a_host_that_is_made_read_only_loses_the_files_that_it_was_writing() {
         [false, true].map(|it| remote.open(&remote.node("f").unwrap(), it).unwrap());
     share(a, b, "ro");
     assert!(!is_being_written(a, "f"));
-    assert_eq!(remote.0.write(&writer, 0, b"late"), Err(Error::EROFS));
-    assert_eq!(remote.0.read(&reader, 0, &mut [0; 8]), Ok(4));
+    assert_eq!(writer.write(0, b"late"), Err(Error::EROFS));
+    assert_eq!(reader.read(0, &mut [0; 8]), Ok(4));
 }
 
 #[test]

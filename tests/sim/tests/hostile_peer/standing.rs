@@ -2,7 +2,7 @@
 
 //! Peers that outstay their grants, or say more than they should.
 
-use ficus_sim::api::layer::Layer;
+use ficus_sim::api::layer::{Layer, Peer};
 use ficus_sim::base::codec::TryClone;
 use ficus_sim::base::error::{Error, Result};
 use ficus_sim::cluster::{host_id, Cluster};
@@ -19,19 +19,19 @@ use std::sync::Arc;
 /// Lists every record twice, and gives contents only for the first of each request.
 struct Stutterer(Arc<dyn Layer>);
 
-impl Layer for Stutterer {
-    fn below(&self) -> Option<&dyn Layer> {
-        Some(&*self.0)
+impl Peer for Stutterer {
+    fn peer_below(&self) -> Option<&dyn Peer> {
+        Some(self.0.peer())
     }
 
     fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
-        let mut reply = self.0.changes(request)?;
+        let mut reply = self.0.peer().changes(request)?;
         reply.changes.0.extend(reply.changes.try_clone()?);
         Ok(reply)
     }
 
     fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
-        self.0.fetch(&wants[..1], budget, sink)?;
+        self.0.peer().fetch(&wants[..1], budget, sink)?;
         wants[1..].iter().try_for_each(|_| sink(Piece::Gone))
     }
 }
@@ -44,10 +44,20 @@ impl Layer for Endless {
         Some(&*self.0)
     }
 
+    fn peer(&self) -> &dyn Peer {
+        self
+    }
+}
+
+impl Peer for Endless {
+    fn peer_below(&self) -> Option<&dyn Peer> {
+        Some(self.0.peer())
+    }
+
     fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
         thread::sleep(std::time::Duration::from_millis(1));
         let cursor = Dot { counter: self.1.fetch_add(1, SeqCst) + 1, ..Dot::ZERO };
-        Ok(Changes { ledger: None, remaining: u64::MAX, cursor, ..self.0.changes(request)? })
+        Ok(Changes { ledger: None, remaining: u64::MAX, cursor, ..self.0.peer().changes(request)? })
     }
 }
 

@@ -31,7 +31,7 @@ impl Opens {
 
     /// Returns whether nothing was in the way.
     fn lock(&self, host: usize, lock: Lock, action: LockAction) -> Result<bool> {
-        self.0.on(host, |user| Ok(user.0.lock(&self.1[host], &lock, action)?.is_none()))
+        self.0.on(host, |_| Ok(self.1[host].lock(&lock, action)?.is_none()))
     }
 }
 
@@ -78,7 +78,7 @@ fn a_holder_that_is_cut_off_loses_its_lock_and_is_fenced_until_it_lets_go() {
     assert_eq!((opens.lock(0, ALL, Take), opens.lock(1, ALL, Take)), (Ok(true), Ok(false)));
     assembly.isolate(0);
     assert_eq!(opens.lock(1, ALL, Take), Ok(true));
-    let write = || assembly.on(0, |user| user.0.write(&files[0], 0, b"late"));
+    let write = || assembly.on(0, |_| files[0].write(0, b"late"));
     assert_eq!(write(), Err(Error::EHOSTDOWN));
     assembly.heal();
     assert_eq!(write(), Err(Error::EIO));

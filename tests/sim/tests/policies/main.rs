@@ -16,7 +16,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 fn set_policy(assembly: &Assembly, host: usize, path: &str, text: &str) -> Result<(), Refusal> {
-    assembly.on(host, |user| user.0.set_policy(&user.node(path)?, text.as_bytes()))
+    assembly.on(host, |user| user.0.policies().set_policy(&user.node(path)?, text.as_bytes()))
 }
 
 #[track_caller]

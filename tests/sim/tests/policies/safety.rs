@@ -19,12 +19,12 @@ fn save(user: &User, path: &str, text: &str) -> Result {
     let node = user.node(path).or_else(|_| user.make(path, Kind::Regular, ""))?;
     let file = user.open(&node, true)?;
     user.0.set_attributes(&node, &AttributeChange { size: Some(0), ..Default::default() })?;
-    user.0.write(&file, 0, text.as_bytes())?;
-    user.0.close(&node, &file)
+    file.write(0, text.as_bytes())?;
+    file.close(&node)
 }
 
 fn sync_directory(user: &User, path: &str) -> Result {
-    user.0.sync(false).and_then(|()| user.0.secure(&user.node(path)?))
+    user.0.sync(false).and_then(|()| user.0.policies().secure(&user.node(path)?))
 }
 
 /// How many hosts would have a file with these contents, and a path that `fits`, if all lost power now.
@@ -111,7 +111,7 @@ fn a_close_that_cannot_be_made_safe_fails_and_keeps_the_data() {
     assembly.on(0, |user| save(user, "plain", "no policy")).unwrap();
     let user = assembly.user(0);
     let node = user.node("d/f").unwrap();
-    assert_eq!(user.0.close(&node, &user.open(&node, true).unwrap()), Ok(()));
+    assert_eq!(user.open(&node, true).unwrap().close(&node), Ok(()));
     assembly.heal();
     assert_eq!(assembly.cluster.settle()["d/f"].contents, "kept");
 }
@@ -134,7 +134,7 @@ fn without_its_quorum_a_file_can_be_read_and_not_changed() {
     let file = user.open(&user.node("d/f").unwrap(), true).unwrap();
     assembly.isolate(0);
     for outcome in [
-        user.0.write(&file, 0, b"new"),
+        file.write(0, b"new"),
         user.write("d/f", "new"),
         user.mkdir("d/e"),
         user.remove("d/f"),
@@ -152,7 +152,7 @@ fn without_its_quorum_a_file_can_be_read_and_not_changed() {
     user.write("plain", "free").unwrap();
     assembly.user(1).write("d/other", "the majority goes on").unwrap();
     assembly.heal();
-    user.0.write(&file, 0, b"new").unwrap();
+    file.write(0, b"new").unwrap();
 }
 
 #[test]
@@ -172,6 +172,6 @@ fn attributes_are_safe_even_where_a_peer_has_later_ones() {
     assembly.on(0, |user| save(user, "d/f", "text")).unwrap();
     let (near, far) = (assembly.user(0), assembly.user(1));
     (0..20).for_each(|_| far.set_xattr("d/f", "user.key", "later").unwrap());
-    near.chmod("d/f", 0o600).and_then(|()| near.0.secure(&near.node("d/f")?)).unwrap();
+    near.chmod("d/f", 0o600).and_then(|()| near.0.policies().secure(&near.node("d/f")?)).unwrap();
     assert_eq!(far.album().unwrap()["d/f"].permissions, 0o600);
 }

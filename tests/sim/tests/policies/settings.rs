@@ -9,7 +9,7 @@ use ficus_sim::model::policy::{Key, Policy, POLICY_XATTR};
 use ficus_sim::user::User;
 
 fn effective(user: &User, path: &str) -> String {
-    let [mut own, above] = *user.0.policy(&user.node(path).unwrap()).unwrap();
+    let [mut own, above] = *user.0.policies().policy(&user.node(path).unwrap()).unwrap();
     own.inherit(&above);
     own.to_string()
 }

@@ -82,7 +82,7 @@ fn the_minority_gets_an_error_and_catches_up_afterwards() {
         assembly.isolate(2);
         assembly.on(1, |user| user.write("d/g", "two of three")).unwrap();
         let mut data = [0; 3];
-        assembly.on(0, |user| user.0.read(&open, 0, &mut data)).unwrap();
+        assembly.on(0, |_| open.read(0, &mut data)).unwrap();
         assert_eq!(data, format!("{:03}", changes - 1).as_bytes());
     }
 }
@@ -125,13 +125,13 @@ fn holes_growth_and_a_removed_open_file_work() {
     let user = assembly.user(0);
     user.write("d/f", "abcdef").unwrap();
     let file = user.open(&user.node("d/f").unwrap(), true).unwrap();
-    user.0.allocate(&file, PUNCH_HOLE, 1, 2).and(user.0.allocate(&file, 0, 0, 8)).unwrap();
-    assert_eq!(user.0.append(&file, b"!"), Ok(9));
+    file.allocate(PUNCH_HOLE, 1, 2).and(file.allocate(0, 0, 8)).unwrap();
+    assert_eq!(file.append(b"!"), Ok(9));
     assert_eq!(assembly.on(1, |user| user.read("d/f")).unwrap(), "a\0\0def\0\0!");
     assembly.on(1, |user| user.remove("d/f")).unwrap();
-    user.0.write(&file, 0, b"gone").unwrap();
+    file.write(0, b"gone").unwrap();
     let mut data = [0; 5];
-    assert_eq!((user.0.read(&file, 0, &mut data), &data), (Ok(5), b"gonee"));
+    assert_eq!((file.read(0, &mut data), &data), (Ok(5), b"gonee"));
     assert!(!assembly.cluster.settle().contains_key("d/f"));
 }
 
@@ -203,7 +203,7 @@ fn every_history_of_making_files_strict_is_safe() {
         assembly.weather.take();
         assembly.heal();
         assembly.on(1, |user| user.write("d/last", "x")).unwrap();
-        let strict = assembly.on(1, |user| user.0.is_strict(&user.node("d")?)).unwrap();
+        let strict = assembly.on(1, |user| user.0.policies().is_strict(&user.node("d")?)).unwrap();
         assert!(strict || !set);
         outcomes[usize::from(strict)] += 1;
         for host in (0..3).filter(|_| strict) {

@@ -46,9 +46,9 @@ struct History {
     lockers: RefCell<BTreeMap<usize, Locker>>,
 }
 
-fn read(user: &User, file: &File) -> Result<Vec<u8>> {
+fn read(file: &File) -> Result<Vec<u8>> {
     let mut data = vec![0; 1024];
-    let length = user.0.read(file, 0, &mut data)?;
+    let length = file.read(0, &mut data)?;
     Ok(data[..length].to_vec())
 }
 
@@ -137,9 +137,9 @@ impl History {
         };
         self.record(calls, host, request, |request| {
             match request {
-                Access::Read => return read(user, &file).ok(),
-                Access::Write(offset, data) => user.0.write(&file, *offset as u64, data),
-                Access::Append(data) => user.0.append(&file, data).map(drop),
+                Access::Read => return read(&file).ok(),
+                Access::Write(offset, data) => file.write(*offset as u64, data),
+                Access::Append(data) => file.append(data).map(drop),
                 Access::Resize(size) => {
                     let change = AttributeChange { size: Some(*size as u64), ..Default::default() };
                     user.0.set_attributes(&node, &change)
@@ -167,22 +167,22 @@ impl History {
         let next = match locker.filter(|it| it.life == life) {
             None => {
                 let file = user.node("d/counter").and_then(|node| user.open(&node, true)).ok();
-                let file = file.filter(|it| user.0.lock(it, &LOCK, LockAction::Take) == Ok(None));
+                let file = file.filter(|it| it.lock(&LOCK, LockAction::Take) == Ok(None));
                 file.map(|file| Locker { life, file: Rc::new(file), read: None })
             }
             Some(Locker { file, read: None, .. }) => {
-                let read = read(user, &file).ok();
+                let read = read(&file).ok();
                 if read.is_none() {
-                    user.0.lock(&file, &LOCK, LockAction::Release).unwrap();
+                    file.lock(&LOCK, LockAction::Release).unwrap();
                 }
                 read.map(|read| Locker { life, file, read: Some(read) })
             }
             Some(Locker { file, read: Some(old), .. }) => {
                 let new = format!("{:04}", self.tick()).into_bytes();
                 self.record(&self.counter, host, Access::Swap(old, new.clone()), |_| {
-                    user.0.write(&file, 0, &new).ok().map(|()| Vec::new())
+                    file.write(0, &new).ok().map(|()| Vec::new())
                 });
-                user.0.lock(&file, &LOCK, LockAction::Release).unwrap();
+                file.lock(&LOCK, LockAction::Release).unwrap();
                 None
             }
         };
@@ -312,8 +312,8 @@ fn play(seed: u64) -> [usize; 2] {
     let all =
         history.names.borrow().len() + history.data.borrow().len() + history.counter.borrow().len();
     let tally = [known(), all - known()];
-    for (&host, locker) in history.lockers.take().iter().filter(|it| assembly.is_alive(it.1.life)) {
-        assembly.user(host).0.lock(&locker.file, &LOCK, LockAction::Release).unwrap();
+    for locker in history.lockers.take().values().filter(|it| assembly.is_alive(it.life)) {
+        locker.file.lock(&LOCK, LockAction::Release).unwrap();
     }
     // After this, no change that failed can come about any more.
     assembly.on(0, |user| user.chmod("d", 0o700)).unwrap();

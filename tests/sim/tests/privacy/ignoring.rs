@@ -41,7 +41,7 @@ fn save_in_every_way(cluster: &Cluster, path: &str) {
     rest(cluster);
     user.remove(&backup).and(user.remove(path)).map(|()| leak()).unwrap();
     let (node, file) = user.make_unnamed().unwrap();
-    user.0.write(&file, 0, b"secret 4").and(user.name(&node, path)).unwrap();
+    file.write(0, b"secret 4").and(user.name(&node, path)).unwrap();
     drop(file);
     rest(cluster);
     leak();

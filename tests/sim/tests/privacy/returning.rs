@@ -86,7 +86,7 @@ fn a_file_that_was_only_open_at_a_crash_displaces_no_later_edit() {
         let a = cluster.user(0);
         let file = a.open(&a.node("f").unwrap(), true).unwrap();
         if is_written {
-            a.0.write(&file, 0, b"OLD").unwrap();
+            file.write(0, b"OLD").unwrap();
         }
         a.0.sync(true).and(cluster.user(1).write("f", "new")).unwrap();
         cluster.start(0, cluster.cut_power(0));

@@ -30,22 +30,26 @@ impl Locker<'_> {
 
     /// Returns whether nobody was in the way.
     fn take(&self, lock: Lock) -> Result<bool> {
-        self.0 .0.lock_node(&self.1, &lock, LockAction::Take).map(|rival| rival.is_none())
+        self.0
+             .0
+            .policies()
+            .lock_node(&self.1, &lock, LockAction::Take)
+            .map(|rival| rival.is_none())
     }
 
     fn rival(&self, lock: Lock) -> Option<Lock> {
-        self.0 .0.lock_node(&self.1, &lock, LockAction::Test).unwrap()
+        self.0 .0.policies().lock_node(&self.1, &lock, LockAction::Test).unwrap()
     }
 
     fn release(&self, lock: Lock) {
-        self.0 .0.lock_node(&self.1, &lock, LockAction::Release).unwrap();
+        self.0 .0.policies().lock_node(&self.1, &lock, LockAction::Release).unwrap();
     }
 }
 
 /// Whether a user of the server's own mount may have a lock on `f`; with `take`, takes it.
 fn is_free_at(server: &Station, lock: Lock, take: bool) -> bool {
     let (user, mut nothing) = (server.user(), || {});
-    let file = user.0.handle(&user.node("f").unwrap()).unwrap();
+    let file = user.0.handles().unwrap().handle(&user.node("f").unwrap()).unwrap();
     let take = take.then_some(&mut nothing as &mut dyn FnMut());
     user.0.sharing().unwrap().lock_locally(file, &lock, take).unwrap().is_none()
 }
@@ -98,9 +102,9 @@ fn a_lock_that_nobody_has_wanted_is_reclaimed_over_a_new_connection() {
     eventually(|| is_free_at(&a, exclusive(ALL), false));
     assert!(is_free_at(&a, exclusive(10..=19), true));
     c.connect(&a);
-    assert_eq!(user.0.write(&file, 0, b"AB"), Ok(()));
+    assert_eq!(file.write(0, b"AB"), Ok(()));
     assert!(!is_free_at(&a, shared(0..=0), true));
-    assert_eq!(user.0.fence_changes(), 0);
+    assert_eq!(user.0.coherence().fence_changes(), 0);
 }
 
 #[test]
@@ -111,7 +115,7 @@ fn a_lock_is_reclaimed_whoever_comes_first_and_though_its_file_is_removed() {
     a.user().remove("f").unwrap();
     c.connect(&a);
     assert_eq!(user.mkdir("d"), Ok(()));
-    assert_eq!(user.0.fence_changes(), 0);
+    assert_eq!(user.0.coherence().fence_changes(), 0);
 }
 
 #[test]
@@ -126,10 +130,10 @@ fn a_lock_that_another_has_had_meanwhile_fences_its_holder_until_it_lets_go() {
     theirs.release(shared(ALL));
     c.connect(&a);
 
-    assert_eq!(user.0.write(&file, 0, b"AB"), Err(Error::EIO));
-    assert_eq!(user.0.append(&file, b"AB"), Err(Error::EIO));
-    assert_eq!(user.0.read(&file, 0, &mut [0; 4]), Err(Error::EIO));
-    assert_eq!(user.0.check_fence(), Err(Error::EIO));
+    assert_eq!(file.write(0, b"AB"), Err(Error::EIO));
+    assert_eq!(file.append(b"AB"), Err(Error::EIO));
+    assert_eq!(file.read(0, &mut [0; 4]), Err(Error::EIO));
+    assert_eq!(user.0.coherence().check_fence(), Err(Error::EIO));
     assert_eq!(ours.take(exclusive(ALL)), Err(Error::EIO));
     for change in [user.mkdir("d"), user.rename("f", "g"), user.remove("f"), user.chmod("f", 0)] {
         assert_eq!(change, Err(Error::EIO));
@@ -137,7 +141,7 @@ fn a_lock_that_another_has_had_meanwhile_fences_its_holder_until_it_lets_go() {
     assert_eq!(a.user().read("f").unwrap(), "0123456789");
 
     ours.release(exclusive(ALL));
-    assert_eq!(user.0.write(&file, 0, b"AB"), Ok(()));
+    assert_eq!(file.write(0, b"AB"), Ok(()));
     assert_eq!(ours.take(exclusive(ALL)), Ok(true));
 }
 
@@ -148,9 +152,9 @@ fn a_lock_that_is_lost_in_a_failover_fences_its_holder() {
     let file = user.open(&ours.1, true).unwrap();
     assert_eq!(ours.take(exclusive(ALL)), Ok(true));
     a.run("disconnect h1");
-    user.0.write(&file, 0, b"AB").unwrap();
+    file.write(0, b"AB").unwrap();
     c.run("disconnect h0");
-    assert_eq!(user.0.write(&file, 2, b"CD"), Err(Error::EIO));
+    assert_eq!(file.write(2, b"CD"), Err(Error::EIO));
     assert_eq!(user.mkdir("d"), Err(Error::EIO));
     assert_eq!(b.user().read("f").unwrap(), "0123456789");
 
@@ -176,7 +180,7 @@ fn a_lock_is_lost_when_its_server_restarts() {
 fn a_lock_on_a_strict_file_holds_at_every_replica() {
     let ([a, b, _c], user) = with_a_client("rw root");
     let (server, peer) = (a.user(), b.user());
-    server.0.set_policy(&server.node("f").unwrap(), b"consistency=strict").unwrap();
+    server.0.policies().set_policy(&server.node("f").unwrap(), b"consistency=strict").unwrap();
     let (ours, theirs) = (Locker::of(&user), Locker::of(&peer));
     assert_eq!(ours.take(exclusive(ALL)), Ok(true));
     assert_eq!(theirs.take(shared(ALL)), Ok(false));

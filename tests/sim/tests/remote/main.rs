@@ -46,9 +46,9 @@ fn writes_that_the_next_replica_lacks_are_made_again_there() {
     let ([a, b, c], user) = with_a_client("rw root");
     a.run("disconnect h1");
     let file = user.open(&user.node("f").unwrap(), true).unwrap();
-    user.0.write(&file, 0, b"AB").unwrap();
+    file.write(0, b"AB").unwrap();
     c.run("disconnect h0");
-    user.0.write(&file, 4, b"CD").and(user.0.sync_file(&file, true)).unwrap();
+    file.write(4, b"CD").and(file.sync(true)).unwrap();
     assert_eq!(b.user().read("f").unwrap(), "AB23CD6789");
 }
 
@@ -61,11 +61,11 @@ fn old_writes_are_never_made_again_over_somebody_elses_later_version() {
         if empties {
             user.0.set_attributes(&node, &resize(0)).unwrap();
         }
-        user.0.write(&file, 0, b"AB").and(user.0.sync_file(&file, true)).unwrap();
+        file.write(0, b"AB").and(file.sync(true)).unwrap();
         a.user().write("f", "written later").unwrap();
         a.run("sync vol 60000");
         c.run("disconnect h0");
-        assert_eq!(user.0.read(&file, 0, &mut [0; 4]), Err(Error::ESTALE));
+        assert_eq!(file.read(0, &mut [0; 4]), Err(Error::ESTALE));
         assert_eq!(b.user().read("f").unwrap(), "written later");
     }
 }
@@ -76,12 +76,12 @@ fn a_resize_does_not_hide_that_a_restarted_server_has_lost_writes() {
     let node = user.node("f").unwrap();
     let file = user.open(&node, true).unwrap();
     a.run("disconnect h1");
-    user.0.write(&file, 0, b"AB").unwrap();
+    file.write(0, b"AB").unwrap();
     a.run("detach vol");
     a.run("attach vol /h0");
     // What a crash would have left.
     a.user().write("f", "0123456789").unwrap();
-    user.0.set_attributes(&node, &resize(4)).and(user.0.sync_file(&file, true)).unwrap();
+    user.0.set_attributes(&node, &resize(4)).and(file.sync(true)).unwrap();
     assert_eq!(a.user().read("f").unwrap(), "AB23");
 }
 

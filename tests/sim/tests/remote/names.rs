@@ -14,7 +14,7 @@ use ficus_sim::user::User;
 fn seen(user: &User, path: &str) -> Expected {
     match user.node(path) {
         Ok(Node::Remote(node)) => Expected::Id(node.id),
-        Ok(node) => Expected::Handle(user.0.handle(&node).unwrap()),
+        Ok(node) => Expected::Handle(user.0.handles().unwrap().handle(&node).unwrap()),
         Err(_) => Expected::Nothing,
     }
 }
@@ -60,7 +60,11 @@ fn a_file_that_a_peer_has_just_put_under_the_name_is_left_alone() {
         server.mkdir("d").unwrap();
         a.run("sync vol 60000");
         if strict {
-            server.0.set_policy(&server.node("d").unwrap(), b"consistency=strict").unwrap();
+            server
+                .0
+                .policies()
+                .set_policy(&server.node("d").unwrap(), b"consistency=strict")
+                .unwrap();
         }
         act_after_a_peer(if remote { &client } else { &server }, &b);
     }

@@ -76,7 +76,7 @@ fn an_open_file_has_privileges_or_a_read_only_hosts_contents_but_never_both() {
         let file = user.open(&node, false).unwrap();
         assert!(!privileged || user.0.trusted_attributes(&node).is_ok());
         c.run("disconnect h0");
-        let read = || user.0.read(&file, 0, &mut [0; 7]);
+        let read = || file.read(0, &mut [0; 7]);
         assert_eq!(read(), if privileged { Err(Error::ESTALE) } else { Ok(7) });
 
         c.connect(&a);

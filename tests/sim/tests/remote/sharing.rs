@@ -28,7 +28,7 @@ fn appends_from_the_server_and_two_clients_are_all_kept_whole() {
             let user = &writers[writer];
             scope.spawn(move || {
                 let file = open_to_write(user).unwrap();
-                let append = |number| user.0.append(&file, record(writer, number).as_bytes());
+                let append = |number| file.append(record(writer, number).as_bytes());
                 (0..200).map(|number| append(number).unwrap() as usize).collect::<Vec<_>>()
             })
         });
@@ -51,12 +51,12 @@ fn appends_are_made_once_at_the_next_replica_whether_or_not_it_has_heard_of_them
         if !has_heard {
             a.run("disconnect h1");
         }
-        assert_eq!(user.0.append(&file, b"AB"), Ok(12));
+        assert_eq!(file.append(b"AB"), Ok(12));
         if has_heard {
             a.run("sync vol 60000");
         }
         c.run("disconnect h0");
-        assert_eq!(user.0.append(&file, b"CD"), Ok(14));
+        assert_eq!(file.append(b"CD"), Ok(14));
         assert_eq!(b.user().read("f").unwrap(), "0123456789ABCD");
     }
 }
