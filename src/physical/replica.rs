@@ -396,8 +396,12 @@ impl Replica {
 
     /// Asks for a scan, to find what was changed beneath the mount.
     pub fn rescan(&self) -> Result {
-        self.lock()?.state.needs_scan = true;
+        // One hold of the lock covers both, or others would meet the flag and fail with `EAGAIN`.
+        let scanned = self.lock().and_then(|mut tree| {
+            tree.state.needs_scan = true;
+            tree.rescan_if_needed()
+        });
         self.work.signal();
-        self.publish_all()
+        scanned.and_then(|()| self.publish_all())
     }
 }
