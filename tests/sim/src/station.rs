@@ -17,8 +17,13 @@ pub struct Station {
 
 impl Station {
     pub fn new(number: usize) -> Station {
+        Station::on(&Device::new(number as u64), number)
+    }
+
+    /// The device is at `/h0` for host 0, and so on.
+    pub fn on(device: &Device, number: usize) -> Station {
         let (name, key) = (format!("h{number}"), format!("{number:02}").repeat(32));
-        Device::new(number as u64).mount(&format!("/{name}"));
+        device.mount(&format!("/{name}"));
         let station = Station { name, key, host: Host::new().unwrap() };
         station.run(&format!("identify {} {}", station.name, station.key));
         station

@@ -21,6 +21,14 @@ const BLOCK: usize = 4096;
 
 thread_local! {
     static MOUNTS: RefCell<BTreeMap<Vec<u8>, Device>> = const { RefCell::new(BTreeMap::new()) };
+    static UNLINKED: RefCell<Option<Vec<String>>> = const { RefCell::new(None) };
+}
+
+/// Runs `work`, and gives the contents of each file from which this thread took a link meanwhile.
+/// Among racing threads, nothing else can tell which version a removal met.
+pub fn watch_unlinks<T>(work: impl FnOnce() -> T) -> (T, Vec<String>) {
+    UNLINKED.set(Some(Vec::new()));
+    (work(), UNLINKED.take().unwrap_or_default())
 }
 
 impl Device {
@@ -121,6 +129,11 @@ impl Ext4 {
     }
 
     fn drop_link(&mut self, inode: usize) {
+        UNLINKED.with_borrow_mut(|unlinked| {
+            if let Some(unlinked) = unlinked {
+                unlinked.push(String::from_utf8_lossy(&self.nodes[inode].cached).into());
+            }
+        });
         self.meta(inode).links -= 1 + u32::from(self.is_directory(inode));
     }
 }

@@ -11,7 +11,7 @@ mod socket;
 pub mod thread;
 
 pub use collections::{boxed, fail_allocation_after, reliably, share, Map, Once, Vec};
-pub use disk::{Disk, DiskFile, Inode, Origin};
+pub use disk::{watch_unlinks, Disk, DiskFile, Inode, Origin};
 pub use ext4::{Device, Ext4, Fault, Lie};
 pub use locks::{Event, Guard, Lock, Mutex, RwGuard, RwLock};
 pub use scheduler::{
