@@ -28,5 +28,4 @@ kernel::macros::module! {
     name: "ficus",
     description: "Ficus replicated file system",
     license: "Dual MIT/GPL",
-    alias: ["fs-ficus", "fs-ficus_phys", "fs-ficus_xport", "fs-ficus_monitor"],
 }

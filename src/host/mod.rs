@@ -10,7 +10,7 @@ mod control;
 mod daemon;
 mod grafts;
 mod housekeeper;
-mod monitors;
+mod layers;
 mod mount;
 mod options;
 mod paths;
@@ -24,7 +24,7 @@ pub use grafts::Mounted;
 pub use mount::{FileSystem, MountRequest, Stack};
 pub use options::MountOptions;
 pub use paths::Subject;
-pub use reports::{Report, REPORTS};
+pub use reports::{reports, Report, REPORTS};
 
 use crate::base::error::{Error, Result};
 use crate::base::platform::{now_ms, share, Arc, EventOps, Mutex, Rank, Socket, Vec};
@@ -35,7 +35,7 @@ use crate::transport::{Exports, Link, Session};
 use core::sync::atomic::Ordering::SeqCst;
 use daemon::Daemon;
 use grafts::Grafts;
-use monitors::Monitored;
+use layers::Layers;
 use mount::Borrowed;
 use route::{Route, Routes};
 use volumes::Volumes;
@@ -48,7 +48,7 @@ pub struct Host {
     volumes: Arc<Volumes>,
     /// The volumes that it uses and does not store.
     borrowed: Mutex<Vec<Arc<Borrowed>>>,
-    monitors: Mutex<Vec<Arc<Monitored>>>,
+    layers: Layers,
     routes: Arc<Routes>,
     daemon: Arc<Daemon>,
     grafts: Arc<Grafts>,
@@ -68,7 +68,7 @@ impl Host {
         share(Host {
             identity: Mutex::new(None, Rank::Leaf)?,
             borrowed: Mutex::new(Vec::new(), Rank::Leaf)?,
-            monitors: Mutex::new(Vec::new(), Rank::Leaf)?,
+            layers: Layers::new()?,
             routes: Routes::new(daemon.clone(), volumes.accounts.clone())?,
             volumes,
             daemon,

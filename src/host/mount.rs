@@ -7,10 +7,12 @@ use crate::api::layer::Layer;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{now_ms, share, Arc, Vec};
 use crate::base::text::{refusal, Escaped, Refusal};
+use crate::layers::{LayerType, TYPES};
 use crate::logical::{Logical, NamedCopies, Remote};
 use crate::model::graft::Target;
 use crate::model::ids::{Label, VolumeId};
 use crate::physical::Physical;
+use core::ffi::CStr;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// How long a volume that was about to be mounted is remembered if no mount shows it.
@@ -18,12 +20,34 @@ const UNMOUNTED_MS: u64 = 60_000;
 /// Each layer takes some of the kernel's small stack.
 const MAX_DEPTH: usize = 12;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// One of the module's file system types.
+#[derive(Clone, Copy, Debug)]
 pub enum FileSystem {
     Logical,
     Physical,
     Transport,
-    Monitor,
+    Optional(&'static LayerType),
+}
+
+impl FileSystem {
+    pub const ALL: [FileSystem; 3 + TYPES.len()] = {
+        let (mut all, mut index) = ([FileSystem::Logical; 3 + TYPES.len()], 0);
+        (all[1], all[2]) = (FileSystem::Physical, FileSystem::Transport);
+        while index < TYPES.len() {
+            all[3 + index] = FileSystem::Optional(TYPES[index]);
+            index += 1;
+        }
+        all
+    };
+
+    pub const fn name(self) -> &'static CStr {
+        match self {
+            FileSystem::Logical => c"ficus",
+            FileSystem::Physical => c"ficus_phys",
+            FileSystem::Transport => c"ficus_xport",
+            FileSystem::Optional(kind) => kind.name,
+        }
+    }
 }
 
 /// The layers that a mount shows.
@@ -70,7 +94,7 @@ impl Host {
         let mut parts = source.splitn(2, |&byte| byte == b':');
         let remote = parts.next().zip(parts.next());
         let top: Arc<dyn Layer> = match (request.file_system, remote) {
-            (FileSystem::Monitor, _) => return self.monitor(request),
+            (FileSystem::Optional(kind), _) => return self.layers.mount(kind, request),
             (FileSystem::Logical, _) if !request.lowers.is_empty() => stack(request.lowers)?,
             (FileSystem::Logical, None) if options.replica.is_none() => {
                 self.volumes.named(label(source)?)?.top.clone()

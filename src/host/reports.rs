@@ -4,11 +4,12 @@
 
 use super::grafts::Origin;
 use super::volumes::Volume;
-use super::{monitors, snapshot, Host};
+use super::{snapshot, Host};
 use crate::base::codec::checksum;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{now_ms, now_ns};
 use crate::base::text::{Escaped, OrDash, Text};
+use crate::layers::{LayerType, TYPES};
 use crate::logical::{Shortfall, Standing};
 use crate::model::ids::Label;
 use crate::model::roster::{Access, Member};
@@ -25,6 +26,7 @@ pub struct Report {
 enum Rows {
     OfEachVolume(fn(&Volume, &mut Text) -> Result),
     OfHost(fn(&Host, &mut Text) -> Result),
+    OfLayers(&'static LayerType),
     /// It is told whether root is reading.
     ForReader(fn(&Host, bool, &mut Text) -> Result),
 }
@@ -53,16 +55,27 @@ pub const REPORTS: &[Report] = &[
     report("owners", "volume class owner number state", Rows::OfEachVolume(owners)),
     report("stats", "volume counter value", Rows::OfEachVolume(stats)),
 report("opening", "volume files", Rows::OfHost(opening)),
-    report(
-        "monitors",
-        "monitor name volume operation calls errors bytes nanoseconds longest",
-        Rows::OfHost(monitors::report),
-    ),
     Report {
         private: true,
         ..report("conflicts", "volume kind path original", Rows::OfEachVolume(conflicts))
     },
 ];
+
+static LAYER_REPORTS: [Option<Report>; TYPES.len()] = {
+    let (mut all, mut index) = ([const { None }; TYPES.len()], 0);
+    while index < TYPES.len() {
+        if let Some(table) = &TYPES[index].table {
+            all[index] = Some(report(table.name, table.columns, Rows::OfLayers(TYPES[index])));
+        }
+        index += 1;
+    }
+    all
+};
+
+/// The host's own tables, and those of the optional layers.
+pub fn reports() -> impl Iterator<Item = &'static Report> {
+    REPORTS.iter().chain(LAYER_REPORTS.iter().flatten())
+}
 
 impl Host {
     pub fn report(&self, report: &Report, for_root: bool) -> Result<Text> {
@@ -76,6 +89,7 @@ impl Host {
                 }
             }
             Rows::OfHost(rows) => rows(self, &mut text)?,
+            Rows::OfLayers(kind) => self.layers.report(kind, &mut text)?,
             Rows::ForReader(rows) => rows(self, for_root, &mut text)?,
         }
         Ok(text)

@@ -11,7 +11,7 @@ use super::{c, vfs};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{Arc, Vec};
 use crate::base::text::Text;
-use crate::host::{Caller, Host, Report, REPORTS};
+use crate::host::{reports, Caller, Host, Report};
 use core::ffi::c_void;
 use core::ptr::{self, null_mut};
 use kernel::alloc::{flags::GFP_KERNEL, KBox};
@@ -68,7 +68,7 @@ impl Directory {
         // SAFETY: The caller's promise; the directory keeps `data` alive.
         let entry = allocated(unsafe { c::_proc_mkdir(name, 0o555, parent, data, true) })?;
         let directory = Directory { entry: Entry(entry), _host: host };
-        for report in REPORTS {
+        for report in reports() {
             let mode = if report.private { 0o400 } else { 0o444 };
             directory.add(report.name, mode, &REPORT, ptr::from_ref(report).cast())?;
         }
@@ -127,7 +127,7 @@ static REPORT: Table<c::proc_ops> = Table(zeroed!(c::proc_ops {
 }));
 
 unsafe extern "C" fn open_report(inode: *mut c::inode, file: *mut c::file) -> i32 {
-    // SAFETY: The entry's data is one of `REPORTS`, and the file is not shared yet.
+    // SAFETY: The entry's data is one of `reports()`, and the file is not shared yet.
     status(|| unsafe {
         let for_root = c::current_fsuid().val == 0;
         let text = host(inode).report(&*c::pde_data(inode).cast::<Report>(), for_root)?;

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! The monitor layer: counts and times operations, and changes none.
-//! Documentation/internals/writing-a-layer.md takes it as its example.
 
 mod meters;
 
 pub use meters::{Meters, Reading};
 
+use super::{Built, LayerType, Rows, Table};
 use crate::api::layer::{
     Bypass, DataPath, Description, Expected, File, FileOps, Layer, Node, Observer, OpenRequest,
     Peer, PendingReply, Preview,
@@ -16,8 +16,54 @@ use crate::base::platform::{now_ns, share, Arc, Box, Vec};
 use crate::base::posix::{
     AttributeChange, Attributes, EntrySink, NewFile, RenameMode, Space, XattrMode,
 };
+use crate::base::text::{refusal, Refusal};
 use crate::model::exchange::{Changes, ChangesRequest, Piece, PieceSink, Progress, Question, Want};
-use crate::model::ids::ReplicaId;
+use crate::model::ids::{Label, ReplicaId};
+use core::fmt::Arguments;
+
+pub const TYPE: LayerType = LayerType {
+    name: c"ficus_monitor",
+    build,
+    table: Some(Table {
+        name: "monitors",
+        columns: "monitor name volume operation calls errors bytes nanoseconds longest",
+    }),
+};
+
+fn build(source: &[u8], lower: Arc<dyn Layer>) -> Result<Built, Refusal> {
+    let name = Label::new(source).ok_or_else(|| {
+        refusal!(
+            EINVAL,
+            "a monitor's source is its name: 1 to 64 letters, digits, dots, dashes and underscores"
+        )
+    })?;
+    let (volume, monitor) = (lower.identity()?.name, Monitor::over(lower)?);
+    let rows = share(MonitorRows { name, volume, meters: monitor.meters() })?;
+    Ok(Built { layer: share(monitor)?, rows: Some(rows) })
+}
+
+struct MonitorRows {
+    name: Label,
+    volume: Label,
+    meters: Arc<Meters>,
+}
+
+impl Rows for MonitorRows {
+    fn is_retired(&self) -> bool {
+        self.meters.is_retired()
+    }
+
+    fn write(&self, row: &mut dyn FnMut(Arguments<'_>) -> Result) -> Result {
+        let MonitorRows { name, volume, meters } = self;
+        meters.readings().try_for_each(
+            |Reading { operation, calls, errors, bytes, nanoseconds, longest }| {
+                row(format_args!(
+                    "{name} {volume} {operation} {calls} {errors} {bytes} {nanoseconds} {longest}"
+                ))
+            },
+        )
+    }
+}
 
 pub struct Monitor {
     below: Arc<dyn Layer>,
@@ -29,7 +75,7 @@ impl Monitor {
         Ok(Monitor { below, meters: share(Meters::new(NAMES)?)? })
     }
 
-    /// They do not keep the monitor, or anything below it, from going.
+    /// Holding them does not keep the monitor, or the layers below, alive.
     pub fn meters(&self) -> Arc<Meters> {
         self.meters.clone()
     }

@@ -40,7 +40,6 @@ use super::c;
 use super::ffi::{check, zeroed, Shared};
 use crate::base::error::Result;
 use crate::host::FileSystem;
-use core::ffi::CStr;
 use kernel::ThisModule;
 
 /// One of the file system types.
@@ -50,12 +49,34 @@ struct Type {
     file_system: FileSystem,
 }
 
-static TYPES: [Type; 4] = [
-    Type::new(c"ficus", FileSystem::Logical),
-    Type::new(c"ficus_phys", FileSystem::Physical),
-    Type::new(c"ficus_xport", FileSystem::Transport),
-    Type::new(c"ficus_monitor", FileSystem::Monitor),
-];
+static TYPES: [Type; FileSystem::ALL.len()] = {
+    let (mut types, mut index) =
+        ([const { Type::new(FileSystem::Logical) }; FileSystem::ALL.len()], 0);
+    while index < types.len() {
+        types[index] = Type::new(FileSystem::ALL[index]);
+        index += 1;
+    }
+    types
+};
+
+/// Has `mount` load the module for any of the types. `module!` takes only literal aliases.
+#[link_section = ".modinfo"]
+#[used]
+static ALIASES: [[u8; 48]; FileSystem::ALL.len()] = {
+    const PREFIX: &[u8] = b"alias=fs-";
+    // Readers of the section skip the padding. A name that is too long does not compile.
+    let (mut aliases, mut index) = ([[0; 48]; FileSystem::ALL.len()], 0);
+    while index < aliases.len() {
+        let (name, mut at) = (FileSystem::ALL[index].name().to_bytes_with_nul(), 0);
+        while at < PREFIX.len() + name.len() {
+            aliases[index][at] =
+                if at < PREFIX.len() { PREFIX[at] } else { name[at - PREFIX.len()] };
+            at += 1;
+        }
+        index += 1;
+    }
+    aliases
+};
 
 impl Type {
     /// # Safety
@@ -66,9 +87,9 @@ impl Type {
         unsafe { (*raw.cast::<Type>()).file_system }
     }
 
-    const fn new(name: &'static CStr, file_system: FileSystem) -> Type {
+    const fn new(file_system: FileSystem) -> Type {
         let raw = Shared::new(zeroed!(c::file_system_type {
-            name: name.to_bytes().as_ptr(),
+            name: file_system.name().to_bytes().as_ptr(),
             fs_flags: c::FS_RENAME_DOES_D_MOVE,
             init_fs_context: Some(mount::init_context),
             kill_sb: Some(superblock::kill),

@@ -24,7 +24,7 @@ struct Parameters {
     lowers: Vec<Arc<dyn Layer>>,
     options: MountOptions,
     privileges: Request,
-    /// For a monitor, the options of its lower mount, and whether that follows grafts.
+    /// For an optional layer, the options of its lower mount, and whether that follows grafts.
     inherited: Option<(MountOptions, bool)>,
     /// For a graft, the layer to show, and the host of the mount that it is in.
     graft: Option<(Arc<Host>, Arc<dyn Layer>)>,
@@ -51,6 +51,10 @@ impl Context {
         unsafe { Type::file_system_of((*self.0).fs_type) }
     }
 
+    fn is_logical(&self) -> bool {
+        matches!(self.file_system(), FileSystem::Logical)
+    }
+
     /// The superblock that is being remounted, if one is.
     fn remounted(&self) -> Option<*mut c::super_block> {
         // SAFETY: Until a tree is got, only a remount has a root, to which it holds a reference.
@@ -71,11 +75,11 @@ impl Context {
     }
 
     fn add_lower(&mut self, path: Option<&[u8]>) -> Result {
-        let is_monitor = self.file_system() == FileSystem::Monitor;
-        if !(is_monitor || self.file_system() == FileSystem::Logical) || self.remounted().is_some()
-        {
-            let message =
-                format_args!("lower= is only for a new mount of type ficus or ficus_monitor");
+        let is_optional = matches!(self.file_system(), FileSystem::Optional(_));
+        if !(is_optional || self.is_logical()) || self.remounted().is_some() {
+            let message = format_args!(
+                "lower= is only for a new mount of type ficus, or of a layer such as ficus_monitor"
+            );
             return Err(self.refuse(Error::EINVAL, message));
         }
         let Some(path) = path else {
@@ -88,10 +92,10 @@ impl Context {
         let Some(lower) = superblock::mounted_at(&found) else {
             return Err(self.refuse(
                 Error::EINVAL,
-                format_args!("lower={shown} is not a mount of ficus, ficus_phys, ficus_xport or ficus_monitor"),
+                format_args!("lower={shown} is not a mount of ficus or of one of its layers"),
             ));
         };
-        if is_monitor {
+        if is_optional {
             // SAFETY: The path holds its mount.
             let passed_on = lower.privileges.passed_on(unsafe { (*found.mount()).mnt_flags });
             self.parameters().privileges.inherit(passed_on);
@@ -126,7 +130,7 @@ impl Context {
         host: Arc<Host>,
         layer: Arc<dyn Layer>,
     ) -> Result<*mut c::super_block> {
-        let is_logical = self.file_system() == FileSystem::Logical;
+        let is_logical = self.is_logical();
         let Parameters { options, inherited, .. } = self.parameters();
         let (options, follows_grafts) = inherited.unwrap_or((*options, is_logical));
         let state = boxed(Superblock::new(host, layer, options, follows_grafts)?)?;
@@ -193,7 +197,7 @@ pub(super) unsafe fn submount(
     privileges: Request,
 ) -> Result<*mut c::vfsmount> {
     let source = terminated(layer.identity()?.name.as_bytes())?;
-    // Beneath a monitor too, a graft is of the type ficus.
+    // Within an optional layer too, a graft is of the type ficus.
     let [logical, ..] = &TYPES;
     // SAFETY: The caller's promise. The new context is set up by `init_context`, and is ours alone.
     unsafe {

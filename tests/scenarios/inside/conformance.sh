@@ -42,34 +42,6 @@ test_pjdfstest_passes_on_a_remote_mount_what_it_passes_on_a_replica() {
   expect_equal "$(passing_cases b /mnt | wc -l)" 384
 }
 
-# run_fsx HOST FILE OPERATIONS
-run_fsx() {
-  local left
-  cat >fsx.toml <<EOF
-flen = 131072
-nomsyncafterwrite = true
-[opsize]
-# fsx takes the EINVAL for an empty fallocate to mean that there is no fallocate.
-min = 1
-max = 12000
-[weights]
-close_open = 1
-invalidate = 1
-truncate = 2
-fsync = 0.2
-fdatasync = 0.2
-posix_fallocate = 2
-punch_hole = 2
-sendfile = 1
-posix_fadvise = 1
-copy_file_range = 1
-EOF
-  # fsx never unmaps what it maps for reading, so a long run is many, each with its own seed.
-  for ((left = $3; left > 0; left -= 10000)); do
-    on "$1" fsx -f "$PWD/fsx.toml" -P "$PWD" -S $left -N $((left < 10000 ? left : 10000)) "$2"
-  done
-}
-
 test_fsx_finds_nothing_while_replication_runs() {
   replicate_on a b
   run_fsx a /mnt/local "${FICUS_OPERATIONS:-$((${FICUS_SOAK:-0} ? 1000000 : 10000))}"

@@ -3,7 +3,7 @@
 //! A whole host, with its threads and connections, driven as the programs drive the module.
 
 use crate::base::error::Error;
-use crate::host::{Caller, FileSystem, Host, MountOptions, MountRequest, Subject, REPORTS};
+use crate::host::{reports, Caller, FileSystem, Host, MountOptions, MountRequest, Subject};
 use crate::sys::{describe_threads, thread, Device, Socket, Stream};
 use crate::user::User;
 use std::sync::Arc;
@@ -88,7 +88,7 @@ impl Station {
     pub fn column(&self, report: &str, index: usize) -> Vec<String> {
         let text = self
             .host
-            .report(REPORTS.iter().find(|it| it.name == report).unwrap(), true)
+            .report(reports().find(|it| it.name == report).unwrap(), true)
             .unwrap()
             .to_string();
         let mut values: Vec<String> =

@@ -5,8 +5,8 @@
 use ficus_sim::api::layer::{Bypass, Layer, Node};
 use ficus_sim::base::error::{Error, Result};
 use ficus_sim::base::text::Refusal;
-use ficus_sim::host::{FileSystem, MountOptions, MountRequest, REPORTS};
-use ficus_sim::layers::monitor::Monitor;
+use ficus_sim::host::{reports, FileSystem, MountOptions, MountRequest};
+use ficus_sim::layers::monitor::{Monitor, TYPE};
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::thread;
 use ficus_sim::user::User;
@@ -20,12 +20,12 @@ fn stack(at: &Station, kind: FileSystem, name: &str, on: &[&User]) -> Result<Use
 }
 
 fn monitor(at: &Station, name: &str, lower: &User) -> User {
-    stack(at, FileSystem::Monitor, name, &[lower]).unwrap()
+    stack(at, FileSystem::Optional(&TYPE), name, &[lower]).unwrap()
 }
 
 /// The calls, errors and bytes that /proc/ficus/monitors shows.
 fn counts(at: &Station, name: &str, operation: &str) -> [u64; 3] {
-    let report = REPORTS.iter().find(|it| it.name == "monitors").unwrap();
+    let report = reports().find(|it| it.name == "monitors").unwrap();
     let text = at.host.report(report, false).unwrap().to_string();
     let mut rows = text.lines().map(|row| row.split(' ').collect::<Vec<_>>());
     let row = rows.find(|row| row[1..4] == [name, "vol", operation]).unwrap();
@@ -123,12 +123,12 @@ fn its_rows_go_with_it_and_bad_mounts_are_refused() {
     assert_eq!(numbers(), ["2"]);
 
     let refusal = |name, on: &[&User]| {
-        stack(at, FileSystem::Monitor, name, on).err().unwrap().message.to_string()
+        stack(at, FileSystem::Optional(&TYPE), name, on).err().unwrap().message.to_string()
     };
     assert!(refusal("name", &[]).contains("exactly one lower"));
     assert!(refusal("name", &[&plain, &second]).contains("exactly one lower"));
     assert!(refusal("two words", &[&plain]).contains("its name"));
-    let deeper = |lower: &User| stack(at, FileSystem::Monitor, "deep", &[lower]).ok();
+    let deeper = |lower: &User| stack(at, FileSystem::Optional(&TYPE), "deep", &[lower]).ok();
     let deepest = std::iter::successors(Some(second), deeper).take(20).last().unwrap();
     assert!(refusal("deep", &[&deepest]).contains("only 12 layers"));
 }

@@ -36,7 +36,7 @@ impl Mount {
         let [id, _, device, root, point, .., b"-", kind, _, options] = fields[..] else {
             return None;
         };
-        if !matches!(kind, b"ficus" | b"ficus_phys" | b"ficus_xport" | b"ficus_monitor") {
+        if kind != b"ficus" && !kind.starts_with(b"ficus_") {
             return None;
         }
         let text = |field| std::str::from_utf8(field).ok();
@@ -164,10 +164,11 @@ mod tests {
                 format!(r"41 2 0:9 / /my\040mnt rw shared:1 master:2 - {kind} src {options}");
             Mount::parse(line.as_bytes()).map(|m| (m.id, m.volume.to_string(), m.point))
         };
-        for kind in ["ficus", "ficus_phys", "ficus_xport", "ficus_monitor"] {
+        for kind in ["ficus", "ficus_phys", "ficus_xport", "ficus_monitor", "ficus_any"] {
             assert_eq!(line(kind, "rw,volume=home,x"), Some((41, "home".into(), "/my mnt".into())));
         }
         assert_eq!(line("ext4", "rw,volume=home"), None);
+        assert_eq!(line("ficusfs", "rw,volume=home"), None);
         assert_eq!(line("ficus", "rw"), None);
     }
 
