@@ -2,7 +2,10 @@
 
 //! The command `check`; see Documentation/reference/stores.md.
 
+use super::faults::advice;
+use super::volumes::Volume;
 use super::Host;
+use crate::base::error::Result;
 use crate::base::text::{Escaped, OrDash, Refusal, Text};
 use crate::logical::Scrub;
 use crate::model::ids::Label;
@@ -30,10 +33,22 @@ impl Host {
         let files = volume.replica.audit(repair, &mut list)?;
         let mut witnesses = volume.logical.group()?.witnesses()?;
         Scrub::run(&volume.replica, &mut witnesses)?.conclude(repair, &mut list)?;
+        count += list_faults(&volume, reply)?;
         for witness in &witnesses {
             let word = if witness.layer.is_some() { "compared" } else { "unreached" };
             reply.line(format_args!("{word} - {}", witness.host))?;
         }
         Ok(reply.line(format_args!("total {files} {count}"))?)
     }
+}
+
+/// Returns how many there are.
+#[inline(never)]
+fn list_faults(volume: &Volume, reply: &mut Text) -> Result<u64> {
+    let faults = volume.replica.faults.list()?;
+    for fault in &faults {
+        let (path, advice) = (OrDash(fault.path.as_deref().map(Escaped)), advice(fault)?);
+        reply.line(format_args!("stuck {path} - {}", Escaped(advice.as_bytes())))?;
+    }
+    Ok(faults.len() as u64)
 }

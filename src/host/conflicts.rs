@@ -2,6 +2,7 @@
 
 //! The `conflicts` command, which tells an ordinary user only of names that they could find.
 
+use super::volumes::Volume;
 use super::{Caller, Host, Subject};
 use crate::api::layer::Layer;
 use crate::api::rights::{Rights, EXECUTE, READ};
@@ -29,10 +30,7 @@ impl Host {
         if caller.is_root() {
             return Ok(volume.replica.list_conflicts(None, &mut show)?);
         }
-        let reached = inside.map(|it| it.layer.identity()).transpose()?;
-        if reached.map(|it| it.volume) != Some(volume.target().volume) {
-            return Err(refusal!(EACCES, "that needs a descriptor of a file in a mount of {name}"));
-        }
+        check_inside(&volume, inside)?;
         // Rows come under the replica's lock, which the layer may need.
         let mut rows = Vec::new();
         volume.replica.list_conflicts(Some(caller.uid), &mut |row| {
@@ -52,9 +50,17 @@ impl Host {
     }
 }
 
+pub(super) fn check_inside(volume: &Volume, inside: Option<&Subject>) -> Result<(), Refusal> {
+    let (name, reached) = (volume.name(), inside.map(|it| it.layer.identity()).transpose()?);
+    match reached.map(|it| it.volume) == Some(volume.target().volume) {
+        true => Ok(()),
+        false => Err(refusal!(EACCES, "that needs a descriptor of a file in a mount of {name}")),
+    }
+}
+
 /// Whether the user may search and list every directory on the way to `path`. Searching is enough
 /// to come to a directory of their own, as in a `/home` of mode 0711.
-fn can_find(layer: &dyn Layer, rights: &Rights<'_>, path: &[u8]) -> Result<bool> {
+pub(super) fn can_find(layer: &dyn Layer, rights: &Rights<'_>, path: &[u8]) -> Result<bool> {
     let (way, _) = split_at_last(path, b'/').unwrap_or_default();
     let mut dir = layer.root()?;
     for name in way.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {

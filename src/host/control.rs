@@ -4,7 +4,7 @@
 
 use super::housekeeper::{enforce_grants, refresh_graft_points};
 use super::mount::label;
-use super::{Host, Subject};
+use super::{faults, Host, Subject};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{Socket, SocketOps, Vec};
 use crate::base::text::{refusal, unescape, Escaped, Refusal, Text};
@@ -149,6 +149,9 @@ impl Host {
             [b"conflicts", name] => self.conflicts(label(name)?, None, &caller, reply),
             [b"conflicts", name, file] => {
                 self.conflicts(label(name)?, Some(&caller.subject(file)?), &caller, reply)
+            }
+            [b"faults", name, file] => {
+                faults::list(self, label(name)?, &caller.subject(file)?, &caller, reply)
             }
             [b"pin", file] => caller.subject(file)?.keep(true, &caller, reply),
             [b"evict", file] => caller.subject(file)?.keep(false, &caller, reply),

@@ -8,6 +8,7 @@ mod check;
 mod conflicts;
 mod control;
 mod daemon;
+mod faults;
 mod grafts;
 mod housekeeper;
 mod layers;

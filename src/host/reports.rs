@@ -4,7 +4,7 @@
 
 use super::grafts::Origin;
 use super::volumes::Volume;
-use super::{snapshot, Host};
+use super::{faults, snapshot, Host};
 use crate::base::codec::checksum;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{now_ms, now_ns};
@@ -54,7 +54,8 @@ pub const REPORTS: &[Report] = &[
     Report { private: true, ..report("short", "volume path copies wanted", Rows::OfEachVolume(short)) },
     report("owners", "volume class owner number state", Rows::OfEachVolume(owners)),
     report("stats", "volume counter value", Rows::OfEachVolume(stats)),
-report("opening", "volume files", Rows::OfHost(opening)),
+    report("faults", "volume file action error path advice", Rows::ForReader(faults::report)),
+    report("opening", "volume files", Rows::OfHost(opening)),
     Report {
         private: true,
         ..report("conflicts", "volume kind path original", Rows::OfEachVolume(conflicts))

@@ -17,8 +17,8 @@ use crate::base::error::{Error, Result};
 use crate::base::platform::{log, Arc, Box, InodeOps};
 use crate::base::posix::{AttributeChange, EntrySink, Kind, NewFile, RenameMode, XattrMode};
 use crate::base::text::{refusal, Refusal, Text};
-use crate::model::exchange::Notification;
-use crate::model::ids::HostKey;
+use crate::model::exchange::{Notification, Progress};
+use crate::model::ids::{HostKey, ReplicaId};
 use crate::model::locks::{Lock, LockAction};
 use crate::model::policy::{Key, Policy, POLICY_XATTR};
 use crate::model::policy_request::{Answer, PolicyRequest};
@@ -374,6 +374,13 @@ impl Policies for Logical {
 impl Peer for Logical {
     fn peer_below(&self) -> Option<&dyn Peer> {
         Some(self.selected.peer())
+    }
+
+    fn progress(&self, asker: ReplicaId) -> Result<Progress> {
+        match self.group() {
+            Ok(group) => group.progress_for(asker),
+            Err(_) => self.selected.peer().progress(asker),
+        }
     }
 
     fn notify(&self, notification: &Notification) -> Result {

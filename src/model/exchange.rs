@@ -156,8 +156,25 @@ pub struct Progress {
     /// Changes that are not in its log yet.
     pub unpublished: u64,
     pub roster_digest: u64,
+    /// Zero except in the reply to a request for progress.
+    pub watermarks: Watermarks,
 }
-coded_struct!(Progress { replica, head, followed, unpublished, roster_digest });
+coded_struct!(Progress { replica, head, followed, unpublished, roster_digest, watermarks });
+
+/// How much of its earlier work a replica has dealt with, even while more keeps coming.
+/// The counters start afresh with each writer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Watermarks {
+    /// The number of this sample.
+    pub sample: u64,
+    /// All that users did before the sample with this number is in the log.
+    pub published: u64,
+    /// Grows when users change something there.
+    pub edits: u64,
+    /// It has merged all that the other party had when that party's log ended here.
+    pub caught_up: Dot,
+}
+coded_struct!(Watermarks { sample, published, edits, caught_up });
 
 #[derive(Clone, Copy, Debug)]
 pub struct NewVersion {

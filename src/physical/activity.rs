@@ -24,6 +24,9 @@ pub(super) struct Activity {
     finished: AtomicU64,
     /// `started`, as of the published version.
     published: AtomicU64,
+    /// `started` at the last sample for a sync, and the first sample since which it has been behind.
+    sampled: AtomicU64,
+    first_sample: AtomicU64,
     /// `started`, when the publisher last looked.
     observed: AtomicU64,
     /// How often the publisher has looked since it was published.
@@ -60,6 +63,8 @@ impl Activity {
             started: AtomicU64::new(0),
             finished: AtomicU64::new(0),
             published: AtomicU64::new(0),
+            sampled: AtomicU64::new(0),
+            first_sample: AtomicU64::new(1),
             observed: AtomicU64::new(0),
             looks: AtomicU64::new(0),
             unguarded: AtomicU64::new(0),
@@ -219,6 +224,15 @@ impl Activity {
     /// Whether it has a change that peers are to get.
     pub(super) fn is_owed(&self) -> bool {
         self.is_dirty() && !self.ignored.load(SeqCst) && self.inode.links() > 0
+    }
+
+    /// Notes that a `sample` finds it unpublished, and returns the earliest that may have seen
+    /// writes which still are. Calls must not overlap.
+    pub(super) fn behind_since(&self, sample: u64) -> u64 {
+        if self.has_published(self.sampled.swap(self.writes(), SeqCst)) {
+            self.first_sample.store(sample, SeqCst);
+        }
+        self.first_sample.load(SeqCst)
     }
 
     pub(super) fn set_ignored(&self, ignored: bool) {

@@ -377,6 +377,7 @@ impl Replica {
             announcements: AtomicU64::new(1),
             local_announcements: AtomicU64::new(1),
             files_closed: AtomicU64::new(0),
+            samples: AtomicU64::new(1),
             work: share(Event::new()?)?,
             haste: Event::new()?,
             outgoing: Pace::new()?,

@@ -72,7 +72,7 @@ impl Replica {
         let value =
             self.with_version(&Want::whole(held.id, held.version), read).unless(Error::EIO)?;
         if value.is_none() {
-            self.note_unreadable(held.id);
+            self.note_unreadable(held.id, Error::EIO);
         }
         Ok(value.flatten())
     }

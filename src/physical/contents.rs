@@ -9,6 +9,7 @@ use crate::base::error::{Error, Result};
 use crate::base::platform::{DiskFile, DiskFileOps, DiskOps, Inode, InodeOps, Vec};
 use crate::model::exchange::{Piece, PieceSink, Want};
 use crate::model::ids::FileId;
+use crate::model::mark::Place;
 use core::sync::atomic::Ordering::SeqCst;
 
 const PIECE: usize = 256 << 10;
@@ -56,8 +57,14 @@ impl Replica {
                 }
                 Ok(Some(None)) => break,
                 // One bad block must not hold up every other file. The peer asks again later.
-                Err(Error::EIO) if !refused => {
-                    self.note_unreadable(want.id);
+                Err(
+                    error @ (Error::EIO
+                    | Error::EUCLEAN
+                    | Error::EBADMSG
+                    | Error::EACCES
+                    | Error::EPERM),
+                ) if !refused => {
+                    self.note_unreadable(want.id, error);
                     sink(Piece::Gone)?;
                 }
                 Err(error) => return Err(error),
@@ -71,8 +78,18 @@ impl Replica {
     }
 
     #[inline(never)]
-    pub(super) fn note_unreadable(&self, id: FileId) {
-        self.faults.note(id, Action::Read, Error::EIO, || self.path_of_file(id).ok().flatten());
+    pub(super) fn note_unreadable(&self, id: FileId, error: Error) {
+        self.faults.note(id, Action::Read, error, || self.shown_path(id, None).ok());
+    }
+
+    /// Where users see a file, or for one that is not here, where they would see it at `place`.
+    #[inline(never)]
+    pub fn shown_path(&self, id: FileId, place: Option<&Place>) -> Result<Vec<u8>> {
+        let mut tree = self.lock()?;
+        let name = tree.live(id).unwrap_or(None).and_then(|mut it| it.mark.names.remove(0));
+        let place = name.as_ref().map(|name| &name.place).or(place).ok_or(Error::ENOENT)?;
+        let mut path = tree.directory_path(place.parent)?;
+        path.extend_from_slice(&place.name).map(|()| path)
     }
 
     /// `None` unless the version is here, and was for as long as `read` took.

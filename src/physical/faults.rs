@@ -111,6 +111,10 @@ impl Display for Advice {
                 "this disk takes its name for another file's",
                 "rename one of the two on another replica",
             ),
+            Error::EXDEV => (
+                "its directory is in another quota project than the store",
+                "give both one project with chattr -p",
+            ),
             Error::EFBIG => ("it is too large for this file system", "make it smaller"),
             Error::EMLINK => ("it has too many links for this file system", "remove some"),
             Error::EBUSY => ("something is mounted on it", "unmount that"),

@@ -258,9 +258,10 @@ impl Tree<'_> {
         }
         let Some(occupant) = self.occupant(dir, &name.place.name)? else { return Ok(Fit::Free) };
         if inode.is_some_and(|inode| inode.handle() == occupant.handle()) {
-            return Ok(Fit::AlreadyThere);
+            return self.check_spelling(mark, &occupant, &name.place).map(|()| Fit::AlreadyThere);
         }
         let mut rival = self.adopt(&occupant)?;
+        self.check_spelling(&rival.mark, &occupant, &name.place)?;
         self.confine(&mut rival)?;
         let Some(rival_dot) =
             rival.mark.names.iter().filter(|it| it.place == name.place).map(|it| it.dot).max()
@@ -310,6 +311,24 @@ impl Tree<'_> {
         };
         step_aside(name, &beside)?;
         Ok(Fit::Revised)
+    }
+
+    /// Fails with `EEXIST` if `place` leads to the marked file only because its directory ignores
+    /// case. That is so if the mark accounts for every link, and none of them is spelt like this.
+    #[inline(never)]
+    fn check_spelling(&mut self, mark: &Mark, inode: &Inode, place: &Place) -> Result {
+        let links = if inode.kind() == Kind::Directory { 1 } else { inode.links() as usize };
+        if mark.is_at(place) || links > mark.names.len() {
+            return Ok(());
+        }
+        let mut has_twin = false;
+        for name in mark.names.iter() {
+            if self.spot_holding(inode, &name.place)?.is_none() {
+                return Ok(());
+            }
+            has_twin |= name.place.parent == place.parent;
+        }
+        (!has_twin).then_some(()).ok_or(Error::EEXIST)
     }
 
     #[inline(never)]

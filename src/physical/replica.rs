@@ -150,6 +150,7 @@ pub struct Replica {
     pub(super) announcements: AtomicU64,
     pub(super) local_announcements: AtomicU64,
     pub(super) files_closed: AtomicU64,
+    pub(super) samples: AtomicU64,
     pub(super) work: Arc<Event>,
     /// Signalled when the publisher should look before its next round.
     pub(super) haste: Event,
@@ -350,7 +351,23 @@ impl Replica {
             followed: state.followed(host),
             unpublished: state.unpublished(self.is_read_only()),
             roster_digest: state.roster_digest,
+            watermarks: Default::default(),
         })
+    }
+
+    /// Takes a numbered sample of the unpublished work. Returns its number, and that of the latest
+    /// sample before which all work has been published.
+    pub fn sample_unpublished(&self) -> Result<(u64, u64)> {
+        // The number is drawn under the lock, so that samples happen in the order of their numbers.
+        let state = &self.lock()?.state;
+        let sample = self.samples.fetch_add(1, SeqCst);
+        let (mut published, mut files) = (sample, 0);
+        for activity in state.activity.values().filter(|it| it.is_owed()) {
+            (published, files) = (published.min(activity.behind_since(sample) - 1), files + 1);
+        }
+        // The age of other work is not known.
+        let has_other_work = state.unpublished(self.is_read_only()) > files;
+        Ok((sample, if has_other_work { 0 } else { published }))
     }
 
     /// The number of log entries that a replica with this cursor has not read.

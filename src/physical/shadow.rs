@@ -6,9 +6,9 @@ use super::object::Object;
 use super::replica::Replica;
 use super::store::Store;
 use super::tree::Tree;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{Arc, DiskFile, DiskFileOps, DiskOps, Inode};
-use crate::base::posix::{AttributeChange, Kind, NewFile, Owner, PUNCH_HOLE};
+use crate::base::posix::{AttributeChange, Kind, NewFile, Owner, KEEP_SIZE, PUNCH_HOLE};
 use crate::base::text::Text;
 use crate::model::exchange::Change;
 use crate::model::mark::Mark;
@@ -51,6 +51,24 @@ impl Replica {
         let name = self.shadow_name()?;
         let inode = self.store.disk.create(&self.store.shadows, name.as_bytes(), &new)?;
         Ok(Shadow::new(&self.store, inode, name))
+    }
+
+    /// Holds an inode and so many bytes for the record's owner, until the result is dropped.
+    #[inline(never)]
+    pub fn reserve(&self, record: &Record, bytes: u64) -> Result<Shadow> {
+        self.with_room(bytes, || {
+            // An allocation that fails would first fill the disk, and fail users' writes.
+            let space = self.store.disk.space()?;
+            if space.available_blocks.saturating_mul(space.block_size) < bytes {
+                return Err(Error::ENOSPC);
+            }
+            let mut shadow = self.shadow(record)?;
+            if bytes > 0 && record.mark.kind == Kind::Regular {
+                shadow.file()?.allocate(KEEP_SIZE, 0, bytes).unless(Error::EOPNOTSUPP)?;
+                shadow.file = None;
+            }
+            Ok(shadow)
+        })
     }
 
     /// Starts what has been written to the shadows so far on its way to the device.

@@ -2,11 +2,13 @@
 
 //! Reads one peer's change log, pass after pass, and remembers how far it has got.
 
-use super::pass::{Pass, Pulse};
+use super::claims::Claims;
+use super::pass::{forget_failures, Pass, Pulse};
+use super::setbacks::Setbacks;
 use super::transfer::Transfer;
 use crate::api::layer::{Peer, PendingReply};
 use crate::base::error::{Error, Result};
-use crate::base::platform::{boxed, Box, Map, Vec};
+use crate::base::platform::{boxed, Arc, Box, Map, Vec};
 use crate::model::exchange::{Changes, ChangesRequest, Question, MAX_FILES_ASKED};
 use crate::model::ids::{Dot, FileId, HostKey, ReplicaId};
 use crate::physical::{Intake, Replica};
@@ -19,12 +21,19 @@ pub struct Follower {
     cursor: Dot,
     /// Files before the cursor that are not merged.
     stalled: Vec<FileId>,
-    /// None of them may be strict.
+    /// All that the peer had when its log ended here is merged. Unlike the cursor, this is never
+    /// within the log, where a file that has changed again would have moved on.
+    caught_up: Dot,
+    /// The next such point, and the files that it waits for.
+    milestone: Option<(Dot, Vec<FileId>)>,
+    /// None of the stalled files may be strict.
     has_strict_files: bool,
     fault: Option<Error>,
     transfer: Option<Box<Transfer>>,
     /// The digest of the last roster merged from the peer.
     roster_heard: u64,
+    setbacks: Setbacks,
+    claims: Option<Arc<Claims>>,
 }
 
 /// How far one pass has read.
@@ -42,15 +51,41 @@ impl Follower {
             fresh_starts: None,
             cursor: Dot::ZERO,
             stalled: Vec::new(),
+            caught_up: Dot::ZERO,
+            milestone: None,
             has_strict_files: false,
             fault: None,
             transfer: None,
             roster_heard: 0,
+            setbacks: Setbacks::default(),
+            claims: None,
+        }
+    }
+
+    /// One that shares the work with the followers of other peers.
+    pub(super) fn sharing(host: HostKey, claims: Arc<Claims>) -> Follower {
+        Follower { claims: Some(claims), ..Follower::new(host) }
+    }
+
+    /// Has the next pass try every file that has failed, however lately.
+    pub fn retry_now(&mut self) {
+        self.setbacks.end_pauses();
+    }
+
+    /// The peer is not followed any more, so its files are no longer stuck.
+    pub(super) fn give_up(&mut self, replica: &Replica) {
+        self.transfer = None;
+        for id in take(&mut self.setbacks).files() {
+            forget_failures(replica, &mut self.setbacks, id);
         }
     }
 
     pub fn cursor(&self) -> Dot {
         self.cursor
+    }
+
+    pub(super) fn caught_up(&self) -> Dot {
+        self.caught_up
     }
 
     pub fn stalled(&self) -> u64 {
@@ -87,17 +122,54 @@ impl Follower {
         if self.fresh_starts != Some(intake.fresh_starts) {
             self.cursor = replica.progress(&self.host)?.followed;
             (self.fresh_starts, self.stalled) = (Some(intake.fresh_starts), Vec::new());
+            (self.caught_up, self.milestone) = (Dot::ZERO, None);
         }
         let mut pass = Pass::new(replica, source, pulse)?;
-        pass.large.resumable = self.transfer.take();
+        self.lend(&mut pass);
         let mut reading = Reading { cursor: self.cursor, asked: 0, batch: MAX_FILES_ASKED };
         let outcome = self.read_log(&mut pass, &intake, &mut reading);
-
-        // A transfer that a whole pass has not taken up again is no longer wanted.
-        let resumable = pass.large.resumable.take().filter(|_| outcome.is_err());
-        (self.transfer, self.fault) = (pass.large.unfinished.take().or(resumable), pass.fault);
+        self.take_back(&mut pass, outcome.is_ok());
         let remembered = self.remember(&pass, &intake, &reading);
+        let remembered = remembered.and_then(|()| self.pass_milestones(outcome.is_ok()));
         outcome.and_then(|source| remembered.map(|()| source))
+    }
+
+    #[inline(never)]
+    fn pass_milestones(&mut self, completed: bool) -> Result {
+        if let Some((_, awaited)) = &mut self.milestone {
+            awaited.retain(|id| self.stalled.binary_search(id).is_ok());
+        }
+        if let Some((cursor, _)) = self.milestone.take_if(|(_, awaited)| awaited.is_empty()) {
+            self.caught_up = cursor;
+        }
+        if completed && self.stalled.is_empty() {
+            self.caught_up = self.cursor;
+        } else if completed && self.milestone.is_none() {
+            let mut awaited = Vec::new();
+            awaited.extend_from_slice(&self.stalled)?;
+            self.milestone = Some((self.cursor, awaited));
+        }
+        Ok(())
+    }
+
+    /// Gives a pass what is kept from one to the next.
+    #[inline(never)]
+    fn lend(&mut self, pass: &mut Pass<'_>) {
+        self.setbacks.begin_pass();
+        (pass.large.resumable, pass.setbacks) = (self.transfer.take(), take(&mut self.setbacks));
+        pass.claims = self.claims.clone();
+    }
+
+    #[inline(never)]
+    fn take_back(&mut self, pass: &mut Pass<'_>, completed: bool) {
+        // A transfer that a whole pass has not taken up again is no longer wanted.
+        let resumable = pass.large.resumable.take().filter(|_| !completed);
+        (self.transfer, self.fault) = (pass.large.unfinished.take().or(resumable), pass.fault);
+        self.setbacks = take(&mut pass.setbacks);
+        if let Some(transfer) = self.transfer.as_mut().filter(|_| !completed) {
+            // The peer may be away for long.
+            transfer.claim = None;
+        }
     }
 
     fn read_log(
@@ -218,6 +290,12 @@ impl Follower {
                 }
             }
         }
+        let mut obsolete = Vec::new();
+        let mut failed = self.setbacks.files().filter(|id| ids.get(id).is_none());
+        failed.try_for_each(|id| obsolete.push(id))?;
+        drop(failed);
+        obsolete.iter().for_each(|&id| forget_failures(pass.replica, &mut self.setbacks, id));
+
         let mut stalled = Vec::with_capacity(ids.len())?;
         ids.iter().try_for_each(|(&id, ())| stalled.push(id))?;
         (self.cursor, self.stalled) = (reading.cursor, stalled);

@@ -2,6 +2,7 @@
 
 //! A local replica together with the peers that it reconciles with.
 
+use super::claims::Claims;
 use super::new_versions::NewVersions;
 use super::peer::Peer;
 use super::scrub::Witness;
@@ -9,14 +10,12 @@ use super::trace;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{now_ms, share, Arc, EventOps, Inode, Map, Mutex, Rank, Vec};
 use crate::logical::replica_count::Shortfall;
-use crate::model::exchange::Notification;
-use crate::model::ids::{FileId, HostKey};
+use crate::model::exchange::{Notification, Progress, Watermarks};
+use crate::model::ids::{Dot, FileId, HostKey, ReplicaId};
 use crate::model::roster::{Access, Member};
 use crate::physical::Replica;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-/// A pass that has shown no sign of life for this long no longer keeps others waiting.
-const TURN_SILENCE_MS: u64 = 1500;
 /// Deposits that come within this time of each other are one burst.
 const BURST_GAP_MS: u64 = 200;
 
@@ -24,8 +23,7 @@ pub struct Group {
     pub(in crate::logical) replica: Arc<Replica>,
     peers: Mutex<Vec<Arc<Peer>>>,
     pub(super) new_versions: NewVersions,
-    /// Who is pulling and when it last got anywhere. Taking turns saves fetching a file twice.
-    turn: Mutex<Option<(HostKey, u64)>>,
+    pub(super) claims: Arc<Claims>,
     /// The files that too few replicas store.
     pub(in crate::logical) short: Mutex<Map<FileId, Shortfall>>,
     closed: AtomicBool,
@@ -70,10 +68,10 @@ pub struct Standing {
 impl Group {
     pub(in crate::logical) fn new(replica: Arc<Replica>) -> Result<Arc<Group>> {
         share(Group {
+            claims: Claims::new(replica.clone())?,
             replica,
             peers: Mutex::new(Vec::new(), Rank::Leaf)?,
             new_versions: NewVersions::new()?,
-            turn: Mutex::new(None, Rank::Leaf)?,
             short: Mutex::new(Map::new(), Rank::Leaf)?,
             closed: AtomicBool::new(false),
             burst_end: AtomicU64::new(0),
@@ -135,6 +133,26 @@ impl Group {
         Ok(())
     }
 
+    /// Publishes what it can, and says where this replica stands for the one that asks.
+    #[inline(never)]
+    pub(in crate::logical) fn progress_for(&self, asker: ReplicaId) -> Result<Progress> {
+        // What cannot be published is counted in the answer.
+        let _ = self.replica.publish_all();
+        let host = self.replica.with_roster(|roster| roster.member(asker).map(|it| it.host.key))?;
+        self.sampled_progress(&host.unwrap_or_default())
+    }
+
+    /// As [`Replica::progress`], with the watermarks.
+    #[inline(never)]
+    pub(super) fn sampled_progress(&self, host: &HostKey) -> Result<Progress> {
+        let caught_up = self.peer(host).map_or(Dot::ZERO, |peer| peer.view().caught_up);
+        // The head is read after the sample, so that it covers what that found published.
+        let (sample, published) = self.replica.sample_unpublished()?;
+        let watermarks =
+            Watermarks { sample, published, edits: self.replica.announcements().1, caught_up };
+        Ok(Progress { watermarks, ..self.replica.progress(host)? })
+    }
+
     /// Returns whether there was anything to wait for.
     pub(in crate::logical) fn await_new_version(&self, inode: &Inode) -> Result<bool> {
         let mut limit = None;
@@ -152,22 +170,6 @@ impl Group {
             self.replica.wait_queue.wait(seen, left)?;
         }
         Ok(limit.is_some())
-    }
-
-    /// Takes or renews the turn to pull; without `force`, only if nobody else is using it.
-    pub(in crate::logical) fn take_turn(&self, host: HostKey, force: bool) -> bool {
-        let (mut turn, now) = (self.turn.lock(), now_ms());
-        let free = force
-            || turn.is_none_or(|(holder, alive)| holder == host || now > alive + TURN_SILENCE_MS);
-        if free {
-            *turn = Some((host, now));
-        }
-        free
-    }
-
-    pub(in crate::logical) fn end_turn(&self, host: HostKey) {
-        self.turn.lock().take_if(|(holder, _)| *holder == host);
-        self.replica.wait_queue.signal();
     }
 
     /// Whether the peer is the next reachable one in the ring of replicas.

@@ -5,15 +5,18 @@
 //! Records that fit are merged as they come. The others wait for the end of the log, when the
 //! backlog is the rest of one state of the peer, and what still collides is a real conflict.
 
+use super::claims::{Claim, Claims};
 use super::pull::{pull, Large};
+use super::setbacks::Setbacks;
 use super::trace;
+use super::transfer::Transfer;
 use crate::api::layer::Peer;
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{boxed, Box, Map, Vec};
-use crate::model::exchange::Change;
+use crate::base::platform::{boxed, Arc, Box, Map, Vec};
+use crate::model::exchange::{Change, NewVersion};
 use crate::model::ids::FileId;
-use crate::physical::{Backlog, Outcome, Replica, Resolve, Shadow};
+use crate::physical::{Action, Backlog, Outcome, Replica, Resolve, Shadow};
 use core::mem::take;
 
 /// Tombstones wait for the end of the log, so that a replaced file never goes before its
@@ -24,6 +27,10 @@ const MAX_HELD_TOMBSTONES: usize = 4096;
 /// later records would have ended may then be reported, but nothing is lost.
 const MAX_BACKLOG: usize = 200_000;
 const MAX_BACKLOG_BYTES: usize = 256 << 20;
+
+/// ext4 says `ENOSPC` also when extended attributes do not fit their block. That is taken to be the
+/// cause if a file has any, and the disk has room for this many bytes.
+const ROOM_FOR_XATTRS: u64 = 1 << 20;
 
 /// Called between requests with the number of log entries left. An error ends the pass.
 pub type Pulse<'p> = &'p mut dyn FnMut(u64) -> Result;
@@ -47,6 +54,11 @@ pub(super) struct Pass<'a> {
     /// Files whose records are not sound.
     pub(super) refused: Vec<FileId>,
     pub(super) fault: Option<Error>,
+    pub(super) setbacks: Setbacks,
+    /// `None` if no other pass can run beside this one.
+    pub(super) claims: Option<Arc<Claims>>,
+    /// Files that another pass is fetching. They are tried again with the next stretch of the log.
+    deferred: Vec<FileId>,
 }
 
 impl<'a> Pass<'a> {
@@ -70,6 +82,9 @@ impl<'a> Pass<'a> {
             set_aside: Map::new(),
             refused: Vec::new(),
             fault: None,
+            setbacks: Setbacks::default(),
+            claims: None,
+            deferred: Vec::new(),
         })
     }
 
@@ -99,8 +114,9 @@ impl<'a> Pass<'a> {
             self.waiting.remove(&id);
             self.set_aside.remove(&id);
             if let Err(error) = change.record.validate() {
-                self.fault = Some(error);
                 self.backlog.changes.remove(&id);
+                self.setbacks.note(version_in(&change), Some(error), 0)?;
+                self.report(id, Action::Merge, error);
                 self.refused.push(id)?;
                 continue;
             }
@@ -115,7 +131,12 @@ impl<'a> Pass<'a> {
 
     /// Merges what fits of one stretch of the log.
     pub(super) fn take(&mut self, changes: Vec<Change>) -> Result {
-        let living = self.admit(changes)?;
+        let mut living = self.admit(changes)?;
+        for id in take(&mut self.deferred) {
+            if !living.contains(&id) {
+                living.push(id)?;
+            }
+        }
         self.round(&living, Resolve::Wait)?;
         if self.tombstones.len() > MAX_HELD_TOMBSTONES {
             let tombstones = take(&mut self.tombstones);
@@ -184,36 +205,82 @@ impl<'a> Pass<'a> {
                 .filter(|_| self.is_open(&id))
                 .map(|it| it.record.mark.is_live())
             {
-                Some(true) if self.merge(id, None, resolve)? == Outcome::NeedsContents => {
-                    wanted.push(id)?
+                Some(true) if self.merge(id, None, 0, resolve)? == Outcome::NeedsContents => {
+                    self.prepare_transfer(id, resolve, &mut wanted)?
                 }
                 Some(false) => removals.push(id)?,
                 _ => {}
             }
         }
-        pull(self, &wanted, resolve)?;
+        pull(self, wanted, resolve)?;
         for &id in &removals {
-            self.merge(id, None, resolve)?;
+            self.merge(id, None, 0, resolve)?;
         }
         Ok(self.backlog.changes.len() < before.0 || self.waiting.len() > before.1)
     }
 
+    /// Adds a transfer of the file's contents to `wanted`, unless they have to wait.
+    #[inline(never)]
+    fn prepare_transfer(
+        &mut self,
+        id: FileId,
+        resolve: Resolve,
+        wanted: &mut Vec<Box<Transfer>>,
+    ) -> Result {
+        let Some(change) = self.backlog.changes.get(&id) else { return Ok(()) };
+        let (new, size) = (version_in(change), change.size.unwrap_or(0));
+        match self.setbacks.pauses_fetch(new) {
+            Some(None) => return self.wait_for_contents(id),
+            Some(error) => {
+                self.fault = error;
+                return self.postpone(id);
+            }
+            None => {}
+        }
+        let mut transfer = self.large.resume(new).map_or_else(|| Transfer::new(new, size), Ok)?;
+        if let Some(claims) = self.claims.as_ref().filter(|_| transfer.claim.is_none()) {
+            transfer.claim = Claim::stake(claims, new, size, self.large.due)?;
+            if transfer.claim.is_none() {
+                return self.defer(id, resolve);
+            }
+        }
+        wanted.push(transfer)
+    }
+
+    /// Leaves a file to the pass that is fetching it.
+    pub(super) fn defer(&mut self, id: FileId, resolve: Resolve) -> Result {
+        if self.large.due || resolve > Resolve::Wait {
+            return self.postpone(id);
+        }
+        self.backlog.await_contents(id)?;
+        self.deferred.push(id)
+    }
+
+    /// `fetched` is how many bytes a failure would waste.
     pub(super) fn merge(
         &mut self,
         id: FileId,
         shadow: Option<Shadow>,
+        fetched: u64,
         resolve: Resolve,
     ) -> Result<Outcome> {
         let Some(change) = self.backlog.changes.get(&id) else { return Ok(Outcome::Merged) };
+        if let Some(error) = self.setbacks.pauses_merge(id) {
+            self.fault = Some(error);
+            return self.postpone(id).map(|()| Outcome::Blocked);
+        }
         let outcome = match self.replica.merge(change, shadow, &self.backlog, resolve) {
             Ok(outcome) => outcome,
-            Err(error) => return self.fail(id, error).map(|()| Outcome::Blocked),
+            Err(error) => {
+                return self.fail(id, Action::Merge, error, fetched).map(|()| Outcome::Blocked)
+            }
         };
         trace::record(self.replica, &id, Ok(outcome));
         match outcome {
             Outcome::Merged => {
                 self.backlog.changes.remove(&id);
                 self.waiting.remove(&id);
+                forget_failures(self.replica, &mut self.setbacks, id);
             }
             Outcome::ContentsWait => self.wait_for_contents(id)?,
             Outcome::NeedsContents | Outcome::Blocked => {}
@@ -235,12 +302,57 @@ impl<'a> Pass<'a> {
     }
 
     /// One file's failure holds up no other, unless the whole replica is in trouble.
-    pub(super) fn fail(&mut self, id: FileId, error: Error) -> Result {
+    #[inline(never)]
+    pub(super) fn fail(
+        &mut self,
+        id: FileId,
+        action: Action,
+        error: Error,
+        fetched: u64,
+    ) -> Result {
         trace::record(self.replica, &id, Err(error));
-        if matches!(error, Error::EAGAIN | Error::ENODEV | Error::EROFS) {
+        if matches!(error, Error::ENODEV | Error::EROFS) {
+            return Err(error);
+        } else if action == Action::Merge && self.replica.knows(id) == Err(Error::EAGAIN) {
+            // One scan usually puts it right. If not, later passes must get past this file.
+            let cause = if error == Error::EAGAIN { Error::EUCLEAN } else { error };
+            if self.setbacks.note_forced_scan(id, cause)? {
+                self.report(id, action, cause);
+            }
+            return Err(error);
+        } else if error == Error::EAGAIN {
             return Err(error);
         }
-        self.fault = Some(error);
+        let Some(change) = self.backlog.changes.get(&id) else { return Ok(()) };
+        let has_large_xattrs = (action, error) == (Action::Merge, Error::ENOSPC)
+            && !change.record.properties.xattrs.is_empty()
+            && self.replica.reserve(&change.record, ROOM_FOR_XATTRS).is_ok();
+        let error = if has_large_xattrs { Error::E2BIG } else { error };
+        self.setbacks.note(version_in(change), Some(error), fetched)?;
+        self.report(id, action, error);
         self.postpone(id)
     }
+
+    /// Shows a failure in the replica's table of faults, in place of the file's last one.
+    #[inline(never)]
+    fn report(&mut self, id: FileId, action: Action, error: Error) {
+        self.fault = Some(error);
+        let (replica, change) = (self.replica, self.backlog.changes.get(&id));
+        let place = change.and_then(|it| it.record.mark.names.first()).map(|name| &name.place);
+        replica
+            .faults
+            .clear(id, if action == Action::Store { Action::Merge } else { Action::Store });
+        replica.faults.note(id, action, error, || replica.shown_path(id, place).ok());
+    }
+}
+
+fn version_in(change: &Change) -> NewVersion {
+    NewVersion { id: change.record.mark.id, version: change.record.mark.version_dot() }
+}
+
+/// The file has been merged, or no longer needs to be.
+pub(super) fn forget_failures(replica: &Replica, setbacks: &mut Setbacks, id: FileId) {
+    setbacks.forget(id);
+    replica.faults.clear(id, Action::Store);
+    replica.faults.clear(id, Action::Merge);
 }

@@ -17,7 +17,7 @@ use crate::base::platform::{
 };
 use crate::base::worker::Stop;
 use crate::model::exchange::{Notification, Progress};
-use crate::model::ids::HostKey;
+use crate::model::ids::{Dot, HostKey};
 use crate::model::roster::Access;
 
 /// Between passes when nothing is announced, in case a notification was lost.
@@ -29,8 +29,6 @@ const LAST_RETRY_MS: u64 = 60_000;
 const OFF_RING_DELAY_MS: u64 = 700;
 /// Between announcements to one peer, in a burst of deposits.
 const BURST_SPACING_MS: u64 = 700;
-/// The longest that a pass waits for its turn.
-const TURN_WAIT_MS: u64 = 10_000;
 
 /// What is known of a peer, and what others want of its thread.
 #[derive(Clone, Copy, Default)]
@@ -52,8 +50,10 @@ pub(in crate::logical) struct View {
     pub(in crate::logical) demands_met_whole: u64,
     probes_wanted: u64,
     pub(in crate::logical) probes_done: u64,
-    /// Where this replica stood when the last probe found both the same.
-    pub(in crate::logical) agreed: Option<Progress>,
+    /// As [`Follower::caught_up`].
+    pub(super) caught_up: Dot,
+    /// Files that have failed should be tried again at once.
+    retry_wanted: bool,
     /// In nanoseconds: the time after which it should be asked where it stands; when it last was;
     /// and when it was asked the last question that it answered.
     confirmation_wanted: u64,
@@ -75,11 +75,21 @@ impl View {
     }
 }
 
+/// The result of comparing this replica with a peer.
+#[derive(Clone, Copy)]
+pub(super) struct Comparison {
+    pub(super) theirs: Progress,
+    /// Where this replica stood, if the two held the same.
+    pub(super) agreed: Option<Progress>,
+}
+
 pub(in crate::logical) struct Peer {
     pub(in crate::logical) host: HostKey,
     pub(in crate::logical) stacked: bool,
     pub(in crate::logical) layer: Arc<dyn Layer>,
     view: Mutex<View>,
+    /// From the last probe, if the peer answered it.
+    comparison: Mutex<Option<Comparison>>,
 }
 
 impl Peer {
@@ -90,7 +100,13 @@ impl Peer {
     ) -> Result<Arc<Peer>> {
         let view =
             View { stale: true, pull_wanted: true, greeting_wanted: true, ..View::default() };
-        share(Peer { host, stacked, layer, view: Mutex::new(view, Rank::Leaf)? })
+        share(Peer {
+            host,
+            stacked,
+            layer,
+            view: Mutex::new(view, Rank::Leaf)?,
+            comparison: Mutex::new(None, Rank::Leaf)?,
+        })
     }
 
     pub(in crate::logical) fn view(&self) -> View {
@@ -132,6 +148,14 @@ impl Peer {
         is_news
     }
 
+    pub(super) fn comparison(&self) -> Option<Comparison> {
+        *self.comparison.lock()
+    }
+
+    pub(super) fn want_retry(&self) {
+        self.view.lock().retry_wanted = true;
+    }
+
     /// Asks for a fresh comparison, and returns the value of `probes_done` that answers it.
     pub(in crate::logical) fn probe(&self) -> u64 {
         let mut view = self.view.lock();
@@ -161,7 +185,8 @@ struct PeerWorker<'a> {
     told: Told,
     next_pass: u64,
     retry: u64,
-    files_closed: u64,
+    /// The count of events that can free a stalled file, as of the last step.
+    releases: u64,
 }
 
 pub(in crate::logical) fn run_worker(group: &Group, peer: &Peer, stop: &Stop) {
@@ -194,7 +219,7 @@ pub(in crate::logical) fn run_worker(group: &Group, peer: &Peer, stop: &Stop) {
 impl<'a> PeerWorker<'a> {
     #[inline(never)]
     fn new(group: &'a Group, peer: &'a Peer) -> Result<Box<PeerWorker<'a>>> {
-        let follower = Follower::new(peer.host);
+        let follower = Follower::sharing(peer.host, group.claims.clone());
         boxed(PeerWorker {
             group,
             peer,
@@ -202,7 +227,7 @@ impl<'a> PeerWorker<'a> {
             told: Told::default(),
             next_pass: 0,
             retry: 0,
-            files_closed: 0,
+            releases: 0,
         })
     }
 
@@ -217,11 +242,12 @@ impl<'a> PeerWorker<'a> {
         let pulls = usable && follows;
         if !follows {
             peer.view.lock().remaining = 0;
+            self.follower.give_up(replica);
         }
 
-        let closed = replica.files_closed();
+        let releases = replica.files_closed() + group.claims.deliveries();
         let unstuck =
-            core::mem::replace(&mut self.files_closed, closed) != closed && view.stalled > 0;
+            core::mem::replace(&mut self.releases, releases) != releases && view.stalled > 0;
         let refill = self.follower.must_start_over(replica) && view.error.is_none();
         if pulls && (view.pull_wanted || probing || unstuck || refill || now_ms() >= self.next_pass)
         {
@@ -231,10 +257,8 @@ impl<'a> PeerWorker<'a> {
             tell(group, peer, &mut self.told, probing)?;
         }
         if probing {
-            let agreed = if usable { self.compare(pulls) } else { None };
-            let mut latest = peer.view.lock();
-            (latest.probes_done, latest.agreed) = (view.probes_wanted, agreed);
-            drop(latest);
+            self.record_comparison(usable, pulls);
+            peer.view.lock().probes_done = view.probes_wanted;
             replica.wait_queue.signal();
         } else if usable && view.asked < view.confirmation_wanted {
             self.ask_progress();
@@ -248,24 +272,16 @@ impl<'a> PeerWorker<'a> {
     fn pull(&mut self) {
         let (group, peer, replica, told) =
             (self.group, self.peer, &self.group.replica, &mut self.told);
-        let began = now_ms();
-        loop {
-            let seen = replica.wait_queue.count();
-            if group.take_turn(peer.host, now_ms() > began + TURN_WAIT_MS)
-                || group.check_open().is_err()
-            {
-                break;
-            }
-            let _ = tell(group, peer, told, false).and(replica.wait_queue.wait(seen, 200));
-        }
         let demands = {
             let mut view = peer.view.lock();
             view.pull_wanted = false;
+            if core::mem::take(&mut view.retry_wanted) {
+                self.follower.retry_now();
+            }
             view.demands
         };
         trace::pass_begins(replica, &peer.host);
         let outcome = self.follower.pass(replica, peer.layer.peer(), &mut |remaining| {
-            group.take_turn(peer.host, false);
             let mut view = peer.view.lock();
             (view.remaining, view.heard) = (remaining, Some(now_ms()));
             drop(view);
@@ -276,12 +292,12 @@ impl<'a> PeerWorker<'a> {
         });
         group.new_versions.pulled(&peer.host, self.follower.cursor());
         let mut view = peer.view.lock();
-        view.demands_met = demands;
+        (view.demands_met, view.caught_up) = (demands, self.follower.caught_up());
         if outcome.is_ok() && self.follower.has_strict_files() {
             view.demands_met_whole = demands;
         }
         drop(view);
-        group.end_turn(peer.host);
+        replica.wait_queue.signal();
 
         let error = outcome.err().or(self.follower.fault());
         trace::pass_ends(replica, &peer.host, &self.follower, error);
@@ -343,9 +359,13 @@ impl<'a> PeerWorker<'a> {
         theirs.ok()
     }
 
-    /// Where this replica stands, if the two hold the same.
     #[inline(never)]
-    fn compare(&mut self, pulls: bool) -> Option<Progress> {
+    fn record_comparison(&mut self, usable: bool, pulls: bool) {
+        let comparison = if usable { self.compare(pulls) } else { None };
+        *self.peer.comparison.lock() = comparison;
+    }
+
+    fn compare(&mut self, pulls: bool) -> Option<Comparison> {
         let (replica, peer) = (&self.group.replica, self.peer);
         let (theirs, ours) = (self.ask_progress()?, replica.progress(&peer.host).ok()?);
         let is_pulled = self.group.flows(peer).ok()?.1;
@@ -357,7 +377,7 @@ impl<'a> PeerWorker<'a> {
             && (!is_pulled || theirs.followed == ours.head)
             && (!is_pulled || replica.unadopted() == Ok(0))
             && (!are_writers || ours.roster_digest == theirs.roster_digest);
-        same.then_some(ours)
+        Some(Comparison { theirs, agreed: same.then_some(ours) })
     }
 }
 

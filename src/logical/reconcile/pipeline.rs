@@ -24,8 +24,18 @@ struct Flight {
     early: Option<Box<dyn PendingReply>>,
 }
 
-/// A transfer that is over, and whether its version was still there.
-pub(super) type Ended = (Box<Transfer>, bool);
+/// Why a transfer is over.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum End {
+    /// Nothing more is to come. It may have failed here.
+    Whole,
+    /// The peer cannot give the version.
+    Gone,
+    /// Another pass has taken it over.
+    Overtaken,
+}
+
+pub(super) type Ended = (Box<Transfer>, End);
 
 pub(super) struct Pipeline {
     transfers: Vec<Option<Box<Transfer>>>,
@@ -33,12 +43,20 @@ pub(super) struct Pipeline {
     next: usize,
     flights: Vec<Flight>,
     requests_left: usize,
+    /// The transfers that have ended without a reply.
+    dropped: Vec<Ended>,
 }
 
 impl Pipeline {
     /// Transfers are served in order, until about so many `requests` have been made.
     pub(super) fn new(transfers: Vec<Option<Box<Transfer>>>, requests: usize) -> Pipeline {
-        Pipeline { transfers, next: 0, flights: Vec::new(), requests_left: requests }
+        Pipeline {
+            transfers,
+            next: 0,
+            flights: Vec::new(),
+            requests_left: requests,
+            dropped: Vec::new(),
+        }
     }
 
     /// Takes in one reply, and returns the transfers that it ends; `None` once there are no more.
@@ -50,7 +68,9 @@ impl Pipeline {
                 break;
             }
         }
-        if self.flights.is_empty() {
+        if !self.dropped.is_empty() {
+            return Ok(Some(core::mem::take(&mut self.dropped)));
+        } else if self.flights.is_empty() {
             return Ok(None);
         }
         self.land(pass).map(Some)
@@ -90,9 +110,14 @@ impl Pipeline {
                 self.next += 1;
                 continue;
             };
-            if !transfer.is_planned() {
+            let overtaken = !transfer.renew_claim();
+            if overtaken || transfer.has_ended() {
+                let end = if overtaken { End::Overtaken } else { End::Whole };
+                slot.take().into_iter().try_for_each(|it| self.dropped.push((it, end)))?;
+                continue;
+            } else if !transfer.is_planned() {
                 transfer.plan(pass)?;
-                if !transfer.is_planned() {
+                if !transfer.is_planned() && !transfer.has_ended() {
                     self.requests_left = self.requests_left.saturating_sub(PLANNING_COST);
                     (pass.pulse)(pass.remaining)?;
                 }
@@ -146,7 +171,7 @@ impl Pipeline {
             }
             let gone = matches!(piece, Piece::Gone);
             match slot.take_if(|transfer| gone || transfer.has_ended()) {
-                Some(transfer) => ended.push((transfer, !gone)),
+                Some(transfer) => ended.push((transfer, if gone { End::Gone } else { End::Whole })),
                 None => Ok(()),
             }
         };

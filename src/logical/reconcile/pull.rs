@@ -2,15 +2,15 @@
 
 //! Propagation: pulls contents into shadows, and merges each file when it is whole.
 
+use super::claims::Claim;
 use super::pass::Pass;
-use super::pipeline::Pipeline;
+use super::pipeline::{End, Pipeline};
 use super::trace;
 use super::transfer::Transfer;
 use crate::base::error::Result;
 use crate::base::platform::{boxed, insert_sorted, Box, Vec};
 use crate::model::exchange::{NewVersion, REPLY_BUDGET};
-use crate::model::ids::FileId;
-use crate::physical::{Outcome, Resolve};
+use crate::physical::{Action, Outcome, Resolve};
 
 /// Files above this size wait until all else is merged, and then come this much to a pass, so that
 /// they starve nothing and an interruption loses little.
@@ -27,12 +27,20 @@ pub(super) struct Large {
     pub(super) unfinished: Option<Box<Transfer>>,
 }
 
+impl Large {
+    /// The transfer of this version that an earlier pass began, if it may go on now.
+    pub(super) fn resume(&mut self, new: NewVersion) -> Option<Box<Transfer>> {
+        let resumes = self.due && self.unfinished.is_none();
+        self.resumable.take_if(|it| resumes && (it.new.id, it.new.version) == (new.id, new.version))
+    }
+}
+
 #[inline(never)]
-pub(super) fn pull(pass: &mut Pass<'_>, ids: &[FileId], resolve: Resolve) -> Result {
-    if ids.is_empty() {
+pub(super) fn pull(pass: &mut Pass<'_>, wanted: Vec<Box<Transfer>>, resolve: Resolve) -> Result {
+    if wanted.is_empty() {
         return Ok(());
     }
-    let (mut small, mut large) = sort_out(pass, ids)?;
+    let (mut small, mut large) = sort_out(wanted)?;
     run(pass, &mut small, resolve)?;
     while let Some(transfer) = large.pop() {
         let id = transfer.new.id;
@@ -64,21 +72,13 @@ fn pipeline_of(transfer: Box<Transfer>, requests: usize) -> Result<Box<Pipeline>
 /// The small files, to come in the order given, and the large, from the end: one that is begun,
 /// then by size.
 #[inline(never)]
-fn sort_out(pass: &mut Pass<'_>, ids: &[FileId]) -> Result<(Box<Pipeline>, Vec<Box<Transfer>>)> {
+fn sort_out(wanted: Vec<Box<Transfer>>) -> Result<(Box<Pipeline>, Vec<Box<Transfer>>)> {
     let (mut small, mut large, mut begun) = (Vec::new(), Vec::new(), None);
-    for change in ids.iter().filter_map(|id| pass.backlog.changes.get(id)) {
-        let (mark, size) = (&change.record.mark, change.size.unwrap_or(0));
-        let new = NewVersion { id: mark.id, version: mark.version_dot() };
-        let resumes = pass.large.due && pass.large.unfinished.is_none();
-        let is_it = |it: &mut Box<Transfer>| {
-            resumes && (it.new.id, it.new.version) == (new.id, new.version)
-        };
-        match pass.large.resumable.take_if(is_it) {
-            Some(transfer) => begun = Some(transfer),
-            None if size > SLICE => {
-                insert_sorted(&mut large, Transfer::new(new, size)?, |a, b| a.size > b.size)?
-            }
-            None => small.push(Some(Transfer::new(new, size)?))?,
+    for transfer in wanted {
+        match transfer.size {
+            ..=SLICE => small.push(Some(transfer))?,
+            _ if transfer.has_begun() => begun = Some(transfer),
+            _ => insert_sorted(&mut large, transfer, |a, b| a.size > b.size)?,
         }
     }
     begun.into_iter().try_for_each(|transfer| large.push(transfer))?;
@@ -88,11 +88,17 @@ fn sort_out(pass: &mut Pass<'_>, ids: &[FileId]) -> Result<(Box<Pipeline>, Vec<B
 fn run(pass: &mut Pass<'_>, pipeline: &mut Pipeline, resolve: Resolve) -> Result {
     while let Some(ended) = pipeline.advance(pass)? {
         // Each merge waits for its file's data, so all are written first: one wait for the batch.
-        pass.replica.push_out(ended.iter().filter(|it| it.1).filter_map(|it| it.0.shadow()));
-        for (mut transfer, whole) in ended {
-            match whole {
-                true => merge(pass, &mut transfer, resolve)?,
-                false => pass.wait_for_contents(transfer.new.id)?,
+        let whole = ended.iter().filter(|it| it.1 == End::Whole);
+        pass.replica.push_out(whole.filter_map(|it| it.0.shadow()));
+        for (mut transfer, end) in ended {
+            match end {
+                End::Whole => merge(pass, &mut transfer, resolve)?,
+                End::Gone => note_gone(pass, &transfer)?,
+                End::Overtaken => {
+                    if pass.merge(transfer.new.id, None, 0, resolve)? == Outcome::NeedsContents {
+                        pass.defer(transfer.new.id, resolve)?;
+                    }
+                }
             }
         }
         (pass.pulse)(pass.remaining)?;
@@ -100,15 +106,28 @@ fn run(pass: &mut Pass<'_>, pipeline: &mut Pipeline, resolve: Resolve) -> Result
     Ok(())
 }
 
+/// A peer with a bad block sends all that comes before it each time, so that counts as a setback.
+#[inline(never)]
+fn note_gone(pass: &mut Pass<'_>, transfer: &Transfer) -> Result {
+    if transfer.fetched > 0 {
+        pass.setbacks.note(transfer.new, None, transfer.fetched)?;
+    }
+    pass.wait_for_contents(transfer.new.id)
+}
+
 fn merge(pass: &mut Pass<'_>, transfer: &mut Transfer, resolve: Resolve) -> Result {
     let id = transfer.new.id;
     let shadow = match transfer.complete(pass) {
         Ok(shadow) => shadow,
-        Err(error) => return pass.fail(id, error),
+        Err(error) => return pass.fail(id, Action::Store, error, transfer.fetched),
     };
     pass.replica.stats.files_fetched.add(1);
     trace::fetched(pass.replica, transfer);
-    match pass.merge(id, shadow, resolve)? {
+    match pass.merge(id, shadow, transfer.fetched, resolve)? {
+        Outcome::Merged => {
+            transfer.claim.take().into_iter().for_each(Claim::deliver);
+            Ok(())
+        }
         Outcome::NeedsContents => pass.postpone(id),
         // Another round would fetch it all over again.
         Outcome::Blocked if transfer.size > SLICE => pass.postpone(id),

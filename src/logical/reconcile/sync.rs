@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Reconciles now, and waits until replicas are known to hold the same.
+//! Reconciles now, and waits until replicas hold the same, or at least all that was done before.
 
+use super::barrier::{Barrier, Reading};
 use super::group::Group;
+use super::peer::{Comparison, Peer};
 use crate::base::error::Result;
 use crate::base::platform::{now_ms, random, EventOps, Vec};
 use crate::base::text::{refusal, Refusal};
@@ -18,17 +20,28 @@ impl Group {
     pub fn sync(&self, host: Option<Label>, milliseconds: u64) -> Result<(), Refusal> {
         let (volume, deadline) =
             (self.replica.identity.name, now_ms().saturating_add(milliseconds));
-        let mut pause = FIRST_PAUSE_MS;
+        let (mut pause, mut barrier) = (FIRST_PAUSE_MS, Barrier::default());
+        let peers = self.others(host)?.into_iter().filter_map(|it| self.peer(&it.host.key));
+        peers.for_each(|peer| peer.want_retry());
         loop {
             let published = self.replica.publish_all();
-            let members = self.others(host)?;
+            let (members, mut readings) = (self.others(host)?, Vec::new());
             let laggard = match host.filter(|_| members.is_empty()) {
                 Some(host) => self.look_for(host, deadline).map(|()| None)?,
-                None => match self.find_laggard(&members, deadline)? {
+                None => {
+                    let laggard = self.find_laggard(&members, deadline, &mut readings)?;
+                    let all_answered = laggard.is_some() && readings.len() == members.len();
+                    if all_answered && self.advance(&mut barrier, &readings)? {
+                        pause = FIRST_PAUSE_MS;
+                    }
+                    let is_done = laggard.is_none()
+                        || (all_answered && barrier.is_passed() && self.is_settled(&readings)?);
                     // The comparison may have brought word of a further replica.
-                    None if self.others(host)? == members => return Ok(published?),
-                    laggard => laggard,
-                },
+                    if is_done && self.others(host)? == members {
+                        return Ok(published?);
+                    }
+                    laggard
+                }
             };
             let resume = deadline.min(now_ms() + pause);
             self.wait_until(resume, || false)?;
@@ -43,11 +56,29 @@ impl Group {
         }
     }
 
+    #[inline(never)]
+    fn advance(&self, barrier: &mut Barrier, readings: &[Reading]) -> Result<bool> {
+        barrier.advance(readings, &self.sampled_progress(&self.replica.host.key)?)
+    }
+
+    /// Whether what does not travel in logs has arrived too: adoption, and among writers the roster.
+    #[inline(never)]
+    fn is_settled(&self, readings: &[Reading]) -> Result<bool> {
+        let (roster, digest) = (self.replica.roster()?, self.replica.roster_digest()?);
+        let lags = |it: &Reading| {
+            it.theirs.roster_digest != digest
+                && roster.writers().any(|member| member.replica == it.theirs.replica)
+        };
+        let rosters_differ = self.replica.is_first_class() && readings.iter().any(lags);
+        Ok(!rosters_differ && self.replica.unadopted()? == 0)
+    }
+
     /// Asks the other replicas for word of one on `host`. It fails if there can be none: all of
     /// them have answered, and the volume is not shared with that host.
     #[inline(never)]
     fn look_for(&self, host: Label, deadline: u64) -> Result<(), Refusal> {
-        let all_heard = self.find_laggard(&self.others(None)?, deadline)?.is_none();
+        let all_heard =
+            self.find_laggard(&self.others(None)?, deadline, &mut Vec::new())?.is_none();
         let (roster, own) = (self.replica.roster()?, self.replica.host);
         let mut granted =
             roster.grants().iter().filter(|it| it.access != Access::None).map(|it| it.host);
@@ -65,7 +96,7 @@ impl Group {
     /// Pulls from every connected peer now, for no longer than until the deadline.
     pub(in crate::logical) fn catch_up(&self, deadline: u64) -> Result {
         let members = self.others(None).unwrap_or_default();
-        self.find_laggard(&members, deadline).map(drop)
+        self.find_laggard(&members, deadline, &mut Vec::new()).map(drop)
     }
 
     #[inline(never)]
@@ -102,8 +133,14 @@ impl Group {
     }
 
     /// Probes all at once, and returns one that is not known to hold the same as this replica.
+    /// Each that answers adds to `readings`.
     #[inline(never)]
-    fn find_laggard(&self, members: &[Member], deadline: u64) -> Result<Option<Member>> {
+    fn find_laggard(
+        &self,
+        members: &[Member],
+        deadline: u64,
+        readings: &mut Vec<Reading>,
+    ) -> Result<Option<Member>> {
         let mut probes = Vec::new();
         for member in members {
             probes.push((member, self.peer(&member.host.key).map(|peer| (peer.probe(), peer))))?;
@@ -115,16 +152,33 @@ impl Group {
                 .filter_map(|(_, probe)| probe.as_ref())
                 .all(|(number, peer)| peer.view().probes_done >= *number)
         })?;
+        let mut laggard = None;
         for (member, probe) in probes {
-            let Some((number, peer)) = probe else { return Ok(Some(*member)) };
-            let (view, now) = (peer.view(), self.replica.progress(&peer.host)?);
-            let fresh = view.probes_done >= number
-                && view.theirs.is_some_and(|it| it.replica == member.replica);
-            if !fresh || view.agreed != Some(now) {
-                return Ok(Some(*member));
+            let answered = probe.filter(|(number, peer)| peer.view().probes_done >= *number);
+            if !answered.map_or(Ok(false), |(_, peer)| self.read_probe(&peer, member, readings))? {
+                laggard.get_or_insert(*member);
             }
         }
-        Ok(None)
+        Ok(laggard)
+    }
+
+    /// Returns whether the member holds the same as this replica.
+    #[inline(never)]
+    fn read_probe(
+        &self,
+        peer: &Peer,
+        member: &Member,
+        readings: &mut Vec<Reading>,
+    ) -> Result<bool> {
+        let comparison = peer.comparison().filter(|it| it.theirs.replica == member.replica);
+        let Some(Comparison { theirs, agreed }) = comparison else { return Ok(false) };
+        let (pulls, is_pulled) = self.flows(peer)?;
+        readings.push(Reading {
+            theirs,
+            caught_up: pulls.then(|| peer.view().caught_up),
+            is_pulled,
+        })?;
+        Ok(agreed == Some(self.replica.progress(&peer.host)?))
     }
 
     fn wait_until(&self, deadline: u64, done: impl Fn() -> bool) -> Result {

@@ -2,6 +2,7 @@
 
 //! One version on its way here: what is still to be asked for, and the shadow that takes it.
 
+use super::claims::Claim;
 use super::delta::Delta;
 use super::pass::Pass;
 use crate::base::codec::TryClone;
@@ -29,6 +30,9 @@ pub(super) struct Transfer {
     pub(super) fetched: u64,
     /// `Err` once it has failed; the rest of its data is then dropped.
     shadow: Result<Option<Shadow>>,
+    /// Holds room on the disk until the first data comes.
+    reservation: Option<Shadow>,
+    pub(super) claim: Option<Claim>,
 }
 
 impl Transfer {
@@ -43,6 +47,8 @@ impl Transfer {
             stride: 1,
             fetched: 0,
             shadow: Ok(None),
+            reservation: None,
+            claim: None,
         })
     }
 
@@ -50,14 +56,42 @@ impl Transfer {
         self.is_planned
     }
 
+    pub(super) fn has_begun(&self) -> bool {
+        self.is_planned || self.delta.is_some()
+    }
+
+    /// Returns whether it should go on.
+    pub(super) fn renew_claim(&self) -> bool {
+        self.claim.as_ref().is_none_or(|claim| claim.renew(self.fetched))
+    }
+
+    /// Fails the transfer before it costs anything, if there is still no room for it.
+    #[inline(never)]
+    fn reserve(&mut self, pass: &Pass<'_>) {
+        let needed = pass.setbacks.room_needed(self.new.id, self.size);
+        if let Some((bytes, change)) = needed.zip(pass.backlog.changes.get(&self.new.id)) {
+            match pass.replica.reserve(&change.record, bytes) {
+                Ok(reservation) => self.reservation = Some(reservation),
+                Err(error) => self.fail(error),
+            }
+        }
+    }
+
     /// Takes one step towards knowing what to ask for.
     #[inline(never)]
     pub(super) fn plan(&mut self, pass: &Pass<'_>) -> Result {
         let (replica, source) = (pass.replica, pass.source);
+        if !self.has_begun() {
+            self.reserve(pass);
+            if self.has_ended() {
+                return Ok(());
+            }
+        }
         match (&mut self.delta, pass.backlog.changes.get(&self.new.id)) {
             (Some(delta), _) => delta.compare(replica, source)?,
             (None, Some(change)) if replica.is_large(self.size) => {
-                let base = replica.base_for(&change.record.mark)?;
+                // A base that cannot be read only means that all is fetched.
+                let base = replica.base_for(&change.record.mark).unwrap_or(None);
                 let delta = base.map(|base| Delta::ask(replica, source, base, self.new, self.size));
                 self.delta = delta.transpose()?;
             }
@@ -150,6 +184,7 @@ impl Transfer {
     }
 
     fn take_shadow(&mut self, pass: &Pass<'_>) -> Result<Shadow> {
+        self.reservation = None;
         match self.shadow.as_mut().map_err(|error| *error)?.take() {
             Some(shadow) => Ok(shadow),
             None => pass

@@ -252,6 +252,7 @@ impl Assembly {
         };
         let line = Arc::new(Line { from: life, to: from });
         let client = Client::new(line, &self.cluster.target(), None).unwrap();
+        follower.retry_now();
         let outcome = follower.pass(&machine.replica, &*client, &mut |_| Ok(()));
         let whole = outcome.is_ok() && follower.has_strict_files();
         if self.is_alive(life) {

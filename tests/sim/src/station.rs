@@ -13,6 +13,7 @@ pub struct Station {
     pub name: String,
     pub key: String,
     pub host: Arc<Host>,
+    pub device: Device,
 }
 
 impl Station {
@@ -24,7 +25,7 @@ impl Station {
     pub fn on(device: &Device, number: usize) -> Station {
         let (name, key) = (format!("h{number}"), format!("{number:02}").repeat(32));
         device.mount(&format!("/{name}"));
-        let station = Station { name, key, host: Host::new().unwrap() };
+        let station = Station { name, key, host: Host::new().unwrap(), device: device.clone() };
         station.run(&format!("identify {} {}", station.name, station.key));
         station
     }

@@ -114,6 +114,8 @@ pub struct Finding {
     /// From the volume's root.
     pub path: Option<PathBuf>,
     pub host: Option<Name>,
+    /// For a file that is stuck, the cause and the cure.
+    pub advice: Option<String>,
 }
 
 #[derive(Default)]
@@ -128,9 +130,10 @@ pub struct Check {
 
 pub(crate) fn parse_check(text: &[u8]) -> Result<Check> {
     let mut check = Check::default();
-    let row =
-        |row: &mut Fields<'_>| Some((row.value::<String>()?, row.path()?, row.value::<String>()?));
-    for (kind, path, last) in parse("check", text, row)? {
+    let row = |row: &mut Fields<'_>| {
+        Some((row.value::<String>()?, row.path()?, row.value::<String>()?, row.sentence()))
+    };
+    for (kind, path, last, advice) in parse("check", text, row)? {
         let host = last.parse().ok();
         match kind.as_str() {
             "compared" => check.compared.extend(host),
@@ -142,6 +145,7 @@ pub(crate) fn parse_check(text: &[u8]) -> Result<Check> {
                 kind,
                 path: Some(path).filter(|it| it.is_absolute()),
                 host,
+                advice,
             }),
         }
     }

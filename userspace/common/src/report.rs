@@ -4,6 +4,7 @@
 
 use std::fs::OpenOptions;
 use std::io::Read;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -174,6 +175,42 @@ pub fn stats() -> Result<Vec<Counter>> {
     read("stats", |row| {
         Some(Counter { volume: row.value()?, name: row.value()?, value: row.value()? })
     })
+}
+
+/// A file that cannot be marked, read, stored or merged.
+#[derive(Clone)]
+pub struct Fault {
+    pub volume: Name,
+    /// As the kernel log names it.
+    pub file: String,
+    pub action: String,
+    pub error: String,
+    /// From the volume's root, if it is known and the reader may see it.
+    pub path: Option<PathBuf>,
+    /// The cause and the cure, to follow the file's name.
+    pub advice: String,
+}
+
+fn fault(row: &mut Fields<'_>) -> Option<Fault> {
+    Some(Fault {
+        volume: row.value()?,
+        file: row.value()?,
+        action: row.value()?,
+        error: row.value()?,
+        path: Some(row.path()?).filter(|path| path.is_absolute()),
+        advice: row.sentence()?,
+    })
+}
+
+/// Only root gets the paths.
+pub fn faults() -> Result<Vec<Fault>> {
+    read("faults", fault)
+}
+
+/// One volume's, with the paths that the caller could find from a file `inside` it.
+pub fn faults_for_user(volume: &Name, inside: BorrowedFd<'_>) -> Result<Vec<Fault>> {
+    let inside = inside.as_raw_fd().to_string();
+    parse("faults", &control::exchange("request", &[&"faults", &volume.as_str(), &inside])?, fault)
 }
 
 /// The store that is being made or opened, and the names that its scan has met.

@@ -22,6 +22,11 @@ impl Fields<'_> {
         Some(OsString::from_vec(unescape(self.0.next()?.as_bytes()).ok()?).into())
     }
 
+    /// Escaped words, which are safe to print.
+    pub fn sentence(&mut self) -> Option<String> {
+        Some(one_line(unescape(self.0.next()?.as_bytes()).ok()?))
+    }
+
     pub fn value<T: FromStr>(&mut self) -> Option<T> {
         self.0.next()?.parse().ok()
     }

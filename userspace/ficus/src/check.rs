@@ -35,6 +35,11 @@ pub fn run(name: &Name, repair: bool, json: bool) -> Result<()> {
         tell(name, &found, left)?;
     }
     let problems = output::count(left.total, "problem");
+    let stuck = left.findings.iter().filter(|it| it.kind == "stuck").count() as u64;
+    ensure!(
+        stuck == 0 || stuck < left.total,
+        "{name} has {problems}; each file goes on by itself once its cause is gone"
+    );
     ensure!(
         repair || left.total == 0,
         "{name} has {problems}; `ficus check {name} --repair` mends without discarding anything"
@@ -43,7 +48,7 @@ pub fn run(name: &Name, repair: bool, json: bool) -> Result<()> {
     Ok(())
 }
 
-fn describe(Finding { kind, path, host }: &Finding) -> String {
+fn describe(Finding { kind, path, host, advice }: &Finding) -> String {
     let problem = match kind.as_str() {
         "unmarked" => "has no mark: it was put there beneath the mount, or has lost its xattrs",
         "mark" => "has a damaged mark, or another file's",
@@ -55,7 +60,7 @@ fn describe(Finding { kind, path, host }: &Finding) -> String {
         "index" => return "an index, the log or the graveyard is damaged".to_owned(),
         "encrypted" => "is encrypted beneath the mount, and so is left out of the volume",
         "differs" => "differs, under one version, from the file",
-        other => other,
+        other => advice.as_deref().unwrap_or(other),
     };
     let subject = path.as_ref().map_or("a file".to_owned(), show);
     let place = host.as_ref().map(|host| format!(" on {host}")).unwrap_or_default();
@@ -96,8 +101,9 @@ fn tell(name: &Name, found: &Check, left: &Check) -> Result<()> {
 }
 
 fn to_json(name: &Name, found: &Check, left: &Check) -> Value {
-    let findings = found.findings.iter().map(|Finding { kind, path, host }| {
+    let findings = found.findings.iter().map(|Finding { kind, path, host, advice }| {
         let mut item = json!({"kind": kind, "path": null, "host": host.as_ref().map(Name::as_str)});
+        advice.iter().for_each(|advice| item["advice"] = advice.as_str().into());
         path.iter().for_each(|path| output::set_path(&mut item, "path", path));
         item
     });

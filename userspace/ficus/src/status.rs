@@ -2,6 +2,8 @@
 
 //! `ficus status`.
 
+mod faults;
+
 use std::path::Path;
 
 use anyhow::{ensure, Result};
@@ -17,6 +19,7 @@ use serde_json::{json, Value};
 use crate::output::{self, count};
 use crate::owner::Missing;
 use crate::{live, mounts};
+use faults::Faults;
 
 struct Status {
     volume: Attached,
@@ -28,6 +31,7 @@ struct Status {
     others: Vec<Replica>,
     shortage: Shortage,
     missing: Missing,
+    faults: Faults,
     /// The hosts with a replica whose key two running hosts have, and what is known of those.
     twins: Vec<(String, Twins)>,
 }
@@ -83,6 +87,7 @@ impl Status {
             others,
             shortage: Shortage::default(),
             missing: Missing::default(),
+            faults: Faults::default(),
             twins,
         }
     }
@@ -104,6 +109,7 @@ impl Status {
 
     fn in_sync(&self) -> bool {
         self.twins.is_empty()
+            && self.faults.is_empty()
             && self.live().next().is_some()
             && self.live().all(|replica| self.matches(replica))
     }
@@ -116,6 +122,8 @@ impl Status {
             format!("cannot publish changes ({error}); check the store's disk and dmesg")
         } else if let Some((host, _)) = self.twins.first() {
             format!("two hosts are running as {host}, and only one of them replicates")
+        } else if let Some(stuck) = self.faults.headline() {
+            stuck
         } else if self.in_sync() {
             "in sync".to_owned()
         } else if waiting.is_empty() {
@@ -130,6 +138,7 @@ impl Status {
             _ if self.forgotten || self.volume.error.is_some() || !self.twins.is_empty() => {
                 Color::Red
             }
+            _ if !self.faults.is_empty() => Color::Red,
             true => Color::Green,
             false => Color::Yellow,
         }
@@ -265,6 +274,7 @@ impl Status {
         let shown = self.others.iter().filter(|replica| !self.is_superseded(replica));
         lines.extend(shown.map(|r| format!("  {}: {}", host_of(r), self.describe(r))));
         lines.extend(self.twins.iter().map(|(_, twins)| format!("  {}; {CURE}", twins.account)));
+        lines.extend(self.faults.lines());
         lines.extend(self.safety());
         for (number, noun, rest) in [
             (volume.unpublished, "changed file", " not yet offered to peers"),
@@ -319,6 +329,7 @@ impl Status {
             "forgotten": self.forgotten,
             "twins": self.twins.iter().map(|(host, _)| host.as_str()).collect::<Value>(),
             "error": volume.error,
+            "stuck": self.faults.to_json(),
             "replicas": replicas.collect::<Value>(),
         });
         output::set_path(&mut item, "store", &volume.store);
@@ -392,11 +403,12 @@ fn compose(chosen: Option<&Name>, json: bool, warnings: &mut Vec<String>) -> Res
     let unshown = twins.iter().filter(|twins| replicas.iter().all(|it| it.key != twins.key));
     warnings.extend(unshown.map(|twins| format!("{}; {CURE}", twins.account)));
     let (counters, short) = (report::stats()?, report::short().unwrap_or_default());
-    let owners = report::owners().unwrap_or_default();
+    let (owners, faults) = (report::owners().unwrap_or_default(), report::faults()?);
     let remotes = remotes.iter().map(|remote| (remote, Missing::of(&remote.volume, &owners)));
     let statuses = volumes.into_iter().map(|volume| Status {
         shortage: Shortage::of(&volume.name, &counters, &short),
         missing: Missing::of(&volume.name, &owners),
+        faults: Faults::of(&volume.name, &faults),
         ..Status::new(volume, &replicas, &twins)
     });
     if json {

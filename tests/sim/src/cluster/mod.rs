@@ -184,6 +184,7 @@ impl Cluster {
         let taken = machine.followers.borrow_mut().insert(from, None);
         let mut follower =
             taken.unwrap_or_else(|| Some(Follower::new(host_id(from).key))).ok_or(Error::EBUSY)?;
+        follower.retry_now();
         let outcome = follower.pass(&machine.replica, &*self.client(into, from), &mut |_| Ok(()));
         let outcome = outcome.and_then(|_| follower.fault().map_or(Ok(follower.stalled()), Err));
         machine.followers.borrow_mut().insert(from, Some(follower));

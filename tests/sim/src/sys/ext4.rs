@@ -99,10 +99,14 @@ pub struct Ext4 {
     pub changes: u64,
     /// What `statfs` shows as free, of 8 GiB. It does not follow what is written.
     pub available_blocks: u64,
+    /// A write of the letter `x` that would end beyond this fails with `ENOSPC`.
+    pub largest_file: usize,
     pub inodes: u64,
     /// By inode number.
     pub encrypted: BTreeSet<usize>,
     pub mount_points: BTreeSet<usize>,
+    /// The directories that ignore case.
+    pub folding: BTreeSet<usize>,
 }
 
 /// A file system that any number of handles share.
@@ -124,9 +128,11 @@ impl Device {
             clock: 1_000_000,
             changes: 0,
             available_blocks: 1 << 20,
+            largest_file: usize::MAX,
             inodes: 1 << 19,
             encrypted: BTreeSet::new(),
             mount_points: BTreeSet::new(),
+            folding: BTreeSet::new(),
         };
         ext4.allocate(Kind::Directory);
         ext4.nodes[ROOT].meta.links = 2;
@@ -167,6 +173,11 @@ impl Ext4 {
             linkable: false,
         });
         self.nodes.len() - 1
+    }
+
+    /// Leaves room for so many bytes in any one file, and has `statfs` say so.
+    pub fn limit_files_to(&mut self, bytes: usize) {
+        (self.largest_file, self.available_blocks) = (bytes, bytes as u64 / 4096);
     }
 
     pub(super) fn now(&mut self) -> Time {

@@ -144,7 +144,8 @@ made_of_fields! {
     Change { record, size, absent }
     Changes { replica, roster, changes, cursor, remaining, ledger }
     Want { id, version, offset, end }
-    Progress { replica, head, followed, unpublished, roster_digest }
+    Progress { replica, head, followed, unpublished, roster_digest, watermarks }
+    Watermarks { sample, published, edits, caught_up }
     NewVersion { id, version }
     Notification { host, progress, news, greeting, versions }
     Identity { volume, name, replica }

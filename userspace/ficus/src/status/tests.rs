@@ -43,6 +43,7 @@ fn settled() -> Status {
         others,
         shortage: Shortage::default(),
         missing: Missing::default(),
+        faults: Faults::default(),
         twins: Vec::new(),
     }
 }
@@ -130,4 +131,24 @@ fn a_replica_that_has_not_answered_is_not_up_to_date_nor_given_up() {
     assert_eq!(lines[0], "home: waiting for b");
     assert_eq!(lines[2], "  b: not answering, last heard 10 minutes ago");
     assert!(!lines.concat().contains("forget"));
+}
+
+#[test]
+fn a_stuck_file_is_named_by_its_path_or_else_by_its_id() {
+    let mut status = settled();
+    let fault = |path: Option<&str>| report::Fault {
+        volume: status.volume.name.clone(),
+        file: "ab-1".into(),
+        action: "store".into(),
+        error: "ENOSPC".into(),
+        path: path.map(Into::into),
+        advice: "does not fit; make room".into(),
+    };
+    status.faults = vec![fault(None), fault(Some("/film"))].into();
+    let lines = status.lines();
+    assert_eq!(lines[0], "home: 2 files are stuck");
+    assert!(lines.contains(&"  /film does not fit; make room (ENOSPC)".into()), "{lines:?}");
+    assert!(lines.contains(&"  the file ab-1 does not fit; make room (ENOSPC)".into()));
+    let json = status.to_json();
+    assert_eq!((&json["in_sync"], &json["stuck"][0]["path"]), (&json!(false), &json!("/film")));
 }

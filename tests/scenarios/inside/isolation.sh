@@ -1,0 +1,65 @@
+# shellcheck shell=bash
+# Trouble with one file or one disk holds up no other, and is named.
+
+expect_stuck() { expect_equal "$(report "$1" faults "$2" | sort | xargs)" "${*:3}"; }
+
+test_a_locked_file_or_directory_is_named_and_holds_up_no_other() {
+  replicate_on a b
+  mkdir a/open
+  mkdir -m 700 a/closed
+  echo old | tee a/{open,closed}/file >/dev/null
+  converge
+  chattr +i b.root/srv/vol/open/file
+  chattr +a b.root/srv/vol/closed
+  echo new >a/open/file
+  rm a/closed/file
+  echo free >a/other
+  eventually expect_lines b/other free
+  eventually expect_stuck b path /closed/file /open/file
+  expect_stuck b error EPERM EPERM
+  expect_match_of '2 files are stuck.*/closed/file .*chattr' on b ficus status /mnt
+  expect_match_of '"path": "/open/file"' on b ficus status /mnt --json
+  expect_error '/open/file .*immutable' on b ficus check vol
+  expect_match_of "the file $(report b faults file path /open/file) .*chattr" dmesg
+  local seen
+  seen=$(as_user b 1000 ficus status /mnt)
+  expect_match "$seen" '/open/file .*the file [0-9a-f]{16}-'
+  expect test "${seen/closed/}" = "$seen"
+
+  chattr -i b.root/srv/vol/open/file
+  chattr -a b.root/srv/vol/closed
+  converge
+  expect_stuck b path
+}
+
+test_a_file_over_quota_is_fetched_once_and_comes_when_there_is_room() {
+  hosts a b
+  truncate -s 64M image
+  mkfs.ext4 -q -b 4096 -I 256 -O quota image
+  mkdir b.root/srv/vol
+  on b mount -o loop,usrquota "$PWD/image" /srv/vol
+  rmdir b.root/srv/vol/lost+found
+  create_volume a
+  share_volume a b
+  add_replica b a
+  mount_volume a
+  mount_volume b
+  limit_user() { on b set-quota /srv/vol "$1" "$2"; }
+  limit_user 1 2048
+  install -o 1 <(head -c 1500K /dev/urandom) a/first
+  converge
+  install -o 1 <(head -c 1500K /dev/urandom) a/second
+  eventually expect_stuck b error EDQUOT
+  local fetched number
+  fetched=$(counter b bytes_fetched)
+  for number in 1 2 3; do
+    echo "$number" >a/other
+    eventually expect_lines b/other "$number"
+  done
+  expect_error 'quota|full' on b ficus sync /mnt --timeout 1
+  expect test "$(counter b bytes_fetched)" -lt $((fetched + 1000))
+  rm a/first
+  converge
+  expect_stuck b path
+  on b sh -c 'umount /mnt && ficus volume detach vol && umount /srv/vol'
+}

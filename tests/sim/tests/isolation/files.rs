@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Files that cannot be stored or merged.
+
+use crate::{fetched, sleep_ms};
+use ficus_sim::base::platform::InodeOps;
+use ficus_sim::station::{chain, eventually, Station};
+use ficus_sim::sys;
+
+const MIB: usize = 1 << 20;
+
+/// Each stuck file's action, error and path.
+fn stuck(station: &Station) -> Vec<String> {
+    [2, 3, 4].map(|column| station.column("faults", column)).concat()
+}
+
+#[test]
+fn what_does_not_fit_is_named_is_not_fetched_again_and_comes_once_there_is_room() {
+    let stations = chain(2, "rw");
+    let [a, b] = &stations[..] else { unreachable!() };
+    b.device.lock().limit_files_to(2 * MIB);
+    a.user().write("film", &"x".repeat(6 * MIB)).unwrap();
+    eventually(|| stuck(b) == ["store", "ENOSPC", "/film"]);
+    assert!(b.reply("check vol").contains("stuck /film - cannot\\040be\\040stored"));
+
+    let before = fetched(b);
+    for number in 0..20 {
+        a.user().write(&format!("{number}"), "x").unwrap();
+        eventually(|| b.user().read(&format!("{number}")).is_ok());
+        sleep_ms(10_000);
+    }
+    assert!(b.reply("sync vol 2000").contains("disk is full"));
+    assert_eq!(fetched(b), before + 20);
+
+    b.device.lock().limit_files_to(100 * MIB);
+    sleep_ms(61_000);
+    assert_eq!(b.user().read("film").unwrap().len(), 6 * MIB);
+    assert_eq!(stuck(b), [""; 0]);
+}
+
+#[test]
+fn a_sparse_file_comes_once_there_is_room_for_its_data() {
+    let stations = chain(2, "rw");
+    let [a, b] = &stations[..] else { unreachable!() };
+    b.device.lock().limit_files_to(MIB);
+    a.user().write("image", &("x".repeat(2 * MIB) + &"\0".repeat(6 * MIB))).unwrap();
+    eventually(|| !stuck(b).is_empty());
+    b.device.lock().limit_files_to(2 * MIB + MIB / 4);
+    sleep_ms(121_000);
+    assert_eq!(b.user().read("image").unwrap().len(), 8 * MIB);
+}
+
+#[test]
+fn a_file_that_always_fails_is_fetched_less_and_less_often_until_it_is_removed() {
+    let stations = chain(2, "rw");
+    let [a, b] = &stations[..] else { unreachable!() };
+    // As with a fault that no reservation foresees.
+    b.device.lock().largest_file = 2 * MIB;
+    a.user().write("film", &"x".repeat(3 * MIB)).unwrap();
+    eventually(|| !stuck(b).is_empty());
+    for number in 0..100 {
+        a.user().write("note", &format!("{number}")).unwrap();
+        sleep_ms(1000);
+    }
+    assert_eq!(b.user().read("note").unwrap(), "99");
+    assert!(fetched(b) < 12 * 3 * MIB as u64, "{} bytes", fetched(b));
+
+    a.user().remove("film").unwrap();
+    a.run("sync vol 60000");
+    assert_eq!(stuck(b), [""; 0]);
+}
+
+/// Two hosts, of which the second ignores case in the directory `d`.
+fn with_a_folding_directory() -> Vec<Station> {
+    let stations = chain(2, "rw");
+    stations[0].user().mkdir("d").unwrap();
+    stations[0].run("sync vol 60000");
+    let number = stations[1].device.inode_at("d").handle().number;
+    stations[1].device.lock().folding.insert(number as usize);
+    stations[0].user().write("d/Makefile", "1").unwrap();
+    stations[0].run("sync vol 60000");
+    stations
+}
+
+#[test]
+fn names_that_collide_on_this_disk_hold_up_no_other() {
+    let stations = with_a_folding_directory();
+    let [a, b] = &stations[..] else { unreachable!() };
+    let scans = crate::replica(b).stats.scans.get();
+    a.user().write("d/makefile", "2").and(a.user().write("d/readme", "3")).unwrap();
+    eventually(|| b.user().read("d/readme").is_ok());
+    eventually(|| stuck(b) == ["merge", "EEXIST", "/d/makefile"]);
+
+    a.user().rename("d/makefile", "d/other").unwrap();
+    a.run("sync vol 60000");
+    assert_eq!(a.user().album(), b.user().album());
+    assert_eq!((stuck(b).len(), crate::replica(b).stats.scans.get()), (0, scans));
+}
+
+#[test]
+fn a_rename_that_changes_only_case_does_not_remove_the_file() {
+    let stations = with_a_folding_directory();
+    let [a, b] = &stations[..] else { unreachable!() };
+    a.user().rename("d/Makefile", "d/makefile").unwrap();
+    eventually(|| stuck(b) == ["merge", "EEXIST", "/d/Makefile"]);
+    assert_eq!(b.user().read("d/Makefile").unwrap(), "1");
+}
+
+#[test]
+fn a_user_is_told_only_the_paths_that_they_could_find() {
+    let stations = chain(2, "rw");
+    let [a, b] = &stations[..] else { unreachable!() };
+    b.device.lock().largest_file = 1;
+    for (dir, mode) in [("open", 0o755), ("closed", 0o700)] {
+        a.user().mkdir(dir).and(a.user().chmod(dir, mode)).unwrap();
+        a.user().write(&format!("{dir}/file"), "xxxx").unwrap();
+    }
+    eventually(|| b.column("faults", 4) == ["/closed/file", "/open/file"]);
+
+    let report = ficus_sim::host::REPORTS.iter().find(|it| it.name == "faults").unwrap();
+    assert!(!b.host.report(report, false).unwrap().to_string().contains("/file"));
+    let user = b.user();
+    let descriptors = |_| {
+        Ok(ficus_sim::host::Subject { layer: user.0.clone(), node: user.node("")?, writable: true })
+    };
+    sys::act_as(1000);
+    let caller =
+        ficus_sim::host::Caller { privileged: false, uid: 1000, descriptors: &descriptors };
+    let reply = b.host.control(b"faults vol 0", caller).to_string();
+    assert!(reply.contains(" /open/file ") && !reply.contains("closed"), "{reply}");
+    assert_eq!(reply.lines().count(), 3);
+}
