@@ -4,6 +4,8 @@
 //!
 //! `linux` joins the layers to the kernel. Everything else is safe Rust that reaches the machine
 //! only through [`base::platform`], and also runs in the simulator.
+//!
+//! Folders, lowest first: base, model, api, physical, transport, logical, layers, host, linux.
 
 #![deny(unsafe_code)]
 // The crate is no library: `pub` marks what the simulator may use, not what needs a manual.

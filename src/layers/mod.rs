@@ -20,7 +20,6 @@ macro_rules! register {
     };
 }
 
-// Folders, lowest first: none imports another.
 register! {
     monitor,
     scramble,

@@ -4,6 +4,8 @@
 //!
 //! [`sys`] is what the layers stand on; `vfs` and `proc` are how users reach them.
 //!
+//! Folders, lowest first: sys, vfs.
+//!
 //! Every `unsafe extern "C"` function here is a callback that the kernel reaches through a table.
 //! Its safety contract is that of its slot: the arguments are valid for the call, and the locks
 //! listed in the kernel's `Documentation/filesystems/locking.rst` are held.

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! The logical layer: one highly available copy of a volume, made of its replicas.
+//!
+//! Folders, lowest first: reconcile, paxos, sharing, remote.
 
 mod contents;
 mod guarded;

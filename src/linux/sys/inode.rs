@@ -16,7 +16,15 @@ unsafe impl Send for Path {}
 // SAFETY: The pointers never change.
 unsafe impl Sync for Path {}
 
+/// The magic number of every Ficus mount, which `statfs` gives as its type: "FICU".
+pub(in crate::linux) const MAGIC: usize = 0x4649_4355;
+
 impl Path {
+    pub(super) fn is_in_ficus(&self) -> bool {
+        // SAFETY: The path keeps its superblock alive.
+        unsafe { (*self.superblock()).s_magic == MAGIC }
+    }
+
     /// The directory at `path`, as the calling process sees it.
     pub(in crate::linux) fn resolve(path: &[u8]) -> Result<Path> {
         let (path, mut found) = (terminated(path)?, zeroed!(c::path {}));

@@ -2,29 +2,20 @@
 
 //! The platform that [`crate::base::platform`] describes, made of the kernel's own parts.
 
-mod change_time;
-mod claim;
 mod collections;
 mod credentials;
 mod disk;
-mod ext4;
-mod file;
 mod freezer;
 mod heap;
-mod inert;
 mod inode;
-mod listing;
 mod socket;
 mod sync;
 mod thread;
-mod watch;
 mod work;
-mod xattr;
 
 pub use collections::{Map, Vec};
 pub use credentials::credentials;
-pub use disk::Disk;
-pub use file::{DiskFile, Origin};
+pub use disk::{Disk, DiskFile, Origin};
 pub use inode::Inode;
 pub use kernel::alloc::KBox as Box;
 pub use kernel::sync::{Arc, SetOnce as Once};
@@ -35,7 +26,7 @@ pub use thread::{on_fresh_stack, Thread};
 pub(super) use credentials::Credentials;
 pub(super) use freezer::is_freezing;
 pub(super) use heap::Heap;
-pub(super) use inode::{from_timespec, to_timespec, Path};
+pub(super) use inode::{from_timespec, to_timespec, Path, MAGIC};
 pub(super) use work::{OwnedWork, Work};
 
 use super::c;
@@ -51,7 +42,7 @@ use kernel::alloc::{flags::GFP_KERNEL, KBox};
 /// Called once, before anything else here.
 pub(super) unsafe fn init() {
     // SAFETY: The caller's promise.
-    unsafe { claim::init() };
+    unsafe { disk::init() };
 }
 
 /// Moves `value` into counted, shared memory.

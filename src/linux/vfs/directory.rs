@@ -2,8 +2,8 @@
 
 //! Open directories.
 
+use super::file::locks;
 use super::inode::Inode;
-use super::locks;
 use crate::base::codec::copy_of;
 use crate::base::error::Result;
 use crate::base::platform::Vec;

@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The adapter that makes any [`Layer`](crate::api::layer::Layer) a Linux file system.
+//! The adapter that makes any [`Layer`] a Linux file system.
 //!
 //! Peers change the tree without passing through the VFS. So each dentry and inode carries a
 //! stamp: the layer's generation, read before the layer was asked about it. While the stamp is
 //! current the cache is believed, and a path walk stays in RCU mode; after that, the layer is asked
 //! again. Any answer may be out of date by the time it is used, so a surprise is an error for the
 //! caller, never a warning; `ESTALE` makes the VFS walk the path once more.
+//!
+//! Folders, lowest first: inode, file.
 
 mod attributes;
 mod dentry;
@@ -15,32 +17,50 @@ mod export;
 mod file;
 mod graft;
 mod inode;
-mod locks;
-mod mapping;
 mod mount;
 mod moves;
 mod names;
-mod observed;
 mod pages;
 mod privileges;
-mod remote;
-mod sharing;
-mod stored;
-mod strict;
 mod superblock;
-mod transfer;
 mod versions;
 mod watcher;
 mod xattr;
 
 pub(super) use names::create_regular;
-pub(super) use superblock::{is_ficus, subject};
+pub(super) use superblock::subject;
 
-use super::c;
 use super::ffi::{check, zeroed, Shared};
+use super::{c, compat};
+use crate::api::layer::Layer;
 use crate::base::error::Result;
+use crate::base::posix::{Attributes, Kind};
 use crate::host::FileSystem;
 use kernel::ThisModule;
+
+/// Gives an inode the operations of its kind.
+///
+/// # Safety
+///
+/// `raw` is a new inode of a mount of `layer`, has its mode, and is the caller's alone.
+unsafe fn set_operations(raw: *mut c::inode, layer: &dyn Layer, found: &Attributes) {
+    // SAFETY: The caller's promise; the tables are static.
+    unsafe {
+        (*raw).i_op = &attributes::PLAIN.0;
+        match found.kind {
+            Kind::Regular => {
+                compat::set_file_operations(raw, file::observed::operations_for(layer));
+                (*raw).i_data.a_ops = &file::transfer::OPERATIONS.0;
+            }
+            Kind::Directory => {
+                (*raw).i_op = &names::OPERATIONS.0;
+                compat::set_file_operations(raw, &directory::OPERATIONS.0);
+            }
+            Kind::Symlink => (*raw).i_op = &attributes::SYMLINK.0,
+            _ => c::init_special_inode(raw, (*raw).i_mode, found.device),
+        }
+    }
+}
 
 /// One of the file system types.
 #[repr(C)]

@@ -5,9 +5,8 @@
 //!
 //! The inode's size belongs to the cache, and changes only under `i_rwsem`.
 
-use super::file::OpenFile;
+use super::file::{transfer, OpenFile};
 use super::inode::{Inode, STALE};
-use super::transfer;
 use crate::api::layer::File;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{Mutex, Rank};

@@ -3,18 +3,19 @@
 //! A mounted layer. All mounts of one layer as one type share a superblock, and so their locks,
 //! watches and options.
 
+use super::file::transfer;
 use super::inode::{self, Inode};
 use super::moves::Moves;
 use super::privileges::Privileges;
 use super::watcher::Listener;
-use super::{dentry, export, transfer, xattr};
+use super::{dentry, export, xattr};
 use crate::api::layer::{Layer, Node};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{share, Arc, Mutex, Rank};
 use crate::base::posix::{Kind, NAME_MAX};
 use crate::host::{Host, MountOptions, Subject};
 use crate::linux::ffi::{allocated, check, format, status, zeroed, Defer, Table};
-use crate::linux::sys::{Credentials, Path};
+use crate::linux::sys::{Credentials, Path, MAGIC};
 use crate::linux::{c, compat};
 use crate::model::policy::Key;
 use crate::physical::Replica;
@@ -24,8 +25,6 @@ use core::sync::atomic::Ordering::{Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32};
 use kernel::alloc::KBox;
 
-/// What `statfs` gives as the type: "FICU".
-const MAGIC: usize = 0x4649_4355;
 const BLOCK_BITS: u8 = 12;
 
 /// What `s_fs_info` points to.
@@ -159,7 +158,7 @@ impl Superblock {
 }
 
 /// Whether `path` is in a mount of any of the Ficus types.
-pub(in crate::linux) fn is_ficus(path: &Path) -> bool {
+pub(super) fn is_ficus(path: &Path) -> bool {
     // SAFETY: `path` keeps its superblock alive.
     ptr::eq(unsafe { (*path.superblock()).s_op }, &OPERATIONS.0)
 }

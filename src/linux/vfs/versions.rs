@@ -166,7 +166,7 @@ impl Hold {
             let origin = unsafe { Origin::new(open.raw) };
             let request = OpenRequest {
                 origin: Some(&origin),
-                stored: open.stored().is_some(),
+                stored: open.backing().is_some(),
                 ..OpenRequest::default()
             };
             fresh = Some(layer.open(&open.inode.node(), &request)?);

@@ -3,10 +3,11 @@
 //! Follows the changes that are not made through a mount, and reports them to inotify and fanotify.
 
 use super::dentry::DentryRef;
+use super::file::sharing;
 use super::inode::{key_of, Inode};
+use super::moves;
 use super::superblock::Superblock;
 use super::versions::Versions;
-use super::{moves, sharing};
 use crate::api::layer::{Happening, Key, Notice, Usage, Watcher};
 use crate::base::error::Result;
 use crate::base::posix::Kind;

@@ -11,7 +11,6 @@ use super::graft::GraftPoint;
 use super::pages::Pages;
 use super::superblock::Superblock;
 use super::versions::Versions;
-use super::{attributes, directory, names, observed, transfer};
 use crate::api::layer::{Key, Layer, Node};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, Arc, Box, InodeOps};
@@ -250,31 +249,19 @@ impl Inode {
         let found = self.layer().attributes(&self.node())?;
         self.learn_strictness()?;
         let (raw, (generation_shown, number)) = (self.as_ptr(), self.key());
-        // SAFETY: The caller's promise; the tables are static.
+        // SAFETY: The caller's promise.
         unsafe {
             (*raw).i_ino = if stored { number } else { found.number };
             (*raw).i_generation = generation_shown as u32;
             (*raw).i_mode = (found.kind as u16) << 12;
             (*raw).i_flags |= c::S_NOCMTIME;
-            (*raw).i_op = &attributes::PLAIN.0;
-            match found.kind {
-                Kind::Regular => {
-                    compat::set_file_operations(raw, observed::operations_for(self.layer()));
-                    (*raw).i_data.a_ops = &transfer::OPERATIONS.0;
+            super::set_operations(raw, self.layer(), &found);
+            // Beneath the logical layer, a graft point is the directory that it is stored as.
+            if found.kind == Kind::Directory && self.superblock().follows_grafts {
+                if let Some(target) = self.layer().graft_target(&self.node())? {
+                    *self.role.get() = Role::GraftPoint(GraftPoint::new(target.volume)?);
+                    (*raw).i_flags |= c::S_AUTOMOUNT;
                 }
-                Kind::Directory => {
-                    (*raw).i_op = &names::OPERATIONS.0;
-                    compat::set_file_operations(raw, &directory::OPERATIONS.0);
-                    // Beneath the logical layer, a graft point is the directory that it is stored as.
-                    if self.superblock().follows_grafts {
-                        if let Some(target) = self.layer().graft_target(&self.node())? {
-                            *self.role.get() = Role::GraftPoint(GraftPoint::new(target.volume)?);
-                            (*raw).i_flags |= c::S_AUTOMOUNT;
-                        }
-                    }
-                }
-                Kind::Symlink => (*raw).i_op = &attributes::SYMLINK.0,
-                _ => c::init_special_inode(raw, (*raw).i_mode, found.device),
             }
             if !stored && found.kind == Kind::Regular {
                 *self.role.get() = Role::Cached(boxed(Pages::new()?)?);

@@ -4,13 +4,13 @@
 //!
 //! The caller supplies the rights, and write access to the mount where something changes.
 
-use super::{Inode, Vec};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::posix::{XattrMode, ACCESS_ACL, DEFAULT_ACL, XATTR_MAX};
 use crate::linux::acl::Acl;
 use crate::linux::c;
 use crate::linux::compat::no_idmap;
 use crate::linux::ffi::{check, check_size, terminated};
+use crate::linux::sys::{Inode, Vec};
 
 /// A name with its NUL. A long one is on the heap, because these calls end the deepest stacks.
 enum Name {

@@ -2,12 +2,12 @@
 
 //! Open files of a store.
 
-use super::credentials::{assume, Credentials};
-use super::thread::without_size_limit;
-use super::Path;
 use crate::base::error::{Error, Result};
 use crate::base::platform::DiskFileOps;
 use crate::linux::ffi::{self, check, check_pointer, check_size, Defer};
+use crate::linux::sys::credentials::{assume, Credentials};
+use crate::linux::sys::thread::without_size_limit;
+use crate::linux::sys::Path;
 use crate::linux::{c, compat};
 
 /// A file of a Ficus mount that is being opened.
@@ -22,7 +22,7 @@ impl Origin {
     }
 }
 
-/// An open file of a [`super::Disk`]. It holds the disk's mount too, and so may outlive the disk.
+/// An open file of a [`Disk`](super::Disk). It holds the disk's mount too, and so may outlive the disk.
 pub struct DiskFile {
     /// A counted reference.
     file: *mut c::file,

@@ -6,8 +6,7 @@
 //! remote one the layers do, and the VFS keeps its own record too, by which it names a local owner,
 //! finds deadlocks on this host and knows to unlock at close.
 
-use super::file::OpenFile;
-use super::inode::Inode;
+use super::OpenFile;
 use crate::api::layer::FileOps;
 use crate::base::codec::Decoder;
 use crate::base::error::{Error, Result};
@@ -15,6 +14,7 @@ use crate::base::platform::{random, sha256};
 use crate::base::posix::Kind;
 use crate::linux::c;
 use crate::linux::ffi::negative;
+use crate::linux::vfs::inode::Inode;
 use crate::logical::Sharing;
 use crate::model::locks::{Lock, LockAction};
 use core::ptr::null_mut;
@@ -42,7 +42,7 @@ fn pause(milliseconds: &mut u32) -> bool {
 }
 
 /// Whether a user of this mount has a lock on the file.
-pub(super) fn is_locked(inode: &Inode) -> bool {
+pub(in crate::linux::vfs) fn is_locked(inode: &Inode) -> bool {
     // SAFETY: The inode is alive.
     unsafe { c::vfs_inode_has_locks(inode.as_ptr()) }
 }
@@ -93,7 +93,7 @@ impl<'a> Layered<'a> {
 }
 
 /// Lets go of all that an owner has on a strict file.
-pub(super) fn release_all(open: OpenFile<'_>, owner: c::fl_owner_t) {
+pub(in crate::linux::vfs) fn release_all(open: OpenFile<'_>, owner: c::fl_owner_t) {
     for flock in [false, true] {
         // It only shortens a list.
         let _ = Layered::new(open.inode, Some(open)).release(&Lock::all(disguise(owner), flock));
@@ -110,7 +110,7 @@ struct Request<'a> {
     lock: Lock,
 }
 
-pub(super) unsafe extern "C" fn act(
+pub(in crate::linux::vfs) unsafe extern "C" fn act(
     file: *mut c::file,
     command: i32,
     raw: *mut c::file_lock,

@@ -8,10 +8,10 @@
 //! stored for a root who is nobody's. The bits and the xattr that a write removes stay where ext4
 //! finds them.
 
-use super::Vec;
 use crate::base::codec::copy_of;
 use crate::base::error::Result;
 use crate::base::posix::{Attributes, Kind, SETGID, SETUID};
+use crate::linux::sys::Vec;
 
 /// The xattr with the true mode and user.
 pub(super) const TRUE_MODE: &[u8] = b"trusted.ficus.mode";

@@ -2,12 +2,12 @@
 
 //! Reads a directory of a store.
 
-use super::credentials::Credentials;
-use super::{DiskFile, Inode};
 use crate::base::error::{Error, Result};
 use crate::base::posix::{Entry, EntrySink, Kind};
 use crate::linux::c;
 use crate::linux::ffi::{check, zeroed};
+use crate::linux::sys::credentials::Credentials;
+use crate::linux::sys::{DiskFile, Inode};
 use core::slice;
 
 /// Where ext4 leaves a hashed directory that has been read to its end.

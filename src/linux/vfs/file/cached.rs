@@ -5,13 +5,13 @@
 //!
 //! The `unsafe` functions take the arguments of the VFS's operation.
 
-use super::file::OpenFile;
 use super::locks;
-use super::pages::{self, Pages};
+use super::OpenFile;
 use crate::api::layer::File;
 use crate::base::error::{Error, Result};
 use crate::base::platform::Vec;
 use crate::linux::ffi::check_size;
+use crate::linux::vfs::pages::{self, Pages};
 use crate::linux::{c, compat};
 use kernel::iov::{IovIterDest, IovIterSource};
 

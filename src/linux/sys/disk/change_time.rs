@@ -5,12 +5,12 @@
 //! Programs take a new ctime for a change, and a mark is saved well after the write that it records.
 //! ext4 always sets the time, so it is put back, and those who look in between are given the old one.
 
-use super::{from_timespec, Inode};
 use crate::base::error::Result;
 use crate::base::platform::InodeOps;
 use crate::base::posix::Time;
 use crate::linux::c;
 use crate::linux::ffi::Defer;
+use crate::linux::sys::{from_timespec, Inode};
 use core::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 /// The one inode of a disk whose change time is being held.

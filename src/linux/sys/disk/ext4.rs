@@ -5,10 +5,10 @@
 //! ext4 has no interface for that. Its features and default options are in the superblock on disk,
 //! and it shows the options that differ from those defaults, as for /proc/mounts.
 
-use super::{Path, Vec};
 use crate::base::error::{Error, Result};
 use crate::linux::c;
 use crate::linux::ffi::{allocated, check, zeroed, Defer};
+use crate::linux::sys::{Path, Vec};
 use core::slice;
 
 /// Offsets on the disk and within the superblock, from the kernel's description of the format.

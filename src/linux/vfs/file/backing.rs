@@ -6,7 +6,7 @@
 //! ext4 finds no setuid bit to take away that has not already gone through the layer.
 //! The `unsafe` functions take the arguments of the VFS's operation of the same purpose.
 
-use super::file::OpenFile;
+use super::OpenFile;
 use crate::api::layer::{BackingFile, Extent};
 use crate::base::error::{Error, Result};
 use crate::linux::ffi::{spin_lock, zeroed};
@@ -14,7 +14,7 @@ use crate::linux::{c, compat};
 use core::ptr::null_mut;
 
 /// The ext4 file, with `O_DIRECT` as the file above now has it; `fcntl` changes that unannounced.
-fn backing(open: OpenFile<'_>, file: &dyn BackingFile) -> Result<*mut c::file> {
+fn lower_file(open: OpenFile<'_>, file: &dyn BackingFile) -> Result<*mut c::file> {
     let lower = file.disk_file().as_ptr();
     // SAFETY: Both files are alive, and flags are changed under `f_lock`.
     unsafe {
@@ -42,7 +42,7 @@ unsafe extern "C" fn written(iocb: *mut c::kiocb, _: isize) {
     // SAFETY: The request holds the file above until it is complete, and that holds the lower one.
     unsafe {
         let open = OpenFile::new((*iocb).ki_filp);
-        let Some(file) = open.stored() else { return };
+        let Some(file) = open.backing() else { return };
         let size = c::i_size_read(open.inode.as_ptr());
         open.inode.follow((*file.disk_file().as_ptr()).f_inode);
         if size != c::i_size_read(open.inode.as_ptr()) {
@@ -87,7 +87,7 @@ pub(super) unsafe fn read(
     iocb: *mut c::kiocb,
     iter: *mut c::iov_iter,
 ) -> Result<isize> {
-    let lower = backing(open, file)?;
+    let lower = lower_file(open, file)?;
     // SAFETY: The caller's promise; an asynchronous request takes its own reference to `lower`.
     Ok(unsafe { c::backing_file_read_iter(lower, iter, iocb, (*iocb).ki_flags, &mut context()) })
 }
@@ -106,7 +106,7 @@ pub(super) unsafe fn write(
     } else {
         Extent::Range(position as u64, length as u64)
     };
-    let lower = backing(open, file)?;
+    let lower = lower_file(open, file)?;
     let _lock = open.lock_for_write()?;
     let writing = file.writing(extent)?;
     // SAFETY: The caller's promise; an asynchronous request takes its own reference to `lower`.
@@ -157,7 +157,7 @@ pub(super) unsafe fn splice_read(
     length: usize,
     flags: u32,
 ) -> Result<isize> {
-    let (lower, mut iocb) = (backing(open, file)?, request(open, *position));
+    let (lower, mut iocb) = (lower_file(open, file)?, request(open, *position));
     // SAFETY: The caller's promise.
     let moved = unsafe {
         c::backing_file_splice_read(lower, &mut iocb, pipe, length, flags, &mut context())
@@ -174,7 +174,7 @@ pub(super) unsafe fn splice_write(
     length: usize,
     flags: u32,
 ) -> Result<isize> {
-    let (lower, mut iocb) = (backing(open, file)?, request(open, *position));
+    let (lower, mut iocb) = (lower_file(open, file)?, request(open, *position));
     let (may_wait, flags) = (flags & c::SPLICE_F_NONBLOCK == 0, flags | c::SPLICE_F_NONBLOCK);
     loop {
         // A pipe can stay empty for ever, so the wait holds no lock and does not count as a write.

@@ -2,12 +2,12 @@
 
 //! Notes the files of a store that something other than Ficus changes.
 
-use super::credentials::is_acting_for_ficus;
-use super::{boxed, Arc, Box, Event, Inode, Mutex, Path};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{Beneath, EventOps, Rank};
 use crate::linux::c;
 use crate::linux::ffi::{check, check_pointer, zeroed, Defer, Table};
+use crate::linux::sys::credentials::is_acting_for_ficus;
+use crate::linux::sys::{boxed, Arc, Box, Event, Inode, Mutex, Path};
 use core::ffi::c_void;
 use core::pin::Pin;
 use kernel::alloc::flags::GFP_KERNEL;

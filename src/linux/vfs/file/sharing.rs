@@ -2,24 +2,28 @@
 
 //! Where the users of remote mounts meet the VFS's own records of a stored file.
 
-use super::file::OpenFile;
-use super::inode::Inode;
+use super::OpenFile;
 use crate::api::layer::{Key, Usage};
 use crate::base::error::{Error, Result};
 use crate::linux::c;
 use crate::linux::ffi::{check, zeroed};
+use crate::linux::vfs::inode::Inode;
 use crate::logical::Claim;
 use crate::model::locks::Lock;
 
 /// Keeps remote writers from a program that is being opened to run.
 #[inline(never)]
-pub(super) fn claim_program(inode: &Inode) -> Result<Option<Claim>> {
+pub(in crate::linux::vfs) fn claim_program(inode: &Inode) -> Result<Option<Claim>> {
     let sharing = inode.layer().sharing();
     sharing.map(|sharing| Claim::for_local_program(sharing, &inode.node())).transpose()
 }
 
 /// Runs `grant`, unless a remote user has the file open in a way that a lease of this kind rules out.
-pub(super) fn allow_lease(open: OpenFile<'_>, kind: i32, grant: impl FnOnce() -> i32) -> i32 {
+pub(in crate::linux::vfs) fn allow_lease(
+    open: OpenFile<'_>,
+    kind: i32,
+    grant: impl FnOnce() -> i32,
+) -> i32 {
     match open.inode.layer().sharing().filter(|_| kind != c::F_UNLCK) {
         Some(sharing) => {
             sharing.allow_lease(&open.inode.node(), kind == c::F_WRLCK, grant).unwrap_or(-c::EAGAIN)
@@ -33,7 +37,11 @@ pub(super) fn allow_lease(open: OpenFile<'_>, kind: i32, grant: impl FnOnce() ->
 /// # Safety
 ///
 /// As for [`Inode::cached`].
-pub(super) unsafe fn admit(sb: *mut c::super_block, handle: Key, usage: Usage) -> Result {
+pub(in crate::linux::vfs) unsafe fn admit(
+    sb: *mut c::super_block,
+    handle: Key,
+    usage: Usage,
+) -> Result {
     // SAFETY: The caller's promise.
     let Some(inode) = (unsafe { Inode::cached(sb, handle, false) }) else { return Ok(()) };
     // SAFETY: The inode is held.
@@ -59,7 +67,7 @@ pub(super) unsafe fn admit(sb: *mut c::super_block, handle: Key, usage: Usage) -
 /// # Safety
 ///
 /// As for [`Inode::cached`].
-pub(super) unsafe fn lock_in_way(
+pub(in crate::linux::vfs) unsafe fn lock_in_way(
     sb: *mut c::super_block,
     handle: Key,
     wanted: &Lock,

@@ -4,20 +4,20 @@
 //!
 //! Large folios are never asked for, so every folio here is one page.
 
-use super::file::OpenFile;
-use super::inode::Inode;
+use super::OpenFile;
 use crate::api::layer::File;
 use crate::base::error::{Error, Result};
 use crate::base::platform::Vec;
 use crate::linux::c;
 use crate::linux::ffi::{check_pointer, negative, status, zeroed, Defer, Table};
+use crate::linux::vfs::inode::Inode;
 use core::ffi::c_void;
 use core::ptr::null_mut;
 use core::slice;
 use kernel::page::PAGE_SIZE;
 
 /// The most pages in one request.
-pub(super) const BATCH: usize = (1 << 20) / PAGE_SIZE;
+pub(in crate::linux::vfs) const BATCH: usize = (1 << 20) / PAGE_SIZE;
 
 type Migrate = unsafe extern "C" fn(
     *mut c::address_space,
@@ -30,7 +30,7 @@ const MIGRATE: Option<Migrate> = Some(c::filemap_migrate_folio);
 #[cfg(not(CONFIG_MIGRATION))]
 const MIGRATE: Option<Migrate> = None;
 
-pub(super) static OPERATIONS: Table<c::address_space_operations> =
+pub(in crate::linux::vfs) static OPERATIONS: Table<c::address_space_operations> =
     Table(zeroed!(c::address_space_operations {
         read_folio: Some(read_folio),
         readahead: Some(readahead),
@@ -58,7 +58,7 @@ unsafe fn fill(folio: *mut c::folio, data: &[u8]) {
 }
 
 /// Caches the whole of a file's contents, as far as there is memory. The inode is locked.
-pub(super) fn preload(inode: &Inode, contents: &[u8]) {
+pub(in crate::linux::vfs) fn preload(inode: &Inode, contents: &[u8]) {
     for (index, piece) in contents.chunks(PAGE_SIZE).enumerate() {
         // SAFETY: The inode is alive. The folio comes locked, with a reference.
         unsafe {

@@ -7,8 +7,8 @@
 //! go through that, and the layer is told whenever a page becomes writable, which it does again
 //! after each writeback.
 
-use super::file::OpenFile;
-use super::stored::context;
+use super::backing::context;
+use super::OpenFile;
 use crate::api::layer::{Extent, File};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, now_ms, share, Arc, Box, Event, EventOps, Once};

@@ -2,64 +2,43 @@
 
 //! A store: a directory tree on ext4, reached through a mount of its own.
 
-use super::change_time::HeldTime;
-use super::claim::Claim;
+mod attributes;
+mod change_time;
+mod claim;
+mod create;
+mod ext4;
+mod file;
+mod inert;
+mod listing;
+mod mount;
+mod watch;
+mod xattr;
+
+pub(super) use claim::init;
+pub use file::{DiskFile, Origin};
+
 use super::credentials::{Credentials, INVALID_ID};
-use super::ext4::Ext4;
-use super::inert::{self, Mode};
-use super::thread::without_size_limit;
-use super::watch::Watch;
-use super::{from_timespec, listing, to_timespec, xattr, DiskFile, Inode, Origin, Path, Vec};
+use super::{Inode, Path, Vec};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{Arc, Beneath, DiskFileOps, DiskOps, Event, Handle, InodeOps, Once};
 use crate::base::posix::{
-    self, AttributeChange, Attributes, EntrySink, Kind, NewFile, Owner, RenameMode, Space, Time,
-    XattrMode, ACCESS_ACL, CAPABILITIES, DEFAULT_ACL, SETGID, SETUID, TARGET_MAX,
+    self, AttributeChange, Attributes, EntrySink, NewFile, Owner, RenameMode, Space, Time,
+    XattrMode, ACCESS_ACL, CAPABILITIES, SETGID, SETUID,
 };
-use crate::linux::acl::Acl;
-use crate::linux::compat::{self, no_idmap, Creation};
-use crate::linux::ffi::{self, check, check_pointer, terminated, zeroed, Defer};
-use crate::linux::{c, vfs};
+use crate::linux::c;
+use crate::linux::compat::{self, Creation};
+use crate::linux::ffi::{self, check, check_pointer, zeroed, Defer};
+use attributes::may_confer_rights;
+use change_time::HeldTime;
+use claim::Claim;
 use core::ffi::c_void;
-use core::ptr::null_mut;
+use ext4::Ext4;
+use inert::Mode;
+use mount::PrivateMount;
+use watch::Watch;
 
 /// ext4 gives its reserve to user 0 whatever its capabilities, so most work is done as another.
 const NOBODY: Owner = Owner { uid: posix::NOBODY, gid: posix::NOBODY };
-
-/// A mount that is in no namespace: nothing can be mounted on it, and nobody can unmount it.
-struct PrivateMount(*mut c::vfsmount);
-
-// SAFETY: A mount belongs to no thread.
-unsafe impl Send for PrivateMount {}
-// SAFETY: The pointer never changes.
-unsafe impl Sync for PrivateMount {}
-
-impl PrivateMount {
-    fn new(path: &Path) -> Result<PrivateMount> {
-        // SAFETY: `path` is alive, and nobody else has the clone yet.
-        unsafe {
-            let mount = check_pointer(c::clone_private_mount(path.as_ptr()))?;
-            // The options of the mount above decide when access times change.
-            (*mount).mnt_flags &= !(c::MNT_NOATIME | c::MNT_NODIRATIME | c::MNT_RELATIME);
-            Ok(PrivateMount(mount))
-        }
-    }
-
-    /// Holds off a freeze or a change to read-only until the result is dropped.
-    fn write_access(&self) -> Result<impl Drop + '_> {
-        // SAFETY: The mount is alive.
-        check(unsafe { c::mnt_want_write(self.0) })?;
-        // SAFETY: Access was taken above.
-        Ok(Defer(|| unsafe { c::mnt_drop_write(self.0) }))
-    }
-}
-
-impl Drop for PrivateMount {
-    fn drop(&mut self) {
-        // SAFETY: The reference is ours. The mount lasts until every `Path` on it has gone too.
-        unsafe { c::kern_unmount(self.0) };
-    }
-}
 
 /// A claimed directory tree.
 pub struct Disk {
@@ -104,36 +83,6 @@ impl Disk {
         Ok(())
     }
 
-    fn make(
-        &self,
-        dir: &Inode,
-        name: &[u8],
-        creation: Creation,
-        credentials: &Credentials,
-    ) -> Result<Inode> {
-        let parent = dir.directory()?;
-        self.change(&[dir], credentials, || {
-            // SAFETY: There is write access, and ext4 makes the new dentry positive.
-            Ok(unsafe { self.adopt(compat::create(parent, name, creation)?) })
-        })
-    }
-
-    /// Has `make` make a file for `owner`, and gives it back the permissions that are `lost`.
-    fn make_as(
-        &self,
-        owner: Owner,
-        lost: u16,
-        make: impl FnOnce(&Credentials) -> Result<Inode>,
-    ) -> Result<Inode> {
-        let other = (owner != Owner::default()).then(|| Credentials::new(owner)).transpose()?;
-        let inode = make(other.as_ref().unwrap_or(&self.as_root))?;
-        if lost != 0 {
-            let permissions = Some(self.attributes(&inode)?.permissions | lost);
-            self.set_attributes(&inode, &AttributeChange { permissions, ..Default::default() })?;
-        }
-        Ok(inode)
-    }
-
     /// A commit to an external journal does not flush the device that has the data.
     fn flush_beside_journal(&self) -> Result {
         if !self.ext4.external_journal {
@@ -142,186 +91,6 @@ impl Disk {
         // SAFETY: The claim keeps the superblock alive, and that holds the device.
         check(unsafe { c::blkdev_issue_flush((*self.claim.root().superblock()).s_bdev) })
     }
-
-    /// As ext4 has them, which for some files is their [`inert`] form.
-    #[inline(never)]
-    fn stored_attributes(&self, inode: &Inode) -> Result<Attributes> {
-        let mut stat = zeroed!(c::kstat {});
-        let changed = self.held_time.shown(inode, || {
-            // SAFETY: The path is alive.
-            check(unsafe {
-                c::vfs_getattr_nosec(inode.0.as_ptr(), &mut stat, c::STATX_BASIC_STATS, 0)
-            })?;
-            Ok(from_timespec(stat.ctime))
-        })?;
-        Ok(Attributes {
-            number: stat.ino,
-            kind: inode.kind(),
-            permissions: stat.mode & c::S_IALLUGO,
-            owner: Owner { uid: stat.uid.val, gid: stat.gid.val },
-            links: stat.nlink,
-            device: stat.rdev,
-            size: stat.size as u64,
-            blocks: stat.blocks,
-            accessed: from_timespec(stat.atime),
-            modified: from_timespec(stat.mtime),
-            changed,
-        })
-    }
-
-    fn store_attributes(&self, inode: &Inode, change: &AttributeChange) -> Result {
-        without_size_limit(change.size.unwrap_or(0), || {
-            let mut attr = zeroed!(c::iattr { ia_valid: c::ATTR_CTIME });
-            // A symbolic link has no permissions of its own to set.
-            if let Some(permissions) = change.permissions.filter(|_| inode.kind() != Kind::Symlink)
-            {
-                attr.ia_valid |= c::ATTR_MODE;
-                attr.ia_mode = (inode.kind() as u16) << 12 | (permissions & c::S_IALLUGO);
-            }
-            if let Some(uid) = change.uid {
-                attr.ia_valid |= c::ATTR_UID;
-                *compat::iattr_owner(&mut attr).0 = uid;
-            }
-            if let Some(gid) = change.gid {
-                attr.ia_valid |= c::ATTR_GID;
-                *compat::iattr_owner(&mut attr).1 = gid;
-            }
-            if let Some(size) = change.size {
-                inode.require_regular()?;
-                attr.ia_valid |= c::ATTR_SIZE | c::ATTR_MTIME;
-                attr.ia_size = ffi::offset(size)?;
-            }
-            if let Some(time) = change.accessed {
-                attr.ia_valid |= c::ATTR_ATIME | c::ATTR_ATIME_SET;
-                attr.ia_atime = to_timespec(time);
-            }
-            if let Some(time) = change.modified {
-                attr.ia_valid |= c::ATTR_MTIME | c::ATTR_MTIME_SET;
-                attr.ia_mtime = to_timespec(time);
-            }
-            self.apply(inode, &mut attr)
-        })
-    }
-
-    fn store_xattr(&self, inode: &Inode, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
-        self.change(&[inode], &self.as_nobody, || xattr::set(inode, name, value, mode))
-    }
-
-    #[inline(never)]
-    fn restore_true_mode(&self, inode: &Inode, file: &mut Attributes) -> Result {
-        let _rights = self.as_nobody.assume();
-        let saved = xattr::get(inode, inert::TRUE_MODE).unless(Error::ENODATA)?;
-        saved.iter().for_each(|saved| inert::restore(file, saved));
-        Ok(())
-    }
-
-    #[inline(never)]
-    fn with_true_mode(&self, inode: &Inode, acl: &[u8]) -> Result<Vec<u8>> {
-        inert::acl_with(acl, self.attributes(inode)?.permissions)
-    }
-
-    /// Saves the true mode if `file` needs an inert one, and returns that.
-    fn save_true_mode(&self, inode: &Inode, file: &Attributes, mode: Mode) -> Result<Option<Mode>> {
-        let Some(stored) = mode.inert(file) else { return Ok(None) };
-        self.store_xattr(inode, inert::TRUE_MODE, &mode.encode(), XattrMode::Any)?;
-        Ok(Some(stored))
-    }
-
-    #[inline(never)]
-    fn set_attributes_inertly(&self, inode: &Inode, change: &AttributeChange) -> Result {
-        let file = self.attributes(inode)?;
-        let mode = Mode {
-            permissions: change.permissions.unwrap_or(file.permissions) & c::S_IALLUGO,
-            uid: change.uid.unwrap_or(file.owner.uid),
-        };
-        let inert = self.save_true_mode(inode, &file, mode)?;
-        let Mode { permissions, uid } = inert.unwrap_or(mode);
-        let stored = AttributeChange { permissions: Some(permissions), uid: Some(uid), ..*change };
-        self.store_attributes(inode, &stored)?;
-        if inert.is_none() {
-            self.remove_xattr(inode, inert::TRUE_MODE).unless(Error::ENODATA)?;
-        }
-        Ok(())
-    }
-
-    /// The value to store, if that is another.
-    #[inline(never)]
-    fn make_xattr_inert(
-        &self,
-        inode: &Inode,
-        name: &[u8],
-        value: &[u8],
-    ) -> Result<Option<Vec<u8>>> {
-        match name {
-            CAPABILITIES => inert::convert_capabilities(value, false).map(Some),
-            ACCESS_ACL if may_confer_rights(inode) && !Acl::decode(value)?.as_ptr().is_null() => {
-                let file = self.attributes(inode)?;
-                let permissions = file.permissions & !c::S_IRWXUGO | inert::acl_permissions(value);
-                let stored =
-                    self.save_true_mode(inode, &file, Mode { permissions, ..Mode::of(&file) })?;
-                stored.map(|stored| inert::acl_with(value, stored.permissions)).transpose()
-            }
-            _ => Ok(None),
-        }
-    }
-
-    /// It is root's and closed from the start, so the mode that it would have had is worked out here.
-    #[inline(never)]
-    fn create_device(&self, dir: &Inode, name: &[u8], new: &NewFile<'_>) -> Result<Inode> {
-        let default = self.xattr(dir, DEFAULT_ACL).unless(Error::ENODATA)?;
-        let allowed = default.map_or(!new.umask, |acl| inert::acl_permissions(&acl));
-        let change = AttributeChange {
-            permissions: Some(new.permissions & (allowed | !c::S_IRWXUGO)),
-            uid: Some(new.owner.uid),
-            ..AttributeChange::default()
-        };
-        let creation = Creation::Special { mode: (new.kind as u16) << 12, device: new.device };
-        let owner = Owner { uid: 0, ..new.owner };
-        let inode = self.make_as(owner, 0, |rights| self.make(dir, name, creation, rights))?;
-        self.set_attributes(&inode, &change).map(|()| inode)
-    }
-
-    fn apply(&self, inode: &Inode, attr: &mut c::iattr) -> Result {
-        self.change(&[inode], &self.as_nobody, || {
-            // SAFETY: The inode is alive, and is locked as `notify_change` requires.
-            unsafe {
-                c::inode_lock(inode.0.inode());
-                let _unlock = Defer(|| c::inode_unlock(inode.0.inode()));
-                check(c::notify_change(no_idmap(), inode.0.dentry(), attr, null_mut()))
-            }
-        })
-    }
-}
-
-/// A quick test that most files fail.
-#[inline]
-fn may_confer_rights(inode: &Inode) -> bool {
-    // SAFETY: The inode is alive.
-    let mode = unsafe { (&raw const (*inode.0.inode()).i_mode).read_volatile() };
-    match inode.kind() {
-        Kind::Regular => mode & (SETUID | SETGID) != 0,
-        kind => matches!(kind, Kind::Block | Kind::Character),
-    }
-}
-
-/// The permissions to make `new` with, and those to add afterwards: ext4 applies the umask of the
-/// calling task, which may be the wrong one.
-fn masked_permissions(dir: &Inode, new: &NewFile<'_>) -> Result<(u16, u16)> {
-    // A program gets these afterwards, so that it is inert from the start.
-    let late = if new.kind == Kind::Regular { new.permissions & (SETUID | SETGID) } else { 0 };
-    let permissions = new.permissions & c::S_IALLUGO & !late;
-    // SAFETY: The `fs_struct` is the current task's; it is null only once that is exiting.
-    let own = unsafe { c::current_fs().as_ref().ok_or(Error::EINTR)?.umask } as u16;
-    let wanted = new.umask & c::S_IRWXUGO;
-    if permissions & own == permissions & wanted || new.kind == Kind::Symlink {
-        return Ok((permissions, late));
-    }
-    // SAFETY: The inode is alive; the result is a new reference, null or an error.
-    let default = unsafe { Acl::from_raw(c::get_inode_acl(dir.0.inode(), c::ACL_TYPE_DEFAULT)) }?;
-    if !default.as_ptr().is_null() {
-        return Ok((permissions, late));
-    }
-    Ok((permissions & !wanted, permissions & !wanted & own | late))
 }
 
 /// Accepts a directory only under `root`. Any other file is found without its place.
@@ -380,7 +149,7 @@ impl DiskOps for Disk {
     fn is_at(&self, path: &[u8]) -> bool {
         let Ok(mut path) = Path::resolve(path) else { return false };
         // A volume may be mounted over its own store.
-        while vfs::is_ficus(&path) && path.uncover() {}
+        while path.is_in_ficus() && path.uncover() {}
         path.dentry() == self.claim.root().dentry()
     }
 
@@ -450,53 +219,16 @@ impl DiskOps for Disk {
     }
 
     fn create(&self, dir: &Inode, name: &[u8], new: &NewFile<'_>) -> Result<Inode> {
-        dir.directory()?;
-        if inert::is_device(new.kind, new.device) {
-            return self.create_device(dir, name, new);
-        }
-        let (permissions, lost) = masked_permissions(dir, new)?;
-        let mode = (new.kind as u16) << 12 | permissions;
-        let target;
-        let creation = match new.kind {
-            Kind::Regular => Creation::Regular { mode },
-            Kind::Directory => Creation::Directory { mode },
-            Kind::Symlink if new.target.is_empty() => return Err(Error::ENOENT),
-            Kind::Symlink if new.target.len() > TARGET_MAX => return Err(Error::ENAMETOOLONG),
-            Kind::Symlink => {
-                target = terminated(new.target)?;
-                Creation::Symlink { target: target.as_ptr() }
-            }
-            _ => Creation::Special { mode, device: new.device },
-        };
-        self.make_as(new.owner, lost, |credentials| self.make(dir, name, creation, credentials))
+        create::named(self, dir, name, new)
     }
 
     fn create_unnamed(&self, dir: &Inode, new: &NewFile<'_>) -> Result<Inode> {
-        dir.directory()?;
-        let (permissions, lost) = masked_permissions(dir, new)?;
-        let (mode, flags) =
-            ((Kind::Regular as u16) << 12 | permissions, c::O_TMPFILE | c::O_RDWR | c::O_LARGEFILE);
-        self.make_as(new.owner, lost, |credentials| {
-            // SAFETY: The directory is alive and there is write access. The file is ours alone,
-            // and its dentry is positive and outlives it.
-            self.change(&[dir], credentials, || unsafe {
-                let file = c::kernel_tmpfile_open(
-                    no_idmap(),
-                    dir.0.as_ptr(),
-                    mode,
-                    flags as i32,
-                    credentials.as_ptr(),
-                );
-                let file = check_pointer(file)?;
-                let _close = Defer(|| c::__fput_sync(file));
-                Ok(self.adopt(c::dget(compat::file_dentry(file))))
-            })
-        })
+        create::unnamed(self, dir, new)
     }
 
     fn link(&self, inode: &Inode, dir: &Inode, name: &[u8]) -> Result<Inode> {
         self.require_own(inode)?;
-        self.make(dir, name, Creation::Link { to: inode.0.dentry() }, &self.as_nobody)
+        create::make(self, dir, name, Creation::Link { to: inode.0.dentry() }, &self.as_nobody)
     }
 
     fn remove(&self, dir: &Inode, name: &[u8]) -> Result {

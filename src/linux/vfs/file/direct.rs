@@ -5,15 +5,15 @@
 //!
 //! The `unsafe` functions take the arguments of the VFS's operation.
 
-use super::attributes::has_capabilities;
-use super::file::OpenFile;
-use super::inode::Inode;
-use super::{mapping, remote};
+use super::OpenFile;
+use super::{cached, mapping};
 use crate::api::layer::OpenRequest;
 use crate::base::error::{Error, Result};
 use crate::linux::c;
 use crate::linux::ffi::{check, check_size};
 use crate::linux::sys::Origin;
+use crate::linux::vfs::attributes::has_capabilities;
+use crate::linux::vfs::inode::Inode;
 
 /// Pages that earlier mappings have left may be of another version.
 pub(super) fn opened(inode: &Inode) {
@@ -29,7 +29,7 @@ pub(super) unsafe fn read(
     // A strict file finds the latest version by itself.
     let later = if open.file.is_strict() { None } else { open.later_file()? };
     // SAFETY: The caller's promise.
-    unsafe { remote::read_directly(later.as_ref().unwrap_or(open.file), iocb, iter) }
+    unsafe { cached::read_directly(later.as_ref().unwrap_or(open.file), iocb, iter) }
 }
 
 pub(super) fn seek(open: OpenFile<'_>, offset: i64, whence: i32) -> Result<i64> {
@@ -71,7 +71,7 @@ pub(super) unsafe fn write(
     let (flags, length) =
         unsafe { ((*iocb).ki_flags, check_size(c::generic_write_checks(iocb, iter))?) };
     // SAFETY: The caller's promise.
-    let done = change(open, || unsafe { remote::write_directly(open, iocb, iter, length) })?;
+    let done = change(open, || unsafe { cached::write_directly(open, iocb, iter, length) })?;
     if flags & c::IOCB_DSYNC != 0 {
         open.sync(false)?;
     }

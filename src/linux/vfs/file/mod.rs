@@ -4,10 +4,18 @@
 //!
 //! `copy_file_range` is left to the VFS, which turns it into splices, as it does for ext4.
 
+mod backing;
+mod cached;
+mod direct;
+pub(super) mod locks;
+mod mapping;
+pub(super) mod observed;
+pub(super) mod sharing;
+pub(super) mod transfer;
+
 use super::dentry::Dentry;
 use super::inode::Inode;
 use super::versions::Hold;
-use super::{locks, mapping, remote, sharing, stored, strict};
 use crate::api::layer::{BackingFile, DataPath, File, Layer, OpenRequest};
 use crate::base::error::{Error, Result};
 use crate::linux::ffi::{check, negative, size, status, zeroed, Table};
@@ -74,7 +82,7 @@ impl<'a> OpenFile<'a> {
         OpenFile { raw, inode, file, hold }
     }
 
-    pub(super) fn stored(self) -> Option<&'a dyn BackingFile> {
+    pub(super) fn backing(self) -> Option<&'a dyn BackingFile> {
         self.file.path().backing()
     }
 
@@ -125,7 +133,7 @@ impl<'a> OpenFile<'a> {
     /// # Safety
     ///
     /// The arguments are those of that slot.
-    unsafe fn write_stored(
+    unsafe fn write_backing(
         self,
         file: &dyn BackingFile,
         iocb: *mut c::kiocb,
@@ -138,9 +146,9 @@ impl<'a> OpenFile<'a> {
             let (length, size) = (compat::iter_count(iter), c::i_size_read(self.inode.as_ptr()));
             let is_durable = flags & c::IOCB_DSYNC != 0;
             let write = if self.file.terms().safety && is_durable {
-                stored::write_safely
+                backing::write_safely
             } else {
-                stored::write
+                backing::write
             };
             let outcome = write(self, file, iocb, iter);
             if !self.has_made_room(outcome, length as u64) {
@@ -264,7 +272,7 @@ fn open_current(inode: &Inode, request: &OpenRequest<'_>) -> Result<Box<Descript
                 (None, None) => {}
             }
             if inode.pages().is_none() && matches!(file.path(), DataPath::Direct) {
-                strict::opened(inode);
+                direct::opened(inode);
             }
             Ok(file)
         });
@@ -317,10 +325,10 @@ unsafe extern "C" fn llseek(raw: *mut c::file, offset: i64, whence: i32) -> i64 
     let open = unsafe { OpenFile::new(raw) };
     size(|| match open.file.path() {
         DataPath::Backing(_) => {
-            open.with_version(|file| Ok(stored::seek(open, file, offset, whence) as isize))
+            open.with_version(|file| Ok(backing::seek(open, file, offset, whence) as isize))
         }
-        DataPath::Direct => strict::seek(open, offset, whence).map(|it| it as isize),
-        DataPath::PageCache => remote::seek(open, offset, whence).map(|position| position as isize),
+        DataPath::Direct => direct::seek(open, offset, whence).map(|it| it as isize),
+        DataPath::PageCache => cached::seek(open, offset, whence).map(|position| position as isize),
     }) as i64
 }
 
@@ -331,7 +339,7 @@ unsafe extern "C" fn read(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize 
         match open.file.path() {
             _ if compat::iter_count(iter) == 0 => Ok(0),
             DataPath::Backing(_) => open.reading(|file| {
-                let done = stored::read(open, file, iocb, iter)?;
+                let done = backing::read(open, file, iocb, iter)?;
                 // `tail -f` asks for just what has been added, and so is never told of the end.
                 if done > 0
                     && open.hold.has_followed()
@@ -342,8 +350,8 @@ unsafe extern "C" fn read(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize 
                 }
                 Ok(done)
             }),
-            DataPath::Direct => strict::read(open, iocb, iter),
-            DataPath::PageCache => remote::read(open, iocb, iter),
+            DataPath::Direct => direct::read(open, iocb, iter),
+            DataPath::PageCache => cached::read(open, iocb, iter),
         }
     })
 }
@@ -357,9 +365,9 @@ unsafe extern "C" fn write(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize
         }
         match open.file.path() {
             _ if compat::iter_count(iter) == 0 => Ok(0),
-            DataPath::Backing(file) => open.write_stored(file, iocb, iter),
-            DataPath::Direct => strict::write(open, iocb, iter),
-            DataPath::PageCache => remote::write(open, iocb, iter),
+            DataPath::Backing(file) => open.write_backing(file, iocb, iter),
+            DataPath::Direct => direct::write(open, iocb, iter),
+            DataPath::PageCache => cached::write(open, iocb, iter),
         }
     })
 }
@@ -376,14 +384,14 @@ unsafe extern "C" fn splice_read(
         let open = OpenFile::new(raw);
         match open.file.path() {
             DataPath::Backing(_) => open.reading(|file| {
-                stored::splice_read(open, file, &mut *position, pipe, length, flags)
+                backing::splice_read(open, file, &mut *position, pipe, length, flags)
             }),
             DataPath::Direct => {
-                strict::check_pipe(open, pipe)?;
+                direct::check_pipe(open, pipe)?;
                 Ok(c::copy_splice_read(raw, position, pipe, length, flags))
             }
             DataPath::PageCache => {
-                remote::prepare_to_read(open)?;
+                cached::prepare_to_read(open)?;
                 Ok(c::filemap_splice_read(raw, position, pipe, length, flags))
             }
         }
@@ -403,7 +411,7 @@ unsafe extern "C" fn splice_write(
         match open.file.path() {
             DataPath::Backing(file) => {
                 let done = open.with_room(0, || {
-                    stored::splice_write(open, file, &mut *position, pipe, length, flags)
+                    backing::splice_write(open, file, &mut *position, pipe, length, flags)
                 })?;
                 if done > 0
                     && (open.inode.is_sync() || (open.file.terms().safety && open.is_sync()))
@@ -412,7 +420,7 @@ unsafe extern "C" fn splice_write(
                 }
                 Ok(done)
             }
-            DataPath::Direct if strict::check_pipe(open, pipe).is_err() => Err(Error::EINVAL),
+            DataPath::Direct if direct::check_pipe(open, pipe).is_err() => Err(Error::EINVAL),
             _ => Ok(c::iter_file_splice_write(pipe, raw, position, length, flags)),
         }
     })
@@ -429,7 +437,7 @@ unsafe extern "C" fn mmap(raw: *mut c::file, area: *mut c::vm_area_struct) -> i3
                 let later = open.hold.later_file(open, open.bottom_layer()?)?;
                 mapping::map(open, later.as_ref().unwrap_or(open.file), area)
             }
-            DataPath::Direct => strict::map(open, area),
+            DataPath::Direct => direct::map(open, area),
             DataPath::PageCache => check(c::generic_file_mmap(raw, area)),
         }
     })
@@ -446,10 +454,10 @@ unsafe extern "C" fn fallocate(raw: *mut c::file, mode: i32, offset: i64, length
     let open = unsafe { OpenFile::new(raw) };
     let code = size(|| match open.file.path() {
         DataPath::Backing(file) => {
-            open.with_room(length as u64, || stored::allocate(open, file, mode, offset, length))
+            open.with_room(length as u64, || backing::allocate(open, file, mode, offset, length))
         }
-        DataPath::Direct => strict::allocate(open, mode, offset, length).map(|()| 0),
-        DataPath::PageCache => remote::allocate(open, mode, offset, length).map(|()| 0),
+        DataPath::Direct => direct::allocate(open, mode, offset, length).map(|()| 0),
+        DataPath::PageCache => cached::allocate(open, mode, offset, length).map(|()| 0),
     });
     match code {
         0 if open.is_sync() => status(|| open.sync(false)) as isize,

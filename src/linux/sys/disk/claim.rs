@@ -2,9 +2,9 @@
 
 //! Keeps any two stores on this machine from overlapping, whichever hosts they belong to.
 
-use super::{Path, Vec};
 use crate::base::error::{Error, Result};
 use crate::linux::c;
+use crate::linux::sys::{Path, Vec};
 use core::pin::Pin;
 
 kernel::sync::global_lock! {
@@ -22,7 +22,7 @@ unsafe impl Send for Root {}
 /// # Safety
 ///
 /// Called once, before any claim is made.
-pub(super) unsafe fn init() {
+pub(in crate::linux::sys) unsafe fn init() {
     // SAFETY: The caller's promise.
     unsafe { CLAIMED.init() };
 }
