@@ -77,6 +77,8 @@ bool ficus_others_resist_freezing(void)
 /* Time, waiting and locks */
 void ficus_init_delayed_work(struct delayed_work *work, work_func_t run) { INIT_DELAYED_WORK(work, run); }
 void ficus_queue_work_after(struct delayed_work *work, unsigned int ms) { queue_delayed_work(system_dfl_wq, work, msecs_to_jiffies(ms)); }
+struct workqueue_struct *ficus_alloc_unbound_workqueue(void) { return alloc_workqueue("ficus", WQ_UNBOUND, WQ_MAX_ACTIVE); }
+void ficus_start_work(struct workqueue_struct *queue, struct work_struct *work, work_func_t run) { INIT_WORK(work, run); queue_work(queue, work); }
 bool ficus_try_mutex(struct mutex *lock) { return mutex_trylock(lock); }
 u64 ficus_ktime_get_ns(void) { return ktime_get_ns(); }
 u64 ficus_ktime_get_coarse_ns(void) { return ktime_get_coarse_ns(); }

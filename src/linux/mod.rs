@@ -29,16 +29,18 @@ pub(crate) struct Ficus {
     _file_systems: vfs::Registration,
     _link: proc::Link,
     _namespaces: namespace::Registration,
+    _queue: sys::Queue,
 }
 
 impl Ficus {
     fn load(module: &'static ThisModule) -> crate::base::error::Result<Self> {
         // SAFETY: This runs once, before anything else in the module.
         unsafe { sys::init() };
+        let _queue = sys::Queue::new()?;
         let _namespaces = namespace::Registration::new()?;
         let _link = proc::Link::new()?;
         let _file_systems = vfs::Registration::new(module)?;
-        Ok(Ficus { _file_systems, _link, _namespaces })
+        Ok(Ficus { _file_systems, _link, _namespaces, _queue })
     }
 }
 

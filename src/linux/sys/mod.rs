@@ -21,13 +21,14 @@ pub use kernel::alloc::KBox as Box;
 pub use kernel::sync::{Arc, SetOnce as Once};
 pub use socket::Socket;
 pub use sync::{Event, Guard, Mutex};
-pub use thread::{on_fresh_stack, Thread};
+pub use thread::Thread;
+pub use work::on_fresh_stack;
 
 pub(super) use credentials::Credentials;
 pub(super) use freezer::is_freezing;
 pub(super) use heap::Heap;
 pub(super) use inode::{from_timespec, to_timespec, Path, MAGIC};
-pub(super) use work::{OwnedWork, Work};
+pub(super) use work::{OwnedWork, Queue, Work};
 
 use super::c;
 use crate::base::error::{Error, Result};

@@ -31,10 +31,11 @@ struct Start<F> {
 }
 
 unsafe extern "C" fn run<F: FnOnce()>(start: *mut c_void) -> i32 {
-    // SAFETY: `Thread::start` gave this box away.
+    // SAFETY: `Thread::spawn` gave this box away.
     let start = unsafe { KBox::from_raw(start.cast::<Start<F>>()) };
     let Start { body, finished } = KBox::into_inner(start);
-    // With no umask, a new file has the right mode from the start. If this fails, it is mended.
+    // With no umask, a new file has the right mode from the start. If this fails, the mode
+    // is corrected afterwards.
     // SAFETY: After unsharing, the `fs_struct` is this thread's alone.
     unsafe {
         if c::unshare_fs_struct() == 0 {
@@ -47,38 +48,27 @@ unsafe extern "C" fn run<F: FnOnce()>(start: *mut c_void) -> i32 {
     0
 }
 
-impl Thread {
-    /// # Safety
-    ///
-    /// The result is dropped before anything that `body` borrows.
-    unsafe fn start<F: FnOnce() + Send>(name: &str, body: F) -> Result<Thread> {
+fn entry_for<F: FnOnce()>(_: &F) -> unsafe extern "C" fn(*mut c_void) -> i32 {
+    run::<F>
+}
+
+impl ThreadOps for Thread {
+    fn spawn(name: &'static str, body: impl FnOnce() + Send + 'static) -> Result<Self> {
         let finished = KBox::pin_init(Completion::new(), GFP_KERNEL).map_err(|_| Error::ENOMEM)?;
+        let entry = entry_for(&body);
         let start = KBox::into_raw(boxed(Start { body, finished: &*finished })?);
         let (format, length) = (c"%.*s".to_bytes().as_ptr(), name.len() as i32);
         // SAFETY: The format matches its arguments. The thread takes `start` only once woken, so
         // on failure the box is still ours.
         unsafe {
             let (data, name) = (start.cast(), name.as_ptr());
-            let task = c::kthread_create_on_node(
-                Some(run::<F>),
-                data,
-                c::NUMA_NO_NODE,
-                format,
-                length,
-                name,
-            );
+            let task =
+                c::kthread_create_on_node(Some(entry), data, c::NUMA_NO_NODE, format, length, name);
             let task = check_pointer(task).inspect_err(|_| drop(KBox::from_raw(start)))?;
             c::get_task_struct(task);
             c::wake_up_process(task);
             Ok(Thread { task, finished })
         }
-    }
-}
-
-impl ThreadOps for Thread {
-    fn spawn(name: &'static str, body: impl FnOnce() + Send + 'static) -> Result<Self> {
-        // SAFETY: `body` borrows nothing.
-        unsafe { Thread::start(name, body) }
     }
 }
 
@@ -89,23 +79,4 @@ impl Drop for Thread {
         // SAFETY: The reference is ours. This returns once the thread has left `run`.
         unsafe { c::kthread_stop_put(self.task) };
     }
-}
-
-/// Runs `body`, which grows one of Ficus's files to `size`, free of the calling process's
-/// `RLIMIT_FSIZE`. All its threads share that limit, so it cannot be lifted: a kernel thread
-/// does the work instead.
-pub(super) fn without_size_limit(size: u64, body: impl FnOnce() -> Result + Send) -> Result {
-    // SAFETY: It only reads the current task.
-    if size <= unsafe { c::file_size_limit() } as u64 {
-        return body();
-    }
-    on_fresh_stack(body)
-}
-
-/// Runs `body` in a thread of its own, and waits for it.
-pub fn on_fresh_stack(body: impl FnOnce() -> Result + Send) -> Result {
-    let mut result = Ok(());
-    // SAFETY: The thread is dropped at once.
-    drop(unsafe { Thread::start("ficus-apart", || result = body()) }?);
-    result
 }

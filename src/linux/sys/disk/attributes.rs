@@ -13,7 +13,7 @@ use crate::linux::acl::Acl;
 use crate::linux::c;
 use crate::linux::compat::{self, no_idmap};
 use crate::linux::ffi::{self, check, zeroed, Defer};
-use crate::linux::sys::thread::without_size_limit;
+use crate::linux::sys::work::without_size_limit;
 use crate::linux::sys::{from_timespec, to_timespec, Inode, Vec};
 use core::ptr::null_mut;
 

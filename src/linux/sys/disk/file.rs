@@ -6,7 +6,7 @@ use crate::base::error::{Error, Result};
 use crate::base::platform::DiskFileOps;
 use crate::linux::ffi::{self, check, check_pointer, check_size, Defer};
 use crate::linux::sys::credentials::{assume, Credentials};
-use crate::linux::sys::thread::without_size_limit;
+use crate::linux::sys::work::without_size_limit;
 use crate::linux::sys::Path;
 use crate::linux::{c, compat};
 
