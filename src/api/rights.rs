@@ -90,7 +90,7 @@ impl<'a> Rights<'a> {
         Rights::of(layer, user)
     }
 
-    /// Those of a user with no capabilities.
+    /// The rights of a user with no capabilities.
     pub fn of(layer: &'a dyn Layer, user: Credentials) -> Rights<'a> {
         Rights { layer, user: Some(user) }
     }
@@ -119,8 +119,8 @@ impl<'a> Rights<'a> {
             .map_or(Ok(true), |user| Ok(self.layer.attributes(node)?.owner.uid == user.owner.uid))
     }
 
-    /// An owner could change the mode anyway, and must be able to write a file that it has just
-    /// made read-only. Running a program means reading it.
+    /// The owner may always open a file: it could change the mode anyway, and must be able to write
+    /// a file that it has just made read-only. The right to run a program also allows reading it.
     pub fn open(&self, node: &Node, writable: bool) -> Result {
         if self.owns(node)? || (!writable && self.has(node, EXECUTE)?) {
             return Ok(());
@@ -155,8 +155,9 @@ impl<'a> Rights<'a> {
         allow(!matches!(new.kind, Kind::Block | Kind::Character), Error::EPERM)
     }
 
-    /// To remove or replace an entry, if it is there; with `moving`, to give it another parent.
-    /// Where the right depends on the entry's file, `expected` is narrowed to that file.
+    /// Checks the right to remove or replace an entry, if it is there; with `moving`, also to give
+    /// it another parent. Where the right depends on the entry's file, `expected` is narrowed to
+    /// that file.
     #[inline(never)]
     pub fn take(
         &self,

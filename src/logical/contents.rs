@@ -22,7 +22,7 @@ pub struct Tally {
     /// The files that came or went, and their sizes.
     pub files: u64,
     pub bytes: u64,
-    /// Those that no replica within reach has.
+    /// The files that no replica within reach has.
     pub unmatched: u64,
     /// Those that stay because they are in use, or because they are ignored.
     pub busy: u64,
@@ -77,7 +77,7 @@ impl Contents<'_> {
     /// Fails as [`Contents::fill`] does, unless the contents are here.
     pub(super) fn explain_absence(&self, inode: &Inode, declined: bool) -> Result {
         if declined {
-            // It has been written over there, and the news is on its way.
+            // The host has a newer version, whose record has not arrived yet.
             self.group.catch_up(now_ms() + self.neighbours.margin())?;
         }
         match self.replica().is_absent(inode)? {
@@ -87,7 +87,7 @@ impl Contents<'_> {
         }
     }
 
-    /// Passes over the files that another caller is filling.
+    /// Fetches the files' contents, except those that another caller is fetching.
     #[inline(never)]
     pub(super) fn fill_unclaimed(&self, files: &[Inode]) -> Result {
         let mut placeholders = Vec::new();
@@ -103,7 +103,7 @@ impl Contents<'_> {
         self.fill_all(placeholders, &mut Tally::default()).map(drop)
     }
 
-    /// Returns whether some host was asked in vain.
+    /// Returns whether some file is still absent although a host answered.
     fn fill_all(&self, mut placeholders: Placeholders<'_>, tally: &mut Tally) -> Result<bool> {
         placeholders.iter_mut().try_for_each(|placeholder| placeholder.clear())?;
         let (listed, mut asked) = (self.other_writers()?, false);
@@ -129,7 +129,7 @@ impl Contents<'_> {
         Ok(asked && !placeholders.is_empty())
     }
 
-    /// Keeps the contents at and below `top` here from now on.
+    /// Fetches the contents at and below `top`, and keeps them here from now on.
     pub fn pin(&self, top: &Inode) -> Result<Tally> {
         let mut tally = Tally::default();
         let outcome = self.fill_below(top, &mut tally);
@@ -162,8 +162,9 @@ impl Contents<'_> {
         }
     }
 
-    /// Drops the contents at and below `top` that enough others answer for, and wants no more.
-    /// On a full replica it fails with `EPERM`, and changes nothing, if any of them is strict.
+    /// Drops the contents at and below `top` that enough other replicas promise to keep, and stops
+    /// fetching them. On a full replica it fails with `EPERM`, and changes nothing, if any of them
+    /// is strict.
     pub fn evict(&self, top: &Inode) -> Result<Tally> {
         let (replica, mut tally) = (self.replica(), Tally::default());
         if !replica.member().skeletal && replica.has_strict_files(top)? {
@@ -181,7 +182,7 @@ impl Contents<'_> {
         }
     }
 
-    /// Each file comes with the number of other replicas that must answer for it.
+    /// Each file comes with the number of other replicas that must promise to keep it.
     #[inline(never)]
     pub(super) fn drop_contents(&self, files: &[(Inode, u64)], tally: &mut Tally) -> Result {
         let mut eviction = self.replica().begin_eviction(files)?;
@@ -200,8 +201,8 @@ impl Contents<'_> {
         Ok(())
     }
 
-    /// Says of each version how many other replicas answer for it. It stops asking at the number
-    /// `needed`, or at one where none is given.
+    /// Says of each version how many other replicas promise to keep it. It stops asking at the
+    /// number `needed`, or at one where none is given.
     fn hand_over(&self, versions: &[NewVersion], needed: &[u64]) -> Result<Vec<u64>> {
         let mut vouchers = Vec::new();
         vouchers.resize(versions.len(), 0)?;
@@ -213,7 +214,7 @@ impl Contents<'_> {
         Ok(vouchers)
     }
 
-    /// Asks each other writable replica within reach which of the versions it answers for.
+    /// Asks each other writable replica within reach which of the versions it will keep.
     #[inline(never)]
     pub(super) fn quorum_call(&self, versions: &[NewVersion], take: Answers<'_>) -> Result {
         let listed = self.other_writers()?;
@@ -318,7 +319,7 @@ impl Contents<'_> {
     }
 }
 
-/// Makes one request, for the hollows at the end of `queue`.
+/// Makes one request, for the placeholders at the end of `queue`.
 #[inline(never)]
 fn advance<'r>(
     source: &dyn Peer,

@@ -11,10 +11,10 @@ use crate::model::graft::Hint;
 use crate::model::ids::VolumeId;
 use crate::model::roster::{Roster, MAX_MEMBERS};
 
-/// Any one replica that answers tells of the rest, so a graft point need not list them all.
+/// Any replica that answers gives the list of the rest, so a graft point need not list them all.
 const MAX_LISTED: usize = 64;
 
-/// Entries that make no sense are passed over.
+/// Entries that cannot be parsed are skipped.
 pub fn read_hints(layer: &dyn Layer, point: &Node, volume: VolumeId) -> Result<Vec<Hint>> {
     let (mut names, mut position, mut outcome, mut listed) = (Vec::new(), 0, Ok(()), true);
     while core::mem::take(&mut listed) && names.len() < MAX_MEMBERS {

@@ -43,7 +43,7 @@ impl Logical {
         file.map_or(Ok(()), |file| self.admit(&file)).and_then(|()| self.admit(dir))
     }
 
-    /// Makes a change in whichever way its files call for.
+    /// Makes a change optimistically, or through Paxos if its files are strict.
     #[inline]
     fn either<T>(
         &self,

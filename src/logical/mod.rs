@@ -4,6 +4,7 @@
 //!
 //! Folders, lowest first: reconcile, paxos, sharing, remote.
 
+mod background;
 mod contents;
 mod guarded;
 mod hints;
@@ -21,12 +22,13 @@ mod sharing;
 mod strict;
 mod turns;
 
+pub use background::Background;
 pub use contents::{Contents, Tally};
 pub use hints::{hints_digest, read_hints, update_hints};
 pub use named_copies::NamedCopies;
 pub use neighbours::{Neighbours, Network, DEFAULT_TIMEOUT_MS};
 pub use past::versions_for_caller;
-pub use paxos::{Background, Proposer};
+pub use paxos::Proposer;
 pub use reconcile::follower::Follower;
 pub use reconcile::group::{Group, Standing, State};
 pub use reconcile::pass::Pulse;

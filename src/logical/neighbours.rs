@@ -12,7 +12,7 @@ use crate::transport::{is_lost, Client, Link};
 pub const DEFAULT_TIMEOUT_MS: u64 = 5000;
 /// How long a silent host is waited for before a less likely one is asked.
 pub(super) const GRACE_MS: u64 = 1000;
-/// After a search has waited in vain, those that follow this closely do not wait at all.
+/// After a search has timed out, searches that begin within this time do not wait at all.
 const BURST_MS: u64 = 250;
 const MAX_LOSSES: usize = 8;
 
@@ -46,14 +46,15 @@ pub(super) enum Ending {
     Unreachable,
 }
 
-/// Returns whether the search is over. An error that [`is_lost`] only passes the host over.
+/// Returns whether the search is over. An error that [`is_lost`] only skips the host.
 pub(super) type Attempt<'a> = &'a mut dyn FnMut(&HostId, &Arc<dyn Link>) -> Result<bool>;
 
 pub struct Neighbours {
     network: Arc<dyn Network>,
     pub(super) target: Target,
     pub(super) timeout_ms: u64,
-    /// When the last search that waited in vain began, and when the last of its burst ended.
+    /// When the last search that timed out began, and when the last of those that followed it
+    /// closely ended.
     failure: Mutex<Option<(u64, u64)>>,
 }
 
@@ -101,7 +102,7 @@ impl Neighbours {
         self.network.summon();
     }
 
-    /// Waits until `done`, which depends on pongs, or until the deadline.
+    /// Waits until `done`, which depends on answers to pings, or until the deadline.
     pub(super) fn wait_until(&self, deadline: u64, done: &dyn Fn() -> bool) -> Result<bool> {
         loop {
             let (seen, left) =
@@ -113,7 +114,7 @@ impl Neighbours {
         }
     }
 
-    /// Has missing connections tried, and waits.
+    /// Asks for missing connections to be tried, and waits until the deadline.
     pub(super) fn pause_until(&self, deadline: u64) -> Result {
         self.network.summon();
         self.wait_until(deadline, &|| false).map(drop)

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Who may come to a kept version: root, and those who could search every directory above it at
-//! the time. The version's own permissions are then checked like any file's.
+//! Who may reach a kept version: root, and those who could search every directory above it at the
+//! time. The version's own permissions are then checked like any file's.
 
 use crate::api::rights::{permits, EXECUTE};
 use crate::base::error::Result;

@@ -47,7 +47,8 @@ pub struct ReplicaCounter {
     /// The writable replicas, as of when all files were last gone through.
     writers: Vec<Member>,
     waiting: Map<FileId, Wait>,
-    /// Those that have failed to answer since the last recount, and the ledger's word on them.
+    /// The replicas that have failed to answer since the last recount, and a digest of their rows
+    /// in the ledger.
     missed: Vec<ReplicaId>,
     missed_digest: u64,
     /// When the short files may next be counted again, and how long the pause after that is.
@@ -58,7 +59,7 @@ pub struct ReplicaCounter {
 /// What is known of one file's copies.
 #[derive(Default)]
 struct Count {
-    /// Those that other replicas have just answered for.
+    /// The copies that other replicas have just promised to keep.
     vouched: u64,
     /// Those of full replicas that did not answer, but have merged the version.
     presumed: u64,
@@ -68,7 +69,7 @@ struct Count {
 
 enum Step {
     Fetch,
-    /// If so many others answer for it.
+    /// Drop it if this many others promise to keep it.
     Drop(u64),
 }
 
@@ -93,8 +94,8 @@ impl Group {
 }
 
 impl Logical {
-    /// Starts the thread that takes the census, once any file has bounds. Calls must not overlap
-    /// each other, or [`Logical::stop`].
+    /// Starts the thread that counts replicas, once any file has `min-replicas` or `max-replicas`.
+    /// Calls must not overlap each other, or [`Logical::stop`].
     pub fn start_replica_counter(&self) -> Result {
         let (Some(group), Some(neighbours)) = (self.groups.first(), &self.selected.neighbours)
         else {
@@ -157,7 +158,7 @@ impl ReplicaCounter {
         replica.with_roster(|roster| roster.writers().try_for_each(|it| writers.push(*it)))??;
         if writers != self.writers {
             (self.writers, self.rounds) = (writers, Rounds::default());
-            // Those that have been removed would not be met again.
+            // Going through all files would miss the short ones that have been removed.
             self.count_short(contents)?;
         }
         Ok(())
@@ -196,7 +197,8 @@ impl ReplicaCounter {
         Ok((!self.missed.is_empty()).then_some(self.recount_at))
     }
 
-    /// Nothing tells of a reader's close, so that is looked for; but no peer is asked until then.
+    /// The files whose wait is over. A reader's close sends no event, so it is polled for, and no
+    /// peer is asked until it has happened.
     #[inline(never)]
     fn due(&mut self, contents: &Contents<'_>) -> Result<Vec<FileId>> {
         let (mut due, mut ready, now) = (Vec::new(), Vec::new(), now_ms());
@@ -312,7 +314,8 @@ impl ReplicaCounter {
             }
             true if copies > file.bounds.most && file.is_spare => {
                 let others = file.bounds.least.max(file.bounds.most.saturating_sub(count.presumed));
-                // Two that try at once each find the other leaving, so their next tries differ.
+                // Two replicas that try at once both fail, so the next try comes after a random
+                // pause.
                 (retry + random() % RETRY_MS, Some(Step::Drop(others)).filter(|_| !file.in_use))
             }
             _ => return Ok(None),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Open strict files, and looking at strict directories.
+//! Open strict files, and lookups in strict directories.
 
 use super::paxos::Proposer;
 use super::selected::Selected;
@@ -15,7 +15,8 @@ use crate::model::paxos::MAX_AMENDED;
 use crate::physical::{Edit, Intent};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-/// A file can be evicted, replaced or given another policy between two steps, but not for ever.
+/// How often to start again when a file is evicted, replaced or given another policy between two
+/// steps.
 pub(super) const TRIES: usize = 8;
 
 /// An open strict file of a local replica. It keeps nothing open below, since that

@@ -16,7 +16,7 @@ struct Meter {
     longest: AtomicU64,
 }
 
-/// The same, as read at about one moment.
+/// A copy of one operation's totals.
 pub struct Reading {
     pub operation: &'static str,
     pub calls: u64,

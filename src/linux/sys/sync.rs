@@ -158,7 +158,8 @@ impl Event {
                 let span = longest.min(*left);
                 *left -= span - c::schedule_timeout(span);
             }
-            // A waiter that was woken alone must not miss its turn by freezing first.
+            // A waiter that `signal_one` has woken must return before it freezes, or the signal is
+            // lost.
             Ok(self.count() != seen)
         }
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Keeps cached names, present and absent, true to the layer.
+//! Revalidates cached names, present and absent, against the layer.
 
 use super::inode::{key_of, Inode, STALE};
 use super::{graft, moves};
@@ -38,7 +38,7 @@ impl Dentry {
         unsafe { AtomicU64::from_ptr((&raw mut (*self.0).d_time).cast()) }
     }
 
-    /// Says that it was true of `name` in `generation`.
+    /// Records that the dentry was right for `name` in `generation`.
     pub(super) fn set_stamp(self, dir: &Inode, name: &[u8], generation: u64) {
         let is_cacheable = !dir.layer().is_special_name(name);
         self.stamp().store(if is_cacheable { generation } else { STALE }, Release);
@@ -55,7 +55,8 @@ impl Dentry {
     }
 
     /// Marks the time in which this mount has changed the name in the layer but not yet in the
-    /// cache. Were it thrown out then, an open file would look deleted, and mounts on it would go.
+    /// cache. If the dentry were dropped then, an open file would look deleted, and mounts on it
+    /// would be detached.
     pub(super) fn begin_change(&self) -> impl Drop + '_ {
         self.changing().store(self.0.cast(), SeqCst);
         Defer(|| self.changing().store(null_mut(), SeqCst))
@@ -191,9 +192,9 @@ pub(super) static OPERATIONS: Table<c::dentry_operations> = Table(zeroed!(c::den
     d_manage: Some(graft::transit),
 }));
 
-/// Whether a lookup must pass over every cache. On another host's volume that goes for the name
-/// being opened too, so that an open sees what was closed before it, anywhere. In a strict directory
-/// it goes for all.
+/// Whether a lookup must bypass every cache. On another host's volume that goes for the name being
+/// opened too, so that an open sees what was closed before it, anywhere. In a strict directory it
+/// goes for all.
 fn must_ask(dir: &Inode, flags: u32) -> bool {
     let opening = flags & (c::LOOKUP_OPEN | c::LOOKUP_PARENT) == c::LOOKUP_OPEN;
     flags & c::LOOKUP_REVAL != 0 || dir.is_strict() || (opening && dir.superblock().is_remote())
@@ -211,7 +212,8 @@ pub(super) fn find(dir: &Inode, name: &[u8], flags: u32) -> Result<Option<(Key, 
     if must_ask(dir, flags) {
         dir.layer().forget_cached(&dir.node(), Some(name));
     }
-    // A removal or rename is not told that this is its second walk.
+    // The VFS does not tell a removal or rename that this is its second walk, so that is noted
+    // here.
     if flags & (c::LOOKUP_REVAL | c::LOOKUP_PARENT | c::LOOKUP_OPEN) == c::LOOKUP_REVAL {
         // SAFETY: The pointer is only ever compared.
         dir.sent_back.store(unsafe { c::get_current() }, Relaxed);
@@ -261,8 +263,8 @@ unsafe extern "C" fn revalidate(
     if !moves::leave_name(dentry) {
         return 0;
     }
-    // After a zero the VFS would throw it out, with its mounts, were it under its new name by then.
-    // So the walk is sent back; if it has been already, the move waits.
+    // Returning zero after the move would have the VFS drop the dentry and its mounts. So the walk
+    // is restarted with `ESTALE`. If it has been restarted already, the move is put off.
     let moves = &dir.superblock().moves;
     if flags & c::LOOKUP_REVAL != 0 {
         moves.follow_soon(DentryRef::hold(dentry));

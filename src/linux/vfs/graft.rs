@@ -73,7 +73,8 @@ impl Mounted for Expiry {
 
 impl Drop for Expiry {
     fn drop(&mut self) {
-        // Each mount holds its host, and the host holds this; but a leak is better than a doubt.
+        // No mount should be left, since each holds its host and that holds this. If one is, the
+        // list is leaked, since the mount points to it.
         if !self.is_there() {
             // SAFETY: No mount points to it, and it is not used again.
             unsafe { ManuallyDrop::drop(&mut self.list) };
@@ -122,8 +123,9 @@ pub(super) unsafe extern "C" fn transit(path: *const c::path, _: bool) -> i32 {
     0
 }
 
-/// Called for a lookup with no intent. If its directory is locked, it may be for a rename or a
-/// removal, which the VFS refuses for a mount point. So an idle graft goes; it is easily made again.
+/// Called for a lookup with no intent flags. If its directory is locked, the lookup may be for a
+/// rename or a removal, which the VFS refuses for a mount point. So an idle graft is unmounted; the
+/// next walk mounts it again.
 pub(super) fn make_way(dir: &Inode, dentry: Dentry) {
     // SAFETY: Both are held.
     if unsafe { c::d_mountpoint(dentry.as_ptr()) && c::inode_is_locked(dir.as_ptr()) } {
@@ -159,7 +161,7 @@ fn mark_the_way(mut path: Path) {
     }
 }
 
-/// As the calling process sees it, or `?` if it is too long.
+/// The path as the calling process sees it, or `?` if it is too long.
 fn spell(path: &Path) -> Result<Vec<u8>> {
     let mut buffer = Vec::new();
     buffer.resize(TARGET_MAX + 1, 0)?;
@@ -171,7 +173,7 @@ fn spell(path: &Path) -> Result<Vec<u8>> {
     }
 }
 
-/// Those who come at once share the search for the volume, and the VFS keeps one of their mounts.
+/// Concurrent walks share the search for the volume, and the VFS keeps one of their mounts.
 pub(super) unsafe extern "C" fn automount(raw: *mut c::path) -> *mut c::vfsmount {
     // SAFETY: The VFS holds the path, whose dentry is ours.
     let dentry = unsafe { Dentry::new((*raw).dentry) };

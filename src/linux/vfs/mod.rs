@@ -2,11 +2,11 @@
 
 //! The adapter that makes any [`Layer`] a Linux file system.
 //!
-//! Peers change the tree without passing through the VFS. So each dentry and inode carries a
-//! stamp: the layer's generation, read before the layer was asked about it. While the stamp is
-//! current the cache is believed, and a path walk stays in RCU mode; after that, the layer is asked
-//! again. Any answer may be out of date by the time it is used, so a surprise is an error for the
-//! caller, never a warning; `ESTALE` makes the VFS walk the path once more.
+//! Peers change the tree without passing through the VFS. So each dentry and inode carries a stamp:
+//! the layer's generation, read before the layer was asked about it. While the stamp is current the
+//! cache is believed, and a path walk stays in RCU mode; after that, the layer is asked again. Any
+//! answer may be out of date by the time it is used, so a mismatch is an error for the caller,
+//! never a kernel warning; `ESTALE` makes the VFS walk the path once more.
 //!
 //! Folders, lowest first: inode, file.
 

@@ -17,7 +17,7 @@ use crate::linux::sys::{OwnedWork, Work};
 use crate::linux::{c, compat};
 
 const RETRY_MS: u32 = 20;
-/// A server could name parents for ever.
+/// Bounds the chain of parents, which a faulty server could make endless.
 const MAX_DEPTH: usize = 1 << 16;
 
 type Waiting = Mutex<Vec<DentryRef>>;
@@ -42,7 +42,7 @@ impl Moves {
         }
     }
 
-    /// Without memory for this, a lookup of the new name moves it.
+    /// Queues the move. If there is no memory for that, the next lookup of the new name moves it.
     pub(super) fn follow_soon(&self, dir: DentryRef) {
         let mut waiting = self.waiting.lock();
         if !waiting.contains(&dir) {
@@ -52,7 +52,7 @@ impl Moves {
         self.retry.queue(RETRY_MS);
     }
 
-    /// Tries those that wait.
+    /// Tries the queued moves.
     #[inline(never)]
     pub(super) fn catch_up(&self) {
         retry(&self.waiting, &self.retry);
@@ -284,7 +284,7 @@ pub(super) fn follow_file(file: &Inode, dir: &Node, stored: &[u8]) -> Result {
 /// moved; it is then taken from that name, and keeps its mounts.
 #[inline(never)]
 pub(super) fn leave_name(dentry: Dentry) -> bool {
-    // One that a merged directory has taken over from may still have that one's subdirectories.
+    // A directory that was superseded in a merge may still hold subdirectories which must move.
     let has_given_way = |dir: &Inode| dir.kind() == Kind::Directory && dir.is_superseded();
     let moved = dentry.inode().is_some_and(|dir| survives(dir) == Ok(true) || has_given_way(dir));
     if moved {

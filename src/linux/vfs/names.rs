@@ -139,8 +139,8 @@ impl Entry<'_> {
                 unsafe { Dentry::new(moved) }.invalidate();
                 Ok(moved)
             }
-            // A peer has moved a directory, and either the locks for that are held or it is now under
-            // what the cache takes for its child. The second walk moves it on its way here.
+            // A peer has moved a directory, and the dentry cannot follow now: the locks for that
+            // are busy, or the cache has its new parent as its child. The second walk moves it.
             Err(Error::ELOOP | Error::ESTALE) => {
                 alias.into_iter().for_each(|it| self.dir.superblock().moves.follow_soon(it));
                 self.dir.invalidate();
@@ -176,7 +176,7 @@ unsafe extern "C" fn lookup(
             return Err(Error::ENAMETOOLONG);
         }
         if is_left_to_create(dir, flags) {
-            // It stays out of the cache, where others would take it for an answer.
+            // The dentry stays unhashed, or other walks would take the name to be absent.
             return Ok(null_mut());
         }
         let generation = dir.superblock().generation();

@@ -16,7 +16,7 @@ use crate::linux::ffi::check;
 use crate::model::ids::Dot;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-/// What shows that a file has changed while it is open.
+/// The size, modification time and change time, which show that an open file has changed.
 type Outline = (u64, Time, Time);
 
 fn outline(found: &Attributes) -> Outline {
@@ -25,14 +25,14 @@ fn outline(found: &Attributes) -> Outline {
 
 #[derive(Default)]
 struct State {
-    /// What pages are written through. It stays until the last of them is sent.
+    /// The open file that dirty pages are written to. It is kept until the last of them is sent.
     writer: Option<File>,
     writers: usize,
-    /// The file that the cached pages are of, where that is known.
+    /// The version that the cached pages belong to, where that is known.
     version: Option<Dot>,
     outline: Option<Outline>,
-    /// The generation in which the outline was first taken from a write of this host's. It may hide
-    /// another host's write just before, so it is believed only during that generation.
+    /// The generation in which `outline` was first taken from the reply to a write from here. That
+    /// may hide another host's write just before, so it is trusted only during that generation.
     assumed_in: Option<u64>,
 }
 
@@ -114,7 +114,7 @@ impl Pages {
         (state.version, state.outline) = (None, None);
     }
 
-    /// Takes the file as it is after a write from here for what the cache holds.
+    /// Records the file's attributes after a write from here as those of the cached pages.
     pub(super) fn wrote(&self, found: &Attributes, generation: u64) {
         let mut state = self.state.lock();
         state.outline = Some(outline(found));
@@ -155,7 +155,7 @@ impl Pages {
         send(inode)
     }
 
-    /// A lock has been taken, and nothing that was read before it is to be believed.
+    /// Drops the cached pages, since a lock has been taken and its last holder may have written.
     pub(super) fn locked(&self, inode: &Inode) -> Result {
         let _lock = inode.lock_killable()?;
         self.follow(inode, |_, _| false)
@@ -312,9 +312,9 @@ impl Pages {
 
     /// What closing does.
     pub(super) fn commit(&self, open: OpenFile<'_>) -> Result {
-        // A process that is exiting can be neither killed nor told, so it leaves a silent server
-        // to the flusher.
-        // SAFETY: It only looks at the current task.
+        // A process that is exiting can be neither killed nor told, so it does not wait for a
+        // server that is not answering. Writeback sends the pages later. SAFETY: It only looks at
+        // the current task.
         let exiting = unsafe { c::exiting() };
         if exiting
             && (is_dirty(open.inode) || self.is_unsynced())
@@ -344,7 +344,7 @@ impl Pages {
         self.let_writer_go(open.inode);
     }
 
-    /// Closes the file on the other host once nothing more can be sent through it.
+    /// Closes the writer once nothing more can be sent through it.
     pub(super) fn let_writer_go(&self, inode: &Inode) {
         let mut state = self.state.lock();
         let idle = state.writers == 0 && !is_dirty(inode);

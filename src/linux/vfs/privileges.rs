@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Whether setuid bits, capabilities and devices take effect on a mount. They are other hosts' word,
-//! so they do only where that was asked for.
+//! Whether setuid bits, capabilities and devices take effect on a mount. Other hosts can set them,
+//! so they take effect only where a mount asked for that.
 //!
 //! That is a flag of each mount, which a file system can neither see nor set while it is being
 //! mounted. `mount.ficus` sets the flags and says so. Any other mount has them set when a path first
@@ -18,7 +18,8 @@ use crate::linux::c;
 use core::fmt::{self, Display, Formatter};
 use core::sync::atomic::{AtomicI32, Ordering::Relaxed};
 
-/// Each set below holds the flags that are lifted.
+/// The mount flags that a mount can ask to have cleared. Each set below holds those that are
+/// cleared.
 const BARS: i32 = c::MNT_NOSUID | c::MNT_NODEV;
 
 /// What one mount asks for.
@@ -125,7 +126,8 @@ pub(super) fn check_xattr(inode: &Inode, name: &[u8]) -> Result {
     (!confers || is_trusted(inode)).then_some(()).ok_or(Error::ENODATA)
 }
 
-/// Whether the inode is as a host that may write says. Its cache may have been filled by another.
+/// Whether the inode's cached attributes match those from a host that may write. They may have come
+/// from one that may not.
 #[inline(never)]
 fn is_trusted(inode: &Inode) -> bool {
     let (node, raw, is_program) = (inode.node(), inode.as_ptr(), inode.kind() == Kind::Regular);

@@ -32,9 +32,9 @@ pub(super) struct Superblock {
     layer: Arc<dyn Layer>,
     host: Arc<Host>,
     options: Mutex<MountOptions>,
-    /// As in the options, for each `open`.
+    /// A copy of the option, which each `open` reads without the lock.
     blocks_conflicts: AtomicBool,
-    /// The local one at the bottom of the stack.
+    /// The local replica at the bottom of the stack, if there is one.
     replica: Option<Arc<Replica>>,
     pub(super) privileges: Privileges,
     pub(super) moves: Moves,
@@ -106,7 +106,8 @@ impl Superblock {
         self.replica.as_ref().is_none_or(|replica| replica.uses(Key::Consistency))
     }
 
-    /// The layer's. Each step of a path walk asks twice, so this goes round the layers if it can.
+    /// The layer's generation. Each step of a path walk asks twice, so this asks a local replica
+    /// directly.
     #[inline]
     pub(super) fn generation(&self) -> u64 {
         self.replica
@@ -263,7 +264,7 @@ pub(super) unsafe extern "C" fn kill(sb: *mut c::super_block) {
 unsafe extern "C" fn sync(sb: *mut c::super_block, wait: i32) -> i32 {
     // SAFETY: The VFS holds the superblock.
     let (state, dying) = unsafe { (Superblock::of(sb), c::super_is_dying(sb)) };
-    // Another host has had every file since it was closed, and must not hold up an unmount.
+    // A server already has every file that was closed, and must not hold up an unmount.
     if wait == 0 || (dying && state.is_remote()) {
         return 0;
     }

@@ -2,10 +2,10 @@
 
 //! How an inode, and the descriptors that read it, follow a stored file from version to version.
 //!
-//! A reader is *midway* from when it opens or reads until it is told of the end of the file. An
-//! inode moves on to a new version unless that would cut such a reader off, which a version that
-//! only adds to the old one does not. Otherwise it stays behind, like a file that has been renamed
-//! over, and the name gets another inode of the same number.
+//! A reader is *midway* from when it opens or reads until a read returns zero. An inode moves on to
+//! a new version unless that would cut such a reader off, which a version that only adds to the old
+//! one does not. Otherwise it stays behind, like a file that has been renamed over, and the name
+//! gets another inode of the same number.
 //!
 //! An inode with a page cache of its own can cache only one version, so any open holds it back.
 
@@ -76,7 +76,8 @@ impl Inode {
 pub(super) struct Hold {
     counts: bool,
     writes: bool,
-    /// The kernel's servers keep a descriptor for many users, and always want the latest.
+    /// It never holds the inode back. That is for nfsd and its like, which keep one descriptor for
+    /// many users and always want the latest version.
     yields: bool,
     midway: AtomicBool,
     /// The inode's count of moves when the file in use was opened, and when the first was.
@@ -111,7 +112,7 @@ impl Hold {
         (hold, inode.node())
     }
 
-    /// A strict file's, which holds nothing back, since it always uses the latest version.
+    /// The hold of a strict file. It holds nothing back, since it always uses the latest version.
     pub(super) fn none(inode: &Inode) -> (Hold, NodeRef<'_>) {
         let hold = Hold {
             counts: false,

@@ -106,7 +106,7 @@ impl Listener {
     }
 }
 
-/// Has an inode that no name leads to go as soon as nobody is using it, and its watches with it.
+/// Makes sure that an inode with no name is evicted, with its watches, as soon as it is unused.
 fn let_go(inode: &Inode) {
     // SAFETY: The inode is held, and an alias comes with a reference.
     unsafe {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Answers other replicas' appeals.
+//! Answers other replicas' requests.
 
 use super::Proposer;
 use crate::base::error::{Error, Result, Unless};
@@ -21,10 +21,10 @@ impl Proposer {
         let is_asker = |it: &Member| (it.replica, &it.host.key) == (policy_request.asker, host);
         let trusted = self.replica().with_roster(|it| it.writers().any(is_asker))?;
         let is_guest = || self.replica().with_roster(|it| it.access(host) == Access::SecondClass);
-        let deposits = matches!(policy_request.ask, Ask::Secure(_) | Ask::Greet(())) && is_guest()?;
+        let flushes = matches!(policy_request.ask, Ask::Secure(_) | Ask::Greet(())) && is_guest()?;
         if !self.is_writer()? {
             return Err(Error::ENODEV);
-        } else if !trusted && !deposits && !policy_request.ask.is_harmless() {
+        } else if !trusted && !flushes && !policy_request.ask.is_harmless() {
             return Err(Error::EACCES);
         }
         let mut answer = self.vote(policy_request, trusted)?;
@@ -34,7 +34,7 @@ impl Proposer {
                 Finding::default()
             }
             Ask::ListLocks(()) => Finding::Locks(self.own_locks()?),
-            Ask::Yield(()) => self.give_way().map(Finding::Nothing)?,
+            Ask::Yield(()) => self.yield_token().map(Finding::Nothing)?,
             // It may have closed the same files for an earlier attempt, and be about to open them.
             Ask::Drain(_) if answer.position != policy_request.position => {
                 Finding::Hindered(Obstacle::Unsettled)
@@ -46,7 +46,8 @@ impl Proposer {
         Ok(answer)
     }
 
-    /// This replica's answer, as far as its minutes give it. Only a `trusted` asker's position is believed.
+    /// This replica's answer, from its acceptor state alone. Only a `trusted` asker's position is
+    /// believed.
     #[inline(never)]
     pub(super) fn vote(
         &self,
@@ -60,10 +61,11 @@ impl Proposer {
         if trusted
             && (acceptor.can_learn_from_any() || matches!(policy_request.ask, Ask::Accept(_)))
         {
-            // What does not fit here is fetched instead.
+            // An entry that cannot be applied here comes by reconciliation instead.
             let _ = acceptor.hear_of(policy_request.position);
         }
-        // A host that cannot take the token relies on the voters to finish a motion that is left over.
+        // A host that cannot take the token relies on the voters to finish an entry that was
+        // accepted but not chosen.
         let mut behind = match trusted {
             true => acceptor.position() < policy_request.position,
             false => acceptor.has_accepted() && acceptor.token().is_none(),
@@ -90,7 +92,7 @@ impl Proposer {
 
     /// Waits for the change that is under way here, and holds the next back for a moment.
     #[inline(never)]
-    fn give_way(&self) -> Result {
+    fn yield_token(&self) -> Result {
         if self.replica().acceptor().has_last_ballot()? {
             self.let_burst_end()?;
             let limit = now_ms() + self.neighbours.margin();

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Keeps a replica level with the others, and the list of voters true, without waiting for a user.
+//! The catch-up worker. It applies the entries that this replica has missed, and keeps the list of
+//! voters up to date, without waiting for a user to need either.
 
 use super::Proposer;
 use crate::base::codec::TryClone;
@@ -34,8 +35,8 @@ impl Proposer {
         (!voters.is_empty()).then_some(voters).ok_or(Error::EHOSTDOWN)
     }
 
-    /// The voters, if they should be others. A replica adds only itself, once it has caught up, so
-    /// that a new one does not hold the rest up.
+    /// The new list of voters, if it should change. A replica adds only itself, once it has caught
+    /// up, so that a new one does not hold the rest up.
     fn better_voters(&self, acceptor: &Acceptor<'_>) -> Result<Option<Vec<ReplicaId>>> {
         let (own, old) = (self.replica().identity.replica, &acceptor.agreed().voters);
         let mut voters = old.try_clone()?;
@@ -60,12 +61,13 @@ impl Proposer {
         if now_ms() <= self.reopening.load(SeqCst) {
             return Err(Error::EAGAIN);
         }
-        self.conduct(&self.take_turn()?, &mut self.effort(), false, &mut |_| Ok(None))?;
+        self.replicate(&self.take_turn()?, &mut self.effort(), false, &mut |_| Ok(None))?;
         self.reopening.store(0, SeqCst);
         Ok(())
     }
 
-    /// Does what is due.
+    /// Catches up, abandons a stalled attempt to make files strict, and updates the voters, as
+    /// needed.
     #[inline(never)]
     pub fn tend(&self) -> Result {
         let in_use = self.replica().uses(Key::Consistency);
@@ -80,13 +82,14 @@ impl Proposer {
             return Ok(());
         }
         let (turn, effort) = (self.take_turn()?, &mut self.effort());
-        let appointment = self.conduct(&turn, effort, false, &mut |acceptor| {
+        let appointment = self.replicate(&turn, effort, false, &mut |acceptor| {
             let Some(voters) = self.better_voters(acceptor)? else { return Ok(None) };
             Ok(Some((acceptor.next_id()?, Command::Appoint(voters))))
         })?;
-        // Only when a majority of the new voters has accepted something does it surely have all.
+        // A majority of the new voters is known to have every earlier entry only once it has
+        // accepted a later one.
         if appointment.is_some() {
-            self.conduct(&turn, effort, false, &mut |acceptor| {
+            self.replicate(&turn, effort, false, &mut |acceptor| {
                 Ok(Some((acceptor.next_id()?, Command::Nothing(()))))
             })?;
         }

@@ -2,9 +2,10 @@
 
 //! Locks on strict files, which hold across hosts.
 //!
-//! Taking a lock is a motion. Giving it up is not, so the agreed table may list more than a host
-//! has, and whoever it hinders asks that host. One that does not answer is struck out. It finds that
-//! out before it can read or change anything more, and is fenced until it has let go.
+//! Taking a lock is a Paxos entry. Releasing it is not, so the agreed table may list locks that a
+//! host no longer has, and a host that finds one in its way asks the holder. A holder that does not
+//! answer is removed from the table. It learns that before it can read or change anything more, and
+//! is fenced until it has released its locks.
 
 use super::quorum_call::Need;
 use super::Proposer;
@@ -20,11 +21,11 @@ use crate::physical::Acceptor;
 #[derive(Default)]
 pub(super) struct Held {
     locks: Locks,
-    /// The motion that took the last of them.
+    /// The Paxos entry that took the last of them.
     stamp: Dot,
     /// The one that is being taken.
     wanted: Option<Lock>,
-    /// Those that were struck out, and that their owners think they have.
+    /// Locks that were removed from the agreed table, and that their owners have not released.
     lost: Locks,
 }
 
@@ -81,7 +82,8 @@ impl Proposer {
                 held.locks = held.locks.with(wanted)?;
                 return Ok(None);
             }
-            // As on one host, or two who both wait to make a shared lock exclusive would wait for ever.
+            // The old lock is released first, as on one host, or two owners that both upgrade a
+            // shared lock would deadlock.
             LockAction::Take if wanted.flock => held.release(wanted)?,
             _ => {}
         }
@@ -102,8 +104,8 @@ impl Proposer {
             if action == LockAction::Test || self.take(inode, wanted, &rivals)? {
                 return Ok(None);
             }
-            self.encourage(effort);
-            self.persevere(effort)?;
+            self.extend_deadline(effort);
+            self.back_off(effort)?;
         }
     }
 
@@ -118,10 +120,10 @@ impl Proposer {
         Ok(rivals)
     }
 
-    /// Those that a host still has; none, if it stays silent.
+    /// The locks that a host still has; none if it does not answer.
     #[inline(never)]
     fn locks_of(&self, rival: &Locker) -> Result<Locks> {
-        let (mut members, mut attempts) = (self.colleagues()?, 0);
+        let (mut members, mut attempts) = (self.other_writers()?, 0);
         let (deadline, limit) = (now_ms() + self.timeout(), self.effort().limit);
         members.retain(|member| member.replica == rival.replica);
         while let Some(member) = members.first() {
@@ -149,7 +151,7 @@ impl Proposer {
         let turn =
             self.take_turn().map_err(|it| if it == Error::EROFS { Error::ENOLCK } else { it })?;
         self.held.lock().wanted = Some(*wanted);
-        let chosen = self.conduct(&turn, &mut self.effort(), false, &mut |acceptor| {
+        let chosen = self.replicate(&turn, &mut self.effort(), false, &mut |acceptor| {
             self.check_fence(acceptor, inode)?;
             let (present, mut lockers) = (self.rivals(acceptor, wanted)?, Vec::new());
             for locker in &present {
@@ -162,7 +164,7 @@ impl Proposer {
             if held.rival(wanted).is_some() {
                 return Ok(None);
             }
-            // This fails if there would be too many. Until the motion is known to be carried, the
+            // This fails if there would be too many. Until the entry is known to be chosen, the
             // owner has what it had, so that is listed too.
             held.locks.with(wanted)?;
             let mut locks = held.locks.try_clone()?;

@@ -13,6 +13,7 @@ mod token;
 use super::neighbours::Neighbours;
 use super::reconcile::group::Group;
 use super::turns::Turns;
+use super::Background;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{now_ms, share, Arc, Map, Mutex, Rank, Vec};
 use crate::model::ids::HostKey;
@@ -21,38 +22,33 @@ use crate::physical::Replica;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use locking::Held;
 
-/// An operation that keeps getting answers, and no further, ends after so many timeouts.
+/// An operation that keeps getting answers but makes no progress fails after this many timeouts.
 const LONGEST: u64 = 12;
-
-/// What goes on besides an operation that waits for it. The simulator has its own.
-pub trait Background: Send + Sync {
-    /// Reads a peer's log to its end. Returns whether all of its strict files have come.
-    fn pull(&self, host: &HostKey, deadline: u64) -> Result<bool>;
-    /// Lets a little time pass after a failed attempt. Returns whether to make another.
-    fn pause(&self, attempts: u32, deadline: u64) -> Result<bool>;
-}
 
 pub struct Proposer {
     group: Arc<Group>,
     neighbours: Neighbours,
     background: Arc<dyn Background>,
-    /// When each host was last pinged, with true; or first found unconnected.
+    /// For each host: when it was last pinged (true), or when it was first found unconnected
+    /// (false).
     pinged: Mutex<Map<HostKey, (u64, bool)>>,
     /// The last operation found no majority, so the next does not wait as long.
     failing: AtomicBool,
     /// How many replicas last answered, and when they were asked.
     reach: Mutex<(u64, u64)>,
-    /// For whoever seeks or uses the token.
+    /// Held by the thread that is taking or using the token.
     turns: Turns,
-    /// When that was last taken, and last used.
+    /// When the token was last taken, and last used.
     token_taken: AtomicU64,
     token_used: AtomicU64,
     /// Until when changes here wait for another host to take the token.
     yielding: AtomicU64,
-    /// When to open files that are closed, should their closer have gone; zero if none are.
+    /// When to allow optimistic changes again to files that are being made strict, in case the host
+    /// that began that has gone. It is zero if there are no such files.
     reopening: AtomicU64,
     held: Mutex<Held>,
-    /// Another replica is known to be ahead, and one may be.
+    /// `behind`: another replica is known to be ahead. `reconnected`: a new connection may show
+    /// one.
     behind: AtomicBool,
     reconnected: AtomicBool,
 }
@@ -102,7 +98,7 @@ impl Proposer {
 
     /// The other writable replicas.
     #[inline(never)]
-    fn colleagues(&self) -> Result<Vec<Member>> {
+    fn other_writers(&self) -> Result<Vec<Member>> {
         let (own, mut members) = (self.replica().identity.replica, Vec::new());
         self.replica().with_roster(|roster| {
             roster.writers().filter(|it| it.replica != own).try_for_each(|it| members.push(*it))
@@ -123,14 +119,14 @@ impl Proposer {
     }
 
     /// Says that enough replicas are answering.
-    fn encourage(&self, effort: &mut Effort) {
+    fn extend_deadline(&self, effort: &mut Effort) {
         self.failing.store(false, SeqCst);
         effort.deadline = effort.limit.min(now_ms() + self.timeout());
     }
 
     /// Pauses before another attempt, or fails if the time is up.
     #[inline(never)]
-    fn persevere(&self, effort: &mut Effort) -> Result {
+    fn back_off(&self, effort: &mut Effort) -> Result {
         effort.attempts = effort.attempts.saturating_add(1);
         if self.background.pause(effort.attempts, effort.deadline)? {
             return Ok(());

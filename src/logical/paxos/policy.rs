@@ -2,9 +2,9 @@
 
 //! Checks a new policy against the volume, and makes files strict.
 //!
-//! Files that have been optimistic may differ between replicas. So one motion closes them to
+//! Files that have been optimistic may differ between replicas. So one Paxos entry closes them to
 //! optimistic changes, all writable replicas reconcile until they have them alike, and the very
-//! next motion sets the policy. Any other motion opens them again, so a majority can always give up.
+//! next entry sets the policy. Any other entry opens them again, so a majority can always give up.
 
 use super::quorum_call::Need;
 use super::{Effort, Proposer};
@@ -20,7 +20,7 @@ use crate::model::policy_request::{Ask, Finding, Obstacle};
 use crate::physical::Intent;
 use core::sync::atomic::Ordering::SeqCst;
 
-/// An obstacle that lasts for so many rounds is no accident of timing.
+/// An obstacle that lasts for this many rounds is reported, and no longer waited out.
 const ROUNDS: u32 = 3;
 
 fn explain(obstacle: Obstacle, host: Label) -> Refusal {
@@ -79,8 +79,8 @@ impl Proposer {
         self.require_everyone(effort)?;
         let outcome = self.close_and_set(&turn, top, (inode, text), effort);
         if outcome.is_err() && self.replica().acceptor().agreed().closing.is_some() {
-            // A caller that is being killed cannot do it, and leaves it to the steward.
-            if self.conduct(&turn, &mut self.effort(), false, &mut |_| Ok(None)).is_err() {
+            // A caller that is being killed cannot do it, and leaves it to the catch-up worker.
+            if self.replicate(&turn, &mut self.effort(), false, &mut |_| Ok(None)).is_err() {
                 self.reopening.store(now_ms(), SeqCst);
             }
         }
@@ -90,14 +90,14 @@ impl Proposer {
     #[inline(never)]
     fn require_everyone(&self, effort: &mut Effort) -> Result<(), Refusal> {
         loop {
-            let members = self.colleagues()?;
+            let members = self.other_writers()?;
             let replies = self.ask(&members, Ask::Greet(()), effort.limit, &|_| Need::More)?;
             let Some(away) = members.iter().find(|it| replies.of(it.replica).is_none()) else {
                 return Ok(());
             };
             self.neighbours.summon();
             let host = away.host.name;
-            self.persevere(effort).map_err(|_| refusal!(EHOSTDOWN, "making files strict needs every writable replica, and the one on {host} cannot be reached; try again when it can, or forget it"))?;
+            self.back_off(effort).map_err(|_| refusal!(EHOSTDOWN, "making files strict needs every writable replica, and the one on {host} cannot be reached; try again when it can, or forget it"))?;
         }
     }
 
@@ -111,12 +111,12 @@ impl Proposer {
     ) -> Result<(), Refusal> {
         let intent = Intent::SetXattr(inode, POLICY_XATTR, Some(text), XattrMode::Any);
         loop {
-            let closing = self.conduct(turn, effort, false, &mut |acceptor| {
+            let closing = self.replicate(turn, effort, false, &mut |acceptor| {
                 Ok(Some((acceptor.next_id()?, Command::Close(top))))
             })?;
             let set = self.drain(top, effort)?
                 && self
-                    .conduct(turn, effort, true, &mut |acceptor| match Some(
+                    .replicate(turn, effort, true, &mut |acceptor| match Some(
                         acceptor.position().last,
                     ) == closing
                     {
@@ -127,11 +127,12 @@ impl Proposer {
             if set {
                 return Ok(());
             }
-            self.persevere(effort)?;
+            self.back_off(effort)?;
         }
     }
 
-    /// No crash may then open the files again, or take any of them.
+    /// Summarises the closed files, and saves the acceptor state, so that a crash can neither open
+    /// them again nor lose any of them.
     pub(super) fn sum_up(&self, top: FileId) -> Result<Finding> {
         let finding = self.replica().sum_up_closed(top)?;
         self.replica().acceptor().save().map(|()| finding)
@@ -142,7 +143,7 @@ impl Proposer {
     fn drain(&self, top: FileId, effort: &mut Effort) -> Result<bool, Refusal> {
         for round in 0..u32::MAX {
             self.replica().publish_all()?;
-            let (ask, members) = (Ask::Drain(top), self.colleagues()?);
+            let (ask, members) = (Ask::Drain(top), self.other_writers()?);
             let replies = self.ask(&members, ask, effort.limit, &|_| Need::More)?;
             for member in &members {
                 self.background.pull(&member.host.key, effort.deadline)?;
@@ -150,7 +151,7 @@ impl Proposer {
             if self.replica().acceptor().agreed().closing != Some(top) {
                 break;
             }
-            let (own, members) = (self.sum_up(top)?, self.colleagues()?);
+            let (own, members) = (self.sum_up(top)?, self.other_writers()?);
             let theirs = members.iter().map(|it| (it.host.name, replies.of(it.replica)));
             let findings = theirs.map(|(host, answer)| (host, answer.map(|it| &it.finding)));
             let mut trouble = None;
@@ -169,10 +170,10 @@ impl Proposer {
             }
             let Some(host) = trouble else { return Ok(true) };
             if replies.answers.len() >= members.len() {
-                self.encourage(effort);
+                self.extend_deadline(effort);
             }
             if round > 0 {
-                self.persevere(effort).map_err(|_| explain(Obstacle::Unsettled, host))?;
+                self.back_off(effort).map_err(|_| explain(Obstacle::Unsettled, host))?;
             }
         }
         Ok(false)

@@ -11,15 +11,16 @@ use crate::model::roster::Member;
 use crate::transport::{is_lost, Early, Link};
 
 const PING_MS: u64 = 250;
-/// A host that owes a pong for this long is sent nothing more, which would only pile up.
-pub(super) const HESITANT_MS: u64 = 500;
+/// A host that has not answered a ping for this long is sent nothing more, which would only pile
+/// up.
+pub(super) const SUSPECT_MS: u64 = 500;
 /// How long an answer that would only help is waited for.
-const HOPE_MS: u64 = 500;
+const OPTIONAL_MS: u64 = 500;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Need {
     Nothing,
-    Hoped,
+    Optional,
     More,
 }
 
@@ -56,7 +57,7 @@ impl Replies {
 }
 
 /// One replica that has not answered yet.
-struct Seat {
+struct Callee {
     replica: ReplicaId,
     host: HostKey,
     link: Arc<dyn Link>,
@@ -64,11 +65,11 @@ struct Seat {
     done: bool,
 }
 
-/// An appeal that is on its way.
+/// A request that has been sent to several replicas.
 pub(super) struct QuorumCall<'a> {
     proposer: &'a Proposer,
     policy_request: &'a PolicyRequest,
-    seats: Vec<Seat>,
+    callees: Vec<Callee>,
     pub(super) replies: Replies,
 }
 
@@ -118,29 +119,29 @@ impl Proposer {
         Ok(0)
     }
 
-    /// Sends an appeal to those of some replicas that are connected.
+    /// Sends a request to those of `members` that are connected.
     #[inline(never)]
     pub(super) fn quorum_call<'a>(
         &'a self,
         members: &[Member],
         policy_request: &'a PolicyRequest,
     ) -> Result<QuorumCall<'a>> {
-        let (mut seats, links) = (Vec::new(), self.neighbours.links()?);
+        let (mut callees, links) = (Vec::new(), self.neighbours.links()?);
         for &Member { replica, ref host, .. } in members {
             match links.iter().find(|it| it.0.key == host.key) {
                 Some((_, link)) => {
                     let (host, link) = (host.key, link.clone());
-                    seats.push(Seat { replica, host, link, asked: None, done: false })?
+                    callees.push(Callee { replica, host, link, asked: None, done: false })?
                 }
                 None => drop(self.silence_on(&host.key, None)?),
             }
         }
         let mut quorum_call =
-            QuorumCall { proposer: self, policy_request, seats, replies: Replies::default() };
+            QuorumCall { proposer: self, policy_request, callees, replies: Replies::default() };
         quorum_call.send().map(|()| quorum_call)
     }
 
-    /// The same, with the answers.
+    /// Makes a quorum call, and waits for its answers.
     #[inline(never)]
     pub(super) fn ask(
         &self,
@@ -158,15 +159,15 @@ impl QuorumCall<'_> {
     #[inline(never)]
     fn send(&mut self) -> Result {
         let neighbours = &self.proposer.neighbours;
-        for seat in self.seats.iter_mut() {
-            let silence = self.proposer.silence_on(&seat.host, Some(&*seat.link))?;
-            if seat.asked.is_none() && silence < HESITANT_MS {
-                seat.asked =
-                    neighbours.client(&seat.link)?.begin_policy_request(self.policy_request)?;
+        for callee in self.callees.iter_mut() {
+            let silence = self.proposer.silence_on(&callee.host, Some(&*callee.link))?;
+            if callee.asked.is_none() && silence < SUSPECT_MS {
+                callee.asked =
+                    neighbours.client(&callee.link)?.begin_policy_request(self.policy_request)?;
             }
-            let is_answered = seat.asked.as_ref().is_some_and(Early::is_ready);
-            seat.done |= !is_answered
-                && (!seat.link.is_up() || silence > neighbours.patience().unwrap_or(0));
+            let is_answered = callee.asked.as_ref().is_some_and(Early::is_ready);
+            callee.done |= !is_answered
+                && (!callee.link.is_up() || silence > neighbours.patience().unwrap_or(0));
         }
         Ok(())
     }
@@ -182,23 +183,23 @@ impl QuorumCall<'_> {
         loop {
             let seen = wait_queue.count();
             self.proposer.group.check_open()?;
-            for seat in self.seats.iter_mut() {
-                if let Some(early) = seat.asked.take_if(|it| it.is_ready()) {
+            for callee in self.callees.iter_mut() {
+                if let Some(early) = callee.asked.take_if(|it| it.is_ready()) {
                     let answer = early.answer().and_then(|answer: Box<Answer>| {
-                        (answer.replica == seat.replica).then_some(answer).ok_or(Error::ENODEV)
+                        (answer.replica == callee.replica).then_some(answer).ok_or(Error::ENODEV)
                     });
                     self.replies.take(answer)?;
-                    seat.done = true;
+                    callee.done = true;
                 }
             }
-            self.seats.retain(|seat| !seat.done);
+            self.callees.retain(|callee| !callee.done);
             match need(&self.replies) {
                 Need::Nothing => limit = 0,
-                Need::Hoped => limit = limit.min(now_ms() + HOPE_MS),
+                Need::Optional => limit = limit.min(now_ms() + OPTIONAL_MS),
                 Need::More => {}
             }
             let left = limit.saturating_sub(now_ms());
-            if left == 0 || self.seats.is_empty() {
+            if left == 0 || self.callees.is_empty() {
                 return Ok(self.replies);
             }
             wait_queue.wait(seen, left.min(PING_MS))?;

@@ -2,7 +2,7 @@
 
 //! `write-quorum` and `write-safety`.
 
-use super::quorum_call::{Need, Replies, HESITANT_MS};
+use super::quorum_call::{Need, Replies, SUSPECT_MS};
 use super::{Effort, Proposer};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{insert_sorted, now_ms, Inode, Vec};
@@ -12,10 +12,10 @@ use crate::model::roster::Member;
 
 /// For how long a count of the replicas within reach serves for writes to open files.
 const REACH_MS: u64 = 500;
-/// Each of these in a file gives its copies another millisecond.
+/// The time allowed for copying a file grows by a millisecond for each so many bytes.
 const BYTES_PER_MS: u64 = 1024;
 
-fn securers(replies: &Replies) -> impl Iterator<Item = ReplicaId> + '_ {
+fn holders_of(replies: &Replies) -> impl Iterator<Item = ReplicaId> + '_ {
     let answers = replies.answers.iter();
     answers.filter(|it| matches!(it.finding, Finding::Secured(()))).map(|it| it.replica)
 }
@@ -34,7 +34,8 @@ impl Proposer {
             replies.answers.len() as u64 + u64::from(self.replica().is_first_class())
         };
         let need = |replies: &Replies| Need::unless(count(replies) >= needed);
-        let replies = self.ask(&self.colleagues()?, Ask::Greet(()), self.effort().limit, &need)?;
+        let replies =
+            self.ask(&self.other_writers()?, Ask::Greet(()), self.effort().limit, &need)?;
         *self.reach.lock() = (count(&replies), now);
         if count(&replies) < needed {
             self.neighbours.summon();
@@ -57,11 +58,11 @@ impl Proposer {
             let flush_point = self.replica().flush_point(inode, &watermark);
             match flush_point.and_then(|it| it.map(|it| self.replica().as_adopted(it)).transpose())
             {
-                Err(Error::EAGAIN) => self.encourage(effort),
+                Err(Error::EAGAIN) => self.extend_deadline(effort),
                 Ok(None) => return Ok(()),
                 outcome => break outcome?.unwrap_or_default(),
             }
-            self.persevere(effort)?;
+            self.back_off(effort)?;
         };
         // A second-class replica's own copy does not count.
         self.place(&flush_point, copies + usize::from(self.replica().is_second_class()), effort)?;
@@ -76,18 +77,18 @@ impl Proposer {
             let wanted = copies.saturating_sub(keepers.len());
             let members = self.candidates(&keepers, wanted, round)?;
             let limit = if round == 0 { now_ms() + self.timeout() / 4 } else { effort.limit };
-            let need = |replies: &Replies| Need::unless(securers(replies).count() >= wanted);
+            let need = |replies: &Replies| Need::unless(holders_of(replies).count() >= wanted);
             let replies = self.ask(&members, Ask::Secure(*flush_point), limit, &need)?;
-            securers(&replies).try_for_each(|keeper| keepers.push(keeper))?;
+            holders_of(&replies).try_for_each(|keeper| keepers.push(keeper))?;
             if replies.answers.len() >= wanted {
-                self.encourage(effort);
+                self.extend_deadline(effort);
             } else if round == 0 {
                 self.neighbours.summon();
             }
             if keepers.len() >= copies {
                 break;
             } else if round > 0 {
-                self.persevere(effort)?;
+                self.back_off(effort)?;
             }
         }
         Ok(())
@@ -97,11 +98,11 @@ impl Proposer {
     /// Skeletal replicas come last, since they would not have fetched it otherwise.
     #[inline(never)]
     fn candidates(&self, keepers: &[ReplicaId], wanted: usize, round: u32) -> Result<Vec<Member>> {
-        let colleagues = self.colleagues()?;
+        let other_writers = self.other_writers()?;
         let (mut ranked, mut members) = (Vec::new(), Vec::new());
-        for member in colleagues.iter().filter(|it| !keepers.contains(&it.replica)) {
+        for member in other_writers.iter().filter(|it| !keepers.contains(&it.replica)) {
             let is_away = self.neighbours.link_to(&member.host.key)?.is_none()
-                || self.silence(&member.host.key)? >= HESITANT_MS;
+                || self.silence(&member.host.key)? >= SUSPECT_MS;
             insert_sorted(&mut ranked, ((is_away, member.skeletal), member), |a, b| a.0 <= b.0)?;
         }
         for (index, (_, member)) in ranked.iter().enumerate() {

@@ -18,14 +18,15 @@ use crate::model::policy_request::{Answer, Ask, PolicyRequest, Proposal};
 use crate::physical::{Acceptor, Intent, Role};
 use core::sync::atomic::Ordering::SeqCst;
 
-/// Gives a motion's id and deed, or nothing if there is nothing to do. `EAGAIN` is to be asked again.
+/// Gives the next entry's id and command, or `None` if there is nothing to do. After `EAGAIN` it is
+/// called again.
 pub(super) type Drafter<'a> = &'a mut dyn FnMut(&Acceptor<'_>) -> Result<Option<(Dot, Command)>>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Verdict {
-    /// This replica has applied every motion that anybody had when it asked.
+    /// This replica has applied every entry that any replica had when it asked.
     Current,
-    /// A majority answers, but it would take the token to get there.
+    /// A majority answers, but only taking the token can show that this replica is current.
     Unsettled,
     NoMajority,
 }
@@ -33,27 +34,28 @@ enum Verdict {
 /// What a drafter has come up with.
 enum Step {
     Done(Dot),
-    /// It stands if the position is still the latest.
+    /// The drafter proposed nothing. Its result holds if the position is still the latest.
     Declined(Position, Result),
     Move(Box<PolicyRequest>, Role),
     Again,
 }
 
 impl Replies {
-    fn carry(&self, electorate: &Electorate, agrees: impl Fn(&Answer) -> bool) -> bool {
+    fn have_quorum(&self, electorate: &Electorate, agrees: impl Fn(&Answer) -> bool) -> bool {
         electorate.is_quorum(|voter| self.of(voter).is_some_and(&agrees))
     }
 
-    fn front(&self) -> Position {
+    fn furthest(&self) -> Position {
         self.answers.iter().map(|answer| answer.position).max().unwrap_or_default()
     }
 
-    /// Whether no motion after `position` had been applied anywhere when the poll began. Such a one
-    /// would have been accepted by a majority, and applied first by the holder of the token.
+    /// Whether no entry after `position` had been applied anywhere when the poll began. Such an
+    /// entry would have been accepted by a majority, and applied first by the holder of the token.
     fn show_end(&self, position: Position, electorate: &Electorate) -> bool {
         let mut holders = self.answers.iter().filter(|answer| answer.holds_token);
-        self.carry(electorate, |it| it.accepted.is_none() || it.position < position)
-            || holders.any(|holder| self.carry(electorate, |it| it.promised <= holder.promised))
+        self.have_quorum(electorate, |it| it.accepted.is_none() || it.position < position)
+            || holders
+                .any(|holder| self.have_quorum(electorate, |it| it.promised <= holder.promised))
     }
 }
 
@@ -84,7 +86,7 @@ impl Proposer {
                 }
                 _ => {}
             }
-            self.persevere(effort)?;
+            self.back_off(effort)?;
         }
     }
 
@@ -96,7 +98,7 @@ impl Proposer {
         let rights =
             || intent.alters_subject().then(|| self.replica().rights_stamp(intent.subject()));
         let (checked, turn, mut ends) = (rights(), self.take_turn()?, Vec::new());
-        let id = self.conduct(&turn, &mut self.effort(), false, &mut |acceptor| {
+        let id = self.replicate(&turn, &mut self.effort(), false, &mut |acceptor| {
             self.check_fence(acceptor, intent.subject())?;
             if rights() != checked {
                 return Err(Error::ESTALE);
@@ -126,10 +128,10 @@ impl Proposer {
         }
     }
 
-    /// Has one motion carried, and returns its id. Unless it is to `follow_closing`, files that were
+    /// Has one entry chosen, and returns its id. Unless it is to `follow_closing`, files that were
     /// closed are opened first.
     #[inline(never)]
-    pub(super) fn conduct(
+    pub(super) fn replicate(
         &self,
         turn: &Turn<'_>,
         effort: &mut Effort,
@@ -161,7 +163,7 @@ impl Proposer {
                 },
             };
             if !advanced || now_ms() > effort.limit {
-                self.persevere(effort)?;
+                self.back_off(effort)?;
             }
         }
     }
@@ -201,8 +203,8 @@ impl Proposer {
         Ok(Step::Move(self.policy_request(Ask::Accept(boxed(Proposal { ballot, entry })?))?, role))
     }
 
-    /// Returns whether the motion was carried. If not, the token is gone, since a ballot may be
-    /// used for only one motion at each position.
+    /// Returns whether the entry was chosen. If not, the token is gone, since a ballot may be used
+    /// for only one entry at each position.
     #[inline(never)]
     fn propose(
         &self,
@@ -223,7 +225,7 @@ impl Proposer {
         }
         drop(acceptor);
         if outcome == Ok(true) {
-            // They would find out with the next motion, or by reconciling.
+            // If this fails, the others learn of it with the next entry, or by reconciling.
             let _ = self.announce();
             self.token_used.store(now_ms(), SeqCst);
         }
@@ -232,7 +234,7 @@ impl Proposer {
 
     #[inline(never)]
     fn announce(&self) -> Result {
-        self.quorum_call(&self.colleagues()?, &*self.policy_request(Ask::Greet(()))?).map(drop)
+        self.quorum_call(&self.other_writers()?, &*self.policy_request(Ask::Greet(()))?).map(drop)
     }
 
     #[inline(never)]
@@ -250,30 +252,35 @@ impl Proposer {
             let electorate = Some(acceptor.electorate()?).filter(|_| acceptor.position() == after);
             drop(acceptor);
             let Some(electorate) = electorate else { return Ok(false) };
-            let mut quorum_call = self.quorum_call(&self.colleagues()?, policy_request)?;
+            let mut quorum_call = self.quorum_call(&self.other_writers()?, policy_request)?;
             quorum_call.replies.take(self.vote(policy_request, true))?;
             let replies = quorum_call.gather(effort.limit, &|replies| {
                 let decided = replies.answers.iter().any(|it| overtakes(it));
-                Need::unless(decided || replies.carry(&electorate, accepts))
+                Need::unless(decided || replies.have_quorum(&electorate, accepts))
             })?;
-            if replies.carry(&electorate, accepts) {
-                self.encourage(effort);
+            if replies.have_quorum(&electorate, accepts) {
+                self.extend_deadline(effort);
                 return Ok(true);
             } else if let Some(answer) = replies.answers.iter().find(|it| overtakes(it)) {
                 self.replica().acceptor().observe(answer.promised);
                 return Ok(false);
             }
             // One that is behind is catching up meanwhile.
-            self.take_stock(&replies, &electorate, effort);
-            self.persevere(effort)?;
+            self.note_replies(&replies, &electorate, effort);
+            self.back_off(effort)?;
         }
     }
 
     /// Returns whether a majority has answered.
-    fn take_stock(&self, replies: &Replies, electorate: &Electorate, effort: &mut Effort) -> bool {
-        let quorate = replies.carry(electorate, |_| true);
+    fn note_replies(
+        &self,
+        replies: &Replies,
+        electorate: &Electorate,
+        effort: &mut Effort,
+    ) -> bool {
+        let quorate = replies.have_quorum(electorate, |_| true);
         match (quorate, replies.refusal) {
-            (true, _) => self.encourage(effort),
+            (true, _) => self.extend_deadline(effort),
             (false, Some(error @ (Error::ENOSPC | Error::EDQUOT))) => effort.error = error,
             (false, _) if effort.attempts == 0 => self.neighbours.summon(),
             (false, _) => {}
@@ -295,7 +302,8 @@ impl Proposer {
 
         let acceptor = self.replica().acceptor();
         let (position, promises) = (acceptor.position(), |it: &Answer| it.promised == ballot);
-        if position < replies.front() || !replies.carry(&acceptor.electorate()?, promises) {
+        if position < replies.furthest() || !replies.have_quorum(&acceptor.electorate()?, promises)
+        {
             return Ok(false);
         }
         drop(acceptor);
@@ -314,7 +322,8 @@ impl Proposer {
         Ok(true)
     }
 
-    /// Proposes again the motion that an earlier holder may have had carried, if there is one.
+    /// The request that proposes again an entry which an earlier holder may have had chosen, if
+    /// there is one.
     #[inline(never)]
     fn unfinished(
         &self,
@@ -330,11 +339,12 @@ impl Proposer {
         self.policy_request(Ask::Accept(proposal)).map(Some)
     }
 
-    /// Only a courtesy, so that two busy hosts take turns and do not spoil each other's rounds.
+    /// Safety does not need this. It is so that two busy hosts take turns and do not spoil each
+    /// other's rounds.
     #[inline(never)]
     fn ask_to_yield(&self) -> Result {
         let (writer, mut members) =
-            (self.replica().acceptor().promised().writer, self.colleagues()?);
+            (self.replica().acceptor().promised().writer, self.other_writers()?);
         let holder = self.replica().with_roster(|it| Some(it.lineage.writer(writer)?.replica))?;
         members.retain(|member| Some(member.replica) == holder);
         let limit = now_ms() + self.timeout() / 2;
@@ -350,7 +360,8 @@ impl Proposer {
         let acceptor = self.replica().acceptor();
         let position = acceptor.position();
         Ok(
-            match position >= replies.front() && replies.show_end(position, &acceptor.electorate()?)
+            match position >= replies.furthest()
+                && replies.show_end(position, &acceptor.electorate()?)
             {
                 true => Verdict::Current,
                 false => Verdict::Unsettled,
@@ -358,23 +369,23 @@ impl Proposer {
         )
     }
 
-    /// Asks where the voters stand, and applies the motions that they send. `None` if there is
+    /// Asks where the voters stand, and applies the entries that they send. `None` if there is
     /// neither a majority nor anything to learn.
     #[inline(never)]
     fn consult(&self, ask: Ask, effort: &mut Effort) -> Result<Option<Replies>> {
         let (policy_request, electorate) =
             (self.policy_request(ask)?, self.replica().acceptor().electorate()?);
-        let mut quorum_call = self.quorum_call(&self.colleagues()?, &policy_request)?;
+        let mut quorum_call = self.quorum_call(&self.other_writers()?, &policy_request)?;
         quorum_call.replies.take(self.vote(&policy_request, true))?;
         let replies = quorum_call.gather(effort.limit, &|replies| match policy_request.ask {
             // The voters may be others by now.
-            _ if !replies.carry(&electorate, |_| true)
-                && replies.front() > policy_request.position =>
+            _ if !replies.have_quorum(&electorate, |_| true)
+                && replies.furthest() > policy_request.position =>
             {
-                Need::Hoped
+                Need::Optional
             }
-            _ if !replies.carry(&electorate, |_| true) => Need::More,
-            Ask::Poll(()) if !replies.show_end(replies.front(), &electorate) => Need::Hoped,
+            _ if !replies.have_quorum(&electorate, |_| true) => Need::More,
+            Ask::Poll(()) if !replies.show_end(replies.furthest(), &electorate) => Need::Optional,
             _ => Need::Nothing,
         })?;
         for answer in &replies.answers {
@@ -383,26 +394,27 @@ impl Proposer {
         let mut acceptor = self.replica().acceptor();
         replies.answers.iter().for_each(|answer| acceptor.observe(answer.promised));
         let best = replies.answers.iter().max_by_key(|it| (it.position, it.since.len()));
-        let credible = acceptor.can_learn_from_any() || replies.carry(&electorate, |_| true);
+        let credible = acceptor.can_learn_from_any() || replies.have_quorum(&electorate, |_| true);
         if let Some(best) = best.filter(|_| credible) {
-            // What does not fit here is fetched instead.
+            // An entry that cannot be applied here comes by reconciliation instead.
             let _ = acceptor.replay(&best.since);
             let _ = acceptor.hear_of(best.position);
         }
-        let (behind, electorate) = (acceptor.position() < replies.front(), acceptor.electorate()?);
+        let (behind, electorate) =
+            (acceptor.position() < replies.furthest(), acceptor.electorate()?);
         drop(acceptor);
-        Ok((self.take_stock(&replies, &electorate, effort) || behind).then_some(replies))
+        Ok((self.note_replies(&replies, &electorate, effort) || behind).then_some(replies))
     }
 
     /// Catches up by reconciliation, with one of the replicas that are furthest on.
     #[inline(never)]
     fn fetch_missing(&self, replies: &Replies, effort: &Effort) -> Result {
-        if self.replica().acceptor().position() >= replies.front() {
+        if self.replica().acceptor().position() >= replies.furthest() {
             return Ok(());
         }
         let mut sources = Vec::new();
-        for member in &self.colleagues()? {
-            let answer = replies.of(member.replica).filter(|it| it.position == replies.front());
+        for member in &self.other_writers()? {
+            let answer = replies.of(member.replica).filter(|it| it.position == replies.furthest());
             if let Some(agreed) = answer.and_then(|it| it.agreed.as_ref()) {
                 sources.insert(
                     if member.skeletal { sources.len() } else { 0 },

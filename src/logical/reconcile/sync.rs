@@ -8,7 +8,7 @@ use super::peer::{Comparison, Peer};
 use crate::base::error::Result;
 use crate::base::platform::{now_ms, random, EventOps, Vec};
 use crate::base::text::{refusal, Refusal};
-use crate::logical::paxos::Background;
+use crate::logical::Background;
 use crate::model::ids::{HostKey, Label};
 use crate::model::roster::{Access, Member};
 

@@ -18,13 +18,14 @@ const SURVEY_MS: u64 = 10_000;
 /// To be worth a move, a replica must answer in less than half the time, and this much sooner.
 const NEARER_MS: u64 = 10;
 
-/// By this long after a change, ext4's journal has committed it unasked.
+/// By this long after a change, ext4's journal has committed it by itself.
 const COMMITTED_MS: u64 = 30_000;
 
 pub(super) struct Server {
     pub(super) host: HostId,
     pub(super) client: Arc<Client>,
-    /// When it was met, it was first-class both by its own word and by [`State::writers`].
+    /// When it was first contacted, it was first-class both by its own claim and by
+    /// [`State::writers`].
     pub(super) trusted: bool,
 }
 
@@ -49,15 +50,16 @@ impl Server {
 #[derive(Default)]
 struct State {
     current: Option<Arc<Server>>,
-    /// The one that stopped answering, while it may have things that the current one lacks.
+    /// The server that stopped answering, for as long as it may have changes that the current one
+    /// lacks.
     left: Option<Arc<Server>>,
     /// Whether `left` has been looked at since it came back.
     revisited: bool,
     /// The count of changes begun when it was left.
     changes_then: u64,
     listed: Vec<HostKey>,
-    /// The hosts that may write. No host's own word makes it one, so these are the hosts that the
-    /// mount or graft point names, until a roster has come from one of them.
+    /// The hosts that may write. A host's own claim is not believed, so these are the hosts that
+    /// the mount or graft point names, until a roster has come from one of them.
     writers: Vec<HostKey>,
     has_roster: bool,
     next_survey: u64,
@@ -233,15 +235,15 @@ impl Choice {
         self.state.lock().unstable_until = Some(now_ms() + COMMITTED_MS);
     }
 
-    /// Says that the current server was there at the time `asked`, or with `synced` that it has
-    /// made all stable that it had then.
+    /// Records that the current server was still up at the time `asked`; with `synced`, that it has
+    /// made stable all the changes that it had then.
     pub(super) fn settle(&self, asked: u64, synced: bool) {
         let reached = asked + if synced { COMMITTED_MS } else { 0 };
         self.state.lock().unstable_until.take_if(|until| *until <= reached);
     }
 
     /// Fails, once, if changes were left with a lost server before they were known to be stable.
-    pub(super) fn confess(&self) -> Result {
+    pub(super) fn report_lost_changes(&self) -> Result {
         match core::mem::take(&mut self.state.lock().doubtful) {
             true => Err(Error::EIO),
             false => Ok(()),

@@ -108,7 +108,7 @@ struct State {
     latest: Description,
     /// It has changes that a crash of its server could take.
     unsynced: bool,
-    /// Taken out by whoever has the turn.
+    /// The holder of `turns` takes it out while using it.
     journal: Option<Box<Journal>>,
     /// How many of its opens write it or run it, which of the two the last did, and the claim for them.
     claimants: usize,
@@ -118,7 +118,7 @@ struct State {
 
 /// All the opens of one node on this host share this.
 pub(super) struct OpenFile {
-    /// For changes and moves.
+    /// Serialises changes, and moves to another replica.
     turns: Turns,
     state: Mutex<State>,
 }
@@ -149,7 +149,7 @@ impl OpenFile {
     }
 
     /// Makes it privileged or tainted for as long as it is open, unless it is the other already.
-    fn settle_as(&self, wanted: Provenance) -> bool {
+    fn fix_provenance(&self, wanted: Provenance) -> bool {
         let provenance = &mut self.state.lock().provenance;
         if *provenance == Provenance::Trusted {
             *provenance = wanted;
@@ -159,12 +159,12 @@ impl OpenFile {
 
     /// Returns whether it may run with privileges.
     pub(super) fn privilege(&self) -> bool {
-        self.settle_as(Provenance::Privileged)
+        self.fix_provenance(Provenance::Privileged)
     }
 
     /// Returns whether its contents may come from this server.
     fn accept(&self, server: &Server) -> bool {
-        server.trusted || self.settle_as(Provenance::Tainted)
+        server.trusted || self.fix_provenance(Provenance::Tainted)
     }
 
     pub(super) fn is_tainted(&self) -> bool {
@@ -226,7 +226,8 @@ impl OpenFile {
         drop(old);
     }
 
-    /// Follows what a reader has been told. A writer's own changes say more.
+    /// Records a description that a reader was given. If the file is open for writing, the replies
+    /// to the writes are newer.
     pub(super) fn saw(&self, found: &Description) {
         let mut state = self.state.lock();
         if state.latest.node == found.node && !state.binding.writable {
@@ -325,7 +326,7 @@ impl OpenFile {
         Ok(end)
     }
 
-    /// Its modification time has been set, which making its writes again must not undo.
+    /// Records that its modification time has been set, which replaying its writes must not undo.
     pub(super) fn dated(&self, time: Time) -> Result {
         let _turn = self.turns.take()?;
         self.with_journal(|journal| journal.record(Action::Date(time)));

@@ -38,7 +38,7 @@ pub(super) enum Action<'a> {
 pub(super) struct Journal {
     /// The file before the first step.
     base: Description,
-    /// Each with its data apart. `None` once one could not be kept.
+    /// Each step, with its data stored beside it. `None` once a step could not be recorded.
     steps: Option<Vec<(Action<'static>, Vec<u8>)>>,
     /// Some step relies on offsets, and so all must keep theirs.
     positional: bool,
@@ -94,7 +94,7 @@ impl Journal {
             Action::Write { offset, data } => (Action::Write { offset, data: &[] }, data),
             Action::Append { offset, data } => (Action::Append { offset, data: &[] }, data),
             Action::Resize(size) => (Action::Resize(size), &[][..]),
-            // With no write to make again, there is nothing for it to follow.
+            // A time needs replaying only after a write, which would change it.
             Action::Date(_) if self.steps.as_ref().is_none_or(|it| it.is_empty()) => return,
             Action::Date(time) => (Action::Date(time), &[][..]),
             Action::Allocate { mode, .. } if mode & COLLAPSE_OR_INSERT != 0 => {

@@ -261,7 +261,7 @@ impl Layer for Remote {
                 .inspect_err(|_| self.choice.unsynced.store(true, SeqCst))?;
             self.choice.settle(asked, true);
         }
-        self.choice.confess()
+        self.choice.report_lost_changes()
     }
 
     /// `umount` asks this, so a host that is slow to answer gets the last known figures.
@@ -282,7 +282,7 @@ impl Layer for Remote {
 
     fn create_graft(&self, dir: &Node, name: &[u8], target: &Target) -> Result<Node> {
         let made = self.change_anywhere(|client, _| client.create_graft(dir, name, target));
-        self.surprises.fetch_add(1, SeqCst);
+        self.invalidations.fetch_add(1, SeqCst);
         made
     }
 
@@ -303,7 +303,7 @@ impl Layer for Remote {
 
 impl Coherence for Remote {
     fn generation(&self) -> u64 {
-        generation() + self.choice.moves.load(SeqCst) + self.surprises.load(SeqCst)
+        generation() + self.choice.moves.load(SeqCst) + self.invalidations.load(SeqCst)
     }
 
     fn is_prompt(&self) -> bool {
@@ -368,7 +368,8 @@ impl Policies for Remote {
             return locks.release(turn.as_ref(), lock).map(|()| None);
         }
         let (turn, mut rival) = (locks.take_turn(lock)?, None);
-        // As on one host, or two who both wait to make a shared lock exclusive would wait for ever.
+        // The old lock is released first, as on one host, or two owners that both upgrade a shared
+        // lock would deadlock.
         if action == LockAction::Take && lock.flock && !locks.covers(lock) {
             locks.release(Some(&turn), lock)?;
         }
@@ -377,7 +378,7 @@ impl Policies for Remote {
             if rival.is_none() && action == LockAction::Take {
                 // Its last holder may have changed any name or file.
                 server.client.forget_all();
-                self.surprises.fetch_add(1, SeqCst);
+                self.invalidations.fetch_add(1, SeqCst);
             }
             Ok(())
         })?;

@@ -51,7 +51,7 @@ struct Files {
     shown_count: u64,
 }
 
-/// What is being written counts as just past its last version.
+/// Orders versions. A file that is being written counts as slightly newer than its last version.
 fn newness(found: &Description) -> Dot {
     Dot { counter: found.version.counter + u64::from(!found.settled), ..found.version }
 }
@@ -169,8 +169,8 @@ pub struct Remote {
     files: Arc<Mutex<Files>>,
     journalled: Arc<AtomicUsize>,
     mounts: AtomicUsize,
-    /// Counts what this has changed behind its mounts' backs.
-    surprises: AtomicU64,
+    /// Counts the events after which its mounts must drop their cached names and attributes.
+    invalidations: AtomicU64,
     space: Mutex<Space>,
 }
 
@@ -183,7 +183,7 @@ impl Remote {
             files: share(Mutex::new(Files::default(), Rank::Leaf)?)?,
             journalled: share(AtomicUsize::new(0))?,
             mounts: AtomicUsize::new(0),
-            surprises: AtomicU64::new(0),
+            invalidations: AtomicU64::new(0),
             space: Mutex::new(Space::default(), Rank::Leaf)?,
         })
     }
@@ -209,7 +209,8 @@ impl Remote {
     pub fn connect(&self, hosts: &[HostKey]) -> Result {
         self.choice.suggest(hosts)?;
         self.anywhere(&mut |client, _| {
-            // The mount needs the one next, and keeps the other for when nobody answers.
+            // The mount needs the root's attributes next. The free space is kept for when no server
+            // answers.
             client.describe(&client.root()?)?;
             client.space().map(|space| *self.space.lock() = space)
         })
@@ -325,7 +326,7 @@ impl Remote {
         }
     }
 
-    /// As [`Choice::changing`], for a change that no open file's `fsync` or `close` answers for.
+    /// As [`Choice::changing`], for a change that no open file's `fsync` or `close` makes stable.
     fn changing_names<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
         self.choice.changing(change).inspect(|_| self.choice.unsettle())
     }

@@ -17,7 +17,7 @@ use crate::model::locks::{Lock, LockAction, Locks, MAX_LOCKS};
 struct Held {
     file: Key,
     host: HostKey,
-    /// What its host reclaims it by.
+    /// The secret by which its host reclaims it.
     token: u64,
     /// The id of its [`LockHolder`]; `None` once it has lapsed.
     holder: Option<u64>,
@@ -113,7 +113,8 @@ impl Sharing {
         Ok(None)
     }
 
-    /// TCP takes much longer to notice that an idle host has gone.
+    /// Returns the rival's lock, and closes its host's connection if that no longer answers pings.
+    /// TCP would take much longer to notice.
     fn challenge(&self, (host, lock): (HostKey, Lock)) -> Result<Option<Lock>> {
         self.proposer.hang_up_if_silent(&host).map(|()| Some(lock))
     }

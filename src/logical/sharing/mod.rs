@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Makes the users of remote mounts meet this host's own: in locks, leases and `ETXTBSY`.
+//! Makes locks, leases and `ETXTBSY` hold between the users of remote mounts and this host's own.
 //!
 //! What remote users hold is kept here, so it does not depend on a mount. What local users hold
 //! stays in the VFS, and the mounts are asked about it.
@@ -14,7 +14,7 @@ use super::paxos::Proposer;
 use crate::base::error::Result;
 use crate::base::platform::{share, Arc};
 
-/// One replica's.
+/// The opens and locks of one replica's remote users.
 pub struct Sharing {
     proposer: Arc<Proposer>,
     claims: claims::Claims,

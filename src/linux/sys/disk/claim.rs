@@ -27,7 +27,7 @@ pub(in crate::linux::sys) unsafe fn init() {
     unsafe { CLAIMED.init() };
 }
 
-/// The sole right to a directory tree.
+/// An exclusive claim on a directory tree.
 pub(super) struct Claim(Path);
 
 impl Claim {

@@ -5,8 +5,8 @@
 //! Users can reach a store by ext4's own mount, attached or not, and that may honour setuid bits,
 //! capabilities and devices. So a setuid or setgid program is stored with no execute bit, and a
 //! device as root's with no permissions; an xattr has the true mode and user. Capabilities are
-//! stored for a root who is nobody's. The bits and the xattr that a write removes stay where ext4
-//! finds them.
+//! stored as belonging to a user namespace whose root is an id that no user has. The bits and the
+//! xattr that a write removes stay where ext4 finds them.
 
 use crate::base::codec::copy_of;
 use crate::base::error::Result;

@@ -14,7 +14,8 @@ use crate::linux::ffi::{self, check, check_size, zeroed};
 use core::sync::atomic::{AtomicBool, Ordering};
 use keys::{Keys, MAX_RECORDS};
 
-// Unless a user is waiting, these alone notice a silent cut, on a busy link and an idle one.
+// Unless a user is waiting, only these timeouts detect a dead link: the first on a busy connection,
+// and the keepalives on an idle one.
 const UNACKNOWLEDGED_MS: i32 = 8000;
 const KEEPALIVE_IDLE_SECONDS: i32 = 25;
 const KEEPALIVE_INTERVAL_SECONDS: i32 = 2;

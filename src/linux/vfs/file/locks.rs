@@ -24,7 +24,7 @@ use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 const LONGEST_PAUSE_MS: u32 = 200;
 const FIRST_PAUSE_MS: u32 = 5;
 
-/// Other hosts see it, and an owner is an address in the kernel.
+/// Hashes a lock's owner, which is a kernel address that other hosts must not see.
 fn disguise(owner: c::fl_owner_t) -> u64 {
     static SECRET: AtomicU64 = AtomicU64::new(0);
     if SECRET.load(SeqCst) == 0 {
@@ -155,7 +155,7 @@ pub(in crate::linux::vfs) unsafe extern "C" fn act(
 }
 
 impl Request<'_> {
-    /// What the VFS does for a file system that has no say.
+    /// What the VFS does for a file system with no lock operations.
     fn leave_to_vfs(&self) -> i32 {
         // SAFETY: The file is alive, and the request is ours.
         unsafe {
@@ -166,8 +166,8 @@ impl Request<'_> {
         }
     }
 
-    /// Has the VFS carry out the request as one of this kind. Of the flags that say to wait and
-    /// only to look, it has just `flags`.
+    /// Has the VFS carry out the request as one of this kind. `flags` replaces `FL_SLEEP`, and may
+    /// add `FL_ACCESS`.
     fn record(&self, kind: i32, flags: u32) -> i32 {
         // SAFETY: The inode is alive, and the request is ours.
         unsafe {
@@ -219,7 +219,8 @@ impl Request<'_> {
                 continue;
             }
             if flock {
-                // Or two who both wait to make a shared lock exclusive would wait for ever.
+                // The old lock is released first, or two owners that both upgrade a shared lock
+                // would deadlock.
                 self.record(c::F_UNLCK, 0);
             }
             // SAFETY: The request is ours, and its manager's table outlasts it.
@@ -237,7 +238,8 @@ impl Request<'_> {
         }
     }
 
-    /// The VFS goes last, so that those whom it wakes find the way clear.
+    /// The VFS's record is released last, so that the waiters that it wakes find the layer's free
+    /// too.
     fn release(&self, layered: Layered<'_>) -> Result<i32> {
         let outcome = layered.release(&self.lock);
         let code = self.record(c::F_UNLCK, 0);

@@ -51,7 +51,7 @@ pub(super) static OPERATIONS: Table<c::file_operations> =
 /// For a file whose locks the layers decide.
 static LAYERED: Table<c::file_operations> = Table(COMMON);
 
-/// One is made and freed for each open, so it takes the short cuts.
+/// A descriptor is allocated for each open, so it uses the faster allocator.
 type Box<T> = kernel::alloc::Box<T, Heap>;
 
 /// What `private_data` points to.
@@ -114,13 +114,15 @@ impl<'a> OpenFile<'a> {
         self.hold.later_file(self, self.inode.layer())
     }
 
-    /// Whether a write of so many bytes failed for room, and kept versions have now given way.
+    /// Whether a write of so many bytes failed with `ENOSPC`, and kept versions have been dropped
+    /// to make room.
     fn has_made_room(self, outcome: Result<isize>, bytes: u64) -> bool {
         outcome == Ok(negative(Error::ENOSPC) as isize)
             && self.inode.layer().replica().is_some_and(|it| it.free_space(bytes))
     }
 
-    /// Runs a write again if kept versions were in its way. Failing must leave it as it was.
+    /// Runs a write again if room has been made for it. A failed try must leave its arguments
+    /// unchanged.
     fn with_room(self, bytes: u64, mut write: impl FnMut() -> Result<isize>) -> Result<isize> {
         match write() {
             outcome if self.has_made_room(outcome, bytes) => write(),
@@ -217,9 +219,9 @@ unsafe extern "C" fn open(inode: *mut c::inode, raw: *mut c::file) -> i32 {
         (Inode::from_raw(inode), Dentry::new(dentry), Origin::new(raw), writable, c::get_current())
     };
     status(|| {
-        // A file that a peer has replaced must not be written by a walk that only just missed the
-        // news. So every opener is sent back once; one that comes again to the dentry that was
-        // dropped has not come by its name, but by /proc/self/fd.
+        // A file that a peer has replaced must not be written through a path walk that just missed
+        // the replacement. So each opener gets `ESTALE` once, and walks again. One that reaches the
+        // dropped dentry a second time came through /proc/self/fd, and may open it.
         let returned = inode.sent_back.load(Relaxed) == task && dentry.is_unlinked();
         // SAFETY: The VFS holds the file.
         let flags = unsafe { (*raw).f_flags };
@@ -340,7 +342,7 @@ unsafe extern "C" fn read(iocb: *mut c::kiocb, iter: *mut c::iov_iter) -> isize 
             _ if compat::iter_count(iter) == 0 => Ok(0),
             DataPath::Backing(_) => open.reading(|file| {
                 let done = backing::read(open, file, iocb, iter)?;
-                // `tail -f` asks for just what has been added, and so is never told of the end.
+                // `tail -f` reads exactly what has been added, so no read of its ever returns zero.
                 if done > 0
                     && open.hold.has_followed()
                     && compat::iter_count(iter) == 0
@@ -480,7 +482,8 @@ unsafe extern "C" fn fadvise(raw: *mut c::file, offset: i64, length: i64, advice
     }
 }
 
-/// A delegation promises that nobody changes the file unannounced, which no peer waits for.
+/// Delegations are refused: one promises a recall before any change, and a peer does not wait for
+/// that.
 unsafe extern "C" fn set_lease(
     raw: *mut c::file,
     kind: i32,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Where the users of remote mounts meet the VFS's own records of a stored file.
+//! Checks remote users against the VFS's locks, leases and write counts on a stored file.
 
 use super::OpenFile;
 use crate::api::layer::{Key, Usage};

@@ -222,7 +222,7 @@ impl Run<'_> {
             let writer = pages.writer().filter(|_| !pages.is_fenced(self.inode));
             self.outcome = writer.ok_or(Error::EIO).and_then(write);
             pages.changing();
-            // The reply to the write has told them.
+            // For a remote file, the reply to the write has cached the attributes.
             let found =
                 self.outcome.and_then(|()| self.inode.layer().attributes(&self.inode.node()));
             match &found {

@@ -44,8 +44,8 @@ impl Inode {
         self.stamp.load(Acquire) == self.superblock().generation()
     }
 
-    /// Whether a walk should go by the cache, since the layer would keep it waiting. A graft does
-    /// not depend on the hosts of the volume that it is in, least of all to be unmounted.
+    /// Whether a walk should use the cache, because this leads to a graft and its server is not
+    /// answering. A graft must stay usable, and unmountable, while the volume that holds it is not.
     pub(in crate::linux::vfs) fn is_passed_unasked(&self) -> bool {
         self.leads_to_graft.load(Relaxed) && !self.layer().coherence().is_prompt()
     }
@@ -79,7 +79,7 @@ impl Inode {
             }
             let _no_exec = self.exclude_exec(&found)?;
             tries -= 1;
-            // Whoever keeps getting in between is refreshing too.
+            // After three tries it gives up: whoever keeps changing the inode also refreshes it.
             if self.cache(&found, generation, changes) || tries == 0 {
                 return Ok(found);
             }
@@ -187,7 +187,7 @@ impl Inode {
         unsafe { c::set_nlink(raw, 0) };
     }
 
-    /// Copies the size and times of a stored file, which ext4 changes unasked. The VFS clips
+    /// Copies the size and times of a stored file, which ext4 changes by itself. The VFS clips
     /// copies by the size, and compares the times for `relatime`.
     pub(in crate::linux::vfs) fn follow_lower(&self) {
         if let Some(lower) = self.node().lower() {

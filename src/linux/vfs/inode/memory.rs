@@ -53,8 +53,8 @@ pub(in crate::linux::vfs) unsafe extern "C" fn allocate(sb: *mut c::super_block)
     }
 }
 
-/// An unused inode would only keep its node, and so perhaps a removed file's space. But one whose
-/// writer was killed may have pages that are not sent yet.
+/// An unused inode is not cached, since its node could hold a removed file's space. The exception
+/// is one with dirty pages, which a killed writer can leave.
 pub(in crate::linux::vfs) unsafe extern "C" fn is_disposable(raw: *mut c::inode) -> i32 {
     // SAFETY: The VFS holds the inode.
     unsafe { compat::links(raw) == 0 || !c::mapping_is_dirty((*raw).i_mapping) }.into()

@@ -114,7 +114,7 @@ pub(super) struct Inode {
     changes: AtomicU32,
     /// Its last name was removed through this mount. Written under `i_lock`.
     removed: AtomicBool,
-    /// Its file has gone on without it, and has another inode or none.
+    /// Its file has a newer version, with another inode, or has been removed.
     superseded: AtomicBool,
     /// It was made with no name, and has not had one.
     unnamed: AtomicBool,
@@ -364,7 +364,8 @@ impl Inode {
         InodeRef(self.as_ptr())
     }
 
-    /// No layer above this may be asked where it could lock the replica, wait or fetch.
+    /// The bottom of the stack, for callers that must not lock the replica, wait or fetch, as the
+    /// layers above it might.
     pub(super) fn bottom_layer(&self) -> Result<&dyn Layer> {
         self.layer().stack().last().ok_or(Error::EIO)
     }
