@@ -124,7 +124,7 @@ impl Locks {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Locker {
     pub replica: ReplicaId,
-    /// The motion by which it last took one.
+    /// The entry by which it last took one.
     pub stamp: Dot,
     pub locks: Locks,
 }

@@ -13,7 +13,7 @@ use crate::base::error::{Error, Result};
 use crate::base::platform::{Box, Vec};
 use crate::base::posix::Time;
 
-/// The most data in one motion.
+/// The most data in one entry.
 pub const MAX_AMENDED: usize = 1 << 20;
 /// A rename changes two files and two directories.
 const MAX_RECORDS: usize = 4;
@@ -22,7 +22,7 @@ const MAX_RECORDS: usize = 4;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position {
     pub count: u64,
-    /// The id of the last motion.
+    /// The id of the last entry.
     pub last: Dot,
 }
 coded_struct!(Position { count, last });
@@ -52,7 +52,7 @@ pub enum Command {
     Appoint(Vec<ReplicaId>),
     /// Replaces these hosts' locks.
     Lock(Vec<Locker>),
-    /// Until the next motion, nothing at or below this file changes optimistically.
+    /// Until the next entry, nothing at or below this file changes optimistically.
     Close(FileId),
 }
 coded_variants!(Command { Nothing = 0, Merge = 1, Amend = 2, Appoint = 3, Lock = 4, Close = 5 });
@@ -128,7 +128,7 @@ fn are_sound_lockers(lockers: &[Locker]) -> bool {
     lockers.len() <= MAX_MEMBERS && lockers.iter().all(|it| it.locks.0.len() <= 2 * MAX_LOCKS)
 }
 
-/// A replica's latest motion to have been carried.
+/// A replica's latest entry to have been chosen.
 #[derive(Clone, Copy, Debug)]
 struct Authorship {
     replica: ReplicaId,
@@ -136,7 +136,7 @@ struct Authorship {
 }
 coded_struct!(Authorship { replica, entry });
 
-/// What the motions so far have decided, besides what is in the files.
+/// What the entries so far have decided, besides what is in the files.
 #[derive(Debug, Default)]
 pub struct Agreed {
     pub position: Position,
@@ -175,7 +175,7 @@ impl Agreed {
         sound.then_some(()).ok_or(Error::EBADMSG)
     }
 
-    /// Whether the motion was carried, for an author that has made none since.
+    /// Whether the entry was chosen, for an author that has made none since.
     pub fn has_chosen(&self, entry: Dot) -> bool {
         self.authors.iter().any(|it| it.entry == entry)
     }

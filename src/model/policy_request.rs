@@ -9,7 +9,7 @@ use super::roster::Roster;
 use crate::base::codec::{coded_enum, coded_struct, coded_variants};
 use crate::base::platform::{Box, Vec};
 
-/// A motion, under the ballot of a token's holder.
+/// An entry, under the ballot of a token's holder.
 #[derive(Debug)]
 pub struct Proposal {
     pub ballot: Dot,
@@ -33,7 +33,7 @@ coded_struct!(FlushPoint { file, version, names, latest });
 pub enum Ask {
     /// Only to answer.
     Greet(()),
-    /// To say what has been carried since.
+    /// To say what has been chosen since.
     Poll(()),
     /// The same, and to take nothing under a lower ballot from now on.
     Promise(Dot),
@@ -86,7 +86,7 @@ coded_enum!(Obstacle {
     Unsettled = 0, Writer = 1, Conflict = 2, OutsideLink = 3, GraftPoint = 4, Ignored = 5,
 });
 
-/// The answer to a plea that is no vote.
+/// The answer to a request that is not a vote.
 #[derive(Debug)]
 pub enum Finding {
     Nothing(()),
@@ -107,14 +107,14 @@ impl Default for Finding {
 pub struct Answer {
     pub replica: ReplicaId,
     pub promised: Dot,
-    /// It has the token under that ballot, and has applied all that was carried before.
+    /// It has the token under that ballot, and has applied all that was chosen before.
     pub holds_token: bool,
     pub position: Position,
-    /// The ballot under which it has accepted a motion after that position.
+    /// The ballot under which it has accepted an entry after that position.
     pub accepted: Option<Dot>,
-    /// That motion, for one who asks for a promise.
+    /// That entry, for one who asks for a promise.
     pub entry: Option<Box<Entry>>,
-    /// For an asker that is behind: all that is decided, and the motions since, if they are at hand.
+    /// For an asker that is behind: all that is decided, and the entries since, if they are at hand.
     pub agreed: Option<Box<Agreed>>,
     pub since: Vec<Entry>,
     /// Present if it differs from that of an asker that polls.
