@@ -47,7 +47,7 @@ impl Tree<'_> {
         object.mark.stamps.permissions = self.tick();
         self.supersede_access(&mut object.mark, before)?;
         // The stamp comes first, since no scan could tell that one is missing.
-        object.save(self.store)?;
+        object.save_before_access_change(self.store)?;
         self.midway = true;
         let change = AttributeChange { permissions: Some(permissions), ..Default::default() };
         self.disk.set_attributes(&object.inode, &change)?;

@@ -419,7 +419,10 @@ impl Tree<'_> {
         let unstamped = object.mark.try_clone()?;
         stamp(&mut object.mark, self.tick())?;
         self.supersede_access(&mut object.mark, unstamped.access_stamps())?;
-        object.save(self.store)?;
+        match object.mark.access_stamps() == unstamped.access_stamps() {
+            true => object.save(self.store)?,
+            false => object.save_before_access_change(self.store)?,
+        }
         let outcome = change(self.disk);
         self.after_the_fact(|tree| match outcome {
             Ok(()) => object.save_outline(tree.store).and_then(|()| tree.log(&object)),

@@ -367,6 +367,10 @@ impl Tree<'_> {
             }
             if ours.properties != merged.properties {
                 self.own_inode(&mut object)?;
+                let access = |it: &Properties| (it.permissions, it.owner);
+                if access(&ours.properties) != access(&merged.properties) {
+                    object.save_before_access_change(self.store)?;
+                }
                 self.change_properties(&object.inode, &ours.properties, &merged.properties)?;
             }
             if theirs.kind == Kind::Directory && merge.in_pass && is_retimed {

@@ -35,6 +35,9 @@ const MAX_INLINE: usize = 2048;
 struct Outline([u8; 5]);
 
 impl Outline {
+    /// In place of the sum of a mode and an owner that are about to change.
+    const ANY_ACCESS: [u8; 2] = [0; 2];
+
     #[inline(never)]
     fn of(store: &Store, inode: &Inode) -> Result<Outline> {
         let Attributes { kind, size, modified, permissions, owner, .. } =
@@ -184,7 +187,7 @@ impl Object {
         let Outline(now) = Outline::of(store, &self.inode)?;
         Ok(Edits {
             contents: now[..3] != then[..3] && !self.absent && !store.patching.covers(&self.inode),
-            mode_or_owner: now[3..] != then[3..],
+            mode_or_owner: now[3..] != then[3..] && then[3..] != Outline::ANY_ACCESS,
         })
     }
 
@@ -197,15 +200,21 @@ impl Object {
     }
 
     pub(super) fn save(&mut self, store: &Store) -> Result {
-        self.write(store, false)
+        self.write(store, false, false)
+    }
+
+    /// The same before its mode or owner is changed. If a crash comes before the next save, the
+    /// change must not pass for one made beneath the mount.
+    pub(super) fn save_before_access_change(&mut self, store: &Store) -> Result {
+        self.write(store, false, true)
     }
 
     /// The same for an inode that no user can see yet, whose change time does not matter.
     pub(super) fn save_unseen(&mut self, store: &Store) -> Result {
-        self.write(store, true)
+        self.write(store, true, false)
     }
 
-    fn write(&mut self, store: &Store, unseen: bool) -> Result {
+    fn write(&mut self, store: &Store, unseen: bool, any_access: bool) -> Result {
         let flags = [
             (OPEN, self.open),
             (RECEIVED, self.received),
@@ -222,7 +231,10 @@ impl Object {
         let mut inline = Encoder::default();
         inline.raw(&[flags])?;
         self.mark.put(&mut inline)?;
-        let outline = Outline::of(store, &self.inode)?;
+        let mut outline = Outline::of(store, &self.inode)?;
+        if any_access {
+            outline.0[3..].copy_from_slice(&Outline::ANY_ACCESS);
+        }
         // The new outline would hide a write that the old one shows.
         self.unwritten &= self.open && self.outline.is_some_and(|it| it.0[..3] == outline.0[..3]);
         self.put_ending(outline, &mut inline)?;

@@ -259,3 +259,18 @@ fn a_skeletal_store_that_has_lost_its_xattrs_passes_off_no_holes_as_contents() {
         assert_eq!(cluster.machine(0).conflicts(), [""; 0]);
     }
 }
+
+#[test]
+fn a_power_loss_in_the_middle_of_a_chmod_or_of_its_merge_leaves_nothing_to_find() {
+    for (host, changes) in [0, 1].into_iter().flat_map(|host| (0..12).map(move |it| (host, it))) {
+        let cluster = volume(2);
+        let device = cluster.machine(host).device.clone();
+        device.lock().fault = Some(Fault::PowerFailsAfter(changes));
+        let _ = cluster.user(0).chmod("f", 0o640).and_then(|()| cluster.pull(1, 0));
+        // All that was done until then has reached the device.
+        device.lock().fault = None;
+        device.lock().sync().unwrap();
+        cluster.start(host, cluster.cut_power(host));
+        assert_eq!(check(&cluster, host, false), [""; 0], "h{host} after {changes} changes");
+    }
+}
