@@ -21,12 +21,15 @@ const BLOCK: usize = 4096;
 
 thread_local! {
     static MOUNTS: RefCell<BTreeMap<Vec<u8>, Device>> = const { RefCell::new(BTreeMap::new()) };
-    static UNLINKED: RefCell<Option<Vec<String>>> = const { RefCell::new(None) };
+    static UNLINKED: RefCell<Option<Vec<Unlinked>>> = const { RefCell::new(None) };
 }
 
-/// Runs `work`, and gives the contents of each file from which this thread took a link meanwhile.
+/// An inode's number, and what it held when it lost a link.
+pub type Unlinked = (u32, String);
+
+/// Runs `work`, and gives each file from which this thread took a link meanwhile.
 /// Among racing threads, nothing else can tell which version a removal met.
-pub fn watch_unlinks<T>(work: impl FnOnce() -> T) -> (T, Vec<String>) {
+pub fn watch_unlinks<T>(work: impl FnOnce() -> T) -> (T, Vec<Unlinked>) {
     UNLINKED.set(Some(Vec::new()));
     (work(), UNLINKED.take().unwrap_or_default())
 }
@@ -134,7 +137,10 @@ impl Ext4 {
     fn drop_link(&mut self, inode: usize) {
         UNLINKED.with_borrow_mut(|unlinked| {
             if let Some(unlinked) = unlinked {
-                unlinked.push(String::from_utf8_lossy(&self.nodes[inode].cached).into());
+                unlinked.push((
+                    inode as u32,
+                    String::from_utf8_lossy(&self.nodes[inode].cached).into(),
+                ));
             }
         });
         self.meta(inode).links -= 1 + u32::from(self.is_directory(inode));

@@ -35,6 +35,9 @@ impl Held {
 impl Drop for Held {
     fn drop(&mut self) {
         HELD.with_borrow_mut(|held| held.retain(|&rank| rank != self.0));
+        if self.0 != Rank::Leaf {
+            scheduler::unlock_point();
+        }
     }
 }
 
@@ -59,8 +62,8 @@ struct Queue {
 /// The fields are dropped in this order: a waiter is woken only once the data is free.
 pub struct Guard<'a, T> {
     data: MutexGuard<'a, T>,
-    rank: Option<Held>,
     _release: Release<'a>,
+    rank: Option<Held>,
 }
 
 struct Release<'a>(&'a Queue);

@@ -24,6 +24,8 @@ const START_MS: u64 = 1000;
 const PATIENCE_MS: u64 = 3_600_000;
 /// So many switches with no time passing count as a livelock.
 const MAX_SWITCHES_AT_ONCE: u64 = 2_000_000;
+/// A stall is so many times likelier after a lock is dropped than at another switch point.
+const UNLOCK_WEIGHT: usize = 128;
 
 /// How often threads are interrupted, as the mean number of switch points between two times.
 #[derive(Clone, Copy, Debug)]
@@ -144,6 +146,14 @@ impl State {
     fn restart_countdown(&mut self) {
         let points = 1 + self.rng.below(2 * self.pace.preempt_every - 1);
         UNTIL_PREEMPTION.set(if self.threads.len() > 1 { points } else { 0 });
+    }
+
+    /// One time in `odds`, a sleep of any order of magnitude up to half a second.
+    fn stall(&mut self, odds: usize) -> Option<Wait> {
+        self.rng.one_in(odds).then(|| {
+            let longest = 1 << self.rng.below(10);
+            Wait::on(Resource::Time, Some(self.now_ms + 1 + self.rng.below(longest) as u64))
+        })
     }
 
     /// Moves the clock to the next deadline, unless nothing can ever happen.
@@ -314,12 +324,24 @@ fn preempt() {
     let member = current();
     let mut state = member.lock();
     let odds = state.pace.stall_every.map(|every| every / state.pace.preempt_every);
-    let stall = odds.is_some_and(|odds| state.rng.one_in(odds)).then(|| {
-        let longest = 1 << state.rng.below(10);
-        Wait::on(Resource::Time, Some(state.now_ms + 1 + state.rng.below(longest) as u64))
-    });
+    let stall = odds.and_then(|odds| state.stall(odds));
     drop(state);
     let _ = member.switch(stall);
+}
+
+/// The switch point after a lock is dropped. Most races need a thread to be held up just there.
+pub(super) fn unlock_point() {
+    if UNTIL_PREEMPTION.get() != 0 {
+        let member = current();
+        let mut state = member.lock();
+        let odds = state.pace.stall_every.map(|every| every / UNLOCK_WEIGHT);
+        let stall = odds.and_then(|odds| state.stall(odds));
+        drop(state);
+        match stall {
+            Some(_) => drop(member.switch(stall)),
+            None => switch_point(),
+        }
+    }
 }
 
 /// Returns once the resource is woken or the deadline has come.

@@ -9,6 +9,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 /// One host from a start to a power loss.
 pub type BootId = usize;
+/// With the inode's number.
+pub type InodeId = (BootId, u32);
 
 #[derive(Default)]
 pub struct Ledger {
@@ -18,6 +20,11 @@ pub struct Ledger {
     saved: BTreeMap<String, BootId>,
     /// What somebody overwrote or removed.
     destroyed: BTreeSet<String>,
+    /// What users took a link from.
+    unlinked_contents: BTreeSet<String>,
+    unlinked_inodes: BTreeSet<InodeId>,
+    /// What each file held before the first write after which it had no name.
+    nameless: BTreeMap<InodeId, String>,
     synced: BTreeSet<String>,
     seen: BTreeMap<String, BTreeMap<BootId, String>>,
     crashed: BTreeSet<BootId>,
@@ -34,6 +41,16 @@ impl Ledger {
 
     pub fn destroyed(&mut self, contents: &str) {
         self.destroyed.insert(contents.into());
+    }
+
+    pub fn unlinked(&mut self, inode: InodeId, contents: &str) {
+        self.destroyed(contents);
+        self.unlinked_contents.insert(contents.into());
+        self.unlinked_inodes.insert(inode);
+    }
+
+    pub fn wrote_nameless(&mut self, inode: InodeId, before: &str) {
+        self.nameless.entry(inode).or_insert_with(|| before.into());
     }
 
     pub fn saw(&mut self, boot: BootId, path: &str, contents: &str) {
@@ -65,6 +82,11 @@ impl Ledger {
         for (contents, places) in &self.seen {
             let is_whole = contents.is_empty() || self.states.contains(contents);
             assert!(is_whole, "nobody wrote {contents:?}, which was seen at {places:?}");
+        }
+        for (inode, before) in self.nameless.iter().filter(|(_, it)| !it.is_empty()) {
+            let was_removed =
+                self.unlinked_inodes.contains(inode) || self.unlinked_contents.contains(before);
+            assert!(was_removed, "lost: the write over {before:?}, a file that nobody removed");
         }
         let present: BTreeSet<&String> = album.values().map(|it| &it.contents).collect();
         let owed = self.saved.iter().filter(|(contents, &writer)| self.is_owed(contents, writer));

@@ -50,17 +50,13 @@ fn every_history_of_races_keeps_the_promises() {
     let run_seeds = || {
         let seeds = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
         for seed in
-            seeds.take_while(|&it| it < first + count && failures.lock().unwrap().len() < 10)
+            seeds.take_while(|&it| it < first + count && failures.lock().unwrap().is_empty())
         {
             match run(seed) {
                 Ok(report) => report.tally.into_iter().for_each(|(event, times)| {
                     *tally.lock().unwrap().entry(event).or_default() += times
                 }),
-                Err(failure) => {
-                    // A long run shows it at once, with --nocapture.
-                    println!("{failure}");
-                    failures.lock().unwrap().push(failure.lines().next().unwrap().to_owned());
-                }
+                Err(failure) => failures.lock().unwrap().push(failure),
             }
         }
     };

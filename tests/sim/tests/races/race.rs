@@ -97,7 +97,8 @@ impl Race {
     pub fn run(plan: u64) -> Report {
         let mut lab = Lab::new(Rng(!plan));
         lab.work();
-        lab.judge();
+        let album = lab.judge();
+        lab.restart_and_compare(&album);
         let report = std::mem::take(&mut *lab.race.report.lock().unwrap());
         Report { schedule: sys::schedule_digest(), ..report }
     }
@@ -144,7 +145,7 @@ impl Lab {
         self.connect_all();
         let pace = Pace {
             preempt_every: *self.rng.pick(&[8, 32, 128]).unwrap(),
-            stall_every: self.rng.pick(&[256, 1024, 4096]).copied(),
+            stall_every: self.rng.pick(&[512, 2048, 8192]).copied(),
         };
         self.race.note(format!("{} hosts, {pace:?}", self.hosts.len()));
         sys::set_pace(pace);
@@ -255,7 +256,7 @@ impl Lab {
     }
 
     /// Waits for the users to end and the replicas to agree, and checks the promises.
-    fn judge(&mut self) {
+    fn judge(&mut self) -> Album {
         let models: Vec<_> = self.users.drain(..).map(|(boot, it)| (boot, it.join())).collect();
         self.admins.drain(..).for_each(JoinHandle::join);
         self.race.note("the users are done".into());
@@ -284,6 +285,22 @@ impl Lab {
         for kind in self.hosts[0].station.column("conflicts", 1) {
             self.race.count(&format!("{kind} conflicts"));
         }
+        album
+    }
+
+    /// What the races left on the disk must be as right as what they left in memory.
+    fn restart_and_compare(&mut self, album: &Album) {
+        let host = self.rng.below(self.hosts.len());
+        let old = self.hosts[host].clone();
+        self.cut(host);
+        if self.rng.one_in(2) {
+            old.station.run("detach vol");
+        }
+        old.device.lock().sync().unwrap();
+        let image = old.device.lock().after_power_loss(&mut self.rng);
+        self.start(host, Device::holding(image));
+        assert_eq!(self.common_tree(), *album, "h{host} has changed in a restart");
+        self.hosts[host].check("check vol");
     }
 
     fn common_tree(&self) -> Album {

@@ -122,7 +122,7 @@ impl<'r> Worker<'r> {
             20..40 => {
                 let path = self.existing(top, false);
                 let edit = *self.rng.pick(&[Edit::Rewrite, Edit::Overwrite, Edit::Append]).unwrap();
-                let times = if self.rng.one_in(8) { 2 + self.rng.below(24) } else { 1 };
+                let times = *self.rng.pick(&[1, 1, 1, 1, 1, 1, 2, 2, 3, 20]).unwrap();
                 (format!("edit /{path}, {edit:?} {times} times"), self.write(&path, edit, times))
             }
             40..46 => {
@@ -182,9 +182,9 @@ impl<'r> Worker<'r> {
     /// Runs an operation that may destroy whichever version has a name by then.
     fn unlinking(&self, operation: impl FnOnce() -> Result) -> Result {
         let (outcome, unlinked) = watch_unlinks(operation);
-        for contents in unlinked {
+        for (inode, contents) in unlinked {
             self.race.note(format!("{}: unlinks {contents:?}", self.name));
-            self.race.ledger().destroyed(&contents);
+            self.race.ledger().unlinked((self.boot.id, inode), &contents);
         }
         outcome
     }
@@ -197,7 +197,7 @@ impl<'r> Worker<'r> {
         Ok(contents)
     }
 
-    /// Opens or creates a file and edits it so many `times`, with pauses shorter than a tick.
+    /// Opens or creates a file and edits it so many `times`.
     fn write(&mut self, path: &str, edit: Edit, times: usize) -> Result {
         let node = match self.user.node(path).unless(Error::ENOENT)? {
             Some(node) => node,
@@ -210,9 +210,11 @@ impl<'r> Worker<'r> {
         let truncating = edit == Edit::Rewrite;
         let request = OpenRequest { writable: true, truncating, ..OpenRequest::default() };
         let file = self.user.0.open(&node, &request)?;
+        // The publisher takes a file that rests for a tick as it is, and a snapshot of any other.
+        let longest_pause_ms = if times < 5 { 600 } else { 150 };
         for time in 0..times {
             if time > 0 {
-                self.pause(150);
+                self.pause(longest_pause_ms);
             }
             self.edit(path, &node, &file, edit)?;
         }
@@ -243,8 +245,9 @@ impl<'r> Worker<'r> {
             false => file.append(token.as_bytes()).map(drop)?,
         }
         // As on any file system, a write is in vain if the file was removed while it was open.
-        if inode.links() > 0 {
-            self.race.ledger().saved(self.boot.id, &after);
+        match inode.links() {
+            0 => self.race.ledger().wrote_nameless((self.boot.id, inode.handle().number), &before),
+            _ => self.race.ledger().saved(self.boot.id, &after),
         }
         assert_eq!(self.read(path, file)?, after, "/{path} changed under {}", self.name);
         self.model.write(path, &after);
