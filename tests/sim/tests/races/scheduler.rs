@@ -65,7 +65,9 @@ fn a_deadlock_is_reported_with_who_waits_for_whom_even_while_timers_run() {
             thread::scope(|scope| {
                 scope.spawn(|| cross(0));
                 if has_timer {
-                    scope.spawn(|| (0..).for_each(|_: u64| sleep(10_000)));
+                    scope.spawn(|| loop {
+                        sleep(10_000)
+                    });
                 }
                 cross(1);
             })
