@@ -4,7 +4,9 @@
 
 pub mod codec;
 pub mod error;
+pub mod listing;
 pub mod platform;
 pub mod posix;
+pub mod shared_map;
 pub mod text;
 pub mod worker;

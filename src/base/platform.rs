@@ -14,28 +14,31 @@
 //! - `Map<K: Ord, V>`, with `Default`, `new`, `len`, `is_empty`, `get`, `get_mut`, `remove`,
 //!   `iter`, `values`, `pop_first`, and `insert(key, value) -> Result`, which replaces.
 //! - `Mutex<T>`, with `new(T, Rank) -> Result<Self>` and `lock() -> Guard<'_, T>`. It may sleep.
+//! - `RwLock`, with `new(Rank) -> Result<Self>`, and `read` and `write`, which return an
+//!   `RwGuard<'_>`. It holds no data, and neither side can starve the other.
 //! - `Once<T>`, with `new`, `as_ref() -> Option<&T>`, and `populate(T)`, which sets it if nothing has.
 //! - `now_ms() -> u64`, a monotonic clock that never sleeps; `now_ns() -> u64`, a fine one that
 //!   costs more; `random() -> u64`;
-//!   `sha256(&[u8]) -> [u8; 32]`;
+//!   `sha256(&[u8]) -> [u8; 32]`; `crc32c(u32, &[u8]) -> u32`, which continues a sum that starts at zero;
 //!   `log(fmt::Arguments)`, which prints one line and is rate-limited;
 //!   `trace(Topic, fmt::Arguments)`, which prints one if that topic is switched on;
 //!   `credentials() -> Result<Credentials>`, those of the calling process;
 //!   `on_fresh_stack(FnOnce() -> Result) -> Result`, for work that is too deep for its caller's stack.
 //!
-//! Every type but `Guard` and `Origin` is `Send` and `Sync`.
+//! Every type but the guards and `Origin` is `Send` and `Sync`.
 
 use super::error::Result;
 use super::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, Time, XattrMode,
 };
 pub use crate::sys::{
-    boxed, credentials, log, now_ms, now_ns, on_fresh_stack, random, sha256, share, trace, Arc,
-    Box, Disk, DiskFile, Event, Guard, Inode, Map, Mutex, Once, Origin, Socket, Thread, Vec,
+    boxed, crc32c, credentials, log, now_ms, now_ns, on_fresh_stack, random, sha256, share, trace,
+    Arc, Box, Disk, DiskFile, Event, Guard, Inode, Map, Mutex, Once, Origin, RwGuard, RwLock,
+    Socket, Thread, Vec,
 };
 
 /// The lock order. A thread takes locks only from top to bottom, and at most one of each rank.
-/// The VFS's locks on a Ficus mount come before all of these; ext4's come after `Numbers`.
+/// The VFS's locks on a Ficus mount come before all of these; ext4's come after `ChangeTime`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
     /// Serialises attaching and detaching on one host.
@@ -48,14 +51,30 @@ pub enum Rank {
     AcceptorState,
     /// Keeps a replica's mounts from going while they are told of something.
     Watchers,
-    /// Serialises publication on one replica.
+    /// Serialises a replica's publications, checkpoints and recoveries.
     Publication,
-    /// Every change to a replica's names and marks.
-    Replica,
+    /// Guards a replica's names and marks. It is shared by changes that stay within one directory.
+    Namespace,
+    /// Guards the entries of a directory, and their marks, while `Namespace` is shared.
+    Directory,
+    /// Serialises giving marks to new directories.
+    Marking,
+    /// Guards the index of old versions.
+    History,
+    /// Guards the removed files that wait to be deleted.
+    PendingDeletions,
     /// Held while removed files are being freed.
     Reaping,
+    /// Serialises writing the change log and the tombstones.
+    CatalogWriting,
+    /// Guards the index, the change log and the tombstones. Only reads are done under it.
+    Catalog,
     /// Guards the inode numbers that a replica shows.
     Numbers,
+    /// Guards the journal's intents and its bookmark.
+    Journal,
+    /// Held while a mark is saved without moving the inode's change time.
+    ChangeTime,
     /// Guards a table in memory; no other lock is taken and no I/O is done under it.
     Leaf,
 }
@@ -145,7 +164,7 @@ pub trait DiskOps: Sized {
     fn xattr_names(&self, inode: &Inode) -> Result<Vec<u8>>;
     /// Sets an xattr. An access ACL also sets the nine permission bits.
     fn set_xattr(&self, inode: &Inode, name: &[u8], value: &[u8], mode: XattrMode) -> Result;
-    /// Sets an xattr that is no ACL, and leaves the change time as it is. Calls must not overlap.
+    /// Sets an xattr that is no ACL, and leaves the change time as it is.
     fn set_xattr_quietly(&self, inode: &Inode, name: &[u8], value: &[u8]) -> Result;
     /// Removes an xattr, or fails with `ENODATA`; removing an absent ACL succeeds.
     fn remove_xattr(&self, inode: &Inode, name: &[u8]) -> Result;
@@ -177,7 +196,7 @@ pub trait InodeOps: Clone {
     fn kind(&self) -> Kind;
     /// Its number of hard links.
     fn links(&self) -> u32;
-    /// A regular file's length.
+    /// A regular file's length, or the space that a directory's entries take.
     fn size(&self) -> u64;
     /// Whether it is open for writing, or still mapped through such an open.
     fn has_writers(&self) -> bool;

@@ -231,7 +231,7 @@ fn peers(host: &Host, text: &mut Text) -> Result {
 }
 
 fn stats(volume: &Volume, text: &mut Text) -> Result {
-    let (group, (versions, bytes)) = (volume.logical.group()?, volume.replica.kept_totals()?);
+    let (group, (versions, bytes)) = (volume.logical.group()?, volume.replica.history.totals());
     let mut counters = volume.replica.stats.all().chain([
         ("new_versions", group.cached_versions() as u64),
         ("kept_versions", versions),

@@ -206,7 +206,7 @@ impl Host {
     }
 
     fn serve(&self, replica: Arc<Replica>) -> Result {
-        replica.watch_roster(self.volumes.wait_queue.clone())?;
+        replica.membership.watch(self.volumes.wait_queue.clone());
         let volume = self.assemble(replica)?;
         // Peers come first, so that the first notification finds its sender.
         self.routes.all()?.iter().try_for_each(|route| volume.connected(route))?;

@@ -5,6 +5,7 @@
 #include "helpers.c"
 
 #include <crypto/sha2.h>
+#include <linux/crc32.h>
 #include <linux/delay.h>
 #include <linux/fiemap.h>
 #include <linux/posix_acl_xattr.h>

@@ -2,71 +2,56 @@
 
 //! Making, opening and closing a replica.
 
-use super::bindings::Bindings;
-use super::burst::Burst;
-use super::catalog::{Catalog, Extents};
-use super::conflicts::Conflicts;
-use super::deltas::{Deltas, MIN_SIZE};
-use super::mounts::Mounts;
-use super::notices::Notices;
-use super::numbers::Numbers;
-use super::object::Object;
-use super::pace::Pace;
-use super::reaper::Reaper;
-use super::removed::Removed;
-use super::replica::{Followed, Replica, State};
-use super::snapshot::Snapshots;
-use super::stats::Stats;
-use super::store::{read_volume, seal, unseal, Existing, Store};
-use super::strict::AcceptorState;
-use super::tree::Tree;
-use super::walk::Listing;
+use super::catalog::files::Catalog;
+use super::disk::numbers::Numbers;
+use super::disk::object::Object;
+use super::disk::reaper::Reaper;
+use super::disk::store::Store;
+use super::membership::bindings::Bindings;
+use super::namespace::replica::Replica;
+use super::namespace::tree::Tree;
+use super::status::mounts::Mounts;
+use super::status::pace::Pace;
+use super::status::stats::Stats;
+use super::writes::deltas::Deltas;
 use crate::api::layer::Identity;
-use crate::base::codec::{coded_struct, copy_of, decode, encode, Added, TryClone};
+use crate::base::codec::{copy_of, TryClone};
 use crate::base::error::{Error, Result};
+use crate::base::listing::Listing;
 use crate::base::platform::{
-    boxed, share, Arc, Box, Disk, DiskOps, Event, EventOps, InodeOps, Map, Mutex, Rank, Vec,
+    boxed, share, Arc, Box, Disk, DiskOps, Event, EventOps, InodeOps, Mutex, Rank, Vec,
 };
+use crate::base::shared_map::SharedMap;
 use crate::base::text::{refusal, Escaped, Refusal};
-use crate::model::ids::{Dot, FileId, HostId, Label, ReplicaId, VolumeId, WriterId};
+use crate::model::ids::{Dot, FileId, HostId, Label, ReplicaId, VolumeId};
 use crate::model::owners::Accounts;
-use crate::model::reclamation::Ledger;
+use crate::model::policy::Key;
 use crate::model::record::SERVICE_NAME;
 use crate::model::roster::{Access, Grant, Member, Roster};
 use crate::model::version::Writer;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
-
-const CHECKPOINT: &[u8] = b"checkpoint";
-
-/// What a clean detach saves, so that the next attach need not look at the whole volume.
-#[derive(Default)]
-struct Checkpoint {
-    last: Dot,
-    own_event: Dot,
-    log_length: u64,
-    graveyard_length: u64,
-    extents: Extents,
-    ledger: Ledger,
-    followed: Vec<Followed>,
-    conflicts: Vec<FileId>,
-    retained: u64,
-    keys_in_use: Added,
-    /// As [`DiskOps::layout`], since the index holds inode numbers.
-    layout: Added,
-}
-coded_struct!(Checkpoint {
-    last,
-    own_event,
-    log_length,
-    graveyard_length,
-    extents,
-    ledger,
-    followed,
-    conflicts,
-    retained,
-    keys_in_use,
-    layout
-});
+use crate::physical::catalog::conflicts::Conflicts;
+use crate::physical::catalog::reclaimed::Reclaimed;
+use crate::physical::history::pending::PendingDeletions;
+use crate::physical::history::versions::History;
+use crate::physical::membership::bindings::Flag;
+use crate::physical::membership::cursors::Cursors;
+use crate::physical::membership::offer::LastOffer;
+use crate::physical::membership::roster::Membership;
+use crate::physical::membership::volume_file::{read_volume, Existing};
+use crate::physical::membership::votes::AcceptorState;
+use crate::physical::namespace::replica::{Namespace, Publication};
+use crate::physical::publish::checkpoint::Checkpoint;
+use crate::physical::serve::changes::MAX_ENTRIES;
+use crate::physical::status::faults::Faults;
+use crate::physical::status::health::{Damage, Health};
+use crate::physical::status::moves::Moves;
+use crate::physical::status::policies::PolicyUse;
+use crate::physical::writes::news::News;
+use crate::physical::writes::schedule::Schedule;
+use crate::physical::writes::snapshots::Snapshotter;
+use crate::physical::writes::tracker::WriteTracker;
+use core::mem::take;
+use core::sync::atomic::AtomicU64;
 
 /// A directory that has been claimed and read, and not changed.
 pub struct Site {
@@ -171,129 +156,101 @@ impl Site {
         })
     }
 
-    fn start(
+    fn start(self, id: ReplicaId, host: HostId, roster: Roster, new: bool) -> Result<Arc<Replica>> {
+        let (replica, conflicts) = self.assemble(id, host, boxed(roster)?, new)?;
+        replica.store.disk.watch(&replica.store.private, replica.schedule.work().clone())?;
+        replica.recover(&conflicts).map(|()| replica)
+    }
+
+    /// Also returns the files that were in conflict at the last checkpoint.
+    #[inline(never)]
+    fn assemble(
         mut self,
         id: ReplicaId,
         host: HostId,
-        mut roster: Roster,
+        mut roster: Box<Roster>,
         new: bool,
-    ) -> Result<Arc<Replica>> {
-        let store = share(Store::open(self.disk)?)?;
-        let mut bindings = boxed(Bindings::default())?;
-        self.existing.iter_mut().for_each(|it| core::mem::swap(&mut it.bindings, &mut bindings));
-        let bookmark = store.bookmark()?;
-        let parent = bookmark.map_or(Dot::ZERO, |bookmark| bookmark.last);
-        let writer = WriterId::fresh();
-        let first = Dot { counter: parent.counter + 1, writer };
+    ) -> Result<(Arc<Replica>, Vec<FileId>)> {
+        let work = share(Event::new()?)?;
+        let store = Store::open(self.disk, work.clone())?;
+        let (parent, first) = (store.journal.bookmark().0, store.journal.clock().now());
         let member = roster.member(id).copied().map_or_else(|| roster.newcomer(id, host), Ok)?;
         // A store that comes back as another replica is as skeletal as it was.
         let root = Object::load(&store, &store.root)?;
         roster.enrol(Member { skeletal: root.is_some_and(|it| it.keep.is_some()), ..member })?;
-        roster.lineage.add(Writer { id: writer, replica: id, parent })?;
-        // An old replica must attach on a full disk too; the roster is saved before anyone is told.
-        let saved = store.save_volume(id, &roster, &bindings);
-        if new {
-            saved?;
-        }
-        store.set_bookmark(first, false)?;
-        store.disk.commit()?;
-        store.empty(&store.shadows)?;
-
+        roster.lineage.add(Writer { id: first.writer, replica: id, parent })?;
+        let identity = Identity { volume: roster.volume, name: roster.name, replica: id };
+        let table =
+            boxed(self.existing.as_mut().map(|it| take(&mut *it.bindings)).unwrap_or_default())?;
+        let (bindings, membership) =
+            (Bindings::new(table)?, Membership::new(id, member.host.key, roster)?);
         // A new replica must offer every file afresh, whatever peers have read of the old one's log.
-        let trusted =
-            bookmark.filter(|bookmark| bookmark.clean && !new).map(|bookmark| bookmark.last);
-        let (mut state, conflicts, keys_in_use) =
-            State::resume(&store, roster, bindings, first, trusted)?;
-        state.roster_saved = saved.is_ok();
-        let replica =
-            Replica::assemble(store, state, id, member.host, self.path, self.stats, self.accounts)?;
-        replica.note_keys(keys_in_use);
-        replica.store.disk.watch(&replica.store.private, replica.work.clone())?;
-        replica.recover(&conflicts)?;
-        Ok(replica)
-    }
-}
+        let mut checkpoint =
+            Checkpoint::read(&store).filter(|_| !new && !bindings.has(Flag::Inheriting));
+        let (catalog, agrees) = Catalog::open(&store, checkpoint.as_ref().map(|it| it.extents))?;
+        checkpoint.take_if(|_| !agrees);
+        if !agrees {
+            store.journal.require_scan()?;
+        }
+        // An old replica must attach on a full disk too; the roster is saved before anyone is told.
+        membership
+            .save(&store, &bindings)
+            .or_else(|error| if new { Err(error) } else { Ok(()) })?;
+        store.journal.commit_up_to(first)?;
 
-impl State {
-    /// From the checkpoint made at `trusted`, with the files in conflict and the policy keys in
-    /// use then; or else torn.
-    #[inline(never)]
-    fn resume(
-        store: &Store,
-        roster: Roster,
-        bindings: Box<Bindings>,
-        first: Dot,
-        trusted: Option<Dot>,
-    ) -> Result<(Box<State>, Vec<FileId>, u32)> {
-        let mut catalog = Catalog::open(store, Extents::default())?;
-        let checkpoint = store
-            .read(&store.private, CHECKPOINT)
-            .and_then(|bytes| decode::<Checkpoint>(unseal(&bytes)?));
-        let checkpoint = checkpoint.ok().filter(|it| {
-            Some(it.last) == trusted
-                && (it.log_length, it.graveyard_length) == catalog.lengths()
-                && it.layout.0 == store.disk.layout()
-                && !bindings.inheriting
-        });
-        let needs_scan = checkpoint.is_none();
-        let Checkpoint {
-            own_event,
-            extents,
-            ledger,
-            followed,
-            conflicts,
-            retained,
-            keys_in_use,
-            ..
-        } = checkpoint.unwrap_or_default();
-        catalog.extents = extents;
-        let state = State {
-            writer: first.writer,
-            clock: first.counter,
-            head: first.counter,
-            own_event,
-            durable: 0,
-            roster_digest: roster.digest()?,
-            roster,
-            roster_saved: false,
-            bindings,
-            removed: Removed::open(store),
-            bequeathed_limits: Map::new(),
-            departures: Map::new(),
-            catalog,
-            activity: Map::new(),
-            conflicts: Conflicts::default(),
-            ledger,
-            followed,
-            adopter: None,
-            holds: Vec::new(),
-            leaving: Map::new(),
-            closing: None,
-            retained,
-            history: None,
-            heard: Map::new(),
-            roster_watcher: None,
-            recent: Vec::new(),
-            notices: Notices::default(),
-            directory_times: Map::new(),
-            snapshots: Map::new(),
-            ticks: 1,
-            next_haste: 0,
-            making: Burst::default(),
-            removing: Burst::default(),
-            deltas: Deltas::default(),
-            pulled: false,
-            last_directory: None,
-            news: false,
-            local_news: false,
-            urgent_news: false,
-            needs_scan,
-            fault: None,
-            publisher_idle: false,
-            was_behind: false,
-            closed: false,
+        let is_unfinished = !store.journal.is_empty() || catalog.has_unlogged_tombstones();
+        let damage = if agrees {
+            is_unfinished.then_some(Damage::Unfinished)
+        } else {
+            Some(Damage::Corrupt)
         };
-        Ok((boxed(state)?, conflicts, keys_in_use.0))
+        let mut saved = checkpoint.map_or_else(|| boxed(Checkpoint::default()), Ok)?;
+        let publication = Publication {
+            unsummed: (saved.first_unsummed, saved.last_unsummed),
+            ..Publication::default()
+        };
+        let replica = share(Replica {
+            identity,
+            host: member.host,
+            path: self.path,
+            accounts: self.accounts,
+            wait_queue: Event::new()?,
+            stats: self.stats,
+            faults: Faults::new(identity.name)?,
+            mounts: Mounts::new()?,
+            health: Health::new(damage)?,
+            policies: PolicyUse::new(saved.policy_keys)?,
+            moves: Moves::new()?,
+            outgoing: Pace::new()?,
+            incoming: Pace::new()?,
+            membership,
+            bindings,
+            cursors: Cursors::new(&store, take(&mut saved.cursors))?,
+            last_offer: LastOffer::new()?,
+            votes: Mutex::new(AcceptorState::load(&store)?, Rank::AcceptorState)?,
+            namespace: Namespace::new()?,
+            catalog,
+            reclaimed: Reclaimed::open(&store)?,
+            conflicts: Conflicts::new()?,
+            numbers: Numbers::open(&store)?,
+            tracker: WriteTracker::new(store.journal.clock())?,
+            schedule: Schedule::new(work)?,
+            news: News::new()?,
+            deltas: Deltas::new()?,
+            snapshots: SharedMap::new()?,
+            publication: Mutex::new(publication, Rank::Publication)?,
+            history: History::open(&store)?,
+            pending_deletions: PendingDeletions::new(&store, saved.pending_bytes)?,
+            reaper: Reaper::new()?,
+            bequeathed_limits: SharedMap::new()?,
+            departures: SharedMap::new()?,
+            directory_times: SharedMap::new()?,
+            evicting: SharedMap::new()?,
+            uncounted: SharedMap::new()?,
+            entries_per_reply: AtomicU64::new(MAX_ENTRIES),
+            store,
+        })?;
+        Ok((replica, take(&mut saved.conflicts)))
     }
 }
 
@@ -322,119 +279,42 @@ impl Tree<'_> {
         }
         Ok(())
     }
-
-    fn save_checkpoint(&mut self) -> Result {
-        self.save_roster()?;
-        self.state.removed.flush(self.store)?;
-        self.state.catalog.flush(self.store)?;
-        self.replica.numbers.flush(self.disk)?;
-        let conflicts = self.state.conflicts.ids()?;
-        let last = self.tick();
-        let state = &*self.state;
-        let (log_length, graveyard_length) = state.catalog.lengths();
-        let checkpoint = Checkpoint {
-            last,
-            own_event: state.own_event,
-            log_length,
-            graveyard_length,
-            extents: state.catalog.extents,
-            ledger: state.ledger.try_clone()?,
-            followed: state.followed.try_clone()?,
-            conflicts,
-            retained: state.retained,
-            keys_in_use: Added(self.replica.keys_in_use.load(SeqCst)),
-            layout: Added(self.disk.layout()),
-        };
-        self.store.replace(&self.store.private, CHECKPOINT, &seal(&encode(&checkpoint)?)?)?;
-        self.disk.sync()?;
-        // After a failed scan every key passes for used, until the next attach has looked.
-        let clean =
-            !state.needs_scan && state.activity.is_empty() && checkpoint.keys_in_use.0 != u32::MAX;
-        self.store.set_bookmark(last, clean)?;
-        self.disk.commit()
-    }
 }
 
 impl Replica {
     #[inline(never)]
-    fn assemble(
-        store: Arc<Store>,
-        state: Box<State>,
-        id: ReplicaId,
-        host: HostId,
-        path: Vec<u8>,
-        stats: Arc<Stats>,
-        accounts: Option<Arc<dyn Accounts>>,
-    ) -> Result<Arc<Replica>> {
-        let roster = &state.roster;
-        share(Replica {
-            identity: Identity { volume: roster.volume, name: roster.name, replica: id },
-            host,
-            path,
-            stats,
-            accounts,
-            wait_queue: Event::new()?,
-            announcements: AtomicU64::new(1),
-            local_announcements: AtomicU64::new(1),
-            files_closed: AtomicU64::new(0),
-            samples: AtomicU64::new(1),
-            work: share(Event::new()?)?,
-            haste: Event::new()?,
-            outgoing: Pace::new()?,
-            incoming: Pace::new()?,
-            large: AtomicU64::new(MIN_SIZE),
-            generation: AtomicU64::new(0),
-            mounts: Mounts::new()?,
-            shadows_made: AtomicU64::new(0),
-            read_only: AtomicBool::new(roster.access(&host.key) == Access::ReadOnly),
-            second_class: AtomicBool::new(roster.access(&host.key) == Access::SecondClass),
-            selective: AtomicBool::new(roster.is_selective()),
-            keys_in_use: AtomicU32::new(0),
-            retiring: AtomicBool::new(false),
-            fresh_starts: AtomicU64::new(0),
-            unflushed_tombstones: AtomicBool::new(false),
-            faults: super::Faults::new(roster.name)?,
-            entries_per_reply: AtomicU64::new(super::serve::MAX_ENTRIES),
-            acceptor_state: Mutex::new(AcceptorState::load(&store)?, Rank::AcceptorState)?,
-            publication: Mutex::new(Snapshots::default(), Rank::Publication)?,
-            thawed: share(Event::new()?)?,
-            reaper: Reaper::new()?,
-            numbers: Numbers::open(&store)?,
-            state: Mutex::new(state, Rank::Replica)?,
-            store,
-        })
-    }
-
-    #[inline(never)]
     fn recover(&self, conflicts: &[FileId]) -> Result {
         self.close_off(self.acceptor().agreed())?;
-        self.lock()?.load_history()?;
+        if self.history.exists() {
+            self.policies.add_keys(Key::KeepVersions.bit());
+            self.lock()?.add_to_history(true);
+        }
         self.recover_patch()?;
-        let mut tree = self.lock()?;
         for &id in conflicts {
-            if let Some(object) = tree.live(id)? {
-                tree.state.conflicts.update(&object.mark)?;
-            }
+            self.lock()?.live(id)?.iter().try_for_each(|it| self.conflicts.update(&it.mark))?;
         }
         // The files can be used even if this fails; the publisher tries again.
-        tree.state.fault = tree.rescan_if_needed().err();
-        if tree.state.needs_scan {
-            self.note_keys(u32::MAX);
+        let repaired = self.repair(&mut self.publication.lock());
+        self.health.set_fault(repaired.err());
+        if repaired.is_err() {
+            self.policies.assume_all_keys();
         }
         Ok(())
     }
 
-    /// Ends all use. If this fails, the next attach scans the store, as after a crash.
+    /// Ends all use. If this fails, the next attach recovers as after a crash.
     pub fn close(&self) -> Result {
-        let published = self.end_snapshots().and_then(|()| self.publish_all());
-        let mut tree = self.lock()?;
-        let _ = tree.review_copies();
-        tree.state.needs_scan |= tree.end_departures(u64::MAX).is_err();
-        let saved = tree.save_checkpoint();
-        if saved.is_err() {
-            let _ = tree.state.catalog.flush_tombstones();
+        self.health.check_open()?;
+        self.publication.lock().snapshotter = Snapshotter::default();
+        self.snapshots.clear();
+        let published = self.publish_all();
+        let _ = self.history.trim();
+        if self.lock()?.end_departures(u64::MAX).is_err() {
+            self.report_damage(Damage::Unscanned);
         }
-        tree.state.closed = true;
-        published.and(saved)
+        let saved = self.write_checkpoint(&mut self.publication.lock(), true);
+        // This waits for a change that is under way, if the checkpoint has not closed the replica.
+        let _ = self.lock().map(|_tree| self.health.close());
+        published.and(saved).and(self.catalog.flush_tombstones()).and(self.store.disk.sync())
     }
 }

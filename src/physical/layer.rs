@@ -2,10 +2,9 @@
 
 //! Offers a replica through the layer interface, and runs its publisher.
 
-use super::activity::StoredFile;
-use super::local::check_name;
-use super::replica::Replica;
-use super::version::start_alike;
+use super::namespace::replica::Replica;
+use super::users::local::check_name;
+use super::writes::activity::StoredFile;
 use crate::api::layer::{
     BackingFile, Coherence, DataPath, Description, Expected, Extent, File, FileOps, Handles,
     Identity, Key, Layer, Node, OpenRequest, Peer, Policies, RemoteNode, Watcher,
@@ -29,6 +28,7 @@ use crate::model::policy::Policy;
 use crate::model::ranges::Ranges;
 use crate::model::record::{MARK_XATTR, SERVICE_NAME};
 use crate::model::roster::{Member, Roster};
+use crate::physical::disk::contents::start_alike;
 use core::any::Any;
 
 /// A file is published once it has been left alone for between one and two of these.
@@ -63,8 +63,8 @@ impl Physical {
     pub fn close(&self) {
         let Some(publisher) = &self.publisher else { return };
         self.reaper.iter().for_each(|reaper| reaper.stop(&self.replica.reaper.work));
-        self.replica.haste.signal();
-        publisher.stop(&self.replica.work);
+        self.replica.schedule.haste().signal();
+        publisher.stop(self.replica.schedule.work());
         if let Some(error) = self.replica.close().err().filter(|&error| error != Error::ENODEV) {
             let name = self.replica.identity.name;
             log(format_args!(
@@ -91,21 +91,24 @@ impl Drop for Physical {
 fn run_publisher(replica: &Replica, stop: &Stop) {
     let (mut backoff, mut hurried) = (TICK_MS, 0);
     loop {
-        let seen = replica.work.count();
+        let seen = replica.schedule.work().count();
         if stop.is_set() {
             return;
         }
         let outcome = replica.keep_house();
         backoff = if outcome.is_ok() { TICK_MS } else { (backoff * 2).min(MAX_BACKOFF_MS) };
         match outcome {
-            Ok(true) => {}
-            Ok(false) => drop(replica.work.wait(seen, u64::MAX)),
+            // It ticks on until its next checkpoint.
+            Ok(false) if !replica.store.journal.is_dirty() => {
+                let _ = replica.schedule.work().wait(seen, u64::MAX);
+            }
+            Ok(_) => {}
             Err(_) => stop.sleep(backoff - TICK_MS),
         }
         if !stop.is_set() {
-            let _ = replica.haste.wait(hurried, TICK_MS);
+            let _ = replica.schedule.haste().wait(hurried, TICK_MS);
         }
-        if core::mem::replace(&mut hurried, replica.haste.count()) != hurried {
+        if core::mem::replace(&mut hurried, replica.schedule.haste().count()) != hurried {
             for _ in 0..QUICK_LOOKS {
                 // The next round meets any failure again.
                 let _ = replica.hurry();
@@ -285,7 +288,7 @@ impl Layer for Physical {
             self.replica.reaper.reap();
             self.disk().sync()
         } else {
-            self.disk().commit()
+            self.replica.store.journal.commit()
         }
     }
 
@@ -322,7 +325,7 @@ impl Layer for Physical {
                 && (names > 0
                     || !object.as_ref().is_some_and(|it| it.open) && !inode.has_writers()),
             absent: object.is_some_and(|it| it.absent),
-            epoch: tree.state.writer,
+            epoch: tree.replica.clock().writer(),
             has_xattrs: !self.xattr_names(node)?.is_empty(),
             is_graft: self.replica.graft_target(inode)?.is_some(),
             strict: false,
@@ -407,7 +410,7 @@ impl Peer for Physical {
     }
 
     fn changed_since(&self, new: NewVersion, base: Dot) -> Result<Ranges> {
-        self.replica.changed_since(new, base)
+        self.replica.deltas.changed_since(new, base)
     }
 
     fn sums(&self, request: &SumsRequest) -> Result<Option<Vec<Digest>>> {

@@ -20,7 +20,7 @@ pub use inode::Inode;
 pub use kernel::alloc::KBox as Box;
 pub use kernel::sync::{Arc, SetOnce as Once};
 pub use socket::Socket;
-pub use sync::{Event, Guard, Mutex};
+pub use sync::{Event, Guard, Mutex, RwGuard, RwLock};
 pub use thread::Thread;
 pub use work::on_fresh_stack;
 
@@ -80,6 +80,12 @@ pub fn sha256(bytes: &[u8]) -> [u8; 32] {
     // SAFETY: It reads `bytes`, and writes 32 bytes.
     unsafe { c::sha256(bytes.as_ptr(), bytes.len(), sum.as_mut_ptr()) };
     sum
+}
+
+/// Continues the CRC-32C `sum`, which is zero at first, over `bytes`.
+pub fn crc32c(sum: u32, bytes: &[u8]) -> u32 {
+    // SAFETY: It reads only so many bytes. The kernel leaves the inversions to its caller.
+    !unsafe { c::crc32c(!sum, bytes.as_ptr().cast(), bytes.len()) }
 }
 
 /// Prints one line to the kernel's log, unless there have been too many lately.

@@ -8,13 +8,15 @@ use crate::base::platform::{EventOps, Rank};
 use crate::linux::c;
 use crate::linux::ffi::{zeroed, Defer};
 use core::cell::UnsafeCell;
+use core::ffi::CStr;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
 use core::pin::Pin;
 use core::sync::atomic::{AtomicU64, Ordering};
 use kernel::alloc::{flags::GFP_KERNEL, KBox};
 use kernel::init::InPlaceInit;
-use kernel::sync::{self, static_lock_class};
+use kernel::str::CStrExt;
+use kernel::sync::{self, static_lock_class, LockClassKey};
 use kernel::types::Opaque;
 
 /// A sleeping lock. The value is kept apart from the kernel's lock, so it need not be pinned.
@@ -38,19 +40,31 @@ impl<T> Mutex<T> {
     }
 }
 
-fn new_lock(rank: Rank) -> Result<Pin<KBox<sync::Mutex<()>>>> {
-    let (name, class) = match rank {
+fn class_of(rank: Rank) -> (&'static CStr, Pin<&'static LockClassKey>) {
+    match rank {
         Rank::Administration => (c"ficus_administration", static_lock_class!()),
         Rank::Housekeeper => (c"ficus_housekeeper", static_lock_class!()),
         Rank::Graft => (c"ficus_graft", static_lock_class!()),
         Rank::AcceptorState => (c"ficus_acceptor", static_lock_class!()),
         Rank::Watchers => (c"ficus_watchers", static_lock_class!()),
         Rank::Publication => (c"ficus_publication", static_lock_class!()),
-        Rank::Replica => (c"ficus_replica", static_lock_class!()),
+        Rank::Namespace => (c"ficus_namespace", static_lock_class!()),
+        Rank::Directory => (c"ficus_directory", static_lock_class!()),
+        Rank::Marking => (c"ficus_marking", static_lock_class!()),
+        Rank::History => (c"ficus_history", static_lock_class!()),
+        Rank::PendingDeletions => (c"ficus_pending_deletions", static_lock_class!()),
+        Rank::CatalogWriting => (c"ficus_catalog_writing", static_lock_class!()),
+        Rank::Catalog => (c"ficus_catalog", static_lock_class!()),
+        Rank::Journal => (c"ficus_journal", static_lock_class!()),
+        Rank::ChangeTime => (c"ficus_change_time", static_lock_class!()),
         Rank::Reaping => (c"ficus_reaping", static_lock_class!()),
         Rank::Numbers => (c"ficus_numbers", static_lock_class!()),
         Rank::Leaf => (c"ficus_leaf", static_lock_class!()),
-    };
+    }
+}
+
+fn new_lock(rank: Rank) -> Result<Pin<KBox<sync::Mutex<()>>>> {
+    let (name, class) = class_of(rank);
     KBox::pin_init(sync::Mutex::new((), name, class), GFP_KERNEL).map_err(|_| Error::ENOMEM)
 }
 
@@ -74,6 +88,59 @@ impl<T> DerefMut for Guard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: The lock is held, and this guard is borrowed exclusively.
         unsafe { &mut *self.value.get() }
+    }
+}
+
+/// A sleeping reader-writer lock.
+pub struct RwLock {
+    /// Initialised, and never moved out of its box.
+    semaphore: KBox<Opaque<c::rw_semaphore>>,
+}
+
+// SAFETY: A semaphore that is not held belongs to no thread.
+unsafe impl Send for RwLock {}
+// SAFETY: A semaphore is made to be used by several threads.
+unsafe impl Sync for RwLock {}
+
+impl RwLock {
+    /// A lock that lockdep counts with all others of its rank.
+    pub fn new(rank: Rank) -> Result<Self> {
+        let (semaphore, (name, class)) = (boxed(Opaque::uninit())?, class_of(rank));
+        // SAFETY: The memory is ours and at its final address, and the name and class are static.
+        unsafe { c::__init_rwsem(semaphore.get(), name.as_char_ptr(), class.as_ptr().cast()) };
+        Ok(RwLock { semaphore })
+    }
+
+    /// Waits until no writer has the lock.
+    pub fn read(&self) -> RwGuard<'_> {
+        // SAFETY: The semaphore is initialised.
+        unsafe { c::down_read(self.semaphore.get()) };
+        RwGuard { semaphore: &self.semaphore, is_writer: false }
+    }
+
+    /// Waits until nobody has the lock.
+    pub fn write(&self) -> RwGuard<'_> {
+        // SAFETY: The semaphore is initialised.
+        unsafe { c::down_write(self.semaphore.get()) };
+        RwGuard { semaphore: &self.semaphore, is_writer: true }
+    }
+}
+
+/// A held [`RwLock`]. It cannot leave its thread, since `Opaque` is not `Sync`.
+pub struct RwGuard<'a> {
+    semaphore: &'a Opaque<c::rw_semaphore>,
+    is_writer: bool,
+}
+
+impl Drop for RwGuard<'_> {
+    fn drop(&mut self) {
+        // SAFETY: This thread holds the semaphore, in this way.
+        unsafe {
+            match self.is_writer {
+                true => c::up_write(self.semaphore.get()),
+                false => c::up_read(self.semaphore.get()),
+            }
+        }
     }
 }
 

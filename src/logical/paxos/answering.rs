@@ -29,7 +29,7 @@ impl Proposer {
         }
         let mut answer = self.vote(policy_request, trusted)?;
         answer.finding = match &policy_request.ask {
-            Ask::Poll(()) if policy_request.roster_digest != self.replica().roster_digest()? => {
+            Ask::Poll(()) if policy_request.roster_digest != self.replica().membership.digest() => {
                 answer.roster = Some(self.replica().stable_roster()?);
                 Finding::default()
             }

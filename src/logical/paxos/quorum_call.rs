@@ -80,7 +80,7 @@ impl Proposer {
             (self.replica().identity.replica, self.replica().acceptor().position());
         boxed(PolicyRequest {
             asker,
-            roster_digest: self.replica().roster_digest()?,
+            roster_digest: self.replica().membership.digest(),
             position,
             ask,
         })

@@ -41,7 +41,7 @@ impl Delta {
         };
         let common = base.size.min(size);
         let mut unsure = changed.take_tail().min(common)..common;
-        if !replica.is_large(unsure.end - unsure.start) {
+        if !replica.deltas.is_large(unsure.end - unsure.start) {
             changed.add_from(unsure.start);
             unsure.start = common;
         }

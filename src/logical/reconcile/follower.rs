@@ -108,7 +108,7 @@ impl Follower {
     }
 
     pub fn must_start_over(&self, replica: &Replica) -> bool {
-        self.fresh_starts != Some(replica.fresh_starts())
+        self.fresh_starts != Some(replica.cursors.fresh_starts())
     }
 
     /// Returns the id of the peer's replica.
@@ -120,8 +120,8 @@ impl Follower {
     ) -> Result<ReplicaId> {
         let intake = replica.begin_intake(self.host)?;
         if self.fresh_starts != Some(intake.fresh_starts) {
-            self.cursor = replica.progress(&self.host)?.followed;
-            (self.fresh_starts, self.stalled) = (Some(intake.fresh_starts), Vec::new());
+            (self.cursor, self.stalled) = replica.cursors.resume_point(&self.host)?;
+            self.fresh_starts = Some(intake.fresh_starts);
             (self.caught_up, self.milestone) = (Dot::ZERO, None);
         }
         let mut pass = Pass::new(replica, source, pulse)?;
@@ -224,7 +224,7 @@ impl Follower {
             cursor,
             // Only writers' rosters come to be the same.
             roster_digest: match replica.is_first_class() {
-                true => replica.roster_digest()?,
+                true => replica.membership.digest(),
                 false => self.roster_heard,
             },
             also: Vec::new(),

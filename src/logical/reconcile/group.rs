@@ -149,7 +149,7 @@ impl Group {
         // The head is read after the sample, so that it covers what that found published.
         let (sample, published) = self.replica.sample_unpublished()?;
         let watermarks =
-            Watermarks { sample, published, edits: self.replica.announcements().1, caught_up };
+            Watermarks { sample, published, edits: self.replica.news.announcements().1, caught_up };
         Ok(Progress { watermarks, ..self.replica.progress(host)? })
     }
 

@@ -245,7 +245,7 @@ impl<'a> PeerWorker<'a> {
             self.follower.give_up(replica);
         }
 
-        let releases = replica.files_closed() + group.claims.deliveries();
+        let releases = replica.tracker.files_closed() + group.claims.deliveries();
         let unstuck =
             core::mem::replace(&mut self.releases, releases) != releases && view.stalled > 0;
         let refill = self.follower.must_start_over(replica) && view.error.is_none();
@@ -395,7 +395,7 @@ fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
         told.due = None;
         return Ok(());
     }
-    let announcements = replica.announcements();
+    let announcements = replica.news.announcements();
     let mut news = urgent || view.greeting_wanted || announcements.1 != told.announcements.1;
     if !news && announcements.0 != told.announcements.0 {
         news = now_ms() >= *told.due.get_or_insert(now_ms() + OFF_RING_DELAY_MS)
@@ -421,7 +421,7 @@ fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
     latest.answer_wanted &= !view.answer_wanted;
     drop(latest);
     let versions = if news && !view.greeting_wanted {
-        replica.versions_after(told.progress.head)?
+        replica.news.versions_after(told.progress.head)?
     } else {
         Vec::new()
     };

@@ -64,7 +64,7 @@ impl Group {
     /// Whether what does not travel in logs has arrived too: adoption, and among writers the roster.
     #[inline(never)]
     fn is_settled(&self, readings: &[Reading]) -> Result<bool> {
-        let (roster, digest) = (self.replica.roster()?, self.replica.roster_digest()?);
+        let (roster, digest) = (self.replica.roster()?, self.replica.membership.digest());
         let lags = |it: &Reading| {
             it.theirs.roster_digest != digest
                 && roster.writers().any(|member| member.replica == it.theirs.replica)

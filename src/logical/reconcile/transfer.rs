@@ -89,7 +89,7 @@ impl Transfer {
         }
         match (&mut self.delta, pass.backlog.changes.get(&self.new.id)) {
             (Some(delta), _) => delta.compare(replica, source)?,
-            (None, Some(change)) if replica.is_large(self.size) => {
+            (None, Some(change)) if replica.deltas.is_large(self.size) => {
                 // A base that cannot be read only means that all is fetched.
                 let base = replica.base_for(&change.record.mark).unwrap_or(None);
                 let delta = base.map(|base| Delta::ask(replica, source, base, self.new, self.size));
@@ -215,7 +215,7 @@ impl Transfer {
                 (pass.pulse)(pass.remaining)?;
             }
             if base.held.id == self.new.id {
-                replica.relay_changes(base.held.version, self.new, changed.try_clone()?)?;
+                replica.deltas.remember(base.held.version, self.new, changed.try_clone()?);
             }
         }
         shadow.iter_mut().try_for_each(|shadow| shadow.finish(self.size))?;

@@ -12,10 +12,11 @@ use crate::base::posix::{Kind, KEEP_SIZE};
 use crate::model::exchange::Change;
 use crate::model::ids::FileId;
 use crate::model::paxos::{Amendment, Command, Entry};
-use crate::physical::merge::{Backlog, Merge, Outcome, Resolve};
-use crate::physical::object::Object;
-use crate::physical::replica::Replica;
-use crate::physical::tree::{Found, Tree};
+use crate::physical::disk::object::Object;
+use crate::physical::disk::shadow::Shadow;
+use crate::physical::merge::record::{Backlog, Merge, Outcome, Resolve};
+use crate::physical::namespace::replica::Replica;
+use crate::physical::namespace::tree::{Found, Tree};
 
 /// What a disk must have free to vote for a motion, besides the copies of its data.
 const SPARE_BYTES: u64 = 1 << 20;
@@ -47,7 +48,7 @@ impl Acceptor<'_> {
         made.try_for_each(|change| self.replica.shadow(&change.record).map(drop))?;
         let Command::Amend(amendment) = &entry.command else { return Ok(()) };
         if amendment.size > SURE_SIZE {
-            self.replica.private_shadow()?.resize(amendment.size)?;
+            Shadow::private(&self.replica.store.shadows)?.resize(amendment.size)?;
         }
         // Under the lock, so that nobody takes the file for one that a user is writing.
         let mut tree = self.replica.lock_sound()?;
@@ -63,7 +64,7 @@ impl Acceptor<'_> {
 
     /// Whether this replica has all that it needs to apply the motion and keep the outcome.
     #[inline(never)]
-    pub(super) fn can_apply(&self, entry: &Entry) -> Result<bool> {
+    pub(crate) fn can_apply(&self, entry: &Entry) -> Result<bool> {
         let mut tree = self.replica.lock_sound()?;
         tree.check_clock(entry.clock())?;
         let votes = self.agreed().voters.contains(&self.replica.identity.replica);
@@ -83,11 +84,9 @@ impl Acceptor<'_> {
     }
 
     /// Fails with `ESTALE` if the tree is not as the motion needs it.
-    pub(super) fn apply_to_tree(&self, entry: &Entry, role: Role, later: &[Entry]) -> Result {
-        let mut tree = self.replica.lock_sound()?;
-        tree.check_clock(entry.clock())?;
-        tree.state.clock = tree.state.clock.max(entry.clock());
-        drop(tree);
+    pub(crate) fn apply_to_tree(&self, entry: &Entry, role: Role, later: &[Entry]) -> Result {
+        self.replica.lock_sound()?.check_clock(entry.clock())?;
+        self.replica.clock().observe(entry.clock());
         let outcome = match &entry.command {
             Command::Merge(changes) => self.merge(changes, entry, role, later),
             Command::Amend(amendment) => self.amend(amendment, entry, role, later),
@@ -163,11 +162,8 @@ impl Replica {
             }
         }
         let resolve = if role == Role::Follower { Resolve::Wait } else { Resolve::Repair };
-        let told = tree.state.notices.changes.len();
+        tree.is_quiet = role == Role::Author;
         let outcome = tree.take_in(change, shadow, &mut Merge::new(resolve, &removals));
-        if role == Role::Author {
-            tree.state.notices.changes.truncate(told);
-        }
         match outcome? {
             Outcome::Merged => Ok(()),
             Outcome::ContentsWait if role != Role::Follower => Ok(()),

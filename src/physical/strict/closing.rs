@@ -10,9 +10,9 @@ use crate::model::exchange::Change;
 use crate::model::ids::FileId;
 use crate::model::policy::{Key, Policy, POLICY_XATTR};
 use crate::model::policy_request::{Finding, Obstacle};
-use crate::physical::replica::Replica;
-use crate::physical::tree::Tree;
-use crate::physical::walk::Walk;
+use crate::physical::disk::walk::Walk;
+use crate::physical::namespace::replica::Replica;
+use crate::physical::namespace::tree::Tree;
 
 impl Replica {
     /// The caller has applied the motion that closes `top`, so only reconciliation changes anything.

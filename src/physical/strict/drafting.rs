@@ -7,6 +7,7 @@ use super::acceptor_state::Acceptor;
 use crate::api::layer::Expected;
 use crate::base::codec::{copy_of, TryClone};
 use crate::base::error::{Error, Result, Unless};
+use crate::base::listing::Listing;
 use crate::base::platform::{boxed, Box, Disk, DiskOps, Handle, Inode, InodeOps, Vec};
 use crate::base::posix::{
     AttributeChange, Kind, NewFile, RenameMode, Time, XattrMode, DEFAULT_ACL, SETGID,
@@ -17,9 +18,8 @@ use crate::model::mark::{Mark, Place, MAX_LINKS};
 use crate::model::paxos::{Amendment, Command};
 use crate::model::record::{replicates, Record, Xattr};
 use crate::model::version::VersionVector;
-use crate::physical::object::Object;
-use crate::physical::tree::Tree;
-use crate::physical::walk::Listing;
+use crate::physical::disk::object::Object;
+use crate::physical::namespace::tree::Tree;
 
 type Entry<'a> = (&'a Inode, &'a [u8]);
 
@@ -183,12 +183,12 @@ impl Draft<'_> {
         change: &dyn Fn(&Disk, &Inode) -> Result,
     ) -> Result {
         let shadow = self.tree.shadow(record)?;
-        let mut object = shadow.object(record.mark.try_clone()?);
+        let mut object = Object::of_shadow(&shadow, record.mark.try_clone()?);
         let dressed = self.tree.dress(&mut object, &record.properties);
-        let changed = dressed.and_then(|()| change(self.tree.disk, &shadow.inode));
+        let changed = dressed.and_then(|()| change(self.tree.disk, shadow.inode()));
         object.release(self.tree.store);
         changed?;
-        record.properties = self.tree.properties(&shadow.inode)?;
+        record.properties = self.tree.properties(shadow.inode())?;
         Ok(())
     }
 

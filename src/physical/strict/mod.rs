@@ -11,16 +11,14 @@ mod closing;
 mod drafting;
 
 pub use acceptor_state::Acceptor;
-pub(super) use acceptor_state::AcceptorState;
 pub use applying::Role;
 pub use drafting::{Edit, Intent};
 
-use super::index::Location;
-use super::replica::Replica;
-use super::tree::Tree;
-use crate::base::codec::TryClone;
+use super::catalog::index::Location;
+use super::namespace::replica::Replica;
+use super::namespace::tree::Tree;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{boxed, Box, DiskOps, EventOps, Handle, Inode, InodeOps};
+use crate::base::platform::{boxed, Box, EventOps, Handle, Inode, InodeOps};
 use crate::base::posix::{Kind, CAPABILITIES};
 use crate::model::ids::{Dot, FileId};
 use crate::model::policy::Key;
@@ -49,11 +47,9 @@ impl Replica {
     /// The roster, once no crash can take it back.
     #[inline(never)]
     pub fn stable_roster(&self) -> Result<Box<Roster>> {
-        let mut tree = self.lock()?;
-        tree.save_roster()?;
-        let roster = boxed(tree.state.roster.try_clone()?)?;
-        drop(tree);
-        self.store.disk.commit().map(|()| roster)
+        let roster = boxed(self.roster()?)?;
+        self.lock()?.save_roster()?;
+        self.store.journal.commit().map(|()| roster)
     }
 
     /// A user cannot be told to try again, so this waits a little for the publisher's scan.
@@ -98,7 +94,7 @@ impl Tree<'_> {
         if inode.kind() == Kind::Socket {
             return Ok(None);
         }
-        let closed = self.state.closing.map(|id| self.live(id)).transpose()?.flatten();
+        let closed = self.replica.policies.closing().map(|id| self.live(id)).transpose()?.flatten();
         let closed = closed.map(|object| object.inode.handle());
         let mut top = self.highest(inode, closed)?;
         // Turning a policy off can leave a file with names on both sides.
@@ -124,15 +120,15 @@ impl Tree<'_> {
     }
 
     #[inline]
-    pub(super) fn is_strict(&mut self, inode: &Inode) -> Result<bool> {
+    pub(crate) fn is_strict(&mut self, inode: &Inode) -> Result<bool> {
         Ok(self.replica.uses(Key::Consistency) && self.strict_top(inode)?.is_some())
     }
 
     /// The same by one of its names, which is all that a directory has. It reads no mark, and so
     /// takes little stack.
     #[inline(never)]
-    pub(super) fn is_strict_in_place(&mut self, inode: &Inode) -> Result<bool> {
-        let closed = self.state.closing.map(|id| self.slot(id)).transpose()?.flatten();
+    pub(crate) fn is_strict_in_place(&mut self, inode: &Inode) -> Result<bool> {
+        let closed = self.replica.policies.closing().map(|id| self.slot(id)).transpose()?.flatten();
         let mut at = self.replica.uses(Key::Consistency).then(|| inode.clone());
         while let Some(inode) = at {
             if closed.is_some_and(|it| it.location == Location::Inode(inode.handle()))
@@ -147,7 +143,7 @@ impl Tree<'_> {
 
     /// As [`Tree::check_optimistic`], for an entry of this kind. A socket is each host's own anywhere.
     #[inline]
-    pub(super) fn check_entries_optimistic(&mut self, dir: &Inode, kind: Kind) -> Result {
+    pub(crate) fn check_entries_optimistic(&mut self, dir: &Inode, kind: Kind) -> Result {
         match kind {
             Kind::Socket => Ok(()),
             _ => self.check_optimistic(dir),
@@ -156,7 +152,7 @@ impl Tree<'_> {
 
     /// Fails with `EREMOTE` if only a motion may change the file, or its entries.
     #[inline]
-    pub(super) fn check_optimistic(&mut self, inode: &Inode) -> Result {
+    pub(crate) fn check_optimistic(&mut self, inode: &Inode) -> Result {
         match self.is_strict(inode)? && self.names(inode)? > 0 {
             true => Err(Error::EREMOTE),
             false => Ok(()),

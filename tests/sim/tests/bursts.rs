@@ -16,10 +16,10 @@ fn with_files(files: usize) -> Cluster {
 /// Removes the files, and returns whether the tick that follows tells peers anything.
 fn is_announced(cluster: &Cluster, files: Range<usize>) -> bool {
     let replica = &cluster.machine(0).replica;
-    let before = replica.announcements();
+    let before = replica.news.announcements();
     files.for_each(|file| cluster.user(0).remove(&file.to_string()).unwrap());
     replica.keep_house().unwrap();
-    replica.announcements() != before
+    replica.news.announcements() != before
 }
 
 #[test]
@@ -57,7 +57,7 @@ fn a_burst_holds_back_no_sync() {
     let cluster = with_files(16);
     assert!(!is_announced(&cluster, 0..16));
     let replica = &cluster.machine(0).replica;
-    let before = replica.announcements();
+    let before = replica.news.announcements();
     replica.publish_all().unwrap();
-    assert_ne!(replica.announcements(), before);
+    assert_ne!(replica.news.announcements(), before);
 }

@@ -185,7 +185,7 @@ fn a_patch_that_fails_is_finished_by_whoever_opens_the_file() {
     let mut finished_later = 0;
     for allocations in 0.. {
         let cluster = Cluster::new(1, 2);
-        (0..2).for_each(|host| cluster.machine(host).replica.count_as_large(1));
+        (0..2).for_each(|host| cluster.machine(host).replica.deltas.count_as_large(1));
         cluster.user(0).write("f", "a line\n").unwrap();
         carry(&cluster, 0, 1);
         write(&cluster, 0, 7, "+");

@@ -8,7 +8,7 @@ use ficus_sim::sys::Lie;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Mutex;
 
-const UNCOMMON: [&str; 29] = [
+const UNCOMMON: [&str; 31] = [
     "absent files fetched",
     "absent files out of reach",
     "evictions",
@@ -29,6 +29,8 @@ const UNCOMMON: [&str; 29] = [
     "passes in short replies",
     "passes out of memory",
     "passes out of space",
+    "recoveries by a scan",
+    "recoveries by the journal",
     "replicas forgotten",
     "replicas joined",
     "replicas rejoined",

@@ -95,7 +95,7 @@ fn only_files_under_the_policy_are_kept_and_a_real_name_wins() {
     let cluster = Cluster::new(7, 1);
     let user = mount(&cluster, 0);
     write_each(&user, "outside", &["a", "b"]);
-    assert!(cluster.user(0).0.replica().unwrap().kept_totals() == Ok((0, 0)));
+    assert!(cluster.user(0).0.replica().unwrap().history.totals() == (0, 0));
     user.mkdir("d").and(user.set_xattr("d", POLICY, "keep-versions=5")).unwrap();
     write_each(&user, "outside", &["c"]);
     write_each(&user, "d/f", &["a", "b"]);
@@ -114,7 +114,7 @@ fn an_open_that_never_writes_keeps_nothing_and_displaces_nothing() {
     assert_eq!(kept(&user, "f"), "1:a");
     drop(file);
     cluster.machine(0).replica.keep_house().unwrap();
-    assert_eq!(cluster.machine(0).replica.kept_totals().unwrap().0, 1);
+    assert_eq!(cluster.machine(0).replica.history.totals().0, 1);
 
     let file = user.open(&user.node("f").unwrap(), true).unwrap();
     file.write(1, b"1").and(file.write(2, b"2")).unwrap();
@@ -153,8 +153,8 @@ fn a_removed_file_that_is_written_later_does_not_change_a_version() {
 fn what_comes_from_a_peer_keeps_what_it_replaces() {
     let (cluster, user) = keeping(2, "keep-versions=9");
     let (peer, large) = (cluster.user(1), "x".repeat(1 << 16));
-    cluster.machine(0).replica.count_as_large(4096);
-    cluster.machine(1).replica.count_as_large(4096);
+    cluster.machine(0).replica.deltas.count_as_large(4096);
+    cluster.machine(1).replica.deltas.count_as_large(4096);
     let steps: [&dyn Fn() -> Result<(), Error>; 6] = [
         &|| peer.write("f", "a").and(peer.write("large", &large)).and(peer.link("f", "twin")),
         &|| peer.write("f", "b"),
@@ -268,7 +268,7 @@ fn a_full_disk_stops_no_removal_and_costs_the_versions_first() {
     let mut is_full = true;
     let write = || if std::mem::take(&mut is_full) { Err(Error::ENOSPC) } else { Ok(()) };
     assert_eq!(cluster.machine(0).replica.with_room(1, write), Ok(()));
-    assert_eq!(cluster.machine(0).replica.kept_totals(), Ok((0, 0)));
+    assert_eq!(cluster.machine(0).replica.history.totals(), (0, 0));
     user.write("f", "c").and(user.remove("f")).unwrap();
     assert_eq!(kept(&user, "f"), "");
 }

@@ -146,7 +146,7 @@ fn a_lookup_waits_for_a_version_that_is_known_to_be_on_its_way() {
     let before = source.replica.progress(&host).unwrap().head;
     source.user.write("f", "new").and(source.replica.publish_all()).unwrap();
     let progress = source.replica.progress(&host_id(1).key).unwrap();
-    let versions = source.replica.versions_after(before).unwrap();
+    let versions = source.replica.news.versions_after(before).unwrap();
     logical
         .notify(&Notification { host, progress, news: true, greeting: false, versions })
         .unwrap();

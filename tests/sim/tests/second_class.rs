@@ -126,7 +126,7 @@ fn one_writer_at_a_time_is_offered_the_work() {
     cluster.carry(GUEST, 0);
     cluster.start(GUEST, cluster.cut_power(GUEST));
     assert_eq!(cluster.pull(1, GUEST), Err(Error::EAGAIN));
-    cluster.machine(GUEST).replica.withdraw_offer().unwrap();
+    cluster.machine(GUEST).replica.last_offer.withdraw();
     assert_eq!(cluster.pull(1, GUEST), Ok(0));
     expect_no_conflict(&cluster, &["adopted twice", "inner", "old"]);
 }

@@ -22,7 +22,7 @@ impl Disk {
     #[inline(never)]
     pub(super) fn stored_attributes(&self, inode: &Inode) -> Result<Attributes> {
         let mut stat = zeroed!(c::kstat {});
-        let changed = self.held_time.shown(inode, || {
+        let changed = self.held_times.of(inode).shown(inode, || {
             // SAFETY: The path is alive.
             check(unsafe {
                 c::vfs_getattr_nosec(inode.0.as_ptr(), &mut stat, c::STATX_BASIC_STATS, 0)

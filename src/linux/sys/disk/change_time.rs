@@ -7,15 +7,41 @@
 
 use crate::base::error::Result;
 use crate::base::platform::InodeOps;
+use crate::base::platform::{Mutex, Rank, Vec};
 use crate::base::posix::Time;
 use crate::linux::c;
 use crate::linux::ffi::Defer;
 use crate::linux::sys::{from_timespec, Inode};
 use core::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::SeqCst};
 
-/// The one inode of a disk whose change time is being held.
-#[derive(Default)]
+/// Saves of marks on different inodes seldom wait for each other.
+const SLOTS: usize = 32;
+
+/// The inodes of a disk whose change times are being held, in slots by inode number.
+pub(super) struct HeldTimes(Vec<HeldTime>);
+
+impl HeldTimes {
+    pub(super) fn new() -> Result<HeldTimes> {
+        let mut slots = Vec::with_capacity(SLOTS)?;
+        for _ in 0..SLOTS {
+            slots.push(HeldTime {
+                lock: Mutex::new((), Rank::ChangeTime)?,
+                sequence: AtomicU64::new(0),
+                number: AtomicU32::new(0),
+                seconds: AtomicI64::new(0),
+                nanoseconds: AtomicU32::new(0),
+            })?;
+        }
+        Ok(HeldTimes(slots))
+    }
+
+    pub(super) fn of(&self, inode: &Inode) -> &HeldTime {
+        &self.0[inode.handle().number as usize % SLOTS]
+    }
+}
+
 pub(super) struct HeldTime {
+    lock: Mutex<()>,
     /// Odd while the fields below count.
     sequence: AtomicU64,
     number: AtomicU32,
@@ -24,10 +50,10 @@ pub(super) struct HeldTime {
 }
 
 impl HeldTime {
-    /// Runs `change` with the inode locked, and undoes what that does to its change time. Calls
-    /// must not overlap, and the caller has write access to the mount.
+    /// Runs `change` with the inode locked, and undoes what that does to its change time. The
+    /// caller has write access to the mount.
     pub(super) fn across(&self, inode: &Inode, change: impl FnOnce() -> Result) -> Result {
-        let raw = inode.0.inode();
+        let (raw, _slot) = (inode.0.inode(), self.lock.lock());
         // SAFETY: The inode is alive, and stays locked until its time is back.
         unsafe {
             c::inode_lock(raw);

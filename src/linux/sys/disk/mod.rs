@@ -29,7 +29,7 @@ use crate::linux::c;
 use crate::linux::compat::{self, Creation};
 use crate::linux::ffi::{self, check, check_pointer, zeroed, Defer};
 use attributes::may_confer_rights;
-use change_time::HeldTime;
+use change_time::HeldTimes;
 use claim::Claim;
 use core::ffi::c_void;
 use ext4::Ext4;
@@ -51,7 +51,7 @@ pub struct Disk {
     as_nobody: Credentials,
     /// Makes root's files and does root's renames; also removes, which is how a full disk is emptied.
     as_root: Credentials,
-    held_time: HeldTime,
+    held_times: HeldTimes,
 }
 
 impl Disk {
@@ -125,7 +125,7 @@ impl DiskOps for Disk {
             mount,
             as_nobody,
             as_root,
-            held_time: HeldTime::default(),
+            held_times: HeldTimes::new()?,
         })
     }
 
@@ -326,7 +326,7 @@ impl DiskOps for Disk {
     fn set_xattr_quietly(&self, inode: &Inode, name: &[u8], value: &[u8]) -> Result {
         // SAFETY: `across` locks the inode.
         let set = || unsafe { xattr::set_locked(inode, name, value) };
-        self.change(&[inode], &self.as_nobody, || self.held_time.across(inode, set))
+        self.change(&[inode], &self.as_nobody, || self.held_times.of(inode).across(inode, set))
     }
 
     fn remove_xattr(&self, inode: &Inode, name: &[u8]) -> Result {

@@ -251,7 +251,9 @@ impl Cluster {
     /// Reconciles along `links`, both ways, until nothing changes. Returns the files left stalled.
     pub fn settle_over(&self, links: &[(usize, usize)]) -> u64 {
         let announcements = || {
-            (0..self.size()).map(|index| self.machine(index).replica.announcements().0).sum::<u64>()
+            (0..self.size())
+                .map(|index| self.machine(index).replica.news.announcements().0)
+                .sum::<u64>()
         };
         for _ in 0..60 + 4 * self.size() {
             let before = announcements();

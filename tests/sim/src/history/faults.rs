@@ -4,6 +4,7 @@
 
 use super::{trace, World, MAX_REPLICAS};
 use crate::cluster::set_weather;
+use crate::physical::Flaw;
 use crate::rng::Rng;
 use crate::sys::{Device, Fault};
 
@@ -71,9 +72,24 @@ impl World {
         self.close_files(host);
         self.cluster.start(host, device);
         self.show(host);
+        self.check_recovery(host);
         let mut oracle = self.oracle.borrow_mut();
         oracle.crashed(&self.cluster, host);
         oracle.audit(&self.cluster.machine(host), host);
+    }
+
+    /// The journal must have led to all that a look at the whole store would find.
+    fn check_recovery(&self, host: usize) {
+        let replica = self.cluster.machine(host).replica.clone();
+        let by_scan = replica.stats.scans.get() > 0;
+        self.count(if by_scan { "recoveries by a scan" } else { "recoveries by the journal" });
+        let outcome = replica.audit(false, &mut |finding| {
+            let path = String::from_utf8_lossy(finding.path.unwrap_or_default());
+            // A crash can come between a change of mode and the outline that goes with it.
+            assert_eq!(finding.flaw, Flaw::Attributes, "h{host} has not recovered {path}");
+            Ok(())
+        });
+        outcome.unwrap();
     }
 
     /// Restores a host from its copy, or runs the copy beside it.

@@ -39,7 +39,7 @@ impl World {
                 (0, 0, 0),
                 "h{host} keeps tombstones, unpublished files or removed contents"
             );
-            if machine.replica.kept_totals().unwrap().0 > 0 {
+            if machine.replica.history.totals().0 > 0 {
                 self.count("replicas that kept versions");
                 for (path, file) in album.iter().filter(|(_, it)| it.kind == Kind::Regular) {
                     let names =

@@ -32,7 +32,7 @@ impl World {
         if self.history.seed % 3 == 1 {
             [from, into]
                 .iter()
-                .for_each(|&host| self.cluster.machine(host).replica.count_as_large(1));
+                .for_each(|&host| self.cluster.machine(host).replica.deltas.count_as_large(1));
         }
         let (world, stormy, draws) =
             (self.clone(), climate.bad_links && self.depth.get() < 2, Cell::new(Rng(rng.draw())));

@@ -199,6 +199,10 @@ impl World {
             if history.climate.keeping {
                 machine.user.set_xattr("", "user.ficus.policy", "keep-versions=2").unwrap();
             }
+            if !rng.one_in(8) {
+                // Until then, a crash is followed by a scan.
+                machine.replica.checkpoint().unwrap();
+            }
             let mut ext4 = machine.device.lock();
             ext4.lie = history.lie;
             ext4.clock += rng.below(6_000_000) as i64 - 3_000_000;
@@ -237,6 +241,10 @@ impl World {
             55..62 => {
                 let outcome = self.cluster.machine(host).replica.keep_house();
                 trace!(self, "h{host} keeps house: {outcome:?}");
+                if rng.one_in(2) {
+                    let outcome = self.cluster.machine(host).replica.checkpoint();
+                    trace!(self, "h{host} writes a checkpoint: {outcome:?}");
+                }
             }
             90..92 if self.history.guests.is_some() => self.guest_step(host, rng),
             62..92 => self.meet(host, rng),

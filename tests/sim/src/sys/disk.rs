@@ -344,13 +344,9 @@ impl DiskOps for Disk {
     }
 
     fn xattr(&self, inode: &Inode, name: &[u8]) -> Result<Bytes<u8>> {
-        self.device.lock().nodes[inode.number]
-            .meta
-            .xattrs
-            .get(name)
-            .cloned()
-            .map(Bytes)
-            .ok_or(Error::ENODATA)
+        let mut ext4 = self.device.lock();
+        ext4.reads += 1;
+        ext4.nodes[inode.number].meta.xattrs.get(name).cloned().map(Bytes).ok_or(Error::ENODATA)
     }
 
     fn xattr_names(&self, inode: &Inode) -> Result<Bytes<u8>> {
@@ -367,6 +363,7 @@ impl DiskOps for Disk {
 
     fn set_xattr(&self, inode: &Inode, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
         let mut ext4 = self.device.lock();
+        ext4.unmarkable.get(&inode.number).map_or(Ok(()), |&error| Err(error))?;
         let xattrs = &ext4.nodes[inode.number].meta.xattrs;
         let others: usize = xattrs
             .iter()
@@ -444,7 +441,12 @@ impl DiskOps for Disk {
 impl Inode {
     /// Its mark, read from beneath, unless that is kept elsewhere or it has none.
     pub fn mark(&self) -> Option<(u8, Mark)> {
-        let bytes = self.device.beneath().xattr(self, MARK_XATTR).ok()?;
+        let (disk, name) = (self.device.beneath(), format!("{:x}-1", self.number));
+        let bytes = match disk.lookup(&self.device.inode_at(".ficus/marks"), name.as_bytes()) {
+            // A side mark comes after the twelve bytes that seal it.
+            Ok(side) => self.device.lock().nodes[side.number].cached.get(12..)?.to_vec(),
+            Err(_) => disk.xattr(self, MARK_XATTR).ok()?.0,
+        };
         let (&flags, mark) = bytes.split_first()?;
         (flags & 0x40 == 0).then(|| (flags, decode(mark).unwrap()))
     }
@@ -464,7 +466,11 @@ impl InodeOps for Inode {
     }
 
     fn size(&self) -> u64 {
-        self.device.lock().nodes[self.number].cached.len() as u64
+        let node = &self.device.lock().nodes[self.number];
+        match self.kind {
+            Kind::Directory => ((1 + node.entries / 128) * BLOCK) as u64,
+            _ => node.cached.len() as u64,
+        }
     }
 
     fn has_writers(&self) -> bool {
@@ -530,6 +536,7 @@ impl DiskFile {
 impl DiskFileOps for DiskFile {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let data = self.data();
+        self.inode.device.lock().reads += 1;
         let rest = data.get(offset as usize..).unwrap_or_default();
         let length = rest.len().min(buffer.len());
         buffer[..length].copy_from_slice(&rest[..length]);

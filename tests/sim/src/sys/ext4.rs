@@ -43,6 +43,8 @@ pub(super) struct Node {
     pub(super) link: Option<u64>,
     /// It was made with no name, and has not had one.
     pub(super) linkable: bool,
+    /// Of a directory.
+    pub(super) entries: usize,
 }
 
 pub(super) type Place = (usize, Vec<u8>);
@@ -107,6 +109,11 @@ pub struct Ext4 {
     pub mount_points: BTreeSet<usize>,
     /// The directories that ignore case.
     pub folding: BTreeSet<usize>,
+    /// Those whose xattrs cannot be set, each with the error: `EPERM` if it is immutable, or `EDQUOT`.
+    pub unmarkable: BTreeMap<usize, Error>,
+    /// How often the journal has been committed, and an xattr or a file's data has been read.
+    pub commits: u64,
+    pub reads: u64,
 }
 
 /// A file system that any number of handles share.
@@ -133,6 +140,9 @@ impl Device {
             encrypted: BTreeSet::new(),
             mount_points: BTreeSet::new(),
             folding: BTreeSet::new(),
+            unmarkable: BTreeMap::new(),
+            commits: 0,
+            reads: 0,
         };
         ext4.allocate(Kind::Directory);
         ext4.nodes[ROOT].meta.links = 2;
@@ -171,6 +181,7 @@ impl Ext4 {
             opens: [0; 2],
             link: None,
             linkable: false,
+            entries: 0,
         });
         self.nodes.len() - 1
     }
@@ -217,6 +228,8 @@ impl Ext4 {
 
     fn write_entry(&mut self, place: &Place, target: Option<Target>) -> Option<Target> {
         let old = self.entries.remove(place);
+        let entries = &mut self.nodes[place.0].entries;
+        *entries = *entries + usize::from(target.is_some()) - usize::from(old.is_some());
         if let Some((_, link)) = old.filter(|(_, link)| self.places.get(link) == Some(place)) {
             self.places.remove(&link);
         }
@@ -254,6 +267,7 @@ impl Ext4 {
     pub(super) fn commit(&mut self) -> Result {
         self.begin(0)?;
         self.journal.clear();
+        self.commits += 1;
         let mut overwrites = std::mem::take(&mut self.overwrites);
         overwrites.retain(|it| !self.is_clean(it.inode));
         self.overwrites = overwrites;

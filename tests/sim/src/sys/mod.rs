@@ -34,6 +34,10 @@ thread_local! {
     static USER: Cell<u32> = const { Cell::new(0) };
 }
 
+pub fn crc32c(sum: u32, bytes: &[u8]) -> u32 {
+    crc32c::crc32c_append(sum, bytes)
+}
+
 pub fn sha256(bytes: &[u8]) -> [u8; 32] {
     Sha256::digest(bytes).into()
 }

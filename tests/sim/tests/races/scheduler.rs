@@ -91,7 +91,7 @@ fn a_panic_in_any_thread_fails_the_simulation() {
 
 #[test]
 fn readers_share_a_lock_and_a_waiting_writer_goes_before_later_ones() {
-    let (lock, start) = (RwLock::new(Rank::Replica).unwrap(), now_ms());
+    let (lock, start) = (RwLock::new(Rank::Namespace).unwrap(), now_ms());
     let entered = thread::scope(|scope| {
         let users = [(0, false), (1, false), (2, true), (3, false)].map(|(delay, writes)| {
             let lock = &lock;
@@ -111,10 +111,10 @@ fn readers_share_a_lock_and_a_waiting_writer_goes_before_later_ones() {
 #[test]
 fn a_reader_writer_lock_has_its_place_in_the_lock_order() {
     let outcome = simulate(0, || {
-        let (outer, inner) = (RwLock::new(Rank::Replica), Mutex::new((), Rank::Leaf));
+        let (outer, inner) = (RwLock::new(Rank::Namespace), Mutex::new((), Rank::Leaf));
         let (outer, inner) = (outer.unwrap(), inner.unwrap());
         let _held = inner.lock();
         drop(outer.read());
     });
-    assert_eq!(outcome.unwrap_err(), "Replica taken under [Leaf]");
+    assert_eq!(outcome.unwrap_err(), "Namespace taken under [Leaf]");
 }

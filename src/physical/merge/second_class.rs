@@ -1,0 +1,189 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! A second-class replica's side of adoption. It works under its own writer like any other, offers
+//! that work to one writer at a time, and trades its dots for the adopter's as receipts come back.
+
+use crate::base::codec::TryClone;
+use crate::base::error::{Error, Result};
+use crate::base::platform::Inode;
+use crate::model::exchange::Change;
+use crate::model::guest::redeem;
+use crate::model::ids::{Dot, HostKey};
+use crate::model::policy_request::FlushPoint;
+use crate::model::receipt::Adopted;
+use crate::model::roster::Access;
+use crate::physical::catalog::files::LogReader;
+use crate::physical::namespace::replica::Replica;
+use crate::physical::namespace::tree::{Found, Tree};
+
+/// The log entries that are looked into for a count. Each one after them counts as a file.
+const MAX_EXAMINED: u64 = 1024;
+
+impl Replica {
+    /// How many files have published changes that no writer is known to have on stable storage.
+    pub fn unadopted(&self) -> Result<u64> {
+        if !self.is_second_class() {
+            return Ok(0);
+        }
+        let mut tree = self.lock()?;
+        if self.health.is_damaged() {
+            return Ok(1);
+        }
+        let adopted = tree.adopted();
+        let start = self.position_of(adopted);
+        let mut log = LogReader::after(start);
+        let mut count = self.catalog.entries_after(start)?.saturating_sub(MAX_EXAMINED);
+        for _ in 0..MAX_EXAMINED {
+            let Some((id, slot)) = log.next(&self.catalog)? else { break };
+            if slot.is_none() {
+                continue;
+            }
+            let mark = match tree.find(id)? {
+                Found::Live(object) if !object.ignored => object.mark,
+                Found::Dead(tombstone) => tombstone.mark,
+                _ => continue,
+            };
+            count += u64::from(mark.events().any(|dot| tree.is_unadopted(dot, adopted)));
+        }
+        Ok(count)
+    }
+
+    /// Fails with `EBUSY` if a strict file has a version here that no writer will take.
+    pub fn check_adopted(&self, inode: &Inode) -> Result {
+        if !self.is_second_class() {
+            return Ok(());
+        }
+        let mut tree = self.lock()?;
+        let version = tree.load(inode)?.map(|object| object.mark.version_dot());
+        let is_own = tree.is_dirty(inode) || version.is_none_or(|version| tree.made(version));
+        (!is_own).then_some(()).ok_or(Error::EBUSY)
+    }
+
+    /// Restates a deposit in the events of its adopter. Fails with `EAGAIN` until it has one.
+    #[inline(never)]
+    pub fn as_adopted(&self, flush_point: FlushPoint) -> Result<FlushPoint> {
+        if !self.is_second_class() {
+            return Ok(flush_point);
+        }
+        let mut tree = self.lock_sound()?;
+        tree.announce();
+        let adopted = tree.adopted();
+        let Some(id) = flush_point.file else {
+            let roster = &tree.roster;
+            let latest = self.cursors.with_ledger(|ledger| {
+                let mut rows =
+                    roster.writers().filter_map(|it| Some((it.replica, ledger.row(it.replica)?)));
+                let (adopter, row) =
+                    rows.find(|(_, row)| row.covers(flush_point.latest, &roster.lineage))?;
+                let is_its = |dot: &&Dot| {
+                    roster.lineage.writer(dot.writer).is_some_and(|it| it.replica == adopter)
+                };
+                row.dots().iter().rfind(is_its).copied()
+            });
+            let latest = latest.ok_or(Error::EAGAIN)?;
+            return Ok(FlushPoint { latest, ..flush_point });
+        };
+        let mark = tree.live(id)?.ok_or(Error::EAGAIN)?.mark;
+        if mark.events().any(|dot| tree.is_unadopted(dot, adopted)) {
+            return Err(Error::EAGAIN);
+        }
+        // The adopter has kept the dots of attributes, and only those.
+        let is_kept = |dot: &Dot| !(tree.made(*dot) && mark.history.dots().contains(dot));
+        Ok(FlushPoint {
+            version: mark.version_dot(),
+            names: mark.history.dots().iter().copied().rfind(is_kept).unwrap_or_default(),
+            latest: mark.events().filter(is_kept).max().unwrap_or_default(),
+            ..flush_point
+        })
+    }
+}
+
+impl Tree<'_> {
+    /// How far a writer has taken in this replica's log. Its receipts for that much are here.
+    pub(crate) fn adopted(&self) -> Dot {
+        let head = self.replica.catalog.head();
+        self.replica.cursors.with_ledger(|ledger| {
+            let rows = self.roster.writers().filter_map(|it| ledger.row(it.replica));
+            let dots = rows.flat_map(|row| row.dots().iter().copied());
+            dots.filter(|&dot| self.lineage().covers(head, dot)).max().unwrap_or_default()
+        })
+    }
+
+    /// Whether the event is this replica's own, or that of a second-class one whose store it has.
+    fn made(&self, dot: Dot) -> bool {
+        let roster = &self.roster;
+        let maker = roster.lineage.writer(dot.writer).and_then(|it| roster.member(it.replica));
+        maker.is_some_and(|it| {
+            it.host.key == self.replica.host.key
+                || roster.access(&it.host.key) == Access::SecondClass
+        })
+    }
+
+    fn is_unadopted(&self, dot: Dot, adopted: Dot) -> bool {
+        self.made(dot) && !self.lineage().covers(adopted, dot)
+    }
+
+    /// Orders names as their adopter will, whose dots come after all that it has seen. Otherwise the
+    /// two could settle one collision in opposite ways at once.
+    #[inline(never)]
+    pub(crate) fn seniority(&self, dot: Dot) -> (bool, Dot) {
+        (self.replica.is_second_class() && self.is_unadopted(dot, self.adopted()), dot)
+    }
+
+    /// Fails with `EAGAIN` if `changes` have work that another writer may be adopting now. Both
+    /// would make events of it, and successive versions of one file could then conflict.
+    #[inline(never)]
+    pub(crate) fn offer(&mut self, changes: &[Change], host: HostKey) -> Result {
+        if !self.replica.is_second_class() || self.roster.access(&host) != Access::ReadWrite {
+            return Ok(());
+        }
+        let adopted = self.adopted();
+        let has_work = changes.iter().map(|it| &it.record.mark).any(|mark| {
+            let mut dots = mark.names.iter().map(|name| name.dot).chain([mark.version_dot()]);
+            dots.any(|dot| self.is_unadopted(dot, adopted))
+        });
+        if !has_work {
+            return Ok(());
+        }
+        self.replica.last_offer.make(self.store, &self.roster, host)
+    }
+
+    /// Applies a record's receipts to the version that is here. If the record's version is no news
+    /// after that, returns the change to merge in its place.
+    #[inline(never)]
+    pub(crate) fn redeem(&mut self, change: &Change) -> Result<Option<Change>> {
+        let (theirs, second_class) = (&change.record.mark, self.replica.is_second_class());
+        if theirs.receipts.is_empty() && !second_class {
+            return Ok(None);
+        }
+        let Some(mut object) = self.live(theirs.id)?.filter(|it| it.mark.kind == theirs.kind)
+        else {
+            return Ok(None);
+        };
+        let (mark, lineage, mut changed) = (&mut *object.mark, self.lineage(), false);
+        if let Some(version) = mark.version.as_mut().filter(|it| self.made(it.dot)) {
+            if redeem(version, &theirs.receipts, lineage, lineage)? {
+                theirs.receipts.of(Adopted::Version).try_for_each(|&it| mark.receipts.add(it))?;
+                changed = true;
+            }
+        }
+        // A version that was written while its forerunner was being adopted has the lesser dot.
+        let held = mark.version_dot();
+        let own = mark.version.as_ref().filter(|_| self.made(held) && !object.absent);
+        let rank = own.map_or(held, |version| version.vector.latest());
+        if held < rank && self.replica.is_first_class() {
+            // No adopter will mend that now that this replica has been upgraded.
+            self.replica.tracker.track(&object.inode)?.touch();
+            (object.open, object.unwritten, changed) = (true, false, true);
+        }
+        if changed {
+            self.commit(&mut object)?;
+        }
+        if theirs.version_dot() <= held || theirs.version_dot() > rank {
+            return Ok(None);
+        }
+        let mut change = change.try_clone()?;
+        (change.record.mark.version, change.size) = (object.mark.version.take(), None);
+        Ok(Some(change))
+    }
+}

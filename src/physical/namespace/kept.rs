@@ -1,0 +1,173 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! How the layers above find and read old versions.
+
+use super::replica::Replica;
+use super::tree::Tree;
+use crate::api::layer::{Key, OpenRequest};
+use crate::base::error::{Error, Result};
+use crate::base::platform::{sha256, DiskOps, Inode, InodeOps, Vec};
+use crate::base::posix::{Attributes, ACCESS_ACL};
+use crate::model::policy::Key::KeepVersions;
+use crate::physical::history::index::{Item, Series};
+use crate::physical::history::label::{Gate, Label};
+use crate::physical::writes::activity::StoredFile;
+
+const USER_XATTRS: &[u8] = b"user.";
+
+/// A superseded or removed version of a file. Nothing here checks who is asking.
+pub struct Kept {
+    item: Item,
+    inode: Inode,
+    label: Label,
+}
+
+impl Kept {
+    /// `None` if it has lost its label, as in a backup without xattrs: nobody may then read it.
+    fn find(replica: &Replica, serial: u64) -> Result<Option<Kept>> {
+        let Some((item, inode)) = replica.history.find(serial)? else { return Ok(None) };
+        Ok(Label::read(&replica.store.disk, &inode)?.map(|label| Kept { item, inode, label }))
+    }
+
+    pub fn number(&self) -> u64 {
+        self.item.number
+    }
+
+    pub fn was_removed(&self) -> bool {
+        self.label.removed
+    }
+
+    pub fn way(&self) -> &[Gate] {
+        &self.label.way
+    }
+
+    /// Unlike that of any stored file, and the same across restarts.
+    pub fn key(&self) -> Key {
+        (!self.item.serial, self.inode.handle().generation.into())
+    }
+
+    /// Old code must not run with privileges, so no setuid or setgid bit is shown.
+    pub fn attributes(&self, replica: &Replica) -> Result<Attributes> {
+        let Label { gate, modified, .. } = &self.label;
+        Ok(Attributes {
+            number: self.key().0,
+            permissions: gate.permissions & 0o777,
+            owner: gate.owner,
+            modified: *modified,
+            links: 1,
+            ..replica.store.disk.attributes(&self.inode)?
+        })
+    }
+
+    /// Only its ACL and its users' own are shown, and so no capabilities.
+    pub fn xattr(&self, replica: &Replica, name: &[u8]) -> Result<Vec<u8>> {
+        match &self.label.gate.acl {
+            Some(acl) if name == ACCESS_ACL => crate::base::codec::copy_of(acl),
+            _ if self.label.has_xattrs && name.starts_with(USER_XATTRS) => {
+                replica.store.disk.xattr(&self.inode, name)
+            }
+            _ => Err(Error::ENODATA),
+        }
+    }
+
+    pub fn xattr_names(&self, replica: &Replica) -> Result<Vec<u8>> {
+        let (all, mut shown) = (replica.store.disk.xattr_names(&self.inode)?, Vec::new());
+        let own = user_xattrs(&all).filter(|_| self.label.has_xattrs);
+        for name in own.chain(self.label.gate.acl.as_ref().map(|_| ACCESS_ACL)) {
+            shown.extend_from_slice(name)?;
+            shown.push(0)?;
+        }
+        Ok(shown)
+    }
+
+    pub fn open(&self, replica: &Replica, request: &OpenRequest<'_>) -> Result<StoredFile> {
+        if request.writable {
+            return Err(Error::EROFS);
+        }
+        let file = replica.store.disk.open(&self.inode, false, request.origin)?;
+        Ok(StoredFile::new(file, None))
+    }
+
+    pub fn discard(&self, replica: &Replica) -> Result {
+        let _tree = replica.lock()?;
+        replica.history.discard(self.item)
+    }
+}
+
+pub(crate) fn user_xattrs(names: &[u8]) -> impl Iterator<Item = &[u8]> {
+    names.split(|&byte| byte == 0).filter(|name| name.starts_with(USER_XATTRS))
+}
+
+impl Replica {
+    /// The versions of `path` below `dir`, oldest first; or only the one with this `number`.
+    #[inline(never)]
+    pub fn kept_versions(
+        &self,
+        dir: &Inode,
+        path: &[u8],
+        number: Option<u64>,
+    ) -> Result<Vec<Kept>> {
+        let mut found = Vec::new();
+        if !self.uses(KeepVersions) {
+            return Ok(found);
+        }
+        let Some(series) = self.lock()?.series_of(dir, path, None)? else { return Ok(found) };
+        for item in
+            self.history.series(series)?.iter().filter(|it| number.is_none_or(|n| n == it.number))
+        {
+            Kept::find(self, item.serial)?.into_iter().try_for_each(|kept| found.push(kept))?;
+        }
+        Ok(found)
+    }
+
+    /// The version with this [`Kept::key`], which came from outside; or `ESTALE`.
+    pub fn find_kept(&self, key: Key) -> Result<Kept> {
+        self.health.check_open()?;
+        Kept::find(self, !key.0)?.filter(|kept| kept.key() == key).ok_or(Error::ESTALE)
+    }
+}
+
+impl Tree<'_> {
+    /// The series of `path` below `dir`; `None` outside the volume's tree, as in the orphanage.
+    /// It can add to a label's `way` as it goes.
+    #[inline(never)]
+    pub(crate) fn series_of(
+        &self,
+        dir: &Inode,
+        path: &[u8],
+        mut way: Option<&mut Vec<Gate>>,
+    ) -> Result<Option<Series>> {
+        // The names go in from the last to the first.
+        let (mut names, mut at) = (Vec::new(), dir.clone());
+        let mut add = |name: &[u8]| names.extend_from_slice(name).and_then(|()| names.push(b'/'));
+        path.rsplit(|&byte| byte == b'/').try_for_each(&mut add)?;
+        while at.handle() != self.store.private.handle() {
+            if let Some(way) = &mut way {
+                let gate = Gate::of(self.disk, &at)?;
+                if (gate.permissions & 0o111 != 0o111 || gate.acl.is_some()) && !way.contains(&gate)
+                {
+                    way.push(gate)?;
+                }
+            }
+            if at.handle() == self.store.root.handle() {
+                let digest = sha256(&names).first_chunk().map_or(0, |it| u128::from_le_bytes(*it));
+                return Ok(Some(((digest >> 64) as u64, digest as u64)));
+            }
+            let Some((parent, name)) = self.disk.place(&at)? else { break };
+            add(&name)?;
+            at = parent;
+        }
+        Ok(None)
+    }
+
+    /// The inode's links, less the one that makes it a kept version.
+    pub(crate) fn unkept_links(&self, inode: &Inode) -> Result<u32> {
+        Ok(inode.links().saturating_sub(self.replica.history.item_of(inode)?.is_some().into()))
+    }
+
+    /// Called before a file that has lost its names is written, or gets one back.
+    pub(crate) fn drop_from_history(&mut self, inode: &Inode) -> Result {
+        let history = &self.replica.history;
+        history.item_of(inode)?.map_or(Ok(()), |item| history.discard(item))
+    }
+}

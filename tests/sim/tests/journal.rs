@@ -1,0 +1,204 @@
+// SPDX-License-Identifier: GPL-2.0 OR MIT
+
+//! Recovery from the journal, overwrites that wait for no commit, and marks kept beside their inodes.
+
+use ficus_sim::base::error::Error;
+use ficus_sim::base::platform::{DiskFileOps, DiskOps, InodeOps};
+use ficus_sim::base::posix::{Kind, NewFile};
+use ficus_sim::cluster::Cluster;
+use ficus_sim::sys::{Device, Fault};
+
+fn path(file: usize, per_directory: usize) -> String {
+    format!("d{}/{file}", file / per_directory)
+}
+
+/// Two replicas at rest, each just after a checkpoint.
+fn with_files(seed: u64, files: usize, per_directory: usize) -> Cluster {
+    let cluster = Cluster::new(seed, 2);
+    let user = cluster.user(0);
+    (0..files.div_ceil(per_directory)).for_each(|dir| user.mkdir(&format!("d{dir}")).unwrap());
+    (0..files).for_each(|file| user.write(&path(file, per_directory), "first").unwrap());
+    cluster.settle();
+    (0..2).for_each(|host| cluster.machine(host).replica.checkpoint().unwrap());
+    cluster
+}
+
+fn overwrite(cluster: &Cluster, host: usize, path: &str, text: &str) {
+    let user = cluster.user(host);
+    let file = user.open(&user.node(path).unwrap(), true).unwrap();
+    file.write(0, text.as_bytes()).unwrap();
+}
+
+/// Cuts the power when all metadata is stable, and nothing else is.
+fn crash_after_commit(cluster: &Cluster, host: usize) {
+    cluster.machine(host).device.beneath().commit().unwrap();
+    cluster.start(host, cluster.cut_power(host));
+}
+
+/// The reads of a recovery, and the records that the two replicas then exchange.
+fn cost_of_a_crash(files: usize, per_directory: usize) -> (u64, u64) {
+    let cluster = with_files(1, files, per_directory);
+    let (user, at) = (cluster.user(0), |file| path(file, per_directory));
+    user.write("d0/new", "new").unwrap();
+    user.write(&at(1), "second").unwrap();
+    user.rename(&at(2), "d0/moved").unwrap();
+    user.chmod(&at(files - 1), 0o600).unwrap();
+    cluster.machine(0).device.lock().sync().unwrap();
+    user.remove(&at(3)).unwrap();
+
+    let received = |host| cluster.machine(host).replica.stats.records_received.get();
+    let (reads, records) = (cluster.machine(0).device.lock().reads, received(1));
+    crash_after_commit(&cluster, 0);
+    let reads = cluster.machine(0).device.lock().reads - reads;
+    assert_eq!(cluster.machine(0).replica.stats.scans.get(), 0);
+
+    let album = cluster.settle();
+    assert_eq!(album["d0/new"].contents, "new");
+    assert_eq!(album[&at(1)].contents, "second");
+    assert!(album.contains_key("d0/moved") && !album.contains_key(&at(2)));
+    assert_eq!(album[&at(3)].contents, "first", "a removal with no tombstone is undone");
+    (reads, received(0) + received(1) - records)
+}
+
+#[test]
+fn recovery_costs_the_same_for_ten_times_the_files() {
+    for per_directory in [50, usize::MAX] {
+        let (small, large) =
+            (cost_of_a_crash(600, per_directory), cost_of_a_crash(6000, per_directory));
+        assert!(
+            large.0 <= small.0 * 3 / 2 && large.1 <= small.1 * 3 / 2,
+            "{small:?}, then {large:?}"
+        );
+        assert!(large.0 < 300 && large.1 < 30, "{large:?}");
+    }
+}
+
+#[test]
+fn a_power_loss_at_any_step_of_a_checkpoint_needs_no_scan_and_loses_nothing() {
+    for steps in 0.. {
+        let cluster = with_files(steps as u64, 20, 5);
+        let (machine, user) = (cluster.machine(0), cluster.user(0));
+        cluster.user(1).write("d2/10", "from the peer").unwrap();
+        cluster.carry(1, 0);
+        user.write("d0/new", "new").unwrap();
+        user.rename("d1", "d0/inner").unwrap();
+        user.remove("d3/15").unwrap();
+        user.0.sync(true).unwrap();
+        let before = user.album().unwrap();
+
+        machine.device.lock().fault = Some(Fault::PowerFailsAfter(steps));
+        let outcome = machine.replica.checkpoint();
+        cluster.start(0, cluster.cut_power(0));
+        assert_eq!(cluster.machine(0).replica.stats.scans.get(), 0);
+        assert_eq!(cluster.settle(), before, "after {steps} steps");
+        if outcome.is_ok() {
+            return assert!(steps > 10);
+        }
+    }
+}
+
+fn commits_to_overwrite(cluster: &Cluster, paths: impl Iterator<Item = String>) -> u64 {
+    let before = cluster.machine(0).device.lock().commits;
+    paths.for_each(|path| overwrite(cluster, 0, &path, "F"));
+    cluster.machine(0).device.lock().commits - before
+}
+
+#[test]
+fn overwriting_many_files_waits_for_few_commits() {
+    for (per_directory, most) in [(500, 2), (1, 15)] {
+        let cluster = with_files(1, 500, per_directory);
+        let commits = commits_to_overwrite(&cluster, (0..500).map(|it| path(it, per_directory)));
+        assert!(commits <= most, "{commits} commits");
+    }
+}
+
+#[test]
+fn after_a_power_loss_just_the_overwritten_files_are_new_versions() {
+    let mut without_a_trace = 0;
+    for seed in 0..100 {
+        let cluster = with_files(seed, 12, 12);
+        let (user, times) = (cluster.user(0), cluster.user(0).modified("d0/5").unwrap());
+        commits_to_overwrite(&cluster, (0..6).map(|it| path(it, 12)));
+        let _only_open = user.open(&user.node("d0/6").unwrap(), true).unwrap();
+        if seed % 2 == 0 {
+            cluster.machine(0).replica.checkpoint().unwrap();
+            overwrite(&cluster, 0, "d0/8", "F");
+        }
+        cluster.start(0, cluster.cut_power(0));
+        let user = cluster.user(0);
+        let survived = user.read("d0/5").unwrap() == "First";
+        without_a_trace += usize::from(survived && user.modified("d0/5").unwrap() == times);
+
+        ["d0/6", "d0/7"].iter().for_each(|it| cluster.user(1).write(it, "later").unwrap());
+        let album = cluster.settle();
+        assert_eq!(album["d0/5"].contents, if survived { "First" } else { "first" });
+        assert_eq!(cluster.machine(0).conflicts(), [""; 0]);
+    }
+    assert!(without_a_trace > 0);
+}
+
+/// A disk with so many files in its root, which no replica has seen.
+fn plain_disk(files: usize) -> Device {
+    let device = Device::new(7);
+    let disk = device.beneath();
+    for file in 0..files {
+        let new = NewFile { permissions: 0o644, ..NewFile::private(Kind::Regular) };
+        let inode = disk.create(&disk.root(), file.to_string().as_bytes(), &new).unwrap();
+        disk.open(&inode, true, None).unwrap().write_at(0, b"first").unwrap();
+    }
+    device
+}
+
+#[test]
+fn adopted_files_get_their_checksums_in_the_background() {
+    let cluster = Cluster::new(1, 1);
+    let host = cluster.join_with(0, plain_disk(200)).unwrap();
+    let machine = cluster.machine(host);
+    while machine.replica.keep_house().unwrap() {}
+    let before = machine.device.lock().commits;
+    (0..200).for_each(|file| overwrite(&cluster, host, &file.to_string(), "F"));
+    assert_eq!(machine.device.lock().commits - before, 2);
+}
+
+fn refuse_marks(device: &Device, path: &str, error: Error) {
+    let number = device.inode_at(path).handle().number as usize;
+    device.lock().unmarkable.insert(number, error);
+}
+
+#[test]
+fn a_file_that_takes_no_mark_replicates_like_any_other() {
+    for error in [Error::EPERM, Error::EDQUOT] {
+        let (cluster, device) = (Cluster::new(1, 1), plain_disk(2));
+        refuse_marks(&device, "0", error);
+        let host = cluster.join_with(0, device).unwrap();
+        assert_eq!(cluster.settle()["0"].contents, "first");
+        let id = cluster.user(host).id("0");
+
+        cluster.user(host).rename("0", "moved").unwrap();
+        crash_after_commit(&cluster, host);
+        cluster.machine(host).device.lock().unmarkable.clear();
+        cluster.user(host).write("moved", "second").unwrap();
+        assert_eq!(cluster.settle()["moved"].contents, "second");
+        assert_eq!(cluster.user(0).id("moved"), id);
+        let marks = cluster.machine(host).device.inode_at(".ficus/marks");
+        let mut left = ficus_sim::base::listing::Listing::of(&marks);
+        assert_eq!(left.next(&cluster.machine(host).device.beneath()), Ok(None));
+    }
+}
+
+#[test]
+fn a_rename_whose_mark_finds_no_room_holds_up_no_removal() {
+    for seed in 0..40 {
+        let cluster = with_files(seed, 2, 2);
+        let (machine, name) = (cluster.machine(1), "x".repeat(100));
+        refuse_marks(&machine.device, "d0/0", Error::ENOSPC);
+        machine.device.lock().fault = Some(Fault::Full);
+        let renamed = machine.user.rename("d0/0", &name).is_ok();
+        cluster.user(0).remove("d0/1").unwrap();
+        cluster.pull(1, 0).unwrap();
+        assert_eq!(machine.user.read("d0/1"), Err(Error::ENOENT));
+
+        machine.device.lock().fault = None;
+        assert_eq!(cluster.settle().contains_key(&name), renamed);
+    }
+}
