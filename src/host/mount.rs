@@ -87,6 +87,18 @@ pub(super) fn label(text: &[u8]) -> Result<Label, Refusal> {
 
 impl Host {
     pub fn mount(&self, request: &MountRequest<'_>) -> Result<Arc<dyn Layer>, Refusal> {
+        let is_plain = request.lowers.is_empty() && request.options.is_plain();
+        match request.file_system {
+            // This is the deepest of them, so it is kept out of the large frame that the others share.
+            FileSystem::Physical if is_plain && request.source.starts_with(b"/") => {
+                self.open_store(request.source)
+            }
+            _ => self.find_stack(request),
+        }
+    }
+
+    #[inline(never)]
+    fn find_stack(&self, request: &MountRequest<'_>) -> Result<Arc<dyn Layer>, Refusal> {
         let (source, options) = (request.source, request.options);
         if request.lowers.iter().any(|lower| lower.stack().count() >= MAX_DEPTH) {
             return Err(refusal!(EINVAL, "a stack can have only {MAX_DEPTH} layers"));
@@ -103,16 +115,12 @@ impl Host {
             (FileSystem::Logical, Some((host, name))) => {
                 self.borrow(Some(label(host)?), label(name)?, options)?
             }
-            _ if !request.lowers.is_empty()
-                || options.inherited() != options
-                || options.block_conflicts =>
-            {
+            _ if !request.lowers.is_empty() || !options.is_plain() => {
                 return Err(refusal!(
                     EINVAL,
                     "only the type ficus takes the options lower, conflicts and replica"
                 ));
             }
-            (FileSystem::Physical, _) if source.starts_with(b"/") => self.open_store(source)?,
             (FileSystem::Physical, _) => self.volumes.named(label(source)?)?.physical.clone(),
             (FileSystem::Transport, Some((host, name))) => {
                 self.locate(label(host)?, label(name)?)?

@@ -60,6 +60,11 @@ impl MountOptions {
         Ok(())
     }
 
+    /// Whether it has none of the options that only the type `ficus` takes.
+    pub(super) fn is_plain(self) -> bool {
+        self.replica.is_none() && !self.block_conflicts
+    }
+
     /// Those of a graft within a mount that has these.
     pub fn inherited(self) -> MountOptions {
         MountOptions { replica: None, ..self }

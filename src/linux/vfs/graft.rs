@@ -45,6 +45,7 @@ unsafe impl Send for Expiry {}
 unsafe impl Sync for Expiry {}
 
 impl Expiry {
+    #[inline(never)]
     fn new(point: Arc<GraftPoint>) -> Result<Arc<Expiry>> {
         let (turn, list) = (Mutex::new((), Rank::Graft)?, boxed(Opaque::uninit())?);
         // SAFETY: The memory is ours, and is at its final address.
@@ -137,6 +138,7 @@ pub(super) fn make_way(dir: &Inode, dentry: Dentry) {
 }
 
 /// The volume that `path` is in, and those that it has been grafted into.
+#[inline(never)]
 fn volumes_above(mut path: Path) -> Result<Vec<VolumeId>> {
     let mut volumes = Vec::new();
     while is_ficus(&path) {
@@ -162,6 +164,7 @@ fn mark_the_way(mut path: Path) {
 }
 
 /// The path as the calling process sees it, or `?` if it is too long.
+#[inline(never)]
 fn spell(path: &Path) -> Result<Vec<u8>> {
     let mut buffer = Vec::new();
     buffer.resize(TARGET_MAX + 1, 0)?;

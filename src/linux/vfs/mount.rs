@@ -62,6 +62,7 @@ impl Context {
     }
 
     /// Leaves a message for `mount` to print, and returns `error`.
+    #[inline(never)]
     fn refuse(&self, error: Error, message: fmt::Arguments<'_>) -> Error {
         if let Ok(text) = format(message) {
             // SAFETY: The context is alive, and the text is copied.
@@ -70,6 +71,7 @@ impl Context {
         error
     }
 
+    #[inline(never)]
     fn pass_on(&self, refusal: Refusal) -> Error {
         self.refuse(refusal.error, format_args!("{}", refusal.message))
     }
@@ -125,6 +127,7 @@ impl Context {
     }
 
     /// Finds or makes the superblock for `layer`, and returns it locked.
+    #[inline(never)]
     fn superblock(
         &mut self,
         host: Arc<Host>,
@@ -151,6 +154,7 @@ impl Context {
     /// # Safety
     ///
     /// `sb` is ours, is locked, and has its root.
+    #[inline(never)]
     unsafe fn join(&mut self, sb: *mut c::super_block) -> Result {
         // SAFETY: The caller's promise.
         let (state, flags) = unsafe { (Superblock::of(sb), (*self.0).sb_flags as usize) };
@@ -190,6 +194,7 @@ impl Context {
 /// # Safety
 ///
 /// `dentry` is one of ours, and is held.
+#[inline(never)]
 pub(super) unsafe fn submount(
     dentry: *mut c::dentry,
     layer: Arc<dyn Layer>,

@@ -203,6 +203,7 @@ static OPERATIONS: Table<c::super_operations> = Table(zeroed!(c::super_operation
 /// # Safety
 ///
 /// `sb` is new and locked, and has its state.
+#[inline(never)]
 pub(super) unsafe fn fill(sb: *mut c::super_block) -> Result {
     // SAFETY: The caller's promise.
     let state = unsafe { Superblock::of(sb) };
