@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! The physical layer: one replica, stored as plain files on ext4.
+//!
+//! Folders, lowest first: status, journal, disk, writes, membership, catalog, history, namespace,
+//! users, serve, cache, publish, merge, strict, fsck.
 
 mod attach;
 mod cache;
