@@ -110,7 +110,10 @@ impl Tree<'_> {
     }
 
     pub(crate) fn occupant(&self, dir: &Inode, name: &[u8]) -> Result<Option<Inode>> {
-        self.disk.lookup(dir, name).unless(Error::ENOENT)
+        // The name may be from a damaged mark.
+        is_file_name(name)
+            .then(|| self.disk.lookup(dir, name).unless(Error::ENOENT))
+            .unwrap_or(Ok(None))
     }
 
     /// The entry at `place`, if it names `inode`.

@@ -17,7 +17,7 @@ impl Tree<'_> {
         self.replica.cursors.with_ledger(|ledger| ledger.horizon(own, writer, &self.roster))
     }
 
-    /// Drops a tombstone, or spares making one that nobody would be told of.
+    /// Drops a tombstone.
     #[inline(never)]
     pub(crate) fn forget_removal(&mut self, tombstone: &Mark) -> Result {
         if self.replica.is_first_class() && self.roster.members().len() > 1 {

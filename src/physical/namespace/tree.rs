@@ -280,12 +280,13 @@ impl<'a> Tree<'a> {
         self.replica.conflicts.remove(tombstone.mark.id);
         self.replica.faults.clear(tombstone.mark.id, crate::physical::Action::Read);
         self.replica.news.note();
-        match (ignored, self.has_company()) {
-            (true, _) => self.forget(tombstone.mark.id)?,
-            (false, false) => self.forget_removal(&tombstone.mark)?,
-            (false, true) => {
+        // A forgotten replica may come back with the file, and reclaiming the tombstone remembers it.
+        let may_return = self.replica.is_first_class() && self.roster.members().len() > 1;
+        match !ignored && (may_return || self.has_company()) {
+            true => {
                 self.replica.catalog.note_tombstone(tombstone, self.own_event(&tombstone.mark))?
             }
+            false => self.forget(tombstone.mark.id)?,
         }
         self.midway = false;
         Ok(())

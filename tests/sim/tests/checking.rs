@@ -209,6 +209,12 @@ fn any_damage_to_what_is_derived_is_found_and_rebuilt() {
             }
         });
         let found = check(&cluster, 1, false);
+        if dir == "log" {
+            // It does not end as the checkpoint says, so the attach has rebuilt it.
+            assert_eq!((cluster.machine(1).replica.stats.scans.get(), found.len()), (1, 0));
+            assert_eq!(repaired(&cluster, 1, &[]), untouched());
+            continue;
+        }
         assert!(found.iter().any(|it| it.starts_with("index")), "{dir}: {found:?}");
         assert_eq!(
             repaired(&cluster, 1, &found.iter().map(String::as_str).collect::<Vec<_>>()),

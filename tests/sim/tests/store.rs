@@ -131,6 +131,7 @@ fn the_log_and_the_graveyard_stay_in_proportion_under_churn() {
     assert!(size(&cluster, ".ficus/log") < 400_000 && size(&cluster, ".ficus/graveyard") < 400_000);
     cluster.start(0, cluster.stop(0));
     assert_eq!(cluster.settle().len(), 203);
+    cluster.machine(0).replica.checkpoint().unwrap();
     assert_eq!(size(&cluster, ".ficus/graveyard"), 0);
 }
 

@@ -67,7 +67,8 @@ impl World {
             Err(Error::EIDRM) if climate.membership => self.count("forgotten replicas told so"),
             Err(Error::ENODEV) if climate.membership || climate.restarts => {}
             Err(Error::ENOMEM) if starved => self.count("passes out of memory"),
-            Err(Error::ENOSPC) if climate.shortages => self.count("passes out of space"),
+            // The disk refuses at random, which can look like a lack of room for xattrs alone.
+            Err(Error::ENOSPC | Error::E2BIG) if climate.shortages => self.count("passes out of space"),
             Err(Error::EIO | Error::EAGAIN | Error::ENODEV) if troubled => {}
             Err(error) => panic!("h{into} cannot pull from h{from}: {error}"),
         }

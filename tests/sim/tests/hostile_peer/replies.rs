@@ -125,7 +125,7 @@ impl Scene {
             for name in names.iter().filter(|name| !matches!(name.as_str(), "." | "..")) {
                 let inode = disk.lookup(&dir, name.as_bytes()).unwrap();
                 paths.push(format!("{path}/{name}"));
-                if inode.kind() == Kind::Directory && name != "index" {
+                if inode.kind() == Kind::Directory && !["index", "journal"].contains(&name.as_str()) {
                     open.push((format!("{path}/{name}"), inode));
                 }
             }
