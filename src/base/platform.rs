@@ -41,9 +41,9 @@ pub use crate::sys::{
 /// The VFS's locks on a Ficus mount come before all of these; ext4's come after `ChangeTime`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
-    /// Serialises attaching and detaching on one host.
+    /// Orders a host's new connections against its volumes' coming and going.
     Administration,
-    /// Guards starting and stopping a host's housekeeper.
+    /// Guards starting and stopping the thread that prunes a host's grafts.
     Housekeeper,
     /// Serialises expiring one graft's mount; the VFS's lock on the mount table comes after it.
     Graft,

@@ -4,6 +4,7 @@
 
 use super::housekeeper::{enforce_grants, refresh_graft_points};
 use super::mount::label;
+use super::volumes::Volume;
 use super::{faults, Host, Subject};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{Socket, SocketOps, Vec};
@@ -119,7 +120,8 @@ impl Host {
             (&[b"join", name, dir, host, b"skeletal"], true) => {
                 self.join_as_told([name, dir, host], true)
             }
-            ([b"accounts"], true) => self.review_owners(),
+            ([b"accounts"], true) => self.review_owners(None),
+            ([b"accounts", name], true) => self.review_owners(Some(name)),
             ([b"create", name, dir], true) => self.open_as_told(name, dir, true),
             ([b"attach", name, dir], true) => self.open_as_told(name, dir, false),
             ([b"policy", file, text], _) => {
@@ -201,10 +203,13 @@ impl Host {
 
     /// One volume's failure holds up no other.
     #[inline(never)]
-    fn review_owners(&self) -> Result<(), Refusal> {
+    fn review_owners(&self, only: Option<&[u8]>) -> Result<(), Refusal> {
         self.volumes.accounts.end_silence();
         let mut outcome = Ok(());
-        for volume in &self.volumes.all()? {
+        let volumes = self.volumes.all()?;
+        for volume in
+            volumes.iter().filter(|it| only.is_none_or(|name| name == it.name().as_bytes()))
+        {
             if let Err(error) = volume.replica.review_owners().unless(Error::ENODEV) {
                 let name = volume.name();
                 outcome = Err(refusal!(
@@ -278,7 +283,8 @@ impl Host {
     #[inline(never)]
     fn share(&self, [name, host, key, word]: [&[u8]; 4], root: bool) -> Result<(), Refusal> {
         let (name, host) = (label(name)?, host_id(host, key)?);
-        let replica = &self.volumes.named(name)?.replica;
+        let volume = self.volumes.named(name)?;
+        let replica = &volume.replica;
         let access = [Access::None, Access::ReadOnly, Access::SecondClass, Access::ReadWrite]
             .into_iter()
             .find(|it| it.word().as_bytes() == word);
@@ -294,7 +300,13 @@ impl Host {
             return Err(refusal!(EBUSY, "the replica on {} has been writable, and cannot become second-class; remove it first, and add it again afterwards", host.name));
         }
         replica.grant(host, access, root).map_err(|error| administration_refused(name, error))?;
-        Ok(enforce_grants(&self.volumes, &self.routes)?)
+        Ok(self.enforce_grants(&volume)?)
+    }
+
+    /// Returns once hosts that have lost their grants have nothing open or under way in the volume.
+    fn enforce_grants(&self, volume: &Volume) -> Result {
+        enforce_grants(volume, &self.routes)?;
+        self.servers.await_departures(Some(volume.target().volume), u64::MAX)
     }
 
     #[inline(never)]
@@ -303,8 +315,9 @@ impl Host {
         if old == new {
             return Err(refusal!(EINVAL, "a key cannot succeed itself"));
         }
-        self.volumes.named(label(name)?)?.replica.succeed(&old, new)?;
-        Ok(enforce_grants(&self.volumes, &self.routes)?)
+        let volume = self.volumes.named(label(name)?)?;
+        volume.replica.succeed(&old, new)?;
+        Ok(self.enforce_grants(&volume)?)
     }
 
     #[inline(never)]
@@ -350,7 +363,7 @@ impl Host {
             .try_for_each(|member| replica.forget(*member))
             .map_err(|error| administration_refused(name, error))?;
         // Failing that, the housekeeper tries again.
-        let _ = self.volumes.administer().and_then(|_turn| refresh_graft_points(&self.volumes));
+        let _ = refresh_graft_points(&self.volumes);
         Ok(())
     }
 }

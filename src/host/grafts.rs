@@ -5,7 +5,10 @@
 use super::{snapshot, Host, MountOptions, Stack};
 use crate::api::layer::{Layer, Node};
 use crate::base::error::{Error, Result};
-use crate::base::platform::{log, now_ms, share, trace, Arc, Mutex, Rank, Topic, Vec};
+use crate::base::platform::{
+    log, now_ms, share, trace, Arc, Event, EventOps, Mutex, Rank, Topic, Vec,
+};
+use crate::base::worker::{Stop, Worker};
 use crate::logical::{read_hints, update_hints, Remote};
 use crate::model::graft::{Hint, Target};
 use crate::model::ids::{Label, ReplicaId, VolumeId};
@@ -13,6 +16,7 @@ use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// How long the daemon is given to attach a local replica, before others are asked.
 const ATTACH_WAIT_MS: u64 = 2000;
+const RETRY_MS: u64 = 10_000;
 
 /// The mount that a graft is.
 pub trait Mounted: Send + Sync {
@@ -39,29 +43,45 @@ pub(super) struct Graft {
     pub(super) mount: Arc<dyn Mounted>,
 }
 
-pub(super) struct Grafts(Mutex<Vec<Arc<Graft>>>);
+pub(super) struct Grafts {
+    table: Mutex<Vec<Arc<Graft>>>,
+    /// Wakes the pruner.
+    pub(super) added: Event,
+}
 
 impl Grafts {
     pub(super) fn new() -> Result<Arc<Grafts>> {
-        share(Grafts(Mutex::new(Vec::new(), Rank::Leaf)?))
+        share(Grafts { table: Mutex::new(Vec::new(), Rank::Leaf)?, added: Event::new()? })
     }
 
     pub(super) fn all(&self) -> Result<Vec<Arc<Graft>>> {
-        snapshot(&self.0)
+        snapshot(&self.table)
     }
 
     /// Forgets those that are no longer mounted.
     fn tidy(&self) -> Result {
         for gone in self.all()?.iter().filter(|graft| !graft.mount.is_there()) {
-            self.0.lock().retain(|graft| !Arc::ptr_eq(graft, gone));
+            self.table.lock().retain(|graft| !Arc::ptr_eq(graft, gone));
             trace(Topic::Grafting, format_args!("{}: gone", gone.name));
         }
         Ok(())
     }
 
+    fn run_pruner(&self, stop: &Stop) {
+        loop {
+            let seen = self.added.count();
+            if stop.is_set() {
+                return;
+            }
+            let next = self.prune_due().unwrap_or(now_ms() + RETRY_MS);
+            let pause = if next == u64::MAX { next } else { next.saturating_sub(now_ms()) };
+            let _ = self.added.wait(seen, pause);
+        }
+    }
+
     /// Prunes those that have been idle for their time, and returns when to look again. That takes
     /// two tries with no use in between, each half the time after the last sign of life.
-    pub(super) fn prune_due(&self) -> Result<u64> {
+    fn prune_due(&self) -> Result<u64> {
         let mut next = u64::MAX;
         for graft in self.all()?.iter().rev().filter(|graft| graft.prune_ms != 0) {
             let due = |graft: &Graft| {
@@ -185,8 +205,18 @@ impl Host {
             last_tried,
             mount,
         })?;
-        self.grafts.0.lock().push(graft.clone())?;
-        self.wake_housekeeper()
+        self.grafts.table.lock().push(graft.clone())?;
+        self.wake_pruner()
+    }
+
+    fn wake_pruner(&self) -> Result {
+        let mut slot = self.pruner.lock();
+        if slot.is_none() && !self.volumes.is_closed() {
+            let grafts = self.grafts.clone();
+            *slot = Some(Worker::spawn("ficus-graft", move |stop| grafts.run_pruner(stop))?);
+        }
+        self.grafts.added.signal();
+        Ok(())
     }
 
     /// Prunes the idle grafts of a volume at once, with those inside them; or else all.

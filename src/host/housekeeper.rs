@@ -1,146 +1,223 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A host's background work: pruning grafts, and following rosters as replicas and grants come
-//! and go. Its thread starts when there is first something to do.
+//! Each attached volume's background work on behalf of its host: following rosters as replicas and
+//! grants come and go. Every volume has a thread of its own, which waits for no other's disk.
 
-use super::grafts::Grafts;
 use super::route::Routes;
 use super::volumes::{Volume, Volumes};
-use super::Host;
 use crate::api::layer::Layer;
 use crate::base::codec::checksum;
 use crate::base::error::{Error, Result, Unless};
-use crate::base::platform::{now_ms, EventOps, Vec};
+use crate::base::platform::{now_ms, share, Arc, Event, EventOps, Map, Mutex, Rank, Vec};
 use crate::base::worker::{Stop, Worker};
 use crate::logical::{hints_digest, read_hints, update_hints, Network, DEFAULT_TIMEOUT_MS};
 use crate::model::graft::Target;
-use crate::model::ids::HostKey;
+use crate::model::ids::{HostKey, VolumeId};
 use crate::model::roster::{Access, Roster};
 use crate::transport::Client;
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 const RETRY_MS: u64 = 10_000;
+/// How long a command waits for graft points to be updated. They are only hints.
+const COMMAND_WAIT_MS: u64 = 5000;
+const MAX_RELOCATIONS: usize = 256;
 
-impl Host {
-    pub(super) fn wake_housekeeper(&self) -> Result {
-        let mut slot = self.housekeeper.lock();
-        if slot.is_none() && !self.volumes.closed.load(SeqCst) {
-            let (volumes, routes, grafts) =
-                (self.volumes.clone(), self.routes.clone(), self.grafts.clone());
-            *slot = Some(Worker::spawn("ficus-graft", move |stop| {
-                run(&volumes, &routes, &grafts, stop)
-            })?);
-        }
-        self.volumes.wait_queue.signal();
+/// What all of a host's housekeepers share.
+pub(super) struct Chores {
+    /// Wakes them all. Replicas signal it when their rosters change.
+    wanted: Arc<Event>,
+    round_done: Event,
+    /// Grows when all graft points should be looked at again.
+    hints_epoch: AtomicU64,
+}
+
+impl Chores {
+    pub(super) fn new() -> Result<Chores> {
+        let (wanted, round_done) = (share(Event::new()?)?, Event::new()?);
+        Ok(Chores { wanted, round_done, hints_epoch: AtomicU64::new(0) })
+    }
+
+    pub(super) fn wake(&self) {
+        self.wanted.signal();
+    }
+
+    pub(super) fn forget_hints(&self) {
+        self.hints_epoch.fetch_add(1, SeqCst);
+        self.wake();
+    }
+}
+
+/// One volume's thread, and what others tell it.
+pub(super) struct Housekeeper {
+    worker: Mutex<Option<Worker>>,
+    /// Volumes whose replicas have changed, and the hosts that say so.
+    relocations: Mutex<Vec<(HostKey, Target)>>,
+    /// The count of `Chores::wanted` that its last round has answered.
+    answered: AtomicU64,
+}
+
+impl Housekeeper {
+    pub(super) fn new() -> Result<Housekeeper> {
+        Ok(Housekeeper {
+            worker: Mutex::new(None, Rank::Leaf)?,
+            relocations: Mutex::new(Vec::new(), Rank::Leaf)?,
+            answered: AtomicU64::new(0),
+        })
+    }
+
+    pub(super) fn start(
+        volume: &Arc<Volume>,
+        volumes: &Arc<Volumes>,
+        routes: &Arc<Routes>,
+    ) -> Result {
+        volume.replica.membership.watch(volumes.chores.wanted.clone());
+        let mut rounds = Rounds {
+            volume: volume.clone(),
+            volumes: volumes.clone(),
+            routes: routes.clone(),
+            announced: 0,
+            hinted: Map::new(),
+            hints_epoch: 0,
+        };
+        let worker = Worker::spawn("ficus-keeper", move |stop| rounds.run(stop))?;
+        *volume.housekeeper.worker.lock() = Some(worker);
         Ok(())
     }
-}
 
-fn run(volumes: &Volumes, routes: &Routes, grafts: &Grafts, stop: &Stop) {
-    loop {
-        let seen = volumes.wait_queue.count();
-        if stop.is_set() {
-            return;
+    pub(super) fn stop(&self, chores: &Chores) {
+        let worker = self.worker.lock().take();
+        worker.iter().for_each(|worker| worker.stop(&chores.wanted));
+        self.answered.store(u64::MAX, SeqCst);
+        chores.round_done.signal();
+    }
+
+    pub(super) fn note_relocation(&self, host: HostKey, target: Target) {
+        let mut relocations = self.relocations.lock();
+        if relocations.len() < MAX_RELOCATIONS && !relocations.contains(&(host, target)) {
+            // It is only a hint.
+            let _ = relocations.push((host, target));
         }
-        let next = grafts.prune_due().unwrap_or(now_ms() + RETRY_MS);
-        let told = enforce_grants(volumes, routes).and(tell_of_moves(volumes, routes));
-        let told = told.and(start_replica_counters(volumes));
-        let refreshed = volumes.administer().and_then(|_turn| refresh_graft_points(volumes));
-        // One to a round, since any peer can send them, and revocations must not wait.
-        let relocation = volumes.relocations.lock().pop();
-        if let Some((host, target)) = relocation {
-            // The next graft there catches up.
-            let _ = follow_move(volumes, routes, host, &target);
-            continue;
-        }
-        let next = match refreshed.and(told) {
-            Ok(()) => next,
-            Err(Error::EINPROGRESS) => continue,
-            Err(_) => next.min(now_ms() + RETRY_MS),
-        };
-        let _ = volumes
-            .wait_queue
-            .wait(seen, if next == u64::MAX { next } else { next.saturating_sub(now_ms()) });
     }
 }
 
-fn start_replica_counters(volumes: &Volumes) -> Result {
-    let _turn = volumes.administer()?;
-    volumes.all()?.iter().try_for_each(|volume| volume.logical.start_replica_counter())
+/// Has every volume's graft points follow the rosters as they are now, and waits a while for that.
+#[inline(never)]
+pub(super) fn refresh_graft_points(volumes: &Volumes) -> Result {
+    let (chores, deadline) = (&volumes.chores, now_ms() + COMMAND_WAIT_MS);
+    chores.wake();
+    let (asked, all) = (chores.wanted.count(), volumes.all()?);
+    loop {
+        let seen = chores.round_done.count();
+        let is_done = all.iter().all(|it| it.housekeeper.answered.load(SeqCst) >= asked);
+        match deadline.saturating_sub(now_ms()) {
+            left @ 1.. if !is_done => chores.round_done.wait(seen, left)?,
+            _ => return Ok(()),
+        }
+    }
 }
 
 /// A file that another host has open is busy here, and must not stay so once its grant is gone.
 #[inline(never)]
-pub(super) fn enforce_grants(volumes: &Volumes, routes: &Routes) -> Result {
-    let _turn = volumes.administer()?;
+pub(super) fn enforce_grants(volume: &Volume, routes: &Routes) -> Result {
     for route in &routes.all()? {
-        for volume in &volumes.all()? {
-            let access = volume.replica.with_roster(|roster| roster.access(&route.key))?;
-            route.enforce(volume.target().volume, access);
-        }
+        let access = volume.replica.with_roster(|roster| roster.access(&route.key))?;
+        route.enforce(volume.target().volume, access);
     }
     Ok(())
 }
 
-/// Hosts with a replica learn of others from the roster. The rest may have graft points to update.
-#[inline(never)]
-fn tell_of_moves(volumes: &Volumes, routes: &Routes) -> Result {
-    let mut clients = Vec::new();
-    let turn = volumes.administer()?;
-    for volume in &volumes.all()? {
-        let roster = volume.replica.roster()?;
-        let digest = hints_digest(&roster)?;
-        if volume.announced.swap(digest, SeqCst) == digest {
-            continue;
+/// The state of a housekeeper's thread.
+struct Rounds {
+    volume: Arc<Volume>,
+    volumes: Arc<Volumes>,
+    routes: Arc<Routes>,
+    /// The digest of this volume's replicas, as other hosts were last told of them.
+    announced: u64,
+    /// The same for each volume here, as this volume's graft points last had them.
+    hinted: Map<VolumeId, u64>,
+    hints_epoch: u64,
+}
+
+impl Rounds {
+    fn run(&mut self, stop: &Stop) {
+        loop {
+            let seen = self.volumes.chores.wanted.count();
+            if stop.is_set() {
+                return;
+            }
+            let told = enforce_grants(&self.volume, &self.routes).and(self.tell_of_moves());
+            let told = told.and(self.volume.logical.start_replica_counter());
+            let refreshed = self.refresh_local_grafts();
+            self.volume.housekeeper.answered.store(seen, SeqCst);
+            self.volumes.chores.round_done.signal();
+            // One to a round, since any peer can send them, and revocations must not wait.
+            let relocation = self.volume.housekeeper.relocations.lock().pop();
+            if let Some((host, target)) = relocation {
+                // If this fails, the next graft there updates the graft point.
+                let _ = self.follow_move(host, &target, stop);
+                continue;
+            }
+            let pause = match refreshed.and(told) {
+                Ok(()) => u64::MAX,
+                Err(Error::EINPROGRESS) => continue,
+                Err(_) => RETRY_MS,
+            };
+            let _ = self.volumes.chores.wanted.wait(seen, pause);
         }
-        for (host, link) in routes.links()? {
+    }
+
+    /// Hosts with a replica learn of others from the roster. The rest may have graft points to update.
+    #[inline(never)]
+    fn tell_of_moves(&mut self) -> Result {
+        let roster = self.volume.replica.roster()?;
+        let digest = hints_digest(&roster)?;
+        if core::mem::replace(&mut self.announced, digest) == digest {
+            return Ok(());
+        }
+        for (host, link) in self.routes.links()? {
             if roster.access(&host.key) != Access::None
                 && roster.active().all(|it| it.host.key != host.key)
             {
-                clients.push(Client::new(link, &volume.target(), None)?)?;
+                let _ = Client::new(link, &self.volume.target(), None)?.tell_relocated();
             }
         }
+        Ok(())
     }
-    drop(turn);
-    for client in &clients {
-        let _ = client.tell_relocated();
-    }
-    Ok(())
-}
 
-/// Updates the graft points here that name volumes here. The caller holds the administration lock,
-/// so this does a few at a time, and gives `EINPROGRESS` while there are more.
-#[inline(never)]
-pub(super) fn refresh_graft_points(volumes: &Volumes) -> Result {
-    let (all, mut outcome) = (volumes.all()?, Ok(()));
-    for volume in &all {
-        let roster = volume.replica.roster()?;
-        let digest = hints_digest(&roster)?;
-        if volume.hinted.load(SeqCst) != digest {
-            let mut done = Ok(());
-            all.iter().for_each(|parent| done = done.and(refresh(parent, &roster, None)));
-            volume.hinted.store(if done.is_ok() { digest } else { 0 }, SeqCst);
-            outcome = outcome.and(done);
+    /// Updates this volume's graft points that name volumes attached here. It does a few at a time,
+    /// and gives `EINPROGRESS` while there are more.
+    #[inline(never)]
+    fn refresh_local_grafts(&mut self) -> Result {
+        let (epoch, mut outcome) = (self.volumes.chores.hints_epoch.load(SeqCst), Ok(()));
+        if core::mem::replace(&mut self.hints_epoch, epoch) != epoch {
+            self.hinted = Map::new();
         }
+        for child in &self.volumes.all()? {
+            // One that is being detached has no roster.
+            let Some(roster) = child.replica.roster().unless(Error::ENODEV)? else { continue };
+            let digest = hints_digest(&roster)?;
+            if self.hinted.get(&roster.volume) != Some(&digest) {
+                let done = refresh(&self.volume, &roster, None);
+                outcome =
+                    outcome.and(done.and_then(|()| self.hinted.insert(roster.volume, digest)));
+            }
+        }
+        outcome
     }
-    outcome
-}
 
-#[inline(never)]
-fn follow_move(volumes: &Volumes, routes: &Routes, host: HostKey, target: &Target) -> Result {
-    let turn = volumes.administer()?;
-    // Where the volume has a replica, its own roster says where the others are.
-    let concerned = volumes.find(|it| it.target().volume == target.volume).is_none()
-        && volumes.all()?.iter().any(|it| it.replica.has_grafts_of(target.volume) == Ok(true));
-    drop(turn);
-    let link = routes.links()?.into_iter().find(|(peer, _)| concerned && peer.key == host);
-    let Some((_, link)) = link else { return Ok(()) };
-    let roster = Client::new(link, target, Some(DEFAULT_TIMEOUT_MS))?.roster()?;
-    loop {
-        let _turn = volumes.administer()?;
-        match volumes.all()?.iter().try_for_each(|parent| refresh(parent, &roster, Some(host))) {
-            Err(Error::EINPROGRESS) => {}
-            outcome => return outcome,
+    #[inline(never)]
+    fn follow_move(&self, host: HostKey, target: &Target, stop: &Stop) -> Result {
+        // Where the volume has a replica, its own roster says where the others are.
+        let concerned = self.volumes.find(|it| it.target().volume == target.volume).is_none()
+            && self.volume.replica.has_grafts_of(target.volume)?;
+        let link = self.routes.links()?.into_iter().find(|(peer, _)| concerned && peer.key == host);
+        let Some((_, link)) = link else { return Ok(()) };
+        let roster = Client::new(link, target, Some(DEFAULT_TIMEOUT_MS))?.roster()?;
+        loop {
+            match refresh(&self.volume, &roster, Some(host)) {
+                Err(Error::EINPROGRESS) if !stop.is_set() => {}
+                outcome => return outcome,
+            }
         }
     }
 }

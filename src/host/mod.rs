@@ -16,6 +16,7 @@ mod mount;
 mod options;
 mod paths;
 mod reports;
+mod reservations;
 mod route;
 mod versions;
 mod volumes;
@@ -32,8 +33,7 @@ use crate::base::platform::{now_ms, share, Arc, EventOps, Mutex, Rank, Socket, V
 use crate::base::text::{refusal, Refusal};
 use crate::base::worker::Worker;
 use crate::model::ids::{HostId, Label};
-use crate::transport::{Exports, Link, Session};
-use core::sync::atomic::Ordering::SeqCst;
+use crate::transport::{Connection, Link, Servers, Session};
 use daemon::Daemon;
 use grafts::Grafts;
 use layers::Layers;
@@ -43,6 +43,8 @@ use volumes::Volumes;
 
 /// Connections that open within this time of each other come from both hosts dialing at once.
 const CROSSING_MS: u64 = 5000;
+/// How long `disconnect` waits for the peer's files to be closed. A stalled disk can take longer.
+const DEPARTURE_MS: u64 = 1000;
 
 pub struct Host {
     identity: Mutex<Option<HostId>>,
@@ -53,7 +55,9 @@ pub struct Host {
     routes: Arc<Routes>,
     daemon: Arc<Daemon>,
     grafts: Arc<Grafts>,
-    housekeeper: Mutex<Option<Worker>>,
+    servers: Arc<Servers>,
+    /// The thread that prunes idle grafts, once there has been a graft.
+    pruner: Mutex<Option<Worker>>,
 }
 
 fn snapshot<T>(table: &Mutex<Vec<Arc<T>>>) -> Result<Vec<Arc<T>>> {
@@ -71,27 +75,25 @@ impl Host {
             borrowed: Mutex::new(Vec::new(), Rank::Leaf)?,
             layers: Layers::new()?,
             routes: Routes::new(daemon.clone(), volumes.accounts.clone())?,
+            servers: Servers::new(volumes.clone())?,
             volumes,
             daemon,
             grafts: Grafts::new()?,
-            housekeeper: Mutex::new(None, Rank::Housekeeper)?,
+            pruner: Mutex::new(None, Rank::Housekeeper)?,
         })
     }
 
     /// Closes every connection and replica, for good.
     pub fn shut_down(&self) {
-        self.volumes.closed.store(true, SeqCst);
+        self.volumes.refuse_more();
         self.daemon.close();
-        // A command that holds the administration lock may be waiting for a peer.
-        for index in 0.. {
-            let Some(route) = self.routes.table.lock().get(index).cloned() else { break };
-            route.connection().iter().for_each(|connection| connection.close());
-        }
-        let housekeeper = self.housekeeper.lock().take();
-        housekeeper.iter().for_each(|worker| worker.stop(&self.volumes.wait_queue));
-        let _turn = self.volumes.administration.lock();
-        let routes = core::mem::take(&mut *self.routes.table.lock());
-        routes.iter().for_each(|route| route.replace(None));
+        // A command that is joining a volume may be waiting for a peer.
+        self.routes.each_connection(Connection::close);
+        let pruner = self.pruner.lock().take();
+        pruner.iter().for_each(|worker| worker.stop(&self.grafts.added));
+        self.volumes.reservations.close();
+        self.routes.close_all();
+        self.servers.stop();
         self.volumes.close_all();
     }
 
@@ -125,12 +127,11 @@ impl Host {
         if crossed && dialed != (own.key < peer.key) {
             return Ok(());
         }
-        let exports: Arc<dyn Exports> = self.volumes.clone();
         route.replace(Some(Session::start(
             socket,
             peer,
             dialed,
-            &exports,
+            &self.servers,
             self.routes.wait_queue.clone(),
         )?));
         self.routes.wait_queue.signal();
@@ -157,13 +158,14 @@ impl Host {
     }
 
     fn disconnect(&self, host: Label) -> Result {
-        let _turn = self.volumes.administer()?;
+        let turn = self.volumes.administer()?;
         for route in &self.routes.all()? {
             if !route.is_up() || route.connection().is_some_and(|it| it.peer.name == host) {
                 route.replace(None);
             }
         }
-        Ok(())
+        drop(turn);
+        self.servers.await_departures(None, DEPARTURE_MS)
     }
 }
 

@@ -193,7 +193,14 @@ impl Host {
     /// A store that is not attached is opened for this mount alone, and does not replicate.
     #[inline(never)]
     fn open_store(&self, path: &[u8]) -> Result<Arc<dyn Layer>, Refusal> {
-        let _turn = self.volumes.administer()?;
+        // The store may be in use only because it is being attached or detached.
+        let is_busy =
+            |outcome: &Result<_, Refusal>| matches!(outcome, Err(it) if it.error == Error::EBUSY);
+        self.volumes.reservations.retry(|| self.find_or_open_store(path), is_busy)?
+    }
+
+    fn find_or_open_store(&self, path: &[u8]) -> Result<Arc<dyn Layer>, Refusal> {
+        drop(self.volumes.administer()?);
         if let Some(volume) = self.volumes.all()?.iter().find(|volume| volume.replica.is_at(path)) {
             return Ok(volume.physical.clone());
         }

@@ -6,14 +6,13 @@ use super::mount::label;
 use super::{Caller, Host};
 use crate::api::layer::{Layer, Node};
 use crate::base::error::{Error, Result};
-use crate::base::platform::{Arc, EventOps, InodeOps, Vec};
+use crate::base::platform::{Arc, InodeOps, Vec};
 use crate::base::posix::Kind;
 use crate::base::text::{refusal, split_at_last, Escaped, OrDash, Refusal, Text};
 use crate::logical::{read_hints, update_hints, Tally};
 use crate::model::graft::Target;
 use crate::model::policy::{Value, KEYS};
 use crate::model::roster::Roster;
-use core::sync::atomic::Ordering::SeqCst;
 
 /// What a descriptor stands for.
 pub struct Subject {
@@ -179,11 +178,8 @@ impl Host {
         })?;
         update_hints(&*dir.layer, &point, &[], &roster)?;
         // Going through a new list now, while it is short, spares the next attach from it.
-        if let Some(volume) =
-            self.volumes.find(|it| is_first && it.target().volume == roster.volume)
-        {
-            volume.hinted.store(0, SeqCst);
-            self.volumes.wait_queue.signal();
+        if is_first {
+            self.volumes.chores.forget_hints();
         }
         Ok(())
     }

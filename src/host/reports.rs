@@ -244,10 +244,8 @@ fn stats(volume: &Volume, text: &mut Text) -> Result {
 }
 
 fn opening(host: &Host, text: &mut Text) -> Result {
-    let opening = host.volumes.opening.lock().clone();
-    opening.iter().try_for_each(|(name, stats)| {
-        text.line(format_args!("{name} {}", stats.files_scanned.get()))
-    })
+    let scans = host.volumes.reservations.scans()?;
+    scans.iter().try_for_each(|(name, files)| text.line(format_args!("{name} {files}")))
 }
 
 fn short(volume: &Volume, text: &mut Text) -> Result {

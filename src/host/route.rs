@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The ways to other hosts, which outlast their connections.
+//! One route for each other host. It stays while connections to that host come and go.
 
 use super::accounts::HostAccounts;
 use super::daemon::Daemon;
@@ -32,11 +32,11 @@ impl Route {
     }
 
     /// Ends what the host is doing here that `access` to a volume no longer allows. Only closing
-    /// the connection stops requests that are under way. The caller holds the administration lock.
+    /// the connection stops requests that are under way.
     pub(super) fn enforce(&self, volume: VolumeId, access: Access) {
         match self.connection() {
             Some(it) if access == Access::None && it.client_session.has_entered(volume) => {
-                self.replace(None)
+                it.close()
             }
             Some(it) => it.restrict(volume, access),
             None => {}
@@ -73,8 +73,8 @@ impl Link for Route {
         self.connection().iter().for_each(|connection| connection.hang_up());
     }
 
-    fn await_abandoned(&self, patience: Option<u64>) -> Result {
-        self.connection().ok_or(Error::ENOTCONN)?.await_abandoned(patience)
+    fn await_abandoned(&self, volume: VolumeId, patience: Option<u64>) -> Result {
+        self.connection().ok_or(Error::ENOTCONN)?.await_abandoned(volume, patience)
     }
 
     fn release(&self, handle: u64) {
@@ -91,7 +91,7 @@ impl Link for Route {
 }
 
 pub(super) struct Routes {
-    pub(super) table: Mutex<Vec<Arc<Route>>>,
+    table: Mutex<Vec<Arc<Route>>>,
     pub(super) wait_queue: Arc<Event>,
     daemon: Arc<Daemon>,
     accounts: Arc<HostAccounts>,
@@ -109,6 +109,20 @@ impl Routes {
 
     pub(super) fn all(&self) -> Result<Vec<Arc<Route>>> {
         snapshot(&self.table)
+    }
+
+    /// Calls `visit` for each live connection. It allocates nothing, and so cannot fail.
+    pub(super) fn each_connection(&self, visit: impl Fn(&Connection)) {
+        for index in 0.. {
+            let Some(route) = self.table.lock().get(index).cloned() else { break };
+            route.connection().iter().for_each(|connection| visit(connection));
+        }
+    }
+
+    /// Ends every session, and waits for its threads.
+    pub(super) fn close_all(&self) {
+        let routes = core::mem::take(&mut *self.table.lock());
+        routes.iter().for_each(|route| route.replace(None));
     }
 
     /// The route to a host, made if there is none.

@@ -4,26 +4,26 @@
 
 use super::accounts::HostAccounts;
 use super::daemon::Daemon;
-use super::housekeeper::refresh_graft_points;
+use super::housekeeper::{refresh_graft_points, Chores, Housekeeper};
+use super::reservations::{Reservation, Reservations};
 use super::route::Route;
 use super::{snapshot, Host};
 use crate::api::layer::{Layer, Peer};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{boxed, share, Arc, Box, Event, EventOps, Guard, Mutex, Rank, Vec};
+use crate::base::platform::{boxed, share, Arc, Box, Guard, Mutex, Rank, Vec};
 use crate::base::text::{refusal, Escaped, Refusal};
 use crate::logical::{Logical, NamedCopies, Neighbours, DEFAULT_TIMEOUT_MS};
 use crate::model::exchange::{ChangesRequest, Progress};
 use crate::model::graft::Target;
 use crate::model::ids::{HostKey, Label, VolumeId};
 use crate::model::roster::{Access, Roster};
-use crate::physical::{Physical, Replica, Site, Stats};
+use crate::physical::{Physical, Replica, Site};
 use crate::transport::{Client, Exports};
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// How long a peer's request waits for this host's daemon.
 const DAEMON_WAIT_MS: u64 = 1000;
-const MAX_RELOCATIONS: usize = 256;
 
 pub(super) struct Volume {
     pub(super) replica: Arc<Replica>,
@@ -31,9 +31,7 @@ pub(super) struct Volume {
     pub(super) logical: Arc<Logical>,
     /// What its mounts show.
     pub(super) top: Arc<NamedCopies>,
-    /// The digests of its replicas as the graft points here, and as other hosts, last had them.
-    pub(super) hinted: AtomicU64,
-    pub(super) announced: AtomicU64,
+    pub(super) housekeeper: Housekeeper,
 }
 
 impl Volume {
@@ -52,7 +50,8 @@ impl Volume {
         })
     }
 
-    fn close(&self) {
+    fn close(&self, chores: &Chores) {
+        self.housekeeper.stop(chores);
         self.logical.stop();
         self.physical.close();
     }
@@ -60,24 +59,13 @@ impl Volume {
 
 pub(super) struct Volumes {
     table: Mutex<Vec<Arc<Volume>>>,
-    pub(super) administration: Mutex<()>,
-    /// The store that is being made or opened, under `administration`.
-    pub(super) opening: Mutex<Option<(Label, Arc<Stats>)>>,
-    pub(super) closed: AtomicBool,
+    /// Orders new connections against volumes that come and go. No disk is waited for under it.
+    administration: Mutex<()>,
+    closed: AtomicBool,
+    pub(super) reservations: Reservations,
+    pub(super) chores: Chores,
     daemon: Arc<Daemon>,
     pub(super) accounts: Arc<HostAccounts>,
-    /// Wakes the housekeeper.
-    pub(super) wait_queue: Arc<Event>,
-    /// Volumes whose replicas have changed, and the hosts that say so.
-    pub(super) relocations: Mutex<Vec<(HostKey, Target)>>,
-}
-
-struct Watch<'a>(&'a Volumes);
-
-impl Drop for Watch<'_> {
-    fn drop(&mut self) {
-        *self.0.opening.lock() = None;
-    }
 }
 
 impl Volumes {
@@ -85,17 +73,26 @@ impl Volumes {
         share(Volumes {
             table: Mutex::new(Vec::new(), Rank::Leaf)?,
             administration: Mutex::new((), Rank::Administration)?,
-            opening: Mutex::new(None, Rank::Leaf)?,
+            reservations: Reservations::new()?,
             closed: AtomicBool::new(false),
             accounts: HostAccounts::new(daemon.clone())?,
             daemon,
-            wait_queue: share(Event::new()?)?,
-            relocations: Mutex::new(Vec::new(), Rank::Leaf)?,
+            chores: Chores::new()?,
         })
     }
 
     pub(super) fn administer(&self) -> Result<Guard<'_, ()>> {
         Some(self.administration.lock()).filter(|_| !self.closed.load(SeqCst)).ok_or(Error::ENODEV)
+    }
+
+    /// Fails every later [`Volumes::administer`], and waits for the one that is under way.
+    pub(super) fn refuse_more(&self) {
+        let _turn = self.administration.lock();
+        self.closed.store(true, SeqCst);
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.closed.load(SeqCst)
     }
 
     pub(super) fn site(&self, path: &[u8]) -> Result<Site, Refusal> {
@@ -104,13 +101,12 @@ impl Volumes {
         Ok(site)
     }
 
-    /// Claims a store, and reports how far its scan has got until the watch is dropped.
-    fn claim(&self, name: Label, path: &[u8]) -> Result<(Site, Watch<'_>), Refusal> {
-        let (stats, watch) = (share(Stats::default())?, Watch(self));
-        *self.opening.lock() = Some((name, stats.clone()));
+    /// Claims a store, whose scan is reported for as long as the name is reserved.
+    fn claim(&self, reservation: &Reservation<'_>, path: &[u8]) -> Result<Site, Refusal> {
+        let stats = reservation.watch_scan()?;
         let mut site = self.site(path)?;
         site.stats = stats;
-        Ok((site, watch))
+        Ok(site)
     }
 
     pub(super) fn all(&self) -> Result<Vec<Arc<Volume>>> {
@@ -140,7 +136,7 @@ impl Volumes {
 
     pub(super) fn close_all(&self) {
         let volumes = core::mem::take(&mut *self.table.lock());
-        volumes.iter().for_each(|volume| volume.close());
+        volumes.iter().for_each(|volume| volume.close(&self.chores));
     }
 }
 
@@ -154,12 +150,10 @@ impl Exports for Volumes {
     }
 
     fn relocated(&self, host: &HostKey, target: Target) {
-        let mut relocations = self.relocations.lock();
-        if relocations.len() < MAX_RELOCATIONS && !relocations.contains(&(*host, target)) {
-            // It is only a hint.
-            let _ = relocations.push((*host, target));
-            self.wait_queue.signal();
+        for volume in &self.all().unwrap_or_default() {
+            volume.housekeeper.note_relocation(*host, target);
         }
+        self.chores.wake();
     }
 
     fn remove_replica(&self, name: Label) -> Result<(), Refusal> {
@@ -195,45 +189,46 @@ impl Host {
             logical.clone(),
             self.neighbours(target, DEFAULT_TIMEOUT_MS)?,
         ))?;
-        share(Volume {
-            replica,
-            physical,
-            logical,
-            top,
-            hinted: AtomicU64::new(0),
-            announced: AtomicU64::new(0),
-        })
+        share(Volume { replica, physical, logical, top, housekeeper: Housekeeper::new()? })
     }
 
     fn serve(&self, replica: Arc<Replica>) -> Result {
-        replica.membership.watch(self.volumes.wait_queue.clone());
         let volume = self.assemble(replica)?;
+        Housekeeper::start(&volume, &self.volumes, &self.routes)?;
+        let listed = self.enlist(&volume);
+        if listed.is_err() {
+            self.withdraw(&volume);
+        }
+        self.volumes.chores.wake();
+        listed
+    }
+
+    #[inline(never)]
+    fn enlist(&self, volume: &Arc<Volume>) -> Result {
+        let _turn = self.volumes.administer()?;
         // Peers come first, so that the first notification finds its sender.
         self.routes.all()?.iter().try_for_each(|route| volume.connected(route))?;
         self.volumes.table.lock().push(volume.clone())?;
         // A peer that asked in between was told that the volume is not here.
-        self.routes.all()?.iter().try_for_each(|route| volume.connected(route))?;
-        // It may have graft points for any of the others.
-        self.volumes.all()?.iter().for_each(|other| other.hinted.store(0, SeqCst));
-        self.wake_housekeeper()
+        self.routes.all()?.iter().try_for_each(|route| volume.connected(route))
     }
 
     #[inline(never)]
     pub(super) fn create(&self, name: Label, path: &[u8]) -> Result<(), Refusal> {
-        let _turn = self.volumes.administer()?;
+        let reservation = self.volumes.reservations.reserve(name)?;
         self.check_unused(name)?;
-        let (site, _watch) = self.volumes.claim(name, path)?;
+        let site = self.volumes.claim(&reservation, path)?;
         Ok(self.serve(site.create(name, self.identity()?)?)?)
     }
 
     #[inline(never)]
     pub(super) fn attach(&self, name: Label, path: &[u8]) -> Result<(), Refusal> {
-        let _turn = self.volumes.administer()?;
+        let reservation = self.volumes.reservations.reserve(name)?;
         if self.volumes.named(name).is_ok_and(|volume| volume.replica.is_at(path)) {
             return Ok(());
         }
         self.check_unused(name)?;
-        let (site, _watch) = self.volumes.claim(name, path)?;
+        let site = self.volumes.claim(&reservation, path)?;
         if let Some(found) = site.roster().map(|roster| roster.name).filter(|found| *found != name)
         {
             return Err(refusal!(EINVAL, "{} holds the volume {found}, not {name}", Escaped(path)));
@@ -268,7 +263,7 @@ impl Host {
     ) -> Result<(), Refusal> {
         let source = self.locate(host, name)?;
         let roster = roster_of(&source)?;
-        let _turn = self.volumes.administer()?;
+        let _reservation = self.volumes.reservations.reserve(name)?;
         self.check_unused(name)?;
         let (replica, returning) = self.start_replica(path, &roster)?;
         if skeletal {
@@ -299,7 +294,7 @@ impl Host {
     }
 
     pub(super) fn detach(&self, name: Label) -> Result<(), Refusal> {
-        let _turn = self.volumes.administer()?;
+        let _reservation = self.volumes.reservations.reserve(name)?;
         let volume = self.volumes.named(name)?;
         bar_mounts(&volume)?;
         self.withdraw(&volume);
@@ -307,22 +302,21 @@ impl Host {
     }
 
     fn withdraw(&self, volume: &Volume) {
-        self.volumes.table.lock().retain(|other| other.name() != volume.name());
+        let turn = self.volumes.administration.lock();
+        self.volumes.table.lock().retain(|other| !core::ptr::eq(&**other, volume));
+        drop(turn);
         self.close_remote_files(volume);
-        volume.close();
+        volume.close(&self.volumes.chores);
         // An open may have been under way.
         self.close_remote_files(volume);
     }
 
     /// Closes the files that other hosts have open. They go on at another replica.
     fn close_remote_files(&self, volume: &Volume) {
-        for index in 0.. {
-            let Some(route) = self.routes.table.lock().get(index).cloned() else { break };
-            route
-                .connection()
-                .iter()
-                .for_each(|it| it.restrict(volume.target().volume, Access::None));
-        }
+        let id = volume.target().volume;
+        self.routes.each_connection(|connection| connection.restrict(id, Access::None));
+        // If the caller is being killed, the servers finish this alone.
+        let _ = self.servers.await_departures(Some(id), u64::MAX);
     }
 
     /// Hands all that a replica has over to the others, has them forget it, and detaches it.
@@ -339,7 +333,7 @@ impl Host {
         let outcome =
             contents.retire(drop_ignored, milliseconds, &|| self.close_remote_files(&volume));
         outcome.inspect_err(|_| volume.replica.mounts.unbar())?;
-        let _turn = self.volumes.administer()?;
+        let _reservation = self.volumes.reservations.reserve(name)?;
         let _ = refresh_graft_points(&self.volumes);
         self.withdraw(&volume);
         Ok(())

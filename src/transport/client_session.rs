@@ -8,7 +8,6 @@ use crate::base::error::{Error, Result};
 use crate::base::platform::{Arc, Map, Mutex, Rank};
 use crate::model::ids::{HostKey, VolumeId};
 use crate::model::roster::{Access, Roster};
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 const MAX_HANDLES: usize = 1 << 17;
 
@@ -33,18 +32,6 @@ pub struct ClientSession {
     /// By the number of the request that made each.
     handles: Mutex<Map<u64, (VolumeId, Kept)>>,
     volumes: Mutex<Map<VolumeId, ()>>,
-    /// How many of its requests are being carried out, and whether its connection has ended.
-    requests: AtomicUsize,
-    has_left: AtomicBool,
-}
-
-/// A request that is being carried out.
-pub(super) struct Request<'a>(&'a ClientSession);
-
-impl Drop for Request<'_> {
-    fn drop(&mut self) {
-        self.0.requests.fetch_sub(1, SeqCst);
-    }
 }
 
 impl ClientSession {
@@ -53,17 +40,10 @@ impl ClientSession {
             host,
             handles: Mutex::new(Map::new(), Rank::Leaf)?,
             volumes: Mutex::new(Map::new(), Rank::Leaf)?,
-            requests: AtomicUsize::new(0),
-            has_left: AtomicBool::new(false),
         })
     }
 
-    pub(super) fn begin_request(&self) -> Result<Request<'_>> {
-        self.requests.fetch_add(1, SeqCst);
-        Some(Request(self)).filter(|_| !self.has_left.load(SeqCst)).ok_or(Error::ENOTCONN)
-    }
-
-    /// Gives its access to a volume. This is done under the replica's lock, so whoever takes the
+    /// Gives its access to a volume. This is done under the roster's lock, so whoever takes the
     /// grant away afterwards finds that it has entered.
     pub(super) fn enter(&self, roster: &Roster) -> Result<Access> {
         let (access, mut volumes) = (roster.access(&self.host), self.volumes.lock());
@@ -87,8 +67,8 @@ impl ClientSession {
         }
     }
 
-    pub(super) fn has(&self, handle: u64) -> bool {
-        self.handles.lock().get(&handle).is_some()
+    pub(super) fn volume_of(&self, handle: u64) -> Option<VolumeId> {
+        self.handles.lock().get(&handle).map(|(volume, _)| *volume)
     }
 
     pub(super) fn get(&self, volume: VolumeId, handle: u64) -> Result<Arc<Visit>> {
@@ -144,14 +124,10 @@ impl ClientSession {
         had_locks
     }
 
-    /// Each of its connection's servers calls this as it ends. No lock goes while a write that was
-    /// sent under it is still being carried out.
-    pub fn leave(&self) {
-        self.has_left.store(true, SeqCst);
-        if self.requests.load(SeqCst) > 0 {
-            return;
-        }
-        while let Some((handle, kept)) = self.first(&|_, _| true) {
+    /// Closes its files and drops its locks in `volume`, after its connection has ended. No request
+    /// may be under way there, or a write could outlast the lock that it was sent under.
+    pub(super) fn leave(&self, volume: VolumeId) {
+        while let Some((handle, kept)) = self.first(&|of, _| of == volume) {
             if let Kept::Locks(holder) = &kept {
                 holder.lapse();
             }

@@ -91,7 +91,7 @@ impl Line {
         if (operation.writes() || operation == Operation::Lock)
             && self.ended.load(SeqCst) < abandoned
         {
-            self.link.await_abandoned(self.patience)?;
+            self.link.await_abandoned(self.target.volume, self.patience)?;
             self.ended.fetch_max(abandoned, SeqCst);
         }
         let reply = self.link.call(request, self.patience);

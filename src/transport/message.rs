@@ -56,6 +56,12 @@ impl Operation {
         [Operation::Fetch, Operation::Digest, Operation::Sums].iter().any(|&it| it as u8 == first)
     }
 
+    /// Whether a request that starts with this byte is one with which a replica pulls.
+    pub(super) fn is_pull(first: u8) -> bool {
+        let others = [Operation::Changes, Operation::ChangedSince, Operation::Progress];
+        Operation::is_bulk(first) || others.iter().any(|&it| it as u8 == first)
+    }
+
     pub(super) fn is_users(self) -> bool {
         self as u8 >= FIRST_OF_USERS
     }

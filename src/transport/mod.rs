@@ -22,7 +22,7 @@ mod walks;
 pub use cache::generation;
 pub use client::Client;
 pub use client_session::ClientSession;
-pub use connection::{Connection, Session};
+pub use connection::{Connection, Servers, Session};
 pub use early::{Awaited, Early};
 pub use line::{Handle, Opened};
 pub use message::Welcome;
@@ -63,8 +63,8 @@ pub trait Link: Send + Sync {
     /// Ends the present connection.
     fn hang_up(&self) {}
 
-    /// Waits for the replies to the requests whose callers were killed.
-    fn await_abandoned(&self, _patience: Option<u64>) -> Result {
+    /// Waits for the replies to a volume's requests whose callers were killed.
+    fn await_abandoned(&self, _volume: VolumeId, _patience: Option<u64>) -> Result {
         Ok(())
     }
 

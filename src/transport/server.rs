@@ -30,9 +30,7 @@ pub fn answer(
 ) -> Result<Vec<u8>> {
     let mut out = Encoder::default();
     out.number(0)?;
-    let outcome = client_session.begin_request().and_then(|_request| {
-        dispatch(exports, client_session, number, &mut Decoder::new(request), &mut out)
-    });
+    let outcome = dispatch(exports, client_session, number, &mut Decoder::new(request), &mut out);
     if let Err(error) = outcome {
         out = Encoder::default();
         error.errno().put(&mut out)?;

@@ -1,47 +1,87 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! This host's requests: the window that they share, and the wait for their replies.
+//! This host's requests: their windows, and the wait for their replies.
 
-use super::{Connection, HEARTBEAT_MS, WINDOW};
+use super::window::{Cost, WINDOW};
+use super::{Connection, HEARTBEAT_MS};
 use crate::base::codec::copy_of;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{now_ms, share, Arc, EventOps, Map, Vec};
+use crate::model::ids::VolumeId;
 use crate::transport::message::{Operation, FIRST_OF_USERS};
 use crate::transport::outbox::{POST, RELEASE, REQUEST};
 use crate::transport::{Awaited, Link};
 use core::sync::atomic::Ordering::SeqCst;
 
-/// How much of the window users may take. Their requests can wait for replicas' own.
+/// How much of a volume's window users may take. Their requests can wait for replicas' own.
 const USERS_WINDOW: usize = 12;
 /// A request is sent early only while fewer than this are unanswered, so others always find room.
 const EARLY_WINDOW: usize = 6;
-/// The same for an appeal that may take long. Users wait for those, and for the votes that they leave room for.
+/// The same for a policy request that may take long. It leaves room for the votes that it waits for.
 const SLOW_POLICY_WINDOW: usize = 9;
 /// Posts in the outbox beyond which their senders wait.
 const MAX_UNSENT_POSTS: usize = 64;
 /// TCP notices a dead link much sooner; this is for a live peer that never answers.
 const REPLY_TIMEOUT_MS: u64 = 120_000;
 
-pub(super) enum Slot {
+enum Stage {
     Waiting,
     Abandoned,
     Answered(Vec<u8>),
+}
+
+/// One request that counts against the window.
+pub(super) struct Slot {
+    cost: Cost,
+    stage: Stage,
+}
+
+type Slots = Map<u64, Slot>;
+
+fn is_answered(slots: &Slots, number: u64) -> bool {
+    matches!(slots.get(&number), Some(Slot { stage: Stage::Answered(_), .. }))
+}
+
+/// `None` if there is no room.
+fn take_slot(slots: &mut Slots, number: u64, cost: Cost, window: usize) -> Option<Result> {
+    let fits = cost.fits(slots.values().map(|slot| slot.cost), window);
+    fits.then(|| slots.insert(number, Slot { cost, stage: Stage::Waiting }))
+}
+
+/// How long a caller waits.
+#[derive(Clone, Copy)]
+struct Limits {
+    deadline: u64,
+    /// As for [`Link::call`].
+    patience: Option<u64>,
+    /// It does no harm if the request is carried out after the caller has given up.
+    can_be_late: bool,
+}
+
+impl Limits {
+    fn new(patience: Option<u64>, can_be_late: bool) -> Limits {
+        Limits { deadline: now_ms() + REPLY_TIMEOUT_MS, patience, can_be_late }
+    }
+}
+
+fn can_be_late(request: &[u8]) -> bool {
+    request.first().is_some_and(|&first| Operation::is_pull(first))
 }
 
 /// A request whose slot is held until this is dropped.
 struct Sent {
     connection: Arc<Connection>,
     number: u64,
+    can_be_late: bool,
 }
 
 impl Awaited for Sent {
     fn reply(&self, patience: Option<u64>) -> Result<Vec<u8>> {
-        self.connection.collect(self.number, (now_ms() + REPLY_TIMEOUT_MS, patience))
+        self.connection.collect(self.number, Limits::new(patience, self.can_be_late))
     }
 
     fn is_ready(&self) -> bool {
-        let slots = self.connection.slots.lock();
-        matches!(slots.get(&self.number), Some(Slot::Answered(_))) || !self.connection.is_up()
+        is_answered(&self.connection.slots.lock(), self.number) || !self.connection.is_up()
     }
 }
 
@@ -54,12 +94,12 @@ impl Drop for Sent {
 impl Connection {
     pub(super) fn deliver(&self, number: u64, body: Vec<u8>) -> Result {
         let mut slots = self.slots.lock();
-        match slots.get_mut(&number) {
-            Some(slot @ Slot::Waiting) => {
-                *slot = Slot::Answered(body);
+        match slots.get_mut(&number).map(|slot| &mut slot.stage) {
+            Some(stage @ Stage::Waiting) => {
+                *stage = Stage::Answered(body);
                 drop(slots);
             }
-            Some(Slot::Abandoned) => {
+            Some(Stage::Abandoned) => {
                 slots.remove(&number);
                 drop(slots);
                 // It may have opened a file.
@@ -76,10 +116,11 @@ impl Connection {
     /// this whole machine is not taken for the peer's.
     fn await_slots<T>(
         &self,
-        (deadline, patience): (u64, Option<u64>),
-        mut look: impl FnMut(&mut Map<u64, Slot>) -> Option<T>,
+        Limits { deadline, patience, can_be_late }: Limits,
+        mut look: impl FnMut(&mut Slots) -> Option<T>,
     ) -> Result<T> {
         let (mut heard, mut silence) = (self.received.load(SeqCst), 0);
+        let first_heard = heard;
         loop {
             let (seen, began) = (self.answered.count(), now_ms());
             let found = look(&mut self.slots.lock());
@@ -87,6 +128,9 @@ impl Connection {
                 return Ok(found);
             } else if !self.is_up() {
                 return Err(Error::ENOTCONN);
+            } else if began >= deadline && can_be_late && heard != first_heard {
+                // The host is there and only this volume is stalled, so the others go on.
+                return Err(Error::ETIMEDOUT);
             } else if began >= deadline || patience.is_some_and(|patience| silence >= patience) {
                 // The request must not be carried out late, after the caller has gone elsewhere.
                 self.close();
@@ -109,10 +153,8 @@ impl Connection {
             Some(&first) if first == Operation::SlowPolicyRequest as u8 => SLOW_POLICY_WINDOW,
             _ => EARLY_WINDOW,
         };
-        let sent = share(Sent { connection, number }).ok()?;
-        let mut slots = sent.connection.slots.lock();
-        (slots.len() < window).then(|| slots.insert(number, Slot::Waiting))?.ok()?;
-        drop(slots);
+        let sent = share(Sent { connection, number, can_be_late: can_be_late(&request) }).ok()?;
+        take_slot(&mut sent.connection.slots.lock(), number, Cost::of(&request), window)?.ok()?;
         sent.connection.send_request(number, request).ok()?;
         Some(sent)
     }
@@ -125,11 +167,8 @@ impl Connection {
         })
     }
 
-    fn collect(&self, number: u64, limits: (u64, Option<u64>)) -> Result<Vec<u8>> {
-        let is_answered = |slots: &mut Map<u64, Slot>| {
-            matches!(slots.get(&number), Some(Slot::Answered(_))).then_some(())
-        };
-        let outcome = self.await_slots(limits, is_answered);
+    fn collect(&self, number: u64, limits: Limits) -> Result<Vec<u8>> {
+        let outcome = self.await_slots(limits, |slots| is_answered(slots, number).then_some(()));
         self.leave_slot(number).ok_or(outcome.err().unwrap_or(Error::ENOTCONN))
     }
 
@@ -137,8 +176,8 @@ impl Connection {
     fn leave_slot(&self, number: u64) -> Option<Vec<u8>> {
         let mut slots = self.slots.lock();
         // It counts against the window until the peer is done with it.
-        if let slot @ (Slot::Waiting | Slot::Abandoned) = slots.get_mut(&number)? {
-            *slot = Slot::Abandoned;
+        if let stage @ (Stage::Waiting | Stage::Abandoned) = &mut slots.get_mut(&number)?.stage {
+            *stage = Stage::Abandoned;
             return None;
         }
         if slots.len() >= EARLY_WINDOW {
@@ -147,8 +186,8 @@ impl Connection {
         if slots.len() >= USERS_WINDOW {
             self.answered.signal();
         }
-        match slots.remove(&number)? {
-            Slot::Answered(reply) => Some(reply),
+        match slots.remove(&number)?.stage {
+            Stage::Answered(reply) => Some(reply),
             _ => None,
         }
     }
@@ -157,12 +196,10 @@ impl Connection {
 impl Link for Connection {
     fn call(&self, request: &[u8], patience: Option<u64>) -> Result<Vec<u8>> {
         let (number, limits) =
-            (self.numbers.fetch_add(1, SeqCst), (now_ms() + REPLY_TIMEOUT_MS, patience));
+            (self.numbers.fetch_add(1, SeqCst), Limits::new(patience, can_be_late(request)));
         let window = if request.first() >= Some(&FIRST_OF_USERS) { USERS_WINDOW } else { WINDOW };
         let request = copy_of(request)?;
-        self.await_slots(limits, |slots| {
-            (slots.len() < window).then(|| slots.insert(number, Slot::Waiting))
-        })??;
+        self.await_slots(limits, |slots| take_slot(slots, number, Cost::of(&request), window))??;
         self.send_request(number, request)?;
         self.collect(number, limits)
     }
@@ -185,9 +222,11 @@ impl Link for Connection {
         self.close();
     }
 
-    fn await_abandoned(&self, patience: Option<u64>) -> Result {
-        self.await_slots((now_ms() + REPLY_TIMEOUT_MS, patience), |slots| {
-            slots.values().all(|slot| !matches!(slot, Slot::Abandoned)).then_some(())
+    fn await_abandoned(&self, volume: VolumeId, patience: Option<u64>) -> Result {
+        let is_abandoned =
+            |slot: &Slot| slot.cost.volume() == volume && matches!(slot.stage, Stage::Abandoned);
+        self.await_slots(Limits::new(patience, false), |slots| {
+            (!slots.values().any(is_abandoned)).then_some(())
         })
     }
 

@@ -3,16 +3,19 @@
 //! One socket to one host, carrying many requests at once in both directions.
 //!
 //! A reader thread hands replies to the callers who wait for them and queues requests for the
-//! server threads. It never sends, so two hosts cannot block each other. A sender thread empties
+//! host's [`Servers`]. It never sends, so two hosts cannot block each other. A sender thread empties
 //! the outbox, and shows that this host is there for as long as it is receiving or owes a reply.
 //! It also gives up on a peer that stops in the middle of a frame.
 
 mod calling;
 mod serving;
+mod window;
+
+pub use serving::Servers;
 
 use super::outbox::{Frame, Outbox, HEADER, PING, PONG, POST, RELEASE, REPLY, REQUEST};
 use super::stall::Stall;
-use super::{ClientSession, Exports, Link};
+use super::{ClientSession, Link};
 use crate::base::codec::{Decoder, Encoder, Preamble};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{
@@ -22,8 +25,8 @@ use crate::base::platform::{
 use crate::model::ids::{HostId, VolumeId};
 use crate::model::roster::Access;
 use calling::Slot;
-use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use serving::{Inbox, SERVERS};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use window::{Cost, WINDOW};
 
 const MAGIC: &[u8; 8] = b"FICUSNET";
 /// An older peer is refused. A newer one speaks this version, or refuses this host.
@@ -31,8 +34,6 @@ const PROTOCOL: Preamble = Preamble { version: 2, required: 0, optional: 0 };
 const MAX_REPLY: usize = 8 << 20;
 /// Less, since any peer can send a window of them unasked. The longest is a write.
 const MAX_REQUEST: usize = 2 << 20;
-/// Requests that one side may have unanswered.
-const WINDOW: usize = 16;
 const MAX_POST: usize = 8 << 10;
 const HEARTBEAT_MS: u64 = 250;
 /// By then what was sent has been acknowledged, or TCP has given up.
@@ -65,7 +66,7 @@ pub struct Connection {
     /// Signalled for the sender, and for those who wait for room in the outbox.
     unsent: Event,
     /// The peer's requests whose replies are not on their way yet.
-    owed: AtomicUsize,
+    owed: Mutex<Vec<(u64, Cost)>>,
     /// Something has come that the peer may be waiting to hear back about.
     listening: AtomicBool,
     /// The peer owes the rest of its preamble or of a frame.
@@ -77,11 +78,11 @@ pub struct Connection {
     numbers: AtomicU64,
     slots: Mutex<Map<u64, Slot>>,
     answered: Event,
-    inbox: Mutex<Inbox>,
-    arrived: Event,
+    servers: Arc<Servers>,
 }
 
-/// A connection and its threads. Dropping it closes the one and waits for the others.
+/// A connection and its two threads. Dropping it closes the connection and waits for the threads,
+/// which never wait for a disk.
 pub struct Session {
     pub connection: Arc<Connection>,
     threads: Vec<Thread>,
@@ -92,7 +93,7 @@ impl Session {
         socket: Socket,
         peer: HostId,
         dialed: bool,
-        exports: &Arc<dyn Exports>,
+        servers: &Arc<Servers>,
         wait_queue: Arc<Event>,
     ) -> Result<Session> {
         let connection = share(Connection {
@@ -107,7 +108,7 @@ impl Session {
             client_session: ClientSession::new(peer.key)?,
             outbox: Mutex::new(Outbox::default(), Rank::Leaf)?,
             unsent: Event::new()?,
-            owed: AtomicUsize::new(0),
+            owed: Mutex::new(Vec::new(), Rank::Leaf)?,
             listening: AtomicBool::new(false),
             midway: AtomicBool::new(true),
             pong: Mutex::new(None, Rank::Leaf)?,
@@ -116,21 +117,17 @@ impl Session {
             numbers: AtomicU64::new(random() >> 8),
             slots: Mutex::new(Map::new(), Rank::Leaf)?,
             answered: Event::new()?,
-            inbox: Mutex::new(Inbox::default(), Rank::Leaf)?,
-            arrived: Event::new()?,
+            servers: servers.clone(),
         })?;
-        let mut session = Session { connection, threads: Vec::with_capacity(SERVERS + 2)? };
+        Servers::keep_one_idle(servers)?;
+        let mut session = Session { connection, threads: Vec::with_capacity(2)? };
         session.connection.ping();
         let connection = session.connection.clone();
         session.threads.push(Thread::spawn("ficus-send", move || connection.run_sender())?)?;
         let connection = session.connection.clone();
-        session.threads.push(Thread::spawn("ficus-receive", move || connection.run_reader())?)?;
-        for _ in 0..SERVERS {
-            let (connection, exports) = (session.connection.clone(), exports.clone());
-            session
-                .threads
-                .push(Thread::spawn("ficus-serve", move || connection.run_server(&*exports))?)?;
-        }
+        session
+            .threads
+            .push(Thread::spawn("ficus-receive", move || Connection::run_reader(&connection))?)?;
         Ok(session)
     }
 }
@@ -149,7 +146,7 @@ impl Connection {
             socket.shut_down();
         }
         self.answered.signal();
-        self.arrived.signal();
+        self.servers.wake();
         self.unsent.signal();
         self.wait_queue.signal();
     }
@@ -194,7 +191,7 @@ impl Connection {
             let pause = stall.check(now_ms(), position)?;
             let seen = self.unsent.count();
             let frame = self.outbox.lock().take();
-            let expected = self.listening.load(SeqCst) || self.owed.load(SeqCst) > 0;
+            let expected = self.listening.load(SeqCst) || !self.owed.lock().is_empty();
             let frame = match (frame, (last + HEARTBEAT_MS).saturating_sub(now_ms())) {
                 (Some(frame), _) => frame,
                 (None, 0) if expected => {
@@ -211,7 +208,7 @@ impl Connection {
                 }
             };
             match frame.kind {
-                REPLY => drop(self.owed.fetch_sub(1, SeqCst)),
+                REPLY => self.discharge(frame.number),
                 POST => self.unsent.signal(),
                 // The next file is usually asked for at once, and can share the packet.
                 RELEASE if self.outbox.lock().is_empty() => {
@@ -228,15 +225,32 @@ impl Connection {
         Ok(())
     }
 
-    fn run_reader(&self) {
-        let name = self.peer.name;
-        if let Err(error @ (Error::EBADMSG | Error::EMSGSIZE | Error::EPROTO)) = self.read_frames()
+    /// Counts one of the peer's requests against its window.
+    fn owe(&self, number: u64, request: &[u8]) -> Result {
+        let (mut owed, cost) = (self.owed.lock(), Cost::of(request));
+        match cost.fits(owed.iter().map(|it| it.1), WINDOW) {
+            true => owed.push((number, cost)),
+            false => Err(Error::EPROTO),
+        }
+    }
+
+    fn discharge(&self, number: u64) {
+        let mut owed = self.owed.lock();
+        if let Some(index) = owed.iter().position(|it| it.0 == number) {
+            owed.remove(index);
+        }
+    }
+
+    fn run_reader(connection: &Arc<Connection>) {
+        let name = connection.peer.name;
+        if let Err(error @ (Error::EBADMSG | Error::EMSGSIZE | Error::EPROTO)) =
+            connection.read_frames(connection)
         {
             log(format_args!(
                 "closing the connection to {name}, which broke the protocol ({error})"
             ));
         }
-        self.close();
+        connection.close();
     }
 
     #[inline(never)]
@@ -257,7 +271,8 @@ impl Connection {
         Err(Error::EPROTONOSUPPORT)
     }
 
-    fn read_frames(&self) -> Result {
+    /// `shared` is this connection.
+    fn read_frames(&self, shared: &Arc<Connection>) -> Result {
         let socket = self.socket()?;
         let receive = |buffer: &mut [u8]| socket.receive(buffer).map_err(|_| Error::ENOTCONN);
         let mut hello = [0; Preamble::LENGTH];
@@ -275,12 +290,7 @@ impl Connection {
             if length > longest_body(kind) {
                 return Err(Error::EMSGSIZE);
             }
-            let unwanted = match kind {
-                REQUEST => self.owed.fetch_add(1, SeqCst) >= WINDOW,
-                REPLY => self.slots.lock().get(&number).is_none(),
-                _ => false,
-            };
-            if unwanted {
+            if kind == REPLY && self.slots.lock().get(&number).is_none() {
                 return Err(Error::EPROTO);
             }
             self.hear(HEADER, kind == REQUEST);
@@ -292,7 +302,13 @@ impl Connection {
             }
             match kind {
                 REPLY => self.deliver(number, body)?,
-                REQUEST | POST => self.enqueue(Frame { kind, number, body })?,
+                REQUEST => {
+                    self.owe(number, &body)?;
+                    // The sender shows that this host is there for as long as a reply is owed.
+                    self.hear(0, true);
+                    self.servers.enqueue(shared, Frame { kind, number, body })?;
+                }
+                POST => self.servers.enqueue(shared, Frame { kind, number, body })?,
                 PING => {
                     self.outbox.lock().pong = Some(number);
                     self.unsent.signal();
@@ -303,11 +319,7 @@ impl Connection {
                     *self.pong.lock() = Some((sent, now_ms() - sent));
                     self.wait_queue.signal();
                 }
-                RELEASE if self.client_session.has(number) => {
-                    self.inbox.lock().released.insert(number, ())?;
-                    self.arrived.signal_one();
-                }
-                RELEASE => {}
+                RELEASE => self.servers.release(shared, number)?,
                 _ => return Err(Error::EPROTO),
             }
         }

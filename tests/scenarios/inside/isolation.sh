@@ -63,3 +63,28 @@ test_a_file_over_quota_is_fetched_once_and_comes_when_there_is_room() {
   expect_stuck b path
   on b sh -c 'umount /mnt && ficus volume detach vol && umount /srv/vol'
 }
+
+test_a_frozen_disk_holds_up_no_other_volume_and_no_report() {
+  replicate_on a b
+  truncate -s 64M image
+  mkfs.ext4 -q -b 4096 -I 256 image
+  mkdir b.root/srv/disk
+  on b mount -o loop "$PWD/image" /srv/disk
+  other_volume a other b
+  on b ficus replica add other /srv/disk/other --from a >/dev/null
+  on b fsfreeze -f /srv
+  echo frozen >a/frozen
+  echo local >b/local &
+  eventually expect_match_of syncing report a replicas state volume vol
+  on b sh -c 'echo disconnect a >/proc/ficus/control'
+  echo thawed >a.root/srv/other/file
+  eventually expect_lines b.root/srv/disk/other/file thawed
+  expect_match_of 'vol: .*other: |other: .*vol: ' on b ficus status
+  on b sh -c 'cat /proc/ficus/[!cr]* /proc/ficus/conflicts /proc/ficus/replicas' >/dev/null
+  on b ficus volume detach other
+  on b umount /srv/disk
+  on b fsfreeze -u /srv
+  wait
+  converge
+  expect_lines b/frozen frozen
+}

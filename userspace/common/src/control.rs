@@ -109,9 +109,9 @@ pub fn identify(host: &Name, key: &Key) -> Result<()> {
     control(&[&"identify", &host.as_str(), &key.as_str(), &"named"])
 }
 
-/// Has the module ask the daemon afresh about every owner, and waits until files show the answers.
-pub fn accounts_changed() -> Result<()> {
-    control(&[&"accounts"])
+/// Has the module ask the daemon afresh about a volume's owners, and waits until files show the answers.
+pub fn accounts_changed(volume: &Name) -> Result<()> {
+    control(&[&"accounts", &volume.as_str()])
 }
 
 pub fn create(volume: &Volume) -> Result<()> {

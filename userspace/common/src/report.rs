@@ -213,9 +213,10 @@ pub fn faults_for_user(volume: &Name, inside: BorrowedFd<'_>) -> Result<Vec<Faul
     parse("faults", &control::exchange("request", &[&"faults", &volume.as_str(), &inside])?, fault)
 }
 
-/// The store that is being made or opened, and the names that its scan has met.
-pub fn opening() -> Result<Option<(Name, u64)>> {
-    Ok(read("opening", |row| Some((row.value()?, row.value()?)))?.pop())
+/// If the volume's store is being made or opened, the names that its scan has met.
+pub fn opening(volume: &Name) -> Result<Option<u64>> {
+    let rows: Vec<(Name, u64)> = read("opening", |row| Some((row.value()?, row.value()?)))?;
+    Ok(rows.into_iter().find(|(name, _)| name == volume).map(|(_, files)| files))
 }
 
 /// A volume that is mounted here through another host's replica.

@@ -47,7 +47,7 @@ pub fn map(volume: &Name, class: Class, assignment: Assignment) -> Result<()> {
         return Ok(());
     }
     deputy::start();
-    control::accounts_changed().context("the change is saved, but files do not show it yet")
+    control::accounts_changed(volume).context("the change is saved, but files do not show it yet")
 }
 
 fn add(maps: &mut Maps, map: Map) -> Result<()> {

@@ -124,8 +124,8 @@ impl Gauge<'_> {
                 (self.peak > 1).then(|| 1.0 - waiting as f64 / self.peak as f64)
             }
             Goal::Adopted(_) => {
-                let opening = report::opening()?.filter(|(name, _)| name == self.volume);
-                self.peak = self.peak.max(opening.map_or(0, |(_, files)| files));
+                let opening = report::opening(self.volume)?;
+                self.peak = self.peak.max(opening.unwrap_or(0));
                 files = self.peak;
                 self.extent.get().map(|total| files as f64 / total.names as f64)
             }

@@ -11,6 +11,7 @@ mod grants;
 mod guests;
 mod handover;
 mod host;
+mod jobs;
 mod keys;
 mod knocking;
 mod links;

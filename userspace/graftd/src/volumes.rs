@@ -14,6 +14,7 @@ use ficus_common::voltab::Volume;
 use ficus_common::{control, report};
 
 use crate::host::Host;
+use crate::jobs::Jobs;
 use crate::log::{self, Complaints};
 use crate::wakeups::{Cause, Wakeup};
 use crate::watch::Watched;
@@ -25,11 +26,12 @@ pub fn start(host: Arc<Host>, voltab: Arc<Mutex<Watched<Volume>>>, wakeup: Wakeu
     let holds = Holds::open()?;
     holds.clear()?;
     let mut keeper =
-        Keeper { host, voltab, holds, failed: HashMap::new(), complaints: Complaints::default() };
+        Keeper { host, voltab, holds, jobs: Jobs::new(), failed: HashMap::new(), complaints: Complaints::default() };
     crate::spawn(move || loop {
+        keeper.collect_attaches();
         keeper.attach_missing();
         let pause = if keeper.failed.is_empty() { crate::ROUND } else { RETRY };
-        if wakeup.wait(pause) == Some(Cause::Reload) {
+        if wakeup.wait(keeper.jobs.shorten(pause)) == Some(Cause::Reload) {
             keeper = keeper.anew();
         }
     })
@@ -40,6 +42,7 @@ struct Keeper {
     host: Arc<Host>,
     voltab: Arc<Mutex<Watched<Volume>>>,
     holds: Holds,
+    jobs: Jobs<Volume>,
     failed: HashMap<Name, (Volume, Instant)>,
     complaints: Complaints,
 }
@@ -77,12 +80,21 @@ impl Keeper {
             {
                 continue;
             }
-            let outcome = self.host.attach(volume);
-            if outcome.is_ok() {
-                log::line(&format!("attached {name} from {}", show(&volume.store)));
-                self.host.wakeups.grants.ring(Cause::Nudge);
-            } else {
-                self.failed.insert(name.clone(), (volume.clone(), Instant::now()));
+            let (host, copy) = (self.host.clone(), volume.clone());
+            self.jobs.start(name, volume.clone(), move || {
+                host.attach(&copy)?;
+                log::line(&format!("attached {} from {}", copy.name, show(&copy.store)));
+                host.wakeups.grants.ring(Cause::Nudge);
+                Ok(())
+            });
+        }
+    }
+
+    fn collect_attaches(&mut self) {
+        for (volume, outcome) in self.jobs.collect() {
+            let name = volume.name.clone();
+            if outcome.is_err() {
+                self.failed.insert(name.clone(), (volume, Instant::now()));
             }
             self.complaints.note(&format!("cannot attach {name}, and will keep trying"), outcome);
         }

@@ -8,7 +8,7 @@ use crate::base::platform::{Event, EventOps, SocketOps};
 use crate::cluster::host_id;
 use crate::model::ids::{Label, VolumeId};
 use crate::sys::{Socket, Stream};
-use crate::transport::{Exports, Session};
+use crate::transport::{Exports, Servers, Session};
 use crate::wire::{frame, HELLO, PING, PONG, POST, RELEASE, REQUEST};
 use std::io::{self, Write};
 use std::net::Shutdown;
@@ -38,11 +38,15 @@ pub(super) fn run(input: &[u8]) -> bool {
     let (ours, mut theirs) = Stream::pair();
     let socket = Socket::from_descriptor(Socket::descriptor(ours) as u32).unwrap();
     let (exports, wait_queue): (Arc<dyn Exports>, _) = (Arc::new(Nothing), Event::new().unwrap());
+    let servers = Servers::new(exports).unwrap();
     let session =
-        Session::start(socket, host_id(1), false, &exports, Arc::new(wait_queue)).unwrap();
+        Session::start(socket, host_id(1), false, &servers, Arc::new(wait_queue)).unwrap();
     // It may hang up at any point.
     let _ = theirs.write_all(input);
     theirs.shutdown(Shutdown::Write);
     let _ = io::copy(&mut theirs, &mut io::sink());
-    session.connection.received.load(SeqCst) as usize + Preamble::LENGTH == input.len()
+    let received = session.connection.received.load(SeqCst);
+    drop(session);
+    servers.stop();
+    received as usize + Preamble::LENGTH == input.len()
 }

@@ -2,6 +2,7 @@
 
 //! Trouble with one file, one peer or one disk holds up no other.
 
+mod disks;
 mod files;
 mod peers;
 
