@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Errands for the graft daemon, which collects them through the control channel.
+//! Upcalls to the graft daemon, which collects them through the control channel.
 //!
-//! Nothing depends on its being there: with no daemon listening, an errand fails at once.
+//! The daemon is optional: with none listening, an upcall fails at once.
 
 use crate::base::error::{Error, Result};
 use crate::base::platform::{now_ms, share, Arc, Event, EventOps, Mutex, Rank, Vec};
@@ -12,7 +12,7 @@ use core::fmt::Arguments;
 const MAX_UPCALLS: usize = 64;
 /// The daemon counts as listening for this long after it last did.
 const ABSENCE_MS: u64 = 1000;
-/// An errand is forgotten once nobody has waited for it for this long.
+/// An upcall is forgotten once nobody has waited for it for this long.
 const NEGLECT_MS: u64 = 2000;
 
 enum Stage {
@@ -56,12 +56,12 @@ impl Daemon {
         self.wait_queue.signal();
     }
 
-    /// Waits for the answer, or fails with `EINPROGRESS`. Those who ask the same share one errand.
+    /// Waits for the answer, or fails with `EINPROGRESS`. Callers with the same question share one upcall.
     pub(super) fn ask(&self, line: Arguments<'_>, milliseconds: u64) -> Result<(), Refusal> {
         self.ask_for(line, milliseconds).map(drop)
     }
 
-    /// The same for an errand that has a result.
+    /// The same for an upcall that has a result.
     pub(super) fn ask_for(&self, line: Arguments<'_>, milliseconds: u64) -> Result<Text, Refusal> {
         let deadline = now_ms() + milliseconds;
         let number = self.issue(Text::of(line).whole()?, deadline)?;
@@ -121,7 +121,7 @@ impl Daemon {
         Ok(number)
     }
 
-    /// Adds a row for the next errand to `reply`, unless none comes in time.
+    /// Adds a row for the next upcall to `reply`, unless none comes in time.
     pub(super) fn collect(&self, milliseconds: u64, reply: &mut Text) -> Result {
         self.table.lock().listeners += 1;
         let outcome = self.await_upcall(now_ms().saturating_add(milliseconds), reply);

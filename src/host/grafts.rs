@@ -80,7 +80,7 @@ impl Grafts {
     }
 
     /// Prunes those that have been idle for their time, and returns when to look again. That takes
-    /// two tries with no use in between, each half the time after the last sign of life.
+    /// two tries with no use in between, each half the time after its last use.
     fn prune_due(&self) -> Result<u64> {
         let mut next = u64::MAX;
         for graft in self.all()?.iter().rev().filter(|graft| graft.prune_ms != 0) {
@@ -136,7 +136,7 @@ impl Host {
         Ok(stack)
     }
 
-    /// Lists the replicas that the grafted volume's roster has, unless that is the word of a host
+    /// Lists the replicas that the grafted volume's roster has, unless the roster comes from a host
     /// which has been denied writing to the parent.
     #[inline(never)]
     fn relist(&self, parent: &dyn Layer, point: &Node, hints: &[Hint], stack: &Stack) -> Result {

@@ -103,7 +103,7 @@ impl Host {
             .ok_or_else(|| refusal!(EINVAL, "this host has no key yet; start ficus-graftd"))
     }
 
-    /// The way to a host that is connected now.
+    /// The route to a host that is connected now.
     fn route(&self, host: Label) -> Result<Arc<Route>, Refusal> {
         let routes = self.routes.all()?;
         let route = routes
@@ -138,7 +138,7 @@ impl Host {
         Ok(self.volumes.all()?.iter().try_for_each(|volume| volume.connected(&route))?)
     }
 
-    /// Waits for a sign of life over the present connection.
+    /// Pings the host over the present connection, and waits for the answer.
     #[inline(never)]
     fn ping(&self, host: Label, milliseconds: u64) -> Result<(), Refusal> {
         let (connection, began) =

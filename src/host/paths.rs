@@ -64,7 +64,7 @@ impl Subject {
     /// One row for each key: its value, and where that comes from.
     #[inline(never)]
     pub(super) fn show_policy(&self, reply: &mut Text) -> Result<(), Refusal> {
-        // With no majority, this host's own idea of it is still worth having.
+        // With no majority, the local replica's value is still useful.
         let _ = self.layer.policies().confirm(&self.node);
         let policies = self.layer.policies().policy(&self.node)?;
         let [own, above] = &*policies;
@@ -177,7 +177,7 @@ impl Host {
             error => error.into(),
         })?;
         update_hints(&*dir.layer, &point, &[], &roster)?;
-        // Going through a new list now, while it is short, spares the next attach from it.
+        // The new list of graft points is still short. Checking it now saves work at the next attach.
         if is_first {
             self.volumes.chores.forget_hints();
         }

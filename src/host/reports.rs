@@ -236,7 +236,7 @@ fn stats(volume: &Volume, text: &mut Text) -> Result {
         ("new_versions", group.cached_versions() as u64),
         ("kept_versions", versions),
         ("kept_bytes", bytes),
-        ("under_replicated", group.short_files() as u64),
+        ("under_replicated", group.short.count() as u64),
     ]);
     counters.try_for_each(|(counter, value)| {
         text.line(format_args!("{} {counter} {value}", volume.name()))
@@ -250,7 +250,7 @@ fn opening(host: &Host, text: &mut Text) -> Result {
 
 fn short(volume: &Volume, text: &mut Text) -> Result {
     const MAX_ROWS: usize = 1000;
-    for (id, Shortfall { copies, wanted }) in volume.logical.group()?.shortfalls(MAX_ROWS)? {
+    for (id, Shortfall { copies, wanted }) in volume.logical.group()?.short.list(MAX_ROWS)? {
         if let Some(path) = volume.replica.path_of_file(id)? {
             text.line(format_args!("{} {} {copies} {wanted}", volume.name(), Escaped(&path)))?;
         }

@@ -7,10 +7,10 @@
 //! lack a file alike, so just enough act, and the next in rank steps in if one does not.
 
 use super::contents::{Contents, Tally};
-use super::{Group, Logical};
+use super::Logical;
 use crate::base::codec::checksum;
 use crate::base::error::Result;
-use crate::base::platform::{insert_sorted, now_ms, random, EventOps, Map, Vec};
+use crate::base::platform::{insert_sorted, now_ms, random, EventOps, Map, Mutex, Rank, Vec};
 use crate::base::worker::{Stop, Worker};
 use crate::model::ids::{FileId, ReplicaId};
 use crate::model::policy::UNSET;
@@ -79,16 +79,22 @@ fn rank(member: &Member, id: FileId) -> impl Ord {
     (member.skeletal, checksum(words.map(u64::to_le_bytes).as_flattened()), member.replica)
 }
 
-impl Group {
-    /// How many files are stored by fewer replicas than their `min-replicas`.
-    pub fn short_files(&self) -> usize {
-        self.short.lock().len()
+/// The files that fewer replicas store than their `min-replicas`.
+pub struct Shortfalls(Mutex<Map<FileId, Shortfall>>);
+
+impl Shortfalls {
+    pub(super) fn new() -> Result<Shortfalls> {
+        Mutex::new(Map::new(), Rank::Leaf).map(Shortfalls)
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.lock().len()
     }
 
     /// Up to `count` of them.
-    pub fn shortfalls(&self, count: usize) -> Result<Vec<(FileId, Shortfall)>> {
+    pub fn list(&self, count: usize) -> Result<Vec<(FileId, Shortfall)>> {
         let mut rows = Vec::new();
-        self.short.lock().iter().take(count).try_for_each(|(&id, &it)| rows.push((id, it)))?;
+        self.0.lock().iter().take(count).try_for_each(|(&id, &it)| rows.push((id, it)))?;
         Ok(rows)
     }
 }
@@ -166,7 +172,7 @@ impl ReplicaCounter {
 
     fn count_short(&mut self, contents: &Contents<'_>) -> Result {
         let mut short = Vec::new();
-        contents.group.short.lock().iter().try_for_each(|(&id, _)| short.push(id))?;
+        contents.group.short.0.lock().iter().try_for_each(|(&id, _)| short.push(id))?;
         short.chunks(BATCH).try_for_each(|files| self.count(contents, files))
     }
 
@@ -228,7 +234,7 @@ impl ReplicaCounter {
                 Some(file) => files.push(file)?,
                 None => {
                     self.waiting.remove(&id);
-                    group.short.lock().remove(&id);
+                    group.short.0.lock().remove(&id);
                 }
             }
         }
@@ -293,10 +299,11 @@ impl ReplicaCounter {
         let copies = count.vouched + count.presumed + u64::from(own.is_some() && !file.absent);
         let lacking = file.bounds.least.saturating_sub(copies);
         match lacking {
-            0 => drop(contents.group.short.lock().remove(&id)),
+            0 => drop(contents.group.short.0.lock().remove(&id)),
             _ => contents
                 .group
                 .short
+                .0
                 .lock()
                 .insert(id, Shortfall { copies, wanted: file.bounds.least })?,
         }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What a host has lately said about names and files, so that one reply serves several questions.
+//! Caches a server's recent replies about names and attributes.
 
 use crate::api::layer::{Description, RemoteNode};
 use crate::base::codec::{checksum, copy_of};
@@ -12,7 +12,7 @@ use crate::model::ids::FileId;
 pub(super) const CACHE_MS: u64 = 1000;
 pub(super) const CAPACITY: usize = 4096;
 
-/// Changes whenever what has been heard from other hosts is too old.
+/// Changes each time that cached replies expire.
 pub fn generation() -> u64 {
     now_ms() / CACHE_MS
 }

@@ -37,7 +37,7 @@ impl<'i> FileCall<'_, 'i> {
         self.resolve(wanted)
     }
 
-    /// The same, as it is once it is up to date.
+    /// The same, after the file has been brought up to date.
     fn confirmed(&mut self) -> Result<Node> {
         let wanted = self.input.get()?;
         let node = self.resolve(wanted)?;

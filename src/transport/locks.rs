@@ -45,7 +45,7 @@ impl Client {
         Ok(Handle { line: self.line.clone(), number })
     }
 
-    /// Makes the next question about anything go to the server.
+    /// Empties the cache, so that the next lookups go to the server.
     pub fn forget_all(&self) {
         self.line.cache.clear();
     }

@@ -71,7 +71,7 @@ pub trait Link: Send + Sync {
     /// Closes a file that is open there. It never waits.
     fn release(&self, _handle: u64) {}
 
-    /// Asks for a sign of life. It never waits.
+    /// Sends a ping. It never waits.
     fn ping(&self) {}
 
     /// The round-trip time, if it has answered a ping that was sent at or after `since`.

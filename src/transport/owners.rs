@@ -71,7 +71,7 @@ impl Translator<'_> {
         let directory = Directory { accounts: Some(accounts), volume: self.0.target.name };
         let known = || self.0.owners.get(side, class, id).filter(|it| it.0.is_some() || !needed);
         if known().is_none_or(|(_, until)| until <= now_ms()) {
-            // It makes a request in the middle of another.
+            // This makes a request in the middle of another, which takes stack.
             let outcome = on_fresh_stack(|| match side {
                 Side::There => self.look_up_theirs(directory, class, id),
                 Side::Here => self.look_up_ours(directory, class, id, needed),
@@ -131,7 +131,7 @@ impl Translator<'_> {
         Ok(AttributeChange { uid, gid, ..*change })
     }
 
-    /// Whoever the server does not know owns nothing there, and is nobody unless `writing`.
+    /// A user whom the server does not know owns nothing there, and maps to nobody unless `writing`.
     #[inline(never)]
     pub(super) fn credentials(self, user: &Credentials, writing: bool) -> Result<Credentials> {
         let find = |class, id, adding| {

@@ -9,7 +9,7 @@ use crate::base::platform::{Mutex, Rank, Vec};
 use crate::model::ids::FileId;
 
 const KEPT: usize = 256;
-/// One lookup is no sign of a walk.
+/// A single lookup does not suggest that a program is going through the directory.
 const MIN_LOOKUPS: u64 = 2;
 
 struct Walk {

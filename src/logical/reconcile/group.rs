@@ -8,15 +8,15 @@ use super::peer::Peer;
 use super::scrub::Witness;
 use super::trace;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{now_ms, share, Arc, EventOps, Inode, Map, Mutex, Rank, Vec};
-use crate::logical::replica_count::Shortfall;
+use crate::base::platform::{now_ms, share, Arc, EventOps, Inode, Mutex, Rank, Vec};
+use crate::logical::replica_count::Shortfalls;
 use crate::model::exchange::{Notification, Progress, Watermarks};
-use crate::model::ids::{Dot, FileId, HostKey, ReplicaId};
+use crate::model::ids::{Dot, HostKey, ReplicaId};
 use crate::model::roster::{Access, Member};
 use crate::physical::Replica;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-/// Deposits that come within this time of each other are one burst.
+/// `write-safety` flushes that come within this time of each other are one burst.
 const BURST_GAP_MS: u64 = 200;
 
 pub struct Group {
@@ -25,9 +25,9 @@ pub struct Group {
     pub(super) new_versions: NewVersions,
     pub(super) claims: Arc<Claims>,
     /// The files that too few replicas store.
-    pub(in crate::logical) short: Mutex<Map<FileId, Shortfall>>,
+    pub short: Shortfalls,
     closed: AtomicBool,
-    /// When the burst of deposits from or to this replica ends, unless another comes.
+    /// When the burst of such flushes from or to this replica ends, unless another comes.
     burst_end: AtomicU64,
 }
 
@@ -72,7 +72,7 @@ impl Group {
             replica,
             peers: Mutex::new(Vec::new(), Rank::Leaf)?,
             new_versions: NewVersions::new()?,
-            short: Mutex::new(Map::new(), Rank::Leaf)?,
+            short: Shortfalls::new()?,
             closed: AtomicBool::new(false),
             burst_end: AtomicU64::new(0),
         })
@@ -99,7 +99,7 @@ impl Group {
         self.burst_end.store(now_ms() + BURST_GAP_MS, SeqCst);
     }
 
-    pub(in crate::logical) fn burst_end(&self) -> u64 {
+    pub(super) fn burst_end(&self) -> u64 {
         self.burst_end.load(SeqCst)
     }
 
@@ -107,7 +107,7 @@ impl Group {
         self.new_versions.len()
     }
 
-    pub(in crate::logical) fn access(&self, peer: &Peer) -> Result<Access> {
+    pub(super) fn access(&self, peer: &Peer) -> Result<Access> {
         match peer.stacked {
             true => Ok(Access::ReadWrite),
             false => self.replica.with_roster(|roster| roster.access(&peer.host)),
@@ -115,7 +115,7 @@ impl Group {
     }
 
     /// Whether this replica reads the peer's log, and whether the peer reads this one's.
-    pub(in crate::logical) fn flows(&self, peer: &Peer) -> Result<(bool, bool)> {
+    pub(super) fn flows(&self, peer: &Peer) -> Result<(bool, bool)> {
         let (own, theirs) = (self.replica.access(), self.access(peer)?);
         Ok((own.pulls_from(theirs), theirs.pulls_from(own)))
     }
@@ -173,7 +173,7 @@ impl Group {
     }
 
     /// Whether the peer is the next reachable one in the ring of replicas.
-    pub(in crate::logical) fn is_successor(&self, peer: &Peer) -> Result<bool> {
+    pub(super) fn is_successor(&self, peer: &Peer) -> Result<bool> {
         let own = self.replica.identity.replica;
         self.replica.with_roster(|roster| {
             let ring = roster

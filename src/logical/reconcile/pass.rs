@@ -47,7 +47,7 @@ pub(super) struct Pass<'a> {
     /// The backlog's files in the order they came; some are merged by now.
     order: Vec<FileId>,
     tombstones: Vec<FileId>,
-    /// Files in the backlog that lack only contents which cannot be had now.
+    /// Files in the backlog that lack only their contents, which are being written here or there.
     pub(super) waiting: Map<FileId, ()>,
     /// Files in the backlog that this pass will not try again.
     set_aside: Map<FileId, ()>,
@@ -164,7 +164,7 @@ impl<'a> Pass<'a> {
         self.backlog.changes.get(id).is_some() && self.set_aside.get(id).is_none()
     }
 
-    /// Merges the backlog, with no more force than it needs.
+    /// Merges the backlog. It repairs conflicts only once no record merges without that.
     pub(super) fn finish(&mut self) -> Result {
         let (mut resolve, mut published) = (Resolve::Wait, false);
         loop {
@@ -186,7 +186,7 @@ impl<'a> Pass<'a> {
                 (Resolve::Repair, false) => Resolve::Insist,
                 (resolve, true) => resolve,
             };
-            // Local work must have versions before it can be weighed against the peer's.
+            // Local changes need versions before they can be compared with the peer's.
             if resolve == Resolve::Repair && !core::mem::replace(&mut published, true) {
                 let _ = self.replica.publish_all();
             }

@@ -3,9 +3,10 @@
 //! Decides when to pull from one peer and when to notify it.
 //!
 //! News that began here is announced to every peer at once. What was merged from others, and the
-//! gossip of reclamation, goes at once only to the next replica in the ring, and to the rest a
-//! little later, which covers chains and stars. In a burst of `write-safety` deposits, whose keepers
-//! pull each file when asked, announcements are spaced out so that the rest pull in batches.
+//! changes to the ledger, goes at once only to the next replica in the ring, and to the rest a
+//! little later, which covers chains and stars. Under `write-safety`, chosen replicas pull each
+//! file when it is flushed. In a burst of such flushes, announcements are spaced out so that the
+//! other replicas pull in batches.
 
 use super::follower::Follower;
 use super::group::Group;
@@ -27,29 +28,29 @@ const STACKED_PERIOD_MS: u64 = 1000;
 const FIRST_RETRY_MS: u64 = 500;
 const LAST_RETRY_MS: u64 = 60_000;
 const OFF_RING_DELAY_MS: u64 = 700;
-/// Between announcements to one peer, in a burst of deposits.
+/// Between announcements to one peer, in a burst of `write-safety` flushes.
 const BURST_SPACING_MS: u64 = 700;
 
-/// What is known of a peer, and what others want of its thread.
+/// What is known of a peer, and the requests for its thread.
 #[derive(Clone, Copy, Default)]
-pub(in crate::logical) struct View {
-    pub(in crate::logical) theirs: Option<Progress>,
-    pub(in crate::logical) heard: Option<u64>,
-    pub(in crate::logical) error: Option<Error>,
-    pub(in crate::logical) remaining: u64,
-    pub(in crate::logical) stalled: u64,
+pub(super) struct View {
+    pub(super) theirs: Option<Progress>,
+    pub(super) heard: Option<u64>,
+    pub(super) error: Option<Error>,
+    pub(super) remaining: u64,
+    pub(super) stalled: u64,
     /// It has said nothing since the connection was made.
-    pub(in crate::logical) stale: bool,
+    pub(super) stale: bool,
     pull_wanted: bool,
     greeting_wanted: bool,
     answer_wanted: bool,
     /// Counts the pulls that have been asked for; those that have been made since; and those that
     /// brought every strict file.
     demands: u64,
-    pub(in crate::logical) demands_met: u64,
-    pub(in crate::logical) demands_met_whole: u64,
+    pub(super) demands_met: u64,
+    pub(super) demands_met_whole: u64,
     probes_wanted: u64,
-    pub(in crate::logical) probes_done: u64,
+    pub(super) probes_done: u64,
     /// As [`Follower::caught_up`].
     pub(super) caught_up: Dot,
     /// Files that have failed should be tried again at once.
@@ -58,7 +59,7 @@ pub(in crate::logical) struct View {
     /// and when it was asked the last question that it answered.
     confirmation_wanted: u64,
     asked: u64,
-    pub(in crate::logical) confirmed: u64,
+    pub(super) confirmed: u64,
 }
 
 impl View {
@@ -84,9 +85,9 @@ pub(super) struct Comparison {
 }
 
 pub(in crate::logical) struct Peer {
-    pub(in crate::logical) host: HostKey,
-    pub(in crate::logical) stacked: bool,
-    pub(in crate::logical) layer: Arc<dyn Layer>,
+    pub(super) host: HostKey,
+    pub(super) stacked: bool,
+    pub(super) layer: Arc<dyn Layer>,
     view: Mutex<View>,
     /// From the last probe, if the peer answered it.
     comparison: Mutex<Option<Comparison>>,
@@ -109,7 +110,7 @@ impl Peer {
         })
     }
 
-    pub(in crate::logical) fn view(&self) -> View {
+    pub(super) fn view(&self) -> View {
         *self.view.lock()
     }
 
@@ -124,7 +125,7 @@ impl Peer {
         view.asked = view.confirmed;
     }
 
-    pub(in crate::logical) fn notified(&self, notification: &Notification) {
+    pub(super) fn notified(&self, notification: &Notification) {
         let mut view = self.view.lock();
         let returned =
             view.error.take_if(|error| matches!(*error, Error::ENODEV | Error::ENOTCONN)).is_some();
@@ -134,14 +135,14 @@ impl Peer {
     }
 
     /// Returns the value of `demands_met` that answers it.
-    pub(in crate::logical) fn demand_pull(&self) -> u64 {
+    pub(super) fn demand_pull(&self) -> u64 {
         let mut view = self.view.lock();
         (view.demands, view.pull_wanted) = (view.demands + 1, true);
         view.demands
     }
 
     /// Has it asked where it stands, unless it has been since then. Returns whether that is news.
-    pub(in crate::logical) fn want_confirmation(&self, since: u64) -> bool {
+    pub(super) fn want_confirmation(&self, since: u64) -> bool {
         let mut view = self.view.lock();
         let is_news = view.confirmation_wanted < since;
         view.confirmation_wanted = view.confirmation_wanted.max(since);
@@ -157,7 +158,7 @@ impl Peer {
     }
 
     /// Asks for a fresh comparison, and returns the value of `probes_done` that answers it.
-    pub(in crate::logical) fn probe(&self) -> u64 {
+    pub(super) fn probe(&self) -> u64 {
         let mut view = self.view.lock();
         view.probes_wanted += 1;
         view.probes_wanted
@@ -169,12 +170,12 @@ impl Peer {
 struct Told {
     announcements: (u64, u64),
     progress: Progress,
-    /// When news that it has not been told is due off the ring.
+    /// When relayed news must be sent, although the peer is not the next in the ring.
     due: Option<u64>,
     /// When it was last told anything, and until when it is now told nothing.
     sent: u64,
     hushed: Option<u64>,
-    /// For a peer that is no writer, the replica's outlook for it.
+    /// For a peer that is no writer, a digest of what a pull would have told it.
     outlook: u64,
 }
 
@@ -405,7 +406,7 @@ fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
     // It learns by pulling how much of its work has been adopted.
     news |= access == Access::SecondClass && progress.followed != told.progress.followed;
     if news && access != Access::ReadWrite && replica.is_first_class() {
-        // Most gossip is about others like it, and telling each of that would cost their square.
+        // Most ledger changes concern other non-writers. Announcing those to each would be quadratic.
         let outlook = replica.outlook(&peer.host)?;
         news = core::mem::replace(&mut told.outlook, outlook) != outlook
             || urgent

@@ -19,7 +19,7 @@ const SLICE: u64 = 32 << 20;
 /// The large files of one pass.
 #[derive(Default)]
 pub(super) struct Large {
-    /// Whether their turn has come.
+    /// The end of the log has been reached, so they may be fetched.
     pub(super) due: bool,
     /// What an earlier pass left unfinished.
     pub(super) resumable: Option<Box<Transfer>>,
@@ -49,7 +49,7 @@ pub(super) fn pull(pass: &mut Pass<'_>, wanted: Vec<Box<Transfer>>, resolve: Res
         } else if pass.large.unfinished.is_some() {
             pass.postpone(id)?;
         } else {
-            // Each pass asks again about all that wait, so the more they are the longer a turn.
+            // Each pass asks again about all that wait, so with more of them a slice is longer.
             let mut alone = pipeline_of(transfer, large.len().max(SLICE as usize / REPLY_BUDGET))?;
             let outcome = run(pass, &mut alone, resolve);
             pass.large.unfinished = alone.unfinished();

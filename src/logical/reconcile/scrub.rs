@@ -24,7 +24,7 @@ pub struct Witness {
 /// Who has other contents of one version.
 #[derive(Default)]
 struct Dissent {
-    /// Numbers of witnesses. If this replica is `outvoted`, the first is of the majority.
+    /// Indexes of the replicas that differ. If this one is `outvoted`, the first is in the majority.
     witnesses: Vec<usize>,
     outvoted: bool,
 }
@@ -47,7 +47,7 @@ fn all_digests(wants: &[Want], ask: &dyn Fn(&[Want]) -> Result<Digests>) -> Resu
 }
 
 impl<'a> Scrub<'a> {
-    /// Reads all that the replica holds, here and at each witness.
+    /// Reads all that the replica holds, here and at each of the other replicas.
     #[inline(never)]
     pub fn run(replica: &'a Replica, witnesses: &'a mut [Witness]) -> Result<Scrub<'a>> {
         let mut scrub = Scrub { replica, witnesses, found: Map::new() };

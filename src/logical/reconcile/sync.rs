@@ -36,7 +36,7 @@ impl Group {
                     }
                     let is_done = laggard.is_none()
                         || (all_answered && barrier.is_passed() && self.is_settled(&readings)?);
-                    // The comparison may have brought word of a further replica.
+                    // The comparison may have added a replica to the roster.
                     if is_done && self.others(host)? == members {
                         return Ok(published?);
                     }
@@ -73,7 +73,7 @@ impl Group {
         Ok(!rosters_differ && self.replica.unadopted()? == 0)
     }
 
-    /// Asks the other replicas for word of one on `host`. It fails if there can be none: all of
+    /// Asks the other replicas whether they know of one on `host`. It fails if there can be none: all of
     /// them have answered, and the volume is not shared with that host.
     #[inline(never)]
     fn look_for(&self, host: Label, deadline: u64) -> Result<(), Refusal> {

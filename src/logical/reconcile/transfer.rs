@@ -12,7 +12,7 @@ use crate::model::exchange::{NewVersion, Want};
 use crate::physical::Shadow;
 use core::ops::Range;
 
-/// A shadow is started on its way to the device each time it has taken this much.
+/// Writeback of a shadow is started after each so many bytes.
 const WRITEBACK: u64 = 8 << 20;
 
 pub(super) struct Transfer {
@@ -141,7 +141,7 @@ impl Transfer {
         !self.is_planned() || !self.missing.is_empty()
     }
 
-    /// Takes back the rest of a want that was not answered to its end.
+    /// Queues again the part of a want that was not answered.
     pub(super) fn ask_again(&mut self, want: &Want) {
         (self.asked, self.stride) = (self.asked.saturating_sub(1), 1);
         if let Err(error) = self.missing.push(want.offset..want.end) {
@@ -149,7 +149,7 @@ impl Transfer {
         }
     }
 
-    /// A want has been answered, by a reply that was `light` or not, from a version of this size.
+    /// A want has been answered, from a version of this size. A `light` reply was mostly holes.
     pub(super) fn answered(&mut self, size: u64, light: bool) {
         self.asked = self.asked.saturating_sub(1);
         self.stride = if light { self.stride.saturating_mul(4) } else { 1 };

@@ -67,9 +67,9 @@ pub struct Connection {
     unsent: Event,
     /// The peer's requests whose replies are not on their way yet.
     owed: Mutex<Vec<(u64, Cost)>>,
-    /// Something has come that the peer may be waiting to hear back about.
+    /// Data has come that may keep the peer waiting, so a heartbeat is due.
     listening: AtomicBool,
-    /// The peer owes the rest of its preamble or of a frame.
+    /// The reader is in the middle of the preamble or of a frame.
     midway: AtomicBool,
     /// The time of the last ping that was answered, and how long that took.
     pong: Mutex<Option<(u64, u64)>>,

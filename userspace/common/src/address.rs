@@ -19,7 +19,7 @@ pub struct Address {
     port: u16,
 }
 
-/// Whether `ip` can mean one and the same other host to everybody. Hearsay leads to no other kind.
+/// Whether `ip` can mean one and the same other host to everybody. Addresses from other hosts must be such.
 pub fn is_remote(ip: IpAddr) -> bool {
     let ip = ip.to_canonical();
     let is_special = match ip {

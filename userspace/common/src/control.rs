@@ -42,7 +42,7 @@ pub(crate) fn open(file: &str, options: &OpenOptions) -> Result<File> {
     })
 }
 
-/// The answer to a command or an errand that was not carried out.
+/// The answer to a command or an upcall that was not carried out.
 #[derive(Debug)]
 struct Refusal {
     errno: Errno,
@@ -57,7 +57,7 @@ impl fmt::Display for Refusal {
 
 impl std::error::Error for Refusal {}
 
-/// An errand's failure that the module is to see as `errno`.
+/// An upcall's failure that the module is to see as `errno`.
 pub fn refusal(errno: Errno, message: String) -> Error {
     Refusal { errno, message }.into()
 }
@@ -104,7 +104,7 @@ fn control_with(fields: &[&dyn AsRef<OsStr>], wanted: bool, last: &str) -> Resul
     control(&[fields, wanted.then_some(last).as_slice()].concat())
 }
 
-/// With `named`, the module asks about users and groups by errands, and never goes by number alone.
+/// With `named`, the module asks about users and groups by upcalls, and never goes by number alone.
 pub fn identify(host: &Name, key: &Key) -> Result<()> {
     control(&[&"identify", &host.as_str(), &key.as_str(), &"named"])
 }
@@ -335,7 +335,7 @@ pub fn upcall(timeout: Duration) -> Result<Option<Upcall>> {
         .pop())
 }
 
-/// Success comes with a text if the errand was a question.
+/// Success comes with a text if the upcall was a question.
 pub fn answer(upcall: &Upcall, outcome: &Result<Option<String>>) -> Result<()> {
     let number = upcall.number.to_string();
     let error = match outcome {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Answers the module's errands about users and groups.
+//! Answers the module's upcalls about users and groups.
 //!
 //! The module asks in the middle of commands, so an answer takes no lock and reads the maps afresh.
 
@@ -12,7 +12,7 @@ use crate::name::Name;
 use crate::owners::{Maps, Owner, VolumeOwner};
 use crate::reply::Upcall;
 
-/// `None` for an errand of another kind.
+/// `None` for an upcall of another kind.
 pub fn answer(upcall: &Upcall) -> Option<Result<String>> {
     let (volume, (class, owner)) = (upcall.volume.clone()?, upcall.owner.clone()?);
     match (upcall.verb.as_str(), owner) {

@@ -21,7 +21,7 @@ use crate::output::size;
 
 /// Of longer files, only this much is compared.
 const LONGEST: u64 = 8 << 20;
-/// After this long, a correct diff is settled for in place of the shortest.
+/// After this long, any correct diff will do, even if it is not the shortest.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 enum Contents {

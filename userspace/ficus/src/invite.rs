@@ -117,7 +117,7 @@ fn invite(name: &Name, options: &Options) -> Result<()> {
     options.dial.as_ref().map_or(Ok(()), |address| dial_guest(address, &token, &invitation, &pair))
 }
 
-/// Whoever answers is heard, as on the daemon's port: only the secret gets it anything.
+/// Any host may answer, as on the daemon's port. Without the secret it gets nothing.
 fn dial_guest(address: &Address, token: &Token, ours: &Invitation, pair: &HostKey) -> Result<()> {
     let own = Credentials::new(pair)?;
     let call = || {

@@ -208,7 +208,7 @@ fn greet(own: &Credentials, key: &Key, address: &Address) -> Result<Channel> {
     Ok(channel)
 }
 
-/// The daemon puts the inviter through, once that has proved that it holds the token's key.
+/// The daemon relays the inviter's connection, once that has proved that it holds the token's key.
 fn await_call(token: &Token, claim: Claim) -> Result<Verdict> {
     let room = redemption::waiting_room()?;
     let path = room.join(token.key.as_str());

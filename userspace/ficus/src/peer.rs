@@ -112,7 +112,7 @@ fn withdraw(grant: &Share, insist: bool) -> Result<()> {
     Ok(())
 }
 
-/// Has these terms hold for the grants even if they come back under new keys.
+/// Records this access for the grants, so that it applies even if they come back under new keys.
 pub fn remember(editor: &Editor, grants: &[Share], access: Access, root: bool) -> Result<()> {
     if grants.is_empty() {
         return Ok(());
@@ -172,7 +172,7 @@ fn disconnect(host: &Name) -> Result<()> {
 
 /// Looks up a host that a command needs to be in the peers file.
 ///
-/// An introduced one will not do: any writable host could have put a key of its own under the name.
+/// A host known only from a grant is refused: any writable host could have put a key of its own under the name.
 pub fn find<'a>(peers: &'a Peers, host: &Name) -> Result<&'a Peer> {
     peers.get(host).with_context(|| {
         format!(

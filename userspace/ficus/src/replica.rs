@@ -47,7 +47,7 @@ pub fn join(name: &Name, dir: &Path, from: &Name, skeletal: bool) -> Result<()> 
     if returning.is_none() {
         store::voltab_without(name)?;
     }
-    // An introduced host may stand in only where the store says which volume is meant.
+    // A host known only from a grant may be the source only if the store says which volume is meant.
     let peers = Peers::load()?;
     if returning.is_none() || peer::trusted_key(from, &peers)?.is_none() {
         peer::find(&peers, from)?;

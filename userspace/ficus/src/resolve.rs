@@ -143,7 +143,7 @@ fn enter_or_make(
 
 /// Makes the directories that lead from `top` along `way`, and gives the path that the last has.
 ///
-/// Those above an `orphan` guard it as its former directories did, so the new ones are like them.
+/// An `orphan`'s parents have its former directories' permissions, which the new ones copy.
 fn make_way(top: &Path, way: &Path, orphan: Option<&Path>) -> Result<PathBuf> {
     let open = |path: &Path| deep::directory(CWD, path, ResolveFlags::NO_SYMLINKS);
     let (mut dir, mut path) = (open(top)?, top.to_owned());
@@ -159,7 +159,7 @@ fn make_way(top: &Path, way: &Path, orphan: Option<&Path>) -> Result<PathBuf> {
             Some((open_directory(above, names.next()?, OFlags::PATH).ok()?, names))
         });
         let guard = guards.as_ref().filter(|_| made.is_some());
-        // Where the caller cannot read the guard, the new directory stays private.
+        // If the caller cannot read those permissions, the new directory stays private.
         if let Some(Ok(guard)) =
             guard.map(|(it, _)| open_directory(it, ".".as_ref(), OFlags::RDONLY))
         {

@@ -23,7 +23,7 @@ pub fn run() -> Result<()> {
     for Attached { name, .. } in &before {
         ensure!(voltab.get(name).is_some(), "{name} is not in /etc/voltab; add it or detach it");
     }
-    // A store that slept through the change would come back with no grant.
+    // A store that is detached during the change would be left with no grant.
     voltab.entries().try_for_each(|it| volume::attach(&it.name)).map_err(|error| {
         output::advise(error, "every volume in /etc/voltab is needed for a change of key")
     })?;

@@ -24,7 +24,8 @@ const REFRESH: Duration = Duration::from_secs(600);
 pub fn start(wakeup: Wakeup) -> Result<()> {
     crate::spawn(move || {
         let (complaints, mut seen) = (Complaints::default(), None);
-        let (mut due, mut jobs, mut waiting) = (Instant::now(), Jobs::new(), HashSet::<Name>::new());
+        let (mut due, mut jobs, mut waiting) =
+            (Instant::now(), Jobs::new(), HashSet::<Name>::new());
         loop {
             let cause = wakeup.wait(jobs.shorten(due.saturating_duration_since(Instant::now())));
             let contents = Some(FILES.map(|path| fs::read(path).ok()));

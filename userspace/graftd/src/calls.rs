@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What daemons say to each other once they have shaken hands.
+//! The messages between daemons after the TLS handshake.
 
 use std::net::{SocketAddr, TcpStream};
 
@@ -36,7 +36,7 @@ struct Note {
     withdraws: bool,
 }
 
-/// The acceptor's last word before the modules take over: where the host is that already has a
+/// The acceptor's last message before the modules take over: the address of a host that already has a
 /// connection under the dialer's key, if there is one.
 type Rival = Option<String>;
 
@@ -56,7 +56,7 @@ fn heed(host: &Host, channel: &Channel, note: Note, reached: Option<&Address>) -
     let seen = reached.cloned().or(Address::of(channel.source, note.port));
     let addresses = seen.into_iter().chain(note.addresses).collect();
     host.trust_set().learn(&channel.key, addresses, note.hints);
-    host.wakeups.links.ring(Cause::Nudge);
+    host.wakeups.links.wake(Cause::Nudge);
     note.succession.map_or(Ok(()), |it| rekeying::follow(host, &channel.key, &it))
 }
 
@@ -71,15 +71,15 @@ pub fn answer(host: &Host, socket: TcpStream) -> Result<()> {
         Purpose::Former => &keys.former.as_ref().context("it expects another key of this host")?.0,
     };
     let trusted = Admit::Only(host.trust_set().keys());
-    // A stranger's grant may have arrived since the last look, for its next try to find.
+    // A grant for an unknown key may just have arrived. Reading it now lets the next try succeed.
     let mut channel =
-        caller.answer(own, trusted).inspect_err(|_| host.wakeups.grants.ring(Cause::Nudge))?;
+        caller.answer(own, trusted).inspect_err(|_| host.wakeups.grants.wake(Cause::Nudge))?;
     channel.send(&note(host, &keys, &channel.key))?;
     let theirs: Note = channel.receive()?;
     if purpose != Purpose::Link || theirs.withdraws {
         return heed(host, &channel, theirs, None);
     }
-    // Were each let in, the two would take the connection from each other for ever.
+    // If both hosts were accepted, each would keep replacing the other's connection.
     let caller = Instance { id: theirs.instance, address: channel.source };
     let rival: Rival = host.links.twin(&channel.key, caller)?;
     if let Some(first) = &rival {
@@ -96,7 +96,7 @@ fn name_of(host: &Host, key: &Key) -> String {
     host.trust_set().peer(key).map_or(key.to_string(), |peer| peer.host.to_string())
 }
 
-/// Tells the commands, and gives what to log.
+/// Records the two hosts for `ficus status`, and returns the error to log.
 fn twins(key: &Key, account: String) -> Error {
     let complaint = anyhow!("{account}; {CURE}");
     match (Twins { key: key.clone(), account }).publish() {
@@ -118,7 +118,7 @@ impl Call<'_> {
         Ok(TcpStream::connect_timeout(&self.socket, CONNECT_TIMEOUT)?)
     }
 
-    /// Shakes hands, and hears the acceptor's note.
+    /// Does the handshake, and reads the acceptor's note.
     fn greet(&self, own: &Credentials, purpose: Purpose) -> Result<(Channel, Note)> {
         let mut channel = own.dial(self.connect()?, purpose, Admit::one(self.key), TIME_LIMIT)?;
         let theirs = channel.receive()?;

@@ -92,7 +92,7 @@ struct Line {
 pub struct Dialer {
     host: Arc<Host>,
     lines: HashMap<Key, Line>,
-    /// Whether a hurry is owed, and when the last was.
+    /// Whether the module has asked for dialing at once, and when that was last done.
     hurry: (bool, Option<Instant>),
 }
 
@@ -264,7 +264,7 @@ fn search(host: &Host, target: &Target, teller: Option<(Key, Vec<Address>)>) -> 
     };
     let outcome = try_each(host, &peer.key, leads, is_new, |call| call.link());
     if let (Err(_), Some((key, addresses))) = (&outcome, teller) {
-        // What it says shows in the next search's leads.
+        // The addresses that it gives are tried in the next search.
         let _ = try_each(host, &key, &addresses, |it| is_remote(it.ip()), |call| call.for_news());
     }
     outcome

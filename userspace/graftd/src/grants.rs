@@ -20,7 +20,7 @@ use crate::{regranting, rekeying};
 /// The module enforces a grant at once; this only delays a first connection.
 const PAUSE: Duration = Duration::from_secs(5);
 
-/// The reports wait for each volume's lock, so this has a thread of its own.
+/// Changing a grant waits for the volume's disk, so this has a thread of its own.
 pub fn start(host: Arc<Host>, wakeup: Wakeup) -> Result<()> {
     let (mut seen, complaints) = (None, Complaints::default());
     crate::spawn(move || {
@@ -35,7 +35,7 @@ pub fn start(host: Arc<Host>, wakeup: Wakeup) -> Result<()> {
                     .note("cannot follow a change of key", rekeying::catch_up(&host, &in_use));
             }
             host.remember();
-            // Strangers can ring the bell.
+            // Untrusted hosts can cause wakeups, so their rate is limited.
             std::thread::sleep(crate::RETRY / 2);
             cause = wakeup.wait(PAUSE);
         }
@@ -52,7 +52,7 @@ fn follow(host: &Host, seen: &mut Option<Vec<Share>>, edited: bool) -> Result<Ha
     let before = host.trust_set().introduced().to_vec();
     if edited || seen.as_ref() != Some(&shares) || host.trust_set().has_departures() {
         host.trust_set().set_grants(shares.clone());
-        host.wakeups.links.ring(Cause::Nudge);
+        host.wakeups.links.wake(Cause::Nudge);
     }
     let shares = seen.insert(shares);
     let introduced = host.trust_set().introduced().to_vec();

@@ -26,7 +26,7 @@ pub fn receive(host: &Host, caller: Caller, own: &Credentials) -> Result<()> {
     let key = channel.key.clone();
     let (guest, invitation) = redemption::serve(channel, &own.key, None)?;
     log::line(&format!("{guest} has redeemed a token for {} with key {key}", invitation.volume));
-    host.wakeups.ring(Cause::Change);
+    host.wakeups.wake(Cause::Change);
     Ok(())
 }
 

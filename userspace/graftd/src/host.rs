@@ -97,10 +97,10 @@ impl Host {
         self.complaints.note("what is known of other hosts will not outlast a restart", outcome);
     }
 
-    /// Has the missing peers dialed at once.
+    /// Has unconnected peers dialed at once.
     pub fn hurry(&self) {
         self.hurried.store(true, Ordering::Relaxed);
-        self.wakeups.links.ring(Cause::Nudge);
+        self.wakeups.links.wake(Cause::Nudge);
     }
 
     pub fn take_hurry(&self) -> bool {
@@ -158,7 +158,7 @@ impl Host {
         }
         log::line(&format!("connected to {} at {source}", peer.host));
         // It may bring new grants.
-        self.wakeups.grants.ring(Cause::Nudge);
+        self.wakeups.grants.wake(Cause::Nudge);
         Ok(())
     }
 }

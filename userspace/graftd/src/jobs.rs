@@ -22,7 +22,12 @@ impl<T> Jobs<T> {
     }
 
     /// Returns false, and does nothing, if the volume's last job has not been collected.
-    pub fn start(&mut self, volume: &Name, tag: T, job: impl FnOnce() -> Result<()> + Send + 'static) -> bool {
+    pub fn start(
+        &mut self,
+        volume: &Name,
+        tag: T,
+        job: impl FnOnce() -> Result<()> + Send + 'static,
+    ) -> bool {
         let is_free = !self.0.contains_key(volume);
         if is_free {
             let thread = thread::Builder::new().spawn(job).context("cannot start a thread");
@@ -42,7 +47,11 @@ impl<T> Jobs<T> {
 
     /// How long to sleep, for a caller that would otherwise sleep for `pause`.
     pub fn shorten(&self, pause: Duration) -> Duration {
-        if self.0.is_empty() { pause } else { pause.min(POLL) }
+        if self.0.is_empty() {
+            pause
+        } else {
+            pause.min(POLL)
+        }
     }
 }
 

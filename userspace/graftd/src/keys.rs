@@ -51,7 +51,7 @@ impl Keyring {
 
     pub fn now(&self) -> Arc<Keys> {
         let (mut loaded, stamp) = (crate::lock(&self.loaded), stamp());
-        // A key that has gone missing is no order to make another.
+        // If the key file is missing, the loaded key stays in use.
         if stamp != loaded.0 && stamp[0].is_some() {
             let outcome = Keys::load().map(|keys| *loaded = (stamp, keys));
             self.complaints.note("keeping the last good key", outcome);

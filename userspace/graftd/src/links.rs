@@ -28,7 +28,7 @@ pub struct Instance {
 #[derive(Default)]
 pub struct Links {
     holders: Mutex<HashMap<Key, Instance>>,
-    /// What each had received when it came into doubt.
+    /// For each connection that may be dead, the bytes that it had received by then.
     doubted: Mutex<HashMap<Key, u64>>,
     /// The hosts to which a call is making a connection.
     claimed: Mutex<HashSet<Key>>,

@@ -45,7 +45,7 @@ use sd_notify::NotifyState;
 use crate::dialer::Dialer;
 use crate::host::Host;
 use crate::log::Complaints;
-use crate::upcalls::Errands;
+use crate::upcalls::Upcalls;
 use crate::upheavals::Upheavals;
 use crate::wakeups::{Cause, Wakeups};
 use crate::watch::Watched;
@@ -92,10 +92,10 @@ fn run(options: Options) -> Result<std::convert::Infallible> {
     let (address, key) = (host.listening.socket, host.keys.now().present.key.clone());
     log::line(&format!("{} listens on {address} with key {key}", host.name));
 
-    wakeups.clone().ring_at_edits()?;
+    wakeups.clone().wake_at_edits()?;
     host.read_tables(false);
     let voltab = Arc::new(Mutex::new(Watched::new()));
-    Errands::start(host.clone(), voltab.clone(), wakeups.clone())?;
+    Upcalls::start(host.clone(), voltab.clone(), wakeups.clone())?;
     volumes::start(host.clone(), voltab, wakeups.volumes.clone())?;
     accounts::start(wakeups.accounts.clone())?;
     resolving::start(wakeups.resolvers.clone())?;
@@ -131,7 +131,7 @@ fn tend(host: &Host, dialer: &mut Dialer, is_round: bool, is_upheaval: bool) -> 
     host.drop_strangers(&connections)?;
     host.knocker.knock_at_lost(&connections, listed_at);
     if is_upheaval {
-        // The connections have until the next look to answer.
+        // The connections have until the next tick to answer.
         host.links.doubt(&connections);
         dialer.start_afresh();
     } else {
@@ -157,7 +157,7 @@ fn catch_signals(wakeups: Arc<Wakeups>) -> Result<()> {
             log::line("reloading");
             let now = NotifyState::monotonic_usec_now().ok();
             notify(&Vec::from_iter([NotifyState::Reloading].into_iter().chain(now)));
-            wakeups.ring(Cause::Reload);
+            wakeups.wake(Cause::Reload);
         }
         notify(&[NotifyState::Stopping]);
         process::exit(0)

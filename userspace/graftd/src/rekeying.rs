@@ -58,7 +58,7 @@ pub fn follow(host: &Host, teller: &Key, succession: &Succession) -> Result<()> 
     let addresses = host.trust_set().addresses(old);
     host.trust_set().learn(new, addresses, Default::default());
     host.read_tables(false);
-    host.wakeups.ring(Cause::Change);
+    host.wakeups.wake(Cause::Change);
     log::line(&format!("{name} has replaced its key with {new}"));
     Ok(())
 }

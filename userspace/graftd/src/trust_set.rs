@@ -52,7 +52,7 @@ pub struct TrustSet {
     introduced: Vec<Peer>,
     known: Known,
     unsaved: bool,
-    /// By teller, latest first. One teller's hints never displace another's.
+    /// By the host that sent them, latest first. One host's hints never displace another's.
     hearsay: Vec<(Key, Hints)>,
 }
 
@@ -186,7 +186,7 @@ impl TrustSet {
         fellows.map(|share| &share.key).collect()
     }
 
-    /// Where `key` is by the peers file and by its own word.
+    /// The addresses of `key`, from the peers file and from the host itself.
     pub fn addresses(&self, key: &Key) -> Vec<Address> {
         let remembered = Acquaintance::of(&self.known, key).addresses;
         match self.listed_peer(key).map(|peer| peer.address.clone()) {
@@ -208,7 +208,7 @@ impl TrustSet {
         {
             self.amend(teller, |entry| entry.addresses = distinct(addresses, MOST_ADDRESSES));
         }
-        // They are sifted when used, since a host that joins hears them before it has the grants.
+        // They are filtered when used, since a joining host gets them before it has the grants.
         self.hearsay.retain(|(other, _)| other != teller);
         self.hearsay.insert(0, (teller.clone(), bounded(hints.into_iter())));
         self.hearsay.truncate(MOST_TELLERS);
@@ -227,7 +227,7 @@ impl TrustSet {
         let address = leads.first().cloned();
         let tellers = self.hearsay.iter().filter(|(teller, _)| fellows.contains(teller));
         let told: Vec<_> = tellers.filter_map(|(_, hints)| hints.get(&peer.key)).collect();
-        // Every teller's best guess comes before any teller's second.
+        // Every host's first hint comes before any host's second.
         for rank in 0..MOST_ADDRESSES {
             leads.extend(told.iter().filter_map(|addresses| addresses.get(rank)).cloned());
         }

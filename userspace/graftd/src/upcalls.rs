@@ -27,14 +27,14 @@ use crate::watch::Watched;
 
 const WAIT: Duration = Duration::from_secs(60);
 
-pub struct Errands {
+pub struct Upcalls {
     host: Arc<Host>,
     voltab: Arc<Mutex<Watched<Volume>>>,
     wakeups: Arc<Wakeups>,
     complaints: Complaints,
 }
 
-impl Errands {
+impl Upcalls {
     pub fn start(
         host: Arc<Host>,
         voltab: Arc<Mutex<Watched<Volume>>>,
@@ -50,12 +50,12 @@ impl Errands {
             // The module has gone. The others report that, and find it when it is back.
             thread::sleep(crate::RETRY);
             upcalls.collect(Duration::ZERO);
-            upcalls.wakeups.ring(Cause::Change);
+            upcalls.wakeups.wake(Cause::Change);
         })
         .map(drop)
     }
 
-    /// Begins the next errand, if one comes in time. Says whether the module is there.
+    /// Begins the next upcall, if one comes in time. Says whether the module is there.
     fn collect(self: &Arc<Self>, patience: Duration) -> bool {
         control::upcall(patience).map(|upcall| upcall.map(|upcall| self.begin(upcall))).is_ok()
     }

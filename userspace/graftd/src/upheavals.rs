@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Notices what may have cut the connections without their knowing: a suspend, or a change of network.
+//! Detects what may have cut connections silently: a suspend, or a change of network.
 
 use std::net::IpAddr;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -16,7 +16,7 @@ use nix::sys::socket::{
 
 use crate::log;
 
-/// Looks come a tick apart, unless the host has slept in between.
+/// Checks come a tick apart, unless the host was suspended in between.
 const LONGEST_GAP: Duration = Duration::from_secs(3);
 
 pub struct Upheavals {

@@ -25,8 +25,14 @@ const RETRY: Duration = Duration::from_secs(2);
 pub fn start(host: Arc<Host>, voltab: Arc<Mutex<Watched<Volume>>>, wakeup: Wakeup) -> Result<()> {
     let holds = Holds::open()?;
     holds.clear()?;
-    let mut keeper =
-        Keeper { host, voltab, holds, jobs: Jobs::new(), failed: HashMap::new(), complaints: Complaints::default() };
+    let mut keeper = Keeper {
+        host,
+        voltab,
+        holds,
+        jobs: Jobs::new(),
+        failed: HashMap::new(),
+        complaints: Complaints::default(),
+    };
     crate::spawn(move || loop {
         keeper.collect_attaches();
         keeper.attach_missing();
@@ -73,7 +79,7 @@ impl Keeper {
         }
         for volume in listed.iter().filter(|volume| volume.auto) {
             let name = &volume.name;
-            // A hold is made before its detach, so looking after the report cannot miss it.
+            // `ficus volume detach` makes its hold first, so a check after the report cannot miss it.
             if attached.iter().any(|row| row.name == *name)
                 || self.failed.contains_key(name)
                 || self.holds.contains(name)
@@ -84,7 +90,7 @@ impl Keeper {
             self.jobs.start(name, volume.clone(), move || {
                 host.attach(&copy)?;
                 log::line(&format!("attached {} from {}", copy.name, show(&copy.store)));
-                host.wakeups.grants.ring(Cause::Nudge);
+                host.wakeups.grants.wake(Cause::Nudge);
                 Ok(())
             });
         }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Wakes the daemon's threads when there is cause, so that they need seldom look for it.
+//! Wakes the daemon's threads when something changes, so that they seldom need to poll.
 
 use std::ffi::OsStr;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
@@ -36,7 +36,7 @@ impl Wakeup {
         self.0 .0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn ring(&self, cause: Cause) {
+    pub fn wake(&self, cause: Cause) {
         let mut pending = self.cause();
         *pending = pending.max(Some(cause));
         self.0 .1.notify_one();
@@ -58,22 +58,22 @@ pub struct Wakeups {
 }
 
 impl Wakeups {
-    pub fn ring(&self, cause: Cause) {
+    pub fn wake(&self, cause: Cause) {
         for wakeup in [&self.links, &self.grants, &self.volumes, &self.resolvers, &self.accounts] {
-            wakeup.ring(cause);
+            wakeup.wake(cause);
         }
     }
 
-    /// Rings whenever a configuration file is written or, failing that, twice a second.
-    pub fn ring_at_edits(self: Arc<Self>) -> Result<()> {
-        // The watches stand before anybody reads a file, so no edit falls between the two.
+    /// Wakes all threads whenever a configuration file is written or, failing that, twice a second.
+    pub fn wake_at_edits(self: Arc<Self>) -> Result<()> {
+        // The watches are set before any file is read, so that no edit is missed.
         let watcher = Inotify::init(InitFlags::IN_CLOEXEC).and_then(|it| watch(&it).map(|()| it));
         crate::spawn(move || {
             let Err(error) = watcher.and_then(|it| self.follow(&it)).context("inotify failed");
             log::line(&format!("{error:#}; looking for edits twice a second instead"));
             loop {
                 thread::sleep(crate::RETRY);
-                self.ring(Cause::Change);
+                self.wake(Cause::Change);
             }
         })
         .map(drop)
@@ -89,7 +89,7 @@ impl Wakeups {
             if events.iter().any(|event| event.name.as_deref().is_none_or(matters)) {
                 thread::sleep(SETTLE);
                 watch(watcher)?;
-                self.ring(Cause::Change);
+                self.wake(Cause::Change);
             }
         }
     }
@@ -112,7 +112,7 @@ const FILES: [&str; 10] = [
 fn watch(watcher: &Inotify) -> nix::Result<()> {
     let edits = AddWatchFlags::IN_CLOSE_WRITE | AddWatchFlags::IN_MOVE | AddWatchFlags::IN_DELETE;
     watcher.add_watch("/etc", edits)?;
-    // A file that is a link or a mount point changes without its directory's knowing.
+    // A file that is a link or a mount point can change with no event on its directory.
     let paths = ["/etc/ficus", Volume::PATH, "/etc/ficus/peers", "/etc/ficus/resolvers"];
     for path in paths.into_iter().chain(accounts::FILES) {
         match watcher.add_watch(path, edits | AddWatchFlags::IN_ATTRIB) {
@@ -128,9 +128,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn rings_that_pile_up_count_as_the_greatest_one() {
+    fn wakeups_that_pile_up_count_as_the_greatest_one() {
         let wakeup = Wakeup::default();
-        [Cause::Change, Cause::Reload, Cause::Nudge].into_iter().for_each(|it| wakeup.ring(it));
+        [Cause::Change, Cause::Reload, Cause::Nudge].into_iter().for_each(|it| wakeup.wake(it));
         assert_eq!([(); 2].map(|()| wakeup.wait(Duration::ZERO)), [Some(Cause::Reload), None]);
     }
 }

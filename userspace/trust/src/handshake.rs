@@ -269,7 +269,7 @@ impl Exchange {
     fn receive(&mut self) -> Result<()> {
         self.wire.pass_record(|bytes| self.tls.read_tls(bytes))?;
         if let Err(error) = self.tls.process_new_packets() {
-            // The alert is a courtesy; the first failure is the one to report.
+            // Sending the alert is optional; the first failure is the one to report.
             let _ = self.send();
             return Err(self.explain(error));
         }

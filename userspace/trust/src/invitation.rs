@@ -19,13 +19,13 @@ use tempfile::NamedTempFile;
 use crate::token::Secret;
 
 const DIRECTORY: &str = "/etc/ficus/invitations";
-/// A clock that is set further back than this would lengthen a token's life, so it ends it.
+/// Setting the clock back would extend a token, so beyond this much the token expires.
 const CLOCK_SLACK: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Invitation {
     pub volume: Name,
-    /// The volume's, so that another that is given its name is not given away.
+    /// The volume's id, so that a later volume with the same name is not shared by mistake.
     pub id: String,
     pub read_only: bool,
     /// The guest's root is not squashed.

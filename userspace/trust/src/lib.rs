@@ -3,7 +3,7 @@
 //! How hosts come to know each other, and prove who they are.
 //!
 //! A key is trusted because it is in the peers file, or because a volume here is shared with it.
-//! Nothing that another daemon says adds a key, but for a host's own word on its successor.
+//! Nothing that another daemon says adds a key, except a host's signed statement of its next key.
 //! Addresses are only hints: whoever answers at one must still show the key.
 
 pub mod frame;

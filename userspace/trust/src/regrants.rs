@@ -31,7 +31,7 @@ pub struct Regrant {
     pub root: bool,
 }
 
-/// Has `share`, and each grant that its key had before it, give way to these terms.
+/// Records that `share`, and each earlier grant of its key, is to get this access.
 pub fn note(regrants: &mut Regrants, share: &Share, access: Access, root: bool) -> Result<()> {
     let Share { volume, key, .. } = share;
     let earlier = regrants.entries().filter(|it| it.volume == *volume && it.key == *key);

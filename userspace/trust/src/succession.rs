@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A host's word that one key of its own has taken the place of another.
+//! A host's signed statement that a new key of its own replaces an old one.
 
 use anyhow::{Context, Result};
 use base64::prelude::{Engine, BASE64_STANDARD};

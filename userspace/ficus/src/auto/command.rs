@@ -57,7 +57,7 @@ pub fn run(
         ensure!(length > 0 || may_be_empty, "its result is empty");
         Ok(Box::new(result.take(length)) as Box<dyn Read>)
     });
-    // What cannot be removed is the owner's own litter, and no reason to refuse the result.
+    // Files that cannot be removed are the owner's, and no reason to refuse the result.
     let _ = owner.act(|| Ok(scratch.close()?));
     outcome
 }

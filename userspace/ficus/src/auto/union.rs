@@ -39,7 +39,7 @@ fn common_lines(a: &[u8], b: &[u8]) -> usize {
     memrchr(b'\n', &a[..same]).map_or(0, |end| end + 1)
 }
 
-/// Whether `text` has, in one run, all the lines that `part` has after their common ones.
+/// Whether `text` has, consecutively, all the lines that `part` has after their common ones.
 fn includes(text: &[u8], part: &[u8]) -> bool {
     // Both start with a newline, so a match is of whole lines.
     let start = common_lines(text, part).saturating_sub(1);
