@@ -43,6 +43,10 @@ impl Text {
         writeln!(self, "{arguments}").map_err(|_| Error::ENOMEM)
     }
 
+    pub fn append(&mut self, other: &Text) -> Result {
+        self.bytes.extend_from_slice(&other.bytes)
+    }
+
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes
     }

@@ -18,6 +18,7 @@ mod paths;
 mod reports;
 mod reservations;
 mod route;
+mod surveyor;
 mod versions;
 mod volumes;
 
@@ -39,6 +40,7 @@ use grafts::Grafts;
 use layers::Layers;
 use mount::Borrowed;
 use route::{Route, Routes};
+use surveyor::Surveyor;
 use volumes::Volumes;
 
 /// Connections that open within this time of each other come from both hosts dialing at once.
@@ -56,6 +58,7 @@ pub struct Host {
     daemon: Arc<Daemon>,
     grafts: Arc<Grafts>,
     servers: Arc<Servers>,
+    surveyor: Surveyor,
     /// The thread that prunes idle grafts, once there has been a graft.
     pruner: Mutex<Option<Worker>>,
 }
@@ -79,6 +82,7 @@ impl Host {
             volumes,
             daemon,
             grafts: Grafts::new()?,
+            surveyor: Surveyor::new()?,
             pruner: Mutex::new(None, Rank::Housekeeper)?,
         })
     }
@@ -94,6 +98,7 @@ impl Host {
         self.volumes.reservations.close();
         self.routes.close_all();
         self.servers.stop();
+        self.surveyor.stop();
         self.volumes.close_all();
     }
 

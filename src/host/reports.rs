@@ -3,11 +3,12 @@
 //! The tables of /proc/ficus; see Documentation/reference/proc.md.
 
 use super::grafts::Origin;
+use super::surveyor::Survey;
 use super::volumes::Volume;
 use super::{faults, snapshot, Host};
 use crate::base::codec::checksum;
 use crate::base::error::{Error, Result, Unless};
-use crate::base::platform::{now_ms, now_ns};
+use crate::base::platform::{now_ms, now_ns, share, Arc, Vec};
 use crate::base::text::{Escaped, OrDash, Text};
 use crate::layers::{LayerType, TYPES};
 use crate::logical::{Shortfall, Standing};
@@ -25,6 +26,8 @@ pub struct Report {
 
 enum Rows {
     OfEachVolume(fn(&Volume, &mut Text) -> Result),
+    /// For rows of which some columns need the volume's disk.
+    Surveyed(fn(&Host, &Arc<Volume>, &mut Text) -> Result),
     OfHost(fn(&Host, &mut Text) -> Result),
     OfLayers(&'static LayerType),
     /// It is told whether root is reading.
@@ -39,26 +42,26 @@ pub const REPORTS: &[Report] = &[
     report(
         "volumes",
         "name id store replica access mounts unpublished conflicts removed error contents retained send receive unadopted",
-        Rows::OfEachVolume(volumes),
+        Rows::Surveyed(volumes),
     ),
     report(
         "replicas",
         "volume replica host state incoming outgoing stalled heard error holds contents key",
-        Rows::OfEachVolume(replicas),
+        Rows::Surveyed(replicas),
     ),
     report("shares", "volume host key access root grant", Rows::OfEachVolume(shares)),
     report("peers", "host key direction age sent received", Rows::OfHost(peers)),
     report("grafts", "volume path replica host", Rows::ForReader(grafts)),
     report("remotes", "volume id replica host", Rows::OfHost(remotes)),
     Report { private: true, ..report("ignored", "volume pattern", Rows::OfEachVolume(ignored)) },
-    Report { private: true, ..report("short", "volume path copies wanted", Rows::OfEachVolume(short)) },
+    Report { private: true, ..report("short", "volume path copies wanted", Rows::Surveyed(short)) },
     report("owners", "volume class owner number state", Rows::OfEachVolume(owners)),
     report("stats", "volume counter value", Rows::OfEachVolume(stats)),
     report("faults", "volume file action error path advice", Rows::ForReader(faults::report)),
     report("opening", "volume files", Rows::OfHost(opening)),
     Report {
         private: true,
-        ..report("conflicts", "volume kind path original", Rows::OfEachVolume(conflicts))
+        ..report("conflicts", "volume kind path original", Rows::Surveyed(conflicts))
     },
 ];
 
@@ -89,6 +92,11 @@ impl Host {
                     rows(volume, &mut text).unless(Error::ENODEV)?;
                 }
             }
+            Rows::Surveyed(rows) => {
+                for volume in &self.volumes.all()? {
+                    rows(self, volume, &mut text).unless(Error::ENODEV)?;
+                }
+            }
             Rows::OfHost(rows) => rows(self, &mut text)?,
             Rows::OfLayers(kind) => self.layers.report(kind, &mut text)?,
             Rows::ForReader(rows) => rows(self, for_root, &mut text)?,
@@ -108,15 +116,50 @@ impl Host {
         let mut volumes = self.volumes.all()?;
         volumes.retain(|volume| name.is_none_or(|name| name == volume.name()));
         // All are asked before any is waited for.
-        for (text, deadline) in [(&mut Text::default(), 0), (reply, deadline)] {
+        for is_final in [false, true] {
             for volume in &volumes {
+                let deadline = if is_final { deadline } else { 0 };
                 let standing = |member: &Member| {
                     volume.logical.group()?.confirmed_standing(member, since, deadline)
                 };
-                replica_rows(volume, text, &standing).unless(Error::ENODEV)?;
+                let found = standings(volume, &standing).unless(Error::ENODEV)?;
+                if let Some(found) = found.filter(|_| is_final) {
+                    self.replica_rows(volume, found, reply).unless(Error::ENODEV)?;
+                }
             }
         }
         Ok(())
+    }
+
+    /// Adds the rows that `write` gives. If they `need_disk`, it is called with a survey; and again
+    /// without one if the disk does not answer.
+    #[inline(never)]
+    fn survey(
+        &self,
+        volume: &Arc<Volume>,
+        need_disk: bool,
+        text: &mut Text,
+        write: impl Fn(&Volume, Option<&Survey>, &mut Text) -> Result + Clone + Send + 'static,
+    ) -> Result {
+        if need_disk {
+            let (shared, write) = (volume.clone(), write.clone());
+            let read = move |survey: &Survey, text: &mut Text| write(&shared, Some(survey), text);
+            if let Some(rows) = self.surveyor.read(volume.target().volume, read)? {
+                return text.append(&rows);
+            }
+        }
+        write(volume, None, text)
+    }
+
+    fn replica_rows(&self, volume: &Arc<Volume>, standings: Standings, text: &mut Text) -> Result {
+        let need_disk = volume.replica.summary()?.removed > 0
+            || standings.iter().any(|(_, standing)| standing.unsent_from.is_some());
+        let standings = share(standings)?;
+        self.survey(volume, need_disk, text, move |volume, survey, text| {
+            standings
+                .iter()
+                .try_for_each(|(member, it)| replica_row(volume, member, it, survey, text))
+        })
     }
 }
 
@@ -128,7 +171,13 @@ fn contents(member: &Member) -> &'static str {
     }
 }
 
-fn volumes(volume: &Volume, text: &mut Text) -> Result {
+fn volumes(host: &Host, volume: &Arc<Volume>, text: &mut Text) -> Result {
+    host.survey(volume, volume.replica.is_second_class(), text, volume_row)
+}
+
+fn volume_row(volume: &Volume, survey: Option<&Survey>, text: &mut Text) -> Result {
+    // A failing disk must not hide the row that tells of it.
+    let unadopted = survey.and_then(|_| volume.replica.unadopted().ok());
     let (identity, summary) = (volume.replica.identity, volume.replica.summary()?);
     text.line(format_args!(
         "{} {} {} {} {} {} {} {} {} {} {} {} {} {} {}",
@@ -146,40 +195,53 @@ fn volumes(volume: &Volume, text: &mut Text) -> Result {
         summary.retained,
         OrDash(volume.replica.outgoing.rate()),
         OrDash(volume.replica.incoming.rate()),
-        // A failing disk must not hide the row that tells of it.
-        volume.replica.unadopted().unwrap_or(1),
+        unadopted.unwrap_or(volume.replica.is_second_class().into()),
     ))
 }
 
-fn replicas(volume: &Volume, text: &mut Text) -> Result {
+fn replicas(host: &Host, volume: &Arc<Volume>, text: &mut Text) -> Result {
     let group = volume.logical.group()?;
-    replica_rows(volume, text, &|member| group.standing(member))
+    host.replica_rows(volume, standings(volume, &|member| group.standing(member))?, text)
 }
 
-fn replica_rows(
-    volume: &Volume,
-    text: &mut Text,
-    standing: &dyn Fn(&Member) -> Result<Standing>,
-) -> Result {
+type Standings = Vec<(Member, Standing)>;
+
+fn standings(volume: &Volume, of: &dyn Fn(&Member) -> Result<Standing>) -> Result<Standings> {
+    let mut standings = Vec::new();
     for member in volume.replica.roster()?.members() {
-        let standing = standing(member)?;
-        text.line(format_args!(
-            "{} {} {} {} {} {} {} {} {} {} {} {}",
-            volume.name(),
-            member.replica,
-            member.host.name,
-            standing.state.word(),
-            OrDash(standing.incoming),
-            OrDash(standing.outgoing),
-            OrDash(standing.stalled),
-            OrDash(standing.heard_seconds),
-            OrDash(standing.error),
-            if volume.replica.is_held_by(member)? { "yes" } else { "no" },
-            contents(member),
-            member.host.key,
-        ))?;
+        standings.push((*member, of(member)?))?;
     }
-    Ok(())
+    Ok(standings)
+}
+
+fn replica_row(
+    volume: &Volume,
+    member: &Member,
+    standing: &Standing,
+    survey: Option<&Survey>,
+    text: &mut Text,
+) -> Result {
+    let outgoing = match standing.unsent_from.filter(|_| survey.is_some()) {
+        Some(cursor) => Some(volume.replica.entries_after(cursor)?),
+        None => standing.outgoing,
+    };
+    let holds = survey.is_some() && volume.replica.is_held_by(member)?;
+    survey.into_iter().for_each(Survey::advance);
+    text.line(format_args!(
+        "{} {} {} {} {} {} {} {} {} {} {} {}",
+        volume.name(),
+        member.replica,
+        member.host.name,
+        standing.state.word(),
+        OrDash(standing.incoming),
+        OrDash(outgoing),
+        OrDash(standing.stalled),
+        OrDash(standing.heard_seconds),
+        OrDash(standing.error),
+        if holds { "yes" } else { "no" },
+        contents(member),
+        member.host.key,
+    ))
 }
 
 fn shares(volume: &Volume, text: &mut Text) -> Result {
@@ -248,20 +310,39 @@ fn opening(host: &Host, text: &mut Text) -> Result {
     scans.iter().try_for_each(|(name, files)| text.line(format_args!("{name} {files}")))
 }
 
-fn short(volume: &Volume, text: &mut Text) -> Result {
-    const MAX_ROWS: usize = 1000;
-    for (id, Shortfall { copies, wanted }) in volume.logical.group()?.short.list(MAX_ROWS)? {
-        if let Some(path) = volume.replica.path_of_file(id)? {
-            text.line(format_args!("{} {} {copies} {wanted}", volume.name(), Escaped(&path)))?;
-        }
-    }
-    Ok(())
+/// Stands in for rows that cannot be read now.
+fn note_stall(volume: &Volume, text: &mut Text) -> Result {
+    text.line(format_args!("# {}: its disk is not answering", volume.name()))
 }
 
-fn conflicts(volume: &Volume, text: &mut Text) -> Result {
-    volume
-        .replica
-        .list_conflicts(None, &mut |row| text.line(format_args!("{} {row}", volume.name())))
+fn short(host: &Host, volume: &Arc<Volume>, text: &mut Text) -> Result {
+    const MAX_ROWS: usize = 1000;
+    if volume.logical.group()?.short.count() == 0 {
+        return Ok(());
+    }
+    host.survey(volume, true, text, |volume, survey, text| {
+        let Some(survey) = survey else { return note_stall(volume, text) };
+        for (id, Shortfall { copies, wanted }) in volume.logical.group()?.short.list(MAX_ROWS)? {
+            if let Some(path) = volume.replica.path_of_file(id)? {
+                text.line(format_args!("{} {} {copies} {wanted}", volume.name(), Escaped(&path)))?;
+            }
+            survey.advance();
+        }
+        Ok(())
+    })
+}
+
+fn conflicts(host: &Host, volume: &Arc<Volume>, text: &mut Text) -> Result {
+    if volume.replica.summary()?.conflicts == 0 {
+        return Ok(());
+    }
+    host.survey(volume, true, text, |volume, survey, text| {
+        let Some(survey) = survey else { return note_stall(volume, text) };
+        volume.replica.list_conflicts(None, &mut |row| {
+            survey.advance();
+            text.line(format_args!("{} {row}", volume.name()))
+        })
+    })
 }
 
 /// A graft point may lie in a directory that is closed to the reader.

@@ -59,7 +59,10 @@ impl State {
 pub struct Standing {
     pub state: State,
     pub incoming: Option<u64>,
+    /// At most 1, since counting needs the disk.
     pub outgoing: Option<u64>,
+    /// If it lacks some of this replica's log, the cursor from which that can be counted.
+    pub unsent_from: Option<Dot>,
     pub stalled: Option<u64>,
     pub heard_seconds: Option<u64>,
     pub error: Option<Error>,
@@ -225,11 +228,13 @@ impl Group {
         }
     }
 
+    /// It never waits for the disk.
     pub fn standing(&self, member: &Member) -> Result<Standing> {
         let blank = |state| Standing {
             state,
             incoming: None,
             outgoing: None,
+            unsent_from: None,
             stalled: None,
             heard_seconds: None,
             error: None,
@@ -249,7 +254,8 @@ impl Group {
         let behind =
             view.stale || theirs.unpublished > 0 || (pulls && ours.followed != theirs.head);
         let incoming = view.remaining.max(behind.into());
-        let outgoing = if is_pulled { self.replica.entries_after(theirs.followed)? } else { 0 };
+        let lacks_some = is_pulled && self.replica.position_of(theirs.followed) < ours.head.counter;
+        let outgoing = u64::from(lacks_some);
         let state = match incoming | outgoing | ours.unpublished {
             _ if !peer.is_answering() => State::Unreachable,
             0 if view.error.is_none() => State::InSync,
@@ -259,6 +265,7 @@ impl Group {
             state,
             incoming: Some(incoming),
             outgoing: Some(outgoing),
+            unsent_from: lacks_some.then_some(theirs.followed),
             stalled: Some(view.stalled),
             heard_seconds,
             error: view.error,

@@ -55,6 +55,8 @@ pub(crate) struct Catalog {
     writing: Mutex<()>,
     /// The last position in the log, or the clock's counter at attach.
     head: AtomicU64,
+    /// Copies of the count of tombstones and of `own_event`, for reports, which must not wait for a read.
+    figures: Mutex<(u64, Dot)>,
     has_unflushed_tombstones: AtomicBool,
 }
 
@@ -115,6 +117,7 @@ impl Catalog {
         let catalog = Catalog {
             store: store.clone(),
             head: AtomicU64::new(clock.now().counter),
+            figures: Mutex::new((files.extents.tombstones, files.extents.own_event), Rank::Leaf)?,
             files: Mutex::new(files, Rank::Catalog)?,
             writing: Mutex::new((), Rank::CatalogWriting)?,
             has_unflushed_tombstones: AtomicBool::new(false),
@@ -127,11 +130,15 @@ impl Catalog {
     }
 
     pub(crate) fn tombstones(&self) -> u64 {
-        self.files.lock().extents.tombstones
+        self.figures.lock().0
     }
 
     pub(crate) fn own_event(&self) -> Dot {
-        self.files.lock().extents.own_event
+        self.figures.lock().1
+    }
+
+    fn copy_figures(&self, extents: &Extents) {
+        *self.figures.lock() = (extents.tombstones, extents.own_event);
     }
 
     /// How many changes to the index wait in memory.
@@ -154,6 +161,7 @@ impl Catalog {
         let mut files = self.files.lock();
         let offset = files.graveyard.append(record)?;
         files.extents.tombstones = files.extents.tombstones.saturating_add(1);
+        self.copy_figures(&files.extents);
         self.has_unflushed_tombstones.store(true, SeqCst);
         self.note(&mut files, record.mark.id, Location::Tombstone(offset), own_event)
     }
@@ -164,6 +172,7 @@ impl Catalog {
         files.log.append((position, id))?;
         files.extents.last = position;
         files.extents.own_event = files.extents.own_event.max(own_event);
+        self.copy_figures(&files.extents);
         self.head.store(position, SeqCst);
         files.index.set(id, Some(Slot { position, location }))
     }
@@ -202,6 +211,7 @@ impl Catalog {
                 return Ok(Some((record, slot.position)));
             }
             (extents.first, extents.tombstones) = (next, extents.tombstones.saturating_sub(1));
+            self.copy_figures(extents);
         }
         Ok(None)
     }
@@ -307,6 +317,7 @@ impl Catalog {
         log.spool().truncate(disk, 0)?;
         (extents.last, extents.compacted, *unlogged) = (0, 0, Some(extents.first));
         extents.tombstones = graveyard.trim(disk, extents.first)?;
+        self.copy_figures(extents);
         Ok(())
     }
 

@@ -95,6 +95,7 @@ fn a_pull_that_is_never_answered_does_not_end_the_connection() {
     let stations = two_volumes();
     let [a, b] = &stations[..] else { unreachable!() };
     let stalled = b.device.lock();
+    a.user().write("new", "data").unwrap();
     assert!(a.reply("sync vol 1000").starts_with("error 110"));
     sleep_ms(300_000);
     other_replicates(a, b);
