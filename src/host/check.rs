@@ -9,7 +9,7 @@ use crate::base::error::Result;
 use crate::base::text::{Escaped, OrDash, Refusal, Text};
 use crate::logical::Scrub;
 use crate::model::ids::Label;
-use crate::physical::Finding;
+use crate::physical::{self, Finding};
 
 /// More findings than this are only counted.
 const MAX_LISTED: u64 = 10_000;
@@ -30,7 +30,7 @@ impl Host {
                 _ => Ok(()),
             }
         };
-        let files = volume.replica.audit(repair, &mut list)?;
+        let files = physical::audit(&volume.replica, repair, &mut list)?;
         let mut witnesses = volume.logical.group()?.witnesses()?;
         Scrub::run(&volume.replica, &mut witnesses)?.conclude(repair, &mut list)?;
         count += list_faults(&volume, reply)?;

@@ -13,7 +13,7 @@ use crate::base::posix::Kind;
 use crate::base::text::{refusal, split_at_last, Refusal, Text};
 use crate::model::ids::Label;
 use crate::model::mark::ConflictKind;
-use crate::physical::ConflictRow;
+use crate::physical::{self, ConflictRow};
 
 impl Host {
     /// A file `inside` the volume shows that the caller can reach a mount of it.
@@ -28,12 +28,12 @@ impl Host {
         let volume = self.volumes.named(name)?;
         let mut show = |row: &ConflictRow<'_>| reply.line(format_args!("{row}"));
         if caller.is_root() {
-            return Ok(volume.replica.list_conflicts(None, &mut show)?);
+            return Ok(physical::list_conflicts(&volume.replica, None, &mut show)?);
         }
         check_inside(&volume, inside)?;
         // Rows come under the replica's lock, which the layer may need.
         let mut rows = Vec::new();
-        volume.replica.list_conflicts(Some(caller.uid), &mut |row| {
+        physical::list_conflicts(&volume.replica, Some(caller.uid), &mut |row| {
             rows.push((row.kind, copy_of(row.path)?, copy_of(row.original)?))
         })?;
         let layer = &*volume.physical;

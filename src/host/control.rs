@@ -13,7 +13,7 @@ use crate::logical::DEFAULT_TIMEOUT_MS;
 use crate::model::ids::{HostId, HostKey, Label};
 use crate::model::pattern::{is_pattern, MAX_PATTERNS};
 use crate::model::roster::Access;
-use crate::physical::MIN_RATE;
+use crate::physical::{self, MIN_RATE};
 use crate::transport::Client;
 
 /// Who gives a command.
@@ -196,7 +196,7 @@ impl Host {
         } else {
             self.attach(name, &dir)?;
             // Accounts may have changed meanwhile. With no daemon, this waits until one starts.
-            let _ = self.volumes.named(name)?.replica.review_owners();
+            let _ = physical::review_owners(&self.volumes.named(name)?.replica);
             Ok(())
         }
     }
@@ -210,7 +210,7 @@ impl Host {
         for volume in
             volumes.iter().filter(|it| only.is_none_or(|name| name == it.name().as_bytes()))
         {
-            if let Err(error) = volume.replica.review_owners().unless(Error::ENODEV) {
+            if let Err(error) = physical::review_owners(&volume.replica).unless(Error::ENODEV) {
                 let name = volume.name();
                 outcome = Err(refusal!(
                     EIO,
@@ -241,7 +241,7 @@ impl Host {
             }
             [b"recall", name, host] => self.recall(label(name)?, label(host)?),
             [b"purge", name] => {
-                Ok(self.volumes.named(label(name)?)?.replica.purge_pending_deletions()?)
+                Ok(physical::purge_pending_deletions(&self.volumes.named(label(name)?)?.replica)?)
             }
             [verb @ (b"ignore" | b"unignore"), name, pattern] => {
                 self.ignore(label(name)?, &unescape(pattern)?, verb == b"ignore")
@@ -251,7 +251,7 @@ impl Host {
             [b"limit", name, send, receive] => {
                 self.limit(label(name)?, [rate(send)?, rate(receive)?])
             }
-            [b"scan", name] => Ok(self.volumes.named(label(name)?)?.replica.rescan()?),
+            [b"scan", name] => Ok(physical::rescan(&self.volumes.named(label(name)?)?.replica)?),
             [b"share", name, host, key, access] => self.share([name, host, key, access], false),
             [b"share", name, host, key, access, b"root"] => {
                 self.share([name, host, key, access], true)
@@ -299,7 +299,8 @@ impl Host {
         if access == Access::SecondClass && replica.with_roster(|it| it.has_slot(&host.key))? {
             return Err(refusal!(EBUSY, "the replica on {} has been writable, and cannot become second-class; remove it first, and add it again afterwards", host.name));
         }
-        replica.grant(host, access, root).map_err(|error| administration_refused(name, error))?;
+        physical::grant(replica, host, access, root)
+            .map_err(|error| administration_refused(name, error))?;
         Ok(self.enforce_grants(&volume)?)
     }
 
@@ -316,7 +317,7 @@ impl Host {
             return Err(refusal!(EINVAL, "a key cannot succeed itself"));
         }
         let volume = self.volumes.named(label(name)?)?;
-        volume.replica.succeed(&old, new)?;
+        physical::follow_key(&volume.replica, &old, new)?;
         Ok(self.enforce_grants(&volume)?)
     }
 
@@ -330,7 +331,7 @@ impl Host {
         {
             return Err(refusal!(ENOENT, "{shown} is not one of the patterns of {name}"));
         }
-        replica.ignore(pattern, active).map_err(|error| match error {
+        physical::set_pattern(replica, pattern, active).map_err(|error| match error {
             Error::EOVERFLOW => {
                 refusal!(EOVERFLOW, "a volume can have had only {MAX_PATTERNS} patterns")
             }
@@ -360,7 +361,7 @@ impl Host {
             return Err(refusal!(ENOENT, "{host} has no other replica of the volume {name}"));
         }
         members
-            .try_for_each(|member| replica.forget(*member))
+            .try_for_each(|member| physical::forget_replica(replica, *member))
             .map_err(|error| administration_refused(name, error))?;
         // Failing that, the housekeeper tries again.
         let _ = refresh_graft_points(&self.volumes);

@@ -14,6 +14,7 @@ use crate::logical::{hints_digest, read_hints, update_hints, Network, DEFAULT_TI
 use crate::model::graft::Target;
 use crate::model::ids::{HostKey, VolumeId};
 use crate::model::roster::{Access, Roster};
+use crate::physical;
 use crate::transport::Client;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -209,7 +210,7 @@ impl Rounds {
     fn follow_move(&self, host: HostKey, target: &Target, stop: &Stop) -> Result {
         // Where the volume has a replica, its own roster says where the others are.
         let concerned = self.volumes.find(|it| it.target().volume == target.volume).is_none()
-            && self.volume.replica.has_grafts_of(target.volume)?;
+            && physical::has_grafts_of(&self.volume.replica, target.volume)?;
         let link = self.routes.links()?.into_iter().find(|(peer, _)| concerned && peer.key == host);
         let Some((_, link)) = link else { return Ok(()) };
         let roster = Client::new(link, target, Some(DEFAULT_TIMEOUT_MS))?.roster()?;
@@ -231,7 +232,7 @@ fn refresh(parent: &Volume, roster: &Roster, informant: Option<HostKey>) -> Resu
     }
     let layer = &*parent.physical;
     let occasion = hints_digest(roster)? ^ informant.map_or(0, |host| checksum(&host.0));
-    parent.replica.visit_grafts(roster.volume, occasion, &mut |id| {
+    physical::visit_grafts(&parent.replica, roster.volume, occasion, &mut |id| {
         let Some(point) = layer.find(id).unless(Error::ESTALE)? else { return Ok(()) };
         if layer.graft_target(&point)?.is_none_or(|target| target.volume != roster.volume) {
             return Ok(());

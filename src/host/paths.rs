@@ -161,8 +161,10 @@ impl Host {
             return Err(refusal!(ELOOP, "a volume cannot be grafted into itself"));
         }
         let target = Target { volume: roster.volume, name: roster.name };
-        let is_first =
-            dir.layer.replica().is_some_and(|it| it.has_grafts_of(roster.volume) == Ok(false));
+        let is_first = dir
+            .layer
+            .replica()
+            .is_some_and(|it| physical::has_grafts_of(it, roster.volume) == Ok(false));
         let made = if dir.writable {
             dir.layer.create_graft(&dir.node, name, &target)
         } else {

@@ -14,6 +14,7 @@ use crate::layers::{LayerType, TYPES};
 use crate::logical::{Shortfall, Standing};
 use crate::model::ids::Label;
 use crate::model::roster::{Access, Member};
+use crate::physical;
 use core::sync::atomic::Ordering::SeqCst;
 
 pub struct Report {
@@ -177,7 +178,7 @@ fn volumes(host: &Host, volume: &Arc<Volume>, text: &mut Text) -> Result {
 
 fn volume_row(volume: &Volume, survey: Option<&Survey>, text: &mut Text) -> Result {
     // A failing disk must not hide the row that tells of it.
-    let unadopted = survey.and_then(|_| volume.replica.unadopted().ok());
+    let unadopted = survey.and_then(|_| physical::unadopted(&volume.replica).ok());
     let (identity, summary) = (volume.replica.identity, volume.replica.summary()?);
     text.line(format_args!(
         "{} {} {} {} {} {} {} {} {} {} {} {} {} {} {}",
@@ -225,7 +226,7 @@ fn replica_row(
         Some(cursor) => Some(volume.replica.entries_after(cursor)?),
         None => standing.outgoing,
     };
-    let holds = survey.is_some() && volume.replica.is_held_by(member)?;
+    let holds = survey.is_some() && physical::is_held_by(&volume.replica, member)?;
     survey.into_iter().for_each(Survey::advance);
     text.line(format_args!(
         "{} {} {} {} {} {} {} {} {} {} {} {}",
@@ -270,7 +271,7 @@ fn shares(volume: &Volume, text: &mut Text) -> Result {
 }
 
 fn owners(volume: &Volume, text: &mut Text) -> Result {
-    volume.replica.owners()?.iter().try_for_each(|row| {
+    physical::list_owners(&volume.replica)?.iter().try_for_each(|row| {
         let (class, owner) = (row.class.word(), Escaped(&row.spelling));
         let state = if row.missing { "missing" } else { "account" };
         text.line(format_args!("{} {class} {owner} {} {state}", volume.name(), row.local))
@@ -323,7 +324,7 @@ fn short(host: &Host, volume: &Arc<Volume>, text: &mut Text) -> Result {
     host.survey(volume, true, text, |volume, survey, text| {
         let Some(survey) = survey else { return note_stall(volume, text) };
         for (id, Shortfall { copies, wanted }) in volume.logical.group()?.short.list(MAX_ROWS)? {
-            if let Some(path) = volume.replica.path_of_file(id)? {
+            if let Some(path) = physical::path_of_file(&volume.replica, id)? {
                 text.line(format_args!("{} {} {copies} {wanted}", volume.name(), Escaped(&path)))?;
             }
             survey.advance();
@@ -338,7 +339,7 @@ fn conflicts(host: &Host, volume: &Arc<Volume>, text: &mut Text) -> Result {
     }
     host.survey(volume, true, text, |volume, survey, text| {
         let Some(survey) = survey else { return note_stall(volume, text) };
-        volume.replica.list_conflicts(None, &mut |row| {
+        physical::list_conflicts(&volume.replica, None, &mut |row| {
             survey.advance();
             text.line(format_args!("{} {row}", volume.name()))
         })

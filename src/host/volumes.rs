@@ -267,13 +267,13 @@ impl Host {
         self.check_unused(name)?;
         let (replica, returning) = self.start_replica(path, &roster)?;
         if skeletal {
-            replica.make_skeletal()?;
+            physical::make_skeletal(&replica)?;
         }
         if returning {
             // Half done, it must not be pulled from, so it is forgotten again.
-            replica.drop_reclaimed(&*source).inspect_err(|_| {
-                replica.learn_forgotten();
-                let _ = replica.close();
+            physical::drop_reclaimed(&replica, &*source).inspect_err(|_| {
+                physical::learn_forgotten(&replica);
+                let _ = physical::close(&replica);
             })?;
         } else {
             // If the link fails here, its first pass does that instead.

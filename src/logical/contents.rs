@@ -11,7 +11,7 @@ use crate::base::text::{refusal, Refusal};
 use crate::model::exchange::{Handover, NewVersion, Piece, REPLY_BUDGET};
 use crate::model::ids::HostKey;
 use crate::model::roster::Member;
-use crate::physical::{Placeholder, Replica};
+use crate::physical::{self, Placeholder, Replica};
 use crate::transport::is_lost;
 
 const BATCH: usize = 128;
@@ -55,7 +55,7 @@ impl Contents<'_> {
     fn claim(&self, inode: &Inode) -> Result<Option<Box<Placeholder<'_>>>> {
         loop {
             let seen = self.replica().wait_queue.count();
-            match self.replica().placeholder(inode) {
+            match physical::claim_placeholder(self.replica(), inode) {
                 Err(Error::EBUSY | Error::EAGAIN) => self.replica().wait_queue.wait(seen, 200)?,
                 outcome => return outcome?.map(boxed).transpose(),
             }
@@ -92,8 +92,9 @@ impl Contents<'_> {
     pub(super) fn fill_unclaimed(&self, files: &[Inode]) -> Result {
         let mut placeholders = Vec::new();
         for inode in files {
-            let placeholder =
-                self.replica().placeholder(inode).unless(Error::EBUSY).unless(Error::ESTALE)?;
+            let placeholder = physical::claim_placeholder(self.replica(), inode)
+                .unless(Error::EBUSY)
+                .unless(Error::ESTALE)?;
             placeholder
                 .flatten()
                 .flatten()
@@ -134,13 +135,13 @@ impl Contents<'_> {
         let mut tally = Tally::default();
         let outcome = self.fill_below(top, &mut tally);
         if outcome.is_err() || tally.unmatched > 0 {
-            self.replica().seek_contents()?;
+            physical::seek_contents(self.replica())?;
         }
         outcome.map(|()| tally)
     }
 
     fn fill_below(&self, top: &Inode, tally: &mut Tally) -> Result {
-        let mut subtree = self.replica().set_keep(top, true)?;
+        let mut subtree = physical::set_keep(self.replica(), top, true)?;
         loop {
             let (files, mut placeholders, mut taken) =
                 (subtree.next(BATCH)?, Vec::new(), Vec::new());
@@ -148,7 +149,7 @@ impl Contents<'_> {
                 return Ok(());
             }
             for inode in &files {
-                match self.replica().placeholder(inode) {
+                match physical::claim_placeholder(self.replica(), inode) {
                     Ok(Some(placeholder)) => placeholders.push(boxed(placeholder)?)?,
                     Err(Error::EBUSY) => taken.push(inode)?,
                     outcome => drop(outcome.unless(Error::ESTALE)?),
@@ -167,11 +168,11 @@ impl Contents<'_> {
     /// is strict.
     pub fn evict(&self, top: &Inode) -> Result<Tally> {
         let (replica, mut tally) = (self.replica(), Tally::default());
-        if !replica.member().skeletal && replica.has_strict_files(top)? {
+        if !replica.member().skeletal && physical::has_strict_files(replica, top)? {
             return Err(Error::EPERM);
         }
-        replica.publish_all()?;
-        let mut subtree = replica.set_keep(top, false)?;
+        physical::publish_all(replica)?;
+        let mut subtree = physical::set_keep(replica, top, false)?;
         loop {
             let mut files = Vec::new();
             subtree.next(BATCH)?.into_iter().try_for_each(|inode| files.push((inode, 1)))?;
@@ -185,7 +186,7 @@ impl Contents<'_> {
     /// Each file comes with the number of other replicas that must promise to keep it.
     #[inline(never)]
     pub(super) fn drop_contents(&self, files: &[(Inode, u64)], tally: &mut Tally) -> Result {
-        let mut eviction = self.replica().begin_eviction(files)?;
+        let mut eviction = physical::begin_eviction(self.replica(), files)?;
         let vouchers = self.hand_over(&eviction.versions, &eviction.needed)?;
         if vouchers.iter().any(|&found| found > 0) {
             let (files, bytes) = eviction.finish(&vouchers)?;
@@ -241,7 +242,7 @@ impl Contents<'_> {
         close_files: &dyn Fn(),
     ) -> Result<(), Refusal> {
         let (replica, name) = (self.replica(), self.replica().identity.name);
-        let retirement = replica.begin_retirement()?;
+        let retirement = physical::begin_retirement(replica)?;
         close_files();
         let listed = self.other_writers()?;
         let mut heirs: Vec<Member> = Vec::new();

@@ -22,7 +22,7 @@ use crate::model::ids::{HostKey, ReplicaId};
 use crate::model::locks::{Lock, LockAction};
 use crate::model::policy::{Key, Policy, POLICY_XATTR};
 use crate::model::policy_request::{Answer, PolicyRequest};
-use crate::physical::{Edit, Intent};
+use crate::physical::{self, Edit, Intent};
 use core::any::Any;
 
 impl Logical {
@@ -236,7 +236,7 @@ impl Layer for Logical {
             || self.selected.create(dir, name, new),
             |proposer| {
                 let id = proposer.change(&Intent::Create((inode(dir)?, name), new))?.file;
-                proposer.replica().inode_of(id)?.map(Node::Stored).ok_or(Error::ESTALE)
+                physical::inode_of(proposer.replica(), id)?.map(Node::Stored).ok_or(Error::ESTALE)
             },
         )
     }
@@ -366,7 +366,7 @@ impl Policies for Logical {
         else {
             return self.selected.policies().lock_node(node, lock, action);
         };
-        let lock = Lock { file: proposer.replica().adopt_or_recall(inode)?, ..*lock };
+        let lock = Lock { file: physical::adopt_or_recall(proposer.replica(), inode)?, ..*lock };
         proposer.lock(inode, &lock, action)
     }
 }

@@ -15,7 +15,7 @@ use crate::base::posix::{AttributeChange, Attributes, Kind, XattrMode};
 use crate::base::text::split_at_last;
 use crate::model::ids::{Dot, Label};
 use crate::model::roster::Member;
-use crate::physical::{Kept, LocalFile, Replica};
+use crate::physical::{self, Kept, LocalFile, Replica};
 use crate::transport::Client;
 use core::any::Any;
 
@@ -219,7 +219,7 @@ impl Layer for NamedCopies {
     }
 
     fn find_virtual(&self, key: Key) -> Result<Node> {
-        Ok(Node::Virtual(share(NamedCopy::Kept(self.local()?.find_kept(key)?))?))
+        Ok(Node::Virtual(share(NamedCopy::Kept(physical::find_kept(self.local()?, key)?))?))
     }
 
     fn forget_cached(&self, node: &Node, name: Option<&[u8]>) {

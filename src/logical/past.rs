@@ -7,7 +7,7 @@ use crate::api::rights::{permits, EXECUTE};
 use crate::base::error::Result;
 use crate::base::platform::{credentials, Inode, Vec};
 use crate::base::posix::Credentials;
-use crate::physical::{Kept, Replica};
+use crate::physical::{self, Kept, Replica};
 
 fn could_reach(user: &Credentials, kept: &Kept) -> bool {
     let mut gates = kept.way().iter().map(|it| (it.permissions, it.owner, it.acl.as_deref()));
@@ -25,7 +25,8 @@ pub fn versions_for_caller(
     path: &[u8],
     number: Option<u64>,
 ) -> Result<Vec<Kept>> {
-    let (mut versions, user) = (replica.kept_versions(dir, path, number)?, credentials()?);
+    let (mut versions, user) =
+        (physical::kept_versions(replica, dir, path, number)?, credentials()?);
     versions.retain(|kept| could_reach(&user, kept));
     Ok(versions)
 }

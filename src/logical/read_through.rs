@@ -12,7 +12,7 @@ use crate::base::error::{Error, Result};
 use crate::base::platform::{now_ms, share, Arc, Mutex, Rank, Vec};
 use crate::model::exchange::{Piece, Want, REPLY_BUDGET};
 use crate::model::ids::HostKey;
-use crate::physical::AbsentFile;
+use crate::physical::{self, AbsentFile};
 use crate::transport::is_lost;
 
 /// The least that is asked for. It doubles while the reader goes on in order.
@@ -48,12 +48,12 @@ impl ReadThroughFile {
             return Err(Error::ENODATA);
         };
         let replica = &contents.group.replica;
-        if request.writable || request.stored || !replica.reads_through(inode)? {
+        if request.writable || request.stored || !physical::reads_through(replica, inode)? {
             return Err(Error::ENODATA);
         }
         let file = share(ReadThroughFile {
             selected: selected.clone(),
-            absent_file: replica.absent_file(inode)?.ok_or(Error::ENODATA)?,
+            absent_file: physical::open_absent(replica, inode)?.ok_or(Error::ENODATA)?,
             hosts: contents.other_writers()?,
             window: Mutex::new(share(Window::default())?, Rank::Leaf)?,
         })?;

@@ -15,7 +15,7 @@ use crate::base::worker::{Stop, Worker};
 use crate::model::ids::{FileId, ReplicaId};
 use crate::model::policy::UNSET;
 use crate::model::roster::Member;
-use crate::physical::{Holding, Rounds};
+use crate::physical::{self, Holding, Rounds};
 
 const BATCH: usize = 128;
 /// Changes are left this long to reach the full replicas, and to gather.
@@ -107,7 +107,7 @@ impl Logical {
         else {
             return Ok(());
         };
-        if group.replica.has_bounds() && self.replica_count.lock().is_none() {
+        if physical::has_bounds(&group.replica) && self.replica_count.lock().is_none() {
             let (group, neighbours) = (group.clone(), neighbours.another()?);
             let worker = Worker::spawn("ficus-census", move |stop| {
                 ReplicaCounter::run(&Contents { group: &group, neighbours: &neighbours }, stop)
@@ -148,7 +148,7 @@ impl ReplicaCounter {
             self.count(contents, files)?;
         }
         loop {
-            let files = contents.group.replica.next_to_count(&mut self.rounds, BATCH)?;
+            let files = physical::next_to_count(&contents.group.replica, &mut self.rounds, BATCH)?;
             if files.is_empty() {
                 let recount_at = self.recount(contents)?;
                 return Ok(self.waiting.values().map(|it| it.until).chain(recount_at).min());
@@ -185,7 +185,7 @@ impl ReplicaCounter {
         let is_back = |it: &Member| group.peer(&it.host.key).is_some_and(|it| it.is_answering());
         // Read first, so that news that comes meanwhile is not overlooked.
         let (any_is_back, digest) =
-            (missed.any(is_back), group.replica.ledger_digest(&self.missed)?);
+            (missed.any(is_back), physical::ledger_digest(&group.replica, &self.missed)?);
         // Only one that is connected and keeps failing is asked less and less often.
         if !any_is_back {
             self.recount_pause = 0;
@@ -212,7 +212,8 @@ impl ReplicaCounter {
             due.push((id, wait))?;
         }
         for (id, wait) in due {
-            match wait.for_close && contents.group.replica.holding(id)?.is_some_and(|it| it.in_use)
+            match wait.for_close
+                && physical::holding_of(&contents.group.replica, id)?.is_some_and(|it| it.in_use)
             {
                 true => self.waiting.insert(id, Wait { until: now + RETRY_MS, ..wait })?,
                 false => ready.push(id)?,
@@ -228,7 +229,7 @@ impl ReplicaCounter {
         for &id in ids {
             let matters =
                 |it: &Holding| it.bounds.least > 1 || (it.is_spare && it.bounds.most != UNSET);
-            match group.replica.holding(id)?.filter(matters) {
+            match physical::holding_of(&group.replica, id)?.filter(matters) {
                 Some(file) if files.iter().any(|it: &Holding| it.version.id == file.version.id) => {
                 }
                 Some(file) => files.push(file)?,
@@ -279,7 +280,7 @@ impl ReplicaCounter {
             |it: &&Member| it.host.key != replica.host.key && !answered.contains(&it.host.key);
         for member in self.writers.iter().filter(silent).filter(|_| !files.is_empty()) {
             for (count, &new) in counts.iter_mut().zip(&versions).filter(|_| !member.skeletal) {
-                count.presumed += u64::from(replica.is_merged_at(member.replica, new)?);
+                count.presumed += u64::from(physical::is_merged_at(replica, member.replica, new)?);
             }
             if !self.missed.contains(&member.replica) {
                 insert_sorted(&mut self.missed, member.replica, |a, b| a < b)?;

@@ -8,6 +8,7 @@ use crate::api::layer::{Layer, Node};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{Arc, Inode};
 use crate::model::policy::{Key, Policy};
+use crate::physical;
 use core::ops::Deref;
 
 /// The layer below a [`Logical`](super::Logical), with what it takes to fetch its absent contents
@@ -45,7 +46,7 @@ impl Selected {
     #[inline]
     pub(super) fn setting(&self, node: &Node, key: Key) -> Result<u64> {
         match (node, &self.group) {
-            (Node::Stored(inode), Some(group)) => group.replica.setting(inode, key),
+            (Node::Stored(inode), Some(group)) => physical::setting(&group.replica, inode, key),
             _ => Ok(Policy::default().get(key)),
         }
     }
@@ -53,7 +54,9 @@ impl Selected {
     /// The proposer, if the node is strict.
     pub(super) fn proposer_for(&self, node: &Node) -> Result<Option<&Proposer>> {
         match (node, self.proposer.as_deref()) {
-            (Node::Stored(inode), Some(proposer)) if proposer.replica().is_strict(inode)? => {
+            (Node::Stored(inode), Some(proposer))
+                if physical::is_strict(proposer.replica(), inode)? =>
+            {
                 Ok(Some(proposer))
             }
             _ => Ok(None),

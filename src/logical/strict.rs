@@ -12,7 +12,7 @@ use crate::base::posix::{AttributeChange, KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE};
 use crate::model::ids::FileId;
 use crate::model::locks::{Lock, LockAction};
 use crate::model::paxos::MAX_AMENDED;
-use crate::physical::{Edit, Intent};
+use crate::physical::{self, Edit, Intent};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// How often to start again when a file is evicted, replaced or given another policy between two
@@ -43,18 +43,18 @@ impl Logical {
         name: &[u8],
     ) -> Result<Node> {
         for _ in 0..TRIES {
-            let arrivals = proposer.replica().arrivals()?;
+            let arrivals = physical::arrivals(proposer.replica())?;
             proposer.confirm()?;
-            let acceptor = proposer.replica().acceptor();
+            let acceptor = physical::lock_acceptor(proposer.replica());
             let (position, found) = (acceptor.position(), self.selected.lookup(dir, name));
             drop(acceptor);
             // Reconciliation may have brought half of a later change, between whose steps the name
             // is missing.
-            if found.is_ok() || proposer.replica().arrivals()? == arrivals {
+            if found.is_ok() || physical::arrivals(proposer.replica())? == arrivals {
                 return found;
             }
             proposer.confirm()?;
-            if proposer.replica().acceptor().position() == position {
+            if physical::lock_acceptor(proposer.replica()).position() == position {
                 return found;
             }
         }
@@ -74,14 +74,14 @@ impl StrictFile {
         if request.writable {
             proposer.replica().check_first_class()?;
         }
-        let checked = proposer.replica().rights_stamp(inode)?;
-        proposer.replica().check_adopted(inode).and_then(|()| proposer.confirm())?;
-        if proposer.replica().rights_stamp(inode)? != checked {
+        let checked = physical::rights_stamp(proposer.replica(), inode)?;
+        physical::check_adopted(proposer.replica(), inode).and_then(|()| proposer.confirm())?;
+        if physical::rights_stamp(proposer.replica(), inode)? != checked {
             return Err(Error::ESTALE);
         }
         let file = share(StrictFile {
             selected: selected.clone(),
-            id: proposer.replica().adopt_or_recall(inode)?,
+            id: physical::adopt_or_recall(proposer.replica(), inode)?,
             latest: Mutex::new(inode.clone(), Rank::Leaf)?,
             writable: request.writable,
             has_written: AtomicBool::new(false),
@@ -101,7 +101,7 @@ impl StrictFile {
 
     /// The inode that holds the file now, and whether that has a name.
     fn present(&self) -> Result<(Inode, bool)> {
-        match self.selected.proposer()?.replica().inode_of(self.id)? {
+        match physical::inode_of(self.selected.proposer()?.replica(), self.id)? {
             Some(inode) => {
                 let _earlier = core::mem::replace(&mut *self.latest.lock(), inode.clone());
                 Ok((inode, true))
@@ -127,7 +127,7 @@ impl StrictFile {
         proposer.require_quorum(self.terms.quorum.into(), true)?;
         self.unsecured.store(true, SeqCst);
         if !self.has_written.swap(true, SeqCst) {
-            proposer.replica().keep_contents(&self.present()?.0)?;
+            physical::keep_contents(proposer.replica(), &self.present()?.0)?;
         }
         for _ in 0..TRIES {
             let (inode, named) = self.present()?;
@@ -199,7 +199,7 @@ impl FileOps for StrictFile {
         let proposer = self.selected.proposer_for(&Node::Stored(self.present()?.0))?;
         proposer.iter().try_for_each(|proposer| proposer.confirm())?;
         for _ in 0..TRIES {
-            let acceptor = self.selected.proposer()?.replica().acceptor();
+            let acceptor = physical::lock_acceptor(self.selected.proposer()?.replica());
             let (inode, _) = self.present()?;
             proposer.iter().try_for_each(|proposer| proposer.check_fence(&acceptor, &inode))?;
             let opened = self.selected.open(&Node::Stored(inode.clone()), &OpenRequest::default());

@@ -12,6 +12,7 @@ use super::namespace::replica::Replica;
 use super::namespace::tree::Tree;
 use super::status::mounts::Mounts;
 use super::status::pace::Pace;
+use super::status::policy_use::PolicyUse;
 use super::status::stats::Stats;
 use super::writes::deltas::Deltas;
 use crate::api::layer::Identity;
@@ -31,6 +32,7 @@ use crate::model::roster::{Access, Grant, Member, Roster};
 use crate::model::version::Writer;
 use crate::physical::catalog::conflicts::Conflicts;
 use crate::physical::catalog::reclaimed::Reclaimed;
+use crate::physical::files::keeping;
 use crate::physical::history::pending::PendingDeletions;
 use crate::physical::history::versions::History;
 use crate::physical::membership::bindings::Flag;
@@ -39,13 +41,17 @@ use crate::physical::membership::offer::LastOffer;
 use crate::physical::membership::roster::Membership;
 use crate::physical::membership::volume_file::{read_volume, Existing};
 use crate::physical::membership::votes::AcceptorState;
+use crate::physical::merge::{access, patch};
 use crate::physical::namespace::replica::{Namespace, Publication};
-use crate::physical::publish::checkpoint::Checkpoint;
+use crate::physical::publish::checkpoint::{self, Checkpoint};
+use crate::physical::publish::publisher;
+use crate::physical::recovery::replay;
 use crate::physical::serve::changes::MAX_ENTRIES;
 use crate::physical::status::faults::Faults;
 use crate::physical::status::health::{Damage, Health};
 use crate::physical::status::moves::Moves;
-use crate::physical::status::policies::PolicyUse;
+use crate::physical::strict::acceptor_state;
+use crate::physical::users::crossing;
 use crate::physical::writes::news::News;
 use crate::physical::writes::schedule::Schedule;
 use crate::physical::writes::snapshots::Snapshotter;
@@ -117,7 +123,7 @@ impl Site {
         roster.grant(Grant { host, access: Access::ReadWrite, root: true, stamp: Dot::ZERO })?;
         let replica = self.start(ReplicaId::fresh(), host, roster, true)?;
         // Other replicas start with roots of their own, over whose attributes these must win.
-        replica.lock()?.stamp_root()?;
+        stamp_root(&mut replica.lock()?)?;
         Ok(replica)
     }
 
@@ -133,7 +139,7 @@ impl Site {
         let is_fresh = self.existing.is_none();
         let replica = self.start(ReplicaId::fresh(), host, roster, true)?;
         if is_fresh && !replica.is_read_only() {
-            replica.lock()?.stamp_joining_root()?;
+            stamp_joining_root(&mut replica.lock()?)?;
         }
         Ok(replica)
     }
@@ -159,7 +165,7 @@ impl Site {
     fn start(self, id: ReplicaId, host: HostId, roster: Roster, new: bool) -> Result<Arc<Replica>> {
         let (replica, conflicts) = self.assemble(id, host, boxed(roster)?, new)?;
         replica.store.disk.watch(&replica.store.private, replica.schedule.work().clone())?;
-        replica.recover(&conflicts).map(|()| replica)
+        recover(&replica, &conflicts).map(|()| replica)
     }
 
     /// Also returns the files that were in conflict at the last checkpoint.
@@ -254,67 +260,66 @@ impl Site {
     }
 }
 
-impl Tree<'_> {
-    fn stamp_root(&mut self) -> Result {
-        let mut root = self.fixed_object(FileId::ROOT)?;
-        let dot = self.tick();
-        root.mark.modified = dot;
-        let stamps = &mut root.mark.stamps;
-        (stamps.permissions, stamps.owner, stamps.all_xattrs) = (dot, dot, dot);
-        self.commit(&mut root)?;
-        self.disk.commit()
-    }
-
-    /// The mode of a directory that brings files counts, as that of any other that is merged.
-    fn stamp_joining_root(&mut self) -> Result {
-        let mut listing = Listing::of(&self.store.root);
-        while let Some(name) = listing.next(self.disk)? {
-            if ![SERVICE_NAME, b"lost+found"].contains(&&*name) {
-                let mut root = self.fixed_object(FileId::ROOT)?;
-                let before = root.mark.access_stamps();
-                root.mark.stamps.permissions = self.tick();
-                self.supersede_access(&mut root.mark, before)?;
-                return self.commit(&mut root).and_then(|()| self.disk.commit());
-            }
-        }
-        Ok(())
-    }
+fn stamp_root(tree: &mut Tree<'_>) -> Result {
+    let mut root = tree.fixed_object(FileId::ROOT)?;
+    let dot = tree.tick();
+    root.mark.modified = dot;
+    let stamps = &mut root.mark.stamps;
+    (stamps.permissions, stamps.owner, stamps.all_xattrs) = (dot, dot, dot);
+    tree.commit(&mut root)?;
+    tree.disk.commit()
 }
 
-impl Replica {
-    #[inline(never)]
-    fn recover(&self, conflicts: &[FileId]) -> Result {
-        self.close_off(self.acceptor().agreed())?;
-        if self.history.exists() {
-            self.policies.add_keys(Key::KeepVersions.bit());
-            self.lock()?.add_to_history(true);
+/// The mode of a directory that brings files counts, as that of any other that is merged.
+fn stamp_joining_root(tree: &mut Tree<'_>) -> Result {
+    let mut listing = Listing::of(&tree.store.root);
+    while let Some(name) = listing.next(tree.disk)? {
+        if ![SERVICE_NAME, b"lost+found"].contains(&&*name) {
+            let mut root = tree.fixed_object(FileId::ROOT)?;
+            let before = root.mark.access_stamps();
+            root.mark.stamps.permissions = tree.tick();
+            access::supersede_access(tree, &mut root.mark, before)?;
+            return tree.commit(&mut root).and_then(|()| tree.disk.commit());
         }
-        self.recover_patch()?;
-        for &id in conflicts {
-            self.lock()?.live(id)?.iter().try_for_each(|it| self.conflicts.update(&it.mark))?;
-        }
-        // The files can be used even if this fails; the publisher tries again.
-        let repaired = self.repair(&mut self.publication.lock());
-        self.health.set_fault(repaired.err());
-        if repaired.is_err() {
-            self.policies.assume_all_keys();
-        }
-        Ok(())
     }
+    Ok(())
+}
 
-    /// Ends all use. If this fails, the next attach recovers as after a crash.
-    pub fn close(&self) -> Result {
-        self.health.check_open()?;
-        self.publication.lock().snapshotter = Snapshotter::default();
-        self.snapshots.clear();
-        let published = self.publish_all();
-        let _ = self.history.trim();
-        if self.lock()?.end_departures(u64::MAX).is_err() {
-            self.report_damage(Damage::Unscanned);
-        }
-        let saved = self.write_checkpoint(&mut self.publication.lock(), true);
-        // This waits for a change that is under way, if the checkpoint has not closed the replica.
-        let _ = self.lock().map(|_tree| self.health.close());
-        published.and(saved).and(self.catalog.flush_tombstones()).and(self.store.disk.sync())
+#[inline(never)]
+fn recover(replica: &Replica, conflicts: &[FileId]) -> Result {
+    acceptor_state::close_off(replica, acceptor_state::lock_acceptor(replica).agreed())?;
+    if replica.history.exists() {
+        replica.policies.add_keys(Key::KeepVersions.bit());
+        keeping::add_to_history(&mut replica.lock()?, true);
     }
+    patch::recover_patch(replica, &|| {
+        replica.report_damage(Damage::Unscanned);
+        replay::repair(replica, &mut replica.publication.lock())
+    })?;
+    for &id in conflicts {
+        replica.lock()?.live(id)?.iter().try_for_each(|it| replica.conflicts.update(&it.mark))?;
+    }
+    // The files can be used even if this fails; the publisher tries again.
+    let repaired = replay::repair(replica, &mut replica.publication.lock());
+    replica.health.set_fault(repaired.err());
+    if repaired.is_err() {
+        replica.policies.assume_all_keys();
+    }
+    Ok(())
+}
+
+/// Ends all use. If this fails, the next attach recovers as after a crash.
+pub fn close(replica: &Replica) -> Result {
+    replica.health.check_open()?;
+    replica.publication.lock().snapshotter = Snapshotter::default();
+    replica.snapshots.clear();
+    let published = publisher::publish_all(replica);
+    let _ = replica.history.trim();
+    if crossing::end_departures(&mut replica.lock()?, u64::MAX).is_err() {
+        replica.report_damage(Damage::Unscanned);
+    }
+    let saved = checkpoint::write_checkpoint(replica, &mut replica.publication.lock(), true);
+    // This waits for a change that is under way, if the checkpoint has not closed the replica.
+    let _ = replica.lock().map(|_tree| replica.health.close());
+    published.and(saved).and(replica.catalog.flush_tombstones()).and(replica.store.disk.sync())
 }

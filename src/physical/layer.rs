@@ -28,7 +28,15 @@ use crate::model::policy::Policy;
 use crate::model::ranges::Ranges;
 use crate::model::record::{MARK_XATTR, SERVICE_NAME};
 use crate::model::roster::{Member, Roster};
+use crate::physical::attach;
+use crate::physical::cache::eviction;
 use crate::physical::disk::contents::start_alike;
+use crate::physical::files::{handles, keeping};
+use crate::physical::namespace::{grafts, notices, paths, pending_deletions, policies};
+use crate::physical::publish::publisher;
+use crate::physical::serve::{changes, contents, digest};
+use crate::physical::strict::queries;
+use crate::physical::users::{graft_points, local, opening};
 use core::any::Any;
 
 /// A file is published once it has been left alone for between one and two of these.
@@ -65,7 +73,9 @@ impl Physical {
         self.reaper.iter().for_each(|reaper| reaper.stop(&self.replica.reaper.work));
         self.replica.schedule.haste().signal();
         publisher.stop(self.replica.schedule.work());
-        if let Some(error) = self.replica.close().err().filter(|&error| error != Error::ENODEV) {
+        if let Some(error) =
+            attach::close(&self.replica).err().filter(|&error| error != Error::ENODEV)
+        {
             let name = self.replica.identity.name;
             log(format_args!(
                 "{name}: not closed cleanly ({error}); the next attach will scan the store"
@@ -95,7 +105,7 @@ fn run_publisher(replica: &Replica, stop: &Stop) {
         if stop.is_set() {
             return;
         }
-        let outcome = replica.keep_house();
+        let outcome = publisher::run_publisher_round(replica);
         backoff = if outcome.is_ok() { TICK_MS } else { (backoff * 2).min(MAX_BACKOFF_MS) };
         match outcome {
             // It ticks on until its next checkpoint.
@@ -111,7 +121,7 @@ fn run_publisher(replica: &Replica, stop: &Stop) {
         if core::mem::replace(&mut hurried, replica.schedule.haste().count()) != hurried {
             for _ in 0..QUICK_LOOKS {
                 // The next round meets any failure again.
-                let _ = replica.hurry();
+                let _ = publisher::hurry(replica);
                 stop.sleep(TICK_MS / QUICK_LOOKS);
             }
         }
@@ -193,24 +203,24 @@ impl Layer for Physical {
     }
 
     fn create(&self, dir: &Node, name: &[u8], new: &NewFile<'_>) -> Result<Node> {
-        self.replica.create(directory(dir)?, name, new).map(Node::Stored)
+        local::create(&self.replica, directory(dir)?, name, new).map(Node::Stored)
     }
 
     fn create_unnamed(&self, dir: &Node, new: &NewFile<'_>) -> Result<Node> {
         self.replica.check_writable()?;
         // It could not be given a name there.
-        if self.replica.is_strict(directory(dir)?)? {
+        if queries::is_strict(&self.replica, directory(dir)?)? {
             return Err(Error::EOPNOTSUPP);
         }
         self.disk().create_unnamed(directory(dir)?, new).map(Node::Stored)
     }
 
     fn link(&self, node: &Node, dir: &Node, name: &[u8]) -> Result {
-        self.replica.link(inode(node)?, directory(dir)?, name)
+        local::link(&self.replica, inode(node)?, directory(dir)?, name)
     }
 
     fn remove(&self, dir: &Node, name: &[u8], is_directory: bool, expected: &Expected) -> Result {
-        self.replica.remove(directory(dir)?, name, is_directory, expected)
+        local::remove(&self.replica, directory(dir)?, name, is_directory, expected)
     }
 
     fn rename(
@@ -220,7 +230,13 @@ impl Layer for Physical {
         mode: RenameMode,
         expected: &[Expected; 2],
     ) -> Result {
-        self.replica.rename((directory(from.0)?, from.1), (directory(to.0)?, to.1), mode, expected)
+        local::rename(
+            &self.replica,
+            (directory(from.0)?, from.1),
+            (directory(to.0)?, to.1),
+            mode,
+            expected,
+        )
     }
 
     fn attributes(&self, node: &Node) -> Result<Attributes> {
@@ -244,7 +260,7 @@ impl Layer for Physical {
     }
 
     fn set_attributes(&self, node: &Node, change: &AttributeChange) -> Result {
-        self.replica.set_attributes(inode(node)?, change)
+        local::set_attributes(&self.replica, inode(node)?, change)
     }
 
     fn read_link(&self, node: &Node) -> Result<Vec<u8>> {
@@ -271,19 +287,19 @@ impl Layer for Physical {
     }
 
     fn set_xattr(&self, node: &Node, name: &[u8], value: &[u8], mode: XattrMode) -> Result {
-        self.replica.set_xattr(inode(node)?, name, Some(value), mode)
+        local::set_xattr(&self.replica, inode(node)?, name, Some(value), mode)
     }
 
     fn remove_xattr(&self, node: &Node, name: &[u8]) -> Result {
-        self.replica.set_xattr(inode(node)?, name, None, XattrMode::Any)
+        local::set_xattr(&self.replica, inode(node)?, name, None, XattrMode::Any)
     }
 
     fn open(&self, node: &Node, request: &OpenRequest<'_>) -> Result<File> {
-        LocalFile::share(&self.replica, self.replica.open(inode(node)?, request)?)
+        LocalFile::share(&self.replica, opening::open_file(&self.replica, inode(node)?, request)?)
     }
 
     fn sync(&self, data: bool) -> Result {
-        self.replica.write_tombstones();
+        publisher::write_tombstones(&self.replica);
         if data {
             self.replica.reaper.reap();
             self.disk().sync()
@@ -298,16 +314,16 @@ impl Layer for Physical {
     }
 
     fn graft_target(&self, node: &Node) -> Result<Option<Target>> {
-        self.replica.graft_target(inode(node)?)
+        grafts::graft_target(&self.replica, inode(node)?)
     }
 
     fn create_graft(&self, dir: &Node, name: &[u8], target: &Target) -> Result<Node> {
-        self.replica.create_graft(directory(dir)?, name, target).map(Node::Stored)
+        graft_points::create_graft(&self.replica, directory(dir)?, name, target).map(Node::Stored)
     }
 
     fn describe(&self, node: &Node) -> Result<Description> {
         let (inode, mut tree) = (inode(node)?, self.replica.lock_sound()?);
-        let names = tree.names(inode)?;
+        let names = pending_deletions::count_names(&mut tree, inode)?;
         let object = match names {
             _ if inode.handle() == self.replica.store.service.handle() => None,
             0 => Some(tree.load(inode)?.ok_or(Error::ESTALE)?),
@@ -327,7 +343,7 @@ impl Layer for Physical {
             absent: object.is_some_and(|it| it.absent),
             epoch: tree.replica.clock().writer(),
             has_xattrs: !self.xattr_names(node)?.is_empty(),
-            is_graft: self.replica.graft_target(inode)?.is_some(),
+            is_graft: grafts::graft_target(&self.replica, inode)?.is_some(),
             strict: false,
         })
     }
@@ -340,7 +356,8 @@ impl Layer for Physical {
     }
 
     fn place(&self, dir: &Node) -> Result<(Node, Vec<u8>)> {
-        self.replica.place_shown(directory(dir)?).map(|(dir, name)| (Node::Stored(dir), name))
+        paths::place_shown(&self.replica, directory(dir)?)
+            .map(|(dir, name)| (Node::Stored(dir), name))
     }
 
     fn roster(&self) -> Result<Roster> {
@@ -364,7 +381,7 @@ impl Coherence for Physical {
 
 impl Policies for Physical {
     fn policy(&self, node: &Node) -> Result<Box<[Policy; 2]>> {
-        self.replica.own_and_inherited(inode(node)?)
+        policies::own_and_inherited(&self.replica, inode(node)?)
     }
 }
 
@@ -375,7 +392,7 @@ impl Handles for Physical {
 
     fn successor(&self, node: &Node, handle: Key) -> Result<Option<Node>> {
         if let Ok(dir) = directory(node) {
-            return Ok(self.replica.merged_into(dir)?.map(Node::Stored));
+            return Ok(notices::merged_into(&self.replica, dir)?.map(Node::Stored));
         }
         match self.handle(node)? == handle {
             true => Ok(None),
@@ -396,17 +413,17 @@ impl Handles for Physical {
     }
 
     fn find_handle(&self, handle: Key) -> Result<Node> {
-        self.replica.find_shown(shown(handle)?).map(Node::Stored)
+        handles::find_shown(&self.replica, shown(handle)?).map(Node::Stored)
     }
 }
 
 impl Peer for Physical {
     fn changes(&self, request: &ChangesRequest) -> Result<Changes> {
-        self.replica.changes(request)
+        changes::changes(&self.replica, request)
     }
 
     fn fetch(&self, wants: &[Want], budget: usize, sink: PieceSink<'_>) -> Result {
-        self.replica.fetch(wants, budget, sink)
+        contents::fetch(&self.replica, wants, budget, sink)
     }
 
     fn changed_since(&self, new: NewVersion, base: Dot) -> Result<Ranges> {
@@ -414,19 +431,19 @@ impl Peer for Physical {
     }
 
     fn sums(&self, request: &SumsRequest) -> Result<Option<Vec<Digest>>> {
-        self.replica.sums(request)
+        digest::sums(&self.replica, request)
     }
 
     fn digest(&self, wants: &[Want]) -> Result<Vec<Option<Digest>>> {
-        self.replica.digest(wants)
+        digest::digests(&self.replica, wants)
     }
 
     fn vouch(&self, handover: &Handover) -> Result<Vec<bool>> {
-        self.replica.vouch(handover)
+        eviction::vouch(&self.replica, handover)
     }
 
     fn dismiss(&self, asker: Member) -> Result {
-        self.replica.dismiss(asker)
+        eviction::dismiss(&self.replica, asker)
     }
 
     /// Only a logical layer pulls, so a replica alone has no use for the news.
@@ -436,7 +453,7 @@ impl Peer for Physical {
 
     fn progress(&self, asker: ReplicaId) -> Result<Progress> {
         // What cannot be published is counted in the answer.
-        let _ = self.replica.publish_all();
+        let _ = publisher::publish_all(&self.replica);
         let host = self
             .replica
             .with_roster(|roster| roster.member(asker).map(|member| member.host.key))?;
@@ -467,7 +484,7 @@ impl FileOps for LocalFile {
 
     fn write(&self, offset: u64, data: &[u8]) -> Result {
         let (file, length) = (&self.file, data.len() as u64);
-        self.replica.with_room(length, || {
+        keeping::with_room(&self.replica, length, || {
             let _writing = file.begin_write(Extent::Range(offset, length))?;
             file.disk_file().write_at(offset, data)
         })
@@ -476,7 +493,7 @@ impl FileOps for LocalFile {
     fn append(&self, mut data: &[u8]) -> Result<u64> {
         let file = &self.file;
         loop {
-            let (written, end) = self.replica.with_room(data.len() as u64, || {
+            let (written, end) = keeping::with_room(&self.replica, data.len() as u64, || {
                 let _writing = file.begin_write(Extent::Append)?;
                 file.disk_file().append(data)
             })?;
@@ -489,14 +506,14 @@ impl FileOps for LocalFile {
 
     fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result {
         let file = &self.file;
-        self.replica.with_room(length, || {
+        keeping::with_room(&self.replica, length, || {
             let _writing = file.begin_write(Extent::allocated(mode, offset, length))?;
             file.disk_file().allocate(mode, offset, length)
         })
     }
 
     fn sync(&self, data_only: bool) -> Result {
-        self.replica.write_tombstones();
+        publisher::write_tombstones(&self.replica);
         self.file.disk_file().sync(data_only)
     }
 }

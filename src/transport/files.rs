@@ -15,6 +15,7 @@ use crate::base::posix::{AttributeChange, Attributes, RenameMode, NAME_MAX, XATT
 use crate::base::text::{Refusal, Text};
 use crate::model::ids::VolumeId;
 use crate::model::policy::POLICY_XATTR;
+use crate::physical;
 
 const ENTRIES_PER_REPLY: usize = 512;
 /// The largest file that is sent with the reply to its open.
@@ -93,7 +94,10 @@ impl<'i> FileCall<'_, 'i> {
 
     /// Tells this host's mounts of a change.
     fn report(&self, happening: Happening, node: &Node, entry: Option<(&Node, &[u8])>) {
-        self.layer.replica().iter().for_each(|replica| replica.report(happening, node, entry));
+        self.layer
+            .replica()
+            .iter()
+            .for_each(|replica| physical::report_change(replica, happening, node, entry));
     }
 
     #[inline(never)]

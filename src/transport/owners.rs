@@ -13,7 +13,7 @@ use crate::base::posix::{AttributeChange, Credentials, Owner, NOBODY};
 use crate::model::ids::HostKey;
 use crate::model::owners::{candidates, is_spelling, is_universal, Class, Directory, PLACEHOLDERS};
 use crate::model::roster::Access;
-use crate::physical::Replica;
+use crate::physical::{self, Replica};
 
 /// How long an answer is trusted. An older one serves while no other can be had.
 const TRUSTED_MS: u64 = 10_000;
@@ -157,12 +157,12 @@ pub(super) fn answer(
 ) -> Result {
     let class = input.get()?;
     if operation == Operation::SpellOwner {
-        return replica.spell_owner(class, input.get()?)?.put(out);
+        return physical::spell_owner(replica, class, input.get()?)?.put(out);
     }
     let spelling = Some(input.blob()?).filter(|it| is_spelling(it)).ok_or(Error::EINVAL)?;
     let may_add = replica.with_roster(|roster| roster.access(host))? > Access::ReadOnly;
     match (input.get()?, may_add && replica.check_writable().is_ok()) {
         (true, false) => Err(Error::EROFS),
-        (adding, _) => replica.find_owner(class, spelling, adding)?.put(out),
+        (adding, _) => physical::find_owner(replica, class, spelling, adding)?.put(out),
     }
 }

@@ -18,11 +18,10 @@ use crate::linux::ffi::{allocated, check, format, status, zeroed, Defer, Table};
 use crate::linux::sys::{Credentials, Path, MAGIC};
 use crate::linux::{c, compat};
 use crate::model::policy::Key;
-use crate::physical::Replica;
+use crate::physical::{self, Replica};
 use core::cell::UnsafeCell;
 use core::ptr;
-use core::sync::atomic::Ordering::{Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering::Relaxed, Ordering::Release};
 use kernel::alloc::KBox;
 
 const BLOCK_BITS: u8 = 12;
@@ -141,7 +140,7 @@ impl Superblock {
     #[inline]
     pub(super) fn check_uncontested(&self, node: &Node) -> Result {
         match (node, self.replica().filter(|_| self.blocks_conflicts.load(Relaxed))) {
-            (Node::Stored(inode), Some(replica)) if replica.is_contested(inode)? => {
+            (Node::Stored(inode), Some(replica)) if physical::is_contested(replica, inode)? => {
                 Err(Error::EBUSY)
             }
             _ => Ok(()),

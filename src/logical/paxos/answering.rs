@@ -9,7 +9,7 @@ use crate::logical::Contents;
 use crate::model::ids::{FileId, HostKey};
 use crate::model::policy_request::{Answer, Ask, Finding, FlushPoint, Obstacle, PolicyRequest};
 use crate::model::roster::{Access, Member};
-use crate::physical::Flushed;
+use crate::physical::{self, Flushed};
 use core::sync::atomic::Ordering::SeqCst;
 
 /// A holder that has made no change for this long is at the end of a burst.
@@ -30,7 +30,7 @@ impl Proposer {
         let mut answer = self.vote(policy_request, trusted)?;
         answer.finding = match &policy_request.ask {
             Ask::Poll(()) if policy_request.roster_digest != self.replica().membership.digest() => {
-                answer.roster = Some(self.replica().stable_roster()?);
+                answer.roster = Some(physical::stable_roster(self.replica())?);
                 Finding::default()
             }
             Ask::ListLocks(()) => Finding::Locks(self.own_locks()?),
@@ -57,7 +57,7 @@ impl Proposer {
         if matches!(policy_request.ask, Ask::Secure(_)) {
             return boxed(Answer { replica: self.replica().identity.replica, ..Answer::default() });
         }
-        let mut acceptor = self.replica().acceptor();
+        let mut acceptor = physical::lock_acceptor(self.replica());
         if trusted
             && (acceptor.can_learn_from_any() || matches!(policy_request.ask, Ask::Accept(_)))
         {
@@ -93,7 +93,7 @@ impl Proposer {
     /// Waits for the change that is under way here, and holds the next back for a moment.
     #[inline(never)]
     fn yield_token(&self) -> Result {
-        if self.replica().acceptor().has_last_ballot()? {
+        if physical::lock_acceptor(self.replica()).has_last_ballot()? {
             self.let_burst_end()?;
             let limit = now_ms() + self.neighbours.margin();
             self.yielding.store(limit, SeqCst);
@@ -117,22 +117,22 @@ impl Proposer {
     #[inline(never)]
     fn drain_for(&self, host: &HostKey, top: FileId) -> Result<Finding> {
         self.background.pull(host, now_ms() + self.timeout())?;
-        self.replica().publish_all()?;
+        physical::publish_all(self.replica())?;
         self.sum_up(top)
     }
 
     #[inline(never)]
     fn fetch_and_flush(&self, host: &HostKey, flush_point: &FlushPoint) -> Result<Finding> {
         self.group.note_remote_flush();
-        let mut flush_up_to = self.replica().flush_up_to(flush_point)?;
+        let mut flush_up_to = physical::flush_up_to(self.replica(), flush_point)?;
         if matches!(flush_up_to, Flushed::Lacking) {
             self.background.pull(host, now_ms() + self.timeout() / 5)?;
-            flush_up_to = self.replica().flush_up_to(flush_point)?;
+            flush_up_to = physical::flush_up_to(self.replica(), flush_point)?;
         }
         if let Flushed::Placeholder(inode) = &flush_up_to {
             let contents = Contents { group: &self.group, neighbours: &self.neighbours };
             contents.fill(inode).unless(Error::ESTALE).unless(Error::EHOSTDOWN)?;
-            flush_up_to = self.replica().flush_up_to(flush_point)?;
+            flush_up_to = physical::flush_up_to(self.replica(), flush_point)?;
         }
         Ok(match flush_up_to {
             Flushed::Kept => Finding::Secured(()),

@@ -12,7 +12,7 @@ use crate::model::ids::ReplicaId;
 use crate::model::paxos::Command;
 use crate::model::policy::Key;
 use crate::model::roster::Roster;
-use crate::physical::Acceptor;
+use crate::physical::{self, Acceptor};
 use core::sync::atomic::Ordering::SeqCst;
 
 const FIRST_RETRY_MS: u64 = 500;
@@ -53,7 +53,9 @@ impl Proposer {
     /// still be under way.
     #[inline(never)]
     fn reopen(&self) -> Result {
-        if self.replica().acceptor().agreed().closing.is_none() || !self.is_writer()? {
+        if physical::lock_acceptor(self.replica()).agreed().closing.is_none()
+            || !self.is_writer()?
+        {
             self.reopening.store(0, SeqCst);
             return Ok(());
         }
@@ -78,7 +80,9 @@ impl Proposer {
             return Ok(());
         }
         self.reopen()?;
-        if self.better_voters(&self.replica().acceptor())?.is_none() || !self.is_writer()? {
+        if self.better_voters(&physical::lock_acceptor(self.replica()))?.is_none()
+            || !self.is_writer()?
+        {
             return Ok(());
         }
         let (turn, effort) = (self.take_turn()?, &mut self.effort());

@@ -16,7 +16,7 @@ use crate::model::ids::Dot;
 use crate::model::locks::{Lock, LockAction, Locker, Locks};
 use crate::model::paxos::Command;
 use crate::model::policy_request::{Ask, Finding};
-use crate::physical::Acceptor;
+use crate::physical::{self, Acceptor};
 
 #[derive(Default)]
 pub(super) struct Held {
@@ -61,7 +61,7 @@ impl Proposer {
         let lost = held.lost.try_clone()?;
         drop(held);
         for lock in &lost.0 {
-            if self.replica().share_strict_top(inode, lock.file)? {
+            if physical::share_strict_top(self.replica(), inode, lock.file)? {
                 return Err(Error::EIO);
             }
         }
@@ -94,7 +94,7 @@ impl Proposer {
                 return Ok(Some(rival));
             }
             self.confirm()?;
-            let mut rivals = self.rivals(&self.replica().acceptor(), wanted)?;
+            let mut rivals = self.rivals(&physical::lock_acceptor(self.replica()), wanted)?;
             for rival in rivals.iter_mut() {
                 rival.locks = self.locks_of(rival)?;
                 if let Some(lock) = rival.locks.rival(wanted) {

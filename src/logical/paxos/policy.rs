@@ -17,7 +17,7 @@ use crate::model::ids::{FileId, Label};
 use crate::model::paxos::Command;
 use crate::model::policy::{Key, Policy, KEYS, POLICY_XATTR};
 use crate::model::policy_request::{Ask, Finding, Obstacle};
-use crate::physical::Intent;
+use crate::physical::{self, Intent};
 use core::sync::atomic::Ordering::SeqCst;
 
 /// An obstacle that lasts for this many rounds is reported, and no longer waited out.
@@ -74,11 +74,11 @@ impl Proposer {
     /// Gives an optimistic file a policy that is strict.
     #[inline(never)]
     pub fn make_strict(&self, inode: &Inode, text: &[u8]) -> Result<(), Refusal> {
-        let (top, turn) = (self.replica().adopt_or_recall(inode)?, self.take_turn()?);
+        let (top, turn) = (physical::adopt_or_recall(self.replica(), inode)?, self.take_turn()?);
         let effort = &mut self.effort();
         self.require_everyone(effort)?;
         let outcome = self.close_and_set(&turn, top, (inode, text), effort);
-        if outcome.is_err() && self.replica().acceptor().agreed().closing.is_some() {
+        if outcome.is_err() && physical::lock_acceptor(self.replica()).agreed().closing.is_some() {
             // A caller that is being killed cannot do it, and leaves it to the catch-up worker.
             if self.replicate(&turn, &mut self.effort(), false, &mut |_| Ok(None)).is_err() {
                 self.reopening.store(now_ms(), SeqCst);
@@ -134,21 +134,21 @@ impl Proposer {
     /// Summarises the closed files, and saves the acceptor state, so that a crash can neither open
     /// them again nor lose any of them.
     pub(super) fn sum_up(&self, top: FileId) -> Result<Finding> {
-        let finding = self.replica().sum_up_closed(top)?;
-        self.replica().acceptor().save().map(|()| finding)
+        let finding = physical::sum_up_closed(self.replica(), top)?;
+        physical::lock_acceptor(self.replica()).save().map(|()| finding)
     }
 
     /// Returns true once all writable replicas have the files alike, and false if they are opened.
     #[inline(never)]
     fn drain(&self, top: FileId, effort: &mut Effort) -> Result<bool, Refusal> {
         for round in 0..u32::MAX {
-            self.replica().publish_all()?;
+            physical::publish_all(self.replica())?;
             let (ask, members) = (Ask::Drain(top), self.other_writers()?);
             let replies = self.ask(&members, ask, effort.limit, &|_| Need::More)?;
             for member in &members {
                 self.background.pull(&member.host.key, effort.deadline)?;
             }
-            if self.replica().acceptor().agreed().closing != Some(top) {
+            if physical::lock_acceptor(self.replica()).agreed().closing != Some(top) {
                 break;
             }
             let (own, members) = (self.sum_up(top)?, self.other_writers()?);

@@ -8,6 +8,7 @@ use crate::base::platform::{boxed, now_ms, Arc, Box, EventOps, Vec};
 use crate::model::ids::{HostKey, ReplicaId};
 use crate::model::policy_request::{Answer, Ask, PolicyRequest};
 use crate::model::roster::Member;
+use crate::physical;
 use crate::transport::{is_lost, Early, Link};
 
 const PING_MS: u64 = 250;
@@ -77,7 +78,7 @@ impl Proposer {
     #[inline(never)]
     pub(super) fn policy_request(&self, ask: Ask) -> Result<Box<PolicyRequest>> {
         let (asker, position) =
-            (self.replica().identity.replica, self.replica().acceptor().position());
+            (self.replica().identity.replica, physical::lock_acceptor(self.replica()).position());
         boxed(PolicyRequest {
             asker,
             roster_digest: self.replica().membership.digest(),

@@ -9,6 +9,7 @@ use crate::base::platform::{insert_sorted, now_ms, Inode, Vec};
 use crate::model::ids::ReplicaId;
 use crate::model::policy_request::{Ask, Finding, FlushPoint};
 use crate::model::roster::Member;
+use crate::physical;
 
 /// For how long a count of the replicas within reach serves for writes to open files.
 const REACH_MS: u64 = 500;
@@ -51,12 +52,14 @@ impl Proposer {
         if self.replica().is_read_only() {
             return Ok(());
         }
-        let (watermark, effort) = (self.replica().watermark(inode)?, &mut self.effort());
+        let (watermark, effort) =
+            (physical::watermark_of(self.replica(), inode)?, &mut self.effort());
         effort.limit = effort.limit.saturating_add(size / BYTES_PER_MS);
         self.group.note_remote_flush();
         let flush_point = loop {
-            let flush_point = self.replica().flush_point(inode, &watermark);
-            match flush_point.and_then(|it| it.map(|it| self.replica().as_adopted(it)).transpose())
+            let flush_point = physical::flush_point_of(self.replica(), inode, &watermark);
+            match flush_point
+                .and_then(|it| it.map(|it| physical::as_adopted(self.replica(), it)).transpose())
             {
                 Err(Error::EAGAIN) => self.extend_deadline(effort),
                 Ok(None) => return Ok(()),

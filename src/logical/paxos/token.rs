@@ -15,7 +15,7 @@ use crate::logical::turns::Turn;
 use crate::model::ids::{Dot, FileId};
 use crate::model::paxos::{Command, Electorate, Entry, Position};
 use crate::model::policy_request::{Answer, Ask, PolicyRequest, Proposal};
-use crate::physical::{Acceptor, Intent, Role};
+use crate::physical::{self, Acceptor, Intent, Role};
 use core::sync::atomic::Ordering::SeqCst;
 
 /// Gives the next entry's id and command, or `None` if there is nothing to do. After `EAGAIN` it is
@@ -95,8 +95,11 @@ impl Proposer {
     /// `EHOSTDOWN` or `EINTR`, the change may still come about.
     #[inline(never)]
     pub fn change(&self, intent: &Intent<'_>) -> Result<Chosen> {
-        let rights =
-            || intent.alters_subject().then(|| self.replica().rights_stamp(intent.subject()));
+        let rights = || {
+            intent
+                .alters_subject()
+                .then(|| physical::rights_stamp(self.replica(), intent.subject()))
+        };
         let (checked, turn, mut ends) = (rights(), self.take_turn()?, Vec::new());
         let id = self.replicate(&turn, &mut self.effort(), false, &mut |acceptor| {
             self.check_fence(acceptor, intent.subject())?;
@@ -140,14 +143,14 @@ impl Proposer {
     ) -> Result<Option<Dot>> {
         let mut proposed = Vec::new();
         loop {
-            let has_token = self.replica().acceptor().token().is_some();
+            let has_token = physical::lock_acceptor(self.replica()).token().is_some();
             let advanced = match has_token {
                 false => self.campaign(turn, effort)?,
                 true => match self.next_step(&mut proposed, follow_closing, drafter)? {
                     Step::Done(id) => return Ok(Some(id)),
                     Step::Declined(position, outcome) => {
                         if self.poll(effort)? == Verdict::Current
-                            && self.replica().acceptor().position() == position
+                            && physical::lock_acceptor(self.replica()).position() == position
                         {
                             return outcome.map(|()| None);
                         }
@@ -175,7 +178,7 @@ impl Proposer {
         follow_closing: bool,
         drafter: Drafter<'_>,
     ) -> Result<Step> {
-        let acceptor = self.replica().acceptor();
+        let acceptor = physical::lock_acceptor(self.replica());
         let (Some(ballot), after) = (acceptor.token(), acceptor.position()) else {
             return Ok(Step::Again);
         };
@@ -214,7 +217,7 @@ impl Proposer {
     ) -> Result<bool> {
         let Ask::Accept(proposal) = &policy_request.ask else { return Err(Error::EINVAL) };
         let accepted = self.seek_acceptance(policy_request, proposal, effort);
-        let mut acceptor = self.replica().acceptor();
+        let mut acceptor = physical::lock_acceptor(self.replica());
         let outcome = match accepted {
             Ok(true) => acceptor.apply(&proposal.entry, role, &[]).map(|()| true),
             other => other,
@@ -248,7 +251,7 @@ impl Proposer {
         let accepts = |it: &Answer| (it.accepted, it.position) == (Some(ballot), after);
         let overtakes = |it: &Answer| it.promised > ballot || it.position > after;
         loop {
-            let acceptor = self.replica().acceptor();
+            let acceptor = physical::lock_acceptor(self.replica());
             let electorate = Some(acceptor.electorate()?).filter(|_| acceptor.position() == after);
             drop(acceptor);
             let Some(electorate) = electorate else { return Ok(false) };
@@ -262,7 +265,7 @@ impl Proposer {
                 self.extend_deadline(effort);
                 return Ok(true);
             } else if let Some(answer) = replies.answers.iter().find(|it| overtakes(it)) {
-                self.replica().acceptor().observe(answer.promised);
+                physical::lock_acceptor(self.replica()).observe(answer.promised);
                 return Ok(false);
             }
             // One that is behind is catching up meanwhile.
@@ -296,11 +299,11 @@ impl Proposer {
             return Ok(false);
         }
         self.ask_to_yield()?;
-        let ballot = self.replica().acceptor().next_ballot()?;
+        let ballot = physical::lock_acceptor(self.replica()).next_ballot()?;
         let Some(replies) = self.consult(Ask::Promise(ballot), effort)? else { return Ok(false) };
         self.fetch_missing(&replies, effort)?;
 
-        let acceptor = self.replica().acceptor();
+        let acceptor = physical::lock_acceptor(self.replica());
         let (position, promises) = (acceptor.position(), |it: &Answer| it.promised == ballot);
         if position < replies.furthest() || !replies.have_quorum(&acceptor.electorate()?, promises)
         {
@@ -315,7 +318,7 @@ impl Proposer {
             appointed = matches!(&policy_request.ask, Ask::Accept(it) if matches!(it.entry.command, Command::Appoint(_)));
         }
         if !appointed {
-            self.replica().acceptor().take_token(ballot);
+            physical::lock_acceptor(self.replica()).take_token(ballot);
             self.replica().stats.tokens_taken.add(1);
             self.token_taken.store(now_ms(), SeqCst);
         }
@@ -344,7 +347,7 @@ impl Proposer {
     #[inline(never)]
     fn ask_to_yield(&self) -> Result {
         let (writer, mut members) =
-            (self.replica().acceptor().promised().writer, self.other_writers()?);
+            (physical::lock_acceptor(self.replica()).promised().writer, self.other_writers()?);
         let holder = self.replica().with_roster(|it| Some(it.lineage.writer(writer)?.replica))?;
         members.retain(|member| Some(member.replica) == holder);
         let limit = now_ms() + self.timeout() / 2;
@@ -357,7 +360,7 @@ impl Proposer {
             return Ok(Verdict::NoMajority);
         };
         self.fetch_missing(&replies, effort)?;
-        let acceptor = self.replica().acceptor();
+        let acceptor = physical::lock_acceptor(self.replica());
         let position = acceptor.position();
         Ok(
             match position >= replies.furthest()
@@ -374,7 +377,7 @@ impl Proposer {
     #[inline(never)]
     fn consult(&self, ask: Ask, effort: &mut Effort) -> Result<Option<Replies>> {
         let (policy_request, electorate) =
-            (self.policy_request(ask)?, self.replica().acceptor().electorate()?);
+            (self.policy_request(ask)?, physical::lock_acceptor(self.replica()).electorate()?);
         let mut quorum_call = self.quorum_call(&self.other_writers()?, &policy_request)?;
         quorum_call.replies.take(self.vote(&policy_request, true))?;
         let replies = quorum_call.gather(effort.limit, &|replies| match policy_request.ask {
@@ -389,9 +392,12 @@ impl Proposer {
             _ => Need::Nothing,
         })?;
         for answer in &replies.answers {
-            answer.roster.iter().try_for_each(|roster| self.replica().merge_roster(roster))?;
+            answer
+                .roster
+                .iter()
+                .try_for_each(|roster| physical::merge_roster(self.replica(), roster))?;
         }
-        let mut acceptor = self.replica().acceptor();
+        let mut acceptor = physical::lock_acceptor(self.replica());
         replies.answers.iter().for_each(|answer| acceptor.observe(answer.promised));
         let best = replies.answers.iter().max_by_key(|it| (it.position, it.since.len()));
         let credible = acceptor.can_learn_from_any() || replies.have_quorum(&electorate, |_| true);
@@ -409,7 +415,7 @@ impl Proposer {
     /// Catches up by reconciliation, with one of the replicas that are furthest on.
     #[inline(never)]
     fn fetch_missing(&self, replies: &Replies, effort: &Effort) -> Result {
-        if self.replica().acceptor().position() >= replies.furthest() {
+        if physical::lock_acceptor(self.replica()).position() >= replies.furthest() {
             return Ok(());
         }
         let mut sources = Vec::new();
@@ -424,7 +430,7 @@ impl Proposer {
         }
         for (host, agreed) in &sources {
             if self.background.pull(host, effort.deadline)? {
-                return self.replica().acceptor().skip_to((*agreed).try_clone()?);
+                return physical::lock_acceptor(self.replica()).skip_to((*agreed).try_clone()?);
             }
         }
         Ok(())

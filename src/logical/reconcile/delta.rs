@@ -10,7 +10,7 @@ use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, Box};
 use crate::model::exchange::{NewVersion, Question, SumsRequest, MAX_SUMMED};
 use crate::model::ranges::Ranges;
-use crate::physical::{Base, Replica};
+use crate::physical::{self, Base, Replica};
 use core::ops::Range;
 
 const LARGE_BLOCK: u64 = 1 << 20;
@@ -65,7 +65,7 @@ impl Delta {
     #[inline(never)]
     pub(super) fn compare(&mut self, replica: &Replica, source: &dyn Peer) -> Result {
         // Where the base has a hole there is nothing to gain.
-        let data = replica.next_data(&self.base, self.unsure.start)?;
+        let data = physical::next_data(replica, &self.base, self.unsure.start)?;
         self.give_up_until(data.map_or(u64::MAX, |offset| offset - offset % SMALL_BLOCK))?;
         let stretch =
             self.unsure.start..self.unsure.end.min(self.unsure.start.saturating_add(MAX_SUMMED));
@@ -99,7 +99,7 @@ impl Delta {
         let mut request = SumsRequest { of: self.new, runs, block };
         let early = source.ask_early(Question::Sums(&request));
         request.of = self.base.held;
-        let ours = replica.sums(&request)?;
+        let ours = physical::sums(replica, &request)?;
         request.of = self.new;
         let theirs = early.map_or_else(|| source.sums(&request), |it| it.sums())?;
         let (Some(ours), Some(theirs)) = (ours, theirs) else { return Ok(request.runs) };

@@ -11,7 +11,7 @@ use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, Arc, Box, Map, Vec};
 use crate::model::exchange::{Changes, ChangesRequest, Question, MAX_FILES_ASKED};
 use crate::model::ids::{Dot, FileId, HostKey, ReplicaId};
-use crate::physical::{Intake, Replica};
+use crate::physical::{self, Intake, Replica};
 use core::mem::take;
 
 pub struct Follower {
@@ -118,7 +118,7 @@ impl Follower {
         source: &dyn Peer,
         pulse: Pulse<'_>,
     ) -> Result<ReplicaId> {
-        let intake = replica.begin_intake(self.host)?;
+        let intake = physical::begin_intake(replica, self.host)?;
         if self.fresh_starts != Some(intake.fresh_starts) {
             (self.cursor, self.stalled) = replica.cursors.resume_point(&self.host)?;
             self.fresh_starts = Some(intake.fresh_starts);
@@ -253,7 +253,7 @@ impl Follower {
             None => pass.source.changes(&self.request(replica, cursor, also)?),
         };
         if matches!(reply, Err(Error::EIDRM)) {
-            replica.learn_forgotten();
+            physical::learn_forgotten(replica);
         }
         let reply = boxed(reply?)?;
 
@@ -262,7 +262,8 @@ impl Follower {
         (pass.pulse)(reply.remaining)?;
         let is_forgotten = || replica.with_roster(|roster| roster.is_forgotten(reply.replica));
         if !is_forgotten()? {
-            pass.backlog.guest = replica.meet(reply.replica, &self.host, reply.roster.as_ref())?;
+            pass.backlog.guest =
+                physical::meet_peer(replica, reply.replica, &self.host, reply.roster.as_ref())?;
         }
         if is_forgotten()? {
             return Err(Error::ENODEV);
@@ -279,12 +280,13 @@ impl Follower {
         unasked.iter().chain(&pass.refused).try_for_each(|&id| ids.insert(id, ()))?;
         self.has_strict_files = ids.is_empty();
         for (&id, change) in pass.backlog.changes.iter() {
-            self.has_strict_files = self.has_strict_files && !pass.replica.may_be_strict(change)?;
+            self.has_strict_files =
+                self.has_strict_files && !physical::may_be_strict(pass.replica, change)?;
             ids.insert(id, ())?;
             for name in change.record.mark.names.iter().filter(|_| pass.waiting.get(&id).is_none())
             {
                 if ids.get(&name.place.parent).is_none()
-                    && !pass.replica.knows(name.place.parent)?
+                    && !physical::knows(pass.replica, name.place.parent)?
                 {
                     ids.insert(name.place.parent, ())?;
                 }

@@ -13,7 +13,7 @@ use crate::logical::replica_count::Shortfalls;
 use crate::model::exchange::{Notification, Progress, Watermarks};
 use crate::model::ids::{Dot, HostKey, ReplicaId};
 use crate::model::roster::{Access, Member};
-use crate::physical::Replica;
+use crate::physical::{self, Replica};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// `write-safety` flushes that come within this time of each other are one burst.
@@ -140,7 +140,7 @@ impl Group {
     #[inline(never)]
     pub(in crate::logical) fn progress_for(&self, asker: ReplicaId) -> Result<Progress> {
         // What cannot be published is counted in the answer.
-        let _ = self.replica.publish_all();
+        let _ = physical::publish_all(&self.replica);
         let host = self.replica.with_roster(|roster| roster.member(asker).map(|it| it.host.key))?;
         self.sampled_progress(&host.unwrap_or_default())
     }
@@ -161,8 +161,8 @@ impl Group {
         let mut limit = None;
         while self.new_versions.any_awaited() {
             let seen = self.replica.wait_queue.count();
-            let Some(deadline) =
-                self.replica.version_of(inode)?.and_then(|held| self.new_versions.deadline(held))
+            let Some(deadline) = physical::version_of(&self.replica, inode)?
+                .and_then(|held| self.new_versions.deadline(held))
             else {
                 break;
             };

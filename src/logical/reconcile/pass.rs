@@ -16,7 +16,7 @@ use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, Arc, Box, Map, Vec};
 use crate::model::exchange::{Change, NewVersion};
 use crate::model::ids::FileId;
-use crate::physical::{Action, Backlog, Outcome, Replica, Resolve, Shadow};
+use crate::physical::{self, Action, Backlog, Outcome, Replica, Resolve, Shadow};
 use core::mem::take;
 
 /// Tombstones wait for the end of the log, so that a replaced file never goes before its
@@ -188,7 +188,7 @@ impl<'a> Pass<'a> {
             };
             // Local changes need versions before they can be compared with the peer's.
             if resolve == Resolve::Repair && !core::mem::replace(&mut published, true) {
-                let _ = self.replica.publish_all();
+                let _ = physical::publish_all(self.replica);
             }
         }
     }
@@ -269,12 +269,13 @@ impl<'a> Pass<'a> {
             self.fault = Some(error);
             return self.postpone(id).map(|()| Outcome::Blocked);
         }
-        let outcome = match self.replica.merge(change, shadow, &self.backlog, resolve) {
-            Ok(outcome) => outcome,
-            Err(error) => {
-                return self.fail(id, Action::Merge, error, fetched).map(|()| Outcome::Blocked)
-            }
-        };
+        let outcome =
+            match physical::merge_change(self.replica, change, shadow, &self.backlog, resolve) {
+                Ok(outcome) => outcome,
+                Err(error) => {
+                    return self.fail(id, Action::Merge, error, fetched).map(|()| Outcome::Blocked)
+                }
+            };
         trace::record(self.replica, &id, Ok(outcome));
         match outcome {
             Outcome::Merged => {
@@ -313,7 +314,8 @@ impl<'a> Pass<'a> {
         trace::record(self.replica, &id, Err(error));
         if matches!(error, Error::ENODEV | Error::EROFS) {
             return Err(error);
-        } else if action == Action::Merge && self.replica.knows(id) == Err(Error::EAGAIN) {
+        } else if action == Action::Merge && physical::knows(self.replica, id) == Err(Error::EAGAIN)
+        {
             // One scan usually puts it right. If not, later passes must get past this file.
             let cause = if error == Error::EAGAIN { Error::EUCLEAN } else { error };
             if self.setbacks.note_forced_scan(id, cause)? {
@@ -326,7 +328,7 @@ impl<'a> Pass<'a> {
         let Some(change) = self.backlog.changes.get(&id) else { return Ok(()) };
         let has_large_xattrs = (action, error) == (Action::Merge, Error::ENOSPC)
             && !change.record.properties.xattrs.is_empty()
-            && self.replica.reserve(&change.record, ROOM_FOR_XATTRS).is_ok();
+            && physical::reserve_space(self.replica, &change.record, ROOM_FOR_XATTRS).is_ok();
         let error = if has_large_xattrs { Error::E2BIG } else { error };
         self.setbacks.note(version_in(change), Some(error), fetched)?;
         self.report(id, action, error);
@@ -342,7 +344,7 @@ impl<'a> Pass<'a> {
         replica
             .faults
             .clear(id, if action == Action::Store { Action::Merge } else { Action::Store });
-        replica.faults.note(id, action, error, || replica.shown_path(id, place).ok());
+        replica.faults.note(id, action, error, || physical::shown_path(replica, id, place).ok());
     }
 }
 

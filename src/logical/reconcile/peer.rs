@@ -20,6 +20,7 @@ use crate::base::worker::Stop;
 use crate::model::exchange::{Notification, Progress};
 use crate::model::ids::{Dot, HostKey};
 use crate::model::roster::Access;
+use crate::physical;
 
 /// Between passes when nothing is announced, in case a notification was lost.
 const PERIOD_MS: u64 = 300_000;
@@ -376,7 +377,7 @@ impl<'a> PeerWorker<'a> {
             && ours.unpublished == 0
             && (!pulls || ours.followed == theirs.head)
             && (!is_pulled || theirs.followed == ours.head)
-            && (!is_pulled || replica.unadopted() == Ok(0))
+            && (!is_pulled || physical::unadopted(replica) == Ok(0))
             && (!are_writers || ours.roster_digest == theirs.roster_digest);
         Some(Comparison { theirs, agreed: same.then_some(ours) })
     }
@@ -407,7 +408,7 @@ fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
     news |= access == Access::SecondClass && progress.followed != told.progress.followed;
     if news && access != Access::ReadWrite && replica.is_first_class() {
         // Most ledger changes concern other non-writers. Announcing those to each would be quadratic.
-        let outlook = replica.outlook(&peer.host)?;
+        let outlook = physical::outlook(replica, &peer.host)?;
         news = core::mem::replace(&mut told.outlook, outlook) != outlook
             || urgent
             || view.greeting_wanted;

@@ -10,7 +10,7 @@ use super::transfer::Transfer;
 use crate::base::error::Result;
 use crate::base::platform::{boxed, insert_sorted, Box, Vec};
 use crate::model::exchange::{NewVersion, REPLY_BUDGET};
-use crate::physical::{Action, Outcome, Resolve};
+use crate::physical::{self, Action, Outcome, Resolve};
 
 /// Files above this size wait until all else is merged, and then come this much to a pass, so that
 /// they starve nothing and an interruption loses little.
@@ -89,7 +89,7 @@ fn run(pass: &mut Pass<'_>, pipeline: &mut Pipeline, resolve: Resolve) -> Result
     while let Some(ended) = pipeline.advance(pass)? {
         // Each merge waits for its file's data, so all are written first: one wait for the batch.
         let whole = ended.iter().filter(|it| it.1 == End::Whole);
-        pass.replica.push_out(whole.filter_map(|it| it.0.shadow()));
+        physical::push_out(pass.replica, whole.filter_map(|it| it.0.shadow()));
         for (mut transfer, end) in ended {
             match end {
                 End::Whole => merge(pass, &mut transfer, resolve)?,

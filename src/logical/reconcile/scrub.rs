@@ -8,7 +8,7 @@ use crate::base::platform::{Arc, Map, Vec};
 use crate::model::exchange::{Digest, NewVersion, Piece, Want, REPLY_BUDGET, SEGMENT};
 use crate::model::ids::{Dot, FileId, Label};
 use crate::model::record::Record;
-use crate::physical::{Finding, FindingSink, Flaw, Replica, Shadow};
+use crate::physical::{self, Finding, FindingSink, Flaw, Replica, Shadow};
 use crate::transport::is_lost;
 use core::mem::take;
 
@@ -56,7 +56,7 @@ impl<'a> Scrub<'a> {
             (Vec::new(), 0, replica.progress(&replica.host.key)?.head.counter);
         let mut bytes = 0;
         while scrub.witnesses.iter().any(|it| it.layer.is_some()) {
-            let next = replica.next_version(position)?.filter(|it| it.0 <= end);
+            let next = physical::next_version(replica, position)?.filter(|it| it.0 <= end);
             let Some((at, NewVersion { id, version }, size)) = next else { break };
             for offset in (0..size.max(1)).step_by(SEGMENT as usize) {
                 wants.push(Want { offset, ..Want::whole(id, version) })?;
@@ -73,7 +73,7 @@ impl<'a> Scrub<'a> {
     fn compare(&mut self, wants: &[Want], bytes: u64) -> Result {
         let replica = self.replica;
         let ours = all_digests(wants, &|wants| {
-            replica.check_alive().and_then(|()| replica.digest(wants))
+            replica.check_alive().and_then(|()| physical::digests(replica, wants))
         })?;
         let mut theirs = Vec::new();
         for witness in self.witnesses.iter_mut() {
@@ -118,7 +118,9 @@ impl<'a> Scrub<'a> {
     pub fn conclude(self, repair: bool, sink: FindingSink<'_>) -> Result {
         for (&(id, version), dissent) in self.found.iter() {
             let wanted = NewVersion { id, version };
-            let Some((record, path)) = self.replica.locate(wanted)? else { continue };
+            let Some((record, path)) = physical::locate_version(self.replica, wanted)? else {
+                continue;
+            };
             let mut others = Vec::new();
             for witness in dissent.witnesses.iter().filter_map(|&number| self.witnesses.get(number))
             {
@@ -131,7 +133,8 @@ impl<'a> Scrub<'a> {
             }
             // A new version would replace contents that have not been kept. The next check tells.
             if repair && others.len() == dissent.witnesses.len() {
-                self.replica.keep_all(wanted, others, dissent.outvoted).unless(Error::EBUSY)?;
+                physical::keep_all(self.replica, wanted, others, dissent.outvoted)
+                    .unless(Error::EBUSY)?;
             }
         }
         Ok(())
@@ -142,7 +145,7 @@ impl<'a> Scrub<'a> {
 #[inline(never)]
 fn fetch(replica: &Replica, source: &dyn Peer, record: &Record) -> Result<Option<Shadow>> {
     let mut want = Want::whole(record.mark.id, record.mark.version_dot());
-    let (mut shadow, mut whole) = (replica.shadow(record)?, None);
+    let (mut shadow, mut whole) = (physical::new_shadow(replica, record)?, None);
     while whole.is_none() {
         let asked = want;
         let outcome = source.fetch(&[asked], REPLY_BUDGET, &mut |piece| match piece {

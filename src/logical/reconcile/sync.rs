@@ -11,6 +11,7 @@ use crate::base::text::{refusal, Refusal};
 use crate::logical::Background;
 use crate::model::ids::{HostKey, Label};
 use crate::model::roster::{Access, Member};
+use crate::physical;
 
 const FIRST_PAUSE_MS: u64 = 20;
 const LAST_PAUSE_MS: u64 = 500;
@@ -24,7 +25,7 @@ impl Group {
         let peers = self.others(host)?.into_iter().filter_map(|it| self.peer(&it.host.key));
         peers.for_each(|peer| peer.want_retry());
         loop {
-            let published = self.replica.publish_all();
+            let published = physical::publish_all(&self.replica);
             let (members, mut readings) = (self.others(host)?, Vec::new());
             let laggard = match host.filter(|_| members.is_empty()) {
                 Some(host) => self.look_for(host, deadline).map(|()| None)?,
@@ -70,7 +71,7 @@ impl Group {
                 && roster.writers().any(|member| member.replica == it.theirs.replica)
         };
         let rosters_differ = self.replica.is_first_class() && readings.iter().any(lags);
-        Ok(!rosters_differ && self.replica.unadopted()? == 0)
+        Ok(!rosters_differ && physical::unadopted(&self.replica)? == 0)
     }
 
     /// Asks the other replicas whether they know of one on `host`. It fails if there can be none: all of
@@ -121,7 +122,7 @@ impl Group {
         }
         let is_unheard_of = host.is_some() && members.is_empty();
         if !is_unheard_of
-            && self.replica.unadopted()? > 0
+            && physical::unadopted(&self.replica)? > 0
             && members.iter().all(|it| roster.access(&it.host.key) != Access::ReadWrite)
         {
             return Err(refusal!(
@@ -199,7 +200,7 @@ impl Group {
         let Some(view) =
             self.peer(&member.host.key).filter(|peer| peer.is_answering()).map(|peer| peer.view())
         else {
-            return match self.replica.unadopted() {
+            return match physical::unadopted(&self.replica) {
                 Ok(files @ 1..) => refusal!(ETIMEDOUT, "{volume} is not in sync: the replica on {host} cannot be reached, and changes to {files} files here are not adopted yet"),
                 _ => refusal!(ETIMEDOUT, "{volume} is not in sync: the replica on {host} cannot be reached"),
             };

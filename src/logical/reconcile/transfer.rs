@@ -9,7 +9,7 @@ use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, Box, Vec};
 use crate::model::exchange::{NewVersion, Want};
-use crate::physical::Shadow;
+use crate::physical::{self, Shadow};
 use core::ops::Range;
 
 /// Writeback of a shadow is started after each so many bytes.
@@ -70,7 +70,7 @@ impl Transfer {
     fn reserve(&mut self, pass: &Pass<'_>) {
         let needed = pass.setbacks.room_needed(self.new.id, self.size);
         if let Some((bytes, change)) = needed.zip(pass.backlog.changes.get(&self.new.id)) {
-            match pass.replica.reserve(&change.record, bytes) {
+            match physical::reserve_space(pass.replica, &change.record, bytes) {
                 Ok(reservation) => self.reservation = Some(reservation),
                 Err(error) => self.fail(error),
             }
@@ -91,7 +91,7 @@ impl Transfer {
             (Some(delta), _) => delta.compare(replica, source)?,
             (None, Some(change)) if replica.deltas.is_large(self.size) => {
                 // A base that cannot be read only means that all is fetched.
-                let base = replica.base_for(&change.record.mark).unwrap_or(None);
+                let base = physical::base_for(replica, &change.record.mark).unwrap_or(None);
                 let delta = base.map(|base| Delta::ask(replica, source, base, self.new, self.size));
                 self.delta = delta.transpose()?;
             }
@@ -171,9 +171,9 @@ impl Transfer {
         self.fetched = before.saturating_add(bytes.len() as u64);
         let is_due = before / WRITEBACK != self.fetched / WRITEBACK;
         self.shadow = self.take_shadow(pass).and_then(|mut shadow| {
-            pass.replica.with_room(bytes.len() as u64, || shadow.write(offset, bytes))?;
+            physical::with_room(pass.replica, bytes.len() as u64, || shadow.write(offset, bytes))?;
             if is_due {
-                pass.replica.push_out([&shadow]);
+                physical::push_out(pass.replica, [&shadow]);
             }
             Ok(Some(shadow))
         });
@@ -187,9 +187,10 @@ impl Transfer {
         self.reservation = None;
         match self.shadow.as_mut().map_err(|error| *error)?.take() {
             Some(shadow) => Ok(shadow),
-            None => pass
-                .replica
-                .shadow(&pass.backlog.changes.get(&self.new.id).ok_or(Error::ENOENT)?.record),
+            None => physical::new_shadow(
+                pass.replica,
+                &pass.backlog.changes.get(&self.new.id).ok_or(Error::ENOENT)?.record,
+            ),
         }
     }
 
@@ -203,11 +204,18 @@ impl Transfer {
             let change = pass.backlog.changes.get(&self.new.id).ok_or(Error::ENOENT)?;
             // Only a merge can adopt a version.
             if pass.backlog.guest.is_none() {
-                replica.patch(change, base, (changed, self.fetched), &mut shadow)?;
+                physical::patch_in_place(
+                    replica,
+                    change,
+                    base,
+                    (changed, self.fetched),
+                    &mut shadow,
+                )?;
             }
             let mut offset = 0;
             while let Some(copy) = shadow.as_mut().filter(|_| offset < self.size) {
-                let Some(next) = replica.copy_unchanged(base, changed, offset..self.size, copy)?
+                let Some(next) =
+                    physical::copy_unchanged(replica, base, changed, offset..self.size, copy)?
                 else {
                     return Ok(None);
                 };

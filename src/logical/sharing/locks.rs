@@ -12,6 +12,7 @@ use crate::base::error::{Error, Result};
 use crate::base::platform::{random, Arc, Event, EventOps, Inode, Mutex, Rank, Vec};
 use crate::model::ids::{FileId, HostKey};
 use crate::model::locks::{Lock, LockAction, Locks, MAX_LOCKS};
+use crate::physical;
 
 /// One owner's locks on one file.
 struct Held {
@@ -147,9 +148,10 @@ impl LockHolder {
         token: u64,
     ) -> Result<LockHolder> {
         let target = match node {
-            Node::Stored(inode) if layer.policies().is_strict(node)? => {
-                Target::Strict(sharing.proposer.replica().adopt_or_recall(inode)?, inode.clone())
-            }
+            Node::Stored(inode) if layer.policies().is_strict(node)? => Target::Strict(
+                physical::adopt_or_recall(sharing.proposer.replica(), inode)?,
+                inode.clone(),
+            ),
             _ => Target::Plain(layer.handles()?.handle(node)?),
         };
         Ok(LockHolder { sharing: sharing.clone(), target, id: random(), host, token })
@@ -235,7 +237,7 @@ impl LockOwner for LockHolder {
         let rival = match &self.target {
             Target::Plain(file) => self.act_here(*file, &lock.anonymous(), action),
             Target::Strict(file, known) => {
-                let present = proposer.replica().inode_of(*file)?;
+                let present = physical::inode_of(proposer.replica(), *file)?;
                 let lock = Lock { file: *file, owner: self.id, ..*lock };
                 proposer.lock(present.as_ref().unwrap_or(known), &lock, action)
             }

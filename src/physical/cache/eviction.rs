@@ -6,7 +6,7 @@
 //! for it. Of any replicas that do this at once, the last to begin can be answered only by one that
 //! has not begun, so a copy always remains. The same goes for as many as `min-replicas`.
 
-use super::placeholder::Placeholder;
+use super::placeholder::{self, Placeholder};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{DiskOps, Inode, InodeOps, Vec};
 use crate::base::posix::Kind;
@@ -15,6 +15,8 @@ use crate::model::policy::Key::MinReplicas;
 use crate::model::roster::Member;
 use crate::physical::catalog::files::LogReader;
 use crate::physical::disk::object::Object;
+use crate::physical::files::{grants, outside};
+use crate::physical::namespace::policies;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
 
@@ -46,85 +48,82 @@ fn version_of(object: &Object) -> NewVersion {
     NewVersion { id: object.mark.id, version: object.mark.version_dot() }
 }
 
-impl Replica {
-    /// Each file comes with the number of copies that are to remain, if `min-replicas` is less.
-    pub fn begin_eviction(&self, files: &[(Inode, u64)]) -> Result<Eviction<'_>> {
-        let (versions, needed) =
-            (Vec::with_capacity(files.len())?, Vec::with_capacity(files.len())?);
-        let mut eviction = Eviction { replica: self, versions, needed, busy: 0, ignored: 0 };
-        for (inode, remaining) in files {
-            let mut tree = self.lock_sound()?;
-            match tree.marked(inode)? {
-                _ if self.store.disk.attributes(inode)?.size == 0 => {}
-                Some(object) if object.ignored => eviction.ignored += 1,
-                // A crash may have left data in it.
-                Some(object) if object.absent => {
-                    drop(tree);
-                    if let Ok(Some(mut placeholder)) = self.placeholder(inode) {
-                        placeholder.clear()?;
-                    }
+/// Each file comes with the number of copies that are to remain, if `min-replicas` is less.
+pub fn begin_eviction<'a>(replica: &'a Replica, files: &[(Inode, u64)]) -> Result<Eviction<'a>> {
+    let (versions, needed) = (Vec::with_capacity(files.len())?, Vec::with_capacity(files.len())?);
+    let mut eviction = Eviction { replica, versions, needed, busy: 0, ignored: 0 };
+    for (inode, remaining) in files {
+        let mut tree = replica.lock_sound()?;
+        match tree.marked(inode)? {
+            _ if replica.store.disk.attributes(inode)?.size == 0 => {}
+            Some(object) if object.ignored => eviction.ignored += 1,
+            // A crash may have left data in it.
+            Some(object) if object.absent => {
+                drop(tree);
+                if let Ok(Some(mut placeholder)) = placeholder::claim_placeholder(replica, inode) {
+                    placeholder.clear()?;
                 }
-                Some(object) if eviction.versions.iter().any(|it| it.id == object.mark.id) => {}
-                Some(object)
-                    if !tree.is_busy(inode) && !tree.replica.evicting.contains(&object.mark.id) =>
-                {
-                    // A read-only replica's copy is not one of those that count.
-                    let least =
-                        if self.is_read_only() { 1 } else { tree.setting(inode, MinReplicas)? };
-                    eviction.needed.push(least.max(*remaining))?;
-                    tree.replica.evicting.insert(object.mark.id, ())?;
-                    eviction.versions.push(version_of(&object))?;
-                }
-                _ => eviction.busy += 1,
             }
+            Some(object) if eviction.versions.iter().any(|it| it.id == object.mark.id) => {}
+            Some(object)
+                if !tree.is_busy(inode) && !tree.replica.evicting.contains(&object.mark.id) =>
+            {
+                // A read-only replica's copy is not one of those that count.
+                let least = if replica.is_read_only() {
+                    1
+                } else {
+                    policies::setting_locked(&mut tree, inode, MinReplicas)?
+                };
+                eviction.needed.push(least.max(*remaining))?;
+                tree.replica.evicting.insert(object.mark.id, ())?;
+                eviction.versions.push(version_of(&object))?;
+            }
+            _ => eviction.busy += 1,
         }
-        Ok(eviction)
     }
+    Ok(eviction)
+}
 
-    /// Says of each version whether it, or one made from it, is on stable storage here to stay.
-    pub(crate) fn vouch(&self, handover: &Handover) -> Result<Vec<bool>> {
-        if handover.versions.len() > MAX_FILES_ASKED {
-            return Err(Error::EMSGSIZE);
-        }
-        let mut tree = self.lock_sound()?;
-        tree.enrol_asker(handover.asker)?;
-        tree.check_staying()?;
-        let mut answers = Vec::with_capacity(handover.versions.len())?;
-        for &NewVersion { id, version } in &handover.versions {
-            let held = tree.live(id)?.filter(|it| {
-                !(it.absent
-                    || it.ignored
-                    || tree.is_dirty(&it.inode)
-                    || self.evicting.contains(&id))
-            });
-            let vector = held.as_ref().and_then(|it| it.mark.version.as_ref()).map(|it| &it.vector);
-            answers.push(vector.is_some_and(|it| it.covers(version, tree.lineage())))?;
-        }
-        tree.announce();
-        drop(tree);
-        self.flush_for_peers()?;
-        self.store.journal.commit().map(|()| answers)
+/// Says of each version whether it, or one made from it, is on stable storage here to stay.
+pub(crate) fn vouch(replica: &Replica, handover: &Handover) -> Result<Vec<bool>> {
+    if handover.versions.len() > MAX_FILES_ASKED {
+        return Err(Error::EMSGSIZE);
     }
-
-    /// Forgets a replica at its own request.
-    pub(crate) fn dismiss(&self, asker: Member) -> Result {
-        let mut tree = self.lock_sound()?;
-        tree.check_staying()?;
-        let known = tree.roster.member(asker.replica).filter(|it| it.host.key == asker.host.key);
-        let known = *known.filter(|it| it.replica != self.identity.replica).ok_or(Error::EACCES)?;
-        tree.change_roster(|roster| roster.enrol(Member { forgotten: true, ..known }))?;
-        tree.save_roster()?;
-        tree.replica.news.note_local();
-        tree.announce();
-        self.store.journal.commit()
+    let mut tree = replica.lock_sound()?;
+    grants::enrol_asker(&mut tree, handover.asker)?;
+    check_staying(&tree)?;
+    let mut answers = Vec::with_capacity(handover.versions.len())?;
+    for &NewVersion { id, version } in &handover.versions {
+        let held = tree.live(id)?.filter(|it| {
+            !(it.absent || it.ignored || tree.is_dirty(&it.inode) || replica.evicting.contains(&id))
+        });
+        let vector = held.as_ref().and_then(|it| it.mark.version.as_ref()).map(|it| &it.vector);
+        answers.push(vector.is_some_and(|it| it.covers(version, tree.lineage())))?;
     }
+    tree.announce();
+    drop(tree);
+    replica.flush_for_peers()?;
+    replica.store.journal.commit().map(|()| answers)
+}
 
-    pub fn begin_retirement(&self) -> Result<Retirement<'_>> {
-        let _tree = self.lock()?;
-        match self.membership.set_retiring(true) {
-            true => Err(Error::EBUSY),
-            false => Ok(Retirement(self)),
-        }
+/// Forgets a replica at its own request.
+pub(crate) fn dismiss(replica: &Replica, asker: Member) -> Result {
+    let mut tree = replica.lock_sound()?;
+    check_staying(&tree)?;
+    let known = tree.roster.member(asker.replica).filter(|it| it.host.key == asker.host.key);
+    let known = *known.filter(|it| it.replica != replica.identity.replica).ok_or(Error::EACCES)?;
+    tree.change_roster(|roster| roster.enrol(Member { forgotten: true, ..known }))?;
+    tree.save_roster()?;
+    tree.replica.news.note_local();
+    tree.announce();
+    replica.store.journal.commit()
+}
+
+pub fn begin_retirement(replica: &Replica) -> Result<Retirement<'_>> {
+    let _tree = replica.lock()?;
+    match replica.membership.set_retiring(true) {
+        true => Err(Error::EBUSY),
+        false => Ok(Retirement(replica)),
     }
 }
 
@@ -143,8 +142,8 @@ impl Eviction<'_> {
                 self.busy += 1;
                 continue;
             };
-            if tree.has_outside_links(&object)? {
-                tree.replace_inode(&mut object, true)?;
+            if outside::has_outside_links(&mut tree, &object)? {
+                outside::replace_inode(&mut tree, &mut object, true)?;
                 placeholders.push(Placeholder::new(replica, &object)?)?;
                 continue;
             }
@@ -203,7 +202,7 @@ impl Retirement<'_> {
 
     /// Ends it with the replica forgotten, and closed to users for as long as it is attached.
     pub fn complete(self) {
-        self.0.learn_forgotten();
+        grants::learn_forgotten(self.0);
         core::mem::forget(self);
     }
 }
@@ -214,10 +213,8 @@ impl Drop for Retirement<'_> {
     }
 }
 
-impl Tree<'_> {
-    /// Fails unless others can go on pulling from this replica.
-    fn check_staying(&self) -> Result {
-        let forgotten = self.roster.is_forgotten(self.replica.identity.replica);
-        self.replica.check_first_class().and((!forgotten).then_some(()).ok_or(Error::EROFS))
-    }
+/// Fails unless others can go on pulling from this replica.
+fn check_staying(tree: &Tree<'_>) -> Result {
+    let forgotten = tree.roster.is_forgotten(tree.replica.identity.replica);
+    tree.replica.check_first_class().and((!forgotten).then_some(()).ok_or(Error::EROFS))
 }

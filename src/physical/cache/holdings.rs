@@ -2,6 +2,7 @@
 
 //! Finds the files whose `min-replicas` or `max-replicas` may have come to be unmet.
 
+use super::pins;
 use crate::base::codec::{checksum, Coded, Encoder};
 use crate::base::error::Result;
 use crate::base::platform::{DiskOps, Inode, InodeOps, Map, Vec};
@@ -13,6 +14,7 @@ use crate::model::policy::{Policy, UNSET};
 use crate::physical::catalog::files::LogReader;
 use crate::physical::disk::object::Object;
 use crate::physical::disk::walk::Walk;
+use crate::physical::namespace::policies;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
 
@@ -57,141 +59,133 @@ pub struct Rounds {
     directories: Map<FileId, Bounds>,
 }
 
-impl Replica {
-    /// Whether any file may have bounds. It never sleeps.
-    pub fn has_bounds(&self) -> bool {
-        self.uses(MinReplicas) || self.uses(MaxReplicas)
-    }
+/// Whether any file may have bounds. It never sleeps.
+pub fn has_bounds(replica: &Replica) -> bool {
+    replica.uses(MinReplicas) || replica.uses(MaxReplicas)
+}
 
-    /// Up to `count` more files to look at; none once it has caught up.
-    #[inline(never)]
-    pub fn next_to_count(&self, rounds: &mut Rounds, count: usize) -> Result<Vec<FileId>> {
-        let mut files = Vec::with_capacity(count)?;
-        while files.len() < count {
-            let mut tree = self.lock_sound()?;
-            if rounds.log.is_none() || tree.replica.uncounted.len() >= MAX_HEARD {
-                self.uncounted.clear();
-                rounds.walk = Some(Walk::from(&self.store.root));
-                rounds.log.get_or_insert(LogReader::after(self.catalog.head().counter));
-            }
-            if rounds.walk.is_some() {
-                tree.walk_on(rounds, &mut files)?;
-            } else if !tree.read_on(rounds, &mut files)? {
-                let Some((id, ())) = tree.replica.uncounted.pop_first() else { break };
-                files.push(id)?;
-            }
+/// Up to `count` more files to look at; none once it has caught up.
+#[inline(never)]
+pub fn next_to_count(replica: &Replica, rounds: &mut Rounds, count: usize) -> Result<Vec<FileId>> {
+    let mut files = Vec::with_capacity(count)?;
+    while files.len() < count {
+        let mut tree = replica.lock_sound()?;
+        if rounds.log.is_none() || tree.replica.uncounted.len() >= MAX_HEARD {
+            replica.uncounted.clear();
+            rounds.walk = Some(Walk::from(&replica.store.root));
+            rounds.log.get_or_insert(LogReader::after(replica.catalog.head().counter));
         }
-        Ok(files)
-    }
-
-    /// `None` unless it is a file with contents and with bounds.
-    #[inline(never)]
-    pub fn holding(&self, id: FileId) -> Result<Option<Holding>> {
-        let mut tree = self.lock_sound()?;
-        let object = tree.live(id)?.filter(|it| it.mark.version.is_some() && !it.ignored);
-        let Some(object) = object else { return Ok(None) };
-        let (bounds, size) =
-            (tree.bounds(&object.inode)?, tree.disk.attributes(&object.inode)?.size);
-        if bounds == Bounds::NONE || size == 0 {
-            return Ok(None);
+        if rounds.walk.is_some() {
+            walk_on(&mut tree, rounds, &mut files)?;
+        } else if !read_on(&mut tree, rounds, &mut files)? {
+            let Some((id, ())) = tree.replica.uncounted.pop_first() else { break };
+            files.push(id)?;
         }
-        Ok(Some(Holding {
-            version: NewVersion { id, version: object.mark.version_dot() },
-            size,
-            bounds,
-            absent: object.absent,
-            is_spare: !object.absent && !tree.is_pinned(&object)?,
-            in_use: object.open || tree.is_busy(&object.inode) || object.inode.has_readers(),
-            inode: object.inode,
-        }))
     }
+    Ok(files)
+}
 
-    /// Whether the ledger says that another replica has merged the version.
-    pub fn is_merged_at(&self, replica: ReplicaId, new: NewVersion) -> Result<bool> {
-        self.with_roster(|roster| self.cursors.has_merged(replica, new.version, &roster.lineage))
+/// `None` unless it is a file with contents and with bounds.
+#[inline(never)]
+pub fn holding_of(replica: &Replica, id: FileId) -> Result<Option<Holding>> {
+    let mut tree = replica.lock_sound()?;
+    let object = tree.live(id)?.filter(|it| it.mark.version.is_some() && !it.ignored);
+    let Some(object) = object else { return Ok(None) };
+    let (bounds, size) =
+        (bounds_of(&mut tree, &object.inode)?, tree.disk.attributes(&object.inode)?.size);
+    if bounds == Bounds::NONE || size == 0 {
+        return Ok(None);
     }
+    Ok(Some(Holding {
+        version: NewVersion { id, version: object.mark.version_dot() },
+        size,
+        bounds,
+        absent: object.absent,
+        is_spare: !object.absent && !pins::is_pinned(&mut tree, &object)?,
+        in_use: object.open || tree.is_busy(&object.inode) || object.inode.has_readers(),
+        inode: object.inode,
+    }))
+}
 
-    /// It changes when the ledger has news of any of these replicas.
-    pub fn ledger_digest(&self, replicas: &[ReplicaId]) -> Result<u64> {
-        let mut rows = Encoder::default();
-        self.cursors.with_ledger(|ledger| {
-            replicas.iter().filter_map(|&it| ledger.row(it)).try_for_each(|row| row.put(&mut rows))
-        })?;
-        Ok(checksum(&rows.bytes))
+/// Whether the ledger says that another replica has merged the version.
+pub fn is_merged_at(replica: &Replica, other: ReplicaId, new: NewVersion) -> Result<bool> {
+    replica.with_roster(|roster| replica.cursors.has_merged(other, new.version, &roster.lineage))
+}
+
+/// It changes when the ledger has news of any of these replicas.
+pub fn ledger_digest(replica: &Replica, replicas: &[ReplicaId]) -> Result<u64> {
+    let mut rows = Encoder::default();
+    replica.cursors.with_ledger(|ledger| {
+        replicas.iter().filter_map(|&it| ledger.row(it)).try_for_each(|row| row.put(&mut rows))
+    })?;
+    Ok(checksum(&rows.bytes))
+}
+
+/// Whether anything at or below `top` is strict.
+#[inline(never)]
+pub fn has_strict_files(replica: &Replica, top: &Inode) -> Result<bool> {
+    if !replica.uses(Consistency) {
+        return Ok(false);
     }
+    let (mut walk, mut strict) = (Walk::from(top), policies::policy_of(replica, top)?.is_strict());
+    while let Some(inode) = if strict { None } else { walk.next(&replica.store)? } {
+        replica.check_alive()?;
+        strict = replica.own_policy(&inode)?.is_strict();
+    }
+    Ok(strict)
+}
 
-    /// Whether anything at or below `top` is strict.
-    #[inline(never)]
-    pub fn has_strict_files(&self, top: &Inode) -> Result<bool> {
-        if !self.uses(Consistency) {
-            return Ok(false);
-        }
-        let (mut walk, mut strict) = (Walk::from(top), self.policy(top)?.is_strict());
-        while let Some(inode) = if strict { None } else { walk.next(&self.store)? } {
-            self.check_alive()?;
-            strict = self.own_policy(&inode)?.is_strict();
-        }
-        Ok(strict)
+/// Called for each record from a peer, which logs a file again when it has fetched it.
+#[inline]
+pub(crate) fn note_heard(tree: &mut Tree<'_>, id: FileId) -> Result {
+    match has_bounds(tree.replica) && tree.replica.uncounted.len() < MAX_HEARD {
+        true => tree.replica.uncounted.insert(id, ()),
+        false => Ok(()),
     }
 }
 
-impl Tree<'_> {
-    /// Called for each record from a peer, which logs a file again when it has fetched it.
-    #[inline]
-    pub(crate) fn note_heard(&mut self, id: FileId) -> Result {
-        match self.replica.has_bounds() && self.replica.uncounted.len() < MAX_HEARD {
-            true => self.replica.uncounted.insert(id, ()),
-            false => Ok(()),
-        }
-    }
+fn bounds_of(tree: &mut Tree<'_>, inode: &Inode) -> Result<Bounds> {
+    policies::policy_locked(tree, inode).map(|policy| Bounds::of(&policy))
+}
 
-    fn bounds(&mut self, inode: &Inode) -> Result<Bounds> {
-        self.policy(inode).map(|policy| Bounds::of(&policy))
+/// Returns whether the directory's bounds are other than they were.
+fn note_bounds(tree: &mut Tree<'_>, rounds: &mut Rounds, dir: &Object) -> Result<bool> {
+    let (id, bounds) = (dir.mark.id, bounds_of(tree, &dir.inode)?);
+    let before = rounds.directories.remove(&id).unwrap_or(Bounds::NONE);
+    if bounds != Bounds::NONE {
+        rounds.directories.insert(id, bounds)?;
     }
+    Ok(bounds != before)
+}
 
-    /// Returns whether the directory's bounds are other than they were.
-    fn note_bounds(&mut self, rounds: &mut Rounds, dir: &Object) -> Result<bool> {
-        let (id, bounds) = (dir.mark.id, self.bounds(&dir.inode)?);
-        let before = rounds.directories.remove(&id).unwrap_or(Bounds::NONE);
-        if bounds != Bounds::NONE {
-            rounds.directories.insert(id, bounds)?;
-        }
-        Ok(bounds != before)
+/// What has no mark yet is logged when it gets one.
+#[inline(never)]
+fn walk_on(tree: &mut Tree<'_>, rounds: &mut Rounds, files: &mut Vec<FileId>) -> Result {
+    let next = rounds.walk.as_mut().map(|walk| walk.next(tree.store)).transpose()?.flatten();
+    rounds.walk.take_if(|_| next.is_none());
+    match next.map(|inode| tree.marked(&inode)).transpose()?.flatten() {
+        Some(dir) if dir.mark.kind == Kind::Directory => note_bounds(tree, rounds, &dir).map(drop),
+        Some(file) => files.push(file.mark.id),
+        None => Ok(()),
     }
+}
 
-    /// What has no mark yet is logged when it gets one.
-    #[inline(never)]
-    fn walk_on(&mut self, rounds: &mut Rounds, files: &mut Vec<FileId>) -> Result {
-        let next = rounds.walk.as_mut().map(|walk| walk.next(self.store)).transpose()?.flatten();
-        rounds.walk.take_if(|_| next.is_none());
-        match next.map(|inode| self.marked(&inode)).transpose()?.flatten() {
-            Some(dir) if dir.mark.kind == Kind::Directory => {
-                self.note_bounds(rounds, &dir).map(drop)
-            }
-            Some(file) => files.push(file.mark.id),
-            None => Ok(()),
+/// Takes the next entry of the log, and returns whether there was one.
+#[inline(never)]
+fn read_on(tree: &mut Tree<'_>, rounds: &mut Rounds, files: &mut Vec<FileId>) -> Result<bool> {
+    let log = rounds.log.get_or_insert(LogReader::after(0));
+    let Some((id, slot)) = log.next(&tree.replica.catalog)? else { return Ok(false) };
+    if slot.is_none() {
+        return Ok(true);
+    }
+    tree.replica.uncounted.remove(&id);
+    match tree.live(id)?.filter(|it| it.mark.kind == Kind::Directory) {
+        Some(dir) if note_bounds(tree, rounds, &dir)? => rounds.walk = Some(Walk::from(&dir.inode)),
+        Some(_) => {}
+        None => {
+            rounds.directories.remove(&id);
+            files.push(id)?;
         }
     }
-
-    /// Takes the next entry of the log, and returns whether there was one.
-    #[inline(never)]
-    fn read_on(&mut self, rounds: &mut Rounds, files: &mut Vec<FileId>) -> Result<bool> {
-        let log = rounds.log.get_or_insert(LogReader::after(0));
-        let Some((id, slot)) = log.next(&self.replica.catalog)? else { return Ok(false) };
-        if slot.is_none() {
-            return Ok(true);
-        }
-        self.replica.uncounted.remove(&id);
-        match self.live(id)?.filter(|it| it.mark.kind == Kind::Directory) {
-            Some(dir) if self.note_bounds(rounds, &dir)? => {
-                rounds.walk = Some(Walk::from(&dir.inode))
-            }
-            Some(_) => {}
-            None => {
-                rounds.directories.remove(&id);
-                files.push(id)?;
-            }
-        }
-        Ok(true)
-    }
+    Ok(true)
 }

@@ -24,36 +24,34 @@ pub struct Subtree<'a> {
     walk: Walk,
 }
 
-impl Replica {
-    /// Says whether the contents at and below `top` are wanted here from now on.
-    pub fn set_keep(&self, top: &Inode, keep: bool) -> Result<Subtree<'_>> {
-        let top =
-            if top.handle() == self.store.service.handle() { &self.store.orphanage } else { top };
-        let mut tree = self.lock_sound()?;
-        if !keep {
-            tree.become_skeletal()?;
-        }
-        // A full replica's pins count once something is evicted. Its root must have no setting.
-        let is_root = top.handle() == self.store.root.handle();
-        if tree.is_skeletal() || !is_root {
-            let mut object = tree.adopt(top).unless(Error::ENOENT)?.ok_or(Error::ESTALE)?;
-            object.keep = Some(keep);
-            object.save(tree.store)?;
-        }
-        tree.announce();
-        Ok(Subtree { replica: self, keep, is_total: keep && is_root, walk: Walk::from(top) })
+/// Says whether the contents at and below `top` are wanted here from now on.
+pub fn set_keep<'a>(replica: &'a Replica, top: &Inode, keep: bool) -> Result<Subtree<'a>> {
+    let top =
+        if top.handle() == replica.store.service.handle() { &replica.store.orphanage } else { top };
+    let mut tree = replica.lock_sound()?;
+    if !keep {
+        become_skeletal(&mut tree)?;
     }
+    // A full replica's pins count once something is evicted. Its root must have no setting.
+    let is_root = top.handle() == replica.store.root.handle();
+    if tree.is_skeletal() || !is_root {
+        let mut object = tree.adopt(top).unless(Error::ENOENT)?.ok_or(Error::ESTALE)?;
+        object.keep = Some(keep);
+        object.save(tree.store)?;
+    }
+    tree.announce();
+    Ok(Subtree { replica, keep, is_total: keep && is_root, walk: Walk::from(top) })
+}
 
-    /// Makes a replica that has pulled nothing yet want no contents.
-    pub fn make_skeletal(&self) -> Result {
-        self.set_keep(&self.store.root, false)?;
-        self.store.journal.commit()
-    }
+/// Makes a replica that has pulled nothing yet want no contents.
+pub fn make_skeletal(replica: &Replica) -> Result {
+    set_keep(replica, &replica.store.root, false)?;
+    replica.store.journal.commit()
+}
 
-    /// Has reconciliation bring the wanted contents that are absent, as their holders are met.
-    pub fn seek_contents(&self) -> Result {
-        self.lock().map(|_tree| self.start_afresh())
-    }
+/// Has reconciliation bring the wanted contents that are absent, as their holders are met.
+pub fn seek_contents(replica: &Replica) -> Result {
+    replica.lock().map(|_tree| replica.start_afresh())
 }
 
 impl Subtree<'_> {
@@ -71,7 +69,7 @@ impl Subtree<'_> {
                 object.save(tree.store)?;
             }
             if inode.kind() == Kind::Regular
-                && object.map_or(Ok(self.keep), |it| tree.is_pinned(&it))? == self.keep
+                && object.map_or(Ok(self.keep), |it| is_pinned(&mut tree, &it))? == self.keep
             {
                 files.push(inode)?;
             }
@@ -80,80 +78,77 @@ impl Subtree<'_> {
     }
 }
 
-impl Tree<'_> {
-    /// The root always has a setting then, by which a store is known for skeletal.
-    fn become_skeletal(&mut self) -> Result {
-        let own = Member::new(self.replica.identity.replica, self.replica.host);
-        self.change_roster(|roster| roster.enrol(Member { skeletal: true, ..own }))?;
-        self.save_roster()?;
-        let mut root = self.fixed_object(FileId::ROOT)?;
-        if root.keep.is_none() {
-            root.keep = Some(true);
-            root.save(self.store)?;
-        }
-        Ok(())
+/// The root always has a setting then, by which a store is known for skeletal.
+fn become_skeletal(tree: &mut Tree<'_>) -> Result {
+    let own = Member::new(tree.replica.identity.replica, tree.replica.host);
+    tree.change_roster(|roster| roster.enrol(Member { skeletal: true, ..own }))?;
+    tree.save_roster()?;
+    let mut root = tree.fixed_object(FileId::ROOT)?;
+    if root.keep.is_none() {
+        root.keep = Some(true);
+        root.save(tree.store)?;
     }
+    Ok(())
+}
 
-    fn is_kept_in(&mut self, dir: FileId) -> Result<bool> {
-        let mut at = self.directory(dir)?;
-        while let Some(dir) = at {
-            if let Some(Object { keep: Some(keep), .. }) = self.load(&dir)? {
-                return Ok(keep);
-            }
-            at = match dir.handle() == self.store.orphanage.handle() {
-                true => Some(self.store.root.clone()),
-                false => self.disk.place(&dir)?.map(|(parent, _)| parent),
-            };
-        }
-        Ok(false)
-    }
-
-    fn is_kept_at(&mut self, names: &[Name]) -> Result<bool> {
-        names.iter().try_fold(false, |kept, name| Ok(kept || self.is_kept_in(name.place.parent)?))
-    }
-
-    pub(crate) fn is_pinned(&mut self, object: &Object) -> Result<bool> {
-        match object.keep {
-            _ if !self.is_skeletal() => Ok(true),
-            Some(keep) => Ok(keep),
-            None => self.is_kept_at(&object.mark.names),
-        }
-    }
-
-    /// Whether to fetch a change's contents, for a file with this setting and these names.
-    #[inline(never)]
-    pub(crate) fn wants(
-        &mut self,
-        change: &Change,
-        keep: Option<bool>,
-        names: &[Name],
-    ) -> Result<bool> {
-        if change.absent || !self.is_skeletal() {
-            return Ok(!change.absent);
-        } else if let Some(keep) = keep {
+fn is_kept_in(tree: &mut Tree<'_>, dir: FileId) -> Result<bool> {
+    let mut at = tree.directory(dir)?;
+    while let Some(dir) = at {
+        if let Some(Object { keep: Some(keep), .. }) = tree.load(&dir)? {
             return Ok(keep);
         }
-        // An editor's save is a new file, and is wanted if the one that it replaces is here.
-        for Name { place, .. } in names {
-            let dir = self.directory(place.parent)?;
-            let occupant = dir.map(|dir| self.occupant(&dir, &place.name)).transpose()?.flatten();
-            if let Some(inode) = occupant.filter(|it| it.kind() == Kind::Regular) {
-                if self.load(&inode)?.is_none_or(|it| !it.absent || it.keep == Some(true)) {
-                    return Ok(true);
-                }
+        at = match dir.handle() == tree.store.orphanage.handle() {
+            true => Some(tree.store.root.clone()),
+            false => tree.disk.place(&dir)?.map(|(parent, _)| parent),
+        };
+    }
+    Ok(false)
+}
+
+fn is_kept_at(tree: &mut Tree<'_>, names: &[Name]) -> Result<bool> {
+    names.iter().try_fold(false, |kept, name| Ok(kept || is_kept_in(tree, name.place.parent)?))
+}
+
+pub(super) fn is_pinned(tree: &mut Tree<'_>, object: &Object) -> Result<bool> {
+    match object.keep {
+        _ if !tree.is_skeletal() => Ok(true),
+        Some(keep) => Ok(keep),
+        None => is_kept_at(tree, &object.mark.names),
+    }
+}
+
+/// Whether to fetch a change's contents, for a file with this setting and these names.
+#[inline(never)]
+pub(crate) fn wants(
+    tree: &mut Tree<'_>,
+    change: &Change,
+    keep: Option<bool>,
+    names: &[Name],
+) -> Result<bool> {
+    if change.absent || !tree.is_skeletal() {
+        return Ok(!change.absent);
+    } else if let Some(keep) = keep {
+        return Ok(keep);
+    }
+    // An editor's save is a new file, and is wanted if the one that it replaces is here.
+    for Name { place, .. } in names {
+        let dir = tree.directory(place.parent)?;
+        let occupant = dir.map(|dir| tree.occupant(&dir, &place.name)).transpose()?.flatten();
+        if let Some(inode) = occupant.filter(|it| it.kind() == Kind::Regular) {
+            if tree.load(&inode)?.is_none_or(|it| !it.absent || it.keep == Some(true)) {
+                return Ok(true);
             }
         }
-        self.is_kept_at(names)
     }
+    is_kept_at(tree, names)
+}
 
-    /// What moves into a pinned directory is wanted, and no peer's log will mention it again.
-    #[inline(never)]
-    pub(crate) fn follow_move(&mut self, before: &[Name], after: &[Name]) -> Result {
-        let stays =
-            before.iter().map(|it| it.place.parent).eq(after.iter().map(|it| it.place.parent));
-        if self.is_skeletal() && !stays && self.is_kept_at(after)? && !self.is_kept_at(before)? {
-            self.replica.start_afresh();
-        }
-        Ok(())
+/// What moves into a pinned directory is wanted, and no peer's log will mention it again.
+#[inline(never)]
+pub(crate) fn follow_move(tree: &mut Tree<'_>, before: &[Name], after: &[Name]) -> Result {
+    let stays = before.iter().map(|it| it.place.parent).eq(after.iter().map(|it| it.place.parent));
+    if tree.is_skeletal() && !stays && is_kept_at(tree, after)? && !is_kept_at(tree, before)? {
+        tree.replica.start_afresh();
     }
+    Ok(())
 }

@@ -5,11 +5,13 @@
 
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{DiskFile, DiskFileOps, DiskOps, EventOps, Inode, InodeOps, Vec};
-use crate::base::posix::{AttributeChange, Kind, XattrMode, CAPABILITIES, PUNCH_HOLE};
+use crate::base::posix::{AttributeChange, XattrMode, CAPABILITIES, PUNCH_HOLE};
 use crate::model::exchange::Want;
 use crate::model::ids::Dot;
 use crate::model::policy::Key::Migrate;
 use crate::physical::disk::object::Object;
+use crate::physical::files::keeping;
+use crate::physical::namespace::policies;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
 
@@ -45,50 +47,46 @@ impl AbsentFile {
     }
 }
 
-impl Replica {
-    /// Whether reading the file's absent contents is to leave them absent.
-    pub fn reads_through(&self, inode: &Inode) -> Result<bool> {
-        if !self.uses(Migrate) {
-            return Ok(false);
-        }
-        let mut tree = self.lock()?;
-        let policy = tree.policy(inode)?;
-        Ok(tree.is_skeletal() && policy.get(Migrate) == 0 && !policy.is_strict())
+/// Whether reading the file's absent contents is to leave them absent.
+pub fn reads_through(replica: &Replica, inode: &Inode) -> Result<bool> {
+    if !replica.uses(Migrate) {
+        return Ok(false);
     }
+    let mut tree = replica.lock()?;
+    let policy = policies::policy_locked(&mut tree, inode)?;
+    Ok(tree.is_skeletal() && policy.get(Migrate) == 0 && !policy.is_strict())
+}
 
-    /// `None` if the contents are there, and `ESTALE` if the file has been removed or replaced.
-    #[inline(never)]
-    pub fn absent_file(&self, inode: &Inode) -> Result<Option<AbsentFile>> {
-        let mut tree = self.lock()?;
-        if !self.is_absent(inode)? {
-            return Ok(None);
-        }
-        let object = tree.marked(inode)?.filter(|_| inode.links() > 0).ok_or(Error::ESTALE)?;
-        Ok(Some(AbsentFile {
-            file: tree.disk.open(inode, false, None)?,
-            want: Want::whole(object.mark.id, object.mark.version_dot()),
-            size: tree.disk.attributes(inode)?.size,
-            inode: object.inode,
-        }))
+/// `None` if the contents are there, and `ESTALE` if the file has been removed or replaced.
+#[inline(never)]
+pub fn open_absent(replica: &Replica, inode: &Inode) -> Result<Option<AbsentFile>> {
+    let mut tree = replica.lock()?;
+    if !replica.is_absent(inode)? {
+        return Ok(None);
     }
+    let object = tree.marked(inode)?.filter(|_| inode.links() > 0).ok_or(Error::ESTALE)?;
+    Ok(Some(AbsentFile {
+        file: tree.disk.open(inode, false, None)?,
+        want: Want::whole(object.mark.id, object.mark.version_dot()),
+        size: tree.disk.attributes(inode)?.size,
+        inode: object.inode,
+    }))
+}
 
-    pub fn is_absent(&self, inode: &Inode) -> Result<bool> {
-        let possible = self.is_selective() && inode.kind() == Kind::Regular;
-        Ok(possible && Object::is_absent(&self.store, inode)?)
+/// `None` if the contents are there. Fails with `EBUSY` while another caller has the file, and
+/// with `ESTALE` if it has been removed or replaced.
+pub fn claim_placeholder<'a>(
+    replica: &'a Replica,
+    inode: &Inode,
+) -> Result<Option<Placeholder<'a>>> {
+    let mut tree = replica.lock_sound()?;
+    if !replica.is_absent(inode)? {
+        return Ok(None);
     }
-
-    /// `None` if the contents are there. Fails with `EBUSY` while another caller has the file, and
-    /// with `ESTALE` if it has been removed or replaced.
-    pub fn placeholder(&self, inode: &Inode) -> Result<Option<Placeholder<'_>>> {
-        let mut tree = self.lock_sound()?;
-        if !self.is_absent(inode)? {
-            return Ok(None);
-        }
-        let object = tree.marked(inode)?.filter(|_| inode.links() > 0).ok_or(Error::ESTALE)?;
-        match inode.has_writers() {
-            true => Err(Error::EBUSY),
-            false => Placeholder::new(self, &object).map(Some),
-        }
+    let object = tree.marked(inode)?.filter(|_| inode.links() > 0).ok_or(Error::ESTALE)?;
+    match inode.has_writers() {
+        true => Err(Error::EBUSY),
+        false => Placeholder::new(replica, &object).map(Some),
     }
 }
 
@@ -132,7 +130,9 @@ impl<'a> Placeholder<'a> {
         if offset < self.want.offset || bytes.is_empty() || end > self.size {
             return Err(Error::EPROTO);
         }
-        self.replica.with_room(bytes.len() as u64, || self.file()?.write_at(offset, bytes))?;
+        keeping::with_room(self.replica, bytes.len() as u64, || {
+            self.file()?.write_at(offset, bytes)
+        })?;
         self.replica.stats.bytes_fetched.add(bytes.len() as u64);
         self.want.offset = end;
         Ok(())
@@ -145,7 +145,7 @@ impl<'a> Placeholder<'a> {
         let object = tree.marked(&self.inode)?.filter(|_| self.inode.links() > 0);
         let mut object =
             object.filter(|it| it.mark.version_dot() == self.want.version).ok_or(Error::ESTALE)?;
-        tree.restore_capabilities(&self.inode, self.capabilities.take())?;
+        restore_capabilities(&mut tree, &self.inode, self.capabilities.take())?;
         (object.absent, self.file) = (false, None);
         // Logged, because replicas that want the contents can now have them from here.
         tree.commit(&mut object)?;
@@ -162,7 +162,7 @@ impl Drop for Placeholder<'_> {
             let _ = self
                 .replica
                 .lock()
-                .and_then(|mut it| it.restore_capabilities(&self.inode, capabilities));
+                .and_then(|mut it| restore_capabilities(&mut it, &self.inode, capabilities));
         }
         self.file = None;
         self.replica.tracker.count_closed_file();
@@ -170,31 +170,33 @@ impl Drop for Placeholder<'_> {
     }
 }
 
-impl Tree<'_> {
-    fn restore_capabilities(&mut self, inode: &Inode, kept: Option<(Vec<u8>, Dot)>) -> Result {
-        let Some((value, stamp)) = kept else { return Ok(()) };
-        match self.load(inode)?.filter(|it| it.mark.stamps.of_xattr(CAPABILITIES) == stamp) {
-            Some(_) => self.disk.set_xattr(inode, CAPABILITIES, &value, XattrMode::Any),
-            None => Ok(()),
-        }
+fn restore_capabilities(
+    tree: &mut Tree<'_>,
+    inode: &Inode,
+    kept: Option<(Vec<u8>, Dot)>,
+) -> Result {
+    let Some((value, stamp)) = kept else { return Ok(()) };
+    match tree.load(inode)?.filter(|it| it.mark.stamps.of_xattr(CAPABILITIES) == stamp) {
+        Some(_) => tree.disk.set_xattr(inode, CAPABILITIES, &value, XattrMode::Any),
+        None => Ok(()),
     }
+}
 
-    /// Truncates an absent file to nothing, which needs none of its contents. The intent is
-    /// recorded first: neither a hole that passes for data nor a wrong size may outlast a crash.
-    pub(crate) fn empty_absent(&mut self, object: &mut Object) -> Result {
-        object.open = true;
-        object.save(self.store)?;
-        self.midway = true;
-        self.finish_emptying(object)?;
-        self.touch(&object.inode);
-        self.midway = false;
-        Ok(())
-    }
+/// Truncates an absent file to nothing, which needs none of its contents. The intent is
+/// recorded first: neither a hole that passes for data nor a wrong size may outlast a crash.
+pub(crate) fn empty_absent(tree: &mut Tree<'_>, object: &mut Object) -> Result {
+    object.open = true;
+    object.save(tree.store)?;
+    tree.midway = true;
+    finish_emptying(tree, object)?;
+    tree.touch(&object.inode);
+    tree.midway = false;
+    Ok(())
+}
 
-    pub(crate) fn finish_emptying(&mut self, object: &mut Object) -> Result {
-        let empty = AttributeChange { size: Some(0), ..AttributeChange::default() };
-        self.disk.set_attributes(&object.inode, &empty)?;
-        object.absent = false;
-        object.save_after_change(self.store)
-    }
+pub(crate) fn finish_emptying(tree: &mut Tree<'_>, object: &mut Object) -> Result {
+    let empty = AttributeChange { size: Some(0), ..AttributeChange::default() };
+    tree.disk.set_attributes(&object.inode, &empty)?;
+    object.absent = false;
+    object.save_after_change(tree.store)
 }

@@ -20,6 +20,8 @@ use crate::physical::disk::store::Store;
 use crate::physical::disk::table::Batch;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
+/// With so many changes to tables in memory, a checkpoint is due at once.
+pub(crate) const MAX_UNWRITTEN: usize = 1 << 15;
 /// Compaction waits until it would save at least this many bytes, or log entries.
 const SLACK_BYTES: u64 = 256 << 10;
 const SLACK_ENTRIES: u64 = 10_000;

@@ -7,9 +7,11 @@ use crate::base::platform::{crc32c, Disk, DiskFile, DiskFileOps, DiskOps, Inode,
 use crate::base::posix::Kind;
 use core::ops::Range;
 
+/// What digests are made of.
+const BLOCK: u64 = 64 << 10;
 const PIECE: u64 = 256 << 10;
 /// Files up to this size have a checksum in their marks.
-pub(crate) const MAX_CHECKSUMMED: u64 = 1 << 20;
+pub(super) const MAX_CHECKSUMMED: u64 = 1 << 20;
 
 /// Reads the data of a file from front to back, and passes over its holes.
 pub(crate) struct Reader<'a> {
@@ -126,4 +128,27 @@ pub(crate) fn start_alike(disk: &Disk, a: &Inode, b: &Inode, length: u64) -> Res
         offset = offset.saturating_add(CHUNK);
     }
     Ok(true)
+}
+
+/// Shows the aligned blocks that hold more than zeros, with their offsets, while `visit` agrees.
+pub(crate) fn each_block(
+    file: &DiskFile,
+    range: Range<u64>,
+    visit: &mut dyn FnMut(u64, &[u8]) -> Result<bool>,
+) -> Result {
+    let (mut offset, mut extent_end, mut block) = (range.start, 0, Vec::new());
+    while offset < range.end {
+        if offset >= extent_end {
+            let Some((start, end)) = file.next_extent(offset)? else { break };
+            (offset, extent_end) = (offset.max(start - start % BLOCK), end);
+        }
+        block.resize(range.end.saturating_sub(offset).min(BLOCK) as usize, 0)?;
+        let length = file.read_at(offset, &mut block)?;
+        block.truncate(length);
+        if block.iter().any(|&byte| byte != 0) && !visit(offset, &block)? {
+            break;
+        }
+        offset = offset.saturating_add(BLOCK);
+    }
+    Ok(())
 }

@@ -64,7 +64,7 @@ pub(crate) fn differ_visibly(kind: Kind, a: &Properties, b: &Properties) -> bool
 }
 
 /// Undoes whatever a new directory inherited from its parent.
-pub(crate) fn make_plain(disk: &Disk, inode: &Inode, permissions: u16) -> Result {
+pub(super) fn make_plain(disk: &Disk, inode: &Inode, permissions: u16) -> Result {
     let now = read(disk, inode)?;
     write(
         disk,

@@ -12,9 +12,13 @@ use crate::model::record::SERVICE_NAME;
 use crate::physical::catalog::files::LogReader;
 use crate::physical::catalog::index::Location;
 use crate::physical::disk::object::{read_mark, remove_mark, Object};
-use crate::physical::namespace::outside::count_places;
+use crate::physical::files::outside::count_places;
+use crate::physical::merge::access;
+use crate::physical::namespace::paths;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
+use crate::physical::publish::publisher;
+use crate::physical::recovery::replay;
 use crate::physical::status::health::Damage;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -64,167 +68,163 @@ pub struct Finding<'a> {
 
 pub type FindingSink<'s> = &'s mut dyn FnMut(Finding<'_>) -> Result;
 
-impl Replica {
-    /// Returns how many files it looked at. It changes nothing, unless told to `repair`.
-    pub fn audit(&self, repair: bool, sink: FindingSink<'_>) -> Result<u64> {
-        self.repair(&mut self.publication.lock())?;
-        let mut damage = None;
-        let mut sink = |finding: Finding<'_>| {
-            let is_corrupt = finding.flaw == Flaw::Index;
-            damage = damage.max(Some(if is_corrupt { Damage::Corrupt } else { Damage::Unscanned }));
-            sink(finding)
-        };
-        let files = self.audit_tree(repair, &mut sink)?;
-        self.audit_catalog(&mut sink)?;
-        if let Some(damage) = damage.filter(|_| repair) {
-            self.repair_and_publish(damage)?;
+/// Returns how many files it looked at. It changes nothing, unless told to `repair`.
+pub fn audit(replica: &Replica, repair: bool, sink: FindingSink<'_>) -> Result<u64> {
+    replay::repair(replica, &mut replica.publication.lock())?;
+    let mut damage = None;
+    let mut sink = |finding: Finding<'_>| {
+        let is_corrupt = finding.flaw == Flaw::Index;
+        damage = damage.max(Some(if is_corrupt { Damage::Corrupt } else { Damage::Unscanned }));
+        sink(finding)
+    };
+    let files = audit_tree(replica, repair, &mut sink)?;
+    audit_catalog(replica, &mut sink)?;
+    if let Some(damage) = damage.filter(|_| repair) {
+        repair_and_publish(replica, damage)?;
+    }
+    Ok(files)
+}
+
+/// Scans the store, to find what was changed beneath the mount.
+pub fn rescan(replica: &Replica) -> Result {
+    replica.health.check_open()?;
+    repair_and_publish(replica, Damage::Unscanned)
+}
+
+fn repair_and_publish(replica: &Replica, damage: Damage) -> Result {
+    let mut publication = replica.publication.lock();
+    replica.health.expect_repair(damage);
+    let repaired = replay::repair(replica, &mut publication);
+    drop(publication);
+    repaired.and_then(|()| publisher::publish_all(replica))
+}
+
+#[inline(never)]
+fn audit_tree(replica: &Replica, repair: bool, sink: FindingSink<'_>) -> Result<u64> {
+    let (store, mut files) = (&*replica.store, 0);
+    let mut unlisted: Vec<Handle> = Vec::new();
+    for (top, id) in [(&store.root, FileId::ROOT), (&store.orphanage, FileId::ORPHANAGE)] {
+        let mut tree = replica.lock_sound()?;
+        if let Some(flaw) = examine(&mut tree, top, &|mark| mark.id == id, repair)? {
+            sink(Finding { flaw, path: Some(&paths::path_to(&tree, top.clone())?), host: None })?;
         }
-        Ok(files)
+        unlisted.push(top.handle())?;
     }
-
-    /// Scans the store, to find what was changed beneath the mount.
-    pub fn rescan(&self) -> Result {
-        self.health.check_open()?;
-        self.repair_and_publish(Damage::Unscanned)
-    }
-
-    fn repair_and_publish(&self, damage: Damage) -> Result {
-        let mut publication = self.publication.lock();
-        self.health.expect_repair(damage);
-        let repaired = self.repair(&mut publication);
-        drop(publication);
-        repaired.and_then(|()| self.publish_all())
-    }
-
-    #[inline(never)]
-    fn audit_tree(&self, repair: bool, sink: FindingSink<'_>) -> Result<u64> {
-        let (store, mut files) = (&*self.store, 0);
-        let mut unlisted: Vec<Handle> = Vec::new();
-        for (top, id) in [(&store.root, FileId::ROOT), (&store.orphanage, FileId::ORPHANAGE)] {
-            let mut tree = self.lock_sound()?;
-            if let Some(flaw) = tree.examine(top, &|mark| mark.id == id, repair)? {
-                sink(Finding { flaw, path: Some(&tree.path_to(top.clone())?), host: None })?;
-            }
-            unlisted.push(top.handle())?;
-        }
-        while let Some(handle) = unlisted.pop() {
-            let Some(dir) = store.disk.find(handle).unless(Error::ESTALE)? else { continue };
-            let mut listing = Listing::of(&dir);
-            while let Some(name) = listing.next(&store.disk).unless(Error::ENOENT)?.flatten() {
-                self.check_alive()?;
-                let mut tree = self.lock_sound()?;
-                let own = handle == store.root.handle() && *name == *SERVICE_NAME;
-                let Some(inode) = tree.occupant(&dir, &name)?.filter(|_| !own) else { continue };
-                let parent = tree.load(&dir)?.map(|object| object.mark.id);
-                // A directory with no mark has been reported, and what is in it cannot be judged.
-                let is_here = |mark: &Mark| {
-                    mark.names.iter().any(|it| {
-                        it.place.name == name && parent.is_none_or(|id| id == it.place.parent)
-                    })
-                };
-                if let Some(flaw) = tree.examine(&inode, &is_here, repair)? {
-                    let mut path = tree.path_to(dir.clone())?;
-                    path.extend_from_slice(&name)?;
-                    sink(Finding { flaw, path: Some(&path), host: None })?;
-                }
-                if inode.kind() == Kind::Directory && !inode.is_encrypted() {
-                    unlisted.push(inode.handle())?;
-                }
-                files += 1;
-                self.stats.files_checked.add(1);
-            }
-        }
-        Ok(files)
-    }
-
-    #[inline(never)]
-    fn audit_catalog(&self, sink: FindingSink<'_>) -> Result {
-        let mut report = |flaw| sink(Finding { flaw, path: None, host: None });
-        let (mut log, mut sound) =
-            (LogReader::after(0), self.numbers.review(&self.store.disk, false)? == 0);
-        loop {
-            self.check_alive()?;
-            let _tree = self.lock_sound()?;
-            let next = log.next(&self.catalog).unless(Error::EBADMSG)?;
-            let Some(Some((id, slot))) = next else {
-                return if sound && next.is_some() { Ok(()) } else { report(Flaw::Index) };
+    while let Some(handle) = unlisted.pop() {
+        let Some(dir) = store.disk.find(handle).unless(Error::ESTALE)? else { continue };
+        let mut listing = Listing::of(&dir);
+        while let Some(name) = listing.next(&store.disk).unless(Error::ENOENT)?.flatten() {
+            replica.check_alive()?;
+            let mut tree = replica.lock_sound()?;
+            let own = handle == store.root.handle() && *name == *SERVICE_NAME;
+            let Some(inode) = tree.occupant(&dir, &name)?.filter(|_| !own) else { continue };
+            let parent = tree.load(&dir)?.map(|object| object.mark.id);
+            // A directory with no mark has been reported, and what is in it cannot be judged.
+            let is_here = |mark: &Mark| {
+                mark.names.iter().any(|it| {
+                    it.place.name == name && parent.is_none_or(|id| id == it.place.parent)
+                })
             };
-            match slot.map(|slot| slot.location) {
-                Some(Location::Tombstone(offset)) => {
-                    let tombstone = self.catalog.tombstone(offset).unless(Error::EBADMSG)?;
-                    sound &= tombstone.is_some_and(|it| it.mark.id == id)
-                }
-                Some(Location::Inode(handle))
-                    if self.store.disk.find(handle).unless(Error::ESTALE)?.is_none() =>
-                {
-                    report(Flaw::Missing)?
-                }
-                _ => {}
+            if let Some(flaw) = examine(&mut tree, &inode, &is_here, repair)? {
+                let mut path = paths::path_to(&tree, dir.clone())?;
+                path.extend_from_slice(&name)?;
+                sink(Finding { flaw, path: Some(&path), host: None })?;
             }
+            if inode.kind() == Kind::Directory && !inode.is_encrypted() {
+                unlisted.push(inode.handle())?;
+            }
+            files += 1;
+            replica.stats.files_checked.add(1);
+        }
+    }
+    Ok(files)
+}
+
+#[inline(never)]
+fn audit_catalog(replica: &Replica, sink: FindingSink<'_>) -> Result {
+    let mut report = |flaw| sink(Finding { flaw, path: None, host: None });
+    let (mut log, mut sound) =
+        (LogReader::after(0), replica.numbers.review(&replica.store.disk, false)? == 0);
+    loop {
+        replica.check_alive()?;
+        let _tree = replica.lock_sound()?;
+        let next = log.next(&replica.catalog).unless(Error::EBADMSG)?;
+        let Some(Some((id, slot))) = next else {
+            return if sound && next.is_some() { Ok(()) } else { report(Flaw::Index) };
+        };
+        match slot.map(|slot| slot.location) {
+            Some(Location::Tombstone(offset)) => {
+                let tombstone = replica.catalog.tombstone(offset).unless(Error::EBADMSG)?;
+                sound &= tombstone.is_some_and(|it| it.mark.id == id)
+            }
+            Some(Location::Inode(handle))
+                if replica.store.disk.find(handle).unless(Error::ESTALE)?.is_none() =>
+            {
+                report(Flaw::Missing)?
+            }
+            _ => {}
         }
     }
 }
 
-impl Tree<'_> {
-    /// With `repair`, it does what a scan would not.
-    #[inline(never)]
-    fn examine(
-        &mut self,
-        inode: &Inode,
-        is_here: &dyn Fn(&Mark) -> bool,
-        repair: bool,
-    ) -> Result<Option<Flaw>> {
-        if inode.is_encrypted() {
-            return Ok(Some(Flaw::Encrypted));
+/// With `repair`, it does what a scan would not.
+#[inline(never)]
+fn examine(
+    tree: &mut Tree<'_>,
+    inode: &Inode,
+    is_here: &dyn Fn(&Mark) -> bool,
+    repair: bool,
+) -> Result<Option<Flaw>> {
+    if inode.is_encrypted() {
+        return Ok(Some(Flaw::Encrypted));
+    }
+    let Some(mut object) = tree.load(inode)? else {
+        return Ok(match read_mark(tree.store, inode)? {
+            Some(_) => Some(Flaw::Mark),
+            None => tree.replica.tracker.get(inode).is_none().then_some(Flaw::Unmarked),
+        });
+    };
+    if tree.stored_record(&object)?.validate().is_err() {
+        if repair && !object.absent {
+            remove_mark(tree.store, inode)?;
         }
-        let Some(mut object) = self.load(inode)? else {
-            return Ok(match read_mark(self.store, inode)? {
-                Some(_) => Some(Flaw::Mark),
-                None => self.replica.tracker.get(inode).is_none().then_some(Flaw::Unmarked),
-            });
-        };
-        if self.stored_record(&object)?.validate().is_err() {
+        return Ok(Some(Flaw::Mark));
+    }
+    let (id, edits) = (object.mark.id, object.edits(tree.store)?);
+    let flaw = match tree.slot(id)? {
+        Some(slot) if slot.location == Location::Inode(inode.handle()) => {
+            (!tree.replica.catalog.is_logged(id, slot)?).then_some(Flaw::Index)
+        }
+        _ if is_elsewhere(tree, id)? => {
+            // A scan could take the copy for the original.
             if repair && !object.absent {
-                remove_mark(self.store, inode)?;
+                remove_mark(tree.store, inode)?;
             }
             return Ok(Some(Flaw::Mark));
         }
-        let (id, edits) = (object.mark.id, object.edits(self.store)?);
-        let flaw = match self.slot(id)? {
-            Some(slot) if slot.location == Location::Inode(inode.handle()) => {
-                (!self.replica.catalog.is_logged(id, slot)?).then_some(Flaw::Index)
-            }
-            _ if self.is_elsewhere(id)? => {
-                // A scan could take the copy for the original.
-                if repair && !object.absent {
-                    remove_mark(self.store, inode)?;
-                }
-                return Ok(Some(Flaw::Mark));
-            }
-            _ => Some(Flaw::Index),
-        };
-        let placed = is_here(&object.mark) && has_every_link(&object)?;
-        if repair && edits.mode_or_owner {
-            self.stamp_access(&mut object)?;
-            let mut object = self.with_edits(object)?;
-            self.commit(&mut object)?;
-        }
-        let others = [
-            (edits.contents, Flaw::Edited),
-            (!placed, Flaw::Moved),
-            (edits.mode_or_owner, Flaw::Attributes),
-        ];
-        Ok(flaw.or(others.into_iter().find_map(|(found, flaw)| found.then_some(flaw))))
+        _ => Some(Flaw::Index),
+    };
+    let placed = is_here(&object.mark) && has_every_link(&object)?;
+    if repair && edits.mode_or_owner {
+        access::stamp_access(tree, &mut object)?;
+        let mut object = tree.with_edits(object)?;
+        tree.commit(&mut object)?;
     }
+    let others = [
+        (edits.contents, Flaw::Edited),
+        (!placed, Flaw::Moved),
+        (edits.mode_or_owner, Flaw::Attributes),
+    ];
+    Ok(flaw.or(others.into_iter().find_map(|(found, flaw)| found.then_some(flaw))))
+}
 
-    /// Whether the index leads to an inode with this id in its mark.
-    fn is_elsewhere(&mut self, id: FileId) -> Result<bool> {
-        let Some(Location::Inode(handle)) = self.slot(id)?.map(|slot| slot.location) else {
-            return Ok(false);
-        };
-        let Some(inode) = self.disk.find(handle).unless(Error::ESTALE)? else { return Ok(false) };
-        Ok(self.load(&inode)?.is_some_and(|object| object.mark.id == id))
-    }
+/// Whether the index leads to an inode with this id in its mark.
+fn is_elsewhere(tree: &mut Tree<'_>, id: FileId) -> Result<bool> {
+    let Some(Location::Inode(handle)) = tree.slot(id)?.map(|slot| slot.location) else {
+        return Ok(false);
+    };
+    let Some(inode) = tree.disk.find(handle).unless(Error::ESTALE)? else { return Ok(false) };
+    Ok(tree.load(&inode)?.is_some_and(|object| object.mark.id == id))
 }
 
 /// Any further link is outside the store, or is found where it lies.

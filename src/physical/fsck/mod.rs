@@ -1,11 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Recovery, scans and checks.
+//! Checks and repairs that an administrator, or a change on the host, asks for.
 
-pub(super) mod admit;
 pub(super) mod audit;
-pub(super) mod beneath;
 pub(super) mod divergence;
+pub(super) mod rejoin;
 pub(super) mod reowning;
-pub(super) mod replay;
-pub(super) mod scan;

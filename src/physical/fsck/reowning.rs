@@ -13,12 +13,16 @@ use crate::model::owners::{has_owners, is_universal, parse_number, renumber_xatt
 use crate::physical::disk::object::Object;
 use crate::physical::disk::properties::{self, differ_visibly};
 use crate::physical::disk::walk::Walk;
+use crate::physical::files::keeping::EARLIER_GATE_XATTR;
+use crate::physical::files::outside;
 use crate::physical::history::label::{Label, LABEL_XATTR};
 use crate::physical::membership::bindings::{Binding, Flag, Stage};
-use crate::physical::namespace::keeping::EARLIER_GATE_XATTR;
-use crate::physical::namespace::owners::PROVISIONAL;
+use crate::physical::merge::access;
+use crate::physical::namespace::notices;
+use crate::physical::namespace::owners::{self, PROVISIONAL};
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
+use crate::physical::recovery::replay;
 
 /// Accounts that swap their numbers take two rounds, by way of a placeholder.
 const ROUNDS: usize = 3;
@@ -51,223 +55,216 @@ impl Renaming<'_> {
     }
 }
 
-impl Replica {
-    #[inline(never)]
-    pub fn review_owners(&self) -> Result {
-        for _ in 0..ROUNDS {
-            let findings = self.look_up_owners()?;
-            self.repair(&mut self.publication.lock())?;
-            let mut tree = self.lock_sound()?;
-            findings.iter().try_for_each(|finding| tree.follow_account(finding, &findings))?;
-            tree.review_aliases()?;
-            let outcome = tree.sweep();
-            tree.announce();
-            drop(tree);
-            self.deliver_notices();
-            if !outcome? {
-                break;
-            }
+#[inline(never)]
+pub fn review_owners(replica: &Replica) -> Result {
+    for _ in 0..ROUNDS {
+        let findings = look_up_owners(replica)?;
+        replay::repair(replica, &mut replica.publication.lock())?;
+        let mut tree = replica.lock_sound()?;
+        findings.iter().try_for_each(|finding| follow_account(&mut tree, finding, &findings))?;
+        review_aliases(&mut tree)?;
+        let outcome = sweep(&mut tree);
+        tree.announce();
+        drop(tree);
+        replica.deliver_notices();
+        if !outcome? {
+            break;
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    /// It holds no lock while it asks, since a directory service can be slow.
-    #[inline(never)]
-    fn look_up_owners(&self) -> Result<Vec<Finding>> {
-        let (directory, mut findings) = (self.directory(), Vec::new());
-        let bindings = self.bindings.all()?;
-        for binding in bindings.into_iter().filter(|it| it.stage != Stage::Leaving) {
-            let (class, spelling) = (binding.class, binding.spelling(&self.membership.roster())?);
-            let account = match binding.inherited || parse_number(&spelling) == Some(binding.local)
-            {
-                true => directory.mapped(class, &spelling)?,
-                false => directory.id(class, &spelling)?,
-            };
-            let holder =
-                (!binding.is_placeholder()).then(|| directory.spelling(class, binding.local));
-            findings.push(Finding { binding, spelling, account, holder: holder.transpose()? })?;
+/// It holds no lock while it asks, since a directory service can be slow.
+#[inline(never)]
+fn look_up_owners(replica: &Replica) -> Result<Vec<Finding>> {
+    let (directory, mut findings) = (owners::account_directory(replica), Vec::new());
+    let bindings = replica.bindings.all()?;
+    for binding in bindings.into_iter().filter(|it| it.stage != Stage::Leaving) {
+        let (class, spelling) = (binding.class, binding.spelling(&replica.membership.roster())?);
+        let account = match binding.inherited || parse_number(&spelling) == Some(binding.local) {
+            true => directory.mapped(class, &spelling)?,
+            false => directory.id(class, &spelling)?,
+        };
+        let holder = (!binding.is_placeholder()).then(|| directory.spelling(class, binding.local));
+        findings.push(Finding { binding, spelling, account, holder: holder.transpose()? })?;
+    }
+    Ok(findings)
+}
+
+#[inline(never)]
+fn follow_account(tree: &mut Tree<'_>, finding: &Finding, all: &[Finding]) -> Result {
+    let Finding { binding, spelling, account, holder } = finding;
+    let Binding { class, local, shared, .. } = *binding;
+    let now = tree.replica.bindings.of_local(class, local);
+    if now.is_none_or(|it| it.shared != shared || it.stage != Stage::Current) {
+        return Ok(());
+    }
+    let is_settled = |id| {
+        let is_its = |it: &&Finding| (it.binding.class, it.binding.local) == (class, id);
+        is_universal(id) || all.iter().find(is_its).is_some_and(|it| it.account == Some(id))
+    };
+    let is_provisional = spelling.starts_with(PROVISIONAL);
+    let is_other =
+        |it: &&[u8]| **it != **spelling && (is_provisional || parse_number(it) != Some(local));
+    let other = holder.as_deref().filter(is_other);
+    match *account {
+        Some(id) if id == local => match other {
+            Some(name) => rename_owner(tree, binding, name, 0),
+            None => set_since(tree, binding, u64::MAX),
+        },
+        Some(id) if is_settled(id) => tree.replica.bindings.redirect(class, shared, id),
+        Some(id) if tree.replica.bindings.of_local(class, id).is_none() => {
+            tree.replica.bindings.bind(Binding { local: id, since: u64::MAX, ..*binding })
         }
-        Ok(findings)
+        _ if binding.is_placeholder() => Ok(()),
+        // Its directory may only be out of reach, so the files stay as they are. But those that
+        // are made from now on must be somebody's who has just been given the number.
+        None => match other {
+            Some(name) => rename_owner(tree, binding, name, binding.since),
+            None => {
+                set_since(tree, binding, binding.since.min(tree.replica.clock().now().counter + 1))
+            }
+        },
+        Some(_) => {
+            let local = tree.replica.bindings.free_placeholder(class, spelling)?;
+            tree.replica.bindings.bind(Binding { local, since: u64::MAX, ..*binding })
+        }
     }
 }
 
-impl Tree<'_> {
-    #[inline(never)]
-    fn follow_account(&mut self, finding: &Finding, all: &[Finding]) -> Result {
-        let Finding { binding, spelling, account, holder } = finding;
-        let Binding { class, local, shared, .. } = *binding;
-        let now = self.replica.bindings.of_local(class, local);
-        if now.is_none_or(|it| it.shared != shared || it.stage != Stage::Current) {
-            return Ok(());
-        }
-        let is_settled = |id| {
-            let is_its = |it: &&Finding| (it.binding.class, it.binding.local) == (class, id);
-            is_universal(id) || all.iter().find(is_its).is_some_and(|it| it.account == Some(id))
-        };
-        let is_provisional = spelling.starts_with(PROVISIONAL);
-        let is_other =
-            |it: &&[u8]| **it != **spelling && (is_provisional || parse_number(it) != Some(local));
-        let other = holder.as_deref().filter(is_other);
-        match *account {
-            Some(id) if id == local => match other {
-                Some(name) => self.rename_owner(binding, name, 0),
-                None => self.set_since(binding, u64::MAX),
-            },
-            Some(id) if is_settled(id) => self.replica.bindings.redirect(class, shared, id),
-            Some(id) if self.replica.bindings.of_local(class, id).is_none() => {
-                self.replica.bindings.bind(Binding { local: id, since: u64::MAX, ..*binding })
-            }
-            _ if binding.is_placeholder() => Ok(()),
-            // Its directory may only be out of reach, so the files stay as they are. But those that
-            // are made from now on must be somebody's who has just been given the number.
-            None => match other {
-                Some(name) => self.rename_owner(binding, name, binding.since),
-                None => self
-                    .set_since(binding, binding.since.min(self.replica.clock().now().counter + 1)),
-            },
-            Some(_) => {
-                let local = self.replica.bindings.free_placeholder(class, spelling)?;
-                self.replica.bindings.bind(Binding { local, since: u64::MAX, ..*binding })
-            }
+fn set_since(tree: &mut Tree<'_>, binding: &Binding, since: u64) -> Result {
+    match since == binding.since {
+        true => Ok(()),
+        false => tree.replica.bindings.bind(Binding { since, ..*binding }),
+    }
+}
+
+/// The id has got a name, or another one.
+fn rename_owner(tree: &mut Tree<'_>, binding: &Binding, name: &[u8], since: u64) -> Result {
+    let Binding { class, local, shared, inherited, .. } = *binding;
+    if !inherited {
+        let renamed = Binding::new(class, local, owners::register(tree, class, name)?);
+        return tree.replica.bindings.bind(Binding {
+            stage: Stage::Renamed,
+            former: shared,
+            since,
+            ..renamed
+        });
+    }
+    // Hosts that join from now on go by the name.
+    match tree.replica.is_read_only() || tree.roster.owners.name(class, shared).is_some() {
+        true => Ok(()),
+        false => tree.change_roster(|roster| roster.owners.add(class, shared, name)),
+    }
+}
+
+/// Notes whether an owner that is stored as another should be stored otherwise by now.
+#[inline(never)]
+fn review_aliases(tree: &mut Tree<'_>) -> Result {
+    let bindings = &tree.replica.bindings;
+    let mut is_stale = bindings.has(Flag::HasStaleAliases)
+        || bindings.find(|it| it.stage != Stage::Current).is_some();
+    for (class, shared, local) in bindings.aliases()?.into_iter() {
+        // It is saved as stale until it is known not to be. A sweep binds those that files have.
+        bindings.set(Flag::HasStaleAliases, true);
+        bindings.forget_alias(class, shared);
+        is_stale = is_stale || owners::local_id(tree, class, shared)? != local;
+    }
+    bindings.set(Flag::HasStaleAliases, is_stale);
+    tree.save_roster()
+}
+
+/// Brings every file in line with the bindings, and returns whether there was anything to do.
+/// One hold of the lock covers it, so that no file moves out of its way.
+#[inline(never)]
+fn sweep(tree: &mut Tree<'_>) -> Result<bool> {
+    let mut unsettled = tree.replica.bindings.all()?;
+    unsettled.retain(|it| it.stage != Stage::Current);
+    if unsettled.is_empty() && !tree.replica.bindings.has(Flag::HasStaleAliases) {
+        return Ok(false);
+    }
+    let (mut outcome, history) = (Ok(()), tree.replica.history.directory()?);
+    for top in [&tree.store.root, &tree.store.pending_deletions].into_iter().chain(&history) {
+        let (mut walk, in_tree) = (Walk::from(top), top.handle() == tree.store.root.handle());
+        while let Some(inode) = walk.next(tree.store)? {
+            // One file that cannot be changed holds up no other.
+            outcome = outcome.and(owner_set_here(tree, &inode, in_tree).and_then(|set_at| {
+                let renaming = Renaming { unsettled: &unsettled, set_at };
+                reown(tree, &inode, renaming).and(reown_label(tree, &inode, renaming))
+            }));
         }
     }
+    tree.replica.invalidate();
+    outcome?;
+    unsettled.iter().for_each(|&binding| tree.replica.bindings.settle(binding));
+    tree.replica.bindings.set(Flag::HasStaleAliases, false);
+    tree.save_roster().map(|()| true)
+}
 
-    fn set_since(&mut self, binding: &Binding, since: u64) -> Result {
-        match since == binding.since {
-            true => Ok(()),
-            false => self.replica.bindings.bind(Binding { since, ..*binding }),
-        }
+/// The counter at which a user of this host gave the file its owner, if one did.
+#[inline(never)]
+fn owner_set_here(tree: &mut Tree<'_>, inode: &Inode, in_tree: bool) -> Result<Option<u64>> {
+    let Some(Object { mark, .. }) = tree.load(inode)? else {
+        // In the tree it is brand new, and elsewhere it is a kept copy of any age.
+        return Ok(Some(if in_tree { u64::MAX } else { 0 }));
+    };
+    let dot = mark.stamps.owner.max(mark.id.0);
+    // The root has no maker.
+    let is_own =
+        dot == FileId::ROOT.0 || tree.roster.host_of(dot.writer) == Some(tree.replica.host.name);
+    Ok((is_own && !tree.replica.is_read_only()).then_some(dot.counter))
+}
+
+#[inline(never)]
+fn reown(tree: &mut Tree<'_>, inode: &Inode, renaming: Renaming<'_>) -> Result {
+    let (mut shared, mut is_renamed, mut has_alias) =
+        (boxed(owners::shared_properties(tree, inode)?)?, false, false);
+    shared.renumber(&mut |class, id| {
+        let owner = renaming.apply(class, id);
+        let local = owners::local_id(tree, class, owner)?;
+        let settled = tree.replica.bindings.of_local(class, local).map_or(local, |it| it.shared);
+        (is_renamed, has_alias) = (is_renamed || owner != id, has_alias || settled != owner);
+        Ok(owner)
+    })?;
+    let mut wanted = owners::localised(tree, &shared)?;
+    let differs = differ_visibly(Kind::Directory, &properties::read(tree.disk, inode)?, &wanted);
+    let mut object = tree.marked(inode)?.filter(|_| is_renamed || differs);
+    object.iter_mut().try_for_each(|object| outside::own_inode(tree, object))?;
+    let inode = object.as_ref().map_or(inode, |it| &it.inode);
+    owners::keep_originals(tree, inode, has_alias.then_some((&wanted, &shared)))?;
+    let now = properties::read(tree.disk, inode)?;
+    wanted.modified = now.modified;
+    properties::write(tree.disk, inode, &now, &wanted)?;
+
+    let Some(mut object) = object else { return Ok(()) };
+    notices::notice_all(tree, Happening::Altered, &object);
+    if !is_renamed {
+        return object.save_outline(tree.store);
     }
-
-    /// The id has got a name, or another one.
-    fn rename_owner(&mut self, binding: &Binding, name: &[u8], since: u64) -> Result {
-        let Binding { class, local, shared, inherited, .. } = *binding;
-        if !inherited {
-            let renamed = Binding::new(class, local, self.register(class, name)?);
-            return self.replica.bindings.bind(Binding {
-                stage: Stage::Renamed,
-                former: shared,
-                since,
-                ..renamed
-            });
-        }
-        // Hosts that join from now on go by the name.
-        match self.replica.is_read_only() || self.roster.owners.name(class, shared).is_some() {
-            true => Ok(()),
-            false => self.change_roster(|roster| roster.owners.add(class, shared, name)),
-        }
+    access::stamp_access(tree, &mut object)?;
+    let dot = object.mark.stamps.permissions;
+    for xattr in wanted.xattrs.iter().filter(|it| has_owners(&it.name)) {
+        object.mark.stamps.stamp_xattr(&xattr.name, dot)?;
     }
+    tree.replica.news.note_local();
+    tree.commit(&mut object)
+}
 
-    /// Notes whether an owner that is stored as another should be stored otherwise by now.
-    #[inline(never)]
-    fn review_aliases(&mut self) -> Result {
-        let bindings = &self.replica.bindings;
-        let mut is_stale = bindings.has(Flag::HasStaleAliases)
-            || bindings.find(|it| it.stage != Stage::Current).is_some();
-        for (class, shared, local) in bindings.aliases()?.into_iter() {
-            // It is saved as stale until it is known not to be. A sweep binds those that files have.
-            bindings.set(Flag::HasStaleAliases, true);
-            bindings.forget_alias(class, shared);
-            is_stale = is_stale || self.local_id(class, shared)? != local;
-        }
-        bindings.set(Flag::HasStaleAliases, is_stale);
-        self.save_roster()
+/// Who may read a kept version is recorded apart from its inode's attributes.
+#[inline(never)]
+fn reown_label(tree: &mut Tree<'_>, inode: &Inode, renaming: Renaming<'_>) -> Result {
+    if tree.disk.xattr(inode, EARLIER_GATE_XATTR).unless(Error::ENODATA)?.is_some() {
+        tree.disk.remove_xattr(inode, EARLIER_GATE_XATTR)?;
     }
-
-    /// Brings every file in line with the bindings, and returns whether there was anything to do.
-    /// One hold of the lock covers it, so that no file moves out of its way.
-    #[inline(never)]
-    fn sweep(&mut self) -> Result<bool> {
-        let mut unsettled = self.replica.bindings.all()?;
-        unsettled.retain(|it| it.stage != Stage::Current);
-        if unsettled.is_empty() && !self.replica.bindings.has(Flag::HasStaleAliases) {
-            return Ok(false);
-        }
-        let (mut outcome, history) = (Ok(()), self.replica.history.directory()?);
-        for top in [&self.store.root, &self.store.pending_deletions].into_iter().chain(&history) {
-            let (mut walk, in_tree) = (Walk::from(top), top.handle() == self.store.root.handle());
-            while let Some(inode) = walk.next(self.store)? {
-                // One file that cannot be changed holds up no other.
-                outcome = outcome.and(self.owner_set_here(&inode, in_tree).and_then(|set_at| {
-                    let renaming = Renaming { unsettled: &unsettled, set_at };
-                    self.reown(&inode, renaming).and(self.reown_label(&inode, renaming))
-                }));
-            }
-        }
-        self.replica.invalidate();
-        outcome?;
-        unsettled.iter().for_each(|&binding| self.replica.bindings.settle(binding));
-        self.replica.bindings.set(Flag::HasStaleAliases, false);
-        self.save_roster().map(|()| true)
+    let Some(mut label) = Label::read(tree.disk, inode)? else { return Ok(()) };
+    let mut renumber = |class, id| {
+        let owner = renaming.apply(class, owners::shared_id(tree, class, id)?);
+        owners::local_id(tree, class, owner)
+    };
+    for gate in label.way.iter_mut().chain([&mut label.gate]) {
+        gate.owner.uid = renumber(Class::User, gate.owner.uid)?;
+        gate.owner.gid = renumber(Class::Group, gate.owner.gid)?;
+        gate.acl.iter_mut().try_for_each(|it| renumber_xattr(ACCESS_ACL, it, &mut renumber))?;
     }
-
-    /// The counter at which a user of this host gave the file its owner, if one did.
-    #[inline(never)]
-    fn owner_set_here(&mut self, inode: &Inode, in_tree: bool) -> Result<Option<u64>> {
-        let Some(Object { mark, .. }) = self.load(inode)? else {
-            // In the tree it is brand new, and elsewhere it is a kept copy of any age.
-            return Ok(Some(if in_tree { u64::MAX } else { 0 }));
-        };
-        let dot = mark.stamps.owner.max(mark.id.0);
-        // The root has no maker.
-        let is_own = dot == FileId::ROOT.0
-            || self.roster.host_of(dot.writer) == Some(self.replica.host.name);
-        Ok((is_own && !self.replica.is_read_only()).then_some(dot.counter))
-    }
-
-    #[inline(never)]
-    fn reown(&mut self, inode: &Inode, renaming: Renaming<'_>) -> Result {
-        let (mut shared, mut is_renamed, mut has_alias) =
-            (boxed(self.properties(inode)?)?, false, false);
-        shared.renumber(&mut |class, id| {
-            let owner = renaming.apply(class, id);
-            let local = self.local_id(class, owner)?;
-            let settled =
-                self.replica.bindings.of_local(class, local).map_or(local, |it| it.shared);
-            (is_renamed, has_alias) = (is_renamed || owner != id, has_alias || settled != owner);
-            Ok(owner)
-        })?;
-        let mut wanted = self.localised(&shared)?;
-        let differs =
-            differ_visibly(Kind::Directory, &properties::read(self.disk, inode)?, &wanted);
-        let mut object = self.marked(inode)?.filter(|_| is_renamed || differs);
-        object.iter_mut().try_for_each(|object| self.own_inode(object))?;
-        let inode = object.as_ref().map_or(inode, |it| &it.inode);
-        self.keep_originals(inode, has_alias.then_some((&wanted, &shared)))?;
-        let now = properties::read(self.disk, inode)?;
-        wanted.modified = now.modified;
-        properties::write(self.disk, inode, &now, &wanted)?;
-
-        let Some(mut object) = object else { return Ok(()) };
-        self.notice_all(Happening::Altered, &object);
-        if !is_renamed {
-            return object.save_outline(self.store);
-        }
-        self.stamp_access(&mut object)?;
-        let dot = object.mark.stamps.permissions;
-        for xattr in wanted.xattrs.iter().filter(|it| has_owners(&it.name)) {
-            object.mark.stamps.stamp_xattr(&xattr.name, dot)?;
-        }
-        self.replica.news.note_local();
-        self.commit(&mut object)
-    }
-
-    /// Who may read a kept version is recorded apart from its inode's attributes.
-    #[inline(never)]
-    fn reown_label(&mut self, inode: &Inode, renaming: Renaming<'_>) -> Result {
-        if self.disk.xattr(inode, EARLIER_GATE_XATTR).unless(Error::ENODATA)?.is_some() {
-            self.disk.remove_xattr(inode, EARLIER_GATE_XATTR)?;
-        }
-        let Some(mut label) = Label::read(self.disk, inode)? else { return Ok(()) };
-        let mut renumber = |class, id| {
-            let owner = renaming.apply(class, self.shared_id(class, id)?);
-            self.local_id(class, owner)
-        };
-        for gate in label.way.iter_mut().chain([&mut label.gate]) {
-            gate.owner.uid = renumber(Class::User, gate.owner.uid)?;
-            gate.owner.gid = renumber(Class::Group, gate.owner.gid)?;
-            gate.acl.iter_mut().try_for_each(|it| renumber_xattr(ACCESS_ACL, it, &mut renumber))?;
-        }
-        self.disk.set_xattr(inode, LABEL_XATTR, &encode(&label)?, XattrMode::Any)
-    }
+    tree.disk.set_xattr(inode, LABEL_XATTR, &encode(&label)?, XattrMode::Any)
 }

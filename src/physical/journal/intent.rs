@@ -33,7 +33,7 @@ pub(crate) enum Intent {
     Numbers,
 }
 
-pub(crate) fn range_of(FileId(dot): FileId) -> FileId {
+pub(super) fn range_of(FileId(dot): FileId) -> FileId {
     FileId(Dot { counter: dot.counter - dot.counter % RANGE, ..dot })
 }
 

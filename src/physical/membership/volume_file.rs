@@ -18,7 +18,7 @@ const FORMAT: Preamble = Preamble { version: 2, required: 0, optional: 0 };
 const VOLUME_FILE: &[u8] = b"volume";
 
 #[inline(never)]
-pub(crate) fn save_volume(
+pub(super) fn save_volume(
     store: &Store,
     replica: ReplicaId,
     roster: &Roster,

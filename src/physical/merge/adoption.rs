@@ -5,7 +5,8 @@
 //! Its dot stands for all its earlier ones. So each is drawn under the hold of the lock in which
 //! the record is weighed against the file and merged, and is saved with its receipt.
 
-use super::record::{Merge, Outcome};
+use super::record::{self, Merge, Outcome};
+use super::{second_class, version};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, Box};
@@ -20,6 +21,7 @@ use crate::model::roster::{Access, Roster};
 use crate::physical::disk::shadow::Shadow;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::{Found, Tree};
+use crate::physical::namespace::{owners, strictness};
 
 /// A guest's record, ready to be merged.
 struct Offer {
@@ -32,218 +34,214 @@ struct Offer {
     brings_contents: bool,
 }
 
-impl Replica {
-    /// Takes what it may of the roster that came from `source` on `host`, or with `None` of one that
-    /// is the same as its own. If that replica is second-class, returns it as a guest.
-    #[inline(never)]
-    pub fn meet(
-        &self,
-        source: ReplicaId,
-        host: &HostKey,
-        theirs: Option<&Roster>,
-    ) -> Result<Option<Guest>> {
-        let mut tree = self.lock()?;
-        let ours = &tree.roster;
-        // A replica that is stacked by hand has no host but the one in the roster.
-        let is_guest = |host: &HostKey| ours.access(host) == Access::SecondClass;
-        if !is_guest(host) && !ours.member(source).is_some_and(|it| is_guest(&it.host.key)) {
-            theirs.iter().try_for_each(|it| tree.change_roster(|ours| ours.merge(it)))?;
-            return Ok(None);
-        } else if !self.is_first_class() {
-            return Err(Error::ENODEV);
+/// Takes what it may of the roster that came from `source` on `host`, or with `None` of one that
+/// is the same as its own. If that replica is second-class, returns it as a guest.
+#[inline(never)]
+pub fn meet_peer(
+    replica: &Replica,
+    source: ReplicaId,
+    host: &HostKey,
+    theirs: Option<&Roster>,
+) -> Result<Option<Guest>> {
+    let mut tree = replica.lock()?;
+    let ours = &tree.roster;
+    // A replica that is stacked by hand has no host but the one in the roster.
+    let is_guest = |host: &HostKey| ours.access(host) == Access::SecondClass;
+    if !is_guest(host) && !ours.member(source).is_some_and(|it| is_guest(&it.host.key)) {
+        theirs.iter().try_for_each(|it| tree.change_roster(|ours| ours.merge(it)))?;
+        return Ok(None);
+    } else if !replica.is_first_class() {
+        return Err(Error::ENODEV);
+    }
+    let same = ours.clone();
+    let (theirs, mut guest) = (theirs.unwrap_or(&same), None);
+    tree.change_roster(|ours| {
+        let (met, grew) = Guest::meet(source, theirs, ours)?;
+        guest = Some(met);
+        Ok(grew)
+    })?;
+    Ok(guest)
+}
+
+/// Merges a record from a replica of any class.
+pub(super) fn merge_or_adopt(
+    tree: &mut Tree<'_>,
+    change: &Change,
+    mut shadow: Option<Shadow>,
+    merge: &mut Merge<'_>,
+) -> Result<Outcome> {
+    let offer = match &merge.pending.guest {
+        Some(guest) if touches_strict(tree, &change.record.mark)? => {
+            return pass_over(tree, &change.record, guest)
         }
-        let same = ours.clone();
-        let (theirs, mut guest) = (theirs.unwrap_or(&same), None);
-        tree.change_roster(|ours| {
-            let (met, grew) = Guest::meet(source, theirs, ours)?;
-            guest = Some(met);
-            Ok(grew)
-        })?;
-        Ok(guest)
+        Some(guest) => Some(prepare_offer(tree, change, guest)?),
+        None => redeemed(tree, change)?,
+    };
+    // An adopter must have the contents, since nobody fetches from a second-class replica.
+    if offer.as_ref().is_some_and(|it| it.brings_contents)
+        && shadow.is_none()
+        && tree.replica.is_selective()
+    {
+        return Ok(Outcome::NeedsContents);
+    }
+    let has_successor = offer.as_ref().is_some_and(|it| it.successor.is_some());
+    let merged = offer.as_ref().map_or(change, |it| &it.change);
+    let outcome = record::merge_record(tree, merged, shadow.take_if(|_| !has_successor), merge)?;
+    match offer.filter(|_| outcome == Outcome::Merged) {
+        Some(offer) if offer.waits => Ok(Outcome::ContentsWait),
+        Some(mut offer) => match offer.successor.take() {
+            Some(version) => adopt_version(tree, change, version, shadow),
+            None => Ok(outcome),
+        },
+        None => Ok(outcome),
     }
 }
 
-impl Tree<'_> {
-    /// Merges a record from a replica of any class.
-    pub(crate) fn merge_or_adopt(
-        &mut self,
-        change: &Change,
-        mut shadow: Option<Shadow>,
-        merge: &mut Merge<'_>,
-    ) -> Result<Outcome> {
-        let offer = match &merge.pending.guest {
-            Some(guest) if self.touches_strict(&change.record.mark)? => {
-                return self.pass_over(&change.record, guest)
-            }
-            Some(guest) => Some(self.weigh(change, guest)?),
-            None => self.redeemed(change)?,
-        };
-        // An adopter must have the contents, since nobody fetches from a second-class replica.
-        if offer.as_ref().is_some_and(|it| it.brings_contents)
-            && shadow.is_none()
-            && self.replica.is_selective()
+#[inline(never)]
+fn redeemed(tree: &mut Tree<'_>, change: &Change) -> Result<Option<Box<Offer>>> {
+    second_class::apply_receipts(tree, change)?.map(Offer::plain).transpose()
+}
+
+/// What a pending record would make of this one.
+pub(super) fn merged_with_pending(
+    tree: &Tree<'_>,
+    ours: &Record,
+    theirs: &Record,
+    merge: &Merge<'_>,
+) -> Result<Record> {
+    let guest = merge.pending.guest.as_ref();
+    let plain = guest.map(|it| it.translate(&ours.mark, theirs, tree.lineage()).and_then(boxed));
+    ours.merged(plain.transpose()?.as_deref().unwrap_or(theirs), tree.lineage())
+}
+
+/// Whether the file is strict, or has a name in a strict directory.
+#[inline(never)]
+fn touches_strict(tree: &mut Tree<'_>, mark: &Mark) -> Result<bool> {
+    if !tree.replica.uses(Key::Consistency) {
+        return Ok(false);
+    }
+    for id in mark.names.iter().map(|name| name.place.parent).chain([mark.id]) {
+        if tree
+            .live(id)?
+            .map_or(Ok(false), |object| strictness::is_strict_locked(tree, &object.inode))?
         {
-            return Ok(Outcome::NeedsContents);
-        }
-        let has_successor = offer.as_ref().is_some_and(|it| it.successor.is_some());
-        let merged = offer.as_ref().map_or(change, |it| &it.change);
-        let outcome = self.merge(merged, shadow.take_if(|_| !has_successor), merge)?;
-        match offer.filter(|_| outcome == Outcome::Merged) {
-            Some(offer) if offer.waits => Ok(Outcome::ContentsWait),
-            Some(mut offer) => match offer.successor.take() {
-                Some(version) => self.adopt_version(change, version, shadow),
-                None => Ok(outcome),
-            },
-            None => Ok(outcome),
+            return Ok(true);
         }
     }
+    Ok(false)
+}
 
-    #[inline(never)]
-    fn redeemed(&mut self, change: &Change) -> Result<Option<Box<Offer>>> {
-        self.redeem(change)?.map(Offer::plain).transpose()
-    }
+/// Only a motion may change a strict file. What a guest did to it before it heard of the policy
+/// waits until that is lifted, and anything else that it has comes from the writers anyway.
+#[inline(never)]
+fn pass_over(tree: &mut Tree<'_>, theirs: &Record, guest: &Guest) -> Result<Outcome> {
+    let ours = match tree.find(theirs.mark.id)? {
+        Found::Live(object) => tree.record(&object)?,
+        Found::Dead(tombstone) => tombstone,
+        Found::Unknown => return Ok(Outcome::Blocked),
+    };
+    let offer = guest.translate(&ours.mark, theirs, tree.lineage())?;
+    let merged = ours.merged(&offer, tree.lineage())?.mark;
+    let (version, held) = (offer.mark.version_dot(), ours.mark.version_dot());
+    let is_news = merged.names != ours.mark.names
+        || (merged.is_live() && (merged.stamps != ours.mark.stamps || version > held))
+        || guest.made(version);
+    Ok(if is_news { Outcome::Blocked } else { Outcome::Merged })
+}
 
-    /// What a pending record would make of this one.
-    pub(crate) fn foresee(
-        &self,
-        ours: &Record,
-        theirs: &Record,
-        merge: &Merge<'_>,
-    ) -> Result<Record> {
-        let guest = merge.pending.guest.as_ref();
-        let plain =
-            guest.map(|it| it.translate(&ours.mark, theirs, self.lineage()).and_then(boxed));
-        ours.merged(plain.transpose()?.as_deref().unwrap_or(theirs), self.lineage())
-    }
-
-    /// Whether the file is strict, or has a name in a strict directory.
-    #[inline(never)]
-    fn touches_strict(&mut self, mark: &Mark) -> Result<bool> {
-        if !self.replica.uses(Key::Consistency) {
-            return Ok(false);
+#[inline(never)]
+fn prepare_offer(tree: &mut Tree<'_>, change: &Change, guest: &Guest) -> Result<Box<Offer>> {
+    let theirs = &change.record.mark;
+    let (ours, absent) = match tree.find(theirs.id)? {
+        Found::Live(object) => (object.mark, object.absent),
+        Found::Dead(tombstone) => (tombstone.mark, false),
+        Found::Unknown => (Mark::new(theirs.id, theirs.kind)?, false),
+    };
+    tree.observe(&ours);
+    let record = guest.translate(&ours, &change.record, tree.lineage())?;
+    let mut offer = Offer::plain(Change { record, ..*change })?;
+    let Offer { change: Change { record, size, .. }, successor, waits, brings_contents } =
+        &mut *offer;
+    let mark = &mut record.mark;
+    adopt_names(tree, mark, &ours, guest)?;
+    if !mark.is_live() {
+        // Reclamation goes by a tombstone's last event. And a guest that still has the file
+        // must hear of its removal again.
+        if guest.made(theirs.history.latest()) || (theirs.is_live() && !ours.is_live()) {
+            mark.history.add(tree.tick(), tree.lineage())?;
         }
-        for id in mark.names.iter().map(|name| name.place.parent).chain([mark.id]) {
-            if self.live(id)?.map_or(Ok(false), |object| self.is_strict(&object.inode))? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
+        return Ok(offer);
     }
 
-    /// Only a motion may change a strict file. What a guest did to it before it heard of the policy
-    /// waits until that is lifted, and anything else that it has comes from the writers anyway.
-    #[inline(never)]
-    fn pass_over(&mut self, theirs: &Record, guest: &Guest) -> Result<Outcome> {
-        let ours = match self.find(theirs.mark.id)? {
-            Found::Live(object) => self.record(&object)?,
-            Found::Dead(tombstone) => tombstone,
-            Found::Unknown => return Ok(Outcome::Blocked),
-        };
-        let offer = guest.translate(&ours.mark, theirs, self.lineage())?;
-        let merged = ours.merged(&offer, self.lineage())?.mark;
-        let (version, held) = (offer.mark.version_dot(), ours.mark.version_dot());
-        let is_news = merged.names != ours.mark.names
-            || (merged.is_live() && (merged.stamps != ours.mark.stamps || version > held))
-            || guest.made(version);
-        Ok(if is_news { Outcome::Blocked } else { Outcome::Merged })
+    let held = ours.version_dot();
+    let Some(mut version) = mark.version.take_if(|it| guest.made(it.dot) && it.dot != held) else {
+        return Ok(offer);
+    };
+    let lineage = tree.lineage();
+    if !ours.is_live() && change.size.is_some() && !change.absent {
+        mark.receipts.add(readdress(tree, &mut version))?;
+        version.vector.add(version.dot, tree.lineage())?;
+        (mark.version, *brings_contents) = (Some(version), true);
+    } else if ours.version.as_ref().is_none_or(|it| !it.vector.covers(version.dot, lineage)) {
+        // Of concurrent versions the guest sets its own aside if that is the lesser, as any
+        // replica does. One of ours that is absent cannot be set aside here.
+        let now = tree.replica.clock().now();
+        let wins = version.dot.max(version.vector.latest()) > held
+            && !(absent && lineage.covers(now, held));
+        let is_whole = change.size.is_some() && !change.absent;
+        *waits = !(is_whole && (wins || version.vector.covers(held, lineage)));
+        *successor = Some(version);
     }
-
-    #[inline(never)]
-    fn weigh(&mut self, change: &Change, guest: &Guest) -> Result<Box<Offer>> {
-        let theirs = &change.record.mark;
-        let (ours, absent) = match self.find(theirs.id)? {
-            Found::Live(object) => (object.mark, object.absent),
-            Found::Dead(tombstone) => (tombstone.mark, false),
-            Found::Unknown => (Mark::new(theirs.id, theirs.kind)?, false),
-        };
-        self.observe(&ours);
-        let record = guest.translate(&ours, &change.record, self.lineage())?;
-        let mut offer = Offer::plain(Change { record, ..*change })?;
-        let Offer { change: Change { record, size, .. }, successor, waits, brings_contents } =
-            &mut *offer;
-        let mark = &mut record.mark;
-        self.adopt_names(mark, &ours, guest)?;
-        if !mark.is_live() {
-            // Reclamation goes by a tombstone's last event. And a guest that still has the file
-            // must hear of its removal again.
-            if guest.made(theirs.history.latest()) || (theirs.is_live() && !ours.is_live()) {
-                mark.history.add(self.tick(), self.lineage())?;
-            }
-            return Ok(offer);
-        }
-
-        let held = ours.version_dot();
-        let Some(mut version) = mark.version.take_if(|it| guest.made(it.dot) && it.dot != held)
-        else {
-            return Ok(offer);
-        };
-        let lineage = self.lineage();
-        if !ours.is_live() && change.size.is_some() && !change.absent {
-            mark.receipts.add(self.readdress(&mut version))?;
-            version.vector.add(version.dot, self.lineage())?;
-            (mark.version, *brings_contents) = (Some(version), true);
-        } else if ours.version.as_ref().is_none_or(|it| !it.vector.covers(version.dot, lineage)) {
-            // Of concurrent versions the guest sets its own aside if that is the lesser, as any
-            // replica does. One of ours that is absent cannot be set aside here.
-            let now = self.replica.clock().now();
-            let wins = version.dot.max(version.vector.latest()) > held
-                && !(absent && lineage.covers(now, held));
-            let is_whole = change.size.is_some() && !change.absent;
-            *waits = !(is_whole && (wins || version.vector.covers(held, lineage)));
-            *successor = Some(version);
-        }
-        if !*brings_contents {
-            (mark.version, *size) = (ours.version.try_clone()?, None);
-        }
-        Ok(offer)
+    if !*brings_contents {
+        (mark.version, *size) = (ours.version.try_clone()?, None);
     }
+    Ok(offer)
+}
 
-    fn adopt_names(&mut self, mark: &mut Mark, ours: &Mark, guest: &Guest) -> Result {
-        let is_new = |name: &Name| {
-            guest.made(name.dot) && ours.names.binary_search_by_key(&name.dot, |it| it.dot).is_err()
-        };
-        let mut fresh = mark.names.try_clone()?;
-        fresh.retain(is_new);
-        mark.names.retain(|name| !is_new(name));
-        for name in fresh {
-            let adopted = self.tick();
-            mark.receipts.add(Receipt { adopted, original: name.dot, event: Adopted::Name })?;
-            mark.history.add(adopted, self.lineage())?;
-            mark.names.push(Name { dot: adopted, ..name })?;
-        }
-        Ok(())
+fn adopt_names(tree: &mut Tree<'_>, mark: &mut Mark, ours: &Mark, guest: &Guest) -> Result {
+    let is_new = |name: &Name| {
+        guest.made(name.dot) && ours.names.binary_search_by_key(&name.dot, |it| it.dot).is_err()
+    };
+    let mut fresh = mark.names.try_clone()?;
+    fresh.retain(is_new);
+    mark.names.retain(|name| !is_new(name));
+    for name in fresh {
+        let adopted = tree.tick();
+        mark.receipts.add(Receipt { adopted, original: name.dot, event: Adopted::Name })?;
+        mark.history.add(adopted, tree.lineage())?;
+        mark.names.push(Name { dot: adopted, ..name })?;
     }
+    Ok(())
+}
 
-    /// Gives a version a dot of this replica's, which is not in its vector yet.
-    fn readdress(&mut self, version: &mut Version) -> Receipt {
-        let receipt =
-            Receipt { adopted: self.tick(), original: version.dot, event: Adopted::Version };
-        (version.dot, version.since) = (receipt.adopted, receipt.adopted);
-        receipt
-    }
+/// Gives a version a dot of this replica's, which is not in its vector yet.
+fn readdress(tree: &mut Tree<'_>, version: &mut Version) -> Receipt {
+    let receipt = Receipt { adopted: tree.tick(), original: version.dot, event: Adopted::Version };
+    (version.dot, version.since) = (receipt.adopted, receipt.adopted);
+    receipt
+}
 
-    /// The version that is here is kept beside the new one, unless the guest had it.
-    #[inline(never)]
-    fn adopt_version(
-        &mut self,
-        change: &Change,
-        mut version: Version,
-        shadow: Option<Shadow>,
-    ) -> Result<Outcome> {
-        let theirs = &change.record;
-        let object = self.live(theirs.mark.id)?;
-        let Some(mut object) = object.filter(|it| !self.is_busy(&it.inode)) else {
-            return Ok(Outcome::ContentsWait);
-        };
-        let Some(shadow) = shadow else { return Ok(Outcome::NeedsContents) };
-        let mut properties = self.properties(&object.inode)?;
-        let mark = &mut *object.mark;
-        (mark.modified, properties.modified) = (theirs.mark.modified, theirs.properties.modified);
-        mark.receipts.add(self.readdress(&mut version))?;
-        mark.receipts.trim(&mark.names);
-        self.take_version(object, version, &properties, shadow)?;
-        Ok(Outcome::Merged)
-    }
+/// The version that is here is kept beside the new one, unless the guest had it.
+#[inline(never)]
+fn adopt_version(
+    tree: &mut Tree<'_>,
+    change: &Change,
+    mut version: Version,
+    shadow: Option<Shadow>,
+) -> Result<Outcome> {
+    let theirs = &change.record;
+    let object = tree.live(theirs.mark.id)?;
+    let Some(mut object) = object.filter(|it| !tree.is_busy(&it.inode)) else {
+        return Ok(Outcome::ContentsWait);
+    };
+    let Some(shadow) = shadow else { return Ok(Outcome::NeedsContents) };
+    let mut properties = owners::shared_properties(tree, &object.inode)?;
+    let mark = &mut *object.mark;
+    (mark.modified, properties.modified) = (theirs.mark.modified, theirs.properties.modified);
+    mark.receipts.add(readdress(tree, &mut version))?;
+    mark.receipts.trim(&mark.names);
+    version::take_version(tree, object, version, &properties, shadow)?;
+    Ok(Outcome::Merged)
 }
 
 impl Offer {

@@ -9,8 +9,9 @@ use crate::model::mark::Mark;
 use crate::model::ranges::Ranges;
 use crate::physical::disk::contents::Reader;
 use crate::physical::disk::shadow::Shadow;
+use crate::physical::files::reading::{self, Holding};
+use crate::physical::files::shadows;
 use crate::physical::namespace::replica::Replica;
-use crate::physical::serve::contents::Holding;
 use crate::physical::status::faults::Action;
 use core::ops::Range;
 
@@ -23,72 +24,70 @@ pub struct Base {
     pub size: u64,
 }
 
-impl Replica {
-    /// The file as it is here, or else the one that has its name, as when an editor has saved it
-    /// anew; but only a large one.
-    #[inline(never)]
-    pub fn base_for(&self, mark: &Mark) -> Result<Option<Base>> {
-        let mut tree = self.lock_sound()?;
-        let mut object = tree.live(mark.id)?;
-        if let (None, Some(name)) = (&object, mark.names.first()) {
-            let Some(dir) = tree.directory(name.place.parent)? else { return Ok(None) };
-            let Some(rival) = tree.occupant(&dir, &name.place.name)? else { return Ok(None) };
-            object = tree.marked(&rival)?;
-        }
-        let object = object.filter(|it| self.faults.error(it.mark.id, Action::Read).is_none());
-        let usable = object.filter(|it| it.mark.version.is_some() && !it.absent && !it.ignored);
-        let Some(object) = usable.filter(|it| !tree.is_dirty(&it.inode)) else { return Ok(None) };
-        let held = NewVersion { id: object.mark.id, version: object.mark.version_dot() };
-        let size = tree.disk.attributes(&object.inode)?.size;
-        Ok(self.deltas.is_large(size).then_some(Base { held, size }))
+/// The file as it is here, or else the one that has its name, as when an editor has saved it
+/// anew; but only a large one.
+#[inline(never)]
+pub fn base_for(replica: &Replica, mark: &Mark) -> Result<Option<Base>> {
+    let mut tree = replica.lock_sound()?;
+    let mut object = tree.live(mark.id)?;
+    if let (None, Some(name)) = (&object, mark.names.first()) {
+        let Some(dir) = tree.directory(name.place.parent)? else { return Ok(None) };
+        let Some(rival) = tree.occupant(&dir, &name.place.name)? else { return Ok(None) };
+        object = tree.marked(&rival)?;
     }
+    let object = object.filter(|it| replica.faults.error(it.mark.id, Action::Read).is_none());
+    let usable = object.filter(|it| it.mark.version.is_some() && !it.absent && !it.ignored);
+    let Some(object) = usable.filter(|it| !tree.is_dirty(&it.inode)) else { return Ok(None) };
+    let held = NewVersion { id: object.mark.id, version: object.mark.version_dot() };
+    let size = tree.disk.attributes(&object.inode)?.size;
+    Ok(replica.deltas.is_large(size).then_some(Base { held, size }))
+}
 
-    /// A base with a bad block counts as gone, and is not chosen again.
-    fn with_base<T>(
-        &self,
-        Base { held, .. }: &Base,
-        read: &mut dyn FnMut(&Holding) -> Result<T>,
-    ) -> Result<Option<T>> {
-        let value =
-            self.with_version(&Want::whole(held.id, held.version), read).unless(Error::EIO)?;
-        if value.is_none() {
-            self.note_unreadable(held.id, Error::EIO);
-        }
-        Ok(value.flatten())
+/// A base with a bad block counts as gone, and is not chosen again.
+fn with_base<T>(
+    replica: &Replica,
+    Base { held, .. }: &Base,
+    read: &mut dyn FnMut(&Holding) -> Result<T>,
+) -> Result<Option<T>> {
+    let value = reading::with_version(replica, &Want::whole(held.id, held.version), read)
+        .unless(Error::EIO)?;
+    if value.is_none() {
+        reading::note_unreadable(replica, held.id, Error::EIO);
     }
+    Ok(value.flatten())
+}
 
-    /// Where its next data is, from `offset` on; `None` if there is none, or it has gone.
-    pub fn next_data(&self, base: &Base, offset: u64) -> Result<Option<u64>> {
-        let extent = self.with_base(base, &mut |it| it.file.next_extent(offset))?;
-        Ok(extent.flatten().map(|(start, _)| start))
-    }
+/// Where its next data is, from `offset` on; `None` if there is none, or it has gone.
+pub fn next_data(replica: &Replica, base: &Base, offset: u64) -> Result<Option<u64>> {
+    let extent = with_base(replica, base, &mut |it| it.file.next_extent(offset))?;
+    Ok(extent.flatten().map(|(start, _)| start))
+}
 
-    /// Copies some of what has not `changed` within `range`, and returns where to go on from. `None`
-    /// if the base has gone, and the shadow may hold anything.
-    #[inline(never)]
-    pub fn copy_unchanged(
-        &self,
-        base: &Base,
-        changed: &Ranges,
-        range: Range<u64>,
-        shadow: &mut Shadow,
-    ) -> Result<Option<u64>> {
-        let (mut offset, mut budget, mut failure) = (range.start, STEP, Ok(()));
-        let next = self.with_base(base, &mut |holding| {
-            let mut reader = Reader::new(&holding.file);
-            while let Some(gap) = changed.next_gap(offset, range.end) {
-                // An error in writing is no fault of the base's.
-                offset = reader.copy(gap, &mut budget, &mut |offset, bytes| {
-                    failure = failure.and_then(|()| shadow.write(offset, bytes));
-                    Ok(())
-                })?;
-                if budget == 0 || failure.is_err() {
-                    return Ok(failure.map(|()| offset));
-                }
+/// Copies some of what has not `changed` within `range`, and returns where to go on from. `None`
+/// if the base has gone, and the shadow may hold anything.
+#[inline(never)]
+pub fn copy_unchanged(
+    replica: &Replica,
+    base: &Base,
+    changed: &Ranges,
+    range: Range<u64>,
+    shadow: &mut Shadow,
+) -> Result<Option<u64>> {
+    let (mut offset, mut budget, mut failure) = (range.start, STEP, Ok(()));
+    let next = with_base(replica, base, &mut |holding| {
+        let mut reader = Reader::new(&holding.file);
+        while let Some(gap) = changed.next_gap(offset, range.end) {
+            // An error in writing is no fault of the base's.
+            offset = reader.copy(gap, &mut budget, &mut |offset, bytes| {
+                failure = failure.and_then(|()| shadow.write(offset, bytes));
+                Ok(())
+            })?;
+            if budget == 0 || failure.is_err() {
+                return Ok(failure.map(|()| offset));
             }
-            Ok(Ok(range.end))
-        })?;
-        self.push_out([&*shadow]);
-        next.transpose()
-    }
+        }
+        Ok(Ok(range.end))
+    })?;
+    shadows::push_out(replica, [&*shadow]);
+    next.transpose()
 }

@@ -2,11 +2,14 @@
 
 //! Brackets one reconciliation pass, and records how far it got.
 
+use super::settle;
 use crate::base::error::Result;
 use crate::model::ids::{Dot, HostKey, ReplicaId};
 use crate::model::reclamation::Ledger;
 use crate::model::roster::Access;
+use crate::physical::files::conflicts;
 use crate::physical::namespace::replica::Replica;
+use crate::physical::namespace::{removals, times};
 
 /// A pass under way. Tombstones that were still needed when it began outlast it.
 pub struct Intake<'a> {
@@ -17,13 +20,11 @@ pub struct Intake<'a> {
     pub fresh_starts: u64,
 }
 
-impl Replica {
-    pub fn begin_intake(&self, source: HostKey) -> Result<Intake<'_>> {
-        let tree = self.lock_sound()?;
-        let horizon = tree.horizon();
-        self.cursors.hold(horizon)?;
-        Ok(Intake { replica: self, source, horizon, fresh_starts: self.cursors.fresh_starts() })
-    }
+pub fn begin_intake(replica: &Replica, source: HostKey) -> Result<Intake<'_>> {
+    let tree = replica.lock_sound()?;
+    let horizon = removals::horizon(&tree);
+    replica.cursors.hold(horizon)?;
+    Ok(Intake { replica, source, horizon, fresh_starts: replica.cursors.fresh_starts() })
 }
 
 impl Intake<'_> {
@@ -64,10 +65,10 @@ impl Intake<'_> {
 impl Drop for Intake<'_> {
     fn drop(&mut self) {
         // What fails here stays a conflict, and is listed as one.
-        let _ = self.replica.compare_suspects();
-        let _ = self.replica.report_conflicts();
+        let _ = settle::compare_suspects(self.replica);
+        let _ = conflicts::report_conflicts(self.replica);
         // Failing that, they keep the times at which their entries came.
-        let _ = self.replica.set_directory_times();
+        let _ = times::set_directory_times(self.replica);
         self.replica.cursors.release_hold(self.horizon);
         if let Ok(mut tree) = self.replica.lock() {
             tree.announce_when_due();

@@ -11,7 +11,6 @@ pub(super) mod orphanage;
 pub(super) mod patch;
 pub(super) mod placement;
 pub(super) mod record;
-pub(super) mod rejoin;
 pub(super) mod second_class;
 pub(super) mod settle;
 pub(super) mod version;

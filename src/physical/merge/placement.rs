@@ -6,7 +6,8 @@
 //! A name that does not fit is revised, and the revision replicates like any update. Replicas that
 //! meet the same conflict make the same choice, and where they do not, one revision wins everywhere.
 
-use super::record::{Merge, Resolve};
+use super::record::{self, Merge, Resolve};
+use super::{access, adoption, cycles, orphanage, second_class, withdrawal};
 use crate::base::codec::{copy_of, TryClone};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, Box, Inode, InodeOps, Vec};
@@ -15,10 +16,12 @@ use crate::model::conflict_name::conflict_name;
 use crate::model::ids::{Dot, FileId};
 use crate::model::mark::{Conflict, ConflictKind, Mark, Name, Place};
 use crate::model::record::Record;
+use crate::physical::cache::pins;
 use crate::physical::disk::object::Object;
-use crate::physical::namespace::entries::Spot;
-use crate::physical::namespace::keeping::Parting;
+use crate::physical::files::keeping::{self, Parting};
+use crate::physical::namespace::entries::{self, Spot};
 use crate::physical::namespace::tree::{Found, Tree};
+use crate::physical::namespace::{ignored, paths, pending_deletions};
 
 /// Far more revisions than one name can need; only a peer's loop of successors gets there.
 const MAX_REVISIONS: u32 = 32;
@@ -49,374 +52,383 @@ enum Fit {
     Replaces(Replaced),
 }
 
-impl Tree<'_> {
-    /// Whether repairs could make room for a new file, so that its contents are worth fetching.
-    pub(crate) fn is_in_reach(&mut self, names: &[Name], merge: &Merge<'_>) -> Result<bool> {
-        for Name { place, .. } in names {
-            let dir = self.directory(place.parent)?;
-            let occupant = dir.map(|dir| self.occupant(&dir, &place.name)).transpose()?.flatten();
-            let busy = occupant
-                .filter(|it| self.is_busy(it))
-                .map(|it| self.marked(&it))
-                .transpose()?
-                .flatten();
-            let prospect = busy.map(|it| self.prospect_of(&it, merge)).transpose()?.flatten();
-            if prospect.is_some_and(|it| !it.mark.is_live()) || self.slot(place.parent)?.is_none() {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    pub(crate) fn plan_move(
-        &mut self,
-        object: &Object,
-        names: &mut Vec<Name>,
-        merge: &mut Merge<'_>,
-    ) -> Result<Option<Plan>> {
-        self.plan(&object.mark, Some(&object.inode), names, merge)
-    }
-
-    /// Revises `names` until they fit, moving other files aside where those lose. `None` if that
-    /// has to wait. With an `inode`, `mark` says where the file is now.
-    pub(crate) fn plan(
-        &mut self,
-        mark: &Mark,
-        inode: Option<&Inode>,
-        names: &mut Vec<Name>,
-        merge: &mut Merge<'_>,
-    ) -> Result<Option<Plan>> {
-        if mark.kind == Kind::Directory && names.len() > 1 {
-            if merge.resolve == Resolve::Wait {
-                return Ok(None);
-            }
-            self.choose_one_name(names)?;
-        }
-        // Making room for one name can take the place planned for another.
-        for _ in 0..MAX_REVISIONS {
-            let head = self.replica.catalog.head();
-            let plan = self.plan_each(mark, inode, names, merge)?;
-            if plan.is_none() || names.len() == 1 || self.replica.catalog.head() == head {
-                return Ok(plan);
-            }
-        }
-        Ok(None)
-    }
-
-    fn plan_each(
-        &mut self,
-        mark: &Mark,
-        inode: Option<&Inode>,
-        names: &mut [Name],
-        merge: &mut Merge<'_>,
-    ) -> Result<Option<Plan>> {
-        let mut plan = Plan::default();
-        for name in names.iter_mut() {
-            for revisions in 0.. {
-                if inode.is_some()
-                    && mark.is_at(&name.place)
-                    && Some(name.place.parent) != merge.dying
-                {
-                    break;
-                }
-                let Some(dir) = self.directory(name.place.parent)? else {
-                    match self.leave_dead_parent(name, revisions < MAX_REVISIONS, merge)? {
-                        true => continue,
-                        false => return Ok(None),
-                    }
-                };
-                self.prepare_occupant(inode, (&dir, &name.place.name), merge)?;
-                let replaced = match self.fit(mark, inode, name, &dir, merge)? {
-                    Fit::Revised if revisions < 2 * MAX_REVISIONS => continue,
-                    Fit::Blocked | Fit::Revised => return Ok(None),
-                    Fit::AlreadyThere => break,
-                    Fit::Free => None,
-                    Fit::Replaces(replaced) => Some(replaced),
-                };
-                let spot = Spot::new(&dir, &name.place.name)?;
-                if !plan.entries.iter().any(|(planned, _)| planned.is(&spot)) {
-                    plan.entries.push((spot, replaced))?;
-                    plan.places.push(name.place.digest())?;
-                }
-                break;
-            }
-        }
-        Ok(Some(plan))
-    }
-
-    /// Readies another file that has the entry for being displaced. A read-only replica cannot
-    /// displace, and sheds it if it may.
-    #[inline(never)]
-    fn prepare_occupant(
-        &mut self,
-        newcomer: Option<&Inode>,
-        (dir, name): (&Inode, &[u8]),
-        merge: &Merge<'_>,
-    ) -> Result {
-        let sheds = merge.makes_way && self.replica.is_read_only();
-        let occupant = if sheds || self.has_patterns() { self.occupant(dir, name)? } else { None };
-        match occupant.filter(|it| newcomer.is_none_or(|new| new.handle() != it.handle())) {
-            Some(other) if !(sheds && self.shed(&other)?) => self.judge_new_files(&other),
-            _ => Ok(()),
-        }
-    }
-
-    /// Of a directory's concurrent renames, the one with the greatest dot stands.
-    #[inline(never)]
-    fn choose_one_name(&mut self, names: &mut Vec<Name>) -> Result {
-        let latest = names.iter().enumerate().max_by_key(|(_, name)| self.seniority(name.dot));
-        let latest = latest.map(|(index, _)| index);
-        let mut winner = latest.and_then(|index| names.remove(index)).ok_or(Error::EUCLEAN)?;
-        if let Some(loser) = names
-            .iter()
-            .rfind(|name| name.place != winner.place)
-            .filter(|_| winner.conflict.is_none())
-        {
-            let conflict =
-                Conflict { kind: ConflictKind::Move, original: self.path_of(&loser.place)? };
-            winner.revise(winner.place.try_clone()?, Some(conflict));
-        }
-        names.clear();
-        names.push(winner)
-    }
-
-    /// Returns whether the name was revised; if not, it has to wait.
-    #[inline(never)]
-    fn leave_dead_parent(
-        &mut self,
-        name: &mut Name,
-        follow: bool,
-        merge: &mut Merge<'_>,
-    ) -> Result<bool> {
-        let Found::Dead(parent) = self.find(name.place.parent)? else { return Ok(false) };
-        let revived = self.prospect(&parent, merge)?.is_some_and(|it| it.mark.is_live());
-        if merge.resolve == Resolve::Wait || (revived && merge.resolve < Resolve::Insist) {
+/// Whether repairs could make room for a new file, so that its contents are worth fetching.
+pub(super) fn is_in_reach(tree: &mut Tree<'_>, names: &[Name], merge: &Merge<'_>) -> Result<bool> {
+    for Name { place, .. } in names {
+        let dir = tree.directory(place.parent)?;
+        let occupant = dir.map(|dir| tree.occupant(&dir, &place.name)).transpose()?.flatten();
+        let busy = occupant
+            .filter(|it| tree.is_busy(it))
+            .map(|it| tree.marked(&it))
+            .transpose()?
+            .flatten();
+        let prospect = busy.map(|it| object_with_pending(tree, &it, merge)).transpose()?.flatten();
+        if prospect.is_some_and(|it| !it.mark.is_live()) || tree.slot(place.parent)?.is_none() {
             return Ok(false);
         }
-        self.rehouse(name, parent.mark.successor.filter(|_| follow), merge)?;
-        Ok(true)
     }
+    Ok(true)
+}
 
-    /// Moves a name out of a removed directory: to the one it was merged into, or the orphanage.
-    pub(crate) fn rehouse(
-        &mut self,
-        name: &mut Name,
-        successor: Option<FileId>,
-        merge: &mut Merge<'_>,
-    ) -> Result {
-        match successor {
-            Some(parent)
-                if Some(parent) != merge.dying && !matches!(self.find(parent)?, Found::Unknown) =>
-            {
-                let conflict = name.conflict.take();
-                name.revise(Place::new(parent, &name.place.name)?, conflict);
-                Ok(())
-            }
-            _ => self.send_to_orphanage(name, merge),
-        }
-    }
+pub(super) fn plan_move(
+    tree: &mut Tree<'_>,
+    object: &Object,
+    names: &mut Vec<Name>,
+    merge: &mut Merge<'_>,
+) -> Result<Option<Plan>> {
+    plan_names(tree, &object.mark, Some(&object.inode), names, merge)
+}
 
-    /// What a pending record would make of this one.
-    #[inline(never)]
-    pub(crate) fn prospect(&self, record: &Record, merge: &Merge<'_>) -> Result<Option<Record>> {
-        let pending = merge
-            .pending
-            .changes
-            .get(&record.mark.id)
-            .filter(|it| it.record.mark.kind == record.mark.kind);
-        pending.map(|change| self.foresee(record, &change.record, merge)).transpose()
-    }
-
-    /// The same for a file that is here. No record ends a name that stays on this host.
-    #[inline(never)]
-    pub(crate) fn prospect_of(
-        &mut self,
-        object: &Object,
-        merge: &Merge<'_>,
-    ) -> Result<Option<Record>> {
-        if merge.pending.changes.get(&object.mark.id).is_none() || object.has_private_names() {
+/// Revises `names` until they fit, moving other files aside where those lose. `None` if that
+/// has to wait. With an `inode`, `mark` says where the file is now.
+pub(super) fn plan_names(
+    tree: &mut Tree<'_>,
+    mark: &Mark,
+    inode: Option<&Inode>,
+    names: &mut Vec<Name>,
+    merge: &mut Merge<'_>,
+) -> Result<Option<Plan>> {
+    if mark.kind == Kind::Directory && names.len() > 1 {
+        if merge.resolve == Resolve::Wait {
             return Ok(None);
         }
-        let record = self.record(object)?;
-        self.prospect(&record, merge)
+        choose_one_name(tree, names)?;
     }
+    // Making room for one name can take the place planned for another.
+    for _ in 0..MAX_REVISIONS {
+        let head = tree.replica.catalog.head();
+        let plan = plan_each(tree, mark, inode, names, merge)?;
+        if plan.is_none() || names.len() == 1 || tree.replica.catalog.head() == head {
+            return Ok(plan);
+        }
+    }
+    Ok(None)
+}
 
-    #[inline(never)]
-    fn fit(
-        &mut self,
-        mark: &Mark,
-        inode: Option<&Inode>,
-        name: &mut Name,
-        dir: &Inode,
-        merge: &mut Merge<'_>,
-    ) -> Result<Fit> {
-        if let Some(inode) = inode.filter(|_| mark.kind == Kind::Directory) {
-            if self.is_within(dir, inode)? {
-                let undone = self.undo_move(mark, name, merge)?;
-                return Ok(if undone { Fit::Revised } else { Fit::Blocked });
+fn plan_each(
+    tree: &mut Tree<'_>,
+    mark: &Mark,
+    inode: Option<&Inode>,
+    names: &mut [Name],
+    merge: &mut Merge<'_>,
+) -> Result<Option<Plan>> {
+    let mut plan = Plan::default();
+    for name in names.iter_mut() {
+        for revisions in 0.. {
+            if inode.is_some() && mark.is_at(&name.place) && Some(name.place.parent) != merge.dying
+            {
+                break;
             }
+            let Some(dir) = tree.directory(name.place.parent)? else {
+                match leave_dead_parent(tree, name, revisions < MAX_REVISIONS, merge)? {
+                    true => continue,
+                    false => return Ok(None),
+                }
+            };
+            prepare_occupant(tree, inode, (&dir, &name.place.name), merge)?;
+            let replaced = match fit(tree, mark, inode, name, &dir, merge)? {
+                Fit::Revised if revisions < 2 * MAX_REVISIONS => continue,
+                Fit::Blocked | Fit::Revised => return Ok(None),
+                Fit::AlreadyThere => break,
+                Fit::Free => None,
+                Fit::Replaces(replaced) => Some(replaced),
+            };
+            let spot = Spot::new(&dir, &name.place.name)?;
+            if !plan.entries.iter().any(|(planned, _)| planned.is(&spot)) {
+                plan.entries.push((spot, replaced))?;
+                plan.places.push(name.place.digest())?;
+            }
+            break;
         }
-        let Some(occupant) = self.occupant(dir, &name.place.name)? else { return Ok(Fit::Free) };
-        if inode.is_some_and(|inode| inode.handle() == occupant.handle()) {
-            return self.check_spelling(mark, &occupant, &name.place).map(|()| Fit::AlreadyThere);
-        }
-        let mut rival = self.adopt(&occupant)?;
-        self.check_spelling(&rival.mark, &occupant, &name.place)?;
-        self.confine(&mut rival)?;
-        let Some(rival_dot) =
-            rival.mark.names.iter().filter(|it| it.place == name.place).map(|it| it.dot).max()
-        else {
-            return Err(self.mismatch());
-        };
+    }
+    Ok(Some(plan))
+}
 
-        let prospect = self.prospect_of(&rival, merge)?.filter(|it| !it.mark.is_at(&name.place));
-        let leaving = prospect.is_some();
-        if let Some(pending) = merge.pending.changes.get(&rival.mark.id) {
-            self.bequeath_limit(&rival, &pending.record.mark)?;
+/// Readies another file that has the entry for being displaced. A read-only replica cannot
+/// displace, and sheds it if it may.
+#[inline(never)]
+fn prepare_occupant(
+    tree: &mut Tree<'_>,
+    newcomer: Option<&Inode>,
+    (dir, name): (&Inode, &[u8]),
+    merge: &Merge<'_>,
+) -> Result {
+    let sheds = merge.makes_way && tree.replica.is_read_only();
+    let occupant = if sheds || tree.has_patterns() { tree.occupant(dir, name)? } else { None };
+    match occupant.filter(|it| newcomer.is_none_or(|new| new.handle() != it.handle())) {
+        Some(other) if !(sheds && withdrawal::drop_if_spare(tree, &other)?) => {
+            ignored::judge_new_files(tree, &other)
         }
-        if let Some(tombstone) =
-            prospect.filter(|it| !it.mark.is_live() && occupant.kind() != Kind::Directory)
+        _ => Ok(()),
+    }
+}
+
+/// Of a directory's concurrent renames, the one with the greatest dot stands.
+#[inline(never)]
+fn choose_one_name(tree: &mut Tree<'_>, names: &mut Vec<Name>) -> Result {
+    let latest =
+        names.iter().enumerate().max_by_key(|(_, name)| second_class::name_rank(tree, name.dot));
+    let latest = latest.map(|(index, _)| index);
+    let mut winner = latest.and_then(|index| names.remove(index)).ok_or(Error::EUCLEAN)?;
+    if let Some(loser) =
+        names.iter().rfind(|name| name.place != winner.place).filter(|_| winner.conflict.is_none())
+    {
+        let conflict =
+            Conflict { kind: ConflictKind::Move, original: paths::path_of(tree, &loser.place)? };
+        winner.revise(winner.place.try_clone()?, Some(conflict));
+    }
+    names.clear();
+    names.push(winner)
+}
+
+/// Returns whether the name was revised; if not, it has to wait.
+#[inline(never)]
+fn leave_dead_parent(
+    tree: &mut Tree<'_>,
+    name: &mut Name,
+    follow: bool,
+    merge: &mut Merge<'_>,
+) -> Result<bool> {
+    let Found::Dead(parent) = tree.find(name.place.parent)? else { return Ok(false) };
+    let revived = with_pending(tree, &parent, merge)?.is_some_and(|it| it.mark.is_live());
+    if merge.resolve == Resolve::Wait || (revived && merge.resolve < Resolve::Insist) {
+        return Ok(false);
+    }
+    move_from_removed_directory(tree, name, parent.mark.successor.filter(|_| follow), merge)?;
+    Ok(true)
+}
+
+/// Moves a name out of a removed directory: to the one it was merged into, or the orphanage.
+pub(super) fn move_from_removed_directory(
+    tree: &mut Tree<'_>,
+    name: &mut Name,
+    successor: Option<FileId>,
+    merge: &mut Merge<'_>,
+) -> Result {
+    match successor {
+        Some(parent)
+            if Some(parent) != merge.dying && !matches!(tree.find(parent)?, Found::Unknown) =>
         {
-            if self.is_busy(&occupant) {
-                return Ok(Fit::Blocked);
-            } else if mark.kind != Kind::Directory && !self.is_endangered(&rival, &tombstone.mark) {
-                return Ok(Fit::Replaces((rival, boxed(tombstone)?)));
-            }
+            let conflict = name.conflict.take();
+            name.revise(Place::new(parent, &name.place.name)?, conflict);
+            Ok(())
         }
-        if merge.resolve == Resolve::Wait && !(leaving && merge.makes_way) {
-            return Ok(Fit::Blocked);
-        }
+        _ => orphanage::send_to_orphanage(tree, name, merge),
+    }
+}
 
-        // The later name wins, so a stale entry never displaces the one that came after it.
-        // An ignored file always loses, since peers could not see what it had won over.
-        let shy = inode.map(|it| self.load(it)).transpose()?.flatten().is_some_and(|it| it.ignored);
-        let winner = leaving
-            || (!shy, self.seniority(name.dot)) > (!rival.ignored, self.seniority(rival_dot));
-        let loser = if winner { rival.mark.id } else { mark.id };
-        if !leaving {
-            merge.losers.push(loser)?;
+/// What a pending record would make of this one.
+#[inline(never)]
+fn with_pending(tree: &Tree<'_>, record: &Record, merge: &Merge<'_>) -> Result<Option<Record>> {
+    let pending = merge
+        .pending
+        .changes
+        .get(&record.mark.id)
+        .filter(|it| it.record.mark.kind == record.mark.kind);
+    pending
+        .map(|change| adoption::merged_with_pending(tree, record, &change.record, merge))
+        .transpose()
+}
+
+/// The same for a file that is here. No record ends a name that stays on this host.
+#[inline(never)]
+pub(super) fn object_with_pending(
+    tree: &mut Tree<'_>,
+    object: &Object,
+    merge: &Merge<'_>,
+) -> Result<Option<Record>> {
+    if merge.pending.changes.get(&object.mark.id).is_none() || object.has_private_names() {
+        return Ok(None);
+    }
+    let record = tree.record(object)?;
+    with_pending(tree, &record, merge)
+}
+
+#[inline(never)]
+fn fit(
+    tree: &mut Tree<'_>,
+    mark: &Mark,
+    inode: Option<&Inode>,
+    name: &mut Name,
+    dir: &Inode,
+    merge: &mut Merge<'_>,
+) -> Result<Fit> {
+    if let Some(inode) = inode.filter(|_| mark.kind == Kind::Directory) {
+        if cycles::is_within(tree, dir, inode)? {
+            let undone = cycles::undo_move(tree, mark, name, merge)?;
+            return Ok(if undone { Fit::Revised } else { Fit::Blocked });
         }
-        if winner {
-            self.displace(&mut rival, dir, &name.place)?;
-            return Ok(Fit::Free);
+    }
+    let Some(occupant) = tree.occupant(dir, &name.place.name)? else { return Ok(Fit::Free) };
+    if inode.is_some_and(|inode| inode.handle() == occupant.handle()) {
+        return check_spelling(tree, mark, &occupant, &name.place).map(|()| Fit::AlreadyThere);
+    }
+    let mut rival = tree.adopt(&occupant)?;
+    check_spelling(tree, &rival.mark, &occupant, &name.place)?;
+    ignored::ignore_if_matched(tree, &mut rival)?;
+    let Some(rival_dot) =
+        rival.mark.names.iter().filter(|it| it.place == name.place).map(|it| it.dot).max()
+    else {
+        return Err(tree.mismatch());
+    };
+
+    let prospect =
+        object_with_pending(tree, &rival, merge)?.filter(|it| !it.mark.is_at(&name.place));
+    let leaving = prospect.is_some();
+    if let Some(pending) = merge.pending.changes.get(&rival.mark.id) {
+        access::pass_on_limit(tree, &rival, &pending.record.mark)?;
+    }
+    if let Some(tombstone) =
+        prospect.filter(|it| !it.mark.is_live() && occupant.kind() != Kind::Directory)
+    {
+        if tree.is_busy(&occupant) {
+            return Ok(Fit::Blocked);
+        } else if mark.kind != Kind::Directory
+            && !record::has_unseen_version(tree, &rival, &tombstone.mark)
+        {
+            return Ok(Fit::Replaces((rival, boxed(tombstone)?)));
         }
-        let beside = match inode.and(mark.names.iter().find(|it| it.dot == name.dot)).filter(|it| {
-            it.place.parent == name.place.parent
-                && it.conflict.is_some()
-                && it.intended() == name.intended()
-        }) {
-            Some(present) => present.place.name.try_clone()?,
-            None => self.free_conflict_name(dir, name.intended(), mark.id)?,
-        };
-        step_aside(name, &beside)?;
-        Ok(Fit::Revised)
+    }
+    if merge.resolve == Resolve::Wait && !(leaving && merge.makes_way) {
+        return Ok(Fit::Blocked);
     }
 
-    /// Fails with `EEXIST` if `place` leads to the marked file only because its directory ignores
-    /// case. That is so if the mark accounts for every link, and none of them is spelt like this.
-    #[inline(never)]
-    fn check_spelling(&mut self, mark: &Mark, inode: &Inode, place: &Place) -> Result {
-        let links = if inode.kind() == Kind::Directory { 1 } else { inode.links() as usize };
-        if mark.is_at(place) || links > mark.names.len() {
+    // The later name wins, so a stale entry never displaces the one that came after it.
+    // An ignored file always loses, since peers could not see what it had won over.
+    let shy = inode.map(|it| tree.load(it)).transpose()?.flatten().is_some_and(|it| it.ignored);
+    let winner = leaving
+        || (!shy, second_class::name_rank(tree, name.dot))
+            > (!rival.ignored, second_class::name_rank(tree, rival_dot));
+    let loser = if winner { rival.mark.id } else { mark.id };
+    if !leaving {
+        merge.losers.push(loser)?;
+    }
+    if winner {
+        displace(tree, &mut rival, dir, &name.place)?;
+        return Ok(Fit::Free);
+    }
+    let beside = match inode.and(mark.names.iter().find(|it| it.dot == name.dot)).filter(|it| {
+        it.place.parent == name.place.parent
+            && it.conflict.is_some()
+            && it.intended() == name.intended()
+    }) {
+        Some(present) => present.place.name.try_clone()?,
+        None => free_conflict_name(tree, dir, name.intended(), mark.id)?,
+    };
+    step_aside(name, &beside)?;
+    Ok(Fit::Revised)
+}
+
+/// Fails with `EEXIST` if `place` leads to the marked file only because its directory ignores
+/// case. That is so if the mark accounts for every link, and none of them is spelt like this.
+#[inline(never)]
+fn check_spelling(tree: &mut Tree<'_>, mark: &Mark, inode: &Inode, place: &Place) -> Result {
+    let links = if inode.kind() == Kind::Directory { 1 } else { inode.links() as usize };
+    if mark.is_at(place) || links > mark.names.len() {
+        return Ok(());
+    }
+    let mut has_twin = false;
+    for name in mark.names.iter() {
+        if entries::spot_holding(tree, inode, &name.place)?.is_none() {
             return Ok(());
         }
-        let mut has_twin = false;
-        for name in mark.names.iter() {
-            if self.spot_holding(inode, &name.place)?.is_none() {
-                return Ok(());
-            }
-            has_twin |= name.place.parent == place.parent;
-        }
-        (!has_twin).then_some(()).ok_or(Error::EEXIST)
+        has_twin |= name.place.parent == place.parent;
     }
+    (!has_twin).then_some(()).ok_or(Error::EEXIST)
+}
 
-    #[inline(never)]
-    pub(crate) fn free_conflict_name(
-        &self,
-        dir: &Inode,
-        original: &[u8],
-        id: FileId,
-    ) -> Result<Vec<u8>> {
-        let FileId(Dot { writer, .. }) = id;
-        for attempt in 0..u32::MAX {
-            let name = conflict_name(original, self.roster.host_of(writer), id, attempt)?;
-            if self.occupant(dir, &name)?.is_none() {
-                return Ok(name);
-            }
+#[inline(never)]
+pub(super) fn free_conflict_name(
+    tree: &Tree<'_>,
+    dir: &Inode,
+    original: &[u8],
+    id: FileId,
+) -> Result<Vec<u8>> {
+    let FileId(Dot { writer, .. }) = id;
+    for attempt in 0..u32::MAX {
+        let name = conflict_name(original, tree.roster.host_of(writer), id, attempt)?;
+        if tree.occupant(dir, &name)?.is_none() {
+            return Ok(name);
         }
-        Err(Error::EEXIST)
     }
+    Err(Error::EEXIST)
+}
 
-    /// Renames the object from `place` to a conflict name beside it.
-    #[inline(never)]
-    fn displace(&mut self, object: &mut Object, dir: &Inode, place: &Place) -> Result {
-        let from = Spot::new(dir, &place.name)?;
-        let to = Spot {
-            dir: dir.clone(),
-            name: self.free_conflict_name(dir, &place.name, object.mark.id)?,
+/// Renames the object from `place` to a conflict name beside it.
+#[inline(never)]
+fn displace(tree: &mut Tree<'_>, object: &mut Object, dir: &Inode, place: &Place) -> Result {
+    let from = Spot::new(dir, &place.name)?;
+    let to = Spot {
+        dir: dir.clone(),
+        name: free_conflict_name(tree, dir, &place.name, object.mark.id)?,
+    };
+    for name in object.mark.names.iter_mut().filter(|name| name.place == *place) {
+        step_aside(name, &to.name)?;
+    }
+    tree.store.journal.intend_file(object.mark.id)?;
+    entries::move_judged_entry(tree, &from, &to, false)?;
+    tree.commit(object)
+}
+
+/// Makes the planned entries, by moving those in `sources` while they last, and removes the rest.
+pub(super) fn carry_out(
+    tree: &mut Tree<'_>,
+    inode: &Inode,
+    mut sources: Vec<Spot>,
+    plan: &Plan,
+) -> Result {
+    for (spot, replaced) in &plan.entries {
+        let mut staged = false;
+        if let Some((object, _)) = replaced {
+            tree.store.journal.intend_file(object.mark.id)?;
+            tree.midway |= pending_deletions::retain(tree, object)?;
+            staged =
+                keeping::stage(tree, &object.inode, Some(Parting::replaced(&spot.dir, &spot.name)));
+        }
+        let made = match sources.pop() {
+            Some(source) => entries::move_entry(tree, &source, spot, replaced.is_some()),
+            None if replaced.is_some() => entries::link_over(tree, inode, spot),
+            None => entries::link_entry(tree, inode, spot),
         };
-        for name in object.mark.names.iter_mut().filter(|name| name.place == *place) {
-            step_aside(name, &to.name)?;
-        }
-        self.store.journal.intend_file(object.mark.id)?;
-        self.move_judged_entry(&from, &to, false)?;
-        self.commit(object)
+        keeping::add_to_history(tree, staged);
+        made?;
     }
+    sources.iter().try_for_each(|spot| entries::remove_entry(tree, spot))
+}
 
-    /// Makes the planned entries, by moving those in `sources` while they last, and removes the rest.
-    pub(crate) fn carry_out(
-        &mut self,
-        inode: &Inode,
-        mut sources: Vec<Spot>,
-        plan: &Plan,
-    ) -> Result {
-        for (spot, replaced) in &plan.entries {
-            let mut staged = false;
-            if let Some((object, _)) = replaced {
-                self.store.journal.intend_file(object.mark.id)?;
-                self.midway |= self.retain(object)?;
-                staged = self.stage(&object.inode, Some(Parting::replaced(&spot.dir, &spot.name)));
+/// Ends a plan by which `new` has taken the places of other files.
+pub(super) fn bury_replaced(tree: &mut Tree<'_>, new: &mut Object, plan: Plan) -> Result {
+    plan.places.iter().try_for_each(|&place| access::inherit_limit(tree, new, place))?;
+    for (_, replaced) in plan.entries {
+        let Some((mut object, tombstone)) = replaced else { continue };
+        tree.midway = true;
+        let mut remaining = Vec::new();
+        for name in core::mem::take(&mut object.mark.names) {
+            if entries::spot_holding(tree, &object.inode, &name.place)?.is_some() {
+                remaining.push(name)?;
             }
-            let made = match sources.pop() {
-                Some(source) => self.move_entry(&source, spot, replaced.is_some()),
-                None if replaced.is_some() => self.link_over(inode, spot),
-                None => self.link_entry(inode, spot),
-            };
-            self.add_to_history(staged);
-            made?;
         }
-        sources.iter().try_for_each(|spot| self.remove_entry(spot))
+        object.mark.names = remaining;
+        record::discard(tree, object, Record::try_clone(&tombstone)?)?;
     }
+    Ok(())
+}
 
-    /// Ends a plan by which `new` has taken the places of other files.
-    pub(crate) fn bury_replaced(&mut self, new: &mut Object, plan: Plan) -> Result {
-        plan.places.iter().try_for_each(|&place| self.inherit_limit(new, place))?;
-        for (_, replaced) in plan.entries {
-            let Some((mut object, tombstone)) = replaced else { continue };
-            self.midway = true;
-            let mut remaining = Vec::new();
-            for name in core::mem::take(&mut object.mark.names) {
-                if self.spot_holding(&object.inode, &name.place)?.is_some() {
-                    remaining.push(name)?;
-                }
-            }
-            object.mark.names = remaining;
-            self.discard(object, Record::try_clone(&tombstone)?)?;
-        }
-        Ok(())
+/// Gives the object a new mark, and the names in it, as planned.
+pub(super) fn move_object(
+    tree: &mut Tree<'_>,
+    object: &mut Object,
+    mark: Mark,
+    plan: Plan,
+) -> Result {
+    let vacated = entries::spots_apart_from(tree, object, &mark.names)?;
+    carry_out(tree, &object.inode, vacated, &plan)?;
+    if object.mark.kind == Kind::Directory {
+        pins::follow_move(tree, &object.mark.names, &mark.names)?;
     }
-
-    /// Gives the object a new mark, and the names in it, as planned.
-    pub(crate) fn move_object(&mut self, object: &mut Object, mark: Mark, plan: Plan) -> Result {
-        let vacated = self.spots_apart_from(object, &mark.names)?;
-        self.carry_out(&object.inode, vacated, &plan)?;
-        if object.mark.kind == Kind::Directory {
-            self.follow_move(&object.mark.names, &mark.names)?;
-        }
-        object.mark = mark;
-        self.commit(object)?;
-        self.bury_replaced(object, plan)
-    }
+    object.mark = mark;
+    tree.commit(object)?;
+    bury_replaced(tree, object, plan)
 }
 
 fn step_aside(name: &mut Name, beside: &[u8]) -> Result {

@@ -13,226 +13,227 @@ use crate::model::pattern::PatternId;
 use crate::model::record::{Properties, Record};
 use crate::physical::disk::object::{Object, Privacy};
 use crate::physical::disk::walk::Walk;
-use crate::physical::namespace::ignored::Namer;
+use crate::physical::namespace::ignored::{self, Namer};
 use crate::physical::namespace::tree::Tree;
+use crate::physical::namespace::{entries, strictness};
 
-impl Tree<'_> {
-    /// Gives `top` and all below it new ids, as ignored files. With `removed`, peers are told that
-    /// the old ones are gone.
-    #[inline(never)]
-    pub(crate) fn withdraw(
-        &mut self,
-        top: &mut Object,
-        pattern: PatternId,
-        removed: bool,
-    ) -> Result {
-        // Recovery could not match the old ids with the new.
-        self.store.journal.require_scan()?;
-        let (mut new_ids, mut unlisted) = (Map::new(), Vec::new());
-        let old = top.mark.id;
-        self.reissue(top, pattern, removed)?;
-        if top.mark.kind == Kind::Directory {
-            new_ids.insert(old, top.mark.id)?;
-            unlisted.push(top.inode.clone())?;
-        }
-        while let Some(dir) = unlisted.pop() {
-            let mut listing = Listing::of(&dir);
-            while let Some(name) =
-                if dir.is_encrypted() { None } else { listing.next(self.disk)? }
-            {
-                self.midway = true;
-                let Some(inode) = self.occupant(&dir, &name)? else { continue };
-                if let Some((old, new)) = self.withdraw_entry(&inode, &new_ids, pattern, removed)? {
-                    new_ids.insert(old, new)?;
-                    unlisted.push(inode)?;
-                }
+/// Gives `top` and all below it new ids, as ignored files. With `removed`, peers are told that
+/// the old ones are gone.
+#[inline(never)]
+pub(crate) fn withdraw(
+    tree: &mut Tree<'_>,
+    top: &mut Object,
+    pattern: PatternId,
+    removed: bool,
+) -> Result {
+    // Recovery could not match the old ids with the new.
+    tree.store.journal.require_scan()?;
+    let (mut new_ids, mut unlisted) = (Map::new(), Vec::new());
+    let old = top.mark.id;
+    reissue(tree, top, pattern, removed)?;
+    if top.mark.kind == Kind::Directory {
+        new_ids.insert(old, top.mark.id)?;
+        unlisted.push(top.inode.clone())?;
+    }
+    while let Some(dir) = unlisted.pop() {
+        let mut listing = Listing::of(&dir);
+        while let Some(name) = if dir.is_encrypted() { None } else { listing.next(tree.disk)? } {
+            tree.midway = true;
+            let Some(inode) = tree.occupant(&dir, &name)? else { continue };
+            if let Some((old, new)) = withdraw_entry(tree, &inode, &new_ids, pattern, removed)? {
+                new_ids.insert(old, new)?;
+                unlisted.push(inode)?;
             }
         }
-        self.midway = false;
-        Ok(())
     }
+    tree.midway = false;
+    Ok(())
+}
 
-    /// For a directory, it returns the old id and the new.
-    #[inline(never)]
-    fn withdraw_entry(
-        &mut self,
-        inode: &Inode,
-        new_ids: &Map<FileId, FileId>,
-        pattern: PatternId,
-        removed: bool,
-    ) -> Result<Option<(FileId, FileId)>> {
-        let Some(mut object) = self.marked(inode)? else { return Ok(None) };
-        let (old, is_directory) = (object.mark.id, inode.kind() == Kind::Directory);
-        for name in object.mark.names.iter_mut() {
-            let Some(&parent) = new_ids.get(&name.place.parent) else { continue };
-            let former =
-                Place::new(core::mem::replace(&mut name.place.parent, parent), &name.place.name)?;
-            if is_directory {
-                object.mark.former = Some(former);
-                break;
-            }
+/// For a directory, it returns the old id and the new.
+#[inline(never)]
+fn withdraw_entry(
+    tree: &mut Tree<'_>,
+    inode: &Inode,
+    new_ids: &Map<FileId, FileId>,
+    pattern: PatternId,
+    removed: bool,
+) -> Result<Option<(FileId, FileId)>> {
+    let Some(mut object) = tree.marked(inode)? else { return Ok(None) };
+    let (old, is_directory) = (object.mark.id, inode.kind() == Kind::Directory);
+    for name in object.mark.names.iter_mut() {
+        let Some(&parent) = new_ids.get(&name.place.parent) else { continue };
+        let former =
+            Place::new(core::mem::replace(&mut name.place.parent, parent), &name.place.name)?;
+        if is_directory {
+            object.mark.former = Some(former);
+            break;
         }
-        let verdict = self.verdict(&object, Namer::Anyone)?;
-        if !(object.ignored || verdict.ignored) {
-            object.privacy = verdict.privacy;
-            object.mark.history.add(self.tick(), self.lineage())?;
-            return self.commit(&mut object).map(|()| None);
-        }
-        self.reissue(&mut object, pattern, removed)?;
-        Ok(is_directory.then_some((old, object.mark.id)))
     }
-
-    /// An absent file is only a name for what peers have, and so goes.
-    #[inline(never)]
-    fn reissue(&mut self, object: &mut Object, pattern: PatternId, removed: bool) -> Result {
-        let is_silent = object.ignored || !removed;
-        let dot = self.tick();
-        let mut mark = Mark::new(FileId(dot), object.mark.kind)?;
-        for name in core::mem::take(&mut object.mark.names) {
-            if !mark.is_at(&name.place) {
-                let dot = self.tick();
-                mark.history.add(dot, self.lineage())?;
-                mark.names.push(Name { dot, revision: 0, ..name })?;
-            }
-        }
-        mark.version = object.mark.version.as_ref().map(|_| Version::first(dot)).transpose()?;
-        mark.modified = dot;
-        let mut old = core::mem::replace(&mut object.mark, mark);
-        (object.ignored, object.received) = (true, false);
-        object.privacy = Privacy { pattern, hidden_names: 0 };
-        self.replica.namespace.set_last_directory(None);
-        match object.absent {
-            true => self.drop_private(object)?,
-            false => self.commit(object)?,
-        }
-        old.note_removal(self.tick(), self.lineage())?;
-        let tombstone = self.tombstone(&object.inode, old);
-        self.bury_unless(is_silent, &tombstone)
+    let verdict = ignored::judge(tree, &object, Namer::Anyone)?;
+    if !(object.ignored || verdict.ignored) {
+        object.privacy = verdict.privacy;
+        object.mark.history.add(tree.tick(), tree.lineage())?;
+        return tree.commit(&mut object).map(|()| None);
     }
+    reissue(tree, &mut object, pattern, removed)?;
+    Ok(is_directory.then_some((old, object.mark.id)))
+}
 
-    /// Removes an ignored file, or an empty ignored directory.
-    fn drop_private(&mut self, object: &mut Object) -> Result {
-        for spot in &self.spots_apart_from(object, &[])? {
-            self.remove_entry(spot)?;
+/// An absent file is only a name for what peers have, and so goes.
+#[inline(never)]
+fn reissue(tree: &mut Tree<'_>, object: &mut Object, pattern: PatternId, removed: bool) -> Result {
+    let is_silent = object.ignored || !removed;
+    let dot = tree.tick();
+    let mut mark = Mark::new(FileId(dot), object.mark.kind)?;
+    for name in core::mem::take(&mut object.mark.names) {
+        if !mark.is_at(&name.place) {
+            let dot = tree.tick();
+            mark.history.add(dot, tree.lineage())?;
+            mark.names.push(Name { dot, revision: 0, ..name })?;
         }
-        self.retire(object);
-        self.bury_unless(
-            true,
-            &Record {
-                mark: Mark::new(object.mark.id, object.mark.kind)?,
-                properties: Properties::default(),
-            },
-        )
     }
+    mark.version = object.mark.version.as_ref().map(|_| Version::first(dot)).transpose()?;
+    mark.modified = dot;
+    let mut old = core::mem::replace(&mut object.mark, mark);
+    (object.ignored, object.received) = (true, false);
+    object.privacy = Privacy { pattern, hidden_names: 0 };
+    tree.replica.namespace.set_last_directory(None);
+    match object.absent {
+        true => drop_private(tree, object)?,
+        false => tree.commit(object)?,
+    }
+    old.note_removal(tree.tick(), tree.lineage())?;
+    let tombstone = tree.tombstone(&object.inode, old);
+    tree.bury_unless(is_silent, &tombstone)
+}
 
-    /// Removes an ignored file that is in a peer's way, if that loses nothing: a socket, or on a
-    /// read-only replica, which can move nothing aside, what it had from writers. Returns whether it did.
-    #[inline(never)]
-    pub(crate) fn shed(&mut self, top: &Inode) -> Result<bool> {
-        if top.kind() != Kind::Socket && !self.replica.is_read_only() {
+/// Removes an ignored file, or an empty ignored directory.
+fn drop_private(tree: &mut Tree<'_>, object: &mut Object) -> Result {
+    for spot in &entries::spots_apart_from(tree, object, &[])? {
+        entries::remove_entry(tree, spot)?;
+    }
+    tree.retire(object);
+    tree.bury_unless(
+        true,
+        &Record {
+            mark: Mark::new(object.mark.id, object.mark.kind)?,
+            properties: Properties::default(),
+        },
+    )
+}
+
+/// Removes an ignored file that is in a peer's way, if that loses nothing: a socket, or on a
+/// read-only replica, which can move nothing aside, what it had from writers. Returns whether it did.
+#[inline(never)]
+pub(super) fn drop_if_spare(tree: &mut Tree<'_>, top: &Inode) -> Result<bool> {
+    if top.kind() != Kind::Socket && !tree.replica.is_read_only() {
+        return Ok(false);
+    }
+    let (mut walk, mut inodes) = (Walk::from(top), Vec::new());
+    while let Some(inode) = walk.next(tree.store)? {
+        let mut object = tree.adopt(&inode)?;
+        ignored::ignore_if_matched(tree, &mut object)?;
+        if !object.ignored || !(is_spare(tree, &object) || inode.kind() == Kind::Socket) {
             return Ok(false);
         }
-        let (mut walk, mut inodes) = (Walk::from(top), Vec::new());
-        while let Some(inode) = walk.next(self.store)? {
-            let mut object = self.adopt(&inode)?;
-            self.confine(&mut object)?;
-            if !object.ignored || !(self.is_spare(&object) || inode.kind() == Kind::Socket) {
-                return Ok(false);
-            }
-            inodes.push(inode)?;
-        }
-        while let Some(inode) = inodes.pop() {
-            let mut object = self.marked(&inode)?.filter(|_| inode.links() > 0);
-            object.iter_mut().try_for_each(|object| self.drop_private(object))?;
-        }
-        Ok(true)
+        inodes.push(inode)?;
     }
+    while let Some(inode) = inodes.pop() {
+        let mut object = tree.marked(&inode)?.filter(|_| inode.links() > 0);
+        object.iter_mut().try_for_each(|object| drop_private(tree, object))?;
+    }
+    Ok(true)
+}
 
-    /// Sheds what it can of a directory that a peer has removed.
-    #[inline(never)]
-    pub(crate) fn shed_entries(&mut self, dir: &Inode) -> Result {
-        let mut listing = Listing::of(dir);
-        while let Some(name) = listing.next(self.disk)? {
-            self.occupant(dir, &name)?.iter().try_for_each(|inode| self.shed(inode).map(drop))?;
-        }
-        Ok(())
+/// Sheds what it can of a directory that a peer has removed.
+#[inline(never)]
+pub(super) fn drop_spare_entries(tree: &mut Tree<'_>, dir: &Inode) -> Result {
+    let mut listing = Listing::of(dir);
+    while let Some(name) = listing.next(tree.disk)? {
+        tree.occupant(dir, &name)?
+            .iter()
+            .try_for_each(|inode| drop_if_spare(tree, inode).map(drop))?;
     }
+    Ok(())
+}
 
-    /// Whether it holds nothing of this host's own, and peers' records may have their way with it.
-    fn is_spare(&self, object: &Object) -> bool {
-        object.absent
-            || (self.replica.is_read_only() && object.received && !self.is_busy(&object.inode))
-    }
+/// Whether it holds nothing of this host's own, and peers' records may have their way with it.
+fn is_spare(tree: &Tree<'_>, object: &Object) -> bool {
+    object.absent
+        || (tree.replica.is_read_only() && object.received && !tree.is_busy(&object.inode))
+}
 
-    /// Comes before a merge, and returns its outcome if there is to be none.
-    ///
-    /// A record for a path that a pattern matches here is from a peer that has not heard of the
-    /// pattern, or of a move. It waits until that peer has, and no longer offers it.
-    #[inline(never)]
-    pub(crate) fn screen(&mut self, theirs: &Mark, merge: &Merge<'_>) -> Result<Option<Outcome>> {
-        if theirs.kind == Kind::Socket {
-            return Ok(Some(Outcome::Merged));
-        } else if theirs.kind != Kind::Directory && !self.roster.ignored.were_ever_used() {
-            return Ok(None);
-        }
-        let mut ours = self.live(theirs.id)?;
-        if ours.as_ref().map_or(Ok(false), |it| self.is_strict(&it.inode))? {
-            return Ok(None);
-        }
-        ours.iter_mut().try_for_each(|object| self.confine(object))?;
-        let mut private = ours.filter(|it| it.ignored);
-        let is_judged = self.has_patterns() && !self.replica.is_read_only();
-        for name in theirs.names.iter().filter(|_| is_judged) {
-            let Some(dir) = self.live(name.place.parent)? else { continue };
-            if !self.is_strict(&dir.inode)?
-                && self.matching(&dir.inode, name, theirs.kind)?.is_some()
-            {
-                return Ok(Some(Outcome::Blocked));
-            } else if dir.ignored {
-                private = Some(dir);
-            }
-        }
-        match private {
-            None => Ok(None),
-            Some(mut object) if self.is_spare(&object) => {
-                (object.ignored, object.privacy) = (false, Privacy::default());
-                object.save(self.store).map(|()| None)
-            }
-            Some(_) if !merge.makes_way || !self.store.patching.is_idle() => {
-                Ok(Some(Outcome::Blocked))
-            }
-            Some(object) => self.make_way(object, theirs.id).map(|()| None),
+/// Comes before a merge, and returns its outcome if there is to be none.
+///
+/// A record for a path that a pattern matches here is from a peer that has not heard of the
+/// pattern, or of a move. It waits until that peer has, and no longer offers it.
+#[inline(never)]
+pub(super) fn check_ignored(
+    tree: &mut Tree<'_>,
+    theirs: &Mark,
+    merge: &Merge<'_>,
+) -> Result<Option<Outcome>> {
+    if theirs.kind == Kind::Socket {
+        return Ok(Some(Outcome::Merged));
+    } else if theirs.kind != Kind::Directory && !tree.roster.ignored.were_ever_used() {
+        return Ok(None);
+    }
+    let mut ours = tree.live(theirs.id)?;
+    if ours.as_ref().map_or(Ok(false), |it| strictness::is_strict_locked(tree, &it.inode))? {
+        return Ok(None);
+    }
+    ours.iter_mut().try_for_each(|object| ignored::ignore_if_matched(tree, object))?;
+    let mut private = ours.filter(|it| it.ignored);
+    let is_judged = tree.has_patterns() && !tree.replica.is_read_only();
+    for name in theirs.names.iter().filter(|_| is_judged) {
+        let Some(dir) = tree.live(name.place.parent)? else { continue };
+        if !strictness::is_strict_locked(tree, &dir.inode)?
+            && ignored::matching(tree, &dir.inode, name, theirs.kind)?.is_some()
+        {
+            return Ok(Some(Outcome::Blocked));
+        } else if dir.ignored {
+            private = Some(dir);
         }
     }
+    match private {
+        None => Ok(None),
+        Some(mut object) if is_spare(tree, &object) => {
+            (object.ignored, object.privacy) = (false, Privacy::default());
+            object.save(tree.store).map(|()| None)
+        }
+        Some(_) if !merge.makes_way || !tree.store.patching.is_idle() => Ok(Some(Outcome::Blocked)),
+        Some(object) => make_way(tree, object, theirs.id).map(|()| None),
+    }
+}
 
-    /// Peers share a file that is ignored here, or the directory that they have put `id` in.
-    #[inline(never)]
-    fn make_way(&mut self, mut object: Object, id: FileId) -> Result {
-        if object.mark.id != id {
-            // The rest of what they have in there is needed too.
-            self.replica.start_afresh();
-        }
-        let pattern = object.privacy.pattern;
-        self.withdraw(&mut object, pattern, false)
+/// Peers share a file that is ignored here, or the directory that they have put `id` in.
+#[inline(never)]
+fn make_way(tree: &mut Tree<'_>, mut object: Object, id: FileId) -> Result {
+    if object.mark.id != id {
+        // The rest of what they have in there is needed too.
+        tree.replica.start_afresh();
     }
+    let pattern = object.privacy.pattern;
+    withdraw(tree, &mut object, pattern, false)
+}
 
-    /// Puts back into a merged mark the names that peers are not told of.
-    #[inline(never)]
-    pub(crate) fn keep_hidden_names(&mut self, object: &Object, merged: &mut Mark) -> Result {
-        for name in self.names_of(object, false)? {
-            merged.names.retain(|it| it.dot != name.dot);
-            insert_sorted(&mut merged.names, name, |a, b| a.dot < b.dot)?;
-        }
-        Ok(())
+/// Puts back into a merged mark the names that peers are not told of.
+#[inline(never)]
+pub(super) fn keep_hidden_names(tree: &mut Tree<'_>, object: &Object, merged: &mut Mark) -> Result {
+    for name in ignored::names_of(tree, object, false)? {
+        merged.names.retain(|it| it.dot != name.dot);
+        insert_sorted(&mut merged.names, name, |a, b| a.dot < b.dot)?;
     }
+    Ok(())
+}
 
-    /// Follows a merge that may have taken the last name that peers knew the file by. Returns whether it has.
-    #[inline(never)]
-    pub(crate) fn withdraw_if_hidden(&mut self, object: &mut Object) -> Result<bool> {
-        let verdict = self.verdict(object, Namer::Anyone)?;
-        if verdict.ignored {
-            self.withdraw(object, verdict.privacy.pattern, true)?;
-        }
-        Ok(verdict.ignored)
+/// Follows a merge that may have taken the last name that peers knew the file by. Returns whether it has.
+#[inline(never)]
+pub(super) fn withdraw_if_hidden(tree: &mut Tree<'_>, object: &mut Object) -> Result<bool> {
+    let verdict = ignored::judge(tree, object, Namer::Anyone)?;
+    if verdict.ignored {
+        withdraw(tree, object, verdict.privacy.pattern, true)?;
     }
+    Ok(verdict.ignored)
 }

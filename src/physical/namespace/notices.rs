@@ -11,93 +11,96 @@ use crate::base::platform::{DiskOps, Inode, InodeOps};
 use crate::base::posix::Kind;
 use crate::physical::disk::object::Object;
 
-impl Replica {
-    /// The directory that a removed one was merged into, for as long as its tombstone says so.
-    pub(crate) fn merged_into(&self, dir: &Inode) -> Result<Option<Inode>> {
-        /// Tombstones are peers' word, and could name each other.
-        const MAX_MERGES: usize = 16;
-        let mut tree = self.lock_sound()?;
-        let mut next = tree.load(dir)?.filter(|_| dir.links() == 0).map(|it| it.mark.id);
-        for _ in 0..MAX_MERGES {
-            match next.map(|id| tree.find(id)).transpose()? {
-                Some(Found::Dead(record)) => next = record.mark.successor,
-                Some(Found::Live(heir)) => {
-                    return Ok(Some(heir.inode).filter(|it| it.kind() == Kind::Directory))
-                }
-                _ => break,
+/// The directory that a removed one was merged into, for as long as its tombstone says so.
+pub(crate) fn merged_into(replica: &Replica, dir: &Inode) -> Result<Option<Inode>> {
+    /// Tombstones are peers' word, and could name each other.
+    const MAX_MERGES: usize = 16;
+    let mut tree = replica.lock_sound()?;
+    let mut next = tree.load(dir)?.filter(|_| dir.links() == 0).map(|it| it.mark.id);
+    for _ in 0..MAX_MERGES {
+        match next.map(|id| tree.find(id)).transpose()? {
+            Some(Found::Dead(record)) => next = record.mark.successor,
+            Some(Found::Live(heir)) => {
+                return Ok(Some(heir.inode).filter(|it| it.kind() == Kind::Directory))
             }
+            _ => break,
         }
-        Ok(None)
     }
+    Ok(None)
+}
 
-    /// Tells of what another host's user has done: at one entry, or else under all the file's names.
-    #[inline(never)]
-    pub fn report(&self, happening: Happening, node: &Node, entry: Option<(&Node, &[u8])>) {
-        let (Node::Stored(inode), 1..) = (node, self.mounts.count()) else { return };
-        let Ok(mut tree) = self.lock() else { return };
-        match entry {
-            Some((Node::Stored(dir), name)) => tree.notice(happening, inode, Some((dir, name))),
-            _ => tree.marked(inode).iter().flatten().for_each(|it| tree.notice_all(happening, it)),
+/// Tells of what another host's user has done: at one entry, or else under all the file's names.
+#[inline(never)]
+pub fn report_change(
+    replica: &Replica,
+    happening: Happening,
+    node: &Node,
+    entry: Option<(&Node, &[u8])>,
+) {
+    let (Node::Stored(inode), 1..) = (node, replica.mounts.count()) else { return };
+    let Ok(mut tree) = replica.lock() else { return };
+    match entry {
+        Some((Node::Stored(dir), name)) => notice(&mut tree, happening, inode, Some((dir, name))),
+        _ => {
+            tree.marked(inode).iter().flatten().for_each(|it| notice_all(&mut tree, happening, it))
         }
-        drop(tree);
-        self.invalidate();
-        self.deliver_notices();
+    }
+    drop(tree);
+    replica.invalidate();
+    replica.deliver_notices();
+}
+
+fn is_shown(tree: &Tree<'_>) -> bool {
+    tree.replica.mounts.count() > 0
+}
+
+#[inline(never)]
+pub(crate) fn notice(
+    tree: &mut Tree<'_>,
+    happening: Happening,
+    inode: &Inode,
+    entry: Option<(&Inode, &[u8])>,
+) {
+    let own = |(dir, name): (&Inode, &[u8])| Ok((Node::Stored(dir.clone()), copy_of(name)?));
+    if is_shown(tree) && !tree.is_quiet {
+        let entry: Result<_> = entry.map(own).transpose();
+        let node = Node::Stored(inode.clone());
+        if let Ok(entry) = entry {
+            tree.replica.mounts.note_change(Notice { happening, node, entry });
+        }
     }
 }
 
-impl Tree<'_> {
-    fn is_shown(&self) -> bool {
-        self.replica.mounts.count() > 0
+/// The same under each of the file's names.
+#[inline(never)]
+pub(crate) fn notice_all(tree: &mut Tree<'_>, happening: Happening, object: &Object) {
+    if object.mark.names.is_empty() {
+        notice(tree, happening, &object.inode, None);
     }
-
-    #[inline(never)]
-    pub(crate) fn notice(
-        &mut self,
-        happening: Happening,
-        inode: &Inode,
-        entry: Option<(&Inode, &[u8])>,
-    ) {
-        let own = |(dir, name): (&Inode, &[u8])| Ok((Node::Stored(dir.clone()), copy_of(name)?));
-        if self.is_shown() && !self.is_quiet {
-            let entry: Result<_> = entry.map(own).transpose();
-            let node = Node::Stored(inode.clone());
-            if let Ok(entry) = entry {
-                self.replica.mounts.note_change(Notice { happening, node, entry });
-            }
+    for name in object.mark.names.iter().take(if is_shown(tree) { usize::MAX } else { 0 }) {
+        if let Ok(Some(dir)) = tree.directory(name.place.parent) {
+            notice(tree, happening, &object.inode, Some((&dir, &name.place.name)));
         }
     }
+}
 
-    /// The same under each of the file's names.
-    #[inline(never)]
-    pub(crate) fn notice_all(&mut self, happening: Happening, object: &Object) {
-        if object.mark.names.is_empty() {
-            self.notice(happening, &object.inode, None);
-        }
-        for name in object.mark.names.iter().take(if self.is_shown() { usize::MAX } else { 0 }) {
-            if let Ok(Some(dir)) = self.directory(name.place.parent) {
-                self.notice(happening, &object.inode, Some((&dir, &name.place.name)));
-            }
-        }
+/// The file at an entry, if any mount would want to hear of it.
+pub(super) fn subject(tree: &Tree<'_>, dir: &Inode, name: &[u8]) -> Option<Inode> {
+    is_shown(tree).then(|| tree.disk.lookup(dir, name).ok())?
+}
+
+/// A file has come from a peer, whole, to this entry.
+#[inline(never)]
+pub(crate) fn notice_arrival(tree: &mut Tree<'_>, dir: &Inode, name: &[u8]) {
+    let Some(inode) = subject(tree, dir, name) else { return };
+    notice(tree, Happening::Created, &inode, Some((dir, name)));
+    if inode.kind() == Kind::Regular {
+        notice(tree, Happening::Replaced, &inode, Some((dir, name)));
     }
+}
 
-    /// The file at an entry, if any mount would want to hear of it.
-    pub(crate) fn subject(&self, dir: &Inode, name: &[u8]) -> Option<Inode> {
-        self.is_shown().then(|| self.disk.lookup(dir, name).ok())?
-    }
-
-    /// A file has come from a peer, whole, to this entry.
-    #[inline(never)]
-    pub(crate) fn notice_arrival(&mut self, dir: &Inode, name: &[u8]) {
-        let Some(inode) = self.subject(dir, name) else { return };
-        self.notice(Happening::Created, &inode, Some((dir, name)));
-        if inode.kind() == Kind::Regular {
-            self.notice(Happening::Replaced, &inode, Some((dir, name)));
-        }
-    }
-
-    pub(crate) fn notice_unlinked(&mut self, inode: &Inode) {
-        if self.is_shown() {
-            let _ = self.replica.handle(inode).map(|it| self.replica.mounts.note_unlinked(it));
-        }
+pub(super) fn notice_unlinked(tree: &mut Tree<'_>, inode: &Inode) {
+    if is_shown(tree) {
+        let _ = tree.replica.handle(inode).map(|it| tree.replica.mounts.note_unlinked(it));
     }
 }

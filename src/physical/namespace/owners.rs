@@ -30,253 +30,268 @@ pub struct OwnerRow {
     pub missing: bool,
 }
 
-impl Replica {
-    pub(crate) fn directory(&self) -> Directory<'_> {
-        Directory { accounts: self.accounts.as_deref(), volume: self.identity.name }
-    }
+pub(crate) fn account_directory(replica: &Replica) -> Directory<'_> {
+    Directory { accounts: replica.accounts.as_deref(), volume: replica.identity.name }
+}
 
-    pub fn owners(&self) -> Result<Vec<OwnerRow>> {
-        let (roster, mut rows) = (self.membership.roster(), Vec::new());
-        for binding in self.bindings.all()?.iter().filter(|it| it.stage != Stage::Leaving) {
-            let (class, local, missing) = (binding.class, binding.local, binding.is_placeholder());
-            rows.push(OwnerRow { class, spelling: binding.spelling(&roster)?, local, missing })?;
-        }
-        rows.retain(|row| !row.spelling.starts_with(PROVISIONAL));
-        Ok(rows)
+pub fn list_owners(replica: &Replica) -> Result<Vec<OwnerRow>> {
+    let (roster, mut rows) = (replica.membership.roster(), Vec::new());
+    for binding in replica.bindings.all()?.iter().filter(|it| it.stage != Stage::Leaving) {
+        let (class, local, missing) = (binding.class, binding.local, binding.is_placeholder());
+        rows.push(OwnerRow { class, spelling: binding.spelling(&roster)?, local, missing })?;
     }
+    rows.retain(|row| !row.spelling.starts_with(PROVISIONAL));
+    Ok(rows)
+}
 
-    /// How the volume spells an id of this host's.
-    pub fn spell_owner(&self, class: Class, local: u32) -> Result<Vec<u8>> {
-        let tree = self.lock()?;
-        if let Some(shared) = tree.replica.bindings.shared(class, local) {
-            return tree.roster.owners.spelling(class, shared);
-        }
-        drop(tree);
-        self.directory().spelling(class, local)
+/// How the volume spells an id of this host's.
+pub fn spell_owner(replica: &Replica, class: Class, local: u32) -> Result<Vec<u8>> {
+    let tree = replica.lock()?;
+    if let Some(shared) = tree.replica.bindings.shared(class, local) {
+        return tree.roster.owners.spelling(class, shared);
     }
+    drop(tree);
+    account_directory(replica).spelling(class, local)
+}
 
-    /// This host's id for an owner. If it has none, `adding` makes one.
-    pub fn find_owner(&self, class: Class, spelling: &[u8], adding: bool) -> Result<Option<u32>> {
-        if let Some(id) = parse_number(spelling).filter(|&id| is_universal(id)) {
-            return Ok(Some(id));
-        }
-        let mut tree = self.lock()?;
-        let shared = tree.roster.owners.id(class, spelling, |_| false);
-        match shared.and_then(|shared| tree.replica.bindings.local(class, shared)) {
-            None if adding => {
-                let shared = tree.register(class, spelling)?;
-                tree.local_id(class, shared).map(Some)
-            }
-            None => {
-                drop(tree);
-                self.directory().id(class, spelling)
-            }
-            local => Ok(local),
-        }
+/// This host's id for an owner. If it has none, `adding` makes one.
+pub fn find_owner(
+    replica: &Replica,
+    class: Class,
+    spelling: &[u8],
+    adding: bool,
+) -> Result<Option<u32>> {
+    if let Some(id) = parse_number(spelling).filter(|&id| is_universal(id)) {
+        return Ok(Some(id));
     }
+    let mut tree = replica.lock()?;
+    let shared = tree.roster.owners.id(class, spelling, |_| false);
+    match shared.and_then(|shared| tree.replica.bindings.local(class, shared)) {
+        None if adding => {
+            let shared = register(&mut tree, class, spelling)?;
+            local_id(&mut tree, class, shared).map(Some)
+        }
+        None => {
+            drop(tree);
+            account_directory(replica).id(class, spelling)
+        }
+        local => Ok(local),
+    }
+}
 
-    /// As [`Tree::local_owner`], for a caller that holds no lock.
-    pub(crate) fn local_owner(&self, owner: Owner) -> Result<Owner> {
-        match is_universal(owner.uid) && is_universal(owner.gid) {
-            true => Ok(owner),
-            false => self.lock()?.local_owner(owner),
+/// As [`Tree::local_owner`], for a caller that holds no lock.
+pub(crate) fn local_owner(replica: &Replica, owner: Owner) -> Result<Owner> {
+    match is_universal(owner.uid) && is_universal(owner.gid) {
+        true => Ok(owner),
+        false => local_owner_locked(&mut replica.lock()?, owner),
+    }
+}
+
+/// The inode's replicated attributes, as records have them.
+#[inline(never)]
+pub(crate) fn shared_properties(tree: &mut Tree<'_>, inode: &Inode) -> Result<Properties> {
+    let mut properties = properties::read(tree.disk, inode)?;
+    match tree.replica.bindings.has(Flag::HasOriginals) {
+        true => translate_with_originals(tree, inode, &mut properties),
+        false => properties.renumber(&mut |class, id| shared_id(tree, class, id)),
+    }
+    .map(|()| properties)
+}
+
+#[inline(never)]
+fn translate_with_originals(
+    tree: &mut Tree<'_>,
+    inode: &Inode,
+    properties: &mut Properties,
+) -> Result {
+    let on_disk = boxed(properties.try_clone()?)?;
+    properties.renumber(&mut |class, id| shared_id(tree, class, id))?;
+    Originals::read(tree.disk, inode)?.map_or(Ok(()), |mut it| it.restore(&on_disk, properties))
+}
+
+/// Gives the inode the attributes in a record.
+#[inline(never)]
+pub(crate) fn set_properties(tree: &mut Tree<'_>, inode: &Inode, wanted: &Properties) -> Result {
+    properties::set(tree.disk, inode, &*prepare_to_store(tree, inode, wanted)?)
+}
+
+/// The same for what differs from `was`. Whatever else has changed since it was read stays.
+#[inline(never)]
+pub(crate) fn change_properties(
+    tree: &mut Tree<'_>,
+    inode: &Inode,
+    was: &Properties,
+    wanted: &Properties,
+) -> Result {
+    let (was, wanted) = (localised(tree, was)?, prepare_to_store(tree, inode, wanted)?);
+    properties::write(tree.disk, inode, &was, &wanted)
+}
+
+#[inline(never)]
+pub(crate) fn localised(tree: &mut Tree<'_>, properties: &Properties) -> Result<Box<Properties>> {
+    let mut local = boxed(properties.try_clone()?)?;
+    local.renumber(&mut |class, id| local_id(tree, class, id)).map(|()| local)
+}
+
+/// Returns the attributes with this host's ids.
+#[inline(never)]
+fn prepare_to_store(
+    tree: &mut Tree<'_>,
+    inode: &Inode,
+    shared: &Properties,
+) -> Result<Box<Properties>> {
+    let (mut local, mut has_alias) = (boxed(shared.try_clone()?)?, false);
+    local.renumber(&mut |class, id| {
+        let local = local_id(tree, class, id)?;
+        has_alias |= tree.replica.bindings.shared(class, local) != Some(id);
+        Ok(local)
+    })?;
+    keep_originals(tree, inode, has_alias.then_some((&local, shared))).map(|()| local)
+}
+
+/// Saves the attributes that are about to be stored with those that they stand for, if the
+/// bindings alone would not lead back to these.
+pub(crate) fn keep_originals(
+    tree: &mut Tree<'_>,
+    inode: &Inode,
+    both: Option<(&Properties, &Properties)>,
+) -> Result {
+    match (both, tree.replica.bindings.has(Flag::HasOriginals)) {
+        (None, false) => Ok(()),
+        (None, true) => Originals::remove(tree.disk, inode),
+        (Some((local, shared)), _) => {
+            tree.replica.bindings.set(Flag::HasOriginals, true);
+            tree.save_roster()?;
+            Originals::save(tree.disk, inode, local, shared)
         }
     }
 }
 
-impl Tree<'_> {
-    /// The inode's replicated attributes, as records have them.
-    #[inline(never)]
-    pub(crate) fn properties(&mut self, inode: &Inode) -> Result<Properties> {
-        let mut properties = properties::read(self.disk, inode)?;
-        match self.replica.bindings.has(Flag::HasOriginals) {
-            true => self.translate_with_originals(inode, &mut properties),
-            false => properties.renumber(&mut |class, id| self.shared_id(class, id)),
-        }
-        .map(|()| properties)
-    }
+pub(crate) fn local_owner_locked(tree: &mut Tree<'_>, Owner { uid, gid }: Owner) -> Result<Owner> {
+    Ok(Owner { uid: local_id(tree, Class::User, uid)?, gid: local_id(tree, Class::Group, gid)? })
+}
 
-    #[inline(never)]
-    fn translate_with_originals(&mut self, inode: &Inode, properties: &mut Properties) -> Result {
-        let on_disk = boxed(properties.try_clone()?)?;
-        properties.renumber(&mut |class, id| self.shared_id(class, id))?;
-        Originals::read(self.disk, inode)?.map_or(Ok(()), |mut it| it.restore(&on_disk, properties))
+/// Has the ids of a file in a store of format 1 stand for their numbers, as they do on its peers.
+#[inline(never)]
+pub(crate) fn inherit_owners(tree: &mut Tree<'_>, inode: &Inode) -> Result {
+    if !tree.replica.bindings.has(Flag::Inheriting) {
+        return Ok(());
     }
+    properties::read(tree.disk, inode)?.renumber(&mut |class, id| shared_id(tree, class, id))
+}
 
-    /// Gives the inode the attributes in a record.
-    #[inline(never)]
-    pub(crate) fn set_properties(&mut self, inode: &Inode, wanted: &Properties) -> Result {
-        properties::set(self.disk, inode, &*self.prepare_to_store(inode, wanted)?)
+#[inline]
+pub(crate) fn shared_id(tree: &mut Tree<'_>, class: Class, local: u32) -> Result<u32> {
+    tree.replica.bindings.shared(class, local).map_or_else(|| bind_local(tree, class, local), Ok)
+}
+
+#[inline]
+pub(crate) fn local_id(tree: &mut Tree<'_>, class: Class, shared: u32) -> Result<u32> {
+    let local = tree.replica.bindings.local(class, shared);
+    let local = local.map_or_else(|| bind_shared(tree, class, shared), Ok)?;
+    // No crash may leave an id on disk that stands for nobody.
+    if tree.replica.bindings.is_unsaved() && !is_universal(shared) {
+        tree.save_roster()?;
     }
+    Ok(local)
+}
 
-    /// The same for what differs from `was`. Whatever else has changed since it was read stays.
-    #[inline(never)]
-    pub(crate) fn change_properties(
-        &mut self,
-        inode: &Inode,
-        was: &Properties,
-        wanted: &Properties,
-    ) -> Result {
-        let (was, wanted) = (self.localised(was)?, self.prepare_to_store(inode, wanted)?);
-        properties::write(self.disk, inode, &was, &wanted)
+/// The volume's id for an owner. One that is inherited here goes by its number alone, since the
+/// name that another host has given it may be somebody else's here.
+pub(crate) fn register(tree: &mut Tree<'_>, class: Class, spelling: &[u8]) -> Result<u32> {
+    let (bindings, number) = (&tree.replica.bindings, parse_number(spelling));
+    let is_inherited = |id| {
+        let binding = bindings.local(class, id).and_then(|it| bindings.of_local(class, it));
+        binding.is_some_and(|it| it.inherited && it.shared == id) && number != Some(id)
+    };
+    let id = tree.roster.owners.id(class, spelling, is_inherited);
+    let id = id.ok_or(Error::EOVERFLOW)?;
+    if number != Some(id) {
+        tree.change_roster(|roster| roster.owners.add(class, id, spelling))?;
     }
+    Ok(id)
+}
 
-    #[inline(never)]
-    pub(crate) fn localised(&mut self, properties: &Properties) -> Result<Box<Properties>> {
-        let mut local = boxed(properties.try_clone()?)?;
-        local.renumber(&mut |class, id| self.local_id(class, id)).map(|()| local)
-    }
-
-    /// Returns the attributes with this host's ids.
-    #[inline(never)]
-    fn prepare_to_store(&mut self, inode: &Inode, shared: &Properties) -> Result<Box<Properties>> {
-        let (mut local, mut has_alias) = (boxed(shared.try_clone()?)?, false);
-        local.renumber(&mut |class, id| {
-            let local = self.local_id(class, id)?;
-            has_alias |= self.replica.bindings.shared(class, local) != Some(id);
-            Ok(local)
-        })?;
-        self.keep_originals(inode, has_alias.then_some((&local, shared))).map(|()| local)
-    }
-
-    /// Saves the attributes that are about to be stored with those that they stand for, if the
-    /// bindings alone would not lead back to these.
-    pub(crate) fn keep_originals(
-        &mut self,
-        inode: &Inode,
-        both: Option<(&Properties, &Properties)>,
-    ) -> Result {
-        match (both, self.replica.bindings.has(Flag::HasOriginals)) {
-            (None, false) => Ok(()),
-            (None, true) => Originals::remove(self.disk, inode),
-            (Some((local, shared)), _) => {
-                self.replica.bindings.set(Flag::HasOriginals, true);
-                self.save_roster()?;
-                Originals::save(self.disk, inode, local, shared)
-            }
-        }
-    }
-
-    pub(crate) fn local_owner(&mut self, Owner { uid, gid }: Owner) -> Result<Owner> {
-        Ok(Owner { uid: self.local_id(Class::User, uid)?, gid: self.local_id(Class::Group, gid)? })
-    }
-
-    /// Has the ids of a file in a store of format 1 stand for their numbers, as they do on its peers.
-    #[inline(never)]
-    pub(crate) fn inherit_owners(&mut self, inode: &Inode) -> Result {
-        if !self.replica.bindings.has(Flag::Inheriting) {
-            return Ok(());
-        }
-        properties::read(self.disk, inode)?.renumber(&mut |class, id| self.shared_id(class, id))
-    }
-
-    #[inline]
-    pub(crate) fn shared_id(&mut self, class: Class, local: u32) -> Result<u32> {
-        self.replica.bindings.shared(class, local).map_or_else(|| self.bind_local(class, local), Ok)
-    }
-
-    #[inline]
-    pub(crate) fn local_id(&mut self, class: Class, shared: u32) -> Result<u32> {
-        let local = self.replica.bindings.local(class, shared);
-        let local = local.map_or_else(|| self.bind_shared(class, shared), Ok)?;
-        // No crash may leave an id on disk that stands for nobody.
-        if self.replica.bindings.is_unsaved() && !is_universal(shared) {
-            self.save_roster()?;
-        }
-        Ok(local)
-    }
-
-    /// The volume's id for an owner. One that is inherited here goes by its number alone, since the
-    /// name that another host has given it may be somebody else's here.
-    pub(crate) fn register(&mut self, class: Class, spelling: &[u8]) -> Result<u32> {
-        let (bindings, number) = (&self.replica.bindings, parse_number(spelling));
-        let is_inherited = |id| {
-            let binding = bindings.local(class, id).and_then(|it| bindings.of_local(class, it));
-            binding.is_some_and(|it| it.inherited && it.shared == id) && number != Some(id)
-        };
-        let id = self.roster.owners.id(class, spelling, is_inherited);
-        let id = id.ok_or(Error::EOVERFLOW)?;
-        if number != Some(id) {
-            self.change_roster(|roster| roster.owners.add(class, id, spelling))?;
-        }
-        Ok(id)
-    }
-
-    #[inline(never)]
-    fn bind_local(&mut self, class: Class, local: u32) -> Result<u32> {
-        if self.replica.bindings.has(Flag::Inheriting) {
-            self.replica
-                .bindings
-                .bind(Binding { inherited: true, ..Binding::new(class, local, local) })?;
-            return Ok(local);
-        }
-        let (spelling, since) = match self.replica.directory().spelling(class, local) {
-            Err(Error::EAGAIN) => (self.provisional_name(local)?, 0),
-            found => (found?, u64::MAX),
-        };
-        let shared = self.register(class, &spelling)?;
-        self.replica
+#[inline(never)]
+fn bind_local(tree: &mut Tree<'_>, class: Class, local: u32) -> Result<u32> {
+    if tree.replica.bindings.has(Flag::Inheriting) {
+        tree.replica
             .bindings
-            .bind(Binding { since, ..Binding::new(class, local, shared) })
-            .map(|()| shared)
+            .bind(Binding { inherited: true, ..Binding::new(class, local, local) })?;
+        return Ok(local);
     }
+    let (spelling, since) = match account_directory(tree.replica).spelling(class, local) {
+        Err(Error::EAGAIN) => (provisional_name(tree, local)?, 0),
+        found => (found?, u64::MAX),
+    };
+    let shared = register(tree, class, &spelling)?;
+    tree.replica
+        .bindings
+        .bind(Binding { since, ..Binding::new(class, local, shared) })
+        .map(|()| shared)
+}
 
-    #[inline(never)]
-    fn provisional_name(&self, local: u32) -> Result<Vec<u8>> {
-        let mut name = copy_of(PROVISIONAL)?;
-        let rest = Text::of(format_args!("{local}@{}", self.replica.identity.replica)).whole()?;
-        name.extend_from_slice(rest.as_bytes()).map(|()| name)
-    }
+#[inline(never)]
+fn provisional_name(tree: &Tree<'_>, local: u32) -> Result<Vec<u8>> {
+    let mut name = copy_of(PROVISIONAL)?;
+    let rest = Text::of(format_args!("{local}@{}", tree.replica.identity.replica)).whole()?;
+    name.extend_from_slice(rest.as_bytes()).map(|()| name)
+}
 
-    /// An owner that cannot be looked up now counts as missing, until the next review.
-    #[inline(never)]
-    fn bind_shared(&mut self, class: Class, shared: u32) -> Result<u32> {
-        let spelling = self.roster.owners.spelling(class, shared)?;
-        if let Some(Some(local)) =
-            self.bind_to_account(class, shared, &spelling).unless(Error::EAGAIN)?
-        {
-            return Ok(local);
-        }
-        let local = self.replica.bindings.free_placeholder(class, &spelling)?;
-        self.replica.bindings.bind(Binding::new(class, local, shared)).map(|()| local)
+/// An owner that cannot be looked up now counts as missing, until the next review.
+#[inline(never)]
+fn bind_shared(tree: &mut Tree<'_>, class: Class, shared: u32) -> Result<u32> {
+    let spelling = tree.roster.owners.spelling(class, shared)?;
+    if let Some(Some(local)) =
+        bind_to_account(tree, class, shared, &spelling).unless(Error::EAGAIN)?
+    {
+        return Ok(local);
     }
+    let local = tree.replica.bindings.free_placeholder(class, &spelling)?;
+    tree.replica.bindings.bind(Binding::new(class, local, shared)).map(|()| local)
+}
 
-    fn bind_to_account(
-        &mut self,
-        class: Class,
-        shared: u32,
-        spelling: &[u8],
-    ) -> Result<Option<u32>> {
-        let (names, bindings) = (&self.roster.owners, &self.replica.bindings);
-        let directory = self.replica.directory();
-        let namesake = bindings.find(|it| {
-            it.class == class
-                && it.stage != Stage::Leaving
-                && names.name(class, it.shared) == Some(spelling)
-        });
-        let account = directory.id(class, spelling)?;
-        let holder = account.and_then(|id| bindings.of_local(class, id));
-        // The id may still stand for an account that had it before.
-        let is_same = |it: &Binding| -> Result<bool> {
-            let spelling = it.spelling(&self.roster)?;
-            Ok(it.stage != Stage::Leaving && directory.mapped(class, &spelling)? == Some(it.local))
-        };
-        let alias = match (account, holder) {
-            (Some(id), _) if is_universal(id) => Some(id),
-            (Some(id), None) => return self.bind_account(class, id, shared, spelling).map(Some),
-            (Some(id), Some(holder)) if is_same(&holder)? => Some(id),
-            _ => namesake.map(|it| it.local),
-        };
-        alias.iter().try_for_each(|&local| self.replica.bindings.redirect(class, shared, local))?;
-        Ok(alias)
-    }
+fn bind_to_account(
+    tree: &mut Tree<'_>,
+    class: Class,
+    shared: u32,
+    spelling: &[u8],
+) -> Result<Option<u32>> {
+    let (names, bindings) = (&tree.roster.owners, &tree.replica.bindings);
+    let directory = account_directory(tree.replica);
+    let namesake = bindings.find(|it| {
+        it.class == class
+            && it.stage != Stage::Leaving
+            && names.name(class, it.shared) == Some(spelling)
+    });
+    let account = directory.id(class, spelling)?;
+    let holder = account.and_then(|id| bindings.of_local(class, id));
+    // The id may still stand for an account that had it before.
+    let is_same = |it: &Binding| -> Result<bool> {
+        let spelling = it.spelling(&tree.roster)?;
+        Ok(it.stage != Stage::Leaving && directory.mapped(class, &spelling)? == Some(it.local))
+    };
+    let alias = match (account, holder) {
+        (Some(id), _) if is_universal(id) => Some(id),
+        (Some(id), None) => return bind_account(tree, class, id, shared, spelling).map(Some),
+        (Some(id), Some(holder)) if is_same(&holder)? => Some(id),
+        _ => namesake.map(|it| it.local),
+    };
+    alias.iter().try_for_each(|&local| tree.replica.bindings.redirect(class, shared, local))?;
+    Ok(alias)
+}
 
-    /// An account that several owners are mapped to stands for the one that it is spelt as.
-    fn bind_account(&mut self, class: Class, local: u32, shared: u32, name: &[u8]) -> Result<u32> {
-        if *self.replica.directory().spelling(class, local)? == *name {
-            return self.replica.bindings.bind(Binding::new(class, local, shared)).map(|()| local);
-        }
-        self.bind_local(class, local)?;
-        self.replica.bindings.redirect(class, shared, local).map(|()| local)
+/// An account that several owners are mapped to stands for the one that it is spelt as.
+fn bind_account(
+    tree: &mut Tree<'_>,
+    class: Class,
+    local: u32,
+    shared: u32,
+    name: &[u8],
+) -> Result<u32> {
+    if *account_directory(tree.replica).spelling(class, local)? == *name {
+        return tree.replica.bindings.bind(Binding::new(class, local, shared)).map(|()| local);
     }
+    bind_local(tree, class, local)?;
+    tree.replica.bindings.redirect(class, shared, local).map(|()| local)
 }

@@ -11,18 +11,21 @@ use crate::base::platform::{
     Arc, Box, DiskOps, Event, EventOps, Guard, Handle, Inode, InodeOps, Mutex, Rank, RwGuard,
     RwLock, Vec,
 };
+use crate::base::posix::Kind;
 use crate::base::shared_map::SharedMap;
 use crate::model::access::Limit;
 use crate::model::exchange::Progress;
 use crate::model::ids::{Dot, FileId, HostId, HostKey};
 use crate::model::owners::Accounts;
-use crate::model::policy::Key as PolicyKey;
+use crate::model::policy::{Key as PolicyKey, Policy};
 use crate::model::roster::{Access, Member, Roster};
 use crate::model::version::VersionVector;
 use crate::physical::catalog::conflicts::Conflicts;
 use crate::physical::catalog::files::Catalog;
 use crate::physical::catalog::reclaimed::Reclaimed;
 use crate::physical::disk::numbers::Numbers;
+use crate::physical::disk::object::Object;
+use crate::physical::disk::properties;
 use crate::physical::disk::reaper::Reaper;
 use crate::physical::disk::store::Store;
 use crate::physical::history::pending::PendingDeletions;
@@ -38,7 +41,7 @@ use crate::physical::status::health::{Damage, Health};
 use crate::physical::status::mounts::Mounts;
 use crate::physical::status::moves::Moves;
 use crate::physical::status::pace::Pace;
-use crate::physical::status::policies::PolicyUse;
+use crate::physical::status::policy_use::PolicyUse;
 use crate::physical::status::stats::Stats;
 use crate::physical::writes::deltas::Deltas;
 use crate::physical::writes::news::News;
@@ -256,6 +259,16 @@ impl Replica {
     /// Fails if the caller is being killed.
     pub fn check_alive(&self) -> Result {
         self.wait_queue.wait(self.wait_queue.count(), 0)
+    }
+
+    pub fn is_absent(&self, inode: &Inode) -> Result<bool> {
+        let possible = self.is_selective() && inode.kind() == Kind::Regular;
+        Ok(possible && Object::is_absent(&self.store, inode)?)
+    }
+
+    /// Its own settings.
+    pub fn own_policy(&self, inode: &Inode) -> Result<Policy> {
+        properties::own_policy(&self.store.disk, inode)
     }
 
     pub fn is_at(&self, path: &[u8]) -> bool {

@@ -18,64 +18,64 @@ use crate::physical::disk::object::Object;
 /// Directories past this many keep the times that ext4 gives them.
 const MAX_DIRECTORIES: usize = 1 << 18;
 
-impl Replica {
-    /// Ends a pass.
-    #[inline(never)]
-    pub(crate) fn set_directory_times(&self) -> Result {
-        loop {
-            let mut tree = self.lock()?;
-            let Some((handle, times)) = tree.replica.directory_times.pop_first() else {
-                return Ok(());
-            };
-            let Some(Incoming { stamp, time, may_go_back }) = times.incoming else { continue };
-            let Some(dir) = tree.disk.find(handle).unless(Error::ESTALE)? else { continue };
-            let is_latest = self.tracker.get(&dir).is_none()
-                && tree.load(&dir)?.is_some_and(|it| it.mark.modified == stamp);
-            if is_latest && times.before.is_none_or(|it| it < time || (it > time && may_go_back)) {
-                let change = AttributeChange { modified: Some(time), ..Default::default() };
-                tree.disk.set_attributes(&dir, &change)?;
-                self.invalidate();
-            }
+/// Ends a pass.
+#[inline(never)]
+pub(crate) fn set_directory_times(replica: &Replica) -> Result {
+    loop {
+        let mut tree = replica.lock()?;
+        let Some((handle, times)) = tree.replica.directory_times.pop_first() else {
+            return Ok(());
+        };
+        let Some(Incoming { stamp, time, may_go_back }) = times.incoming else { continue };
+        let Some(dir) = tree.disk.find(handle).unless(Error::ESTALE)? else { continue };
+        let is_latest = replica.tracker.get(&dir).is_none()
+            && tree.load(&dir)?.is_some_and(|it| it.mark.modified == stamp);
+        if is_latest && times.before.is_none_or(|it| it < time || (it > time && may_go_back)) {
+            let change = AttributeChange { modified: Some(time), ..Default::default() };
+            tree.disk.set_attributes(&dir, &change)?;
+            replica.invalidate();
         }
     }
 }
 
-impl Tree<'_> {
-    fn change_times(&mut self, dir: &Inode, change: impl FnOnce(&mut DirectoryTime)) -> Result {
-        let all = &self.replica.directory_times;
-        let mut times = all.remove(&dir.handle()).unwrap_or_default();
-        change(&mut times);
-        match all.len() < MAX_DIRECTORIES {
-            true => all.insert(dir.handle(), times),
-            false => Ok(()),
-        }
+fn change_times(
+    tree: &mut Tree<'_>,
+    dir: &Inode,
+    change: impl FnOnce(&mut DirectoryTime),
+) -> Result {
+    let all = &tree.replica.directory_times;
+    let mut times = all.remove(&dir.handle()).unwrap_or_default();
+    change(&mut times);
+    match all.len() < MAX_DIRECTORIES {
+        true => all.insert(dir.handle(), times),
+        false => Ok(()),
     }
+}
 
-    /// Called before an entry changes on a peer's behalf.
-    #[inline(never)]
-    pub(crate) fn note_entry_change(&mut self, dir: &Inode) -> Result {
-        if self.replica.cursors.lowest_hold().is_none() || self.store.shadows.is(dir) {
-            return Ok(());
-        }
-        let shown = self.disk.attributes(dir)?.modified;
-        self.change_times(dir, |times| times.before = times.before.or(Some(shown)))
+/// Called before an entry changes on a peer's behalf.
+#[inline(never)]
+pub(super) fn note_entry_change(tree: &mut Tree<'_>, dir: &Inode) -> Result {
+    if tree.replica.cursors.lowest_hold().is_none() || tree.store.shadows.is(dir) {
+        return Ok(());
     }
+    let shown = tree.disk.attributes(dir)?.modified;
+    change_times(tree, dir, |times| times.before = times.before.or(Some(shown)))
+}
 
-    /// Keeps a peer's time for the end of the pass. It replaces the one that has the stamp `old`.
-    #[inline(never)]
-    pub(crate) fn defer_time(
-        &mut self,
-        dir: &Inode,
-        old: Dot,
-        (stamp, time): (Dot, Time),
-    ) -> Result {
-        let may_go_back = self.lineage().covers(stamp, old);
-        self.change_times(dir, |it| it.incoming = Some(Incoming { stamp, time, may_go_back }))
-    }
+/// Keeps a peer's time for the end of the pass. It replaces the one that has the stamp `old`.
+#[inline(never)]
+pub(crate) fn defer_time(
+    tree: &mut Tree<'_>,
+    dir: &Inode,
+    old: Dot,
+    (stamp, time): (Dot, Time),
+) -> Result {
+    let may_go_back = tree.lineage().covers(stamp, old);
+    change_times(tree, dir, |it| it.incoming = Some(Incoming { stamp, time, may_go_back }))
+}
 
-    /// The time that goes with the directory's mark, if it does not show that yet.
-    pub(crate) fn deferred_time(&self, dir: &Object) -> Option<Time> {
-        let incoming = self.replica.directory_times.get(&dir.inode.handle())?.incoming?;
-        (incoming.stamp == dir.mark.modified).then_some(incoming.time)
-    }
+/// The time that goes with the directory's mark, if it does not show that yet.
+pub(crate) fn deferred_time(tree: &Tree<'_>, dir: &Object) -> Option<Time> {
+    let incoming = tree.replica.directory_times.get(&dir.inode.handle())?.incoming?;
+    (incoming.stamp == dir.mark.modified).then_some(incoming.time)
 }

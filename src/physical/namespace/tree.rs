@@ -6,14 +6,15 @@
 //! its intent in the journal, then alters the tree, and then the mark. If it stops in between, by an
 //! error or a crash, recovery takes the tree as the truth.
 
-use super::ignored::{Namer, Verdict};
+use super::ignored::{self, Namer, Verdict};
 use super::replica::Replica;
+use super::{grafts, notices, owners, pending_deletions};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{
     boxed, share, Box, Disk, DiskOps, EventOps, Guard, Handle, Inode, InodeOps, RwGuard, Vec,
 };
-use crate::base::posix::Kind;
+use crate::base::posix::{is_file_name, Kind};
 use crate::model::ids::{Dot, FileId};
 use crate::model::mark::{Mark, Place};
 use crate::model::record::{Properties, Record};
@@ -215,7 +216,10 @@ impl<'a> Tree<'a> {
 
     #[inline(never)]
     pub(crate) fn record(&mut self, object: &Object) -> Result<Record> {
-        Ok(Record { mark: object.mark.try_clone()?, properties: self.properties(&object.inode)? })
+        Ok(Record {
+            mark: object.mark.try_clone()?,
+            properties: owners::shared_properties(self, &object.inode)?,
+        })
     }
 
     /// The same with this host's own users and groups, for which nobody need be asked.
@@ -223,6 +227,18 @@ impl<'a> Tree<'a> {
     pub(crate) fn stored_record(&self, object: &Object) -> Result<Record> {
         let properties = properties::read(self.disk, &object.inode)?;
         Ok(Record { mark: object.mark.try_clone()?, properties })
+    }
+
+    pub(crate) fn occupant(&self, dir: &Inode, name: &[u8]) -> Result<Option<Inode>> {
+        // The name may be from a damaged mark.
+        is_file_name(name)
+            .then(|| self.disk.lookup(dir, name).unless(Error::ENOENT))
+            .unwrap_or(Ok(None))
+    }
+
+    #[inline]
+    pub(crate) fn has_patterns(&self) -> bool {
+        self.roster.ignored.active().next().is_some()
     }
 
     /// Saves the mark and logs the change.
@@ -236,9 +252,9 @@ impl<'a> Tree<'a> {
 
     pub(crate) fn log(&mut self, object: &Object) -> Result {
         self.midway = true;
-        self.note_ignored(object);
+        ignored::note_ignored(self, object);
         if object.mark.kind == Kind::Directory {
-            self.index_graft(object)?;
+            grafts::index_graft(self, object)?;
         }
         let (Replica { catalog, conflicts, news, .. }, mark) = (self.replica, &object.mark);
         self.store.journal.intend_file(mark.id)?;
@@ -263,7 +279,7 @@ impl<'a> Tree<'a> {
     pub(crate) fn tombstone(&mut self, inode: &Inode, mark: Mark) -> Record {
         let closed = || Properties { permissions: 0o700, ..Properties::default() };
         let properties = match mark.kind {
-            Kind::Directory => self.properties(inode).unwrap_or_else(|_| closed()),
+            Kind::Directory => owners::shared_properties(self, inode).unwrap_or_else(|_| closed()),
             _ => Properties::default(),
         };
         Record { mark, properties }.into_tombstone()
@@ -286,7 +302,7 @@ impl<'a> Tree<'a> {
             true => {
                 self.replica.catalog.note_tombstone(tombstone, self.own_event(&tombstone.mark))?
             }
-            false => self.forget(tombstone.mark.id)?,
+            false => pending_deletions::forget(self, tombstone.mark.id)?,
         }
         self.midway = false;
         Ok(())
@@ -301,7 +317,7 @@ impl<'a> Tree<'a> {
     pub(crate) fn let_go(&mut self, inode: &Inode) {
         self.replica.tracker.forget(inode);
         self.replica.departures.remove(&inode.handle());
-        self.notice_unlinked(inode);
+        notices::notice_unlinked(self, inode);
     }
 
     /// Leaves a change that has been made for the publisher, or failing that for recovery.
@@ -335,7 +351,7 @@ impl<'a> Tree<'a> {
         mark.add_name(place, dot, self.lineage())?;
         mark.modified = dot;
         let mut object = Object::new(inode, mark);
-        let Verdict { ignored, privacy } = self.verdict(&object, Namer::User)?;
+        let Verdict { ignored, privacy } = ignored::judge(self, &object, Namer::User)?;
         (object.ignored, object.privacy) = (ignored, privacy);
         Ok(object)
     }
@@ -377,6 +393,12 @@ impl<'a> Tree<'a> {
         }
         let (dir, name) = self.disk.place(inode)?.ok_or(Error::ENOENT)?;
         Ok(Place { parent: self.directory_id(&dir)?, name })
+    }
+
+    /// Whether the mark was made in another volume.
+    pub(crate) fn is_foreign(&self, mark: &Mark) -> bool {
+        let mut writers = mark.events().chain([mark.id.0]).filter(|it| it.counter != 0);
+        mark.receipts.is_empty() && writers.all(|it| self.lineage().writer(it.writer).is_none())
     }
 
     /// Adopts the directory and those above it, from the top down.

@@ -8,7 +8,7 @@ use crate::base::codec::{coded_struct, decode, encode};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{boxed, Box, DiskOps, Inode, InodeOps, Vec};
 use crate::model::ids::{Dot, FileId};
-use crate::physical::catalog::files::Extents;
+use crate::physical::catalog::files::{Extents, MAX_UNWRITTEN};
 use crate::physical::disk::object::Object;
 use crate::physical::disk::store::{seal, unseal, Store};
 use crate::physical::disk::table::Batch;
@@ -24,8 +24,6 @@ const INTERVAL: u64 = 25;
 /// The intents of tracked files have to be renewed, so a burst is given longer to end.
 const MANY_TRACKED: usize = 1024;
 const BURST_INTERVAL: u64 = 150;
-/// With so many changes to tables in memory, a checkpoint is due at once.
-pub(crate) const MAX_UNWRITTEN: usize = 1 << 15;
 
 #[derive(Default)]
 pub(crate) struct Checkpoint {
@@ -74,99 +72,101 @@ struct Cut {
     unfinished: Vec<Inode>,
 }
 
-impl Replica {
-    pub(crate) fn checkpoint_when_due(&self) -> Result {
-        let (mut publication, now) = (self.publication.lock(), self.schedule.ticks());
-        if !self.store.journal.is_dirty() {
-            return Ok(());
-        }
-        let interval = if self.tracker.len() > MANY_TRACKED { BURST_INTERVAL } else { INTERVAL };
-        let is_due = now >= *publication.dirty_since.get_or_insert(now) + interval
-            || self.catalog.unwritten() + self.numbers.unwritten() >= MAX_UNWRITTEN;
-        match is_due {
-            true => self.write_checkpoint(&mut publication, false),
-            false => Ok(()),
-        }
+pub(super) fn checkpoint_when_due(replica: &Replica) -> Result {
+    let (mut publication, now) = (replica.publication.lock(), replica.schedule.ticks());
+    if !replica.store.journal.is_dirty() {
+        return Ok(());
     }
+    let interval = if replica.tracker.len() > MANY_TRACKED { BURST_INTERVAL } else { INTERVAL };
+    let is_due = now >= *publication.dirty_since.get_or_insert(now) + interval
+        || replica.catalog.unwritten() + replica.numbers.unwritten() >= MAX_UNWRITTEN;
+    match is_due {
+        true => write_checkpoint(replica, &mut publication, false),
+        false => Ok(()),
+    }
+}
 
-    /// Writes one now.
-    pub fn checkpoint(&self) -> Result {
-        self.write_checkpoint(&mut self.publication.lock(), false)
-    }
+/// Writes one now.
+pub fn checkpoint_now(replica: &Replica) -> Result {
+    write_checkpoint(replica, &mut replica.publication.lock(), false)
+}
 
-    /// With `closing`, no change comes after it.
-    #[inline(never)]
-    pub(crate) fn write_checkpoint(&self, publication: &mut Publication, closing: bool) -> Result {
-        let outcome = self.cut(publication, closing).and_then(|cut| self.write_cut(&cut));
-        match outcome {
-            Ok(()) => publication.dirty_since = None,
-            Err(_) => self.store.journal.set_dirty(),
-        }
-        outcome
+/// With `closing`, no change comes after it.
+#[inline(never)]
+pub(crate) fn write_checkpoint(
+    replica: &Replica,
+    publication: &mut Publication,
+    closing: bool,
+) -> Result {
+    let outcome = take_cut(replica, publication, closing).and_then(|cut| write_cut(replica, &cut));
+    match outcome {
+        Ok(()) => publication.dirty_since = None,
+        Err(_) => replica.store.journal.set_dirty(),
     }
+    outcome
+}
 
-    #[inline(never)]
-    fn cut(&self, publication: &Publication, closing: bool) -> Result<Box<Cut>> {
-        let (mut tree, store) = (self.lock_sound()?, &*self.store);
-        if closing {
-            self.health.close();
-        }
-        tree.save_roster()?;
-        store.side_marks.flush(store)?;
-        let mut unfinished = Vec::new();
-        self.tracker.all()?.iter().try_for_each(|(_, it)| unfinished.push(it.inode.clone()))?;
-        for (handle, _) in self.departures.entries()? {
-            store
-                .disk
-                .find(handle)
-                .unless(Error::ESTALE)?
-                .into_iter()
-                .try_for_each(|it| unfinished.push(it))?;
-        }
-        let numbers = self.numbers.begin_batch()?;
-        numbers.iter().try_for_each(|_| store.journal.intend_numbers())?;
-        let epoch = store.journal.begin_epoch();
-        let (index, extents) = self.catalog.begin_batch()?;
-        let record = boxed(Checkpoint {
-            magic: MAGIC,
-            layout: store.disk.layout(),
-            extents,
-            cursors: self.cursors.to_save()?,
-            conflicts: self.conflicts.ids()?,
-            pending_bytes: self.pending_deletions.bytes(),
-            policy_keys: self.policies.keys(),
-            first_unsummed: publication.unsummed.0,
-            last_unsummed: publication.unsummed.1,
-        })?;
-        let (last, reclaimed) = (tree.tick(), self.reclaimed.begin_batch()?);
-        boxed(Cut { record, epoch, last, index, reclaimed, numbers, unfinished })
+#[inline(never)]
+fn take_cut(replica: &Replica, publication: &Publication, closing: bool) -> Result<Box<Cut>> {
+    let (mut tree, store) = (replica.lock_sound()?, &*replica.store);
+    if closing {
+        replica.health.close();
     }
+    tree.save_roster()?;
+    store.side_marks.flush(store)?;
+    let mut unfinished = Vec::new();
+    replica.tracker.all()?.iter().try_for_each(|(_, it)| unfinished.push(it.inode.clone()))?;
+    for (handle, _) in replica.departures.entries()? {
+        store
+            .disk
+            .find(handle)
+            .unless(Error::ESTALE)?
+            .into_iter()
+            .try_for_each(|it| unfinished.push(it))?;
+    }
+    let numbers = replica.numbers.begin_batch()?;
+    numbers.iter().try_for_each(|_| store.journal.intend_numbers())?;
+    let epoch = store.journal.begin_epoch();
+    let (index, extents) = replica.catalog.begin_batch()?;
+    let record = boxed(Checkpoint {
+        magic: MAGIC,
+        layout: store.disk.layout(),
+        extents,
+        cursors: replica.cursors.to_save()?,
+        conflicts: replica.conflicts.ids()?,
+        pending_bytes: replica.pending_deletions.bytes(),
+        policy_keys: replica.policies.keys(),
+        first_unsummed: publication.unsummed.0,
+        last_unsummed: publication.unsummed.1,
+    })?;
+    let (last, reclaimed) = (tree.tick(), replica.reclaimed.begin_batch()?);
+    boxed(Cut { record, epoch, last, index, reclaimed, numbers, unfinished })
+}
 
-    /// Any prefix of this leaves the last checkpoint good, or this one.
-    #[inline(never)]
-    fn write_cut(&self, cut: &Cut) -> Result {
-        let (store, journal) = (&*self.store, &self.store.journal);
-        for inode in cut.unfinished.iter().filter(|inode| inode.links() > 0) {
-            self.renew_intents(inode).or_else(|_| journal.require_scan())?;
-        }
-        self.catalog.write_batch(&cut.index)?;
-        cut.reclaimed.iter().try_for_each(|batch| self.reclaimed.write_batch(batch))?;
-        cut.numbers.iter().try_for_each(|batch| self.numbers.write_batch(&store.disk, batch))?;
-        store.replace(&store.private, FILE, &seal(&encode(&cut.record)?)?)?;
-        journal.retire_before(cut.epoch, cut.last)?;
-        self.stats.checkpoints.add(1);
-        if cut.numbers.is_some() {
-            // Until the intent is gone for good, a crash would have the whole table checked.
-            journal.commit()?;
-        }
-        self.catalog.compact(&cut.record.extents)
+/// Any prefix of this leaves the last checkpoint good, or this one.
+#[inline(never)]
+fn write_cut(replica: &Replica, cut: &Cut) -> Result {
+    let (store, journal) = (&*replica.store, &replica.store.journal);
+    for inode in cut.unfinished.iter().filter(|inode| inode.links() > 0) {
+        renew_intents(replica, inode).or_else(|_| journal.require_scan())?;
     }
+    replica.catalog.write_batch(&cut.index)?;
+    cut.reclaimed.iter().try_for_each(|batch| replica.reclaimed.write_batch(batch))?;
+    cut.numbers.iter().try_for_each(|batch| replica.numbers.write_batch(&store.disk, batch))?;
+    store.replace(&store.private, FILE, &seal(&encode(&cut.record)?)?)?;
+    journal.retire_before(cut.epoch, cut.last)?;
+    replica.stats.checkpoints.add(1);
+    if cut.numbers.is_some() {
+        // Until the intent is gone for good, a crash would have the whole table checked.
+        journal.commit()?;
+    }
+    replica.catalog.compact(&cut.record.extents)
+}
 
-    /// The file may have been marked since the cut, so it needs its entry's intent in any case.
-    fn renew_intents(&self, inode: &Inode) -> Result {
-        let (store, journal) = (&*self.store, &self.store.journal);
-        let object = Object::load(store, inode)?;
-        object.iter().try_for_each(|object| journal.renew_file(object.mark.id))?;
-        store.disk.place(inode)?.iter().try_for_each(|(dir, name)| journal.renew_entry(dir, name))
-    }
+/// The file may have been marked since the cut, so it needs its entry's intent in any case.
+fn renew_intents(replica: &Replica, inode: &Inode) -> Result {
+    let (store, journal) = (&*replica.store, &replica.store.journal);
+    let object = Object::load(store, inode)?;
+    object.iter().try_for_each(|object| journal.renew_file(object.mark.id))?;
+    store.disk.place(inode)?.iter().try_for_each(|(dir, name)| journal.renew_entry(dir, name))
 }

@@ -9,6 +9,7 @@ use crate::base::error::Result;
 use crate::base::listing::Listing;
 use crate::base::platform::{DiskOps, Handle, Inode, InodeOps, Map};
 use crate::base::posix::Kind;
+use crate::physical::namespace::ignored;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
 use crate::physical::users::crossing::GRACE;
@@ -33,7 +34,7 @@ impl Drafts {
         }
         let tree = &replica.lock()?;
         let Some((dir, name)) = tree.disk.place(&file.inode)? else { return Ok(false) };
-        let mut path = tree.pattern_path(&dir, b"")?;
+        let mut path = ignored::pattern_path(tree, &dir, b"")?;
         let start = path.len();
         let mut matches = |name: &[u8]| {
             path.truncate(start);

@@ -7,5 +7,5 @@ pub(super) mod health;
 pub(super) mod mounts;
 pub(super) mod moves;
 pub(super) mod pace;
-pub(super) mod policies;
+pub(super) mod policy_use;
 pub(super) mod stats;

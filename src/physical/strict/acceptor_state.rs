@@ -20,10 +20,8 @@ pub struct Acceptor<'a> {
     state: Guard<'a, Box<AcceptorState>>,
 }
 
-impl Replica {
-    pub fn acceptor(&self) -> Acceptor<'_> {
-        Acceptor { replica: self, state: self.votes.lock() }
-    }
+pub fn lock_acceptor(replica: &Replica) -> Acceptor<'_> {
+    Acceptor { replica, state: replica.votes.lock() }
 }
 
 impl Deref for Acceptor<'_> {
@@ -139,7 +137,7 @@ impl Acceptor<'_> {
 
     fn move_to(&mut self, agreed: Box<Agreed>, entry: Option<&Entry>) -> Result {
         if agreed.closing != self.agreed().closing {
-            self.replica.close_off(&agreed)?;
+            close_off(self.replica, &agreed)?;
         }
         self.advance(agreed, entry);
         Ok(())
@@ -151,13 +149,11 @@ impl Acceptor<'_> {
     }
 }
 
-impl Replica {
-    /// Makes the tree follow what is closed.
-    pub(crate) fn close_off(&self, agreed: &Agreed) -> Result {
-        self.policies.add_keys(agreed.closing.map_or(0, |_| Key::Consistency.bit()));
-        self.lock().map(|_tree| self.policies.set_closing(agreed.closing))?;
-        self.invalidate();
-        self.wait_queue.signal();
-        Ok(())
-    }
+/// Makes the tree follow what is closed.
+pub(crate) fn close_off(replica: &Replica, agreed: &Agreed) -> Result {
+    replica.policies.add_keys(agreed.closing.map_or(0, |_| Key::Consistency.bit()));
+    replica.lock().map(|_tree| replica.policies.set_closing(agreed.closing))?;
+    replica.invalidate();
+    replica.wait_queue.signal();
+    Ok(())
 }

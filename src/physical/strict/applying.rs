@@ -14,7 +14,9 @@ use crate::model::ids::FileId;
 use crate::model::paxos::{Amendment, Command, Entry};
 use crate::physical::disk::object::Object;
 use crate::physical::disk::shadow::Shadow;
-use crate::physical::merge::record::{Backlog, Merge, Outcome, Resolve};
+use crate::physical::files::{outside, shadows};
+use crate::physical::merge::patch;
+use crate::physical::merge::record::{self, Backlog, Merge, Outcome, Resolve};
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::{Found, Tree};
 
@@ -45,7 +47,7 @@ impl Acceptor<'_> {
             return Err(Error::ENOSPC);
         }
         let mut made = entry.records().iter().filter(|it| it.record.mark.id.0 == entry.id);
-        made.try_for_each(|change| self.replica.shadow(&change.record).map(drop))?;
+        made.try_for_each(|change| shadows::new_shadow(self.replica, &change.record).map(drop))?;
         let Command::Amend(amendment) = &entry.command else { return Ok(()) };
         if amendment.size > SURE_SIZE {
             Shadow::private(&self.replica.store.shadows)?.resize(amendment.size)?;
@@ -66,12 +68,12 @@ impl Acceptor<'_> {
     #[inline(never)]
     pub(crate) fn can_apply(&self, entry: &Entry) -> Result<bool> {
         let mut tree = self.replica.lock_sound()?;
-        tree.check_clock(entry.clock())?;
+        record::check_clock(&tree, entry.clock())?;
         let votes = self.agreed().voters.contains(&self.replica.identity.replica);
         let has_base = match &entry.command {
             Command::Amend(amendment) => tree
                 .live(amendment.file)?
-                .is_none_or(|it| tree.has_had_base(&it, amendment) && !(it.absent && votes)),
+                .is_none_or(|it| has_had_base(&tree, &it, amendment) && !(it.absent && votes)),
             _ => true,
         };
         let able = has_base && tree.lineage().writer(entry.id.writer).is_some();
@@ -85,7 +87,7 @@ impl Acceptor<'_> {
 
     /// Fails with `ESTALE` if the tree is not as the motion needs it.
     pub(crate) fn apply_to_tree(&self, entry: &Entry, role: Role, later: &[Entry]) -> Result {
-        self.replica.lock_sound()?.check_clock(entry.clock())?;
+        record::check_clock(&self.replica.lock_sound()?, entry.clock())?;
         self.replica.clock().observe(entry.clock());
         let outcome = match &entry.command {
             Command::Merge(changes) => self.merge(changes, entry, role, later),
@@ -102,7 +104,7 @@ impl Acceptor<'_> {
         let replica = self.replica;
         on_fresh_stack(|| {
             changes.iter().try_for_each(|change| {
-                replica.merge_chosen(change, entry, role, is_doomed(change.record.mark.id, later))
+                merge_chosen(replica, change, entry, role, is_doomed(change.record.mark.id, later))
             })
         })
     }
@@ -115,13 +117,13 @@ impl Acceptor<'_> {
             let mut tree = self.replica.lock_sound()?;
             if !tree.store.patching.is_idle() {
                 drop(tree);
-                self.replica.await_patch()?;
+                patch::await_patch(self.replica)?;
                 continue;
             }
             let mut object = match tree.find(amendment.file)? {
                 Found::Live(object) if object.mark.version_dot() == amendment.base => object,
                 // It has this version, or has been edited beneath the mount since the base.
-                Found::Live(object) if tree.has_had_base(&object, amendment) => return Ok(()),
+                Found::Live(object) if has_had_base(&tree, &object, amendment) => return Ok(()),
                 Found::Dead(_) => return Ok(()),
                 Found::Unknown if doomed || role != Role::Follower => return Ok(()),
                 _ => return Err(Error::ESTALE),
@@ -131,44 +133,50 @@ impl Acceptor<'_> {
             } else if !object.absent {
                 // Readers must go on seeing each write, so theirs stays the file's inode.
                 if role != Role::Author && !object.inode.has_readers() {
-                    tree.own_inode(&mut object)?;
+                    outside::own_inode(&mut tree, &mut object)?;
                 }
-                return self.replica.amend(tree, object, amendment, happening);
+                return patch::amend(self.replica, tree, object, amendment, happening);
             }
-            let change = tree.amended_hole(&object, amendment)?;
+            let change = amended_hole(&mut tree, &object, amendment)?;
             drop(tree);
             return self.merge(core::slice::from_ref(&change), entry, Role::Follower, later);
         }
     }
 }
 
-impl Replica {
-    /// A `doomed` file that is unknown here may have been removed, and its tombstone reclaimed.
-    #[inline(never)]
-    fn merge_chosen(&self, change: &Change, entry: &Entry, role: Role, doomed: bool) -> Result {
-        let (mark, mut removals, mut shadow) = (&change.record.mark, Backlog::default(), None);
-        for other in entry.records().iter().filter(|it| is_removal(it)) {
-            removals.changes.insert(other.record.mark.id, other.try_clone()?)?;
-        }
-        let mut tree = self.lock_sound()?;
-        if matches!(tree.find(mark.id)?, Found::Unknown) {
-            match mark.id.0 == entry.id {
-                _ if is_removal(change) => return tree.bury(&change.record),
-                _ if doomed => return Ok(()),
-                true if mark.kind == Kind::Regular => shadow = Some(tree.shadow(&change.record)?),
-                true => {}
-                false if role == Role::Follower => return Err(Error::ESTALE),
-                false => return Ok(()),
+/// A `doomed` file that is unknown here may have been removed, and its tombstone reclaimed.
+#[inline(never)]
+fn merge_chosen(
+    replica: &Replica,
+    change: &Change,
+    entry: &Entry,
+    role: Role,
+    doomed: bool,
+) -> Result {
+    let (mark, mut removals, mut shadow) = (&change.record.mark, Backlog::default(), None);
+    for other in entry.records().iter().filter(|it| is_removal(it)) {
+        removals.changes.insert(other.record.mark.id, other.try_clone()?)?;
+    }
+    let mut tree = replica.lock_sound()?;
+    if matches!(tree.find(mark.id)?, Found::Unknown) {
+        match mark.id.0 == entry.id {
+            _ if is_removal(change) => return tree.bury(&change.record),
+            _ if doomed => return Ok(()),
+            true if mark.kind == Kind::Regular => {
+                shadow = Some(shadows::new_shadow_locked(&mut tree, &change.record)?)
             }
+            true => {}
+            false if role == Role::Follower => return Err(Error::ESTALE),
+            false => return Ok(()),
         }
-        let resolve = if role == Role::Follower { Resolve::Wait } else { Resolve::Repair };
-        tree.is_quiet = role == Role::Author;
-        let outcome = tree.take_in(change, shadow, &mut Merge::new(resolve, &removals));
-        match outcome? {
-            Outcome::Merged => Ok(()),
-            Outcome::ContentsWait if role != Role::Follower => Ok(()),
-            _ => Err(Error::ESTALE),
-        }
+    }
+    let resolve = if role == Role::Follower { Resolve::Wait } else { Resolve::Repair };
+    tree.is_quiet = role == Role::Author;
+    let outcome = record::take_in(&mut tree, change, shadow, &mut Merge::new(resolve, &removals));
+    match outcome? {
+        Outcome::Merged => Ok(()),
+        Outcome::ContentsWait if role != Role::Follower => Ok(()),
+        _ => Err(Error::ESTALE),
     }
 }
 
@@ -181,19 +189,21 @@ fn is_doomed(id: FileId, later: &[Entry]) -> bool {
     later.iter().flat_map(Entry::records).any(|it| it.record.mark.id == id && is_removal(it))
 }
 
-impl Tree<'_> {
-    fn has_had_base(&self, object: &Object, amendment: &Amendment) -> bool {
-        let version = object.mark.version.as_ref();
-        version.is_some_and(|it| it.vector.covers(amendment.base, self.lineage()))
-    }
+fn has_had_base(tree: &Tree<'_>, object: &Object, amendment: &Amendment) -> bool {
+    let version = object.mark.version.as_ref();
+    version.is_some_and(|it| it.vector.covers(amendment.base, tree.lineage()))
+}
 
-    /// The outcome of an amendment, as a replica without the contents would tell of it.
-    #[inline(never)]
-    fn amended_hole(&mut self, object: &Object, amendment: &Amendment) -> Result<Box<Change>> {
-        let mut record = self.record(object)?;
-        record.mark.version = Some(amendment.version.try_clone()?);
-        (record.mark.modified, record.properties.modified) =
-            (amendment.version.dot, amendment.modified);
-        boxed(Change { record, size: Some(amendment.size), absent: true })
-    }
+/// The outcome of an amendment, as a replica without the contents would tell of it.
+#[inline(never)]
+fn amended_hole(
+    tree: &mut Tree<'_>,
+    object: &Object,
+    amendment: &Amendment,
+) -> Result<Box<Change>> {
+    let mut record = tree.record(object)?;
+    record.mark.version = Some(amendment.version.try_clone()?);
+    (record.mark.modified, record.properties.modified) =
+        (amendment.version.dot, amendment.modified);
+    boxed(Change { record, size: Some(amendment.size), absent: true })
 }

@@ -19,7 +19,11 @@ use crate::model::paxos::{Amendment, Command};
 use crate::model::record::{replicates, Record, Xattr};
 use crate::model::version::VersionVector;
 use crate::physical::disk::object::Object;
+use crate::physical::files::shadows;
+use crate::physical::merge::{access, cycles};
 use crate::physical::namespace::tree::Tree;
+use crate::physical::namespace::{owners, policies, strictness};
+use crate::physical::users::local;
 
 type Entry<'a> = (&'a Inode, &'a [u8]);
 
@@ -125,17 +129,21 @@ impl Draft<'_> {
 
     fn strict(&mut self, inode: &Inode) -> Result<Object> {
         let object = self.current(inode).unless(Error::ENOENT)?.ok_or(Error::EREMOTE)?;
-        require(self.tree.is_strict(&object.inode)?, Error::EREMOTE).map(|()| object)
+        require(strictness::is_strict_locked(&mut self.tree, &object.inode)?, Error::EREMOTE)
+            .map(|()| object)
     }
 
     fn tops(&mut self, [first, second]: [&Inode; 2]) -> Result<[Option<Handle>; 2]> {
-        let tops = [self.tree.strict_top(first)?, self.tree.strict_top(second)?];
+        let tops = [
+            strictness::strict_top(&mut self.tree, first)?,
+            strictness::strict_top(&mut self.tree, second)?,
+        ];
         Ok(tops.map(|top| top.map(|it| it.handle())))
     }
 
     /// The place of an entry that is not there.
     fn free_place(&mut self, (dir, name): Entry<'_>) -> Result<Place> {
-        self.tree.replica.check_entry(dir, name, true)?;
+        local::check_entry(self.tree.replica, dir, name, true)?;
         let parent = self.strict(dir)?.mark.id;
         require(self.tree.occupant(dir, name)?.is_none(), Error::EEXIST)?;
         Place::new(parent, name)
@@ -182,13 +190,13 @@ impl Draft<'_> {
         record: &mut Record,
         change: &dyn Fn(&Disk, &Inode) -> Result,
     ) -> Result {
-        let shadow = self.tree.shadow(record)?;
+        let shadow = shadows::new_shadow_locked(&mut self.tree, record)?;
         let mut object = Object::of_shadow(&shadow, record.mark.try_clone()?);
-        let dressed = self.tree.dress(&mut object, &record.properties);
+        let dressed = shadows::mark_shadow(&mut self.tree, &mut object, &record.properties);
         let changed = dressed.and_then(|()| change(self.tree.disk, shadow.inode()));
         object.release(self.tree.store);
         changed?;
-        record.properties = self.tree.properties(shadow.inode())?;
+        record.properties = owners::shared_properties(&mut self.tree, shadow.inode())?;
         Ok(())
     }
 
@@ -200,7 +208,8 @@ impl Draft<'_> {
         let probe =
             disk.create_unnamed(dir, &NewFile { kind: Kind::Regular, target: b"", ..*new })?;
         let mark = Mark::new(FileId(self.dot), new.kind)?;
-        let mut record = Record { mark, properties: self.tree.properties(&probe)? };
+        let mut record =
+            Record { mark, properties: owners::shared_properties(&mut self.tree, &probe)? };
         let Record { mark, properties } = &mut record;
         mark.add_name(place, self.dot, self.tree.lineage())?;
         (mark.modified, properties.device) = (self.dot, new.device);
@@ -229,10 +238,12 @@ impl Draft<'_> {
     fn link(&mut self, inode: &Inode, entry @ (dir, _): Entry<'_>) -> Result {
         let mut object = self.current(inode)?;
 
-        let parent = self.tree.parent(&object.inode)?.ok_or(Error::EPERM)?;
+        let parent = policies::parent_of(&mut self.tree, &object.inode)?.ok_or(Error::EPERM)?;
         match self.tops([&parent, dir])? {
             [Some(from), Some(to)] if from == to => {}
-            [None, None] if !self.tree.is_strict(&object.inode)? => return Err(Error::EREMOTE),
+            [None, None] if !strictness::is_strict_locked(&mut self.tree, &object.inode)? => {
+                return Err(Error::EREMOTE)
+            }
             _ => return Err(Error::EXDEV),
         }
         require(inode.kind() != Kind::Directory, Error::EPERM)?;
@@ -246,9 +257,9 @@ impl Draft<'_> {
 
     #[inline(never)]
     fn remove(&mut self, (dir, name): Entry<'_>, directory: bool, expected: &Expected) -> Result {
-        self.tree.replica.check_entry(dir, name, false)?;
+        local::check_entry(self.tree.replica, dir, name, false)?;
         let object = self.strict(&self.tree.disk.lookup(dir, name)?)?;
-        self.tree.check_expected(Some(&object.inode), expected)?;
+        local::check_expected(&mut self.tree, Some(&object.inode), expected)?;
         self.unname(object, (dir, name), directory)?;
         self.touch(dir)
     }
@@ -282,18 +293,20 @@ impl Draft<'_> {
         mode: RenameMode,
         expected: &[Expected; 2],
     ) -> Result {
-        self.tree.replica.check_entry(from.0, from.1, false)?;
-        self.tree.replica.check_entry(to.0, to.1, true)?;
+        local::check_entry(self.tree.replica, from.0, from.1, false)?;
+        local::check_entry(self.tree.replica, to.0, to.1, true)?;
         let target = self.tree.occupant(to.0, to.1)?;
-        let replaces_strict = target.as_ref().map_or(Ok(false), |it| self.tree.is_strict(it))?;
+        let replaces_strict = target
+            .as_ref()
+            .map_or(Ok(false), |it| strictness::is_strict_locked(&mut self.tree, it))?;
         match self.tops([from.0, to.0])? {
             [Some(from), Some(to)] if from == to => {}
             [None, None] if !replaces_strict => return Err(Error::EREMOTE),
             _ => return Err(Error::EXDEV),
         }
         let source = self.tree.disk.lookup(from.0, from.1)?;
-        self.tree.check_expected(Some(&source), &expected[0])?;
-        self.tree.check_expected(target.as_ref(), &expected[1])?;
+        local::check_expected(&mut self.tree, Some(&source), &expected[0])?;
+        local::check_expected(&mut self.tree, target.as_ref(), &expected[1])?;
         let directory = source.kind() == Kind::Directory;
         let has_socket = target.iter().chain([&source]).any(|it| it.kind() == Kind::Socket);
         require(!has_socket, Error::EXDEV)?;
@@ -302,7 +315,7 @@ impl Draft<'_> {
         if target.as_ref().is_some_and(|target| target.handle() == source.handle()) {
             return Ok(());
         }
-        require(!(directory && self.tree.is_within(to.0, &source)?), Error::EINVAL)?;
+        require(!(directory && cycles::is_within(&self.tree, to.0, &source)?), Error::EINVAL)?;
 
         let mut moved = self.current(&source)?;
         let old = Place::new(self.current(from.0)?.mark.id, from.1)?;
@@ -339,7 +352,7 @@ impl Draft<'_> {
         let mut object = self.strict(inode)?;
         let before = object.mark.access_stamps();
         object.mark.stamp_attributes(change, self.dot);
-        self.tree.supersede_access(&mut object.mark, before)?;
+        access::supersede_access(&self.tree, &mut object.mark, before)?;
         self.alter(&object, &|disk, inode| disk.set_attributes(inode, change))
     }
 
@@ -355,7 +368,7 @@ impl Draft<'_> {
         require(replicates(name), Error::EPERM)?;
         let before = object.mark.access_stamps();
         object.mark.stamps.stamp_xattr(name, self.dot)?;
-        self.tree.supersede_access(&mut object.mark, before)?;
+        access::supersede_access(&self.tree, &mut object.mark, before)?;
         self.alter(&object, &|disk, inode| match value {
             Some(value) => disk.set_xattr(inode, name, value, mode),
             None => disk.remove_xattr(inode, name),

@@ -11,12 +11,13 @@ use crate::base::posix::XattrMode;
 use crate::model::policy::Key::KeepVersions;
 use crate::physical::disk::contents::{same_contents, Reader};
 use crate::physical::disk::shadow::Shadow;
+use crate::physical::files::keeping::{self, Parting};
+use crate::physical::files::kept::user_xattrs;
 use crate::physical::history::label::Label;
 use crate::physical::history::versions::CopyPlan;
-use crate::physical::namespace::keeping::Parting;
-use crate::physical::namespace::kept::user_xattrs;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
+use crate::physical::namespace::{pending_deletions, policies};
 use crate::physical::writes::activity::Activity;
 
 #[derive(Clone, Copy)]
@@ -37,128 +38,124 @@ struct Order {
     twin: Option<Inode>,
 }
 
-impl Replica {
-    /// Keeps the file's present contents as a version, if its policy asks for that and they are not
-    /// its newest already. The caller holds no lock. It fails only if the caller is being killed.
-    #[inline]
-    pub fn keep_contents(&self, inode: &Inode) -> Result {
-        self.keep_copy(inode, Occasion::Changing)
-    }
+/// Keeps the file's present contents as a version, if its policy asks for that and they are not
+/// its newest already. The caller holds no lock. It fails only if the caller is being killed.
+#[inline]
+pub fn keep_contents(replica: &Replica, inode: &Inode) -> Result {
+    keep_copy(replica, inode, Occasion::Changing)
+}
 
-    #[inline]
-    pub(crate) fn keep_if_written(&self, activity: &Arc<Activity>) -> Result {
-        self.keep_copy(&activity.inode, Occasion::Opening(activity))
-    }
+#[inline]
+pub(super) fn keep_if_written(replica: &Replica, activity: &Arc<Activity>) -> Result {
+    keep_copy(replica, &activity.inode, Occasion::Opening(activity))
+}
 
-    /// A writer that trims what it has just written makes no version by that.
-    #[inline]
-    pub(crate) fn keep_before_resizing(&self, inode: &Inode, size: u64) -> Result {
-        match size == 0 || !inode.has_writers() {
-            true => self.keep_contents(inode),
-            false => Ok(()),
-        }
-    }
-
-    /// Does what is too slow for the lock, before a user removes or replaces an entry.
-    #[inline]
-    pub(crate) fn prepare_parting(&self, parting: Parting<'_>) -> Result {
-        let found =
-            self.uses(KeepVersions).then(|| self.store.disk.lookup(parting.dir, parting.name));
-        let Some(Ok(inode)) = found else { return Ok(()) };
-        if inode.links() == 1 && inode.has_writers() {
-            return self.keep_copy(&inode, Occasion::Parting(parting));
-        }
-        // No crash may leave a version without its data.
-        if self.setting(&inode, KeepVersions)? > 0 {
-            self.note_unkept(self.store.disk.finish_writeback(&inode));
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn keep_copy(&self, inode: &Inode, occasion: Occasion<'_>) -> Result {
-        match self.uses(KeepVersions).then(|| self.try_to_keep(inode, occasion)) {
-            Some(Err(Error::EINTR)) => return Err(Error::EINTR),
-            Some(outcome) => self.note_unkept(outcome),
-            None => {}
-        }
-        Ok(())
-    }
-
-    #[inline(never)]
-    fn try_to_keep(&self, inode: &Inode, occasion: Occasion<'_>) -> Result {
-        let order = loop {
-            let seen = self.tracker.thawed().count();
-            let order = self.lock()?.order_copy(inode, occasion);
-            match order {
-                Err(Error::EBUSY) => self.tracker.thawed().wait(seen, u64::MAX)?,
-                order => break order?,
-            }
-        };
-        let Some(mut order) = order else { return Ok(()) };
-        let mut copy = self.copy(inode, &order);
-        let opened =
-            if let Occasion::Opening(it) = occasion { Some((it, order.writes)) } else { None };
-        let made = copy.as_mut().ok().and_then(Option::as_mut);
-        let outcome =
-            self.history.end_copy(inode, made, &mut order.label, opened).and(copy.map(drop));
-        self.tracker.thawed().signal();
-        outcome
-    }
-
-    /// `None` if the newest version has these contents.
-    #[inline(never)]
-    fn copy(&self, inode: &Inode, order: &Order) -> Result<Option<Shadow>> {
-        let disk = &self.store.disk;
-        let alike = order.twin.as_ref().map(|twin| same_contents(disk, twin, inode, u64::MAX));
-        if alike == Some(Ok(Some(true))) {
-            return Ok(None);
-        }
-        let (size, mut copy) =
-            (disk.attributes(inode)?.size, Shadow::private(&self.store.shadows)?);
-        Reader::new(&order.source).copy_all(0..size, &mut |offset, bytes| {
-            self.check_alive().and_then(|()| copy.write(offset, bytes))
-        })?;
-        copy.finish(size)?;
-        for name in user_xattrs(&disk.xattr_names(inode)?) {
-            if let Some(value) = disk.xattr(inode, name).unless(Error::ENODATA)? {
-                disk.set_xattr(copy.inode(), name, &value, XattrMode::Any)?;
-            }
-        }
-        copy.settle().map(|()| Some(copy))
+/// A writer that trims what it has just written makes no version by that.
+#[inline]
+pub(super) fn keep_before_resizing(replica: &Replica, inode: &Inode, size: u64) -> Result {
+    match size == 0 || !inode.has_writers() {
+        true => keep_contents(replica, inode),
+        false => Ok(()),
     }
 }
 
-impl Tree<'_> {
-    /// Fails with `EBUSY` while another caller is copying the file.
-    #[inline(never)]
-    fn order_copy(&mut self, inode: &Inode, occasion: Occasion<'_>) -> Result<Option<Order>> {
-        if self.replica.history.is_copying(inode) {
-            return Err(Error::EBUSY);
-        }
-        let label = match occasion {
-            Occasion::Parting(parting) => self.label(inode, parting)?,
-            _ => self.label_where_it_is(inode)?,
-        };
-        let Some(label) = label else { return Ok(None) };
-        let opened = if let Occasion::Opening(activity) = occasion { Some(activity) } else { None };
-        let (source, writes) =
-            (self.disk.open(inode, false, None)?, opened.map_or(0, |it| it.writes()));
-        Ok(match self.replica.history.begin_copy(inode, &label, opened.is_some())? {
-            CopyPlan::Needless => None,
-            CopyPlan::Needed(twin) => Some(Order { label, source, writes, twin }),
-        })
+/// Does what is too slow for the lock, before a user removes or replaces an entry.
+#[inline]
+pub(super) fn prepare_parting(replica: &Replica, parting: Parting<'_>) -> Result {
+    let found =
+        replica.uses(KeepVersions).then(|| replica.store.disk.lookup(parting.dir, parting.name));
+    let Some(Ok(inode)) = found else { return Ok(()) };
+    if inode.links() == 1 && inode.has_writers() {
+        return keep_copy(replica, &inode, Occasion::Parting(parting));
     }
+    // No crash may leave a version without its data.
+    if policies::setting(replica, &inode, KeepVersions)? > 0 {
+        keeping::note_unkept(replica, replica.store.disk.finish_writeback(&inode));
+    }
+    Ok(())
+}
 
-    #[inline(never)]
-    fn label_where_it_is(&mut self, inode: &Inode) -> Result<Option<Box<Label>>> {
-        let mut place = self.disk.place(inode)?;
-        if self.names(inode)? == 0 {
-            return Ok(None);
-        } else if let Some(mut object) = if place.is_none() { self.load(inode)? } else { None } {
-            let Some(name) = object.mark.names.remove(0) else { return Ok(None) };
-            place = self.directory(name.place.parent)?.map(|dir| (dir, name.place.name));
-        }
-        place.map_or(Ok(None), |(dir, name)| self.label(inode, Parting::replaced(&dir, &name)))
+#[inline]
+fn keep_copy(replica: &Replica, inode: &Inode, occasion: Occasion<'_>) -> Result {
+    match replica.uses(KeepVersions).then(|| try_to_keep(replica, inode, occasion)) {
+        Some(Err(Error::EINTR)) => return Err(Error::EINTR),
+        Some(outcome) => keeping::note_unkept(replica, outcome),
+        None => {}
     }
+    Ok(())
+}
+
+#[inline(never)]
+fn try_to_keep(replica: &Replica, inode: &Inode, occasion: Occasion<'_>) -> Result {
+    let order = loop {
+        let seen = replica.tracker.thawed().count();
+        let order = order_copy(&mut replica.lock()?, inode, occasion);
+        match order {
+            Err(Error::EBUSY) => replica.tracker.thawed().wait(seen, u64::MAX)?,
+            order => break order?,
+        }
+    };
+    let Some(mut order) = order else { return Ok(()) };
+    let mut copy = make_copy(replica, inode, &order);
+    let opened = if let Occasion::Opening(it) = occasion { Some((it, order.writes)) } else { None };
+    let made = copy.as_mut().ok().and_then(Option::as_mut);
+    let outcome =
+        replica.history.end_copy(inode, made, &mut order.label, opened).and(copy.map(drop));
+    replica.tracker.thawed().signal();
+    outcome
+}
+
+/// `None` if the newest version has these contents.
+#[inline(never)]
+fn make_copy(replica: &Replica, inode: &Inode, order: &Order) -> Result<Option<Shadow>> {
+    let disk = &replica.store.disk;
+    let alike = order.twin.as_ref().map(|twin| same_contents(disk, twin, inode, u64::MAX));
+    if alike == Some(Ok(Some(true))) {
+        return Ok(None);
+    }
+    let (size, mut copy) = (disk.attributes(inode)?.size, Shadow::private(&replica.store.shadows)?);
+    Reader::new(&order.source).copy_all(0..size, &mut |offset, bytes| {
+        replica.check_alive().and_then(|()| copy.write(offset, bytes))
+    })?;
+    copy.finish(size)?;
+    for name in user_xattrs(&disk.xattr_names(inode)?) {
+        if let Some(value) = disk.xattr(inode, name).unless(Error::ENODATA)? {
+            disk.set_xattr(copy.inode(), name, &value, XattrMode::Any)?;
+        }
+    }
+    copy.settle().map(|()| Some(copy))
+}
+
+/// Fails with `EBUSY` while another caller is copying the file.
+#[inline(never)]
+fn order_copy(tree: &mut Tree<'_>, inode: &Inode, occasion: Occasion<'_>) -> Result<Option<Order>> {
+    if tree.replica.history.is_copying(inode) {
+        return Err(Error::EBUSY);
+    }
+    let label = match occasion {
+        Occasion::Parting(parting) => keeping::label_for(tree, inode, parting)?,
+        _ => label_where_it_is(tree, inode)?,
+    };
+    let Some(label) = label else { return Ok(None) };
+    let opened = if let Occasion::Opening(activity) = occasion { Some(activity) } else { None };
+    let (source, writes) =
+        (tree.disk.open(inode, false, None)?, opened.map_or(0, |it| it.writes()));
+    Ok(match tree.replica.history.begin_copy(inode, &label, opened.is_some())? {
+        CopyPlan::Needless => None,
+        CopyPlan::Needed(twin) => Some(Order { label, source, writes, twin }),
+    })
+}
+
+#[inline(never)]
+fn label_where_it_is(tree: &mut Tree<'_>, inode: &Inode) -> Result<Option<Box<Label>>> {
+    let mut place = tree.disk.place(inode)?;
+    if pending_deletions::count_names(tree, inode)? == 0 {
+        return Ok(None);
+    } else if let Some(mut object) = if place.is_none() { tree.load(inode)? } else { None } {
+        let Some(name) = object.mark.names.remove(0) else { return Ok(None) };
+        place = tree.directory(name.place.parent)?.map(|dir| (dir, name.place.name));
+    }
+    place.map_or(Ok(None), |(dir, name)| {
+        keeping::label_for(tree, inode, Parting::replaced(&dir, &name))
+    })
 }

@@ -12,7 +12,7 @@ use crate::model::ranges::{Ranges, MAX_RUNS};
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// For a smaller file, finding what has changed costs more than it saves.
-pub(crate) const MIN_SIZE: u64 = 1 << 20;
+pub(super) const MIN_SIZE: u64 = 1 << 20;
 /// What all may take together, counted in runs.
 const ROOM: usize = 2 * MAX_RUNS;
 const STEP_COST: usize = 16;

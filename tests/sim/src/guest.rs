@@ -20,8 +20,8 @@ use crate::model::policy_request::{Answer, Ask, PolicyRequest};
 use crate::model::ranges::Ranges;
 use crate::model::roster::{Access, Member};
 use crate::rng::Rng;
-use crate::sys;
 use crate::transport::{answer, Awaited, Client, ClientSession, Link};
+use crate::{physical, sys};
 use std::cell::Cell;
 use std::sync::{Arc, LazyLock, Mutex};
 
@@ -160,7 +160,7 @@ fn volume(access: Option<Access>, root: bool) -> (Cluster, Only) {
     user.0.create_graft(&user.0.root().unwrap(), b"graft", &cluster.target()).unwrap();
     cluster.settle();
     if let Some(access) = access {
-        cluster.machine(0).replica.grant(host_id(GUEST), access, root).unwrap();
+        physical::grant(&cluster.machine(0).replica, host_id(GUEST), access, root).unwrap();
     }
     let logical = governed(&cluster, 0, Arc::new(Alone(Event::new().unwrap()))).0;
     (cluster, Only(Arc::new(SmallFiles(logical.0))))
@@ -211,7 +211,7 @@ fn every_request() -> Vec<Vec<u8>> {
     let remote = |path| Node::Remote(user.0.describe(&user.node(path).unwrap()).unwrap().node);
     let [root, dir, node, link, graft] = ["", "dir", "dir/file", "link", "graft"].map(remote);
     let Ok(Node::Stored(inode)) = user.node("dir/file") else { panic!("the file is not stored") };
-    let version = replica.version_of(&inode).unwrap().unwrap();
+    let version = physical::version_of(&replica, &inode).unwrap().unwrap();
     let asker = Member::new(ReplicaId(7), host_id(GUEST));
     let (also, merged) = (sys::Vec(vec![version.id]), replica.merged().ok());
     let changes = ChangesRequest { asker, cursor: Dot::ZERO, roster_digest: 0, also, merged };

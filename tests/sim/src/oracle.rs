@@ -8,6 +8,7 @@ use crate::base::error::Error;
 use crate::base::posix::Kind;
 use crate::cluster::{Cluster, Machine};
 use crate::model::ids::Dot;
+use crate::physical;
 use crate::sys::Fault;
 use crate::user::{Album, ABSENT, GRAFT};
 use std::collections::{BTreeMap, BTreeSet};
@@ -150,7 +151,8 @@ impl Oracle {
                 Some((0..0x80, mark)) => Some(mark.version_dot()),
                 // Asking would give an unmarked file a mark.
                 _ if machine.replica.is_selective()
-                    && machine.replica.version_of(inode).is_ok_and(|it| it.is_some()) =>
+                    && physical::version_of(&machine.replica, inode)
+                        .is_ok_and(|it| it.is_some()) =>
                 {
                     machine.user.0.describe(&node).ok().and_then(|it| it.settled_version())
                 }

@@ -9,6 +9,7 @@ use crate::base::posix::{AttributeChange, Kind, NewFile, Owner, RenameMode, Time
 use crate::logical::Tally;
 use crate::model::graft::Target;
 use crate::model::ids::{Dot, FileId};
+use crate::physical;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -133,7 +134,9 @@ impl User {
         };
         match inode.mark() {
             Some((_, mark)) => Ok(mark.version_dot()),
-            None => Ok(replica.version_of(inode)?.map(|it| it.version).unwrap_or_default()),
+            None => {
+                Ok(physical::version_of(replica, inode)?.map(|it| it.version).unwrap_or_default())
+            }
         }
     }
 

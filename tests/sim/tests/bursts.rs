@@ -3,6 +3,7 @@
 //! When peers hear of a burst of removals. Each `keep_house` is one of the publisher's ticks.
 
 use ficus_sim::cluster::Cluster;
+use ficus_sim::physical;
 use std::ops::Range;
 
 /// Two replicas, both with the files 0 to `files`.
@@ -18,7 +19,7 @@ fn is_announced(cluster: &Cluster, files: Range<usize>) -> bool {
     let replica = &cluster.machine(0).replica;
     let before = replica.news.announcements();
     files.for_each(|file| cluster.user(0).remove(&file.to_string()).unwrap());
-    replica.keep_house().unwrap();
+    physical::run_publisher_round(replica).unwrap();
     replica.news.announcements() != before
 }
 
@@ -58,6 +59,6 @@ fn a_burst_holds_back_no_sync() {
     assert!(!is_announced(&cluster, 0..16));
     let replica = &cluster.machine(0).replica;
     let before = replica.news.announcements();
-    replica.publish_all().unwrap();
+    physical::publish_all(replica).unwrap();
     assert_ne!(replica.news.announcements(), before);
 }

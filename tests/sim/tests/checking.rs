@@ -7,7 +7,7 @@ use ficus_sim::base::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMo
 use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::logical::{Scrub, Witness};
 use ficus_sim::model::record::MARK_XATTR;
-use ficus_sim::physical::{Finding, Site};
+use ficus_sim::physical::{self, Finding, Site};
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::{Device, Fault};
 use std::collections::BTreeSet;
@@ -56,7 +56,7 @@ fn check(cluster: &Cluster, host: usize, repair: bool) -> Vec<String> {
         );
         Ok(())
     };
-    replica.audit(repair, &mut list).unwrap();
+    physical::audit(&replica, repair, &mut list).unwrap();
     let mut witnesses: Vec<_> = (0..cluster.size())
         .filter(|&other| other != host)
         .map(|other| Witness {
@@ -177,7 +177,7 @@ fn a_scan_takes_no_edited_copy_for_an_old_version_that_a_crash_left_behind() {
     });
     cluster.user(0).write("g", "newer").unwrap();
     cluster.carry(0, 1);
-    cluster.machine(1).replica.rescan().unwrap();
+    physical::rescan(&cluster.machine(1).replica).unwrap();
     assert!(cluster.settle().values().any(|it| it.contents == "edited"));
 }
 

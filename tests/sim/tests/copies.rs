@@ -5,6 +5,7 @@
 use ficus_sim::base::error::Error;
 use ficus_sim::cluster::{set_weather, Cluster};
 use ficus_sim::logical::ReplicaCounter;
+use ficus_sim::physical;
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::user::User;
 use std::cell::Cell;
@@ -21,7 +22,8 @@ fn settle(cluster: &Cluster) {
 /// The first hosts are full, and the rest skeletal. The policy is on the directory `d`.
 fn cluster(full: usize, skeletal: usize, policy: &str) -> Cluster {
     let cluster = Cluster::new(3, full + skeletal);
-    (full..cluster.size()).for_each(|host| cluster.machine(host).replica.make_skeletal().unwrap());
+    (full..cluster.size())
+        .for_each(|host| physical::make_skeletal(&cluster.machine(host).replica).unwrap());
     settle(&cluster);
     cluster.user(0).mkdir("d").and(cluster.user(0).set_xattr("d", POLICY, policy)).unwrap();
     cluster
@@ -96,7 +98,8 @@ fn a_full_replica_that_is_away_counts_for_what_it_has_merged_until_it_is_forgott
     let (skeletal, mut replica_count) = (cluster.logical(2, &[0]), ReplicaCounter::default());
     round(&skeletal, &mut replica_count);
     assert_eq!([skeletal.holds("d/old"), skeletal.holds("d/new")], [false, true]);
-    cluster.machine(2).replica.forget(cluster.machine(1).replica.member()).unwrap();
+    physical::forget_replica(&cluster.machine(2).replica, cluster.machine(1).replica.member())
+        .unwrap();
     round(&skeletal, &mut replica_count);
     assert!(skeletal.holds("d/old"));
 }

@@ -7,6 +7,7 @@ use ficus_sim::base::platform::{DiskFileOps, DiskOps, InodeOps};
 use ficus_sim::base::posix::{AttributeChange, Kind, NewFile, XattrMode, PUNCH_HOLE};
 use ficus_sim::cluster::{set_weather, Cluster};
 use ficus_sim::model::record::MARK_XATTR;
+use ficus_sim::physical;
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::{fail_allocation_after, Device, Disk, Fault, Inode};
 use std::cell::Cell;
@@ -120,7 +121,7 @@ fn concurrent_changes_are_both_kept() {
     let cluster = sharing(2, 2 * MIB);
     let sides = [0, 1].map(|host| {
         write(&cluster, host, host as u64 * MIB, "news");
-        cluster.machine(host).replica.publish_all().unwrap();
+        physical::publish_all(&cluster.machine(host).replica).unwrap();
         cluster.user(host).read("f").unwrap()
     });
     let paths = cluster.settle().into_keys().filter(|path| path.starts_with('f'));
@@ -140,7 +141,7 @@ fn any_run_of_writes_holes_and_truncations_arrives() {
                 let file = user.open(&user.node("f").unwrap(), true).unwrap();
                 file.allocate(PUNCH_HOLE, offset, length).unwrap();
             }
-            2 => cluster.machine(0).replica.publish_all().unwrap(),
+            2 => physical::publish_all(&cluster.machine(0).replica).unwrap(),
             3 | 4 => _ = carry(&cluster, 0, 1),
             5 => _ = carry(&cluster, 0, 1) + carry(&cluster, 1, 2),
             _ => write(&cluster, 0, offset, &noise(step, length)),
@@ -154,7 +155,7 @@ fn any_run_of_writes_holes_and_truncations_arrives() {
 fn change_everywhere(cluster: &Cluster) -> [String; 2] {
     let old = cluster.user(0).read("f").unwrap();
     (0..4).for_each(|part| write(cluster, 0, part * 400_000, "news"));
-    cluster.machine(0).replica.publish_all().unwrap();
+    physical::publish_all(&cluster.machine(0).replica).unwrap();
     [old, cluster.user(0).read("f").unwrap()]
 }
 
@@ -189,7 +190,7 @@ fn a_patch_that_fails_is_finished_by_whoever_opens_the_file() {
         cluster.user(0).write("f", "a line\n").unwrap();
         carry(&cluster, 0, 1);
         write(&cluster, 0, 7, "+");
-        cluster.machine(0).replica.publish_all().unwrap();
+        physical::publish_all(&cluster.machine(0).replica).unwrap();
         fail_allocation_after(Some(allocations));
         let outcome = cluster.pull(1, 0);
         fail_allocation_after(None);
@@ -220,7 +221,7 @@ fn half_patched(prepare: impl Fn(&Cluster)) -> Cluster {
         prepare(&cluster);
         let old = cluster.user(0).read("f").unwrap();
         (0..3).for_each(|part| write(&cluster, 0, part * 400_000, "news"));
-        cluster.machine(0).replica.publish_all().unwrap();
+        physical::publish_all(&cluster.machine(0).replica).unwrap();
         cluster.machine(1).device.lock().fault = Some(Fault::PowerFailsAfter(steps));
         let _ = cluster.pull(1, 0);
         let (shown, new) =
@@ -239,7 +240,7 @@ fn a_half_patched_file_is_not_sent_even_where_a_snapshot_stood_for_it() {
         for line in 0.. {
             file.write(MIB + line, b"+").unwrap();
             cluster.pull(0, 1).unwrap();
-            replica.keep_house().unwrap();
+            physical::run_publisher_round(replica).unwrap();
             if replica.stats.snapshots.get() > 0 {
                 break;
             }
@@ -323,7 +324,7 @@ fn an_edit_beneath_a_half_patched_file_is_kept() {
 fn a_transfer_that_is_cut_again_and_again_goes_on_where_it_was() {
     let cluster = Cluster::new(1, 2);
     cluster.user(0).write("f", &noise(0, 48 * MIB)).unwrap();
-    cluster.machine(0).replica.publish_all().unwrap();
+    physical::publish_all(&cluster.machine(0).replica).unwrap();
     let requests = Rc::new(Cell::new(0));
     set_weather(Some(Rc::new(move |deliver| match requests.replace(requests.get() + 1) % 20 {
         19 => Err(Error::ENOTCONN),

@@ -6,6 +6,7 @@ use ficus_sim::base::error::Error;
 use ficus_sim::base::platform::{DiskFileOps, DiskOps, InodeOps};
 use ficus_sim::base::posix::{Kind, NewFile};
 use ficus_sim::cluster::Cluster;
+use ficus_sim::physical;
 use ficus_sim::sys::{Device, Fault};
 
 fn path(file: usize, per_directory: usize) -> String {
@@ -19,7 +20,7 @@ fn with_files(seed: u64, files: usize, per_directory: usize) -> Cluster {
     (0..files.div_ceil(per_directory)).for_each(|dir| user.mkdir(&format!("d{dir}")).unwrap());
     (0..files).for_each(|file| user.write(&path(file, per_directory), "first").unwrap());
     cluster.settle();
-    (0..2).for_each(|host| cluster.machine(host).replica.checkpoint().unwrap());
+    (0..2).for_each(|host| physical::checkpoint_now(&cluster.machine(host).replica).unwrap());
     cluster
 }
 
@@ -87,7 +88,7 @@ fn a_power_loss_at_any_step_of_a_checkpoint_needs_no_scan_and_loses_nothing() {
         let before = user.album().unwrap();
 
         machine.device.lock().fault = Some(Fault::PowerFailsAfter(steps));
-        let outcome = machine.replica.checkpoint();
+        let outcome = physical::checkpoint_now(&machine.replica);
         cluster.start(0, cluster.cut_power(0));
         assert_eq!(cluster.machine(0).replica.stats.scans.get(), 0);
         assert_eq!(cluster.settle(), before, "after {steps} steps");
@@ -121,7 +122,7 @@ fn after_a_power_loss_just_the_overwritten_files_are_new_versions() {
         commits_to_overwrite(&cluster, (0..6).map(|it| path(it, 12)));
         let _only_open = user.open(&user.node("d0/6").unwrap(), true).unwrap();
         if seed % 2 == 0 {
-            cluster.machine(0).replica.checkpoint().unwrap();
+            physical::checkpoint_now(&cluster.machine(0).replica).unwrap();
             overwrite(&cluster, 0, "d0/8", "F");
         }
         cluster.start(0, cluster.cut_power(0));
@@ -154,7 +155,7 @@ fn adopted_files_get_their_checksums_in_the_background() {
     let cluster = Cluster::new(1, 1);
     let host = cluster.join_with(0, plain_disk(200)).unwrap();
     let machine = cluster.machine(host);
-    while machine.replica.keep_house().unwrap() {}
+    while physical::run_publisher_round(&machine.replica).unwrap() {}
     let before = machine.device.lock().commits;
     (0..200).for_each(|file| overwrite(&cluster, host, &file.to_string(), "F"));
     assert_eq!(machine.device.lock().commits - before, 2);

@@ -9,6 +9,7 @@ use ficus_sim::base::posix::{AttributeChange, XattrMode, ACCESS_ACL, CAPABILITIE
 use ficus_sim::cluster::Cluster;
 use ficus_sim::logical::{NamedCopies, Neighbours, Network};
 use ficus_sim::model::ids::HostId;
+use ficus_sim::physical;
 use ficus_sim::station::chain;
 use ficus_sim::sys::{self, act_as, Fault};
 use ficus_sim::transport::Link;
@@ -69,7 +70,7 @@ fn flaws(cluster: &Cluster, host: usize) -> usize {
         found += 1;
         Ok(())
     };
-    cluster.machine(host).replica.audit(false, &mut count).unwrap();
+    physical::audit(&cluster.machine(host).replica, false, &mut count).unwrap();
     found
 }
 
@@ -113,7 +114,7 @@ fn an_open_that_never_writes_keeps_nothing_and_displaces_nothing() {
     let file = user.open(&user.node("f").unwrap(), true).unwrap();
     assert_eq!(kept(&user, "f"), "1:a");
     drop(file);
-    cluster.machine(0).replica.keep_house().unwrap();
+    physical::run_publisher_round(&cluster.machine(0).replica).unwrap();
     assert_eq!(cluster.machine(0).replica.history.totals().0, 1);
 
     let file = user.open(&user.node("f").unwrap(), true).unwrap();
@@ -175,11 +176,11 @@ fn what_comes_from_a_peer_keeps_what_it_replaces() {
 #[test]
 fn a_kept_file_can_still_come_back_from_limbo() {
     let (cluster, user) = keeping(2, "keep-versions=9");
-    cluster.machine(1).replica.make_skeletal().unwrap();
+    physical::make_skeletal(&cluster.machine(1).replica).unwrap();
     user.write("f", "data").and(user.write("g", "gone")).unwrap();
     cluster.settle_over(&[(0, 1)]);
     user.remove("f").and(user.remove("g")).and(cluster.user(1).rename("f", "moved")).unwrap();
-    cluster.machine(0).replica.rescan().unwrap();
+    physical::rescan(&cluster.machine(0).replica).unwrap();
     assert_eq!(kept(&user, "f"), "1:data");
     cluster.settle_over(&[(0, 1)]);
     assert_eq!(user.read("moved").unwrap(), "data");
@@ -248,7 +249,7 @@ fn the_oldest_of_all_go_first_and_one_too_large_displaces_none() {
     user.remove("large").unwrap();
     assert_eq!([kept(&user, "large"), kept(&user, "g")], ["", "1:a 2:b 3:c"]);
     user.set_xattr("", POLICY, "keep-space=4K").unwrap();
-    cluster.machine(0).replica.keep_house().unwrap();
+    physical::run_publisher_round(&cluster.machine(0).replica).unwrap();
     assert_eq!(kept(&user, "g"), "3:c");
 }
 
@@ -267,7 +268,7 @@ fn a_full_disk_stops_no_removal_and_costs_the_versions_first() {
     device.lock().available_blocks = 0;
     let mut is_full = true;
     let write = || if std::mem::take(&mut is_full) { Err(Error::ENOSPC) } else { Ok(()) };
-    assert_eq!(cluster.machine(0).replica.with_room(1, write), Ok(()));
+    assert_eq!(physical::with_room(&cluster.machine(0).replica, 1, write), Ok(()));
     assert_eq!(cluster.machine(0).replica.history.totals(), (0, 0));
     user.write("f", "c").and(user.remove("f")).unwrap();
     assert_eq!(kept(&user, "f"), "");
@@ -278,7 +279,7 @@ fn keeping_on_request_skips_what_is_kept_already() {
     let (cluster, user) = keeping(1, "keep-versions=9");
     user.write("f", "a").unwrap();
     let Node::Stored(inode) = user.node("f").unwrap() else { unreachable!() };
-    (0..3).for_each(|_| cluster.machine(0).replica.keep_contents(&inode).unwrap());
+    (0..3).for_each(|_| physical::keep_contents(&cluster.machine(0).replica, &inode).unwrap());
     assert_eq!(kept(&user, "f"), "1:a");
 }
 
@@ -306,7 +307,7 @@ fn no_power_loss_loses_old_contents_or_leaves_a_version_tied_to_a_file() {
         names.iter().for_each(|name| user.write(name, name).unwrap());
         cluster.settle();
         cluster.user(1).write("incoming", "new").unwrap();
-        cluster.machine(1).replica.publish_all().and(user.0.sync(true)).unwrap();
+        physical::publish_all(&cluster.machine(1).replica).and(user.0.sync(true)).unwrap();
 
         cluster.machine(0).device.lock().fault = Some(Fault::PowerFailsAfter(changes / 3));
         let _ = (user.write("written", "new"), user.remove("removed"));

@@ -6,6 +6,7 @@ use ficus_sim::api::layer::Node;
 use ficus_sim::base::error::Error;
 use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::model::roster::{Access, MAX_UNABRIDGED};
+use ficus_sim::physical;
 use ficus_sim::station::{eventually, Station};
 use ficus_sim::sys::thread;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,7 +20,7 @@ fn volume_of(size: usize, access: Access) -> Cluster {
 
 fn carry(cluster: &Cluster, from: usize, into: usize) {
     assert_eq!(cluster.carry(from, into), 0);
-    cluster.machine(into).replica.keep_house().unwrap();
+    physical::run_publisher_round(&cluster.machine(into).replica).unwrap();
 }
 
 /// Twice round the ring of writers, and then each other replica meets its own writer.
@@ -69,7 +70,7 @@ fn cost_of_read_only(size: usize) -> Cost {
     let mark = mark_size(&cluster, 0, "file");
     for host in 0..size {
         assert_eq!(cluster.user(host).read("file").unwrap(), "by h4");
-        assert_eq!(cluster.machine(host).replica.knows(doomed), Ok(false), "h{host}");
+        assert_eq!(physical::knows(&cluster.machine(host).replica, doomed), Ok(false), "h{host}");
         assert_eq!(mark_size(&cluster, host, "file"), mark);
     }
     let total = traffic(&cluster);
@@ -128,7 +129,8 @@ fn an_upgraded_replica_writes_and_waits_for_replicas_that_it_had_not_heard_of() 
     let members = || cluster.user(upgraded).0.roster().unwrap().members().len();
     assert_eq!((cluster.user(upgraded).remove("file"), members()), (Err(Error::EROFS), 6));
 
-    cluster.machine(0).replica.share(host_id(upgraded), Access::ReadWrite).unwrap();
+    physical::share_with(&cluster.machine(0).replica, host_id(upgraded), Access::ReadWrite)
+        .unwrap();
     carry(&cluster, 0, upgraded);
     assert_eq!(members(), size);
     let id = cluster.user(upgraded).id("file");
@@ -140,7 +142,7 @@ fn an_upgraded_replica_writes_and_waits_for_replicas_that_it_had_not_heard_of() 
                 carry(&cluster, host, 0);
             }
         }
-        cluster.machine(upgraded).replica.knows(id).unwrap()
+        physical::knows(&cluster.machine(upgraded).replica, id).unwrap()
     };
     assert!(gossip(away), "it has reclaimed what h{away} has not seen");
     assert!(!gossip(size));
@@ -153,7 +155,7 @@ fn an_abridged_roster_tells_of_every_grant_that_has_been_narrowed() {
     let first = cluster.machine(0).replica.clone();
     let known = |host| cluster.user(9).0.roster().unwrap().access(&host_id(host).key);
     for access in [Access::ReadWrite, Access::ReadOnly, Access::None] {
-        first.share(host_id(10), access).unwrap();
+        physical::share_with(&first, host_id(10), access).unwrap();
         // Through another writer, which must have kept track too.
         carry(&cluster, 0, 1);
         carry(&cluster, 1, 9);

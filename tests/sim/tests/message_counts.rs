@@ -6,6 +6,7 @@
 use ficus_sim::base::posix::Kind;
 use ficus_sim::cluster::Cluster;
 use ficus_sim::model::ids::FileId;
+use ficus_sim::physical;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Who pulls from whom, in order.
@@ -27,12 +28,12 @@ fn worst(n: usize) -> Order {
 
 fn pull(cluster: &Cluster, (into, from): (usize, usize)) {
     assert_eq!(cluster.pull(into, from), Ok(0));
-    cluster.machine(into).replica.keep_house().unwrap();
+    physical::run_publisher_round(&cluster.machine(into).replica).unwrap();
 }
 
 /// Publishes at the first replica, and goes round until all know that all have it.
 fn spread(cluster: &Cluster) {
-    cluster.machine(0).replica.publish_all().unwrap();
+    physical::publish_all(&cluster.machine(0).replica).unwrap();
     ring(cluster.size()).repeat(3).into_iter().for_each(|link| pull(cluster, link));
 }
 
@@ -44,7 +45,7 @@ fn remove_one(cluster: &Cluster) -> FileId {
     let id = user.id("file");
     assert!((0..cluster.size()).all(|at| cluster.user(at).0.find(id).is_ok()));
     user.remove("file").unwrap();
-    cluster.machine(0).replica.publish_all().unwrap();
+    physical::publish_all(&cluster.machine(0).replica).unwrap();
     id
 }
 
@@ -55,7 +56,9 @@ fn requests(cluster: &Cluster) -> u64 {
 /// Repeats `order` until no replica knows of the file.
 fn pulls_to_reclaim(cluster: &Cluster, id: FileId, order: &Order) -> usize {
     let before = requests(cluster);
-    let is_gone = || (0..cluster.size()).all(|at| !cluster.machine(at).replica.knows(id).unwrap());
+    let is_gone = || {
+        (0..cluster.size()).all(|at| !physical::knows(&cluster.machine(at).replica, id).unwrap())
+    };
     let last = order.repeat(4).into_iter().position(|link| {
         pull(cluster, link);
         is_gone()
@@ -96,14 +99,14 @@ fn cost_of_removing(files: u64) -> (u64, u64) {
         for file in 0..files {
             change(&path(file));
             if file % 20_000 == 19_999 {
-                cluster.machine(0).replica.publish_all().unwrap();
+                physical::publish_all(&cluster.machine(0).replica).unwrap();
             }
         }
     };
     for_each_file(&|path| drop(user.make(path, Kind::Regular, "").unwrap()));
     spread(&cluster);
     for_each_file(&|path| user.remove(path).unwrap());
-    cluster.machine(0).replica.publish_all().unwrap();
+    physical::publish_all(&cluster.machine(0).replica).unwrap();
 
     let before = (requests(&cluster), cluster.traffic.bytes.load(Relaxed));
     ring(3).into_iter().cycle().take(5).for_each(|link| pull(&cluster, link));

@@ -6,6 +6,7 @@
 use ficus_sim::base::error::Result;
 use ficus_sim::base::posix::{AttributeChange, Kind, RenameMode, Time};
 use ficus_sim::cluster::Cluster;
+use ficus_sim::physical;
 use ficus_sim::rng::Rng;
 use ficus_sim::user::{Album, User, ORPHANS};
 
@@ -46,7 +47,7 @@ fn story(start: &[&str], apart: impl Fn(&Cluster, &User, &User) -> Result) -> Cl
         }
         cluster.settle();
         apart(&cluster, &first, &cluster.user(1)).unwrap();
-        (0..3).for_each(|index| cluster.machine(index).replica.publish_all().unwrap());
+        (0..3).for_each(|index| physical::publish_all(&cluster.machine(index).replica).unwrap());
         let mut rng = Rng(order);
         for _ in 0..rng.below(10) {
             let from = rng.below(3);
@@ -183,7 +184,7 @@ fn files_made_under_one_name_are_both_kept() {
 fn a_conflict_name_never_takes_a_users_file() {
     let taken = copy_path(&update_conflict());
     let cluster = story(&["f.txt"], |cluster, a, b| {
-        a.write("f.txt", "a").and(cluster.machine(0).replica.publish_all())?;
+        a.write("f.txt", "a").and(physical::publish_all(&cluster.machine(0).replica))?;
         a.write(&taken, "mine").and(later(b)).and(b.write("f.txt", "b"))
     });
     expect(&cluster, &["f.txt=b", "f~h0.txt=a", "f~h0.txt=mine"], &["update"]);
@@ -295,7 +296,8 @@ fn a_forgotten_replica_is_told_so_and_rejoins_with_its_unsent_work_alone() {
 
     cluster.settle_over(&[(0, 1)]);
     assert_eq!(cluster.machine(1).replica.summary().unwrap().removed, 2);
-    cluster.machine(0).replica.forget(cluster.machine(2).replica.member()).unwrap();
+    physical::forget_replica(&cluster.machine(0).replica, cluster.machine(2).replica.member())
+        .unwrap();
     cluster.settle_over(&[(0, 1)]);
     assert_eq!(cluster.machine(1).replica.summary().unwrap().removed, 0);
 
@@ -343,7 +345,7 @@ fn each_version_in_a_conflict_keeps_its_own_modification_time() {
             let (user, modified) =
                 (cluster.user(host), Some(Time { seconds: host as i64, nanoseconds: 0 }));
             user.write("f", &host.to_string()).unwrap();
-            cluster.machine(host).replica.publish_all().unwrap();
+            physical::publish_all(&cluster.machine(host).replica).unwrap();
             let change = AttributeChange { modified, ..Default::default() };
             for _ in 0..if host == busier { 20 } else { 1 } {
                 user.0.set_attributes(&user.node("f").unwrap(), &change).unwrap();

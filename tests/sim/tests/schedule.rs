@@ -8,6 +8,7 @@ use ficus_sim::base::platform::EventOps;
 use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::logical::Logical;
 use ficus_sim::model::exchange::{Notification, PieceSink, Want};
+use ficus_sim::physical;
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::{now_ms, stop_clock, thread, Stream};
 use ficus_sim::user::User;
@@ -144,7 +145,7 @@ fn a_lookup_waits_for_a_version_that_is_known_to_be_on_its_way() {
     logical.connected(host, || Ok(Arc::new(Slow(source.user.0.clone())))).unwrap();
 
     let before = source.replica.progress(&host).unwrap().head;
-    source.user.write("f", "new").and(source.replica.publish_all()).unwrap();
+    source.user.write("f", "new").and(physical::publish_all(&source.replica)).unwrap();
     let progress = source.replica.progress(&host_id(1).key).unwrap();
     let versions = source.replica.news.versions_after(before).unwrap();
     logical

@@ -7,6 +7,7 @@ use ficus_sim::base::error::Error;
 use ficus_sim::base::posix::{AttributeChange, Kind, RenameMode, KEEP_SIZE, PUNCH_HOLE};
 use ficus_sim::host::{FileSystem, MountOptions, MountRequest};
 use ficus_sim::layers::{monitor, scramble, LayerType};
+use ficus_sim::physical;
 use ficus_sim::rng::Rng;
 use ficus_sim::station::{chain, Station};
 use ficus_sim::user::User;
@@ -153,7 +154,7 @@ fn a_kept_version_is_read_through_it() {
     above.0.policies().set_policy(&root, b"keep-versions=2").unwrap();
     for text in ["first", "second"] {
         above.write("f", text).unwrap();
-        above.0.replica().unwrap().publish_all().unwrap();
+        physical::publish_all(above.0.replica().unwrap()).unwrap();
     }
     assert_eq!(above.read("f;1").unwrap(), "first");
     assert!(above.0.is_special_name(b"f;1") && !above.0.is_special_name(b"f"));

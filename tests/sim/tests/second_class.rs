@@ -6,6 +6,7 @@ use ficus_sim::base::error::Error;
 use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::host::FileSystem;
 use ficus_sim::model::roster::Access;
+use ficus_sim::physical;
 use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::Fault;
 use ficus_sim::user::{Album, User};
@@ -26,7 +27,7 @@ fn settle(cluster: &Cluster) -> Album {
     assert_eq!(cluster.settle_over(&[(0, 1), (0, 2), (1, 2), (0, 3), (1, 3)]), 0);
     for host in 0..4 {
         let replica = &cluster.machine(host).replica;
-        assert_eq!((replica.summary().unwrap().removed, replica.unadopted()), (0, Ok(0)));
+        assert_eq!((replica.summary().unwrap().removed, physical::unadopted(replica)), (0, Ok(0)));
     }
     cluster.common_tree()
 }
@@ -51,18 +52,18 @@ fn work_done_apart_is_counted_until_it_is_adopted() {
     let cluster = volume();
     let (user, replica) = (cluster.user(GUEST), cluster.machine(GUEST).replica.clone());
     user.write("file", "new").and(user.chmod("dir", 0o700)).and(user.remove("dir/inner")).unwrap();
-    replica.publish_all().unwrap();
-    assert_eq!(replica.unadopted(), Ok(3));
+    physical::publish_all(&replica).unwrap();
+    assert_eq!(physical::unadopted(&replica), Ok(3));
     cluster.carry(0, GUEST);
     cluster.start(GUEST, cluster.stop(GUEST));
     let replica = cluster.machine(GUEST).replica.clone();
-    assert_eq!(replica.unadopted(), Ok(3));
+    assert_eq!(physical::unadopted(&replica), Ok(3));
 
     cluster.carry(GUEST, 0);
     assert_eq!(cluster.user(0).read("file").unwrap(), "new");
-    assert_eq!(replica.unadopted(), Ok(3), "it has not been told");
+    assert_eq!(physical::unadopted(&replica), Ok(3), "it has not been told");
     cluster.carry(0, GUEST);
-    assert_eq!(replica.unadopted(), Ok(0));
+    assert_eq!(physical::unadopted(&replica), Ok(0));
     assert_eq!(expect_no_conflict(&cluster, &["new"])["dir"].permissions, 0o700);
     assert_eq!(cluster.check_no_guest_dots(1), 1);
 }
@@ -77,7 +78,7 @@ fn work_goes_on_while_its_receipts_are_on_their_way() {
     cluster.start(GUEST, cluster.stop(GUEST));
     cluster.carry(GUEST, 0);
     cluster.user(GUEST).write("moved", "3").unwrap();
-    cluster.machine(GUEST).replica.publish_all().unwrap();
+    physical::publish_all(&cluster.machine(GUEST).replica).unwrap();
     // The receipts come by way of another writer.
     cluster.carry(0, 1);
     cluster.carry(1, GUEST);
@@ -93,11 +94,11 @@ fn a_concurrent_update_is_one_ordinary_conflict_whoever_meets_it_first() {
         (0..20).for_each(|_| cluster.user(busier).chmod("file", 0o600).unwrap());
         cluster.user(GUEST).write("file", "guest's").unwrap();
         cluster.user(rival).write("file", "rival's").unwrap();
-        cluster.machine(GUEST).replica.publish_all().unwrap();
+        physical::publish_all(&cluster.machine(GUEST).replica).unwrap();
         if rival != 0 {
             cluster.carry(rival, 0);
         }
-        cluster.machine(0).replica.publish_all().unwrap();
+        physical::publish_all(&cluster.machine(0).replica).unwrap();
         match guest_first {
             true => cluster.carry(0, GUEST),
             false => cluster.carry(GUEST, 0),
@@ -142,7 +143,7 @@ fn power_may_fail_on_either_side_at_any_step_of_an_adoption() {
                 .and(user.write("made/a", "a"))
                 .unwrap();
             user.link("made/a", "made/b").and(user.rename("dir/inner", "outer")).unwrap();
-            cluster.machine(GUEST).replica.publish_all().and(user.0.sync(true)).unwrap();
+            physical::publish_all(&cluster.machine(GUEST).replica).and(user.0.sync(true)).unwrap();
 
             let device = cluster.machine(victim).device.clone();
             device.lock().fault = Some(Fault::PowerFailsAfter(steps));
@@ -169,11 +170,12 @@ fn an_upgrade_in_the_middle_of_an_adoption_keeps_the_last_version() {
         cluster.user(GUEST).write("file", "adopted").unwrap();
         cluster.carry(GUEST, 0);
         cluster.user(GUEST).write("file", "last").unwrap();
-        cluster.machine(GUEST).replica.publish_all().unwrap();
+        physical::publish_all(&cluster.machine(GUEST).replica).unwrap();
         if heard_first {
             cluster.carry(0, GUEST);
         }
-        cluster.machine(0).replica.share(host_id(GUEST), Access::ReadWrite).unwrap();
+        physical::share_with(&cluster.machine(0).replica, host_id(GUEST), Access::ReadWrite)
+            .unwrap();
         expect_no_conflict(&cluster, &["inner", "last"]);
     }
 }

@@ -6,6 +6,7 @@ use ficus_sim::api::layer::{File, Node};
 use ficus_sim::base::platform::DiskOps;
 use ficus_sim::base::posix::{AttributeChange, PUNCH_HOLE};
 use ficus_sim::cluster::{set_weather, Cluster};
+use ficus_sim::physical;
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::{thread, Fault};
 use std::cell::RefCell;
@@ -62,7 +63,7 @@ impl Restless {
         let mut seen = BTreeSet::new();
         for _ in 0..ticks {
             change(self);
-            self.cluster.machine(0).replica.keep_house().unwrap();
+            physical::run_publisher_round(&self.cluster.machine(0).replica).unwrap();
             self.cluster.pull(1, 0).unwrap();
             let shown = sum(&self.cluster.user(1).read("f").unwrap());
             seen.insert(
@@ -119,7 +120,7 @@ fn a_file_that_is_changed_in_every_way_is_sent_from_a_copy_that_goes_afterwards(
     assert!(shown >= 40, "{shown}");
     assert_eq!(image.copies(), 1);
     for _ in 0..60 {
-        image.cluster.machine(0).replica.keep_house().unwrap();
+        physical::run_publisher_round(&image.cluster.machine(0).replica).unwrap();
     }
     assert_eq!(image.copies(), 0);
     image.cluster.settle();
@@ -138,7 +139,7 @@ fn a_file_that_rests_only_briefly_still_gets_through_a_slow_link() {
     let shown = file.run(30, |file| {
         file.write(0);
         for _ in 0..2 {
-            file.cluster.machine(0).replica.keep_house().unwrap();
+            physical::run_publisher_round(&file.cluster.machine(0).replica).unwrap();
         }
     });
     assert!(shown >= 3, "{shown}");
@@ -149,7 +150,7 @@ fn with_no_peer_asking_nothing_is_copied() {
     let image = Restless::new(10);
     for _ in 0..400 {
         image.write(0);
-        image.cluster.machine(0).replica.keep_house().unwrap();
+        physical::run_publisher_round(&image.cluster.machine(0).replica).unwrap();
     }
     assert!(image.cluster.machine(0).replica.stats.snapshots.get() <= 1);
     assert_eq!(image.copies(), 0);
@@ -172,7 +173,10 @@ fn a_full_disk_delays_snapshots_and_loses_nothing() {
     image.cluster.machine(0).device.lock().fault = Some(Fault::Full);
     for _ in 0..40 {
         image.write(0);
-        let _ = (image.cluster.machine(0).replica.keep_house(), image.cluster.pull(1, 0));
+        let _ = (
+            physical::run_publisher_round(&image.cluster.machine(0).replica),
+            image.cluster.pull(1, 0),
+        );
     }
     image.cluster.machine(0).device.lock().fault = None;
     assert!(image.run(200, |image| image.write(0)) >= 3);
@@ -192,7 +196,7 @@ fn a_writer_in_another_thread_is_never_caught_between_two_writes_of_one_state() 
         scope.spawn(|| (PLACES..3_000_000).take_while(|_| !done.load(SeqCst)).for_each(write));
         let mut latest = BTreeSet::new();
         for _ in 0..300 {
-            image.cluster.machine(0).replica.keep_house().unwrap();
+            physical::run_publisher_round(&image.cluster.machine(0).replica).unwrap();
             image.cluster.pull(1, 0).unwrap();
             let shown = image.cluster.user(1).read("f").unwrap();
             let counts: BTreeSet<usize> =

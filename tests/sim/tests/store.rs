@@ -8,6 +8,7 @@ use ficus_sim::base::posix::{Kind, NewFile, XattrMode};
 use ficus_sim::cluster::{set_weather, Cluster};
 use ficus_sim::model::mark::MAX_LINKS;
 use ficus_sim::model::record::MARK_XATTR;
+use ficus_sim::physical;
 use ficus_sim::sys::Fault;
 use std::cell::Cell;
 use std::rc::Rc;
@@ -108,7 +109,7 @@ fn one_link_past_the_limit_is_refused() {
     (2..MAX_LINKS).for_each(|name| {
         drop(disk.link(&inode, &disk.root(), name.to_string().as_bytes()).unwrap())
     });
-    cluster.machine(0).replica.rescan().unwrap();
+    physical::rescan(&cluster.machine(0).replica).unwrap();
     assert_eq!((user.link("0", "last"), user.link("0", "more")), (Ok(()), Err(Error::EMLINK)));
 }
 
@@ -121,7 +122,7 @@ fn the_log_and_the_graveyard_stay_in_proportion_under_churn() {
             user.write("new", "x").and(user.rename("new", &format!("d/{number}"))).unwrap();
         }
         // The peer always lags, so the graveyard is never empty.
-        cluster.machine(0).replica.keep_house().unwrap();
+        physical::run_publisher_round(&cluster.machine(0).replica).unwrap();
         if round % 2 == 0 {
             cluster.carry(1, 0);
         } else {
@@ -131,7 +132,7 @@ fn the_log_and_the_graveyard_stay_in_proportion_under_churn() {
     assert!(size(&cluster, ".ficus/log") < 400_000 && size(&cluster, ".ficus/graveyard") < 400_000);
     cluster.start(0, cluster.stop(0));
     assert_eq!(cluster.settle().len(), 203);
-    cluster.machine(0).replica.checkpoint().unwrap();
+    physical::checkpoint_now(&cluster.machine(0).replica).unwrap();
     assert_eq!(size(&cluster, ".ficus/graveyard"), 0);
 }
 
@@ -140,7 +141,7 @@ fn files_missing_from_a_store_are_refilled_and_not_removed_elsewhere() {
     let cluster = filled(3);
     let device = cluster.machine(1).device.clone();
     device.beneath().remove(&device.inode_at("d"), b"1").unwrap();
-    cluster.machine(1).replica.rescan().unwrap();
+    physical::rescan(&cluster.machine(1).replica).unwrap();
     assert_eq!(cluster.settle()["d/1"].contents, "data");
 }
 
@@ -153,7 +154,7 @@ fn a_large_file_starves_no_small_one_and_resumes_after_an_interruption() {
     assert_eq!(cluster.carry(0, 1), 1);
     assert_eq!((b.read("small"), b.read("large")), (Ok("1".into()), Err(Error::ENOENT)));
 
-    a.write("small", "2").and(cluster.machine(0).replica.publish_all()).unwrap();
+    a.write("small", "2").and(physical::publish_all(&cluster.machine(0).replica)).unwrap();
     let requests = Cell::new(0);
     set_weather(Some(Rc::new(move |deliver| match requests.replace(requests.get() + 1) {
         0..10 => deliver(),
@@ -243,7 +244,7 @@ fn a_deep_tree_with_large_xattrs_comes_in_replies_that_fit() {
     for depth in 0..3000 {
         dirs.push(layer.create(&dirs[depth], b"e", &NewFile::private(Kind::Directory)).unwrap());
     }
-    cluster.machine(0).replica.publish_all().unwrap();
+    physical::publish_all(&cluster.machine(0).replica).unwrap();
     dirs.iter()
         .rev()
         .for_each(|dir| layer.set_xattr(dir, b"user.x", &[1; 3000], XattrMode::Any).unwrap());

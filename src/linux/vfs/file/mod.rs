@@ -22,6 +22,7 @@ use crate::linux::ffi::{check, negative, size, status, zeroed, Table};
 use crate::linux::sys::{Heap, Origin};
 use crate::linux::{c, compat};
 use crate::logical::Claim;
+use crate::physical;
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::Relaxed;
 use kernel::alloc::flags::GFP_KERNEL;
@@ -118,7 +119,7 @@ impl<'a> OpenFile<'a> {
     /// to make room.
     fn has_made_room(self, outcome: Result<isize>, bytes: u64) -> bool {
         outcome == Ok(negative(Error::ENOSPC) as isize)
-            && self.inode.layer().replica().is_some_and(|it| it.free_space(bytes))
+            && self.inode.layer().replica().is_some_and(|it| physical::free_space(it, bytes))
     }
 
     /// Runs a write again if room has been made for it. A failed try must leave its arguments

@@ -5,7 +5,7 @@
 use super::Passwd;
 use crate::base::error::Result;
 use crate::logical::Follower;
-use crate::physical::{Physical, Replica, Site};
+use crate::physical::{self, Physical, Replica, Site};
 use crate::sys::Device;
 use crate::user::User;
 use std::cell::RefCell;
@@ -58,7 +58,7 @@ impl Machine {
             rows.push(row.to_string());
             Ok(())
         };
-        self.replica.list_conflicts(None, &mut keep).unwrap();
+        physical::list_conflicts(&self.replica, None, &mut keep).unwrap();
         rows.sort();
         rows
     }

@@ -19,6 +19,7 @@ use crate::model::graft::Target;
 use crate::model::ids::{Dot, HostId, HostKey, Label};
 use crate::model::record::Record;
 use crate::model::roster::Access;
+use crate::physical;
 use crate::rng::Rng;
 use crate::sys::{self, Device, Fault};
 use crate::transport::{Client, ClientSession, Link};
@@ -58,7 +59,7 @@ impl Cluster {
             site.create(volume_name(), host_id(0))
         });
         for index in 1..size.max(8) {
-            first.replica.share(host_id(index), access(index)).unwrap();
+            physical::share_with(&first.replica, host_id(index), access(index)).unwrap();
         }
         let cluster = Cluster {
             machines: RefCell::new(vec![first]),
@@ -151,12 +152,12 @@ impl Cluster {
         let machine =
             Machine::boot(self.stop(index), passwd, |site| site.join(roster, host_id(index)));
         self.machines.borrow_mut()[index] = machine.clone();
-        machine.replica.drop_reclaimed(&*client)
+        physical::drop_reclaimed(&machine.replica, &*client)
     }
 
     /// Shuts a machine down cleanly and returns its disk.
     pub fn stop(&self, index: usize) -> Device {
-        let _ = self.machine(index).replica.close();
+        let _ = physical::close(&self.machine(index).replica);
         let _ = self.machine(index).device.lock().sync();
         self.cut_power(index)
     }
@@ -240,7 +241,7 @@ impl Cluster {
 
     /// Publishes at `from`, then pulls.
     pub fn carry(&self, from: usize, into: usize) -> u64 {
-        self.machine(from).replica.publish_all().unwrap();
+        physical::publish_all(&self.machine(from).replica).unwrap();
         match self.pull(into, from) {
             // Another writer has been offered its work.
             Err(Error::EAGAIN) if self.machine(from).replica.is_second_class() => 1,
@@ -260,15 +261,13 @@ impl Cluster {
             let mut stalled = 0;
             for &(a, b) in links {
                 for (from, into) in [(a, b), (b, a)] {
-                    self.machine(into).replica.keep_house().unwrap();
+                    physical::run_publisher_round(&self.machine(into).replica).unwrap();
                     stalled += if self.shuns(into, from) { 0 } else { self.carry(from, into) };
                 }
             }
             for &(a, b) in links {
-                self.machine(a)
-                    .replica
-                    .keep_house()
-                    .and(self.machine(b).replica.keep_house())
+                physical::run_publisher_round(&self.machine(a).replica)
+                    .and(physical::run_publisher_round(&self.machine(b).replica))
                     .unwrap();
             }
             if announcements() == before {

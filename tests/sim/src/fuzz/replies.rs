@@ -9,9 +9,9 @@ use crate::base::posix::{is_file_name, Entry, Kind};
 use crate::cluster::{host_id, Cluster, Only};
 use crate::logical::Follower;
 use crate::model::exchange::{Changes, ChangesRequest};
-use crate::sys;
 use crate::transport::{answer, Client, ClientSession, Link};
 use crate::user::User;
+use crate::{physical, sys};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
@@ -63,7 +63,7 @@ fn apart() -> Cluster {
         peer.write("new", "new").and(peer.link("new", "dir/new")),
         peer.set_xattr("new", "user.key", "value"),
         peer.make("link", Kind::Symlink, "..").map(drop),
-        cluster.machine(0).replica.ignore(b"*.o", true),
+        physical::set_pattern(&cluster.machine(0).replica, b"*.o", true),
     ];
     assert_eq!(outcomes, outcomes.map(|_| Ok(())));
     cluster
@@ -99,8 +99,8 @@ fn reconcile(cluster: &Cluster, link: Arc<dyn Link>) -> bool {
     let mut follower = Follower::new(host_id(0).key);
     let mut pass = || follower.pass(&replica, &source, &mut |_| Ok(()));
     // A new pattern ends a pass, since the store must be scanned first.
-    let outcome = pass().or_else(|_| replica.keep_house().and_then(|_| pass()));
-    replica.keep_house().and(replica.publish_all()).unwrap();
+    let outcome = pass().or_else(|_| physical::run_publisher_round(&replica).and_then(|_| pass()));
+    physical::run_publisher_round(&replica).and(physical::publish_all(&replica)).unwrap();
     let before = paths(&*cluster.user(1).0);
     cluster.start(1, cluster.stop(1));
     assert_eq!(paths(&*cluster.user(1).0), before);

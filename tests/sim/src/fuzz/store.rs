@@ -11,7 +11,7 @@ use crate::model::exchange::ChangesRequest;
 use crate::model::ids::Dot;
 use crate::model::record::MARK_XATTR;
 use crate::model::roster::Member;
-use crate::physical::{Physical, Site};
+use crate::physical::{self, Physical, Site};
 use crate::sys::{self, Device, Disk, Inode};
 use crate::user::User;
 use std::ops::Range;
@@ -71,16 +71,16 @@ fn attach_and_use(device: &Device, asker: Member) -> bool {
     let request = ChangesRequest { asker, cursor, roster_digest: 0, also, merged: None };
     let _ = [
         user.0.peer().changes(&request).map(drop),
-        replica.is_held_by(&asker).map(drop),
-        replica.list_conflicts(None, &mut |_| Ok(())),
+        physical::is_held_by(&replica, &asker).map(drop),
+        physical::list_conflicts(&replica, None, &mut |_| Ok(())),
         user.write("new", "new"),
         user.link("dir/kept", "link"),
         user.remove("both"),
-        replica.keep_house().map(drop),
-        replica.forget(asker),
-        replica.keep_house().map(drop),
-        replica.rescan(),
-        replica.close(),
+        physical::run_publisher_round(&replica).map(drop),
+        physical::forget_replica(&replica, asker),
+        physical::run_publisher_round(&replica).map(drop),
+        physical::rescan(&replica),
+        physical::close(&replica),
     ];
     true
 }

@@ -4,7 +4,7 @@
 
 use super::{trace, World, MAX_REPLICAS};
 use crate::cluster::set_weather;
-use crate::physical::Flaw;
+use crate::physical::{self, Flaw};
 use crate::rng::Rng;
 use crate::sys::{Device, Fault};
 
@@ -83,7 +83,7 @@ impl World {
         let replica = self.cluster.machine(host).replica.clone();
         let by_scan = replica.stats.scans.get() > 0;
         self.count(if by_scan { "recoveries by a scan" } else { "recoveries by the journal" });
-        let outcome = replica.audit(false, &mut |finding| {
+        let outcome = physical::audit(&replica, false, &mut |finding| {
             let path = String::from_utf8_lossy(finding.path.unwrap_or_default());
             // A crash can come between a change of mode and the outline that goes with it.
             assert_eq!(finding.flaw, Flaw::Attributes, "h{host} has not recovered {path}");
@@ -116,11 +116,11 @@ impl World {
         }
         if !self.is_forgotten(host) {
             trace!(self, "h0 forgets h{host}");
-            self.cluster
-                .machine(0)
-                .replica
-                .forget(self.cluster.machine(host).replica.member())
-                .unwrap();
+            physical::forget_replica(
+                &self.cluster.machine(0).replica,
+                self.cluster.machine(host).replica.member(),
+            )
+            .unwrap();
             self.oracle.borrow_mut().excuse_returns();
             self.count("replicas forgotten");
         } else if rng.one_in(2) {
@@ -156,7 +156,7 @@ impl World {
                 Some(Fault::Full) => self.set_fault(host, None),
                 None => {}
             }
-            self.cluster.machine(host).replica.publish_all().unwrap();
+            physical::publish_all(&self.cluster.machine(host).replica).unwrap();
         }
         (1..self.cluster.size())
             .filter(|&host| self.is_forgotten(host))

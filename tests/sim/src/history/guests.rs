@@ -5,6 +5,7 @@
 use super::{trace, History, World};
 use crate::cluster::host_id;
 use crate::model::roster::Access;
+use crate::physical;
 use crate::rng::Rng;
 
 /// Which hosts are second-class.
@@ -41,7 +42,11 @@ impl History {
 impl World {
     pub(super) fn guest_step(&self, host: usize, rng: &mut Rng) {
         if host > 0 && self.history.guests.is_some_and(|it| it.upgrades) && rng.one_in(2) {
-            let outcome = self.cluster.machine(0).replica.share(host_id(host), Access::ReadWrite);
+            let outcome = physical::share_with(
+                &self.cluster.machine(0).replica,
+                host_id(host),
+                Access::ReadWrite,
+            );
             trace!(self, "h0 upgrades h{host}: {outcome:?}");
             self.oracle.borrow_mut().excuse_returns();
             self.count("upgrades");

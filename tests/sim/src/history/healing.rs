@@ -4,6 +4,7 @@
 
 use super::{trace, World};
 use crate::base::posix::Kind;
+use crate::physical;
 use crate::rng::Rng;
 use crate::user::{GRAFT, ORPHANS};
 
@@ -52,7 +53,7 @@ impl World {
                     );
                 }
             }
-            assert_eq!(machine.replica.unadopted(), Ok(0), "h{host} has unadopted work");
+            assert_eq!(physical::unadopted(&machine.replica), Ok(0), "h{host} has unadopted work");
             if machine.replica.stats.snapshots.get() > 0 {
                 self.count("replicas that took snapshots");
             }

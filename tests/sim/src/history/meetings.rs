@@ -6,6 +6,7 @@ use super::{trace, World};
 use crate::base::error::Error;
 use crate::cluster::set_weather;
 use crate::model::roster::Access;
+use crate::physical;
 use crate::rng::Rng;
 use crate::sys::fail_allocation_after;
 use std::cell::Cell;
@@ -23,10 +24,13 @@ impl World {
             if publishes { ", which publishes" } else { "" }
         );
         if publishes {
-            let _ = self.cluster.machine(from).replica.publish_all();
+            let _ = physical::publish_all(&self.cluster.machine(from).replica);
         }
         if climate.short_replies {
-            self.cluster.machine(from).replica.shorten_replies(1 + self.history.seed % 4);
+            physical::shorten_replies(
+                &self.cluster.machine(from).replica,
+                1 + self.history.seed % 4,
+            );
             self.count("passes in short replies");
         }
         if self.history.seed % 3 == 1 {
@@ -68,7 +72,9 @@ impl World {
             Err(Error::ENODEV) if climate.membership || climate.restarts => {}
             Err(Error::ENOMEM) if starved => self.count("passes out of memory"),
             // The disk refuses at random, which can look like a lack of room for xattrs alone.
-            Err(Error::ENOSPC | Error::E2BIG) if climate.shortages => self.count("passes out of space"),
+            Err(Error::ENOSPC | Error::E2BIG) if climate.shortages => {
+                self.count("passes out of space")
+            }
             Err(Error::EIO | Error::EAGAIN | Error::ENODEV) if troubled => {}
             Err(error) => panic!("h{into} cannot pull from h{from}: {error}"),
         }

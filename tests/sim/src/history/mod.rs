@@ -13,6 +13,7 @@ mod users;
 use crate::api::layer::{File, Node};
 use crate::cluster::{set_weather, Cluster};
 use crate::oracle::Oracle;
+use crate::physical;
 use crate::rng::Rng;
 use crate::sys::{fail_allocation_after, Device, Lie, TRACE};
 use std::cell::{Cell, RefCell};
@@ -201,7 +202,7 @@ impl World {
             }
             if !rng.one_in(8) {
                 // Until then, a crash is followed by a scan.
-                machine.replica.checkpoint().unwrap();
+                physical::checkpoint_now(&machine.replica).unwrap();
             }
             let mut ext4 = machine.device.lock();
             ext4.lie = history.lie;
@@ -239,10 +240,10 @@ impl World {
             20..22 if climate.ignoring => self.pattern_step(writer, rng),
             0..55 => self.user_step(writer, rng),
             55..62 => {
-                let outcome = self.cluster.machine(host).replica.keep_house();
+                let outcome = physical::run_publisher_round(&self.cluster.machine(host).replica);
                 trace!(self, "h{host} keeps house: {outcome:?}");
                 if rng.one_in(2) {
-                    let outcome = self.cluster.machine(host).replica.checkpoint();
+                    let outcome = physical::checkpoint_now(&self.cluster.machine(host).replica);
                     trace!(self, "h{host} writes a checkpoint: {outcome:?}");
                 }
             }

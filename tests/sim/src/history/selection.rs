@@ -6,6 +6,7 @@ use super::{trace, World};
 use crate::base::error::{Error, Result};
 use crate::base::posix::Kind;
 use crate::cluster::set_weather;
+use crate::physical;
 use crate::rng::Rng;
 use crate::sys::fail_allocation_after;
 use crate::user::{User, ABSENT};
@@ -19,7 +20,7 @@ impl World {
         let (climate, mut rng) = (self.history.climate, Rng(self.history.seed ^ 0x5e1ec7));
         for host in (0..self.cluster.size()).filter(|_| climate.skeletal && rng.one_in(2)) {
             trace!(self, "h{host} is skeletal");
-            self.cluster.machine(host).replica.make_skeletal().unwrap();
+            physical::make_skeletal(&self.cluster.machine(host).replica).unwrap();
         }
         if climate.ignoring {
             self.pattern_step(0, &mut rng);
@@ -69,7 +70,7 @@ impl World {
         let peek = || self.cluster.user(host).read(path).unwrap();
         if !self.history.climate.skeletal
             || !peek().starts_with(ABSENT)
-            || self.cluster.machine(host).replica.publish_all().is_err()
+            || physical::publish_all(&self.cluster.machine(host).replica).is_err()
         {
             return;
         }
@@ -92,7 +93,7 @@ impl World {
     pub(super) fn selection_step(self: &Rc<Self>, host: usize, rng: &mut Rng) {
         let paths = self.cluster.user(host).walk().unwrap();
         let (path, _, kind) = rng.pick(&paths).unwrap();
-        if self.cluster.machine(host).replica.publish_all().is_err() {
+        if physical::publish_all(&self.cluster.machine(host).replica).is_err() {
             return;
         }
         match rng.below(4) {
@@ -134,7 +135,7 @@ impl World {
         };
         trace!(self, "h{host} evicts /{path}");
         let machine = self.cluster.machine(host);
-        let _ = machine.replica.publish_all();
+        let _ = physical::publish_all(&machine.replica);
         self.learn_versions(host);
         self.depth.set(self.depth.get() + 1);
         let outer = set_weather(Some(Rc::new(move |deliver| {
@@ -155,7 +156,8 @@ impl World {
 
     pub(super) fn pattern_step(&self, host: usize, rng: &mut Rng) {
         let (pattern, active) = (rng.pick(&PATTERNS).unwrap(), !rng.one_in(4));
-        let outcome = self.cluster.machine(host).replica.ignore(pattern.as_bytes(), active);
+        let outcome =
+            physical::set_pattern(&self.cluster.machine(host).replica, pattern.as_bytes(), active);
         trace!(self, "h{host}: ignore {pattern}, {active}: {outcome:?}");
     }
 
@@ -167,11 +169,15 @@ impl World {
             let first = cluster.machine(0).replica.clone();
             let replicas = hosts().map(|host| cluster.machine(host).replica.clone());
             for replica in replicas.filter(|it| it.is_first_class()) {
-                first.merge_roster(&replica.roster().unwrap()).unwrap();
+                physical::merge_roster(&first, &replica.roster().unwrap()).unwrap();
             }
-            PATTERNS.iter().for_each(|pattern| first.ignore(pattern.as_bytes(), false).unwrap());
+            PATTERNS.iter().for_each(|pattern| {
+                physical::set_pattern(&first, pattern.as_bytes(), false).unwrap()
+            });
             for replica in hosts().map(|host| cluster.machine(host).replica.clone()) {
-                replica.merge_roster(&first.roster().unwrap()).and(replica.publish_all()).unwrap();
+                physical::merge_roster(&replica, &first.roster().unwrap())
+                    .and(physical::publish_all(&replica))
+                    .unwrap();
             }
         }
         if !climate.skeletal {

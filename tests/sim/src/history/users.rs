@@ -8,6 +8,7 @@ use crate::base::error::{Error, Result};
 use crate::base::platform::DiskFileOps;
 use crate::base::posix::{AttributeChange, Kind, RenameMode, Time};
 use crate::oracle::COMMON;
+use crate::physical;
 use crate::rng::Rng;
 use crate::sys::fail_allocation_after;
 use crate::user::{join, User, ORPHANS};
@@ -111,7 +112,9 @@ impl Scene<'_> {
         let (file, appends) = (self.user.open(node, true)?, rng.one_in(2));
         for tick in 0..1 + rng.below(16) {
             if tick > 0 {
-                let _ = self.attempt(|| self.world.cluster.machine(self.host).replica.keep_house());
+                let _ = self.attempt(|| {
+                    physical::run_publisher_round(&self.world.cluster.machine(self.host).replica)
+                });
             }
             let (token, size) = (self.token(), self.user.0.attributes(node)?.size);
             self.writing(node, false, || {

@@ -13,8 +13,8 @@ use ficus_sim::model::ids::{Dot, FileId, ReplicaId, WriterId};
 use ficus_sim::model::record::Xattr;
 use ficus_sim::model::roster::MAX_WRITERS;
 use ficus_sim::model::version::Writer;
-use ficus_sim::sys;
 use ficus_sim::user::User;
+use ficus_sim::{physical, sys};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::Arc;
 
@@ -46,7 +46,7 @@ impl Peer for Hoarder {
 fn records_that_never_fit_cannot_fill_memory() {
     let cluster = Cluster::new(1, 2);
     cluster.user(0).make("pipe", Kind::Fifo, "").unwrap();
-    cluster.machine(0).replica.publish_all().unwrap();
+    physical::publish_all(&cluster.machine(0).replica).unwrap();
     let (mut follower, source) =
         (Follower::new(host_id(0).key), Hoarder(cluster.user(0).0, 0.into()));
     let outcome = follower.pass(&cluster.machine(1).replica, &source, &mut |_| Ok(()));
@@ -62,7 +62,7 @@ fn a_host_of_writers_leaves_a_store_that_can_be_attached() {
         let writer = |id| Writer { id: WriterId(id), replica: ReplicaId(1), parent: Dot::ZERO };
         let mut roster = honest.try_clone().unwrap();
         roster.lineage = decode(&encode(&sys::Vec(ids.map(writer).collect())).unwrap()).unwrap();
-        replica.merge_roster(&roster)
+        physical::merge_roster(&replica, &roster)
     };
     assert_eq!(tell_of(&mut (1..200_000).rev()), Err(Error::EBADMSG), "sorting takes minutes");
     assert_eq!(tell_of(&mut (1..200_000)).and(tell_of(&mut (200_000..400_000))), Ok(()));
@@ -92,7 +92,7 @@ fn depth_takes_no_stack() {
         assert_eq!(cluster.carry(0, 1), 0);
         // What is made in a directory that the peer removes goes to the orphanage, as deep down.
         make(&own, &bottom(&own), Kind::Fifo)
-            .and(cluster.machine(1).replica.publish_all())
+            .and(physical::publish_all(&cluster.machine(1).replica))
             .unwrap();
         peer.remove(&["d"; DEPTH].join("/")).unwrap();
         assert_eq!(cluster.carry(0, 1) + cluster.carry(1, 0), 0);

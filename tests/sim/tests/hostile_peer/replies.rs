@@ -14,8 +14,8 @@ use ficus_sim::model::ids::{Dot, FileId, WriterId};
 use ficus_sim::model::mark::Place;
 use ficus_sim::model::record::{Xattr, MARK_XATTR};
 use ficus_sim::model::version::{Lineage, VersionVector, Writer};
-use ficus_sim::sys;
 use ficus_sim::transport::Client;
+use ficus_sim::{physical, sys};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 const PEER: usize = 0;
@@ -79,7 +79,7 @@ impl Scene {
         user.write("plain", "plain").unwrap();
         cluster.settle();
         ["before", "bad", "after"].iter().for_each(|name| user.write(name, name).unwrap());
-        cluster.machine(PEER).replica.publish_all().unwrap();
+        physical::publish_all(&cluster.machine(PEER).replica).unwrap();
         Scene { bad: user.id("bad"), cluster }
     }
 
@@ -97,7 +97,7 @@ impl Scene {
         let replica = &self.cluster.machine(VICTIM).replica;
         let mut follower = Follower::new(host_id(PEER).key);
         let outcome = follower.pass(replica, &self.liar(changes, piece), &mut |_| Ok(()));
-        replica.keep_house().unwrap();
+        physical::run_publisher_round(replica).unwrap();
         outcome.map(|_| follower.stalled())
     }
 
@@ -125,7 +125,8 @@ impl Scene {
             for name in names.iter().filter(|name| !matches!(name.as_str(), "." | "..")) {
                 let inode = disk.lookup(&dir, name.as_bytes()).unwrap();
                 paths.push(format!("{path}/{name}"));
-                if inode.kind() == Kind::Directory && !["index", "journal"].contains(&name.as_str()) {
+                if inode.kind() == Kind::Directory && !["index", "journal"].contains(&name.as_str())
+                {
                     open.push((format!("{path}/{name}"), inode));
                 }
             }
@@ -155,7 +156,7 @@ impl Scene {
     /// Checks that the victim's own work still reaches a replica that never met the liar.
     fn victim_still_replicates(&self) {
         self.cluster.user(VICTIM).write("later", "later").unwrap();
-        self.cluster.machine(VICTIM).replica.publish_all().unwrap();
+        physical::publish_all(&self.cluster.machine(VICTIM).replica).unwrap();
         assert_eq!(self.cluster.pull(BYSTANDER, VICTIM), Ok(0));
         assert_eq!(self.cluster.user(BYSTANDER).read("later").unwrap(), "later");
     }
@@ -356,6 +357,6 @@ fn a_log_that_makes_no_progress_ends_the_pass() {
 fn a_log_that_makes_no_progress_ends_a_rejoin() {
     let scene = Scene::new();
     let liar = scene.liar(&|reply| reply.ledger = None, &|_, piece, sink| sink(piece));
-    assert!(scene.cluster.machine(VICTIM).replica.drop_reclaimed(&liar).is_err());
+    assert!(physical::drop_reclaimed(&scene.cluster.machine(VICTIM).replica, &liar).is_err());
     scene.recovers();
 }

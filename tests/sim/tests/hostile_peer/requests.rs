@@ -10,7 +10,7 @@ use ficus_sim::model::exchange::ChangesRequest;
 use ficus_sim::model::ids::Dot;
 use ficus_sim::model::roster::{Access, Member};
 use ficus_sim::rng::Rng;
-use ficus_sim::sys;
+use ficus_sim::{physical, sys};
 use std::collections::BTreeSet;
 
 /// The operations from this number on change files.
@@ -73,7 +73,7 @@ fn a_read_only_host_changes_no_file_and_no_grant() {
     let (server, mut rng) = (Server::new(Some(Access::ReadOnly)), Rng(2));
     let machine = server.cluster.machine(0);
     let state = || {
-        machine.replica.publish_all().unwrap();
+        physical::publish_all(&machine.replica).unwrap();
         let head = machine.replica.progress(&host_id(GUEST).key).unwrap().head;
         (machine.user.album().unwrap(), machine.replica.roster().unwrap().grants().to_vec(), head)
     };

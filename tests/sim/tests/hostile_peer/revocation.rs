@@ -10,10 +10,9 @@ use ficus_sim::host::{FileSystem, MountOptions};
 use ficus_sim::model::exchange::Handover;
 use ficus_sim::model::ids::{Dot, ReplicaId, WriterId};
 use ficus_sim::model::roster::{Access, Grant, Member, LAST_STAMP};
-use ficus_sim::physical::Replica;
+use ficus_sim::physical::{self, Replica};
 use ficus_sim::station::{chain, eventually, Station};
-use ficus_sim::sys;
-use ficus_sim::sys::thread;
+use ficus_sim::sys::{self, thread};
 use std::time::Duration;
 
 fn share(owner: &Station, guest: &Station, access: &str) {
@@ -29,7 +28,7 @@ fn promote(replica: &Replica) {
     let (mut roster, host) = (replica.roster().unwrap(), replica.host);
     let stamp = Dot { counter: LAST_STAMP, writer: WriterId(u64::MAX) };
     roster.grant(Grant { host, access: Access::ReadWrite, root: true, stamp }).unwrap();
-    replica.merge_roster(&roster).unwrap();
+    physical::merge_roster(replica, &roster).unwrap();
 }
 
 #[test]
@@ -95,7 +94,7 @@ fn no_stamp_makes_a_grant_irrevocable_or_cuts_off_whoever_revokes_it() {
     let cluster = Cluster::new(1, 3);
     promote(&cluster.machine(2).replica);
     assert_eq!(cluster.carry(2, 0) + cluster.carry(2, 1), 0);
-    cluster.machine(0).replica.share(host_id(2), Access::None).unwrap();
+    physical::share_with(&cluster.machine(0).replica, host_id(2), Access::None).unwrap();
     cluster.user(0).write("later", "data").unwrap();
     assert_eq!(cluster.carry(0, 1), 0);
     assert_eq!(cluster.machine(1).replica.roster().unwrap().access(&host_id(2).key), Access::None);
@@ -106,7 +105,7 @@ fn no_stamp_makes_a_grant_irrevocable_or_cuts_off_whoever_revokes_it() {
 fn a_read_only_host_dismisses_no_other_and_holds_up_reclamation_only_until_forgotten() {
     let cluster = Cluster::new(1, 2);
     let (replica, guest) = (cluster.machine(0).replica.clone(), cluster.client(5, 0));
-    replica.share(host_id(5), Access::ReadOnly).unwrap();
+    physical::share_with(&replica, host_id(5), Access::ReadOnly).unwrap();
     let other = cluster.machine(1).replica.member();
     for asker in
         [other, replica.member()].into_iter().flat_map(|it| [it, Member { host: host_id(5), ..it }])
@@ -119,11 +118,11 @@ fn a_read_only_host_dismisses_no_other_and_holds_up_reclamation_only_until_forgo
 
     let asker = Member::new(ReplicaId(7), host_id(5));
     guest.vouch(&Handover { asker, versions: sys::Vec::new() }).unwrap();
-    cluster.user(0).write("f", "data").and(replica.publish_all()).unwrap();
+    cluster.user(0).write("f", "data").and(physical::publish_all(&replica)).unwrap();
     cluster.user(0).remove("f").unwrap();
     cluster.settle();
-    assert!(replica.is_held_by(&asker).unwrap());
-    replica.forget(asker).unwrap();
+    assert!(physical::is_held_by(&replica, &asker).unwrap());
+    physical::forget_replica(&replica, asker).unwrap();
     cluster.settle();
     assert_eq!(replica.summary().unwrap().removed, 0);
 }

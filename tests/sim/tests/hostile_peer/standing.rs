@@ -10,9 +10,9 @@ use ficus_sim::logical::{Follower, Logical, State};
 use ficus_sim::model::exchange::{Changes, ChangesRequest, Notification, Piece, PieceSink, Want};
 use ficus_sim::model::ids::{Dot, ReplicaId};
 use ficus_sim::model::roster::{Access, Member, MAX_MEMBERS_OF_HOST};
+use ficus_sim::physical;
 use ficus_sim::station::eventually;
-use ficus_sim::sys;
-use ficus_sim::sys::thread;
+use ficus_sim::sys::{self, thread};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::Arc;
 
@@ -85,7 +85,11 @@ fn following_for_ever(cluster: &Cluster) -> Logical {
 #[test]
 fn a_file_listed_twice_arrives_once() {
     let cluster = Cluster::new(1, 2);
-    cluster.user(0).write("f", "data").and(cluster.machine(0).replica.publish_all()).unwrap();
+    cluster
+        .user(0)
+        .write("f", "data")
+        .and(physical::publish_all(&cluster.machine(0).replica))
+        .unwrap();
     let (mut follower, source) = (Follower::new(host_id(0).key), Stutterer(cluster.user(0).0));
     follower.pass(&cluster.machine(1).replica, &source, &mut |_| Ok(())).unwrap();
     assert_eq!((cluster.user(1).read("f").unwrap().as_str(), follower.stalled()), ("data", 0));
@@ -94,7 +98,11 @@ fn a_file_listed_twice_arrives_once() {
 #[test]
 fn an_absurd_count_of_changes_is_only_shown() {
     let cluster = Cluster::new(1, 2);
-    cluster.user(1).write("f", "data").and(cluster.machine(1).replica.publish_all()).unwrap();
+    cluster
+        .user(1)
+        .write("f", "data")
+        .and(physical::publish_all(&cluster.machine(1).replica))
+        .unwrap();
     let logical = following_for_ever(&cluster);
     let standing = logical.group().unwrap().standing(&cluster.machine(0).replica.member()).unwrap();
     assert_eq!((standing.state, standing.incoming), (State::Syncing, Some(u64::MAX)));
@@ -104,7 +112,7 @@ fn an_absurd_count_of_changes_is_only_shown() {
 fn revoking_a_host_ends_the_pass_that_it_keeps_open() {
     let cluster = Cluster::new(1, 2);
     let (logical, peer) = (following_for_ever(&cluster), cluster.machine(0).replica.member());
-    cluster.machine(1).replica.share(host_id(0), Access::None).unwrap();
+    physical::share_with(&cluster.machine(1).replica, host_id(0), Access::None).unwrap();
     eventually(|| logical.group().unwrap().standing(&peer).unwrap().state == State::Unreachable);
     assert_eq!(cluster.machine(1).replica.roster().unwrap().access(&host_id(0).key), Access::None);
 }
@@ -112,7 +120,7 @@ fn revoking_a_host_ends_the_pass_that_it_keeps_open() {
 #[test]
 fn one_host_cannot_fill_the_roster_or_pass_for_another() {
     let cluster = Cluster::new(1, 2);
-    cluster.machine(0).replica.share(host_id(1), Access::ReadOnly).unwrap();
+    physical::share_with(&cluster.machine(0).replica, host_id(1), Access::ReadOnly).unwrap();
     let enrol = |number: u64| {
         let host = ficus_sim::model::ids::HostId { name: host_id(7).name, ..host_id(1) };
         let asker = Member::new(ReplicaId(number), host);

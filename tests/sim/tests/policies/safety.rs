@@ -6,7 +6,7 @@ use crate::{refusal, seeds, set_policy, with_policy, Seed};
 use ficus_sim::assembly::Assembly;
 use ficus_sim::base::error::{Error, Result};
 use ficus_sim::base::posix::{AttributeChange, Kind};
-use ficus_sim::physical::{Physical, Site};
+use ficus_sim::physical::{self, Physical, Site};
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::Fault;
 use ficus_sim::user::User;
@@ -65,7 +65,7 @@ fn play(seed: u64) -> [u32; 2] {
                     Some(Fault::PowerFailsAfter(below(40)))
             }
             4 if host != other => _ = assembly.pull(host, other),
-            5 => _ = assembly.cluster.machine(host).replica.keep_house(),
+            5 => _ = physical::run_publisher_round(&assembly.cluster.machine(host).replica),
             6 | 7 => {
                 let (draft, path) = (format!("d/draft{step}"), format!("d/final{step}"));
                 let outcome = assembly.on(host, |user| {
@@ -119,7 +119,7 @@ fn a_close_that_cannot_be_made_safe_fails_and_keeps_the_data() {
 #[test]
 fn a_skeletal_replica_fetches_what_it_is_needed_for() {
     let assembly = with_policy(1, 2, "write-safety=2");
-    assembly.cluster.machine(1).replica.make_skeletal().unwrap();
+    physical::make_skeletal(&assembly.cluster.machine(1).replica).unwrap();
     assembly.cluster.settle();
     assembly.on(0, |user| save(user, "d/f", "both").and(save(user, "plain", "one"))).unwrap();
     assembly.cluster.carry(0, 1);
@@ -160,7 +160,8 @@ fn a_quorum_can_be_lowered_once_its_replicas_are_forgotten() {
     let assembly = with_policy(1, 2, "write-quorum=2");
     assembly.isolate(1);
     let cluster = &assembly.cluster;
-    cluster.machine(0).replica.forget(cluster.machine(1).replica.member()).unwrap();
+    physical::forget_replica(&cluster.machine(0).replica, cluster.machine(1).replica.member())
+        .unwrap();
     assert_eq!(assembly.user(0).mkdir("d/e"), Err(Error::EHOSTDOWN));
     set_policy(&assembly, 0, "d", "available").unwrap();
     assembly.user(0).mkdir("d/e").unwrap();

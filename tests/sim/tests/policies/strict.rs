@@ -8,6 +8,7 @@ use ficus_sim::base::error::Error;
 use ficus_sim::base::posix::{AttributeChange, Kind, RenameMode, PUNCH_HOLE};
 use ficus_sim::cluster::host_id;
 use ficus_sim::model::roster::Access;
+use ficus_sim::physical;
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::Fault;
 use ficus_sim::user::{Album, User};
@@ -15,7 +16,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 fn voters(assembly: &Assembly, host: usize) -> usize {
-    assembly.cluster.machine(host).replica.acceptor().agreed().voters.len()
+    physical::lock_acceptor(&assembly.cluster.machine(host).replica).agreed().voters.len()
 }
 
 #[test]
@@ -239,7 +240,7 @@ fn the_voters_follow_the_replicas() {
     assert_eq!(assembly.on(2, |user| user.read("d/f")), Err(Error::EHOSTDOWN));
     for lost in [0, 1] {
         let member = assembly.cluster.machine(lost).replica.member();
-        assembly.cluster.machine(2).replica.forget(member).unwrap();
+        physical::forget_replica(&assembly.cluster.machine(2).replica, member).unwrap();
     }
     assembly.tend(2).unwrap().unwrap();
     assert_eq!(voters(&assembly, 2), 1);
@@ -250,8 +251,8 @@ fn the_voters_follow_the_replicas() {
 fn skeletal_and_read_only_replicas_see_the_last_write_and_have_no_vote() {
     let assembly = with_policy(1, 3, "available");
     let cluster = &assembly.cluster;
-    cluster.machine(1).replica.make_skeletal().unwrap();
-    cluster.machine(0).replica.share(host_id(2), Access::ReadOnly).unwrap();
+    physical::make_skeletal(&cluster.machine(1).replica).unwrap();
+    physical::share_with(&cluster.machine(0).replica, host_id(2), Access::ReadOnly).unwrap();
     assembly.user(0).write("d/f", "absent at first").unwrap();
     for (from, into) in [(1, 0), (0, 1), (0, 2)] {
         cluster.carry(from, into);
@@ -277,7 +278,9 @@ fn a_full_disk_holds_up_only_a_change_that_needs_it() {
         let outcomes =
             [0, 1, 2].map(|host| assembly.on(host, |user| user.write(&format!("d/{host}"), "x")));
         device.lock().fault = None;
-        (0..3).for_each(|host| _ = assembly.cluster.machine(host).replica.keep_house());
+        (0..3).for_each(|host| {
+            _ = physical::run_publisher_round(&assembly.cluster.machine(host).replica)
+        });
         for (host, outcome) in outcomes.into_iter().enumerate() {
             assert!(outcome.is_ok() || host == seed as usize % 3, "h{host}: {outcome:?}");
             assembly.on(host, |user| user.write(&format!("d/{host}"), "again")).unwrap();
@@ -312,7 +315,7 @@ fn forgetting_a_lost_minority_does_not_lose_what_it_voted_for() {
     (0..3).for_each(|host| assembly.isolate(host));
     for (host, lost) in [(3, 1), (3, 2), (4, 1), (4, 2)] {
         let member = assembly.cluster.machine(lost).replica.member();
-        assembly.cluster.machine(host).replica.forget(member).unwrap();
+        physical::forget_replica(&assembly.cluster.machine(host).replica, member).unwrap();
     }
     assert_eq!(assembly.on(3, |user| user.read("d/f")), Err(Error::EHOSTDOWN));
     assembly.heal();
@@ -337,6 +340,7 @@ fn a_change_is_refused_if_the_rights_that_allowed_it_were_out_of_date() {
 #[test]
 fn a_voter_that_is_made_read_only_holds_nothing_up() {
     let assembly = with_policy(1, 2, "strict");
-    assembly.cluster.machine(0).replica.share(host_id(1), Access::ReadOnly).unwrap();
+    physical::share_with(&assembly.cluster.machine(0).replica, host_id(1), Access::ReadOnly)
+        .unwrap();
     assembly.on(0, |user| user.write("d/f", "alone")).unwrap();
 }

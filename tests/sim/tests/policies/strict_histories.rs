@@ -12,6 +12,7 @@ use ficus_sim::base::posix::{AttributeChange, Kind, NewFile, Owner, RenameMode};
 use ficus_sim::linearizable::{is_linearizable, Call, Model};
 use ficus_sim::model::ids::FileId;
 use ficus_sim::model::locks::{Lock, LockAction};
+use ficus_sim::physical;
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::{Fault, TRACE};
 use ficus_sim::user::User;
@@ -247,7 +248,7 @@ impl History {
             }
             15 => {
                 let _ = assembly.cluster.user(host).write(&format!("plain{host}"), "optimistic");
-                let _ = assembly.cluster.machine(host).replica.keep_house();
+                let _ = physical::run_publisher_round(&assembly.cluster.machine(host).replica);
             }
             16 => _ = assembly.tend(host),
             _ => self.disturb(host, other),
@@ -276,7 +277,7 @@ fn play(seed: u64) -> [usize; 2] {
     assembly.on(0, |user| user.write("d/data", "").and(user.write("d/counter", "0000"))).unwrap();
     if rng.one_in(3) {
         let replicas = (0..assembly.cluster.size()).map(|host| assembly.cluster.machine(host));
-        replicas.for_each(|machine| machine.replica.shorten_replies(2));
+        replicas.for_each(|machine| physical::shorten_replies(&machine.replica, 2));
     }
     let stormy = !rng.one_in(4);
     let history = Rc::new(History {

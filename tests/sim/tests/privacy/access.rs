@@ -6,6 +6,7 @@ use crate::{fill, rest};
 use ficus_sim::base::error::Result;
 use ficus_sim::base::platform::{DiskOps, InodeOps};
 use ficus_sim::cluster::Cluster;
+use ficus_sim::physical;
 use ficus_sim::user::User;
 
 /// The mode that `f` ends with, whichever host does what, and whichever is later.
@@ -79,7 +80,7 @@ fn a_directorys_time_changes_whenever_a_peer_changes_its_entries() {
     let cluster = Cluster::new(1, 2);
     fill(&cluster, &["d/"]);
     let (a, b) = (cluster.user(0), cluster.user(1));
-    a.write("d/a", "a").and(cluster.machine(0).replica.publish_all()).unwrap();
+    a.write("d/a", "a").and(physical::publish_all(&cluster.machine(0).replica)).unwrap();
     (0..30).for_each(|_| b.chmod("", 0o755).unwrap());
     b.write("d/b", "b").unwrap();
     let before = b.modified("d");

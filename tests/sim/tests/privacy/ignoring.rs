@@ -8,13 +8,13 @@ use ficus_sim::base::platform::InodeOps;
 use ficus_sim::base::posix::Kind;
 use ficus_sim::cluster::Cluster;
 use ficus_sim::model::roster::Access;
-use ficus_sim::physical::Flaw;
+use ficus_sim::physical::{self, Flaw};
 use ficus_sim::user::User;
 
 const NONE: [&str; 0] = [];
 
 fn ignore(cluster: &Cluster, pattern: &str, active: bool) {
-    cluster.machine(0).replica.ignore(pattern.as_bytes(), active).unwrap();
+    physical::set_pattern(&cluster.machine(0).replica, pattern.as_bytes(), active).unwrap();
     rest(cluster);
 }
 
@@ -151,7 +151,7 @@ fn withdrawing_a_pattern_sends_what_changed_meanwhile_with_no_conflict() {
 fn a_host_that_has_not_heard_of_a_pattern_changes_nothing_that_it_matches() {
     let cluster = Cluster::new(1, 2);
     fill(&cluster, &["f.o", "g.o"]);
-    cluster.machine(0).replica.ignore(b"*.o", true).unwrap();
+    physical::set_pattern(&cluster.machine(0).replica, b"*.o", true).unwrap();
     let b = cluster.user(1);
     b.write("f.o", "b").and(b.remove("g.o")).and(b.write("h.o", "b")).unwrap();
     cluster.carry(1, 0);
@@ -177,7 +177,7 @@ fn a_read_only_replica_keeps_ignored_files_until_they_are_in_the_way() {
 #[test]
 fn absent_contents_cannot_be_moved_into_reach() {
     let cluster = Cluster::new(1, 2);
-    cluster.machine(1).replica.make_skeletal().unwrap();
+    physical::make_skeletal(&cluster.machine(1).replica).unwrap();
     fill(&cluster, &["d/", "d/f"]);
     ignore(&cluster, "*.o", true);
     assert_eq!(cluster.user(1).rename("d", "d.o"), Err(Error::EXDEV));
@@ -210,12 +210,12 @@ fn an_encrypted_directory_is_left_out_and_named() {
     machine.device.lock().encrypted.insert(number as usize);
     a.write("vault/f", "secret").unwrap();
     rest(&cluster);
-    machine.replica.rescan().unwrap();
+    physical::rescan(&machine.replica).unwrap();
     rest(&cluster);
     assert_eq!(cluster.user(1).node("vault").err(), Some(Error::ENOENT));
     assert!(machine.device.inode_at("vault/f").mark().is_none());
     let mut found = Vec::new();
-    let audit = machine.replica.audit(false, &mut |it| {
+    let audit = physical::audit(&machine.replica, false, &mut |it| {
         found.push((it.flaw, it.path.map(<[u8]>::to_vec)));
         Ok(())
     });
@@ -227,12 +227,17 @@ fn a_slow_save_under_a_temporary_name_shows_peers_nothing() {
     let cluster = Cluster::new(1, 2);
     let (user, replica) = (cluster.user(0), cluster.machine(0).replica.clone());
     let wait = |ticks| {
-        (0..ticks).for_each(|_| replica.keep_house().map(drop).and(replica.hurry()).unwrap());
+        (0..ticks).for_each(|_| {
+            physical::run_publisher_round(&replica)
+                .map(drop)
+                .and(physical::hurry(&replica))
+                .unwrap()
+        });
         cluster.pull(1, 0).unwrap();
         ["app/.env.tmp", "app/sed1234", "app/notes", "plain"]
             .map(|it| cluster.user(1).node(it).is_ok())
     };
-    user.mkdir("app").and(replica.ignore(b".env", true)).unwrap();
+    user.mkdir("app").and(physical::set_pattern(&replica, b".env", true)).unwrap();
     crate::rest(&cluster);
     for draft in ["app/.env.tmp", "app/sed1234"] {
         user.write(draft, "secret").unwrap();

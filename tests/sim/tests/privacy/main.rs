@@ -10,6 +10,7 @@ mod returning;
 use ficus_sim::base::error::Error;
 use ficus_sim::base::posix::Kind;
 use ficus_sim::cluster::Cluster;
+use ficus_sim::physical;
 use ficus_sim::user::ORPHANS;
 
 /// Lets every host's timers run out, and reconciles every pair until nothing changes.
@@ -17,10 +18,10 @@ fn rest(cluster: &Cluster) {
     let mesh: Vec<_> = (0..cluster.size()).flat_map(|a| (0..a).map(move |b| (b, a))).collect();
     let replicas = || (0..cluster.size()).map(|host| cluster.machine(host).replica.clone());
     for _ in 0..12 {
-        replicas().for_each(|replica| replica.keep_house().map(drop).unwrap());
+        replicas().for_each(|replica| physical::run_publisher_round(&replica).map(drop).unwrap());
         for (into, from) in mesh.iter().flat_map(|&(a, b)| [(a, b), (b, a)]) {
             if !cluster.machine(from).replica.is_read_only() {
-                cluster.machine(from).replica.publish_all().unwrap();
+                physical::publish_all(&cluster.machine(from).replica).unwrap();
                 // A new pattern ends the pass that brings it.
                 assert!(matches!(cluster.pull(into, from), Ok(_) | Err(Error::EAGAIN)));
             }

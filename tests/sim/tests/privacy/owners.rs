@@ -9,6 +9,7 @@ use ficus_sim::base::platform::{DiskFileOps, DiskOps};
 use ficus_sim::base::posix::{AttributeChange, XattrMode, ACCESS_ACL, CAPABILITIES};
 use ficus_sim::cluster::Cluster;
 use ficus_sim::model::owners::PLACEHOLDERS;
+use ficus_sim::physical;
 use std::sync::atomic::Ordering::SeqCst;
 
 fn hosts(accounts: &[&[(&str, u32)]]) -> Cluster {
@@ -40,7 +41,7 @@ fn owners(cluster: &Cluster, path: &str) -> Vec<Option<u32>> {
 
 fn change_accounts(cluster: &Cluster, host: usize, accounts: &[(&str, u32)]) {
     cluster.machine(host).passwd.set(accounts);
-    cluster.machine(host).replica.review_owners().unwrap();
+    physical::review_owners(&cluster.machine(host).replica).unwrap();
 }
 
 fn acl(users: [(u32, u8); 2]) -> Vec<u8> {
@@ -86,9 +87,9 @@ fn a_missing_name_is_nobodys_is_passed_on_and_works_once_it_has_an_account() {
     change_accounts(&cluster, 1, &[("bob", 1500), ("ann", 1600)]);
     assert_eq!(owners(&cluster, "f"), [Some(1500), Some(1600), Some(1700)]);
     let (replica, device) = (&cluster.machine(1).replica, &cluster.machine(1).device);
-    let kept = replica.kept_versions(&device.beneath().root(), b"f", None).unwrap();
+    let kept = physical::kept_versions(replica, &device.beneath().root(), b"f", None).unwrap();
     assert_eq!(kept[0].attributes(replica).unwrap().owner.uid, 1600);
-    assert_eq!(replica.audit(false, &mut |it| panic!("{:?}", it.flaw)), Ok(1));
+    assert_eq!(physical::audit(replica, false, &mut |it| panic!("{:?}", it.flaw)), Ok(1));
 }
 
 #[test]
@@ -184,11 +185,14 @@ fn while_accounts_cannot_be_read_files_travel_and_no_id_is_guessed() {
         cluster.machine(down).passwd.is_down.store(true, SeqCst);
         make(&cluster, 0, "f", 1500);
         assert_eq!(owners(&cluster, "f"), [Some(1500), None]);
-        assert_eq!(cluster.machine(down).replica.review_owners(), Err(Error::EAGAIN));
+        assert_eq!(physical::review_owners(&cluster.machine(down).replica), Err(Error::EAGAIN));
         cluster.machine(down).passwd.is_down.store(false, SeqCst);
-        cluster.machine(down).replica.review_owners().unwrap();
+        physical::review_owners(&cluster.machine(down).replica).unwrap();
         assert_eq!(owners(&cluster, "f"), [Some(1500), Some(1600)]);
-        assert!(cluster.machine(1).replica.owners().unwrap().iter().all(|it| !it.missing));
+        assert!(physical::list_owners(&cluster.machine(1).replica)
+            .unwrap()
+            .iter()
+            .all(|it| !it.missing));
     }
 }
 

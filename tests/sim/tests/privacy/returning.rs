@@ -4,6 +4,7 @@
 
 use crate::{files, fill, rest};
 use ficus_sim::cluster::Cluster;
+use ficus_sim::physical;
 use ficus_sim::sys::Device;
 
 /// Two hosts, and an image of the first from before the second removed everything but `kept`.
@@ -47,7 +48,8 @@ fn a_removal_outlasts_the_replica_that_made_it() {
     let image = cluster.image(0);
     cluster.user(2).remove("f").unwrap();
     rest(&cluster);
-    cluster.machine(1).replica.forget(cluster.machine(2).replica.member()).unwrap();
+    physical::forget_replica(&cluster.machine(1).replica, cluster.machine(2).replica.member())
+        .unwrap();
     cluster.start(0, image);
     cluster.settle_over(&[(0, 1)]);
     assert!(files(&cluster, 0).is_empty() && files(&cluster, 1).is_empty());
@@ -57,9 +59,12 @@ fn a_removal_outlasts_the_replica_that_made_it() {
 fn a_forgotten_replica_brings_back_nothing_that_the_last_one_removed() {
     let cluster = Cluster::new(1, 2);
     fill(&cluster, &["f"]);
-    cluster.machine(0).replica.forget(cluster.machine(1).replica.member()).unwrap();
+    physical::forget_replica(&cluster.machine(0).replica, cluster.machine(1).replica.member())
+        .unwrap();
     cluster.user(0).remove("f").unwrap();
-    cluster.machine(0).replica.keep_house().and(cluster.user(0).0.sync(true)).unwrap();
+    physical::run_publisher_round(&cluster.machine(0).replica)
+        .and(cluster.user(0).0.sync(true))
+        .unwrap();
     cluster.start(0, cluster.cut_power(0));
     // As after a change of its key, it comes back with no comparison.
     let new = cluster.add_clone(cluster.stop(1));

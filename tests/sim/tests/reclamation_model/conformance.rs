@@ -6,6 +6,7 @@ use crate::world::{Act, Scenario, Step, World, LAST, REPLICAS};
 use ficus_sim::base::error::Error;
 use ficus_sim::cluster::{set_weather, Cluster};
 use ficus_sim::model::ids::FileId;
+use ficus_sim::physical;
 use ficus_sim::rng::Rng;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -62,7 +63,7 @@ impl Walk {
                 Step::Ask(into, from) => self.pull_slowly(into, from),
                 Step::Pull(into, from) if exists(into) && exists(from) => self.pull(into, from),
                 Step::Reclaim(at) if exists(at) => {
-                    self.cluster.machine(at).replica.keep_house().unwrap();
+                    physical::run_publisher_round(&self.cluster.machine(at).replica).unwrap();
                 }
                 Step::Pull(..) | Step::Reclaim(_) => {}
             }
@@ -107,10 +108,13 @@ impl Walk {
             Act::Link => user.link("file", "new"),
             Act::Update => user.write("file", "new"),
             Act::Admit => self.cluster.join(at).map(drop),
-            Act::Forget => machine.replica.forget(self.cluster.machine(LAST).replica.member()),
+            Act::Forget => physical::forget_replica(
+                &machine.replica,
+                self.cluster.machine(LAST).replica.member(),
+            ),
         }
         .unwrap();
-        machine.replica.publish_all().unwrap();
+        physical::publish_all(&machine.replica).unwrap();
     }
 
     fn compare(&self) {
@@ -119,7 +123,7 @@ impl Walk {
             let machine = self.cluster.machine(at);
             let live = machine.user.0.find(self.file).is_ok();
             assert_eq!(
-                (live, !live && machine.replica.knows(self.file).unwrap()),
+                (live, !live && physical::knows(&machine.replica, self.file).unwrap()),
                 (world.is_live(at), world.has_tombstone(at)),
                 "(live, tombstone) at the real h{at} and in the model, after {:?}",
                 self.taken.borrow()

@@ -9,6 +9,7 @@ mod world;
 
 use checker::{check, Fault};
 use ficus_sim::cluster::Cluster;
+use ficus_sim::physical;
 use world::Act::{self, *};
 use world::{Flaw, Scenario};
 
@@ -140,9 +141,9 @@ fn a_reclaimed_tombstone_does_not_chase_round_the_real_replicas() {
     for (into, from) in start.into_iter().chain(round.repeat(10)) {
         cluster.carry(from, into);
         let replica = &cluster.machine(into).replica;
-        let known = replica.knows(id).unwrap();
-        replica.keep_house().unwrap();
-        reclamations[into] += u32::from(known && !replica.knows(id).unwrap());
+        let known = physical::knows(replica, id).unwrap();
+        physical::run_publisher_round(replica).unwrap();
+        reclamations[into] += u32::from(known && !physical::knows(replica, id).unwrap());
     }
     assert_eq!(reclamations, [1; 3]);
 }

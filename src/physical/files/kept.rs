@@ -2,8 +2,6 @@
 
 //! How the layers above find and read old versions.
 
-use super::replica::Replica;
-use super::tree::Tree;
 use crate::api::layer::{Key, OpenRequest};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{sha256, DiskOps, Inode, InodeOps, Vec};
@@ -11,6 +9,8 @@ use crate::base::posix::{Attributes, ACCESS_ACL};
 use crate::model::policy::Key::KeepVersions;
 use crate::physical::history::index::{Item, Series};
 use crate::physical::history::label::{Gate, Label};
+use crate::physical::namespace::replica::Replica;
+use crate::physical::namespace::tree::Tree;
 use crate::physical::writes::activity::StoredFile;
 
 const USER_XATTRS: &[u8] = b"user.";
@@ -98,76 +98,60 @@ pub(crate) fn user_xattrs(names: &[u8]) -> impl Iterator<Item = &[u8]> {
     names.split(|&byte| byte == 0).filter(|name| name.starts_with(USER_XATTRS))
 }
 
-impl Replica {
-    /// The versions of `path` below `dir`, oldest first; or only the one with this `number`.
-    #[inline(never)]
-    pub fn kept_versions(
-        &self,
-        dir: &Inode,
-        path: &[u8],
-        number: Option<u64>,
-    ) -> Result<Vec<Kept>> {
-        let mut found = Vec::new();
-        if !self.uses(KeepVersions) {
-            return Ok(found);
-        }
-        let Some(series) = self.lock()?.series_of(dir, path, None)? else { return Ok(found) };
-        for item in
-            self.history.series(series)?.iter().filter(|it| number.is_none_or(|n| n == it.number))
-        {
-            Kept::find(self, item.serial)?.into_iter().try_for_each(|kept| found.push(kept))?;
-        }
-        Ok(found)
+/// The versions of `path` below `dir`, oldest first; or only the one with this `number`.
+#[inline(never)]
+pub fn kept_versions(
+    replica: &Replica,
+    dir: &Inode,
+    path: &[u8],
+    number: Option<u64>,
+) -> Result<Vec<Kept>> {
+    let mut found = Vec::new();
+    if !replica.uses(KeepVersions) {
+        return Ok(found);
     }
-
-    /// The version with this [`Kept::key`], which came from outside; or `ESTALE`.
-    pub fn find_kept(&self, key: Key) -> Result<Kept> {
-        self.health.check_open()?;
-        Kept::find(self, !key.0)?.filter(|kept| kept.key() == key).ok_or(Error::ESTALE)
+    let Some(series) = series_of(&replica.lock()?, dir, path, None)? else { return Ok(found) };
+    for item in
+        replica.history.series(series)?.iter().filter(|it| number.is_none_or(|n| n == it.number))
+    {
+        Kept::find(replica, item.serial)?.into_iter().try_for_each(|kept| found.push(kept))?;
     }
+    Ok(found)
 }
 
-impl Tree<'_> {
-    /// The series of `path` below `dir`; `None` outside the volume's tree, as in the orphanage.
-    /// It can add to a label's `way` as it goes.
-    #[inline(never)]
-    pub(crate) fn series_of(
-        &self,
-        dir: &Inode,
-        path: &[u8],
-        mut way: Option<&mut Vec<Gate>>,
-    ) -> Result<Option<Series>> {
-        // The names go in from the last to the first.
-        let (mut names, mut at) = (Vec::new(), dir.clone());
-        let mut add = |name: &[u8]| names.extend_from_slice(name).and_then(|()| names.push(b'/'));
-        path.rsplit(|&byte| byte == b'/').try_for_each(&mut add)?;
-        while at.handle() != self.store.private.handle() {
-            if let Some(way) = &mut way {
-                let gate = Gate::of(self.disk, &at)?;
-                if (gate.permissions & 0o111 != 0o111 || gate.acl.is_some()) && !way.contains(&gate)
-                {
-                    way.push(gate)?;
-                }
+/// The version with this [`Kept::key`], which came from outside; or `ESTALE`.
+pub fn find_kept(replica: &Replica, key: Key) -> Result<Kept> {
+    replica.health.check_open()?;
+    Kept::find(replica, !key.0)?.filter(|kept| kept.key() == key).ok_or(Error::ESTALE)
+}
+
+/// The series of `path` below `dir`; `None` outside the volume's tree, as in the orphanage.
+/// It can add to a label's `way` as it goes.
+#[inline(never)]
+pub(super) fn series_of(
+    tree: &Tree<'_>,
+    dir: &Inode,
+    path: &[u8],
+    mut way: Option<&mut Vec<Gate>>,
+) -> Result<Option<Series>> {
+    // The names go in from the last to the first.
+    let (mut names, mut at) = (Vec::new(), dir.clone());
+    let mut add = |name: &[u8]| names.extend_from_slice(name).and_then(|()| names.push(b'/'));
+    path.rsplit(|&byte| byte == b'/').try_for_each(&mut add)?;
+    while at.handle() != tree.store.private.handle() {
+        if let Some(way) = &mut way {
+            let gate = Gate::of(tree.disk, &at)?;
+            if (gate.permissions & 0o111 != 0o111 || gate.acl.is_some()) && !way.contains(&gate) {
+                way.push(gate)?;
             }
-            if at.handle() == self.store.root.handle() {
-                let digest = sha256(&names).first_chunk().map_or(0, |it| u128::from_le_bytes(*it));
-                return Ok(Some(((digest >> 64) as u64, digest as u64)));
-            }
-            let Some((parent, name)) = self.disk.place(&at)? else { break };
-            add(&name)?;
-            at = parent;
         }
-        Ok(None)
+        if at.handle() == tree.store.root.handle() {
+            let digest = sha256(&names).first_chunk().map_or(0, |it| u128::from_le_bytes(*it));
+            return Ok(Some(((digest >> 64) as u64, digest as u64)));
+        }
+        let Some((parent, name)) = tree.disk.place(&at)? else { break };
+        add(&name)?;
+        at = parent;
     }
-
-    /// The inode's links, less the one that makes it a kept version.
-    pub(crate) fn unkept_links(&self, inode: &Inode) -> Result<u32> {
-        Ok(inode.links().saturating_sub(self.replica.history.item_of(inode)?.is_some().into()))
-    }
-
-    /// Called before a file that has lost its names is written, or gets one back.
-    pub(crate) fn drop_from_history(&mut self, inode: &Inode) -> Result {
-        let history = &self.replica.history;
-        history.item_of(inode)?.map_or(Ok(()), |item| history.discard(item))
-    }
+    Ok(None)
 }

@@ -6,7 +6,7 @@
 //! Users go on meanwhile, since the lock is held for one file at a time. They could move a file from
 //! where the scan has yet to look to where it has been, so it looks again at the entries that they make.
 
-use super::admit::{Postponed, Survey};
+use super::admit::{self, Postponed, Survey};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::listing::{empty_directory, Listing};
 use crate::base::platform::{boxed, DiskOps, Handle, Inode, InodeOps, Map, Vec};
@@ -15,15 +15,15 @@ use crate::model::ids::FileId;
 use crate::model::mark::Place;
 use crate::model::reclamation::Ledger;
 use crate::model::record::SERVICE_NAME;
-use crate::physical::catalog::files::LogReader;
+use crate::physical::catalog::files::{LogReader, MAX_UNWRITTEN};
 use crate::physical::catalog::index::{Location, Slot};
+use crate::physical::disk::contents::each_block;
 use crate::physical::disk::walk::Walk;
 use crate::physical::membership::bindings::Flag;
-use crate::physical::namespace::entries::Spot;
+use crate::physical::namespace::entries::{self, Spot};
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
-use crate::physical::publish::checkpoint::MAX_UNWRITTEN;
-use crate::physical::serve::digest::each_block;
+use crate::physical::namespace::{owners, pending_deletions, policies};
 use crate::physical::status::health::Damage;
 use core::mem::take;
 
@@ -77,7 +77,7 @@ impl<'a> Scan<'a> {
                 continue;
             }
             let (survey, mut postponed) = (self.survey, take(&mut self.postponed));
-            let admitted = self.tree()?.admit_postponed(survey, &mut postponed)?;
+            let admitted = admit::admit_postponed(self.tree()?, survey, &mut postponed)?;
             self.postponed = postponed;
             if !admitted {
                 break;
@@ -88,7 +88,7 @@ impl<'a> Scan<'a> {
             self.drop_unseen()?;
         }
         self.replica.catalog.log_tombstones()?;
-        self.tree()?.review_pending_deletions()?;
+        pending_deletions::review_pending_deletions(self.tree()?)?;
         self.replica.bindings.set(Flag::Inheriting, false);
         Ok(())
     }
@@ -123,13 +123,13 @@ impl<'a> Scan<'a> {
         }
         let tree = self.tree()?;
         if tree.is_skeletal() && tree.load(&store.root)?.is_none() {
-            tree.drop_blank_files()?;
+            drop_blank_files(tree)?;
         }
         for id in [FileId::ROOT, FileId::ORPHANAGE] {
             let tree = self.tree()?;
             let mut object = tree.fixed_object(id)?;
-            tree.note_policy_of(&object.inode)?;
-            tree.inherit_owners(&object.inode)?;
+            policies::note_policy_of(tree, &object.inode)?;
+            owners::inherit_owners(tree, &object.inode)?;
             tree.commit(&mut object)?;
             self.unlisted.push(object.inode.handle())?;
         }
@@ -154,7 +154,7 @@ impl<'a> Scan<'a> {
 
     fn fail(&mut self, inode: &Inode, error: Error) -> Result {
         self.has_gaps = true;
-        self.tree()?.pass_over_failure(inode, Err(error))
+        admit::pass_over_failure(self.tree()?, inode, Err(error))
     }
 
     #[inline(never)]
@@ -171,7 +171,7 @@ impl<'a> Scan<'a> {
         let mut postponed = take(&mut self.postponed);
         let tree = self.tree()?;
         let outcome = tree.directory_id(dir).and_then(|parent| {
-            tree.take_found(&inode, Place { parent, name }, survey, &mut postponed)
+            admit::take_found(tree, &inode, Place { parent, name }, survey, &mut postponed)
         });
         self.postponed = postponed;
         match outcome {
@@ -219,28 +219,26 @@ impl<'a> Scan<'a> {
     }
 }
 
-impl Tree<'_> {
-    /// A skeletal store that was restored without its xattrs is full of holes that are no data. This
-    /// removes the files that have no mark, a size, and no byte but zero. The root gets its mark
-    /// afterwards, so that an interrupted scan does it again.
-    #[inline(never)]
-    fn drop_blank_files(&mut self) -> Result {
-        let mut walk = Walk::from(&self.store.root);
-        while let Some(inode) = walk.next(self.store)? {
-            let mut blank = inode.kind() == Kind::Regular
-                && self.disk.attributes(&inode)?.size > 0
-                && !self.is_busy(&inode)
-                && self.load(&inode)?.is_none();
-            if blank {
-                each_block(&self.disk.open(&inode, false, None)?, 0..u64::MAX, &mut |_, _| {
-                    blank = false;
-                    Ok(false)
-                })?;
-            }
-            if let Some((dir, name)) = if blank { self.disk.place(&inode)? } else { None } {
-                self.remove_entry(&Spot { dir, name })?;
-            }
+/// A skeletal store that was restored without its xattrs is full of holes that are no data. This
+/// removes the files that have no mark, a size, and no byte but zero. The root gets its mark
+/// afterwards, so that an interrupted scan does it again.
+#[inline(never)]
+fn drop_blank_files(tree: &mut Tree<'_>) -> Result {
+    let mut walk = Walk::from(&tree.store.root);
+    while let Some(inode) = walk.next(tree.store)? {
+        let mut blank = inode.kind() == Kind::Regular
+            && tree.disk.attributes(&inode)?.size > 0
+            && !tree.is_busy(&inode)
+            && tree.load(&inode)?.is_none();
+        if blank {
+            each_block(&tree.disk.open(&inode, false, None)?, 0..u64::MAX, &mut |_, _| {
+                blank = false;
+                Ok(false)
+            })?;
         }
-        Ok(())
+        if let Some((dir, name)) = if blank { tree.disk.place(&inode)? } else { None } {
+            entries::remove_entry(tree, &Spot { dir, name })?;
+        }
     }
+    Ok(())
 }

@@ -2,7 +2,7 @@
 
 //! Recovers from a crash, or from a change that was cut short, by looking where the journal points.
 
-use super::admit::{Postponed, Survey};
+use super::admit::{self, Postponed, Survey};
 use super::scan::scan;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::listing::Listing;
@@ -15,6 +15,7 @@ use crate::physical::catalog::index::{Location, Slot};
 use crate::physical::journal::intent::{Intent, RANGE};
 use crate::physical::namespace::replica::{Publication, Replica};
 use crate::physical::namespace::tree::Tree;
+use crate::physical::namespace::{pending_deletions, policies};
 use crate::physical::status::faults::Action;
 use crate::physical::status::health::Damage;
 
@@ -24,37 +25,35 @@ struct Replay<'a> {
     postponed: Postponed,
 }
 
-impl Replica {
-    /// Repairs whatever damage has been reported.
-    #[inline]
-    pub(crate) fn repair(&self, publication: &mut Publication) -> Result {
-        match self.health.is_damaged() {
-            // Whoever publishes may have little stack left.
-            true => on_fresh_stack(|| self.repair_now(publication))
-                .inspect_err(|_| self.health.end_repair(false)),
-            false => Ok(()),
-        }
+/// Repairs whatever damage has been reported.
+#[inline]
+pub(crate) fn repair(replica: &Replica, publication: &mut Publication) -> Result {
+    match replica.health.is_damaged() {
+        // Whoever publishes may have little stack left.
+        true => on_fresh_stack(|| repair_now(replica, publication))
+            .inspect_err(|_| replica.health.end_repair(false)),
+        false => Ok(()),
     }
+}
 
-    fn repair_now(&self, publication: &mut Publication) -> Result {
-        // One repair can find damage that takes a greater one.
-        for _ in 0..3 {
-            let Some(damage) = self.health.begin_repair() else { break };
-            let start = self.catalog.head().counter;
-            let outcome = match damage {
-                Damage::Unfinished => replay(self),
-                _ => scan(self, damage == Damage::Corrupt),
-            };
-            let outcome = outcome.and_then(|()| self.store.journal.end_recovery());
-            if damage > Damage::Unfinished {
-                publication.unsummed = (start, self.catalog.head().counter);
-            }
-            self.news.note_local();
-            self.health.end_repair(outcome.is_ok());
-            outcome.unless(Error::EAGAIN)?;
+fn repair_now(replica: &Replica, publication: &mut Publication) -> Result {
+    // One repair can find damage that takes a greater one.
+    for _ in 0..3 {
+        let Some(damage) = replica.health.begin_repair() else { break };
+        let start = replica.catalog.head().counter;
+        let outcome = match damage {
+            Damage::Unfinished => replay(replica),
+            _ => scan(replica, damage == Damage::Corrupt),
+        };
+        let outcome = outcome.and_then(|()| replica.store.journal.end_recovery());
+        if damage > Damage::Unfinished {
+            publication.unsummed = (start, replica.catalog.head().counter);
         }
-        (!self.health.is_damaged()).then_some(()).ok_or(Error::EAGAIN)
+        replica.news.note_local();
+        replica.health.end_repair(outcome.is_ok());
+        outcome.unless(Error::EAGAIN)?;
     }
+    (!replica.health.is_damaged()).then_some(()).ok_or(Error::EAGAIN)
 }
 
 /// The ids that an intent is about.
@@ -77,7 +76,7 @@ fn replay(replica: &Replica) -> Result {
     // Entries come first, since a file's mark may not lead to where it is.
     intents.iter().try_for_each(|(intent, entry)| replay.follow(*intent, entry))?;
     let Replay { tree, postponed, .. } = &mut *replay;
-    while tree.admit_postponed(survey, postponed)? {}
+    while admit::admit_postponed(tree, survey, postponed)? {}
 
     let mut missing = Vec::new();
     let changes = intents.iter().map(|it| it.0).filter(|it| !matches!(it, Intent::OverwritesOf(_)));
@@ -94,7 +93,7 @@ fn replay(replica: &Replica) -> Result {
     replica.namespace.set_last_directory(None);
     let outcome = dropped
         .and_then(|()| replica.catalog.log_tombstones())
-        .and_then(|()| replay.tree.review_pending_deletions());
+        .and_then(|()| pending_deletions::review_pending_deletions(&mut replay.tree));
     // A removal whose tombstone is lost is undone, since absence is not deletion.
     missing.retain(|&id| {
         !matches!(replica.catalog.slot(id), Ok(Some(Slot { location: Location::Tombstone(_), .. })))
@@ -155,8 +154,10 @@ impl Replay<'_> {
     #[inline(never)]
     fn take(&mut self, inode: &Inode, place: Place) -> Result<Option<FileId>> {
         self.tree.replica.stats.files_recovered.add(1);
-        let outcome = self.tree.take_found(inode, place, self.survey, &mut self.postponed);
-        self.tree.pass_over_failure(inode, outcome.map(drop)).map(|()| outcome.unwrap_or(None))
+        let outcome =
+            admit::take_found(&mut self.tree, inode, place, self.survey, &mut self.postponed);
+        admit::pass_over_failure(&mut self.tree, inode, outcome.map(drop))
+            .map(|()| outcome.unwrap_or(None))
     }
 
     /// Takes in a directory and those above it, from the top down, and returns its id. `None` if it
@@ -225,19 +226,19 @@ impl Replay<'_> {
         let Some(inode) = self.unseen_inode(id)? else { return Ok(()) };
         if id.is_fixed() {
             let mut object = self.tree.fixed_object(id)?;
-            self.tree.note_policy_of(&inode)?;
+            policies::note_policy_of(&self.tree, &inode)?;
             return self.tree.commit(&mut object);
         } else if inode.kind() == Kind::Directory {
             return self.take_directory(&inode, true).map(drop);
         }
-        let places = self.tree.present_places(&inode, Vec::new())?;
+        let places = admit::present_places(&mut self.tree, &inode, Vec::new())?;
         places.into_iter().try_for_each(|place| self.take(&inode, place).map(drop))
     }
 
     #[inline(never)]
     fn take_if_overwritten(&mut self, id: FileId) -> Result {
         let object = self.unseen_inode(id)?.map(|inode| self.tree.load(&inode)).transpose()?;
-        match object.flatten().map_or(Ok(false), |it| self.tree.was_overwritten(&it))? {
+        match object.flatten().map_or(Ok(false), |it| admit::was_overwritten(&self.tree, &it))? {
             true => self.take_indexed(id),
             false => Ok(()),
         }
@@ -252,7 +253,7 @@ impl Replay<'_> {
             return Ok(false);
         }
         let Some(inode) = self.unseen_inode(id)? else { return Ok(true) };
-        let is_held = self.tree.links_not_pending(&inode)?
+        let is_held = pending_deletions::links_not_pending(&mut self.tree, &inode)?
             > self.tree.replica.history.item_of(&inode)?.is_some().into();
         match is_held && self.tree.load(&inode)?.is_none_or(|it| it.mark.id == id) {
             // It has a name that no intent leads to, here or outside the store.
