@@ -13,6 +13,7 @@ use crate::logical::{read_hints, update_hints, Tally};
 use crate::model::graft::Target;
 use crate::model::policy::{Value, KEYS};
 use crate::model::roster::Roster;
+use crate::physical;
 
 /// What a descriptor stands for.
 pub struct Subject {

@@ -18,7 +18,7 @@ use crate::model::exchange::{ChangesRequest, Progress};
 use crate::model::graft::Target;
 use crate::model::ids::{HostKey, Label, VolumeId};
 use crate::model::roster::{Access, Roster};
-use crate::physical::{Physical, Replica, Site};
+use crate::physical::{self, Physical, Replica, Site};
 use crate::transport::{Client, Exports};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 

@@ -7,7 +7,6 @@
 //!
 //! Those up to `history` hold the owners of a replica's state. `namespace` joins them in `Replica`,
 //! and the rest are procedures that work on one.
-//!
 
 mod attach;
 mod cache;

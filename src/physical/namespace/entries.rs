@@ -8,7 +8,7 @@ use crate::api::layer::Happening;
 use crate::base::codec::copy_of;
 use crate::base::error::Result;
 use crate::base::platform::{DiskOps, Inode, InodeOps, Vec};
-use crate::base::posix::{is_file_name, AttributeChange, RenameMode};
+use crate::base::posix::{AttributeChange, RenameMode};
 use crate::model::mark::{Name, Place};
 use crate::physical::disk::object::Object;
 use crate::physical::disk::shadow::Shadow;
