@@ -6,7 +6,7 @@
 //! simulator. It supplies the types below, with the behaviour that these traits describe, and:
 //!
 //! - `Arc<T>`, which coerces to `Arc<dyn Trait>`, and `share(T) -> Result<Arc<T>>`.
-//! - `Box<T>`, and `boxed(T) -> Result<Box<T>>`.
+//! - `Box<T>`, with `boxed(T) -> Result<Box<T>>` and `unbox(Box<T>) -> T`.
 //! - `Vec<T>`, which dereferences to a slice, iterates by value and by reference, and has
 //!   `Default`, `Debug`, `PartialEq`, `Eq`, `const new`, `capacity`, `pop`, `truncate`, `clear`, `retain`,
 //!   `remove(index) -> Option<T>`, and the fallible `with_capacity`, `push`, `insert`,
@@ -33,8 +33,8 @@ use super::posix::{
 };
 pub use crate::sys::{
     boxed, crc32c, credentials, log, now_ms, now_ns, on_fresh_stack, random, sha256, share, trace,
-    Arc, Box, Disk, DiskFile, Event, Guard, Inode, Map, Mutex, Once, Origin, RwGuard, RwLock,
-    Socket, Thread, Vec,
+    unbox, Arc, Box, Disk, DiskFile, Event, Guard, Inode, Map, Mutex, Once, Origin, RwGuard,
+    RwLock, Socket, Thread, Vec,
 };
 
 /// The lock order. A thread takes locks only from top to bottom, and at most one of each rank.

@@ -20,7 +20,8 @@ use crate::base::codec::{copy_of, TryClone};
 use crate::base::error::{Error, Result};
 use crate::base::listing::Listing;
 use crate::base::platform::{
-    boxed, share, Arc, Box, Disk, DiskOps, Event, EventOps, InodeOps, Mutex, Rank, Vec,
+    boxed, on_fresh_stack, share, Arc, Box, Disk, DiskOps, Event, EventOps, InodeOps, Mutex, Rank,
+    Vec,
 };
 use crate::base::shared_map::SharedMap;
 use crate::base::text::{refusal, Escaped, Refusal};
@@ -163,7 +164,10 @@ impl Site {
     }
 
     fn start(self, id: ReplicaId, host: HostId, roster: Roster, new: bool) -> Result<Arc<Replica>> {
-        let (replica, conflicts) = self.assemble(id, host, boxed(roster)?, new)?;
+        let (roster, mut assembled) = (boxed(roster)?, None);
+        // The replica is built on the stack, which is short in a mount or a command.
+        on_fresh_stack(|| self.assemble(id, host, roster, new).map(|it| assembled = Some(it)))?;
+        let (replica, conflicts) = assembled.ok_or(Error::EIO)?;
         replica.store.disk.watch(&replica.store.private, replica.schedule.work().clone())?;
         recover(&replica, &conflicts).map(|()| replica)
     }

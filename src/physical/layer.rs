@@ -352,7 +352,7 @@ impl Layer for Physical {
         if id == FileId::SERVICE {
             return Ok(Node::Stored(self.replica.store.service.clone()));
         }
-        Ok(Node::Stored(self.replica.lock_sound()?.live(id)?.ok_or(Error::ESTALE)?.inode))
+        Ok(Node::Stored(self.replica.lock_sound()?.live(id)?.ok_or(Error::ESTALE)?.inode.clone()))
     }
 
     fn place(&self, dir: &Node) -> Result<(Node, Vec<u8>)> {

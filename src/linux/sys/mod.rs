@@ -56,6 +56,11 @@ pub fn boxed<T>(value: T) -> Result<KBox<T>> {
     KBox::new(value, GFP_KERNEL).map_err(|_| Error::ENOMEM)
 }
 
+/// Moves a value off the heap.
+pub fn unbox<T>(value: KBox<T>) -> T {
+    KBox::into_inner(value)
+}
+
 /// Milliseconds on a monotonic clock, as of the last tick.
 pub fn now_ms() -> u64 {
     // SAFETY: It may be called anywhere.

@@ -103,7 +103,7 @@ pub fn holding_of(replica: &Replica, id: FileId) -> Result<Option<Holding>> {
         absent: object.absent,
         is_spare: !object.absent && !pins::is_pinned(&mut tree, &object)?,
         in_use: object.open || tree.is_busy(&object.inode) || object.inode.has_readers(),
-        inode: object.inode,
+        inode: object.inode.clone(),
     }))
 }
 

@@ -94,7 +94,7 @@ fn become_skeletal(tree: &mut Tree<'_>) -> Result {
 fn is_kept_in(tree: &mut Tree<'_>, dir: FileId) -> Result<bool> {
     let mut at = tree.directory(dir)?;
     while let Some(dir) = at {
-        if let Some(Object { keep: Some(keep), .. }) = tree.load(&dir)? {
+        if let Some(keep) = tree.load(&dir)?.and_then(|it| it.keep) {
             return Ok(keep);
         }
         at = match dir.handle() == tree.store.orphanage.handle() {

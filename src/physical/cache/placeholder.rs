@@ -69,7 +69,7 @@ pub fn open_absent(replica: &Replica, inode: &Inode) -> Result<Option<AbsentFile
         file: tree.disk.open(inode, false, None)?,
         want: Want::whole(object.mark.id, object.mark.version_dot()),
         size: tree.disk.attributes(inode)?.size,
-        inode: object.inode,
+        inode: inode.clone(),
     }))
 }
 

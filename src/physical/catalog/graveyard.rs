@@ -12,7 +12,7 @@ use crate::model::record::Record;
 use crate::physical::disk::contents::Reader;
 use crate::physical::disk::shadow::Shadow;
 use crate::physical::disk::spool::Spool;
-use crate::physical::disk::store::{seal, unseal, Store, SEAL};
+use crate::physical::disk::store::{own_file, seal, unseal, Store, SEAL};
 use core::ops::Range;
 
 const FILE: &[u8] = b"graveyard";
@@ -26,7 +26,7 @@ pub(super) struct Graveyard {
 
 impl Graveyard {
     pub(super) fn open(store: &Store) -> Result<Graveyard> {
-        let inode = store.file(&store.private, FILE)?;
+        let inode = own_file(&store.disk, &store.private, FILE)?;
         let bytes = store.disk.xattr(&inode, CUT_XATTR).unless(Error::ENODATA)?;
         let cut = bytes.and_then(|bytes| decode(&bytes).ok()).filter(|&it| it < 1 << 62);
         Ok(Graveyard { spool: Spool::open(&store.disk, &inode)?, cut: cut.unwrap_or(0) })

@@ -9,7 +9,7 @@ use crate::base::platform::{Disk, Vec};
 use crate::model::ids::{Dot, FileId, WriterId};
 use crate::physical::disk::shadow::Shadow;
 use crate::physical::disk::spool::Spool;
-use crate::physical::disk::store::Store;
+use crate::physical::disk::store::{own_file, Store};
 use core::ops::Range;
 
 const FILE: &[u8] = b"log";
@@ -38,7 +38,7 @@ fn unpack(bytes: &[u8]) -> Result<LogEntry> {
 
 impl Log {
     pub(super) fn open(store: &Store) -> Result<Log> {
-        Spool::open(&store.disk, &store.file(&store.private, FILE)?).map(Log)
+        Spool::open(&store.disk, &own_file(&store.disk, &store.private, FILE)?).map(Log)
     }
 
     /// Makes `fresh` the log's file, and returns the spool to go on in.

@@ -7,7 +7,7 @@ use super::shadow::Shadow;
 use super::store::{seal, unseal, Store};
 use crate::base::codec::{checksum, coded_struct, decode, encode, Coded, Decoder, Encoder};
 use crate::base::error::{Error, Result, Unless};
-use crate::base::platform::{random, DiskOps, Inode, InodeOps, Vec};
+use crate::base::platform::{boxed, random, unbox, Box, DiskOps, Inode, InodeOps, Vec};
 use crate::base::posix::{Attributes, Kind, XattrMode};
 use crate::base::text::Text;
 use crate::model::ids::Dot;
@@ -15,6 +15,7 @@ use crate::model::mark::Mark;
 use crate::model::pattern::PatternId;
 use crate::model::record::MARK_XATTR;
 use crate::model::version::Lineage;
+use core::ops::{Deref, DerefMut};
 
 /// The bits of a mark's first byte.
 const NO_CHECKSUM: u8 = 0x01;
@@ -73,7 +74,24 @@ pub(crate) struct Privacy {
 }
 coded_struct!(Privacy { pattern, hidden_names });
 
-pub(crate) struct Object {
+/// It is boxed, since merges hold many and the kernel's stack is small.
+pub(crate) struct Object(Box<ObjectFields>);
+
+impl Deref for Object {
+    type Target = ObjectFields;
+
+    fn deref(&self) -> &ObjectFields {
+        &self.0
+    }
+}
+
+impl DerefMut for Object {
+    fn deref_mut(&mut self) -> &mut ObjectFields {
+        &mut self.0
+    }
+}
+
+pub(crate) struct ObjectFields {
     pub(crate) inode: Inode,
     pub(crate) mark: Mark,
     /// It has been opened for writing, so after a crash its contents count as a new version.
@@ -98,8 +116,9 @@ pub(crate) struct Object {
 }
 
 impl Object {
-    pub(crate) fn new(inode: Inode, mark: Mark) -> Object {
-        Object {
+    #[inline(never)]
+    pub(crate) fn new(inode: Inode, mark: Mark) -> Result<Object> {
+        boxed(ObjectFields {
             inode,
             mark,
             open: false,
@@ -112,15 +131,16 @@ impl Object {
             long: None,
             outline: None,
             checksum: None,
-        }
+        })
+        .map(Object)
     }
 
     /// The file that is in `shadow`, whose version is in `mark`.
-    pub(crate) fn of_shadow(shadow: &Shadow, mark: Mark) -> Object {
-        let mut object = Object::new(shadow.inode().clone(), mark);
+    pub(crate) fn of_shadow(shadow: &Shadow, mark: Mark) -> Result<Object> {
+        let mut object = Object::new(shadow.inode().clone(), mark)?;
         object.absent = shadow.is_absent();
         object.set_checksum(shadow.checksum());
-        object
+        Ok(object)
     }
 
     pub(crate) fn checksum(&self) -> Option<u32> {
@@ -146,17 +166,27 @@ impl Object {
         self.ignored || self.privacy.hidden_names != 0
     }
 
-    pub(crate) fn with_mark(self, mark: Mark) -> Object {
-        Object { mark, ..self }
+    pub(crate) fn with_mark(mut self, mark: Mark) -> Object {
+        self.mark = mark;
+        self
+    }
+
+    #[inline(never)]
+    pub(crate) fn into_mark(self) -> Mark {
+        unbox(self.0).mark
     }
 
     /// The same file on an inode that has no mark yet.
-    pub(crate) fn moved_to(&self, inode: &Inode, mark: Mark) -> Object {
-        Object { inode: inode.clone(), mark, open: false, long: None, outline: None, ..*self }
+    #[inline(never)]
+    pub(crate) fn moved_to(&self, inode: &Inode, mark: Mark) -> Result<Object> {
+        let inode = inode.clone();
+        boxed(ObjectFields { inode, mark, open: false, long: None, outline: None, ..*self.0 })
+            .map(Object)
     }
 
     pub(crate) fn add_version(&mut self, dot: Dot, lineage: &Lineage) -> Result {
-        self.mark.add_version(dot, core::mem::take(&mut self.received), lineage)
+        let was_received = core::mem::take(&mut self.received);
+        self.mark.add_version(dot, was_received, lineage)
     }
 
     /// `None` if the inode has no mark, or one that cannot be its own: it is then a new file.
@@ -184,7 +214,7 @@ impl Object {
         let outline = input.array().ok();
         let sum = (flags & NO_CHECKSUM == 0).then(|| input.array()).transpose()?;
         let [more_flags] = input.array().unwrap_or_default();
-        Ok(Object {
+        boxed(ObjectFields {
             inode: inode.clone(),
             checksum: sum.map(|sum| (mark.version_dot(), u32::from_le_bytes(sum))),
             mark,
@@ -198,6 +228,7 @@ impl Object {
             long,
             outline: outline.map(Outline),
         })
+        .map(Object)
     }
 
     /// None while it is open for writing, since its writers explain them.

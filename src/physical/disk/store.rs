@@ -91,12 +91,13 @@ impl Store {
         shadow.write(0, bytes)?;
         shadow.install(dir, name)
     }
+}
 
-    pub(crate) fn file(&self, dir: &Inode, name: &[u8]) -> Result<Inode> {
-        match self.disk.lookup(dir, name).unless(Error::ENOENT)? {
-            Some(inode) => Ok(inode),
-            None => self.disk.create(dir, name, &NewFile::private(Kind::Regular)),
-        }
+/// One of the store's own files, which is made if it is missing.
+pub(crate) fn own_file(disk: &Disk, dir: &Inode, name: &[u8]) -> Result<Inode> {
+    match disk.lookup(dir, name).unless(Error::ENOENT)? {
+        Some(inode) => Ok(inode),
+        None => disk.create(dir, name, &NewFile::private(Kind::Regular)),
     }
 }
 

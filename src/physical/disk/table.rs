@@ -3,12 +3,13 @@
 //! A directory of flat, sparse files of 16-byte slots. Changes wait in memory, so that they can
 //! be made on a full disk.
 
+use super::store::own_file;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::listing::Listing;
 use crate::base::platform::{
     share, Arc, Disk, DiskFile, DiskFileOps, DiskOps, Inode, InodeOps, Map, Once, Vec,
 };
-use crate::base::posix::{Kind, NewFile};
+use crate::base::posix::Kind;
 use crate::base::text::Text;
 use crate::model::ids::Dot;
 use core::mem::take;
@@ -60,22 +61,16 @@ struct Shards {
     open: Vec<(Shard, DiskFile)>,
 }
 
-#[inline(never)]
-fn shard_inode(disk: &Disk, dir: &Inode, shard: Shard, create: bool) -> Result<Inode> {
-    let name = Text::of(format_args!("{:016x}-{:x}", shard.0, shard.1)).whole()?;
-    match disk.lookup(dir, name.as_bytes()) {
-        Err(Error::ENOENT) if create => {
-            disk.create(dir, name.as_bytes(), &NewFile::private(Kind::Regular))
-        }
-        found => found,
-    }
+fn shard_name((family, number): Shard) -> Result<Text> {
+    Text::of(format_args!("{family:016x}-{number:x}")).whole()
 }
 
 impl Shards {
     /// Opens it for reading.
     fn open(&mut self, disk: &Disk, shard: Shard) -> Result<&DiskFile> {
         if self.open.iter().all(|it| it.0 != shard) {
-            let file = disk.open(&shard_inode(disk, &self.dir, shard, false)?, false, None)?;
+            let inode = disk.lookup(&self.dir, shard_name(shard)?.as_bytes())?;
+            let file = disk.open(&inode, false, None)?;
             self.open.truncate(OPEN_SHARDS - 1);
             self.open.insert(0, (shard, file))?;
         }
@@ -211,7 +206,7 @@ impl Batch {
         let mut slots = Once::as_ref(&self.slots).into_iter().flat_map(Map::iter).peekable();
         let (mut page, mut written) = (Vec::new(), Vec::new());
         while let Some((shard, _)) = slots.peek().map(|(place, _)| page_of(place)) {
-            let inode = shard_inode(disk, &self.dir, shard, true)?;
+            let inode = own_file(disk, &self.dir, shard_name(shard)?.as_bytes())?;
             let file = disk.open(&inode, true, None)?;
             while let Some(next) = slots.peek().map(|it| page_of(it.0)).filter(|it| it.0 == shard) {
                 page.clear();

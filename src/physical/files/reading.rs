@@ -56,7 +56,7 @@ fn holder(tree: &mut Tree<'_>, want: &Want) -> Result<Option<(Inode, Option<u64>
     });
     let Some(object) = object else { return Ok(None) };
     Ok(match snapshot_of(tree, &object).map(|it| (it.source, Some(it.size))) {
-        None => (!tree.is_dirty(&object.inode)).then_some((object.inode, None)),
+        None => (!tree.is_dirty(&object.inode)).then(|| (object.inode.clone(), None)),
         snapshot => {
             let now = tree.replica.schedule.ticks();
             tree.replica.snapshots.update(&object.inode.handle(), |it| it.note_use(now));

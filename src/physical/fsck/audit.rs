@@ -11,7 +11,7 @@ use crate::model::mark::Mark;
 use crate::model::record::SERVICE_NAME;
 use crate::physical::catalog::files::LogReader;
 use crate::physical::catalog::index::Location;
-use crate::physical::disk::object::{read_mark, remove_mark, Object};
+use crate::physical::disk::object::{read_mark, remove_mark, ObjectFields};
 use crate::physical::files::outside::count_places;
 use crate::physical::merge::access;
 use crate::physical::namespace::paths;
@@ -228,7 +228,7 @@ fn is_elsewhere(tree: &mut Tree<'_>, id: FileId) -> Result<bool> {
 }
 
 /// Any further link is outside the store, or is found where it lies.
-fn has_every_link(Object { inode, mark, .. }: &Object) -> Result<bool> {
+fn has_every_link(ObjectFields { inode, mark, .. }: &ObjectFields) -> Result<bool> {
     let links = inode.links() as usize;
     Ok(inode.kind() == Kind::Directory || mark.names.len() <= links || count_places(mark)? <= links)
 }

@@ -116,7 +116,7 @@ fn keep_beside(tree: &mut Tree<'_>, id: FileId, mut shadow: Shadow) -> Result {
     let (Record { mark, properties }, version) =
         (tree.record(&origin)?, Version::first(tree.tick())?);
     let (mark, spot) = version::place_beside(tree, &mark, version)?;
-    let mut object = Object::of_shadow(&shadow, mark);
+    let mut object = Object::of_shadow(&shadow, mark)?;
     shadows::mark_shadow(tree, &mut object, &properties)?;
     entries::move_entry(tree, &Spot::new(tree.store.shadows.dir(), shadow.name()?)?, &spot, false)?;
     shadow.installed();

@@ -11,7 +11,7 @@ use crate::api::layer::Peer;
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::listing::Listing;
-use crate::base::platform::{InodeOps, Vec};
+use crate::base::platform::{on_fresh_stack, InodeOps, Vec};
 use crate::base::posix::Kind;
 use crate::model::exchange::{Changes, ChangesRequest};
 use crate::model::ids::FileId;
@@ -62,7 +62,9 @@ pub fn drop_reclaimed(replica: &Replica, source: &dyn Peer) -> Result {
         for change in
             known.iter().filter(|it| !it.record.mark.is_live() && it.record.validate().is_ok())
         {
-            record::merge_change(replica, change, None, &Backlog::default(), Resolve::Wait)?;
+            let merge =
+                || record::merge_change(replica, change, None, &Backlog::default(), Resolve::Wait);
+            on_fresh_stack(|| merge().map(drop))?;
         }
         let is_unknown = |id: &&FileId| known.iter().all(|change| change.record.mark.id != **id);
         chunk.iter().filter(is_unknown).try_for_each(|id| gone.push(*id))?;

@@ -204,7 +204,7 @@ fn sweep(tree: &mut Tree<'_>) -> Result<bool> {
 /// The counter at which a user of this host gave the file its owner, if one did.
 #[inline(never)]
 fn owner_set_here(tree: &mut Tree<'_>, inode: &Inode, in_tree: bool) -> Result<Option<u64>> {
-    let Some(Object { mark, .. }) = tree.load(inode)? else {
+    let Some(mark) = tree.load(inode)?.map(Object::into_mark) else {
         // In the tree it is brand new, and elsewhere it is a kept copy of any age.
         return Ok(Some(if in_tree { u64::MAX } else { 0 }));
     };

@@ -153,7 +153,10 @@ fn pass_over(tree: &mut Tree<'_>, theirs: &Record, guest: &Guest) -> Result<Outc
 fn prepare_offer(tree: &mut Tree<'_>, change: &Change, guest: &Guest) -> Result<Box<Offer>> {
     let theirs = &change.record.mark;
     let (ours, absent) = match tree.find(theirs.id)? {
-        Found::Live(object) => (object.mark, object.absent),
+        Found::Live(object) => {
+            let absent = object.absent;
+            (object.into_mark(), absent)
+        }
         Found::Dead(tombstone) => (tombstone.mark, false),
         Found::Unknown => (Mark::new(theirs.id, theirs.kind)?, false),
     };

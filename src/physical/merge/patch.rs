@@ -22,7 +22,6 @@ use crate::model::paxos::Amendment;
 use crate::model::policy::Key::KeepVersions;
 use crate::model::ranges::Ranges;
 use crate::physical::disk::contents::Reader;
-use crate::physical::disk::object::Object;
 use crate::physical::disk::shadow::Shadow;
 use crate::physical::disk::store::{seal, unseal};
 use crate::physical::files::outside;
@@ -104,7 +103,7 @@ pub fn patch_in_place(
 pub(crate) fn amend(
     replica: &Replica,
     tree: Tree<'_>,
-    Object { inode, .. }: Object,
+    inode: Inode,
     amendment: &Amendment,
     happening: Option<Happening>,
 ) -> Result {
@@ -188,7 +187,7 @@ fn claim(
         changed: changed.try_clone()?,
     })?;
     replica.store.patching.begin(inode.handle());
-    Ok(Some((patch, object.inode)))
+    Ok(Some((patch, inode.clone())))
 }
 
 fn is_unread(replica: &Replica, inode: &Inode) -> Result<bool> {

@@ -159,11 +159,8 @@ pub(super) fn merge_record(
 ) -> Result<Outcome> {
     let theirs = &change.record;
     match tree.find(theirs.mark.id)? {
-        Found::Live(Object { mark, .. }) | Found::Dead(Record { mark, .. })
-            if mark.kind != theirs.mark.kind =>
-        {
-            Err(Error::EBADMSG)
-        }
+        Found::Live(object) if object.mark.kind != theirs.mark.kind => Err(Error::EBADMSG),
+        Found::Dead(tombstone) if tombstone.mark.kind != theirs.mark.kind => Err(Error::EBADMSG),
         Found::Live(object) => update_file(tree, object, change, shadow, merge),
         Found::Dead(tombstone) => match merge_with_tombstone(tree, &tombstone, theirs)? {
             Some(revived) => materialise(tree, revived, change, shadow, merge),
@@ -228,8 +225,8 @@ fn materialise(
 ) -> Result<Outcome> {
     let mut names = record.mark.names.try_clone()?;
     let revived = pending_deletions::restore_pending(tree, &mut record)?;
-    if let Some(Object { inode, .. }) = &revived {
-        if inode.has_writers() {
+    if let Some(object) = &revived {
+        if object.inode.has_writers() {
             return Ok(Outcome::Blocked);
         }
     } else if record.mark.kind == Kind::Regular && shadow.is_none() {
@@ -256,7 +253,7 @@ fn materialise(
     let Record { mark, mut properties } = record;
     let mut object = match revived {
         Some(object) => object.with_mark(mark),
-        None => Object::of_shadow(&shadow, mark),
+        None => Object::of_shadow(&shadow, mark)?,
     };
     object.keep = object.keep.or(plan.inherited_keep());
 

@@ -38,7 +38,7 @@ pub fn unadopted(replica: &Replica) -> Result<u64> {
             continue;
         }
         let mark = match tree.find(id)? {
-            Found::Live(object) if !object.ignored => object.mark,
+            Found::Live(object) if !object.ignored => object.into_mark(),
             Found::Dead(tombstone) => tombstone.mark,
             _ => continue,
         };
@@ -82,7 +82,7 @@ pub fn as_adopted(replica: &Replica, flush_point: FlushPoint) -> Result<FlushPoi
         let latest = latest.ok_or(Error::EAGAIN)?;
         return Ok(FlushPoint { latest, ..flush_point });
     };
-    let mark = tree.live(id)?.ok_or(Error::EAGAIN)?.mark;
+    let mark = tree.live(id)?.ok_or(Error::EAGAIN)?.into_mark();
     if mark.events().any(|dot| is_unadopted(&tree, dot, adopted)) {
         return Err(Error::EAGAIN);
     }
@@ -155,6 +155,7 @@ pub(super) fn apply_receipts(tree: &mut Tree<'_>, change: &Change) -> Result<Opt
     let Some(mut object) = tree.live(theirs.id)?.filter(|it| it.mark.kind == theirs.kind) else {
         return Ok(None);
     };
+    let absent = object.absent;
     let (mark, lineage, mut changed) = (&mut *object.mark, tree.lineage(), false);
     if let Some(version) = mark.version.as_mut().filter(|it| made(tree, it.dot)) {
         if redeem(version, &theirs.receipts, lineage, lineage)? {
@@ -164,7 +165,7 @@ pub(super) fn apply_receipts(tree: &mut Tree<'_>, change: &Change) -> Result<Opt
     }
     // A version that was written while its forerunner was being adopted has the lesser dot.
     let held = mark.version_dot();
-    let own = mark.version.as_ref().filter(|_| made(tree, held) && !object.absent);
+    let own = mark.version.as_ref().filter(|_| made(tree, held) && !absent);
     let rank = own.map_or(held, |version| version.vector.latest());
     if held < rank && tree.replica.is_first_class() {
         // No adopter will mend that now that this replica has been upgraded.

@@ -56,7 +56,7 @@ pub(crate) fn take_version(
     spots.iter().try_for_each(|it| tree.store.journal.intend_entry(&it.dir, &it.name))?;
     let mut mark = old.mark.try_clone()?;
     mark.version = Some(version);
-    let mut new = Object::of_shadow(&shadow, mark);
+    let mut new = Object::of_shadow(&shadow, mark)?;
     (new.keep, new.privacy) = (old.keep, old.privacy);
     if concurrent && tree.replica.is_selective() {
         new.mark.split.join(&ours.vector, tree.lineage())?;

@@ -14,6 +14,7 @@ use crate::model::ids::{Dot, FileId, VolumeId, WriterId};
 use crate::model::record::MARK_XATTR;
 use crate::physical::catalog::index::{Location, Slot};
 use crate::physical::disk::object::Object;
+use crate::physical::disk::store::own_file;
 
 const VISITED_AT_ONCE: u64 = 64;
 
@@ -87,7 +88,7 @@ pub(super) fn index_graft(tree: &mut Tree<'_>, object: &Object) -> Result {
 }
 
 fn append_graft(tree: &Tree<'_>, volume: VolumeId, FileId(dot): FileId) -> Result {
-    let list = tree.store.file(&tree.store.grafts, list_name(volume)?.as_bytes())?;
+    let list = own_file(tree.disk, &tree.store.grafts, list_name(volume)?.as_bytes())?;
     let entry = ((u128::from(dot.counter) << 64) | u128::from(dot.writer.0)).to_le_bytes();
     let end = tree.disk.attributes(&list)?.size & !(entry.len() as u64 - 1);
     tree.disk.open(&list, true, None)?.write_at(end, &entry)?;

@@ -15,7 +15,7 @@ use crate::base::posix::Kind;
 use crate::model::mark::{Name, Place};
 use crate::model::pattern::{ends_in, PatternId};
 use crate::model::policy::Key::Consistency;
-use crate::physical::disk::object::{Object, Privacy};
+use crate::physical::disk::object::{Object, ObjectFields, Privacy};
 use crate::physical::writes::activity::Activity;
 
 const ORPHANAGE: &[u8] = b"/.ficus/orphans";
@@ -97,7 +97,10 @@ pub(crate) fn hiding_pattern(
 
 /// Whether no other host could use the file, whatever its name.
 #[inline(never)]
-fn is_unsharable(tree: &mut Tree<'_>, Object { inode, mark, .. }: &Object) -> Result<bool> {
+fn is_unsharable(
+    tree: &mut Tree<'_>,
+    ObjectFields { inode, mark, .. }: &ObjectFields,
+) -> Result<bool> {
     // ext4 encrypts the names of other kinds, but does not flag them.
     let is_special = matches!(mark.kind, Kind::Fifo | Kind::Character | Kind::Block);
     let parent =
@@ -107,7 +110,10 @@ fn is_unsharable(tree: &mut Tree<'_>, Object { inode, mark, .. }: &Object) -> Re
 }
 
 #[inline(never)]
-fn is_strict_anywhere(tree: &mut Tree<'_>, Object { inode, mark, .. }: &Object) -> Result<bool> {
+fn is_strict_anywhere(
+    tree: &mut Tree<'_>,
+    ObjectFields { inode, mark, .. }: &ObjectFields,
+) -> Result<bool> {
     for name in mark.names.iter().filter(|_| tree.replica.uses(Consistency)) {
         let dir = tree.live(name.place.parent)?;
         if dir.map_or(Ok(false), |it| strictness::is_strict_in_place(tree, &it.inode))? {

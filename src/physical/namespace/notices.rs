@@ -21,7 +21,7 @@ pub(crate) fn merged_into(replica: &Replica, dir: &Inode) -> Result<Option<Inode
         match next.map(|id| tree.find(id)).transpose()? {
             Some(Found::Dead(record)) => next = record.mark.successor,
             Some(Found::Live(heir)) => {
-                return Ok(Some(heir.inode).filter(|it| it.kind() == Kind::Directory))
+                return Ok(Some(heir.inode.clone()).filter(|it| it.kind() == Kind::Directory))
             }
             _ => break,
         }

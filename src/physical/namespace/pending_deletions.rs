@@ -139,11 +139,10 @@ pub(crate) fn restore_pending(tree: &mut Tree<'_>, record: &mut Record) -> Resul
 pub(crate) fn review_pending_deletions(tree: &mut Tree<'_>) -> Result {
     tree.replica.pending_deletions.review(&mut |inode| {
         let nameless = unkept_links(tree, inode)? == 1;
-        let Some(Object { mut mark, .. }) =
-            tree.load(inode)?.filter(|_| nameless && tree.has_company())
-        else {
+        let Some(object) = tree.load(inode)?.filter(|_| nameless && tree.has_company()) else {
             return Ok(false);
         };
+        let mut mark = object.into_mark();
         if let Some(slot) = tree.slot(mark.id)? {
             return Ok(matches!(slot.location, Location::Tombstone(_)));
         }

@@ -208,7 +208,7 @@ impl<'a> Tree<'a> {
         }
         let inode = self
             .live(id)?
-            .map(|object| object.inode)
+            .map(|object| object.inode.clone())
             .filter(|inode| inode.kind() == Kind::Directory);
         self.replica.namespace.set_last_directory(inode.clone().map(|inode| (id, inode)));
         Ok(inode)
@@ -350,7 +350,7 @@ impl<'a> Tree<'a> {
         let mut mark = Mark::new(FileId(dot), inode.kind())?;
         mark.add_name(place, dot, self.lineage())?;
         mark.modified = dot;
-        let mut object = Object::new(inode, mark);
+        let mut object = Object::new(inode, mark)?;
         let Verdict { ignored, privacy } = ignored::judge(self, &object, Namer::User)?;
         (object.ignored, object.privacy) = (ignored, privacy);
         Ok(object)
@@ -360,7 +360,7 @@ impl<'a> Tree<'a> {
     pub(crate) fn fixed_object(&mut self, id: FileId) -> Result<Object> {
         let inode = if id == FileId::ROOT { &self.store.root } else { &self.store.orphanage };
         let object = self.load(inode)?.filter(|object| object.mark.id == id);
-        object.map_or_else(|| Ok(Object::new(inode.clone(), Mark::new(id, Kind::Directory)?)), Ok)
+        object.map_or_else(|| Object::new(inode.clone(), Mark::new(id, Kind::Directory)?), Ok)
     }
 
     /// Gives the inode an id, if it has none. Its contents are left for the publisher.

@@ -80,7 +80,10 @@ pub fn flush_up_to(replica: &Replica, flush_point: &FlushPoint) -> Result<Flushe
     // A version that has lost to a concurrent one is a file of its own.
     for id in [id, FileId(flush_point.version)] {
         let (mark, placeholder) = match tree.find(id)? {
-            Found::Live(it) => (it.mark, it.absent.then_some(it.inode)),
+            Found::Live(it) => {
+                let placeholder = it.absent.then(|| it.inode.clone());
+                (it.into_mark(), placeholder)
+            }
             Found::Dead(tombstone) => (tombstone.mark, None),
             Found::Unknown => continue,
         };

@@ -5,7 +5,7 @@
 use super::drafts::Drafts;
 use super::{checkpoint, checksums, reclaim, snapshot};
 use crate::base::error::{Error, Result, Unless};
-use crate::base::platform::{log, Arc, DiskOps, EventOps, Inode, InodeOps, Vec};
+use crate::base::platform::{log, on_fresh_stack, Arc, DiskOps, EventOps, Inode, InodeOps, Vec};
 use crate::base::posix::Kind;
 use crate::model::exchange::NewVersion;
 use crate::model::ids::Dot;
@@ -101,7 +101,8 @@ pub fn hurry(replica: &Replica) -> Result {
 
 /// Publishes every file that is not being written at this moment.
 pub fn publish_all(replica: &Replica) -> Result {
-    let outcome = publish(replica, Choice::All);
+    // Its callers may have little stack left.
+    let outcome = on_fresh_stack(|| publish(replica, Choice::All));
     replica.lock()?.announce();
     outcome
 }

@@ -135,7 +135,13 @@ impl Acceptor<'_> {
                 if role != Role::Author && !object.inode.has_readers() {
                     outside::own_inode(&mut tree, &mut object)?;
                 }
-                return patch::amend(self.replica, tree, object, amendment, happening);
+                return patch::amend(
+                    self.replica,
+                    tree,
+                    object.inode.clone(),
+                    amendment,
+                    happening,
+                );
             }
             let change = amended_hole(&mut tree, &object, amendment)?;
             drop(tree);

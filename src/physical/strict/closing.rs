@@ -19,7 +19,7 @@ use crate::physical::namespace::tree::Tree;
 /// The caller has applied the motion that closes `top`, so only reconciliation changes anything.
 #[inline(never)]
 pub fn sum_up_closed(replica: &Replica, top: FileId) -> Result<Finding> {
-    let Some(top) = replica.lock_sound()?.live(top)?.map(|it| it.inode) else {
+    let Some(top) = replica.lock_sound()?.live(top)?.map(|it| it.inode.clone()) else {
         return Ok(Finding::Hindered(Obstacle::Unsettled));
     };
     let (mut walk, mut sum) = (Walk::from(&top), 0u64);

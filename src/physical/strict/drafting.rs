@@ -191,7 +191,7 @@ impl Draft<'_> {
         change: &dyn Fn(&Disk, &Inode) -> Result,
     ) -> Result {
         let shadow = shadows::new_shadow_locked(&mut self.tree, record)?;
-        let mut object = Object::of_shadow(&shadow, record.mark.try_clone()?);
+        let mut object = Object::of_shadow(&shadow, record.mark.try_clone()?)?;
         let dressed = shadows::mark_shadow(&mut self.tree, &mut object, &record.properties);
         let changed = dressed.and_then(|()| change(self.tree.disk, shadow.inode()));
         object.release(self.tree.store);

@@ -29,7 +29,7 @@ pub fn adopt_or_recall(replica: &Replica, inode: &Inode) -> Result<FileId> {
 }
 
 pub fn inode_of(replica: &Replica, id: FileId) -> Result<Option<Inode>> {
-    Ok(lock_when_scanned(replica)?.live(id)?.map(|object| object.inode))
+    Ok(lock_when_scanned(replica)?.live(id)?.map(|object| object.inode.clone()))
 }
 
 /// The roster, once no crash can take it back.

@@ -16,7 +16,7 @@ use crate::model::policy::Key::{Consistency, KeepVersions};
 use crate::model::policy::{Policy, POLICY_XATTR};
 use crate::model::record::{replicates, MARK_XATTR, SERVICE_NAME};
 use crate::physical::cache::pins;
-use crate::physical::disk::object::Object;
+use crate::physical::disk::object::{Object, ObjectFields};
 use crate::physical::disk::reaper;
 use crate::physical::files::keeping::{self, Parting};
 use crate::physical::merge::{access, patch};
@@ -441,7 +441,7 @@ fn give_first_name(tree: &mut Tree<'_>, inode: &Inode, dir: &Inode, name: &[u8])
 }
 
 /// Whether any other links that the file has are outside the store.
-fn has_one_place(tree: &Tree<'_>, Object { mark, .. }: &Object) -> bool {
+fn has_one_place(tree: &Tree<'_>, ObjectFields { mark, .. }: &ObjectFields) -> bool {
     !tree.replica.health.is_damaged()
         && mark.names.windows(2).all(|it| matches!(it, [a, b] if a.place == b.place))
 }
@@ -557,6 +557,7 @@ pub(crate) fn unnamed(
     if inode.kind() == Kind::Directory {
         object.mark.former = object.mark.names.pop().map(|name| name.place);
     }
-    let tombstone = tree.tombstone(inode, object.mark);
-    tree.bury_unless(object.ignored, &tombstone)
+    let ignored = object.ignored;
+    let tombstone = tree.tombstone(inode, object.into_mark());
+    tree.bury_unless(ignored, &tombstone)
 }

@@ -34,6 +34,11 @@ thread_local! {
     static USER: Cell<u32> = const { Cell::new(0) };
 }
 
+#[allow(clippy::boxed_local)]
+pub fn unbox<T>(value: Box<T>) -> T {
+    *value
+}
+
 pub fn crc32c(sum: u32, bytes: &[u8]) -> u32 {
     crc32c::crc32c_append(sum, bytes)
 }
