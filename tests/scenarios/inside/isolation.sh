@@ -88,3 +88,58 @@ test_a_frozen_disk_holds_up_no_other_volume_and_no_report() {
   converge
   expect_lines b/frozen frozen
 }
+
+test_immutable_files_and_directories_are_adopted_and_keep_their_ids() {
+  hosts a b
+  local store=a.root/srv/vol
+  mkdir -p $store/locked
+  echo text | tee $store/{locked/file,frozen,log,free} >/dev/null
+  chattr +i $store/{locked/file,locked,frozen}
+  chattr +a $store/log
+  create_volume a
+  share_volume a b
+  add_replica b a
+  mount_volume a
+  mount_volume b
+  converge
+  expect_stuck a path
+
+  lab crash a
+  boot a
+  chattr -i $store/{locked/file,locked,frozen}
+  chattr -a $store/log
+  echo more >>b/frozen
+  echo more >>a/log
+  converge
+  expect_lines a/frozen text more
+  expect_conflicts
+  on a ficus check vol
+}
+
+test_a_mark_that_its_owners_quota_has_no_room_for_still_replicates() {
+  hosts a b
+  truncate -s 64M image
+  mkfs.ext4 -q -b 4096 -I 256 -O quota image
+  mkdir a.root/srv/vol
+  on a mount -o loop,usrquota "$PWD/image" /srv/vol
+  rmdir a.root/srv/vol/lost+found
+  create_volume a
+  share_volume a b
+  add_replica b a
+  mount_volume a
+  mount_volume b
+  on a set-quota /srv/vol 1 100
+  install -d -o 1 a/own
+  as_user a 1 sh -c 'echo text >/mnt/own/file; ! dd if=/dev/zero of=/mnt/own/fill bs=4K 2>/dev/null'
+  converge
+  local long
+  long=$(printf %060d 0)
+  as_user a 1 mv /mnt/own/file "/mnt/own/$long"
+  converge
+  expect_lines "b/own/$long" text
+  expect_equal "$(find a.root/srv/vol/.ficus/marks -type f | wc -l)" 1
+  expect_equal "$(counter a scans)" 1
+  rm "a/own/$long"
+  expect_names a.root/srv/vol/.ficus/marks
+  on a sh -c 'umount /mnt && ficus volume detach vol && umount /srv/vol'
+}

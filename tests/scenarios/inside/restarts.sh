@@ -94,3 +94,33 @@ test_the_module_unloads_with_volumes_attached_and_peers_connected() {
   converge
   expect_names b after before
 }
+
+expect_checkpoint_after() { expect test "$(counter "$1" checkpoints)" -gt "$2"; }
+
+test_a_crash_is_recovered_from_by_the_journal() {
+  replicate_on a b
+  mkdir a/{quiet,busy}
+  touch a/quiet/{1..300}
+  echo old | tee a/busy/{edited,moved,removed} >/dev/null
+  converge
+  local before
+  for _ in 1 2; do
+    before=$(counter a checkpoints)
+    touch a/busy
+    eventually expect_checkpoint_after a "$before"
+  done
+  lab cut a b
+  echo new | tee a/busy/{edited,made} >/dev/null
+  mv a/busy/moved a/renamed
+  rm a/busy/removed
+  sync a/busy/{edited,made} a/busy
+  lab crash a
+  boot a
+  expect_equal "$(counter a scans)" 0
+  expect test "$(counter a files_recovered)" -lt 20
+  heal
+  expect_names b/busy edited made
+  expect_lines b/busy/edited new
+  expect_lines b/renamed old
+  on a ficus check vol
+}
