@@ -84,7 +84,7 @@ pub enum Command {
         /// Its number in `ficus versions` [default: the newest]
         version: Option<u64>,
     },
-    /// Reconcile now, and wait until the replicas hold the same
+    /// Reconcile now, and wait until the replicas have all earlier work
     Sync {
         /// Any path in a mounted volume
         path: PathBuf,
