@@ -35,7 +35,7 @@ pub fn copy_of(bytes: &[u8]) -> Result<Vec<u8>> {
     Ok(copy)
 }
 
-/// FNV-1a. It tells accidents apart, and is no defence against design.
+/// FNV-1a. It detects accidental damage, but not tampering.
 pub fn checksum(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0xcbf2_9ce4_8422_2325, |hash, &byte| {
         (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
@@ -44,7 +44,7 @@ pub fn checksum(bytes: &[u8]) -> u64 {
 
 const SLOTS: usize = 8;
 
-/// The writers met lately in one stream, each with its last counter, so that a dot takes two bytes.
+/// The writers seen recently in one stream, each with its last counter, so a dot takes two bytes.
 #[derive(Default)]
 struct Dictionary {
     slots: [(u64, u64); SLOTS],
@@ -65,7 +65,7 @@ pub struct Encoder {
 }
 
 impl Encoder {
-    /// For a value that may come to take this many bytes, so that it need not be moved as it grows.
+    /// An encoder with capacity for `bytes`, so that its buffer is not reallocated as it grows.
     pub fn with_room(bytes: usize) -> Result<Encoder> {
         Ok(Encoder { bytes: Vec::with_capacity(bytes)?, ..Encoder::default() })
     }
@@ -395,7 +395,7 @@ impl<T: TryClone> TryClone for Box<T> {
     }
 }
 
-/// A last field, which earlier builds did not write.
+/// A trailing field, which earlier builds did not write.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Added(pub u32);
 cloned_by_copy!(Added);

@@ -8,22 +8,23 @@
 //! - `Arc<T>`, which coerces to `Arc<dyn Trait>`, and `share(T) -> Result<Arc<T>>`.
 //! - `Box<T>`, with `boxed(T) -> Result<Box<T>>` and `unbox(Box<T>) -> T`.
 //! - `Vec<T>`, which dereferences to a slice, iterates by value and by reference, and has
-//!   `Default`, `Debug`, `PartialEq`, `Eq`, `const new`, `capacity`, `pop`, `truncate`, `clear`, `retain`,
-//!   `remove(index) -> Option<T>`, and the fallible `with_capacity`, `push`, `insert`,
+//!   `Default`, `Debug`, `PartialEq`, `Eq`, `const new`, `capacity`, `pop`, `truncate`, `clear`,
+//!   `retain`, `remove(index) -> Option<T>`, and the fallible `with_capacity`, `push`, `insert`,
 //!   `extend_from_slice` and `resize` (the last two for `T: Copy`).
 //! - `Map<K: Ord, V>`, with `Default`, `new`, `len`, `is_empty`, `get`, `get_mut`, `remove`,
 //!   `iter`, `values`, `pop_first`, and `insert(key, value) -> Result`, which replaces.
 //! - `Mutex<T>`, with `new(T, Rank) -> Result<Self>` and `lock() -> Guard<'_, T>`. It may sleep.
 //! - `RwLock`, with `new(Rank) -> Result<Self>`, and `read` and `write`, which return an
 //!   `RwGuard<'_>`. It holds no data, and neither side can starve the other.
-//! - `Once<T>`, with `new`, `as_ref() -> Option<&T>`, and `populate(T)`, which sets it if nothing has.
+//! - `Once<T>`, with `new`, `as_ref() -> Option<&T>`, and `populate(T)`, which sets it if nothing
+//!   has.
 //! - `now_ms() -> u64`, a monotonic clock that never sleeps; `now_ns() -> u64`, a fine one that
-//!   costs more; `random() -> u64`;
-//!   `sha256(&[u8]) -> [u8; 32]`; `crc32c(u32, &[u8]) -> u32`, which continues a sum that starts at zero;
-//!   `log(fmt::Arguments)`, which prints one line and is rate-limited;
-//!   `trace(Topic, fmt::Arguments)`, which prints one if that topic is switched on;
+//!   costs more; `random() -> u64`; `sha256(&[u8]) -> [u8; 32]`; `crc32c(u32, &[u8]) -> u32`, which
+//!   continues a sum that starts at zero; `log(fmt::Arguments)`, which prints one line and is
+//!   rate-limited; `trace(Topic, fmt::Arguments)`, which prints one if that topic is switched on;
 //!   `credentials() -> Result<Credentials>`, those of the calling process;
-//!   `on_fresh_stack(FnOnce() -> Result) -> Result`, for work that is too deep for its caller's stack.
+//!   `on_fresh_stack(FnOnce() -> Result) -> Result`, for work that is too deep for its caller's
+//!   stack.
 //!
 //! Every type but the guards and `Origin` is `Send` and `Sync`.
 
@@ -82,7 +83,7 @@ pub enum Rank {
 /// What can be traced. Lines name files by id alone, since ordinary users may read the log.
 #[derive(Clone, Copy, Debug)]
 pub enum Topic {
-    /// Announcements, and the contents that are fetched.
+    /// Notifications, and the contents that are fetched.
     Propagation,
     /// Passes over a peer's log, and what comes of each record.
     Reconciliation,
@@ -102,10 +103,10 @@ pub struct Handle {
 /// What has been done to a store by another way than its [`Disk`].
 #[derive(Default)]
 pub struct Beneath {
-    /// The files that were made, written, altered, moved or removed, in that order and with repeats.
-    /// Each comes with whether its attributes were set.
+    /// The files made, written, altered, moved or removed, in that order and with repeats. Each
+    /// comes with whether its attributes were set.
     pub files: Vec<(Inode, bool)>,
-    /// There were more.
+    /// More files changed than could be noted.
     pub incomplete: bool,
 }
 
@@ -119,9 +120,9 @@ pub trait DiskOps: Sized {
     fn claim(path: &[u8]) -> Result<Self>;
     /// Why a store cannot keep its promises here and what to do, to follow "its file system".
     fn weakness(&self) -> Option<&'static str>;
-    /// Starts to note changes beneath, except in the directory `except`, and signals `wake` at each.
+    /// Starts to note changes beneath, outside the directory `except`, and signals `wake` at each.
     fn watch(&self, except: &Inode, wake: Arc<Event>) -> Result;
-    /// Those noted since the last call.
+    /// The changes beneath that were noted since the last call.
     fn take_changes_beneath(&self) -> Beneath;
     /// Changes if inodes may have been renumbered, as by resize2fs or e2fsck. It is never zero.
     fn layout(&self) -> u32;
@@ -153,8 +154,9 @@ pub trait DiskOps: Sized {
     fn attributes(&self, inode: &Inode) -> Result<Attributes>;
     /// Sets exactly what is given: no setuid bit or capability is cleared on the side.
     fn set_attributes(&self, inode: &Inode, change: &AttributeChange) -> Result;
-    /// Has a setuid program, a program with capabilities or a device confer no rights on those who
-    /// reach it beneath. What this disk shows stays the same. Files made or altered through it need none.
+    /// Stops a setuid program, a program with capabilities or a device from giving rights to those
+    /// who reach it beneath. What this disk shows stays the same. Files made or altered through
+    /// this disk do not need it.
     fn make_inert(&self, inode: &Inode) -> Result;
     /// A symbolic link's target.
     fn read_link(&self, inode: &Inode) -> Result<Vec<u8>>;
@@ -200,7 +202,7 @@ pub trait InodeOps: Clone {
     fn size(&self) -> u64;
     /// Whether it is open for writing, or still mapped through such an open.
     fn has_writers(&self) -> bool;
-    /// The same, for reading alone.
+    /// Whether it is open for reading alone.
     fn has_readers(&self) -> bool;
     /// Whether ext4 encrypts it, or a directory's entries.
     fn is_encrypted(&self) -> bool;
@@ -214,7 +216,7 @@ pub trait DiskFileOps {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize>;
     /// Writes all of `data`.
     fn write_at(&self, offset: u64, data: &[u8]) -> Result;
-    /// Writes at the end in one step. Returns how much of `data`, at least a byte, and where that ends.
+    /// Appends atomically. Returns the bytes written, at least one, and the offset where they end.
     fn append(&self, data: &[u8]) -> Result<(usize, u64)>;
     /// Does what `fallocate` does with these arguments.
     fn allocate(&self, mode: u32, offset: u64, length: u64) -> Result;
@@ -257,7 +259,7 @@ pub trait EventOps: Sized {
     fn count(&self) -> u64;
     /// Counts one and wakes every waiter. It may be called under any lock.
     fn signal(&self);
-    /// The same, but it may wake only one. It is for waiters that are all alike.
+    /// As `signal`, but it may wake only one. It is for waiters that are all alike.
     fn signal_one(&self) {
         self.signal();
     }

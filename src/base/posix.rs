@@ -20,11 +20,11 @@ pub const CAPABILITIES: &[u8] = b"security.capability";
 pub const NOBODY: u32 = 65534;
 /// The mode of `fallocate` that frees a range and keeps the size.
 pub const PUNCH_HOLE: u32 = 0x03;
-/// The one that only reserves space.
+/// The mode of `fallocate` that only reserves space.
 pub const KEEP_SIZE: u32 = 0x01;
-/// The one that zeroes a range.
+/// The mode of `fallocate` that zeroes a range.
 pub const ZERO_RANGE: u32 = 0x10;
-/// Those that move data, and so cannot be done twice.
+/// The modes of `fallocate` that move data, and so cannot safely be repeated.
 pub const COLLAPSE_OR_INSERT: u32 = 0x08 | 0x20;
 /// The set-user-id bit of a mode.
 pub const SETUID: u16 = 0o4000;

@@ -6,7 +6,7 @@ use super::error::Result;
 use super::platform::{Map, Mutex, Rank, Vec};
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-/// Each call takes a leaf lock, and values are cloned out of it.
+/// A map behind a leaf lock. Values are cloned out of it.
 pub struct SharedMap<K, V> {
     map: Mutex<Map<K, V>>,
     /// Lets the usual case, an empty map, take no lock.

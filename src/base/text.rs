@@ -21,7 +21,7 @@ impl Text {
         text
     }
 
-    /// One line made of words from outside, with `?` for each byte that is not printable ASCII.
+    /// Untrusted bytes as one line, with `?` for each that is not printable ASCII.
     pub fn printable(bytes: &[u8]) -> Text {
         let mut text = Text::default();
         let mut shown =

@@ -13,13 +13,13 @@ impl Stop {
         self.0.count() != 0
     }
 
-    /// Ends early when it is set.
+    /// Sleeps, but wakes early if the flag is set.
     pub fn sleep(&self, milliseconds: u64) {
         let _ = self.0.wait(0, milliseconds);
     }
 }
 
-/// Its owner calls [`Worker::stop`] before dropping it.
+/// A background thread. Its owner calls [`Worker::stop`] before dropping it.
 pub struct Worker {
     stop: Arc<Stop>,
     thread: Mutex<Option<Thread>>,

@@ -3,7 +3,7 @@
 //! Merges what decides who may use a file: its mode, its access ACL and its owner.
 //!
 //! A change replaces those that its maker had seen. Where several are concurrent, the owner and the
-//! ACL with the greatest stamps stand, under a mode that grants no more than any of the changes did.
+//! ACL with the greatest stamps win, under a mode that grants no more than any of the changes did.
 
 use super::ids::Dot;
 use super::mark::MarkFields;
@@ -32,7 +32,7 @@ pub struct Limit {
     pub permissions: u16,
     /// A digest of whom the bits for the group and for others apply to.
     pub audience: u64,
-    /// The three bits of what every user but the owner may do.
+    /// The permission bits that every user but the owner has.
     pub common: u16,
 }
 coded_struct!(Limit { dot, permissions, audience, common });
@@ -40,7 +40,7 @@ coded_struct!(Limit { dot, permissions, audience, common });
 /// What a mark's stamps do not tell of its mode, ACL and owner. Most have none.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct AccessHistory {
-    /// Earlier changes that the stamps do not stand for, since other replicas made them.
+    /// Earlier changes by other replicas, which the stamps do not imply.
     pub seen: VersionVector,
     /// The concurrent changes that no later one has replaced, in order, if there are several.
     pub limits: Vec<Limit>,
@@ -54,7 +54,7 @@ fn group_entries(properties: &Properties) -> impl Iterator<Item = &[u8]> {
     entries.filter(|it| matches!(it, [NAMED_USER | OWNING_GROUP | NAMED_GROUP, ..]))
 }
 
-/// What the least of those entries grants.
+/// The permission bits of the most restrictive of those entries.
 fn least_entry(properties: &Properties) -> u16 {
     group_entries(properties).filter_map(|it| it.get(2)).fold(0o7, |all, &it| all & u16::from(it))
 }
@@ -70,7 +70,7 @@ impl Limit {
         Limit { dot, permissions, audience: audience(properties), common }
     }
 
-    /// What is left of `permissions`, on a file with the group and the ACL of `properties`.
+    /// Narrows `permissions` to this limit, for a file with the group and the ACL of `properties`.
     pub fn apply(&self, permissions: u16, properties: &Properties) -> u16 {
         let mut allowed = self.permissions;
         if self.audience != audience(properties) {
@@ -114,7 +114,7 @@ impl MarkFields {
             || self.access.seen.covers(dot, lineage)
     }
 
-    /// Follows a change of stamps, which were `before`, by someone who had the file as it is.
+    /// Records that a new change of mode, ACL or owner replaces those with the stamps `before`.
     pub fn supersede_access(&mut self, before: [Dot; 2], lineage: &Lineage) -> Result {
         if before == self.access_stamps() {
             return Ok(());
@@ -123,7 +123,7 @@ impl MarkFields {
         self.see_access(&before, lineage)
     }
 
-    /// Leaves `seen` with the fewest dots that stand for these changes too.
+    /// Adds `changes` to `seen`, and keeps only the dots that no other implies.
     fn see_access(&mut self, changes: &[Dot], lineage: &Lineage) -> Result {
         let (stamps, mut seen) = (self.access_stamps(), VersionVector::default());
         for &dot in self.access.seen.dots().iter().chain(changes) {
@@ -146,7 +146,7 @@ impl Record {
         Ok(limits)
     }
 
-    /// Completes the merge of `sides`, whose attributes with the greatest stamps it has.
+    /// Completes a merge of `sides`. `self` already has the attributes with the greatest stamps.
     #[inline(never)]
     pub(super) fn merge_access(&mut self, sides: [&Record; 2], lineage: &Lineage) -> Result {
         let (mark, properties) = (&mut self.mark, &mut self.properties);

@@ -11,7 +11,8 @@ use crate::base::text::Text;
 
 const MAX_EXTENSION: usize = 32;
 
-/// The same on every replica. Each `attempt` gives another, for when a user's file has the name.
+/// A conflict copy's name, the same on every replica. Each `attempt` gives another, in case a
+/// user's file has the name.
 pub fn conflict_name(
     original: &[u8],
     host: Option<Label>,

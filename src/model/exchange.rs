@@ -22,7 +22,7 @@ pub const REPLY_BUDGET: usize = 1 << 20;
 
 #[derive(Debug)]
 pub struct ChangesRequest {
-    /// Enrolled before it is told anything, so that no reclamation overlooks it.
+    /// Added to the roster before it gets a reply, so that no reclamation overlooks it.
     pub asker: Member,
     /// Where to go on from. One from another history of the replica counts as zero.
     pub cursor: Dot,
@@ -61,7 +61,7 @@ pub struct Changes {
 coded_struct!(Changes { replica, roster, changes, cursor, remaining, ledger });
 
 impl Changes {
-    /// The cursor's counter. Short of the log's end it must have passed `floor`, or asking on
+    /// The cursor's counter. Before the end of the log it must have passed `floor`, or the pass
     /// would never end.
     pub fn advance_from(&self, floor: u64) -> Result<u64> {
         let moved = self.ledger.is_some() || self.cursor.counter > floor;
@@ -140,12 +140,12 @@ pub type PieceSink<'s> = &'s mut dyn FnMut(Piece<'_>) -> Result;
 #[derive(Clone, Copy)]
 pub enum Question<'a> {
     Changes(&'a ChangesRequest),
-    /// With a budget.
+    /// With the reply's budget in bytes.
     Fetch(&'a [Want], usize),
     Sums(&'a SumsRequest),
 }
 
-/// Where a replica stands.
+/// How far a replica has got in publishing and reconciling.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
     pub replica: ReplicaId,
@@ -195,7 +195,7 @@ pub struct Notification {
 }
 coded_struct!(Notification { host, progress, news, greeting, versions });
 
-/// Asks a replica to answer for versions that the asker means to drop.
+/// Asks a replica to confirm that it stores versions that the asker means to evict.
 #[derive(Debug)]
 pub struct Handover {
     pub asker: Member,

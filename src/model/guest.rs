@@ -11,17 +11,18 @@ use super::version::{Lineage, VersionVector};
 use crate::base::codec::TryClone;
 use crate::base::error::Result;
 
-/// The writers whose events are to be adopted. No roster of a first-class replica need list them.
+/// A second-class replica, or guest: the writers whose events are to be adopted. No roster of a
+/// first-class replica need list them.
 pub struct Guest(Lineage);
 
 impl Guest {
-    /// Parts the writers that the replica `source` knows into its own and those of first-class
+    /// Splits the writers that the replica `source` knows into its own and those of first-class
     /// replicas. The latter are added to `ours`, since its records may have their dots.
     pub fn meet(source: ReplicaId, theirs: &Roster, ours: &mut Roster) -> Result<(Guest, bool)> {
         let (mut own, mut others) = (Lineage::default(), Roster::new(theirs.volume, ours.name));
         let name = theirs.member(source).map(|member| member.host.name);
         for &writer in theirs.lineage.writers() {
-            // A store that has rejoined, was cloned or has a new key has the work of its former self.
+            // A store that has rejoined, was cloned or has a new key keeps its old identity's work.
             let was_guest = |Member { host, .. }: &Member| {
                 ours.access(&host.key) == Access::SecondClass
                     || (Some(host.name) == name && ours.denies_writing(&host.key))
@@ -72,7 +73,7 @@ impl Guest {
         mark.receipts.join(&ours.receipts)?;
         let receipts = mark.receipts.try_clone()?;
 
-        // `lineage` cannot tell what the guest's dots stand for, so that is spelt out for the merge.
+        // `lineage` cannot tell what the guest's dots imply, so the merge is told explicitly.
         self.strip(&mut mark.history, lineage)?;
         let originals = receipts.of(Adopted::Name).map(|it| it.original);
         for dot in ours.names.iter().map(|name| name.dot).chain(originals) {

@@ -43,7 +43,7 @@ random_ids! {
     VolumeId,
     ReplicaId,
     /// One replica from one attach to the next. A restored or cloned disk gets a new one like any
-    /// other, and so never issues a dot that its former self did.
+    /// other, and so never issues a dot that the original has issued.
     WriterId,
 }
 

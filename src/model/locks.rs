@@ -15,7 +15,7 @@ pub struct Lock {
     pub file: FileId,
     /// Tells apart the owners on one host.
     pub owner: u64,
-    /// It is `flock`'s. The two kinds never meet.
+    /// It is an `flock` lock. Those never conflict with POSIX locks.
     pub flock: bool,
     pub exclusive: bool,
     pub first: u64,
@@ -29,7 +29,7 @@ impl Lock {
         Lock { owner, flock, last: u64::MAX, ..Lock::default() }
     }
 
-    /// With no file and no owner, for where those are known otherwise.
+    /// A copy without the file and the owner, for callers that know them already.
     pub fn anonymous(&self) -> Lock {
         Lock { file: FileId::default(), owner: 0, ..*self }
     }
@@ -44,7 +44,7 @@ impl Lock {
         self.owner == other.owner && self.overlaps(other)
     }
 
-    /// As if they had different owners.
+    /// Whether the two would conflict if they had different owners.
     pub fn excludes(&self, other: &Lock) -> bool {
         (self.exclusive || other.exclusive) && self.overlaps(other)
     }
@@ -55,7 +55,7 @@ pub enum LockAction {
     Test,
     Take,
     Release,
-    /// The same, with no wait for a server to hear of it.
+    /// Releases it without waiting for the server's answer.
     Abandon,
 }
 coded_enum!(LockAction { Test = 0, Take = 1, Release = 2, Abandon = 3 });
@@ -72,12 +72,12 @@ pub struct Locks(pub Vec<Lock>);
 coded_struct!(Locks { 0 });
 
 impl Locks {
-    /// One that is in the way of `wanted`, whoever owns it.
+    /// A lock that conflicts with `wanted`, whoever owns it.
     pub fn rival(&self, wanted: &Lock) -> Option<Lock> {
         self.0.iter().find(|it| it.excludes(wanted)).copied()
     }
 
-    /// What is left when the owner of `range` has none within it.
+    /// The locks that remain once the owner of `range` has unlocked it.
     pub fn without(&self, range: &Lock) -> Result<Locks> {
         let mut rest = Vec::with_capacity(self.0.len() + 2)?;
         for lock in &self.0 {
@@ -111,7 +111,7 @@ impl Locks {
         (locks.len() <= MAX_LOCKS).then_some(Locks(locks)).ok_or(Error::ENOLCK)
     }
 
-    /// Whether taking `wanted` would keep out nobody who is not kept out already.
+    /// Whether taking `wanted` would exclude nobody who is not excluded already.
     pub fn covers(&self, wanted: &Lock) -> bool {
         let enough = |it: &&Lock| it.is_replaced_by(wanted) && it.exclusive >= wanted.exclusive;
         let length = |first: u64, last: u64| u128::from(last.saturating_sub(first)) + 1;
@@ -124,7 +124,7 @@ impl Locks {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Locker {
     pub replica: ReplicaId,
-    /// The entry by which it last took one.
+    /// The Paxos entry by which it last took one.
     pub stamp: Dot,
     pub locks: Locks,
 }

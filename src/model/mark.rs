@@ -35,7 +35,7 @@ impl Place {
         (self.parent, &self.name)
     }
 
-    /// A small stand-in, for tables where a rare false match is harmless.
+    /// A short hash, for tables where a rare false match is harmless.
     pub fn digest(&self) -> (FileId, u64) {
         (self.parent, checksum(&self.name))
     }
@@ -203,7 +203,7 @@ impl Stamps {
     }
 }
 
-/// On the heap, because several are in hand at every level of a merge and the stack is small.
+/// A file's replication state. It is boxed, since a merge holds several and the stack is small.
 #[derive(Debug)]
 pub struct Mark(Box<MarkFields>);
 
@@ -248,10 +248,10 @@ pub struct MarkFields {
     /// `None` for a regular file that was never published, and for every other kind.
     pub version: Option<Version>,
     pub stamps: Stamps,
-    /// The removal context: the versions that those who removed a name had before them.
+    /// The removal context: the versions that those who removed a name had seen.
     pub removed: VersionVector,
-    /// The file that this one was split off from in a conflict, or the directory that it stands
-    /// in for in the orphanage.
+    /// The file that this one was split off from in a conflict, or the directory that it represents
+    /// in the orphanage.
     pub copy_of: Option<FileId>,
     /// Where a directory was before its latest rename, or before its removal.
     pub former: Option<Place>,
@@ -259,7 +259,7 @@ pub struct MarkFields {
     pub successor: Option<FileId>,
     /// The versions that have been made files of their own, for replicas that lack their contents.
     pub split: VersionVector,
-    /// For the latest events that were adopted from second-class replicas.
+    /// Receipts for the latest events that were adopted from second-class replicas.
     pub receipts: Receipts,
     pub access: AccessHistory,
 }

@@ -19,7 +19,7 @@ pub const MAX_NAMES: usize = 1 << 14;
 pub const MAX_NAME_LENGTH: usize = 64;
 /// The volume's ids for names.
 const HASHED: Range<u32> = 0x8000_0000..u32::MAX;
-/// A host's ids for the owners that it has no account for. Neither shadow nor systemd gives them out.
+/// A host's ids for owners that it has no account for. Neither shadow nor systemd gives them out.
 pub const PLACEHOLDERS: Range<u32> = 0x7f00_0000..0x7f80_0000;
 
 const ACL_HEADER: usize = 4;
@@ -50,7 +50,7 @@ pub fn is_universal(id: u32) -> bool {
     id == 0 || id == NOBODY
 }
 
-/// An owner is spelt as a name, or as a number if it has none.
+/// Whether `text` can spell an owner: a name, or a number if it has none.
 pub fn is_spelling(text: &[u8]) -> bool {
     matches!(text.len(), 1..=MAX_NAME_LENGTH)
         && text.iter().all(|byte| byte.is_ascii_graphic() && !b"=:\\".contains(byte))
@@ -108,7 +108,7 @@ impl OwnerNames {
         known.map(|entry| entry.id).chain(fresh).find(|&id| !taken(id))
     }
 
-    /// Of two names for one id, the lesser stands. Returns whether anything changed.
+    /// Records the name of an id. Of two names, the lesser wins. Returns whether anything changed.
     pub fn add(&mut self, class: Class, id: u32, name: &[u8]) -> Result<bool> {
         if !is_spelling(name) || is_universal(id) {
             return Err(Error::EBADMSG);
@@ -162,7 +162,7 @@ pub fn renumber_xattr(name: &[u8], value: &mut Vec<u8>, renumber: Renumbering<'_
 fn renumber_acl(acl: &mut Vec<u8>, renumber: Renumbering<'_>) -> Result {
     let mut entries: Vec<([u8; 2], u32, [u8; 2])> = Vec::new();
     for entry in acl.get(ACL_HEADER..).unwrap_or_default().chunks(8) {
-        // What is no ACL is for the disk to refuse.
+        // A malformed ACL is left for the disk to refuse.
         let &[tag, high_tag, bits, high_bits, a, b, c, d] = entry else { return Ok(()) };
         let id = match (tag, u32::from_le_bytes([a, b, c, d])) {
             (ACL_USER, id) => renumber(Class::User, id)?,
@@ -170,7 +170,7 @@ fn renumber_acl(acl: &mut Vec<u8>, renumber: Renumbering<'_>) -> Result {
             (_, id) => id,
         };
         match entries.iter_mut().find(|it| (it.0, it.1) == ([tag, high_tag], id)) {
-            // Two of the volume's owners are one here.
+            // Two of the volume's owners map to one account here.
             Some((.., [known, _])) => *known &= bits,
             None => {
                 insert_sorted(&mut entries, ([tag, high_tag], id, [bits, high_bits]), |a, b| a < b)?
@@ -212,8 +212,8 @@ impl Directory<'_> {
         }
     }
 
-    /// The host's id for an owner, if it has one. A number that was nobody's where it came from must
-    /// not fall to whoever has it here.
+    /// The host's id for an owner, if it has one. A number that had no account where it came from
+    /// must not go to the account that has it here.
     #[inline(never)]
     pub fn id(&self, class: Class, spelling: &[u8]) -> Result<Option<u32>> {
         let id = self.mapped(class, spelling)?;
@@ -223,7 +223,7 @@ impl Directory<'_> {
         }
     }
 
-    /// The same, where a number is that number whoever has it.
+    /// As [`Self::id`], but a number stays that number even if an account here has it.
     pub fn mapped(&self, class: Class, spelling: &[u8]) -> Result<Option<u32>> {
         let id = match self.accounts {
             Some(accounts) => accounts.number(self.volume, class, spelling)?,

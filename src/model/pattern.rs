@@ -17,7 +17,7 @@ pub struct Pattern {
     pub text: Vec<u8>,
     /// False once it is withdrawn.
     pub active: bool,
-    /// The later word on a pattern stands.
+    /// The setting with the later stamp wins.
     pub stamp: Dot,
 }
 coded_struct!(Pattern { text, active, stamp });
@@ -36,7 +36,7 @@ impl Patterns {
         !self.0.is_empty()
     }
 
-    /// Changes when the set of active ones does.
+    /// A hash that changes when the set of active patterns does.
     pub fn digest(&self) -> u64 {
         self.active().fold(0, |sum, pattern| sum ^ checksum(pattern))
     }
@@ -45,7 +45,7 @@ impl Patterns {
         self.0.iter().fold(0, |clock, pattern| clock.max(pattern.stamp.counter))
     }
 
-    /// Returns whether that was later than what it had.
+    /// Takes the pattern if its stamp is later than the stored one, and returns whether it did.
     pub fn set(&mut self, pattern: Pattern) -> Result<bool> {
         if !is_pattern(&pattern.text) {
             return Err(Error::EBADMSG);
@@ -71,12 +71,12 @@ impl Patterns {
         })
     }
 
-    /// One that matches `path`, from the volume's root, or a directory above it.
+    /// A pattern that matches `path`, from the volume's root, or a directory above it.
     pub fn matching(&self, path: &[u8], is_directory: bool) -> Option<PatternId> {
         self.active().find(|pattern| covers(pattern, path, is_directory)).map(PatternId::of)
     }
 
-    /// `None` once it is withdrawn.
+    /// The pattern's text, or `None` once it is withdrawn.
     pub fn text(&self, id: PatternId) -> Option<&[u8]> {
         self.active().find(|pattern| PatternId::of(pattern) == id)
     }

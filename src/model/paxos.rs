@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The one sequence of changes to a volume's strict files, on which a majority agrees.
+//! The values of the Paxos log: the agreed sequence of changes to a volume's strict files.
 
 use super::exchange::Change;
 use super::ids::{Dot, FileId, ReplicaId};
@@ -180,8 +180,9 @@ impl Agreed {
         self.authors.iter().any(|it| it.entry == entry)
     }
 
-    /// A voter that is forgotten or may no longer write cannot be asked. If that leaves no majority,
-    /// all the rest must agree; and with no voter left, or none yet, every writable replica.
+    /// The replicas whose votes count. A voter that is forgotten or may no longer write cannot be
+    /// asked. If that leaves no majority, all the rest must agree; and with no voter left, or none
+    /// yet, every writable replica.
     pub fn electorate(&self, roster: &Roster) -> Result<Electorate> {
         let mut voters = self.voters.try_clone()?;
         voters.retain(|&id| {

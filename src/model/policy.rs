@@ -8,7 +8,7 @@ use core::fmt::{self, Display, Formatter};
 
 /// Holds the settings that a file or a directory has of its own.
 pub const POLICY_XATTR: &[u8] = b"user.ficus.policy";
-/// The value of `max-replicas` that sets no limit, and of `keep-space` that goes by the disk's size.
+/// For `max-replicas`, no limit. For `keep-space`, a limit that goes by the disk's size.
 pub const UNSET: u64 = u64::MAX;
 const MAX_COUNT: u64 = 4096;
 
@@ -136,14 +136,14 @@ fn settings(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 impl Policy {
-    /// Reads what is stored. What a later release may have put there is passed over.
+    /// Parses a stored policy, and skips whatever a later release may have added.
     pub fn read(text: &[u8]) -> Policy {
         let mut policy = Policy::default();
         settings(text).for_each(|setting| drop(policy.take(setting)));
         policy
     }
 
-    /// Takes in what a user has written.
+    /// Applies the settings that a user has written.
     pub fn amend(&mut self, text: &[u8]) -> Result<(), Refusal> {
         settings(text).try_for_each(|setting| self.take(setting))
     }
@@ -211,7 +211,7 @@ impl Policy {
     }
 
     /// The most replicas that are to store the contents. Settings that were made apart can
-    /// contradict each other, and the safer one then stands.
+    /// contradict each other, and the safer one then wins.
     pub fn most_replicas(&self) -> u64 {
         self.get(MaxReplicas).max(self.get(MinReplicas)).max(self.get(WriteSafety))
     }

@@ -9,7 +9,7 @@ use super::roster::Roster;
 use crate::base::codec::{coded_enum, coded_struct, coded_variants};
 use crate::base::platform::{Box, Vec};
 
-/// An entry, under the ballot of a token's holder.
+/// A Paxos proposal: an entry, under the ballot of the token's holder.
 #[derive(Debug)]
 pub struct Proposal {
     pub ballot: Dot,
@@ -20,7 +20,7 @@ coded_struct!(Proposal { ballot, entry });
 /// What must be on stable storage at another replica.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FlushPoint {
-    /// With none, all names up to the log position `latest`.
+    /// With `None`, it covers all names up to the log position `latest`.
     pub file: Option<FileId>,
     pub version: Dot,
     /// The last events of its names, and of any kind.
@@ -31,18 +31,18 @@ coded_struct!(FlushPoint { file, version, names, latest });
 
 #[derive(Debug)]
 pub enum Ask {
-    /// Only to answer.
+    /// Asks only for a reply.
     Greet(()),
-    /// To say what has been chosen since.
+    /// Asks what has been chosen since the asker's position.
     Poll(()),
-    /// The same, and to take nothing under a lower ballot from now on.
+    /// As `Poll`, and asks for a promise to accept nothing under a lower ballot.
     Promise(Dot),
     Accept(Box<Proposal>),
-    /// To say which locks the host has.
+    /// Asks which locks the host has.
     ListLocks(()),
-    /// To end the change that it is making, and let the asker have the token.
+    /// Asks the holder to finish its current change and give up the token.
     Yield(()),
-    /// To exchange all changes at and below the file that is closed, and sum them up.
+    /// Asks it to exchange all changes at and below the closed file, and to sum them up.
     Drain(FileId),
     Secure(FlushPoint),
 }
@@ -112,9 +112,9 @@ pub struct Answer {
     pub position: Position,
     /// The ballot under which it has accepted an entry after that position.
     pub accepted: Option<Dot>,
-    /// That entry, for one who asks for a promise.
+    /// That entry, if a promise was asked for.
     pub entry: Option<Box<Entry>>,
-    /// For an asker that is behind: all that is decided, and the entries since, if they are at hand.
+    /// For an asker that is behind: all that is decided, and the entries since, if still in memory.
     pub agreed: Option<Box<Agreed>>,
     pub since: Vec<Entry>,
     /// Present if it differs from that of an asker that polls.

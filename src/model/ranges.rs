@@ -10,12 +10,12 @@ use core::ops::Range;
 /// With more runs than this, the nearest are joined.
 pub const MAX_RUNS: usize = 1 << 15;
 
-/// By default, the whole file.
+/// A set of byte ranges. The default is the whole file.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Ranges {
-    /// In order, apart, and not empty.
+    /// Sorted, disjoint, and none is empty.
     runs: Vec<(u64, u64)>,
-    /// All from here on counts too.
+    /// Everything from this offset on is included too.
     tail: u64,
 }
 
@@ -92,7 +92,7 @@ impl Ranges {
         Ok(all)
     }
 
-    /// What lies from `offset` on of the first run that does, short of the tail.
+    /// The first run, or part of one, at or after `offset`. The tail does not count.
     pub fn next_run(&self, offset: u64) -> Option<Range<u64>> {
         let &(start, end) = self.runs.get(self.runs.partition_point(|run| run.1 <= offset))?;
         Some(start.max(offset)..end.min(self.tail)).filter(|it| !it.is_empty())
@@ -104,7 +104,7 @@ impl Ranges {
         Some(start..end.min(size)).filter(|it| !it.is_empty())
     }
 
-    /// The first stretch from `offset` on that is not among them.
+    /// The first range from `offset` on that is not in the set.
     pub fn next_gap(&self, mut offset: u64, size: u64) -> Option<Range<u64>> {
         loop {
             match self.next(offset, size) {

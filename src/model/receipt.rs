@@ -3,7 +3,7 @@
 //! What ties a second-class replica's events to those under which a writer has adopted them.
 //!
 //! A receipt is saved in the mark with the event that it is for, and travels with it. So no crash
-//! and no lost message can part the two, and the second-class replica may hear from any writer.
+//! and no lost message can separate the two, and the second-class replica may hear from any writer.
 
 use super::ids::Dot;
 use super::mark::{Mark, Name, MAX_LINKS};
@@ -74,7 +74,7 @@ impl Receipts {
         self.0.retain(|it| *it >= oldest || (it.event == Adopted::Name && is_named(it.adopted)));
     }
 
-    /// Makes a removal of original versions one of the adopted ones too.
+    /// Extends a removal of original versions to the adopted ones.
     pub fn extend_removal(&self, removed: &mut VersionVector, lineage: &Lineage) -> Result {
         for receipt in self.of(Adopted::Version) {
             if removed.covers(receipt.original, lineage) {
@@ -85,8 +85,8 @@ impl Receipts {
     }
 }
 
-/// Corrects the merged `names` of two marks for the names that are one under two dots. The original
-/// gives way to the adopted one, and that goes if the original has been removed.
+/// Corrects the merged `names` of two marks where one name has both its original and its adopted
+/// dot. The adopted one replaces the original, and is dropped if the original has been removed.
 pub(super) fn identify_names(names: &mut Vec<Name>, sides: [&Mark; 2], lineage: &Lineage) {
     fn find(names: &[Name], dot: Dot) -> Option<usize> {
         names.binary_search_by_key(&dot, |name| name.dot).ok()

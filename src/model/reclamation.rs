@@ -47,7 +47,7 @@ impl Ledger {
         Ok(Ledger(rows))
     }
 
-    /// Adds to a row that is about to be sent a position in a log whose writer only the asker knows.
+    /// Adds to an outgoing row a position in a log whose writer only the asker knows.
     pub fn acknowledge(&mut self, replica: ReplicaId, position: Dot, lineage: &Lineage) -> Result {
         let mut row = self.0.iter_mut().filter(|row| row.replica == replica);
         row.try_for_each(|row| row.merged.add(position, lineage).map(drop))

@@ -20,7 +20,7 @@ pub const SERVICE_NAME: &[u8] = b".ficus";
 /// The xattr that holds a file's mark. No xattr that starts so can be seen or set through a layer.
 pub const MARK_XATTR: &[u8] = b"trusted.ficus";
 
-/// Whether an xattr travels. Security labels and signatures mean something on one host only.
+/// Whether an xattr is replicated. Security labels and signatures mean something on one host only.
 pub fn replicates(xattr: &[u8]) -> bool {
     let spaces: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
     let local: [&[u8]; 3] = [b"security.selinux", b"security.ima", b"security.evm"];
@@ -69,7 +69,7 @@ impl Properties {
         self.xattr(GRAFT_XATTR)
     }
 
-    /// All that decides who may enter a directory.
+    /// The mode, owner and ACL, which decide who may enter a directory.
     pub fn guard(&self) -> (u16, Owner, Option<&[u8]>) {
         (self.permissions, self.owner, self.xattr(ACCESS_ACL))
     }
@@ -83,13 +83,13 @@ pub struct Record {
 coded_struct!(Record { mark, properties });
 
 impl Record {
-    /// Drops what a tombstone does not need. A directory's keeps its guard, for the orphanage.
+    /// Drops what a tombstone does not need. A directory's keeps mode, owner and ACL for orphans.
     pub fn into_tombstone(mut self) -> Record {
         self.mark.names.clear();
         self.mark.version = None;
         if self.mark.kind != Kind::Directory {
             self.mark.modified = Dot::ZERO;
-            // These tell whether its remover knew who may use it.
+            // These tell whether the remover had seen the latest change of access.
             let [permissions, owner] = self.mark.access_stamps();
             self.mark.stamps = Stamps { permissions, owner, ..Stamps::default() };
             self.mark.access.limits.clear();

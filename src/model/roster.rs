@@ -19,7 +19,7 @@ pub const MAX_MEMBERS_OF_HOST: usize = 64;
 pub const MAX_WRITERS: usize = 1 << 17;
 /// In a volume with more hosts or replicas than this, only writers are told of them all.
 pub const MAX_UNABRIDGED: usize = 32;
-/// The highest counter of a grant's or a pattern's stamp. Only a peer's lie gets there.
+/// The highest counter of a grant's or a pattern's stamp. Only a lying peer reaches it.
 pub const LAST_STAMP: u64 = Dot::MAX_COUNTER / 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,13 +71,13 @@ pub struct Grant {
     pub access: Access,
     /// Root on that host is root in its remote mounts too, and not squashed.
     pub root: bool,
-    /// The later grant to a host stands.
+    /// The later grant to a host wins.
     pub stamp: Dot,
 }
 coded_struct!(Grant { host, access, root, stamp });
 
 impl Grant {
-    /// Nothing is later than the last stamp, so there the narrower grant stands.
+    /// Orders grants. No stamp is later than [`LAST_STAMP`], so there the narrower grant wins.
     fn rank(&self) -> impl Ord {
         let narrowness = Reverse((self.access, self.root));
         let Dot { counter, writer } = self.stamp;
@@ -159,8 +159,9 @@ impl Roster {
         self.grants.get(self.grants.binary_search_by(|it| it.host.key.cmp(host)).ok()?)
     }
 
-    /// What `host` is told. Unless it is a writer, in a large volume that is only of itself, the
-    /// writers, and the hosts whose access has changed; so its cost does not grow with the volume.
+    /// The roster that `host` is sent. In a large volume, a host that is no writer hears only of
+    /// itself, the writers, and the hosts whose access has changed; so its cost does not grow with
+    /// the volume.
     #[inline(never)]
     pub fn as_told_to(&self, host: &HostKey) -> Result<Roster> {
         if self.access(host) == Access::ReadWrite
@@ -276,8 +277,9 @@ impl Roster {
         }
     }
 
-    /// Gives the key `new` the grant of `old`, unless it has had one. The stamp goes with it, so that
-    /// any decision about `new` outranks it, however late a replica hears of the change of key.
+    /// Gives the key `new` the grant of `old`, unless it has had one. The stamp goes with it, so
+    /// that any decision about `new` outranks it, however late a replica hears of the change of
+    /// key.
     pub fn inherit(&mut self, old: &HostKey, new: HostKey) -> Result<bool> {
         match self.grant_to(old).filter(|it| it.access != Access::None).copied() {
             Some(grant) if self.grant_to(&new).is_none() => {
