@@ -67,7 +67,7 @@ pub struct Site {
     existing: Option<Box<Existing>>,
     /// With none, no user or group has a name.
     pub accounts: Option<Arc<dyn Accounts>>,
-    /// Those of the replica to come, so that its first scan can be watched.
+    /// The future replica's counters, so that its first scan can be watched.
     pub stats: Arc<Stats>,
 }
 
@@ -123,7 +123,7 @@ impl Site {
         let mut roster = Roster::new(VolumeId::fresh(), name);
         roster.grant(Grant { host, access: Access::ReadWrite, root: true, stamp: Dot::ZERO })?;
         let replica = self.start(ReplicaId::fresh(), host, roster, true)?;
-        // Other replicas start with roots of their own, over whose attributes these must win.
+        // Other replicas make their own roots, and this root's attributes must win over theirs.
         stamp_root(&mut replica.lock()?)?;
         Ok(replica)
     }
@@ -172,7 +172,7 @@ impl Site {
         recover(&replica, &conflicts).map(|()| replica)
     }
 
-    /// Also returns the files that were in conflict at the last checkpoint.
+    /// Builds the replica. Also returns the files that were in conflict at the last checkpoint.
     #[inline(never)]
     fn assemble(
         mut self,
@@ -185,7 +185,7 @@ impl Site {
         let store = Store::open(self.disk, work.clone())?;
         let (parent, first) = (store.journal.bookmark().0, store.journal.clock().now());
         let member = roster.member(id).copied().map_or_else(|| roster.newcomer(id, host), Ok)?;
-        // A store that comes back as another replica is as skeletal as it was.
+        // A skeletal store stays skeletal when it comes back as another replica.
         let root = Object::load(&store, &store.root)?;
         roster.enrol(Member { skeletal: root.is_some_and(|it| it.keep.is_some()), ..member })?;
         roster.lineage.add(Writer { id: first.writer, replica: id, parent })?;
@@ -194,7 +194,7 @@ impl Site {
             boxed(self.existing.as_mut().map(|it| take(&mut *it.bindings)).unwrap_or_default())?;
         let (bindings, membership) =
             (Bindings::new(table)?, Membership::new(id, member.host.key, roster)?);
-        // A new replica must offer every file afresh, whatever peers have read of the old one's log.
+        // A new replica must offer every file afresh, whatever peers read of the old one's log.
         let mut checkpoint =
             Checkpoint::read(&store).filter(|_| !new && !bindings.has(Flag::Inheriting));
         let (catalog, agrees) = Catalog::open(&store, checkpoint.as_ref().map(|it| it.extents))?;
@@ -274,7 +274,7 @@ fn stamp_root(tree: &mut Tree<'_>) -> Result {
     tree.disk.commit()
 }
 
-/// The mode of a directory that brings files counts, as that of any other that is merged.
+/// Stamps the mode of a joining root that has files, so that it merges like any other directory's.
 fn stamp_joining_root(tree: &mut Tree<'_>) -> Result {
     let mut listing = Listing::of(&tree.store.root);
     while let Some(name) = listing.next(tree.disk)? {

@@ -41,7 +41,7 @@ use core::any::Any;
 
 /// A file is published once it has been left alone for between one and two of these.
 const TICK_MS: u64 = 200;
-/// A tick that follows a change by a user is spent in this many quick looks.
+/// After a user's change, the next tick is divided into this many quick checks.
 const QUICK_LOOKS: u64 = 5;
 const MAX_BACKOFF_MS: u64 = 10_000;
 /// The longest target of a symbolic link that ext4 keeps in the inode.
@@ -62,7 +62,7 @@ impl Physical {
         Ok(physical)
     }
 
-    /// Without a publisher: the caller runs [`Replica::keep_house`] and [`Replica::close`].
+    /// A layer with no threads. The caller runs `run_publisher_round` and `physical::close`.
     pub fn passive(replica: Arc<Replica>) -> Physical {
         Physical { replica, publisher: None, reaper: None }
     }
@@ -108,7 +108,7 @@ fn run_publisher(replica: &Replica, stop: &Stop) {
         let outcome = publisher::run_publisher_round(replica);
         backoff = if outcome.is_ok() { TICK_MS } else { (backoff * 2).min(MAX_BACKOFF_MS) };
         match outcome {
-            // It ticks on until its next checkpoint.
+            // It keeps ticking until the next checkpoint.
             Ok(false) if !replica.store.journal.is_dirty() => {
                 let _ = replica.schedule.work().wait(seen, u64::MAX);
             }
@@ -208,7 +208,7 @@ impl Layer for Physical {
 
     fn create_unnamed(&self, dir: &Node, new: &NewFile<'_>) -> Result<Node> {
         self.replica.check_writable()?;
-        // It could not be given a name there.
+        // An unnamed file could never be linked into a strict directory.
         if queries::is_strict(&self.replica, directory(dir)?)? {
             return Err(Error::EOPNOTSUPP);
         }

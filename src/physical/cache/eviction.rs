@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Dropping contents, without ever dropping the last copy of a version.
+//! Evicts contents, without ever dropping the last copy of a version.
 //!
-//! A replica first stops answering for what it means to drop, and then finds another that answers
-//! for it. Of any replicas that do this at once, the last to begin can be answered only by one that
-//! has not begun, so a copy always remains. The same goes for as many as `min-replicas`.
+//! A replica first stops vouching for what it means to drop, and then finds another that vouches
+//! for it. If several do this at once, only one that has not begun can vouch for the last to begin,
+//! so a copy always remains. The same argument holds for `min-replicas` copies.
 
 use super::placeholder::{self, Placeholder};
 use crate::base::error::{Error, Result};
@@ -24,17 +24,17 @@ use crate::physical::namespace::tree::Tree;
 pub struct Eviction<'a> {
     replica: &'a Replica,
     pub versions: Vec<NewVersion>,
-    /// For each, how many other replicas must answer for it.
+    /// For each, how many other replicas must vouch for it.
     pub needed: Vec<u64>,
     /// How many files stay because they are in use, or are only this host's.
     pub busy: u64,
     pub ignored: u64,
 }
 
-/// While this lasts, the replica takes no change from users and answers for nothing.
+/// A replica's removal. Meanwhile it takes no change from users and vouches for no version.
 pub struct Retirement<'a>(&'a Replica);
 
-/// A stretch of what a replica has.
+/// One batch of the list of a replica's versions.
 #[derive(Default)]
 pub struct Inventory {
     /// The versions whose contents are there.
@@ -48,7 +48,8 @@ fn version_of(object: &Object) -> NewVersion {
     NewVersion { id: object.mark.id, version: object.mark.version_dot() }
 }
 
-/// Each file comes with the number of copies that are to remain, if `min-replicas` is less.
+/// Starts to evict `files`. Each file comes with the number of copies that are to remain, if
+/// `min-replicas` is less.
 pub fn begin_eviction<'a>(replica: &'a Replica, files: &[(Inode, u64)]) -> Result<Eviction<'a>> {
     let (versions, needed) = (Vec::with_capacity(files.len())?, Vec::with_capacity(files.len())?);
     let mut eviction = Eviction { replica, versions, needed, busy: 0, ignored: 0 };
@@ -84,7 +85,7 @@ pub fn begin_eviction<'a>(replica: &'a Replica, files: &[(Inode, u64)]) -> Resul
     Ok(eviction)
 }
 
-/// Says of each version whether it, or one made from it, is on stable storage here to stay.
+/// Tells for each version whether it, or a descendant, is stable here and not being evicted.
 pub(crate) fn vouch(replica: &Replica, handover: &Handover) -> Result<Vec<bool>> {
     if handover.versions.len() > MAX_FILES_ASKED {
         return Err(Error::EMSGSIZE);
@@ -128,8 +129,8 @@ pub fn begin_retirement(replica: &Replica) -> Result<Retirement<'_>> {
 }
 
 impl Eviction<'_> {
-    /// Drops the contents of the versions that enough others have answered for. Returns how many files
-    /// and bytes went.
+    /// Drops the contents of the versions that enough others have vouched for. Returns how many
+    /// files and bytes went.
     pub fn finish(&mut self, vouchers: &[u64]) -> Result<(u64, u64)> {
         let (replica, mut placeholders) = (self.replica, Vec::with_capacity(self.versions.len())?);
         let enough = vouchers.iter().zip(&self.needed).map(|(found, needed)| found >= needed);
@@ -159,7 +160,7 @@ impl Eviction<'_> {
             }
         }
         replica.deliver_notices();
-        // No crash may leave a hole without its flag.
+        // A crash must never leave a hole that is not flagged as absent.
         replica.store.journal.commit()?;
         replica.invalidate();
         placeholders.iter_mut().try_fold((0, 0u64), |(files, bytes), placeholder| {
@@ -177,7 +178,7 @@ impl Drop for Eviction<'_> {
 }
 
 impl Retirement<'_> {
-    /// Goes on from log position `after`, 0 at first. A file that changes meanwhile comes again.
+    /// Lists from log position `after`, 0 at first. A file that changes meanwhile comes again.
     pub fn inventory(&self, after: u64) -> Result<Inventory> {
         let (mut tree, mut inventory) = (self.0.lock_sound()?, Inventory::default());
         let mut log = LogReader::after(after);
@@ -200,7 +201,7 @@ impl Retirement<'_> {
         Ok(inventory)
     }
 
-    /// Ends it with the replica forgotten, and closed to users for as long as it is attached.
+    /// Ends the removal: the replica is forgotten, and closed to users until it is detached.
     pub fn complete(self) {
         grants::learn_forgotten(self.0);
         core::mem::forget(self);

@@ -64,7 +64,7 @@ pub fn has_bounds(replica: &Replica) -> bool {
     replica.uses(MinReplicas) || replica.uses(MaxReplicas)
 }
 
-/// Up to `count` more files to look at; none once it has caught up.
+/// Up to `count` more files whose copies are to be counted; none once `rounds` has caught up.
 #[inline(never)]
 pub fn next_to_count(replica: &Replica, rounds: &mut Rounds, count: usize) -> Result<Vec<FileId>> {
     let mut files = Vec::with_capacity(count)?;
@@ -85,7 +85,7 @@ pub fn next_to_count(replica: &Replica, rounds: &mut Rounds, count: usize) -> Re
     Ok(files)
 }
 
-/// `None` unless it is a file with contents and with bounds.
+/// What is here of the file. `None` unless it has contents and bounds.
 #[inline(never)]
 pub fn holding_of(replica: &Replica, id: FileId) -> Result<Option<Holding>> {
     let mut tree = replica.lock_sound()?;
@@ -112,7 +112,7 @@ pub fn is_merged_at(replica: &Replica, other: ReplicaId, new: NewVersion) -> Res
     replica.with_roster(|roster| replica.cursors.has_merged(other, new.version, &roster.lineage))
 }
 
-/// It changes when the ledger has news of any of these replicas.
+/// A hash that changes when the ledger has news of any of these replicas.
 pub fn ledger_digest(replica: &Replica, replicas: &[ReplicaId]) -> Result<u64> {
     let mut rows = Encoder::default();
     replica.cursors.with_ledger(|ledger| {
@@ -135,7 +135,8 @@ pub fn has_strict_files(replica: &Replica, top: &Inode) -> Result<bool> {
     Ok(strict)
 }
 
-/// Called for each record from a peer, which logs a file again when it has fetched it.
+/// Queues a file for a count of its copies. It is called for each record from a peer, since a peer
+/// logs a file again once it has fetched it.
 #[inline]
 pub(crate) fn note_heard(tree: &mut Tree<'_>, id: FileId) -> Result {
     match has_bounds(tree.replica) && tree.replica.uncounted.len() < MAX_HEARD {
@@ -148,7 +149,7 @@ fn bounds_of(tree: &mut Tree<'_>, inode: &Inode) -> Result<Bounds> {
     policies::policy_locked(tree, inode).map(|policy| Bounds::of(&policy))
 }
 
-/// Returns whether the directory's bounds are other than they were.
+/// Records the directory's bounds, and returns whether they have changed.
 fn note_bounds(tree: &mut Tree<'_>, rounds: &mut Rounds, dir: &Object) -> Result<bool> {
     let (id, bounds) = (dir.mark.id, bounds_of(tree, &dir.inode)?);
     let before = rounds.directories.remove(&id).unwrap_or(Bounds::NONE);
@@ -158,7 +159,7 @@ fn note_bounds(tree: &mut Tree<'_>, rounds: &mut Rounds, dir: &Object) -> Result
     Ok(bounds != before)
 }
 
-/// What has no mark yet is logged when it gets one.
+/// Continues the walk. A file with no mark is skipped, since it is logged when it gets one.
 #[inline(never)]
 fn walk_on(tree: &mut Tree<'_>, rounds: &mut Rounds, files: &mut Vec<FileId>) -> Result {
     let next = rounds.walk.as_mut().map(|walk| walk.next(tree.store)).transpose()?.flatten();

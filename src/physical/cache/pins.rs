@@ -15,7 +15,7 @@ use crate::physical::disk::walk::Walk;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
 
-/// The regular files at and below a pin or an eviction, less those that a nearer one decides for.
+/// The regular files at and below a pin or an eviction, except those that a nearer one governs.
 pub struct Subtree<'a> {
     replica: &'a Replica,
     keep: bool,
@@ -78,7 +78,7 @@ impl Subtree<'_> {
     }
 }
 
-/// The root always has a setting then, by which a store is known for skeletal.
+/// Marks the replica as skeletal. The root gets a `keep` setting, which identifies such a store.
 fn become_skeletal(tree: &mut Tree<'_>) -> Result {
     let own = Member::new(tree.replica.identity.replica, tree.replica.host);
     tree.change_roster(|roster| roster.enrol(Member { skeletal: true, ..own }))?;
@@ -143,7 +143,7 @@ pub(crate) fn wants(
     is_kept_at(tree, names)
 }
 
-/// What moves into a pinned directory is wanted, and no peer's log will mention it again.
+/// Seeks the contents of what moves into a pinned directory: no peer's log will mention it again.
 #[inline(never)]
 pub(crate) fn follow_move(tree: &mut Tree<'_>, before: &[Name], after: &[Name]) -> Result {
     let stays = before.iter().map(|it| it.place.parent).eq(after.iter().map(|it| it.place.parent));

@@ -15,7 +15,7 @@ use crate::physical::namespace::policies;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
 
-/// An absent file that is one caller's to fill or clear. Being open for writing keeps others away.
+/// An absent file that one caller may fill or clear. It is open for writing, which excludes others.
 pub struct Placeholder<'a> {
     replica: &'a Replica,
     inode: Inode,
@@ -23,11 +23,11 @@ pub struct Placeholder<'a> {
     file: Option<DiskFile>,
     want: Want,
     size: u64,
-    /// With their stamp. Any write takes them away, so they are put back.
+    /// The file's capabilities and their stamp. Any write removes them, so they are put back.
     capabilities: Option<(Vec<u8>, Dot)>,
 }
 
-/// An absent file that is read from elsewhere. It is open, so once filled it stays so.
+/// An absent file that is read through from a peer. It is open, so once filled it is not evicted.
 pub struct AbsentFile {
     inode: Inode,
     file: DiskFile,
@@ -57,7 +57,7 @@ pub fn reads_through(replica: &Replica, inode: &Inode) -> Result<bool> {
     Ok(tree.is_skeletal() && policy.get(Migrate) == 0 && !policy.is_strict())
 }
 
-/// `None` if the contents are there, and `ESTALE` if the file has been removed or replaced.
+/// Opens an absent file. `None` if the contents are here; `ESTALE` if it was removed or replaced.
 #[inline(never)]
 pub fn open_absent(replica: &Replica, inode: &Inode) -> Result<Option<AbsentFile>> {
     let mut tree = replica.lock()?;
@@ -73,8 +73,8 @@ pub fn open_absent(replica: &Replica, inode: &Inode) -> Result<Option<AbsentFile
     }))
 }
 
-/// `None` if the contents are there. Fails with `EBUSY` while another caller has the file, and
-/// with `ESTALE` if it has been removed or replaced.
+/// Claims an absent file. `None` if the contents are there. Fails with `EBUSY` while another caller
+/// has the file, and with `ESTALE` if it has been removed or replaced.
 pub fn claim_placeholder<'a>(
     replica: &'a Replica,
     inode: &Inode,

@@ -8,7 +8,7 @@ use crate::base::platform::{Map, Mutex, Rank, Vec};
 use crate::model::ids::FileId;
 use crate::model::mark::{Mark, Place};
 
-/// What a file with a conflict is a rival of.
+/// What a conflicting file conflicts with.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Rivalry {
     CopyOf(FileId),
@@ -18,10 +18,10 @@ enum Rivalry {
 
 #[derive(Default)]
 struct Table {
-    /// Each with its directory.
+    /// The files in conflict, each with its directory.
     files: Map<FileId, (FileId, [Option<Rivalry>; 2])>,
     rivals: Map<Rivalry, Vec<FileId>>,
-    /// Those that the log has not told of.
+    /// The conflicts that have not been reported in the kernel log.
     unreported: Map<FileId, ()>,
     /// Large files that may be the same as the ones they sit beside.
     suspects: Vec<FileId>,
@@ -93,7 +93,7 @@ impl Conflicts {
 }
 
 impl Table {
-    /// Returns whether the log had told of it.
+    /// Drops the file's conflict, and returns whether it had been reported.
     fn remove(&mut self, id: FileId) -> bool {
         let Some((dir, rivalries)) = self.files.remove(&id) else { return false };
         // Failing leaves only an empty directory.

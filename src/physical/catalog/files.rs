@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Keeps the index, the change log and the graveyard in step.
+//! Keeps the index, the change log and the tombstones in step.
 //!
 //! Changes wait in memory for a checkpoint, which writes them without the catalog's lock. Only
 //! tombstones go to the disk sooner.
@@ -47,7 +47,7 @@ struct Files {
     log: Log,
     graveyard: Graveyard,
     extents: Extents,
-    /// The offset from which tombstones may be missing from the index, until recovery has logged them.
+    /// The offset from which tombstones may be missing from the index, until recovery logs them.
     unlogged: Option<u64>,
 }
 
@@ -57,7 +57,7 @@ pub(crate) struct Catalog {
     writing: Mutex<()>,
     /// The last position in the log, or the clock's counter at attach.
     head: AtomicU64,
-    /// Copies of the count of tombstones and of `own_event`, for reports, which must not wait for a read.
+    /// Copies of the tombstone count and `own_event`, for reports, which must not wait for a read.
     figures: Mutex<(u64, Dot)>,
     has_unflushed_tombstones: AtomicBool,
 }
@@ -65,7 +65,7 @@ pub(crate) struct Catalog {
 /// Goes through the log. Compaction does not disturb it.
 pub(crate) struct LogReader {
     position: u64,
-    /// The next entries, the first last.
+    /// The entries that have been read ahead, in reverse order.
     ahead: Vec<LogEntry>,
 }
 
@@ -74,7 +74,7 @@ impl LogReader {
         LogReader { position, ahead: Vec::new() }
     }
 
-    /// That of the entry last read.
+    /// The position of the entry last read.
     pub(crate) fn position(&self) -> u64 {
         self.position
     }
@@ -97,8 +97,8 @@ impl LogReader {
 }
 
 impl Catalog {
-    /// Opens it as of a checkpoint, and returns whether it agrees with that. If not, the caller must
-    /// clear it and scan the store.
+    /// Opens the catalog as of a checkpoint, and returns whether it agrees with that. If not, the
+    /// caller must clear it and scan the store.
     #[inline(never)]
     pub(crate) fn open(store: &Arc<Store>, saved: Option<Extents>) -> Result<(Catalog, bool)> {
         let mut files = boxed(Files {
@@ -157,7 +157,7 @@ impl Catalog {
         self.note(&mut self.files.lock(), id, Location::Inode(handle), own_event)
     }
 
-    /// The same for one that has been removed.
+    /// Stores and logs the tombstone of a removed file.
     #[inline(never)]
     pub(crate) fn note_tombstone(&self, record: &Record, own_event: Dot) -> Result {
         let mut files = self.files.lock();
@@ -245,8 +245,8 @@ impl Catalog {
         Ok((files.index.table().begin_batch()?, extents))
     }
 
-    /// The index on disk must never refer to what a crash could take back, so the log, the
-    /// tombstones and the marks are committed first.
+    /// Writes a batch of the index. The index on disk must never refer to what a crash could undo,
+    /// so the log, the tombstones and the marks are committed first.
     #[inline(never)]
     pub(crate) fn write_batch(&self, batch: &Batch) -> Result {
         self.flush_tombstones()?;
@@ -299,7 +299,7 @@ impl Catalog {
             fresh.write(fresh.length(), &kept)?;
             kept.clear();
         }
-        // An entry may be stale because of a tombstone, which must not be lost without it.
+        // An entry may be stale because of a tombstone, so that must be stable before it goes.
         self.flush_tombstones()?;
         let spool = Log::install(&self.store, &mut fresh)?;
         let mut files = self.files.lock();

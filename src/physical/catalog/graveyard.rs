@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The tombstones, oldest first. Unlike the index and the log, they cannot be rebuilt from the marks.
+//! The tombstones, oldest first. Unlike the index and the log, they cannot be rebuilt from marks.
 //!
-//! A tombstone is known by its offset, which goes on counting the bytes that have been cut from the front.
+//! A tombstone is known by its offset, which includes the bytes that have been cut from the front.
 
 use crate::base::codec::{decode, encode};
 use crate::base::error::{Error, Result, Unless};
@@ -16,7 +16,7 @@ use crate::physical::disk::store::{own_file, seal, unseal, Store, SEAL};
 use core::ops::Range;
 
 const FILE: &[u8] = b"graveyard";
-/// Holds the count of those bytes. It is on the file, so that the two change together.
+/// Holds the count of bytes cut from the front. It is on the file, so the two change together.
 const CUT_XATTR: &[u8] = b"trusted.ficus.cut";
 
 pub(super) struct Graveyard {
@@ -41,7 +41,7 @@ impl Graveyard {
         (self.cut..self.cut + self.spool.len(), self.cut + self.spool.flushed())
     }
 
-    /// Returns its offset.
+    /// Appends a tombstone, and returns its offset.
     pub(super) fn append(&mut self, record: &Record) -> Result<u64> {
         let offset = self.span().0.end;
         self.spool.append(&seal(&encode(record)?)?).map(|()| offset)
@@ -63,7 +63,7 @@ impl Graveyard {
         Ok((decode(unseal(&bytes)?)?, offset.saturating_add(length)))
     }
 
-    /// Cuts off whatever is torn from `offset` on, and returns how many tombstones are left there.
+    /// Cuts off any partly written tail, and returns how many tombstones follow `offset`.
     pub(super) fn trim(&mut self, disk: &Disk, mut offset: u64) -> Result<u64> {
         let mut count = 0;
         while let Some((_, next)) = self.read(offset).unless(Error::EBADMSG)? {

@@ -21,7 +21,7 @@ pub(crate) enum Location {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Slot {
-    /// Of the file's latest entry in the change log.
+    /// The position of the file's latest entry in the change log.
     pub(crate) position: u64,
     pub(crate) location: Location,
 }

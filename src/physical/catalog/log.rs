@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The change log: the ids of files, in the order of their changes. An entry is stale once the index
-//! gives its file a later position.
+//! The change log: the ids of files, in the order of their changes. An entry is stale once the
+//! index gives its file a later position.
 
 use crate::base::codec::Decoder;
 use crate::base::error::Result;
@@ -93,8 +93,8 @@ impl Log {
         Ok(low)
     }
 
-    /// Cuts off whatever a crash has torn after the entries up to `position`, and returns the last
-    /// position that is left.
+    /// Cuts off whatever a crash left partly written after the entries up to `position`, and
+    /// returns the last position that is left.
     pub(super) fn trim(&mut self, disk: &Disk, position: u64) -> Result<u64> {
         let mut end = self.after(position)?;
         let mut last = end.checked_sub(1).map_or(Ok(0), |it| self.entry(it).map(|it| it.0))?;

@@ -2,8 +2,8 @@
 
 //! Remembers which files were removed after their tombstones have gone, at a bit for each.
 //!
-//! Reclamation holds for replicas that only move forward. A restored or forgotten one can still have
-//! such a file, and offers it as if it were new.
+//! Reclamation holds for replicas that only move forward. A restored or forgotten one can still
+//! have such a file, and offers it as if it were new.
 
 use crate::base::codec::{decode, encode};
 use crate::base::error::{Error, Result, Unless};
@@ -21,7 +21,7 @@ const PER_SLOT: u64 = 128;
 
 struct State {
     ids: Option<Table>,
-    /// The names and versions that their removers had seen, of all the files together.
+    /// The names and versions that had been seen at removal, joined over all the files.
     seen: VersionVector,
     is_saved: bool,
 }
@@ -32,7 +32,7 @@ pub(crate) struct Reclaimed {
 }
 
 impl Reclaimed {
-    /// What cannot be read is not known, and such files come back.
+    /// Opens the table. What cannot be read counts as not removed, so such files can come back.
     #[inline(never)]
     pub(crate) fn open(store: &Arc<Store>) -> Result<Reclaimed> {
         let read = |dir| store.read(dir, SEEN).and_then(|bytes| decode(unseal(&bytes)?)).ok();

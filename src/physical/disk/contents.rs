@@ -7,7 +7,7 @@ use crate::base::platform::{crc32c, Disk, DiskFile, DiskFileOps, DiskOps, Inode,
 use crate::base::posix::Kind;
 use core::ops::Range;
 
-/// What digests are made of.
+/// The size of the blocks that digests are computed over.
 const BLOCK: u64 = 64 << 10;
 const PIECE: u64 = 256 << 10;
 /// Files up to this size have a checksum in their marks.
@@ -26,7 +26,7 @@ impl<'a> Reader<'a> {
         Reader { file, extent: 0..0, buffer: Vec::new() }
     }
 
-    /// One that reads holes as zeros, and so never asks where they are.
+    /// A reader that reads holes as zeros, and so never asks where they are.
     pub(crate) fn dense(file: &'a DiskFile) -> Reader<'a> {
         Reader { extent: 0..u64::MAX, ..Reader::new(file) }
     }
@@ -44,8 +44,9 @@ impl<'a> Reader<'a> {
         Ok(self.buffer.get(..length).filter(|it| !it.is_empty()).map(|it| (start, it)))
     }
 
-    /// Gives `sink` the data within `range`, piece by piece with their offsets, until about `budget`
-    /// bytes are spent. Returns where to go on from, which is the range's end once all is given.
+    /// Gives `sink` the data within `range`, piece by piece with their offsets, until about
+    /// `budget` bytes are spent. Returns where to go on from, which is the range's end once all is
+    /// given.
     pub(crate) fn copy(
         &mut self,
         mut range: Range<u64>,
@@ -64,7 +65,7 @@ impl<'a> Reader<'a> {
         Ok(range.start.min(range.end))
     }
 
-    /// The same with no budget.
+    /// As [`Self::copy`], with no budget.
     pub(crate) fn copy_all(
         &mut self,
         range: Range<u64>,
@@ -130,7 +131,7 @@ pub(crate) fn start_alike(disk: &Disk, a: &Inode, b: &Inode, length: u64) -> Res
     Ok(true)
 }
 
-/// Shows the aligned blocks that hold more than zeros, with their offsets, while `visit` agrees.
+/// Passes `visit` each aligned block that is not all zeros, and its offset, until it returns false.
 pub(crate) fn each_block(
     file: &DiskFile,
     range: Range<u64>,

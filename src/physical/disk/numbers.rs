@@ -19,9 +19,9 @@ const LISTED_AT_ONCE: usize = 1024;
 /// What is known of one number.
 #[derive(Clone, Copy)]
 struct Row {
-    /// What ext4's inode of this number shows.
+    /// The number that users see for the ext4 inode with this number.
     shown: u32,
-    /// The inode of ext4's that shows this number.
+    /// The ext4 inode that users see under this number.
     holder: u32,
     /// While the inode has the first generation, it shows the second.
     generations: (u32, u32),
@@ -69,7 +69,7 @@ pub(crate) struct Numbers {
     used: AtomicBool,
 }
 
-/// Two inodes that are about to trade numbers. Nobody learns any number while this lasts.
+/// Two inodes that are about to trade numbers. No number can be looked up meanwhile.
 pub(crate) struct Trade<'a> {
     table: Guard<'a, Table>,
     disk: &'a Disk,
@@ -77,7 +77,7 @@ pub(crate) struct Trade<'a> {
 }
 
 impl Trade<'_> {
-    /// It does no I/O and needs no memory.
+    /// Swaps the numbers. It does no I/O and needs no memory.
     pub(crate) fn conclude(&mut self) -> Result {
         let mut permutation = Permutation { table: &mut self.table, disk: self.disk };
         self.pairs.iter().try_for_each(|&(real, shown)| permutation.assign(real, shown))

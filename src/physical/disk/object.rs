@@ -32,13 +32,13 @@ const PRIVACY: u8 = 0x02;
 /// A longer mark would crowd users' xattrs out of their one block.
 const MAX_INLINE: usize = 2048;
 
-/// Short sums of what a change made beneath the mount would show in: three bytes for a regular
-/// file's size and modification time, and two for the mode and the owner.
+/// Short hashes that reveal a change made beneath the mount: three bytes for a regular file's size
+/// and modification time, and two for the mode and the owner.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Outline([u8; 5]);
 
 impl Outline {
-    /// In place of the sum of a mode and an owner that are about to change.
+    /// Replaces the hash of a mode and an owner that are about to change.
     const ANY_ACCESS: [u8; 2] = [0; 2];
 
     #[inline(never)]
@@ -64,17 +64,17 @@ pub(crate) struct Edits {
     pub(crate) mode_or_owner: bool,
 }
 
-/// What patterns have to do with a file.
+/// How the ignore patterns affect a file.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Privacy {
-    /// The one for whose sake it is ignored, wherever peers move it.
+    /// The pattern that keeps it ignored, wherever peers move it.
     pub(crate) pattern: PatternId,
-    /// A digest of the names that peers have been told of it without, or zero.
+    /// A digest of the names that were withheld from peers, or zero.
     pub(crate) hidden_names: u32,
 }
 coded_struct!(Privacy { pattern, hidden_names });
 
-/// It is boxed, since merges hold many and the kernel's stack is small.
+/// An inode with its mark. It is boxed, since merges hold many and the kernel's stack is small.
 pub(crate) struct Object(Box<ObjectFields>);
 
 impl Deref for Object {
@@ -96,7 +96,7 @@ pub(crate) struct ObjectFields {
     pub(crate) mark: Mark,
     /// It has been opened for writing, so after a crash its contents count as a new version.
     pub(crate) open: bool,
-    /// Unless this is set, and the outline is still right: no write can then have reached the disk.
+    /// Overrides `open` while the outline still matches: no write can have reached the disk.
     pub(crate) unwritten: bool,
     /// Its version came from a peer.
     pub(crate) received: bool,
@@ -150,7 +150,7 @@ impl Object {
         current.map(|(_, sum)| sum)
     }
 
-    /// For the version that is in the mark now.
+    /// Sets the checksum of the version that is in the mark now.
     pub(crate) fn set_checksum(&mut self, sum: Option<u32>) {
         self.checksum = sum.map(|sum| (self.mark.version_dot(), sum));
     }
@@ -189,7 +189,7 @@ impl Object {
         self.mark.add_version(dot, was_received, lineage)
     }
 
-    /// `None` if the inode has no mark, or one that cannot be its own: it is then a new file.
+    /// Reads the inode's mark. `None` for a new file: it has none, or one that cannot be its own.
     pub(crate) fn load(store: &Store, inode: &Inode) -> Result<Option<Object>> {
         let Some(bytes) = read_mark(store, inode)? else { return Ok(None) };
         let object = Self::parse(store, inode, &bytes).unless(Error::EBADMSG)?;
@@ -231,7 +231,7 @@ impl Object {
         .map(Object)
     }
 
-    /// None while it is open for writing, since its writers explain them.
+    /// The changes made beneath the mount. A file open for writing has none: its writers made them.
     pub(crate) fn edits(&self, store: &Store) -> Result<Edits> {
         if self.open {
             Ok(Edits::default())
@@ -251,7 +251,7 @@ impl Object {
         })
     }
 
-    /// Follows a change of attributes that was made after the mark was saved.
+    /// Saves the mark again if the inode's attributes no longer match the outline.
     pub(crate) fn save_outline(&mut self, store: &Store) -> Result {
         match self.outline == Some(Outline::of(store, &self.inode)?) {
             true => Ok(()),
@@ -263,18 +263,18 @@ impl Object {
         self.write(store, Occasion::BeforeChange)
     }
 
-    /// The same before its mode or owner is changed. If a crash comes before the next save, the
-    /// change must not pass for one made beneath the mount.
+    /// Saves the mark before the mode or owner is changed. If a crash comes before the next save,
+    /// the change must not pass for one made beneath the mount.
     pub(crate) fn save_before_access_change(&mut self, store: &Store) -> Result {
         self.write(store, Occasion::BeforeAccessChange)
     }
 
-    /// The same once the tree has been changed to match. It does not fail for lack of space.
+    /// Saves the mark after the tree has been changed to match. It does not fail for lack of space.
     pub(crate) fn save_after_change(&mut self, store: &Store) -> Result {
         self.write(store, Occasion::AfterChange)
     }
 
-    /// The same for an inode that no user can see yet, whose change time does not matter.
+    /// Saves the mark of an inode that no user can see yet, whose change time does not matter.
     pub(crate) fn save_unseen(&mut self, store: &Store) -> Result {
         self.write(store, Occasion::Unseen)
     }
@@ -411,7 +411,7 @@ pub(crate) fn read_mark(store: &Store, inode: &Inode) -> Result<Option<Vec<u8>>>
     store.disk.xattr(inode, MARK_XATTR).unless(Error::ENODATA)
 }
 
-/// Makes the inode a new file.
+/// Removes the mark, so that the inode counts as a new file.
 pub(crate) fn remove_mark(store: &Store, inode: &Inode) -> Result {
     store.side_marks.remove(store, inode.handle())?;
     store.disk.remove_xattr(inode, MARK_XATTR).unless(Error::ENODATA).map(drop)

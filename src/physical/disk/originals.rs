@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The owners that a file came with, where a map has made several of the volume's one account here.
-//! Peers must hear those back, or one host's map would change the file for all.
+//! A file's original owners, where an id map merges several of the volume's into one account here.
+//! Peers must be sent the originals, or one host's map would change the file for all.
 
 use crate::base::codec::{coded_struct, copy_of, decode, encode, TryClone};
 use crate::base::error::{Error, Result, Unless};
@@ -51,7 +51,7 @@ impl Originals {
         bytes.and_then(|bytes| decode(&bytes).ok()).map(boxed).transpose()
     }
 
-    /// Puts into `record` whatever is still on disk as it was stored.
+    /// Puts the original owners back into `record`, for the attributes that are unchanged on disk.
     #[inline(never)]
     pub(crate) fn restore(&mut self, on_disk: &Properties, record: &mut Properties) -> Result {
         let Originals { local, shared } = self;

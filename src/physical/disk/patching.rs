@@ -10,7 +10,7 @@ use core::sync::atomic::{fence, AtomicBool, AtomicU64, Ordering::SeqCst};
 pub(crate) struct Patching {
     /// Its handle, or zero.
     inode: AtomicU64,
-    /// The work has failed part-way, and is for whoever comes next to try again.
+    /// The patch has failed part-way, and the next caller is to retry it.
     stuck: AtomicBool,
     ended: Event,
 }

@@ -57,7 +57,7 @@ pub(crate) fn set(disk: &Disk, inode: &Inode, wanted: &Properties) -> Result {
     write(disk, inode, &read(disk, inode)?, wanted)
 }
 
-/// A directory's time changes with each of its entries, which is no news of its own.
+/// Whether the attributes differ. A directory's time does not count, since every entry changes it.
 pub(crate) fn differ_visibly(kind: Kind, a: &Properties, b: &Properties) -> bool {
     (a.permissions, a.owner, &a.xattrs) != (b.permissions, b.owner, &b.xattrs)
         || (kind != Kind::Directory && a.modified != b.modified)
@@ -74,7 +74,7 @@ pub(super) fn make_plain(disk: &Disk, inode: &Inode, permissions: u16) -> Result
     )
 }
 
-/// The settings that the file has itself.
+/// The policy that is set on the file itself.
 #[inline(never)]
 pub(crate) fn own_policy(disk: &Disk, inode: &Inode) -> Result<Policy> {
     if !matches!(inode.kind(), Kind::Regular | Kind::Directory) {

@@ -21,7 +21,7 @@ const GATHER_MS: u64 = 8;
 pub(crate) struct Reaper {
     /// `None` while there is no thread.
     waiting: Mutex<Option<Vec<Inode>>>,
-    /// Those that wait or are being freed.
+    /// How many files are waiting or being freed.
     kept: AtomicUsize,
     /// Held while files are freed, so that others can wait for that.
     reaping: Mutex<()>,
@@ -49,7 +49,7 @@ impl Reaper {
         }
     }
 
-    /// Waits until all that were kept have been let go, and returns whether there were any.
+    /// Waits until all queued files are freed, and returns whether there were any.
     #[inline]
     pub(crate) fn reap(&self) -> bool {
         let any = self.kept.load(SeqCst) > 0;

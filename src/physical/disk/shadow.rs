@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Hidden copies. Incoming files, snapshots, patches, old versions and the store's own files are all
-//! built in one directory, and then take their place in one step.
+//! Hidden copies. Incoming files, snapshots, patches, old versions and the store's own files are
+//! all built in one directory, and then take their place in one step.
 
 use super::contents::MAX_CHECKSUMMED;
 use crate::base::error::{Error, Result, Unless};
@@ -47,9 +47,9 @@ pub struct Shadow {
     name: Option<Text>,
     file: Option<DiskFile>,
     length: u64,
-    /// Of its contents, for as long as they are small and have been written in order.
+    /// The checksum of its contents, as long as they are small and written in order.
     checksum: Option<u32>,
-    /// It has only the size of its version.
+    /// It is a placeholder, with the size of its version but no data.
     absent: bool,
 }
 
@@ -152,7 +152,7 @@ impl Shadow {
         Ok(())
     }
 
-    /// Ends the contents.
+    /// Completes the contents, at this size.
     pub fn finish(&mut self, size: u64) -> Result {
         self.file = None;
         self.resize(size)
@@ -164,7 +164,7 @@ impl Shadow {
         self.finish(size)
     }
 
-    /// Waits for the contents, which must be on the device before a mark names them.
+    /// Waits for writeback: the contents must be on the device before a mark names them.
     pub(crate) fn settle(&self) -> Result {
         self.shadows.disk.finish_writeback(&self.inode)
     }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Holds the marks that cannot go on their inodes: those of immutable files, and those for which the
-//! disk or the owner's quota has no room. A mark here overrides the one on its inode.
+//! Holds the marks that cannot go on their inodes: those of immutable files, and those for which
+//! the disk or the owner's quota has no room. A mark here overrides the one on its inode.
 
 use super::store::{seal, unseal, Store};
 use crate::base::codec::copy_of;
@@ -13,7 +13,7 @@ use crate::base::text::{parse_hex, split_at_last, Text};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 pub(crate) struct SideMarks {
-    /// Each has its bytes for as long as there has been no room for its file either.
+    /// The inodes that have a side mark, with its bytes while the disk has no room for its file.
     marks: SharedMap<Handle, Option<Arc<Vec<u8>>>>,
     has_unwritten: AtomicBool,
 }
@@ -56,7 +56,7 @@ impl SideMarks {
         }
     }
 
-    /// With `must`, the mark waits in memory if the disk is full.
+    /// Writes a side mark. With `must`, it waits in memory if the disk is full.
     #[inline(never)]
     pub(crate) fn write(&self, store: &Store, handle: Handle, bytes: &[u8], must: bool) -> Result {
         if !self.has(handle) {

@@ -25,7 +25,7 @@ pub(crate) struct Tail {
 }
 
 impl Tail {
-    /// Returns once the spool is on the device up to its end.
+    /// Writes the tail, and waits until it is on the device.
     pub(crate) fn write(&self, disk: &Disk) -> Result {
         self.file.write_at(self.offset, &self.bytes)?;
         disk.finish_writeback(&self.inode)
@@ -55,7 +55,7 @@ impl Spool {
         self.tail.extend_from_slice(bytes)
     }
 
-    /// `None` if all of it is on the device.
+    /// Copies the tail for writing. `None` if the whole spool is on the device.
     pub(crate) fn begin_flush(&self) -> Result<Option<Tail>> {
         let (inode, file, offset) = (self.inode.clone(), self.file.clone(), self.flushed);
         let tail = || Ok(Tail { inode, file, offset, bytes: copy_of(&self.tail)? });
@@ -69,7 +69,7 @@ impl Spool {
         Ok(())
     }
 
-    /// Goes on in another file, which stands for all that was in this one's. Returns the old spool.
+    /// Switches to another file, which replaces all of this one's. Returns the old spool.
     pub(crate) fn move_to(&mut self, mut other: Spool) -> Spool {
         core::mem::swap(&mut self.tail, &mut other.tail);
         core::mem::replace(self, other)

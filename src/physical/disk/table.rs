@@ -21,7 +21,7 @@ const OPEN_SHARDS: usize = 8;
 const LINE: usize = 32;
 const LINES: usize = 64;
 
-/// One that was never set is zero.
+/// A slot's value. One that was never set is zero.
 pub(crate) type Bytes = [u8; SLOT];
 
 /// A family of slots, and a slot's number in it.
@@ -45,7 +45,7 @@ pub(crate) struct Table {
     unwritten: Slots,
     /// The changes that a [`Batch`] is writing, or has failed to.
     writing: Option<Arc<Once<Slots>>>,
-    /// What the files hold. Each line has one place here, by its offset.
+    /// A cache of the files. Each line has one place in it, chosen by its offset.
     lines: Vec<Line>,
     shards: Shards,
 }

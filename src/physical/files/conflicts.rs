@@ -35,7 +35,7 @@ pub fn list_conflicts(
     ids.iter().try_for_each(|&id| show_conflict(&mut replica.lock()?, id, user, show))
 }
 
-/// Tells the log of the conflicts that it has not heard of.
+/// Reports new conflicts in the kernel log.
 pub(crate) fn report_conflicts(replica: &Replica) -> Result {
     loop {
         let mut tree = replica.lock()?;

@@ -16,7 +16,7 @@ pub fn share_with(replica: &Replica, host: HostId, access: Access) -> Result {
     grant(replica, host, access, false)
 }
 
-/// With `root`, the host's root is not squashed.
+/// Sets a host's access to the volume. With `root`, the host's root is not squashed.
 pub fn grant(replica: &Replica, host: HostId, access: Access, root: bool) -> Result {
     amend_roster(replica, |roster, stamp| roster.grant(Grant { host, access, root, stamp }))
 }
@@ -60,7 +60,7 @@ pub(crate) fn amend_roster(
     replica.store.journal.commit()
 }
 
-/// Takes note of who is asking.
+/// Adds the replica that sent a request to the roster.
 pub(crate) fn enrol_asker(tree: &mut Tree<'_>, asker: Member) -> Result {
     let known = match tree.roster.member(asker.replica) {
         _ if asker.replica == tree.replica.identity.replica => return Err(Error::EEXIST),

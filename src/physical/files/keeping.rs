@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! Keeps a file that loses its last name, or that an incoming version replaces, by a link. Also
-//! holds kept versions within their room. No operation fails because a version cannot be kept.
+//! limits the space of kept versions. No operation fails because a version cannot be kept.
 
 use super::kept;
 use crate::base::codec::{coded_struct, decode, encode};
@@ -18,7 +18,7 @@ use crate::physical::namespace::{pending_deletions, policies};
 
 pub(crate) const EARLIER_GATE_XATTR: &[u8] = b"trusted.ficus.gate";
 
-/// A version's permissions, from before those of the next version came ahead of its contents.
+/// A version's permissions, saved when the next version's arrived ahead of its contents.
 struct EarlierGate {
     version: Dot,
     gate: Gate,
@@ -46,8 +46,8 @@ impl<'a> Parting<'a> {
     }
 }
 
-/// Frees removed files and drops kept versions for the sake of a write of so many bytes, which
-/// the disk had no room for. Returns whether to try once more: other threads may have just done so.
+/// Frees removed files and drops kept versions, after a write of `bytes` found the disk full.
+/// Returns whether to retry, which may help even if it was another thread that freed the space.
 #[inline(never)]
 pub fn free_space(replica: &Replica, bytes: u64) -> bool {
     let reaped = replica.reaper.reap();
@@ -55,7 +55,7 @@ pub fn free_space(replica: &Replica, bytes: u64) -> bool {
     reaped || replica.schedule.removing().is_on() || replica.uses(KeepVersions)
 }
 
-/// Runs such a write, again if need be.
+/// Runs `write`, and if the disk is full, frees space and runs it once more.
 pub fn with_room<T>(
     replica: &Replica,
     bytes: u64,
@@ -83,7 +83,7 @@ fn versions_wanted(tree: &mut Tree<'_>, inode: &Inode, dir: &Inode) -> Result<u6
     Ok(policy.get(KeepVersions))
 }
 
-/// `None` unless the file has contents here that its policy wants kept.
+/// The label for keeping the file's version. `None` unless it is here and its policy keeps it.
 #[inline(never)]
 pub(crate) fn label_for(
     tree: &mut Tree<'_>,
@@ -119,8 +119,8 @@ pub(crate) fn label_for(
     boxed(label).map(Some)
 }
 
-/// Called before a file loses names, and after any step that takes it into limbo. The result
-/// must be given to [`Tree::add_to_history`] as soon as that has been tried.
+/// Links a file into the history before it loses names, and after any step that makes it a pending
+/// deletion. Pass the result to [`add_to_history`] as soon as the removal has been tried.
 #[inline]
 pub(crate) fn stage(tree: &mut Tree<'_>, inode: &Inode, parting: Option<Parting<'_>>) -> bool {
     let Some(parting) = parting.filter(|_| tree.replica.uses(KeepVersions)) else {
@@ -174,7 +174,7 @@ fn former_name(tree: &Tree<'_>, inode: &Inode, dir: &Inode) -> Result<Option<Vec
     Ok(tree.occupant(dir, &name)?.map(|_| name))
 }
 
-/// Called before a file takes the permissions of a newer version than it holds.
+/// Saves a file's permissions before it takes those of a newer version than it holds.
 #[inline(never)]
 pub(crate) fn remember_gate(tree: &mut Tree<'_>, object: &Object) {
     let inode = &object.inode;

@@ -23,7 +23,8 @@ pub struct Kept {
 }
 
 impl Kept {
-    /// `None` if it has lost its label, as in a backup without xattrs: nobody may then read it.
+    /// Finds one by serial. `None` if its label is lost, as in a backup without xattrs, since
+    /// nobody may then read it.
     fn find(replica: &Replica, serial: u64) -> Result<Option<Kept>> {
         let Some((item, inode)) = replica.history.find(serial)? else { return Ok(None) };
         Ok(Label::read(&replica.store.disk, &inode)?.map(|label| Kept { item, inode, label }))
@@ -41,12 +42,12 @@ impl Kept {
         &self.label.way
     }
 
-    /// Unlike that of any stored file, and the same across restarts.
+    /// A key that differs from every stored file's, and stays the same across restarts.
     pub fn key(&self) -> Key {
         (!self.item.serial, self.inode.handle().generation.into())
     }
 
-    /// Old code must not run with privileges, so no setuid or setgid bit is shown.
+    /// Its attributes, without setuid and setgid bits: old code must not run with privileges.
     pub fn attributes(&self, replica: &Replica) -> Result<Attributes> {
         let Label { gate, modified, .. } = &self.label;
         Ok(Attributes {
@@ -59,7 +60,7 @@ impl Kept {
         })
     }
 
-    /// Only its ACL and its users' own are shown, and so no capabilities.
+    /// Reads an xattr. Only the ACL and user xattrs are shown, and so no capabilities.
     pub fn xattr(&self, replica: &Replica, name: &[u8]) -> Result<Vec<u8>> {
         match &self.label.gate.acl {
             Some(acl) if name == ACCESS_ACL => crate::base::codec::copy_of(acl),
@@ -125,8 +126,8 @@ pub fn find_kept(replica: &Replica, key: Key) -> Result<Kept> {
     Kept::find(replica, !key.0)?.filter(|kept| kept.key() == key).ok_or(Error::ESTALE)
 }
 
-/// The series of `path` below `dir`; `None` outside the volume's tree, as in the orphanage.
-/// It can add to a label's `way` as it goes.
+/// The series of `path` below `dir`; `None` outside the volume's tree, as in the orphanage. It adds
+/// to `way` the permissions of each directory above that not everyone can search.
 #[inline(never)]
 pub(super) fn series_of(
     tree: &Tree<'_>,

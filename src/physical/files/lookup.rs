@@ -11,12 +11,12 @@ use crate::physical::namespace::paths;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Found;
 
-/// Whether it has the file or its tombstone.
+/// Whether the replica has the file or its tombstone.
 pub fn knows(replica: &Replica, id: FileId) -> Result<bool> {
     Ok(!matches!(replica.lock_sound()?.find(id)?, Found::Unknown))
 }
 
-/// The file that a node is, and the version that this replica now has of it.
+/// The inode's file id, and the version that the replica now has of that file.
 pub fn version_of(replica: &Replica, inode: &Inode) -> Result<Option<NewVersion>> {
     let mut tree = replica.lock()?;
     let Some(id) = tree.load(inode)?.map(|object| object.mark.id) else { return Ok(None) };

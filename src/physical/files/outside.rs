@@ -33,7 +33,7 @@ pub(crate) fn has_outside_links(tree: &mut Tree<'_>, object: &Object) -> Result<
             > count_places(&object.mark)?)
 }
 
-/// A new inode with the same contents, unless it is to be `placeholder`, and with no mark.
+/// A copy on a new inode, with no mark. With `placeholder`, it gets no contents.
 #[inline(never)]
 fn duplicate(
     tree: &mut Tree<'_>,

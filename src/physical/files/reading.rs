@@ -22,7 +22,7 @@ pub(crate) struct Holding {
     pub(crate) dense: bool,
 }
 
-/// `None` unless the version is here, and was for as long as `read` took.
+/// Runs `read` on a version. `None` unless that was here unchanged for the whole call.
 pub(crate) fn with_version<T>(
     replica: &Replica,
     want: &Want,
@@ -65,7 +65,7 @@ fn holder(tree: &mut Tree<'_>, want: &Want) -> Result<Option<(Inode, Option<u64>
     })
 }
 
-/// It is opened under the lock, since an open file is not evicted.
+/// Opens the version under the lock, since an open file is not evicted.
 fn open_version(tree: &mut Tree<'_>, want: &Want) -> Result<Option<Holding>> {
     let Some((inode, size)) = holder(tree, want)? else { return Ok(None) };
     let (file, attributes) = (tree.disk.open(&inode, false, None)?, tree.disk.attributes(&inode)?);

@@ -24,7 +24,7 @@ pub fn new_shadow(replica: &Replica, record: &Record) -> Result<Shadow> {
     )
 }
 
-/// Holds an inode and so many bytes for the record's owner, until the result is dropped.
+/// Reserves an inode and `bytes` for the record's owner, until the result is dropped.
 #[inline(never)]
 pub fn reserve_space(replica: &Replica, record: &Record, bytes: u64) -> Result<Shadow> {
     keeping::with_room(replica, bytes, || {
@@ -38,12 +38,12 @@ pub fn reserve_space(replica: &Replica, record: &Record, bytes: u64) -> Result<S
     })
 }
 
-/// Starts what has been written to the shadows so far on its way to the device.
+/// Starts writeback of the shadows.
 pub fn push_out<'s>(replica: &Replica, shadows: impl IntoIterator<Item = &'s Shadow>) {
     replica.store.disk.start_writeback(shadows.into_iter().map(|shadow| shadow.inode()));
 }
 
-/// As [`Replica::shadow`].
+/// As [`new_shadow`], for a caller that holds the lock.
 pub(crate) fn new_shadow_locked(tree: &mut Tree<'_>, record: &Record) -> Result<Shadow> {
     Shadow::like(
         &tree.store.shadows,
@@ -64,7 +64,7 @@ pub(crate) fn empty_shadow(
         if !tree.replica.is_selective() {
             return Err(Error::EBADMSG);
         }
-        // Only a roster that says so makes an open look for absent contents.
+        // An open checks for absent contents only if the roster says that there can be any.
         tree.save_roster()?;
         shadow.finish_absent(size)?;
     }
@@ -78,7 +78,7 @@ pub(crate) fn mark_shadow(
     properties: &Properties,
 ) -> Result {
     object.received = true;
-    // The mark sums up the time, so setting that first spares saving it twice.
+    // The mark holds a hash of the time, so setting that first avoids saving it twice.
     let time =
         AttributeChange { modified: Some(properties.modified), ..AttributeChange::default() };
     tree.disk.set_attributes(&object.inode, &time)?;

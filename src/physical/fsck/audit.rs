@@ -34,7 +34,7 @@ pub enum Flaw {
     Attributes,
     /// It was removed beneath the mount.
     Missing,
-    /// The index, the log, the graveyard or the table of inode numbers is wrong.
+    /// The index, the log, the tombstones or the table of inode numbers is wrong.
     Index,
     /// Another replica has other contents under the same version.
     Differs,
@@ -62,13 +62,13 @@ pub struct Finding<'a> {
     pub flaw: Flaw,
     /// From the volume's root, where it is known.
     pub path: Option<&'a [u8]>,
-    /// The other replica's.
+    /// The other replica's host.
     pub host: Option<Label>,
 }
 
 pub type FindingSink<'s> = &'s mut dyn FnMut(Finding<'_>) -> Result;
 
-/// Returns how many files it looked at. It changes nothing, unless told to `repair`.
+/// Checks the store, and returns how many files it examined. Only `repair` changes anything.
 pub fn audit(replica: &Replica, repair: bool, sink: FindingSink<'_>) -> Result<u64> {
     replay::repair(replica, &mut replica.publication.lock())?;
     let mut damage = None;
@@ -167,7 +167,7 @@ fn audit_catalog(replica: &Replica, sink: FindingSink<'_>) -> Result {
     }
 }
 
-/// With `repair`, it does what a scan would not.
+/// Checks one file. With `repair`, it fixes what a scan would not.
 #[inline(never)]
 fn examine(
     tree: &mut Tree<'_>,
@@ -227,7 +227,8 @@ fn is_elsewhere(tree: &mut Tree<'_>, id: FileId) -> Result<bool> {
     Ok(tree.load(&inode)?.is_some_and(|object| object.mark.id == id))
 }
 
-/// Any further link is outside the store, or is found where it lies.
+/// Whether the inode has a link for each name in its mark. Any further link is outside the store,
+/// or is reported where it lies.
 fn has_every_link(ObjectFields { inode, mark, .. }: &ObjectFields) -> Result<bool> {
     let links = inode.links() as usize;
     Ok(inode.kind() == Kind::Directory || mark.names.len() <= links || count_places(mark)? <= links)

@@ -96,7 +96,7 @@ pub fn keep_all(
     Ok(())
 }
 
-/// Treats what is here as a concurrent write that has lost to its own version.
+/// Installs `shadow` as the file's version, and keeps the local contents as a conflict copy.
 #[inline(never)]
 fn give_way(tree: &mut Tree<'_>, mut object: Object, shadow: Shadow) -> Result {
     let Record { mark, properties } = tree.record(&object)?;

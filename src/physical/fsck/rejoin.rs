@@ -28,7 +28,7 @@ use crate::physical::publish::publisher;
 
 const CHUNK: usize = 128;
 
-/// Must finish before any peer pulls from this replica.
+/// Drops the files whose removal `source` has reclaimed. No peer may pull until this is done.
 pub fn drop_reclaimed(replica: &Replica, source: &dyn Peer) -> Result {
     publisher::publish_all(replica)?;
     let mut cursor = source.progress(replica.identity.replica)?.head;
@@ -105,7 +105,7 @@ fn files_covered_by(tree: &mut Tree<'_>, merged: &VersionVector) -> Result<Vec<F
     Ok(ids)
 }
 
-/// Leaves no tombstone: if some replica does have the file, it comes back from there.
+/// Removes the file with no tombstone, so that it comes back if some replica does have it.
 fn drop_unless_occupied(tree: &mut Tree<'_>, id: FileId) -> Result<bool> {
     let Some(mut object) = tree.live(id)? else { return Ok(true) };
     if object.inode.kind() == Kind::Directory

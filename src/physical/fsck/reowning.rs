@@ -31,17 +31,17 @@ const ROUNDS: usize = 3;
 struct Finding {
     binding: Binding,
     spelling: Vec<u8>,
-    /// The id that its owner has.
+    /// The id that the binding's owner now has.
     account: Option<u32>,
-    /// Whose its id is, unless that is a placeholder.
+    /// The owner that now has the binding's id, unless that id is a placeholder.
     holder: Option<Vec<u8>>,
 }
 
-/// Which of the ids that have got new owners take one file along. Others' files stay their owners'.
+/// Decides whether one file goes to the new owner of an id, or stays with the former one.
 #[derive(Clone, Copy)]
 struct Renaming<'a> {
     unsettled: &'a [Binding],
-    /// As [`Tree::owner_set_here`].
+    /// From [`owner_set_here`].
     set_at: Option<u64>,
 }
 
@@ -74,7 +74,7 @@ pub fn review_owners(replica: &Replica) -> Result {
     Ok(())
 }
 
-/// It holds no lock while it asks, since a directory service can be slow.
+/// Looks up each binding's account. It holds no lock meanwhile: a directory service can be slow.
 #[inline(never)]
 fn look_up_owners(replica: &Replica) -> Result<Vec<Finding>> {
     let (directory, mut findings) = (owners::account_directory(replica), Vec::new());
@@ -117,8 +117,8 @@ fn follow_account(tree: &mut Tree<'_>, finding: &Finding, all: &[Finding]) -> Re
             tree.replica.bindings.bind(Binding { local: id, since: u64::MAX, ..*binding })
         }
         _ if binding.is_placeholder() => Ok(()),
-        // Its directory may only be out of reach, so the files stay as they are. But those that
-        // are made from now on must be somebody's who has just been given the number.
+        // The directory service may only be unreachable, so the files stay as they are. But files
+        // made from now on must belong to whoever has just been given the number.
         None => match other {
             Some(name) => rename_owner(tree, binding, name, binding.since),
             None => {
@@ -139,7 +139,7 @@ fn set_since(tree: &mut Tree<'_>, binding: &Binding, since: u64) -> Result {
     }
 }
 
-/// The id has got a name, or another one.
+/// Rebinds an id that has got a name, or a different name.
 fn rename_owner(tree: &mut Tree<'_>, binding: &Binding, name: &[u8], since: u64) -> Result {
     let Binding { class, local, shared, inherited, .. } = *binding;
     if !inherited {
@@ -158,7 +158,7 @@ fn rename_owner(tree: &mut Tree<'_>, binding: &Binding, name: &[u8], since: u64)
     }
 }
 
-/// Notes whether an owner that is stored as another should be stored otherwise by now.
+/// Notes whether an owner that shares another's id on disk now needs a different id.
 #[inline(never)]
 fn review_aliases(tree: &mut Tree<'_>) -> Result {
     let bindings = &tree.replica.bindings;
@@ -174,8 +174,8 @@ fn review_aliases(tree: &mut Tree<'_>) -> Result {
     tree.save_roster()
 }
 
-/// Brings every file in line with the bindings, and returns whether there was anything to do.
-/// One hold of the lock covers it, so that no file moves out of its way.
+/// Brings every file in line with the bindings, and returns whether there was anything to do. One
+/// hold of the lock covers it, so that it misses no file that is moved.
 #[inline(never)]
 fn sweep(tree: &mut Tree<'_>) -> Result<bool> {
     let mut unsettled = tree.replica.bindings.all()?;
@@ -250,7 +250,7 @@ fn reown(tree: &mut Tree<'_>, inode: &Inode, renaming: Renaming<'_>) -> Result {
     tree.commit(&mut object)
 }
 
-/// Who may read a kept version is recorded apart from its inode's attributes.
+/// Updates a kept version's label, which records who may read it apart from the inode.
 #[inline(never)]
 fn reown_label(tree: &mut Tree<'_>, inode: &Inode, renaming: Renaming<'_>) -> Result {
     if tree.disk.xattr(inode, EARLIER_GATE_XATTR).unless(Error::ENODATA)?.is_some() {

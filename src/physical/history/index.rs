@@ -32,7 +32,7 @@ pub(crate) struct Item {
     /// Its place among all versions, by age.
     pub(crate) serial: u64,
     pub(crate) series: Series,
-    /// What users know it by.
+    /// The version number that users see.
     pub(crate) number: u64,
     pub(crate) bytes: u64,
 }
@@ -66,7 +66,7 @@ pub(super) struct Provisional {
 pub(super) struct Room {
     /// By `keep-space`.
     pub(crate) allowed: u64,
-    /// What is free on the disk, and how much of that they must leave.
+    /// The disk's free space, and how much of that versions must leave free.
     pub(crate) free: u64,
     pub(crate) reserve: u64,
 }
@@ -83,7 +83,7 @@ impl Room {
         })
     }
 
-    /// The most that the disk has for versions, of which it now holds so many `bytes`.
+    /// The most space that versions can have on the disk, given that they now take `bytes`.
     pub(super) fn on_disk(&self, bytes: u64) -> u64 {
         bytes.saturating_add(self.free).saturating_sub(self.reserve)
     }
@@ -232,14 +232,14 @@ impl VersionIndex {
         Ok(())
     }
 
-    /// A copy that may yet be dropped displaces no version, unless the disk is short.
+    /// Trims the versions to `room`. A provisional copy displaces none, unless the disk is short.
     pub(super) fn fit(&mut self, store: &Store, room: Room) -> Result {
         let provisional = self.provisional.iter().map(|it| it.item.bytes);
         let allowed = provisional.fold(room.allowed, u64::saturating_add);
         self.trim_to(store, allowed.min(room.on_disk(self.bytes)))
     }
 
-    /// Makes the label that of the next version, and puts it on the inode.
+    /// Gives the label the next serial, and stores it on the inode.
     pub(super) fn affix(&mut self, store: &Store, inode: &Inode, label: &mut Label) -> Result {
         self.last_serial += 1;
         label.serial = self.last_serial;

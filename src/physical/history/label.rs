@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What is recorded with an old version, so that it opens to nobody new.
+//! What is recorded with an old version, so that only those who could read it then can read it now.
 
 use super::index::Series;
 use crate::base::codec::{coded_struct, decode};
@@ -11,7 +11,7 @@ use crate::base::posix::{Attributes, Owner, Time, ACCESS_ACL};
 /// Like the mark, it is hidden from users and from peers.
 pub(crate) const LABEL_XATTR: &[u8] = b"trusted.ficus.kept";
 
-/// All that decides who may use a file or a directory.
+/// The mode, owner and ACL, which decide who may use a file or a directory.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Gate {
     pub permissions: u16,
@@ -28,8 +28,8 @@ impl Gate {
     }
 }
 
-/// A version as it was while it was current. Its inode's own attributes are not relied on, since
-/// whoever still has the file open can change them.
+/// A version's attributes as they were while it was current. Its inode's own attributes are not
+/// relied on, since whoever still has the file open can change them.
 pub(crate) struct Label {
     pub(crate) serial: u64,
     pub(crate) high: u64,
@@ -39,7 +39,7 @@ pub(crate) struct Label {
     pub(crate) removed: bool,
     pub(crate) modified: Time,
     pub(crate) gate: Gate,
-    /// Those of the directories above it that not everyone could search.
+    /// The permissions of the directories above it that not everyone could search.
     pub(crate) way: Vec<Gate>,
     /// The inode's xattrs are its own, and not those of the version after it.
     pub(crate) has_xattrs: bool,

@@ -44,7 +44,7 @@ impl PendingDeletions {
         store.disk.lookup(&store.pending_deletions, name_of(id)?.as_bytes()).unless(Error::ENOENT)
     }
 
-    /// Returns whether there was room. Removing files is how a full disk is emptied.
+    /// Keeps the file, or returns false if there is no room: removals must work on a full disk.
     pub(crate) fn add(&self, id: FileId, inode: &Inode) -> Result<bool> {
         let (_lock, store) = (self.lock.lock(), &self.store);
         let linked = store.disk.link(inode, &store.pending_deletions, name_of(id)?.as_bytes());
@@ -67,7 +67,7 @@ impl PendingDeletions {
             (self.lock.lock(), &self.store.disk, &self.store.pending_deletions);
         let Some(inode) = disk.lookup(dir, name).unless(Error::ENOENT)? else { return Ok(None) };
         disk.remove(dir, name)?;
-        // A file that is still open can change its size, so the sum alone is not trusted to end.
+        // An open file can change its size, so the sum alone cannot show that none is left.
         let mut others = false;
         disk.read_dir(dir, 0, &mut |entry| {
             others = !matches!(entry.name, b"." | b"..");

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Holds a replica's old versions, within their room.
+//! Holds a replica's old versions, within their space limit.
 
 use super::index::{Item, Provisional, Room, Series, VersionIndex};
 use super::label::{Label, LABEL_XATTR};
@@ -20,7 +20,7 @@ pub struct History {
     store: Arc<Store>,
     /// `None` if the store has never kept a version.
     index: Mutex<Option<Box<VersionIndex>>>,
-    /// For those who must not wait for the lock: whether there is an index, its length and its bytes.
+    /// For callers that cannot wait for the lock: whether an index exists, its length and bytes.
     exists: AtomicBool,
     versions: AtomicU64,
     bytes: AtomicU64,
@@ -64,7 +64,7 @@ impl History {
         outcome
     }
 
-    /// The same, but it does nothing if there is none.
+    /// Runs `work` on the index, if there is one.
     fn look<T: Default>(&self, work: impl FnOnce(&mut VersionIndex) -> Result<T>) -> Result<T> {
         match self.exists() {
             true => self.change(work),
@@ -200,8 +200,8 @@ impl History {
         self.look(|index| Ok(index.copying.contains(&inode.handle()))) == Ok(true)
     }
 
-    /// Makes room for a copy of a file that is about to be written in place, or `is_opening` for that.
-    /// If one is needed, the caller must call `end_copy`.
+    /// Makes room for a copy of a file that is about to be written in place, or with `is_opening`
+    /// to be opened for writing. If a copy is needed, the caller must call `end_copy`.
     #[inline(never)]
     pub(crate) fn begin_copy(
         &self,
@@ -231,8 +231,8 @@ impl History {
         })
     }
 
-    /// Adds the copy, if one was made. With `opened`, the file's activity and its count of writes at
-    /// the start, the copy counts only once the file is written.
+    /// Adds the copy, if one was made. With `opened`, the file's activity and its count of writes
+    /// at the start, the copy counts only once the file is written.
     #[inline(never)]
     pub(crate) fn end_copy(
         &self,

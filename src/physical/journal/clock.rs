@@ -57,7 +57,7 @@ impl Clock {
         Ok(())
     }
 
-    /// The same on behalf of an overwrite. It takes no lock, since that may be a page fault.
+    /// As [`Self::commit`], for an overwrite. It takes no lock, since that may be a page fault.
     pub(crate) fn commit_for_overwrite(&self, commit: impl FnOnce() -> Result) -> Result {
         self.has_delayed_overwrite.store(true, SeqCst);
         self.commit(commit)

@@ -4,10 +4,11 @@
 //!
 //! An intent is a hard link in `.ficus/journal`, and so is metadata. ext4 keeps a prefix of its
 //! metadata changes, so no change can survive a crash without the intent that was made before it.
-//! Making one therefore waits for nothing. A checkpoint retires the intents that it has made needless.
+//! Making one therefore waits for nothing. A checkpoint retires the intents that it has made
+//! needless.
 //!
-//! Intents start narrow, with one file or one name. Several in one region are widened to the region,
-//! which bounds their cost for bulk work.
+//! Intents start narrow, with one file or one name. Several in one region are widened to the
+//! region, which bounds their cost for bulk work.
 
 use super::clock::Clock;
 use super::intent::{range_of, Intent, MAX_ENTRY};
@@ -31,7 +32,7 @@ const ANCHOR: &[u8] = b"anchor";
 const FILES_PER_RANGE: u64 = 8;
 /// A directory gets one narrow intent for each block of this size after its first.
 const DIRECTORY_BLOCK: u64 = 4096;
-/// How many files of one region are opened for writing before its overwrites are covered.
+/// How many files of one region are opened for writing before it gets an `Overwrites` intent.
 const OPENS_PER_DIRECTORY: u64 = 1;
 const OPENS_PER_RANGE: u64 = 4;
 /// Recovery would read too much of a larger directory, so only ranges are covered there.
@@ -184,7 +185,7 @@ impl Journal {
         }
     }
 
-    /// Has a crash before the next checkpoint be followed by a scan of the whole store.
+    /// Makes a crash before the next checkpoint lead to a scan of the whole store.
     pub(crate) fn require_scan(&self) -> Result {
         self.set_dirty();
         self.set_incomplete(&mut self.state.lock())
@@ -215,7 +216,7 @@ impl Journal {
         self.record(&mut self.state.lock(), Intent::Numbers, b"")
     }
 
-    /// Carries a file's intent over a checkpoint, which does not call for another.
+    /// Keeps a file's intent across a checkpoint, without making another checkpoint due.
     #[inline(never)]
     pub(crate) fn renew_file(&self, id: FileId) -> Result {
         self.intend(Intent::File(id), Intent::Files(range_of(id)), FILES_PER_RANGE, b"")
@@ -238,7 +239,7 @@ impl Journal {
         self.record(state, intent, entry)
     }
 
-    /// If the intent cannot be linked, as on a full disk, a scan takes its place.
+    /// Links an intent. If that fails, as on a full disk, a scan takes its place.
     #[inline(never)]
     fn record(&self, state: &mut State, intent: Intent, entry: &[u8]) -> Result {
         let epoch = state.epoch;
@@ -256,9 +257,9 @@ impl Journal {
         state.intents.insert(intent, Recorded { name, epoch, linked, is_inherited: false })
     }
 
-    /// Called when a file with a checksum, last logged at `position`, is opened for writing. Returns
-    /// whether recovery would compare it with its checksum, so that an overwrite need not wait for
-    /// a commit. Where overwrites keep waiting, it arranges that for the files nearby.
+    /// Called when a file with a checksum, last logged at `position`, is opened for writing.
+    /// Returns whether recovery would compare it with its checksum, so that an overwrite need not
+    /// wait for a commit. Where overwrites keep waiting, it arranges that for the files nearby.
     #[inline(never)]
     pub(crate) fn covers_overwrite(
         &self,
@@ -286,7 +287,7 @@ impl Journal {
         Ok(false)
     }
 
-    /// Says that a mark has got a checksum, which no cover can rely on before the next commit.
+    /// Notes that a mark has got a checksum, which recovery cannot rely on before the next commit.
     pub(crate) fn note_checksum(&self) {
         self.last_checksum.store(self.clock.tick().counter, SeqCst);
     }
@@ -331,7 +332,7 @@ impl Journal {
         state.epoch
     }
 
-    /// Called once that checkpoint is saved. It removes the intents that have not been needed since.
+    /// Removes the intents that have not been needed since, once that checkpoint is saved.
     #[inline(never)]
     pub(crate) fn retire_before(&self, epoch: Epoch, last: Dot) -> Result {
         for (intent, _) in self.intents()? {

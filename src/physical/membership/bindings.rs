@@ -15,7 +15,7 @@ const MAX_BINDINGS: usize = 1 << 17;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Stage {
     Current,
-    /// It stands for its former owner, until each file has been given to that one or the new.
+    /// The id has a new owner, but stands for the former until each file is assigned to either.
     Renamed,
     /// Its files are to get the id that now stands for its owner.
     Leaving,
@@ -142,12 +142,12 @@ impl Bindings {
         Ok(all)
     }
 
-    /// `wanted` runs under a leaf lock.
+    /// The first binding that is `wanted`, which runs under a leaf lock.
     pub(crate) fn find(&self, wanted: impl Fn(&Binding) -> bool) -> Option<Binding> {
         self.table.lock().by_local.values().copied().find(wanted)
     }
 
-    /// Whatever id stood for the same owner until now is leaving.
+    /// Adds a binding. Any other id that stood for the same owner becomes [`Stage::Leaving`].
     pub(crate) fn bind(&self, new: Binding) -> Result {
         let mut table = self.change();
         if table.by_local.len() >= MAX_BINDINGS {
@@ -158,7 +158,7 @@ impl Bindings {
         self.redirect(new.class, new.shared, new.local)
     }
 
-    /// Has the volume's id be stored as `local`, which may stand for another.
+    /// Stores the volume's id `shared` as `local` from now on, even if that stands for another.
     pub(crate) fn redirect(&self, class: Class, shared: u32, local: u32) -> Result {
         let old = self.local(class, shared).filter(|&old| old != local);
         let mut table = self.change();

@@ -17,7 +17,7 @@ const MAX_MISSING: usize = 1 << 16;
 struct Followed {
     host: HostKey,
     cursor: Dot,
-    /// Files from before the cursor that a crash has taken, and that the host has not been asked for.
+    /// Files before the cursor that were lost in a crash, and that the host has not been asked for.
     missing: Vec<FileId>,
 }
 coded_struct!(Followed { host, cursor, missing });
@@ -58,7 +58,7 @@ impl Cursors {
         look(&self.state.lock().saved.ledger)
     }
 
-    /// So does `change`, which returns whether it has changed anything.
+    /// Runs `change` under a leaf lock. It returns whether it has changed the ledger.
     pub(crate) fn change_ledger(
         &self,
         change: impl FnOnce(&mut Ledger) -> Result<bool>,
@@ -104,7 +104,7 @@ impl Cursors {
         self.state.lock().fresh_starts
     }
 
-    /// Has every peer's log be read again from its start.
+    /// Makes every peer's log be read again from its start.
     pub(crate) fn start_afresh(&self) {
         self.store.journal.set_dirty();
         let mut state = self.state.lock();
@@ -112,7 +112,7 @@ impl Cursors {
         state.fresh_starts += 1;
     }
 
-    /// Has every peer be asked for these files again.
+    /// Queues these files to be requested again from every peer.
     pub(crate) fn ask_again(&self, files: &[FileId]) {
         self.store.journal.set_dirty();
         let mut state = self.state.lock();

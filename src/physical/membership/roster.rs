@@ -33,7 +33,7 @@ pub struct Membership {
     read_only: AtomicBool,
     second_class: AtomicBool,
     selective: AtomicBool,
-    /// The replica is being removed, so it takes no change from users and answers for no version.
+    /// The replica is being removed, so it takes no change from users and vouches for no version.
     retiring: AtomicBool,
 }
 
@@ -126,7 +126,7 @@ impl Membership {
         self.retiring.load(SeqCst)
     }
 
-    /// Returns what it was.
+    /// Sets the flag, and returns its old value.
     pub(crate) fn set_retiring(&self, retiring: bool) -> bool {
         self.retiring.swap(retiring, SeqCst)
     }

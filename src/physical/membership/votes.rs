@@ -2,7 +2,7 @@
 
 //! What a replica has promised, accepted and applied: an acceptor and a learner of Paxos.
 //!
-//! It accepts a motion only when it has applied all earlier ones, so one slot is enough, and a
+//! It accepts an entry only when it has applied all earlier ones, so one slot is enough, and a
 //! majority always has every file whole.
 
 use crate::base::codec::{coded_struct, decode, encode, TryClone};
@@ -14,17 +14,17 @@ use crate::model::policy_request::{Answer, Proposal};
 use crate::physical::disk::store::{seal, unseal, Store};
 
 const FILE: &[u8] = b"token";
-/// What is kept in memory of the latest motions, for replicas that are a little behind.
+/// Limits on the latest entries that are kept in memory, for replicas that are a little behind.
 const RECENT: usize = 64;
 const RECENT_BYTES: usize = 2 << 20;
-/// More than a token ever moves. A peer that is further ahead could use up the ballots.
+/// More than ballots ever really advance. A peer that is further ahead could use them up.
 const MAX_BALLOT_JUMP: u64 = 1 << 36;
 
 #[derive(Default)]
 struct Saved {
     promised: Dot,
     agreed: Agreed,
-    /// It follows the agreed position.
+    /// The proposal that is accepted for the position after the agreed one.
     accepted: Option<Box<Proposal>>,
 }
 coded_struct!(Saved { promised, agreed, accepted });
@@ -35,7 +35,7 @@ pub struct AcceptorState {
     holds_token: bool,
     /// It has not moved on since it was loaded, and the tree may be far ahead of it.
     is_old: bool,
-    /// Up to the agreed position.
+    /// The latest entries, up to the agreed position.
     recent: Vec<Entry>,
 }
 
@@ -82,20 +82,20 @@ impl AcceptorState {
         self.holds_token = false;
     }
 
-    /// Takes note of a ballot that somebody has.
+    /// Takes note of a ballot that another replica has used.
     pub fn observe(&mut self, ballot: Dot) {
         if ballot > self.promised() && ballot.counter - self.promised().counter < MAX_BALLOT_JUMP {
             (self.saved.promised, self.holds_token) = (ballot, false);
         }
     }
 
-    /// Whether it may apply motions on the word of a replica that could be behind itself. After a
-    /// restart, the next might make a file that has been removed and reclaimed since.
+    /// Whether it may apply entries on the word of a replica that could be behind itself. After a
+    /// restart, the next entry might make a file that has been removed and reclaimed since.
     pub fn can_learn_from_any(&self) -> bool {
         !self.is_old
     }
 
-    /// Where it stands. If the asker's position is given, with what that lacks.
+    /// The reply to a request. Given the asker's position, it includes what the asker lacks.
     #[inline(never)]
     pub(crate) fn answer_as(
         &self,
@@ -123,7 +123,7 @@ impl AcceptorState {
         self.saved.accepted.as_ref().map(|it| it.ballot)
     }
 
-    /// Returns the proposal that was accepted before.
+    /// Replaces the accepted proposal, and returns the old one.
     pub(crate) fn set_accepted(
         &mut self,
         proposal: Option<Box<Proposal>>,

@@ -17,10 +17,10 @@ use crate::physical::files::outside;
 use crate::physical::namespace::tree::Tree;
 use crate::physical::namespace::{notices, owners};
 
-/// Most are never inherited, since their files were only renamed or removed.
+/// The most limits that wait for a replacement file. After a plain rename or removal, none comes.
 const MAX_BEQUEATHED: usize = 1 << 14;
 
-/// Follows a change of the mark's stamps, which were `before`.
+/// As [`Mark::supersede_access`], with the lineage that peers know.
 pub(crate) fn supersede_access(tree: &Tree<'_>, mark: &mut Mark, before: [Dot; 2]) -> Result {
     // Other replicas do not know the lineage of a second-class one.
     let unknown = Lineage::default();
@@ -57,8 +57,8 @@ fn restrict(tree: &mut Tree<'_>, object: &mut Object, limit: &Limit) -> Result {
     tree.commit(object)
 }
 
-/// Readies `winner` to stand for `loser` too. Returns false, and changes nothing, if no mode
-/// would keep that from giving somebody more.
+/// Narrows the access to `winner` so that it can replace `loser`. Returns false, and changes
+/// nothing, if every mode would give somebody more access than before.
 #[inline(never)]
 pub(super) fn narrow_to_both(
     tree: &mut Tree<'_>,
@@ -108,7 +108,7 @@ pub(super) fn pass_on_limit(tree: &mut Tree<'_>, ours: &Object, theirs: &Mark) -
     Ok(())
 }
 
-/// Gives a file that has taken a place what was bequeathed there.
+/// Applies the limit that [`pass_on_limit`] left at `place` to the file that now has that name.
 pub(super) fn inherit_limit(
     tree: &mut Tree<'_>,
     heir: &mut Object,
@@ -120,7 +120,7 @@ pub(super) fn inherit_limit(
         .map_or(Ok(()), |it| restrict(tree, heir, &it))
 }
 
-/// The same the other way round: the names were taken here, and the change is the peer's.
+/// The reverse of [`pass_on_limit`]: the names were replaced here, and the change is the peer's.
 #[inline(never)]
 pub(super) fn limit_heirs(tree: &mut Tree<'_>, ours: &Mark, theirs: &Record) -> Result {
     if !has_unseen_access(tree, &theirs.mark, ours) {

@@ -2,8 +2,8 @@
 
 //! A writer's side of adoption: it merges a second-class replica's records as events of its own.
 //!
-//! Its dot stands for all its earlier ones. So each is drawn under the hold of the lock in which
-//! the record is weighed against the file and merged, and is saved with its receipt.
+//! A writer's dot covers all its earlier ones. So each is drawn under the same hold of the lock in
+//! which the record is compared with the file and merged, and is saved with its receipt.
 
 use super::record::{self, Merge, Outcome};
 use super::{second_class, version};
@@ -23,7 +23,7 @@ use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::{Found, Tree};
 use crate::physical::namespace::{owners, strictness};
 
-/// A guest's record, ready to be merged.
+/// A second-class replica's record, ready to be merged.
 struct Offer {
     change: Change,
     /// A version that is to be adopted in place of the one here. The change has the one here.
@@ -34,8 +34,8 @@ struct Offer {
     brings_contents: bool,
 }
 
-/// Takes what it may of the roster that came from `source` on `host`, or with `None` of one that
-/// is the same as its own. If that replica is second-class, returns it as a guest.
+/// Merges what may be trusted of the roster from `source` on `host`; `None` means that it equals
+/// ours. If that replica is second-class, returns it as a guest.
 #[inline(never)]
 pub fn meet_peer(
     replica: &Replica,
@@ -102,7 +102,7 @@ fn redeemed(tree: &mut Tree<'_>, change: &Change) -> Result<Option<Box<Offer>>> 
     second_class::apply_receipts(tree, change)?.map(Offer::plain).transpose()
 }
 
-/// What a pending record would make of this one.
+/// The record, merged with the pending one for the same file.
 pub(super) fn merged_with_pending(
     tree: &Tree<'_>,
     ours: &Record,
@@ -131,8 +131,8 @@ fn touches_strict(tree: &mut Tree<'_>, mark: &Mark) -> Result<bool> {
     Ok(false)
 }
 
-/// Only a motion may change a strict file. What a guest did to it before it heard of the policy
-/// waits until that is lifted, and anything else that it has comes from the writers anyway.
+/// Only a chosen entry may change a strict file. What a guest did to it before it heard of the
+/// policy waits until that is lifted, and anything else it has comes from the writers anyway.
 #[inline(never)]
 fn pass_over(tree: &mut Tree<'_>, theirs: &Record, guest: &Guest) -> Result<Outcome> {
     let ours = match tree.find(theirs.mark.id)? {

@@ -24,8 +24,8 @@ pub struct Base {
     pub size: u64,
 }
 
-/// The file as it is here, or else the one that has its name, as when an editor has saved it
-/// anew; but only a large one.
+/// The base for an incoming version, if it is large: the same file here, or else the one that has
+/// its name, as after an editor's save.
 #[inline(never)]
 pub fn base_for(replica: &Replica, mark: &Mark) -> Result<Option<Base>> {
     let mut tree = replica.lock_sound()?;
@@ -43,7 +43,7 @@ pub fn base_for(replica: &Replica, mark: &Mark) -> Result<Option<Base>> {
     Ok(replica.deltas.is_large(size).then_some(Base { held, size }))
 }
 
-/// A base with a bad block counts as gone, and is not chosen again.
+/// Reads from the base. One with a bad block counts as gone, and is not chosen again.
 fn with_base<T>(
     replica: &Replica,
     Base { held, .. }: &Base,
@@ -57,7 +57,7 @@ fn with_base<T>(
     Ok(value.flatten())
 }
 
-/// Where its next data is, from `offset` on; `None` if there is none, or it has gone.
+/// The offset of the base's next data from `offset` on; `None` if it has no more, or is gone.
 pub fn next_data(replica: &Replica, base: &Base, offset: u64) -> Result<Option<u64>> {
     let extent = with_base(replica, base, &mut |it| it.file.next_extent(offset))?;
     Ok(extent.flatten().map(|(start, _)| start))

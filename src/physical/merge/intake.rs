@@ -16,7 +16,7 @@ pub struct Intake<'a> {
     replica: &'a Replica,
     source: HostKey,
     horizon: u64,
-    /// [`Replica::fresh_starts`], as of the start of the pass.
+    /// The cursors' count of fresh starts, as of the start of the pass.
     pub fresh_starts: u64,
 }
 

@@ -83,7 +83,7 @@ pub(super) fn send_to_orphanage(tree: &mut Tree<'_>, name: &mut Name, merge: &Me
     Ok(())
 }
 
-/// Finds or makes, in `dir`, a directory that guards its contents as `ancestor` did.
+/// Finds or makes, in `dir`, a directory with the owner, mode and ACL of `ancestor`.
 #[inline(never)]
 fn stand_in(
     tree: &mut Tree<'_>,
@@ -118,7 +118,7 @@ fn stand_in(
     Ok(made)
 }
 
-/// Removes the stand-ins that no longer lead to anything.
+/// Removes the orphanage's directories that no longer lead to an orphan.
 pub(crate) fn tidy_orphanage(tree: &mut Tree<'_>) -> Result {
     while let Some(id) = tree.replica.conflicts.next_vacated() {
         let Some(object) = tree.live(id)?.filter(|it| it.mark.copy_of.is_some()) else {

@@ -2,9 +2,9 @@
 
 //! Writes a small change into a large file where it lies, since ext4 has no cheap copy.
 //!
-//! Unless it is strict, nobody has the file open meanwhile. Whoever comes waits.
-//! The changed data and a description
-//! are on stable storage first, so that the work is finished after a crash, before anyone can look.
+//! Unless it is strict, nobody has the file open meanwhile. New opens wait. The changed data and a
+//! description are on stable storage first, so that the work is finished after a crash, before
+//! anyone can look.
 
 use super::base::Base;
 use super::settle;
@@ -146,7 +146,7 @@ fn patch_of(replica: &Replica, amendment: &Amendment, inode: &Inode) -> Result<B
     })
 }
 
-/// Keeps everyone else from changing or opening the file.
+/// Claims the file for a patch, so that nobody else changes or opens it.
 #[inline(never)]
 fn claim(
     replica: &Replica,
@@ -194,7 +194,7 @@ fn is_unread(replica: &Replica, inode: &Inode) -> Result<bool> {
     Ok(!inode.has_readers() && !replica.mounts.has_open(replica.handle(inode)?))
 }
 
-/// Returns whether the patch cannot run out of space.
+/// Reserves space, and returns whether the patch is now sure to fit.
 #[inline(never)]
 fn make_room(replica: &Replica, patch: &Patch, inode: &Inode, data: &Shadow) -> Result<bool> {
     let disk = &replica.store.disk;
@@ -215,7 +215,7 @@ fn describe_patch(replica: &Replica, patch: &Patch, data: &mut Shadow) -> Result
     let store = &*replica.store;
     data.install(&store.private, DATA)?;
     let bytes = seal(&encode(patch)?)?;
-    // The roster explains the version's writers.
+    // The roster names the version's writers, so it must be saved first.
     replica.lock()?.save_roster()?;
     store.replace(&store.private, DESCRIPTION, &bytes)
 }
@@ -247,7 +247,7 @@ fn finish_patch(replica: &Replica, happening: Option<Happening>) -> Result {
     outcome
 }
 
-/// Another peer's version may have been waiting for the file.
+/// Wakes reconciliation, since another peer's version may have been waiting for the file.
 fn wake_followers(replica: &Replica) {
     replica.tracker.count_closed_file();
     replica.wait_queue.signal();
@@ -348,7 +348,7 @@ fn remove_patch(replica: &Replica) -> Result {
     store.disk.remove(&store.private, DATA).unless(Error::ENOENT).map(drop)
 }
 
-/// In a store that was copied file by file or shrunk, the file may have another inode.
+/// Finds the patch's file, which may have another inode if the store was copied or shrunk.
 #[inline(never)]
 fn whereabouts(
     replica: &Replica,

@@ -4,7 +4,7 @@
 //! parent exists and is no descendant.
 //!
 //! A name that does not fit is revised, and the revision replicates like any update. Replicas that
-//! meet the same conflict make the same choice, and where they do not, one revision wins everywhere.
+//! meet the same conflict make the same choice, and if they do not, one revision wins everywhere.
 
 use super::record::{self, Merge, Resolve};
 use super::{access, adoption, cycles, orphanage, second_class, withdrawal};
@@ -26,7 +26,7 @@ use crate::physical::namespace::{ignored, paths, pending_deletions};
 /// Far more revisions than one name can need; only a peer's loop of successors gets there.
 const MAX_REVISIONS: u32 = 32;
 
-/// A file whose entry another takes, and its tombstone.
+/// A file whose entry another file takes, and its tombstone.
 type Replaced = (Object, Box<Record>);
 
 #[derive(Default)]
@@ -38,7 +38,7 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    /// A pin stays with a name when an editor saves a new file under it.
+    /// The pin of a replaced file, which stays with the name when an editor saves a new file.
     pub(crate) fn inherited_keep(&self) -> Option<bool> {
         self.entries.iter().find_map(|(_, replaced)| replaced.as_ref()?.0.keep)
     }
@@ -144,8 +144,8 @@ fn plan_each(
     Ok(Some(plan))
 }
 
-/// Readies another file that has the entry for being displaced. A read-only replica cannot
-/// displace, and sheds it if it may.
+/// Prepares to displace the file that has the entry. A read-only replica cannot displace files, so
+/// it removes the file if that loses nothing.
 #[inline(never)]
 fn prepare_occupant(
     tree: &mut Tree<'_>,
@@ -163,7 +163,7 @@ fn prepare_occupant(
     }
 }
 
-/// Of a directory's concurrent renames, the one with the greatest dot stands.
+/// Of a directory's concurrent renames, the one with the greatest dot wins.
 #[inline(never)]
 fn choose_one_name(tree: &mut Tree<'_>, names: &mut Vec<Name>) -> Result {
     let latest =
@@ -181,7 +181,7 @@ fn choose_one_name(tree: &mut Tree<'_>, names: &mut Vec<Name>) -> Result {
     names.push(winner)
 }
 
-/// Returns whether the name was revised; if not, it has to wait.
+/// Revises a name whose directory is gone. Returns false if the name has to wait.
 #[inline(never)]
 fn leave_dead_parent(
     tree: &mut Tree<'_>,
@@ -217,7 +217,7 @@ pub(super) fn move_from_removed_directory(
     }
 }
 
-/// What a pending record would make of this one.
+/// The record, merged with the pending one for the same file.
 #[inline(never)]
 fn with_pending(tree: &Tree<'_>, record: &Record, merge: &Merge<'_>) -> Result<Option<Record>> {
     let pending = merge
@@ -230,7 +230,7 @@ fn with_pending(tree: &Tree<'_>, record: &Record, merge: &Merge<'_>) -> Result<O
         .transpose()
 }
 
-/// The same for a file that is here. No record ends a name that stays on this host.
+/// As [`with_pending`], for a file that is here. No record removes an ignored name.
 #[inline(never)]
 pub(super) fn object_with_pending(
     tree: &mut Tree<'_>,
@@ -396,7 +396,7 @@ pub(super) fn carry_out(
     sources.iter().try_for_each(|spot| entries::remove_entry(tree, spot))
 }
 
-/// Ends a plan by which `new` has taken the places of other files.
+/// Records the removal of the files whose places `new` has taken.
 pub(super) fn bury_replaced(tree: &mut Tree<'_>, new: &mut Object, plan: Plan) -> Result {
     plan.places.iter().try_for_each(|&place| access::inherit_limit(tree, new, place))?;
     for (_, replaced) in plan.entries {

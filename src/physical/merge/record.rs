@@ -35,7 +35,7 @@ const MAX_CLOCK_JUMP: u64 = 1 << 40;
 pub enum Resolve {
     /// Nothing: records still to come may clear the way.
     Wait,
-    /// All of the peer's state is at hand, so the conflict is real, unless a pending record ends it.
+    /// All of the peer's state is here, so the conflict is real unless a pending record ends it.
     Repair,
     /// The pending records all wait for each other.
     Insist,
@@ -72,7 +72,7 @@ impl Backlog {
     }
 }
 
-/// The setting of one merge.
+/// The context of one merge.
 pub(crate) struct Merge<'a> {
     pub(crate) resolve: Resolve,
     pub(crate) pending: &'a Backlog,
@@ -187,7 +187,7 @@ fn take_tombstone(tree: &mut Tree<'_>, theirs: &Record) -> Result {
     }
 }
 
-/// Returns the file's record if it lives again.
+/// Merges a record with the file's tombstone here. Returns the result if the file lives again.
 #[inline(never)]
 fn merge_with_tombstone(
     tree: &mut Tree<'_>,
@@ -392,9 +392,9 @@ fn update_file(
     Ok(Outcome::Merged)
 }
 
-/// Whether this replica sees to it that the file's version is kept. Absent contents are left
-/// to whoever has them. But if they were written here, they are not let go until a holder has
-/// kept them: the next write here would pass for having replaced them.
+/// Whether this replica must keep the file's version in a conflict. Absent contents are left to
+/// whoever has them. But if they were written here, they are not let go until a holder has kept
+/// them: the next write here would pass for having replaced them.
 fn answers_for_version(tree: &Tree<'_>, object: &Object, merged: &Mark) -> bool {
     let now = tree.replica.clock().now();
     let (version, lineage) = (object.mark.version_dot(), tree.lineage());
@@ -409,7 +409,7 @@ fn awaits_split(tree: &Tree<'_>, object: &Object, theirs: &Mark) -> bool {
         && !theirs.version.as_ref().is_some_and(replaces)
 }
 
-/// Whether the file has a version in our care that none of those who removed it had seen.
+/// Whether the file has a version that this replica must keep, and that no remover had seen.
 pub(super) fn has_unseen_version(tree: &Tree<'_>, object: &Object, merged: &Mark) -> bool {
     merged.kind == Kind::Regular
         && answers_for_version(tree, object, merged)

@@ -16,7 +16,7 @@ use crate::physical::catalog::files::LogReader;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::{Found, Tree};
 
-/// The log entries that are looked into for a count. Each one after them counts as a file.
+/// The most log entries that are examined for a count. Each further one counts as a file.
 const MAX_EXAMINED: u64 = 1024;
 
 /// How many files have published changes that no writer is known to have on stable storage.
@@ -58,7 +58,7 @@ pub fn check_adopted(replica: &Replica, inode: &Inode) -> Result {
     (!is_own).then_some(()).ok_or(Error::EBUSY)
 }
 
-/// Restates a deposit in the events of its adopter. Fails with `EAGAIN` until it has one.
+/// Translates a flush point into its adopter's events. Fails with `EAGAIN` until it is adopted.
 #[inline(never)]
 pub fn as_adopted(replica: &Replica, flush_point: FlushPoint) -> Result<FlushPoint> {
     if !replica.is_second_class() {

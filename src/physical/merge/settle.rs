@@ -131,8 +131,8 @@ fn find_pair(tree: &mut Tree<'_>, id: FileId) -> Result<Option<Pair>> {
     let Some(loser) = tree.live(id)?.filter(|it| !it.absent && !tree.is_busy(&it.inode)) else {
         return Ok(None);
     };
-    // One that has come back from limbo has its name for the sake of a version that is still
-    // to be seen, whose holder would only rescue it again.
+    // A file restored from the pending deletions has its name for a version that has yet to arrive,
+    // whose holder would only rescue it again.
     let was_removed = |it: &Version| loser.mark.removed.dominates(&it.vector, tree.lineage());
     if tree.replica.is_selective() && loser.mark.version.as_ref().is_some_and(was_removed) {
         return Ok(None);

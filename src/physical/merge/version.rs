@@ -111,8 +111,7 @@ pub(super) fn note_copies(tree: &mut Tree<'_>, object: &mut Object) -> Result {
     Ok(())
 }
 
-/// The mark and the entry for a version that is to be a file of its own, beside the first shared name
-/// of the file that it is of.
+/// The mark and the entry for a conflict copy, beside the first shared name of its original.
 pub(crate) fn place_beside(
     tree: &mut Tree<'_>,
     origin: &Mark,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Parts an ignored file from the one that peers know by its id, and keeps their records from it.
+//! Detaches a newly ignored file from the id that peers know, and shields it from their records.
 
 use super::record::{Merge, Outcome};
 use crate::base::error::Result;
@@ -50,7 +50,7 @@ pub(crate) fn withdraw(
     Ok(())
 }
 
-/// For a directory, it returns the old id and the new.
+/// Withdraws one entry. For a directory, it returns the old id and the new.
 #[inline(never)]
 fn withdraw_entry(
     tree: &mut Tree<'_>,
@@ -80,7 +80,7 @@ fn withdraw_entry(
     Ok(is_directory.then_some((old, object.mark.id)))
 }
 
-/// An absent file is only a name for what peers have, and so goes.
+/// Gives a file a new id. An absent file is only a name for what peers have, so it is removed.
 #[inline(never)]
 fn reissue(tree: &mut Tree<'_>, object: &mut Object, pattern: PatternId, removed: bool) -> Result {
     let is_silent = object.ignored || !removed;
@@ -123,8 +123,8 @@ fn drop_private(tree: &mut Tree<'_>, object: &mut Object) -> Result {
     )
 }
 
-/// Removes an ignored file that is in a peer's way, if that loses nothing: a socket, or on a
-/// read-only replica, which can move nothing aside, what it had from writers. Returns whether it did.
+/// Removes an ignored file that is in a peer's way, if that loses nothing: a socket, or what a
+/// read-only replica, which can move nothing aside, had from writers. Returns whether it did.
 #[inline(never)]
 pub(super) fn drop_if_spare(tree: &mut Tree<'_>, top: &Inode) -> Result<bool> {
     if top.kind() != Kind::Socket && !tree.replica.is_read_only() {
@@ -146,7 +146,7 @@ pub(super) fn drop_if_spare(tree: &mut Tree<'_>, top: &Inode) -> Result<bool> {
     Ok(true)
 }
 
-/// Sheds what it can of a directory that a peer has removed.
+/// Removes the spare entries of a directory that a peer has removed; see [`drop_if_spare`].
 #[inline(never)]
 pub(super) fn drop_spare_entries(tree: &mut Tree<'_>, dir: &Inode) -> Result {
     let mut listing = Listing::of(dir);
@@ -158,13 +158,13 @@ pub(super) fn drop_spare_entries(tree: &mut Tree<'_>, dir: &Inode) -> Result {
     Ok(())
 }
 
-/// Whether it holds nothing of this host's own, and peers' records may have their way with it.
+/// Whether the file holds nothing of this host's own, so that peers' records may change it.
 fn is_spare(tree: &Tree<'_>, object: &Object) -> bool {
     object.absent
         || (tree.replica.is_read_only() && object.received && !tree.is_busy(&object.inode))
 }
 
-/// Comes before a merge, and returns its outcome if there is to be none.
+/// Checks a record against the ignored files. Returns an outcome if the merge is to be skipped.
 ///
 /// A record for a path that a pattern matches here is from a peer that has not heard of the
 /// pattern, or of a move. It waits until that peer has, and no longer offers it.
@@ -207,7 +207,7 @@ pub(super) fn check_ignored(
     }
 }
 
-/// Peers share a file that is ignored here, or the directory that they have put `id` in.
+/// Handles a file that is ignored here but shared by peers, as itself or as the directory of `id`.
 #[inline(never)]
 fn make_way(tree: &mut Tree<'_>, mut object: Object, id: FileId) -> Result {
     if object.mark.id != id {
@@ -228,7 +228,7 @@ pub(super) fn keep_hidden_names(tree: &mut Tree<'_>, object: &Object, merged: &m
     Ok(())
 }
 
-/// Follows a merge that may have taken the last name that peers knew the file by. Returns whether it has.
+/// Withdraws the file if a merge took the last name that peers knew it by. Returns whether it did.
 #[inline(never)]
 pub(super) fn withdraw_if_hidden(tree: &mut Tree<'_>, object: &mut Object) -> Result<bool> {
     let verdict = ignored::judge(tree, object, Namer::Anyone)?;

@@ -53,7 +53,7 @@ pub(crate) fn swap_entry(tree: &mut Tree<'_>, shadow: &[u8], to: &Spot) -> Resul
     tree.disk.set_attributes(&to.dir, &AttributeChange { modified, ..Default::default() })
 }
 
-/// The same for an inode that has a name already.
+/// As [`swap_entry`], for an inode that has a name already.
 pub(crate) fn swap_link(tree: &mut Tree<'_>, inode: &Inode, to: &Spot) -> Result {
     let mut shadow = Shadow::link(&tree.store.shadows, inode)?;
     swap_entry(tree, shadow.name()?, to).map(|()| shadow.installed())
@@ -67,7 +67,7 @@ pub(crate) fn move_entry(tree: &mut Tree<'_>, from: &Spot, to: &Spot, replace: b
     move_judged_entry(tree, from, to, replace)
 }
 
-/// The same, after [`Tree::judge_new_files`].
+/// As [`move_entry`], once the caller has run [`ignored::judge_new_files`].
 #[inline(never)]
 pub(crate) fn move_judged_entry(
     tree: &mut Tree<'_>,
@@ -125,9 +125,9 @@ pub(crate) fn spot_holding(
     holds.then(|| Spot::new(&dir, &place.name)).transpose()
 }
 
-/// The entries that the object has and `kept` does not. If one is not where its mark says, it
-/// was moved beneath the mount, and nothing may be done until a scan has seen that. They are
-/// about to be taken from it, so this records that intent.
+/// The entries that the object has and `kept` does not. If one is not where its mark says, it was
+/// moved beneath the mount, and nothing may be done until a scan has seen that. The caller is about
+/// to remove them, so this records that intent.
 pub(crate) fn spots_apart_from(
     tree: &mut Tree<'_>,
     object: &Object,

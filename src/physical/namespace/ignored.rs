@@ -3,8 +3,8 @@
 //! Decides which files stay on this host: sockets, encrypted directories and what patterns match.
 //!
 //! They have marks like any other, but no peer is told of them, nor of their removal. A file that a
-//! pattern has matched stays ignored until a user here moves it, or the pattern is withdrawn. One with
-//! some names out of the patterns' reach replicates under those.
+//! pattern has matched stays ignored until a user here moves it, or the pattern is withdrawn. One
+//! with some names out of the patterns' reach replicates under those.
 
 use super::tree::Tree;
 use super::{paths, strictness};
@@ -19,18 +19,18 @@ use crate::physical::disk::object::{Object, ObjectFields, Privacy};
 use crate::physical::writes::activity::Activity;
 
 const ORPHANAGE: &[u8] = b"/.ficus/orphans";
-/// The patterns that go on matching a directory's entries, since a peer has moved it out of their reach.
+/// The patterns that still apply to a directory's entries after a peer moved it out of their reach.
 const CARRIED_XATTR: &[u8] = b"trusted.ficus.ignoring";
 
-/// Whose names are judged.
+/// Who gave the names that are checked against the patterns.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Namer {
-    /// Patterns that a directory has carried along apply too.
+    /// Patterns that a moved directory has kept apply too.
     User,
     Anyone,
 }
 
-/// What the patterns make of a file's names.
+/// The result of checking a file's names against the patterns.
 pub(crate) struct Verdict {
     pub(crate) ignored: bool,
     pub(crate) privacy: Privacy,
@@ -72,7 +72,7 @@ fn is_named_by(tree: &Tree<'_>, pattern: PatternId, name: &Name, kind: Kind) -> 
     text.is_some_and(|text| ends_in(text, plain_name(name), kind == Kind::Directory))
 }
 
-/// The pattern that keeps a name here. None reaches into a strict directory.
+/// The pattern that makes a name ignored. None applies inside a strict directory.
 #[inline(never)]
 pub(crate) fn hiding_pattern(
     tree: &mut Tree<'_>,
@@ -148,8 +148,8 @@ pub(crate) fn judge(tree: &mut Tree<'_>, object: &Object, namer: Namer) -> Resul
     Ok(Verdict { ignored: !has_public_name, privacy })
 }
 
-/// Carries out a verdict that no user's change of names led to. Returns whether the caller has a
-/// change to save.
+/// Applies a verdict that was not caused by a user's change of names. Returns whether the caller
+/// has a change to save.
 #[inline(never)]
 pub(crate) fn apply_verdict(
     tree: &mut Tree<'_>,
@@ -163,7 +163,7 @@ pub(crate) fn apply_verdict(
     } else if before.hidden_names != 0 && before.hidden_names != object.privacy.hidden_names {
         renew_names(tree, object)?;
     } else if was_ignored {
-        // Peers' rows of the ledger cover all that the mark holds, so it needs an event that they lack.
+        // Peers' ledger rows cover all that the mark holds, so it needs an event that they lack.
         object.mark.history.add(tree.tick(), tree.lineage())?;
     }
     note_ignored(tree, object);
@@ -173,7 +173,7 @@ pub(crate) fn apply_verdict(
     Ok((was_ignored, before) != (object.ignored, object.privacy))
 }
 
-/// Peers take a name that they were not told of for one that was removed.
+/// Gives names new dots, since peers take a name that was withheld from them for a removed one.
 fn renew_names(tree: &mut Tree<'_>, object: &mut Object) -> Result {
     for name in core::mem::take(&mut object.mark.names) {
         let dot = tree.tick();
@@ -237,8 +237,8 @@ pub(crate) fn judge_new_files(tree: &mut Tree<'_>, dir: &Inode) -> Result {
     Ok(())
 }
 
-/// Called before a user takes a name from an ignored file. If only the file's past keeps it
-/// ignored, its directory takes that over, for the sake of the file that is saved in its place.
+/// Called before a user takes a name from an ignored file. If only a remembered pattern keeps it
+/// ignored, its directory inherits that pattern, so that a file saved in its place is ignored too.
 #[inline(never)]
 pub(crate) fn pass_on_pattern(
     tree: &mut Tree<'_>,
@@ -284,7 +284,7 @@ pub(super) fn note_ignored(tree: &Tree<'_>, object: &Object) {
     activity.iter().for_each(|activity| activity.set_ignored(object.ignored));
 }
 
-/// Keeps an ignored file that is never left alone from counting as work to be sent.
+/// Marks an ignored file that is written constantly, so that it does not count as unsent work.
 pub(crate) fn mark_if_ignored(tree: &mut Tree<'_>, activity: &Activity) -> Result {
     if activity.inode.is_encrypted() {
         activity.set_ignored(true);

@@ -8,7 +8,7 @@ use crate::model::mark::Place;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct DirectoryTime {
-    /// What it showed before a pass first changed its entries.
+    /// The directory's time before a pass first changed its entries.
     pub(crate) before: Option<Time>,
     pub(crate) incoming: Option<Incoming>,
 }
@@ -21,7 +21,7 @@ pub(crate) struct Incoming {
     pub(crate) may_go_back: bool,
 }
 
-/// An ignored file that has been given a name out of the patterns' reach, beside the one that it had.
+/// An ignored file that has been renamed, within its directory, to a name that no pattern matches.
 pub(crate) struct Departure {
     pub(crate) former: Place,
     pub(crate) due: u64,

@@ -13,7 +13,7 @@ use crate::physical::disk::object::Object;
 
 /// The directory that a removed one was merged into, for as long as its tombstone says so.
 pub(crate) fn merged_into(replica: &Replica, dir: &Inode) -> Result<Option<Inode>> {
-    /// Tombstones are peers' word, and could name each other.
+    /// Tombstones come from peers, and could form a cycle.
     const MAX_MERGES: usize = 16;
     let mut tree = replica.lock_sound()?;
     let mut next = tree.load(dir)?.filter(|_| dir.links() == 0).map(|it| it.mark.id);
@@ -29,7 +29,7 @@ pub(crate) fn merged_into(replica: &Replica, dir: &Inode) -> Result<Option<Inode
     Ok(None)
 }
 
-/// Tells of what another host's user has done: at one entry, or else under all the file's names.
+/// Tells the mounts of a remote user's change: at one entry, or else under all the file's names.
 #[inline(never)]
 pub fn report_change(
     replica: &Replica,
@@ -71,7 +71,7 @@ pub(crate) fn notice(
     }
 }
 
-/// The same under each of the file's names.
+/// Queues a notice for the mounts under each of the file's names.
 #[inline(never)]
 pub(crate) fn notice_all(tree: &mut Tree<'_>, happening: Happening, object: &Object) {
     if object.mark.names.is_empty() {
@@ -89,7 +89,7 @@ pub(super) fn subject(tree: &Tree<'_>, dir: &Inode, name: &[u8]) -> Option<Inode
     is_shown(tree).then(|| tree.disk.lookup(dir, name).ok())?
 }
 
-/// A file has come from a peer, whole, to this entry.
+/// Queues the notices for a complete file that has come from a peer to this entry.
 #[inline(never)]
 pub(crate) fn notice_arrival(tree: &mut Tree<'_>, dir: &Inode, name: &[u8]) {
     let Some(inode) = subject(tree, dir, name) else { return };

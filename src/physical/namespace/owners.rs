@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Translates users and groups between the ids on disk, which are this host's, and those in records.
+//! Translates users and groups between the ids on disk, which are this host's, and those in
+//! records.
 //!
-//! The first use of an id binds it, by the host's accounts. [`crate::physical::fsck::reowning`] follows changes of those.
+//! The first use of an id binds it, by the host's accounts. `fsck::reowning` follows their changes.
 
 use super::replica::Replica;
 use super::tree::Tree;
@@ -79,7 +80,7 @@ pub fn find_owner(
     }
 }
 
-/// As [`Tree::local_owner`], for a caller that holds no lock.
+/// This host's ids for an owner in a record. The caller holds no lock.
 pub(crate) fn local_owner(replica: &Replica, owner: Owner) -> Result<Owner> {
     match is_universal(owner.uid) && is_universal(owner.gid) {
         true => Ok(owner),
@@ -115,7 +116,7 @@ pub(crate) fn set_properties(tree: &mut Tree<'_>, inode: &Inode, wanted: &Proper
     properties::set(tree.disk, inode, &*prepare_to_store(tree, inode, wanted)?)
 }
 
-/// The same for what differs from `was`. Whatever else has changed since it was read stays.
+/// Sets only the attributes that differ from `was`. Other changes made since it was read stay.
 #[inline(never)]
 pub(crate) fn change_properties(
     tree: &mut Tree<'_>,
@@ -149,8 +150,7 @@ fn prepare_to_store(
     keep_originals(tree, inode, has_alias.then_some((&local, shared))).map(|()| local)
 }
 
-/// Saves the attributes that are about to be stored with those that they stand for, if the
-/// bindings alone would not lead back to these.
+/// Saves the original attributes beside the translated ones, if translating back would lose them.
 pub(crate) fn keep_originals(
     tree: &mut Tree<'_>,
     inode: &Inode,
@@ -171,7 +171,7 @@ pub(crate) fn local_owner_locked(tree: &mut Tree<'_>, Owner { uid, gid }: Owner)
     Ok(Owner { uid: local_id(tree, Class::User, uid)?, gid: local_id(tree, Class::Group, gid)? })
 }
 
-/// Has the ids of a file in a store of format 1 stand for their numbers, as they do on its peers.
+/// Binds the ids of a file in a format 1 store to their own numbers, as its peers do.
 #[inline(never)]
 pub(crate) fn inherit_owners(tree: &mut Tree<'_>, inode: &Inode) -> Result {
     if !tree.replica.bindings.has(Flag::Inheriting) {
@@ -238,7 +238,7 @@ fn provisional_name(tree: &Tree<'_>, local: u32) -> Result<Vec<u8>> {
     name.extend_from_slice(rest.as_bytes()).map(|()| name)
 }
 
-/// An owner that cannot be looked up now counts as missing, until the next review.
+/// Binds one of the volume's ids. If the lookup fails, the owner is missing until the next review.
 #[inline(never)]
 fn bind_shared(tree: &mut Tree<'_>, class: Class, shared: u32) -> Result<u32> {
     let spelling = tree.roster.owners.spelling(class, shared)?;
@@ -281,7 +281,7 @@ fn bind_to_account(
     Ok(alias)
 }
 
-/// An account that several owners are mapped to stands for the one that it is spelt as.
+/// Binds an account. If several owners map to it, it stands for the one that it is spelt as.
 fn bind_account(
     tree: &mut Tree<'_>,
     class: Class,

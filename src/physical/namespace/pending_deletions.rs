@@ -14,8 +14,8 @@ use crate::model::version::VersionVector;
 use crate::physical::catalog::index::Location;
 use crate::physical::disk::object::Object;
 
-/// Frees all that is in limbo now. A name that outlives one of those removals may then be
-/// left with no contents anywhere.
+/// Frees all pending deletions now. A name that outlives one of those removals may then be left
+/// with no contents anywhere.
 pub fn purge_pending_deletions(replica: &Replica) -> Result {
     let mut listing = Listing::of(&replica.store.pending_deletions);
     while let Some(name) = listing.next(&replica.store.disk)? {
@@ -36,7 +36,7 @@ fn pending_deletion(tree: &Tree<'_>, id: FileId) -> Result<Option<Inode>> {
     }
 }
 
-/// The inode with its mark, if it is in limbo.
+/// The inode with its mark, if it is a pending deletion.
 fn retained(tree: &mut Tree<'_>, inode: &Inode) -> Result<Option<Object>> {
     let possible = tree.replica.pending_deletions.bytes() > 0
         && inode.kind() == Kind::Regular
@@ -67,7 +67,7 @@ pub(crate) fn links_not_pending(tree: &mut Tree<'_>, inode: &Inode) -> Result<u3
     Ok(inode.links().saturating_sub(is_there.into()))
 }
 
-/// Called before a file loses its last names. Returns whether it is in limbo.
+/// Called before a file loses its last names. Returns whether it is kept as a pending deletion.
 pub(crate) fn retain(tree: &mut Tree<'_>, object: &Object) -> Result<bool> {
     let shared = object.mark.version.is_some() && !object.absent && !object.ignored;
     let whole = !tree.store.patching.covers(&object.inode);
@@ -77,7 +77,7 @@ pub(crate) fn retain(tree: &mut Tree<'_>, object: &Object) -> Result<bool> {
         return Ok(false);
     }
     match pending_deletion(tree, object.mark.id)? {
-        // A full disk kept it out before it was replaced.
+        // It was replaced while a full disk kept it from being retained.
         _ if object.inode.links() == 0 => return Ok(false),
         Some(inode) if inode.handle() == object.inode.handle() => return Ok(true),
         Some(_) => release(tree, object.mark.id)?,
@@ -110,8 +110,8 @@ pub(crate) fn note_unlinked_write(tree: &mut Tree<'_>, inode: &Inode) -> Result 
     tree.disk.commit()
 }
 
-/// The file's contents from limbo, unless `record` has a later version. If they are there,
-/// `record` becomes theirs.
+/// Takes the file's contents back from the pending deletions, unless `record` has a later version.
+/// On success, `record` is updated to describe them.
 #[inline(never)]
 pub(crate) fn restore_pending(tree: &mut Tree<'_>, record: &mut Record) -> Result<Option<Object>> {
     let inode = if tree.replica.pending_deletions.bytes() > 0 {

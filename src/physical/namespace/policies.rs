@@ -29,8 +29,8 @@ pub fn setting(replica: &Replica, inode: &Inode, key: Key) -> Result<u64> {
     }
 }
 
-/// The directory that it is in, or was last in; for several names, any one's. Nothing is above
-/// the root or the orphanage.
+/// The directory that the file is in, or was last in; for several names, any one's. Nothing is
+/// above the root or the orphanage.
 pub(crate) fn parent_of(tree: &mut Tree<'_>, inode: &Inode) -> Result<Option<Inode>> {
     if let Some(found) = parent_on_disk(tree, inode)? {
         return Ok(found);
@@ -39,7 +39,7 @@ pub(crate) fn parent_of(tree: &mut Tree<'_>, inode: &Inode) -> Result<Option<Ino
     parent.map_or(Ok(None), |id| tree.directory(id))
 }
 
-/// The same, or `None` if only the file's mark can tell.
+/// As [`parent_of`], but `None` if only the file's mark can tell.
 pub(super) fn parent_on_disk(tree: &Tree<'_>, inode: &Inode) -> Result<Option<Option<Inode>>> {
     let store = tree.store;
     if [&store.root, &store.orphanage, &store.service]
@@ -70,7 +70,7 @@ pub(crate) fn setting_locked(tree: &mut Tree<'_>, inode: &Inode, key: Key) -> Re
     }
 }
 
-/// Called for each file that a scan or a peer brings.
+/// Notes which policy keys are in use. Called for each file that a scan or a peer brings.
 #[inline(never)]
 pub(crate) fn note_policy(tree: &Tree<'_>, text: Option<&[u8]>) {
     text.iter().for_each(|text| note_new_keys(tree, Policy::read(text).keys_in_use()));

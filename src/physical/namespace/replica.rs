@@ -144,11 +144,11 @@ pub struct Replica {
     pub(crate) pending_deletions: PendingDeletions,
     pub(crate) reaper: Reaper,
 
-    /// The limits that the files which peers next put at these places are to have.
+    /// Access limits for the next files that peers put at these places; see `merge::access`.
     pub(crate) bequeathed_limits: SharedMap<(FileId, u64), Limit>,
     pub(crate) departures: SharedMap<Handle, Arc<Departure>>,
     pub(crate) directory_times: SharedMap<Handle, DirectoryTime>,
-    /// The files whose contents are about to be dropped, for which this replica answers no more.
+    /// The files whose contents are being evicted, for which this replica no longer vouches.
     pub(crate) evicting: SharedMap<FileId, ()>,
     /// The files that peers have logged since their replicas were last counted.
     pub(crate) uncounted: SharedMap<FileId, ()>,
@@ -159,7 +159,7 @@ pub struct Replica {
     pub(crate) store: Arc<Store>,
 }
 
-/// What belongs to whoever is publishing, checkpointing or recovering.
+/// The state of whichever thread is publishing, checkpointing or recovering.
 #[derive(Default)]
 pub(crate) struct Publication {
     pub(crate) snapshotter: Snapshotter,
@@ -185,8 +185,8 @@ impl Replica {
         Tree::lock(self, None)
     }
 
-    /// The same for work that relies on the catalog. It waits for a repair that is under way, and
-    /// fails with `EAGAIN` if one is needed.
+    /// Locks the whole tree for work that relies on the catalog. It waits for a repair that is
+    /// under way, and fails with `EAGAIN` if one is needed.
     pub(crate) fn lock_sound(&self) -> Result<Tree<'_>> {
         loop {
             let tree = self.lock()?;
@@ -204,7 +204,7 @@ impl Replica {
         self.store.journal.clock()
     }
 
-    /// Has the publisher repair the damage.
+    /// Reports damage for the publisher to repair.
     #[inline(never)]
     pub(crate) fn report_damage(&self, damage: Damage) {
         self.health.report(damage);
@@ -266,7 +266,7 @@ impl Replica {
         Ok(possible && Object::is_absent(&self.store, inode)?)
     }
 
-    /// Its own settings.
+    /// The policy that is set on the file itself.
     pub fn own_policy(&self, inode: &Inode) -> Result<Policy> {
         properties::own_policy(&self.store.disk, inode)
     }
@@ -316,7 +316,7 @@ impl Replica {
         self.check_writable().and(self.is_first_class().then_some(()).ok_or(Error::EROFS))
     }
 
-    /// Itself, as it tells peers.
+    /// This replica's roster entry, as it is sent to peers.
     pub fn member(&self) -> Member {
         let roster = self.membership.roster();
         let skeletal = roster.member(self.identity.replica).is_some_and(|it| it.skeletal);
@@ -327,7 +327,7 @@ impl Replica {
         self.with_roster(Roster::try_clone)?
     }
 
-    /// Like the reports below, it never waits for a write to the disk.
+    /// Runs `look` on the roster. Like the reports below, it never waits for a write to the disk.
     pub fn with_roster<T>(&self, look: impl FnOnce(&Roster) -> T) -> Result<T> {
         self.health.check_open().map(|()| look(&self.membership.roster()))
     }
@@ -348,8 +348,8 @@ impl Replica {
         self.tracker.owed() as u64 + self.other_unpublished()
     }
 
-    /// The work that is no tracked file. On a replica that has been made read-only, what it can no
-    /// longer send counts too.
+    /// The unpublished work other than tracked files. On a replica that has been made read-only,
+    /// what it can no longer send counts too.
     fn other_unpublished(&self) -> u64 {
         let stranded = self.is_read_only() && {
             let (roster, own_event) = (self.membership.roster(), self.catalog.own_event());

@@ -46,8 +46,8 @@ pub(crate) fn is_strict_locked(tree: &mut Tree<'_>, inode: &Inode) -> Result<boo
     Ok(tree.replica.uses(Key::Consistency) && strict_top(tree, inode)?.is_some())
 }
 
-/// The same by one of its names, which is all that a directory has. It reads no mark, and so
-/// takes little stack.
+/// As [`is_strict_locked`], but by just one name, which is all that a directory has. It reads no
+/// mark, and so takes little stack.
 #[inline(never)]
 pub(super) fn is_strict_in_place(tree: &mut Tree<'_>, inode: &Inode) -> Result<bool> {
     let closed = tree.replica.policies.closing().map(|id| tree.slot(id)).transpose()?.flatten();
@@ -63,7 +63,7 @@ pub(super) fn is_strict_in_place(tree: &mut Tree<'_>, inode: &Inode) -> Result<b
     Ok(false)
 }
 
-/// As [`Tree::check_optimistic`], for an entry of this kind. A socket is each host's own anywhere.
+/// As [`check_optimistic`], for an entry of this kind. Sockets are never replicated, so they pass.
 #[inline]
 pub(crate) fn check_entries_optimistic(tree: &mut Tree<'_>, dir: &Inode, kind: Kind) -> Result {
     match kind {
@@ -72,7 +72,7 @@ pub(crate) fn check_entries_optimistic(tree: &mut Tree<'_>, dir: &Inode, kind: K
     }
 }
 
-/// Fails with `EREMOTE` if only a motion may change the file, or its entries.
+/// Fails with `EREMOTE` if only a chosen Paxos entry may change the file, or its entries.
 #[inline]
 pub(crate) fn check_optimistic(tree: &mut Tree<'_>, inode: &Inode) -> Result {
     match is_strict_locked(tree, inode)? && pending_deletions::count_names(tree, inode)? > 0 {

@@ -18,7 +18,7 @@ use crate::physical::disk::object::Object;
 /// Directories past this many keep the times that ext4 gives them.
 const MAX_DIRECTORIES: usize = 1 << 18;
 
-/// Ends a pass.
+/// Gives the directories their deferred times, at the end of a pass.
 #[inline(never)]
 pub(crate) fn set_directory_times(replica: &Replica) -> Result {
     loop {

@@ -3,8 +3,8 @@
 //! A locked replica, and the steps that every change to it is made of.
 //!
 //! While the lock is free, every marked inode has exactly the names in its mark. A change records
-//! its intent in the journal, then alters the tree, and then the mark. If it stops in between, by an
-//! error or a crash, recovery takes the tree as the truth.
+//! its intent in the journal, then alters the tree, and then the mark. If it stops in between, by
+//! an error or a crash, recovery takes the tree as the truth.
 
 use super::ignored::{self, Namer, Verdict};
 use super::replica::Replica;
@@ -135,12 +135,12 @@ impl<'a> Tree<'a> {
         Ok(object)
     }
 
-    /// `None` for a new file. One that was copied with its mark beneath the mount is new too.
+    /// The inode with its mark. `None` if it is new, or was copied with its mark beneath the mount.
     pub(crate) fn marked(&mut self, inode: &Inode) -> Result<Option<Object>> {
         self.marked_as_saved(inode)?.map(|object| self.with_edits(object)).transpose()
     }
 
-    /// The same, without a look for edits.
+    /// As [`Self::marked`], without checking for edits made beneath the mount.
     pub(crate) fn marked_as_saved(&mut self, inode: &Inode) -> Result<Option<Object>> {
         let Some(object) = self.load(inode)? else { return Ok(None) };
         let here = Location::Inode(inode.handle());
@@ -222,7 +222,7 @@ impl<'a> Tree<'a> {
         })
     }
 
-    /// The same with this host's own users and groups, for which nobody need be asked.
+    /// The object's record with this host's own user and group ids, which needs no account lookup.
     #[inline(never)]
     pub(crate) fn stored_record(&self, object: &Object) -> Result<Record> {
         let properties = properties::read(self.disk, &object.inode)?;
@@ -274,7 +274,8 @@ impl<'a> Tree<'a> {
             && self.roster.member(self.replica.identity.replica).is_some_and(|it| it.skeletal)
     }
 
-    /// That of a file that a user has removed. A directory's has its guard, or else one for root alone.
+    /// The tombstone of a file that a user has removed. A directory's keeps its mode, owner and
+    /// ACL, or admits only root if those cannot be read.
     #[inline(never)]
     pub(crate) fn tombstone(&mut self, inode: &Inode, mark: Mark) -> Record {
         let closed = || Properties { permissions: 0o700, ..Properties::default() };
@@ -289,14 +290,14 @@ impl<'a> Tree<'a> {
         self.bury_unless(false, tombstone)
     }
 
-    /// Records that a file is gone. There is nobody to tell of an `ignored` one, nor for a
-    /// volume's only replica.
+    /// Records that a file is gone. An `ignored` file needs no tombstone, since no peer is to hear
+    /// of it, and nor does a volume's only replica.
     pub(crate) fn bury_unless(&mut self, ignored: bool, tombstone: &Record) -> Result {
         self.midway = true;
         self.replica.conflicts.remove(tombstone.mark.id);
         self.replica.faults.clear(tombstone.mark.id, crate::physical::Action::Read);
         self.replica.news.note();
-        // A forgotten replica may come back with the file, and reclaiming the tombstone remembers it.
+        // A forgotten replica may return with the file, and reclaiming records the removal.
         let may_return = self.replica.is_first_class() && self.roster.members().len() > 1;
         match !ignored && (may_return || self.has_company()) {
             true => {
@@ -320,7 +321,7 @@ impl<'a> Tree<'a> {
         notices::notice_unlinked(self, inode);
     }
 
-    /// Leaves a change that has been made for the publisher, or failing that for recovery.
+    /// Queues a finished change for the publisher, or failing that for recovery.
     pub(crate) fn touch(&mut self, inode: &Inode) {
         match self.replica.tracker.track(inode) {
             Ok(activity) => activity.touch(),
@@ -434,7 +435,7 @@ impl<'a> Tree<'a> {
         Ok(id)
     }
 
-    /// `change` returns whether it has changed anything. The caller has the whole tree locked.
+    /// Changes the roster; `change` returns whether it did. The caller has the whole tree locked.
     #[inline(never)]
     pub(crate) fn change_roster(
         &mut self,

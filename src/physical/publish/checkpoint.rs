@@ -2,7 +2,7 @@
 
 //! Checkpoints: the catalog, the cursors and the marks are made stable as of one moment.
 //!
-//! Recovery starts from the last checkpoint, and looks only where the journal's later intents point.
+//! Recovery starts from the last checkpoint, and looks only where later intents point.
 
 use crate::base::codec::{coded_struct, decode, encode};
 use crate::base::error::{Error, Result, Unless};
@@ -19,7 +19,7 @@ use crate::physical::namespace::replica::{Publication, Replica};
 const FILE: &[u8] = b"checkpoint";
 /// Tells this layout from that of format 1.
 const MAGIC: u64 = u64::from_le_bytes(*b"FICUSCKP");
-/// The ticks for which changes wait for a checkpoint. That is about as long as ext4 waits to commit.
+/// The ticks for which changes wait for a checkpoint: about as long as ext4 waits to commit.
 const INTERVAL: u64 = 25;
 /// The intents of tracked files have to be renewed, so a burst is given longer to end.
 const MANY_TRACKED: usize = 1024;
@@ -51,7 +51,7 @@ coded_struct!(Checkpoint {
 });
 
 impl Checkpoint {
-    /// `None` unless there is one that, with the journal, accounts for the whole store.
+    /// Reads the checkpoint. `None` unless it and the journal account for the whole store.
     #[inline(never)]
     pub(crate) fn read(store: &Store) -> Option<Box<Checkpoint>> {
         let bytes = store.read(&store.private, FILE).ok().filter(|_| store.journal.bookmark().1)?;
@@ -86,12 +86,12 @@ pub(super) fn checkpoint_when_due(replica: &Replica) -> Result {
     }
 }
 
-/// Writes one now.
+/// Writes a checkpoint now.
 pub fn checkpoint_now(replica: &Replica) -> Result {
     write_checkpoint(replica, &mut replica.publication.lock(), false)
 }
 
-/// With `closing`, no change comes after it.
+/// Writes a checkpoint. With `closing`, no change comes after it.
 #[inline(never)]
 pub(crate) fn write_checkpoint(
     replica: &Replica,
@@ -143,7 +143,7 @@ fn take_cut(replica: &Replica, publication: &Publication, closing: bool) -> Resu
     boxed(Cut { record, epoch, last, index, reclaimed, numbers, unfinished })
 }
 
-/// Any prefix of this leaves the last checkpoint good, or this one.
+/// Writes it out. A crash at any point leaves either the last checkpoint or this one valid.
 #[inline(never)]
 fn write_cut(replica: &Replica, cut: &Cut) -> Result {
     let (store, journal) = (&*replica.store, &replica.store.journal);
@@ -163,7 +163,8 @@ fn write_cut(replica: &Replica, cut: &Cut) -> Result {
     replica.catalog.compact(&cut.record.extents)
 }
 
-/// The file may have been marked since the cut, so it needs its entry's intent in any case.
+/// Keeps the intents of a file that is still changing. It may have been marked since the checkpoint
+/// began, so it needs its entry's intent in any case.
 fn renew_intents(replica: &Replica, inode: &Inode) -> Result {
     let (store, journal) = (&*replica.store, &replica.store.journal);
     let object = Object::load(store, inode)?;

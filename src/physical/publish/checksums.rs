@@ -12,10 +12,10 @@ use crate::physical::disk::object::Object;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
 
-/// What one tick looks at. It runs only while users write nothing.
+/// Limits on one tick's work, which is done only while users write nothing.
 const FILES_PER_TICK: usize = 64;
 
-/// Returns whether there are more.
+/// Checksums some files, and returns whether there are more.
 #[inline(never)]
 pub(super) fn add_checksums(replica: &Replica) -> bool {
     let (first, last) = &mut replica.publication.lock().unsummed;

@@ -19,7 +19,7 @@ use core::sync::atomic::Ordering::SeqCst;
 /// A directory with more entries is taken to have an ignored one.
 const MAX_LISTED: usize = 256;
 
-/// For one look at the new files: which of their directories have ignored ones.
+/// Caches, for one pass over the new files, which of their directories have ignored files.
 #[derive(Default)]
 pub(crate) struct Drafts(Map<Handle, bool>);
 

@@ -15,7 +15,7 @@ use crate::physical::writes::activity::Activity;
 /// The writes that a file has had so far, if some are in no version yet.
 pub struct Watermark(Option<(Arc<Activity>, u64)>);
 
-/// What a replica has of a deposit.
+/// How much of a flush point a replica has.
 pub enum Flushed {
     Lacking,
     /// All but the contents of this file.

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Turns local changes into versions, in the background, and keeps house.
+//! Turns local changes into versions, in the background, and does periodic maintenance.
 
 use super::drafts::Drafts;
 use super::{checkpoint, checksums, reclaim, snapshot};
@@ -24,7 +24,7 @@ use core::sync::atomic::Ordering::SeqCst;
 
 /// Files published under one hold of the lock.
 const CHUNK: usize = 8;
-/// It hurries only with so few files in hand.
+/// It publishes between ticks only while at most this many files are tracked.
 const HASTE_FILES: usize = 64;
 
 /// A file, its count of writes, and what came of writing it back.
@@ -90,7 +90,7 @@ pub fn run_publisher_round(replica: &Replica) -> Result<bool> {
     outcome.map(|()| !is_idle)
 }
 
-/// A look between rounds, so that a file that has just been saved need not wait for two.
+/// Publishes between rounds, so that a file that has just been saved need not wait for two.
 pub fn hurry(replica: &Replica) -> Result {
     if replica.tracker.len() <= HASTE_FILES {
         publish(replica, Choice::Closed)?;
@@ -187,7 +187,7 @@ fn choose(
     Ok((ready, finished))
 }
 
-/// Starts tombstones on their way, so that a crash is unlikely to keep a removal without.
+/// Writes tombstones back, so that a crash is unlikely to keep a removal but lose its tombstone.
 pub(crate) fn write_tombstones(replica: &Replica) {
     // The publisher tries again, and reports a failure.
     let _ = replica.catalog.flush_tombstones();
@@ -256,7 +256,7 @@ pub(super) fn publish_file(
     Ok(Some(dot))
 }
 
-/// `None` if it has no name, or one that its mark would give away.
+/// The file's place. `None` if it has no name, or an encrypted one that its mark would reveal.
 fn place_in_the_clear(tree: &mut Tree<'_>, inode: &Inode) -> Result<Option<Place>> {
     match tree.disk.place(inode)? {
         Some((dir, _)) if dir.is_encrypted() => Ok(None),

@@ -55,7 +55,7 @@ fn oldest_tombstone(replica: &Replica) -> Result<Option<(Record, u64)>> {
     oldest
 }
 
-/// Returns whether it could.
+/// Reclaims the oldest tombstone, and returns whether it could.
 fn reclaim_oldest(tree: &mut Tree<'_>) -> Result<bool> {
     let Some((mut record, position)) = oldest_tombstone(tree.replica)? else {
         return Ok(false);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Publishes the snapshots of files that never rest.
+//! Publishes snapshots of files that are written without pause.
 
 use super::publisher::{self, Contents};
 use crate::base::error::Result;
@@ -9,7 +9,7 @@ use crate::physical::namespace::replica::Replica;
 use crate::physical::writes::activity::Activity;
 use crate::physical::writes::snapshots::Snapshotter;
 
-/// One tick's work.
+/// Does one tick's work on the snapshots.
 #[inline(never)]
 pub(super) fn take_snapshots(replica: &Replica) -> Result {
     let snapshotter = &mut replica.publication.lock().snapshotter;
@@ -32,7 +32,7 @@ pub(super) fn take_snapshots(replica: &Replica) -> Result {
     Ok(())
 }
 
-/// Returns whether one was published.
+/// Works on a file's snapshot, and returns whether one was published.
 fn take_snapshot(
     replica: &Replica,
     snapshotter: &mut Snapshotter,

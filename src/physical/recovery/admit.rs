@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Brings one file's mark in line with the tree, in a scan or a replay. The tree is the truth, so any
-//! difference counts as a local change.
+//! Brings one file's mark in line with the tree, in a scan or a replay. The tree is the truth, so
+//! any difference counts as a local change.
 
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result, Unless};
@@ -119,7 +119,7 @@ fn admit_with_twin(
     admit(tree, &found.0, object, &found.1, survey).map(drop)
 }
 
-/// If `outcome` is a failure of this file's own, leaves the file to the publisher, which tries again.
+/// If `outcome` is a failure of this file alone, leaves the file for the publisher to retry.
 pub(super) fn pass_over_failure(tree: &mut Tree<'_>, inode: &Inode, outcome: Result) -> Result {
     blame::blame(tree, inode, outcome)?;
     if outcome.is_err() {
@@ -179,9 +179,9 @@ fn finish_swap(
     Ok((new.inode.clone(), places))
 }
 
-/// A strict file that is not where its mark says was caught in a carried change, which will be
-/// made again. A name of this replica's own would outlive that, so a name that has moved is only
-/// revised, and an extra link is removed. Returns the places that it has then.
+/// A strict file that is not where its mark says was caught in the middle of a chosen entry, which
+/// will be applied again. A name of this replica's own would outlive that, so a name that has moved
+/// is only revised, and an extra link is removed. Returns the places that it has then.
 #[inline(never)]
 fn match_strict_names(
     tree: &mut Tree<'_>,

@@ -47,7 +47,8 @@ pub(crate) fn follow_beneath_locked(
     outcome.inspect_err(|_| replica.report_damage(Damage::Unscanned))
 }
 
-/// One hold of the lock covers all, so that peers hear of a replacement together with its removal.
+/// Follows each change. One hold of the lock covers all, so that peers hear of a replacement
+/// together with its removal.
 fn follow_each(replica: &Replica, publication: &mut Publication, changes: &Beneath) -> Result {
     let (mut tree, mut needs_scan) = (replica.lock()?, changes.incomplete);
     // Removals come first, since a scan would have those files fetched again.
@@ -76,7 +77,7 @@ fn follow_each(replica: &Replica, publication: &mut Publication, changes: &Benea
     Ok(())
 }
 
-/// A directory that is moved in brings its contents, of which the disk says nothing.
+/// Follows a file, and the contents of a directory that was moved in: the disk reports none.
 fn follow_all_of(tree: &mut Tree<'_>, inode: &Inode, altered: bool) -> Result {
     if follow(tree, inode, altered)? && inode.kind() == Kind::Directory {
         let mut walk = Walk::from(inode);
@@ -87,7 +88,7 @@ fn follow_all_of(tree: &mut Tree<'_>, inode: &Inode, altered: bool) -> Result {
     Ok(())
 }
 
-/// Returns whether the file is new.
+/// Compares one file with its mark, and returns whether it is new.
 #[inline(never)]
 fn follow(tree: &mut Tree<'_>, inode: &Inode, altered: bool) -> Result<bool> {
     let entry = tree.disk.place(inode)?;
@@ -180,8 +181,9 @@ fn follow_move_to(
     local::rename_in_mark(tree, object, lost, place)
 }
 
-/// Whoever removes files by the store's own path may mean to be rid of the replica, so those
-/// are fetched again. A removal counts if no such path exists, or if another file took the name.
+/// Follows a removal. Whoever removes files by the store's own path may mean to be rid of the
+/// replica, so those are fetched again. A removal counts if no such path exists, or if another file
+/// took the name.
 #[inline(never)]
 fn follow_removal(tree: &mut Tree<'_>, object: Object, place: &Place) -> Result {
     let (inode, dir) = (object.inode.clone(), tree.directory(place.parent)?);

@@ -211,7 +211,7 @@ impl Replay<'_> {
         id.filter(|_| inode.kind() != Kind::Directory).map_or(Ok(()), |id| self.take_indexed(id))
     }
 
-    /// The inode that the index has for the file, unless it has been logged by this replay or is gone.
+    /// The file's inode in the index, unless this replay has logged it or it is gone.
     fn unseen_inode(&mut self, id: FileId) -> Result<Option<Inode>> {
         match self.tree.slot(id)?.filter(|&slot| !self.survey.has_seen(slot)) {
             Some(Slot { location: Location::Inode(handle), .. }) => {

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Looks at every file in the store. It adopts those that have no mark, and drops from the index those
-//! that are gone.
+//! Looks at every file in the store. It adopts those that have no mark, and drops from the index
+//! those that are gone.
 //!
-//! Users go on meanwhile, since the lock is held for one file at a time. They could move a file from
-//! where the scan has yet to look to where it has been, so it looks again at the entries that they make.
+//! Users go on meanwhile, since the lock is held for one file at a time. They could move a file
+//! from where the scan has yet to look to where it has been, so it looks again at their new
+//! entries.
 
 use super::admit::{self, Postponed, Survey};
 use crate::base::error::{Error, Result, Unless};
@@ -41,7 +42,8 @@ struct Scan<'a> {
     has_gaps: bool,
 }
 
-/// With `rebuild`, it starts from an empty index and log. Users then wait, since they rely on the index.
+/// Scans the store. With `rebuild`, it starts from an empty index and log. Users then wait, since
+/// they rely on the index.
 #[inline(never)]
 pub(crate) fn scan(replica: &Replica, rebuild: bool) -> Result {
     let (store, disk) = (&*replica.store, &replica.store.disk);
@@ -184,7 +186,7 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// Returns with the lock held, and no move left.
+    /// Looks again at the entries that users have made. Returns with the lock held and none left.
     fn follow_moves(&mut self) -> Result {
         loop {
             self.tree()?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Answers other replicas with stretches of the change log.
+//! Answers other replicas with batches of the change log.
 
 use crate::base::codec::{checksum, Coded, Encoder, TryClone};
 use crate::base::error::{Error, Result};
@@ -33,12 +33,12 @@ struct Reply {
     seen: Map<FileId, bool>,
 }
 
-/// Sends the log in shorter stretches, so that a small volume is pulled as a large one is.
+/// Sends the log in shorter batches, so that a small volume is pulled as a large one is.
 pub fn shorten_replies(replica: &Replica, entries: u64) {
     replica.entries_per_reply.store(entries.clamp(1, MAX_ENTRIES), Relaxed);
 }
 
-/// Changes whenever a pull would tell `host`, which is no writer, anything new.
+/// A hash that changes whenever a pull would tell `host`, which is no writer, anything new.
 #[inline(never)]
 pub fn outlook(replica: &Replica, host: &HostKey) -> Result<u64> {
     let (roster, mut out) = (replica.membership.roster(), Encoder::default());
@@ -91,7 +91,7 @@ pub(crate) fn changes(replica: &Replica, request: &ChangesRequest) -> Result<Cha
     make_stable(replica).map(|()| changes)
 }
 
-/// Nobody may hear of what a crash could still take back.
+/// Commits the changes, since no peer may hear of what a crash could still undo.
 #[inline(never)]
 fn make_stable(replica: &Replica) -> Result {
     let head = replica.flush_for_peers()?;
@@ -103,7 +103,7 @@ fn make_stable(replica: &Replica) -> Result {
     Ok(())
 }
 
-/// Only writers wait for every replica, so the others need the writers' rows alone.
+/// The ledger for `host`. Only writers wait for every replica, so others get just writers' rows.
 #[inline(never)]
 fn ledger_for(replica: &Replica, roster: &Roster, host: &HostKey) -> Result<Ledger> {
     let (cursors, own) = (&replica.cursors, replica.identity.replica);
@@ -163,7 +163,7 @@ fn conclude(
     Ok(Changes { replica: own, roster, changes: reply.changes, cursor, remaining, ledger })
 }
 
-/// `None` if the asker has all that it would be told.
+/// The roster to send, or `None` if the asker's is up to date.
 #[inline(never)]
 fn roster_for(tree: &Tree<'_>, request: &ChangesRequest) -> Result<Option<Roster>> {
     if request.roster_digest == tree.replica.membership.digest() {
@@ -173,8 +173,7 @@ fn roster_for(tree: &Tree<'_>, request: &ChangesRequest) -> Result<Option<Roster
     Ok((roster.digest()? != request.roster_digest).then_some(roster))
 }
 
-/// Puts first the directories above the file that the log has only further on, while there
-/// is room.
+/// Describes a file, preceded by those of its ancestors that come later in the log, while they fit.
 fn describe_with_ancestors(
     tree: &mut Tree<'_>,
     id: FileId,

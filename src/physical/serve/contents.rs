@@ -83,7 +83,7 @@ fn read(holding: &Holding, want: &Want, budget: &mut u64, sink: PieceSink<'_>) -
     Ok(next == end)
 }
 
-/// If the version was written over here before a peer could fetch it, the next might be too.
+/// Notes that a version was overwritten before a peer could fetch it, since the next might be too.
 #[inline(never)]
 fn note_missed(tree: &mut Tree<'_>, want: &Want) -> Result {
     let object =

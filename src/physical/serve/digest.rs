@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Sums up contents, so that replicas can compare them without sending them.
+//! Hashes contents, so that replicas can compare them without sending them.
 
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{sha256, DiskFileOps, Vec};
@@ -14,7 +14,7 @@ const SUMMED_BLOCKS: RangeInclusive<u64> = 4 << 10..=1 << 20;
 /// A reply ends once this much has been read for it.
 const BUDGET: u64 = 2 * SEGMENT;
 
-/// A hole and written zeros give the same.
+/// Hashes one segment. A hole and written zeros give the same digest.
 fn digest(holding: &Holding, start: u64) -> Result<Digest> {
     let mut sums = Vec::new();
     sums.extend_from_slice(&holding.size.to_le_bytes())?;

@@ -12,7 +12,7 @@ use crate::model::ids::{FileId, Label};
 use core::fmt::{self, Display, Formatter};
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-/// The limit is for each action, so that a full disk cannot hide a bad block.
+/// The most faults for each action, so that a full disk cannot hide a bad block.
 const MAX_FAULTS: usize = 1000;
 
 /// A file, known by its inode if it has no id yet or its mark cannot be read.
@@ -194,7 +194,7 @@ impl Faults {
         }
     }
 
-    /// The action has succeeded, or is no longer needed.
+    /// Clears the fault: the action has succeeded, or is no longer needed.
     pub fn clear(&self, file: impl Into<Culprit>, action: Action) {
         if self.is_empty() {
             return;

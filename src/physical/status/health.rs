@@ -6,7 +6,7 @@ use crate::base::error::{Error, Result};
 use crate::base::platform::{Event, EventOps, Mutex, Rank};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-/// Why they cannot. Each kind's repair covers those before it.
+/// Why the marks or the catalog cannot be trusted. Each kind's repair covers those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Damage {
     /// A change was cut short. The journal says where to look.
@@ -51,7 +51,7 @@ impl Health {
         self.is_damaged.store(true, SeqCst);
     }
 
-    /// Reports damage that the caller is about to repair, so that others wait for that and do not fail.
+    /// Reports damage that the caller is about to repair, so that others wait instead of failing.
     pub(crate) fn expect_repair(&self, damage: Damage) {
         self.state.lock().under_repair = Some(damage);
         self.is_damaged.store(true, SeqCst);
@@ -83,7 +83,7 @@ impl Health {
         self.state.lock().fault
     }
 
-    /// Returns the one before.
+    /// Records the publisher's last error, and returns the one before.
     pub(crate) fn set_fault(&self, fault: Option<Error>) -> Option<Error> {
         core::mem::replace(&mut self.state.lock().fault, fault)
     }

@@ -8,8 +8,8 @@ use crate::base::platform::{Arc, Mutex, Rank, Vec};
 use core::mem::take;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
-/// What the mounts have not been told yet. Without memory to note something in, they never are;
-/// their caches do not depend on it.
+/// The notices that wait for the mounts. One is dropped if memory runs out, which is safe since the
+/// mounts' caches do not depend on it.
 #[derive(Default)]
 struct Notices {
     changes: Vec<Notice>,
@@ -22,7 +22,7 @@ pub struct Mounts {
     has_notices: AtomicBool,
     /// `None` once no more are allowed.
     watchers: Mutex<Option<Vec<Arc<dyn Watcher>>>>,
-    /// For those who hold a later lock.
+    /// The number of watchers, for callers that hold a lock of a later rank.
     count: AtomicUsize,
 }
 

@@ -7,14 +7,14 @@ use crate::base::platform::{now_ms, Event, EventOps};
 use crate::model::exchange::REPLY_BUDGET;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-/// In bytes a second. Below it, requests could wait their turn for too long.
+/// The lowest limit, in bytes a second. Below it, requests could wait their turn for too long.
 pub const MIN_RATE: u64 = 16 << 10;
 const REPLIES_PER_SECOND: u64 = 4;
 
 pub struct Pace {
     /// In bytes a second; zero for no limit.
     rate: AtomicU64,
-    /// The microsecond by which all that has been counted is paid for.
+    /// When all bytes counted so far will have been sent at that rate, in microseconds.
     paid: AtomicU64,
     changed: Event,
 }
@@ -40,7 +40,7 @@ impl Pace {
             .map_or(REPLY_BUDGET, |rate| REPLY_BUDGET.min((rate / REPLIES_PER_SECOND) as usize))
     }
 
-    /// Counts so many bytes, and waits until those before them are paid for.
+    /// Counts `bytes`, and waits until the rate allows for all earlier ones.
     pub fn spend(&self, bytes: usize) -> Result {
         let seen = self.changed.count();
         let Some(rate) = self.rate() else { return Ok(()) };

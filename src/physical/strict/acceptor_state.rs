@@ -14,7 +14,7 @@ use crate::physical::membership::votes::AcceptorState;
 use crate::physical::namespace::replica::Replica;
 use core::ops::{Deref, DerefMut};
 
-/// A replica's locked minutes. While it lasts, no motion is half applied.
+/// A replica's Paxos acceptor, locked. While it is held, no entry is half applied.
 pub struct Acceptor<'a> {
     pub(crate) replica: &'a Replica,
     state: Guard<'a, Box<AcceptorState>>,
@@ -48,7 +48,7 @@ impl Acceptor<'_> {
         Ok(self.promised().writer == self.replica.clock().writer())
     }
 
-    /// Higher than any that it has heard of.
+    /// A ballot that is higher than any that this replica has heard of.
     pub fn next_ballot(&self) -> Result<Dot> {
         let writer = self.replica.clock().writer();
         Ok(Dot { counter: self.promised().counter + 1, writer })
@@ -62,7 +62,7 @@ impl Acceptor<'_> {
         }
     }
 
-    /// Returns false if it has promised not to, or is not level with the proposer.
+    /// Accepts a proposal, unless it has promised not to, or its position is not the proposer's.
     #[inline(never)]
     pub fn accept(&mut self, proposal: &Proposal) -> Result<bool> {
         let Proposal { ballot, entry } = proposal;
@@ -77,7 +77,7 @@ impl Acceptor<'_> {
         self.save().inspect_err(|_| drop(self.set_accepted(earlier))).map(|()| true)
     }
 
-    /// All that the motions so far have done is on stable storage before the file says so.
+    /// Saves the votes. The effects of all applied entries are made stable first.
     #[inline(never)]
     pub fn save(&mut self) -> Result {
         self.replica.flush_for_peers()?;
@@ -94,7 +94,7 @@ impl Acceptor<'_> {
             .inspect_err(|_| drop(self.set_accepted(Some(proposal))))
     }
 
-    /// Applies those of some carried motions that are next.
+    /// Applies those of these chosen entries that come next.
     pub fn replay(&mut self, entries: &[Entry]) -> Result {
         for entry in entries {
             if entry.after == self.position() {
@@ -105,7 +105,7 @@ impl Acceptor<'_> {
         Ok(())
     }
 
-    /// Applies a motion that has been carried, if it is the next. `later` are known to be carried too.
+    /// Applies a chosen entry, if it is the next. `later` are known to be chosen too.
     #[inline(never)]
     pub fn apply(&mut self, entry: &Entry, role: Role, later: &[Entry]) -> Result {
         if entry.after != self.position() {
@@ -113,7 +113,7 @@ impl Acceptor<'_> {
         }
         let next = self.following(entry)?;
         self.apply_to_tree(entry, role, later).inspect_err(|_| self.drop_token())?;
-        // Whoever was not drained while files were closed has more to fetch than motions.
+        // A replica that was not drained while files were closed needs more than the entries.
         let replayable = self.agreed().closing.is_none();
         self.move_to(next, replayable.then_some(entry))?;
         self.replica.stats.motions.add(1);
@@ -143,13 +143,13 @@ impl Acceptor<'_> {
         Ok(())
     }
 
-    /// Where it stands. If the asker's position is given, with what that lacks.
+    /// The reply to a request. Given the asker's position, it includes what the asker lacks.
     pub fn answer(&self, asker: Option<Position>, with_entry: bool) -> Result<Box<Answer>> {
         self.state.answer_as(self.replica.identity.replica, asker, with_entry)
     }
 }
 
-/// Makes the tree follow what is closed.
+/// Blocks optimistic changes under the file that `agreed` has closed, or lifts that block.
 pub(crate) fn close_off(replica: &Replica, agreed: &Agreed) -> Result {
     replica.policies.add_keys(agreed.closing.map_or(0, |_| Key::Consistency.bit()));
     replica.lock().map(|_tree| replica.policies.set_closing(agreed.closing))?;

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Carries out motions. Doing one again changes nothing, and nor does doing one late, after
-//! reconciliation has brought a later state of its files.
+//! Applies chosen Paxos entries. Applying one again changes nothing, and nor does applying one
+//! late, after reconciliation has brought a later state of its files.
 
 use super::acceptor_state::Acceptor;
 use crate::api::layer::Happening;
@@ -20,23 +20,23 @@ use crate::physical::merge::record::{self, Backlog, Merge, Outcome, Resolve};
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::{Found, Tree};
 
-/// What a disk must have free to vote for a motion, besides the copies of its data.
+/// What a disk must have free to vote for an entry, besides the copies of its data.
 const SPARE_BYTES: u64 = 1 << 20;
 /// Every ext4 takes a file of this size.
 const SURE_SIZE: u64 = 1 << 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// If the motion does not fit, it can fetch the outcome from another replica.
+    /// If the entry does not apply here, it can fetch the outcome from another replica.
     Follower,
-    /// It is the first to apply the motion, and must, whatever was done beneath the mount.
+    /// It is the first to apply the entry, and must, whatever was done beneath the mount.
     Holder,
-    /// The same, for a user of this host, whose mount reports the change by itself.
+    /// As `Holder`, for a user of this host, whose mount reports the change by itself.
     Author,
 }
 
 impl Acceptor<'_> {
-    /// Makes sure that applying the motion here will not fail for lack of space or quota, which
+    /// Makes sure that applying the entry here will not fail for lack of space or quota, which
     /// would hold up every later one.
     #[inline(never)]
     pub fn make_room(&self, entry: &Entry) -> Result {
@@ -64,7 +64,7 @@ impl Acceptor<'_> {
         Ok(())
     }
 
-    /// Whether this replica has all that it needs to apply the motion and keep the outcome.
+    /// Whether this replica has all that it needs to apply the entry and keep the outcome.
     #[inline(never)]
     pub(crate) fn can_apply(&self, entry: &Entry) -> Result<bool> {
         let mut tree = self.replica.lock_sound()?;
@@ -85,7 +85,7 @@ impl Acceptor<'_> {
         Ok(able)
     }
 
-    /// Fails with `ESTALE` if the tree is not as the motion needs it.
+    /// Applies the entry. Fails with `ESTALE` if the tree is not in the state that it expects.
     pub(crate) fn apply_to_tree(&self, entry: &Entry, role: Role, later: &[Entry]) -> Result {
         record::check_clock(&self.replica.lock_sound()?, entry.clock())?;
         self.replica.clock().observe(entry.clock());
@@ -99,7 +99,7 @@ impl Acceptor<'_> {
         outcome
     }
 
-    /// A merge needs most of a stack, and this one may be far down in a user's system call.
+    /// Merges on a fresh stack: it needs most of one, and the caller may be deep in a system call.
     fn merge(&self, changes: &[Change], entry: &Entry, role: Role, later: &[Entry]) -> Result {
         let replica = self.replica;
         on_fresh_stack(|| {
@@ -150,7 +150,8 @@ impl Acceptor<'_> {
     }
 }
 
-/// A `doomed` file that is unknown here may have been removed, and its tombstone reclaimed.
+/// Merges one record of an entry. A `doomed` file that is unknown here may have been removed, and
+/// its tombstone reclaimed.
 #[inline(never)]
 fn merge_chosen(
     replica: &Replica,

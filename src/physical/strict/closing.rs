@@ -16,7 +16,8 @@ use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::strictness;
 use crate::physical::namespace::tree::Tree;
 
-/// The caller has applied the motion that closes `top`, so only reconciliation changes anything.
+/// Sums up the files under `top`. The caller has applied the entry that closes it, so only
+/// reconciliation changes anything.
 #[inline(never)]
 pub fn sum_up_closed(replica: &Replica, top: FileId) -> Result<Finding> {
     let Some(top) = replica.lock_sound()?.live(top)?.map(|it| it.inode.clone()) else {

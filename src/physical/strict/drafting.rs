@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Turns what a user wants into a motion, and changes nothing. Whatever could make the change fail
-//! must show here, since a motion that has been carried cannot be refused.
+//! Turns a user's operation into a Paxos command, and changes nothing. Whatever could make the
+//! operation fail must show here, since a chosen entry cannot be refused.
 
 use super::acceptor_state::Acceptor;
 use crate::api::layer::Expected;
@@ -75,8 +75,8 @@ impl<'a> Intent<'a> {
 }
 
 impl Acceptor<'_> {
-    /// The id for a motion, and what it must do, if anything. Fails with `EREMOTE` if the change is
-    /// none to strict files.
+    /// The id and the command of an entry for `intent`; `None` if there is nothing to do. Fails
+    /// with `EREMOTE` if the change does not concern strict files.
     #[inline(never)]
     pub fn draft(&self, intent: &Intent<'_>) -> Result<Option<(Dot, Command)>> {
         self.replica.check_writable()?;
@@ -101,7 +101,7 @@ impl Acceptor<'_> {
         Ok((!draft.changes.is_empty()).then_some((draft.dot, Command::Merge(draft.changes))))
     }
 
-    /// The id for a motion that changes no file.
+    /// The id for an entry that changes no file.
     pub fn next_id(&self) -> Result<Dot> {
         Ok(self.replica.lock()?.tick())
     }
@@ -141,7 +141,7 @@ impl Draft<'_> {
         Ok(tops.map(|top| top.map(|it| it.handle())))
     }
 
-    /// The place of an entry that is not there.
+    /// The place for a new entry, which must not exist yet.
     fn free_place(&mut self, (dir, name): Entry<'_>) -> Result<Place> {
         local::check_entry(self.tree.replica, dir, name, true)?;
         let parent = self.strict(dir)?.mark.id;
@@ -158,7 +158,8 @@ impl Draft<'_> {
         self.changes.push(Change { record, size, absent: true })
     }
 
-    /// Adds a record that leaves the names alone, which for the top of a strict tree are optimistic.
+    /// Adds a record that leaves the names alone, since those of a strict tree's top are
+    /// optimistic.
     fn add_attributes(
         &mut self,
         object: &Object,
@@ -183,7 +184,7 @@ impl Draft<'_> {
         })
     }
 
-    /// Makes a file with this record out of sight, changes it, and takes on how it is then.
+    /// Tries `change` on a hidden file with this record, and copies the resulting attributes back.
     #[inline(never)]
     fn rehearse(
         &mut self,

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! One replica's part in strict consistency: its votes, and the making and carrying out of motions.
+//! One replica's part in strict consistency: its votes, and drafting and applying Paxos entries.
 //!
 //! A change to a strict file is applied nowhere until a majority has it on stable storage. So all
-//! that is in a replica's tree has been carried, and reconciliation may pass it on like anything else.
+//! that is in a replica's tree has been chosen, and reconciliation may pass it on like anything
+//! else.
 
 pub(super) mod acceptor_state;
 mod applying;

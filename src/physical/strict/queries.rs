@@ -32,7 +32,7 @@ pub fn inode_of(replica: &Replica, id: FileId) -> Result<Option<Inode>> {
     Ok(lock_when_scanned(replica)?.live(id)?.map(|object| object.inode.clone()))
 }
 
-/// The roster, once no crash can take it back.
+/// The roster, once it is on stable storage.
 #[inline(never)]
 pub fn stable_roster(replica: &Replica) -> Result<Box<Roster>> {
     let roster = boxed(replica.roster()?)?;
@@ -40,7 +40,7 @@ pub fn stable_roster(replica: &Replica) -> Result<Box<Roster>> {
     replica.store.journal.commit().map(|()| roster)
 }
 
-/// A user cannot be told to try again, so this waits a little for the publisher's scan.
+/// Locks the tree. A user cannot be told to retry, so this waits a little for the publisher's scan.
 fn lock_when_scanned(replica: &Replica) -> Result<Tree<'_>> {
     for _ in 0..SCAN_LOOKS {
         match replica.lock_sound() {
@@ -63,7 +63,7 @@ pub fn share_strict_top(replica: &Replica, inode: &Inode, other: FileId) -> Resu
     Ok(ours == theirs)
 }
 
-/// Changes with the file's owner, mode, ACL and capabilities, and so with who may do what to it.
+/// A stamp that changes with the file's owner, mode, ACL and capabilities.
 pub fn rights_stamp(replica: &Replica, inode: &Inode) -> Result<Dot> {
     let mut tree = replica.lock()?;
     let Some(object) = tree.load(inode)? else { return Ok(Dot::ZERO) };
@@ -72,7 +72,7 @@ pub fn rights_stamp(replica: &Replica, inode: &Inode) -> Result<Dot> {
     Ok(stamps.permissions.max(stamps.owner).max(stamps.of_xattr(CAPABILITIES)))
 }
 
-/// Changes whenever reconciliation has changed anything.
+/// A counter that changes whenever reconciliation has changed anything.
 pub fn arrivals(replica: &Replica) -> Result<u64> {
     replica.lock().map(|_tree| replica.stats.records_merged.get())
 }

@@ -16,8 +16,8 @@ use crate::physical::namespace::ignored::{self, Namer};
 use crate::physical::namespace::memos::Departure;
 use crate::physical::namespace::tree::Tree;
 
-/// The publisher's ticks for which a file that is renamed aside stays ignored. Editors do that to the
-/// old file while they save the new one.
+/// The publisher's ticks for which a file that is renamed aside stays ignored. Editors do that to
+/// the old file while they save the new one.
 pub(crate) const GRACE: u64 = 10;
 
 /// Called before a user's rename, whose target may be `replaced`, or is to be `swapped` with it.
@@ -88,7 +88,7 @@ pub(super) fn commit_names(
             return withdrawal::withdraw(tree, object, verdict.privacy.pattern, true)
         }
         Some((old, new)) if was_ignored && !verdict.ignored => {
-            // Only a name like that of a backup outlasts a crash as an ignored one.
+            // After a crash it stays ignored only if its new name looks like that of a backup.
             if !new.name.windows(old.name.len().max(1)).any(|part| *part == *old.name) {
                 object.privacy.pattern = PatternId::NONE;
             }
@@ -106,7 +106,7 @@ pub(super) fn commit_names(
     }
 }
 
-/// Follows a user's move of a directory. What a peer's earlier move took out of reach stays ignored.
+/// Follows a user's move of a directory. What a peer's move took out of reach stays ignored.
 #[inline(never)]
 fn review_below(tree: &mut Tree<'_>, top: &Object, former: &Place, was_ignored: bool) -> Result {
     let Some(dir) = tree.directory(former.parent)? else { return Ok(()) };
@@ -140,7 +140,7 @@ fn review_below(tree: &mut Tree<'_>, top: &Object, former: &Place, was_ignored: 
     Ok(())
 }
 
-/// Ends the grace that is over by the tick `now`.
+/// Ends the grace periods that are over by the tick `now`.
 #[inline(never)]
 pub(crate) fn end_departures(tree: &mut Tree<'_>, now: u64) -> Result {
     let mut due = tree.replica.departures.entries()?;

@@ -14,7 +14,7 @@ use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::strictness;
 use crate::physical::namespace::tree::Tree;
 
-/// It is made out of sight, so that nobody ever takes it for a plain directory.
+/// Makes a graft point. It is built out of sight, so that nobody sees it as a plain directory.
 pub(crate) fn create_graft(
     replica: &Replica,
     dir: &Inode,

@@ -50,7 +50,7 @@ pub(super) fn keep_if_written(replica: &Replica, activity: &Arc<Activity>) -> Re
     keep_copy(replica, &activity.inode, Occasion::Opening(activity))
 }
 
-/// A writer that trims what it has just written makes no version by that.
+/// Keeps the contents before a resize, unless a writer is only trimming what it has just written.
 #[inline]
 pub(super) fn keep_before_resizing(replica: &Replica, inode: &Inode, size: u64) -> Result {
     match size == 0 || !inode.has_writers() {
@@ -105,7 +105,7 @@ fn try_to_keep(replica: &Replica, inode: &Inode, occasion: Occasion<'_>) -> Resu
     outcome
 }
 
-/// `None` if the newest version has these contents.
+/// Copies the file. `None` if the newest kept version has these contents.
 #[inline(never)]
 fn make_copy(replica: &Replica, inode: &Inode, order: &Order) -> Result<Option<Shadow>> {
     let disk = &replica.store.disk;
@@ -126,7 +126,7 @@ fn make_copy(replica: &Replica, inode: &Inode, order: &Order) -> Result<Option<S
     copy.settle().map(|()| Some(copy))
 }
 
-/// Fails with `EBUSY` while another caller is copying the file.
+/// Decides whether to copy the file. Fails with `EBUSY` while another caller is copying it.
 #[inline(never)]
 fn order_copy(tree: &mut Tree<'_>, inode: &Inode, occasion: Occasion<'_>) -> Result<Option<Order>> {
     if tree.replica.history.is_copying(inode) {

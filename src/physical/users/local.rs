@@ -221,7 +221,7 @@ pub(crate) fn rename(
 
         let doomed = replaced.as_ref().filter(|_| !exchange);
         if let (Some(moved), Some(doomed)) = (&mut moved, doomed) {
-            // An editor's save must not take a file's pin.
+            // An editor's save must not drop a file's pin.
             moved.keep = moved.keep.or(doomed.keep);
         }
         for (dir, name) in [to, from].into_iter().take(1 + usize::from(exchange)) {
@@ -332,7 +332,7 @@ pub(crate) fn set_xattr(
             strictness::check_optimistic(tree, inode)?;
         }
         policies::note_policy(tree, policy);
-        // The mark takes its room first, so that xattrs can never leave it none.
+        // The mark is saved first, so that users' xattrs can never leave it without room.
         let object = (pending_deletions::count_names(tree, inode)? > 0)
             .then(|| tree.adopt(inode))
             .transpose()?;
@@ -377,7 +377,7 @@ fn track_new_file(tree: &mut Tree<'_>, inode: &Inode) -> Result {
     Ok(())
 }
 
-/// A patch that keeps failing must not hold its file for good.
+/// Checks that no patch blocks the removal. One that keeps failing must not hold its file for good.
 fn check_removable(tree: &mut Tree<'_>, inode: &Inode) -> Result {
     strictness::check_optimistic(tree, inode)?;
     check_unpatched(tree, inode)
@@ -412,7 +412,7 @@ pub(super) fn unlink(tree: &mut Tree<'_>, inode: &Inode, dir: &Inode, name: &[u8
     let mut object = if may_last { tree.marked(inode)? } else { tree.marked_as_saved(inode)? };
     if let Some(object) = object.as_mut().filter(|_| tree.has_patterns()) {
         ignored::ignore_if_matched(tree, object)?;
-        // Removing is how a full disk is emptied.
+        // Removals must work on a full disk.
         ignored::pass_on_pattern(tree, object, dir, name)
             .unless(Error::ENOSPC)
             .unless(Error::EDQUOT)?;
@@ -446,7 +446,7 @@ fn has_one_place(tree: &Tree<'_>, ObjectFields { mark, .. }: &ObjectFields) -> b
         && mark.names.windows(2).all(|it| matches!(it, [a, b] if a.place == b.place))
 }
 
-/// Makes a change that takes one of the object's names.
+/// Runs a change that removes one of the object's names.
 fn unnaming(
     tree: &mut Tree<'_>,
     object: Option<&Object>,

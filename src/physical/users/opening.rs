@@ -63,7 +63,8 @@ fn try_to_open(replica: &Replica, inode: &Inode, request: &OpenRequest<'_>) -> R
     Ok(StoredFile::new(file, activity))
 }
 
-/// `None` for a file that has been removed. Absent contents give `ENODATA`, unless `emptying` them.
+/// Marks a file as open and tracks its writes. `None` if it has been removed. Absent contents give
+/// `ENODATA`, unless `emptying` them.
 pub(super) fn prepare_to_write(
     tree: &mut Tree<'_>,
     inode: &Inode,

@@ -10,13 +10,13 @@ use crate::model::ranges::Ranges;
 use crate::physical::journal::clock::Clock;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-/// How often, a few milliseconds apart, a freeze looks for the writes under way to have ended.
+/// How many times, a few milliseconds apart, a freeze checks whether the writes have ended.
 const DRAIN_LOOKS: usize = 100;
 
-/// Kept for each inode that is new, has changed since it was published, or is open for writing.
+/// The write state of an inode that is new, has unpublished changes, or is open for writing.
 pub(crate) struct Activity {
     pub(crate) inode: Inode,
-    /// Signalled when any file of the replica thaws.
+    /// Signalled when any file of the replica is unfrozen.
     thawed: Arc<Event>,
     clock: Arc<Clock>,
     pub(crate) written: Written,
@@ -26,14 +26,15 @@ pub(crate) struct Activity {
     finished: AtomicU64,
     /// `started`, as of the published version.
     published: AtomicU64,
-    /// `started` at the last sample for a sync, and the first sample since which it has been behind.
+    /// `started` at the last sample for a sync, and the first sample that found it unpublished.
     sampled: AtomicU64,
     first_sample: AtomicU64,
     /// `started`, when the publisher last looked.
     observed: AtomicU64,
     /// How often the publisher has looked since it was published.
     looks: AtomicU64,
-    /// Bytes below this belong to a version, and nothing on stable storage says yet that they change.
+    /// Bytes below this belong to a version, and nothing on stable storage says yet that they are
+    /// being overwritten.
     unguarded: AtomicU64,
     /// Bytes below this have not been written since the last [`Frozen::seal`].
     sealed: AtomicU64,
@@ -114,7 +115,7 @@ impl Activity {
         self.written.note(start, end);
     }
 
-    /// Waits out a freeze. One of the two always sees the other.
+    /// Starts a write, after any freeze. A concurrent write and freeze never both miss each other.
     fn enter(&self) -> Result<Writing<'_>> {
         loop {
             let writing = self.begin();
@@ -129,10 +130,10 @@ impl Activity {
         }
     }
 
-    /// ext4 may put an overwrite on disk before the mark and the modification time that announce it,
-    /// and one version would then name two contents. So the first overwrite waits for `commit` to
-    /// make both stable. Appends need not, since their size is journaled after the mark. Nor
-    /// need a file that the journal covers, which is left with nothing unguarded.
+    /// Starts a write. ext4 may put an overwrite on disk before the mark and the modification time
+    /// that announce it, and one version would then name two contents. So the first overwrite waits
+    /// for `commit` to make both stable. Appends need not, since their size is journaled after the
+    /// mark. Nor does a file that the journal covers: its `unguarded` is zero.
     pub(crate) fn begin_write(
         &self,
         extent: Extent,
@@ -177,7 +178,7 @@ impl Activity {
         Ok(None)
     }
 
-    /// What has changed since the last version, if there have been just so many `writes`.
+    /// What has changed since the last version, if the count of writes is still `writes`.
     pub(crate) fn changes_after(&self, writes: u64) -> Option<Changed<'_>> {
         let changed = self.is_still(writes).then(|| self.take_changes())?;
         self.is_still(writes).then_some(changed)
@@ -272,7 +273,7 @@ pub(crate) struct Frozen<'a> {
 }
 
 impl<'a> Frozen<'a> {
-    /// Starts to tell whether anything below `length` is written.
+    /// Starts to watch for writes below `length`.
     pub(crate) fn seal(&self, length: u64) {
         self.activity.sealed.store(length, SeqCst);
     }

@@ -13,7 +13,7 @@ use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// For a smaller file, finding what has changed costs more than it saves.
 pub(super) const MIN_SIZE: u64 = 1 << 20;
-/// What all may take together, counted in runs.
+/// The most runs that are remembered, over all files.
 const ROOM: usize = 2 * MAX_RUNS;
 const STEP_COST: usize = 16;
 
@@ -74,7 +74,7 @@ impl Deltas {
         size >= self.large.load(SeqCst)
     }
 
-    /// Has files count as large from this size on, so that a small volume is pulled as a large one is.
+    /// Sets the size from which files count as large, so that small volumes can exercise deltas.
     pub fn count_as_large(&self, size: u64) {
         self.large.store(size.max(1), SeqCst);
     }

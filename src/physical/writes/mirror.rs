@@ -17,7 +17,7 @@ pub(crate) struct Mirror {
 }
 
 impl Mirror {
-    /// Fails with `ENOSPC` rather than take the greater part of the room that users have left.
+    /// Makes an empty copy. Fails with `ENOSPC` rather than take most of the space that is left.
     pub(crate) fn new(store: &Store, inode: &Inode) -> Result<Mirror> {
         let disk = &store.disk;
         let space = disk.space()?;
@@ -33,7 +33,7 @@ impl Mirror {
         })
     }
 
-    /// What the copy lacks, of a file that has had these writes and any appends since the last round.
+    /// The ranges that the copy lacks: these writes, and any appends since the last round.
     pub(crate) fn lacking(&self, mut written: Ranges) -> Ranges {
         written.add_from(self.copy.length());
         written

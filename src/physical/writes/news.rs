@@ -20,7 +20,7 @@ struct State {
     announcements: (u64, u64),
     /// The versions last published here, oldest first.
     recent: Vec<NewVersion>,
-    /// A peer has read the log since the last version was made here, so one would come for the next.
+    /// A peer has read the log since the last version was made here, so one would fetch the next.
     is_pulled: bool,
     /// Whether anything was unpublished when the publisher last looked.
     was_behind: bool,
@@ -96,7 +96,7 @@ impl News {
         self.0.lock().is_pulled = true;
     }
 
-    /// Returns whether that has changed.
+    /// Records whether anything is unpublished, and returns whether that has changed.
     pub(crate) fn set_behind(&self, behind: bool) -> bool {
         core::mem::replace(&mut self.0.lock().was_behind, behind) != behind
     }

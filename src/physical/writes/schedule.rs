@@ -43,7 +43,7 @@ impl Burst {
         self.ticks.load(SeqCst) > 0 || self.files.load(SeqCst) >= BURST_FILES
     }
 
-    /// Whether it is on, and this is not one of the ticks in which all that has waited may go.
+    /// Whether the burst defers work now. Once in [`MAX_WAIT`] ticks, all deferred work is let go.
     pub(crate) fn holds_back(&self) -> bool {
         self.is_on() && (self.ticks.load(SeqCst) + 1) % MAX_WAIT != 0
     }
@@ -54,12 +54,12 @@ pub(crate) struct Schedule {
     /// The tick from which the publisher may be hurried again.
     next_haste: AtomicU64,
     making: Burst,
-    /// Of files that peers may have.
+    /// Removals of files that peers may have.
     removing: Burst,
     is_idle: AtomicBool,
     /// Ends the publisher's sleep when it is idle.
     work: Arc<Event>,
-    /// Has it look before its next tick.
+    /// Wakes the publisher before its next tick.
     haste: Event,
 }
 
@@ -115,7 +115,7 @@ impl Schedule {
         self.is_idle.load(SeqCst)
     }
 
-    /// The caller has the whole tree locked, so whoever brings work next sees this.
+    /// Sets whether the publisher is idle. The whole tree is locked, so the next change sees this.
     pub(crate) fn set_idle(&self, is_idle: bool) {
         self.is_idle.store(is_idle, SeqCst);
         if is_idle {
@@ -128,7 +128,7 @@ impl Schedule {
         self.work.signal();
     }
 
-    /// Has the publisher look sooner than its next tick, unless it has done so lately.
+    /// Wakes the publisher before its next tick, unless that has been done recently.
     pub(crate) fn ask_for_haste(&self) {
         if self.ticks() >= self.next_haste.load(SeqCst) {
             self.next_haste.store(self.ticks() + HASTE_TICKS, SeqCst);

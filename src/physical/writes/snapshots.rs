@@ -21,14 +21,14 @@ use core::sync::atomic::Ordering::SeqCst;
 
 /// How long a file may stay unpublished before it gets snapshots.
 const RESTLESS: u64 = 7;
-/// A snapshot stands until no peer has read it for this long; longer if peers come too late.
+/// A snapshot is kept until no peer has read it for this long; longer if peers come too late.
 const PATIENCE: u64 = 5;
 /// How long it is kept after that if the file has not changed; and if it has, but no peer comes.
 const LINGER: u64 = 25;
 const ABANDON: u64 = 150;
-/// What one tick copies.
+/// The most bytes that one tick copies.
 const STEP: u64 = 32 << 20;
-/// What writers may have to wait for the copying of: at once, and when rounds do not get there.
+/// The most bytes to copy with writers frozen: normally, and once the rounds fail to converge.
 const SHORT_FREEZE: u64 = 2 << 20;
 const LONG_FREEZE: u64 = 256 << 20;
 const ROUNDS: u32 = 3;
@@ -61,13 +61,13 @@ impl Snapshot {
     }
 }
 
-/// The taking of one file's snapshots.
+/// The state of taking one file's successive snapshots.
 struct Series {
     activity: Arc<Activity>,
-    /// It is known to do more than grow.
+    /// The file is known to be overwritten, and not only appended to.
     overwrites: bool,
     mirror: Option<Mirror>,
-    /// Of the snapshot that is under way; zero between them.
+    /// The copy rounds of the snapshot under way; zero between snapshots.
     rounds: u32,
     began: u64,
     /// When it was last worked on or read.
@@ -96,14 +96,14 @@ pub(crate) struct Snapshotter(Map<Handle, Series>);
 pub(crate) type Taken<'a> = (Snapshot, u64, Changed<'a>);
 
 impl Snapshotter {
-    /// Whether a version that the next write could spoil would only get in a snapshot's way.
+    /// Whether to publish the file only by snapshots, since a write could spoil a plain version.
     pub(crate) fn stands_in_for(&self, activity: &Activity, now: u64, pulled: bool) -> bool {
         self.0.get(&activity.inode.handle()).is_some_and(|series| {
             series.contended && !series.failed && (pulled || now < series.used + series.patience)
         })
     }
 
-    /// Begins and ends series, and returns the files to work on. Their last snapshots are withdrawn.
+    /// Begins and ends series, and returns the files to work on, withdrawing their last snapshots.
     pub(crate) fn plan(
         &mut self,
         tracker: &WriteTracker,
@@ -142,7 +142,7 @@ impl Snapshotter {
                 || (!wanted && idle >= series.patience + if owed { ABANDON } else { LINGER })
             {
                 let last = snapshots.remove(&handle);
-                // A copy that is kept up by counted writes lacks those that were not, so it must not be the last word.
+                // A copy built from counted writes lacks the others, so it must not be final.
                 if last.is_some() && series.taken > 1 && series.activity.is_exposed() {
                     series.activity.touch();
                 }

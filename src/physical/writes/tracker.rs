@@ -12,7 +12,7 @@ use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 pub struct WriteTracker {
     files: SharedMap<Handle, Arc<Activity>>,
     clock: Arc<Clock>,
-    /// Signalled when any file thaws, or a copy of one is done.
+    /// Signalled when any file is unfrozen, or a copy of one is done.
     thawed: Arc<Event>,
     files_closed: AtomicU64,
     samples: AtomicU64,
@@ -41,7 +41,7 @@ impl WriteTracker {
         self.files.get(&inode.handle())
     }
 
-    /// The caller has the file's directory locked, or the whole tree.
+    /// Starts to track a file. The caller has its directory locked, or the whole tree.
     #[inline(never)]
     pub(crate) fn track(&self, inode: &Inode) -> Result<Arc<Activity>> {
         if let Some(activity) = self.get(inode) {
@@ -70,7 +70,8 @@ impl WriteTracker {
         self.files.inspect(|files| files.values().filter(|activity| activity.is_owed()).count())
     }
 
-    /// Returns the sample's number, and that of the latest one before which all writes are published.
+    /// Takes a sample. Returns its number, and that of the latest one before which all writes are
+    /// published.
     pub(crate) fn sample(&self) -> (u64, u64) {
         // The number is drawn under the lock, so that samples happen in the order of their numbers.
         self.files.inspect(|files| {

@@ -2,8 +2,8 @@
 
 //! Records which parts of a file are written, with no lock and no allocation.
 //!
-//! Each doubling of the offset, an *octave*, has as many chunks as the first, so a chunk is 4 KiB or
-//! about 1/32,768 of its offset. A write where there are no bits counts as reaching to the file's end.
+//! Each doubling of the offset, an *octave*, has as many chunks as the first, so a chunk is 4 KiB
+//! or about 1/32,768 of its offset. A write beyond the bitmap counts up to the file's end.
 
 use super::deltas::MIN_SIZE;
 use crate::base::error::Result;
@@ -19,7 +19,7 @@ const OCTAVES: usize = 18;
 const CHUNKS_PER_WORD: u64 = 32;
 const FIRST_READERS_BITS: u64 = 0x5555_5555_5555_5555;
 
-/// Each is told of every write once.
+/// The readers of the bitmap. Each is told of every write once.
 #[derive(Clone, Copy)]
 pub(crate) enum Consumer {
     Publisher,
@@ -35,7 +35,7 @@ fn octave_of(offset: u64) -> usize {
     (offset >> (FIRST_SHIFT + CHUNK_BITS)).checked_ilog2().map_or(0, |log| log as usize + 1)
 }
 
-/// Its first offset, and the logarithm of its chunks' size.
+/// An octave's first offset, and the logarithm of its chunks' size.
 fn geometry(octave: usize) -> (u64, u32) {
     let shift = FIRST_SHIFT + octave.saturating_sub(1) as u32;
     (u64::from(octave > 0) << (shift + CHUNK_BITS), shift)
@@ -68,7 +68,7 @@ impl Written {
         Ok(())
     }
 
-    /// An `end` of `u64::MAX` is the file's.
+    /// Records a write. An `end` of `u64::MAX` means the end of the file.
     #[inline]
     pub(crate) fn note(&self, mut start: u64, end: u64) {
         while start < end {
