@@ -30,7 +30,7 @@ fn current() -> Rc<Assembly> {
     CURRENT.with_borrow(Weak::upgrade).expect("this thread has no assembly")
 }
 
-/// A host's logical layer with a council, and no thread.
+/// A host's logical layer with a Paxos proposer, and no thread.
 pub fn governed<T: Network + Background + 'static>(
     cluster: &Cluster,
     host: usize,
@@ -121,7 +121,7 @@ impl Background for Surroundings {
         Ok(assembly.is_alive(self.life) && assembly.pull(self.life.host, from))
     }
 
-    /// The other hosts' stewards get to run.
+    /// Lets the other hosts' background policy work run.
     fn pause(&self, attempts: u32, _: u64) -> Result<bool> {
         let assembly = current();
         if !assembly.is_tending.replace(true) {
@@ -170,7 +170,7 @@ impl Assembly {
         assembly
     }
 
-    /// Takes in a machine that the cluster has just started.
+    /// Adds a machine that the cluster has just started.
     pub fn seat(&self, host: usize) {
         let life = Life { host, boot: self.boots.replace(self.boots.get() + 1) };
         let surroundings = Arc::new(Surroundings { life, wait_queue: Event::new().unwrap() });
@@ -232,7 +232,7 @@ impl Assembly {
         Some(outcome)
     }
 
-    /// The same, where it cannot be.
+    /// As [`Self::exclusively`], for a host that is known to be idle.
     pub fn on<T>(&self, host: usize, operation: impl FnOnce(&User) -> T) -> T {
         self.exclusively(host, operation).unwrap()
     }

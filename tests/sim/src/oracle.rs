@@ -115,7 +115,7 @@ impl Oracle {
         }
     }
 
-    /// The host's disk is about to lose files: what only it holds is beyond saving.
+    /// Excuses the loss of what only this host holds, since its disk is about to lose files.
     pub fn losing_disk(&mut self, cluster: &Cluster, host: usize) {
         let safe = Self::held_elsewhere(cluster, host);
         self.owed.retain(|contents| safe.contains(contents));
@@ -132,7 +132,7 @@ impl Oracle {
         self.plain.clear();
     }
 
-    /// Removals may be undone by what follows.
+    /// Allows removed files to come back from now on.
     pub fn excuse_returns(&mut self) {
         self.plain.clear();
     }
@@ -197,7 +197,7 @@ impl Oracle {
         }
     }
 
-    /// No lost updates, and no file back from the dead.
+    /// Checks that no update is lost, and that no removed file has come back.
     pub fn judge(&self, album: &Album) {
         Self::check_grafts(album);
         let present: BTreeSet<&String> = album.values().map(|picture| &picture.contents).collect();

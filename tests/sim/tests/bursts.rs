@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! When peers hear of a burst of removals. Each `keep_house` is one of the publisher's ticks.
+//! When peers hear of a burst of removals. Each `run_publisher_round` is one tick.
 
 use ficus_sim::cluster::Cluster;
 use ficus_sim::physical;

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! Runs random histories. `FICUS_HISTORIES` sets how many and `FICUS_FIRST` the first seed;
-//! `FICUS_REPLAY` runs the one that a failure names, in the test that it is given, and `FICUS_TRACE` tells its steps.
+//! `FICUS_REPLAY` runs the one that a failure names, in the test that it is given, and
+//! `FICUS_TRACE` tells its steps.
 
 use ficus_sim::history::{History, Tally};
 use ficus_sim::sys::Lie;

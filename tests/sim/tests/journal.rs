@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Recovery from the journal, overwrites that wait for no commit, and marks kept beside their inodes.
+//! Recovery from the journal, overwrites that wait for no commit, and side marks.
 
 use ficus_sim::base::error::Error;
 use ficus_sim::base::platform::{DiskFileOps, DiskOps, InodeOps};

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! What concurrent changes come to. Each story is told with many orders of meetings among three
+//! The outcomes of concurrent changes. Each case runs with many orders of pulls among three
 //! replicas, and must always end in the same tree.
 
 use ficus_sim::base::error::Result;

@@ -33,7 +33,7 @@ impl Walker {
         Walker { user: User(cluster.client(1, 0)), cluster }
     }
 
-    /// Lists a directory, waits, and gives the requests that `visit` then makes for all its entries.
+    /// Lists a directory, waits, and counts the requests that `visit` then makes for its entries.
     fn requests(&self, dir: usize, wait_ms: u64, visit: impl Fn(&Node, &str)) -> u64 {
         let dir = self.user.node(&dir.to_string()).unwrap();
         let names = self.user.list(&dir).unwrap();

@@ -121,7 +121,7 @@ fn the_log_and_the_graveyard_stay_in_proportion_under_churn() {
         for number in 0..200 {
             user.write("new", "x").and(user.rename("new", &format!("d/{number}"))).unwrap();
         }
-        // The peer always lags, so the graveyard is never empty.
+        // The peer always lags, so there are always tombstones.
         physical::run_publisher_round(&cluster.machine(0).replica).unwrap();
         if round % 2 == 0 {
             cluster.carry(1, 0);
@@ -175,7 +175,7 @@ fn a_pass_over_many_files_resumes_where_it_was_cut() {
     let new = cluster.join(0).unwrap();
     for _ in 0..20 {
         let stretches = Cell::new(0);
-        // Each pass gets two stretches of the log, with their contents.
+        // Each pass gets two batches of the log, with their contents.
         set_weather(Some(Rc::new(move |deliver| {
             let reply = deliver()?;
             let is_contents = reply.windows(4).any(|bytes| bytes == b"data");

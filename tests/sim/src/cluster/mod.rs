@@ -192,7 +192,7 @@ impl Cluster {
         outcome
     }
 
-    /// Whether both are second-class, as far as `into` knows, so that it does not pull.
+    /// Whether `into` knows both to be second-class, so that it does not pull from `from`.
     pub fn shuns(&self, into: usize, from: usize) -> bool {
         let replica = &self.machine(into).replica;
         let theirs = replica.with_roster(|roster| roster.access(&host_id(from).key));

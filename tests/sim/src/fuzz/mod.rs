@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The fuzz targets' bodies. `tests/fuzz` drives them with libFuzzer, and `tests/properties` with seeds.
+//! The fuzz targets' bodies, run by `tests/fuzz` with libFuzzer and `tests/properties` with seeds.
 
 mod frames;
 mod replies;
@@ -8,9 +8,9 @@ mod requests;
 mod store;
 
 pub struct Target {
-    /// Inputs that are taken.
+    /// Valid inputs.
     pub samples: fn() -> Vec<Vec<u8>>,
-    /// Panics if the input does harm, and returns whether it was taken.
+    /// Panics if the input does harm, and returns whether it was accepted.
     pub run: fn(&[u8]) -> bool,
 }
 
@@ -20,7 +20,7 @@ pub const REPLIES: Target = Target { samples: replies::samples, run: replies::ru
 pub const MARKS: Target = Target { samples: store::mark_samples, run: store::run_mark };
 pub const LOG: Target = Target { samples: store::file_samples, run: store::run_file };
 
-/// Parts messages. Unlike a length, it stays right when one of them grows.
+/// Separates messages. Unlike a length, it stays right when one of them grows.
 const SEPARATOR: &[u8] = b"\xfe|\xfe";
 
 fn join(choice: usize, messages: &[Vec<u8>]) -> Vec<u8> {

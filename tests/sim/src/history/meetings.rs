@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! One replica's pass over another's log, in whatever weather the history allows.
+//! One replica's pass over another's log, with whatever network faults the history allows.
 
 use super::{trace, World};
 use crate::base::error::Error;

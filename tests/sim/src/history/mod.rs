@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Random histories: users, faults and meetings in any order, then a healed phase that must converge.
+//! Random histories: users, faults and pulls in any order, then a healed phase that must converge.
 
 mod faults;
 mod grafts;
@@ -26,7 +26,7 @@ const MAX_REPLICAS: usize = 8;
 /// How often each uncommon thing happened.
 pub type Tally = BTreeMap<&'static str, u64>;
 
-/// What a history may contain besides users and meetings.
+/// What a history may contain besides users and passes.
 #[derive(Clone, Copy, Debug)]
 struct Climate {
     bad_links: bool,
@@ -121,19 +121,19 @@ impl History {
         self
     }
 
-    /// The same with each log in one reply, and no restless users.
+    /// The same with each log in one reply, and no files that are written without pause.
     pub fn with_whole_replies(mut self) -> History {
         self.climate.short_replies = false;
         self.calm()
     }
 
-    /// The same with no restless users, and no old versions.
+    /// The same with no files that are written without pause, and no old versions.
     pub fn calm(mut self) -> History {
         (self.climate.restless, self.climate.keeping) = (false, false);
         self
     }
 
-    /// Returns what happened, or the broken promise.
+    /// Returns what happened, or the guarantee that was violated.
     pub fn run(&self) -> Result<Tally, String> {
         let outcome = catch_unwind(AssertUnwindSafe(|| {
             let world = Rc::new(World::new(self.clone()));

@@ -214,8 +214,9 @@ impl World {
         (0..self.cluster.size()).flat_map(of).filter(|it| it.2.starts_with(ABSENT)).collect()
     }
 
-    /// Only a disk that was lost or full, or a forgotten replica, can leave a name with no contents.
-    /// Or a pattern, which may have made them another file's; the oracle sees that they are somewhere.
+    /// Only a disk that was lost or full, or a forgotten replica, can leave a name with no
+    /// contents. Or a pattern, which may have made them another file's; the oracle sees that they
+    /// are somewhere.
     fn check_lost(&self, absent: &[(usize, String, String)]) {
         let climate = self.history.climate;
         for (host, path, contents) in absent {

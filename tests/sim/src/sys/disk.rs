@@ -179,7 +179,7 @@ impl DiskOps for Disk {
         self.device.lock().inodes as u32
     }
 
-    /// Nothing runs here.
+    /// Does nothing, since the simulator runs no programs.
     fn make_inert(&self, _: &Inode) -> Result {
         Ok(())
     }

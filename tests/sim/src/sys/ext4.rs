@@ -109,7 +109,7 @@ pub struct Ext4 {
     pub mount_points: BTreeSet<usize>,
     /// The directories that ignore case.
     pub folding: BTreeSet<usize>,
-    /// Those whose xattrs cannot be set, each with the error: `EPERM` if it is immutable, or `EDQUOT`.
+    /// The inodes whose xattrs cannot be set, with the error: `EPERM` if immutable, or `EDQUOT`.
     pub unmarkable: BTreeMap<usize, Error>,
     /// How often the journal has been committed, and an xattr or a file's data has been read.
     pub commits: u64,

@@ -14,7 +14,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::time::Duration;
 
-/// Less than a stall is put up with.
+/// Shorter than the timeout for a stalled peer.
 const AT_ONCE: Duration = Duration::from_secs(8);
 const CREATE: u64 = 48;
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Peers that outstay their grants, or say more than they should.
+//! Peers that carry on after losing their grants, or send more than they should.
 
 use ficus_sim::api::layer::{Layer, Peer};
 use ficus_sim::base::codec::TryClone;

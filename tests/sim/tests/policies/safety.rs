@@ -27,7 +27,7 @@ fn sync_directory(user: &User, path: &str) -> Result {
     user.0.sync(false).and_then(|()| user.0.policies().secure(&user.node(path)?))
 }
 
-/// How many hosts would have a file with these contents, and a path that `fits`, if all lost power now.
+/// How many hosts would have these contents at a path that `fits`, if all lost power now.
 fn survivors(assembly: &Assembly, text: &str, fits: impl Fn(&str) -> bool) -> usize {
     let survives = |&host: &usize| {
         assembly.cluster.image(host).mount("/image");

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Users race with each other and with their hosts' threads, through rescans, cuts and power losses.
+//! Users race with each other and their hosts' threads, through rescans, cuts and power losses.
 //!
 //! `FICUS_HISTORIES` asks for a hundredth as many seeds, and `FICUS_FIRST` sets the first.
 //! `FICUS_REPLAY` runs one seed, and `FICUS_TRACE` tells its steps.

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! One seed: two or three hosts, their users, what befalls them, and the verdict.
+//! One seed: two or three hosts, their users, the faults, and the verdict.
 
 use crate::ledger::{BootId, Ledger};
 use crate::model::Model;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Visits every state of a scenario breadth first, then looks for fair executions that never settle.
+//! Visits every state of a scenario breadth first, then seeks fair executions that never settle.
 
 use crate::world::{Scenario, Step, World, REPLICAS};
 use std::collections::{HashMap, VecDeque};

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Takes random walks through the model and the real layers in step, so that they cannot drift apart.
+//! Takes random walks through the model and the real layers in step, so they cannot drift apart.
 
 use crate::world::{Act, Scenario, Step, World, LAST, REPLICAS};
 use ficus_sim::base::error::Error;

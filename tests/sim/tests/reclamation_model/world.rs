@@ -196,7 +196,7 @@ impl Node {
         self.ledger.horizon(replica(own), dot(own, 0).writer, &self.roster)
     }
 
-    /// As `Tree::reclaim_oldest`, for a tombstone behind the horizon.
+    /// As `reclaim::reclaim_oldest`, for a tombstone behind the horizon.
     fn reclaim(&mut self, own: usize) {
         let (roster, tombstone) = (self.roster.clone(), self.record.take().unwrap());
         if self.ledger.has_merged(replica(own), tombstone.mark.history.latest(), &roster.lineage) {
@@ -209,7 +209,7 @@ impl Node {
         }
     }
 
-    /// As `Tree::merge`, with contents that come with the record.
+    /// As `merge_change`, with contents that come with the record.
     fn merge(&mut self, own: usize, theirs: &Record, flaw: Option<Flaw>) {
         let roster = self.roster.clone();
         let lineage = &roster.lineage;
@@ -367,7 +367,7 @@ impl World {
         self.node(at).log(record);
     }
 
-    /// As `Replica::changes`; `None` if the asker is told that it is forgotten.
+    /// As `serve::changes`; `None` if the asker is told that it is forgotten.
     fn answer(&mut self, into: usize, from: usize) -> Option<Reply> {
         let cursor = self.node(into).cursors[from];
         let source = self.node(from);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A host with no replica: what its users may do, and what becomes of their work when a server goes.
+//! A host with no replica: what its users may do, and what happens to their work if a server goes.
 
 mod locks;
 mod names;
