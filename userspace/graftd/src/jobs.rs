@@ -13,8 +13,11 @@ use ficus_common::name::Name;
 /// How often to look for jobs that have ended, while any is running.
 const POLL: Duration = Duration::from_millis(200);
 
+/// A job's thread, unless that could not be started.
+type Started = Result<JoinHandle<Result<()>>>;
+
 /// At most one for each volume.
-pub struct Jobs<T>(HashMap<Name, (T, Result<JoinHandle<Result<()>>>)>);
+pub struct Jobs<T>(HashMap<Name, (T, Started)>);
 
 impl<T> Jobs<T> {
     pub fn new() -> Self {
