@@ -16,6 +16,7 @@ use crate::physical::disk::walk::Walk;
 use crate::physical::namespace::ignored::{self, Namer};
 use crate::physical::namespace::tree::Tree;
 use crate::physical::namespace::{entries, strictness};
+use crate::physical::status::health::Damage;
 
 /// Gives `top` and all below it new ids, as ignored files. With `removed`, peers are told that
 /// the old ones are gone.
@@ -28,19 +29,34 @@ pub(crate) fn withdraw(
 ) -> Result {
     // Recovery could not match the old ids with the new.
     tree.store.journal.require_scan()?;
+    let outcome = withdraw_all(tree, top, pattern, removed);
+    if outcome.is_err() && tree.midway {
+        tree.replica.report_damage(Damage::Unscanned);
+    }
+    outcome
+}
+
+fn withdraw_all(
+    tree: &mut Tree<'_>,
+    top: &mut Object,
+    pattern: PatternId,
+    removed: bool,
+) -> Result {
     let (mut new_ids, mut unlisted) = (Map::new(), Vec::new());
     let old = top.mark.id;
     reissue(tree, top, pattern, removed)?;
     if top.mark.kind == Kind::Directory {
+        tree.midway = true;
         new_ids.insert(old, top.mark.id)?;
         unlisted.push(top.inode.clone())?;
     }
     while let Some(dir) = unlisted.pop() {
         let mut listing = Listing::of(&dir);
         while let Some(name) = if dir.is_encrypted() { None } else { listing.next(tree.disk)? } {
-            tree.midway = true;
             let Some(inode) = tree.occupant(&dir, &name)? else { continue };
-            if let Some((old, new)) = withdraw_entry(tree, &inode, &new_ids, pattern, removed)? {
+            let ids = withdraw_entry(tree, &inode, &new_ids, pattern, removed);
+            tree.midway = true;
+            if let Some((old, new)) = ids? {
                 new_ids.insert(old, new)?;
                 unlisted.push(inode)?;
             }

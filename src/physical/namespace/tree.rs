@@ -8,7 +8,7 @@
 
 use super::ignored::{self, Namer, Verdict};
 use super::replica::Replica;
-use super::{grafts, notices, owners, pending_deletions};
+use super::{entries, grafts, notices, owners, pending_deletions};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{
@@ -144,9 +144,38 @@ impl<'a> Tree<'a> {
     pub(crate) fn marked_as_saved(&mut self, inode: &Inode) -> Result<Option<Object>> {
         let Some(object) = self.load(inode)? else { return Ok(None) };
         let here = Location::Inode(inode.handle());
-        let own = self.replica.health.is_damaged()
-            || self.slot(object.mark.id)?.is_some_and(|slot| slot.location == here);
+        let own = self.slot(object.mark.id)?.is_some_and(|slot| slot.location == here)
+            || (self.replica.health.is_damaged() && !self.has_original(&object)?);
         Ok(own.then_some(object))
+    }
+
+    /// Whether the index has this id for another inode, which is where its mark says.
+    #[inline(never)]
+    pub(crate) fn has_original(&mut self, copy: &Object) -> Result<bool> {
+        let other = self.live(copy.mark.id)?.filter(|it| it.inode.handle() != copy.inode.handle());
+        let Some(other) = other else { return Ok(false) };
+        for name in other.mark.names.iter() {
+            if entries::spot_holding(self, &other.inode, &name.place)?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether a crash has kept an overwrite of the file and lost every other sign of it.
+    #[inline(never)]
+    pub(crate) fn was_overwritten(&self, object: &Object) -> Result<bool> {
+        let is_suspect = self.replica.tracker.get(&object.inode).is_none()
+            && (object.unwritten || self.store.journal.was_covered(&object.mark));
+        // One that cannot be read cannot be sent either.
+        Ok(is_suspect && object.fails_checksum(self.store).unless(Error::EIO)? == Some(true))
+    }
+
+    /// Records the intent for a file's name. One that was made beneath the mount has none yet.
+    #[inline(never)]
+    pub(crate) fn intend_entry_of(&self, inode: &Inode) -> Result {
+        let entry = self.disk.place(inode)?;
+        entry.iter().try_for_each(|(dir, name)| self.store.journal.intend_entry(dir, name))
     }
 
     /// Takes contents that were edited beneath the mount for a local write, which nothing may
@@ -342,11 +371,7 @@ impl<'a> Tree<'a> {
 
     /// A mark for a new file, not saved yet.
     pub(crate) fn new_object(&mut self, inode: Inode, place: Place) -> Result<Object> {
-        if self.replica.tracker.get(&inode).is_none() {
-            // It was not made through a mount, so no intent leads to it.
-            let entry = self.disk.place(&inode)?;
-            entry.iter().try_for_each(|(dir, name)| self.store.journal.intend_entry(dir, name))?;
-        }
+        self.intend_entry_of(&inode)?;
         let dot = self.tick();
         let mut mark = Mark::new(FileId(dot), inode.kind())?;
         mark.add_name(place, dot, self.lineage())?;

@@ -150,8 +150,9 @@ fn write_cut(replica: &Replica, cut: &Cut) -> Result {
     for inode in cut.unfinished.iter().filter(|inode| inode.links() > 0) {
         renew_intents(replica, inode).or_else(|_| journal.require_scan())?;
     }
-    replica.catalog.write_batch(&cut.index)?;
+    // What stands in for a tombstone must be stable before the index drops that.
     cut.reclaimed.iter().try_for_each(|batch| replica.reclaimed.write_batch(batch))?;
+    replica.catalog.write_batch(&cut.index)?;
     cut.numbers.iter().try_for_each(|batch| replica.numbers.write_batch(&store.disk, batch))?;
     store.replace(&store.private, FILE, &seal(&encode(&cut.record)?)?)?;
     journal.retire_before(cut.epoch, cut.last)?;

@@ -129,15 +129,6 @@ pub(super) fn pass_over_failure(tree: &mut Tree<'_>, inode: &Inode, outcome: Res
     Ok(())
 }
 
-/// Whether a crash has kept an overwrite of the file and lost every other sign of it.
-#[inline(never)]
-pub(super) fn was_overwritten(tree: &Tree<'_>, object: &Object) -> Result<bool> {
-    let is_suspect = tree.replica.tracker.get(&object.inode).is_none()
-        && (object.unwritten || tree.store.journal.was_covered(&object.mark));
-    // One that cannot be read cannot be sent either.
-    Ok(is_suspect && object.fails_checksum(tree.store).unless(Error::EIO)? == Some(true))
-}
-
 /// Two inodes share an id where a crash stopped a new version from replacing every hard link.
 /// If that is the case here, this replaces the rest and returns the new version with all.
 fn finish_swap(
@@ -222,7 +213,10 @@ pub(super) fn admit(
                 survey.has_seen(slot)
                     && matches!(slot.location, Location::Inode(it) if it != inode.handle())
             };
-            !object.mark.id.is_fixed() && !tree.slot(object.mark.id)?.is_some_and(is_taken)
+            // A replay may meet the copy of a directory and never the original.
+            !(object.mark.id.is_fixed()
+                || tree.slot(object.mark.id)?.is_some_and(is_taken)
+                || (inode.kind() == Kind::Directory && tree.has_original(object)?))
         }
         None => false,
     };
@@ -243,7 +237,7 @@ pub(super) fn admit(
     }
     let before = (unique, object.open, object.mark.try_clone()?);
 
-    if unique && was_overwritten(tree, &object)? {
+    if unique && tree.was_overwritten(&object)? {
         (object.open, object.unwritten) = (true, false);
     }
     let mut kept = None;

@@ -98,11 +98,13 @@ fn replay(replica: &Replica) -> Result {
     missing.retain(|&id| {
         !matches!(replica.catalog.slot(id), Ok(Some(Slot { location: Location::Tombstone(_), .. })))
     });
-    if !missing.is_empty() {
-        replica.cursors.ask_again(&missing);
-        replica.wait_queue.signal();
+    if missing.is_empty() {
+        return outcome;
     }
-    outcome
+    replica.cursors.ask_again(&missing);
+    replica.wait_queue.signal();
+    // The next checkpoint writes the index without them before it saves this list.
+    replica.store.journal.require_scan().and(outcome)
 }
 
 impl Replay<'_> {
@@ -238,7 +240,7 @@ impl Replay<'_> {
     #[inline(never)]
     fn take_if_overwritten(&mut self, id: FileId) -> Result {
         let object = self.unseen_inode(id)?.map(|inode| self.tree.load(&inode)).transpose()?;
-        match object.flatten().map_or(Ok(false), |it| admit::was_overwritten(&self.tree, &it))? {
+        match object.flatten().map_or(Ok(false), |it| self.tree.was_overwritten(&it))? {
             true => self.take_indexed(id),
             false => Ok(()),
         }

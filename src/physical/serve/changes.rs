@@ -16,6 +16,7 @@ use crate::physical::merge::second_class;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::{Found, Tree};
 use crate::physical::namespace::{ignored, times};
+use crate::physical::status::health::Damage;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// The log entries read for one reply, and the live files among them, which cost more.
@@ -67,7 +68,11 @@ pub(crate) fn changes(replica: &Replica, request: &ChangesRequest) -> Result<Cha
         {
             break;
         } else {
-            match log.next(&replica.catalog)? {
+            let entry = log.next(&replica.catalog);
+            if matches!(entry, Err(Error::EBADMSG)) {
+                replica.report_damage(Damage::Corrupt);
+            }
+            match entry? {
                 Some((id, Some(slot))) => {
                     describe_with_ancestors(&mut tree, id, slot.position, &mut reply)?
                 }

@@ -86,8 +86,17 @@ pub(super) fn prepare_to_write(
     if let Some(activity) = tree.replica.tracker.get(inode).filter(|it| it.is_prepared()) {
         return Ok(Some(activity.clone()));
     }
+    let awaits_recovery = awaits_recovery(tree, inode)?;
+    let is_new = tree.replica.tracker.get(inode).is_none();
     let activity = tree.replica.tracker.track(inode)?;
-    if let Some(mut object) = tree.marked(inode)?.filter(|object| !object.open) {
+    if awaits_recovery {
+        activity.touch();
+    }
+    let object = tree.marked(inode)?;
+    if is_new && named && object.is_none() {
+        tree.intend_entry_of(inode)?;
+    }
+    if let Some(mut object) = object.filter(|object| !object.open) {
         let size = tree.disk.attributes(inode)?.size;
         let is_covered = !emptying && covers_overwrite(tree, &object)?;
         activity.set_unguarded(if is_covered { 0 } else { size });
@@ -98,6 +107,16 @@ pub(super) fn prepare_to_write(
     }
     activity.set_prepared(true);
     Ok(Some(activity))
+}
+
+/// Whether a crash may have left writes that no version names. Recovery skips tracked files.
+#[inline(never)]
+fn awaits_recovery(tree: &mut Tree<'_>, inode: &Inode) -> Result<bool> {
+    if !tree.replica.health.is_damaged() || tree.replica.tracker.get(inode).is_some() {
+        return Ok(false);
+    }
+    let Some(object) = tree.load(inode)? else { return Ok(false) };
+    Ok(object.open || tree.was_overwritten(&object)?)
 }
 
 /// As [`Journal::covers_overwrite`].

@@ -193,7 +193,8 @@ impl DiskFileOps for DiskFile {
         unsafe {
             let inode = (*self.file).f_inode;
             match (*(*(*inode).i_sb).s_export_op).commit_metadata {
-                Some(commit) => check(commit(inode)),
+                // With `fast_commit`, the first call may only join a commit that began too early.
+                Some(commit) => check(commit(inode)).and_then(|()| check(commit(inode))),
                 None => self.sync(false),
             }
         }
