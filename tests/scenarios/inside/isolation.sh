@@ -143,3 +143,28 @@ test_a_mark_that_its_owners_quota_has_no_room_for_still_replicates() {
   expect_names a.root/srv/vol/.ficus/marks
   on a sh -c 'umount /mnt && ficus volume detach vol && umount /srv/vol'
 }
+
+test_xattrs_that_do_not_fit_here_are_named_as_the_cause() {
+  hosts a b
+  truncate -s 64M image
+  mkfs.ext4 -q -b 4096 -I 256 -O ea_inode image
+  mkdir a.root/srv/vol
+  on a mount -o loop "$PWD/image" /srv/vol
+  rmdir a.root/srv/vol/lost+found
+  create_volume a
+  share_volume a b
+  add_replica b a
+  mount_volume a
+  mount_volume b
+  lab cut a b
+  echo data | tee a/{laden,other} >/dev/null
+  setfattr -n user.large -v "$(printf %06000d 0)" a/laden
+  lab heal
+  eventually expect_lines b/other data
+  eventually expect_stuck b error E2BIG
+  expect_match_of '/laden .*extended attributes' on b ficus status /mnt
+  setfattr -x user.large a/laden
+  converge
+  expect_stuck b path
+  on a sh -c 'umount /mnt && ficus volume detach vol && umount /srv/vol'
+}
