@@ -32,7 +32,7 @@ struct Runner {
 impl Runner {
     /// The milliseconds that it still needs, at its average speed. Silence counts against it.
     fn time_left(&self, size: u64, now: u64) -> u64 {
-        let rate = self.fetched / now.saturating_sub(self.since).max(1);
+        let rate = self.fetched.checked_div(now.saturating_sub(self.since)).unwrap_or(self.fetched);
         let left = size.saturating_sub(self.fetched).checked_div(rate).unwrap_or(u64::MAX);
         left.max(now.saturating_sub(self.advanced))
     }
