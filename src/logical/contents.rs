@@ -253,7 +253,10 @@ impl Contents<'_> {
                 "the volume {name} has forgotten this replica, which may hold unsent work"
             ));
         }
-        self.neighbours.ask(self.neighbours.among(&listed), &mut |host, _| {
+        // A host that has gone since its last answer would be waited for until the timeout.
+        let mut search = self.neighbours.among(&listed);
+        search.ping_age_ms = 0;
+        self.neighbours.ask(search, &mut |host, _| {
             roster
                 .writers()
                 .filter(|it| it.host.key == host.key)
