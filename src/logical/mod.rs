@@ -100,7 +100,7 @@ impl Logical {
         let proposer = Proposer::new(group.clone(), neighbours, background)?;
         if threaded {
             let catch_up = proposer.clone();
-            self.employ(&group, "ficus-steward", move |stop| catch_up.run_worker(stop))?;
+            self.employ(&group, "ficus-catch-up", move |stop| catch_up.run_worker(stop))?;
         }
         self.sharing = Some(Sharing::new(proposer.clone())?);
         Ok(self.selected.proposer.insert(proposer).clone())

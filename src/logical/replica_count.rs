@@ -109,7 +109,7 @@ impl Logical {
         };
         if physical::has_bounds(&group.replica) && self.replica_count.lock().is_none() {
             let (group, neighbours) = (group.clone(), neighbours.another()?);
-            let worker = Worker::spawn("ficus-census", move |stop| {
+            let worker = Worker::spawn("ficus-count", move |stop| {
                 ReplicaCounter::run(&Contents { group: &group, neighbours: &neighbours }, stop)
             })?;
             *self.replica_count.lock() = Some(worker);

@@ -252,7 +252,7 @@ impl Site {
             history: History::open(&store)?,
             pending_deletions: PendingDeletions::new(&store, saved.pending_bytes)?,
             reaper: Reaper::new()?,
-            bequeathed_limits: SharedMap::new()?,
+            pending_limits: SharedMap::new()?,
             departures: SharedMap::new()?,
             directory_times: SharedMap::new()?,
             evicting: SharedMap::new()?,

@@ -83,7 +83,7 @@ pub use publish::reclaim::is_held_by;
 pub use recovery::beneath::follow_beneath;
 pub use serve::changes::{outlook, shorten_replies};
 pub use serve::digest::{digests, sums};
-pub use status::faults::{Action, Advice, Culprit, Fault, Faults};
+pub use status::faults::{Action, Advice, Fault, FaultKey, Faults};
 pub use status::mounts::Mounts;
 pub use status::pace::{Pace, MIN_RATE};
 pub use status::stats::{Counter, Stats};

@@ -10,7 +10,7 @@ use crate::model::mark::{Mark, Place};
 
 /// What a conflicting file conflicts with.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Rivalry {
+enum ConflictKey {
     CopyOf(FileId),
     /// The digest of a plain name's place.
     Beside((FileId, u64)),
@@ -19,8 +19,8 @@ enum Rivalry {
 #[derive(Default)]
 struct Table {
     /// The files in conflict, each with its directory.
-    files: Map<FileId, (FileId, [Option<Rivalry>; 2])>,
-    rivals: Map<Rivalry, Vec<FileId>>,
+    files: Map<FileId, (FileId, [Option<ConflictKey>; 2])>,
+    rivals: Map<ConflictKey, Vec<FileId>>,
     /// The conflicts that have not been reported in the kernel log.
     unreported: Map<FileId, ()>,
     /// Large files that may be the same as the ones they sit beside.
@@ -48,12 +48,12 @@ impl Conflicts {
 
     pub(crate) fn copies_of(&self, origin: FileId) -> Result<Vec<FileId>> {
         let table = self.0.lock();
-        table.rivals.get(&Rivalry::CopyOf(origin)).map_or(Ok(Vec::new()), TryClone::try_clone)
+        table.rivals.get(&ConflictKey::CopyOf(origin)).map_or(Ok(Vec::new()), TryClone::try_clone)
     }
 
     /// Whether another version sits beside this place.
     pub(crate) fn is_contested(&self, place: &Place) -> bool {
-        self.0.lock().rivals.get(&Rivalry::Beside(place.digest())).is_some()
+        self.0.lock().rivals.get(&ConflictKey::Beside(place.digest())).is_some()
     }
 
     /// Follows a change of the mark.
@@ -113,9 +113,11 @@ impl Table {
         let conflict =
             mark.names.iter().find_map(|name| Some((name.place.parent, name.conflict.as_ref()?)));
         let Some((dir, conflict)) = conflict else { return Ok(()) };
-        let beside =
-            conflict.kind.is_beside().then(|| Rivalry::Beside((dir, checksum(&conflict.original))));
-        let rivalries = [mark.copy_of.map(Rivalry::CopyOf), beside];
+        let beside = conflict
+            .kind
+            .is_beside()
+            .then(|| ConflictKey::Beside((dir, checksum(&conflict.original))));
+        let rivalries = [mark.copy_of.map(ConflictKey::CopyOf), beside];
         self.files.insert(mark.id, (dir, rivalries))?;
         for rivalry in rivalries.into_iter().flatten() {
             let mut ids = self.rivals.remove(&rivalry).unwrap_or_default();

@@ -5,9 +5,9 @@
 //! Changes wait in memory for a checkpoint, which writes them without the catalog's lock. Only
 //! tombstones go to the disk sooner.
 
-use super::graveyard::Graveyard;
 use super::index::{Index, Location, Slot};
 use super::log::{pack, Log, LogEntry, CHUNK};
+use super::tombstones::TombstoneLog;
 use crate::base::codec::coded_struct;
 use crate::base::error::{Error, Result};
 use crate::base::listing::empty_directory;
@@ -45,7 +45,7 @@ coded_struct!(Extents { last, compacted, first, end, tombstones, own_event });
 struct Files {
     index: Index,
     log: Log,
-    graveyard: Graveyard,
+    tombstone_log: TombstoneLog,
     extents: Extents,
     /// The offset from which tombstones may be missing from the index, until recovery logs them.
     unlogged: Option<u64>,
@@ -104,14 +104,14 @@ impl Catalog {
         let mut files = boxed(Files {
             index: Index::new(store),
             log: Log::open(store)?,
-            graveyard: Graveyard::open(store)?,
+            tombstone_log: TombstoneLog::open(store)?,
             extents: Extents::default(),
             unlogged: None,
         })?;
         let agrees = saved.map_or(Ok(false), |saved| files.resume(&store.disk, saved))?;
         if !agrees {
-            let first = files.graveyard.span().0.start;
-            let tombstones = files.graveyard.trim(&store.disk, first)?;
+            let first = files.tombstone_log.span().0.start;
+            let tombstones = files.tombstone_log.trim(&store.disk, first)?;
             files.extents = Extents { first, tombstones, ..Extents::default() };
         }
         let clock = store.journal.clock();
@@ -161,7 +161,7 @@ impl Catalog {
     #[inline(never)]
     pub(crate) fn note_tombstone(&self, record: &Record, own_event: Dot) -> Result {
         let mut files = self.files.lock();
-        let offset = files.graveyard.append(record)?;
+        let offset = files.tombstone_log.append(record)?;
         files.extents.tombstones = files.extents.tombstones.saturating_add(1);
         self.copy_figures(&files.extents);
         self.has_unflushed_tombstones.store(true, SeqCst);
@@ -185,7 +185,7 @@ impl Catalog {
     }
 
     pub(crate) fn tombstone(&self, offset: u64) -> Result<Record> {
-        self.files.lock().graveyard.read(offset).map(|(record, _)| record)
+        self.files.lock().tombstone_log.read(offset).map(|(record, _)| record)
     }
 
     pub(crate) fn entries_after(&self, position: u64) -> Result<u64> {
@@ -203,9 +203,9 @@ impl Catalog {
     /// The oldest tombstone that is still its file's latest state, and its position.
     #[inline(never)]
     pub(crate) fn oldest(&self) -> Result<Option<(Record, u64)>> {
-        let Files { index, graveyard, extents, unlogged, .. } = &mut **self.files.lock();
-        while extents.first < unlogged.unwrap_or(graveyard.span().0.end) {
-            let (record, next) = graveyard.read(extents.first)?;
+        let Files { index, tombstone_log, extents, unlogged, .. } = &mut **self.files.lock();
+        while extents.first < unlogged.unwrap_or(tombstone_log.span().0.end) {
+            let (record, next) = tombstone_log.read(extents.first)?;
             let here = Location::Tombstone(extents.first);
             if let Some(slot) =
                 index.get(&self.store, record.mark.id)?.filter(|it| it.location == here)
@@ -231,9 +231,9 @@ impl Catalog {
             return Ok(());
         }
         let _writing = self.writing.lock();
-        self.flush_spool(|files| files.graveyard.spool())?;
+        self.flush_spool(|files| files.tombstone_log.spool())?;
         let files = self.files.lock();
-        let (span, flushed) = files.graveyard.span();
+        let (span, flushed) = files.tombstone_log.span();
         self.has_unflushed_tombstones.store(flushed < span.end, SeqCst);
         Ok(())
     }
@@ -241,7 +241,7 @@ impl Catalog {
     /// Takes the index's changes so far, with the extents that go with them.
     pub(crate) fn begin_batch(&self) -> Result<(Batch, Extents)> {
         let mut files = self.files.lock();
-        let extents = Extents { end: files.graveyard.span().0.end, ..files.extents };
+        let extents = Extents { end: files.tombstone_log.span().0.end, ..files.extents };
         Ok((files.index.table().begin_batch()?, extents))
     }
 
@@ -260,20 +260,20 @@ impl Catalog {
     /// Drops reclaimed tombstones and stale entries once they are the greater part. `saved` is from
     /// the checkpoint that has just been written.
     pub(crate) fn compact(&self, saved: &Extents) -> Result {
-        self.compact_graveyard(saved.first).and_then(|()| self.compact_log())
+        self.compact_tombstones(saved.first).and_then(|()| self.compact_log())
     }
 
     #[inline(never)]
-    fn compact_graveyard(&self, first: u64) -> Result {
+    fn compact_tombstones(&self, first: u64) -> Result {
         let _writing = self.writing.lock();
         let mut files = self.files.lock();
         let ((span, end), inode) =
-            (files.graveyard.span(), files.graveyard.spool().inode().clone());
+            (files.tombstone_log.span(), files.tombstone_log.spool().inode().clone());
         drop(files);
         let (spent, left) = (first.saturating_sub(span.start), end.saturating_sub(first));
         if spent > 0 && first <= end && (left == 0 || spent >= SLACK_BYTES.max(left)) {
-            let spool = Graveyard::rewrite(&self.store, &inode, span.start..end, first)?;
-            let _old = self.files.lock().graveyard.move_to(spool, first);
+            let spool = TombstoneLog::rewrite(&self.store, &inode, span.start..end, first)?;
+            let _old = self.files.lock().tombstone_log.move_to(spool, first);
         }
         Ok(())
     }
@@ -313,12 +313,12 @@ impl Catalog {
     #[inline(never)]
     pub(crate) fn clear(&self) -> Result {
         let (_writing, disk) = (self.writing.lock(), &self.store.disk);
-        let Files { index, log, graveyard, extents, unlogged } = &mut **self.files.lock();
+        let Files { index, log, tombstone_log, extents, unlogged } = &mut **self.files.lock();
         index.table().reset();
         empty_directory(disk, &self.store.index)?;
         log.spool().truncate(disk, 0)?;
         (extents.last, extents.compacted, *unlogged) = (0, 0, Some(extents.first));
-        extents.tombstones = graveyard.trim(disk, extents.first)?;
+        extents.tombstones = tombstone_log.trim(disk, extents.first)?;
         self.copy_figures(extents);
         Ok(())
     }
@@ -331,8 +331,9 @@ impl Catalog {
     #[inline(never)]
     pub(crate) fn log_tombstones(&self) -> Result {
         let mut files = self.files.lock();
-        while let Some(offset) = files.unlogged.filter(|&it| it < files.graveyard.span().0.end) {
-            let (record, next) = files.graveyard.read(offset)?;
+        while let Some(offset) = files.unlogged.filter(|&it| it < files.tombstone_log.span().0.end)
+        {
+            let (record, next) = files.tombstone_log.read(offset)?;
             let slot = files.index.get(&self.store, record.mark.id)?;
             if !matches!(slot, Some(Slot { location: Location::Inode(_), .. })) {
                 self.note(&mut files, record.mark.id, Location::Tombstone(offset), Dot::ZERO)?;
@@ -347,12 +348,12 @@ impl Catalog {
 impl Files {
     /// Returns whether the files hold all that they did at the checkpoint.
     fn resume(&mut self, disk: &Disk, saved: Extents) -> Result<bool> {
-        let (span, _) = self.graveyard.span();
+        let (span, _) = self.tombstone_log.span();
         let is_whole =
             span.start <= saved.first && saved.first <= saved.end && saved.end <= span.end;
         let last = self.log.trim(disk, saved.last)?;
         if is_whole && last >= saved.last {
-            let later = self.graveyard.trim(disk, saved.end)?;
+            let later = self.tombstone_log.trim(disk, saved.end)?;
             self.extents =
                 Extents { last, tombstones: saved.tombstones.saturating_add(later), ..saved };
             self.unlogged = (later > 0).then_some(saved.end);

@@ -4,7 +4,7 @@
 
 pub(super) mod conflicts;
 pub(super) mod files;
-pub(super) mod graveyard;
 pub(super) mod index;
 pub(super) mod log;
 pub(super) mod reclaimed;
+pub(super) mod tombstones;

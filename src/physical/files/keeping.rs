@@ -27,7 +27,7 @@ coded_struct!(EarlierGate { version, gate });
 
 /// How a file leaves the entry `name` of `dir`.
 #[derive(Clone, Copy)]
-pub(crate) struct Parting<'a> {
+pub(crate) struct Unlink<'a> {
     pub(crate) dir: &'a Inode,
     pub(crate) name: &'a [u8],
     /// How many of its names go at once.
@@ -36,13 +36,13 @@ pub(crate) struct Parting<'a> {
     pub(crate) removed: bool,
 }
 
-impl<'a> Parting<'a> {
-    pub(crate) fn replaced(dir: &'a Inode, name: &'a [u8]) -> Parting<'a> {
-        Parting { dir, name, names: 1, removed: false }
+impl<'a> Unlink<'a> {
+    pub(crate) fn replaced(dir: &'a Inode, name: &'a [u8]) -> Unlink<'a> {
+        Unlink { dir, name, names: 1, removed: false }
     }
 
-    pub(crate) fn removed(dir: &'a Inode, name: &'a [u8]) -> Parting<'a> {
-        Parting { dir, name, names: 1, removed: true }
+    pub(crate) fn removed(dir: &'a Inode, name: &'a [u8]) -> Unlink<'a> {
+        Unlink { dir, name, names: 1, removed: true }
     }
 }
 
@@ -88,9 +88,9 @@ fn versions_wanted(tree: &mut Tree<'_>, inode: &Inode, dir: &Inode) -> Result<u6
 pub(crate) fn label_for(
     tree: &mut Tree<'_>,
     inode: &Inode,
-    parting: Parting<'_>,
+    parting: Unlink<'_>,
 ) -> Result<Option<Box<Label>>> {
-    let Parting { dir, name, removed, .. } = parting;
+    let Unlink { dir, name, removed, .. } = parting;
     let most = if inode.kind() == Kind::Regular { versions_wanted(tree, inode, dir)? } else { 0 };
     if most == 0
         || tree.disk.attributes(inode)?.size == 0
@@ -122,7 +122,7 @@ pub(crate) fn label_for(
 /// Links a file into the history before it loses names, and after any step that makes it a pending
 /// deletion. Pass the result to [`add_to_history`] as soon as the removal has been tried.
 #[inline]
-pub(crate) fn stage(tree: &mut Tree<'_>, inode: &Inode, parting: Option<Parting<'_>>) -> bool {
+pub(crate) fn stage(tree: &mut Tree<'_>, inode: &Inode, parting: Option<Unlink<'_>>) -> bool {
     let Some(parting) = parting.filter(|_| tree.replica.uses(KeepVersions)) else {
         return false;
     };
@@ -132,7 +132,7 @@ pub(crate) fn stage(tree: &mut Tree<'_>, inode: &Inode, parting: Option<Parting<
 }
 
 #[inline(never)]
-fn try_to_stage(tree: &mut Tree<'_>, inode: &Inode, parting: Parting<'_>) -> Result<bool> {
+fn try_to_stage(tree: &mut Tree<'_>, inode: &Inode, parting: Unlink<'_>) -> Result<bool> {
     // One that is open for writing has been copied instead.
     if inode.has_writers()
         || pending_deletions::links_not_pending(tree, inode)? as usize != parting.names

@@ -240,7 +240,12 @@ impl VersionIndex {
     }
 
     /// Gives the label the next serial, and stores it on the inode.
-    pub(super) fn affix(&mut self, store: &Store, inode: &Inode, label: &mut Label) -> Result {
+    pub(super) fn write_label(
+        &mut self,
+        store: &Store,
+        inode: &Inode,
+        label: &mut Label,
+    ) -> Result {
         self.last_serial += 1;
         label.serial = self.last_serial;
         store.disk.set_xattr(inode, LABEL_XATTR, &encode(label)?, XattrMode::Any)

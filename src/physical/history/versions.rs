@@ -126,7 +126,7 @@ impl History {
             if bytes > room.allowed.min(room.on_disk(index.bytes.saturating_add(bytes))) {
                 return Err(Error::ENOSPC);
             }
-            index.affix(store, inode, label)?;
+            index.write_label(store, inode, label)?;
             store.disk.link(inode, &index.dir, STAGED).map(drop)
         })
     }
@@ -245,7 +245,7 @@ impl History {
         self.change(|index| {
             index.copying.retain(|&handle| handle != inode.handle());
             let Some(copy) = copy else { return Ok(()) };
-            index.affix(store, copy.inode(), label)?;
+            index.write_label(store, copy.inode(), label)?;
             let (room, bytes) = (Room::of(store)?, footprint(store, copy.inode())?);
             let from = (store.shadows.dir(), copy.name()?);
             let item = index.add(store, from, (label.serial, label.series(), bytes))?;

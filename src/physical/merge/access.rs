@@ -18,7 +18,7 @@ use crate::physical::namespace::tree::Tree;
 use crate::physical::namespace::{notices, owners};
 
 /// The most limits that wait for a replacement file. After a plain rename or removal, none comes.
-const MAX_BEQUEATHED: usize = 1 << 14;
+const MAX_PENDING_LIMITS: usize = 1 << 14;
 
 /// As [`Mark::supersede_access`], with the lineage that peers know.
 pub(crate) fn supersede_access(tree: &Tree<'_>, mark: &mut Mark, before: [Dot; 2]) -> Result {
@@ -98,8 +98,8 @@ pub(super) fn pass_on_limit(tree: &mut Tree<'_>, ours: &Object, theirs: &Mark) -
     let limit = Limit::of(Dot::ZERO, &properties::read(tree.disk, &ours.inode)?);
     for name in ours.mark.names.iter().filter(|it| !theirs.is_at(&it.place)) {
         if theirs.history.covers(name.dot, tree.lineage()) {
-            let limits = &tree.replica.bequeathed_limits;
-            if limits.len() >= MAX_BEQUEATHED {
+            let limits = &tree.replica.pending_limits;
+            if limits.len() >= MAX_PENDING_LIMITS {
                 limits.pop_first();
             }
             limits.insert(name.place.digest(), limit)?;
@@ -114,7 +114,7 @@ pub(super) fn inherit_limit(
     heir: &mut Object,
     place: (FileId, u64),
 ) -> Result {
-    let limit = tree.replica.bequeathed_limits.remove(&place);
+    let limit = tree.replica.pending_limits.remove(&place);
     limit
         .filter(|_| heir.mark.kind != Kind::Directory)
         .map_or(Ok(()), |it| restrict(tree, heir, &it))
@@ -122,7 +122,7 @@ pub(super) fn inherit_limit(
 
 /// The reverse of [`pass_on_limit`]: the names were replaced here, and the change is the peer's.
 #[inline(never)]
-pub(super) fn limit_heirs(tree: &mut Tree<'_>, ours: &Mark, theirs: &Record) -> Result {
+pub(super) fn limit_replacements(tree: &mut Tree<'_>, ours: &Mark, theirs: &Record) -> Result {
     if !has_unseen_access(tree, &theirs.mark, ours) {
         return Ok(());
     }

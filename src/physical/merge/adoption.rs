@@ -182,7 +182,7 @@ fn prepare_offer(tree: &mut Tree<'_>, change: &Change, guest: &Guest) -> Result<
     };
     let lineage = tree.lineage();
     if !ours.is_live() && change.size.is_some() && !change.absent {
-        mark.receipts.add(readdress(tree, &mut version))?;
+        mark.receipts.add(assign_own_dot(tree, &mut version))?;
         version.vector.add(version.dot, tree.lineage())?;
         (mark.version, *brings_contents) = (Some(version), true);
     } else if ours.version.as_ref().is_none_or(|it| !it.vector.covers(version.dot, lineage)) {
@@ -218,7 +218,7 @@ fn adopt_names(tree: &mut Tree<'_>, mark: &mut Mark, ours: &Mark, guest: &Guest)
 }
 
 /// Gives a version a dot of this replica's, which is not in its vector yet.
-fn readdress(tree: &mut Tree<'_>, version: &mut Version) -> Receipt {
+fn assign_own_dot(tree: &mut Tree<'_>, version: &mut Version) -> Receipt {
     let receipt = Receipt { adopted: tree.tick(), original: version.dot, event: Adopted::Version };
     (version.dot, version.since) = (receipt.adopted, receipt.adopted);
     receipt
@@ -241,7 +241,7 @@ fn adopt_version(
     let mut properties = owners::shared_properties(tree, &object.inode)?;
     let mark = &mut *object.mark;
     (mark.modified, properties.modified) = (theirs.mark.modified, theirs.properties.modified);
-    mark.receipts.add(readdress(tree, &mut version))?;
+    mark.receipts.add(assign_own_dot(tree, &mut version))?;
     mark.receipts.trim(&mark.names);
     version::take_version(tree, object, version, &properties, shadow)?;
     Ok(Outcome::Merged)

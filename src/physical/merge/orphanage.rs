@@ -33,7 +33,7 @@ pub(crate) fn rescue(
     let mut name = Name { dot: tree.tick(), revision: 0, ..last };
     // If another file has taken its name, as an editor's save does, it stays beside that one.
     let displaced = name.conflict.as_ref().is_some_and(|it| it.kind == ConflictKind::Name);
-    if !displaced || settle::plain_rival(tree, &name)?.is_none() {
+    if !displaced || settle::conflict_winner(tree, &name)?.is_none() {
         send_to_orphanage(tree, &mut name, merge)?;
     }
     removal.history.add(name.dot, tree.lineage())?;
@@ -69,7 +69,7 @@ pub(super) fn send_to_orphanage(tree: &mut Tree<'_>, name: &mut Name, merge: &Me
     let mut dir = tree.store.orphanage.clone();
     for ancestor in ancestry.directories.iter().rev() {
         let parent = tree.directory_id(&dir)?;
-        dir = stand_in(tree, (&dir, parent), ancestor, merge)?;
+        dir = mirror_directory(tree, (&dir, parent), ancestor, merge)?;
     }
     let parent = tree.directory_id(&dir)?;
     if in_graft {
@@ -85,7 +85,7 @@ pub(super) fn send_to_orphanage(tree: &mut Tree<'_>, name: &mut Name, merge: &Me
 
 /// Finds or makes, in `dir`, a directory with the owner, mode and ACL of `ancestor`.
 #[inline(never)]
-fn stand_in(
+fn mirror_directory(
     tree: &mut Tree<'_>,
     (dir, parent): (&Inode, FileId),
     ancestor: &Ancestor,

@@ -18,7 +18,7 @@ use crate::model::mark::{Conflict, ConflictKind, Mark, Name, Place};
 use crate::model::record::Record;
 use crate::physical::cache::pins;
 use crate::physical::disk::object::Object;
-use crate::physical::files::keeping::{self, Parting};
+use crate::physical::files::keeping::{self, Unlink};
 use crate::physical::namespace::entries::{self, Spot};
 use crate::physical::namespace::tree::{Found, Tree};
 use crate::physical::namespace::{ignored, paths, pending_deletions};
@@ -383,7 +383,7 @@ pub(super) fn carry_out(
             tree.store.journal.intend_file(object.mark.id)?;
             tree.midway |= pending_deletions::retain(tree, object)?;
             staged =
-                keeping::stage(tree, &object.inode, Some(Parting::replaced(&spot.dir, &spot.name)));
+                keeping::stage(tree, &object.inode, Some(Unlink::replaced(&spot.dir, &spot.name)));
         }
         let made = match sources.pop() {
             Some(source) => entries::move_entry(tree, &source, spot, replaced.is_some()),
@@ -397,7 +397,7 @@ pub(super) fn carry_out(
 }
 
 /// Records the removal of the files whose places `new` has taken.
-pub(super) fn bury_replaced(tree: &mut Tree<'_>, new: &mut Object, plan: Plan) -> Result {
+pub(super) fn record_replaced(tree: &mut Tree<'_>, new: &mut Object, plan: Plan) -> Result {
     plan.places.iter().try_for_each(|&place| access::inherit_limit(tree, new, place))?;
     for (_, replaced) in plan.entries {
         let Some((mut object, tombstone)) = replaced else { continue };
@@ -428,7 +428,7 @@ pub(super) fn move_object(
     }
     object.mark = mark;
     tree.commit(object)?;
-    bury_replaced(tree, object, plan)
+    record_replaced(tree, object, plan)
 }
 
 fn step_aside(name: &mut Name, beside: &[u8]) -> Result {

@@ -20,7 +20,7 @@ use crate::physical::cache::{holdings, pins};
 use crate::physical::disk::object::Object;
 use crate::physical::disk::properties;
 use crate::physical::disk::shadow::Shadow;
-use crate::physical::files::keeping::{self, Parting};
+use crate::physical::files::keeping::{self, Unlink};
 use crate::physical::files::{outside, shadows};
 use crate::physical::namespace::entries::{self, Spot};
 use crate::physical::namespace::replica::Replica;
@@ -183,7 +183,7 @@ fn take_tombstone(tree: &mut Tree<'_>, theirs: &Record) -> Result {
     let (own, removal) = (tree.replica.identity.replica, theirs.mark.history.latest());
     match tree.replica.cursors.has_merged(own, removal, tree.lineage()) {
         true => Ok(()),
-        false => tree.bury(&theirs.try_clone()?.into_tombstone()),
+        false => tree.record_removal(&theirs.try_clone()?.into_tombstone()),
     }
 }
 
@@ -209,7 +209,7 @@ fn merge_with_tombstone(
     // A restored or returning replica may have the file after others have reclaimed
     // its tombstone, so all must hear of the removal again.
     if merged != *tombstone || theirs.mark.is_live() {
-        tree.bury(&merged)?;
+        tree.record_removal(&merged)?;
     }
     Ok(None)
 }
@@ -288,7 +288,7 @@ fn materialise(
     }
     pending_deletions::release(tree, object.mark.id)?;
     tree.log(&object)?;
-    placement::bury_replaced(tree, &mut object, plan)?;
+    placement::record_replaced(tree, &mut object, plan)?;
     Ok(Outcome::Merged)
 }
 
@@ -302,7 +302,7 @@ fn update_file(
 ) -> Result<Outcome> {
     version::note_copies(tree, &mut object)?;
     access::pass_on_limit(tree, &object, &change.record.mark)?;
-    access::limit_heirs(tree, &object.mark, &change.record)?;
+    access::limit_replacements(tree, &object.mark, &change.record)?;
     let (ours, theirs) = (tree.record(&object)?, &change.record.mark);
     let mut merged = ours.merged(&change.record, tree.lineage())?;
     if object.has_private_names() {
@@ -463,9 +463,8 @@ pub(crate) fn discard(tree: &mut Tree<'_>, mut object: Object, record: Record) -
     let spots = entries::spots_apart_from(tree, &object, &[])?;
     let retained = pending_deletions::retain(tree, &object)?;
     tree.midway |= retained;
-    let parting = spots
-        .first()
-        .map(|it| Parting { names: spots.len(), ..Parting::removed(&it.dir, &it.name) });
+    let parting =
+        spots.first().map(|it| Unlink { names: spots.len(), ..Unlink::removed(&it.dir, &it.name) });
     let staged = keeping::stage(tree, &object.inode, parting);
     let removed = spots.iter().try_for_each(|spot| entries::remove_entry(tree, spot));
     keeping::add_to_history(tree, staged);
@@ -474,5 +473,5 @@ pub(crate) fn discard(tree: &mut Tree<'_>, mut object: Object, record: Record) -
         true => tree.let_go(&object.inode),
         false => tree.retire(&mut object),
     }
-    tree.bury_unless(object.ignored, &record.into_tombstone())
+    tree.record_removal_unless(object.ignored, &record.into_tombstone())
 }

@@ -56,7 +56,7 @@ pub(super) fn compare_suspects(replica: &Replica) -> Result {
 }
 
 /// The file under the plain name that this one sits beside.
-pub(super) fn plain_rival(tree: &mut Tree<'_>, name: &Name) -> Result<Option<Inode>> {
+pub(super) fn conflict_winner(tree: &mut Tree<'_>, name: &Name) -> Result<Option<Inode>> {
     let Some(conflict) = name.conflict.as_ref().filter(|it| it.kind.is_beside()) else {
         return Ok(None);
     };
@@ -75,7 +75,7 @@ pub(super) fn review_conflicts(
         let Some(loser) = tree.live(id)? else { continue };
         for name in loser.mark.names.try_clone()? {
             let Some(winner) =
-                plain_rival(tree, &name)?.filter(|it| it.handle() != loser.inode.handle())
+                conflict_winner(tree, &name)?.filter(|it| it.handle() != loser.inode.handle())
             else {
                 continue;
             };
@@ -138,7 +138,7 @@ fn find_pair(tree: &mut Tree<'_>, id: FileId) -> Result<Option<Pair>> {
         return Ok(None);
     }
     for name in loser.mark.names.try_clone()? {
-        let winner = plain_rival(tree, &name)?
+        let winner = conflict_winner(tree, &name)?
             .filter(|it| it.handle() != loser.inode.handle() && !tree.is_busy(it));
         let winner = winner.map(|inode| tree.marked(&inode)).transpose()?.flatten();
         // A copy can come before the version that displaced it. What has the name until then

@@ -13,7 +13,7 @@ use crate::model::version::VersionVector;
 use crate::physical::disk::contents::same_contents;
 use crate::physical::disk::object::Object;
 use crate::physical::disk::shadow::Shadow;
-use crate::physical::files::keeping::{self, Parting};
+use crate::physical::files::keeping::{self, Unlink};
 use crate::physical::files::{outside, shadows};
 use crate::physical::namespace::entries::{self, Spot};
 use crate::physical::namespace::ignored::{self, Namer};
@@ -70,7 +70,7 @@ pub(crate) fn take_version(
 
     let parting = spots.first().filter(|_| !splits);
     let parting =
-        parting.map(|it| Parting { names: spots.len(), ..Parting::replaced(&it.dir, &it.name) });
+        parting.map(|it| Unlink { names: spots.len(), ..Unlink::replaced(&it.dir, &it.name) });
     let staged = keeping::stage(tree, &old.inode, parting);
     let swapped = shadows::swap_in(tree, &old.inode, &mut shadow, &spots);
     keeping::add_to_history(tree, staged);

@@ -121,7 +121,7 @@ fn reissue(tree: &mut Tree<'_>, object: &mut Object, pattern: PatternId, removed
     }
     old.note_removal(tree.tick(), tree.lineage())?;
     let tombstone = tree.tombstone(&object.inode, old);
-    tree.bury_unless(is_silent, &tombstone)
+    tree.record_removal_unless(is_silent, &tombstone)
 }
 
 /// Removes an ignored file, or an empty ignored directory.
@@ -130,7 +130,7 @@ fn drop_private(tree: &mut Tree<'_>, object: &mut Object) -> Result {
         entries::remove_entry(tree, spot)?;
     }
     tree.retire(object);
-    tree.bury_unless(
+    tree.record_removal_unless(
         true,
         &Record {
             mark: Mark::new(object.mark.id, object.mark.kind)?,

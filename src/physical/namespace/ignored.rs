@@ -20,7 +20,7 @@ use crate::physical::writes::activity::Activity;
 
 const ORPHANAGE: &[u8] = b"/.ficus/orphans";
 /// The patterns that still apply to a directory's entries after a peer moved it out of their reach.
-const CARRIED_XATTR: &[u8] = b"trusted.ficus.ignoring";
+const KEPT_PATTERNS_XATTR: &[u8] = b"trusted.ficus.ignoring";
 
 /// Who gave the names that are checked against the patterns.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,7 +63,7 @@ pub(crate) fn matching(
 }
 
 fn carried_patterns(tree: &Tree<'_>, dir: &Inode) -> Result<Vec<PatternId>> {
-    let bytes = tree.disk.xattr(dir, CARRIED_XATTR).unless(Error::ENODATA)?;
+    let bytes = tree.disk.xattr(dir, KEPT_PATTERNS_XATTR).unless(Error::ENODATA)?;
     Ok(bytes.and_then(|bytes| decode(&bytes).ok()).unwrap_or_default())
 }
 
@@ -257,7 +257,7 @@ pub(crate) fn pass_on_pattern(
     let mut carried = carried_patterns(tree, dir)?;
     carried.retain(|&it| tree.roster.ignored.text(it).is_some());
     carried.push(pattern)?;
-    tree.disk.set_xattr_quietly(dir, CARRIED_XATTR, &encode(&carried)?)
+    tree.disk.set_xattr_quietly(dir, KEPT_PATTERNS_XATTR, &encode(&carried)?)
 }
 
 /// The file's names that peers may know of, or with `public` false the others.

@@ -147,7 +147,7 @@ pub(crate) fn review_pending_deletions(tree: &mut Tree<'_>) -> Result {
             return Ok(matches!(slot.location, Location::Tombstone(_)));
         }
         mark.note_removal(tree.tick(), tree.lineage())?;
-        tree.bury(&Record { mark, properties: Properties::default() }.into_tombstone())
+        tree.record_removal(&Record { mark, properties: Properties::default() }.into_tombstone())
             .map(|()| true)
     })
 }

@@ -51,5 +51,5 @@ pub(crate) fn remove_again(tree: &mut Tree<'_>, theirs: &Record, source: WriterI
     record.mark.note_removal(tree.tick(), tree.lineage())?;
     let place = record.mark.names.pop().map(|name| name.place);
     record.mark.former = place.filter(|_| record.mark.kind == Kind::Directory);
-    tree.bury(&record.into_tombstone()).map(|()| true)
+    tree.record_removal(&record.into_tombstone()).map(|()| true)
 }

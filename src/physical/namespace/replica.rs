@@ -145,7 +145,7 @@ pub struct Replica {
     pub(crate) reaper: Reaper,
 
     /// Access limits for the next files that peers put at these places; see `merge::access`.
-    pub(crate) bequeathed_limits: SharedMap<(FileId, u64), Limit>,
+    pub(crate) pending_limits: SharedMap<(FileId, u64), Limit>,
     pub(crate) departures: SharedMap<Handle, Arc<Departure>>,
     pub(crate) directory_times: SharedMap<Handle, DirectoryTime>,
     /// The files whose contents are being evicted, for which this replica no longer vouches.

@@ -315,13 +315,13 @@ impl<'a> Tree<'a> {
         Record { mark, properties }.into_tombstone()
     }
 
-    pub(crate) fn bury(&mut self, tombstone: &Record) -> Result {
-        self.bury_unless(false, tombstone)
+    pub(crate) fn record_removal(&mut self, tombstone: &Record) -> Result {
+        self.record_removal_unless(false, tombstone)
     }
 
     /// Records that a file is gone. An `ignored` file needs no tombstone, since no peer is to hear
     /// of it, and nor does a volume's only replica.
-    pub(crate) fn bury_unless(&mut self, ignored: bool, tombstone: &Record) -> Result {
+    pub(crate) fn record_removal_unless(&mut self, ignored: bool, tombstone: &Record) -> Result {
         self.midway = true;
         self.replica.conflicts.remove(tombstone.mark.id);
         self.replica.faults.clear(tombstone.mark.id, crate::physical::Action::Read);

@@ -172,7 +172,7 @@ fn choose(
         match activity.at_rest(patient) {
             // It was made with no name, and may yet get one.
             _ if inode.links() == 0 => finished.push(activity.clone())?,
-            Some(_) if patient && snapshotter.stands_in_for(activity, now, pulled) => {}
+            Some(_) if patient && snapshotter.replaces_publishing(activity, now, pulled) => {}
             Some(_) if patient && drafts.holds_back(replica, activity) != Ok(false) => {}
             Some(writes) => ready.push((activity.clone(), writes, Ok(None)))?,
             None if !activity.is_dirty() => finished.push(activity.clone())?,

@@ -86,7 +86,7 @@ fn reclaim_oldest(tree: &mut Tree<'_>) -> Result<bool> {
         // tell it from a new tombstone afterwards, so it goes round again under an event of ours.
         tree.observe(&record.mark);
         record.mark.note_removal(tree.tick(), tree.lineage())?;
-        return tree.bury(&record).map(|()| true);
+        return tree.record_removal(&record).map(|()| true);
     }
     removals::forget_removal(tree, &record.mark)?;
     tree.replica.stats.reclaimed.add(1);

@@ -23,14 +23,14 @@ pub(crate) type Postponed = Map<(Option<FileId>, Handle), Vec<Place>>;
 
 /// One scan or replay. It logs every file that it finds.
 #[derive(Clone, Copy)]
-pub(crate) struct Survey {
+pub(crate) struct RecoveryPass {
     /// The end of the log when it began.
     pub(crate) start: u64,
     /// It is a replay, which has not had the whole disk written back first.
     pub(crate) is_partial: bool,
 }
 
-impl Survey {
+impl RecoveryPass {
     pub(crate) fn has_seen(self, slot: Slot) -> bool {
         slot.position > self.start
     }
@@ -42,7 +42,7 @@ pub(super) fn take_found(
     tree: &mut Tree<'_>,
     inode: &Inode,
     place: Place,
-    survey: Survey,
+    pass: RecoveryPass,
     postponed: &mut Postponed,
 ) -> Result<Option<FileId>> {
     policies::note_policy_of(tree, inode)?;
@@ -52,9 +52,9 @@ pub(super) fn take_found(
     let object = tree.load(inode)?;
     let as_marked = object.iter().all(|it| it.mark.names.iter().all(|name| name.place == place));
     if inode.kind() == Kind::Directory {
-        return admit(tree, inode, object, &[place], survey)?.ok_or(Error::ENOSPC).map(Some);
+        return admit(tree, inode, object, &[place], pass)?.ok_or(Error::ENOSPC).map(Some);
     } else if inode.links() == 1 && as_marked {
-        return admit(tree, inode, object, &[place], survey).map(|_| None);
+        return admit(tree, inode, object, &[place], pass).map(|_| None);
     }
     let key = (object.map(|object| object.mark.id), inode.handle());
     let mut places = postponed.remove(&key).unwrap_or_default();
@@ -85,12 +85,12 @@ pub(super) fn present_places(
 #[inline(never)]
 pub(super) fn admit_postponed(
     tree: &mut Tree<'_>,
-    survey: Survey,
+    pass: RecoveryPass,
     postponed: &mut Postponed,
 ) -> Result<bool> {
     let Some(((id, handle), places)) = postponed.pop_first() else { return Ok(false) };
     let Some(inode) = tree.disk.find(handle).unless(Error::ESTALE)? else { return Ok(true) };
-    let outcome = admit_with_twin(tree, id, (inode.clone(), places), survey, postponed);
+    let outcome = admit_with_twin(tree, id, (inode.clone(), places), pass, postponed);
     pass_over_failure(tree, &inode, outcome).map(|()| true)
 }
 
@@ -98,7 +98,7 @@ fn admit_with_twin(
     tree: &mut Tree<'_>,
     id: Option<FileId>,
     mut found: (Inode, Vec<Place>),
-    survey: Survey,
+    pass: RecoveryPass,
     postponed: &mut Postponed,
 ) -> Result {
     found.1 = present_places(tree, &found.0, found.1)?;
@@ -116,7 +116,7 @@ fn admit_with_twin(
     if let Some(other) = object.take_if(|it| is_shared && !it.absent && tree.is_foreign(&it.mark)) {
         found.0 = outside::copy_in(tree, &other, &found.1)?;
     }
-    admit(tree, &found.0, object, &found.1, survey).map(drop)
+    admit(tree, &found.0, object, &found.1, pass).map(drop)
 }
 
 /// If `outcome` is a failure of this file alone, leaves the file for the publisher to retry.
@@ -204,13 +204,13 @@ pub(super) fn admit(
     inode: &Inode,
     object: Option<Object>,
     places: &[Place],
-    survey: Survey,
+    pass: RecoveryPass,
 ) -> Result<Option<FileId>> {
     let first = places.first().ok_or(Error::ENOENT)?;
     let unique = match &object {
         Some(object) => {
             let is_taken = |slot: Slot| {
-                survey.has_seen(slot)
+                pass.has_seen(slot)
                     && matches!(slot.location, Location::Inode(it) if it != inode.handle())
             };
             // A replay may meet the copy of a directory and never the original.
@@ -264,7 +264,7 @@ pub(super) fn admit(
         if !object.open && was_idle {
             // It was only open, and still holds its version.
         } else if !object.open {
-            if survey.is_partial {
+            if pass.is_partial {
                 tree.disk.finish_writeback(inode)?;
             }
             let dot = tree.tick();

@@ -2,7 +2,7 @@
 
 //! Recovers from a crash, or from a change that was cut short, by looking where the journal points.
 
-use super::admit::{self, Postponed, Survey};
+use super::admit::{self, Postponed, RecoveryPass};
 use super::scan::scan;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::listing::Listing;
@@ -21,7 +21,7 @@ use crate::physical::status::health::Damage;
 
 struct Replay<'a> {
     tree: Tree<'a>,
-    survey: Survey,
+    pass: RecoveryPass,
     postponed: Postponed,
 }
 
@@ -69,14 +69,14 @@ fn ids(intent: Intent) -> impl Iterator<Item = FileId> {
 #[inline(never)]
 fn replay(replica: &Replica) -> Result {
     let tree = replica.lock()?;
-    let survey = Survey { start: replica.catalog.head().counter, is_partial: true };
-    let mut replay = boxed(Replay { tree, survey, postponed: Map::new() })?;
+    let pass = RecoveryPass { start: replica.catalog.head().counter, is_partial: true };
+    let mut replay = boxed(Replay { tree, pass, postponed: Map::new() })?;
     let intents = replica.store.journal.intents()?;
     replica.invalidate();
     // Entries come first, since a file's mark may not lead to where it is.
     intents.iter().try_for_each(|(intent, entry)| replay.follow(*intent, entry))?;
     let Replay { tree, postponed, .. } = &mut *replay;
-    while admit::admit_postponed(tree, survey, postponed)? {}
+    while admit::admit_postponed(tree, pass, postponed)? {}
 
     let mut missing = Vec::new();
     let changes = intents.iter().map(|it| it.0).filter(|it| !matches!(it, Intent::OverwritesOf(_)));
@@ -157,7 +157,7 @@ impl Replay<'_> {
     fn take(&mut self, inode: &Inode, place: Place) -> Result<Option<FileId>> {
         self.tree.replica.stats.files_recovered.add(1);
         let outcome =
-            admit::take_found(&mut self.tree, inode, place, self.survey, &mut self.postponed);
+            admit::take_found(&mut self.tree, inode, place, self.pass, &mut self.postponed);
         admit::pass_over_failure(&mut self.tree, inode, outcome.map(drop))
             .map(|()| outcome.unwrap_or(None))
     }
@@ -215,7 +215,7 @@ impl Replay<'_> {
 
     /// The file's inode in the index, unless this replay has logged it or it is gone.
     fn unseen_inode(&mut self, id: FileId) -> Result<Option<Inode>> {
-        match self.tree.slot(id)?.filter(|&slot| !self.survey.has_seen(slot)) {
+        match self.tree.slot(id)?.filter(|&slot| !self.pass.has_seen(slot)) {
             Some(Slot { location: Location::Inode(handle), .. }) => {
                 Ok(self.tree.disk.find(handle).unless(Error::ESTALE)?.filter(|it| it.links() > 0))
             }
@@ -249,7 +249,7 @@ impl Replay<'_> {
     /// Whether the index has the file, and the tree no longer does.
     #[inline(never)]
     fn is_gone(&mut self, id: FileId) -> Result<bool> {
-        let slot = self.tree.slot(id)?.filter(|&slot| !self.survey.has_seen(slot));
+        let slot = self.tree.slot(id)?.filter(|&slot| !self.pass.has_seen(slot));
         let Some(Slot { location: Location::Inode(handle), .. }) = slot else { return Ok(false) };
         if self.tree.replica.faults.error(handle, Action::Mark).is_some() {
             return Ok(false);

@@ -7,7 +7,7 @@
 //! from where the scan has yet to look to where it has been, so it looks again at their new
 //! entries.
 
-use super::admit::{self, Postponed, Survey};
+use super::admit::{self, Postponed, RecoveryPass};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::listing::{empty_directory, Listing};
 use crate::base::platform::{boxed, DiskOps, Handle, Inode, InodeOps, Map, Vec};
@@ -30,7 +30,7 @@ use core::mem::take;
 
 struct Scan<'a> {
     replica: &'a Replica,
-    survey: Survey,
+    pass: RecoveryPass,
     /// `Some` while the lock is held, which for a rebuild is all the time.
     tree: Option<Tree<'a>>,
     is_rebuild: bool,
@@ -55,7 +55,7 @@ pub(crate) fn scan(replica: &Replica, rebuild: bool) -> Result {
     let tree = replica.lock()?;
     let mut scan = boxed(Scan {
         replica,
-        survey: Survey { start: replica.catalog.head().counter, is_partial: false },
+        pass: RecoveryPass { start: replica.catalog.head().counter, is_partial: false },
         tree: Some(tree),
         is_rebuild: rebuild,
         found: Map::new(),
@@ -78,8 +78,8 @@ impl<'a> Scan<'a> {
                 self.list(dir)?;
                 continue;
             }
-            let (survey, mut postponed) = (self.survey, take(&mut self.postponed));
-            let admitted = admit::admit_postponed(self.tree()?, survey, &mut postponed)?;
+            let (pass, mut postponed) = (self.pass, take(&mut self.postponed));
+            let admitted = admit::admit_postponed(self.tree()?, pass, &mut postponed)?;
             self.postponed = postponed;
             if !admitted {
                 break;
@@ -161,7 +161,7 @@ impl<'a> Scan<'a> {
 
     #[inline(never)]
     fn visit(&mut self, dir: &Inode, name: Vec<u8>) -> Result {
-        let (store, survey) = (&self.replica.store, self.survey);
+        let (store, pass) = (&self.replica.store, self.pass);
         if dir.handle() == store.root.handle() && *name == *SERVICE_NAME {
             return Ok(());
         }
@@ -173,7 +173,7 @@ impl<'a> Scan<'a> {
         let mut postponed = take(&mut self.postponed);
         let tree = self.tree()?;
         let outcome = tree.directory_id(dir).and_then(|parent| {
-            admit::take_found(tree, &inode, Place { parent, name }, survey, &mut postponed)
+            admit::take_found(tree, &inode, Place { parent, name }, pass, &mut postponed)
         });
         self.postponed = postponed;
         match outcome {
@@ -207,7 +207,7 @@ impl<'a> Scan<'a> {
                     replica.report_damage(Damage::Corrupt);
                 }
             });
-            match next?.filter(|_| log.position() <= self.survey.start) {
+            match next?.filter(|_| log.position() <= self.pass.start) {
                 Some((id, Some(Slot { location: Location::Inode(_), .. }))) => {
                     replica.conflicts.remove(id);
                     replica.namespace.set_last_directory(None);

@@ -17,28 +17,28 @@ const MAX_FAULTS: usize = 1000;
 
 /// A file, known by its inode if it has no id yet or its mark cannot be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Culprit {
+pub enum FaultKey {
     File(FileId),
     Inode(Handle),
 }
 
-impl From<FileId> for Culprit {
-    fn from(id: FileId) -> Culprit {
-        Culprit::File(id)
+impl From<FileId> for FaultKey {
+    fn from(id: FileId) -> FaultKey {
+        FaultKey::File(id)
     }
 }
 
-impl From<Handle> for Culprit {
-    fn from(handle: Handle) -> Culprit {
-        Culprit::Inode(handle)
+impl From<Handle> for FaultKey {
+    fn from(handle: Handle) -> FaultKey {
+        FaultKey::Inode(handle)
     }
 }
 
-impl Display for Culprit {
+impl Display for FaultKey {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match self {
-            Culprit::File(id) => id.fmt(f),
-            Culprit::Inode(handle) => write!(f, "inode-{}", handle.number),
+            FaultKey::File(id) => id.fmt(f),
+            FaultKey::Inode(handle) => write!(f, "inode-{}", handle.number),
         }
     }
 }
@@ -81,7 +81,7 @@ impl Action {
 /// One stuck file.
 #[derive(Debug)]
 pub struct Fault {
-    pub file: Culprit,
+    pub file: FaultKey,
     pub action: Action,
     pub error: Error,
     /// From the volume's root, as of the last attempt.
@@ -138,13 +138,13 @@ struct Entry {
 
 #[derive(Default)]
 struct Table {
-    entries: Map<(Action, Culprit), Entry>,
+    entries: Map<(Action, FaultKey), Entry>,
     /// The number of entries of each action.
     counts: [usize; Action::ALL.len()],
 }
 
 impl Table {
-    fn has_room_for(&self, key: &(Action, Culprit)) -> bool {
+    fn has_room_for(&self, key: &(Action, FaultKey)) -> bool {
         self.counts[key.0 as usize] < MAX_FAULTS || self.entries.get(key).is_some()
     }
 }
@@ -166,7 +166,7 @@ impl Faults {
     /// held, and only if there is room. The log is readable by all, so it never gets the path.
     pub fn note(
         &self,
-        file: impl Into<Culprit>,
+        file: impl Into<FaultKey>,
         action: Action,
         error: Error,
         path: impl FnOnce() -> Option<Vec<u8>>,
@@ -179,7 +179,7 @@ impl Faults {
     }
 
     #[inline(never)]
-    fn insert(&self, key: (Action, Culprit), entry: Entry) {
+    fn insert(&self, key: (Action, FaultKey), entry: Entry) {
         let (mut table, error) = (self.table.lock(), entry.error);
         let previous = table.entries.get(&key).map(|it| it.error);
         if !table.has_room_for(&key) || table.entries.insert(key, entry).is_err() {
@@ -195,7 +195,7 @@ impl Faults {
     }
 
     /// Clears the fault: the action has succeeded, or is no longer needed.
-    pub fn clear(&self, file: impl Into<Culprit>, action: Action) {
+    pub fn clear(&self, file: impl Into<FaultKey>, action: Action) {
         if self.is_empty() {
             return;
         }
@@ -207,7 +207,7 @@ impl Faults {
     }
 
     /// Why the action last failed, if it has not succeeded since.
-    pub fn error(&self, file: impl Into<Culprit>, action: Action) -> Option<Error> {
+    pub fn error(&self, file: impl Into<FaultKey>, action: Action) -> Option<Error> {
         if self.is_empty() {
             return None;
         }

@@ -167,7 +167,7 @@ fn merge_chosen(
     let mut tree = replica.lock_sound()?;
     if matches!(tree.find(mark.id)?, Found::Unknown) {
         match mark.id.0 == entry.id {
-            _ if is_removal(change) => return tree.bury(&change.record),
+            _ if is_removal(change) => return tree.record_removal(&change.record),
             _ if doomed => return Ok(()),
             true if mark.kind == Kind::Regular => {
                 shadow = Some(shadows::new_shadow_locked(&mut tree, &change.record)?)

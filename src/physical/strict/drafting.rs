@@ -186,11 +186,7 @@ impl Draft<'_> {
 
     /// Tries `change` on a hidden file with this record, and copies the resulting attributes back.
     #[inline(never)]
-    fn rehearse(
-        &mut self,
-        record: &mut Record,
-        change: &dyn Fn(&Disk, &Inode) -> Result,
-    ) -> Result {
+    fn dry_run(&mut self, record: &mut Record, change: &dyn Fn(&Disk, &Inode) -> Result) -> Result {
         let shadow = shadows::new_shadow_locked(&mut self.tree, record)?;
         let mut object = Object::of_shadow(&shadow, record.mark.try_clone()?)?;
         let dressed = shadows::mark_shadow(&mut self.tree, &mut object, &record.properties);
@@ -229,7 +225,7 @@ impl Draft<'_> {
             }
             _ => {}
         }
-        self.rehearse(&mut record, &|_, _| Ok(()))?;
+        self.dry_run(&mut record, &|_, _| Ok(()))?;
         let size = (new.kind == Kind::Regular).then_some(0);
         self.changes.push(Change { record, size, absent: false })?;
         self.touch(dir)
@@ -341,7 +337,7 @@ impl Draft<'_> {
 
     fn alter(&mut self, object: &Object, change: &dyn Fn(&Disk, &Inode) -> Result) -> Result {
         let mut altered = boxed(self.tree.record(object)?)?;
-        self.rehearse(&mut altered, change)?;
+        self.dry_run(&mut altered, change)?;
         self.add_attributes(object, |record| {
             core::mem::swap(&mut record.properties, &mut altered.properties);
             Ok(())

@@ -162,8 +162,8 @@ fn release_departed(tree: &mut Tree<'_>, handle: Handle, former: &Place) -> Resu
     let Some(inode) = tree.disk.find(handle).unless(Error::ESTALE)? else { return Ok(()) };
     let Some(mut object) = tree.marked(&inode)?.filter(|it| it.ignored) else { return Ok(()) };
     let heir = tree.directory(former.parent)?.map(|dir| tree.occupant(&dir, &former.name));
-    let has_heir = heir.transpose()?.flatten().is_some_and(|it| it.handle() != handle);
-    if !has_heir || object.privacy.pattern == PatternId::NONE {
+    let has_replacement = heir.transpose()?.flatten().is_some_and(|it| it.handle() != handle);
+    if !has_replacement || object.privacy.pattern == PatternId::NONE {
         let verdict = ignored::judge(tree, &object, Namer::User)?;
         ignored::apply_verdict(tree, &mut object, verdict)?;
         tree.commit(&mut object)?;

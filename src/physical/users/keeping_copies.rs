@@ -11,7 +11,7 @@ use crate::base::posix::XattrMode;
 use crate::model::policy::Key::KeepVersions;
 use crate::physical::disk::contents::{same_contents, Reader};
 use crate::physical::disk::shadow::Shadow;
-use crate::physical::files::keeping::{self, Parting};
+use crate::physical::files::keeping::{self, Unlink};
 use crate::physical::files::kept::user_xattrs;
 use crate::physical::history::label::Label;
 use crate::physical::history::versions::CopyPlan;
@@ -26,7 +26,7 @@ enum Occasion<'a> {
     Opening(&'a Arc<Activity>),
     Changing,
     /// It is losing its name while it is open for writing.
-    Parting(Parting<'a>),
+    Unlink(Unlink<'a>),
 }
 
 struct Order {
@@ -61,12 +61,12 @@ pub(super) fn keep_before_resizing(replica: &Replica, inode: &Inode, size: u64) 
 
 /// Does what is too slow for the lock, before a user removes or replaces an entry.
 #[inline]
-pub(super) fn prepare_parting(replica: &Replica, parting: Parting<'_>) -> Result {
+pub(super) fn prepare_unlink(replica: &Replica, parting: Unlink<'_>) -> Result {
     let found =
         replica.uses(KeepVersions).then(|| replica.store.disk.lookup(parting.dir, parting.name));
     let Some(Ok(inode)) = found else { return Ok(()) };
     if inode.links() == 1 && inode.has_writers() {
-        return keep_copy(replica, &inode, Occasion::Parting(parting));
+        return keep_copy(replica, &inode, Occasion::Unlink(parting));
     }
     // No crash may leave a version without its data.
     if policies::setting(replica, &inode, KeepVersions)? > 0 {
@@ -133,7 +133,7 @@ fn order_copy(tree: &mut Tree<'_>, inode: &Inode, occasion: Occasion<'_>) -> Res
         return Err(Error::EBUSY);
     }
     let label = match occasion {
-        Occasion::Parting(parting) => keeping::label_for(tree, inode, parting)?,
+        Occasion::Unlink(parting) => keeping::label_for(tree, inode, parting)?,
         _ => label_where_it_is(tree, inode)?,
     };
     let Some(label) = label else { return Ok(None) };
@@ -156,6 +156,6 @@ fn label_where_it_is(tree: &mut Tree<'_>, inode: &Inode) -> Result<Option<Box<La
         place = tree.directory(name.place.parent)?.map(|dir| (dir, name.place.name));
     }
     place.map_or(Ok(None), |(dir, name)| {
-        keeping::label_for(tree, inode, Parting::replaced(&dir, &name))
+        keeping::label_for(tree, inode, Unlink::replaced(&dir, &name))
     })
 }

@@ -18,7 +18,7 @@ use crate::model::record::{replicates, MARK_XATTR, SERVICE_NAME};
 use crate::physical::cache::pins;
 use crate::physical::disk::object::{Object, ObjectFields};
 use crate::physical::disk::reaper;
-use crate::physical::files::keeping::{self, Parting};
+use crate::physical::files::keeping::{self, Unlink};
 use crate::physical::merge::{access, patch};
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
@@ -147,7 +147,7 @@ pub(crate) fn remove(
     expected: &Expected,
 ) -> Result {
     check_entry(replica, dir, name, false)?;
-    keeping_copies::prepare_parting(replica, Parting::removed(dir, name))?;
+    keeping_copies::prepare_unlink(replica, Unlink::removed(dir, name))?;
     change_unreaped(replica, Some(dir).filter(|_| !directory), |tree| {
         let found = tree.disk.lookup(dir, name);
         strictness::check_entries_optimistic(
@@ -184,10 +184,8 @@ pub(crate) fn rename(
     let (crosses, exchange) = (!is(from.0, to.0), mode == RenameMode::Exchange);
     check_entry(replica, from.0, from.1, crosses && exchange)?;
     check_entry(replica, to.0, to.1, crosses)?;
-    let parting = (mode == RenameMode::Replace).then(|| Parting::replaced(to.0, to.1));
-    parting
-        .into_iter()
-        .try_for_each(|parting| keeping_copies::prepare_parting(replica, parting))?;
+    let parting = (mode == RenameMode::Replace).then(|| Unlink::replaced(to.0, to.1));
+    parting.into_iter().try_for_each(|parting| keeping_copies::prepare_unlink(replica, parting))?;
     run_change(replica, Some(to.0).filter(|_| !crosses), |tree| {
         strictness::check_optimistic(tree, from.0)
             .and_then(|()| strictness::check_optimistic(tree, to.0))?;
@@ -417,7 +415,7 @@ pub(super) fn unlink(tree: &mut Tree<'_>, inode: &Inode, dir: &Inode, name: &[u8
             .unless(Error::ENOSPC)
             .unless(Error::EDQUOT)?;
     }
-    let parting = Some((inode, Parting::removed(dir, name)));
+    let parting = Some((inode, Unlink::removed(dir, name)));
     unnaming(tree, object.as_ref(), parting, |disk| disk.remove(dir, name))?;
     tree.touch(dir);
     after_the_fact(tree, |tree| unnamed(tree, inode, object, dir, name));
@@ -450,7 +448,7 @@ fn has_one_place(tree: &Tree<'_>, ObjectFields { mark, .. }: &ObjectFields) -> b
 fn unnaming(
     tree: &mut Tree<'_>,
     object: Option<&Object>,
-    parting: Option<(&Inode, Parting<'_>)>,
+    parting: Option<(&Inode, Unlink<'_>)>,
     change: impl FnOnce(&Disk) -> Result,
 ) -> Result {
     let last = object.filter(|it| it.inode.links() == 1 || has_one_place(tree, it));
@@ -559,5 +557,5 @@ pub(crate) fn unnamed(
     }
     let ignored = object.ignored;
     let tombstone = tree.tombstone(inode, object.into_mark());
-    tree.bury_unless(ignored, &tombstone)
+    tree.record_removal_unless(ignored, &tombstone)
 }

@@ -20,7 +20,7 @@ use crate::physical::disk::store::Store;
 use core::sync::atomic::Ordering::SeqCst;
 
 /// How long a file may stay unpublished before it gets snapshots.
-const RESTLESS: u64 = 7;
+const SNAPSHOT_AFTER: u64 = 7;
 /// A snapshot is kept until no peer has read it for this long; longer if peers come too late.
 const PATIENCE: u64 = 5;
 /// How long it is kept after that if the file has not changed; and if it has, but no peer comes.
@@ -97,7 +97,7 @@ pub(crate) type Taken<'a> = (Snapshot, u64, Changed<'a>);
 
 impl Snapshotter {
     /// Whether to publish the file only by snapshots, since a write could spoil a plain version.
-    pub(crate) fn stands_in_for(&self, activity: &Activity, now: u64, pulled: bool) -> bool {
+    pub(crate) fn replaces_publishing(&self, activity: &Activity, now: u64, pulled: bool) -> bool {
         self.0.get(&activity.inode.handle()).is_some_and(|series| {
             series.contended && !series.failed && (pulled || now < series.used + series.patience)
         })
@@ -119,7 +119,7 @@ impl Snapshotter {
             !schedule.defers(it, tracker.len()) && it.inode.kind() == Kind::Regular
         });
         for (handle, activity) in files {
-            let restless = activity.count_look() >= RESTLESS && pulled && activity.is_owed();
+            let restless = activity.count_look() >= SNAPSHOT_AFTER && pulled && activity.is_owed();
             if (restless || activity.missed.load(SeqCst)) && all.get(&handle).is_none() {
                 all.insert(handle, Series::new(activity.clone(), now))?;
                 handles.push(handle)?;

@@ -19,17 +19,17 @@ const FILE: &[u8] = b"graveyard";
 /// Holds the count of bytes cut from the front. It is on the file, so the two change together.
 const CUT_XATTR: &[u8] = b"trusted.ficus.cut";
 
-pub(super) struct Graveyard {
+pub(super) struct TombstoneLog {
     spool: Spool,
     cut: u64,
 }
 
-impl Graveyard {
-    pub(super) fn open(store: &Store) -> Result<Graveyard> {
+impl TombstoneLog {
+    pub(super) fn open(store: &Store) -> Result<TombstoneLog> {
         let inode = own_file(&store.disk, &store.private, FILE)?;
         let bytes = store.disk.xattr(&inode, CUT_XATTR).unless(Error::ENODATA)?;
         let cut = bytes.and_then(|bytes| decode(&bytes).ok()).filter(|&it| it < 1 << 62);
-        Ok(Graveyard { spool: Spool::open(&store.disk, &inode)?, cut: cut.unwrap_or(0) })
+        Ok(TombstoneLog { spool: Spool::open(&store.disk, &inode)?, cut: cut.unwrap_or(0) })
     }
 
     pub(super) fn spool(&mut self) -> &mut Spool {
