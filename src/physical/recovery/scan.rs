@@ -150,7 +150,6 @@ impl<'a> Scan<'a> {
                 Ok(None) => return Ok(()),
                 Err(error) => return self.fail(&dir, error),
             }
-            self.replica.stats.files_scanned.add(1);
         }
     }
 
@@ -165,6 +164,7 @@ impl<'a> Scan<'a> {
         if dir.handle() == store.root.handle() && *name == *SERVICE_NAME {
             return Ok(());
         }
+        self.replica.stats.files_scanned.add(1);
         let inode = match self.tree()?.occupant(dir, &name) {
             Ok(Some(inode)) => inode,
             Ok(None) => return Ok(()),
