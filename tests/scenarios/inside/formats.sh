@@ -1,6 +1,9 @@
 # shellcheck shell=bash
 # Stores that earlier formats wrote open whole; tests/formats/make-store says what is in them.
 
+# shellcheck source=tests/scenarios/lib/power-loss/disks.sh
+source "${scenarios:?}/lib/power-loss/disks.sh"
+
 # Checks the store in /srv/vol against what lies beside it.
 expect_whole_store() {
   local entry
@@ -18,6 +21,10 @@ expect_whole_store() {
   ficus check vol
 }
 
+expect_same_numbers() {
+  expect_equal "$(cd /mnt && find . -printf '%i %p\n' | sort -k2)" "$(</srv/expected/numbers)"
+}
+
 close_store() {
   umount /mnt
   echo 'detach vol' >/proc/ficus/control
@@ -30,7 +37,7 @@ test_a_store_of_every_format_opens_whole_as_it_was_left_and_after_a_scan() {
     mount -o loop image /srv
     echo "identify $(</srv/expected/host)" >/proc/ficus/control
     expect_whole_store
-    expect_equal "$(cd /mnt && find . -printf '%i %p\n' | sort -k2)" "$(</srv/expected/numbers)"
+    expect_same_numbers
     close_store
     rm /srv/vol/.ficus/checkpoint
     expect_whole_store
@@ -40,4 +47,42 @@ test_a_store_of_every_format_opens_whole_as_it_was_left_and_after_a_scan() {
     count=$((count + 1))
   done
   expect test $count -gt 0
+}
+
+# Records the writes of the first attach of the store in the compressed IMAGE.
+record_conversion() {
+  local loop
+  zstd -qdf "$1" -o original
+  start_recorder $(($(stat -c %s original) >> 20))
+  dd if=original of="$loop" bs=4096 conv=sparse,fsync status=none
+  mount "$loop" /srv
+  echo "identify $(</srv/expected/host)" >/proc/ficus/control
+  mark 0
+  expect_whole_store
+  close_store
+  umount /srv
+  mark 1
+  stop_recorder
+}
+
+test_a_power_loss_at_any_point_of_a_conversion_loses_nothing() {
+  local image total point seed
+  for image in /src/tests/formats/store-*.img.zst; do
+    record_conversion "$image"
+    total=$(replay-writes log)
+    expect test "$total" -gt 3
+    for ((point = 0; point < total; point++)); do
+      # Every other one has torn writes.
+      seed=$RANDOM
+      ((point % 2)) || seed=
+      echo "point $point $seed of $total"
+      replay-writes log image "$point" $seed >/dev/null
+      mount -o loop image /srv
+      expect_whole_store
+      expect_same_numbers
+      close_store
+      umount /srv
+    done
+    note "recovered at all $total points"
+  done
 }

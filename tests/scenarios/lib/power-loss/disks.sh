@@ -24,19 +24,33 @@ mapper() { DM_DISABLE_UDEV=1 dmsetup "$@"; }
 
 mark() { mapper message recorder 0 mark "$1"; }
 
-start_recording() {
-  local loop image host sectors=$((disk_mib * 2048))
+# Sets "loop" to a disk of zeros whose writes are recorded. Usage: start_recorder MIB
+start_recorder() {
+  local image
   [[ -d /sys/module/dm_log_writes || $(uname -r) == *-debug ]] || modprobe dm-log-writes
   rm -f image log
-  truncate -s $((2 * disk_mib))M image
+  truncate -s "$1M" image
   truncate -s 512M log
   add_loop image
   image=$loop
   add_loop log
-  mapper create recorder --table "0 $((2 * sectors)) log-writes $image $loop"
+  mapper create recorder --table "0 $(($1 * 2048)) log-writes $image $loop"
   # Two flushes at once could be logged in an order that no disk allows. A loop device sends one at
   # a time, and turns FUA into a flush.
   add_loop /dev/mapper/recorder
+}
+
+stop_recorder() {
+  losetup --detach "${loops[0]}"
+  loops=("${loops[@]:1}")
+  # Removal waits for the log to be written.
+  mapper remove recorder
+  remove_loops
+}
+
+start_recording() {
+  local loop host sectors=$((disk_mib * 2048))
+  start_recorder $((2 * disk_mib))
   for host in a b; do
     mapper create "disk-$host" --table "0 $sectors linear $loop $((disk_start_mib[$host] * 2048))"
     mkfs.ext4 -q -b 4096 -I 256 -N 512 -E assume_storage_prezeroed=1,nodiscard "/dev/mapper/disk-$host"
@@ -50,11 +64,7 @@ stop_recording() {
     on $host umount /srv/disk
     mapper remove "disk-$host"
   done
-  losetup --detach "${loops[0]}"
-  loops=("${loops[@]:1}")
-  # Removal waits for the log to be written.
-  mapper remove recorder
-  remove_loops
+  stop_recorder
 }
 
 start_playback() {
