@@ -4,10 +4,11 @@
 
 use ficus_sim::base::error::Error;
 use ficus_sim::base::platform::{DiskFileOps, DiskOps, InodeOps};
-use ficus_sim::base::posix::{Kind, NewFile};
+use ficus_sim::base::posix::{Kind, NewFile, XattrMode};
 use ficus_sim::cluster::Cluster;
+use ficus_sim::model::record::MARK_XATTR;
 use ficus_sim::physical;
-use ficus_sim::sys::{Device, Fault};
+use ficus_sim::sys::{simulate, thread, Device, Fault};
 
 fn path(file: usize, per_directory: usize) -> String {
     format!("d{}/{file}", file / per_directory)
@@ -136,6 +137,80 @@ fn after_a_power_loss_just_the_overwritten_files_are_new_versions() {
         assert_eq!(cluster.machine(0).conflicts(), [""; 0]);
     }
     assert!(without_a_trace > 0);
+}
+
+#[test]
+fn a_removal_that_a_crash_left_unrecorded_is_undone_after_a_second_crash_too() {
+    for steps in 0.. {
+        let cluster = with_files(steps as u64, 4, 4);
+        cluster.user(0).remove("d0/1").unwrap();
+        crash_after_commit(&cluster, 0);
+        let machine = cluster.machine(0);
+        machine.device.lock().fault = Some(Fault::PowerFailsAfter(steps));
+        let outcome = physical::checkpoint_now(&machine.replica);
+        cluster.start(0, cluster.cut_power(0));
+        assert_eq!(cluster.settle()["d0/1"].contents, "first", "after {steps} steps");
+        if outcome.is_ok() {
+            return assert!(steps > 3);
+        }
+    }
+}
+
+#[test]
+fn opening_a_file_that_recovery_has_not_reached_hides_none_of_its_writes() {
+    for seed in 0..20 {
+        let cluster = with_files(seed, 4, 4);
+        let user = cluster.user(0);
+        let file = user.open(&user.node("d0/1").unwrap(), true).unwrap();
+        file.write(0, b"F").unwrap();
+        cluster.machine(0).device.lock().sync().unwrap();
+        let device = cluster.cut_power(0);
+        device.lock().fault = Some(Fault::Full);
+        cluster.start(0, device);
+        cluster.machine(0).device.lock().fault = None;
+        let user = cluster.user(0);
+        drop(user.open(&user.node("d0/1").unwrap(), true).unwrap());
+        assert_eq!(cluster.settle()["d0/1"].contents, "First");
+    }
+}
+
+/// Makes `name` in the root, with the mark of `original`, as `cp -a` beneath the mount does.
+fn copy_mark(device: &Device, original: &str, name: &str) {
+    let (disk, original) = (device.beneath(), device.inode_at(original));
+    let copy = disk.create(&disk.root(), name.as_bytes(), &NewFile::private(original.kind()));
+    let mark = disk.xattr(&original, MARK_XATTR).unwrap();
+    disk.set_xattr(&copy.unwrap(), MARK_XATTR, &mark, XattrMode::Any).unwrap();
+}
+
+#[test]
+fn a_replay_gives_a_copied_directory_an_id_of_its_own() {
+    let cluster = with_files(1, 4, 4);
+    let id = cluster.user(0).id("d0");
+    copy_mark(&cluster.machine(0).device, "d0", "copy");
+    cluster.user(0).write("new", "new").unwrap();
+    crash_after_commit(&cluster, 0);
+    let album = cluster.settle();
+    assert!(album.contains_key("copy") && album.contains_key("d0/3"));
+    assert_eq!(cluster.user(1).id("d0"), id);
+}
+
+#[test]
+fn removing_a_copy_during_a_scan_leaves_the_original_alone() {
+    for seed in 0..200 {
+        let outcome = simulate(seed, || {
+            let cluster = with_files(seed, 4, 4);
+            let (machine, id) = (cluster.machine(0), cluster.user(0).id("d0/1"));
+            copy_mark(&machine.device, "d0/1", "copy");
+            let replica = machine.replica.clone();
+            let scan = thread::spawn(move || physical::rescan(&replica));
+            (0..seed % 20).for_each(|_| drop(cluster.user(0).read("d0/2")));
+            cluster.user(0).remove("copy").unwrap();
+            scan.join().unwrap();
+            assert_eq!(cluster.settle()["d0/1"].contents, "first");
+            assert_eq!(cluster.user(1).id("d0/1"), id);
+        });
+        assert_eq!(outcome, Ok(()), "seed {seed}");
+    }
 }
 
 /// A disk with so many files in its root, which no replica has seen.
