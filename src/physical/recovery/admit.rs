@@ -213,10 +213,11 @@ pub(super) fn admit(
                 pass.has_seen(slot)
                     && matches!(slot.location, Location::Inode(it) if it != inode.handle())
             };
-            // A replay may meet the copy of a directory and never the original.
+            // A copy may be met before its original, and in a replay without it.
+            let is_elsewhere = !places.iter().any(|place| object.mark.is_at(place));
             !(object.mark.id.is_fixed()
                 || tree.slot(object.mark.id)?.is_some_and(is_taken)
-                || (inode.kind() == Kind::Directory && tree.has_original(object)?))
+                || (is_elsewhere && tree.has_original(object)?))
         }
         None => false,
     };

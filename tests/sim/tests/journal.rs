@@ -195,6 +195,24 @@ fn a_replay_gives_a_copied_directory_an_id_of_its_own() {
 }
 
 #[test]
+fn a_file_with_two_names_keeps_its_id_from_a_copy_with_a_lower_number() {
+    let cluster = with_files(1, 4, 4);
+    let (user, device) = (cluster.user(0), cluster.machine(0).device.clone());
+    let disk = device.beneath();
+    let copy = disk.create(&disk.root(), b"copy", &NewFile::private(Kind::Regular)).unwrap();
+    user.write("d0/linked", "linked").unwrap();
+    user.link("d0/linked", "d0/again").unwrap();
+    cluster.carry(0, 1);
+    let (id, original) = (user.id("d0/linked"), device.inode_at("d0/linked"));
+    assert!(copy.handle() < original.handle());
+    let mark = disk.xattr(&original, MARK_XATTR).unwrap();
+    disk.set_xattr(&copy, MARK_XATTR, &mark, XattrMode::Any).unwrap();
+    physical::rescan(&cluster.machine(0).replica).unwrap();
+    assert_eq!(cluster.settle()["d0/again"].contents, "linked");
+    assert_eq!(cluster.user(1).id("d0/linked"), id);
+}
+
+#[test]
 fn removing_a_copy_during_a_scan_leaves_the_original_alone() {
     for seed in 0..200 {
         let outcome = simulate(seed, || {
