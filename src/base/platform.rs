@@ -124,6 +124,8 @@ pub trait DiskOps: Sized {
     fn watch(&self, except: &Inode, wake: Arc<Event>) -> Result;
     /// The changes beneath that were noted since the last call.
     fn take_changes_beneath(&self) -> Beneath;
+    /// Those files of the next [`Self::take_changes_beneath`] that have no name left.
+    fn removed_beneath(&self) -> Result<Vec<Inode>>;
     /// Changes if inodes may have been renumbered, as by resize2fs or e2fsck. It is never zero.
     fn layout(&self) -> u32;
     /// Whether `path`, as the calling process sees it, is the claimed directory.

@@ -143,10 +143,15 @@ impl<'a> Tree<'a> {
     /// As [`Self::marked`], without checking for edits made beneath the mount.
     pub(crate) fn marked_as_saved(&mut self, inode: &Inode) -> Result<Option<Object>> {
         let Some(object) = self.load(inode)? else { return Ok(None) };
-        let here = Location::Inode(inode.handle());
-        let own = self.slot(object.mark.id)?.is_some_and(|slot| slot.location == here)
+        let own = self.is_indexed(&object)?
             || (self.replica.health.is_damaged() && !self.has_original(&object)?);
         Ok(own.then_some(object))
+    }
+
+    /// Whether the index has this inode for the id in its mark.
+    pub(crate) fn is_indexed(&self, object: &Object) -> Result<bool> {
+        let here = Location::Inode(object.inode.handle());
+        Ok(self.slot(object.mark.id)?.is_some_and(|slot| slot.location == here))
     }
 
     /// Whether the index has this id for another inode, which is where its mark says.

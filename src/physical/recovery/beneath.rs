@@ -51,9 +51,8 @@ pub(crate) fn follow_beneath_locked(
 /// together with its removal.
 fn follow_each(replica: &Replica, publication: &mut Publication, changes: &Beneath) -> Result {
     let (mut tree, mut needs_scan) = (replica.lock()?, changes.incomplete);
-    // Removals come first, since a scan would have those files fetched again.
-    let removed = changes.files.iter().filter(|(it, _)| it.links() == 0);
-    for (file, altered) in removed.chain(&changes.files) {
+    follow_removals(&mut tree, changes.files.iter().map(|it| &it.0));
+    for (file, altered) in &changes.files {
         if replica.health.is_damaged() {
             break;
         }
@@ -75,6 +74,22 @@ fn follow_each(replica: &Replica, publication: &mut Publication, changes: &Benea
         }
     }
     Ok(())
+}
+
+/// Follows those of `files` that have no name left. It must come before a scan ends, since that has
+/// whatever is missing fetched again.
+#[inline(never)]
+pub(super) fn follow_removals<'a>(tree: &mut Tree<'_>, files: impl Iterator<Item = &'a Inode>) {
+    for file in files.filter(|it| it.links() == 0) {
+        let is_indexed = tree.load(file).and_then(|object| match object {
+            Some(object) => tree.is_indexed(&object),
+            None => Ok(false),
+        });
+        // One that cannot be followed is left to the scan.
+        if is_indexed == Ok(true) && follow(tree, file, false).is_err() {
+            tree.give_up_if_midway();
+        }
+    }
 }
 
 /// Follows a file, and the contents of a directory that was moved in: the disk reports none.

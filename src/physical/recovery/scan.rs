@@ -8,6 +8,7 @@
 //! entries.
 
 use super::admit::{self, Postponed, RecoveryPass};
+use super::beneath;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::listing::{empty_directory, Listing};
 use crate::base::platform::{boxed, DiskOps, Handle, Inode, InodeOps, Map, Vec};
@@ -200,6 +201,10 @@ impl<'a> Scan<'a> {
     #[inline(never)]
     fn drop_unseen(&mut self) -> Result {
         let (mut log, replica) = (LogReader::after(0), self.replica);
+        if !replica.is_read_only() {
+            let removed = replica.store.disk.removed_beneath()?;
+            beneath::follow_removals(self.tree()?, removed.iter());
+        }
         loop {
             self.tree()?;
             let next = log.next(&replica.catalog).inspect_err(|&error| {

@@ -44,6 +44,25 @@ test_a_shell_that_was_mounted_over_still_works_in_the_volume() {
   on a ficus check vol
 }
 
+test_files_removed_beneath_the_mount_during_a_scan_stay_removed() {
+  local name
+  replicate_on a b
+  seq 600 | split -a 3 -l 1 - a/
+  echo kept >a/kept
+  converge
+  exec 7<a.root/srv/vol
+  run a 'umount /mnt; mount -t ficus vol /srv/vol; mount --bind /srv/vol /mnt'
+  on a sh -c 'while [ -e /mnt/axb ]; do echo scan vol >/proc/ficus/control; done' &
+  eventually expect_scans_above a "$(counter a scans)"
+  for name in {a..x}; do rm /dev/fd/7/a"$name"?; done
+  exec 7<&-
+  wait $!
+  converge
+  expect_names b kept
+}
+
+expect_scans_above() { expect test "$(counter "$1" scans)" -gt "$2"; }
+
 test_removing_files_by_the_stores_own_path_takes_nothing_from_peers() {
   replicate_on a b
   mkdir a/dir

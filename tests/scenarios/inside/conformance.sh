@@ -44,7 +44,10 @@ test_pjdfstest_passes_on_a_remote_mount_what_it_passes_on_a_replica() {
 
 test_fsx_finds_nothing_while_replication_runs() {
   replicate_on a b
-  run_fsx a /mnt/local "${FICUS_OPERATIONS:-$((${FICUS_SOAK:-0} ? 1000000 : 10000))}"
+  # It must last for several versions, however fast the machine is.
+  while (($(counter b files_fetched) <= 1 && SECONDS < ${patience:?})); do
+    run_fsx a /mnt/local "${FICUS_OPERATIONS:-$((${FICUS_SOAK:-0} ? 1000000 : 10000))}"
+  done
   expect test "$(counter b files_fetched)" -gt 1
   note "$(counter b files_fetched) versions reached the peer meanwhile, after $SECONDS s"
   converge

@@ -142,6 +142,10 @@ impl DiskOps for Disk {
         self.watch.as_ref().map(Watch::take).unwrap_or_default()
     }
 
+    fn removed_beneath(&self) -> Result<Vec<Inode>> {
+        self.watch.as_ref().map_or(Ok(Vec::new()), Watch::removed)
+    }
+
     fn layout(&self) -> u32 {
         self.ext4.layout
     }

@@ -175,6 +175,10 @@ impl DiskOps for Disk {
         Beneath::default()
     }
 
+    fn removed_beneath(&self) -> Result<super::Vec<Inode>> {
+        Ok(super::Vec::new())
+    }
+
     fn layout(&self) -> u32 {
         self.device.lock().inodes as u32
     }
