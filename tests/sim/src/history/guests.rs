@@ -53,7 +53,7 @@ impl World {
         } else if !self.history.climate.one_writer {
             // Two writers may now adopt the same work, and a removal may reach only one in time.
             trace!(self, "h{host} gives up on its adopter");
-            let _ = self.cluster.machine(host).replica.last_offer.withdraw();
+            self.cluster.machine(host).replica.last_offer.withdraw();
             self.oracle.borrow_mut().excuse_returns();
         }
     }
