@@ -28,7 +28,7 @@
 //!
 //! Every type but the guards and `Origin` is `Send` and `Sync`.
 
-use super::error::Result;
+use super::error::{Error, Result};
 use super::posix::{
     AttributeChange, Attributes, EntrySink, Kind, NewFile, RenameMode, Space, Time, XattrMode,
 };
@@ -124,8 +124,6 @@ pub trait DiskOps: Sized {
     fn watch(&self, except: &Inode, wake: Arc<Event>) -> Result;
     /// The changes beneath that were noted since the last call.
     fn take_changes_beneath(&self) -> Beneath;
-    /// Those files of the next [`Self::take_changes_beneath`] that have no name left.
-    fn removed_beneath(&self) -> Result<Vec<Inode>>;
     /// Changes if inodes may have been renumbered, as by resize2fs or e2fsck. It is never zero.
     fn layout(&self) -> u32;
     /// Whether `path`, as the calling process sees it, is the claimed directory.
@@ -135,7 +133,12 @@ pub trait DiskOps: Sized {
     /// The entry `name` of `dir`, or `ENOENT`.
     fn lookup(&self, dir: &Inode, name: &[u8]) -> Result<Inode>;
     /// The inode with this handle, or `ESTALE`. Unless it is a directory, it knows no place.
-    fn find(&self, handle: Handle) -> Result<Inode>;
+    fn find(&self, handle: Handle) -> Result<Inode> {
+        Some(self.find_even_if_removed(handle)?).filter(|it| it.links() > 0).ok_or(Error::ESTALE)
+    }
+    /// As [`Self::find`], but it also finds a removed inode that is still in use. One that was
+    /// removed beneath is in use until that [`Beneath`] is dropped.
+    fn find_even_if_removed(&self, handle: Handle) -> Result<Inode>;
     /// The directory and name under which `inode` was looked up or made, following renames.
     /// `None` for the root, once that name is unlinked, and where no place is known.
     fn place(&self, inode: &Inode) -> Result<Option<(Inode, Vec<u8>)>>;

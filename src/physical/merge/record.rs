@@ -167,6 +167,8 @@ pub(super) fn merge_record(
             None => Ok(Outcome::Merged),
         },
         Found::Unknown if theirs.mark.id.is_fixed() => Err(tree.mismatch()),
+        // The publisher is about to make its tombstone.
+        Found::Unknown if tree.removed_beneath(theirs.mark.id)?.is_some() => Ok(Outcome::Blocked),
         Found::Unknown if theirs.mark.is_live() => {
             if removals::remove_again(tree, theirs, merge.pending.source)? {
                 return Ok(Outcome::Merged);

@@ -235,6 +235,17 @@ impl<'a> Tree<'a> {
         object.map(|object| self.with_edits(object)).transpose()
     }
 
+    /// The file's inode, if it has been removed beneath the mount and that is yet to be followed.
+    #[inline(never)]
+    pub(crate) fn removed_beneath(&self, id: FileId) -> Result<Option<Inode>> {
+        let Some(Slot { location: Location::Inode(handle), .. }) = self.slot(id)? else {
+            return Ok(None);
+        };
+        let inode = self.disk.find_even_if_removed(handle).unless(Error::ESTALE)?;
+        // A read-only replica follows none.
+        Ok(inode.filter(|it| it.links() == 0 && !self.replica.is_read_only()))
+    }
+
     pub(crate) fn directory(&mut self, id: FileId) -> Result<Option<Inode>> {
         match self.replica.namespace.last_directory() {
             Some((last, inode)) if last == id && inode.links() > 0 => return Ok(Some(inode)),

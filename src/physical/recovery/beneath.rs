@@ -76,8 +76,8 @@ fn follow_each(replica: &Replica, publication: &mut Publication, changes: &Benea
     Ok(())
 }
 
-/// Follows those of `files` that have no name left. It must come before a scan ends, since that has
-/// whatever is missing fetched again.
+/// Follows those of `files` that have no name left. Whatever is merely missing is fetched again, so
+/// they come before any change that could call for a scan.
 #[inline(never)]
 pub(super) fn follow_removals<'a>(tree: &mut Tree<'_>, files: impl Iterator<Item = &'a Inode>) {
     for file in files.filter(|it| it.links() == 0) {

@@ -254,6 +254,9 @@ impl Replay<'_> {
         if self.tree.replica.faults.error(handle, Action::Mark).is_some() {
             return Ok(false);
         }
+        if self.tree.removed_beneath(id)?.is_some() {
+            return Err(self.tree.mismatch());
+        }
         let Some(inode) = self.unseen_inode(id)? else { return Ok(true) };
         let is_held = pending_deletions::links_not_pending(&mut self.tree, &inode)?
             > self.tree.replica.history.item_of(&inode)?.is_some().into();

@@ -201,10 +201,6 @@ impl<'a> Scan<'a> {
     #[inline(never)]
     fn drop_unseen(&mut self) -> Result {
         let (mut log, replica) = (LogReader::after(0), self.replica);
-        if !replica.is_read_only() {
-            let removed = replica.store.disk.removed_beneath()?;
-            beneath::follow_removals(self.tree()?, removed.iter());
-        }
         loop {
             self.tree()?;
             let next = log.next(&replica.catalog).inspect_err(|&error| {
@@ -214,9 +210,7 @@ impl<'a> Scan<'a> {
             });
             match next?.filter(|_| log.position() <= self.pass.start) {
                 Some((id, Some(Slot { location: Location::Inode(_), .. }))) => {
-                    replica.conflicts.remove(id);
-                    replica.namespace.set_last_directory(None);
-                    replica.catalog.forget(id)?;
+                    drop_missing(self.tree()?, id)?
                 }
                 Some(_) => {}
                 None => return Ok(()),
@@ -224,6 +218,20 @@ impl<'a> Scan<'a> {
             self.pause();
         }
     }
+}
+
+/// Drops a file from the index, so that it is fetched again, unless a user has just removed it.
+#[inline(never)]
+fn drop_missing(tree: &mut Tree<'_>, id: FileId) -> Result {
+    let replica = tree.replica;
+    let removed = tree.removed_beneath(id)?;
+    beneath::follow_removals(tree, removed.iter());
+    if let Some(Slot { location: Location::Inode(_), .. }) = tree.slot(id)? {
+        replica.conflicts.remove(id);
+        replica.namespace.set_last_directory(None);
+        replica.catalog.forget(id)?;
+    }
+    Ok(())
 }
 
 /// A skeletal store that was restored without its xattrs is full of holes that are no data. This

@@ -142,10 +142,6 @@ impl DiskOps for Disk {
         self.watch.as_ref().map(Watch::take).unwrap_or_default()
     }
 
-    fn removed_beneath(&self) -> Result<Vec<Inode>> {
-        self.watch.as_ref().map_or(Ok(Vec::new()), Watch::removed)
-    }
-
     fn layout(&self) -> u32 {
         self.ext4.layout
     }
@@ -170,7 +166,7 @@ impl DiskOps for Disk {
         })
     }
 
-    fn find(&self, handle: Handle) -> Result<Inode> {
+    fn find_even_if_removed(&self, handle: Handle) -> Result<Inode> {
         let mut words = [handle.number, handle.generation];
         let (fid, root) = (words.as_mut_ptr().cast(), self.claim.root().dentry().cast());
         let _rights = self.as_nobody.assume();
@@ -192,8 +188,8 @@ impl DiskOps for Disk {
             Ok(_) | Err(Error::ENOENT | Error::EACCES) => return Err(Error::ESTALE),
             Err(error) => return Err(error),
         };
-        // ext4 takes generation 0 to match any, and finds removed inodes that are still in use.
-        if inode.handle() != handle || inode.links() == 0 {
+        // ext4 takes generation 0 to match any.
+        if inode.handle() != handle {
             return Err(Error::ESTALE);
         }
         Ok(inode)

@@ -3,7 +3,7 @@
 //! Notes the files of a store that something other than Ficus changes.
 
 use crate::base::error::{Error, Result};
-use crate::base::platform::{Beneath, EventOps, InodeOps, Rank, Vec};
+use crate::base::platform::{Beneath, EventOps, Rank};
 use crate::linux::c;
 use crate::linux::ffi::{check, check_pointer, zeroed, Defer, Table};
 use crate::linux::sys::credentials::is_acting_for_ficus;
@@ -63,14 +63,6 @@ impl Watch {
 
     pub(super) fn take(&self) -> Beneath {
         core::mem::take(&mut *self.mark.changed.lock())
-    }
-
-    pub(super) fn removed(&self) -> Result<Vec<Inode>> {
-        let mut removed = Vec::new();
-        for (file, _) in self.mark.changed.lock().files.iter().filter(|it| it.0.links() == 0) {
-            removed.push(file.clone())?;
-        }
-        Ok(removed)
     }
 }
 

@@ -175,10 +175,6 @@ impl DiskOps for Disk {
         Beneath::default()
     }
 
-    fn removed_beneath(&self) -> Result<super::Vec<Inode>> {
-        Ok(super::Vec::new())
-    }
-
     fn layout(&self) -> u32 {
         self.device.lock().inodes as u32
     }
@@ -202,7 +198,7 @@ impl DiskOps for Disk {
         Ok(self.inode(&ext4, number, Some(link)))
     }
 
-    fn find(&self, handle: Handle) -> Result<Inode> {
+    fn find_even_if_removed(&self, handle: Handle) -> Result<Inode> {
         let (ext4, number) = (self.device.lock(), handle.number as usize);
         let exists = ext4.nodes.get(number).is_some_and(|node| node.meta.links > 0);
         exists.then(|| self.inode(&ext4, number, None)).ok_or(Error::ESTALE)
