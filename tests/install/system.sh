@@ -48,7 +48,8 @@ make_system() {
   apt_get update
   read -r older older_version < <(newest_kernel in_system "${older_series:?}") ||
     fail "trixie-backports has no $older_series kernel"
-  read -r newer _ < <(newest_kernel in_system "${series:?}") || fail "trixie-backports has no $series kernel"
+  read -r newer newer_version < <(newest_kernel in_system "${series:?}") ||
+    fail "trixie-backports has no $series kernel"
 }
 
 a_missing_source_is_named() {
@@ -75,7 +76,15 @@ an_upgrade_of_ficus_before_the_reboot_keeps_the_running_kernels_module() {
 }
 
 a_new_series_finds_its_source() {
+  local source
   apt_get install -t trixie-backports "linux-headers-$newer"
+  source=$(in_system dpkg-query -Wf "\${Version}" "linux-source-$series")
+  [[ -n $source ]] || fail "nothing brought linux-source-$series"
+  # Debian publishes a source days before its signed kernel, and no dependency can ask for the older.
+  if [[ $source != "$newer_version" ]]; then
+    expect_warning "install linux-source-$series=$newer_version"
+    apt_get install --allow-downgrades "linux-source-$series=$newer_version"
+  fi
   expect_module "$newer"
   expect_no_warning
 }
