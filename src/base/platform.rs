@@ -283,3 +283,10 @@ pub trait ThreadOps: Sized {
 pub fn insert_sorted<T>(list: &mut Vec<T>, item: T, before: impl Fn(&T, &T) -> bool) -> Result {
     list.insert(list.partition_point(|present| before(present, &item)), item)
 }
+
+/// Runs `body` with a stack frame of its own, so that its variables take no room in the caller's
+/// frame while the caller goes on to deeper calls.
+#[inline(never)]
+pub fn in_own_frame<T>(body: impl FnOnce() -> T) -> T {
+    body()
+}

@@ -2,7 +2,7 @@
 
 //! Autografting: finds the volume behind a graft point, and prunes the grafts that are idle.
 
-use super::{snapshot, Host, MountOptions, Stack};
+use super::{snapshot, Daemon, MountOptions, Peers, Stack, Stacks, Volumes};
 use crate::api::layer::{Layer, Node};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{
@@ -43,18 +43,18 @@ pub(super) struct Graft {
     pub(super) mount: Arc<dyn Mounted>,
 }
 
-pub(super) struct Grafts {
+struct Grafts {
     table: Mutex<Vec<Arc<Graft>>>,
     /// Wakes the pruner.
-    pub(super) added: Event,
+    added: Event,
 }
 
 impl Grafts {
-    pub(super) fn new() -> Result<Arc<Grafts>> {
+    fn new() -> Result<Arc<Grafts>> {
         share(Grafts { table: Mutex::new(Vec::new(), Rank::Leaf)?, added: Event::new()? })
     }
 
-    pub(super) fn all(&self) -> Result<Vec<Arc<Graft>>> {
+    fn all(&self) -> Result<Vec<Arc<Graft>>> {
         snapshot(&self.table)
     }
 
@@ -111,7 +111,43 @@ fn explain(name: &Label, error: Error) {
     }
 }
 
-impl Host {
+/// Finds the volumes behind graft points, and keeps track of the grafts.
+pub struct Grafter {
+    grafts: Arc<Grafts>,
+    /// The thread that prunes idle grafts, once there has been a graft.
+    pruner: Mutex<Option<Worker>>,
+    volumes: Arc<Volumes>,
+    peers: Arc<Peers>,
+    stacks: Arc<Stacks>,
+    daemon: Arc<Daemon>,
+}
+
+impl Grafter {
+    pub(super) fn new(
+        volumes: &Arc<Volumes>,
+        peers: &Arc<Peers>,
+        stacks: &Arc<Stacks>,
+        daemon: &Arc<Daemon>,
+    ) -> Result<Grafter> {
+        Ok(Grafter {
+            grafts: Grafts::new()?,
+            pruner: Mutex::new(None, Rank::Housekeeper)?,
+            volumes: volumes.clone(),
+            peers: peers.clone(),
+            stacks: stacks.clone(),
+            daemon: daemon.clone(),
+        })
+    }
+
+    pub(super) fn stop(&self) {
+        let pruner = self.pruner.lock().take();
+        pruner.iter().for_each(|worker| worker.stop(&self.grafts.added));
+    }
+
+    pub(super) fn all(&self) -> Result<Vec<Arc<Graft>>> {
+        self.grafts.all()
+    }
+
     /// The layers to mount on the graft point `point` of `parent`, which lies within the volumes
     /// `above`. A graft that would lead back into one of those fails with `ELOOP`.
     pub fn graft(
@@ -143,7 +179,7 @@ impl Host {
         let roster = stack.layer.roster()?;
         if let Some(remote) = &stack.remote {
             let (_, informant) = remote.selected().ok_or(Error::ENOTCONN)?;
-            let informant = self.route(informant).map_err(|refusal| refusal.error)?.key;
+            let informant = self.peers.route(informant).map_err(|refusal| refusal.error)?.key;
             if parent.roster()?.denies_writing(&informant) {
                 return Ok(());
             }
@@ -153,7 +189,7 @@ impl Host {
 
     #[inline(never)]
     fn find_volume(&self, target: &Target, hints: &[Hint], options: MountOptions) -> Result<Stack> {
-        if let Some(stack) = self.local_stack(target.volume) {
+        if let Some(stack) = self.stacks.local_stack(target.volume) {
             return Ok(stack);
         }
         if let Err(Error::EINTR) = self
@@ -163,15 +199,15 @@ impl Host {
         {
             return Err(Error::EINTR);
         }
-        if let Some(stack) = self.local_stack(target.volume) {
+        if let Some(stack) = self.stacks.local_stack(target.volume) {
             return Ok(stack);
         }
-        let (own, mut hosts) = (self.identity.lock().map(|own| own.key), Vec::new());
+        let (own, mut hosts) = (self.peers.own().map(|own| own.key), Vec::new());
         hints
             .iter()
             .filter(|hint| Some(hint.host.key) != own)
             .try_for_each(|hint| hosts.push(hint.host.key))?;
-        let stack = self.remote_stack(target, options)?;
+        let stack = self.stacks.remote_stack(target, options)?;
         stack.remote.iter().try_for_each(|remote| remote.connect(&hosts))?;
         Ok(stack)
     }

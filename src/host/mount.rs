@@ -2,10 +2,13 @@
 
 //! Builds the stack of layers that a mount asks for.
 
-use super::{snapshot, Host, MountOptions};
+use super::layers::Layers;
+use super::peers::Peers;
+use super::volumes::Volumes;
+use super::{snapshot, MountOptions};
 use crate::api::layer::Layer;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{now_ms, share, Arc, Vec};
+use crate::base::platform::{now_ms, share, Arc, Mutex, Rank, Vec};
 use crate::base::text::{refusal, Escaped, Refusal};
 use crate::layers::{LayerType, TYPES};
 use crate::logical::{Logical, NamedCopies, Remote};
@@ -58,8 +61,8 @@ pub struct Stack {
 }
 
 /// A volume that this host uses and does not store. Its mounts share it, and so their caches.
-pub(super) struct Borrowed {
-    pub(super) remote: Arc<Remote>,
+struct RemoteVolume {
+    remote: Arc<Remote>,
     top: Arc<dyn Layer>,
     /// The timeout, and the only host to use.
     terms: (u64, Option<Label>),
@@ -85,7 +88,29 @@ pub(super) fn label(text: &[u8]) -> Result<Label, Refusal> {
     })
 }
 
-impl Host {
+/// Makes the stacks that a host's mounts show.
+pub struct Stacks {
+    volumes: Arc<Volumes>,
+    peers: Arc<Peers>,
+    remote_volumes: Mutex<Vec<Arc<RemoteVolume>>>,
+    pub(super) layers: Layers,
+}
+
+impl Stacks {
+    pub(super) fn new(volumes: &Arc<Volumes>, peers: &Arc<Peers>) -> Result<Arc<Stacks>> {
+        let (remote_volumes, layers) = (Mutex::new(Vec::new(), Rank::Leaf)?, Layers::new()?);
+        share(Stacks { volumes: volumes.clone(), peers: peers.clone(), remote_volumes, layers })
+    }
+
+    /// The volumes that are mounted with no local replica.
+    pub(super) fn remotes(&self) -> Result<Vec<Arc<Remote>>> {
+        let mut remotes = Vec::new();
+        for volume in snapshot(&self.remote_volumes)?.iter().filter(|it| it.remote.mounts() > 0) {
+            remotes.push(volume.remote.clone())?;
+        }
+        Ok(remotes)
+    }
+
     pub fn mount(&self, request: &MountRequest<'_>) -> Result<Arc<dyn Layer>, Refusal> {
         let is_plain = request.lowers.is_empty() && request.options.is_plain();
         match request.file_system {
@@ -111,9 +136,9 @@ impl Host {
             (FileSystem::Logical, None) if options.replica.is_none() => {
                 self.volumes.named(label(source)?)?.top.clone()
             }
-            (FileSystem::Logical, None) => self.borrow(None, label(source)?, options)?,
+            (FileSystem::Logical, None) => self.find_remote(None, label(source)?, options)?,
             (FileSystem::Logical, Some((host, name))) => {
-                self.borrow(Some(label(host)?), label(name)?, options)?
+                self.find_remote(Some(label(host)?), label(name)?, options)?
             }
             _ if !request.lowers.is_empty() || !options.is_plain() => {
                 return Err(refusal!(
@@ -123,7 +148,7 @@ impl Host {
             }
             (FileSystem::Physical, _) => self.volumes.named(label(source)?)?.physical.clone(),
             (FileSystem::Transport, Some((host, name))) => {
-                self.locate(label(host)?, label(name)?)?
+                self.peers.locate(label(host)?, label(name)?)?
             }
             (FileSystem::Transport, None) => {
                 return Err(refusal!(EINVAL, "ficus_xport mounts HOST:NAME"))
@@ -134,24 +159,26 @@ impl Host {
 
     /// The volume that `host` has under `name`, through this host's own replica if it has one.
     #[inline(never)]
-    fn borrow(
+    fn find_remote(
         &self,
         host: Option<Label>,
         name: Label,
         options: MountOptions,
     ) -> Result<Arc<dyn Layer>, Refusal> {
-        let own = self.identity.lock().map(|own| own.name);
+        let own = self.peers.own().map(|own| own.name);
         let host = options.replica.or(host).ok_or(Error::EINVAL)?;
         if Some(host) == own {
             return Ok(self.volumes.summon(name)?.top.clone());
         }
-        let target = Target { volume: self.locate(host, name)?.welcome.identity.volume, name };
+        let target =
+            Target { volume: self.peers.locate(host, name)?.welcome.identity.volume, name };
         match self.volumes.summon(name) {
             Ok(volume) if options.replica.is_none() && volume.target() == target => {
                 Ok(volume.top.clone())
             }
             _ => {
-                let (stack, key) = (self.remote_stack(&target, options)?, self.route(host)?.key);
+                let (stack, key) =
+                    (self.remote_stack(&target, options)?, self.peers.route(host)?.key);
                 stack.remote.iter().try_for_each(|remote| remote.connect_through(key))?;
                 Ok(stack.layer)
             }
@@ -168,17 +195,18 @@ impl Host {
     #[inline(never)]
     pub(super) fn remote_stack(&self, target: &Target, options: MountOptions) -> Result<Stack> {
         let terms = (options.timeout_ms(), options.replica);
-        let remote = Remote::new(self.neighbours(*target, terms.0)?, terms.1)?;
-        let top = share(NamedCopies::over(remote.clone(), self.neighbours(*target, terms.0)?))?;
-        let fresh = share(Borrowed { remote, top, terms, last_asked: AtomicU64::new(0) })?;
+        let remote = Remote::new(self.peers.neighbours(*target, terms.0)?, terms.1)?;
+        let top =
+            share(NamedCopies::over(remote.clone(), self.peers.neighbours(*target, terms.0)?))?;
+        let fresh = share(RemoteVolume { remote, top, terms, last_asked: AtomicU64::new(0) })?;
         // This keeps those that are dropped from the table until its lock is free.
-        let _all: Vec<_> = snapshot(&self.borrowed)?;
-        let mut table = self.borrowed.lock();
+        let _all: Vec<_> = snapshot(&self.remote_volumes)?;
+        let mut table = self.remote_volumes.lock();
         table.retain(|it| {
             it.remote.mounts() > 0 || now_ms() < it.last_asked.load(SeqCst) + UNMOUNTED_MS
         });
         // While it is mounted, the first mount's timeout stands.
-        let serves = |it: &&Arc<Borrowed>| {
+        let serves = |it: &&Arc<RemoteVolume>| {
             (it.remote.target(), it.terms.1) == (*target, terms.1)
                 && (it.terms.0 == terms.0 || it.remote.mounts() > 0)
         };
@@ -204,7 +232,7 @@ impl Host {
         if let Some(volume) = self.volumes.all()?.iter().find(|volume| volume.replica.is_at(path)) {
             return Ok(volume.physical.clone());
         }
-        let identity = *self.identity.lock();
+        let identity = self.peers.own();
         layer(Physical::start(self.volumes.site(path)?.open(identity)?)?)
     }
 }

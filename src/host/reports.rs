@@ -5,7 +5,7 @@
 use super::grafts::Origin;
 use super::surveyor::Survey;
 use super::volumes::Volume;
-use super::{faults, snapshot, Host};
+use super::{faults, Host};
 use crate::base::codec::checksum;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{now_ms, now_ns, share, Arc, Vec};
@@ -82,86 +82,89 @@ pub fn reports() -> impl Iterator<Item = &'static Report> {
     REPORTS.iter().chain(LAYER_REPORTS.iter().flatten())
 }
 
-impl Host {
-    pub fn report(&self, report: &Report, for_root: bool) -> Result<Text> {
+impl Report {
+    pub fn read(&self, host: &Host, for_root: bool) -> Result<Text> {
         let mut text = Text::default();
-        text.line(format_args!("# {}", report.columns))?;
-        match report.rows {
+        text.line(format_args!("# {}", self.columns))?;
+        match self.rows {
             Rows::OfEachVolume(rows) => {
-                for volume in &self.volumes.all()? {
+                for volume in &host.volumes.all()? {
                     // One that is being detached has no rows.
                     rows(volume, &mut text).unless(Error::ENODEV)?;
                 }
             }
             Rows::Surveyed(rows) => {
-                for volume in &self.volumes.all()? {
-                    rows(self, volume, &mut text).unless(Error::ENODEV)?;
+                for volume in &host.volumes.all()? {
+                    rows(host, volume, &mut text).unless(Error::ENODEV)?;
                 }
             }
-            Rows::OfHost(rows) => rows(self, &mut text)?,
-            Rows::OfLayers(kind) => self.layers.report(kind, &mut text)?,
-            Rows::ForReader(rows) => rows(self, for_root, &mut text)?,
+            Rows::OfHost(rows) => rows(host, &mut text)?,
+            Rows::OfLayers(kind) => host.stacks.layers.report(kind, &mut text)?,
+            Rows::ForReader(rows) => rows(host, for_root, &mut text)?,
         }
         Ok(text)
     }
+}
 
-    /// The rows of `replicas`, in which none is in sync but by its answer to this call.
-    #[inline(never)]
-    pub(super) fn confirm(
-        &self,
-        name: Option<Label>,
-        milliseconds: u64,
-        reply: &mut Text,
-    ) -> Result {
-        let (since, deadline) = (now_ns(), now_ms().saturating_add(milliseconds));
-        let mut volumes = self.volumes.all()?;
-        volumes.retain(|volume| name.is_none_or(|name| name == volume.name()));
-        // All are asked before any is waited for.
-        for is_final in [false, true] {
-            for volume in &volumes {
-                let deadline = if is_final { deadline } else { 0 };
-                let standing = |member: &Member| {
-                    volume.logical.group()?.confirmed_standing(member, since, deadline)
-                };
-                let found = standings(volume, &standing).unless(Error::ENODEV)?;
-                if let Some(found) = found.filter(|_| is_final) {
-                    self.replica_rows(volume, found, reply).unless(Error::ENODEV)?;
-                }
+/// The rows of `replicas`, in which none is in sync but by its answer to this call.
+#[inline(never)]
+pub(super) fn confirm(
+    host: &Host,
+    name: Option<Label>,
+    milliseconds: u64,
+    reply: &mut Text,
+) -> Result {
+    let (since, deadline) = (now_ns(), now_ms().saturating_add(milliseconds));
+    let mut volumes = host.volumes.all()?;
+    volumes.retain(|volume| name.is_none_or(|name| name == volume.name()));
+    // All are asked before any is waited for.
+    for is_final in [false, true] {
+        for volume in &volumes {
+            let deadline = if is_final { deadline } else { 0 };
+            let standing = |member: &Member| {
+                volume.logical.group()?.confirmed_standing(member, since, deadline)
+            };
+            let found = standings(volume, &standing).unless(Error::ENODEV)?;
+            if let Some(found) = found.filter(|_| is_final) {
+                replica_rows(host, volume, found, reply).unless(Error::ENODEV)?;
             }
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    /// Adds the rows that `write` gives. If they `need_disk`, it is called with a survey; and again
-    /// without one if the disk does not answer.
-    #[inline(never)]
-    fn survey(
-        &self,
-        volume: &Arc<Volume>,
-        need_disk: bool,
-        text: &mut Text,
-        write: impl Fn(&Volume, Option<&Survey>, &mut Text) -> Result + Clone + Send + 'static,
-    ) -> Result {
-        if need_disk {
-            let (shared, write) = (volume.clone(), write.clone());
-            let read = move |survey: &Survey, text: &mut Text| write(&shared, Some(survey), text);
-            if let Some(rows) = self.surveyor.read(volume.target().volume, read)? {
-                return text.append(&rows);
-            }
+/// Adds the rows that `write` gives. If they `need_disk`, it is called with a survey; and again
+/// without one if the disk does not answer.
+#[inline(never)]
+fn survey(
+    host: &Host,
+    volume: &Arc<Volume>,
+    need_disk: bool,
+    text: &mut Text,
+    write: impl Fn(&Volume, Option<&Survey>, &mut Text) -> Result + Clone + Send + 'static,
+) -> Result {
+    if need_disk {
+        let (shared, write) = (volume.clone(), write.clone());
+        let read = move |survey: &Survey, text: &mut Text| write(&shared, Some(survey), text);
+        if let Some(rows) = host.surveyor.read(volume.target().volume, read)? {
+            return text.append(&rows);
         }
-        write(volume, None, text)
     }
+    write(volume, None, text)
+}
 
-    fn replica_rows(&self, volume: &Arc<Volume>, standings: Standings, text: &mut Text) -> Result {
-        let need_disk = volume.replica.summary()?.removed > 0
-            || standings.iter().any(|(_, standing)| standing.unsent_from.is_some());
-        let standings = share(standings)?;
-        self.survey(volume, need_disk, text, move |volume, survey, text| {
-            standings
-                .iter()
-                .try_for_each(|(member, it)| replica_row(volume, member, it, survey, text))
-        })
-    }
+fn replica_rows(
+    host: &Host,
+    volume: &Arc<Volume>,
+    standings: Standings,
+    text: &mut Text,
+) -> Result {
+    let need_disk = volume.replica.summary()?.removed > 0
+        || standings.iter().any(|(_, standing)| standing.unsent_from.is_some());
+    let standings = share(standings)?;
+    survey(host, volume, need_disk, text, move |volume, survey, text| {
+        standings.iter().try_for_each(|(member, it)| replica_row(volume, member, it, survey, text))
+    })
 }
 
 fn contents(member: &Member) -> &'static str {
@@ -173,7 +176,7 @@ fn contents(member: &Member) -> &'static str {
 }
 
 fn volumes(host: &Host, volume: &Arc<Volume>, text: &mut Text) -> Result {
-    host.survey(volume, volume.replica.is_second_class(), text, volume_row)
+    survey(host, volume, volume.replica.is_second_class(), text, volume_row)
 }
 
 fn volume_row(volume: &Volume, survey: Option<&Survey>, text: &mut Text) -> Result {
@@ -202,7 +205,7 @@ fn volume_row(volume: &Volume, survey: Option<&Survey>, text: &mut Text) -> Resu
 
 fn replicas(host: &Host, volume: &Arc<Volume>, text: &mut Text) -> Result {
     let group = volume.logical.group()?;
-    host.replica_rows(volume, standings(volume, &|member| group.standing(member))?, text)
+    replica_rows(host, volume, standings(volume, &|member| group.standing(member))?, text)
 }
 
 type Standings = Vec<(Member, Standing)>;
@@ -321,7 +324,7 @@ fn short(host: &Host, volume: &Arc<Volume>, text: &mut Text) -> Result {
     if volume.logical.group()?.short.count() == 0 {
         return Ok(());
     }
-    host.survey(volume, true, text, |volume, survey, text| {
+    survey(host, volume, true, text, |volume, survey, text| {
         let Some(survey) = survey else { return note_stall(volume, text) };
         for (id, Shortfall { copies, wanted }) in volume.logical.group()?.short.list(MAX_ROWS)? {
             if let Some(path) = physical::path_of_file(&volume.replica, id)? {
@@ -337,7 +340,7 @@ fn conflicts(host: &Host, volume: &Arc<Volume>, text: &mut Text) -> Result {
     if volume.replica.summary()?.conflicts == 0 {
         return Ok(());
     }
-    host.survey(volume, true, text, |volume, survey, text| {
+    survey(host, volume, true, text, |volume, survey, text| {
         let Some(survey) = survey else { return note_stall(volume, text) };
         physical::list_conflicts(&volume.replica, None, &mut |row| {
             survey.advance();
@@ -348,7 +351,7 @@ fn conflicts(host: &Host, volume: &Arc<Volume>, text: &mut Text) -> Result {
 
 /// A graft point may lie in a directory that is closed to the reader.
 fn grafts(host: &Host, for_root: bool, text: &mut Text) -> Result {
-    for graft in host.grafts.all()?.iter().filter(|graft| graft.mount.is_there()) {
+    for graft in host.grafter.all()?.iter().filter(|graft| graft.mount.is_there()) {
         let (replica, host) = match &graft.origin {
             Origin::Local(replica, host) => Some((*replica, *host)),
             Origin::Remote(remote) => remote.selected(),
@@ -366,8 +369,7 @@ fn grafts(host: &Host, for_root: bool, text: &mut Text) -> Result {
 }
 
 fn remotes(host: &Host, text: &mut Text) -> Result {
-    for remote in snapshot(&host.borrowed)?.iter().map(|it| &it.remote).filter(|it| it.mounts() > 0)
-    {
+    for remote in &host.stacks.remotes()? {
         let (target, (replica, host)) = (remote.target(), remote.selected().unzip());
         text.line(format_args!(
             "{} {} {} {}",

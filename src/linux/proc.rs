@@ -130,7 +130,7 @@ unsafe extern "C" fn open_report(inode: *mut c::inode, file: *mut c::file) -> i3
     // SAFETY: The entry's data is one of `reports()`, and the file is not shared yet.
     status(|| unsafe {
         let for_root = c::current_fsuid().val == 0;
-        let text = host(inode).report(&*c::pde_data(inode).cast::<Report>(), for_root)?;
+        let text = (*c::pde_data(inode).cast::<Report>()).read(host(inode), for_root)?;
         (*file).private_data = KBox::into_raw(boxed(text)?).cast();
         Ok(())
     })

@@ -39,7 +39,7 @@ impl FileOps for GuardedFile {
     fn admit_write(&self) -> Result {
         match self.terms.quorum {
             0 => Ok(()),
-            quorum => self.selected.proposer()?.require_quorum(quorum.into(), true),
+            quorum => self.selected.coordinator()?.safety.require_quorum(quorum.into(), true),
         }
     }
 

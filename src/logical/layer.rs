@@ -4,7 +4,7 @@
 //! allows; that refuses a change to a strict file with `EREMOTE`, and it becomes a Paxos entry.
 
 use super::guarded::GuardedFile;
-use super::paxos::Proposer;
+use super::paxos::Coordinator;
 use super::read_through::ReadThroughFile;
 use super::selected::inode;
 use super::strict::{StrictFile, TRIES};
@@ -31,7 +31,7 @@ impl Logical {
     fn admit(&self, node: &Node) -> Result {
         match self.selected.setting(node, Key::WriteQuorum)? {
             ..=1 => Ok(()),
-            needed => self.selected.proposer()?.require_quorum(needed, false),
+            needed => self.selected.coordinator()?.safety.require_quorum(needed, false),
         }
     }
 
@@ -48,14 +48,14 @@ impl Logical {
     fn either<T>(
         &self,
         optimistically: impl Fn() -> Result<T>,
-        strictly: impl Fn(&Proposer) -> Result<T>,
+        strictly: impl Fn(&Coordinator) -> Result<T>,
     ) -> Result<T> {
         for _ in 0..TRIES {
             match optimistically() {
                 Err(Error::EREMOTE) => {}
                 outcome => return outcome,
             }
-            match strictly(self.selected.proposer()?) {
+            match strictly(self.selected.coordinator()?) {
                 Err(Error::EREMOTE) => {}
                 outcome => return outcome,
             }
@@ -75,8 +75,8 @@ impl Logical {
                 Some(value) => self.selected.set_xattr(node, name, value, mode),
                 None => self.selected.remove_xattr(node, name),
             },
-            |proposer| {
-                proposer.change(&Intent::SetXattr(inode(node)?, name, value, mode)).map(drop)
+            |coordinator| {
+                coordinator.change(&Intent::SetXattr(inode(node)?, name, value, mode)).map(drop)
             },
         )
     }
@@ -98,8 +98,8 @@ impl Logical {
     /// With `amending`, the settings that `text` does not name stay.
     #[inline(never)]
     fn replace_policy(&self, node: &Node, text: &[u8], amending: bool) -> Result<(), Refusal> {
-        let proposer = self.selected.proposer().map_err(|_| Error::EOPNOTSUPP)?;
-        proposer.replica().check_first_class()?;
+        let coordinator = self.selected.coordinator().map_err(|_| Error::EOPNOTSUPP)?;
+        coordinator.replica().check_first_class()?;
         if !matches!(inode(node)?.kind(), Kind::Regular | Kind::Directory) {
             return Err(refusal!(EINVAL, "only a regular file or a directory can have a policy"));
         }
@@ -114,10 +114,10 @@ impl Logical {
         let [old, above] = &*policies;
         let mut new = if amending { *old } else { Policy::default() };
         new.amend(text)?;
-        let becomes_strict = proposer.check_policy([old, &new, above])?;
+        let becomes_strict = coordinator.policies.check_policy([old, &new, above])?;
         let text = Text::of(format_args!("{new}")).whole()?;
         match new.is_empty() {
-            _ if becomes_strict => proposer.make_strict(inode(node)?, text.as_bytes()),
+            _ if becomes_strict => coordinator.policies.make_strict(inode(node)?, text.as_bytes()),
             _ if new == *old && amending => Ok(()),
             empty => {
                 let value = (!empty).then(|| text.as_bytes());
@@ -129,17 +129,17 @@ impl Logical {
     #[inline(never)]
     fn set_attributes_strictly(
         &self,
-        proposer: &Proposer,
+        coordinator: &Coordinator,
         node: &Node,
         change: &AttributeChange,
     ) -> Result {
         if change.is_stamped() {
             let modified = change.modified.filter(|_| change.size.is_none());
             let stamped = AttributeChange { size: None, accessed: None, modified, ..*change };
-            proposer.change(&Intent::SetAttributes(inode(node)?, &stamped))?;
+            coordinator.change(&Intent::SetAttributes(inode(node)?, &stamped))?;
         }
         if let Some(size) = change.size {
-            proposer.change(&Intent::Edit(inode(node)?, Edit::Resize(size, change.modified)))?;
+            coordinator.change(&Intent::Edit(inode(node)?, Edit::Resize(size, change.modified)))?;
         }
         // An access time is one replica's own, so it may go with the inode.
         let accessed = AttributeChange { accessed: change.accessed, ..Default::default() };
@@ -205,8 +205,8 @@ impl Layer for Logical {
 
     /// Gives a newer version that is known to be on its way a moment to arrive.
     fn lookup(&self, dir: &Node, name: &[u8]) -> Result<Node> {
-        if let Some(proposer) = self.selected.proposer_for(dir)? {
-            return self.look_up_strictly(proposer, dir, name);
+        if let Some(coordinator) = self.selected.coordinator_for(dir)? {
+            return self.look_up_strictly(coordinator, dir, name);
         }
         let node = self.selected.lookup(dir, name)?;
         match (&node, self.groups.first()) {
@@ -234,9 +234,11 @@ impl Layer for Logical {
         self.admit(dir)?;
         self.either(
             || self.selected.create(dir, name, new),
-            |proposer| {
-                let id = proposer.change(&Intent::Create((inode(dir)?, name), new))?.file;
-                physical::inode_of(proposer.replica(), id)?.map(Node::Stored).ok_or(Error::ESTALE)
+            |coordinator| {
+                let id = coordinator.change(&Intent::Create((inode(dir)?, name), new))?.file;
+                physical::inode_of(coordinator.replica(), id)?
+                    .map(Node::Stored)
+                    .ok_or(Error::ESTALE)
             },
         )
     }
@@ -245,7 +247,9 @@ impl Layer for Logical {
         self.admit(node).and_then(|()| self.admit(dir))?;
         self.either(
             || self.selected.link(node, dir, name),
-            |proposer| proposer.change(&Intent::Link(inode(node)?, (inode(dir)?, name))).map(drop),
+            |coordinator| {
+                coordinator.change(&Intent::Link(inode(node)?, (inode(dir)?, name))).map(drop)
+            },
         )
     }
 
@@ -253,8 +257,10 @@ impl Layer for Logical {
         self.admit_entry((dir, name))?;
         self.either(
             || self.selected.remove(dir, name, directory, expected),
-            |proposer| {
-                proposer.change(&Intent::Remove((inode(dir)?, name), directory, expected)).map(drop)
+            |coordinator| {
+                coordinator
+                    .change(&Intent::Remove((inode(dir)?, name), directory, expected))
+                    .map(drop)
             },
         )
     }
@@ -269,9 +275,9 @@ impl Layer for Logical {
         self.admit_entry(from).and_then(|()| self.admit_entry(to))?;
         self.either(
             || self.selected.rename(from, to, mode, expected),
-            |proposer| {
+            |coordinator| {
                 let (from, to) = ((inode(from.0)?, from.1), (inode(to.0)?, to.1));
-                proposer.change(&Intent::Rename(from, to, mode, expected)).map(drop)
+                coordinator.change(&Intent::Rename(from, to, mode, expected)).map(drop)
             },
         )
     }
@@ -285,7 +291,7 @@ impl Layer for Logical {
         }
         self.either(
             || self.selected.with_contents(node, || self.selected.set_attributes(node, change)),
-            |proposer| self.set_attributes_strictly(proposer, node, change),
+            |coordinator| self.set_attributes_strictly(coordinator, node, change),
         )
     }
 
@@ -309,24 +315,26 @@ impl Layer for Logical {
         }
         let terms = if request.writable { self.terms(node)? } else { Terms::default() };
         if terms.quorum > 0 {
-            self.selected.proposer()?.require_quorum(terms.quorum.into(), false)?;
+            self.selected.coordinator()?.safety.require_quorum(terms.quorum.into(), false)?;
         }
         self.either(
             || {
                 if inode(node).is_ok_and(|it| it.kind() == Kind::Regular)
-                    && self.selected.proposer_for(node)?.is_some()
+                    && self.selected.coordinator_for(node)?.is_some()
                 {
                     return Err(Error::EREMOTE);
                 }
                 GuardedFile::wrap(self.open_optimistically(node, request)?, terms, &self.selected)
             },
-            |proposer| StrictFile::open(&self.selected, proposer, inode(node)?, request, terms),
+            |coordinator| {
+                StrictFile::open(&self.selected, coordinator, inode(node)?, request, terms)
+            },
         )
     }
 
     fn describe(&self, node: &Node) -> Result<Description> {
         let mut found = self.selected.describe(node)?;
-        found.strict |= self.selected.proposer_for(node)?.is_some();
+        found.strict |= self.selected.coordinator_for(node)?.is_some();
         if found.strict && found.attributes.kind == Kind::Regular {
             found.node.incarnation = STRICT_INCARNATION;
         }
@@ -345,13 +353,13 @@ impl Policies for Logical {
 
     fn is_strict(&self, node: &Node) -> Result<bool> {
         match self.groups.first() {
-            Some(_) => Ok(self.selected.proposer_for(node)?.is_some()),
+            Some(_) => Ok(self.selected.coordinator_for(node)?.is_some()),
             None => self.selected.policies().is_strict(node),
         }
     }
 
     fn confirm(&self, node: &Node) -> Result {
-        self.selected.proposer_for(node)?.map_or(Ok(()), Proposer::confirm)
+        self.selected.coordinator_for(node)?.map_or(Ok(()), |it| it.proposer.confirm())
     }
 
     fn set_policy(&self, node: &Node, text: &[u8]) -> Result<(), Refusal> {
@@ -362,12 +370,12 @@ impl Policies for Logical {
     }
 
     fn lock_node(&self, node: &Node, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
-        let (Node::Stored(inode), Some(proposer)) = (node, self.selected.proposer.as_deref())
+        let (Node::Stored(inode), Some(coordinator)) = (node, self.selected.coordinator.as_deref())
         else {
             return self.selected.policies().lock_node(node, lock, action);
         };
-        let lock = Lock { file: physical::adopt_or_recall(proposer.replica(), inode)?, ..*lock };
-        proposer.lock(inode, &lock, action)
+        let lock = Lock { file: physical::adopt_or_recall(coordinator.replica(), inode)?, ..*lock };
+        coordinator.locks.lock(inode, &lock, action)
     }
 }
 
@@ -392,6 +400,6 @@ impl Peer for Logical {
         host: &HostKey,
         policy_request: &PolicyRequest,
     ) -> Result<Box<Answer>> {
-        self.selected.proposer().map_err(|_| Error::EOPNOTSUPP)?.answer(host, policy_request)
+        self.selected.coordinator().map_err(|_| Error::EOPNOTSUPP)?.answer(host, policy_request)
     }
 }

@@ -28,7 +28,7 @@ pub use hints::{hints_digest, read_hints, update_hints};
 pub use named_copies::NamedCopies;
 pub use neighbours::{Neighbours, Network, DEFAULT_TIMEOUT_MS};
 pub use past::versions_for_caller;
-pub use paxos::Proposer;
+pub use paxos::Coordinator;
 pub use reconcile::follower::Follower;
 pub use reconcile::group::{Group, Standing, State};
 pub use reconcile::pass::Pulse;
@@ -61,7 +61,7 @@ impl Logical {
         let selected = lowers.iter().find(|lower| lower.replica().is_some()).or(lowers.first());
         let layer = selected.ok_or(Error::EINVAL)?.clone();
         let mut logical = Logical {
-            selected: Selected { layer, group: None, neighbours: None, proposer: None },
+            selected: Selected { layer, group: None, neighbours: None, coordinator: None },
             groups: Vec::new(),
             workers: Mutex::new(Vec::new(), Rank::Leaf)?,
             replica_count: Mutex::new(None, Rank::Leaf)?,
@@ -88,22 +88,22 @@ impl Logical {
     }
 
     /// Lets it keep the policies that take other replicas. Given a `background`, it starts no thread,
-    /// and the caller runs [`Proposer::tend`].
+    /// and the caller runs its `catch_up`.
     #[inline(never)]
     pub fn governed(
         &mut self,
         neighbours: Neighbours,
         background: Option<Arc<dyn Background>>,
-    ) -> Result<Arc<Proposer>> {
+    ) -> Result<Arc<Coordinator>> {
         let (group, threaded) = (self.group()?.clone(), background.is_none());
         let background = background.unwrap_or_else(|| group.clone());
-        let proposer = Proposer::new(group.clone(), neighbours, background)?;
+        let coordinator = Coordinator::new(group.clone(), neighbours, background)?;
         if threaded {
-            let catch_up = proposer.clone();
+            let catch_up = coordinator.catch_up.clone();
             self.employ(&group, "ficus-catch-up", move |stop| catch_up.run_worker(stop))?;
         }
-        self.sharing = Some(Sharing::new(proposer.clone())?);
-        Ok(self.selected.proposer.insert(proposer).clone())
+        self.sharing = Some(Sharing::new(coordinator.clone())?);
+        Ok(self.selected.coordinator.insert(coordinator).clone())
     }
 
     /// The means to pin and evict, if the selected replica is local.
@@ -127,7 +127,10 @@ impl Logical {
             Some(peer) => peer.reconnected(),
             None => self.start(group, Peer::new(host, layer()?, false)?)?,
         }
-        self.selected.proposer.iter().for_each(|proposer| proposer.note_connection());
+        self.selected
+            .coordinator
+            .iter()
+            .for_each(|coordinator| coordinator.catch_up.note_connection());
         group.replica.wait_queue.signal();
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 //! The replica that users' operations go to.
 
-use super::paxos::Proposer;
+use super::paxos::Coordinator;
 use super::{Contents, Group, Neighbours};
 use crate::api::layer::{Layer, Node};
 use crate::base::error::{Error, Result};
@@ -19,7 +19,7 @@ pub(super) struct Selected {
     /// Present if it is local.
     pub(super) group: Option<Arc<Group>>,
     pub(super) neighbours: Option<Arc<Neighbours>>,
-    pub(super) proposer: Option<Arc<Proposer>>,
+    pub(super) coordinator: Option<Arc<Coordinator>>,
 }
 
 impl Deref for Selected {
@@ -39,8 +39,8 @@ pub(super) fn inode(node: &Node) -> Result<&Inode> {
 
 impl Selected {
     /// Layers that were stacked by hand have none, so they fail where a policy needs one.
-    pub(super) fn proposer(&self) -> Result<&Proposer> {
-        self.proposer.as_deref().ok_or(Error::EREMOTE)
+    pub(super) fn coordinator(&self) -> Result<&Coordinator> {
+        self.coordinator.as_deref().ok_or(Error::EREMOTE)
     }
 
     #[inline]
@@ -51,13 +51,13 @@ impl Selected {
         }
     }
 
-    /// The proposer, if the node is strict.
-    pub(super) fn proposer_for(&self, node: &Node) -> Result<Option<&Proposer>> {
-        match (node, self.proposer.as_deref()) {
-            (Node::Stored(inode), Some(proposer))
-                if physical::is_strict(proposer.replica(), inode)? =>
+    /// The coordinator, if the node is strict.
+    pub(super) fn coordinator_for(&self, node: &Node) -> Result<Option<&Coordinator>> {
+        match (node, self.coordinator.as_deref()) {
+            (Node::Stored(inode), Some(coordinator))
+                if physical::is_strict(coordinator.replica(), inode)? =>
             {
-                Ok(Some(proposer))
+                Ok(Some(coordinator))
             }
             _ => Ok(None),
         }
@@ -68,7 +68,7 @@ impl Selected {
             ..=1 => self.layer.policies().secure(node),
             copies => {
                 let size = self.layer.attributes(node)?.size;
-                self.proposer()?.secure(inode(node)?, size, copies as usize - 1)
+                self.coordinator()?.safety.secure(inode(node)?, size, copies as usize - 1)
             }
         }
     }

@@ -2,7 +2,7 @@
 
 //! Open strict files, and lookups in strict directories.
 
-use super::paxos::Proposer;
+use super::paxos::Coordinator;
 use super::selected::Selected;
 use super::Logical;
 use crate::api::layer::{DataPath, File, FileOps, Node, OpenRequest, Terms};
@@ -38,23 +38,23 @@ impl Logical {
     #[inline(never)]
     pub(super) fn look_up_strictly(
         &self,
-        proposer: &Proposer,
+        coordinator: &Coordinator,
         dir: &Node,
         name: &[u8],
     ) -> Result<Node> {
         for _ in 0..TRIES {
-            let arrivals = physical::arrivals(proposer.replica())?;
-            proposer.confirm()?;
-            let acceptor = physical::lock_acceptor(proposer.replica());
+            let arrivals = physical::arrivals(coordinator.replica())?;
+            coordinator.proposer.confirm()?;
+            let acceptor = physical::lock_acceptor(coordinator.replica());
             let (position, found) = (acceptor.position(), self.selected.lookup(dir, name));
             drop(acceptor);
             // Reconciliation may have brought half of a later change, between whose steps the name
             // is missing.
-            if found.is_ok() || physical::arrivals(proposer.replica())? == arrivals {
+            if found.is_ok() || physical::arrivals(coordinator.replica())? == arrivals {
                 return found;
             }
-            proposer.confirm()?;
-            if physical::lock_acceptor(proposer.replica()).position() == position {
+            coordinator.proposer.confirm()?;
+            if physical::lock_acceptor(coordinator.replica()).position() == position {
                 return found;
             }
         }
@@ -66,22 +66,23 @@ impl StrictFile {
     #[inline(never)]
     pub(super) fn open(
         selected: &Selected,
-        proposer: &Proposer,
+        coordinator: &Coordinator,
         inode: &Inode,
         request: &OpenRequest<'_>,
         terms: Terms,
     ) -> Result<File> {
         if request.writable {
-            proposer.replica().check_first_class()?;
+            coordinator.replica().check_first_class()?;
         }
-        let checked = physical::rights_stamp(proposer.replica(), inode)?;
-        physical::check_adopted(proposer.replica(), inode).and_then(|()| proposer.confirm())?;
-        if physical::rights_stamp(proposer.replica(), inode)? != checked {
+        let checked = physical::rights_stamp(coordinator.replica(), inode)?;
+        physical::check_adopted(coordinator.replica(), inode)
+            .and_then(|()| coordinator.proposer.confirm())?;
+        if physical::rights_stamp(coordinator.replica(), inode)? != checked {
             return Err(Error::ESTALE);
         }
         let file = share(StrictFile {
             selected: selected.clone(),
-            id: physical::adopt_or_recall(proposer.replica(), inode)?,
+            id: physical::adopt_or_recall(coordinator.replica(), inode)?,
             latest: Mutex::new(inode.clone(), Rank::Leaf)?,
             writable: request.writable,
             has_written: AtomicBool::new(false),
@@ -91,7 +92,7 @@ impl StrictFile {
         match file.present()? {
             (_, false) if !request.unlinked => Err(Error::ESTALE),
             // A mapping cannot wait for the contents.
-            (inode, _) if !request.truncating && proposer.replica().is_absent(&inode)? => {
+            (inode, _) if !request.truncating && coordinator.replica().is_absent(&inode)? => {
                 selected.fetch(&inode).unless(Error::ESTALE)?;
                 Ok(file)
             }
@@ -101,7 +102,7 @@ impl StrictFile {
 
     /// The inode that holds the file now, and whether that has a name.
     fn present(&self) -> Result<(Inode, bool)> {
-        match physical::inode_of(self.selected.proposer()?.replica(), self.id)? {
+        match physical::inode_of(self.selected.coordinator()?.replica(), self.id)? {
             Some(inode) => {
                 let _earlier = core::mem::replace(&mut *self.latest.lock(), inode.clone());
                 Ok((inode, true))
@@ -122,18 +123,18 @@ impl StrictFile {
     }
 
     fn edit(&self, edit: Edit<'_>) -> Result<u64> {
-        let proposer =
-            self.selected.proposer.as_deref().filter(|_| self.writable).ok_or(Error::EBADF)?;
-        proposer.require_quorum(self.terms.quorum.into(), true)?;
+        let coordinator =
+            self.selected.coordinator.as_deref().filter(|_| self.writable).ok_or(Error::EBADF)?;
+        coordinator.safety.require_quorum(self.terms.quorum.into(), true)?;
         self.unsecured.store(true, SeqCst);
         if !self.has_written.swap(true, SeqCst) {
-            physical::keep_contents(proposer.replica(), &self.present()?.0)?;
+            physical::keep_contents(coordinator.replica(), &self.present()?.0)?;
         }
         for _ in 0..TRIES {
             let (inode, named) = self.present()?;
             let outcome = match self.edit_here(&Node::Stored(inode.clone()), named, edit) {
                 Err(Error::EREMOTE) => {
-                    proposer.change(&Intent::Edit(&inode, edit)).map(|it| it.end)
+                    coordinator.change(&Intent::Edit(&inode, edit)).map(|it| it.end)
                 }
                 Err(Error::ESTALE) => continue,
                 outcome => outcome,
@@ -196,12 +197,14 @@ impl FileOps for StrictFile {
     }
 
     fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        let proposer = self.selected.proposer_for(&Node::Stored(self.present()?.0))?;
-        proposer.iter().try_for_each(|proposer| proposer.confirm())?;
+        let coordinator = self.selected.coordinator_for(&Node::Stored(self.present()?.0))?;
+        coordinator.iter().try_for_each(|coordinator| coordinator.proposer.confirm())?;
         for _ in 0..TRIES {
-            let acceptor = physical::lock_acceptor(self.selected.proposer()?.replica());
+            let acceptor = physical::lock_acceptor(self.selected.coordinator()?.replica());
             let (inode, _) = self.present()?;
-            proposer.iter().try_for_each(|proposer| proposer.check_fence(&acceptor, &inode))?;
+            coordinator
+                .iter()
+                .try_for_each(|coordinator| coordinator.locks.check_fence(&acceptor, &inode))?;
             let opened = self.selected.open(&Node::Stored(inode.clone()), &OpenRequest::default());
             if let Some(stored) = opened.unless(Error::ENODATA)? {
                 return stored.read(offset, buffer);
@@ -229,7 +232,7 @@ impl FileOps for StrictFile {
 
     /// What was written through Paxos is stable on a majority already.
     fn sync(&self, _data_only: bool) -> Result {
-        match self.selected.proposer_for(&Node::Stored(self.present()?.0))? {
+        match self.selected.coordinator_for(&Node::Stored(self.present()?.0))? {
             Some(_) => Ok(()),
             None => self.selected.sync(true),
         }
@@ -244,10 +247,10 @@ impl FileOps for StrictFile {
     }
 
     fn lock(&self, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
-        let (proposer, lock) = (self.selected.proposer()?, Lock { file: self.id, ..*lock });
+        let (coordinator, lock) = (self.selected.coordinator()?, Lock { file: self.id, ..*lock });
         match action.releases() {
-            true => proposer.unlock(&lock).map(|()| None),
-            false => proposer.lock(&self.present()?.0, &lock, action),
+            true => coordinator.locks.unlock(&lock).map(|()| None),
+            false => coordinator.locks.lock(&self.present()?.0, &lock, action),
         }
     }
 }

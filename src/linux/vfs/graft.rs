@@ -132,7 +132,7 @@ pub(super) fn make_way(dir: &Inode, dentry: Dentry) {
     if unsafe { c::d_mountpoint(dentry.as_ptr()) && c::inode_is_locked(dir.as_ptr()) } {
         if let Some(point) = dentry.inode().and_then(Inode::graft_point) {
             // If it stays, the caller is told that it is busy.
-            let _ = dir.superblock().host().prune(Some(point.volume));
+            let _ = dir.superblock().host().grafter.prune(Some(point.volume));
         }
     }
 }
@@ -186,7 +186,7 @@ pub(super) unsafe extern "C" fn automount(raw: *mut c::path) -> *mut c::vfsmount
         let path = unsafe { Path::copy_of(raw) };
         let (state, point) = (inode.superblock(), inode.graft_point().ok_or(Error::EISDIR)?);
         let (above, options) = (volumes_above(path.clone())?, state.options().inherited());
-        let stack = state.host().graft(inode.layer(), &inode.node(), &above, options)?;
+        let stack = state.host().grafter.graft(inode.layer(), &inode.node(), &above, options)?;
         let (expiry, spelt) = (Expiry::new(point.clone())?, spell(&path)?);
         mark_the_way(path.clone());
         // SAFETY: The dentry is held. The new mount is ours until it is returned, and dropping it
@@ -196,8 +196,13 @@ pub(super) unsafe extern "C" fn automount(raw: *mut c::path) -> *mut c::vfsmount
             let mount = submount(path.dentry(), stack.layer.clone(), options, privileges)?;
             watch_transit(path.dentry());
             c::mnt_set_expiry(mount, expiry.list.get());
-            let recorded =
-                state.host().grafted(stack, spelt, above, options.prune_ms(), expiry.clone());
+            let recorded = state.host().grafter.grafted(
+                stack,
+                spelt,
+                above,
+                options.prune_ms(),
+                expiry.clone(),
+            );
             recorded.inspect_err(|_| c::mntput(mount)).map(|()| mount)
         }
     })

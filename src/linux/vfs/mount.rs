@@ -122,7 +122,7 @@ impl Context {
         let file_system = self.file_system();
         let Parameters { lowers, options, .. } = self.parameters();
         let request = MountRequest { file_system, source, lowers, options: *options };
-        let layer = host.mount(&request).map_err(|refusal| self.pass_on(refusal))?;
+        let layer = host.stacks.mount(&request).map_err(|refusal| self.pass_on(refusal))?;
         Ok((host.clone(), layer))
     }
 

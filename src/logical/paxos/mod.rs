@@ -2,136 +2,91 @@
 
 //! What a policy needs of the other replicas: a quorum, copies on stable storage, or their votes.
 
-mod answering;
 mod catch_up;
 mod locking;
 mod policy;
-mod quorum_call;
+mod proposer;
+mod quorum;
 mod safety;
-mod token;
 
 use super::neighbours::Neighbours;
 use super::reconcile::group::Group;
-use super::turns::Turns;
 use super::Background;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{now_ms, share, Arc, Map, Mutex, Rank, Vec};
+use crate::base::platform::{share, Arc, Box};
 use crate::model::ids::HostKey;
-use crate::model::roster::Member;
-use crate::physical::Replica;
-use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use locking::Held;
+use crate::model::policy_request::{Answer, Ask, Finding, Obstacle, PolicyRequest};
+use crate::model::roster::{Access, Member};
+use crate::physical::{self, Intent, Replica};
+use catch_up::CatchUp;
+use locking::StrictLocks;
+use policy::PolicyChanges;
+use proposer::{Chosen, Proposer};
+use quorum::Quorum;
+use safety::Safety;
 
-/// An operation that keeps getting answers but makes no progress fails after this many timeouts.
-const LONGEST: u64 = 12;
-
-pub struct Proposer {
-    group: Arc<Group>,
-    neighbours: Neighbours,
-    background: Arc<dyn Background>,
-    /// For each host: when it was last pinged (true), or when it was first found unconnected
-    /// (false).
-    pinged: Mutex<Map<HostKey, (u64, bool)>>,
-    /// The last operation found no majority, so the next does not wait as long.
-    failing: AtomicBool,
-    /// How many replicas last answered, and when they were asked.
-    reach: Mutex<(u64, u64)>,
-    /// Held by the thread that is taking or using the token.
-    turns: Turns,
-    /// When the token was last taken, and last used.
-    token_taken: AtomicU64,
-    token_used: AtomicU64,
-    /// Until when changes here wait for another host to take the token.
-    yielding: AtomicU64,
-    /// When to allow optimistic changes again to files that are being made strict, in case the host
-    /// that began that has gone. It is zero if there are no such files.
-    reopening: AtomicU64,
-    held: Mutex<Held>,
-    /// `behind`: another replica is known to be ahead. `reconnected`: a new connection may show
-    /// one.
-    behind: AtomicBool,
-    reconnected: AtomicBool,
+/// The parts that enforce one replica's policies.
+pub struct Coordinator {
+    pub(super) quorum: Arc<Quorum>,
+    pub(super) safety: Arc<Safety>,
+    pub(super) proposer: Arc<Proposer>,
+    pub(super) locks: StrictLocks,
+    pub catch_up: Arc<CatchUp>,
+    pub(super) policies: PolicyChanges,
 }
 
-/// The time that one operation has left.
-struct Effort {
-    deadline: u64,
-    /// Answers move the deadline, but not past this.
-    limit: u64,
-    attempts: u32,
-    /// What to fail with.
-    error: Error,
-}
-
-impl Proposer {
+impl Coordinator {
     #[inline(never)]
     pub(super) fn new(
         group: Arc<Group>,
         neighbours: Neighbours,
         background: Arc<dyn Background>,
-    ) -> Result<Arc<Proposer>> {
-        share(Proposer {
-            group,
-            neighbours,
-            background,
-            pinged: Mutex::new(Map::new(), Rank::Leaf)?,
-            failing: AtomicBool::new(false),
-            reach: Mutex::new((0, 0), Rank::Leaf)?,
-            turns: Turns::new()?,
-            token_taken: AtomicU64::new(0),
-            token_used: AtomicU64::new(0),
-            yielding: AtomicU64::new(0),
-            reopening: AtomicU64::new(0),
-            held: Mutex::new(Held::default(), Rank::Leaf)?,
-            behind: AtomicBool::new(false),
-            reconnected: AtomicBool::new(true),
-        })
+    ) -> Result<Arc<Coordinator>> {
+        let quorum = Quorum::new(group, neighbours, background)?;
+        let (safety, proposer) = (Safety::new(&quorum)?, Proposer::new(&quorum)?);
+        let catch_up = CatchUp::new(&quorum, &proposer)?;
+        let policies = PolicyChanges::new(&quorum, &proposer, &safety, &catch_up);
+        let locks = StrictLocks::new(&quorum, &proposer)?;
+        share(Coordinator { quorum, safety, proposer, locks, catch_up, policies })
     }
 
     pub(super) fn replica(&self) -> &Replica {
-        &self.group.replica
+        self.quorum.replica()
     }
 
-    fn timeout(&self) -> u64 {
-        self.neighbours.timeout_ms
+    /// As [`Proposer::change`], unless this host has lost a lock there.
+    pub(super) fn change(&self, intent: &Intent<'_>) -> Result<Chosen> {
+        self.proposer.change(intent, &|acceptor| self.locks.check_fence(acceptor, intent.subject()))
     }
 
-    /// The other writable replicas.
+    /// Answers another replica's request.
     #[inline(never)]
-    fn other_writers(&self) -> Result<Vec<Member>> {
-        let (own, mut members) = (self.replica().identity.replica, Vec::new());
-        self.replica().with_roster(|roster| {
-            roster.writers().filter(|it| it.replica != own).try_for_each(|it| members.push(*it))
-        })??;
-        Ok(members)
-    }
-
-    /// Whether others take this replica's changes.
-    fn is_writer(&self) -> Result<bool> {
-        let own = self.replica().identity.replica;
-        self.replica().with_roster(|roster| roster.writers().any(|it| it.replica == own))
-    }
-
-    fn effort(&self) -> Effort {
-        let (now, timeout) = (now_ms(), self.timeout());
-        let deadline = now + if self.failing.load(SeqCst) { timeout / 5 } else { timeout };
-        Effort { deadline, limit: now + LONGEST * timeout, attempts: 0, error: Error::EHOSTDOWN }
-    }
-
-    /// Says that enough replicas are answering.
-    fn extend_deadline(&self, effort: &mut Effort) {
-        self.failing.store(false, SeqCst);
-        effort.deadline = effort.limit.min(now_ms() + self.timeout());
-    }
-
-    /// Pauses before another attempt, or fails if the time is up.
-    #[inline(never)]
-    fn back_off(&self, effort: &mut Effort) -> Result {
-        effort.attempts = effort.attempts.saturating_add(1);
-        if self.background.pause(effort.attempts, effort.deadline)? {
-            return Ok(());
+    pub fn answer(&self, host: &HostKey, policy_request: &PolicyRequest) -> Result<Box<Answer>> {
+        let is_asker = |it: &Member| (it.replica, &it.host.key) == (policy_request.asker, host);
+        let trusted = self.replica().with_roster(|it| it.writers().any(is_asker))?;
+        let is_guest = || self.replica().with_roster(|it| it.access(host) == Access::SecondClass);
+        let flushes = matches!(policy_request.ask, Ask::Secure(_) | Ask::Greet(())) && is_guest()?;
+        if !self.quorum.is_writer()? {
+            return Err(Error::ENODEV);
+        } else if !trusted && !flushes && !policy_request.ask.is_harmless() {
+            return Err(Error::EACCES);
         }
-        self.failing.store(true, SeqCst);
-        Err(effort.error)
+        let mut answer = self.proposer.vote(policy_request, trusted)?;
+        answer.finding = match &policy_request.ask {
+            Ask::Poll(()) if policy_request.roster_digest != self.replica().membership.digest() => {
+                answer.roster = Some(physical::stable_roster(self.replica())?);
+                Finding::default()
+            }
+            Ask::ListLocks(()) => Finding::Locks(self.locks.own_locks()?),
+            Ask::Yield(()) => self.proposer.yield_token().map(Finding::Nothing)?,
+            // It may have closed the same files for an earlier attempt, and be about to open them.
+            Ask::Drain(_) if answer.position != policy_request.position => {
+                Finding::Hindered(Obstacle::Unsettled)
+            }
+            Ask::Drain(top) => self.policies.drain_for(host, *top)?,
+            Ask::Secure(flush_point) => self.safety.fetch_and_flush(host, flush_point)?,
+            _ => Finding::default(),
+        };
+        Ok(answer)
     }
 }

@@ -6,19 +6,18 @@
 //! optimistic changes, all writable replicas reconcile until they have them alike, and the very
 //! next entry sets the policy. Any other entry opens them again, so a majority can always give up.
 
-use super::quorum_call::Need;
-use super::{Effort, Proposer};
+use super::quorum::{Effort, Need, Quorum};
+use super::{CatchUp, Proposer, Safety};
 use crate::base::error::{Error, Result};
-use crate::base::platform::{now_ms, Inode};
+use crate::base::platform::{now_ms, Arc, Inode};
 use crate::base::posix::XattrMode;
 use crate::base::text::{refusal, Refusal};
 use crate::logical::turns::Turn;
-use crate::model::ids::{FileId, Label};
+use crate::model::ids::{FileId, HostKey, Label};
 use crate::model::paxos::Command;
 use crate::model::policy::{Key, Policy, KEYS, POLICY_XATTR};
 use crate::model::policy_request::{Ask, Finding, Obstacle};
 use crate::physical::{self, Intent};
-use core::sync::atomic::Ordering::SeqCst;
 
 /// An obstacle that lasts for this many rounds is reported, and no longer waited out.
 const ROUNDS: u32 = 3;
@@ -37,11 +36,31 @@ fn explain(obstacle: Obstacle, host: Label) -> Refusal {
     Refusal { error, ..refusal!(EBUSY, "it cannot be made strict: on {host}, {cause}") }
 }
 
-impl Proposer {
+pub(in crate::logical) struct PolicyChanges {
+    quorum: Arc<Quorum>,
+    proposer: Arc<Proposer>,
+    safety: Arc<Safety>,
+    catch_up: Arc<CatchUp>,
+}
+
+impl PolicyChanges {
+    pub(super) fn new(
+        quorum: &Arc<Quorum>,
+        proposer: &Arc<Proposer>,
+        safety: &Arc<Safety>,
+        catch_up: &Arc<CatchUp>,
+    ) -> PolicyChanges {
+        let (quorum, proposer) = (quorum.clone(), proposer.clone());
+        PolicyChanges { quorum, proposer, safety: safety.clone(), catch_up: catch_up.clone() }
+    }
+
     /// Fails unless a file's own policy may go from `old` to `new`, below `above`. Returns whether
     /// that makes it strict.
     #[inline(never)]
-    pub fn check_policy(&self, [old, new, above]: [&Policy; 3]) -> Result<bool, Refusal> {
+    pub(in crate::logical) fn check_policy(
+        &self,
+        [old, new, above]: [&Policy; 3],
+    ) -> Result<bool, Refusal> {
         let (mut before, mut after) = (*old, *new);
         before.inherit(above);
         after.inherit(above);
@@ -54,7 +73,7 @@ impl Proposer {
                 "consistency=optimistic contradicts consistency=strict on a directory above"
             ));
         }
-        let (writable, full) = self.replica().with_roster(|roster| {
+        let (writable, full) = self.quorum.replica().with_roster(|roster| {
             let full = roster.writers().filter(|member| !member.skeletal).count();
             (roster.writers().count() as u64, full as u64)
         })?;
@@ -64,7 +83,7 @@ impl Proposer {
         }
         // With replicas forgotten, a quorum may be more than there are.
         let quorum = before.get(Key::WriteQuorum).max(after.get(Key::WriteQuorum)).min(writable);
-        self.require_quorum(quorum, false).map_err(|error| match error {
+        self.safety.require_quorum(quorum, false).map_err(|error| match error {
             Error::EHOSTDOWN => refusal!(EHOSTDOWN, "changing this policy needs write-quorum={quorum}, and fewer replicas can be reached"),
             error => error.into(),
         })?;
@@ -73,15 +92,26 @@ impl Proposer {
 
     /// Gives an optimistic file a policy that is strict.
     #[inline(never)]
-    pub fn make_strict(&self, inode: &Inode, text: &[u8]) -> Result<(), Refusal> {
-        let (top, turn) = (physical::adopt_or_recall(self.replica(), inode)?, self.take_turn()?);
-        let effort = &mut self.effort();
+    pub(in crate::logical) fn make_strict(
+        &self,
+        inode: &Inode,
+        text: &[u8],
+    ) -> Result<(), Refusal> {
+        let (top, turn) =
+            (physical::adopt_or_recall(self.quorum.replica(), inode)?, self.proposer.take_turn()?);
+        let effort = &mut self.quorum.effort();
         self.require_everyone(effort)?;
         let outcome = self.close_and_set(&turn, top, (inode, text), effort);
-        if outcome.is_err() && physical::lock_acceptor(self.replica()).agreed().closing.is_some() {
+        if outcome.is_err()
+            && physical::lock_acceptor(self.quorum.replica()).agreed().closing.is_some()
+        {
             // A caller that is being killed cannot do it, and leaves it to the catch-up worker.
-            if self.replicate(&turn, &mut self.effort(), false, &mut |_| Ok(None)).is_err() {
-                self.reopening.store(now_ms(), SeqCst);
+            if self
+                .proposer
+                .replicate(&turn, &mut self.quorum.effort(), false, &mut |_| Ok(None))
+                .is_err()
+            {
+                self.catch_up.reopen_soon();
             }
         }
         outcome
@@ -90,14 +120,15 @@ impl Proposer {
     #[inline(never)]
     fn require_everyone(&self, effort: &mut Effort) -> Result<(), Refusal> {
         loop {
-            let members = self.other_writers()?;
-            let replies = self.ask(&members, Ask::Greet(()), effort.limit, &|_| Need::More)?;
+            let members = self.quorum.other_writers()?;
+            let replies =
+                self.quorum.ask(&members, Ask::Greet(()), effort.limit, &|_| Need::More)?;
             let Some(away) = members.iter().find(|it| replies.of(it.replica).is_none()) else {
                 return Ok(());
             };
-            self.neighbours.summon();
+            self.quorum.neighbours.summon();
             let host = away.host.name;
-            self.back_off(effort).map_err(|_| refusal!(EHOSTDOWN, "making files strict needs every writable replica, and the one on {host} cannot be reached; try again when it can, or forget it"))?;
+            self.quorum.back_off(effort).map_err(|_| refusal!(EHOSTDOWN, "making files strict needs every writable replica, and the one on {host} cannot be reached; try again when it can, or forget it"))?;
         }
     }
 
@@ -111,11 +142,12 @@ impl Proposer {
     ) -> Result<(), Refusal> {
         let intent = Intent::SetXattr(inode, POLICY_XATTR, Some(text), XattrMode::Any);
         loop {
-            let closing = self.replicate(turn, effort, false, &mut |acceptor| {
+            let closing = self.proposer.replicate(turn, effort, false, &mut |acceptor| {
                 Ok(Some((acceptor.next_id()?, Command::Close(top))))
             })?;
             let set = self.drain(top, effort)?
                 && self
+                    .proposer
                     .replicate(turn, effort, true, &mut |acceptor| match Some(
                         acceptor.position().last,
                     ) == closing
@@ -127,36 +159,44 @@ impl Proposer {
             if set {
                 return Ok(());
             }
-            self.back_off(effort)?;
+            self.quorum.back_off(effort)?;
         }
+    }
+
+    /// Answers another replica that is making the files below `top` strict.
+    #[inline(never)]
+    pub(super) fn drain_for(&self, host: &HostKey, top: FileId) -> Result<Finding> {
+        self.quorum.background.pull(host, now_ms() + self.quorum.timeout())?;
+        physical::publish_all(self.quorum.replica())?;
+        self.sum_up(top)
     }
 
     /// Summarises the closed files, and saves the acceptor state, so that a crash can neither open
     /// them again nor lose any of them.
-    pub(super) fn sum_up(&self, top: FileId) -> Result<Finding> {
-        let finding = physical::sum_up_closed(self.replica(), top)?;
-        physical::lock_acceptor(self.replica()).save().map(|()| finding)
+    fn sum_up(&self, top: FileId) -> Result<Finding> {
+        let finding = physical::sum_up_closed(self.quorum.replica(), top)?;
+        physical::lock_acceptor(self.quorum.replica()).save().map(|()| finding)
     }
 
     /// Returns true once all writable replicas have the files alike, and false if they are opened.
     #[inline(never)]
     fn drain(&self, top: FileId, effort: &mut Effort) -> Result<bool, Refusal> {
         for round in 0..u32::MAX {
-            physical::publish_all(self.replica())?;
-            let (ask, members) = (Ask::Drain(top), self.other_writers()?);
-            let replies = self.ask(&members, ask, effort.limit, &|_| Need::More)?;
+            physical::publish_all(self.quorum.replica())?;
+            let (ask, members) = (Ask::Drain(top), self.quorum.other_writers()?);
+            let replies = self.quorum.ask(&members, ask, effort.limit, &|_| Need::More)?;
             for member in &members {
-                self.background.pull(&member.host.key, effort.deadline)?;
+                self.quorum.background.pull(&member.host.key, effort.deadline)?;
             }
-            if physical::lock_acceptor(self.replica()).agreed().closing != Some(top) {
+            if physical::lock_acceptor(self.quorum.replica()).agreed().closing != Some(top) {
                 break;
             }
-            let (own, members) = (self.sum_up(top)?, self.other_writers()?);
+            let (own, members) = (self.sum_up(top)?, self.quorum.other_writers()?);
             let theirs = members.iter().map(|it| (it.host.name, replies.of(it.replica)));
             let findings = theirs.map(|(host, answer)| (host, answer.map(|it| &it.finding)));
             let mut trouble = None;
             for (host, finding) in
-                [(self.replica().host.name, Some(&own))].into_iter().chain(findings)
+                [(self.quorum.replica().host.name, Some(&own))].into_iter().chain(findings)
             {
                 match (finding, &own) {
                     (Some(Finding::Drained(theirs)), Finding::Drained(ours)) if theirs == ours => {}
@@ -170,10 +210,10 @@ impl Proposer {
             }
             let Some(host) = trouble else { return Ok(true) };
             if replies.answers.len() >= members.len() {
-                self.extend_deadline(effort);
+                self.quorum.extend_deadline(effort);
             }
             if round > 0 {
-                self.back_off(effort).map_err(|_| explain(Obstacle::Unsettled, host))?;
+                self.quorum.back_off(effort).map_err(|_| explain(Obstacle::Unsettled, host))?;
             }
         }
         Ok(false)

@@ -93,7 +93,7 @@ impl RemoteUsers for Arc<Sharing> {
     fn claim(&self, layer: &dyn Layer, node: &Node, usage: Usage) -> Result<UseClaim> {
         let claim = Claim::new(self, node, User::Remote(usage))?;
         let (handle, mut outcome) = (layer.handles()?.handle(node)?, Ok(()));
-        self.proposer.replica().mounts.any(&mut |mount| {
+        self.coordinator.replica().mounts.any(&mut |mount| {
             outcome = mount.admit(handle, usage);
             outcome.is_err()
         });

@@ -117,7 +117,7 @@ impl Sharing {
     /// Returns the rival's lock, and closes its host's connection if that no longer answers pings.
     /// TCP would take much longer to notice.
     fn challenge(&self, (host, lock): (HostKey, Lock)) -> Result<Option<Lock>> {
-        self.proposer.hang_up_if_silent(&host).map(|()| Some(lock))
+        self.coordinator.quorum.hang_up_if_silent(&host).map(|()| Some(lock))
     }
 }
 
@@ -149,7 +149,7 @@ impl LockHolder {
     ) -> Result<LockHolder> {
         let target = match node {
             Node::Stored(inode) if layer.policies().is_strict(node)? => Target::Strict(
-                physical::adopt_or_recall(sharing.proposer.replica(), inode)?,
+                physical::adopt_or_recall(sharing.coordinator.replica(), inode)?,
                 inode.clone(),
             ),
             _ => Target::Plain(layer.handles()?.handle(node)?),
@@ -165,7 +165,7 @@ impl LockHolder {
                 .map(|()| None);
         }
         let (taking, mut local) = (remote.begin_taking(file, true)?, None);
-        if self.sharing.proposer.replica().mounts.any(&mut |mount| {
+        if self.sharing.coordinator.replica().mounts.any(&mut |mount| {
             local = mount.lock_in_way(file, lock);
             local.is_some()
         }) {
@@ -233,13 +233,13 @@ impl LockOwner for LockHolder {
     }
 
     fn act(&self, lock: &Lock, action: LockAction) -> Result<Option<Lock>> {
-        let proposer = &self.sharing.proposer;
+        let coordinator = &self.sharing.coordinator;
         let rival = match &self.target {
             Target::Plain(file) => self.act_here(*file, &lock.anonymous(), action),
             Target::Strict(file, known) => {
-                let present = physical::inode_of(proposer.replica(), *file)?;
+                let present = physical::inode_of(coordinator.replica(), *file)?;
                 let lock = Lock { file: *file, owner: self.id, ..*lock };
-                proposer.lock(present.as_ref().unwrap_or(known), &lock, action)
+                coordinator.locks.lock(present.as_ref().unwrap_or(known), &lock, action)
             }
         };
         Ok(rival?.map(|it| it.anonymous()))
@@ -259,7 +259,8 @@ impl Drop for LockHolder {
         };
         for flock in [false, true] {
             // It only shortens a list.
-            let _ = self.sharing.proposer.unlock(&Lock { file, ..Lock::all(self.id, flock) });
+            let _ =
+                self.sharing.coordinator.locks.unlock(&Lock { file, ..Lock::all(self.id, flock) });
         }
     }
 }

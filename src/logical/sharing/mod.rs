@@ -10,22 +10,22 @@ mod locks;
 
 pub use claims::Claim;
 
-use super::paxos::Proposer;
+use super::paxos::Coordinator;
 use crate::base::error::Result;
 use crate::base::platform::{share, Arc};
 
 /// The opens and locks of one replica's remote users.
 pub struct Sharing {
-    proposer: Arc<Proposer>,
+    coordinator: Arc<Coordinator>,
     claims: claims::Claims,
     locks: locks::RemoteLocks,
 }
 
 impl Sharing {
     #[inline(never)]
-    pub(super) fn new(proposer: Arc<Proposer>) -> Result<Arc<Sharing>> {
+    pub(super) fn new(coordinator: Arc<Coordinator>) -> Result<Arc<Sharing>> {
         share(Sharing {
-            proposer,
+            coordinator,
             claims: claims::Claims::new()?,
             locks: locks::RemoteLocks::new()?,
         })

@@ -6,7 +6,7 @@
 use crate::base::error::{Error, Result};
 use crate::base::platform::{Event, EventOps};
 use crate::cluster::{host_id, Cluster, Only};
-use crate::logical::{Background, Follower, Logical, Neighbours, Network, Proposer};
+use crate::logical::{Background, Coordinator, Follower, Logical, Neighbours, Network};
 use crate::model::ids::{HostId, HostKey};
 use crate::sys::{self, Device};
 use crate::transport::{answer, Awaited, Client, ClientSession, Link};
@@ -30,16 +30,16 @@ fn current() -> Rc<Assembly> {
     CURRENT.with_borrow(Weak::upgrade).expect("this thread has no assembly")
 }
 
-/// A host's logical layer with a Paxos proposer, and no thread.
+/// A host's logical layer with a coordinator, and no thread.
 pub fn governed<T: Network + Background + 'static>(
     cluster: &Cluster,
     host: usize,
     surroundings: Arc<T>,
-) -> (User, Arc<Proposer>) {
+) -> (User, Arc<Coordinator>) {
     let neighbours = || Neighbours::new(surroundings.clone(), cluster.target(), 0).unwrap();
     let mut logical = Logical::over(&[cluster.user(host).0]).unwrap().among(neighbours()).unwrap();
-    let proposer = logical.governed(neighbours(), Some(surroundings.clone())).unwrap();
-    (User(Arc::new(logical)), proposer)
+    let coordinator = logical.governed(neighbours(), Some(surroundings.clone())).unwrap();
+    (User(Arc::new(logical)), coordinator)
 }
 
 /// A reply that has come already.
@@ -137,7 +137,7 @@ impl Background for Surroundings {
 struct Seat {
     life: Life,
     user: User,
-    proposer: Arc<Proposer>,
+    coordinator: Arc<Coordinator>,
     /// One is missing while its pass is under way.
     followers: BTreeMap<usize, Option<Follower>>,
     /// It is in an operation that may hold its turn, so another would wait for ever.
@@ -174,8 +174,8 @@ impl Assembly {
     pub fn seat(&self, host: usize) {
         let life = Life { host, boot: self.boots.replace(self.boots.get() + 1) };
         let surroundings = Arc::new(Surroundings { life, wait_queue: Event::new().unwrap() });
-        let (user, proposer) = governed(&self.cluster, host, surroundings);
-        let seat = Seat { life, user, proposer, followers: BTreeMap::new(), busy: false };
+        let (user, coordinator) = governed(&self.cluster, host, surroundings);
+        let seat = Seat { life, user, coordinator, followers: BTreeMap::new(), busy: false };
         let mut seats = self.seats.borrow_mut();
         match seats.get_mut(host) {
             Some(old) => *old = seat,
@@ -238,8 +238,8 @@ impl Assembly {
     }
 
     pub fn tend(&self, host: usize) -> Option<Result> {
-        let proposer = self.seats.borrow()[host].proposer.clone();
-        self.exclusively(host, |_| proposer.tend())
+        let coordinator = self.seats.borrow()[host].coordinator.clone();
+        self.exclusively(host, |_| coordinator.catch_up.tend())
     }
 
     /// One pass of `into` over `from`'s log. Returns whether every strict file has come.

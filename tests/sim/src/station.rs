@@ -79,7 +79,7 @@ impl Station {
             lowers: &[],
             options: MountOptions::default(),
         };
-        User(self.host.mount(&request).unwrap())
+        User(self.host.stacks.mount(&request).unwrap())
     }
 
     pub fn user(&self) -> User {
@@ -87,9 +87,10 @@ impl Station {
     }
 
     pub fn column(&self, report: &str, index: usize) -> Vec<String> {
-        let text = self
-            .host
-            .report(reports().find(|it| it.name == report).unwrap(), true)
+        let text = reports()
+            .find(|it| it.name == report)
+            .unwrap()
+            .read(&self.host, true)
             .unwrap()
             .to_string();
         let mut values: Vec<String> =

@@ -160,7 +160,7 @@ fn spare_copies_go_unless_they_are_pinned_or_open() {
 
 fn counter(station: &Station, name: &str) -> u64 {
     let report = ficus_sim::host::REPORTS.iter().find(|it| it.name == "stats").unwrap();
-    let text = station.host.report(report, true).unwrap().to_string();
+    let text = report.read(&station.host, true).unwrap().to_string();
     text.lines().find_map(|row| row.strip_prefix(&format!("vol {name} "))).unwrap().parse().unwrap()
 }
 

@@ -16,7 +16,10 @@ use std::time::Duration;
 fn stack(at: &Station, kind: FileSystem, name: &str, on: &[&User]) -> Result<User, Refusal> {
     let lowers: Vec<_> = on.iter().map(|user| user.0.clone()).collect();
     let (source, options) = (name.as_bytes(), MountOptions::default());
-    at.host.mount(&MountRequest { file_system: kind, source, lowers: &lowers, options }).map(User)
+    at.host
+        .stacks
+        .mount(&MountRequest { file_system: kind, source, lowers: &lowers, options })
+        .map(User)
 }
 
 fn monitor(at: &Station, name: &str, lower: &User) -> User {
@@ -26,7 +29,7 @@ fn monitor(at: &Station, name: &str, lower: &User) -> User {
 /// The calls, errors and bytes that /proc/ficus/monitors shows.
 fn counts(at: &Station, name: &str, operation: &str) -> [u64; 3] {
     let report = reports().find(|it| it.name == "monitors").unwrap();
-    let text = at.host.report(report, false).unwrap().to_string();
+    let text = report.read(&at.host, false).unwrap().to_string();
     let mut rows = text.lines().map(|row| row.split(' ').collect::<Vec<_>>());
     let row = rows.find(|row| row[1..4] == [name, "vol", operation]).unwrap();
     [4, 5, 6].map(|column| row[column].parse().unwrap())

@@ -16,7 +16,7 @@ fn stack(at: &Station, kind: &'static LayerType, lower: &User) -> User {
     let (file_system, lowers) = (FileSystem::Optional(kind), &[lower.0.clone()]);
     let request =
         MountRequest { file_system, source: b"none", lowers, options: MountOptions::default() };
-    User(at.host.mount(&request).unwrap())
+    User(at.host.stacks.mount(&request).unwrap())
 }
 
 fn bytes(user: &User, path: &str) -> Vec<u8> {

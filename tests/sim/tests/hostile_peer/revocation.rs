@@ -140,7 +140,7 @@ fn is_believed_about_its_own_volume(access: &str) -> bool {
     let user = a.user();
     assert_eq!(a.reply_about(&user, "", "graft 0 g h1:far"), "ok\n");
     c.run("join far /h2 h1");
-    a.host.graft(&*user.0, &user.node("g").unwrap(), &[], MountOptions::default()).unwrap();
+    a.host.grafter.graft(&*user.0, &user.node("g").unwrap(), &[], MountOptions::default()).unwrap();
     thread::sleep(Duration::from_millis(300));
     a.reply_about(&user, "", "hints 0 g").contains(" h2 ")
 }

@@ -82,7 +82,7 @@ fn a_stalled_disk_holds_up_no_report() {
         scope.spawn(|| local.rename("file", "renamed").unwrap());
         a.connect(b);
         sleep_ms(1000);
-        promptly(|| REPORTS.iter().for_each(|it| drop(b.host.report(it, true).unwrap())));
+        promptly(|| REPORTS.iter().for_each(|it| drop(it.read(&b.host, true).unwrap())));
         assert_eq!(b.column("volumes", 0), ["other", "vol"]);
         assert_eq!(b.column("replicas", 0).len(), 4);
         promptly(|| assert!(b.reply("confirm 1000").starts_with("ok")));

@@ -118,7 +118,7 @@ fn a_user_is_told_only_the_paths_that_they_could_find() {
     eventually(|| b.column("faults", 4) == ["/closed/file", "/open/file"]);
 
     let report = ficus_sim::host::REPORTS.iter().find(|it| it.name == "faults").unwrap();
-    assert!(!b.host.report(report, false).unwrap().to_string().contains("/file"));
+    assert!(!report.read(&b.host, false).unwrap().to_string().contains("/file"));
     let user = b.user();
     let descriptors = |_| {
         Ok(ficus_sim::host::Subject { layer: user.0.clone(), node: user.node("")?, writable: true })

@@ -6,17 +6,19 @@
 //! last holder. Each change is then one round. A read asks a majority how far things have got, so
 //! no clock matters to what anyone sees.
 
-use super::quorum_call::{Need, Replies};
-use super::{Effort, Proposer};
+mod voting;
+
+use super::quorum::{Effort, Need, Quorum, Replies};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{boxed, now_ms, Box, EventOps, Vec};
-use crate::logical::turns::Turn;
-use crate::model::ids::{Dot, FileId};
+use crate::base::platform::{boxed, now_ms, share, Arc, Box, EventOps, Vec};
+use crate::logical::turns::{Turn, Turns};
+use crate::model::ids::{Dot, FileId, ReplicaId};
 use crate::model::paxos::{Command, Electorate, Entry, Position};
 use crate::model::policy_request::{Answer, Ask, PolicyRequest, Proposal};
+use crate::model::roster::Roster;
 use crate::physical::{self, Acceptor, Intent, Role};
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// Gives the next entry's id and command, or `None` if there is nothing to do. After `EAGAIN` it is
 /// called again.
@@ -40,6 +42,11 @@ enum Step {
     Again,
 }
 
+/// The full writable replicas, in order.
+pub(super) fn eligible(roster: &Roster) -> impl Iterator<Item = ReplicaId> + '_ {
+    roster.writers().filter(|member| !member.skeletal).map(|member| member.replica)
+}
+
 impl Replies {
     fn have_quorum(&self, electorate: &Electorate, agrees: impl Fn(&Answer) -> bool) -> bool {
         electorate.is_quorum(|voter| self.of(voter).is_some_and(&agrees))
@@ -60,22 +67,56 @@ impl Replies {
 }
 
 /// A change that has been made.
-pub struct Chosen {
+pub(in crate::logical) struct Chosen {
     /// For a create, the new file.
-    pub file: FileId,
+    pub(in crate::logical) file: FileId,
     /// Where the data ends, for a write.
-    pub end: u64,
+    pub(in crate::logical) end: u64,
+}
+
+/// Its methods are here and in `voting`.
+pub(in crate::logical) struct Proposer {
+    quorum: Arc<Quorum>,
+    /// Held by the thread that is taking or using the token.
+    turns: Turns,
+    /// When the token was last taken, and last used.
+    token_taken: AtomicU64,
+    token_used: AtomicU64,
+    /// Until when changes here wait for another host to take the token.
+    yielding: AtomicU64,
+    /// Another replica is known to be ahead.
+    behind: AtomicBool,
 }
 
 impl Proposer {
+    pub(super) fn new(quorum: &Arc<Quorum>) -> Result<Arc<Proposer>> {
+        share(Proposer {
+            quorum: quorum.clone(),
+            turns: Turns::new()?,
+            token_taken: AtomicU64::new(0),
+            token_used: AtomicU64::new(0),
+            yielding: AtomicU64::new(0),
+            behind: AtomicBool::new(false),
+        })
+    }
+
+    /// Whether another replica has been found to be ahead since the last call.
+    pub(super) fn take_behind(&self) -> bool {
+        self.behind.swap(false, SeqCst)
+    }
+
+    pub(super) fn set_behind(&self) {
+        self.behind.store(true, SeqCst);
+    }
+
     /// Returns once this replica has every change that was complete when it was called.
     #[inline(never)]
-    pub fn confirm(&self) -> Result {
-        let effort = &mut self.effort();
+    pub(in crate::logical) fn confirm(&self) -> Result {
+        let effort = &mut self.quorum.effort();
         loop {
             match self.poll(effort)? {
                 Verdict::Current => return Ok(()),
-                Verdict::Unsettled if self.is_writer()? => {
+                Verdict::Unsettled if self.quorum.is_writer()? => {
                     if self
                         .turns
                         .try_take()
@@ -86,7 +127,7 @@ impl Proposer {
                 }
                 _ => {}
             }
-            self.back_off(effort)?;
+            self.quorum.back_off(effort)?;
         }
     }
 
@@ -94,15 +135,19 @@ impl Proposer {
     /// `ESTALE` if the caller's rights must be checked again. After
     /// `EHOSTDOWN` or `EINTR`, the change may still come about.
     #[inline(never)]
-    pub fn change(&self, intent: &Intent<'_>) -> Result<Chosen> {
+    pub(in crate::logical) fn change(
+        &self,
+        intent: &Intent<'_>,
+        check_fence: &dyn Fn(&Acceptor<'_>) -> Result,
+    ) -> Result<Chosen> {
         let rights = || {
             intent
                 .alters_subject()
-                .then(|| physical::rights_stamp(self.replica(), intent.subject()))
+                .then(|| physical::rights_stamp(self.quorum.replica(), intent.subject()))
         };
         let (checked, turn, mut ends) = (rights(), self.take_turn()?, Vec::new());
-        let id = self.replicate(&turn, &mut self.effort(), false, &mut |acceptor| {
-            self.check_fence(acceptor, intent.subject())?;
+        let id = self.replicate(&turn, &mut self.quorum.effort(), false, &mut |acceptor| {
+            check_fence(acceptor)?;
             if rights() != checked {
                 return Err(Error::ESTALE);
             }
@@ -116,17 +161,29 @@ impl Proposer {
         Ok(Chosen { file: FileId(id.unwrap_or_default()), end })
     }
 
+    fn first_voters(&self) -> Result<Vec<ReplicaId>> {
+        let mut voters = Vec::new();
+        self.quorum
+            .replica()
+            .with_roster(|it| eligible(it).try_for_each(|voter| voters.push(voter)))??;
+        (!voters.is_empty()).then_some(voters).ok_or(Error::EHOSTDOWN)
+    }
+
     /// The turn to change something, once a host that has asked for the token has had its chance.
     pub(super) fn take_turn(&self) -> Result<Turn<'_>> {
-        self.replica().check_writable()?;
-        if !self.is_writer()? {
+        self.quorum.replica().check_writable()?;
+        if !self.quorum.is_writer()? {
             return Err(Error::EROFS);
         }
         loop {
-            let seen = self.replica().wait_queue.count();
+            let seen = self.quorum.replica().wait_queue.count();
             match self.yielding.load(SeqCst).saturating_sub(now_ms()) {
                 0 => return self.turns.take(),
-                left => self.replica().wait_queue.wait(seen, left.min(self.timeout() / 20))?,
+                left => self
+                    .quorum
+                    .replica()
+                    .wait_queue
+                    .wait(seen, left.min(self.quorum.timeout() / 20))?,
             }
         }
     }
@@ -143,14 +200,14 @@ impl Proposer {
     ) -> Result<Option<Dot>> {
         let mut proposed = Vec::new();
         loop {
-            let has_token = physical::lock_acceptor(self.replica()).token().is_some();
+            let has_token = physical::lock_acceptor(self.quorum.replica()).token().is_some();
             let advanced = match has_token {
                 false => self.campaign(turn, effort)?,
                 true => match self.next_step(&mut proposed, follow_closing, drafter)? {
                     Step::Done(id) => return Ok(Some(id)),
                     Step::Declined(position, outcome) => {
                         if self.poll(effort)? == Verdict::Current
-                            && physical::lock_acceptor(self.replica()).position() == position
+                            && physical::lock_acceptor(self.quorum.replica()).position() == position
                         {
                             return outcome.map(|()| None);
                         }
@@ -166,7 +223,7 @@ impl Proposer {
                 },
             };
             if !advanced || now_ms() > effort.limit {
-                self.back_off(effort)?;
+                self.quorum.back_off(effort)?;
             }
         }
     }
@@ -178,7 +235,7 @@ impl Proposer {
         follow_closing: bool,
         drafter: Drafter<'_>,
     ) -> Result<Step> {
-        let acceptor = physical::lock_acceptor(self.replica());
+        let acceptor = physical::lock_acceptor(self.quorum.replica());
         let (Some(ballot), after) = (acceptor.token(), acceptor.position()) else {
             return Ok(Step::Again);
         };
@@ -200,10 +257,13 @@ impl Proposer {
                 outcome => return Ok(Step::Declined(after, outcome.map(drop))),
             }
         };
-        let entry = Entry { id, author: self.replica().identity.replica, after, command };
+        let entry = Entry { id, author: self.quorum.replica().identity.replica, after, command };
         entry.validate().and_then(|()| acceptor.make_room(&entry))?;
         drop(acceptor);
-        Ok(Step::Move(self.policy_request(Ask::Accept(boxed(Proposal { ballot, entry })?))?, role))
+        Ok(Step::Move(
+            self.quorum.policy_request(Ask::Accept(boxed(Proposal { ballot, entry })?))?,
+            role,
+        ))
     }
 
     /// Returns whether the entry was chosen. If not, the token is gone, since a ballot may be used
@@ -217,7 +277,7 @@ impl Proposer {
     ) -> Result<bool> {
         let Ask::Accept(proposal) = &policy_request.ask else { return Err(Error::EINVAL) };
         let accepted = self.seek_acceptance(policy_request, proposal, effort);
-        let mut acceptor = physical::lock_acceptor(self.replica());
+        let mut acceptor = physical::lock_acceptor(self.quorum.replica());
         let outcome = match accepted {
             Ok(true) => acceptor.apply(&proposal.entry, role, &[]).map(|()| true),
             other => other,
@@ -237,7 +297,12 @@ impl Proposer {
 
     #[inline(never)]
     fn announce(&self) -> Result {
-        self.quorum_call(&self.other_writers()?, &*self.policy_request(Ask::Greet(()))?).map(drop)
+        self.quorum
+            .quorum_call(
+                &self.quorum.other_writers()?,
+                &*self.quorum.policy_request(Ask::Greet(()))?,
+            )
+            .map(drop)
     }
 
     #[inline(never)]
@@ -251,26 +316,27 @@ impl Proposer {
         let accepts = |it: &Answer| (it.accepted, it.position) == (Some(ballot), after);
         let overtakes = |it: &Answer| it.promised > ballot || it.position > after;
         loop {
-            let acceptor = physical::lock_acceptor(self.replica());
+            let acceptor = physical::lock_acceptor(self.quorum.replica());
             let electorate = Some(acceptor.electorate()?).filter(|_| acceptor.position() == after);
             drop(acceptor);
             let Some(electorate) = electorate else { return Ok(false) };
-            let mut quorum_call = self.quorum_call(&self.other_writers()?, policy_request)?;
+            let mut quorum_call =
+                self.quorum.quorum_call(&self.quorum.other_writers()?, policy_request)?;
             quorum_call.replies.take(self.vote(policy_request, true))?;
             let replies = quorum_call.gather(effort.limit, &|replies| {
                 let decided = replies.answers.iter().any(|it| overtakes(it));
                 Need::unless(decided || replies.have_quorum(&electorate, accepts))
             })?;
             if replies.have_quorum(&electorate, accepts) {
-                self.extend_deadline(effort);
+                self.quorum.extend_deadline(effort);
                 return Ok(true);
             } else if let Some(answer) = replies.answers.iter().find(|it| overtakes(it)) {
-                physical::lock_acceptor(self.replica()).observe(answer.promised);
+                physical::lock_acceptor(self.quorum.replica()).observe(answer.promised);
                 return Ok(false);
             }
             // One that is behind is catching up meanwhile.
             self.note_replies(&replies, &electorate, effort);
-            self.back_off(effort)?;
+            self.quorum.back_off(effort)?;
         }
     }
 
@@ -283,9 +349,9 @@ impl Proposer {
     ) -> bool {
         let quorate = replies.have_quorum(electorate, |_| true);
         match (quorate, replies.refusal) {
-            (true, _) => self.extend_deadline(effort),
+            (true, _) => self.quorum.extend_deadline(effort),
             (false, Some(error @ (Error::ENOSPC | Error::EDQUOT))) => effort.error = error,
-            (false, _) if effort.attempts == 0 => self.neighbours.summon(),
+            (false, _) if effort.attempts == 0 => self.quorum.neighbours.summon(),
             (false, _) => {}
         }
         quorate
@@ -299,11 +365,11 @@ impl Proposer {
             return Ok(false);
         }
         self.ask_to_yield()?;
-        let ballot = physical::lock_acceptor(self.replica()).next_ballot()?;
+        let ballot = physical::lock_acceptor(self.quorum.replica()).next_ballot()?;
         let Some(replies) = self.consult(Ask::Promise(ballot), effort)? else { return Ok(false) };
         self.fetch_missing(&replies, effort)?;
 
-        let acceptor = physical::lock_acceptor(self.replica());
+        let acceptor = physical::lock_acceptor(self.quorum.replica());
         let (position, promises) = (acceptor.position(), |it: &Answer| it.promised == ballot);
         if position < replies.furthest() || !replies.have_quorum(&acceptor.electorate()?, promises)
         {
@@ -318,8 +384,8 @@ impl Proposer {
             appointed = matches!(&policy_request.ask, Ask::Accept(it) if matches!(it.entry.command, Command::Appoint(_)));
         }
         if !appointed {
-            physical::lock_acceptor(self.replica()).take_token(ballot);
-            self.replica().stats.tokens_taken.add(1);
+            physical::lock_acceptor(self.quorum.replica()).take_token(ballot);
+            self.quorum.replica().stats.tokens_taken.add(1);
             self.token_taken.store(now_ms(), SeqCst);
         }
         Ok(true)
@@ -339,19 +405,22 @@ impl Proposer {
         let Some(entry) = latest else { return Ok(None) };
         entry.validate().and((entry.after == position).then_some(()).ok_or(Error::EPROTO))?;
         let proposal = boxed(Proposal { ballot, entry: entry.try_clone()? })?;
-        self.policy_request(Ask::Accept(proposal)).map(Some)
+        self.quorum.policy_request(Ask::Accept(proposal)).map(Some)
     }
 
     /// Safety does not need this. It is so that two busy hosts take turns and do not spoil each
     /// other's rounds.
     #[inline(never)]
     fn ask_to_yield(&self) -> Result {
-        let (writer, mut members) =
-            (physical::lock_acceptor(self.replica()).promised().writer, self.other_writers()?);
-        let holder = self.replica().with_roster(|it| Some(it.lineage.writer(writer)?.replica))?;
+        let (writer, mut members) = (
+            physical::lock_acceptor(self.quorum.replica()).promised().writer,
+            self.quorum.other_writers()?,
+        );
+        let holder =
+            self.quorum.replica().with_roster(|it| Some(it.lineage.writer(writer)?.replica))?;
         members.retain(|member| Some(member.replica) == holder);
-        let limit = now_ms() + self.timeout() / 2;
-        self.ask(&members, Ask::Yield(()), limit, &|_| Need::More).map(drop)
+        let limit = now_ms() + self.quorum.timeout() / 2;
+        self.quorum.ask(&members, Ask::Yield(()), limit, &|_| Need::More).map(drop)
     }
 
     #[inline(never)]
@@ -360,7 +429,7 @@ impl Proposer {
             return Ok(Verdict::NoMajority);
         };
         self.fetch_missing(&replies, effort)?;
-        let acceptor = physical::lock_acceptor(self.replica());
+        let acceptor = physical::lock_acceptor(self.quorum.replica());
         let position = acceptor.position();
         Ok(
             match position >= replies.furthest()
@@ -376,9 +445,12 @@ impl Proposer {
     /// neither a majority nor anything to learn.
     #[inline(never)]
     fn consult(&self, ask: Ask, effort: &mut Effort) -> Result<Option<Replies>> {
-        let (policy_request, electorate) =
-            (self.policy_request(ask)?, physical::lock_acceptor(self.replica()).electorate()?);
-        let mut quorum_call = self.quorum_call(&self.other_writers()?, &policy_request)?;
+        let (policy_request, electorate) = (
+            self.quorum.policy_request(ask)?,
+            physical::lock_acceptor(self.quorum.replica()).electorate()?,
+        );
+        let mut quorum_call =
+            self.quorum.quorum_call(&self.quorum.other_writers()?, &policy_request)?;
         quorum_call.replies.take(self.vote(&policy_request, true))?;
         let replies = quorum_call.gather(effort.limit, &|replies| match policy_request.ask {
             // The voters may be others by now.
@@ -395,9 +467,9 @@ impl Proposer {
             answer
                 .roster
                 .iter()
-                .try_for_each(|roster| physical::merge_roster(self.replica(), roster))?;
+                .try_for_each(|roster| physical::merge_roster(self.quorum.replica(), roster))?;
         }
-        let mut acceptor = physical::lock_acceptor(self.replica());
+        let mut acceptor = physical::lock_acceptor(self.quorum.replica());
         replies.answers.iter().for_each(|answer| acceptor.observe(answer.promised));
         let best = replies.answers.iter().max_by_key(|it| (it.position, it.since.len()));
         let credible = acceptor.can_learn_from_any() || replies.have_quorum(&electorate, |_| true);
@@ -415,11 +487,11 @@ impl Proposer {
     /// Catches up by reconciliation, with one of the replicas that are furthest on.
     #[inline(never)]
     fn fetch_missing(&self, replies: &Replies, effort: &Effort) -> Result {
-        if physical::lock_acceptor(self.replica()).position() >= replies.furthest() {
+        if physical::lock_acceptor(self.quorum.replica()).position() >= replies.furthest() {
             return Ok(());
         }
         let mut sources = Vec::new();
-        for member in &self.other_writers()? {
+        for member in &self.quorum.other_writers()? {
             let answer = replies.of(member.replica).filter(|it| it.position == replies.furthest());
             if let Some(agreed) = answer.and_then(|it| it.agreed.as_ref()) {
                 sources.insert(
@@ -429,8 +501,9 @@ impl Proposer {
             }
         }
         for (host, agreed) in &sources {
-            if self.background.pull(host, effort.deadline)? {
-                return physical::lock_acceptor(self.replica()).skip_to((*agreed).try_clone()?);
+            if self.quorum.background.pull(host, effort.deadline)? {
+                return physical::lock_acceptor(self.quorum.replica())
+                    .skip_to((*agreed).try_clone()?);
             }
         }
         Ok(())

@@ -2,13 +2,14 @@
 
 //! The commands that act on a file of a mounted volume, which the caller names by a descriptor.
 
-use super::mount::label;
-use super::{Caller, Host};
+use super::Caller;
 use crate::api::layer::{Layer, Node};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{Arc, InodeOps, Vec};
 use crate::base::posix::Kind;
 use crate::base::text::{refusal, split_at_last, Escaped, OrDash, Refusal, Text};
+use crate::host::mount::label;
+use crate::host::Host;
 use crate::logical::{read_hints, update_hints, Tally};
 use crate::model::graft::Target;
 use crate::model::policy::{Value, KEYS};
@@ -136,54 +137,52 @@ impl Subject {
     }
 }
 
-impl Host {
-    #[inline(never)]
-    fn roster_of(&self, source: &[u8]) -> Result<Roster, Refusal> {
-        let own = self.identity.lock().map(|own| own.name);
-        Ok(match split_at_last(source, b':') {
-            Some((host, name)) if Some(label(host)?) != own => {
-                self.locate(label(host)?, label(name)?)?.roster()?
-            }
-            Some((_, name)) => self.volumes.summon(label(name)?)?.replica.roster()?,
-            None => self.volumes.summon(label(source)?)?.replica.roster()?,
-        })
-    }
+#[inline(never)]
+fn roster_of(host: &Host, source: &[u8]) -> Result<Roster, Refusal> {
+    let own = host.peers.own().map(|own| own.name);
+    Ok(match split_at_last(source, b':') {
+        Some((peer, name)) if Some(label(peer)?) != own => {
+            host.peers.locate(label(peer)?, label(name)?)?.roster()?
+        }
+        Some((_, name)) => host.volumes.summon(label(name)?)?.replica.roster()?,
+        None => host.volumes.summon(label(source)?)?.replica.roster()?,
+    })
+}
 
-    /// Makes `name` in a directory a graft point for `source`, which is `NAME` or `HOST:NAME`.
-    #[inline(never)]
-    pub(super) fn add_graft_point(
-        &self,
-        dir: &Subject,
-        name: &[u8],
-        source: &[u8],
-    ) -> Result<(), Refusal> {
-        let roster = self.roster_of(source)?;
-        if dir.layer.identity()?.volume == roster.volume {
-            return Err(refusal!(ELOOP, "a volume cannot be grafted into itself"));
-        }
-        let target = Target { volume: roster.volume, name: roster.name };
-        let is_first = dir
-            .layer
-            .replica()
-            .is_some_and(|it| physical::has_grafts_of(it, roster.volume) == Ok(false));
-        let made = if dir.writable {
-            dir.layer.create_graft(&dir.node, name, &target)
-        } else {
-            Err(Error::EROFS)
-        };
-        let point = made.map_err(|error| match error {
-            Error::EROFS => refusal!(EROFS, "the volume is read-only here"),
-            Error::EPERM if dir.layer.squashes_root() => refusal!(
-                EPERM,
-                "this host's root is squashed in that volume; do it on a host that has a replica"
-            ),
-            error => error.into(),
-        })?;
-        update_hints(&*dir.layer, &point, &[], &roster)?;
-        // The new list of graft points is still short. Checking it now saves work at the next attach.
-        if is_first {
-            self.volumes.chores.forget_hints();
-        }
-        Ok(())
+/// Makes `name` in a directory a graft point for `source`, which is `NAME` or `HOST:NAME`.
+#[inline(never)]
+pub(super) fn add_graft_point(
+    host: &Host,
+    dir: &Subject,
+    name: &[u8],
+    source: &[u8],
+) -> Result<(), Refusal> {
+    let roster = roster_of(host, source)?;
+    if dir.layer.identity()?.volume == roster.volume {
+        return Err(refusal!(ELOOP, "a volume cannot be grafted into itself"));
     }
+    let target = Target { volume: roster.volume, name: roster.name };
+    let is_first = dir
+        .layer
+        .replica()
+        .is_some_and(|it| physical::has_grafts_of(it, roster.volume) == Ok(false));
+    let made = if dir.writable {
+        dir.layer.create_graft(&dir.node, name, &target)
+    } else {
+        Err(Error::EROFS)
+    };
+    let point = made.map_err(|error| match error {
+        Error::EROFS => refusal!(EROFS, "the volume is read-only here"),
+        Error::EPERM if dir.layer.squashes_root() => refusal!(
+            EPERM,
+            "this host's root is squashed in that volume; do it on a host that has a replica"
+        ),
+        error => error.into(),
+    })?;
+    update_hints(&*dir.layer, &point, &[], &roster)?;
+    // The new list of graft points is still short. Checking it now saves work at the next attach.
+    if is_first {
+        host.volumes.chores.forget_hints();
+    }
+    Ok(())
 }

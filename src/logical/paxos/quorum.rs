@@ -2,15 +2,19 @@
 
 //! Asks several replicas at once, and waits only for as many answers as are needed.
 
-use super::Proposer;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{boxed, now_ms, Arc, Box, EventOps, Vec};
+use crate::base::platform::{boxed, now_ms, share, Arc, Box, EventOps, Map, Mutex, Rank, Vec};
+use crate::logical::reconcile::group::Group;
+use crate::logical::{Background, Neighbours};
 use crate::model::ids::{HostKey, ReplicaId};
 use crate::model::policy_request::{Answer, Ask, PolicyRequest};
 use crate::model::roster::Member;
-use crate::physical;
+use crate::physical::{self, Replica};
 use crate::transport::{is_lost, Early, Link};
+use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+/// An operation that keeps getting answers but makes no progress fails after this many timeouts.
+const LONGEST: u64 = 12;
 const PING_MS: u64 = 250;
 /// A host that has not answered a ping for this long is sent nothing more, which would only pile
 /// up.
@@ -68,13 +72,91 @@ struct Callee {
 
 /// A request that has been sent to several replicas.
 pub(super) struct QuorumCall<'a> {
-    proposer: &'a Proposer,
+    quorum: &'a Quorum,
     policy_request: &'a PolicyRequest,
     callees: Vec<Callee>,
     pub(super) replies: Replies,
 }
 
-impl Proposer {
+/// The time that one operation has left.
+pub(super) struct Effort {
+    pub(super) deadline: u64,
+    /// Answers move the deadline, but not past this.
+    pub(super) limit: u64,
+    pub(super) attempts: u32,
+    /// What to fail with.
+    pub(super) error: Error,
+}
+
+/// The other writable replicas, and what is known of whether they answer.
+pub(in crate::logical) struct Quorum {
+    pub(super) group: Arc<Group>,
+    pub(super) neighbours: Neighbours,
+    pub(super) background: Arc<dyn Background>,
+    /// For each host: when it was last pinged (true), or when it was first found unconnected
+    /// (false).
+    pinged: Mutex<Map<HostKey, (u64, bool)>>,
+    /// The last operation found no majority, so the next does not wait as long.
+    failing: AtomicBool,
+}
+
+impl Quorum {
+    pub(super) fn new(
+        group: Arc<Group>,
+        neighbours: Neighbours,
+        background: Arc<dyn Background>,
+    ) -> Result<Arc<Quorum>> {
+        let (pinged, failing) = (Mutex::new(Map::new(), Rank::Leaf)?, AtomicBool::new(false));
+        share(Quorum { group, neighbours, background, pinged, failing })
+    }
+
+    pub(in crate::logical) fn replica(&self) -> &Replica {
+        &self.group.replica
+    }
+
+    pub(super) fn timeout(&self) -> u64 {
+        self.neighbours.timeout_ms
+    }
+
+    /// The other writable replicas.
+    #[inline(never)]
+    pub(super) fn other_writers(&self) -> Result<Vec<Member>> {
+        let (own, mut members) = (self.replica().identity.replica, Vec::new());
+        self.replica().with_roster(|roster| {
+            roster.writers().filter(|it| it.replica != own).try_for_each(|it| members.push(*it))
+        })??;
+        Ok(members)
+    }
+
+    /// Whether others take this replica's changes.
+    pub(super) fn is_writer(&self) -> Result<bool> {
+        let own = self.replica().identity.replica;
+        self.replica().with_roster(|roster| roster.writers().any(|it| it.replica == own))
+    }
+
+    pub(super) fn effort(&self) -> Effort {
+        let (now, timeout) = (now_ms(), self.timeout());
+        let deadline = now + if self.failing.load(SeqCst) { timeout / 5 } else { timeout };
+        Effort { deadline, limit: now + LONGEST * timeout, attempts: 0, error: Error::EHOSTDOWN }
+    }
+
+    /// Says that enough replicas are answering.
+    pub(super) fn extend_deadline(&self, effort: &mut Effort) {
+        self.failing.store(false, SeqCst);
+        effort.deadline = effort.limit.min(now_ms() + self.timeout());
+    }
+
+    /// Pauses before another attempt, or fails if the time is up.
+    #[inline(never)]
+    pub(super) fn back_off(&self, effort: &mut Effort) -> Result {
+        effort.attempts = effort.attempts.saturating_add(1);
+        if self.background.pause(effort.attempts, effort.deadline)? {
+            return Ok(());
+        }
+        self.failing.store(true, SeqCst);
+        Err(effort.error)
+    }
+
     #[inline(never)]
     pub(super) fn policy_request(&self, ask: Ask) -> Result<Box<PolicyRequest>> {
         let (asker, position) =
@@ -138,7 +220,7 @@ impl Proposer {
             }
         }
         let mut quorum_call =
-            QuorumCall { proposer: self, policy_request, callees, replies: Replies::default() };
+            QuorumCall { quorum: self, policy_request, callees, replies: Replies::default() };
         quorum_call.send().map(|()| quorum_call)
     }
 
@@ -159,9 +241,9 @@ impl QuorumCall<'_> {
     /// Asks those that can be asked now, and gives up on those that have been silent for too long.
     #[inline(never)]
     fn send(&mut self) -> Result {
-        let neighbours = &self.proposer.neighbours;
+        let neighbours = &self.quorum.neighbours;
         for callee in self.callees.iter_mut() {
-            let silence = self.proposer.silence_on(&callee.host, Some(&*callee.link))?;
+            let silence = self.quorum.silence_on(&callee.host, Some(&*callee.link))?;
             if callee.asked.is_none() && silence < SUSPECT_MS {
                 callee.asked =
                     neighbours.client(&callee.link)?.begin_policy_request(self.policy_request)?;
@@ -180,10 +262,10 @@ impl QuorumCall<'_> {
         mut limit: u64,
         need: &dyn Fn(&Replies) -> Need,
     ) -> Result<Replies> {
-        let wait_queue = self.proposer.neighbours.wait_queue();
+        let wait_queue = self.quorum.neighbours.wait_queue();
         loop {
             let seen = wait_queue.count();
-            self.proposer.group.check_open()?;
+            self.quorum.group.check_open()?;
             for callee in self.callees.iter_mut() {
                 if let Some(early) = callee.asked.take_if(|it| it.is_ready()) {
                     let answer = early.answer().and_then(|answer: Box<Answer>| {
