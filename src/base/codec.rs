@@ -226,6 +226,34 @@ macro_rules! cloned_struct {
     };
 }
 
+/// Has a newtype around `Box<$fields>` act as its fields.
+macro_rules! boxed_fields {
+    ($type:ident, $fields:ident) => {
+        impl core::ops::Deref for $type {
+            type Target = $fields;
+            fn deref(&self) -> &$fields {
+                &self.0
+            }
+        }
+        impl core::ops::DerefMut for $type {
+            fn deref_mut(&mut self) -> &mut $fields {
+                &mut self.0
+            }
+        }
+        impl PartialEq for $type {
+            fn eq(&self, other: &$type) -> bool {
+                **self == **other
+            }
+        }
+        impl Eq for $type {}
+        impl $crate::base::codec::TryClone for $type {
+            fn try_clone(&self) -> $crate::base::error::Result<Self> {
+                $crate::base::codec::TryClone::try_clone(&self.0).map($type)
+            }
+        }
+    };
+}
+
 macro_rules! cloned_by_copy {
     ($($type:ty),*) => {$(
         impl $crate::base::codec::TryClone for $type {
@@ -284,7 +312,9 @@ macro_rules! coded_variants {
         }
     };
 }
-pub(crate) use {cloned_by_copy, cloned_struct, coded_enum, coded_struct, coded_variants};
+pub(crate) use {
+    boxed_fields, cloned_by_copy, cloned_struct, coded_enum, coded_struct, coded_variants,
+};
 
 macro_rules! coded_numbers {
     ($($type:ty),*) => {$(

@@ -7,7 +7,7 @@
 
 use super::ids::Dot;
 use super::mark::MarkFields;
-use super::record::{Properties, Record};
+use super::record::{Properties, Record, RecordFields};
 use super::version::{Lineage, VersionVector};
 use crate::base::codec::{checksum, coded_struct, TryClone};
 use crate::base::error::Result;
@@ -149,7 +149,7 @@ impl Record {
     /// Completes a merge of `sides`. `self` already has the attributes with the greatest stamps.
     #[inline(never)]
     pub(super) fn merge_access(&mut self, sides: [&Record; 2], lineage: &Lineage) -> Result {
-        let (mark, properties) = (&mut self.mark, &mut self.properties);
+        let RecordFields { mark, properties } = &mut **self;
         let [ours, theirs] = sides;
         mark.see_access(theirs.mark.access.seen.dots(), lineage)?;
         mark.see_access([ours, theirs].map(|it| it.mark.access_stamps()).as_flattened(), lineage)?;

@@ -8,12 +8,12 @@ use super::ids::{Dot, FileId};
 use super::receipt::Receipts;
 use super::version::{Lineage, VersionVector};
 use crate::base::codec::{
-    checksum, cloned_struct, coded_enum, coded_struct, copy_of, Coded, Decoder, Encoder, TryClone,
+    boxed_fields, checksum, cloned_struct, coded_enum, coded_struct, copy_of, Coded, Decoder,
+    Encoder, TryClone,
 };
 use crate::base::error::{Error, Result};
-use crate::base::platform::{boxed, Box, Vec};
+use crate::base::platform::{boxed, in_own_frame, Box, Vec};
 use crate::base::posix::{AttributeChange, Kind, ACCESS_ACL};
-use core::ops::{Deref, DerefMut};
 
 /// The most hard links to one file; all its names must fit in one frame.
 pub const MAX_LINKS: usize = 8192;
@@ -206,34 +206,7 @@ impl Stamps {
 /// A file's replication state. It is boxed, since a merge holds several and the stack is small.
 #[derive(Debug)]
 pub struct Mark(Box<MarkFields>);
-
-impl Deref for Mark {
-    type Target = MarkFields;
-    fn deref(&self) -> &MarkFields {
-        &self.0
-    }
-}
-
-impl DerefMut for Mark {
-    fn deref_mut(&mut self) -> &mut MarkFields {
-        &mut self.0
-    }
-}
-
-impl PartialEq for Mark {
-    fn eq(&self, other: &Mark) -> bool {
-        **self == **other
-    }
-}
-
-impl Eq for Mark {}
-
-impl TryClone for Mark {
-    #[inline(never)]
-    fn try_clone(&self) -> Result<Mark> {
-        boxed(MarkFields::try_clone(self)?).map(Mark)
-    }
-}
+boxed_fields!(Mark, MarkFields);
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct MarkFields {
@@ -427,7 +400,9 @@ macro_rules! coded_mark {
                     self.modified = input.get()?;
                     self.version = Some(Version::first(self.modified)?);
                 }
-                $(if present & (1 << $bit) != 0 { self.$field = input.get()?; })*
+                $(if present & (1 << $bit) != 0 {
+                    in_own_frame(|| input.get().map(|it| self.$field = it))?;
+                })*
                 Ok(())
             }
         }

@@ -7,9 +7,11 @@ use super::ids::{Dot, FileId};
 use super::mark::{Mark, Name, Place, Stamps, MAX_LINKS};
 use super::receipt::identify_names;
 use super::version::{Lineage, VersionVector};
-use crate::base::codec::{coded_struct, copy_of, decode, TryClone};
+use crate::base::codec::{
+    boxed_fields, coded_struct, copy_of, decode, Coded, Decoder, Encoder, TryClone,
+};
 use crate::base::error::{Error, Result};
-use crate::base::platform::{insert_sorted, Vec};
+use crate::base::platform::{boxed, insert_sorted, unbox, Box, Vec};
 use crate::base::posix::{
     is_file_name, Kind, Owner, Time, ACCESS_ACL, DEFAULT_ACL, NAME_MAX, TARGET_MAX, XATTR_MAX,
 };
@@ -75,14 +77,43 @@ impl Properties {
     }
 }
 
+/// It is boxed, since a merge holds several and the stack is small.
+#[derive(Debug)]
+pub struct Record(Box<RecordFields>);
+boxed_fields!(Record, RecordFields);
+
 #[derive(Debug, PartialEq, Eq)]
-pub struct Record {
+pub struct RecordFields {
     pub mark: Mark,
     pub properties: Properties,
 }
-coded_struct!(Record { mark, properties });
+coded_struct!(RecordFields { mark, properties });
+
+impl Coded for Record {
+    fn put(&self, out: &mut Encoder) -> Result {
+        self.0.put(out)
+    }
+    fn get(input: &mut Decoder<'_>) -> Result<Self> {
+        input.get().map(Record)
+    }
+}
 
 impl Record {
+    pub fn new(mark: Mark, properties: Properties) -> Result<Record> {
+        boxed(RecordFields { mark, properties }).map(Record)
+    }
+
+    /// A record with no attributes, to make a tombstone of.
+    #[inline(never)]
+    pub fn bare(mark: Mark) -> Result<Record> {
+        Record::new(mark, Properties::default())
+    }
+
+    #[inline(never)]
+    pub fn into_mark(self) -> Mark {
+        unbox(self.0).mark
+    }
+
     /// Drops what a tombstone does not need. A directory's keeps mode, owner and ACL for orphans.
     pub fn into_tombstone(mut self) -> Record {
         self.mark.names.clear();
@@ -130,7 +161,7 @@ impl Record {
         if mark.is_live() {
             mark.successor = None;
         }
-        let mut merged = Record { mark, properties: merge_properties(self, other)? };
+        let mut merged = Record::new(mark, merge_properties(self, other)?)?;
         merged.merge_access([self, other], lineage).map(|()| merged)
     }
 

@@ -20,8 +20,8 @@ use crate::base::codec::{copy_of, TryClone};
 use crate::base::error::{Error, Result};
 use crate::base::listing::Listing;
 use crate::base::platform::{
-    boxed, on_fresh_stack, share, Arc, Box, Disk, DiskOps, Event, EventOps, InodeOps, Mutex, Rank,
-    Vec,
+    boxed, on_fresh_stack, share, unbox, Arc, Box, Disk, DiskOps, Event, EventOps, InodeOps, Mutex,
+    Rank, Vec,
 };
 use crate::base::shared_map::SharedMap;
 use crate::base::text::{refusal, Escaped, Refusal};
@@ -166,21 +166,23 @@ impl Site {
     fn start(self, id: ReplicaId, host: HostId, roster: Roster, new: bool) -> Result<Arc<Replica>> {
         let (roster, mut assembled) = (boxed(roster)?, None);
         // The replica is built on the stack, which is short in a mount or a command.
-        on_fresh_stack(|| self.assemble(id, host, roster, new).map(|it| assembled = Some(it)))?;
+        on_fresh_stack(|| {
+            assemble(self.open_store(id, host, roster, new)?).map(|it| assembled = Some(it))
+        })?;
         let (replica, conflicts) = assembled.ok_or(Error::EIO)?;
         replica.store.disk.watch(&replica.store.private, replica.schedule.work().clone())?;
         recover(&replica, &conflicts).map(|()| replica)
     }
 
-    /// Builds the replica. Also returns the files that were in conflict at the last checkpoint.
+    /// Opens the store's files, and enrols this attach as a writer.
     #[inline(never)]
-    fn assemble(
+    fn open_store(
         mut self,
         id: ReplicaId,
         host: HostId,
         mut roster: Box<Roster>,
         new: bool,
-    ) -> Result<(Arc<Replica>, Vec<FileId>)> {
+    ) -> Result<Box<Opened>> {
         let work = share(Event::new()?)?;
         let store = Store::open(self.disk, work.clone())?;
         let (parent, first) = (store.journal.bookmark().0, store.journal.clock().now());
@@ -214,54 +216,106 @@ impl Site {
         } else {
             Some(Damage::Corrupt)
         };
-        let mut saved = checkpoint.map_or_else(|| boxed(Checkpoint::default()), Ok)?;
-        let publication = Publication {
-            unsummed: (saved.first_unsummed, saved.last_unsummed),
-            ..Publication::default()
-        };
-        let replica = share(Replica {
+        let saved = checkpoint.map_or_else(|| boxed(Checkpoint::default()), Ok)?;
+        let Site { path, accounts, stats, .. } = self;
+        let (host, catalog) = (member.host, boxed(catalog)?);
+        boxed(Opened {
             identity,
-            host: member.host,
-            path: self.path,
-            accounts: self.accounts,
-            wait_queue: Event::new()?,
-            stats: self.stats,
-            faults: Faults::new(identity.name)?,
-            mounts: Mounts::new()?,
-            health: Health::new(damage)?,
-            policies: PolicyUse::new(saved.policy_keys)?,
-            moves: Moves::new()?,
-            outgoing: Pace::new()?,
-            incoming: Pace::new()?,
+            host,
+            path,
+            accounts,
+            stats,
+            work,
             membership,
             bindings,
-            cursors: Cursors::new(&store, take(&mut saved.cursors))?,
-            last_offer: LastOffer::new()?,
-            votes: Mutex::new(AcceptorState::load(&store)?, Rank::AcceptorState)?,
-            namespace: Namespace::new()?,
             catalog,
-            reclaimed: Reclaimed::open(&store)?,
-            conflicts: Conflicts::new()?,
-            numbers: Numbers::open(&store)?,
-            tracker: WriteTracker::new(store.journal.clock())?,
-            schedule: Schedule::new(work)?,
-            news: News::new()?,
-            deltas: Deltas::new()?,
-            snapshots: SharedMap::new()?,
-            publication: Mutex::new(publication, Rank::Publication)?,
-            history: History::open(&store)?,
-            pending_deletions: PendingDeletions::new(&store, saved.pending_bytes)?,
-            reaper: Reaper::new()?,
-            pending_limits: SharedMap::new()?,
-            departures: SharedMap::new()?,
-            directory_times: SharedMap::new()?,
-            evicting: SharedMap::new()?,
-            uncounted: SharedMap::new()?,
-            entries_per_reply: AtomicU64::new(MAX_ENTRIES),
+            damage,
+            saved,
             store,
-        })?;
-        Ok((replica, take(&mut saved.conflicts)))
+        })
     }
+}
+
+/// The parts of a replica that depend on each other, and what the others start from.
+struct Opened {
+    identity: Identity,
+    host: HostId,
+    path: Vec<u8>,
+    accounts: Option<Arc<dyn Accounts>>,
+    stats: Arc<Stats>,
+    work: Arc<Event>,
+    membership: Membership,
+    bindings: Bindings,
+    catalog: Box<Catalog>,
+    damage: Option<Damage>,
+    saved: Box<Checkpoint>,
+    store: Arc<Store>,
+}
+
+/// Builds the replica. Also returns the files that were in conflict at the last checkpoint.
+#[inline(never)]
+fn assemble(opened: Box<Opened>) -> Result<(Arc<Replica>, Vec<FileId>)> {
+    // The store is bound first, so that it is dropped last.
+    let Opened {
+        store,
+        identity,
+        host,
+        path,
+        accounts,
+        stats,
+        work,
+        membership,
+        bindings,
+        catalog,
+        damage,
+        mut saved,
+    } = unbox(opened);
+    let publication = Publication {
+        unsummed: (saved.first_unsummed, saved.last_unsummed),
+        ..Publication::default()
+    };
+    let replica = share(Replica {
+        identity,
+        host,
+        path,
+        accounts,
+        wait_queue: Event::new()?,
+        stats,
+        faults: boxed(Faults::new(identity.name)?)?,
+        mounts: Mounts::new()?,
+        health: Health::new(damage)?,
+        policies: PolicyUse::new(saved.policy_keys)?,
+        moves: Moves::new()?,
+        outgoing: Pace::new()?,
+        incoming: Pace::new()?,
+        membership,
+        bindings,
+        cursors: Cursors::new(&store, take(&mut saved.cursors))?,
+        last_offer: LastOffer::new()?,
+        votes: Mutex::new(AcceptorState::load(&store)?, Rank::AcceptorState)?,
+        namespace: Namespace::new()?,
+        catalog,
+        reclaimed: boxed(Reclaimed::open(&store)?)?,
+        conflicts: Conflicts::new()?,
+        numbers: boxed(Numbers::open(&store)?)?,
+        tracker: WriteTracker::new(store.journal.clock())?,
+        schedule: Schedule::new(work)?,
+        news: News::new()?,
+        deltas: Deltas::new()?,
+        snapshots: SharedMap::new()?,
+        publication: Mutex::new(publication, Rank::Publication)?,
+        history: boxed(History::open(&store)?)?,
+        pending_deletions: PendingDeletions::new(&store, saved.pending_bytes)?,
+        reaper: Reaper::new()?,
+        pending_limits: SharedMap::new()?,
+        departures: SharedMap::new()?,
+        directory_times: SharedMap::new()?,
+        evicting: SharedMap::new()?,
+        uncounted: SharedMap::new()?,
+        entries_per_reply: AtomicU64::new(MAX_ENTRIES),
+        store,
+    })?;
+    Ok((replica, take(&mut saved.conflicts)))
 }
 
 fn stamp_root(tree: &mut Tree<'_>) -> Result {

@@ -8,7 +8,7 @@ use super::setbacks::Setbacks;
 use super::transfer::Transfer;
 use crate::api::layer::{Peer, PendingReply};
 use crate::base::error::{Error, Result};
-use crate::base::platform::{boxed, Arc, Box, Map, Vec};
+use crate::base::platform::{boxed, in_own_frame, Arc, Box, Map, Vec};
 use crate::model::exchange::{Changes, ChangesRequest, Question, MAX_FILES_ASKED};
 use crate::model::ids::{Dot, FileId, HostKey, ReplicaId};
 use crate::physical::{self, Intake, Replica};
@@ -120,9 +120,7 @@ impl Follower {
     ) -> Result<ReplicaId> {
         let intake = physical::begin_intake(replica, self.host)?;
         if self.fresh_starts != Some(intake.fresh_starts) {
-            (self.cursor, self.stalled) = replica.cursors.resume_point(&self.host)?;
-            self.fresh_starts = Some(intake.fresh_starts);
-            (self.caught_up, self.milestone) = (Dot::ZERO, None);
+            self.start_over(replica, intake.fresh_starts)?;
         }
         let mut pass = Pass::new(replica, source, pulse)?;
         self.lend(&mut pass);
@@ -132,6 +130,14 @@ impl Follower {
         let remembered = self.remember(&pass, &intake, &reading);
         let remembered = remembered.and_then(|()| self.pass_milestones(outcome.is_ok()));
         outcome.and_then(|source| remembered.map(|()| source))
+    }
+
+    #[inline(never)]
+    fn start_over(&mut self, replica: &Replica, fresh_starts: u64) -> Result {
+        (self.cursor, self.stalled) = replica.cursors.resume_point(&self.host)?;
+        (self.caught_up, self.milestone) = (Dot::ZERO, None);
+        self.fresh_starts = Some(fresh_starts);
+        Ok(())
     }
 
     #[inline(never)]
@@ -191,7 +197,7 @@ impl Follower {
                 reply => reply?,
             };
             if let Some(roster) = &reply.roster {
-                self.roster_heard = roster.digest()?;
+                self.roster_heard = in_own_frame(|| roster.digest())?;
             }
             floor = reply.advance_from(floor)?;
             if reply.ledger.is_none() && also.len() == unasked.len() {
@@ -210,7 +216,8 @@ impl Follower {
             }
             let Some(ledger) = ledger else { continue };
             // A read-only replica's row goes with its next request.
-            let news = pass.has_every_name() && intake.absorb(reply.replica, ledger)?;
+            let news =
+                pass.has_every_name() && in_own_frame(|| intake.absorb(reply.replica, ledger))?;
             if !news || core::mem::replace(&mut acknowledged, true) {
                 pass.replica.stats.passes.add(1);
                 return Ok(reply.replica);

@@ -205,7 +205,7 @@ impl<'a> Pass<'a> {
                 .filter(|_| self.is_open(&id))
                 .map(|it| it.record.mark.is_live())
             {
-                Some(true) if self.merge(id, None, 0, resolve)? == Outcome::NeedsContents => {
+                Some(true) if self.merge(id, &mut None, 0, resolve)? == Outcome::NeedsContents => {
                     self.prepare_transfer(id, resolve, &mut wanted)?
                 }
                 Some(false) => removals.push(id)?,
@@ -214,7 +214,7 @@ impl<'a> Pass<'a> {
         }
         pull(self, wanted, resolve)?;
         for &id in &removals {
-            self.merge(id, None, 0, resolve)?;
+            self.merge(id, &mut None, 0, resolve)?;
         }
         Ok(self.backlog.changes.len() < before.0 || self.waiting.len() > before.1)
     }
@@ -260,7 +260,7 @@ impl<'a> Pass<'a> {
     pub(super) fn merge(
         &mut self,
         id: FileId,
-        shadow: Option<Shadow>,
+        shadow: &mut Option<Shadow>,
         fetched: u64,
         resolve: Resolve,
     ) -> Result<Outcome> {

@@ -180,6 +180,18 @@ struct Told {
     outlook: u64,
 }
 
+/// What one step of a peer's thread has to do.
+struct Due {
+    /// It can be reached, and has a grant.
+    usable: bool,
+    /// This replica takes its changes.
+    pulls: bool,
+    is_pull_due: bool,
+    is_confirmation_due: bool,
+    /// The number of a probe that waits for its answer.
+    probe: Option<u64>,
+}
+
 struct PeerWorker<'a> {
     group: &'a Group,
     peer: &'a Peer,
@@ -235,10 +247,19 @@ impl<'a> PeerWorker<'a> {
 
     /// Does what is due, and returns when to look again at the latest.
     fn step(&mut self) -> Result<u64> {
+        let due = self.find_due()?;
+        if due.is_pull_due {
+            self.pull();
+        }
+        self.report(&due)
+    }
+
+    #[inline(never)]
+    fn find_due(&mut self) -> Result<Due> {
         let (group, peer, replica) = (self.group, self.peer, &self.group.replica);
         let access = group.access(peer)?;
         let view = peer.view();
-        let probing = view.probes_wanted != view.probes_done;
+        let probe = (view.probes_wanted != view.probes_done).then_some(view.probes_wanted);
         let usable = peer.layer.peer().is_reachable() && access != Access::None;
         let follows = replica.access().pulls_from(access);
         let pulls = usable && follows;
@@ -251,18 +272,27 @@ impl<'a> PeerWorker<'a> {
         let unstuck =
             core::mem::replace(&mut self.releases, releases) != releases && view.stalled > 0;
         let refill = self.follower.must_start_over(replica) && view.error.is_none();
-        if pulls && (view.pull_wanted || probing || unstuck || refill || now_ms() >= self.next_pass)
-        {
-            self.pull();
-        }
+        let is_wanted = view.pull_wanted || probe.is_some() || unstuck || refill;
+        let is_pull_due = pulls && (is_wanted || now_ms() >= self.next_pass);
+        let is_confirmation_due = usable && view.asked < view.confirmation_wanted;
+        Ok(Due { usable, pulls, is_pull_due, is_confirmation_due, probe })
+    }
+
+    /// Tells the peer the news, and answers those who wait to hear where it stands.
+    #[inline(never)]
+    fn report(
+        &mut self,
+        &Due { usable, pulls, is_confirmation_due, probe, .. }: &Due,
+    ) -> Result<u64> {
+        let (group, peer, replica) = (self.group, self.peer, &self.group.replica);
         if usable {
-            tell(group, peer, &mut self.told, probing)?;
+            tell(group, peer, &mut self.told, probe.is_some())?;
         }
-        if probing {
+        if let Some(probe) = probe {
             self.record_comparison(usable, pulls);
-            peer.view.lock().probes_done = view.probes_wanted;
+            peer.view.lock().probes_done = probe;
             replica.wait_queue.signal();
-        } else if usable && view.asked < view.confirmation_wanted {
+        } else if is_confirmation_due {
             self.ask_progress();
             replica.wait_queue.signal();
         }
@@ -271,6 +301,7 @@ impl<'a> PeerWorker<'a> {
         Ok(due.map_or(next_pass, |due| due.min(next_pass)))
     }
 
+    #[inline(never)]
     fn pull(&mut self) {
         let (group, peer, replica, told) =
             (self.group, self.peer, &self.group.replica, &mut self.told);
@@ -292,6 +323,13 @@ impl<'a> PeerWorker<'a> {
             let shut_out = !group.flows(peer)?.0;
             group.check_open().and(if shut_out { Err(Error::ENODEV) } else { Ok(()) })
         });
+        self.end_pull(demands, outcome.map(drop));
+    }
+
+    /// Records how a pass has ended, and when the next is due.
+    #[inline(never)]
+    fn end_pull(&mut self, demands: u64, outcome: Result) {
+        let (group, peer, replica) = (self.group, self.peer, &self.group.replica);
         group.new_versions.pulled(&peer.host, self.follower.cursor());
         let mut view = peer.view.lock();
         (view.demands_met, view.caught_up) = (demands, self.follower.caught_up());

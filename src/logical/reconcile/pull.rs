@@ -95,7 +95,8 @@ fn run(pass: &mut Pass<'_>, pipeline: &mut Pipeline, resolve: Resolve) -> Result
                 End::Whole => merge(pass, &mut transfer, resolve)?,
                 End::Gone => note_gone(pass, &transfer)?,
                 End::Overtaken => {
-                    if pass.merge(transfer.new.id, None, 0, resolve)? == Outcome::NeedsContents {
+                    if pass.merge(transfer.new.id, &mut None, 0, resolve)? == Outcome::NeedsContents
+                    {
                         pass.defer(transfer.new.id, resolve)?;
                     }
                 }
@@ -117,13 +118,13 @@ fn note_gone(pass: &mut Pass<'_>, transfer: &Transfer) -> Result {
 
 fn merge(pass: &mut Pass<'_>, transfer: &mut Transfer, resolve: Resolve) -> Result {
     let id = transfer.new.id;
-    let shadow = match transfer.complete(pass) {
+    let mut shadow = match transfer.complete(pass) {
         Ok(shadow) => shadow,
         Err(error) => return pass.fail(id, Action::Store, error, transfer.fetched),
     };
     pass.replica.stats.files_fetched.add(1);
     trace::fetched(pass.replica, transfer);
-    match pass.merge(id, shadow, transfer.fetched, resolve)? {
+    match pass.merge(id, &mut shadow, transfer.fetched, resolve)? {
         Outcome::Merged => {
             transfer.claim.take().into_iter().for_each(Claim::deliver);
             Ok(())

@@ -10,7 +10,7 @@ use crate::base::platform::{now_ms, random, EventOps, Vec};
 use crate::base::text::{refusal, Refusal};
 use crate::logical::Background;
 use crate::model::ids::{HostKey, Label};
-use crate::model::roster::{Access, Member};
+use crate::model::roster::{Access, Grant, Member};
 use crate::physical;
 
 const FIRST_PAUSE_MS: u64 = 20;
@@ -80,15 +80,17 @@ impl Group {
     fn look_for(&self, host: Label, deadline: u64) -> Result<(), Refusal> {
         let all_heard =
             self.find_laggard(&self.others(None)?, deadline, &mut Vec::new())?.is_none();
-        let (roster, own) = (self.replica.roster()?, self.replica.host);
-        let mut granted =
-            roster.grants().iter().filter(|it| it.access != Access::None).map(|it| it.host);
-        let is_shared = granted.any(|it| it.name == host && it.key != own.key);
+        let own = &self.replica.host;
+        let is_granted = |it: &Grant| {
+            it.access != Access::None && it.host.name == host && it.host.key != own.key
+        };
+        let is_shared =
+            self.replica.with_roster(|roster| roster.grants().iter().any(is_granted))?;
         if (all_heard || host == own.name) && !is_shared && self.others(Some(host))?.is_empty() {
             return Err(refusal!(
                 ENOENT,
                 "{host} has no other replica of the volume {}, which is not shared with it",
-                roster.name
+                self.replica.identity.name
             ));
         }
         Ok(())

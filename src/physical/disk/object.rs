@@ -38,7 +38,8 @@ const MAX_INLINE: usize = 2048;
 struct Outline([u8; 5]);
 
 impl Outline {
-    /// Replaces the hash of a mode and an owner that are about to change.
+    /// These replace the hash of a time, or of a mode and an owner, that is about to change.
+    const ANY_TIME: [u8; 3] = [0; 3];
     const ANY_ACCESS: [u8; 2] = [0; 2];
 
     #[inline(never)]
@@ -208,27 +209,24 @@ impl Object {
         let [flags] = input.array()?;
         let long = (flags & LONG != 0).then(|| input.fixed()).transpose()?;
         let mark: Mark = match long {
-            Some(token) => decode(unseal(&read_long(store, token)?)?)?,
+            Some(token) => read_long(store, token)?,
             None => input.get()?,
         };
-        let outline = input.array().ok();
+        let mut object = Object::new(inode.clone(), mark)?;
+        (object.long, object.outline) = (long, input.array().ok().map(Outline));
         let sum = (flags & NO_CHECKSUM == 0).then(|| input.array()).transpose()?;
+        object.set_checksum(sum.map(u32::from_le_bytes));
         let [more_flags] = input.array().unwrap_or_default();
-        boxed(ObjectFields {
-            inode: inode.clone(),
-            checksum: sum.map(|sum| (mark.version_dot(), u32::from_le_bytes(sum))),
-            mark,
-            open: flags & OPEN != 0,
-            unwritten: more_flags & UNWRITTEN != 0,
-            received: flags & RECEIVED != 0,
-            absent: flags & ABSENT != 0,
-            keep: (flags & (PINNED | EVICTED) != 0).then_some(flags & PINNED != 0),
-            ignored: flags & IGNORED != 0,
-            privacy: if more_flags & PRIVACY != 0 { input.get()? } else { Privacy::default() },
-            long,
-            outline: outline.map(Outline),
-        })
-        .map(Object)
+        object.open = flags & OPEN != 0;
+        object.unwritten = more_flags & UNWRITTEN != 0;
+        object.received = flags & RECEIVED != 0;
+        object.absent = flags & ABSENT != 0;
+        object.keep = (flags & (PINNED | EVICTED) != 0).then_some(flags & PINNED != 0);
+        object.ignored = flags & IGNORED != 0;
+        if more_flags & PRIVACY != 0 {
+            object.privacy = input.get()?;
+        }
+        Ok(object)
     }
 
     /// The changes made beneath the mount. A file open for writing has none: its writers made them.
@@ -246,7 +244,10 @@ impl Object {
         };
         let Outline(now) = Outline::of(store, &self.inode)?;
         Ok(Edits {
-            contents: now[..3] != then[..3] && !self.absent && !store.patching.covers(&self.inode),
+            contents: now[..3] != then[..3]
+                && then[..3] != Outline::ANY_TIME
+                && !self.absent
+                && !store.patching.covers(&self.inode),
             mode_or_owner: now[3..] != then[3..] && then[3..] != Outline::ANY_ACCESS,
         })
     }
@@ -260,13 +261,21 @@ impl Object {
     }
 
     pub(crate) fn save(&mut self, store: &Store) -> Result {
-        self.write(store, Occasion::BeforeChange)
+        self.write(store, Occasion::BeforeChange(Setting::default()))
     }
 
-    /// Saves the mark before the mode or owner is changed. If a crash comes before the next save,
-    /// the change must not pass for one made beneath the mount.
-    pub(crate) fn save_before_access_change(&mut self, store: &Store) -> Result {
-        self.write(store, Occasion::BeforeAccessChange)
+    /// Saves the mark before attributes are set. If a crash comes before the next save, that must
+    /// not pass for a change beneath the mount.
+    pub(crate) fn save_before_setting(&mut self, store: &Store, setting: Setting) -> Result {
+        self.write(store, Occasion::BeforeChange(setting))
+    }
+
+    /// Whether it has not been saved since [`Self::save_before_setting`].
+    pub(crate) fn is_being_set(&self) -> bool {
+        self.outline.is_some_and(|Outline(it)| {
+            it[3..] == Outline::ANY_ACCESS
+                || (self.mark.kind == Kind::Regular && it[..3] == Outline::ANY_TIME)
+        })
     }
 
     /// Saves the mark after the tree has been changed to match. It does not fail for lack of space.
@@ -282,7 +291,10 @@ impl Object {
     #[inline(never)]
     fn write(&mut self, store: &Store, occasion: Occasion) -> Result {
         let mut outline = Outline::of(store, &self.inode)?;
-        if occasion == Occasion::BeforeAccessChange {
+        if let Occasion::BeforeChange(Setting { time: true, .. }) = occasion {
+            outline.0[..3].copy_from_slice(&Outline::ANY_TIME);
+        }
+        if let Occasion::BeforeChange(Setting { access: true, .. }) = occasion {
             outline.0[3..].copy_from_slice(&Outline::ANY_ACCESS);
         }
         // A write that only the old outline or the old checksum shows must not be hidden.
@@ -393,10 +405,18 @@ impl Object {
     }
 }
 
+/// The attributes that are about to be set.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Setting {
+    /// The mode or the owner.
+    pub(crate) access: bool,
+    /// The modification time.
+    pub(crate) time: bool,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Occasion {
-    BeforeChange,
-    BeforeAccessChange,
+    BeforeChange(Setting),
     AfterChange,
     Unseen,
 }
@@ -418,9 +438,9 @@ pub(crate) fn remove_mark(store: &Store, inode: &Inode) -> Result {
 }
 
 #[inline(never)]
-fn read_long(store: &Store, token: u64) -> Result<Vec<u8>> {
+fn read_long(store: &Store, token: u64) -> Result<Mark> {
     let bytes = store.read(&store.long_marks, file_name(token)?.as_bytes());
-    bytes.unless(Error::ENOENT)?.ok_or(Error::EBADMSG)
+    decode(unseal(&bytes.unless(Error::ENOENT)?.ok_or(Error::EBADMSG)?)?)
 }
 
 fn file_name(token: u64) -> Result<Text> {

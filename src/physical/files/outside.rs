@@ -68,7 +68,7 @@ pub(crate) fn own_inode(tree: &mut Tree<'_>, object: &mut Object) -> Result {
 pub(crate) fn replace_inode(tree: &mut Tree<'_>, object: &mut Object, absent: bool) -> Result {
     let (record, spots) = (tree.record(object)?, entries::spots_apart_from(tree, object, &[])?);
     let mut copy = duplicate(tree, &record, &object.inode, absent)?;
-    let mut new = object.moved_to(copy.inode(), record.mark)?;
+    let mut new = object.moved_to(copy.inode(), record.mark.try_clone()?)?;
     new.absent = absent;
     shadows::mark_shadow(tree, &mut new, &record.properties)?;
     shadows::swap_in(tree, &object.inode, &mut copy, &spots)?;

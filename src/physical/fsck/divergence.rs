@@ -99,13 +99,13 @@ pub fn keep_all(
 /// Installs `shadow` as the file's version, and keeps the local contents as a conflict copy.
 #[inline(never)]
 fn give_way(tree: &mut Tree<'_>, mut object: Object, shadow: Shadow) -> Result {
-    let Record { mark, properties } = tree.record(&object)?;
+    let record = tree.record(&object)?;
     object.mark.version = Some(Version::first(tree.tick())?);
     version::take_version(
         tree,
         object,
-        mark.version.try_clone()?.ok_or(Error::EUCLEAN)?,
-        &properties,
+        record.mark.version.try_clone()?.ok_or(Error::EUCLEAN)?,
+        &record.properties,
         shadow,
     )
 }
@@ -113,11 +113,10 @@ fn give_way(tree: &mut Tree<'_>, mut object: Object, shadow: Shadow) -> Result {
 #[inline(never)]
 fn keep_beside(tree: &mut Tree<'_>, id: FileId, mut shadow: Shadow) -> Result {
     let origin = tree.live(id)?.ok_or(Error::EUCLEAN)?;
-    let (Record { mark, properties }, version) =
-        (tree.record(&origin)?, Version::first(tree.tick())?);
-    let (mark, spot) = version::place_beside(tree, &mark, version)?;
+    let (record, version) = (tree.record(&origin)?, Version::first(tree.tick())?);
+    let (mark, spot) = version::place_beside(tree, &record.mark, version)?;
     let mut object = Object::of_shadow(&shadow, mark)?;
-    shadows::mark_shadow(tree, &mut object, &properties)?;
+    shadows::mark_shadow(tree, &mut object, &record.properties)?;
     entries::move_entry(tree, &Spot::new(tree.store.shadows.dir(), shadow.name()?)?, &spot, false)?;
     shadow.installed();
     tree.log(&object)

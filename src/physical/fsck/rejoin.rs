@@ -62,8 +62,9 @@ pub fn drop_reclaimed(replica: &Replica, source: &dyn Peer) -> Result {
         for change in
             known.iter().filter(|it| !it.record.mark.is_live() && it.record.validate().is_ok())
         {
-            let merge =
-                || record::merge_change(replica, change, None, &Backlog::default(), Resolve::Wait);
+            let merge = || {
+                record::merge_change(replica, change, &mut None, &Backlog::default(), Resolve::Wait)
+            };
             on_fresh_stack(|| merge().map(drop))?;
         }
         let is_unknown = |id: &&FileId| known.iter().all(|change| change.record.mark.id != **id);

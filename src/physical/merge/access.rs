@@ -11,7 +11,7 @@ use crate::model::ids::{Dot, FileId};
 use crate::model::mark::{Mark, Name};
 use crate::model::record::Record;
 use crate::model::version::Lineage;
-use crate::physical::disk::object::Object;
+use crate::physical::disk::object::{Object, Setting};
 use crate::physical::disk::properties;
 use crate::physical::files::outside;
 use crate::physical::namespace::tree::Tree;
@@ -48,7 +48,7 @@ fn restrict(tree: &mut Tree<'_>, object: &mut Object, limit: &Limit) -> Result {
     object.mark.stamps.permissions = tree.tick();
     supersede_access(tree, &mut object.mark, before)?;
     // The stamp comes first, since no scan could tell that one is missing.
-    object.save_before_access_change(tree.store)?;
+    object.save_before_setting(tree.store, Setting { access: true, time: false })?;
     tree.midway = true;
     let change = AttributeChange { permissions: Some(permissions), ..Default::default() };
     tree.disk.set_attributes(&object.inode, &change)?;

@@ -9,7 +9,7 @@ use super::record::{self, Merge, Outcome};
 use super::{second_class, version};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{boxed, Box};
+use crate::base::platform::{boxed, in_own_frame, Box};
 use crate::model::exchange::Change;
 use crate::model::guest::Guest;
 use crate::model::ids::{HostKey, ReplicaId};
@@ -67,10 +67,10 @@ pub fn meet_peer(
 pub(super) fn merge_or_adopt(
     tree: &mut Tree<'_>,
     change: &Change,
-    mut shadow: Option<Shadow>,
+    shadow: &mut Option<Shadow>,
     merge: &mut Merge<'_>,
 ) -> Result<Outcome> {
-    let offer = match &merge.pending.guest {
+    let mut offer = match &merge.pending.guest {
         Some(guest) if touches_strict(tree, &change.record.mark)? => {
             return pass_over(tree, &change.record, guest)
         }
@@ -86,13 +86,16 @@ pub(super) fn merge_or_adopt(
     }
     let has_successor = offer.as_ref().is_some_and(|it| it.successor.is_some());
     let merged = offer.as_ref().map_or(change, |it| &it.change);
-    let outcome = record::merge_record(tree, merged, shadow.take_if(|_| !has_successor), merge)?;
-    match offer.filter(|_| outcome == Outcome::Merged) {
+    let outcome = match has_successor {
+        true => record::merge_record(tree, merged, &mut None, merge),
+        false => record::merge_record(tree, merged, shadow, merge),
+    }?;
+    match offer.as_mut().filter(|_| outcome == Outcome::Merged) {
         Some(offer) if offer.waits => Ok(Outcome::ContentsWait),
-        Some(mut offer) => match offer.successor.take() {
-            Some(version) => adopt_version(tree, change, version, shadow),
+        Some(offer) => in_own_frame(|| match offer.successor.take() {
+            Some(version) => adopt_version(tree, change, version, shadow.take()),
             None => Ok(outcome),
-        },
+        }),
         None => Ok(outcome),
     }
 }
@@ -110,8 +113,8 @@ pub(super) fn merged_with_pending(
     merge: &Merge<'_>,
 ) -> Result<Record> {
     let guest = merge.pending.guest.as_ref();
-    let plain = guest.map(|it| it.translate(&ours.mark, theirs, tree.lineage()).and_then(boxed));
-    ours.merged(plain.transpose()?.as_deref().unwrap_or(theirs), tree.lineage())
+    let plain = guest.map(|it| it.translate(&ours.mark, theirs, tree.lineage()));
+    ours.merged(plain.transpose()?.as_ref().unwrap_or(theirs), tree.lineage())
 }
 
 /// Whether the file is strict, or has a name in a strict directory.
@@ -141,7 +144,7 @@ fn pass_over(tree: &mut Tree<'_>, theirs: &Record, guest: &Guest) -> Result<Outc
         Found::Unknown => return Ok(Outcome::Blocked),
     };
     let offer = guest.translate(&ours.mark, theirs, tree.lineage())?;
-    let merged = ours.merged(&offer, tree.lineage())?.mark;
+    let merged = ours.merged(&offer, tree.lineage())?.into_mark();
     let (version, held) = (offer.mark.version_dot(), ours.mark.version_dot());
     let is_news = merged.names != ours.mark.names
         || (merged.is_live() && (merged.stamps != ours.mark.stamps || version > held))
@@ -157,7 +160,7 @@ fn prepare_offer(tree: &mut Tree<'_>, change: &Change, guest: &Guest) -> Result<
             let absent = object.absent;
             (object.into_mark(), absent)
         }
-        Found::Dead(tombstone) => (tombstone.mark, false),
+        Found::Dead(tombstone) => (tombstone.into_mark(), false),
         Found::Unknown => (Mark::new(theirs.id, theirs.kind)?, false),
     };
     tree.observe(&ours);

@@ -13,5 +13,6 @@ pub(super) mod placement;
 pub(super) mod record;
 pub(super) mod second_class;
 pub(super) mod settle;
+pub(super) mod update;
 pub(super) mod version;
 pub(super) mod withdrawal;

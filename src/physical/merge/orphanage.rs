@@ -15,7 +15,7 @@ use crate::base::posix::{Kind, NewFile};
 use crate::model::conflict_name::conflict_name;
 use crate::model::ids::FileId;
 use crate::model::mark::{Conflict, ConflictKind, Mark, Name, Place};
-use crate::model::record::{Properties, Record};
+use crate::model::record::Properties;
 use crate::physical::disk::object::Object;
 use crate::physical::namespace::paths::{self, Ancestor};
 use crate::physical::namespace::tree::Tree;
@@ -152,15 +152,8 @@ pub(super) fn evacuate(
     let mut emptied = true;
     let mut listing = Listing::of(&dir.inode);
     while let Some(entry) = listing.next(tree.disk)? {
-        let Some(inode) = tree.occupant(&dir.inode, &entry)? else { continue };
-        let mut child = tree.adopt(&inode)?;
-        ignored::ignore_if_matched(tree, &mut child)?;
-        let prospect = placement::object_with_pending(tree, &child, merge)?;
-        let leaving =
-            prospect.filter(|it| it.mark.names.iter().all(|name| name.place.parent != id));
-        // One that is to be removed waits for nothing that waits for this directory.
-        let patient = |it: Record| merge.resolve < Resolve::Insist || !it.mark.is_live();
-        if successor.is_none() && leaving.is_some_and(patient) {
+        let Some(mut child) = child_named(tree, &dir.inode, &entry)? else { continue };
+        if is_leaving(tree, &child, merge)? && successor.is_none() {
             emptied = false;
             continue;
         }
@@ -178,4 +171,21 @@ pub(super) fn evacuate(
     }
     merge.dying = None;
     Ok(emptied && Listing::of(&dir.inode).next(tree.disk)?.is_none())
+}
+
+#[inline(never)]
+fn child_named(tree: &mut Tree<'_>, dir: &Inode, name: &[u8]) -> Result<Option<Object>> {
+    let Some(inode) = tree.occupant(dir, name)? else { return Ok(None) };
+    let mut child = tree.adopt(&inode)?;
+    ignored::ignore_if_matched(tree, &mut child).map(|()| Some(child))
+}
+
+/// Whether to wait for a pending record that takes the file out of the dying directory.
+#[inline(never)]
+fn is_leaving(tree: &mut Tree<'_>, child: &Object, merge: &Merge<'_>) -> Result<bool> {
+    let prospect = placement::object_with_pending(tree, child, merge)?;
+    let leaving = prospect
+        .filter(|it| it.mark.names.iter().all(|name| Some(name.place.parent) != merge.dying));
+    // One that is to be removed waits for nothing that waits for this directory.
+    Ok(leaving.is_some_and(|it| merge.resolve < Resolve::Insist || !it.mark.is_live()))
 }

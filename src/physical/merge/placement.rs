@@ -10,7 +10,7 @@ use super::record::{self, Merge, Resolve};
 use super::{access, adoption, cycles, orphanage, second_class, withdrawal};
 use crate::base::codec::{copy_of, TryClone};
 use crate::base::error::{Error, Result};
-use crate::base::platform::{boxed, Box, Inode, InodeOps, Vec};
+use crate::base::platform::{Inode, InodeOps, Vec};
 use crate::base::posix::Kind;
 use crate::model::conflict_name::conflict_name;
 use crate::model::ids::{Dot, FileId};
@@ -27,7 +27,7 @@ use crate::physical::namespace::{ignored, paths, pending_deletions};
 const MAX_REVISIONS: u32 = 32;
 
 /// A file whose entry another file takes, and its tombstone.
-type Replaced = (Object, Box<Record>);
+type Replaced = (Object, Record);
 
 #[derive(Default)]
 pub(crate) struct Plan {
@@ -120,10 +120,10 @@ fn plan_each(
                 break;
             }
             let Some(dir) = tree.directory(name.place.parent)? else {
-                match leave_dead_parent(tree, name, revisions < MAX_REVISIONS, merge)? {
-                    true => continue,
-                    false => return Ok(None),
-                }
+                let Some(successor) = dead_parent(tree, name, merge)? else { return Ok(None) };
+                let successor = successor.filter(|_| revisions < MAX_REVISIONS);
+                move_from_removed_directory(tree, name, successor, merge)?;
+                continue;
             };
             prepare_occupant(tree, inode, (&dir, &name.place.name), merge)?;
             let replaced = match fit(tree, mark, inode, name, &dir, merge)? {
@@ -181,40 +181,42 @@ fn choose_one_name(tree: &mut Tree<'_>, names: &mut Vec<Name>) -> Result {
     names.push(winner)
 }
 
-/// Revises a name whose directory is gone. Returns false if the name has to wait.
+/// For a name whose directory is gone, the successor in its tombstone. `None` if it has to wait.
 #[inline(never)]
-fn leave_dead_parent(
+fn dead_parent(
     tree: &mut Tree<'_>,
-    name: &mut Name,
-    follow: bool,
-    merge: &mut Merge<'_>,
-) -> Result<bool> {
-    let Found::Dead(parent) = tree.find(name.place.parent)? else { return Ok(false) };
+    name: &Name,
+    merge: &Merge<'_>,
+) -> Result<Option<Option<FileId>>> {
+    let Found::Dead(parent) = tree.find(name.place.parent)? else { return Ok(None) };
     let revived = with_pending(tree, &parent, merge)?.is_some_and(|it| it.mark.is_live());
-    if merge.resolve == Resolve::Wait || (revived && merge.resolve < Resolve::Insist) {
-        return Ok(false);
-    }
-    move_from_removed_directory(tree, name, parent.mark.successor.filter(|_| follow), merge)?;
-    Ok(true)
+    let waits = merge.resolve == Resolve::Wait || (revived && merge.resolve < Resolve::Insist);
+    Ok((!waits).then_some(parent.mark.successor))
 }
 
 /// Moves a name out of a removed directory: to the one it was merged into, or the orphanage.
+#[inline(always)]
 pub(super) fn move_from_removed_directory(
     tree: &mut Tree<'_>,
     name: &mut Name,
     successor: Option<FileId>,
-    merge: &mut Merge<'_>,
+    merge: &Merge<'_>,
 ) -> Result {
-    match successor {
-        Some(parent)
-            if Some(parent) != merge.dying && !matches!(tree.find(parent)?, Found::Unknown) =>
-        {
-            let conflict = name.conflict.take();
-            name.revise(Place::new(parent, &name.place.name)?, conflict);
-            Ok(())
-        }
+    match successor.filter(|&it| Some(it) != merge.dying) {
+        Some(parent) if move_to_known(tree, name, parent)? => Ok(()),
         _ => orphanage::send_to_orphanage(tree, name, merge),
     }
+}
+
+/// Moves a name to another directory, and returns false if that is unknown here.
+#[inline(never)]
+fn move_to_known(tree: &mut Tree<'_>, name: &mut Name, parent: FileId) -> Result<bool> {
+    if matches!(tree.find(parent)?, Found::Unknown) {
+        return Ok(false);
+    }
+    let conflict = name.conflict.take();
+    name.revise(Place::new(parent, &name.place.name)?, conflict);
+    Ok(true)
 }
 
 /// The record, merged with the pending one for the same file.
@@ -286,7 +288,7 @@ fn fit(
         } else if mark.kind != Kind::Directory
             && !record::has_unseen_version(tree, &rival, &tombstone.mark)
         {
-            return Ok(Fit::Replaces((rival, boxed(tombstone)?)));
+            return Ok(Fit::Replaces((rival, tombstone)));
         }
     }
     if merge.resolve == Resolve::Wait && !(leaving && merge.makes_way) {
@@ -409,7 +411,7 @@ pub(super) fn record_replaced(tree: &mut Tree<'_>, new: &mut Object, plan: Plan)
             }
         }
         object.mark.names = remaining;
-        record::discard(tree, object, Record::try_clone(&tombstone)?)?;
+        record::discard(tree, object, tombstone)?;
     }
     Ok(())
 }

@@ -2,30 +2,31 @@
 
 //! Merges one record from a peer into the replica.
 
-use super::{access, adoption, cycles, orphanage, placement, settle, version, withdrawal};
-use crate::api::layer::Happening;
+use super::placement::Plan;
+use super::{adoption, orphanage, placement, settle, update, withdrawal};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::listing::Listing;
-use crate::base::platform::{DiskOps, InodeOps, Map, Vec};
+use crate::base::platform::{boxed, in_own_frame, Box, DiskOps, Inode, InodeOps, Map, Vec};
 use crate::base::posix::Kind;
 use crate::model::exchange::Change;
 use crate::model::guest::Guest;
 use crate::model::ids::{Dot, FileId, WriterId};
-use crate::model::mark::{Mark, Version};
+use crate::model::mark::{Mark, MarkFields, Name};
 use crate::model::policy::POLICY_XATTR;
-use crate::model::record::{Properties, Record};
+use crate::model::receipt::Receipts;
+use crate::model::record::Record;
 use crate::model::version::VersionVector;
 use crate::physical::cache::{holdings, pins};
 use crate::physical::disk::object::Object;
-use crate::physical::disk::properties;
 use crate::physical::disk::shadow::Shadow;
 use crate::physical::files::keeping::{self, Unlink};
-use crate::physical::files::{outside, shadows};
+use crate::physical::files::shadows;
 use crate::physical::namespace::entries::{self, Spot};
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::{Found, Tree};
-use crate::physical::namespace::{notices, owners, pending_deletions, policies, removals, times};
+use crate::physical::namespace::{pending_deletions, policies, removals, times};
+use core::mem::{swap, take};
 
 /// More events than any volume sees. A peer that is further ahead could use up the counters.
 const MAX_CLOCK_JUMP: u64 = 1 << 40;
@@ -79,7 +80,7 @@ pub(crate) struct Merge<'a> {
     /// A file that a pending record will move may be put aside until then.
     pub(crate) makes_way: bool,
     /// It is part of a pass, at whose end directories take their times.
-    in_pass: bool,
+    pub(super) in_pass: bool,
     /// The directory being emptied.
     pub(crate) dying: Option<FileId>,
     /// Files that have just lost their names, and may turn out to be no conflict.
@@ -102,7 +103,7 @@ impl Merge<'_> {
 pub fn merge_change(
     replica: &Replica,
     change: &Change,
-    shadow: Option<Shadow>,
+    shadow: &mut Option<Shadow>,
     pending: &Backlog,
     resolve: Resolve,
 ) -> Result<Outcome> {
@@ -133,17 +134,16 @@ pub(crate) fn check_clock(tree: &Tree<'_>, clock: u64) -> Result {
 pub(crate) fn take_in(
     tree: &mut Tree<'_>,
     change: &Change,
-    shadow: Option<Shadow>,
+    shadow: &mut Option<Shadow>,
     merge: &mut Merge<'_>,
 ) -> Result<Outcome> {
-    check_clock(tree, change.record.mark.clock())?;
-    if let Some(outcome) = withdrawal::check_ignored(tree, &change.record.mark, merge)? {
+    let record = &change.record;
+    in_own_frame(|| check_clock(tree, record.mark.clock()))?;
+    if let Some(outcome) = withdrawal::check_ignored(tree, &record.mark, merge)? {
         return Ok(outcome);
     }
-    let (head, record) = (tree.replica.catalog.head(), &change.record);
-    tree.observe(&record.mark);
-    holdings::note_heard(tree, record.mark.id)?;
-    policies::note_policy(tree, record.properties.xattr(POLICY_XATTR));
+    let head = tree.replica.catalog.head();
+    note_heard(tree, record)?;
     let outcome = adoption::merge_or_adopt(tree, change, shadow, merge)?;
     if tree.replica.catalog.head() != head && !tree.replica.is_read_only() {
         settle::review_conflicts(tree, &record.mark, merge)?;
@@ -151,17 +151,26 @@ pub(crate) fn take_in(
     Ok(outcome)
 }
 
+#[inline(never)]
+fn note_heard(tree: &mut Tree<'_>, record: &Record) -> Result {
+    tree.observe(&record.mark);
+    holdings::note_heard(tree, record.mark.id)?;
+    policies::note_policy(tree, record.properties.xattr(POLICY_XATTR));
+    Ok(())
+}
+
+#[inline(never)]
 pub(super) fn merge_record(
     tree: &mut Tree<'_>,
     change: &Change,
-    shadow: Option<Shadow>,
+    shadow: &mut Option<Shadow>,
     merge: &mut Merge<'_>,
 ) -> Result<Outcome> {
     let theirs = &change.record;
     match tree.find(theirs.mark.id)? {
         Found::Live(object) if object.mark.kind != theirs.mark.kind => Err(Error::EBADMSG),
         Found::Dead(tombstone) if tombstone.mark.kind != theirs.mark.kind => Err(Error::EBADMSG),
-        Found::Live(object) => update_file(tree, object, change, shadow, merge),
+        Found::Live(object) => update::update_file(tree, object, change, shadow, merge),
         Found::Dead(tombstone) => match merge_with_tombstone(tree, &tombstone, theirs)? {
             Some(revived) => materialise(tree, revived, change, shadow, merge),
             None => Ok(Outcome::Merged),
@@ -222,7 +231,7 @@ fn materialise(
     tree: &mut Tree<'_>,
     mut record: Record,
     change: &Change,
-    shadow: Option<Shadow>,
+    shadow: &mut Option<Shadow>,
     merge: &mut Merge<'_>,
 ) -> Result<Outcome> {
     let mut names = record.mark.names.try_clone()?;
@@ -247,42 +256,13 @@ fn materialise(
     let Some(plan) = placement::plan_names(tree, &record.mark, None, &mut names, merge)? else {
         return Ok(Outcome::Blocked);
     };
-    let mut shadow = match (&revived, shadow) {
-        (Some(object), _) => Shadow::link(&tree.store.shadows, &object.inode)?,
-        (None, Some(shadow)) => shadow,
-        (None, None) => shadows::empty_shadow(tree, &record, change)?,
-    };
-    let Record { mark, mut properties } = record;
-    let mut object = match revived {
-        Some(object) => object.with_mark(mark),
-        None => Object::of_shadow(&shadow, mark)?,
-    };
-    object.keep = object.keep.or(plan.inherited_keep());
-
-    // Until all its links are made it claims only the first, or a crash would remove the rest.
-    let history = (names.len() > 1).then(|| core::mem::take(&mut object.mark.history));
-    let receipts = history.is_some().then(|| core::mem::take(&mut object.mark.receipts));
-    object.mark.names.clear();
-    if let Some(first) = names.first() {
-        object.mark.names.push(first.try_clone()?)?;
-        if history.is_some() {
-            object.mark.history = VersionVector::of(first.dot)?;
-        }
-    }
-    if merge.in_pass && object.mark.kind == Kind::Directory {
-        let time = (object.mark.modified, properties.modified);
-        times::defer_time(tree, &object.inode, Dot::ZERO, time)?;
-        properties.modified = tree.disk.now();
-    }
-    shadows::mark_shadow(tree, &mut object, &properties)?;
-
-    let mut source = Vec::new();
-    source.push(Spot::new(tree.store.shadows.dir(), shadow.name()?)?)?;
-    placement::carry_out(tree, &object.inode, source, &plan)?;
-    shadow.installed();
-    if let Some((history, receipts)) = history.zip(receipts) {
-        (object.mark.history, object.mark.names) = (history, names);
-        object.mark.receipts = receipts;
+    let (mut object, rest) =
+        mark_new_file(tree, record, (revived, shadow), change, (&names, &plan), merge.in_pass)?;
+    link_new_file(tree, &object.inode, shadow, &plan)?;
+    if let Some(mut rest) = rest {
+        swap(&mut object.mark.history, &mut rest.0);
+        swap(&mut object.mark.receipts, &mut rest.1);
+        object.mark.names = names;
         object.save_after_change(tree.store)?;
     }
     if object.open {
@@ -294,104 +274,63 @@ fn materialise(
     Ok(Outcome::Merged)
 }
 
+/// What the mark of a file with several names leaves out until it has all its links. It claims only
+/// the first till then, or a crash would remove the rest.
+type Withheld = Box<(VersionVector, Receipts)>;
+
+/// Leaves a marked file in `slot`, which is made of a revived inode, the shadow there, or nothing.
 #[inline(never)]
-fn update_file(
+fn mark_new_file(
     tree: &mut Tree<'_>,
-    mut object: Object,
+    mut record: Record,
+    (revived, slot): (Option<Object>, &mut Option<Shadow>),
     change: &Change,
-    shadow: Option<Shadow>,
-    merge: &mut Merge<'_>,
-) -> Result<Outcome> {
-    version::note_copies(tree, &mut object)?;
-    access::pass_on_limit(tree, &object, &change.record.mark)?;
-    access::limit_replacements(tree, &object.mark, &change.record)?;
-    let (ours, theirs) = (tree.record(&object)?, &change.record.mark);
-    let mut merged = ours.merged(&change.record, tree.lineage())?;
-    if object.has_private_names() {
-        withdrawal::keep_hidden_names(tree, &object, &mut merged.mark)?;
-    }
-    if !merged.mark.is_live() {
-        return remove_file(tree, object, merged, merge);
-    }
-
-    // The later version takes the name. Whoever holds the other sees to it that it is kept.
-    let newer = theirs.version_dot() > ours.mark.version_dot();
-    if let (Some(version), Some(twin)) = (&mut merged.mark.version, &theirs.version) {
-        if version.dot == twin.dot {
-            version.vector.join(&twin.vector, tree.lineage())?;
-        }
-    }
-    // The modification time goes with the contents, so stamps decide only within one version.
-    let dated = if newer { &change.record } else { &merged };
-    let time = (dated.mark.modified, dated.properties.modified);
-    if theirs.version_dot() != ours.mark.version_dot()
-        || tree.is_dirty(&object.inode)
-        || (theirs.kind == Kind::Regular && change.size.is_none())
-    {
-        (merged.mark.modified, merged.properties.modified) =
-            (ours.mark.modified, ours.properties.modified);
-    }
-    let is_retimed = merged.mark.modified != ours.mark.modified;
-    if theirs.kind == Kind::Directory && (merge.in_pass || !is_retimed) {
-        merged.properties.modified = ours.properties.modified;
-    }
-
-    if merged != ours {
-        let mut names = core::mem::take(&mut merged.mark.names);
-        if let Some(name) = names.last().filter(|_| merge.resolve == Resolve::Insist) {
-            cycles::undo_later_move(tree, &object, name, merge)?;
-        }
-        let Some(plan) = placement::plan_move(tree, &object, &mut names, merge)? else {
-            return Ok(Outcome::Blocked);
-        };
-        if newer
-            && properties::differ_visibly(Kind::Directory, &ours.properties, &merged.properties)
-        {
-            keeping::remember_gate(tree, &object);
-        }
-        if ours.properties != merged.properties {
-            outside::own_inode(tree, &mut object)?;
-            let access = |it: &Properties| (it.permissions, it.owner);
-            if access(&ours.properties) != access(&merged.properties) {
-                object.save_before_access_change(tree.store)?;
-            }
-            owners::change_properties(tree, &object.inode, &ours.properties, &merged.properties)?;
-        }
-        if theirs.kind == Kind::Directory && merge.in_pass && is_retimed {
-            times::defer_time(tree, &object.inode, ours.mark.modified, time)?;
-        }
-        merged.mark.names = names;
-        placement::move_object(tree, &mut object, merged.mark, plan)?;
-        if object.has_private_names() && withdrawal::withdraw_if_hidden(tree, &mut object)? {
-            return Ok(Outcome::Merged);
-        }
-        // Taking another file's place may have narrowed it.
-        merged.properties.set_permissions(tree.disk.attributes(&object.inode)?.permissions);
-        if properties::differ_visibly(theirs.kind, &ours.properties, &merged.properties) {
-            notices::notice_all(tree, Happening::Altered, &object);
-        }
-    }
-    let same = theirs.version_dot() == object.mark.version_dot();
-    let lacks = newer || (same && object.absent && change.size.is_some());
-    // Contents that are here are kept up to date, and never traded for a name alone.
-    let wanted =
-        lacks && (!object.absent || pins::wants(tree, change, object.keep, &object.mark.names)?);
-    let shadow = match shadow {
-        _ if !newer && !wanted => return Ok(Outcome::Merged),
-        _ if change.size.is_none() || tree.is_busy(&object.inode) => {
-            return Ok(Outcome::ContentsWait)
-        }
-        _ if newer && awaits_split(tree, &object, theirs) => return Ok(Outcome::ContentsWait),
-        Some(shadow) => shadow,
-        None if !wanted => shadows::empty_shadow(tree, &change.record, change)?,
-        None if change.absent => return Ok(Outcome::ContentsWait),
-        None => return Ok(Outcome::NeedsContents),
+    (names, plan): (&[Name], &Plan),
+    in_pass: bool,
+) -> Result<(Object, Option<Withheld>)> {
+    let shadow = match (&revived, slot.take()) {
+        (Some(object), _) => Shadow::link(&tree.store.shadows, &object.inode)?,
+        (None, Some(shadow)) => shadow,
+        (None, None) => shadows::empty_shadow(tree, &record, change)?,
     };
-    (merged.properties.modified, object.mark.modified) = (time.1, time.0);
-    let version = if newer { &theirs.version } else { &object.mark.version };
-    let version = version.try_clone()?.ok_or(Error::EBADMSG)?;
-    version::take_version(tree, object, version, &merged.properties, shadow)?;
-    Ok(Outcome::Merged)
+    let (mut properties, mark) = (take(&mut record.properties), record.into_mark());
+    let mut object = match revived {
+        Some(object) => object.with_mark(mark),
+        None => Object::of_shadow(&shadow, mark)?,
+    };
+    object.keep = object.keep.or(plan.inherited_keep());
+
+    let MarkFields { history, receipts, .. } = &mut *object.mark;
+    let rest = (names.len() > 1).then(|| boxed((take(history), take(receipts)))).transpose()?;
+    object.mark.names.clear();
+    if let Some(first) = names.first() {
+        object.mark.names.push(first.try_clone()?)?;
+        if rest.is_some() {
+            object.mark.history = VersionVector::of(first.dot)?;
+        }
+    }
+    if in_pass && object.mark.kind == Kind::Directory {
+        let time = (object.mark.modified, properties.modified);
+        times::defer_time(tree, &object.inode, Dot::ZERO, time)?;
+        properties.modified = tree.disk.now();
+    }
+    shadows::mark_shadow(tree, &mut object, &properties)?;
+    *slot = Some(shadow);
+    Ok((object, rest))
+}
+
+#[inline(never)]
+fn link_new_file(
+    tree: &mut Tree<'_>,
+    inode: &Inode,
+    shadow: &mut Option<Shadow>,
+    plan: &Plan,
+) -> Result {
+    let (mut shadow, mut source) = (shadow.take().ok_or(Error::EINVAL)?, Vec::new());
+    source.push(Spot::new(tree.store.shadows.dir(), shadow.name()?)?)?;
+    placement::carry_out(tree, inode, source, plan)?;
+    shadow.installed();
+    Ok(())
 }
 
 /// Whether this replica must keep the file's version in a conflict. Absent contents are left to
@@ -403,14 +342,6 @@ fn answers_for_version(tree: &Tree<'_>, object: &Object, merged: &Mark) -> bool 
     !object.absent || (lineage.covers(now, version) && !merged.split.covers(version, lineage))
 }
 
-/// Whether a concurrent version must wait until a holder has made this one a file of its own.
-fn awaits_split(tree: &Tree<'_>, object: &Object, theirs: &Mark) -> bool {
-    let replaces = |it: &Version| it.vector.covers(object.mark.version_dot(), tree.lineage());
-    object.absent
-        && has_unseen_version(tree, object, &object.mark)
-        && !theirs.version.as_ref().is_some_and(replaces)
-}
-
 /// Whether the file has a version that this replica must keep, and that no remover had seen.
 pub(super) fn has_unseen_version(tree: &Tree<'_>, object: &Object, merged: &Mark) -> bool {
     merged.kind == Kind::Regular
@@ -420,7 +351,7 @@ pub(super) fn has_unseen_version(tree: &Tree<'_>, object: &Object, merged: &Mark
 
 /// Removes a file that has no name left.
 #[inline(never)]
-fn remove_file(
+pub(super) fn remove_file(
     tree: &mut Tree<'_>,
     mut object: Object,
     mut merged: Record,
@@ -432,7 +363,7 @@ fn remove_file(
     }
     if has_unseen_version(tree, &object, &merged.mark) {
         let rescued = merge.resolve > Resolve::Wait
-            && orphanage::rescue(tree, &mut object, merged.mark, merge)?;
+            && orphanage::rescue(tree, &mut object, merged.into_mark(), merge)?;
         return Ok(if rescued { Outcome::Merged } else { Outcome::Blocked });
     }
     if object.inode.kind() == Kind::Directory {

@@ -39,7 +39,7 @@ pub fn unadopted(replica: &Replica) -> Result<u64> {
         }
         let mark = match tree.find(id)? {
             Found::Live(object) if !object.ignored => object.into_mark(),
-            Found::Dead(tombstone) => tombstone.mark,
+            Found::Dead(tombstone) => tombstone.into_mark(),
             _ => continue,
         };
         count += u64::from(mark.events().any(|dot| is_unadopted(&tree, dot, adopted)));

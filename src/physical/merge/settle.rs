@@ -12,7 +12,7 @@ use crate::base::platform::{Handle, Inode, InodeOps, Vec};
 use crate::base::posix::Kind;
 use crate::model::ids::{Dot, FileId};
 use crate::model::mark::{Mark, Name, Version};
-use crate::model::record::{Properties, Record};
+use crate::model::record::Record;
 use crate::physical::disk::contents::same_contents;
 use crate::physical::disk::object::Object;
 use crate::physical::namespace::replica::Replica;
@@ -175,7 +175,7 @@ fn drop_loser(tree: &mut Tree<'_>, Pair { mut loser, mut winner, name }: Pair) -
     mark.note_removal(tree.tick(), tree.lineage())?;
     mark.drop_name(&name.place);
     if !mark.is_live() {
-        return record::discard(tree, loser, Record { mark, properties: Properties::default() });
+        return record::discard(tree, loser, Record::bare(mark)?);
     }
     for spot in &entries::spots_apart_from(tree, &loser, &mark.names)? {
         entries::remove_entry(tree, spot)?;
@@ -209,7 +209,7 @@ pub(super) fn drop_superseded_copies(tree: &mut Tree<'_>, origin: FileId) -> Res
         if untouched && versions.iter().any(|version| version.derives_from(id.0, tree.lineage())) {
             let mut mark = copy.mark.try_clone()?;
             mark.note_removal(tree.tick(), tree.lineage())?;
-            record::discard(tree, copy, Record { mark, properties: Properties::default() })?;
+            record::discard(tree, copy, Record::bare(mark)?)?;
         }
     }
     Ok(())

@@ -11,7 +11,7 @@ use crate::model::mark::{Conflict, ConflictKind, Mark, Name, Place, Version};
 use crate::model::record::Properties;
 use crate::model::version::VersionVector;
 use crate::physical::disk::contents::same_contents;
-use crate::physical::disk::object::Object;
+use crate::physical::disk::object::{Object, Setting};
 use crate::physical::disk::shadow::Shadow;
 use crate::physical::files::keeping::{self, Unlink};
 use crate::physical::files::{outside, shadows};
@@ -43,6 +43,7 @@ pub(crate) fn take_version(
     };
     if same == Some(true) {
         outside::own_inode(tree, &mut old)?;
+        old.save_before_setting(tree.store, Setting { access: false, time: true })?;
         version.vector.join(&ours.vector, tree.lineage())?;
         (old.mark.version, old.received) = (Some(version), true);
         old.set_checksum(shadow.checksum());

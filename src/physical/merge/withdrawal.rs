@@ -10,7 +10,7 @@ use crate::base::posix::Kind;
 use crate::model::ids::FileId;
 use crate::model::mark::{Mark, Name, Place, Version};
 use crate::model::pattern::PatternId;
-use crate::model::record::{Properties, Record};
+use crate::model::record::Record;
 use crate::physical::disk::object::{Object, Privacy};
 use crate::physical::disk::walk::Walk;
 use crate::physical::namespace::ignored::{self, Namer};
@@ -120,7 +120,7 @@ fn reissue(tree: &mut Tree<'_>, object: &mut Object, pattern: PatternId, removed
         false => tree.commit(object)?,
     }
     old.note_removal(tree.tick(), tree.lineage())?;
-    let tombstone = tree.tombstone(&object.inode, old);
+    let tombstone = tree.tombstone(&object.inode, old)?;
     tree.record_removal_unless(is_silent, &tombstone)
 }
 
@@ -130,13 +130,7 @@ fn drop_private(tree: &mut Tree<'_>, object: &mut Object) -> Result {
         entries::remove_entry(tree, spot)?;
     }
     tree.retire(object);
-    tree.record_removal_unless(
-        true,
-        &Record {
-            mark: Mark::new(object.mark.id, object.mark.kind)?,
-            properties: Properties::default(),
-        },
-    )
+    tree.record_removal_unless(true, &Record::bare(Mark::new(object.mark.id, object.mark.kind)?)?)
 }
 
 /// Removes an ignored file that is in a peer's way, if that loses nothing: a socket, or what a

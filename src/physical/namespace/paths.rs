@@ -60,7 +60,9 @@ pub(crate) fn ancestry(tree: &mut Tree<'_>, mut id: FileId) -> Result<Ancestry> 
                 let name = object.mark.names.pop();
                 (name.map(|it| Place::new(it.place.parent, it.intended())).transpose()?, properties)
             }
-            Found::Dead(mut record) => (record.mark.former.take(), record.properties),
+            Found::Dead(mut record) => {
+                (record.mark.former.take(), core::mem::take(&mut record.properties))
+            }
             Found::Unknown => (None, Properties::default()),
         };
         let Some(Place { parent, name }) = place else {

@@ -9,7 +9,7 @@ use crate::base::listing::Listing;
 use crate::base::platform::{DiskOps, Inode, InodeOps};
 use crate::base::posix::Kind;
 use crate::model::ids::FileId;
-use crate::model::record::{Properties, Record};
+use crate::model::record::Record;
 use crate::model::version::VersionVector;
 use crate::physical::catalog::index::Location;
 use crate::physical::disk::object::Object;
@@ -147,8 +147,7 @@ pub(crate) fn review_pending_deletions(tree: &mut Tree<'_>) -> Result {
             return Ok(matches!(slot.location, Location::Tombstone(_)));
         }
         mark.note_removal(tree.tick(), tree.lineage())?;
-        tree.record_removal(&Record { mark, properties: Properties::default() }.into_tombstone())
-            .map(|()| true)
+        tree.record_removal(&Record::bare(mark)?.into_tombstone()).map(|()| true)
     })
 }
 

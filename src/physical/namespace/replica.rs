@@ -112,7 +112,7 @@ pub struct Replica {
     pub wait_queue: Event,
 
     pub stats: Arc<Stats>,
-    pub faults: Faults,
+    pub faults: Box<Faults>,
     pub mounts: Mounts,
     pub(crate) health: Health,
     pub(crate) policies: PolicyUse,
@@ -128,10 +128,10 @@ pub struct Replica {
     pub(crate) votes: Mutex<Box<AcceptorState>>,
 
     pub(crate) namespace: Namespace,
-    pub(crate) catalog: Catalog,
-    pub(crate) reclaimed: Reclaimed,
+    pub(crate) catalog: Box<Catalog>,
+    pub(crate) reclaimed: Box<Reclaimed>,
     pub(crate) conflicts: Conflicts,
-    pub(crate) numbers: Numbers,
+    pub(crate) numbers: Box<Numbers>,
 
     pub tracker: WriteTracker,
     pub(crate) schedule: Schedule,
@@ -140,7 +140,7 @@ pub struct Replica {
     pub(crate) snapshots: Snapshots,
     pub(crate) publication: Mutex<Publication>,
 
-    pub history: History,
+    pub history: Box<History>,
     pub(crate) pending_deletions: PendingDeletions,
     pub(crate) reaper: Reaper,
 

@@ -261,17 +261,14 @@ impl<'a> Tree<'a> {
 
     #[inline(never)]
     pub(crate) fn record(&mut self, object: &Object) -> Result<Record> {
-        Ok(Record {
-            mark: object.mark.try_clone()?,
-            properties: owners::shared_properties(self, &object.inode)?,
-        })
+        Record::new(object.mark.try_clone()?, owners::shared_properties(self, &object.inode)?)
     }
 
     /// The object's record with this host's own user and group ids, which needs no account lookup.
     #[inline(never)]
     pub(crate) fn stored_record(&self, object: &Object) -> Result<Record> {
         let properties = properties::read(self.disk, &object.inode)?;
-        Ok(Record { mark: object.mark.try_clone()?, properties })
+        Record::new(object.mark.try_clone()?, properties)
     }
 
     pub(crate) fn occupant(&self, dir: &Inode, name: &[u8]) -> Result<Option<Inode>> {
@@ -322,13 +319,13 @@ impl<'a> Tree<'a> {
     /// The tombstone of a file that a user has removed. A directory's keeps its mode, owner and
     /// ACL, or admits only root if those cannot be read.
     #[inline(never)]
-    pub(crate) fn tombstone(&mut self, inode: &Inode, mark: Mark) -> Record {
+    pub(crate) fn tombstone(&mut self, inode: &Inode, mark: Mark) -> Result<Record> {
         let closed = || Properties { permissions: 0o700, ..Properties::default() };
         let properties = match mark.kind {
             Kind::Directory => owners::shared_properties(self, inode).unwrap_or_else(|_| closed()),
             _ => Properties::default(),
         };
-        Record { mark, properties }.into_tombstone()
+        Record::new(mark, properties).map(Record::into_tombstone)
     }
 
     pub(crate) fn record_removal(&mut self, tombstone: &Record) -> Result {

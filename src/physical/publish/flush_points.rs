@@ -84,7 +84,7 @@ pub fn flush_up_to(replica: &Replica, flush_point: &FlushPoint) -> Result<Flushe
                 let placeholder = it.absent.then(|| it.inode.clone());
                 (it.into_mark(), placeholder)
             }
-            Found::Dead(tombstone) => (tombstone.mark, None),
+            Found::Dead(tombstone) => (tombstone.into_mark(), None),
             Found::Unknown => continue,
         };
         let seen = mark.version.as_ref().map_or(&mark.removed, |version| &version.vector);

@@ -275,7 +275,10 @@ pub(super) fn admit(
         }
     }
 
-    if is_rejudged || (before.0, before.1, &before.2) != (true, object.open, &object.mark) {
+    if is_rejudged
+        || object.is_being_set()
+        || (before.0, before.1, &before.2) != (true, object.open, &object.mark)
+    {
         match if unique { object.save_after_change(tree.store) } else { object.save(tree.store) } {
             Err(Error::ENOSPC) if !unique && inode.links() == 1 => {
                 tree.replica.tracker.track(inode)?.touch();

@@ -179,7 +179,8 @@ fn merge_chosen(
     }
     let resolve = if role == Role::Follower { Resolve::Wait } else { Resolve::Repair };
     tree.is_quiet = role == Role::Author;
-    let outcome = record::take_in(&mut tree, change, shadow, &mut Merge::new(resolve, &removals));
+    let outcome =
+        record::take_in(&mut tree, change, &mut shadow, &mut Merge::new(resolve, &removals));
     match outcome? {
         Outcome::Merged => Ok(()),
         Outcome::ContentsWait if role != Role::Follower => Ok(()),

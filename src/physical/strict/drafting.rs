@@ -16,7 +16,7 @@ use crate::model::exchange::Change;
 use crate::model::ids::{Dot, FileId};
 use crate::model::mark::{Mark, Place, MAX_LINKS};
 use crate::model::paxos::{Amendment, Command};
-use crate::model::record::{replicates, Record, Xattr};
+use crate::model::record::{replicates, Record, RecordFields, Xattr};
 use crate::model::version::VersionVector;
 use crate::physical::disk::object::Object;
 use crate::physical::files::shadows;
@@ -205,9 +205,8 @@ impl Draft<'_> {
         let probe =
             disk.create_unnamed(dir, &NewFile { kind: Kind::Regular, target: b"", ..*new })?;
         let mark = Mark::new(FileId(self.dot), new.kind)?;
-        let mut record =
-            Record { mark, properties: owners::shared_properties(&mut self.tree, &probe)? };
-        let Record { mark, properties } = &mut record;
+        let mut record = Record::new(mark, owners::shared_properties(&mut self.tree, &probe)?)?;
+        let RecordFields { mark, properties } = &mut *record;
         mark.add_name(place, self.dot, self.tree.lineage())?;
         (mark.modified, properties.device) = (self.dot, new.device);
         match new.kind {
@@ -336,7 +335,7 @@ impl Draft<'_> {
     }
 
     fn alter(&mut self, object: &Object, change: &dyn Fn(&Disk, &Inode) -> Result) -> Result {
-        let mut altered = boxed(self.tree.record(object)?)?;
+        let mut altered = self.tree.record(object)?;
         self.dry_run(&mut altered, change)?;
         self.add_attributes(object, |record| {
             core::mem::swap(&mut record.properties, &mut altered.properties);

@@ -16,7 +16,7 @@ use crate::model::policy::Key::{Consistency, KeepVersions};
 use crate::model::policy::{Policy, POLICY_XATTR};
 use crate::model::record::{replicates, MARK_XATTR, SERVICE_NAME};
 use crate::physical::cache::pins;
-use crate::physical::disk::object::{Object, ObjectFields};
+use crate::physical::disk::object::{Object, ObjectFields, Setting};
 use crate::physical::disk::reaper;
 use crate::physical::files::keeping::{self, Unlink};
 use crate::physical::merge::{access, patch};
@@ -475,10 +475,9 @@ fn stamped(
     let unstamped = object.mark.try_clone()?;
     stamp(&mut object.mark, tree.tick())?;
     access::supersede_access(tree, &mut object.mark, unstamped.access_stamps())?;
-    match object.mark.access_stamps() == unstamped.access_stamps() {
-        true => object.save(tree.store)?,
-        false => object.save_before_access_change(tree.store)?,
-    }
+    let access = object.mark.access_stamps() != unstamped.access_stamps();
+    let time = object.mark.modified != unstamped.modified;
+    object.save_before_setting(tree.store, Setting { access, time })?;
     let outcome = change(tree.disk);
     after_the_fact(tree, |tree| match outcome {
         Ok(()) => object.save_outline(tree.store).and_then(|()| tree.log(&object)),
@@ -556,6 +555,6 @@ pub(crate) fn unnamed(
         object.mark.former = object.mark.names.pop().map(|name| name.place);
     }
     let ignored = object.ignored;
-    let tombstone = tree.tombstone(inode, object.into_mark());
+    let tombstone = tree.tombstone(inode, object.into_mark())?;
     tree.record_removal_unless(ignored, &tombstone)
 }

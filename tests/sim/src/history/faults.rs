@@ -4,7 +4,7 @@
 
 use super::{trace, World, MAX_REPLICAS};
 use crate::cluster::set_weather;
-use crate::physical::{self, Flaw};
+use crate::physical;
 use crate::rng::Rng;
 use crate::sys::{Device, Fault};
 
@@ -85,9 +85,7 @@ impl World {
         self.count(if by_scan { "recoveries by a scan" } else { "recoveries by the journal" });
         let outcome = physical::audit(&replica, false, &mut |finding| {
             let path = String::from_utf8_lossy(finding.path.unwrap_or_default());
-            // A crash can come between a change of mode and the outline that goes with it.
-            assert_eq!(finding.flaw, Flaw::Attributes, "h{host} has not recovered {path}");
-            Ok(())
+            panic!("h{host} has not recovered {path}: {:?}", finding.flaw)
         });
         outcome.unwrap();
     }

@@ -74,11 +74,14 @@ impl World {
         {
             return;
         }
-        let (expected, calm) = (self.recall(&peek()), set_weather(None));
+        let (placeholder, calm) = (peek(), set_weather(None));
+        self.recall(&placeholder);
         let outcome = self.partly_connected(host, rng).read(path);
         set_weather(calm);
         trace!(self, "h{host}: fetch /{path}: {outcome:?}");
         self.expect(host, &outcome, false);
+        // A snapshot's contents are in no tree until they have been fetched.
+        let expected = self.recall(&placeholder);
         assert!(
             outcome.iter().all(|it| *it == expected),
             "h{host} reads /{path} as {outcome:?}, not {expected:?}"

@@ -104,6 +104,7 @@ made_by! { rng;
         }
         roster
     };
+    Record => Record::new(any(rng), any(rng)).unwrap();
     Mark => {
         let mut mark = Mark::new(any(rng), any(rng)).unwrap();
         *mark = any(rng);
@@ -139,7 +140,6 @@ made_of_fields! {
     AccessHistory { seen, limits }
     Xattr { name, value }
     Properties { permissions, owner, modified, device, target, xattrs }
-    Record { mark, properties }
     ChangesRequest { asker, cursor, roster_digest, also, merged }
     Change { record, size, absent }
     Changes { replica, roster, changes, cursor, remaining, ledger }

@@ -98,10 +98,7 @@ fn a_list_cannot_claim_more_items_than_a_stream_may_hold() {
 #[test]
 fn small_items_cannot_take_much_more_memory_than_the_longest_real_reply() {
     let decoded = |count: usize| {
-        let record = || Record {
-            mark: Mark::new(FileId::ROOT, Kind::Fifo).unwrap(),
-            properties: Properties::default(),
-        };
+        let record = || Record::bare(Mark::new(FileId::ROOT, Kind::Fifo).unwrap()).unwrap();
         let changes = (0..count).map(|_| Change { record: record(), size: None, absent: false });
         let bytes = encode(&sys::Vec(changes.collect())).unwrap();
         decode::<sys::Vec<Change>>(&bytes).map(|changes| changes.len())

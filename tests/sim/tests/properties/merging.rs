@@ -7,7 +7,7 @@ use ficus_sim::base::codec::{copy_of, TryClone};
 use ficus_sim::base::posix::{Kind, ACCESS_ACL};
 use ficus_sim::model::ids::{Dot, FileId, ReplicaId, WriterId};
 use ficus_sim::model::mark::{Mark, Place};
-use ficus_sim::model::record::{Properties, Record, Xattr};
+use ficus_sim::model::record::{Record, RecordFields, Xattr};
 use ficus_sim::model::version::{Lineage, VersionVector, Writer};
 use ficus_sim::rng::Rng;
 use std::collections::{BTreeMap, BTreeSet};
@@ -62,7 +62,7 @@ fn a_version_vector_is_the_set_of_its_events_and_their_pasts() {
 
 /// Changes a live record as a user or a repair would.
 fn change(record: &mut Record, dot: Dot, lineage: &Lineage, rng: &mut Rng) {
-    let Record { mark, properties } = record;
+    let RecordFields { mark, properties } = &mut **record;
     let place = Place::new(FileId::ROOT, &[b'a' + rng.below(4) as u8]).unwrap();
     let (name, value) = (rng.below(mark.names.len()), rng.below(0o1000) as u16);
     let before = mark.access_stamps();
@@ -103,7 +103,7 @@ fn states_of_a_file(rng: &mut Rng) -> (Lineage, Vec<Record>) {
     let mut mark = Mark::new(FileId(heads[0]), Kind::Regular).unwrap();
     mark.add_name(Place::new(FileId::ROOT, b"first").unwrap(), heads[0], &lineage).unwrap();
     mark.modified = heads[0];
-    let mut states = vec![Record { mark, properties: Properties::default() }];
+    let mut states = vec![Record::bare(mark).unwrap()];
     let mut current = [0; 3];
     for _ in 0..30 {
         let (at, mut from) = (rng.below(3), None);

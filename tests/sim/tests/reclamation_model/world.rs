@@ -9,7 +9,7 @@ use ficus_sim::cluster::host_id;
 use ficus_sim::model::ids::{Dot, FileId, Label, ReplicaId, VolumeId, WriterId};
 use ficus_sim::model::mark::{Mark, Place};
 use ficus_sim::model::reclamation::Ledger;
-use ficus_sim::model::record::{Properties, Record};
+use ficus_sim::model::record::Record;
 use ficus_sim::model::roster::{Member, Roster};
 use ficus_sim::model::version::{VersionVector, Writer};
 use std::hash::{DefaultHasher, Hasher};
@@ -249,10 +249,7 @@ impl World {
         let place = Place::new(FileId::ROOT, b"file").unwrap();
         mark.add_name(place, dot(0, 1), &roster.lineage).unwrap();
         mark.add_version(dot(0, 2), false, &roster.lineage).unwrap();
-        let node = Node::new(
-            roster,
-            Some(Shared::new(Record { mark, properties: Properties::default() })),
-        );
+        let node = Node::new(roster, Some(Shared::new(Record::bare(mark).unwrap())));
         let nodes = std::array::from_fn(|index| (index < count).then(|| node.clone()));
         let mut world =
             World { nodes, pass: None, done: 0, removed: false, forgotten: false, owed: None };
