@@ -24,7 +24,7 @@ const COMMAND_WAIT_MS: u64 = 5000;
 const MAX_RELOCATIONS: usize = 256;
 
 /// What all of a host's housekeepers share.
-pub(super) struct Chores {
+pub(super) struct Housekeeping {
     /// Wakes them all. Replicas signal it when their rosters change.
     wanted: Arc<Event>,
     round_done: Event,
@@ -32,10 +32,10 @@ pub(super) struct Chores {
     hints_epoch: AtomicU64,
 }
 
-impl Chores {
-    pub(super) fn new() -> Result<Chores> {
+impl Housekeeping {
+    pub(super) fn new() -> Result<Housekeeping> {
         let (wanted, round_done) = (share(Event::new()?)?, Event::new()?);
-        Ok(Chores { wanted, round_done, hints_epoch: AtomicU64::new(0) })
+        Ok(Housekeeping { wanted, round_done, hints_epoch: AtomicU64::new(0) })
     }
 
     pub(super) fn wake(&self) {
@@ -53,7 +53,7 @@ pub(super) struct Housekeeper {
     worker: Mutex<Option<Worker>>,
     /// Volumes whose replicas have changed, and the hosts that say so.
     relocations: Mutex<Vec<(HostKey, Target)>>,
-    /// The count of `Chores::wanted` that its last round has answered.
+    /// The count of `Housekeeping::wanted` that its last round has answered.
     answered: AtomicU64,
 }
 
@@ -71,7 +71,7 @@ impl Housekeeper {
         volumes: &Arc<Volumes>,
         routes: &Arc<Routes>,
     ) -> Result {
-        volume.replica.membership.watch(volumes.chores.wanted.clone());
+        volume.replica.membership.watch(volumes.housekeeping.wanted.clone());
         let mut rounds = Rounds {
             volume: volume.clone(),
             volumes: volumes.clone(),
@@ -85,11 +85,11 @@ impl Housekeeper {
         Ok(())
     }
 
-    pub(super) fn stop(&self, chores: &Chores) {
+    pub(super) fn stop(&self, housekeeping: &Housekeeping) {
         let worker = self.worker.lock().take();
-        worker.iter().for_each(|worker| worker.stop(&chores.wanted));
+        worker.iter().for_each(|worker| worker.stop(&housekeeping.wanted));
         self.answered.store(u64::MAX, SeqCst);
-        chores.round_done.signal();
+        housekeeping.round_done.signal();
     }
 
     pub(super) fn note_relocation(&self, host: HostKey, target: Target) {
@@ -104,14 +104,14 @@ impl Housekeeper {
 /// Has every volume's graft points follow the rosters as they are now, and waits a while for that.
 #[inline(never)]
 pub(super) fn refresh_graft_points(volumes: &Volumes) -> Result {
-    let (chores, deadline) = (&volumes.chores, now_ms() + COMMAND_WAIT_MS);
-    chores.wake();
-    let (asked, all) = (chores.wanted.count(), volumes.all()?);
+    let (housekeeping, deadline) = (&volumes.housekeeping, now_ms() + COMMAND_WAIT_MS);
+    housekeeping.wake();
+    let (asked, all) = (housekeeping.wanted.count(), volumes.all()?);
     loop {
-        let seen = chores.round_done.count();
+        let seen = housekeeping.round_done.count();
         let is_done = all.iter().all(|it| it.housekeeper.answered.load(SeqCst) >= asked);
         match deadline.saturating_sub(now_ms()) {
-            left @ 1.. if !is_done => chores.round_done.wait(seen, left)?,
+            left @ 1.. if !is_done => housekeeping.round_done.wait(seen, left)?,
             _ => return Ok(()),
         }
     }
@@ -142,7 +142,7 @@ struct Rounds {
 impl Rounds {
     fn run(&mut self, stop: &Stop) {
         loop {
-            let seen = self.volumes.chores.wanted.count();
+            let seen = self.volumes.housekeeping.wanted.count();
             if stop.is_set() {
                 return;
             }
@@ -150,7 +150,7 @@ impl Rounds {
             let told = told.and(self.volume.logical.start_replica_counter());
             let refreshed = self.refresh_local_grafts();
             self.volume.housekeeper.answered.store(seen, SeqCst);
-            self.volumes.chores.round_done.signal();
+            self.volumes.housekeeping.round_done.signal();
             // One to a round, since any peer can send them, and revocations must not wait.
             let relocation = self.volume.housekeeper.relocations.lock().pop();
             if let Some((host, target)) = relocation {
@@ -163,7 +163,7 @@ impl Rounds {
                 Err(Error::EINPROGRESS) => continue,
                 Err(_) => RETRY_MS,
             };
-            let _ = self.volumes.chores.wanted.wait(seen, pause);
+            let _ = self.volumes.housekeeping.wanted.wait(seen, pause);
         }
     }
 
@@ -189,7 +189,7 @@ impl Rounds {
     /// and gives `EINPROGRESS` while there are more.
     #[inline(never)]
     fn refresh_local_grafts(&mut self) -> Result {
-        let (epoch, mut outcome) = (self.volumes.chores.hints_epoch.load(SeqCst), Ok(()));
+        let (epoch, mut outcome) = (self.volumes.housekeeping.hints_epoch.load(SeqCst), Ok(()));
         if core::mem::replace(&mut self.hints_epoch, epoch) != epoch {
             self.hinted = Map::new();
         }

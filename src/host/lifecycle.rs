@@ -67,7 +67,7 @@ impl Lifecycle {
         if listed.is_err() {
             self.withdraw(&volume);
         }
-        self.volumes.chores.wake();
+        self.volumes.housekeeping.wake();
         listed
     }
 
@@ -85,8 +85,8 @@ impl Lifecycle {
     pub(super) fn create(&self, name: Label, path: &[u8]) -> Result<(), Refusal> {
         let reservation = self.volumes.reservations.reserve(name)?;
         self.check_unused(name)?;
-        let site = self.volumes.claim(&reservation, path)?;
-        Ok(self.serve(site.create(name, self.peers.identity()?)?)?)
+        let claimed = self.volumes.claim(&reservation, path)?;
+        Ok(self.serve(claimed.create(name, self.peers.identity()?)?)?)
     }
 
     #[inline(never)]
@@ -104,13 +104,14 @@ impl Lifecycle {
             return Ok(());
         }
         self.check_unused(name)?;
-        let site = self.volumes.claim(&reservation, path)?;
-        if let Some(found) = site.roster().map(|roster| roster.name).filter(|found| *found != name)
+        let claimed = self.volumes.claim(&reservation, path)?;
+        if let Some(found) =
+            claimed.roster().map(|roster| roster.name).filter(|found| *found != name)
         {
             return Err(refusal!(EINVAL, "{} holds the volume {found}, not {name}", Escaped(path)));
         }
         let identity = self.peers.own();
-        Ok(self.serve(site.open(identity)?)?)
+        Ok(self.serve(claimed.open(identity)?)?)
     }
 
     #[inline(never)]
@@ -148,9 +149,9 @@ impl Lifecycle {
     /// Also says whether the directory held a forgotten replica.
     #[inline(never)]
     fn start_replica(&self, path: &[u8], roster: &Roster) -> Result<(Arc<Replica>, bool), Refusal> {
-        let site = self.volumes.site(path)?;
-        let returning = site.roster().is_some();
-        Ok((site.join(roster.try_clone()?, self.peers.identity()?)?, returning))
+        let claimed = self.volumes.claimed(path)?;
+        let returning = claimed.roster().is_some();
+        Ok((claimed.join(roster.try_clone()?, self.peers.identity()?)?, returning))
     }
 
     pub(super) fn detach(&self, name: Label) -> Result<(), Refusal> {
@@ -164,7 +165,7 @@ impl Lifecycle {
     fn withdraw(&self, volume: &Volume) {
         self.volumes.remove(volume);
         self.peers.close_remote_files(volume);
-        volume.close(&self.volumes.chores);
+        volume.close(&self.volumes.housekeeping);
         // An open may have been under way.
         self.peers.close_remote_files(volume);
     }

@@ -168,11 +168,11 @@ impl Stacks {
         let own = self.peers.own().map(|own| own.name);
         let host = options.replica.or(host).ok_or(Error::EINVAL)?;
         if Some(host) == own {
-            return Ok(self.volumes.summon(name)?.top.clone());
+            return Ok(self.volumes.find_or_attach(name)?.top.clone());
         }
         let target =
             Target { volume: self.peers.locate(host, name)?.welcome.identity.volume, name };
-        match self.volumes.summon(name) {
+        match self.volumes.find_or_attach(name) {
             Ok(volume) if options.replica.is_none() && volume.target() == target => {
                 Ok(volume.top.clone())
             }
@@ -233,7 +233,7 @@ impl Stacks {
             return Ok(volume.physical.clone());
         }
         let identity = self.peers.own();
-        layer(Physical::start(self.volumes.site(path)?.open(identity)?)?)
+        layer(Physical::start(self.volumes.claimed(path)?.open(identity)?)?)
     }
 }
 

@@ -17,7 +17,7 @@ use crate::transport::{Client, Link, Servers, Session};
 /// Connections that open within this time of each other come from both hosts dialing at once.
 const CROSSING_MS: u64 = 5000;
 /// How long `disconnect` waits for the peer's files to be closed. A stalled disk can take longer.
-const DEPARTURE_MS: u64 = 1000;
+const CLOSE_WAIT_MS: u64 = 1000;
 
 pub(super) struct Peers {
     identity: Mutex<Option<HostId>>,
@@ -121,7 +121,7 @@ impl Peers {
             }
         }
         drop(turn);
-        self.servers.await_departures(None, DEPARTURE_MS)
+        self.servers.await_closed_files(None, CLOSE_WAIT_MS)
     }
 
     pub(super) fn neighbours(&self, target: Target, timeout_ms: u64) -> Result<Neighbours> {
@@ -149,12 +149,12 @@ impl Peers {
         let id = volume.target().volume;
         self.routes.each_connection(|connection| connection.restrict(id, Access::None));
         // If the caller is being killed, the servers finish this alone.
-        let _ = self.servers.await_departures(Some(id), u64::MAX);
+        let _ = self.servers.await_closed_files(Some(id), u64::MAX);
     }
 
     /// Returns once hosts that have lost their grants have nothing open or under way in the volume.
     pub(super) fn enforce_grants(&self, volume: &Volume) -> Result {
         enforce_grants(volume, &self.routes)?;
-        self.servers.await_departures(Some(volume.target().volume), u64::MAX)
+        self.servers.await_closed_files(Some(volume.target().volume), u64::MAX)
     }
 }

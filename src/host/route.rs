@@ -156,7 +156,7 @@ impl Network for Routes {
         &self.wait_queue
     }
 
-    fn summon(&self) {
+    fn dial_missing(&self) {
         let _ = self.daemon.ask(format_args!("dial"), 0);
     }
 }

@@ -4,7 +4,7 @@
 
 use super::accounts::HostAccounts;
 use super::daemon::Daemon;
-use super::housekeeper::{Chores, Housekeeper};
+use super::housekeeper::{Housekeeper, Housekeeping};
 use super::reservations::{Reservation, Reservations};
 use super::route::Route;
 use super::snapshot;
@@ -15,7 +15,7 @@ use crate::base::text::{refusal, Refusal};
 use crate::logical::{Logical, NamedCopies};
 use crate::model::graft::Target;
 use crate::model::ids::{HostKey, Label, VolumeId};
-use crate::physical::{Physical, Replica, Site};
+use crate::physical::{ClaimedStore, Physical, Replica};
 use crate::transport::{Client, Exports};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -47,8 +47,8 @@ impl Volume {
         })
     }
 
-    pub(super) fn close(&self, chores: &Chores) {
-        self.housekeeper.stop(chores);
+    pub(super) fn close(&self, housekeeping: &Housekeeping) {
+        self.housekeeper.stop(housekeeping);
         self.logical.stop();
         self.physical.close();
     }
@@ -60,7 +60,7 @@ pub(super) struct Volumes {
     administration: Mutex<()>,
     closed: AtomicBool,
     pub(super) reservations: Reservations,
-    pub(super) chores: Chores,
+    pub(super) housekeeping: Housekeeping,
     daemon: Arc<Daemon>,
     pub(super) accounts: Arc<HostAccounts>,
 }
@@ -74,7 +74,7 @@ impl Volumes {
             closed: AtomicBool::new(false),
             accounts: HostAccounts::new(daemon.clone())?,
             daemon,
-            chores: Chores::new()?,
+            housekeeping: Housekeeping::new()?,
         })
     }
 
@@ -92,10 +92,10 @@ impl Volumes {
         self.closed.load(SeqCst)
     }
 
-    pub(super) fn site(&self, path: &[u8]) -> Result<Site, Refusal> {
-        let mut site = Site::claim(path)?;
-        site.accounts = Some(self.accounts.clone());
-        Ok(site)
+    pub(super) fn claimed(&self, path: &[u8]) -> Result<ClaimedStore, Refusal> {
+        let mut claimed = ClaimedStore::claim(path)?;
+        claimed.accounts = Some(self.accounts.clone());
+        Ok(claimed)
     }
 
     /// Claims a store, whose scan is reported for as long as the name is reserved.
@@ -103,11 +103,11 @@ impl Volumes {
         &self,
         reservation: &Reservation<'_>,
         path: &[u8],
-    ) -> Result<Site, Refusal> {
+    ) -> Result<ClaimedStore, Refusal> {
         let stats = reservation.watch_scan()?;
-        let mut site = self.site(path)?;
-        site.stats = stats;
-        Ok(site)
+        let mut claimed = self.claimed(path)?;
+        claimed.stats = stats;
+        Ok(claimed)
     }
 
     /// The caller holds [`Volumes::administer`].
@@ -138,7 +138,7 @@ impl Volumes {
     }
 
     /// The same, once the daemon has had the chance to attach it from /etc/voltab.
-    pub(super) fn summon(&self, name: Label) -> Result<Arc<Volume>, Refusal> {
+    pub(super) fn find_or_attach(&self, name: Label) -> Result<Arc<Volume>, Refusal> {
         self.named(name).or_else(|_| {
             let _ = self.daemon.ask(format_args!("attach {name}"), DAEMON_WAIT_MS);
             self.named(name)
@@ -147,7 +147,7 @@ impl Volumes {
 
     pub(super) fn close_all(&self) {
         let volumes = core::mem::take(&mut *self.table.lock());
-        volumes.iter().for_each(|volume| volume.close(&self.chores));
+        volumes.iter().for_each(|volume| volume.close(&self.housekeeping));
     }
 }
 
@@ -157,14 +157,14 @@ impl Exports for Volumes {
     }
 
     fn by_name(&self, name: Label) -> Option<Arc<dyn Layer>> {
-        Some(self.summon(name).ok()?.logical.clone())
+        Some(self.find_or_attach(name).ok()?.logical.clone())
     }
 
     fn relocated(&self, host: &HostKey, target: Target) {
         for volume in &self.all().unwrap_or_default() {
             volume.housekeeper.note_relocation(*host, target);
         }
-        self.chores.wake();
+        self.housekeeping.wake();
     }
 
     fn remove_replica(&self, name: Label) -> Result<(), Refusal> {

@@ -245,7 +245,7 @@ impl Contents<'_> {
         let retirement = physical::begin_retirement(replica)?;
         close_files();
         let listed = self.other_writers()?;
-        let mut heirs: Vec<Member> = Vec::new();
+        let mut successors: Vec<Member> = Vec::new();
         let roster = replica.roster()?;
         if roster.is_forgotten(replica.identity.replica) {
             return Err(refusal!(
@@ -260,7 +260,7 @@ impl Contents<'_> {
             roster
                 .writers()
                 .filter(|it| it.host.key == host.key)
-                .try_for_each(|it| heirs.push(*it))?;
+                .try_for_each(|it| successors.push(*it))?;
             Ok(false)
         })?;
         let mut outcome = Err(match listed.is_empty() {
@@ -272,8 +272,8 @@ impl Contents<'_> {
                 "no other writable replica of {name} can be reached, so this may be the last copy"
             ),
         });
-        for heir in &heirs {
-            outcome = self.group.sync(Some(heir.host.name), milliseconds).and_then(|()| {
+        for successor in &successors {
+            outcome = self.group.sync(Some(successor.host.name), milliseconds).and_then(|()| {
                 let (mut position, mut alone, mut ignored) = (Some(0), 0, 0);
                 while let Some(after) = position {
                     let inventory = retirement.inventory(after)?;
@@ -283,7 +283,7 @@ impl Contents<'_> {
                 match (alone, ignored) {
                     (1.., _) => Err(refusal!(EBUSY, "this replica may have the last copy of {alone} files of {name}: no other within reach will keep them")),
                     (_, 1..) if !drop_ignored => Err(refusal!(ENOTEMPTY, "this replica has the only copy of {ignored} ignored files and directories")),
-                    _ => self.await_pending_deletions().and_then(|()| self.take_leave(heir)),
+                    _ => self.await_pending_deletions().and_then(|()| self.ask_to_be_forgotten(successor)),
                 }
             });
             if outcome.is_ok() {
@@ -307,17 +307,17 @@ impl Contents<'_> {
         Ok(())
     }
 
-    fn take_leave(&self, heir: &Member) -> Result<(), Refusal> {
-        let (asker, listed) = (self.replica().member(), [heir.host.key]);
-        let mut dismiss = |_: &_, link: &_| {
-            Ok(self.neighbours.client(link)?.dismiss(asker).unless(Error::EROFS)?.is_some())
+    fn ask_to_be_forgotten(&self, successor: &Member) -> Result<(), Refusal> {
+        let (asker, listed) = (self.replica().member(), [successor.host.key]);
+        let mut forget_asker = |_: &_, link: &_| {
+            Ok(self.neighbours.client(link)?.forget_asker(asker).unless(Error::EROFS)?.is_some())
         };
-        match self.neighbours.ask(self.neighbours.among(&listed), &mut dismiss)? {
+        match self.neighbours.ask(self.neighbours.among(&listed), &mut forget_asker)? {
             Ending::Done => Ok(()),
             _ => Err(refusal!(
                 EBUSY,
                 "the replica on {} is going too, so this may be the last copy",
-                heir.host.name
+                successor.host.name
             )),
         }
     }

@@ -22,7 +22,7 @@ use crate::model::ids::{HostKey, ReplicaId};
 use crate::model::locks::{Lock, LockAction};
 use crate::model::policy::{Key, Policy, POLICY_XATTR};
 use crate::model::policy_request::{Answer, PolicyRequest};
-use crate::physical::{self, Edit, Intent};
+use crate::physical::{self, Edit, StrictChange};
 use core::any::Any;
 
 impl Logical {
@@ -76,7 +76,9 @@ impl Logical {
                 None => self.selected.remove_xattr(node, name),
             },
             |coordinator| {
-                coordinator.change(&Intent::SetXattr(inode(node)?, name, value, mode)).map(drop)
+                coordinator
+                    .change(&StrictChange::SetXattr(inode(node)?, name, value, mode))
+                    .map(drop)
             },
         )
     }
@@ -136,10 +138,11 @@ impl Logical {
         if change.is_stamped() {
             let modified = change.modified.filter(|_| change.size.is_none());
             let stamped = AttributeChange { size: None, accessed: None, modified, ..*change };
-            coordinator.change(&Intent::SetAttributes(inode(node)?, &stamped))?;
+            coordinator.change(&StrictChange::SetAttributes(inode(node)?, &stamped))?;
         }
         if let Some(size) = change.size {
-            coordinator.change(&Intent::Edit(inode(node)?, Edit::Resize(size, change.modified)))?;
+            coordinator
+                .change(&StrictChange::Edit(inode(node)?, Edit::Resize(size, change.modified)))?;
         }
         // An access time is one replica's own, so it may go with the inode.
         let accessed = AttributeChange { accessed: change.accessed, ..Default::default() };
@@ -235,7 +238,7 @@ impl Layer for Logical {
         self.either(
             || self.selected.create(dir, name, new),
             |coordinator| {
-                let id = coordinator.change(&Intent::Create((inode(dir)?, name), new))?.file;
+                let id = coordinator.change(&StrictChange::Create((inode(dir)?, name), new))?.file;
                 physical::inode_of(coordinator.replica(), id)?
                     .map(Node::Stored)
                     .ok_or(Error::ESTALE)
@@ -248,7 +251,7 @@ impl Layer for Logical {
         self.either(
             || self.selected.link(node, dir, name),
             |coordinator| {
-                coordinator.change(&Intent::Link(inode(node)?, (inode(dir)?, name))).map(drop)
+                coordinator.change(&StrictChange::Link(inode(node)?, (inode(dir)?, name))).map(drop)
             },
         )
     }
@@ -259,7 +262,7 @@ impl Layer for Logical {
             || self.selected.remove(dir, name, directory, expected),
             |coordinator| {
                 coordinator
-                    .change(&Intent::Remove((inode(dir)?, name), directory, expected))
+                    .change(&StrictChange::Remove((inode(dir)?, name), directory, expected))
                     .map(drop)
             },
         )
@@ -277,7 +280,7 @@ impl Layer for Logical {
             || self.selected.rename(from, to, mode, expected),
             |coordinator| {
                 let (from, to) = ((inode(from.0)?, from.1), (inode(to.0)?, to.1));
-                coordinator.change(&Intent::Rename(from, to, mode, expected)).map(drop)
+                coordinator.change(&StrictChange::Rename(from, to, mode, expected)).map(drop)
             },
         )
     }

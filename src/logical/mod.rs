@@ -32,7 +32,7 @@ pub use paxos::Coordinator;
 pub use reconcile::follower::Follower;
 pub use reconcile::group::{Group, Standing, State};
 pub use reconcile::pass::Pulse;
-pub use reconcile::scrub::{Scrub, Witness};
+pub use reconcile::scrub::{Scrub, ScrubPeer};
 pub use remote::Remote;
 pub use replica_count::{ReplicaCounter, Shortfall};
 pub use sharing::{Claim, Sharing};
@@ -100,7 +100,7 @@ impl Logical {
         let coordinator = Coordinator::new(group.clone(), neighbours, background)?;
         if threaded {
             let catch_up = coordinator.catch_up.clone();
-            self.employ(&group, "ficus-catch-up", move |stop| catch_up.run_worker(stop))?;
+            self.spawn_worker(&group, "ficus-catch-up", move |stop| catch_up.run_worker(stop))?;
         }
         self.sharing = Some(Sharing::new(coordinator.clone())?);
         Ok(self.selected.coordinator.insert(coordinator).clone())
@@ -138,13 +138,13 @@ impl Logical {
     fn start(&self, group: &Arc<Group>, peer: Arc<Peer>) -> Result {
         group.add(peer.clone())?;
         let shared = group.clone();
-        self.employ(group, "ficus-reconcile", move |stop| {
+        self.spawn_worker(group, "ficus-reconcile", move |stop| {
             reconcile::peer::run_worker(&shared, &peer, stop)
         })
     }
 
     /// Starts a thread that waits on the replica's wait queue.
-    fn employ(
+    fn spawn_worker(
         &self,
         group: &Arc<Group>,
         name: &'static str,

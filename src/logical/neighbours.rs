@@ -22,7 +22,7 @@ pub trait Network: Send + Sync {
     /// Signalled when a connection comes or goes, or a ping or a request is answered.
     fn wait_queue(&self) -> &Event;
     /// Asks for the missing connections to be tried now. It does not wait.
-    fn summon(&self);
+    fn dial_missing(&self);
 }
 
 #[derive(Clone, Copy)]
@@ -98,8 +98,8 @@ impl Neighbours {
         self.network.wait_queue()
     }
 
-    pub(super) fn summon(&self) {
-        self.network.summon();
+    pub(super) fn dial_missing(&self) {
+        self.network.dial_missing();
     }
 
     /// Waits until `done`, which depends on answers to pings, or until the deadline.
@@ -116,7 +116,7 @@ impl Neighbours {
 
     /// Asks for missing connections to be tried, and waits until the deadline.
     pub(super) fn pause_until(&self, deadline: u64) -> Result {
-        self.network.summon();
+        self.network.dial_missing();
         self.wait_until(deadline, &|| false).map(drop)
     }
 
@@ -147,7 +147,8 @@ impl Neighbours {
     }
 
     fn run(&self, mut search: Search<'_>, attempt: Attempt<'_>) -> Result<Ending> {
-        let (mut tried, mut pinged, mut losses, mut summoned) = (Vec::new(), Vec::new(), 0, false);
+        let (mut tried, mut pinged, mut losses, mut dials_requested) =
+            (Vec::new(), Vec::new(), 0, false);
         let (start, mut since) = (now_ms(), now_ms().saturating_sub(search.ping_age_ms));
         let is_listed = |host: &HostId| search.listed.contains(&host.key);
         loop {
@@ -185,8 +186,8 @@ impl Neighbours {
                 continue;
             }
             let complete = search.listed.iter().all(|host| tried.contains(host));
-            if search.lingers && !complete && !core::mem::replace(&mut summoned, true) {
-                self.network.summon();
+            if search.lingers && !complete && !core::mem::replace(&mut dials_requested, true) {
+                self.network.dial_missing();
             }
             let left = search.deadline.saturating_sub(now_ms());
             if left == 0 || (links.is_empty() && (complete || !search.lingers)) {

@@ -10,8 +10,8 @@ use crate::base::posix::Credentials;
 use crate::physical::{self, Kept, Replica};
 
 fn could_reach(user: &Credentials, kept: &Kept) -> bool {
-    let mut gates = kept.way().iter().map(|it| (it.permissions, it.owner, it.acl.as_deref()));
-    user.owner.uid == 0 || gates.all(|gate| permits(user, gate, EXECUTE))
+    let mut rules = kept.way().iter().map(|it| (it.permissions, it.owner, it.acl.as_deref()));
+    user.owner.uid == 0 || rules.all(|rules| permits(user, rules, EXECUTE))
 }
 
 pub(super) fn caller_could_reach(kept: &Kept) -> Result<bool> {

@@ -12,7 +12,7 @@ use crate::base::posix::{AttributeChange, KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE};
 use crate::model::ids::FileId;
 use crate::model::locks::{Lock, LockAction};
 use crate::model::paxos::MAX_AMENDED;
-use crate::physical::{self, Edit, Intent};
+use crate::physical::{self, Edit, StrictChange};
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 /// How often to start again when a file is evicted, replaced or given another policy between two
@@ -134,7 +134,7 @@ impl StrictFile {
             let (inode, named) = self.present()?;
             let outcome = match self.edit_here(&Node::Stored(inode.clone()), named, edit) {
                 Err(Error::EREMOTE) => {
-                    coordinator.change(&Intent::Edit(&inode, edit)).map(|it| it.end)
+                    coordinator.change(&StrictChange::Edit(&inode, edit)).map(|it| it.end)
                 }
                 Err(Error::ESTALE) => continue,
                 outcome => outcome,

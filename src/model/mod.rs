@@ -3,10 +3,10 @@
 //! What replicas know and how that knowledge merges: plain values and pure functions, no I/O.
 
 pub mod access;
+pub mod adoption;
 pub mod conflict_name;
 pub mod exchange;
 pub mod graft;
-pub mod guest;
 pub mod ids;
 pub mod locks;
 pub mod mark;

@@ -61,7 +61,7 @@ use core::mem::take;
 use core::sync::atomic::AtomicU64;
 
 /// A directory that has been claimed and read, and not changed.
-pub struct Site {
+pub struct ClaimedStore {
     disk: Disk,
     path: Vec<u8>,
     existing: Option<Box<Existing>>,
@@ -71,8 +71,8 @@ pub struct Site {
     pub stats: Arc<Stats>,
 }
 
-impl Site {
-    pub fn claim(path: &[u8]) -> Result<Site, Refusal> {
+impl ClaimedStore {
+    pub fn claim(path: &[u8]) -> Result<ClaimedStore, Refusal> {
         let shown = Escaped(path);
         let disk = Disk::claim(path).map_err(|error| match error {
             Error::ENOENT => refusal!(ENOENT, "the store {shown} is missing; is its disk mounted?"),
@@ -98,7 +98,7 @@ impl Site {
             return Err(refusal!(EMEDIUMTYPE, "{shown} cannot be a store: it is encrypted, and peers would get its files in the clear; encrypt the disk beneath ext4 instead"));
         }
         let (stats, existing) = (share(Stats::default())?, read_volume(&disk, path)?);
-        Ok(Site { existing, accounts: None, path: copy_of(path)?, disk, stats })
+        Ok(ClaimedStore { existing, accounts: None, path: copy_of(path)?, disk, stats })
     }
 
     /// The volume of the replica that is there, if one is.
@@ -217,7 +217,7 @@ impl Site {
             Some(Damage::Corrupt)
         };
         let saved = checkpoint.map_or_else(|| boxed(Checkpoint::default()), Ok)?;
-        let Site { path, accounts, stats, .. } = self;
+        let ClaimedStore { path, accounts, stats, .. } = self;
         let (host, catalog) = (member.host, boxed(catalog)?);
         boxed(Opened {
             identity,
@@ -308,7 +308,7 @@ fn assemble(opened: Box<Opened>) -> Result<(Arc<Replica>, Vec<FileId>)> {
         pending_deletions: PendingDeletions::new(&store, saved.pending_bytes)?,
         reaper: Reaper::new()?,
         pending_limits: SharedMap::new()?,
-        departures: SharedMap::new()?,
+        held_renames: SharedMap::new()?,
         directory_times: SharedMap::new()?,
         evicting: SharedMap::new()?,
         uncounted: SharedMap::new()?,
@@ -373,7 +373,7 @@ pub fn close(replica: &Replica) -> Result {
     replica.snapshots.clear();
     let published = publisher::publish_all(replica);
     let _ = replica.history.trim();
-    if crossing::end_departures(&mut replica.lock()?, u64::MAX).is_err() {
+    if crossing::release_renames(&mut replica.lock()?, u64::MAX).is_err() {
         replica.report_damage(Damage::Unscanned);
     }
     let saved = checkpoint::write_checkpoint(replica, &mut replica.publication.lock(), true);

@@ -71,7 +71,7 @@ impl Physical {
     pub fn close(&self) {
         let Some(publisher) = &self.publisher else { return };
         self.reaper.iter().for_each(|reaper| reaper.stop(&self.replica.reaper.work));
-        self.replica.schedule.haste().signal();
+        self.replica.schedule.early().signal();
         publisher.stop(self.replica.schedule.work());
         if let Some(error) =
             attach::close(&self.replica).err().filter(|&error| error != Error::ENODEV)
@@ -116,12 +116,12 @@ fn run_publisher(replica: &Replica, stop: &Stop) {
             Err(_) => stop.sleep(backoff - TICK_MS),
         }
         if !stop.is_set() {
-            let _ = replica.schedule.haste().wait(hurried, TICK_MS);
+            let _ = replica.schedule.early().wait(hurried, TICK_MS);
         }
-        if core::mem::replace(&mut hurried, replica.schedule.haste().count()) != hurried {
+        if core::mem::replace(&mut hurried, replica.schedule.early().count()) != hurried {
             for _ in 0..QUICK_LOOKS {
                 // The next round meets any failure again.
-                let _ = publisher::hurry(replica);
+                let _ = publisher::publish_early(replica);
                 stop.sleep(TICK_MS / QUICK_LOOKS);
             }
         }
@@ -442,8 +442,8 @@ impl Peer for Physical {
         eviction::vouch(&self.replica, handover)
     }
 
-    fn dismiss(&self, asker: Member) -> Result {
-        eviction::dismiss(&self.replica, asker)
+    fn forget_asker(&self, asker: Member) -> Result {
+        eviction::forget_asker(&self.replica, asker)
     }
 
     /// Only a logical layer pulls, so a replica alone has no use for the news.

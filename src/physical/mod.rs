@@ -30,7 +30,7 @@ mod users;
 mod writes;
 
 pub use attach::close;
-pub use attach::Site;
+pub use attach::ClaimedStore;
 pub use cache::eviction::{begin_eviction, begin_retirement};
 pub use cache::eviction::{Eviction, Inventory, Retirement};
 pub use cache::holdings::{
@@ -78,20 +78,20 @@ pub use patterns::set_pattern;
 pub use publish::checkpoint::checkpoint_now;
 pub use publish::flush_points::Flushed;
 pub use publish::flush_points::{flush_point_of, flush_up_to, watermark_of};
-pub use publish::publisher::{hurry, publish_all, run_publisher_round};
+pub use publish::publisher::{publish_all, publish_early, run_publisher_round};
 pub use publish::reclaim::is_held_by;
 pub use recovery::beneath::follow_beneath;
-pub use serve::changes::{outlook, shorten_replies};
+pub use serve::changes::{news_digest, shorten_replies};
 pub use serve::digest::{digests, sums};
 pub use status::faults::{Action, Advice, Fault, FaultKey, Faults};
 pub use status::mounts::Mounts;
 pub use status::pace::{Pace, MIN_RATE};
 pub use status::stats::{Counter, Stats};
 pub use strict::acceptor_state::lock_acceptor;
-pub use strict::closing::{may_be_strict, sum_up_closed};
+pub use strict::closing::{may_be_strict, summarise_closed};
 pub use strict::queries::{
     adopt_or_recall, arrivals, inode_of, is_strict, rights_stamp, share_strict_top, stable_roster,
 };
-pub use strict::{Acceptor, Edit, Intent, Role};
+pub use strict::{Acceptor, Edit, Role, StrictChange};
 pub use users::keeping_copies::keep_contents;
 pub use writes::activity::{StoredFile, Writing};

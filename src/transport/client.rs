@@ -505,7 +505,7 @@ impl Peer for Client {
         self.line.ask(Operation::Vouch, &|out| handover.put(out))
     }
 
-    fn dismiss(&self, asker: Member) -> Result {
-        self.line.ask(Operation::Dismiss, &|out| asker.put(out))
+    fn forget_asker(&self, asker: Member) -> Result {
+        self.line.ask(Operation::ForgetAsker, &|out| asker.put(out))
     }
 }

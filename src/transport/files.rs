@@ -5,7 +5,7 @@
 use super::client_session::{ClientSession, Kept, Visit};
 use super::message::{get_new_file, get_offset, put_outcome, Operation, CLAIM_BIT, MAX_DATA};
 use crate::api::layer::{
-    File, Happening, Layer, Node, OpenRequest, RemoteNode, Usage, UseClaim, STRICT_INCARNATION,
+    File, FileEvent, Layer, Node, OpenRequest, RemoteNode, Usage, UseClaim, STRICT_INCARNATION,
 };
 use crate::api::rights::{Rights, EXECUTE, READ, WRITE};
 use crate::base::codec::{copy_of, Coded, Decoder, Encoder};
@@ -93,11 +93,11 @@ impl<'i> FileCall<'_, 'i> {
     }
 
     /// Tells this host's mounts of a change.
-    fn report(&self, happening: Happening, node: &Node, entry: Option<(&Node, &[u8])>) {
+    fn report(&self, event: FileEvent, node: &Node, entry: Option<(&Node, &[u8])>) {
         self.layer
             .replica()
             .iter()
-            .for_each(|replica| physical::report_change(replica, happening, node, entry));
+            .for_each(|replica| physical::report_change(replica, event, node, entry));
     }
 
     #[inline(never)]
@@ -117,7 +117,7 @@ impl<'i> FileCall<'_, 'i> {
             Operation::Append => {
                 let visit = self.visit(true)?;
                 let end = visit.file.append(self.input.blob()?)?;
-                self.report(Happening::Written, &visit.node, None);
+                self.report(FileEvent::Written, &visit.node, None);
                 end.put(self.out).and_then(|()| self.describe(&visit.node))
             }
             Operation::FirstLock | Operation::Lock | Operation::ReclaimLocks => {
@@ -135,13 +135,13 @@ impl<'i> FileCall<'_, 'i> {
             Operation::Write => {
                 let visit = self.visit(true)?;
                 visit.file.write(get_offset(self.input)?, self.input.blob()?)?;
-                self.report(Happening::Written, &visit.node, None);
+                self.report(FileEvent::Written, &visit.node, None);
                 self.describe(&visit.node)
             }
             Operation::Allocate => {
                 let (visit, mode) = (self.visit(true)?, self.input.get()?);
                 visit.file.allocate(mode, get_offset(self.input)?, get_offset(self.input)?)?;
-                self.report(Happening::Written, &visit.node, None);
+                self.report(FileEvent::Written, &visit.node, None);
                 self.describe(&visit.node)
             }
             Operation::Sync => layer.sync(self.input.get()?),
@@ -151,7 +151,7 @@ impl<'i> FileCall<'_, 'i> {
                 layer.policies().secure(&visit.node)?;
                 // This is how the other host ends its writes, when a file is closed.
                 if visit.writable {
-                    self.report(Happening::Closed, &visit.node, None);
+                    self.report(FileEvent::Closed, &visit.node, None);
                 }
                 Ok(())
             }
@@ -173,7 +173,7 @@ impl<'i> FileCall<'_, 'i> {
             self.rights.require(&dir, WRITE | EXECUTE)?;
             let name = self.input.blob()?;
             layer.link(&node, &dir, name)?;
-            self.report(Happening::Created, &node, Some((&dir, name)));
+            self.report(FileEvent::Created, &node, Some((&dir, name)));
             return Ok(());
         }
         let (dir, name) = (node, self.input.blob()?);
@@ -182,12 +182,12 @@ impl<'i> FileCall<'_, 'i> {
                 let mut new = get_new_file(self.input)?;
                 self.rights.create(&dir, &mut new)?;
                 let node = layer.create(&dir, name, &new)?;
-                self.report(Happening::Created, &node, Some((&dir, name)));
+                self.report(FileEvent::Created, &node, Some((&dir, name)));
                 self.describe(&node)
             }
             Operation::CreateGraft if self.rights.is_trusted() => {
                 let point = layer.create_graft(&dir, name, &self.input.get()?)?;
-                self.report(Happening::Created, &point, Some((&dir, name)));
+                self.report(FileEvent::Created, &point, Some((&dir, name)));
                 self.describe(&point)
             }
             Operation::CreateGraft => Err(Error::EPERM),
@@ -203,7 +203,7 @@ impl<'i> FileCall<'_, 'i> {
         self.rights.take((dir, name), false, &mut expected)?;
         let node = self.layer.lookup(dir, name)?;
         self.layer.remove(dir, name, directory, &expected)?;
-        self.report(Happening::Removed, &node, Some((dir, name)));
+        self.report(FileEvent::Removed, &node, Some((dir, name)));
         Ok(())
     }
 
@@ -218,8 +218,8 @@ impl<'i> FileCall<'_, 'i> {
         self.layer.rename(from, to, mode, &expected)?;
         for (from, to) in [(from, to), (to, from)].into_iter().take(if exchange { 2 } else { 1 }) {
             if let Ok(node) = self.layer.lookup(to.0, to.1) {
-                self.report(Happening::MovedFrom, &node, Some(from));
-                self.report(Happening::MovedTo, &node, Some(to));
+                self.report(FileEvent::MovedFrom, &node, Some(from));
+                self.report(FileEvent::MovedTo, &node, Some(to));
             }
         }
         Ok(())
@@ -265,7 +265,7 @@ impl<'i> FileCall<'_, 'i> {
                 Some(self.input.blob()?).filter(|it| it.len() <= XATTR_MAX).ok_or(Error::E2BIG)?;
             layer.set_xattr(&node, name, value, self.input.get()?)?;
         }
-        self.report(Happening::Altered, &node, None);
+        self.report(FileEvent::Altered, &node, None);
         Ok(())
     }
 
@@ -365,7 +365,7 @@ impl<'i> FileCall<'_, 'i> {
         };
         self.layer.set_attributes(&node, &change)?;
         self.report(
-            if change.size.is_some() { Happening::Written } else { Happening::Altered },
+            if change.size.is_some() { FileEvent::Written } else { FileEvent::Altered },
             &node,
             None,
         );

@@ -35,7 +35,7 @@ macro_rules! operations {
 
 operations! {
     reading: Identify = 1, Roster = 2, Changes = 3, Fetch = 4, Notify = 5, Progress = 6, Vouch = 7,
-        Dismiss = 8, Relocated = 9, Digest = 10, ChangedSince = 11, Sums = 12, PolicyRequest = 13,
+        ForgetAsker = 8, Relocated = 9, Digest = 10, ChangedSince = 11, Sums = 12, PolicyRequest = 13,
         SpellOwner = 14, FindOwner = 15,
         Lookup = 16, ReadDir = 17, Describe = 18, ReadLink = 19, Xattr = 20,
         XattrNames = 21, Open = 22, Read = 23, Sync = 24, SyncFile = 25, Space = 26, GraftTarget = 27,

@@ -185,9 +185,9 @@ fn replicate(
             check_asker(&handover.asker, host)?;
             layer.peer().vouch(&handover)?.put(out)
         }
-        Operation::Dismiss => {
+        Operation::ForgetAsker => {
             let asker = input.get()?;
-            check_asker(&asker, host).and_then(|()| layer.peer().dismiss(asker))
+            check_asker(&asker, host).and_then(|()| layer.peer().forget_asker(asker))
         }
         _ => Err(Error::EOPNOTSUPP),
     }

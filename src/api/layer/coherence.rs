@@ -65,7 +65,7 @@ pub trait Handles: Send + Sync {
 
 /// What has happened to a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Happening {
+pub enum FileEvent {
     /// It has gained the entry.
     Created,
     /// It has lost the entry.
@@ -85,7 +85,7 @@ pub enum Happening {
 
 /// A change that was not made through the mount that is told of it.
 pub struct Notice {
-    pub happening: Happening,
+    pub event: FileEvent,
     pub node: Node,
     /// The directory, and the name as the replica stores it. The root has none.
     pub entry: Option<(Node, Vec<u8>)>,

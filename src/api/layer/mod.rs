@@ -28,7 +28,7 @@ mod peer;
 mod policies;
 mod remote_users;
 
-pub use coherence::{Coherence, Handles, Happening, Notice, Watcher};
+pub use coherence::{Coherence, FileEvent, Handles, Notice, Watcher};
 pub use file::{
     BackingFile, Bypass, DataPath, Extent, File, FileOps, Observer, OpenRequest, Preview, Terms,
     Usage, WriteGuard,

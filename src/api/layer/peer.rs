@@ -51,7 +51,7 @@ pub trait Peer: Send + Sync {
         /// Says of each version whether this replica will keep it, so that the asker may drop it.
         fn vouch(&self, handover: &Handover) -> Result<Vec<bool>>;
         /// Forgets the asker's replica, which has handed over all that it had.
-        fn dismiss(&self, asker: Member) -> Result;
+        fn forget_asker(&self, asker: Member) -> Result;
         /// Answers a Paxos or `write-safety` request from the replica on `host`.
         fn policy_request(&self, host: &HostKey, request: &PolicyRequest) -> Result<Box<Answer>>;
     }

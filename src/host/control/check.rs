@@ -28,12 +28,12 @@ pub(super) fn check(volume: &Volume, repair: bool, reply: &mut Text) -> Result<(
         }
     };
     let files = physical::audit(&volume.replica, repair, &mut list)?;
-    let mut witnesses = volume.logical.group()?.witnesses()?;
-    Scrub::run(&volume.replica, &mut witnesses)?.conclude(repair, &mut list)?;
+    let mut scrub_peers = volume.logical.group()?.scrub_peers()?;
+    Scrub::run(&volume.replica, &mut scrub_peers)?.conclude(repair, &mut list)?;
     count += list_faults(volume, reply)?;
-    for witness in &witnesses {
-        let word = if witness.layer.is_some() { "compared" } else { "unreached" };
-        reply.line(format_args!("{word} - {}", witness.host))?;
+    for scrub_peer in &scrub_peers {
+        let word = if scrub_peer.layer.is_some() { "compared" } else { "unreached" };
+        reply.line(format_args!("{word} - {}", scrub_peer.host))?;
     }
     Ok(reply.line(format_args!("total {files} {count}"))?)
 }

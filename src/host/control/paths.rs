@@ -144,8 +144,8 @@ fn roster_of(host: &Host, source: &[u8]) -> Result<Roster, Refusal> {
         Some((peer, name)) if Some(label(peer)?) != own => {
             host.peers.locate(label(peer)?, label(name)?)?.roster()?
         }
-        Some((_, name)) => host.volumes.summon(label(name)?)?.replica.roster()?,
-        None => host.volumes.summon(label(source)?)?.replica.roster()?,
+        Some((_, name)) => host.volumes.find_or_attach(label(name)?)?.replica.roster()?,
+        None => host.volumes.find_or_attach(label(source)?)?.replica.roster()?,
     })
 }
 
@@ -182,7 +182,7 @@ pub(super) fn add_graft_point(
     update_hints(&*dir.layer, &point, &[], &roster)?;
     // The new list of graft points is still short. Checking it now saves work at the next attach.
     if is_first {
-        host.volumes.chores.forget_hints();
+        host.volumes.housekeeping.forget_hints();
     }
     Ok(())
 }

@@ -17,9 +17,9 @@ use crate::model::ids::Dot;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// The size, modification time and change time, which show that an open file has changed.
-type Outline = (u64, Time, Time);
+type Fingerprint = (u64, Time, Time);
 
-fn outline(found: &Attributes) -> Outline {
+fn fingerprint(found: &Attributes) -> Fingerprint {
     (found.size, found.modified, found.changed)
 }
 
@@ -30,8 +30,8 @@ struct State {
     writers: usize,
     /// The version that the cached pages belong to, where that is known.
     version: Option<Dot>,
-    outline: Option<Outline>,
-    /// The generation in which `outline` was first taken from the reply to a write from here. That
+    fingerprint: Option<Fingerprint>,
+    /// The generation in which `fingerprint` was first taken from the reply to a write from here. That
     /// may hide another host's write just before, so it is trusted only during that generation.
     assumed_in: Option<u64>,
 }
@@ -111,13 +111,13 @@ impl Pages {
 
     fn forget_version(&self) {
         let mut state = self.state.lock();
-        (state.version, state.outline) = (None, None);
+        (state.version, state.fingerprint) = (None, None);
     }
 
     /// Records the file's attributes after a write from here as those of the cached pages.
     pub(super) fn wrote(&self, found: &Attributes, generation: u64) {
         let mut state = self.state.lock();
-        state.outline = Some(outline(found));
+        state.fingerprint = Some(fingerprint(found));
         state.assumed_in.get_or_insert(generation);
     }
 
@@ -175,12 +175,13 @@ impl Pages {
         let mut state = self.state.lock();
         let intact = intact(&state, &found) && state.assumed_in.is_none_or(|it| it == generation);
         state.assumed_in.take_if(|_| !intact);
-        (state.version, state.outline) = (state.version.filter(|_| intact), Some(outline(&found)));
+        (state.version, state.fingerprint) =
+            (state.version.filter(|_| intact), Some(fingerprint(&found)));
         drop(state);
         self.set_size(inode, found.size.try_into().map_err(|_| Error::EOVERFLOW)?);
         // SAFETY: The inode is alive. A page that a mapping has made dirty since is left alone.
         if !intact && unsafe { c::invalidate_inode_pages2((*inode.as_ptr()).i_mapping) } != 0 {
-            self.state.lock().outline = None;
+            self.state.lock().fingerprint = None;
         }
         self.checked.store(generation, SeqCst);
         Ok(())
@@ -226,7 +227,7 @@ impl Pages {
         let version = file.version().filter(|_| !is_dirty(inode));
         self.follow(inode, |state, _| version.is_some() && state.version == version)?;
         let mut state = self.state.lock();
-        state.version = version.filter(|_| state.outline.is_some() && state.writers == 0);
+        state.version = version.filter(|_| state.fingerprint.is_some() && state.writers == 0);
         if writable {
             state.writers += 1;
             // An earlier open may have died with its connection.
@@ -234,9 +235,9 @@ impl Pages {
             self.has_writer.store(true, SeqCst);
             drop(state);
             drop(earlier);
-        } else if let Some(preview) = preview
-            .filter(|it| state.version.is_some() && state.outline == Some(outline(&it.attributes)))
-        {
+        } else if let Some(preview) = preview.filter(|it| {
+            state.version.is_some() && state.fingerprint == Some(fingerprint(&it.attributes))
+        }) {
             drop(state);
             if i64::try_from(preview.contents.len()) == Ok(size(inode)) {
                 transfer::preload(inode, &preview.contents);
@@ -252,7 +253,7 @@ impl Pages {
             return Ok(());
         }
         let _lock = inode.lock_killable()?;
-        self.follow(inode, |state, found| state.outline == Some(outline(found)))
+        self.follow(inode, |state, found| state.fingerprint == Some(fingerprint(found)))
     }
 
     fn is_fresh(&self, inode: &Inode) -> Result<bool> {
@@ -262,7 +263,7 @@ impl Pages {
         }
         // A write to a local file through another mount leaves the generation alone.
         let found = inode.layer().attributes(&inode.node())?;
-        Ok(self.state.lock().outline == Some(outline(&found)))
+        Ok(self.state.lock().fingerprint == Some(fingerprint(&found)))
     }
 
     /// Learns where the file ends now, unless writes from here are pending. The inode is locked.
@@ -271,8 +272,8 @@ impl Pages {
             return Ok(());
         }
         inode.layer().forget_cached(&inode.node(), None);
-        self.follow(inode, |state, found| match state.outline {
-            Some(known) => known == outline(found),
+        self.follow(inode, |state, found| match state.fingerprint {
+            Some(known) => known == fingerprint(found),
             None => i64::try_from(found.size) == Ok(size(inode)),
         })
     }

@@ -8,7 +8,7 @@ use super::inode::{key_of, Inode};
 use super::moves;
 use super::superblock::Superblock;
 use super::versions::Versions;
-use crate::api::layer::{Happening, Key, Notice, Usage, Watcher};
+use crate::api::layer::{FileEvent, Key, Notice, Usage, Watcher};
 use crate::base::error::Result;
 use crate::base::posix::Kind;
 use crate::linux::ffi::terminated;
@@ -38,7 +38,7 @@ impl Listener {
     }
 
     #[inline(never)]
-    fn report(&self, Notice { happening, node, entry }: &Notice) -> Result {
+    fn report(&self, Notice { event, node, entry }: &Notice) -> Result {
         // SAFETY: The superblock outlasts the call.
         let layer = unsafe { Superblock::of(self.sb) }.layer();
         // Its readers take it for a C string, whatever length it is given.
@@ -78,26 +78,26 @@ impl Listener {
             };
             let of_file =
                 |mask| send(mask | if dir.is_null() { 0 } else { c::FS_EVENT_ON_CHILD }, raw, 0);
-            match happening {
-                Happening::Created => of_entry(c::FS_CREATE, 0),
-                Happening::Removed => {
+            match event {
+                FileEvent::Created => of_entry(c::FS_CREATE, 0),
+                FileEvent::Removed => {
                     if directory == 0 {
                         c::fsnotify_inode(raw, c::FS_ATTRIB);
                     }
                     of_entry(c::FS_DELETE, 0);
                 }
-                Happening::MovedFrom => {
+                FileEvent::MovedFrom => {
                     self.cookie.store(c::fsnotify_get_cookie(), Relaxed);
                     of_entry(c::FS_MOVED_FROM, self.cookie.load(Relaxed));
                 }
-                Happening::MovedTo => {
+                FileEvent::MovedTo => {
                     of_entry(c::FS_MOVED_TO, self.cookie.load(Relaxed));
                     c::fsnotify_inode(raw, c::FS_MOVE_SELF);
                 }
-                Happening::Altered => of_file(c::FS_ATTRIB),
-                Happening::Written => of_file(c::FS_MODIFY),
-                Happening::Closed => of_file(c::FS_CLOSE_WRITE),
-                Happening::Replaced => {
+                FileEvent::Altered => of_file(c::FS_ATTRIB),
+                FileEvent::Written => of_file(c::FS_MODIFY),
+                FileEvent::Closed => of_file(c::FS_CLOSE_WRITE),
+                FileEvent::Replaced => {
                     [c::FS_MODIFY, c::FS_CLOSE_WRITE].into_iter().for_each(of_file)
                 }
             }
@@ -122,22 +122,22 @@ fn let_go(inode: &Inode) {
 }
 
 /// Brings what the VFS has of a file in line with what has happened to it.
-fn follow(inode: &Inode, Notice { happening, entry, .. }: &Notice) -> Result {
+fn follow(inode: &Inode, Notice { event, entry, .. }: &Notice) -> Result {
     // `copy_file_range` goes by the size, and asks nobody first.
     inode.follow_lower();
-    match (happening, inode.kind(), entry) {
-        (Happening::Replaced, ..) => {
+    match (event, inode.kind(), entry) {
+        (FileEvent::Replaced, ..) => {
             inode.refresh()?;
             if inode.is_superseded() {
                 let_go(inode);
             }
         }
-        (Happening::MovedTo | Happening::Removed, Kind::Directory, _) => {
+        (FileEvent::MovedTo | FileEvent::Removed, Kind::Directory, _) => {
             // This comes first, so that no reference of ours counts as a use.
             moves::survives(inode)?;
             DentryRef::of(inode).into_iter().for_each(|dir| inode.superblock().moves.follow(dir));
         }
-        (Happening::MovedTo, _, Some((dir, name))) => moves::follow_file(inode, dir, name)?,
+        (FileEvent::MovedTo, _, Some((dir, name))) => moves::follow_file(inode, dir, name)?,
         _ => {}
     }
     Ok(())

@@ -71,13 +71,13 @@ impl CatchUp {
             self.reopening.store(0, SeqCst);
             return Ok(());
         }
-        let _ = self.reopening.compare_exchange(0, self.quorum.effort().limit, SeqCst, SeqCst);
+        let _ = self.reopening.compare_exchange(0, self.quorum.budget().limit, SeqCst, SeqCst);
         if now_ms() <= self.reopening.load(SeqCst) {
             return Err(Error::EAGAIN);
         }
         self.proposer.replicate(
             &self.proposer.take_turn()?,
-            &mut self.quorum.effort(),
+            &mut self.quorum.budget(),
             false,
             &mut |_| Ok(None),
         )?;
@@ -88,7 +88,7 @@ impl CatchUp {
     /// Catches up, abandons a stalled attempt to make files strict, and updates the voters, as
     /// needed.
     #[inline(never)]
-    pub fn tend(&self) -> Result {
+    pub fn run_round(&self) -> Result {
         let in_use = self.quorum.replica().uses(Key::Consistency);
         if self.proposer.take_behind() | (in_use && self.reconnected.swap(false, SeqCst)) {
             self.proposer.confirm().inspect_err(|_| self.proposer.set_behind())?;
@@ -102,15 +102,15 @@ impl CatchUp {
         {
             return Ok(());
         }
-        let (turn, effort) = (self.proposer.take_turn()?, &mut self.quorum.effort());
-        let appointment = self.proposer.replicate(&turn, effort, false, &mut |acceptor| {
+        let (turn, budget) = (self.proposer.take_turn()?, &mut self.quorum.budget());
+        let appointment = self.proposer.replicate(&turn, budget, false, &mut |acceptor| {
             let Some(voters) = self.better_voters(acceptor)? else { return Ok(None) };
             Ok(Some((acceptor.next_id()?, Command::Appoint(voters))))
         })?;
         // A majority of the new voters is known to have every earlier entry only once it has
         // accepted a later one.
         if appointment.is_some() {
-            self.proposer.replicate(&turn, effort, false, &mut |acceptor| {
+            self.proposer.replicate(&turn, budget, false, &mut |acceptor| {
                 Ok(Some((acceptor.next_id()?, Command::Nothing(()))))
             })?;
         }
@@ -129,7 +129,7 @@ impl CatchUp {
             // While files are closed it only waits, and must not miss anything else meanwhile.
             let is_waiting = now_ms() <= self.reopening.load(SeqCst);
             if now_ms() >= retry || is_connected || is_waiting {
-                pause = match self.tend() {
+                pause = match self.run_round() {
                     Ok(()) => 0,
                     Err(_) if is_connected || is_waiting => FIRST_RETRY_MS,
                     Err(_) => (pause * 2).clamp(FIRST_RETRY_MS, LAST_RETRY_MS),

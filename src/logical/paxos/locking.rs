@@ -104,7 +104,7 @@ impl StrictLocks {
             _ => {}
         }
         drop(held);
-        let effort = &mut self.quorum.effort();
+        let budget = &mut self.quorum.budget();
         loop {
             if let Some(rival) = self.held.lock().rival(wanted) {
                 return Ok(Some(rival));
@@ -121,8 +121,8 @@ impl StrictLocks {
             if action == LockAction::Test || self.take(inode, wanted, &rivals)? {
                 return Ok(None);
             }
-            self.quorum.extend_deadline(effort);
-            self.quorum.back_off(effort)?;
+            self.quorum.extend_deadline(budget);
+            self.quorum.back_off(budget)?;
         }
     }
 
@@ -141,7 +141,7 @@ impl StrictLocks {
     #[inline(never)]
     fn locks_of(&self, rival: &Locker) -> Result<Locks> {
         let (mut members, mut attempts) = (self.quorum.other_writers()?, 0);
-        let (deadline, limit) = (now_ms() + self.quorum.timeout(), self.quorum.effort().limit);
+        let (deadline, limit) = (now_ms() + self.quorum.timeout(), self.quorum.budget().limit);
         members.retain(|member| member.replica == rival.replica);
         while let Some(member) = members.first() {
             let mut replies =
@@ -175,7 +175,7 @@ impl StrictLocks {
         })?;
         self.held.lock().wanted = Some(*wanted);
         let chosen =
-            self.proposer.replicate(&turn, &mut self.quorum.effort(), false, &mut |acceptor| {
+            self.proposer.replicate(&turn, &mut self.quorum.budget(), false, &mut |acceptor| {
                 self.check_fence(acceptor, inode)?;
                 let (present, mut lockers) = (self.rivals(acceptor, wanted)?, Vec::new());
                 for locker in &present {

@@ -17,7 +17,7 @@ use crate::base::platform::{share, Arc, Box};
 use crate::model::ids::HostKey;
 use crate::model::policy_request::{Answer, Ask, Finding, Obstacle, PolicyRequest};
 use crate::model::roster::{Access, Member};
-use crate::physical::{self, Intent, Replica};
+use crate::physical::{self, Replica, StrictChange};
 use catch_up::CatchUp;
 use locking::StrictLocks;
 use policy::PolicyChanges;
@@ -55,7 +55,7 @@ impl Coordinator {
     }
 
     /// As [`Proposer::change`], unless this host has lost a lock there.
-    pub(super) fn change(&self, intent: &Intent<'_>) -> Result<Chosen> {
+    pub(super) fn change(&self, intent: &StrictChange<'_>) -> Result<Chosen> {
         self.proposer.change(intent, &|acceptor| self.locks.check_fence(acceptor, intent.subject()))
     }
 
@@ -64,8 +64,10 @@ impl Coordinator {
     pub fn answer(&self, host: &HostKey, policy_request: &PolicyRequest) -> Result<Box<Answer>> {
         let is_asker = |it: &Member| (it.replica, &it.host.key) == (policy_request.asker, host);
         let trusted = self.replica().with_roster(|it| it.writers().any(is_asker))?;
-        let is_guest = || self.replica().with_roster(|it| it.access(host) == Access::SecondClass);
-        let flushes = matches!(policy_request.ask, Ask::Secure(_) | Ask::Greet(())) && is_guest()?;
+        let is_second_class =
+            || self.replica().with_roster(|it| it.access(host) == Access::SecondClass);
+        let flushes =
+            matches!(policy_request.ask, Ask::Secure(_) | Ask::Greet(())) && is_second_class()?;
         if !self.quorum.is_writer()? {
             return Err(Error::ENODEV);
         } else if !trusted && !flushes && !policy_request.ask.is_harmless() {

@@ -6,7 +6,7 @@
 //! optimistic changes, all writable replicas reconcile until they have them alike, and the very
 //! next entry sets the policy. Any other entry opens them again, so a majority can always give up.
 
-use super::quorum::{Effort, Need, Quorum};
+use super::quorum::{Need, Quorum, TimeBudget};
 use super::{CatchUp, Proposer, Safety};
 use crate::base::error::{Error, Result};
 use crate::base::platform::{now_ms, Arc, Inode};
@@ -17,7 +17,7 @@ use crate::model::ids::{FileId, HostKey, Label};
 use crate::model::paxos::Command;
 use crate::model::policy::{Key, Policy, KEYS, POLICY_XATTR};
 use crate::model::policy_request::{Ask, Finding, Obstacle};
-use crate::physical::{self, Intent};
+use crate::physical::{self, StrictChange};
 
 /// An obstacle that lasts for this many rounds is reported, and no longer waited out.
 const ROUNDS: u32 = 3;
@@ -99,16 +99,16 @@ impl PolicyChanges {
     ) -> Result<(), Refusal> {
         let (top, turn) =
             (physical::adopt_or_recall(self.quorum.replica(), inode)?, self.proposer.take_turn()?);
-        let effort = &mut self.quorum.effort();
-        self.require_everyone(effort)?;
-        let outcome = self.close_and_set(&turn, top, (inode, text), effort);
+        let budget = &mut self.quorum.budget();
+        self.require_everyone(budget)?;
+        let outcome = self.close_and_set(&turn, top, (inode, text), budget);
         if outcome.is_err()
             && physical::lock_acceptor(self.quorum.replica()).agreed().closing.is_some()
         {
             // A caller that is being killed cannot do it, and leaves it to the catch-up worker.
             if self
                 .proposer
-                .replicate(&turn, &mut self.quorum.effort(), false, &mut |_| Ok(None))
+                .replicate(&turn, &mut self.quorum.budget(), false, &mut |_| Ok(None))
                 .is_err()
             {
                 self.catch_up.reopen_soon();
@@ -118,17 +118,17 @@ impl PolicyChanges {
     }
 
     #[inline(never)]
-    fn require_everyone(&self, effort: &mut Effort) -> Result<(), Refusal> {
+    fn require_everyone(&self, budget: &mut TimeBudget) -> Result<(), Refusal> {
         loop {
             let members = self.quorum.other_writers()?;
             let replies =
-                self.quorum.ask(&members, Ask::Greet(()), effort.limit, &|_| Need::More)?;
+                self.quorum.ask(&members, Ask::Greet(()), budget.limit, &|_| Need::More)?;
             let Some(away) = members.iter().find(|it| replies.of(it.replica).is_none()) else {
                 return Ok(());
             };
-            self.quorum.neighbours.summon();
+            self.quorum.neighbours.dial_missing();
             let host = away.host.name;
-            self.quorum.back_off(effort).map_err(|_| refusal!(EHOSTDOWN, "making files strict needs every writable replica, and the one on {host} cannot be reached; try again when it can, or forget it"))?;
+            self.quorum.back_off(budget).map_err(|_| refusal!(EHOSTDOWN, "making files strict needs every writable replica, and the one on {host} cannot be reached; try again when it can, or forget it"))?;
         }
     }
 
@@ -138,17 +138,17 @@ impl PolicyChanges {
         turn: &Turn<'_>,
         top: FileId,
         (inode, text): (&Inode, &[u8]),
-        effort: &mut Effort,
+        budget: &mut TimeBudget,
     ) -> Result<(), Refusal> {
-        let intent = Intent::SetXattr(inode, POLICY_XATTR, Some(text), XattrMode::Any);
+        let intent = StrictChange::SetXattr(inode, POLICY_XATTR, Some(text), XattrMode::Any);
         loop {
-            let closing = self.proposer.replicate(turn, effort, false, &mut |acceptor| {
+            let closing = self.proposer.replicate(turn, budget, false, &mut |acceptor| {
                 Ok(Some((acceptor.next_id()?, Command::Close(top))))
             })?;
-            let set = self.drain(top, effort)?
+            let set = self.drain(top, budget)?
                 && self
                     .proposer
-                    .replicate(turn, effort, true, &mut |acceptor| match Some(
+                    .replicate(turn, budget, true, &mut |acceptor| match Some(
                         acceptor.position().last,
                     ) == closing
                     {
@@ -159,7 +159,7 @@ impl PolicyChanges {
             if set {
                 return Ok(());
             }
-            self.quorum.back_off(effort)?;
+            self.quorum.back_off(budget)?;
         }
     }
 
@@ -168,30 +168,30 @@ impl PolicyChanges {
     pub(super) fn drain_for(&self, host: &HostKey, top: FileId) -> Result<Finding> {
         self.quorum.background.pull(host, now_ms() + self.quorum.timeout())?;
         physical::publish_all(self.quorum.replica())?;
-        self.sum_up(top)
+        self.summarise(top)
     }
 
     /// Summarises the closed files, and saves the acceptor state, so that a crash can neither open
     /// them again nor lose any of them.
-    fn sum_up(&self, top: FileId) -> Result<Finding> {
-        let finding = physical::sum_up_closed(self.quorum.replica(), top)?;
+    fn summarise(&self, top: FileId) -> Result<Finding> {
+        let finding = physical::summarise_closed(self.quorum.replica(), top)?;
         physical::lock_acceptor(self.quorum.replica()).save().map(|()| finding)
     }
 
     /// Returns true once all writable replicas have the files alike, and false if they are opened.
     #[inline(never)]
-    fn drain(&self, top: FileId, effort: &mut Effort) -> Result<bool, Refusal> {
+    fn drain(&self, top: FileId, budget: &mut TimeBudget) -> Result<bool, Refusal> {
         for round in 0..u32::MAX {
             physical::publish_all(self.quorum.replica())?;
             let (ask, members) = (Ask::Drain(top), self.quorum.other_writers()?);
-            let replies = self.quorum.ask(&members, ask, effort.limit, &|_| Need::More)?;
+            let replies = self.quorum.ask(&members, ask, budget.limit, &|_| Need::More)?;
             for member in &members {
-                self.quorum.background.pull(&member.host.key, effort.deadline)?;
+                self.quorum.background.pull(&member.host.key, budget.deadline)?;
             }
             if physical::lock_acceptor(self.quorum.replica()).agreed().closing != Some(top) {
                 break;
             }
-            let (own, members) = (self.sum_up(top)?, self.quorum.other_writers()?);
+            let (own, members) = (self.summarise(top)?, self.quorum.other_writers()?);
             let theirs = members.iter().map(|it| (it.host.name, replies.of(it.replica)));
             let findings = theirs.map(|(host, answer)| (host, answer.map(|it| &it.finding)));
             let mut trouble = None;
@@ -210,10 +210,10 @@ impl PolicyChanges {
             }
             let Some(host) = trouble else { return Ok(true) };
             if replies.answers.len() >= members.len() {
-                self.quorum.extend_deadline(effort);
+                self.quorum.extend_deadline(budget);
             }
             if round > 0 {
-                self.quorum.back_off(effort).map_err(|_| explain(Obstacle::Unsettled, host))?;
+                self.quorum.back_off(budget).map_err(|_| explain(Obstacle::Unsettled, host))?;
             }
         }
         Ok(false)

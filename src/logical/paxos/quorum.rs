@@ -79,7 +79,7 @@ pub(super) struct QuorumCall<'a> {
 }
 
 /// The time that one operation has left.
-pub(super) struct Effort {
+pub(super) struct TimeBudget {
     pub(super) deadline: u64,
     /// Answers move the deadline, but not past this.
     pub(super) limit: u64,
@@ -134,27 +134,32 @@ impl Quorum {
         self.replica().with_roster(|roster| roster.writers().any(|it| it.replica == own))
     }
 
-    pub(super) fn effort(&self) -> Effort {
+    pub(super) fn budget(&self) -> TimeBudget {
         let (now, timeout) = (now_ms(), self.timeout());
         let deadline = now + if self.failing.load(SeqCst) { timeout / 5 } else { timeout };
-        Effort { deadline, limit: now + LONGEST * timeout, attempts: 0, error: Error::EHOSTDOWN }
+        TimeBudget {
+            deadline,
+            limit: now + LONGEST * timeout,
+            attempts: 0,
+            error: Error::EHOSTDOWN,
+        }
     }
 
     /// Says that enough replicas are answering.
-    pub(super) fn extend_deadline(&self, effort: &mut Effort) {
+    pub(super) fn extend_deadline(&self, budget: &mut TimeBudget) {
         self.failing.store(false, SeqCst);
-        effort.deadline = effort.limit.min(now_ms() + self.timeout());
+        budget.deadline = budget.limit.min(now_ms() + self.timeout());
     }
 
     /// Pauses before another attempt, or fails if the time is up.
     #[inline(never)]
-    pub(super) fn back_off(&self, effort: &mut Effort) -> Result {
-        effort.attempts = effort.attempts.saturating_add(1);
-        if self.background.pause(effort.attempts, effort.deadline)? {
+    pub(super) fn back_off(&self, budget: &mut TimeBudget) -> Result {
+        budget.attempts = budget.attempts.saturating_add(1);
+        if self.background.pause(budget.attempts, budget.deadline)? {
             return Ok(());
         }
         self.failing.store(true, SeqCst);
-        Err(effort.error)
+        Err(budget.error)
     }
 
     #[inline(never)]

@@ -2,7 +2,7 @@
 
 //! `write-quorum` and `write-safety`.
 
-use super::quorum::{Effort, Need, Quorum, Replies, SUSPECT_MS};
+use super::quorum::{Need, Quorum, Replies, TimeBudget, SUSPECT_MS};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{insert_sorted, now_ms, share, Arc, Inode, Mutex, Rank, Vec};
 use crate::logical::Contents;
@@ -49,12 +49,12 @@ impl Safety {
         let replies = self.quorum.ask(
             &self.quorum.other_writers()?,
             Ask::Greet(()),
-            self.quorum.effort().limit,
+            self.quorum.budget().limit,
             &need,
         )?;
         *self.reach.lock() = (count(&replies), now);
         if count(&replies) < needed {
-            self.quorum.neighbours.summon();
+            self.quorum.neighbours.dial_missing();
             return Err(Error::EHOSTDOWN);
         }
         Ok(())
@@ -67,51 +67,51 @@ impl Safety {
         if self.quorum.replica().is_read_only() {
             return Ok(());
         }
-        let (watermark, effort) =
-            (physical::watermark_of(self.quorum.replica(), inode)?, &mut self.quorum.effort());
-        effort.limit = effort.limit.saturating_add(size / BYTES_PER_MS);
+        let (watermark, budget) =
+            (physical::watermark_of(self.quorum.replica(), inode)?, &mut self.quorum.budget());
+        budget.limit = budget.limit.saturating_add(size / BYTES_PER_MS);
         self.quorum.group.note_remote_flush();
         let flush_point = loop {
             let flush_point = physical::flush_point_of(self.quorum.replica(), inode, &watermark);
             match flush_point.and_then(|it| {
                 it.map(|it| physical::as_adopted(self.quorum.replica(), it)).transpose()
             }) {
-                Err(Error::EAGAIN) => self.quorum.extend_deadline(effort),
+                Err(Error::EAGAIN) => self.quorum.extend_deadline(budget),
                 Ok(None) => return Ok(()),
                 outcome => break outcome?.unwrap_or_default(),
             }
-            self.quorum.back_off(effort)?;
+            self.quorum.back_off(budget)?;
         };
         // A second-class replica's own copy does not count.
         self.place(
             &flush_point,
             copies + usize::from(self.quorum.replica().is_second_class()),
-            effort,
+            budget,
         )?;
         self.quorum.replica().stats.secured.add(1);
         Ok(())
     }
 
     #[inline(never)]
-    fn place(&self, flush_point: &FlushPoint, copies: usize, effort: &mut Effort) -> Result {
+    fn place(&self, flush_point: &FlushPoint, copies: usize, budget: &mut TimeBudget) -> Result {
         let mut keepers = Vec::new();
         for round in 0..u32::MAX {
             let wanted = copies.saturating_sub(keepers.len());
             let members = self.candidates(&keepers, wanted, round)?;
             let limit =
-                if round == 0 { now_ms() + self.quorum.timeout() / 4 } else { effort.limit };
+                if round == 0 { now_ms() + self.quorum.timeout() / 4 } else { budget.limit };
             let need = |replies: &Replies| Need::unless(holders_of(replies).count() >= wanted);
             let replies = self.quorum.ask(&members, Ask::Secure(*flush_point), limit, &need)?;
             holders_of(&replies).try_for_each(|keeper| keepers.push(keeper))?;
             if replies.answers.len() >= wanted {
-                self.quorum.extend_deadline(effort);
+                self.quorum.extend_deadline(budget);
             } else if round == 0 {
-                self.quorum.neighbours.summon();
+                self.quorum.neighbours.dial_missing();
             }
             if keepers.len() >= copies {
                 break;
             } else if round > 0 {
-                self.quorum.back_off(effort)?;
+                self.quorum.back_off(budget)?;
             }
         }
         Ok(())

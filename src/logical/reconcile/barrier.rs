@@ -26,15 +26,15 @@ pub(super) struct Reading {
 }
 
 /// One replica, as the sync first found it.
-struct Party {
+struct Participant {
     first: Progress,
     /// The point in its log that the present exchange must carry.
     target: Option<Dot>,
 }
 
-impl Party {
-    fn new(first: Progress) -> Party {
-        Party { first, target: None }
+impl Participant {
+    fn new(first: Progress) -> Participant {
+        Participant { first, target: None }
     }
 
     /// Sets the target, unless earlier work is still missing from the log.
@@ -54,7 +54,7 @@ fn reaches(cursor: Dot, target: Dot) -> bool {
 #[derive(Default)]
 pub(super) struct Barrier {
     /// The peers, and last this replica.
-    parties: Vec<Party>,
+    parties: Vec<Participant>,
     exchanges: u32,
     is_busy: bool,
 }
@@ -72,7 +72,7 @@ impl Barrier {
         if !writers.eq(all().map(|it| it.head.writer)) {
             // A replica has come, gone or restarted.
             *self = Barrier::default();
-            all().try_for_each(|first| self.parties.push(Party::new(*first)))?;
+            all().try_for_each(|first| self.parties.push(Participant::new(*first)))?;
         }
         let mut both = self.parties.iter().zip(all());
         self.is_busy |= both.any(|(it, now)| it.first.watermarks.edits != now.watermarks.edits);

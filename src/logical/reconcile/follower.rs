@@ -269,7 +269,7 @@ impl Follower {
         (pass.pulse)(reply.remaining)?;
         let is_forgotten = || replica.with_roster(|roster| roster.is_forgotten(reply.replica));
         if !is_forgotten()? {
-            pass.backlog.guest =
+            pass.backlog.second_class =
                 physical::meet_peer(replica, reply.replica, &self.host, reply.roster.as_ref())?;
         }
         if is_forgotten()? {

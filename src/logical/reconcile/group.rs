@@ -5,7 +5,7 @@
 use super::claims::Claims;
 use super::new_versions::NewVersions;
 use super::peer::Peer;
-use super::scrub::Witness;
+use super::scrub::ScrubPeer;
 use super::trace;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{now_ms, share, Arc, EventOps, Inode, Mutex, Rank, Vec};
@@ -192,14 +192,16 @@ impl Group {
     }
 
     /// The other replicas whose contents this one would take.
-    pub fn witnesses(&self) -> Result<Vec<Witness>> {
-        let (roster, mut witnesses) = (self.replica.roster()?, Vec::new());
+    pub fn scrub_peers(&self) -> Result<Vec<ScrubPeer>> {
+        let (roster, mut scrub_peers) = (self.replica.roster()?, Vec::new());
         for member in roster.writers().filter(|it| it.host.key != self.replica.host.key) {
             let peer = self.peer(&member.host.key).filter(|peer| peer.is_answering());
-            witnesses
-                .push(Witness { host: member.host.name, layer: peer.map(|it| it.layer.clone()) })?;
+            scrub_peers.push(ScrubPeer {
+                host: member.host.name,
+                layer: peer.map(|it| it.layer.clone()),
+            })?;
         }
-        Ok(witnesses)
+        Ok(scrub_peers)
     }
 
     /// As [`Group::standing`], but in sync only by the answer to a question that was put after

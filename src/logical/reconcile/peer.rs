@@ -175,9 +175,9 @@ struct Told {
     due: Option<u64>,
     /// When it was last told anything, and until when it is now told nothing.
     sent: u64,
-    hushed: Option<u64>,
+    muted_until: Option<u64>,
     /// For a peer that is no writer, a digest of what a pull would have told it.
-    outlook: u64,
+    news_digest: u64,
 }
 
 /// What one step of a peer's thread has to do.
@@ -297,7 +297,7 @@ impl<'a> PeerWorker<'a> {
             replica.wait_queue.signal();
         }
         let next_pass = if pulls { self.next_pass } else { u64::MAX };
-        let due = self.told.hushed.or(self.told.due).filter(|_| usable);
+        let due = self.told.muted_until.or(self.told.due).filter(|_| usable);
         Ok(due.map_or(next_pass, |due| due.min(next_pass)))
     }
 
@@ -426,9 +426,9 @@ impl<'a> PeerWorker<'a> {
 fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
     let (replica, view) = (&group.replica, peer.view());
     let may_wait = !urgent && !view.greeting_wanted && !view.answer_wanted;
-    told.hushed = Some(group.burst_end().min(told.sent + BURST_SPACING_MS))
+    told.muted_until = Some(group.burst_end().min(told.sent + BURST_SPACING_MS))
         .filter(|&until| may_wait && now_ms() < until);
-    if told.hushed.is_some() {
+    if told.muted_until.is_some() {
         return Ok(());
     }
     if peer.stacked || (view.error == Some(Error::ENODEV) && !view.greeting_wanted && !urgent) {
@@ -446,8 +446,8 @@ fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
     news |= access == Access::SecondClass && progress.followed != told.progress.followed;
     if news && access != Access::ReadWrite && replica.is_first_class() {
         // Most ledger changes concern other non-writers. Announcing those to each would be quadratic.
-        let outlook = physical::outlook(replica, &peer.host)?;
-        news = core::mem::replace(&mut told.outlook, outlook) != outlook
+        let news_digest = physical::news_digest(replica, &peer.host)?;
+        news = core::mem::replace(&mut told.news_digest, news_digest) != news_digest
             || urgent
             || view.greeting_wanted;
         (told.announcements, told.due) = (announcements, None);

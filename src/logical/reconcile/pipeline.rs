@@ -17,7 +17,7 @@ const WANT_COST: u64 = 96;
 const PLANNING_COST: usize = 4;
 
 /// One request. Each want has the number of its transfer, and shrinks as it is answered.
-struct Flight {
+struct InFlight {
     wants: Vec<Want>,
     transfers: Vec<usize>,
     /// `None` if it is still to be sent.
@@ -41,7 +41,7 @@ pub(super) struct Pipeline {
     transfers: Vec<Option<Box<Transfer>>>,
     /// No transfer before this has anything left to ask for.
     next: usize,
-    flights: Vec<Flight>,
+    flights: Vec<InFlight>,
     requests_left: usize,
     /// The transfers that have ended without a reply.
     dropped: Vec<Ended>,
@@ -84,7 +84,7 @@ impl Pipeline {
         self.transfers.iter_mut().find_map(Option::take).filter(|it| !it.has_ended())
     }
 
-    fn ask_again(&mut self, flight: &Flight, first: usize) {
+    fn ask_again(&mut self, flight: &InFlight, first: usize) {
         for (want, &number) in flight.wants.iter().zip(&flight.transfers).skip(first).rev() {
             if let Some(Some(transfer)) = self.transfers.get_mut(number) {
                 transfer.ask_again(want);
@@ -96,7 +96,7 @@ impl Pipeline {
     /// Returns whether there was anything to ask for.
     #[inline(never)]
     fn launch(&mut self, pass: &mut Pass<'_>) -> Result<bool> {
-        self.flights.push(Flight {
+        self.flights.push(InFlight {
             wants: Vec::with_capacity(WANTS_PER_REQUEST)?,
             transfers: Vec::with_capacity(WANTS_PER_REQUEST)?,
             early: None,

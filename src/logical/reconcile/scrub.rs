@@ -15,7 +15,7 @@ use core::mem::take;
 const BATCH: usize = 256;
 
 /// Another replica, to compare with.
-pub struct Witness {
+pub struct ScrubPeer {
     pub host: Label,
     /// `None` if it cannot be reached, or no longer.
     pub layer: Option<Arc<dyn Layer>>,
@@ -23,16 +23,16 @@ pub struct Witness {
 
 /// Who has other contents of one version.
 #[derive(Default)]
-struct Dissent {
+struct Mismatch {
     /// Indexes of the replicas that differ. If this one is `outvoted`, the first is in the majority.
-    witnesses: Vec<usize>,
+    scrub_peers: Vec<usize>,
     outvoted: bool,
 }
 
 pub struct Scrub<'a> {
     replica: &'a Replica,
-    witnesses: &'a mut [Witness],
-    found: Map<(FileId, Dot), Dissent>,
+    scrub_peers: &'a mut [ScrubPeer],
+    found: Map<(FileId, Dot), Mismatch>,
 }
 
 type Digests = Vec<Option<Digest>>;
@@ -49,13 +49,13 @@ fn all_digests(wants: &[Want], ask: &dyn Fn(&[Want]) -> Result<Digests>) -> Resu
 impl<'a> Scrub<'a> {
     /// Reads all that the replica holds, here and at each of the other replicas.
     #[inline(never)]
-    pub fn run(replica: &'a Replica, witnesses: &'a mut [Witness]) -> Result<Scrub<'a>> {
-        let mut scrub = Scrub { replica, witnesses, found: Map::new() };
+    pub fn run(replica: &'a Replica, scrub_peers: &'a mut [ScrubPeer]) -> Result<Scrub<'a>> {
+        let mut scrub = Scrub { replica, scrub_peers, found: Map::new() };
         // What changes meanwhile is logged again, and would keep this going for ever.
         let (mut wants, mut position, end) =
             (Vec::new(), 0, replica.progress(&replica.host.key)?.head.counter);
         let mut bytes = 0;
-        while scrub.witnesses.iter().any(|it| it.layer.is_some()) {
+        while scrub.scrub_peers.iter().any(|it| it.layer.is_some()) {
             let next = physical::next_version(replica, position)?.filter(|it| it.0 <= end);
             let Some((at, NewVersion { id, version }, size)) = next else { break };
             for offset in (0..size.max(1)).step_by(SEGMENT as usize) {
@@ -76,8 +76,8 @@ impl<'a> Scrub<'a> {
             replica.check_alive().and_then(|()| physical::digests(replica, wants))
         })?;
         let mut theirs = Vec::new();
-        for witness in self.witnesses.iter_mut() {
-            match witness
+        for scrub_peer in self.scrub_peers.iter_mut() {
+            match scrub_peer
                 .layer
                 .as_ref()
                 .map(|layer| all_digests(wants, &|wants| layer.peer().digest(wants)))
@@ -85,7 +85,7 @@ impl<'a> Scrub<'a> {
                 Some(Ok(digests)) => theirs.push(digests)?,
                 Some(Err(error @ (Error::EINTR | Error::ENOMEM))) => return Err(error),
                 _ => {
-                    witness.layer = None;
+                    scrub_peer.layer = None;
                     theirs.push(Vec::new())?;
                 }
             }
@@ -100,11 +100,11 @@ impl<'a> Scrub<'a> {
             {
                 let mut dissent = self.found.remove(&(want.id, want.version)).unwrap_or_default();
                 let leads = !dissent.outvoted && count(digest) > count(own) + 1;
-                if leads || !dissent.witnesses.contains(&number) {
-                    dissent.witnesses.retain(|&other| other != number);
+                if leads || !dissent.scrub_peers.contains(&number) {
+                    dissent.scrub_peers.retain(|&other| other != number);
                     dissent
-                        .witnesses
-                        .insert(if leads { 0 } else { dissent.witnesses.len() }, number)?;
+                        .scrub_peers
+                        .insert(if leads { 0 } else { dissent.scrub_peers.len() }, number)?;
                 }
                 dissent.outvoted |= leads;
                 self.found.insert((want.id, want.version), dissent)?;
@@ -122,17 +122,22 @@ impl<'a> Scrub<'a> {
                 continue;
             };
             let mut others = Vec::new();
-            for witness in dissent.witnesses.iter().filter_map(|&number| self.witnesses.get(number))
+            for scrub_peer in
+                dissent.scrub_peers.iter().filter_map(|&number| self.scrub_peers.get(number))
             {
-                sink(Finding { flaw: Flaw::Differs, path: Some(&path), host: Some(witness.host) })?;
-                if let Some(layer) = witness.layer.as_ref().filter(|_| repair) {
+                sink(Finding {
+                    flaw: Flaw::Differs,
+                    path: Some(&path),
+                    host: Some(scrub_peer.host),
+                })?;
+                if let Some(layer) = scrub_peer.layer.as_ref().filter(|_| repair) {
                     fetch(self.replica, layer.peer(), &record)?
                         .into_iter()
                         .try_for_each(|it| others.push(it))?;
                 }
             }
             // A new version would replace contents that have not been kept. The next check tells.
-            if repair && others.len() == dissent.witnesses.len() {
+            if repair && others.len() == dissent.scrub_peers.len() {
                 physical::keep_all(self.replica, wanted, others, dissent.outvoted)
                     .unless(Error::EBUSY)?;
             }

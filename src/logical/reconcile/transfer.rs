@@ -203,7 +203,7 @@ impl Transfer {
             let (replica, Delta { base, changed, .. }) = (pass.replica, &*delta);
             let change = pass.backlog.changes.get(&self.new.id).ok_or(Error::ENOENT)?;
             // Only a merge can adopt a version.
-            if pass.backlog.guest.is_none() {
+            if pass.backlog.second_class.is_none() {
                 physical::patch_in_place(
                     replica,
                     change,

@@ -298,7 +298,7 @@ impl Choice {
         answered()
     }
 
-    pub(super) fn hasten_survey(&self) {
+    pub(super) fn request_survey(&self) {
         self.state.lock().next_survey = 0;
     }
 

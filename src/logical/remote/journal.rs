@@ -51,12 +51,12 @@ pub(super) struct Journal {
 
 /// Whether two replicas hold the same contents.
 pub(super) fn is_same(found: &Description, known: &Description) -> bool {
-    let outline = |it: &Description| (it.attributes.size, it.attributes.modified);
+    let fingerprint = |it: &Description| (it.attributes.size, it.attributes.modified);
     found.settled
         && if known.settled {
             found.version == known.version
         } else {
-            outline(found) == outline(known)
+            fingerprint(found) == fingerprint(known)
         }
 }
 

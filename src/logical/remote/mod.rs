@@ -219,7 +219,7 @@ impl Remote {
     /// The same, and then moves to the nearest replica that has all that this one has.
     pub fn connect_through(&self, host: HostKey) -> Result {
         self.connect(&[host])?;
-        self.choice.hasten_survey();
+        self.choice.request_survey();
         self.connect(&[])
     }
 

@@ -64,18 +64,21 @@ pub(super) struct RemoteLocks {
 
 /// While it lasts, a local user's taking of a lock on the file and a remote one's do not overlap.
 /// It is no mutex, since the VFS may wait for nfsd to release other locks meanwhile.
-struct Taking<'a>(&'a RemoteLocks, (Key, bool));
+struct LockAttempt<'a>(&'a RemoteLocks, (Key, bool));
 
 impl RemoteLocks {
     pub(super) fn new() -> Result<RemoteLocks> {
         Ok(RemoteLocks { table: Mutex::new(Table::default(), Rank::Leaf)?, taken: Event::new()? })
     }
 
-    fn begin_taking(&self, file: Key, remote: bool) -> Result<Taking<'_>> {
+    fn begin_taking(&self, file: Key, remote: bool) -> Result<LockAttempt<'_>> {
         loop {
             let (seen, mut table) = (self.taken.count(), self.table.lock());
             if table.taking.iter().all(|&other| other != (file, !remote)) {
-                return table.taking.push((file, remote)).map(|()| Taking(self, (file, remote)));
+                return table
+                    .taking
+                    .push((file, remote))
+                    .map(|()| LockAttempt(self, (file, remote)));
             }
             drop(table);
             self.taken.wait(seen, u64::MAX)?;
@@ -83,7 +86,7 @@ impl RemoteLocks {
     }
 }
 
-impl Drop for Taking<'_> {
+impl Drop for LockAttempt<'_> {
     fn drop(&mut self) {
         let taking = &mut self.0.table.lock().taking;
         taking.iter().position(|it| *it == self.1).and_then(|index| taking.remove(index));
@@ -104,7 +107,7 @@ impl Sharing {
         let mut table = self.locks.table.lock();
         if let Some(rival) = table.rival(file, wanted, None) {
             drop((table, taking));
-            return self.challenge(rival);
+            return self.probe_holder(rival);
         }
         if let Some(take) = take {
             table.evict_lapsed(file, wanted);
@@ -116,7 +119,7 @@ impl Sharing {
 
     /// Returns the rival's lock, and closes its host's connection if that no longer answers pings.
     /// TCP would take much longer to notice.
-    fn challenge(&self, (host, lock): (HostKey, Lock)) -> Result<Option<Lock>> {
+    fn probe_holder(&self, (host, lock): (HostKey, Lock)) -> Result<Option<Lock>> {
         self.coordinator.quorum.hang_up_if_silent(&host).map(|()| Some(lock))
     }
 }
@@ -174,7 +177,7 @@ impl LockHolder {
         let mut table = remote.table.lock();
         if let Some(rival) = table.rival(file, lock, Some(self.id)) {
             drop((table, taking));
-            return self.sharing.challenge(rival);
+            return self.sharing.probe_holder(rival);
         }
         if action == LockAction::Take {
             self.change(&mut table, file, |locks| locks.with(lock))?;

@@ -108,7 +108,7 @@ pub(crate) fn vouch(replica: &Replica, handover: &Handover) -> Result<Vec<bool>>
 }
 
 /// Forgets a replica at its own request.
-pub(crate) fn dismiss(replica: &Replica, asker: Member) -> Result {
+pub(crate) fn forget_asker(replica: &Replica, asker: Member) -> Result {
     let mut tree = replica.lock_sound()?;
     check_staying(&tree)?;
     let known = tree.roster.member(asker.replica).filter(|it| it.host.key == asker.host.key);

@@ -70,13 +70,13 @@ pub(crate) struct Numbers {
 }
 
 /// Two inodes that are about to trade numbers. No number can be looked up meanwhile.
-pub(crate) struct Trade<'a> {
+pub(crate) struct NumberSwap<'a> {
     table: Guard<'a, Table>,
     disk: &'a Disk,
     pairs: [(Handle, Handle); 2],
 }
 
-impl Trade<'_> {
+impl NumberSwap<'_> {
     /// Swaps the numbers. It does no I/O and needs no memory.
     pub(crate) fn conclude(&mut self) -> Result {
         let mut permutation = Permutation { table: &mut self.table, disk: self.disk };
@@ -116,11 +116,11 @@ impl Numbers {
     }
 
     #[inline(never)]
-    pub(crate) fn begin_trade<'a>(
+    pub(crate) fn begin_swap<'a>(
         &'a self,
         disk: &'a Disk,
         inodes: [&Inode; 2],
-    ) -> Result<Trade<'a>> {
+    ) -> Result<NumberSwap<'a>> {
         let (mut table, [a, b]) = (self.table.lock(), inodes.map(InodeOps::handle));
         self.used.store(true, SeqCst);
         let mut permutation = Permutation { table: &mut table, disk };
@@ -128,7 +128,7 @@ impl Numbers {
         for number in pairs.iter().flat_map(|(real, shown)| [real.number, shown.number]) {
             permutation.change(number, |_| ())?;
         }
-        Ok(Trade { table, disk, pairs })
+        Ok(NumberSwap { table, disk, pairs })
     }
 
     pub(crate) fn unwritten(&self) -> usize {

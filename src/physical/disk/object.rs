@@ -26,7 +26,7 @@ const IGNORED: u8 = 0x10;
 const RECEIVED: u8 = 0x20;
 const LONG: u8 = 0x40;
 const OPEN: u8 = 0x80;
-/// The bits of the byte that may follow the outline.
+/// The bits of the byte that may follow the fingerprint.
 const UNWRITTEN: u8 = 0x01;
 const PRIVACY: u8 = 0x02;
 /// A longer mark would crowd users' xattrs out of their one block.
@@ -35,15 +35,15 @@ const MAX_INLINE: usize = 2048;
 /// Short hashes that reveal a change made beneath the mount: three bytes for a regular file's size
 /// and modification time, and two for the mode and the owner.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Outline([u8; 5]);
+struct Fingerprint([u8; 5]);
 
-impl Outline {
+impl Fingerprint {
     /// These replace the hash of a time, or of a mode and an owner, that is about to change.
     const ANY_TIME: [u8; 3] = [0; 3];
     const ANY_ACCESS: [u8; 2] = [0; 2];
 
     #[inline(never)]
-    fn of(store: &Store, inode: &Inode) -> Result<Outline> {
+    fn of(store: &Store, inode: &Inode) -> Result<Fingerprint> {
         let Attributes { kind, size, modified, permissions, owner, .. } =
             store.disk.attributes(inode)?;
         let sum = |words: [u64; 3]| {
@@ -54,7 +54,7 @@ impl Outline {
             _ => [0; 8],
         };
         let [d, e, ..] = sum([permissions.into(), owner.uid.into(), owner.gid.into()]);
-        Ok(Outline([a, b, c, d, e]))
+        Ok(Fingerprint([a, b, c, d, e]))
     }
 }
 
@@ -97,7 +97,7 @@ pub(crate) struct ObjectFields {
     pub(crate) mark: Mark,
     /// It has been opened for writing, so after a crash its contents count as a new version.
     pub(crate) open: bool,
-    /// Overrides `open` while the outline still matches: no write can have reached the disk.
+    /// Overrides `open` while the fingerprint still matches: no write can have reached the disk.
     pub(crate) unwritten: bool,
     /// Its version came from a peer.
     pub(crate) received: bool,
@@ -111,7 +111,7 @@ pub(crate) struct ObjectFields {
     /// Names the file that holds a mark too long for an xattr.
     long: Option<u64>,
     /// How the inode looked when the mark was saved.
-    outline: Option<Outline>,
+    fingerprint: Option<Fingerprint>,
     /// A version, and the checksum of its contents. It counts while that is the mark's version.
     checksum: Option<(Dot, u32)>,
 }
@@ -130,7 +130,7 @@ impl Object {
             ignored: false,
             privacy: Privacy::default(),
             long: None,
-            outline: None,
+            fingerprint: None,
             checksum: None,
         })
         .map(Object)
@@ -181,7 +181,7 @@ impl Object {
     #[inline(never)]
     pub(crate) fn moved_to(&self, inode: &Inode, mark: Mark) -> Result<Object> {
         let inode = inode.clone();
-        boxed(ObjectFields { inode, mark, open: false, long: None, outline: None, ..*self.0 })
+        boxed(ObjectFields { inode, mark, open: false, long: None, fingerprint: None, ..*self.0 })
             .map(Object)
     }
 
@@ -213,7 +213,7 @@ impl Object {
             None => input.get()?,
         };
         let mut object = Object::new(inode.clone(), mark)?;
-        (object.long, object.outline) = (long, input.array().ok().map(Outline));
+        (object.long, object.fingerprint) = (long, input.array().ok().map(Fingerprint));
         let sum = (flags & NO_CHECKSUM == 0).then(|| input.array()).transpose()?;
         object.set_checksum(sum.map(u32::from_le_bytes));
         let [more_flags] = input.array().unwrap_or_default();
@@ -239,22 +239,22 @@ impl Object {
     }
 
     pub(crate) fn differences(&self, store: &Store) -> Result<Edits> {
-        let Some(Outline(then)) = self.outline else {
+        let Some(Fingerprint(then)) = self.fingerprint else {
             return Ok(Edits::default());
         };
-        let Outline(now) = Outline::of(store, &self.inode)?;
+        let Fingerprint(now) = Fingerprint::of(store, &self.inode)?;
         Ok(Edits {
             contents: now[..3] != then[..3]
-                && then[..3] != Outline::ANY_TIME
+                && then[..3] != Fingerprint::ANY_TIME
                 && !self.absent
                 && !store.patching.covers(&self.inode),
-            mode_or_owner: now[3..] != then[3..] && then[3..] != Outline::ANY_ACCESS,
+            mode_or_owner: now[3..] != then[3..] && then[3..] != Fingerprint::ANY_ACCESS,
         })
     }
 
-    /// Saves the mark again if the inode's attributes no longer match the outline.
-    pub(crate) fn save_outline(&mut self, store: &Store) -> Result {
-        match self.outline == Some(Outline::of(store, &self.inode)?) {
+    /// Saves the mark again if the inode's attributes no longer match the fingerprint.
+    pub(crate) fn save_fingerprint(&mut self, store: &Store) -> Result {
+        match self.fingerprint == Some(Fingerprint::of(store, &self.inode)?) {
             true => Ok(()),
             false => self.save_after_change(store),
         }
@@ -272,9 +272,9 @@ impl Object {
 
     /// Whether it has not been saved since [`Self::save_before_setting`].
     pub(crate) fn is_being_set(&self) -> bool {
-        self.outline.is_some_and(|Outline(it)| {
-            it[3..] == Outline::ANY_ACCESS
-                || (self.mark.kind == Kind::Regular && it[..3] == Outline::ANY_TIME)
+        self.fingerprint.is_some_and(|Fingerprint(it)| {
+            it[3..] == Fingerprint::ANY_ACCESS
+                || (self.mark.kind == Kind::Regular && it[..3] == Fingerprint::ANY_TIME)
         })
     }
 
@@ -290,25 +290,25 @@ impl Object {
 
     #[inline(never)]
     fn write(&mut self, store: &Store, occasion: Occasion) -> Result {
-        let mut outline = Outline::of(store, &self.inode)?;
+        let mut fingerprint = Fingerprint::of(store, &self.inode)?;
         if let Occasion::BeforeChange(Setting { time: true, .. }) = occasion {
-            outline.0[..3].copy_from_slice(&Outline::ANY_TIME);
+            fingerprint.0[..3].copy_from_slice(&Fingerprint::ANY_TIME);
         }
         if let Occasion::BeforeChange(Setting { access: true, .. }) = occasion {
-            outline.0[3..].copy_from_slice(&Outline::ANY_ACCESS);
+            fingerprint.0[3..].copy_from_slice(&Fingerprint::ANY_ACCESS);
         }
-        // A write that only the old outline or the old checksum shows must not be hidden.
+        // A write that only the old fingerprint or the old checksum shows must not be hidden.
         self.unwritten &= self.open
-            && self.outline.is_some_and(|it| it.0[..3] == outline.0[..3])
+            && self.fingerprint.is_some_and(|it| it.0[..3] == fingerprint.0[..3])
             && self.checksum.is_some() == self.checksum().is_some();
         store.journal.intend_file(self.mark.id)?;
-        let bytes = self.encode(outline, None)?;
+        let bytes = self.encode(fingerprint, None)?;
         let mut outcome = match bytes.len() {
             ..=MAX_INLINE => self.set_xattr(store, &bytes, occasion).map(|()| None),
             _ => Err(Error::ENOSPC),
         };
         if matches!(outcome, Err(Error::ENOSPC | Error::EDQUOT)) {
-            outcome = self.write_long(store, outline, occasion).map(Some);
+            outcome = self.write_long(store, fingerprint, occasion).map(Some);
         }
         let (side_marks, handle) = (&store.side_marks, self.inode.handle());
         let long = match outcome {
@@ -322,7 +322,7 @@ impl Object {
             Err(error) => return Err(error),
         };
         self.release_long(store);
-        (self.long, self.outline) = (long, Some(outline));
+        (self.long, self.fingerprint) = (long, Some(fingerprint));
         Ok(())
     }
 
@@ -337,9 +337,14 @@ impl Object {
 
     /// Puts the mark in a file, and that file's number on the inode. Returns the number.
     #[inline(never)]
-    fn write_long(&self, store: &Store, outline: Outline, occasion: Occasion) -> Result<u64> {
+    fn write_long(
+        &self,
+        store: &Store,
+        fingerprint: Fingerprint,
+        occasion: Occasion,
+    ) -> Result<u64> {
         let token = random();
-        let (name, pointer) = (file_name(token)?, self.encode(outline, Some(token))?);
+        let (name, pointer) = (file_name(token)?, self.encode(fingerprint, Some(token))?);
         store.replace(&store.long_marks, name.as_bytes(), &seal(&encode(&self.mark)?)?)?;
         self.set_xattr(store, &pointer, occasion).map(|()| token).inspect_err(|_| {
             let _ = store.disk.remove(&store.long_marks, name.as_bytes());
@@ -347,7 +352,7 @@ impl Object {
     }
 
     #[inline(never)]
-    fn encode(&self, outline: Outline, long: Option<u64>) -> Result<Vec<u8>> {
+    fn encode(&self, fingerprint: Fingerprint, long: Option<u64>) -> Result<Vec<u8>> {
         let flags = [
             (NO_CHECKSUM, self.checksum().is_none()),
             (OPEN, self.open),
@@ -364,11 +369,11 @@ impl Object {
             Some(token) => out.raw(&token.to_le_bytes())?,
             None => self.mark.put(&mut out)?,
         }
-        self.put_ending(outline, &mut out).map(|()| out.bytes)
+        self.put_ending(fingerprint, &mut out).map(|()| out.bytes)
     }
 
-    fn put_ending(&self, outline: Outline, out: &mut Encoder) -> Result {
-        out.raw(&outline.0)?;
+    fn put_ending(&self, fingerprint: Fingerprint, out: &mut Encoder) -> Result {
+        out.raw(&fingerprint.0)?;
         self.checksum().iter().try_for_each(|sum| out.raw(&sum.to_le_bytes()))?;
         let has_privacy = self.privacy != Privacy::default();
         match (UNWRITTEN * u8::from(self.unwritten)) | (PRIVACY * u8::from(has_privacy)) {
@@ -385,7 +390,7 @@ impl Object {
         store: &Store,
         is_still: impl Fn() -> bool,
     ) -> Result {
-        self.outline = Some(Outline::of(store, &self.inode)?);
+        self.fingerprint = Some(Fingerprint::of(store, &self.inode)?);
         // A write within the same tick of the clock would leave the time as it is.
         let would_show = store.disk.attributes(&self.inode)?.modified != store.disk.now();
         self.unwritten = would_show && is_still();

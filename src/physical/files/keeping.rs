@@ -11,19 +11,19 @@ use crate::base::posix::{Kind, XattrMode};
 use crate::model::ids::Dot;
 use crate::model::policy::Key::KeepVersions;
 use crate::physical::disk::object::Object;
-use crate::physical::history::label::{Gate, Label};
+use crate::physical::history::label::{AccessRules, Label};
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
 use crate::physical::namespace::{pending_deletions, policies};
 
-pub(crate) const EARLIER_GATE_XATTR: &[u8] = b"trusted.ficus.gate";
+pub(crate) const EARLIER_ACCESS_XATTR: &[u8] = b"trusted.ficus.gate";
 
 /// A version's permissions, saved when the next version's arrived ahead of its contents.
-struct EarlierGate {
+struct EarlierAccess {
     version: Dot,
-    gate: Gate,
+    rules: AccessRules,
 }
-coded_struct!(EarlierGate { version, gate });
+coded_struct!(EarlierAccess { version, rules });
 
 /// How a file leaves the entry `name` of `dir`.
 #[derive(Clone, Copy)]
@@ -88,9 +88,9 @@ fn versions_wanted(tree: &mut Tree<'_>, inode: &Inode, dir: &Inode) -> Result<u6
 pub(crate) fn label_for(
     tree: &mut Tree<'_>,
     inode: &Inode,
-    parting: Unlink<'_>,
+    unlink: Unlink<'_>,
 ) -> Result<Option<Box<Label>>> {
-    let Unlink { dir, name, removed, .. } = parting;
+    let Unlink { dir, name, removed, .. } = unlink;
     let most = if inode.kind() == Kind::Regular { versions_wanted(tree, inode, dir)? } else { 0 };
     if most == 0
         || tree.disk.attributes(inode)?.size == 0
@@ -104,7 +104,7 @@ pub(crate) fn label_for(
     let Some((high, low)) = kept::series_of(tree, dir, name, Some(&mut way))? else {
         return Ok(None);
     };
-    let earlier = earlier_gate(tree, inode)?;
+    let earlier = earlier_access(tree, inode)?;
     let label = Label {
         serial: 0,
         high,
@@ -113,7 +113,7 @@ pub(crate) fn label_for(
         removed: removed && former.is_none(),
         modified: tree.disk.attributes(inode)?.modified,
         has_xattrs: earlier.is_none(),
-        gate: earlier.map_or_else(|| Gate::of(tree.disk, inode), Ok)?,
+        rules: earlier.map_or_else(|| AccessRules::of(tree.disk, inode), Ok)?,
         way,
     };
     boxed(label).map(Some)
@@ -122,24 +122,24 @@ pub(crate) fn label_for(
 /// Links a file into the history before it loses names, and after any step that makes it a pending
 /// deletion. Pass the result to [`add_to_history`] as soon as the removal has been tried.
 #[inline]
-pub(crate) fn stage(tree: &mut Tree<'_>, inode: &Inode, parting: Option<Unlink<'_>>) -> bool {
-    let Some(parting) = parting.filter(|_| tree.replica.uses(KeepVersions)) else {
+pub(crate) fn stage(tree: &mut Tree<'_>, inode: &Inode, unlink: Option<Unlink<'_>>) -> bool {
+    let Some(unlink) = unlink.filter(|_| tree.replica.uses(KeepVersions)) else {
         return false;
     };
-    let staged = try_to_stage(tree, inode, parting);
+    let staged = try_to_stage(tree, inode, unlink);
     note_unkept(tree.replica, staged.map(drop));
     staged == Ok(true)
 }
 
 #[inline(never)]
-fn try_to_stage(tree: &mut Tree<'_>, inode: &Inode, parting: Unlink<'_>) -> Result<bool> {
+fn try_to_stage(tree: &mut Tree<'_>, inode: &Inode, unlink: Unlink<'_>) -> Result<bool> {
     // One that is open for writing has been copied instead.
     if inode.has_writers()
-        || pending_deletions::links_not_pending(tree, inode)? as usize != parting.names
+        || pending_deletions::links_not_pending(tree, inode)? as usize != unlink.names
     {
         return Ok(false);
     }
-    let Some(mut label) = label_for(tree, inode, parting)? else { return Ok(false) };
+    let Some(mut label) = label_for(tree, inode, unlink)? else { return Ok(false) };
     tree.replica.history.stage(inode, &mut label).map(|()| true)
 }
 
@@ -176,28 +176,28 @@ fn former_name(tree: &Tree<'_>, inode: &Inode, dir: &Inode) -> Result<Option<Vec
 
 /// Saves a file's permissions before it takes those of a newer version than it holds.
 #[inline(never)]
-pub(crate) fn remember_gate(tree: &mut Tree<'_>, object: &Object) {
+pub(crate) fn remember_access(tree: &mut Tree<'_>, object: &Object) {
     let inode = &object.inode;
     let mut remember = || {
         if policies::setting_locked(tree, inode, KeepVersions)? == 0
-            || earlier_gate(tree, inode)?.is_some()
+            || earlier_access(tree, inode)?.is_some()
         {
             return Ok(());
         }
-        let (version, gate) = (object.mark.version_dot(), Gate::of(tree.disk, inode)?);
-        let bytes = encode(&EarlierGate { version, gate })?;
-        tree.disk.set_xattr(inode, EARLIER_GATE_XATTR, &bytes, XattrMode::Any)
+        let (version, rules) = (object.mark.version_dot(), AccessRules::of(tree.disk, inode)?);
+        let bytes = encode(&EarlierAccess { version, rules })?;
+        tree.disk.set_xattr(inode, EARLIER_ACCESS_XATTR, &bytes, XattrMode::Any)
     };
     // Failing that, it is kept with the permissions that it last had here.
     let _: Result = remember();
 }
 
 #[inline(never)]
-fn earlier_gate(tree: &mut Tree<'_>, inode: &Inode) -> Result<Option<Gate>> {
-    let bytes = tree.disk.xattr(inode, EARLIER_GATE_XATTR).unless(Error::ENODATA)?;
-    let Some(Ok(EarlierGate { version, gate })) = bytes.map(|bytes| decode(&bytes)) else {
+fn earlier_access(tree: &mut Tree<'_>, inode: &Inode) -> Result<Option<AccessRules>> {
+    let bytes = tree.disk.xattr(inode, EARLIER_ACCESS_XATTR).unless(Error::ENODATA)?;
+    let Some(Ok(EarlierAccess { version, rules })) = bytes.map(|bytes| decode(&bytes)) else {
         return Ok(None);
     };
     let holds = tree.load(inode)?.is_some_and(|it| it.mark.version_dot() == version);
-    Ok((holds && !tree.is_dirty(inode)).then_some(gate))
+    Ok((holds && !tree.is_dirty(inode)).then_some(rules))
 }

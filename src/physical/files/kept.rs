@@ -8,7 +8,7 @@ use crate::base::platform::{sha256, DiskOps, Inode, InodeOps, Vec};
 use crate::base::posix::{Attributes, ACCESS_ACL};
 use crate::model::policy::Key::KeepVersions;
 use crate::physical::history::index::{Item, Series};
-use crate::physical::history::label::{Gate, Label};
+use crate::physical::history::label::{AccessRules, Label};
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
 use crate::physical::writes::activity::StoredFile;
@@ -38,7 +38,7 @@ impl Kept {
         self.label.removed
     }
 
-    pub fn way(&self) -> &[Gate] {
+    pub fn way(&self) -> &[AccessRules] {
         &self.label.way
     }
 
@@ -49,11 +49,11 @@ impl Kept {
 
     /// Its attributes, without setuid and setgid bits: old code must not run with privileges.
     pub fn attributes(&self, replica: &Replica) -> Result<Attributes> {
-        let Label { gate, modified, .. } = &self.label;
+        let Label { rules, modified, .. } = &self.label;
         Ok(Attributes {
             number: self.key().0,
-            permissions: gate.permissions & 0o777,
-            owner: gate.owner,
+            permissions: rules.permissions & 0o777,
+            owner: rules.owner,
             modified: *modified,
             links: 1,
             ..replica.store.disk.attributes(&self.inode)?
@@ -62,7 +62,7 @@ impl Kept {
 
     /// Reads an xattr. Only the ACL and user xattrs are shown, and so no capabilities.
     pub fn xattr(&self, replica: &Replica, name: &[u8]) -> Result<Vec<u8>> {
-        match &self.label.gate.acl {
+        match &self.label.rules.acl {
             Some(acl) if name == ACCESS_ACL => crate::base::codec::copy_of(acl),
             _ if self.label.has_xattrs && name.starts_with(USER_XATTRS) => {
                 replica.store.disk.xattr(&self.inode, name)
@@ -74,7 +74,7 @@ impl Kept {
     pub fn xattr_names(&self, replica: &Replica) -> Result<Vec<u8>> {
         let (all, mut shown) = (replica.store.disk.xattr_names(&self.inode)?, Vec::new());
         let own = user_xattrs(&all).filter(|_| self.label.has_xattrs);
-        for name in own.chain(self.label.gate.acl.as_ref().map(|_| ACCESS_ACL)) {
+        for name in own.chain(self.label.rules.acl.as_ref().map(|_| ACCESS_ACL)) {
             shown.extend_from_slice(name)?;
             shown.push(0)?;
         }
@@ -133,7 +133,7 @@ pub(super) fn series_of(
     tree: &Tree<'_>,
     dir: &Inode,
     path: &[u8],
-    mut way: Option<&mut Vec<Gate>>,
+    mut way: Option<&mut Vec<AccessRules>>,
 ) -> Result<Option<Series>> {
     // The names go in from the last to the first.
     let (mut names, mut at) = (Vec::new(), dir.clone());
@@ -141,9 +141,10 @@ pub(super) fn series_of(
     path.rsplit(|&byte| byte == b'/').try_for_each(&mut add)?;
     while at.handle() != tree.store.private.handle() {
         if let Some(way) = &mut way {
-            let gate = Gate::of(tree.disk, &at)?;
-            if (gate.permissions & 0o111 != 0o111 || gate.acl.is_some()) && !way.contains(&gate) {
-                way.push(gate)?;
+            let rules = AccessRules::of(tree.disk, &at)?;
+            if (rules.permissions & 0o111 != 0o111 || rules.acl.is_some()) && !way.contains(&rules)
+            {
+                way.push(rules)?;
             }
         }
         if at.handle() == tree.store.root.handle() {

@@ -2,8 +2,8 @@
 
 //! Operations on single files, which the folders above share.
 
-pub(super) mod blame;
 pub(super) mod conflicts;
+pub(super) mod failures;
 pub(super) mod grants;
 pub(super) mod handles;
 pub(super) mod keeping;

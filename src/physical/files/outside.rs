@@ -14,7 +14,7 @@ use crate::physical::disk::contents::Reader;
 use crate::physical::disk::object::Object;
 use crate::physical::disk::properties;
 use crate::physical::disk::shadow::Shadow;
-use crate::physical::namespace::entries::{self, Spot};
+use crate::physical::namespace::entries::{self, DirEntry};
 use crate::physical::namespace::pending_deletions;
 use crate::physical::namespace::tree::Tree;
 
@@ -66,12 +66,13 @@ pub(crate) fn own_inode(tree: &mut Tree<'_>, object: &mut Object) -> Result {
 /// Moves the file to a new inode, and leaves the old one as it is.
 #[inline(never)]
 pub(crate) fn replace_inode(tree: &mut Tree<'_>, object: &mut Object, absent: bool) -> Result {
-    let (record, spots) = (tree.record(object)?, entries::spots_apart_from(tree, object, &[])?);
+    let (record, dir_entries) =
+        (tree.record(object)?, entries::entries_apart_from(tree, object, &[])?);
     let mut copy = duplicate(tree, &record, &object.inode, absent)?;
     let mut new = object.moved_to(copy.inode(), record.mark.try_clone()?)?;
     new.absent = absent;
     shadows::mark_shadow(tree, &mut new, &record.properties)?;
-    shadows::swap_in(tree, &object.inode, &mut copy, &spots)?;
+    shadows::swap_in(tree, &object.inode, &mut copy, &dir_entries)?;
     tree.retire(object);
     *object = new;
     tree.log(object)
@@ -85,7 +86,7 @@ pub(crate) fn copy_in(tree: &mut Tree<'_>, object: &Object, places: &[Place]) ->
     properties::set(tree.disk, copy.inode(), &record.properties)?;
     for place in places {
         let dir = tree.directory(place.parent)?.ok_or(Error::ENOENT)?;
-        entries::swap_link(tree, copy.inode(), &Spot { dir, name: place.name.try_clone()? })?;
+        entries::swap_link(tree, copy.inode(), &DirEntry { dir, name: place.name.try_clone()? })?;
     }
     tree.let_go(&object.inode);
     Ok(copy.inode().clone())

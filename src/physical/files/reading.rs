@@ -14,7 +14,7 @@ use crate::physical::status::faults::Action;
 use crate::physical::writes::snapshots::Snapshot;
 
 /// A version, open for reading.
-pub(crate) struct Holding {
+pub(crate) struct OpenVersion {
     inode: Inode,
     pub(crate) file: DiskFile,
     pub(crate) size: u64,
@@ -26,7 +26,7 @@ pub(crate) struct Holding {
 pub(crate) fn with_version<T>(
     replica: &Replica,
     want: &Want,
-    read: &mut dyn FnMut(&Holding) -> Result<T>,
+    read: &mut dyn FnMut(&OpenVersion) -> Result<T>,
 ) -> Result<Option<T>> {
     let Some(holding) = open_version(&mut replica.lock_sound()?, want)? else { return Ok(None) };
     let value = read(&holding)?;
@@ -66,9 +66,9 @@ fn holder(tree: &mut Tree<'_>, want: &Want) -> Result<Option<(Inode, Option<u64>
 }
 
 /// Opens the version under the lock, since an open file is not evicted.
-fn open_version(tree: &mut Tree<'_>, want: &Want) -> Result<Option<Holding>> {
+fn open_version(tree: &mut Tree<'_>, want: &Want) -> Result<Option<OpenVersion>> {
     let Some((inode, size)) = holder(tree, want)? else { return Ok(None) };
     let (file, attributes) = (tree.disk.open(&inode, false, None)?, tree.disk.attributes(&inode)?);
     let dense = attributes.size <= 4096 && attributes.blocks > 0;
-    Ok(Some(Holding { size: size.unwrap_or(attributes.size), dense, inode, file }))
+    Ok(Some(OpenVersion { size: size.unwrap_or(attributes.size), dense, inode, file }))
 }

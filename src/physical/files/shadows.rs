@@ -10,7 +10,7 @@ use crate::model::exchange::Change;
 use crate::model::record::{Properties, Record};
 use crate::physical::disk::object::Object;
 use crate::physical::disk::shadow::Shadow;
-use crate::physical::namespace::entries::{self, Spot};
+use crate::physical::namespace::entries::{self, DirEntry};
 use crate::physical::namespace::owners;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
@@ -84,7 +84,7 @@ pub(crate) fn mark_shadow(
     tree.disk.set_attributes(&object.inode, &time)?;
     object.save_unseen(tree.store)?;
     owners::set_properties(tree, &object.inode, properties)?;
-    object.save_outline(tree.store)
+    object.save_fingerprint(tree.store)
 }
 
 /// Gives the shadow the old inode's entries, and its number.
@@ -93,12 +93,12 @@ pub(crate) fn swap_in(
     tree: &mut Tree<'_>,
     old: &Inode,
     shadow: &mut Shadow,
-    spots: &[Spot],
+    dir_entries: &[DirEntry],
 ) -> Result {
-    let (first, rest) = spots.split_last().ok_or(Error::EUCLEAN)?;
-    let mut trade = tree.replica.numbers.begin_trade(tree.disk, [old, shadow.inode()])?;
+    let (first, rest) = dir_entries.split_last().ok_or(Error::EUCLEAN)?;
+    let mut swap = tree.replica.numbers.begin_swap(tree.disk, [old, shadow.inode()])?;
     entries::swap_entry(tree, shadow.name()?, first)?;
     shadow.installed();
-    trade.conclude()?;
-    rest.iter().try_for_each(|spot| entries::swap_link(tree, shadow.inode(), spot))
+    swap.conclude()?;
+    rest.iter().try_for_each(|dir_entry| entries::swap_link(tree, shadow.inode(), dir_entry))
 }

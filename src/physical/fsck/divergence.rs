@@ -16,7 +16,7 @@ use crate::physical::disk::object::Object;
 use crate::physical::disk::shadow::Shadow;
 use crate::physical::files::shadows;
 use crate::physical::merge::version;
-use crate::physical::namespace::entries::{self, Spot};
+use crate::physical::namespace::entries::{self, DirEntry};
 use crate::physical::namespace::paths;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
@@ -82,7 +82,7 @@ pub fn keep_all(
     let (object, mut others) = (object.ok_or(Error::EBUSY)?, distinct.into_iter());
     // A read-only replica could send no version of its own.
     if let Some(shadow) = (outvoted || replica.is_read_only()).then(|| others.next()).flatten() {
-        give_way(&mut tree, object, shadow)?;
+        take_peer_version(&mut tree, object, shadow)?;
     }
     if !replica.is_read_only() {
         others.try_for_each(|shadow| keep_beside(&mut tree, wanted.id, shadow))?;
@@ -98,7 +98,7 @@ pub fn keep_all(
 
 /// Installs `shadow` as the file's version, and keeps the local contents as a conflict copy.
 #[inline(never)]
-fn give_way(tree: &mut Tree<'_>, mut object: Object, shadow: Shadow) -> Result {
+fn take_peer_version(tree: &mut Tree<'_>, mut object: Object, shadow: Shadow) -> Result {
     let record = tree.record(&object)?;
     object.mark.version = Some(Version::first(tree.tick())?);
     version::take_version(
@@ -114,10 +114,15 @@ fn give_way(tree: &mut Tree<'_>, mut object: Object, shadow: Shadow) -> Result {
 fn keep_beside(tree: &mut Tree<'_>, id: FileId, mut shadow: Shadow) -> Result {
     let origin = tree.live(id)?.ok_or(Error::EUCLEAN)?;
     let (record, version) = (tree.record(&origin)?, Version::first(tree.tick())?);
-    let (mark, spot) = version::place_beside(tree, &record.mark, version)?;
+    let (mark, dir_entry) = version::place_beside(tree, &record.mark, version)?;
     let mut object = Object::of_shadow(&shadow, mark)?;
     shadows::mark_shadow(tree, &mut object, &record.properties)?;
-    entries::move_entry(tree, &Spot::new(tree.store.shadows.dir(), shadow.name()?)?, &spot, false)?;
+    entries::move_entry(
+        tree,
+        &DirEntry::new(tree.store.shadows.dir(), shadow.name()?)?,
+        &dir_entry,
+        false,
+    )?;
     shadow.installed();
     tree.log(&object)
 }

@@ -118,8 +118,8 @@ fn drop_unless_occupied(tree: &mut Tree<'_>, id: FileId) -> Result<bool> {
     if !object.absent && author.is_some_and(|writer| tree.roster.is_forgotten(writer.replica)) {
         return orphan_anew(tree, &mut object);
     }
-    for spot in &entries::spots_apart_from(tree, &object, &[])? {
-        entries::remove_entry(tree, spot)?;
+    for dir_entry in &entries::entries_apart_from(tree, &object, &[])? {
+        entries::remove_entry(tree, dir_entry)?;
     }
     tree.retire(&mut object);
     tree.replica.conflicts.remove(id);

@@ -3,7 +3,7 @@
 //! Follows changes of the host's accounts and maps. A file stays its owner's, whatever number that
 //! owner comes to have here.
 
-use crate::api::layer::Happening;
+use crate::api::layer::FileEvent;
 use crate::base::codec::encode;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{boxed, DiskOps, Inode, InodeOps, Vec};
@@ -13,7 +13,7 @@ use crate::model::owners::{has_owners, is_universal, parse_number, renumber_xatt
 use crate::physical::disk::object::Object;
 use crate::physical::disk::properties::{self, differ_visibly};
 use crate::physical::disk::walk::Walk;
-use crate::physical::files::keeping::EARLIER_GATE_XATTR;
+use crate::physical::files::keeping::EARLIER_ACCESS_XATTR;
 use crate::physical::files::outside;
 use crate::physical::history::label::{Label, LABEL_XATTR};
 use crate::physical::membership::bindings::{Binding, Flag, Stage};
@@ -237,9 +237,9 @@ fn reown(tree: &mut Tree<'_>, inode: &Inode, renaming: Renaming<'_>) -> Result {
     properties::write(tree.disk, inode, &now, &wanted)?;
 
     let Some(mut object) = object else { return Ok(()) };
-    notices::notice_all(tree, Happening::Altered, &object);
+    notices::notice_all(tree, FileEvent::Altered, &object);
     if !is_renamed {
-        return object.save_outline(tree.store);
+        return object.save_fingerprint(tree.store);
     }
     access::stamp_access(tree, &mut object)?;
     let dot = object.mark.stamps.permissions;
@@ -253,18 +253,18 @@ fn reown(tree: &mut Tree<'_>, inode: &Inode, renaming: Renaming<'_>) -> Result {
 /// Updates a kept version's label, which records who may read it apart from the inode.
 #[inline(never)]
 fn reown_label(tree: &mut Tree<'_>, inode: &Inode, renaming: Renaming<'_>) -> Result {
-    if tree.disk.xattr(inode, EARLIER_GATE_XATTR).unless(Error::ENODATA)?.is_some() {
-        tree.disk.remove_xattr(inode, EARLIER_GATE_XATTR)?;
+    if tree.disk.xattr(inode, EARLIER_ACCESS_XATTR).unless(Error::ENODATA)?.is_some() {
+        tree.disk.remove_xattr(inode, EARLIER_ACCESS_XATTR)?;
     }
     let Some(mut label) = Label::read(tree.disk, inode)? else { return Ok(()) };
     let mut renumber = |class, id| {
         let owner = renaming.apply(class, owners::shared_id(tree, class, id)?);
         owners::local_id(tree, class, owner)
     };
-    for gate in label.way.iter_mut().chain([&mut label.gate]) {
-        gate.owner.uid = renumber(Class::User, gate.owner.uid)?;
-        gate.owner.gid = renumber(Class::Group, gate.owner.gid)?;
-        gate.acl.iter_mut().try_for_each(|it| renumber_xattr(ACCESS_ACL, it, &mut renumber))?;
+    for rules in label.way.iter_mut().chain([&mut label.rules]) {
+        rules.owner.uid = renumber(Class::User, rules.owner.uid)?;
+        rules.owner.gid = renumber(Class::Group, rules.owner.gid)?;
+        rules.acl.iter_mut().try_for_each(|it| renumber_xattr(ACCESS_ACL, it, &mut renumber))?;
     }
     tree.disk.set_xattr(inode, LABEL_XATTR, &encode(&label)?, XattrMode::Any)
 }

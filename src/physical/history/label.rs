@@ -13,18 +13,18 @@ pub(crate) const LABEL_XATTR: &[u8] = b"trusted.ficus.kept";
 
 /// The mode, owner and ACL, which decide who may use a file or a directory.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Gate {
+pub struct AccessRules {
     pub permissions: u16,
     pub owner: Owner,
     pub acl: Option<Vec<u8>>,
 }
-coded_struct!(Gate { permissions, owner, acl });
+coded_struct!(AccessRules { permissions, owner, acl });
 
-impl Gate {
-    pub(crate) fn of(disk: &Disk, inode: &Inode) -> Result<Gate> {
+impl AccessRules {
+    pub(crate) fn of(disk: &Disk, inode: &Inode) -> Result<AccessRules> {
         let Attributes { permissions, owner, .. } = disk.attributes(inode)?;
         let acl = disk.xattr(inode, ACCESS_ACL).unless(Error::ENODATA).unless(Error::EOPNOTSUPP)?;
-        Ok(Gate { permissions, owner, acl: acl.flatten() })
+        Ok(AccessRules { permissions, owner, acl: acl.flatten() })
     }
 }
 
@@ -38,13 +38,13 @@ pub(crate) struct Label {
     pub(crate) most: u64,
     pub(crate) removed: bool,
     pub(crate) modified: Time,
-    pub(crate) gate: Gate,
+    pub(crate) rules: AccessRules,
     /// The permissions of the directories above it that not everyone could search.
-    pub(crate) way: Vec<Gate>,
+    pub(crate) way: Vec<AccessRules>,
     /// The inode's xattrs are its own, and not those of the version after it.
     pub(crate) has_xattrs: bool,
 }
-coded_struct!(Label { serial, high, low, most, removed, modified, gate, way, has_xattrs });
+coded_struct!(Label { serial, high, low, most, removed, modified, rules, way, has_xattrs });
 
 impl Label {
     pub(crate) fn read(disk: &Disk, inode: &Inode) -> Result<Option<Label>> {

@@ -226,7 +226,9 @@ impl History {
             let mut twin = newest.map(|item| index.inode(store, item)).transpose()?.flatten();
             let earlier =
                 twin.as_ref().map(|it| Label::read(&store.disk, it)).transpose()?.flatten();
-            twin.take_if(|_| earlier.is_none_or(|it| it.gate != label.gate || it.way != label.way));
+            twin.take_if(|_| {
+                earlier.is_none_or(|it| it.rules != label.rules || it.way != label.way)
+            });
             index.copying.push(inode.handle()).map(|()| CopyPlan::Needed(twin))
         })
     }

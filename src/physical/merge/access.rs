@@ -2,7 +2,7 @@
 
 //! Keeps a file that takes another's place from being more open than that one was made.
 
-use crate::api::layer::Happening;
+use crate::api::layer::FileEvent;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{DiskOps, Inode, InodeOps};
 use crate::base::posix::{AttributeChange, Kind, CAPABILITIES, DEFAULT_ACL, SETGID, SETUID};
@@ -53,7 +53,7 @@ fn restrict(tree: &mut Tree<'_>, object: &mut Object, limit: &Limit) -> Result {
     let change = AttributeChange { permissions: Some(permissions), ..Default::default() };
     tree.disk.set_attributes(&object.inode, &change)?;
     tree.replica.invalidate();
-    notices::notice_all(tree, Happening::Altered, object);
+    notices::notice_all(tree, FileEvent::Altered, object);
     tree.commit(object)
 }
 
@@ -111,13 +111,13 @@ pub(super) fn pass_on_limit(tree: &mut Tree<'_>, ours: &Object, theirs: &Mark) -
 /// Applies the limit that [`pass_on_limit`] left at `place` to the file that now has that name.
 pub(super) fn inherit_limit(
     tree: &mut Tree<'_>,
-    heir: &mut Object,
+    replacement: &mut Object,
     place: (FileId, u64),
 ) -> Result {
     let limit = tree.replica.pending_limits.remove(&place);
     limit
-        .filter(|_| heir.mark.kind != Kind::Directory)
-        .map_or(Ok(()), |it| restrict(tree, heir, &it))
+        .filter(|_| replacement.mark.kind != Kind::Directory)
+        .map_or(Ok(()), |it| restrict(tree, replacement, &it))
 }
 
 /// The reverse of [`pass_on_limit`]: the names were replaced here, and the change is the peer's.
@@ -130,11 +130,11 @@ pub(super) fn limit_replacements(tree: &mut Tree<'_>, ours: &Mark, theirs: &Reco
     for Name { dot, place, .. } in theirs.mark.names.iter() {
         let is_taken = !ours.is_at(place) && ours.history.covers(*dot, tree.lineage());
         let Some(dir) = tree.directory(place.parent)?.filter(|_| is_taken) else { continue };
-        if let Some(heir) =
+        if let Some(replacement) =
             tree.occupant(&dir, &place.name)?.filter(|it| it.kind() == Kind::Regular)
         {
-            let mut heir = tree.adopt(&heir)?;
-            restrict(tree, &mut heir, &limit)?;
+            let mut replacement = tree.adopt(&replacement)?;
+            restrict(tree, &mut replacement, &limit)?;
         }
     }
     Ok(())

@@ -10,8 +10,8 @@ use super::{second_class, version};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, in_own_frame, Box};
+use crate::model::adoption::SecondClassWriters;
 use crate::model::exchange::Change;
-use crate::model::guest::Guest;
 use crate::model::ids::{HostKey, ReplicaId};
 use crate::model::mark::{Mark, Name, Version};
 use crate::model::policy::Key;
@@ -35,32 +35,34 @@ struct Offer {
 }
 
 /// Merges what may be trusted of the roster from `source` on `host`; `None` means that it equals
-/// ours. If that replica is second-class, returns it as a guest.
+/// ours. If that replica is second-class, returns it as a second-class replica.
 #[inline(never)]
 pub fn meet_peer(
     replica: &Replica,
     source: ReplicaId,
     host: &HostKey,
     theirs: Option<&Roster>,
-) -> Result<Option<Guest>> {
+) -> Result<Option<SecondClassWriters>> {
     let mut tree = replica.lock()?;
     let ours = &tree.roster;
     // A replica that is stacked by hand has no host but the one in the roster.
-    let is_guest = |host: &HostKey| ours.access(host) == Access::SecondClass;
-    if !is_guest(host) && !ours.member(source).is_some_and(|it| is_guest(&it.host.key)) {
+    let is_second_class = |host: &HostKey| ours.access(host) == Access::SecondClass;
+    if !is_second_class(host)
+        && !ours.member(source).is_some_and(|it| is_second_class(&it.host.key))
+    {
         theirs.iter().try_for_each(|it| tree.change_roster(|ours| ours.merge(it)))?;
         return Ok(None);
     } else if !replica.is_first_class() {
         return Err(Error::ENODEV);
     }
     let same = ours.clone();
-    let (theirs, mut guest) = (theirs.unwrap_or(&same), None);
+    let (theirs, mut second_class) = (theirs.unwrap_or(&same), None);
     tree.change_roster(|ours| {
-        let (met, grew) = Guest::meet(source, theirs, ours)?;
-        guest = Some(met);
+        let (met, grew) = SecondClassWriters::meet(source, theirs, ours)?;
+        second_class = Some(met);
         Ok(grew)
     })?;
-    Ok(guest)
+    Ok(second_class)
 }
 
 /// Merges a record from a replica of any class.
@@ -70,12 +72,12 @@ pub(super) fn merge_or_adopt(
     shadow: &mut Option<Shadow>,
     merge: &mut Merge<'_>,
 ) -> Result<Outcome> {
-    let mut offer = match &merge.pending.guest {
-        Some(guest) if touches_strict(tree, &change.record.mark)? => {
-            return pass_over(tree, &change.record, guest)
+    let mut offer = match &merge.pending.second_class {
+        Some(second_class) if touches_strict(tree, &change.record.mark)? => {
+            return pass_over(tree, &change.record, second_class)
         }
-        Some(guest) => Some(prepare_offer(tree, change, guest)?),
-        None => redeemed(tree, change)?,
+        Some(second_class) => Some(prepare_offer(tree, change, second_class)?),
+        None => with_receipts(tree, change)?,
     };
     // An adopter must have the contents, since nobody fetches from a second-class replica.
     if offer.as_ref().is_some_and(|it| it.brings_contents)
@@ -101,7 +103,7 @@ pub(super) fn merge_or_adopt(
 }
 
 #[inline(never)]
-fn redeemed(tree: &mut Tree<'_>, change: &Change) -> Result<Option<Box<Offer>>> {
+fn with_receipts(tree: &mut Tree<'_>, change: &Change) -> Result<Option<Box<Offer>>> {
     second_class::apply_receipts(tree, change)?.map(Offer::plain).transpose()
 }
 
@@ -112,8 +114,8 @@ pub(super) fn merged_with_pending(
     theirs: &Record,
     merge: &Merge<'_>,
 ) -> Result<Record> {
-    let guest = merge.pending.guest.as_ref();
-    let plain = guest.map(|it| it.translate(&ours.mark, theirs, tree.lineage()));
+    let second_class = merge.pending.second_class.as_ref();
+    let plain = second_class.map(|it| it.translate(&ours.mark, theirs, tree.lineage()));
     ours.merged(plain.transpose()?.as_ref().unwrap_or(theirs), tree.lineage())
 }
 
@@ -134,26 +136,34 @@ fn touches_strict(tree: &mut Tree<'_>, mark: &Mark) -> Result<bool> {
     Ok(false)
 }
 
-/// Only a chosen entry may change a strict file. What a guest did to it before it heard of the
+/// Only a chosen entry may change a strict file. What a second-class replica did to it before it heard of the
 /// policy waits until that is lifted, and anything else it has comes from the writers anyway.
 #[inline(never)]
-fn pass_over(tree: &mut Tree<'_>, theirs: &Record, guest: &Guest) -> Result<Outcome> {
+fn pass_over(
+    tree: &mut Tree<'_>,
+    theirs: &Record,
+    second_class: &SecondClassWriters,
+) -> Result<Outcome> {
     let ours = match tree.find(theirs.mark.id)? {
         Found::Live(object) => tree.record(&object)?,
         Found::Dead(tombstone) => tombstone,
         Found::Unknown => return Ok(Outcome::Blocked),
     };
-    let offer = guest.translate(&ours.mark, theirs, tree.lineage())?;
+    let offer = second_class.translate(&ours.mark, theirs, tree.lineage())?;
     let merged = ours.merged(&offer, tree.lineage())?.into_mark();
     let (version, held) = (offer.mark.version_dot(), ours.mark.version_dot());
     let is_news = merged.names != ours.mark.names
         || (merged.is_live() && (merged.stamps != ours.mark.stamps || version > held))
-        || guest.made(version);
+        || second_class.made(version);
     Ok(if is_news { Outcome::Blocked } else { Outcome::Merged })
 }
 
 #[inline(never)]
-fn prepare_offer(tree: &mut Tree<'_>, change: &Change, guest: &Guest) -> Result<Box<Offer>> {
+fn prepare_offer(
+    tree: &mut Tree<'_>,
+    change: &Change,
+    second_class: &SecondClassWriters,
+) -> Result<Box<Offer>> {
     let theirs = &change.record.mark;
     let (ours, absent) = match tree.find(theirs.id)? {
         Found::Live(object) => {
@@ -164,23 +174,24 @@ fn prepare_offer(tree: &mut Tree<'_>, change: &Change, guest: &Guest) -> Result<
         Found::Unknown => (Mark::new(theirs.id, theirs.kind)?, false),
     };
     tree.observe(&ours);
-    let record = guest.translate(&ours, &change.record, tree.lineage())?;
+    let record = second_class.translate(&ours, &change.record, tree.lineage())?;
     let mut offer = Offer::plain(Change { record, ..*change })?;
     let Offer { change: Change { record, size, .. }, successor, waits, brings_contents } =
         &mut *offer;
     let mark = &mut record.mark;
-    adopt_names(tree, mark, &ours, guest)?;
+    adopt_names(tree, mark, &ours, second_class)?;
     if !mark.is_live() {
-        // Reclamation goes by a tombstone's last event. And a guest that still has the file
+        // Reclamation goes by a tombstone's last event. And a second-class replica that still has the file
         // must hear of its removal again.
-        if guest.made(theirs.history.latest()) || (theirs.is_live() && !ours.is_live()) {
+        if second_class.made(theirs.history.latest()) || (theirs.is_live() && !ours.is_live()) {
             mark.history.add(tree.tick(), tree.lineage())?;
         }
         return Ok(offer);
     }
 
     let held = ours.version_dot();
-    let Some(mut version) = mark.version.take_if(|it| guest.made(it.dot) && it.dot != held) else {
+    let Some(mut version) = mark.version.take_if(|it| second_class.made(it.dot) && it.dot != held)
+    else {
         return Ok(offer);
     };
     let lineage = tree.lineage();
@@ -189,7 +200,7 @@ fn prepare_offer(tree: &mut Tree<'_>, change: &Change, guest: &Guest) -> Result<
         version.vector.add(version.dot, tree.lineage())?;
         (mark.version, *brings_contents) = (Some(version), true);
     } else if ours.version.as_ref().is_none_or(|it| !it.vector.covers(version.dot, lineage)) {
-        // Of concurrent versions the guest sets its own aside if that is the lesser, as any
+        // Of concurrent versions the second-class replica sets its own aside if that is the lesser, as any
         // replica does. One of ours that is absent cannot be set aside here.
         let now = tree.replica.clock().now();
         let wins = version.dot.max(version.vector.latest()) > held
@@ -204,9 +215,15 @@ fn prepare_offer(tree: &mut Tree<'_>, change: &Change, guest: &Guest) -> Result<
     Ok(offer)
 }
 
-fn adopt_names(tree: &mut Tree<'_>, mark: &mut Mark, ours: &Mark, guest: &Guest) -> Result {
+fn adopt_names(
+    tree: &mut Tree<'_>,
+    mark: &mut Mark,
+    ours: &Mark,
+    second_class: &SecondClassWriters,
+) -> Result {
     let is_new = |name: &Name| {
-        guest.made(name.dot) && ours.names.binary_search_by_key(&name.dot, |it| it.dot).is_err()
+        second_class.made(name.dot)
+            && ours.names.binary_search_by_key(&name.dot, |it| it.dot).is_err()
     };
     let mut fresh = mark.names.try_clone()?;
     fresh.retain(is_new);
@@ -227,7 +244,7 @@ fn assign_own_dot(tree: &mut Tree<'_>, version: &mut Version) -> Receipt {
     receipt
 }
 
-/// The version that is here is kept beside the new one, unless the guest had it.
+/// The version that is here is kept beside the new one, unless the second-class replica had it.
 #[inline(never)]
 fn adopt_version(
     tree: &mut Tree<'_>,

@@ -9,7 +9,7 @@ use crate::model::mark::Mark;
 use crate::model::ranges::Ranges;
 use crate::physical::disk::contents::Reader;
 use crate::physical::disk::shadow::Shadow;
-use crate::physical::files::reading::{self, Holding};
+use crate::physical::files::reading::{self, OpenVersion};
 use crate::physical::files::shadows;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::status::faults::Action;
@@ -47,7 +47,7 @@ pub fn base_for(replica: &Replica, mark: &Mark) -> Result<Option<Base>> {
 fn with_base<T>(
     replica: &Replica,
     Base { held, .. }: &Base,
-    read: &mut dyn FnMut(&Holding) -> Result<T>,
+    read: &mut dyn FnMut(&OpenVersion) -> Result<T>,
 ) -> Result<Option<T>> {
     let value = reading::with_version(replica, &Want::whole(held.id, held.version), read)
         .unless(Error::EIO)?;

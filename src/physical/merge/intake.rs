@@ -46,12 +46,14 @@ impl Intake<'_> {
         }
         let (own, roster) = (self.replica.identity.replica, &tree.roster);
         let host = roster.member(source).map(|member| member.host.key);
-        let is_guest = |host: &HostKey| roster.access(host) == Access::SecondClass;
+        let is_second_class = |host: &HostKey| roster.access(host) == Access::SecondClass;
         let grew = self.replica.cursors.change_ledger(|ours| {
-            match (host.as_ref().is_some_and(is_guest), ledger.row(source)) {
+            match (host.as_ref().is_some_and(is_second_class), ledger.row(source)) {
                 // A second-class replica speaks only for itself. Its row comes behind its work.
                 (true, Some(row)) => ours.credit(source, row, &roster.lineage),
-                (false, _) if !is_guest(&self.source) => ours.absorb(own, source, ledger, roster),
+                (false, _) if !is_second_class(&self.source) => {
+                    ours.absorb(own, source, ledger, roster)
+                }
                 _ => Ok(false),
             }
         })?;

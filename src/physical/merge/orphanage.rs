@@ -113,7 +113,7 @@ fn mirror_directory(
     object.mark.copy_of = Some(ancestor.id);
     object.save_after_change(tree.store)?;
     owners::set_properties(tree, &made, &ancestor.properties)?;
-    object.save_outline(tree.store)?;
+    object.save_fingerprint(tree.store)?;
     tree.log(&object)?;
     Ok(made)
 }

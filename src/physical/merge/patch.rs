@@ -8,7 +8,7 @@
 
 use super::base::Base;
 use super::settle;
-use crate::api::layer::Happening;
+use crate::api::layer::FileEvent;
 use crate::base::codec::{coded_struct, decode, encode, TryClone};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{
@@ -86,7 +86,7 @@ pub fn patch_in_place(
     let described = describe_patch(replica, &patch, data);
     *shadow = None;
     // If the description is not there, this only tidies up.
-    finish_patch(replica, Some(Happening::Replaced)).and(described)?;
+    finish_patch(replica, Some(FileEvent::Replaced)).and(described)?;
     let mark = &change.record.mark;
     match replica.is_read_only() {
         true => Ok(()),
@@ -105,7 +105,7 @@ pub(crate) fn amend(
     tree: Tree<'_>,
     inode: Inode,
     amendment: &Amendment,
-    happening: Option<Happening>,
+    event: Option<FileEvent>,
 ) -> Result {
     let patch = patch_of(replica, amendment, &inode)?;
     if replica.deltas.is_large(amendment.size) {
@@ -122,7 +122,7 @@ pub(crate) fn amend(
         }
         describe_patch(replica, &patch, &mut data)
     });
-    finish_patch(replica, happening).and(described)
+    finish_patch(replica, event).and(described)
 }
 
 #[inline(never)]
@@ -228,10 +228,10 @@ fn described_patch(replica: &Replica) -> Result<Option<Box<Patch>>> {
 }
 
 /// Carries out the patch that is described, which the caller has claimed, and tells the mounts so.
-fn finish_patch(replica: &Replica, happening: Option<Happening>) -> Result {
+fn finish_patch(replica: &Replica, event: Option<FileEvent>) -> Result {
     let patching = &replica.store.patching;
     let outcome = described_patch(replica).and_then(|patch| {
-        patch.iter().try_for_each(|patch| carry_out_patch(replica, patch, happening))?;
+        patch.iter().try_for_each(|patch| apply_patch(replica, patch, event))?;
         remove_patch(replica)
     });
     match outcome {
@@ -254,7 +254,7 @@ fn wake_followers(replica: &Replica) {
 }
 
 #[inline(never)]
-fn carry_out_patch(replica: &Replica, patch: &Patch, happening: Option<Happening>) -> Result {
+fn apply_patch(replica: &Replica, patch: &Patch, event: Option<FileEvent>) -> Result {
     let disk = &replica.store.disk;
     let Some(inode) = disk.find(replica.store.patching.handle()).unless(Error::ESTALE)? else {
         return Ok(());
@@ -277,7 +277,7 @@ fn carry_out_patch(replica: &Replica, patch: &Patch, happening: Option<Happening
     }
     disk.commit()?;
     rewrite(replica, patch, &inode, now.size)?;
-    adopt_patched(replica, patch, &inode, happening)
+    adopt_patched(replica, patch, &inode, event)
 }
 
 #[inline(never)]
@@ -309,7 +309,7 @@ fn adopt_patched(
     replica: &Replica,
     patch: &Patch,
     inode: &Inode,
-    happening: Option<Happening>,
+    event: Option<FileEvent>,
 ) -> Result {
     let mut tree = replica.lock()?;
     let Some(mut object) = tree.load(inode)?.filter(|_| inode.links() > 0) else {
@@ -323,7 +323,7 @@ fn adopt_patched(
     tree.commit(&mut object)?;
     replica.stats.files_patched.add(1);
     tree.replica.faults.clear(patch.id, crate::physical::Action::Read);
-    happening.into_iter().for_each(|happening| notices::notice_all(&mut tree, happening, &object));
+    event.into_iter().for_each(|event| notices::notice_all(&mut tree, event, &object));
     Ok(())
 }
 
@@ -366,7 +366,7 @@ fn whereabouts(
 /// Tries again to finish a patch that has failed.
 pub(crate) fn resume_patch(replica: &Replica) -> Result {
     match replica.store.patching.take_over() {
-        true => finish_patch(replica, Some(Happening::Replaced)),
+        true => finish_patch(replica, Some(FileEvent::Replaced)),
         false => Ok(()),
     }
 }

@@ -19,7 +19,7 @@ use crate::model::record::Record;
 use crate::physical::cache::pins;
 use crate::physical::disk::object::Object;
 use crate::physical::files::keeping::{self, Unlink};
-use crate::physical::namespace::entries::{self, Spot};
+use crate::physical::namespace::entries::{self, DirEntry};
 use crate::physical::namespace::tree::{Found, Tree};
 use crate::physical::namespace::{ignored, paths, pending_deletions};
 
@@ -32,7 +32,7 @@ type Replaced = (Object, Record);
 #[derive(Default)]
 pub(crate) struct Plan {
     /// The entries to make, and for each the file there that it replaces.
-    entries: Vec<(Spot, Option<Replaced>)>,
+    entries: Vec<(DirEntry, Option<Replaced>)>,
     /// The digests of their places.
     places: Vec<(FileId, u64)>,
 }
@@ -133,9 +133,9 @@ fn plan_each(
                 Fit::Free => None,
                 Fit::Replaces(replaced) => Some(replaced),
             };
-            let spot = Spot::new(&dir, &name.place.name)?;
-            if !plan.entries.iter().any(|(planned, _)| planned.is(&spot)) {
-                plan.entries.push((spot, replaced))?;
+            let dir_entry = DirEntry::new(&dir, &name.place.name)?;
+            if !plan.entries.iter().any(|(planned, _)| planned.is(&dir_entry)) {
+                plan.entries.push((dir_entry, replaced))?;
                 plan.places.push(name.place.digest())?;
             }
             break;
@@ -297,9 +297,10 @@ fn fit(
 
     // The later name wins, so a stale entry never displaces the one that came after it.
     // An ignored file always loses, since peers could not see what it had won over.
-    let shy = inode.map(|it| tree.load(it)).transpose()?.flatten().is_some_and(|it| it.ignored);
+    let is_ignored =
+        inode.map(|it| tree.load(it)).transpose()?.flatten().is_some_and(|it| it.ignored);
     let winner = leaving
-        || (!shy, second_class::name_rank(tree, name.dot))
+        || (!is_ignored, second_class::name_rank(tree, name.dot))
             > (!rival.ignored, second_class::name_rank(tree, rival_dot));
     let loser = if winner { rival.mark.id } else { mark.id };
     if !leaving {
@@ -331,7 +332,7 @@ fn check_spelling(tree: &mut Tree<'_>, mark: &Mark, inode: &Inode, place: &Place
     }
     let mut has_twin = false;
     for name in mark.names.iter() {
-        if entries::spot_holding(tree, inode, &name.place)?.is_none() {
+        if entries::entry_holding(tree, inode, &name.place)?.is_none() {
             return Ok(());
         }
         has_twin |= name.place.parent == place.parent;
@@ -359,8 +360,8 @@ pub(super) fn free_conflict_name(
 /// Renames the object from `place` to a conflict name beside it.
 #[inline(never)]
 fn displace(tree: &mut Tree<'_>, object: &mut Object, dir: &Inode, place: &Place) -> Result {
-    let from = Spot::new(dir, &place.name)?;
-    let to = Spot {
+    let from = DirEntry::new(dir, &place.name)?;
+    let to = DirEntry {
         dir: dir.clone(),
         name: free_conflict_name(tree, dir, &place.name, object.mark.id)?,
     };
@@ -373,29 +374,32 @@ fn displace(tree: &mut Tree<'_>, object: &mut Object, dir: &Inode, place: &Place
 }
 
 /// Makes the planned entries, by moving those in `sources` while they last, and removes the rest.
-pub(super) fn carry_out(
+pub(super) fn apply_plan(
     tree: &mut Tree<'_>,
     inode: &Inode,
-    mut sources: Vec<Spot>,
+    mut sources: Vec<DirEntry>,
     plan: &Plan,
 ) -> Result {
-    for (spot, replaced) in &plan.entries {
+    for (dir_entry, replaced) in &plan.entries {
         let mut staged = false;
         if let Some((object, _)) = replaced {
             tree.store.journal.intend_file(object.mark.id)?;
             tree.midway |= pending_deletions::retain(tree, object)?;
-            staged =
-                keeping::stage(tree, &object.inode, Some(Unlink::replaced(&spot.dir, &spot.name)));
+            staged = keeping::stage(
+                tree,
+                &object.inode,
+                Some(Unlink::replaced(&dir_entry.dir, &dir_entry.name)),
+            );
         }
         let made = match sources.pop() {
-            Some(source) => entries::move_entry(tree, &source, spot, replaced.is_some()),
-            None if replaced.is_some() => entries::link_over(tree, inode, spot),
-            None => entries::link_entry(tree, inode, spot),
+            Some(source) => entries::move_entry(tree, &source, dir_entry, replaced.is_some()),
+            None if replaced.is_some() => entries::link_over(tree, inode, dir_entry),
+            None => entries::link_entry(tree, inode, dir_entry),
         };
         keeping::add_to_history(tree, staged);
         made?;
     }
-    sources.iter().try_for_each(|spot| entries::remove_entry(tree, spot))
+    sources.iter().try_for_each(|dir_entry| entries::remove_entry(tree, dir_entry))
 }
 
 /// Records the removal of the files whose places `new` has taken.
@@ -406,7 +410,7 @@ pub(super) fn record_replaced(tree: &mut Tree<'_>, new: &mut Object, plan: Plan)
         tree.midway = true;
         let mut remaining = Vec::new();
         for name in core::mem::take(&mut object.mark.names) {
-            if entries::spot_holding(tree, &object.inode, &name.place)?.is_some() {
+            if entries::entry_holding(tree, &object.inode, &name.place)?.is_some() {
                 remaining.push(name)?;
             }
         }
@@ -423,8 +427,8 @@ pub(super) fn move_object(
     mark: Mark,
     plan: Plan,
 ) -> Result {
-    let vacated = entries::spots_apart_from(tree, object, &mark.names)?;
-    carry_out(tree, &object.inode, vacated, &plan)?;
+    let vacated = entries::entries_apart_from(tree, object, &mark.names)?;
+    apply_plan(tree, &object.inode, vacated, &plan)?;
     if object.mark.kind == Kind::Directory {
         pins::follow_move(tree, &object.mark.names, &mark.names)?;
     }

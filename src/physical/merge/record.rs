@@ -9,8 +9,8 @@ use crate::base::error::{Error, Result};
 use crate::base::listing::Listing;
 use crate::base::platform::{boxed, in_own_frame, Box, DiskOps, Inode, InodeOps, Map, Vec};
 use crate::base::posix::Kind;
+use crate::model::adoption::SecondClassWriters;
 use crate::model::exchange::Change;
-use crate::model::guest::Guest;
 use crate::model::ids::{Dot, FileId, WriterId};
 use crate::model::mark::{Mark, MarkFields, Name};
 use crate::model::policy::POLICY_XATTR;
@@ -22,7 +22,7 @@ use crate::physical::disk::object::Object;
 use crate::physical::disk::shadow::Shadow;
 use crate::physical::files::keeping::{self, Unlink};
 use crate::physical::files::shadows;
-use crate::physical::namespace::entries::{self, Spot};
+use crate::physical::namespace::entries::{self, DirEntry};
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::{Found, Tree};
 use crate::physical::namespace::{pending_deletions, policies, removals, times};
@@ -59,7 +59,7 @@ pub struct Backlog {
     /// The peer's writer.
     pub source: WriterId,
     /// Present if the peer is second-class, so that they are to be adopted.
-    pub guest: Option<Guest>,
+    pub second_class: Option<SecondClassWriters>,
     /// The places of new files whose contents are still to come.
     awaited: Map<(FileId, u64), ()>,
 }
@@ -327,8 +327,8 @@ fn link_new_file(
     plan: &Plan,
 ) -> Result {
     let (mut shadow, mut source) = (shadow.take().ok_or(Error::EINVAL)?, Vec::new());
-    source.push(Spot::new(tree.store.shadows.dir(), shadow.name()?)?)?;
-    placement::carry_out(tree, inode, source, plan)?;
+    source.push(DirEntry::new(tree.store.shadows.dir(), shadow.name()?)?)?;
+    placement::apply_plan(tree, inode, source, plan)?;
     shadow.installed();
     Ok(())
 }
@@ -393,13 +393,15 @@ pub(super) fn remove_file(
 
 /// Unlinks every name of the object and records its tombstone.
 pub(crate) fn discard(tree: &mut Tree<'_>, mut object: Object, record: Record) -> Result {
-    let spots = entries::spots_apart_from(tree, &object, &[])?;
+    let dir_entries = entries::entries_apart_from(tree, &object, &[])?;
     let retained = pending_deletions::retain(tree, &object)?;
     tree.midway |= retained;
-    let parting =
-        spots.first().map(|it| Unlink { names: spots.len(), ..Unlink::removed(&it.dir, &it.name) });
-    let staged = keeping::stage(tree, &object.inode, parting);
-    let removed = spots.iter().try_for_each(|spot| entries::remove_entry(tree, spot));
+    let unlink = dir_entries
+        .first()
+        .map(|it| Unlink { names: dir_entries.len(), ..Unlink::removed(&it.dir, &it.name) });
+    let staged = keeping::stage(tree, &object.inode, unlink);
+    let removed =
+        dir_entries.iter().try_for_each(|dir_entry| entries::remove_entry(tree, dir_entry));
     keeping::add_to_history(tree, staged);
     removed?;
     match retained {

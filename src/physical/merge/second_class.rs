@@ -6,8 +6,8 @@
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::Inode;
+use crate::model::adoption::apply_adoption;
 use crate::model::exchange::Change;
-use crate::model::guest::redeem;
 use crate::model::ids::{Dot, HostKey};
 use crate::model::policy_request::FlushPoint;
 use crate::model::receipt::Adopted;
@@ -158,7 +158,7 @@ pub(super) fn apply_receipts(tree: &mut Tree<'_>, change: &Change) -> Result<Opt
     let absent = object.absent;
     let (mark, lineage, mut changed) = (&mut *object.mark, tree.lineage(), false);
     if let Some(version) = mark.version.as_mut().filter(|it| made(tree, it.dot)) {
-        if redeem(version, &theirs.receipts, lineage, lineage)? {
+        if apply_adoption(version, &theirs.receipts, lineage, lineage)? {
             theirs.receipts.of(Adopted::Version).try_for_each(|&it| mark.receipts.add(it))?;
             changed = true;
         }

@@ -177,8 +177,8 @@ fn drop_loser(tree: &mut Tree<'_>, Pair { mut loser, mut winner, name }: Pair) -
     if !mark.is_live() {
         return record::discard(tree, loser, Record::bare(mark)?);
     }
-    for spot in &entries::spots_apart_from(tree, &loser, &mark.names)? {
-        entries::remove_entry(tree, spot)?;
+    for dir_entry in &entries::entries_apart_from(tree, &loser, &mark.names)? {
+        entries::remove_entry(tree, dir_entry)?;
     }
     loser.mark = mark;
     tree.commit(&mut loser)

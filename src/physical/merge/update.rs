@@ -4,7 +4,7 @@
 
 use super::record::{has_unseen_version, remove_file, Merge, Outcome, Resolve};
 use super::{access, cycles, placement, version, withdrawal};
-use crate::api::layer::Happening;
+use crate::api::layer::FileEvent;
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, Box, DiskOps};
@@ -82,7 +82,7 @@ impl Update {
     ) -> Result {
         let (old, new) = (&self.ours.properties, &self.merged.properties);
         if self.is_newer && properties::differ_visibly(Kind::Directory, old, new) {
-            keeping::remember_gate(tree, object);
+            keeping::remember_access(tree, object);
         }
         if old != new {
             outside::own_inode(tree, object)?;
@@ -106,7 +106,7 @@ impl Update {
         // Taking another file's place may have narrowed it.
         new.set_permissions(tree.disk.attributes(&object.inode)?.permissions);
         if properties::differ_visibly(object.mark.kind, &self.ours.properties, new) {
-            notices::notice_all(tree, Happening::Altered, object);
+            notices::notice_all(tree, FileEvent::Altered, object);
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 //! Puts an incoming version in a file's place, and keeps the old one if they are concurrent.
 
 use super::{placement, record};
-use crate::api::layer::Happening;
+use crate::api::layer::FileEvent;
 use crate::base::codec::{copy_of, TryClone};
 use crate::base::error::{Error, Result};
 use crate::model::ids::FileId;
@@ -15,8 +15,8 @@ use crate::physical::disk::object::{Object, Setting};
 use crate::physical::disk::shadow::Shadow;
 use crate::physical::files::keeping::{self, Unlink};
 use crate::physical::files::{outside, shadows};
-use crate::physical::namespace::entries::{self, Spot};
-use crate::physical::namespace::ignored::{self, Namer};
+use crate::physical::namespace::entries::{self, DirEntry};
+use crate::physical::namespace::ignored::{self, NameSource};
 use crate::physical::namespace::tree::{Found, Tree};
 use crate::physical::namespace::{notices, owners};
 
@@ -48,13 +48,13 @@ pub(crate) fn take_version(
         (old.mark.version, old.received) = (Some(version), true);
         old.set_checksum(shadow.checksum());
         owners::set_properties(tree, &old.inode, properties)?;
-        notices::notice_all(tree, Happening::Altered, &old);
+        notices::notice_all(tree, FileEvent::Altered, &old);
         return tree.commit(&mut old);
     }
 
-    let spots = entries::spots_apart_from(tree, &old, &[])?;
+    let dir_entries = entries::entries_apart_from(tree, &old, &[])?;
     // The old inode may get another mark, which would not lead recovery to its entries.
-    spots.iter().try_for_each(|it| tree.store.journal.intend_entry(&it.dir, &it.name))?;
+    dir_entries.iter().try_for_each(|it| tree.store.journal.intend_entry(&it.dir, &it.name))?;
     let mut mark = old.mark.try_clone()?;
     mark.version = Some(version);
     let mut new = Object::of_shadow(&shadow, mark)?;
@@ -69,14 +69,14 @@ pub(crate) fn take_version(
         split_off(tree, &mut old, ours)?;
     }
 
-    let parting = spots.first().filter(|_| !splits);
-    let parting =
-        parting.map(|it| Unlink { names: spots.len(), ..Unlink::replaced(&it.dir, &it.name) });
-    let staged = keeping::stage(tree, &old.inode, parting);
-    let swapped = shadows::swap_in(tree, &old.inode, &mut shadow, &spots);
+    let unlink = dir_entries.first().filter(|_| !splits);
+    let unlink =
+        unlink.map(|it| Unlink { names: dir_entries.len(), ..Unlink::replaced(&it.dir, &it.name) });
+    let staged = keeping::stage(tree, &old.inode, unlink);
+    let swapped = shadows::swap_in(tree, &old.inode, &mut shadow, &dir_entries);
     keeping::add_to_history(tree, staged);
     swapped?;
-    notices::notice_all(tree, Happening::Replaced, &new);
+    notices::notice_all(tree, FileEvent::Replaced, &new);
     tree.replica.faults.clear(new.mark.id, crate::physical::Action::Read);
     if splits {
         tree.log(&old)?;
@@ -117,37 +117,38 @@ pub(crate) fn place_beside(
     tree: &mut Tree<'_>,
     origin: &Mark,
     version: Version,
-) -> Result<(Mark, Spot)> {
+) -> Result<(Mark, DirEntry)> {
     let id = FileId(version.dot);
     let mut plain = origin.names.first().ok_or(Error::EUCLEAN)?;
     for name in origin.names.iter().skip(1) {
         if tree.has_patterns()
-            && ignored::hiding_pattern(tree, plain, origin.kind, Namer::Anyone)?.is_some()
+            && ignored::hiding_pattern(tree, plain, origin.kind, NameSource::Anyone)?.is_some()
         {
             plain = name;
         }
     }
     let plain = &plain.place;
     let dir = tree.directory(plain.parent)?.ok_or(Error::EUCLEAN)?;
-    let spot = Spot { name: placement::free_conflict_name(tree, &dir, &plain.name, id)?, dir };
+    let dir_entry =
+        DirEntry { name: placement::free_conflict_name(tree, &dir, &plain.name, id)?, dir };
     let mut mark = Mark::new(id, origin.kind)?;
     mark.names.push(Name {
         dot: id.0,
         revision: 0,
-        place: Place::new(plain.parent, &spot.name)?,
+        place: Place::new(plain.parent, &dir_entry.name)?,
         conflict: Some(Conflict { kind: ConflictKind::Update, original: copy_of(&plain.name)? }),
     })?;
     mark.history = VersionVector::of(id.0)?;
     (mark.modified, mark.version, mark.copy_of) = (id.0, Some(version), Some(origin.id));
-    Ok((mark, spot))
+    Ok((mark, dir_entry))
 }
 
 /// Makes the object a file of its own.
 fn split_off(tree: &mut Tree<'_>, object: &mut Object, version: Version) -> Result {
-    let (mark, spot) = place_beside(tree, &object.mark, version)?;
+    let (mark, dir_entry) = place_beside(tree, &object.mark, version)?;
     // The mark changes first: after a crash the old contents must not pass for replaced.
     (object.mark, object.privacy) = (mark, Default::default());
     object.save(tree.store)?;
     tree.midway = true;
-    entries::link_entry(tree, &object.inode, &spot)
+    entries::link_entry(tree, &object.inode, &dir_entry)
 }

@@ -13,7 +13,7 @@ use crate::model::pattern::PatternId;
 use crate::model::record::Record;
 use crate::physical::disk::object::{Object, Privacy};
 use crate::physical::disk::walk::Walk;
-use crate::physical::namespace::ignored::{self, Namer};
+use crate::physical::namespace::ignored::{self, NameSource};
 use crate::physical::namespace::tree::Tree;
 use crate::physical::namespace::{entries, strictness};
 use crate::physical::status::health::Damage;
@@ -86,7 +86,7 @@ fn withdraw_entry(
             break;
         }
     }
-    let verdict = ignored::judge(tree, &object, Namer::Anyone)?;
+    let verdict = ignored::judge(tree, &object, NameSource::Anyone)?;
     if !(object.ignored || verdict.ignored) {
         object.privacy = verdict.privacy;
         object.mark.history.add(tree.tick(), tree.lineage())?;
@@ -126,8 +126,8 @@ fn reissue(tree: &mut Tree<'_>, object: &mut Object, pattern: PatternId, removed
 
 /// Removes an ignored file, or an empty ignored directory.
 fn drop_private(tree: &mut Tree<'_>, object: &mut Object) -> Result {
-    for spot in &entries::spots_apart_from(tree, object, &[])? {
-        entries::remove_entry(tree, spot)?;
+    for dir_entry in &entries::entries_apart_from(tree, object, &[])? {
+        entries::remove_entry(tree, dir_entry)?;
     }
     tree.retire(object);
     tree.record_removal_unless(true, &Record::bare(Mark::new(object.mark.id, object.mark.kind)?)?)
@@ -241,7 +241,7 @@ pub(super) fn keep_hidden_names(tree: &mut Tree<'_>, object: &Object, merged: &m
 /// Withdraws the file if a merge took the last name that peers knew it by. Returns whether it did.
 #[inline(never)]
 pub(super) fn withdraw_if_hidden(tree: &mut Tree<'_>, object: &mut Object) -> Result<bool> {
-    let verdict = ignored::judge(tree, object, Namer::Anyone)?;
+    let verdict = ignored::judge(tree, object, NameSource::Anyone)?;
     if verdict.ignored {
         withdraw(tree, object, verdict.privacy.pattern, true)?;
     }

@@ -4,7 +4,7 @@
 
 use super::tree::Tree;
 use super::{ignored, notices, times};
-use crate::api::layer::Happening;
+use crate::api::layer::FileEvent;
 use crate::base::codec::copy_of;
 use crate::base::error::Result;
 use crate::base::platform::{DiskOps, Inode, InodeOps, Vec};
@@ -14,17 +14,17 @@ use crate::physical::disk::object::Object;
 use crate::physical::disk::shadow::Shadow;
 
 /// A directory entry, present or to be.
-pub(crate) struct Spot {
+pub(crate) struct DirEntry {
     pub(crate) dir: Inode,
     pub(crate) name: Vec<u8>,
 }
 
-impl Spot {
-    pub(crate) fn new(dir: &Inode, name: &[u8]) -> Result<Spot> {
-        Ok(Spot { dir: dir.clone(), name: copy_of(name)? })
+impl DirEntry {
+    pub(crate) fn new(dir: &Inode, name: &[u8]) -> Result<DirEntry> {
+        Ok(DirEntry { dir: dir.clone(), name: copy_of(name)? })
     }
 
-    pub(crate) fn is(&self, other: &Spot) -> bool {
+    pub(crate) fn is(&self, other: &DirEntry) -> bool {
         self.dir.handle() == other.dir.handle() && self.name == other.name
     }
 }
@@ -43,7 +43,7 @@ pub(crate) fn change_entries<T>(
 
 /// Puts another inode of the same file at an entry. To users that is a write, which leaves the
 /// directory's time as it was. Tells the mounts nothing.
-pub(crate) fn swap_entry(tree: &mut Tree<'_>, shadow: &[u8], to: &Spot) -> Result {
+pub(crate) fn swap_entry(tree: &mut Tree<'_>, shadow: &[u8], to: &DirEntry) -> Result {
     let modified = Some(tree.disk.attributes(&to.dir)?.modified);
     let from = (tree.store.shadows.dir(), shadow);
     tree.store.journal.intend_entry(&to.dir, &to.name)?;
@@ -54,12 +54,17 @@ pub(crate) fn swap_entry(tree: &mut Tree<'_>, shadow: &[u8], to: &Spot) -> Resul
 }
 
 /// As [`swap_entry`], for an inode that has a name already.
-pub(crate) fn swap_link(tree: &mut Tree<'_>, inode: &Inode, to: &Spot) -> Result {
+pub(crate) fn swap_link(tree: &mut Tree<'_>, inode: &Inode, to: &DirEntry) -> Result {
     let mut shadow = Shadow::link(&tree.store.shadows, inode)?;
     swap_entry(tree, shadow.name()?, to).map(|()| shadow.installed())
 }
 
-pub(crate) fn move_entry(tree: &mut Tree<'_>, from: &Spot, to: &Spot, replace: bool) -> Result {
+pub(crate) fn move_entry(
+    tree: &mut Tree<'_>,
+    from: &DirEntry,
+    to: &DirEntry,
+    replace: bool,
+) -> Result {
     let moved = tree.has_patterns() && !tree.store.shadows.is(&from.dir);
     if let Some(inode) = if moved { tree.occupant(&from.dir, &from.name)? } else { None } {
         ignored::judge_new_files(tree, &inode)?;
@@ -71,8 +76,8 @@ pub(crate) fn move_entry(tree: &mut Tree<'_>, from: &Spot, to: &Spot, replace: b
 #[inline(never)]
 pub(crate) fn move_judged_entry(
     tree: &mut Tree<'_>,
-    from: &Spot,
-    to: &Spot,
+    from: &DirEntry,
+    to: &DirEntry,
     replace: bool,
 ) -> Result {
     let mode = if replace { RenameMode::Replace } else { RenameMode::NoReplace };
@@ -83,66 +88,68 @@ pub(crate) fn move_judged_entry(
     if tree.store.shadows.is(&from.dir) {
         notices::notice_arrival(tree, &to.dir, &to.name);
     } else if let Some(inode) = notices::subject(tree, &to.dir, &to.name) {
-        notices::notice(tree, Happening::MovedFrom, &inode, Some((&from.dir, &from.name)));
-        notices::notice(tree, Happening::MovedTo, &inode, Some((&to.dir, &to.name)));
+        notices::notice(tree, FileEvent::MovedFrom, &inode, Some((&from.dir, &from.name)));
+        notices::notice(tree, FileEvent::MovedTo, &inode, Some((&to.dir, &to.name)));
     }
     Ok(())
 }
 
-pub(crate) fn link_entry(tree: &mut Tree<'_>, inode: &Inode, to: &Spot) -> Result {
+pub(crate) fn link_entry(tree: &mut Tree<'_>, inode: &Inode, to: &DirEntry) -> Result {
     tree.store.journal.intend_entry(&to.dir, &to.name)?;
     change_entries(tree, &[&to.dir], |tree| tree.disk.link(inode, &to.dir, &to.name).map(drop))?;
-    notices::notice(tree, Happening::Created, inode, Some((&to.dir, &to.name)));
+    notices::notice(tree, FileEvent::Created, inode, Some((&to.dir, &to.name)));
     Ok(())
 }
 
 /// Makes an entry name `inode` instead of another file, in one step.
 #[inline(never)]
-pub(crate) fn link_over(tree: &mut Tree<'_>, inode: &Inode, to: &Spot) -> Result {
+pub(crate) fn link_over(tree: &mut Tree<'_>, inode: &Inode, to: &DirEntry) -> Result {
     let mut shadow = Shadow::link(&tree.store.shadows, inode)?;
-    move_entry(tree, &Spot::new(tree.store.shadows.dir(), shadow.name()?)?, to, true)?;
+    move_entry(tree, &DirEntry::new(tree.store.shadows.dir(), shadow.name()?)?, to, true)?;
     shadow.installed();
     Ok(())
 }
 
-pub(crate) fn remove_entry(tree: &mut Tree<'_>, spot: &Spot) -> Result {
-    let subject = notices::subject(tree, &spot.dir, &spot.name);
-    change_entries(tree, &[&spot.dir], |tree| tree.disk.remove(&spot.dir, &spot.name))?;
-    if let Some(inode) = subject.filter(|_| !tree.store.shadows.is(&spot.dir)) {
-        notices::notice(tree, Happening::Removed, &inode, Some((&spot.dir, &spot.name)));
+pub(crate) fn remove_entry(tree: &mut Tree<'_>, dir_entry: &DirEntry) -> Result {
+    let subject = notices::subject(tree, &dir_entry.dir, &dir_entry.name);
+    change_entries(tree, &[&dir_entry.dir], |tree| {
+        tree.disk.remove(&dir_entry.dir, &dir_entry.name)
+    })?;
+    if let Some(inode) = subject.filter(|_| !tree.store.shadows.is(&dir_entry.dir)) {
+        notices::notice(tree, FileEvent::Removed, &inode, Some((&dir_entry.dir, &dir_entry.name)));
     }
     Ok(())
 }
 
 /// The entry at `place`, if it names `inode`.
-pub(crate) fn spot_holding(
+pub(crate) fn entry_holding(
     tree: &mut Tree<'_>,
     inode: &Inode,
     place: &Place,
-) -> Result<Option<Spot>> {
+) -> Result<Option<DirEntry>> {
     let Some(dir) = tree.directory(place.parent)? else { return Ok(None) };
     let holds = tree.occupant(&dir, &place.name)?.is_some_and(|it| it.handle() == inode.handle());
-    holds.then(|| Spot::new(&dir, &place.name)).transpose()
+    holds.then(|| DirEntry::new(&dir, &place.name)).transpose()
 }
 
 /// The entries that the object has and `kept` does not. If one is not where its mark says, it was
 /// moved beneath the mount, and nothing may be done until a scan has seen that. The caller is about
 /// to remove them, so this records that intent.
-pub(crate) fn spots_apart_from(
+pub(crate) fn entries_apart_from(
     tree: &mut Tree<'_>,
     object: &Object,
     kept: &[Name],
-) -> Result<Vec<Spot>> {
-    let mut spots: Vec<Spot> = Vec::new();
+) -> Result<Vec<DirEntry>> {
+    let mut dir_entries: Vec<DirEntry> = Vec::new();
     tree.store.journal.intend_file(object.mark.id)?;
     for name in object.mark.names.iter().filter(|name| kept.iter().all(|it| it.place != name.place))
     {
-        let Some(spot) = spot_holding(tree, &object.inode, &name.place)? else {
+        let Some(dir_entry) = entry_holding(tree, &object.inode, &name.place)? else {
             return Err(tree.mismatch());
         };
-        if !spots.iter().any(|known| known.is(&spot)) {
-            spots.push(spot)?;
+        if !dir_entries.iter().any(|known| known.is(&dir_entry)) {
+            dir_entries.push(dir_entry)?;
         }
     }
-    Ok(spots)
+    Ok(dir_entries)
 }

@@ -24,7 +24,7 @@ const KEPT_PATTERNS_XATTR: &[u8] = b"trusted.ficus.ignoring";
 
 /// Who gave the names that are checked against the patterns.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Namer {
+pub(crate) enum NameSource {
     /// Patterns that a moved directory has kept apply too.
     User,
     Anyone,
@@ -78,7 +78,7 @@ pub(crate) fn hiding_pattern(
     tree: &mut Tree<'_>,
     name: &Name,
     kind: Kind,
-    namer: Namer,
+    namer: NameSource,
 ) -> Result<Option<PatternId>> {
     let Some(dir) = tree.live(name.place.parent)? else { return Ok(None) };
     if strictness::is_strict_in_place(tree, &dir.inode)? {
@@ -87,7 +87,7 @@ pub(crate) fn hiding_pattern(
         return Ok(Some(dir.privacy.pattern));
     }
     match matching(tree, &dir.inode, name, kind)? {
-        None if namer == Namer::User => {
+        None if namer == NameSource::User => {
             let mut carried = carried_patterns(tree, &dir.inode)?.into_iter();
             Ok(carried.find(|&pattern| is_named_by(tree, pattern, name, kind)))
         }
@@ -124,7 +124,7 @@ fn is_strict_anywhere(
 }
 
 #[inline(never)]
-pub(crate) fn judge(tree: &mut Tree<'_>, object: &Object, namer: Namer) -> Result<Verdict> {
+pub(crate) fn judge(tree: &mut Tree<'_>, object: &Object, namer: NameSource) -> Result<Verdict> {
     let (mark, mut privacy) = (&object.mark, Privacy::default());
     let ignored = is_unsharable(tree, object)?;
     if ignored || !tree.has_patterns() || is_strict_anywhere(tree, object)? {
@@ -132,7 +132,7 @@ pub(crate) fn judge(tree: &mut Tree<'_>, object: &Object, namer: Namer) -> Resul
     }
     let mut has_public_name = mark.names.is_empty();
     for name in &mark.names {
-        let namer = if mark.names.len() == 1 { namer } else { Namer::Anyone };
+        let namer = if mark.names.len() == 1 { namer } else { NameSource::Anyone };
         match hiding_pattern(tree, name, mark.kind, namer)? {
             Some(pattern) => {
                 let digest = privacy.hidden_names ^ checksum(&encode(&name.dot)?) as u32;
@@ -168,7 +168,7 @@ pub(crate) fn apply_verdict(
     }
     note_ignored(tree, object);
     if !object.ignored {
-        tree.replica.departures.remove(&object.inode.handle());
+        tree.replica.held_renames.remove(&object.inode.handle());
     }
     Ok((was_ignored, before) != (object.ignored, object.privacy))
 }
@@ -180,7 +180,7 @@ fn renew_names(tree: &mut Tree<'_>, object: &mut Object) -> Result {
         object.mark.history.add(dot, tree.lineage())?;
         object.mark.names.push(Name { dot, revision: 0, ..name })?;
     }
-    object.privacy = judge(tree, object, Namer::Anyone)?.privacy;
+    object.privacy = judge(tree, object, NameSource::Anyone)?.privacy;
     Ok(())
 }
 
@@ -193,7 +193,7 @@ pub(crate) fn review_ignored(tree: &mut Tree<'_>, object: &mut Object) -> Result
     if object.ignored && stays {
         return Ok(false);
     }
-    let verdict = judge(tree, object, Namer::Anyone)?;
+    let verdict = judge(tree, object, NameSource::Anyone)?;
     apply_verdict(tree, object, verdict)
 }
 
@@ -209,7 +209,7 @@ pub(crate) fn ignore_if_matched(tree: &mut Tree<'_>, object: &mut Object) -> Res
 
 #[inline(never)]
 fn rejudge(tree: &mut Tree<'_>, object: &mut Object) -> Result {
-    let verdict = judge(tree, object, Namer::Anyone)?;
+    let verdict = judge(tree, object, NameSource::Anyone)?;
     match apply_verdict(tree, object, verdict)? {
         // On a full disk it is judged again next time.
         true => object.save(tree.store).unless(Error::ENOSPC).map(drop),
@@ -251,7 +251,7 @@ pub(crate) fn pass_on_pattern(
     let Some(name) = name.filter(|it| is_named_by(tree, pattern, it, kind)) else {
         return Ok(());
     };
-    if hiding_pattern(tree, name, kind, Namer::User)?.is_some() {
+    if hiding_pattern(tree, name, kind, NameSource::User)?.is_some() {
         return Ok(());
     }
     let mut carried = carried_patterns(tree, dir)?;
@@ -265,7 +265,7 @@ pub(crate) fn names_of(tree: &mut Tree<'_>, object: &Object, public: bool) -> Re
     let mut names = Vec::new();
     for name in &object.mark.names {
         let is_hidden = object.privacy.hidden_names != 0
-            && hiding_pattern(tree, name, object.mark.kind, Namer::Anyone)?.is_some();
+            && hiding_pattern(tree, name, object.mark.kind, NameSource::Anyone)?.is_some();
         if is_hidden != public {
             names.push(name.try_clone()?)?;
         }
@@ -276,7 +276,7 @@ pub(crate) fn names_of(tree: &mut Tree<'_>, object: &Object, public: bool) -> Re
 /// Whether a file that a user puts there is ignored.
 pub(crate) fn hides(tree: &mut Tree<'_>, place: Place, kind: Kind) -> Result<bool> {
     let name = Name { dot: Default::default(), revision: 0, place, conflict: None };
-    Ok(hiding_pattern(tree, &name, kind, Namer::User)?.is_some())
+    Ok(hiding_pattern(tree, &name, kind, NameSource::User)?.is_some())
 }
 
 pub(super) fn note_ignored(tree: &Tree<'_>, object: &Object) {

@@ -22,7 +22,7 @@ pub(crate) struct Incoming {
 }
 
 /// An ignored file that has been renamed, within its directory, to a name that no pattern matches.
-pub(crate) struct Departure {
+pub(crate) struct HeldRename {
     pub(crate) former: Place,
     pub(crate) due: u64,
 }

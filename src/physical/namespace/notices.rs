@@ -4,7 +4,7 @@
 
 use super::replica::Replica;
 use super::tree::{Found, Tree};
-use crate::api::layer::{Happening, Node, Notice};
+use crate::api::layer::{FileEvent, Node, Notice};
 use crate::base::codec::copy_of;
 use crate::base::error::Result;
 use crate::base::platform::{DiskOps, Inode, InodeOps};
@@ -20,8 +20,8 @@ pub(crate) fn merged_into(replica: &Replica, dir: &Inode) -> Result<Option<Inode
     for _ in 0..MAX_MERGES {
         match next.map(|id| tree.find(id)).transpose()? {
             Some(Found::Dead(record)) => next = record.mark.successor,
-            Some(Found::Live(heir)) => {
-                return Ok(Some(heir.inode.clone()).filter(|it| it.kind() == Kind::Directory))
+            Some(Found::Live(replacement)) => {
+                return Ok(Some(replacement.inode.clone()).filter(|it| it.kind() == Kind::Directory))
             }
             _ => break,
         }
@@ -33,17 +33,15 @@ pub(crate) fn merged_into(replica: &Replica, dir: &Inode) -> Result<Option<Inode
 #[inline(never)]
 pub fn report_change(
     replica: &Replica,
-    happening: Happening,
+    event: FileEvent,
     node: &Node,
     entry: Option<(&Node, &[u8])>,
 ) {
     let (Node::Stored(inode), 1..) = (node, replica.mounts.count()) else { return };
     let Ok(mut tree) = replica.lock() else { return };
     match entry {
-        Some((Node::Stored(dir), name)) => notice(&mut tree, happening, inode, Some((dir, name))),
-        _ => {
-            tree.marked(inode).iter().flatten().for_each(|it| notice_all(&mut tree, happening, it))
-        }
+        Some((Node::Stored(dir), name)) => notice(&mut tree, event, inode, Some((dir, name))),
+        _ => tree.marked(inode).iter().flatten().for_each(|it| notice_all(&mut tree, event, it)),
     }
     drop(tree);
     replica.invalidate();
@@ -57,7 +55,7 @@ fn is_shown(tree: &Tree<'_>) -> bool {
 #[inline(never)]
 pub(crate) fn notice(
     tree: &mut Tree<'_>,
-    happening: Happening,
+    event: FileEvent,
     inode: &Inode,
     entry: Option<(&Inode, &[u8])>,
 ) {
@@ -66,20 +64,20 @@ pub(crate) fn notice(
         let entry: Result<_> = entry.map(own).transpose();
         let node = Node::Stored(inode.clone());
         if let Ok(entry) = entry {
-            tree.replica.mounts.note_change(Notice { happening, node, entry });
+            tree.replica.mounts.note_change(Notice { event, node, entry });
         }
     }
 }
 
 /// Queues a notice for the mounts under each of the file's names.
 #[inline(never)]
-pub(crate) fn notice_all(tree: &mut Tree<'_>, happening: Happening, object: &Object) {
+pub(crate) fn notice_all(tree: &mut Tree<'_>, event: FileEvent, object: &Object) {
     if object.mark.names.is_empty() {
-        notice(tree, happening, &object.inode, None);
+        notice(tree, event, &object.inode, None);
     }
     for name in object.mark.names.iter().take(if is_shown(tree) { usize::MAX } else { 0 }) {
         if let Ok(Some(dir)) = tree.directory(name.place.parent) {
-            notice(tree, happening, &object.inode, Some((&dir, &name.place.name)));
+            notice(tree, event, &object.inode, Some((&dir, &name.place.name)));
         }
     }
 }
@@ -93,9 +91,9 @@ pub(super) fn subject(tree: &Tree<'_>, dir: &Inode, name: &[u8]) -> Option<Inode
 #[inline(never)]
 pub(crate) fn notice_arrival(tree: &mut Tree<'_>, dir: &Inode, name: &[u8]) {
     let Some(inode) = subject(tree, dir, name) else { return };
-    notice(tree, Happening::Created, &inode, Some((dir, name)));
+    notice(tree, FileEvent::Created, &inode, Some((dir, name)));
     if inode.kind() == Kind::Regular {
-        notice(tree, Happening::Replaced, &inode, Some((dir, name)));
+        notice(tree, FileEvent::Replaced, &inode, Some((dir, name)));
     }
 }
 

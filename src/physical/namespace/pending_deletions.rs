@@ -71,7 +71,7 @@ pub(crate) fn links_not_pending(tree: &mut Tree<'_>, inode: &Inode) -> Result<u3
 pub(crate) fn retain(tree: &mut Tree<'_>, object: &Object) -> Result<bool> {
     let shared = object.mark.version.is_some() && !object.absent && !object.ignored;
     let whole = !tree.store.patching.covers(&object.inode);
-    if !(shared && whole && tree.replica.is_selective() && tree.has_company())
+    if !(shared && whole && tree.replica.is_selective() && tree.has_other_replicas())
         || tree.replica.is_read_only()
     {
         return Ok(false);
@@ -139,7 +139,8 @@ pub(crate) fn restore_pending(tree: &mut Tree<'_>, record: &mut Record) -> Resul
 pub(crate) fn review_pending_deletions(tree: &mut Tree<'_>) -> Result {
     tree.replica.pending_deletions.review(&mut |inode| {
         let nameless = unkept_links(tree, inode)? == 1;
-        let Some(object) = tree.load(inode)?.filter(|_| nameless && tree.has_company()) else {
+        let Some(object) = tree.load(inode)?.filter(|_| nameless && tree.has_other_replicas())
+        else {
             return Ok(false);
         };
         let mut mark = object.into_mark();

@@ -2,7 +2,7 @@
 
 //! One attached replica: its parts, each of which owns some state, and its lock.
 
-use super::memos::{Departure, DirectoryTime};
+use super::memos::{DirectoryTime, HeldRename};
 use super::tree::Tree;
 use crate::api::layer::{Identity, Key};
 use crate::base::codec::TryClone;
@@ -146,7 +146,7 @@ pub struct Replica {
 
     /// Access limits for the next files that peers put at these places; see `merge::access`.
     pub(crate) pending_limits: SharedMap<(FileId, u64), Limit>,
-    pub(crate) departures: SharedMap<Handle, Arc<Departure>>,
+    pub(crate) held_renames: SharedMap<Handle, Arc<HeldRename>>,
     pub(crate) directory_times: SharedMap<Handle, DirectoryTime>,
     /// The files whose contents are being evicted, for which this replica no longer vouches.
     pub(crate) evicting: SharedMap<FileId, ()>,
@@ -357,7 +357,7 @@ impl Replica {
                 |it: &Member| self.cursors.has_merged(it.replica, own_event, &roster.lineage);
             own_event != Dot::ZERO && !roster.writers().any(has_it)
         };
-        self.departures.len() as u64 + u64::from(self.health.is_damaged()) + u64::from(stranded)
+        self.held_renames.len() as u64 + u64::from(self.health.is_damaged()) + u64::from(stranded)
     }
 
     /// Where this replica stands, for the replica on `host`.

@@ -6,7 +6,7 @@
 //! its intent in the journal, then alters the tree, and then the mark. If it stops in between, by
 //! an error or a crash, recovery takes the tree as the truth.
 
-use super::ignored::{self, Namer, Verdict};
+use super::ignored::{self, NameSource, Verdict};
 use super::replica::Replica;
 use super::{entries, grafts, notices, owners, pending_deletions};
 use crate::base::codec::TryClone;
@@ -50,11 +50,11 @@ pub(crate) struct Tree<'a> {
 impl Drop for Tree<'_> {
     fn drop(&mut self) {
         self.give_up_if_midway();
-        let Replica { schedule, news, tracker, mounts, departures, .. } = self.replica;
+        let Replica { schedule, news, tracker, mounts, held_renames, .. } = self.replica;
         let has_work = || {
             !tracker.is_empty()
                 || mounts.has_notices()
-                || !departures.is_empty()
+                || !held_renames.is_empty()
                 || news.is_waiting()
         };
         if schedule.is_idle() && has_work() {
@@ -160,7 +160,7 @@ impl<'a> Tree<'a> {
         let other = self.live(copy.mark.id)?.filter(|it| it.inode.handle() != copy.inode.handle());
         let Some(other) = other else { return Ok(false) };
         for name in other.mark.names.iter() {
-            if entries::spot_holding(self, &other.inode, &name.place)?.is_some() {
+            if entries::entry_holding(self, &other.inode, &name.place)?.is_some() {
                 return Ok(true);
             }
         }
@@ -307,7 +307,7 @@ impl<'a> Tree<'a> {
         Ok(())
     }
 
-    pub(crate) fn has_company(&self) -> bool {
+    pub(crate) fn has_other_replicas(&self) -> bool {
         self.roster.active().any(|member| member.replica != self.replica.identity.replica)
     }
 
@@ -341,7 +341,7 @@ impl<'a> Tree<'a> {
         self.replica.news.note();
         // A forgotten replica may return with the file, and reclaiming records the removal.
         let may_return = self.replica.is_first_class() && self.roster.members().len() > 1;
-        match !ignored && (may_return || self.has_company()) {
+        match !ignored && (may_return || self.has_other_replicas()) {
             true => {
                 self.replica.catalog.note_tombstone(tombstone, self.own_event(&tombstone.mark))?
             }
@@ -359,7 +359,7 @@ impl<'a> Tree<'a> {
 
     pub(crate) fn let_go(&mut self, inode: &Inode) {
         self.replica.tracker.forget(inode);
-        self.replica.departures.remove(&inode.handle());
+        self.replica.held_renames.remove(&inode.handle());
         notices::notice_unlinked(self, inode);
     }
 
@@ -390,7 +390,7 @@ impl<'a> Tree<'a> {
         mark.add_name(place, dot, self.lineage())?;
         mark.modified = dot;
         let mut object = Object::new(inode, mark)?;
-        let Verdict { ignored, privacy } = ignored::judge(self, &object, Namer::User)?;
+        let Verdict { ignored, privacy } = ignored::judge(self, &object, NameSource::User)?;
         (object.ignored, object.privacy) = (ignored, privacy);
         Ok(object)
     }

@@ -61,7 +61,7 @@ impl Checkpoint {
 }
 
 /// All that a checkpoint takes under the lock, and writes without it.
-struct Cut {
+struct Capture {
     record: Box<Checkpoint>,
     epoch: Epoch,
     last: Dot,
@@ -98,7 +98,8 @@ pub(crate) fn write_checkpoint(
     publication: &mut Publication,
     closing: bool,
 ) -> Result {
-    let outcome = take_cut(replica, publication, closing).and_then(|cut| write_cut(replica, &cut));
+    let outcome = capture(replica, publication, closing)
+        .and_then(|captured| write_capture(replica, &captured));
     match outcome {
         Ok(()) => publication.dirty_since = None,
         Err(_) => replica.store.journal.set_dirty(),
@@ -107,7 +108,7 @@ pub(crate) fn write_checkpoint(
 }
 
 #[inline(never)]
-fn take_cut(replica: &Replica, publication: &Publication, closing: bool) -> Result<Box<Cut>> {
+fn capture(replica: &Replica, publication: &Publication, closing: bool) -> Result<Box<Capture>> {
     let (mut tree, store) = (replica.lock_sound()?, &*replica.store);
     if closing {
         replica.health.close();
@@ -116,7 +117,7 @@ fn take_cut(replica: &Replica, publication: &Publication, closing: bool) -> Resu
     store.side_marks.flush(store)?;
     let mut unfinished = Vec::new();
     replica.tracker.all()?.iter().try_for_each(|(_, it)| unfinished.push(it.inode.clone()))?;
-    for (handle, _) in replica.departures.entries()? {
+    for (handle, _) in replica.held_renames.entries()? {
         store
             .disk
             .find(handle)
@@ -140,28 +141,31 @@ fn take_cut(replica: &Replica, publication: &Publication, closing: bool) -> Resu
         last_unsummed: publication.unsummed.1,
     })?;
     let (last, reclaimed) = (tree.tick(), replica.reclaimed.begin_batch()?);
-    boxed(Cut { record, epoch, last, index, reclaimed, numbers, unfinished })
+    boxed(Capture { record, epoch, last, index, reclaimed, numbers, unfinished })
 }
 
 /// Writes it out. A crash at any point leaves either the last checkpoint or this one valid.
 #[inline(never)]
-fn write_cut(replica: &Replica, cut: &Cut) -> Result {
+fn write_capture(replica: &Replica, captured: &Capture) -> Result {
     let (store, journal) = (&*replica.store, &replica.store.journal);
-    for inode in cut.unfinished.iter().filter(|inode| inode.links() > 0) {
+    for inode in captured.unfinished.iter().filter(|inode| inode.links() > 0) {
         renew_intents(replica, inode).or_else(|_| journal.require_scan())?;
     }
     // What stands in for a tombstone must be stable before the index drops that.
-    cut.reclaimed.iter().try_for_each(|batch| replica.reclaimed.write_batch(batch))?;
-    replica.catalog.write_batch(&cut.index)?;
-    cut.numbers.iter().try_for_each(|batch| replica.numbers.write_batch(&store.disk, batch))?;
-    store.replace(&store.private, FILE, &seal(&encode(&cut.record)?)?)?;
-    journal.retire_before(cut.epoch, cut.last)?;
+    captured.reclaimed.iter().try_for_each(|batch| replica.reclaimed.write_batch(batch))?;
+    replica.catalog.write_batch(&captured.index)?;
+    captured
+        .numbers
+        .iter()
+        .try_for_each(|batch| replica.numbers.write_batch(&store.disk, batch))?;
+    store.replace(&store.private, FILE, &seal(&encode(&captured.record)?)?)?;
+    journal.retire_before(captured.epoch, captured.last)?;
     replica.stats.checkpoints.add(1);
-    if cut.numbers.is_some() {
+    if captured.numbers.is_some() {
         // Until the intent is gone for good, a crash would have the whole table checked.
         journal.commit()?;
     }
-    replica.catalog.compact(&cut.record.extents)
+    replica.catalog.compact(&captured.record.extents)
 }
 
 /// Keeps the intents of a file that is still changing. It may have been marked since the checkpoint

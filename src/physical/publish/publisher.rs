@@ -11,7 +11,7 @@ use crate::model::exchange::NewVersion;
 use crate::model::ids::Dot;
 use crate::model::mark::Place;
 use crate::physical::disk::contents::checksum_of;
-use crate::physical::files::blame;
+use crate::physical::files::failures;
 use crate::physical::merge::{orphanage, patch};
 use crate::physical::namespace::ignored;
 use crate::physical::namespace::replica::Replica;
@@ -25,7 +25,7 @@ use core::sync::atomic::Ordering::SeqCst;
 /// Files published under one hold of the lock.
 const CHUNK: usize = 8;
 /// It publishes between ticks only while at most this many files are tracked.
-const HASTE_FILES: usize = 64;
+const MAX_EARLY_FILES: usize = 64;
 
 /// A file, its count of writes, and what came of writing it back.
 type Ready = (Arc<Activity>, u64, Result<Option<u32>>);
@@ -56,7 +56,7 @@ pub fn run_publisher_round(replica: &Replica) -> Result<bool> {
     let outcome = outcome.and(patch::resume_patch(replica));
     let outcome = outcome.and(replica.lock_sound().and_then(|mut tree| {
         orphanage::tidy_orphanage(&mut tree)
-            .and(crossing::end_departures(&mut tree, replica.schedule.ticks()))
+            .and(crossing::release_renames(&mut tree, replica.schedule.ticks()))
     }));
     let outcome = outcome.and(reclaim::reclaim(replica));
     replica.deliver_notices();
@@ -82,7 +82,7 @@ pub fn run_publisher_round(replica: &Replica) -> Result<bool> {
     tree.announce_when_due();
     let is_idle = outcome.is_ok()
         && replica.tracker.is_empty()
-        && replica.departures.is_empty()
+        && replica.held_renames.is_empty()
         && !(has_more_to_sum
             || replica.mounts.has_notices()
             || replica.schedule.removing().is_on());
@@ -91,8 +91,8 @@ pub fn run_publisher_round(replica: &Replica) -> Result<bool> {
 }
 
 /// Publishes between rounds, so that a file that has just been saved need not wait for two.
-pub fn hurry(replica: &Replica) -> Result {
-    if replica.tracker.len() <= HASTE_FILES {
+pub fn publish_early(replica: &Replica) -> Result {
+    if replica.tracker.len() <= MAX_EARLY_FILES {
         publish(replica, Choice::Closed)?;
         replica.lock()?.announce_when_due();
     }
@@ -125,13 +125,14 @@ fn publish(replica: &Replica, choice: Choice) -> Result {
             let published = checksum
                 .and_then(|it| publish_file(&mut tree, activity, *writes, Contents::AtRest(it)));
             tree.give_up_if_midway();
-            outcome = outcome.and(blame::blame(&mut tree, &activity.inode, published.map(drop)));
+            outcome =
+                outcome.and(failures::isolate(&mut tree, &activity.inode, published.map(drop)));
         }
     }
     for activity in &finished {
         let mut tree = replica.lock_sound()?;
         let finished = finish(&mut tree, activity);
-        outcome = outcome.and(blame::blame(&mut tree, &activity.inode, finished));
+        outcome = outcome.and(failures::isolate(&mut tree, &activity.inode, finished));
     }
     write_tombstones(replica);
     outcome
@@ -179,7 +180,7 @@ fn choose(
             None if activity.is_owed() && inode.has_writers() => {
                 let mut tree = replica.lock_sound()?;
                 let marked = ignored::mark_if_ignored(&mut tree, activity);
-                marked.or_else(|error| blame::blame(&mut tree, inode, Err(error)))?
+                marked.or_else(|error| failures::isolate(&mut tree, inode, Err(error)))?
             }
             None => {}
         }

@@ -78,7 +78,7 @@ fn reclaim_oldest(tree: &mut Tree<'_>) -> Result<bool> {
     if !done {
         return Ok(false);
     }
-    if tree.has_company()
+    if tree.has_other_replicas()
         && tree.replica.is_first_class()
         && !cursors.has_merged(own, last, tree.lineage())
     {

@@ -12,8 +12,8 @@ use crate::model::mark::Place;
 use crate::physical::cache::placeholder;
 use crate::physical::catalog::index::{Location, Slot};
 use crate::physical::disk::object::Object;
-use crate::physical::files::{blame, outside};
-use crate::physical::namespace::entries::{self, Spot};
+use crate::physical::files::{failures, outside};
+use crate::physical::namespace::entries::{self, DirEntry};
 use crate::physical::namespace::tree::Tree;
 use crate::physical::namespace::{ignored, owners, policies, strictness};
 use core::mem::take;
@@ -74,7 +74,7 @@ pub(super) fn present_places(
     let names = tree.load(inode)?.map(|mut it| take(&mut it.mark.names)).unwrap_or_default();
     let mut places = Vec::new();
     for place in found.into_iter().chain(names.into_iter().map(|name| name.place)) {
-        if !places.contains(&place) && entries::spot_holding(tree, inode, &place)?.is_some() {
+        if !places.contains(&place) && entries::entry_holding(tree, inode, &place)?.is_some() {
             places.push(place)?;
         }
     }
@@ -121,7 +121,7 @@ fn admit_with_twin(
 
 /// If `outcome` is a failure of this file alone, leaves the file for the publisher to retry.
 pub(super) fn pass_over_failure(tree: &mut Tree<'_>, inode: &Inode, outcome: Result) -> Result {
-    blame::blame(tree, inode, outcome)?;
+    failures::isolate(tree, inode, outcome)?;
     if outcome.is_err() {
         tree.midway = false;
         tree.replica.tracker.track(inode)?.touch();
@@ -164,7 +164,7 @@ fn finish_swap(
     let (mut places, stale) = if first_is_new { (first.1, others) } else { (others, first.1) };
     for place in stale {
         let dir = tree.directory(place.parent)?.ok_or(Error::ENOENT)?;
-        entries::swap_link(tree, &new.inode, &Spot::new(&dir, &place.name)?)?;
+        entries::swap_link(tree, &new.inode, &DirEntry::new(&dir, &place.name)?)?;
         places.push(place)?;
     }
     Ok((new.inode.clone(), places))
@@ -186,8 +186,10 @@ fn match_strict_names(
             _ if known => {}
             Some(name) => name.revise(place.try_clone()?, None),
             None => {
-                let spot = entries::spot_holding(tree, &object.inode, place)?;
-                spot.iter().try_for_each(|spot| entries::remove_entry(tree, spot))?;
+                let dir_entry = entries::entry_holding(tree, &object.inode, place)?;
+                dir_entry
+                    .iter()
+                    .try_for_each(|dir_entry| entries::remove_entry(tree, dir_entry))?;
                 continue;
             }
         }
@@ -224,8 +226,8 @@ pub(super) fn admit(
     if !unique && object.as_ref().is_some_and(|it| it.absent) {
         // As a new file it would pass for contents, and it is only a hole.
         for place in places {
-            let spot = entries::spot_holding(tree, inode, place)?;
-            spot.iter().try_for_each(|spot| entries::remove_entry(tree, spot))?;
+            let dir_entry = entries::entry_holding(tree, inode, place)?;
+            dir_entry.iter().try_for_each(|dir_entry| entries::remove_entry(tree, dir_entry))?;
         }
         return Ok(None);
     }

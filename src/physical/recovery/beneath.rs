@@ -7,7 +7,7 @@
 //! does not explain is left to a scan.
 
 use super::replay;
-use crate::api::layer::Happening;
+use crate::api::layer::FileEvent;
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{on_fresh_stack, Beneath, DiskOps, Inode, InodeOps};
@@ -149,7 +149,7 @@ fn follow_edits(tree: &mut Tree<'_>, object: &mut Object, altered: bool) -> Resu
     // Reading the mark has found an edit of a closed file.
     if object.open && !object.absent && object.inode.kind() == Kind::Regular {
         tree.touch(&object.inode);
-        notices::notice_all(tree, Happening::Written, object);
+        notices::notice_all(tree, FileEvent::Written, object);
     }
     // Nothing tells which attribute was set, so all count as changed.
     if altered || object.differences(tree.store)?.mode_or_owner {
@@ -160,7 +160,7 @@ fn follow_edits(tree: &mut Tree<'_>, object: &mut Object, altered: bool) -> Resu
             object.mark.modified = dot;
         }
         tree.commit(object)?;
-        notices::notice_all(tree, Happening::Altered, object);
+        notices::notice_all(tree, FileEvent::Altered, object);
     }
     Ok(())
 }
@@ -168,7 +168,7 @@ fn follow_edits(tree: &mut Tree<'_>, object: &mut Object, altered: bool) -> Resu
 /// A name in its mark that no longer leads to it.
 fn lost_place(tree: &mut Tree<'_>, object: &Object) -> Result<Option<Place>> {
     for name in &object.mark.names {
-        if entries::spot_holding(tree, &object.inode, &name.place)?.is_none() {
+        if entries::entry_holding(tree, &object.inode, &name.place)?.is_none() {
             return name.place.try_clone().map(Some);
         }
     }
@@ -183,16 +183,16 @@ fn follow_move_to(
     dir: &Inode,
     place: Place,
 ) -> Result {
-    let mut happening = Happening::Created;
+    let mut event = FileEvent::Created;
     if let Some(old) = &lost {
         if let Some(from) = tree.directory(old.parent)? {
             tree.touch(&from);
-            notices::notice(tree, Happening::MovedFrom, &object.inode, Some((&from, &old.name)));
-            happening = Happening::MovedTo;
+            notices::notice(tree, FileEvent::MovedFrom, &object.inode, Some((&from, &old.name)));
+            event = FileEvent::MovedTo;
         }
     }
     tree.touch(dir);
-    notices::notice(tree, happening, &object.inode, Some((dir, &place.name)));
+    notices::notice(tree, event, &object.inode, Some((dir, &place.name)));
     local::rename_in_mark(tree, object, lost, place)
 }
 
@@ -202,15 +202,16 @@ fn follow_move_to(
 #[inline(never)]
 fn follow_removal(tree: &mut Tree<'_>, object: Object, place: &Place) -> Result {
     let (inode, dir) = (object.inode.clone(), tree.directory(place.parent)?);
-    let heir = dir.as_ref().map(|dir| tree.occupant(dir, &place.name)).transpose()?.flatten();
+    let replacement =
+        dir.as_ref().map(|dir| tree.occupant(dir, &place.name)).transpose()?.flatten();
     let names = pending_deletions::count_names(tree, &inode)? as usize;
     let is_unlinked = names == 0 || (dir.is_some() && names < object.mark.names.len());
-    if !is_unlinked || (heir.is_none() && !tree.store.root.is_mount_point()) {
+    if !is_unlinked || (replacement.is_none() && !tree.store.root.is_mount_point()) {
         return Err(Error::ENOENT);
     }
     if let Some(dir) = &dir {
         tree.touch(dir);
-        notices::notice(tree, Happening::Removed, &inode, Some((dir, &place.name)));
+        notices::notice(tree, FileEvent::Removed, &inode, Some((dir, &place.name)));
     }
     // The directory matters only to a file that has other names.
     let dir = dir.unwrap_or_else(|| tree.store.root.clone());

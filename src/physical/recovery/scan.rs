@@ -22,7 +22,7 @@ use crate::physical::catalog::index::{Location, Slot};
 use crate::physical::disk::contents::each_block;
 use crate::physical::disk::walk::Walk;
 use crate::physical::membership::bindings::Flag;
-use crate::physical::namespace::entries::{self, Spot};
+use crate::physical::namespace::entries::{self, DirEntry};
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
 use crate::physical::namespace::{owners, pending_deletions, policies};
@@ -252,7 +252,7 @@ fn drop_blank_files(tree: &mut Tree<'_>) -> Result {
             })?;
         }
         if let Some((dir, name)) = if blank { tree.disk.place(&inode)? } else { None } {
-            entries::remove_entry(tree, &Spot { dir, name })?;
+            entries::remove_entry(tree, &DirEntry { dir, name })?;
         }
     }
     Ok(())

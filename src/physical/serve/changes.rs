@@ -41,7 +41,7 @@ pub fn shorten_replies(replica: &Replica, entries: u64) {
 
 /// A hash that changes whenever a pull would tell `host`, which is no writer, anything new.
 #[inline(never)]
-pub fn outlook(replica: &Replica, host: &HostKey) -> Result<u64> {
+pub fn news_digest(replica: &Replica, host: &HostKey) -> Result<u64> {
     let (roster, mut out) = (replica.membership.roster(), Encoder::default());
     replica.catalog.head().put(&mut out)?;
     roster.as_told_to(host)?.put(&mut out)?;

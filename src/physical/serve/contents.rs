@@ -5,7 +5,7 @@
 use crate::base::error::{Error, Result};
 use crate::model::exchange::{Piece, PieceSink, Want};
 use crate::physical::disk::contents::Reader;
-use crate::physical::files::reading::{self, Holding};
+use crate::physical::files::reading::{self, OpenVersion};
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::Tree;
 use crate::physical::status::faults::Action;
@@ -70,8 +70,8 @@ fn give(replica: &Replica, wants: &[Want], mut budget: u64, sink: PieceSink<'_>)
 }
 
 /// Gives the data wanted, and returns whether the budget reached to its end.
-fn read(holding: &Holding, want: &Want, budget: &mut u64, sink: PieceSink<'_>) -> Result<bool> {
-    let Holding { file, size, dense, .. } = holding;
+fn read(holding: &OpenVersion, want: &Want, budget: &mut u64, sink: PieceSink<'_>) -> Result<bool> {
+    let OpenVersion { file, size, dense, .. } = holding;
     let mut reader = if *dense { Reader::dense(file) } else { Reader::new(file) };
     let (end, mut pieces) = (want.end.min(*size), 0);
     *budget = (*budget).max(1);

@@ -6,7 +6,7 @@ use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{sha256, DiskFileOps, Vec};
 use crate::model::exchange::{Digest, SumsRequest, Want, MAX_FILES_ASKED, MAX_SUMMED, SEGMENT};
 use crate::physical::disk::contents::each_block;
-use crate::physical::files::reading::{self, Holding};
+use crate::physical::files::reading::{self, OpenVersion};
 use crate::physical::namespace::replica::Replica;
 use core::ops::{Range, RangeInclusive};
 
@@ -15,7 +15,7 @@ const SUMMED_BLOCKS: RangeInclusive<u64> = 4 << 10..=1 << 20;
 const BUDGET: u64 = 2 * SEGMENT;
 
 /// Hashes one segment. A hole and written zeros give the same digest.
-fn digest(holding: &Holding, start: u64) -> Result<Digest> {
+fn digest(holding: &OpenVersion, start: u64) -> Result<Digest> {
     let mut sums = Vec::new();
     sums.extend_from_slice(&holding.size.to_le_bytes())?;
     each_block(

@@ -4,7 +4,7 @@
 //! late, after reconciliation has brought a later state of its files.
 
 use super::acceptor_state::Acceptor;
-use crate::api::layer::Happening;
+use crate::api::layer::FileEvent;
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{boxed, on_fresh_stack, Box, DiskFileOps, DiskOps, InodeOps};
@@ -112,7 +112,7 @@ impl Acceptor<'_> {
     #[inline(never)]
     fn amend(&self, amendment: &Amendment, entry: &Entry, role: Role, later: &[Entry]) -> Result {
         let doomed = is_doomed(amendment.file, later);
-        let happening = (role != Role::Author).then_some(Happening::Written);
+        let event = (role != Role::Author).then_some(FileEvent::Written);
         loop {
             let mut tree = self.replica.lock_sound()?;
             if !tree.store.patching.is_idle() {
@@ -135,13 +135,7 @@ impl Acceptor<'_> {
                 if role != Role::Author && !object.inode.has_readers() {
                     outside::own_inode(&mut tree, &mut object)?;
                 }
-                return patch::amend(
-                    self.replica,
-                    tree,
-                    object.inode.clone(),
-                    amendment,
-                    happening,
-                );
+                return patch::amend(self.replica, tree, object.inode.clone(), amendment, event);
             }
             let change = amended_hole(&mut tree, &object, amendment)?;
             drop(tree);

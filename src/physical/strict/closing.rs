@@ -19,13 +19,13 @@ use crate::physical::namespace::tree::Tree;
 /// Sums up the files under `top`. The caller has applied the entry that closes it, so only
 /// reconciliation changes anything.
 #[inline(never)]
-pub fn sum_up_closed(replica: &Replica, top: FileId) -> Result<Finding> {
+pub fn summarise_closed(replica: &Replica, top: FileId) -> Result<Finding> {
     let Some(top) = replica.lock_sound()?.live(top)?.map(|it| it.inode.clone()) else {
         return Ok(Finding::Hindered(Obstacle::Unsettled));
     };
     let (mut walk, mut sum) = (Walk::from(&top), 0u64);
     while let Some(inode) = walk.next(&replica.store)? {
-        match sum_up(&mut replica.lock_sound()?, &inode, &top)? {
+        match summarise(&mut replica.lock_sound()?, &inode, &top)? {
             Ok(part) => sum = sum.wrapping_add(part),
             Err(obstacle) => return Ok(Finding::Hindered(obstacle)),
         }
@@ -55,7 +55,7 @@ pub fn may_be_strict(replica: &Replica, change: &Change) -> Result<bool> {
 }
 
 #[inline(never)]
-fn sum_up(tree: &mut Tree<'_>, inode: &Inode, top: &Inode) -> Result<Result<u64, Obstacle>> {
+fn summarise(tree: &mut Tree<'_>, inode: &Inode, top: &Inode) -> Result<Result<u64, Obstacle>> {
     // The orphanage is in the root, but inherits nothing from it.
     if !strictness::is_strict_locked(tree, inode)? {
         return Ok(Ok(0));

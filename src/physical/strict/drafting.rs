@@ -28,7 +28,7 @@ use crate::physical::users::local;
 type Entry<'a> = (&'a Inode, &'a [u8]);
 
 #[derive(Clone, Copy)]
-pub enum Intent<'a> {
+pub enum StrictChange<'a> {
     Create(Entry<'a>, &'a NewFile<'a>),
     Link(&'a Inode, Entry<'a>),
     /// With whether it must be a directory.
@@ -54,22 +54,25 @@ pub enum Edit<'a> {
     Punch(u64, u64),
 }
 
-impl<'a> Intent<'a> {
+impl<'a> StrictChange<'a> {
     /// Whether the right to do it goes by the subject's own owner and mode.
     pub fn alters_subject(&self) -> bool {
-        matches!(self, Intent::SetAttributes(..) | Intent::SetXattr(..) | Intent::Edit(..))
+        matches!(
+            self,
+            StrictChange::SetAttributes(..) | StrictChange::SetXattr(..) | StrictChange::Edit(..)
+        )
     }
 
     /// The file that it changes, or the directory that it is about.
     pub fn subject(&self) -> &'a Inode {
         match *self {
-            Intent::Create((inode, _), _)
-            | Intent::Link(inode, _)
-            | Intent::Remove((inode, _), ..)
-            | Intent::Rename((inode, _), ..)
-            | Intent::SetAttributes(inode, _)
-            | Intent::SetXattr(inode, ..)
-            | Intent::Edit(inode, _) => inode,
+            StrictChange::Create((inode, _), _)
+            | StrictChange::Link(inode, _)
+            | StrictChange::Remove((inode, _), ..)
+            | StrictChange::Rename((inode, _), ..)
+            | StrictChange::SetAttributes(inode, _)
+            | StrictChange::SetXattr(inode, ..)
+            | StrictChange::Edit(inode, _) => inode,
         }
     }
 }
@@ -78,7 +81,7 @@ impl Acceptor<'_> {
     /// The id and the command of an entry for `intent`; `None` if there is nothing to do. Fails
     /// with `EREMOTE` if the change does not concern strict files.
     #[inline(never)]
-    pub fn draft(&self, intent: &Intent<'_>) -> Result<Option<(Dot, Command)>> {
+    pub fn draft(&self, intent: &StrictChange<'_>) -> Result<Option<(Dot, Command)>> {
         self.replica.check_writable()?;
         let mut draft = Draft {
             tree: self.replica.lock_sound()?,
@@ -88,13 +91,19 @@ impl Acceptor<'_> {
         };
         draft.dot = draft.tree.tick();
         match *intent {
-            Intent::Create(entry, new) => draft.create(entry, new),
-            Intent::Link(inode, entry) => draft.link(inode, entry),
-            Intent::Remove(entry, directory, expected) => draft.remove(entry, directory, expected),
-            Intent::Rename(from, to, mode, expected) => draft.rename(from, to, mode, expected),
-            Intent::SetAttributes(inode, change) => draft.set_attributes(inode, change),
-            Intent::SetXattr(inode, name, value, mode) => draft.set_xattr(inode, name, value, mode),
-            Intent::Edit(inode, edit) => {
+            StrictChange::Create(entry, new) => draft.create(entry, new),
+            StrictChange::Link(inode, entry) => draft.link(inode, entry),
+            StrictChange::Remove(entry, directory, expected) => {
+                draft.remove(entry, directory, expected)
+            }
+            StrictChange::Rename(from, to, mode, expected) => {
+                draft.rename(from, to, mode, expected)
+            }
+            StrictChange::SetAttributes(inode, change) => draft.set_attributes(inode, change),
+            StrictChange::SetXattr(inode, name, value, mode) => {
+                draft.set_xattr(inode, name, value, mode)
+            }
+            StrictChange::Edit(inode, edit) => {
                 return Ok(draft.edit(inode, edit)?.map(|it| (it.version.dot, Command::Amend(it))))
             }
         }?;

@@ -14,4 +14,4 @@ pub(super) mod queries;
 
 pub use acceptor_state::Acceptor;
 pub use applying::Role;
-pub use drafting::{Edit, Intent};
+pub use drafting::{Edit, StrictChange};

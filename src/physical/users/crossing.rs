@@ -12,8 +12,8 @@ use crate::model::policy::Key::Consistency;
 use crate::physical::disk::object::Object;
 use crate::physical::disk::walk::Walk;
 use crate::physical::merge::withdrawal;
-use crate::physical::namespace::ignored::{self, Namer};
-use crate::physical::namespace::memos::Departure;
+use crate::physical::namespace::ignored::{self, NameSource};
+use crate::physical::namespace::memos::HeldRename;
 use crate::physical::namespace::tree::Tree;
 
 /// The publisher's ticks for which a file that is renamed aside stays ignored. Editors do that to
@@ -80,7 +80,7 @@ pub(super) fn commit_names(
     if !tree.has_patterns() {
         return tree.commit(object);
     }
-    let (verdict, was_ignored) = (ignored::judge(tree, object, Namer::User)?, object.ignored);
+    let (verdict, was_ignored) = (ignored::judge(tree, object, NameSource::User)?, object.ignored);
     let new = object.mark.names.last().map(|name| name.place.try_clone()).transpose()?;
     let aside = former.zip(new).filter(|(old, new)| old.parent == new.parent);
     match aside.filter(|_| object.mark.kind != Kind::Directory) {
@@ -92,9 +92,9 @@ pub(super) fn commit_names(
             if !new.name.windows(old.name.len().max(1)).any(|part| *part == *old.name) {
                 object.privacy.pattern = PatternId::NONE;
             }
-            let departure =
-                Departure { former: old.try_clone()?, due: tree.replica.schedule.ticks() + GRACE };
-            tree.replica.departures.insert(object.inode.handle(), share(departure)?)?;
+            let held_rename =
+                HeldRename { former: old.try_clone()?, due: tree.replica.schedule.ticks() + GRACE };
+            tree.replica.held_renames.insert(object.inode.handle(), share(held_rename)?)?;
         }
         _ if was_ignored => drop(ignored::apply_verdict(tree, object, verdict)?),
         _ => object.privacy = verdict.privacy,
@@ -131,7 +131,7 @@ fn review_below(tree: &mut Tree<'_>, top: &Object, former: &Place, was_ignored: 
         let pattern = tree.roster.ignored.text(object.privacy.pattern);
         if was_ignored || pattern.is_none_or(|it| covers(it, &old, inode.kind() == Kind::Directory))
         {
-            let verdict = ignored::judge(tree, &object, Namer::Anyone)?;
+            let verdict = ignored::judge(tree, &object, NameSource::Anyone)?;
             if ignored::apply_verdict(tree, &mut object, verdict)? {
                 tree.commit(&mut object)?;
             }
@@ -142,29 +142,30 @@ fn review_below(tree: &mut Tree<'_>, top: &Object, former: &Place, was_ignored: 
 
 /// Ends the grace periods that are over by the tick `now`.
 #[inline(never)]
-pub(crate) fn end_departures(tree: &mut Tree<'_>, now: u64) -> Result {
-    let mut due = tree.replica.departures.entries()?;
+pub(crate) fn release_renames(tree: &mut Tree<'_>, now: u64) -> Result {
+    let mut due = tree.replica.held_renames.entries()?;
     due.retain(|(_, it)| it.due <= now);
-    due.into_iter().try_for_each(|(handle, _)| end_departure(tree, handle))
+    due.into_iter().try_for_each(|(handle, _)| release_rename(tree, handle))
 }
 
 /// Lets a file that was renamed aside replicate, unless it has become the backup of a new one.
 #[inline(never)]
-pub(super) fn end_departure(tree: &mut Tree<'_>, handle: Handle) -> Result {
-    let Some(departure) = tree.replica.departures.get(&handle) else { return Ok(()) };
+pub(super) fn release_rename(tree: &mut Tree<'_>, handle: Handle) -> Result {
+    let Some(held_rename) = tree.replica.held_renames.get(&handle) else { return Ok(()) };
     // It counts as unpublished until it is logged.
-    let outcome = release_departed(tree, handle, &departure.former);
-    tree.replica.departures.remove(&handle);
+    let outcome = release_departed(tree, handle, &held_rename.former);
+    tree.replica.held_renames.remove(&handle);
     outcome
 }
 
 fn release_departed(tree: &mut Tree<'_>, handle: Handle, former: &Place) -> Result {
     let Some(inode) = tree.disk.find(handle).unless(Error::ESTALE)? else { return Ok(()) };
     let Some(mut object) = tree.marked(&inode)?.filter(|it| it.ignored) else { return Ok(()) };
-    let heir = tree.directory(former.parent)?.map(|dir| tree.occupant(&dir, &former.name));
-    let has_replacement = heir.transpose()?.flatten().is_some_and(|it| it.handle() != handle);
+    let replacement = tree.directory(former.parent)?.map(|dir| tree.occupant(&dir, &former.name));
+    let has_replacement =
+        replacement.transpose()?.flatten().is_some_and(|it| it.handle() != handle);
     if !has_replacement || object.privacy.pattern == PatternId::NONE {
-        let verdict = ignored::judge(tree, &object, Namer::User)?;
+        let verdict = ignored::judge(tree, &object, NameSource::User)?;
         ignored::apply_verdict(tree, &mut object, verdict)?;
         tree.commit(&mut object)?;
     }

@@ -61,12 +61,12 @@ pub(super) fn keep_before_resizing(replica: &Replica, inode: &Inode, size: u64) 
 
 /// Does what is too slow for the lock, before a user removes or replaces an entry.
 #[inline]
-pub(super) fn prepare_unlink(replica: &Replica, parting: Unlink<'_>) -> Result {
+pub(super) fn prepare_unlink(replica: &Replica, unlink: Unlink<'_>) -> Result {
     let found =
-        replica.uses(KeepVersions).then(|| replica.store.disk.lookup(parting.dir, parting.name));
+        replica.uses(KeepVersions).then(|| replica.store.disk.lookup(unlink.dir, unlink.name));
     let Some(Ok(inode)) = found else { return Ok(()) };
     if inode.links() == 1 && inode.has_writers() {
-        return keep_copy(replica, &inode, Occasion::Unlink(parting));
+        return keep_copy(replica, &inode, Occasion::Unlink(unlink));
     }
     // No crash may leave a version without its data.
     if policies::setting(replica, &inode, KeepVersions)? > 0 {
@@ -133,7 +133,7 @@ fn order_copy(tree: &mut Tree<'_>, inode: &Inode, occasion: Occasion<'_>) -> Res
         return Err(Error::EBUSY);
     }
     let label = match occasion {
-        Occasion::Unlink(parting) => keeping::label_for(tree, inode, parting)?,
+        Occasion::Unlink(unlink) => keeping::label_for(tree, inode, unlink)?,
         _ => label_where_it_is(tree, inode)?,
     };
     let Some(label) = label else { return Ok(None) };

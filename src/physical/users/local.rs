@@ -72,7 +72,7 @@ fn change_unreaped<T>(
             }
             _ => {}
         }
-        replica.schedule.ask_for_haste();
+        replica.schedule.request_early_round();
         // A mount keeps its own caches right; any other must be told.
         if replica.mounts.count() > 1 {
             replica.invalidate();
@@ -184,8 +184,8 @@ pub(crate) fn rename(
     let (crosses, exchange) = (!is(from.0, to.0), mode == RenameMode::Exchange);
     check_entry(replica, from.0, from.1, crosses && exchange)?;
     check_entry(replica, to.0, to.1, crosses)?;
-    let parting = (mode == RenameMode::Replace).then(|| Unlink::replaced(to.0, to.1));
-    parting.into_iter().try_for_each(|parting| keeping_copies::prepare_unlink(replica, parting))?;
+    let unlink = (mode == RenameMode::Replace).then(|| Unlink::replaced(to.0, to.1));
+    unlink.into_iter().try_for_each(|unlink| keeping_copies::prepare_unlink(replica, unlink))?;
     run_change(replica, Some(to.0).filter(|_| !crosses), |tree| {
         strictness::check_optimistic(tree, from.0)
             .and_then(|()| strictness::check_optimistic(tree, to.0))?;
@@ -225,7 +225,7 @@ pub(crate) fn rename(
         for (dir, name) in [to, from].into_iter().take(1 + usize::from(exchange)) {
             tree.store.journal.intend_entry(dir, name).and(replica.moves.note(dir, name))?;
         }
-        unnaming(tree, doomed, target.as_ref().zip(parting), |disk| disk.rename(from, to, mode))?;
+        unnaming(tree, doomed, target.as_ref().zip(unlink), |disk| disk.rename(from, to, mode))?;
         if replica.uses(KeepVersions) && !crosses && !exchange {
             // It is only a hint.
             let _ = keeping::note_renamed(tree, &source, from.0, from.1);
@@ -249,7 +249,7 @@ pub(crate) fn rename(
         }
         if let Some(target) = target.filter(|_| !exchange) {
             if replaced.as_ref().is_some_and(|it| !it.ignored) {
-                after_the_fact(tree, |tree| crossing::end_departure(tree, source.handle()));
+                after_the_fact(tree, |tree| crossing::release_rename(tree, source.handle()));
             }
             after_the_fact(tree, |tree| unnamed(tree, &target, replaced, to.0, to.1));
         }
@@ -415,8 +415,8 @@ pub(super) fn unlink(tree: &mut Tree<'_>, inode: &Inode, dir: &Inode, name: &[u8
             .unless(Error::ENOSPC)
             .unless(Error::EDQUOT)?;
     }
-    let parting = Some((inode, Unlink::removed(dir, name)));
-    unnaming(tree, object.as_ref(), parting, |disk| disk.remove(dir, name))?;
+    let unlink = Some((inode, Unlink::removed(dir, name)));
+    unnaming(tree, object.as_ref(), unlink, |disk| disk.remove(dir, name))?;
     tree.touch(dir);
     after_the_fact(tree, |tree| unnamed(tree, inode, object, dir, name));
     Ok(())
@@ -448,13 +448,13 @@ fn has_one_place(tree: &Tree<'_>, ObjectFields { mark, .. }: &ObjectFields) -> b
 fn unnaming(
     tree: &mut Tree<'_>,
     object: Option<&Object>,
-    parting: Option<(&Inode, Unlink<'_>)>,
+    unlink: Option<(&Inode, Unlink<'_>)>,
     change: impl FnOnce(&Disk) -> Result,
 ) -> Result {
     let last = object.filter(|it| it.inode.links() == 1 || has_one_place(tree, it));
     object.iter().try_for_each(|it| tree.store.journal.intend_file(it.mark.id))?;
     let retained = last.map_or(Ok(false), |it| pending_deletions::retain(tree, it))?;
-    let staged = parting.is_some_and(|(inode, parting)| keeping::stage(tree, inode, Some(parting)));
+    let staged = unlink.is_some_and(|(inode, unlink)| keeping::stage(tree, inode, Some(unlink)));
     let outcome = change(tree.disk);
     keeping::add_to_history(tree, staged);
     outcome.inspect_err(|_| {
@@ -480,7 +480,7 @@ fn stamped(
     object.save_before_setting(tree.store, Setting { access, time })?;
     let outcome = change(tree.disk);
     after_the_fact(tree, |tree| match outcome {
-        Ok(()) => object.save_outline(tree.store).and_then(|()| tree.log(&object)),
+        Ok(()) => object.save_fingerprint(tree.store).and_then(|()| tree.log(&object)),
         Err(_) => {
             object.mark = unstamped;
             object.save_after_change(tree.store)

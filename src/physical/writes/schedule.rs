@@ -16,7 +16,7 @@ const MAX_WAIT: u64 = 75;
 /// rest cost less afterwards.
 const MAX_DEFERRED: usize = 1 << 15;
 /// The publisher hurries at most once in so many ticks.
-const HASTE_TICKS: u64 = 5;
+const EARLY_TICKS: u64 = 5;
 
 /// Tells when users make or remove files in bulk.
 #[derive(Default)]
@@ -52,7 +52,7 @@ impl Burst {
 pub(crate) struct Schedule {
     ticks: AtomicU64,
     /// The tick from which the publisher may be hurried again.
-    next_haste: AtomicU64,
+    next_early_round: AtomicU64,
     making: Burst,
     /// Removals of files that peers may have.
     removing: Burst,
@@ -60,19 +60,19 @@ pub(crate) struct Schedule {
     /// Ends the publisher's sleep when it is idle.
     work: Arc<Event>,
     /// Wakes the publisher before its next tick.
-    haste: Event,
+    early: Event,
 }
 
 impl Schedule {
     pub(crate) fn new(work: Arc<Event>) -> Result<Schedule> {
         Ok(Schedule {
             ticks: AtomicU64::new(1),
-            next_haste: AtomicU64::new(0),
+            next_early_round: AtomicU64::new(0),
             making: Burst::default(),
             removing: Burst::default(),
             is_idle: AtomicBool::new(false),
             work,
-            haste: Event::new()?,
+            early: Event::new()?,
         })
     }
 
@@ -107,8 +107,8 @@ impl Schedule {
         &self.work
     }
 
-    pub(crate) fn haste(&self) -> &Event {
-        &self.haste
+    pub(crate) fn early(&self) -> &Event {
+        &self.early
     }
 
     pub(crate) fn is_idle(&self) -> bool {
@@ -119,7 +119,7 @@ impl Schedule {
     pub(crate) fn set_idle(&self, is_idle: bool) {
         self.is_idle.store(is_idle, SeqCst);
         if is_idle {
-            self.next_haste.store(0, SeqCst);
+            self.next_early_round.store(0, SeqCst);
         }
     }
 
@@ -129,10 +129,10 @@ impl Schedule {
     }
 
     /// Wakes the publisher before its next tick, unless that has been done recently.
-    pub(crate) fn ask_for_haste(&self) {
-        if self.ticks() >= self.next_haste.load(SeqCst) {
-            self.next_haste.store(self.ticks() + HASTE_TICKS, SeqCst);
-            self.haste.signal();
+    pub(crate) fn request_early_round(&self) {
+        if self.ticks() >= self.next_early_round.load(SeqCst) {
+            self.next_early_round.store(self.ticks() + EARLY_TICKS, SeqCst);
+            self.early.signal();
         }
     }
 }

@@ -208,7 +208,7 @@ impl Connection {
                 }
             };
             match frame.kind {
-                REPLY => self.discharge(frame.number),
+                REPLY => self.release_window(frame.number),
                 POST => self.unsent.signal(),
                 // The next file is usually asked for at once, and can share the packet.
                 RELEASE if self.outbox.lock().is_empty() => {
@@ -226,7 +226,7 @@ impl Connection {
     }
 
     /// Counts one of the peer's requests against its window.
-    fn owe(&self, number: u64, request: &[u8]) -> Result {
+    fn charge_window(&self, number: u64, request: &[u8]) -> Result {
         let (mut owed, cost) = (self.owed.lock(), Cost::of(request));
         match cost.fits(owed.iter().map(|it| it.1), WINDOW) {
             true => owed.push((number, cost)),
@@ -234,7 +234,7 @@ impl Connection {
         }
     }
 
-    fn discharge(&self, number: u64) {
+    fn release_window(&self, number: u64) {
         let mut owed = self.owed.lock();
         if let Some(index) = owed.iter().position(|it| it.0 == number) {
             owed.remove(index);
@@ -303,7 +303,7 @@ impl Connection {
             match kind {
                 REPLY => self.deliver(number, body)?,
                 REQUEST => {
-                    self.owe(number, &body)?;
+                    self.charge_window(number, &body)?;
                     // The sender shows that this host is there for as long as a reply is owed.
                     self.hear(0, true);
                     self.servers.enqueue(shared, Frame { kind, number, body })?;

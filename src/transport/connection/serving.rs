@@ -281,7 +281,7 @@ impl Servers {
     }
 
     /// Waits until ended connections have nothing under way or open in `volume`, or in any.
-    pub fn await_departures(&self, volume: Option<VolumeId>, milliseconds: u64) -> Result {
+    pub fn await_closed_files(&self, volume: Option<VolumeId>, milliseconds: u64) -> Result {
         let deadline = now_ms().saturating_add(milliseconds);
         let is_leaving =
             |it: &Lane| !it.connection.is_up() && volume.is_none_or(|volume| volume == it.volume);

@@ -1,11 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A small volume that answers a guest's raw requests, and one request of every kind.
+//! A small volume that answers a second-class replica's raw requests, and one request of every kind.
 
 use crate::api::layer::{
     DataPath, Expected, File, FileOps, Layer, Node, OpenRequest, Peer, Policies,
 };
-use crate::assembly::{governed, Arrived};
 use crate::base::codec::{decode, encode};
 use crate::base::error::{Error, Result, Unless};
 use crate::base::platform::{Event, EventOps};
@@ -19,6 +18,7 @@ use crate::model::paxos::Position;
 use crate::model::policy_request::{Answer, Ask, PolicyRequest};
 use crate::model::ranges::Ranges;
 use crate::model::roster::{Access, Member};
+use crate::policy_cluster::{governed, Arrived};
 use crate::rng::Rng;
 use crate::transport::{answer, Awaited, Client, ClientSession, Link};
 use crate::{physical, sys};
@@ -136,7 +136,7 @@ impl Network for Alone {
         &self.0
     }
 
-    fn summon(&self) {}
+    fn dial_missing(&self) {}
 }
 
 impl Background for Alone {
@@ -297,7 +297,7 @@ fn every_request() -> Vec<Vec<u8>> {
         writer.append(b"data").map(drop),
         client.set_policy(&dir, b"write-safety=1").map_err(|it| it.error),
         client.remove_replica().map_err(|it| it.error).unless(Error::EOPNOTSUPP).map(drop),
-        client.dismiss(asker),
+        client.forget_asker(asker),
     ];
     assert_eq!(outcomes, outcomes.map(|_| Ok(())));
     let requests = recorder.requests.lock().unwrap().clone();

@@ -21,15 +21,15 @@ pub mod physical;
 #[path = "../../../src/transport/mod.rs"]
 pub mod transport;
 
-pub mod assembly;
 pub mod cluster;
 pub mod fuzz;
 pub mod guest;
 pub mod history;
 pub mod linearizable;
 pub mod oracle;
+pub mod policy_cluster;
 pub mod rng;
-pub mod station;
 pub mod sys;
+pub mod test_host;
 pub mod user;
 pub mod wire;

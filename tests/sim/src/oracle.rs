@@ -10,7 +10,7 @@ use crate::cluster::{Cluster, Machine};
 use crate::model::ids::Dot;
 use crate::physical;
 use crate::sys::Fault;
-use crate::user::{Album, ABSENT, GRAFT};
+use crate::user::{TreeState, ABSENT, GRAFT};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Contents that many files have, of which the oracle can say nothing.
@@ -188,19 +188,20 @@ impl Oracle {
     }
 
     /// A graft point holds its own volume's entries and nothing else, and they are nowhere else.
-    fn check_grafts(album: &Album) {
-        for (path, picture) in album {
-            let parent = path.rsplit_once('/').and_then(|(parent, _)| album.get(parent));
-            let listed = picture.contents.split_once(':').map(|(volume, _)| volume);
+    fn check_grafts(tree_state: &TreeState) {
+        for (path, file_state) in tree_state {
+            let parent = path.rsplit_once('/').and_then(|(parent, _)| tree_state.get(parent));
+            let listed = file_state.contents.split_once(':').map(|(volume, _)| volume);
             let grafted = parent.and_then(|it| it.xattrs.get(GRAFT)).map(String::as_str);
             assert_eq!(listed, grafted, "/{path} does not belong where it is");
         }
     }
 
     /// Checks that no update is lost, and that no removed file has come back.
-    pub fn judge(&self, album: &Album) {
-        Self::check_grafts(album);
-        let present: BTreeSet<&String> = album.values().map(|picture| &picture.contents).collect();
+    pub fn judge(&self, tree_state: &TreeState) {
+        Self::check_grafts(tree_state);
+        let present: BTreeSet<&String> =
+            tree_state.values().map(|file_state| &file_state.contents).collect();
         for contents in &self.owed {
             assert!(
                 present.contains(contents),

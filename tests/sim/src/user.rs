@@ -21,7 +21,7 @@ pub const ORPHANS: &str = ".ficus/orphans";
 
 /// All that must be the same of one path on every replica.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Picture {
+pub struct FileState {
     pub kind: Kind,
     /// The data, or a link's target.
     pub contents: String,
@@ -34,7 +34,7 @@ pub struct Picture {
     pub first_link: String,
 }
 
-pub type Album = BTreeMap<String, Picture>;
+pub type TreeState = BTreeMap<String, FileState>;
 
 #[derive(Clone)]
 pub struct User(pub Arc<dyn Layer>);
@@ -239,8 +239,8 @@ impl User {
         Ok(found)
     }
 
-    pub fn album(&self) -> Result<Album> {
-        let (mut album, mut first_links) = (Album::new(), BTreeMap::new());
+    pub fn tree_state(&self) -> Result<TreeState> {
+        let (mut tree_state, mut first_links) = (TreeState::new(), BTreeMap::new());
         for (path, node, kind) in self.walk()? {
             let attributes = self.0.attributes(&node)?;
             let mut xattrs = BTreeMap::new();
@@ -261,11 +261,11 @@ impl User {
                 first_links.entry(attributes.number).or_insert_with(|| path.clone()).clone();
             let (permissions, owner) = (attributes.permissions, attributes.owner);
             let modified = (kind != Kind::Directory).then_some(attributes.modified);
-            album.insert(
+            tree_state.insert(
                 path,
-                Picture { kind, contents, permissions, owner, modified, xattrs, first_link },
+                FileState { kind, contents, permissions, owner, modified, xattrs, first_link },
             );
         }
-        Ok(album)
+        Ok(tree_state)
     }
 }

@@ -5,9 +5,9 @@
 use ficus_sim::base::platform::{DiskFileOps, DiskOps};
 use ficus_sim::base::posix::{AttributeChange, Kind, NewFile, RenameMode, XattrMode};
 use ficus_sim::cluster::{host_id, Cluster};
-use ficus_sim::logical::{Scrub, Witness};
+use ficus_sim::logical::{Scrub, ScrubPeer};
 use ficus_sim::model::record::MARK_XATTR;
-use ficus_sim::physical::{self, Finding, Site};
+use ficus_sim::physical::{self, ClaimedStore, Finding};
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::{Device, Fault};
 use std::collections::BTreeSet;
@@ -57,14 +57,14 @@ fn check(cluster: &Cluster, host: usize, repair: bool) -> Vec<String> {
         Ok(())
     };
     physical::audit(&replica, repair, &mut list).unwrap();
-    let mut witnesses: Vec<_> = (0..cluster.size())
+    let mut scrub_peers: Vec<_> = (0..cluster.size())
         .filter(|&other| other != host)
-        .map(|other| Witness {
+        .map(|other| ScrubPeer {
             host: host_id(other).name,
             layer: Some(cluster.client(host, other)),
         })
         .collect();
-    Scrub::run(&replica, &mut witnesses).unwrap().conclude(repair, &mut list).unwrap();
+    Scrub::run(&replica, &mut scrub_peers).unwrap().conclude(repair, &mut list).unwrap();
     found.into_iter().collect()
 }
 
@@ -74,9 +74,9 @@ fn repaired(cluster: &Cluster, host: usize, expected: &[&str]) -> Vec<(String, S
     assert_eq!(check(cluster, host, false), expected);
     check(cluster, host, true);
     assert_eq!(check(cluster, host, false), [""; 0]);
-    let album = cluster.settle();
+    let tree_state = cluster.settle();
     (0..cluster.size()).for_each(|host| assert_eq!(check(cluster, host, false), [""; 0]));
-    album
+    tree_state
         .into_iter()
         .filter(|(_, it)| it.kind == Kind::Regular)
         .map(|(path, it)| (path, it.contents))
@@ -176,7 +176,7 @@ fn a_scan_takes_no_edited_copy_for_an_old_version_that_a_crash_left_behind() {
         overwrite(device, "g.bak", "edited");
     });
     cluster.user(0).write("g", "newer").unwrap();
-    cluster.carry(0, 1);
+    cluster.propagate(0, 1);
     physical::rescan(&cluster.machine(1).replica).unwrap();
     assert!(cluster.settle().values().any(|it| it.contents == "edited"));
 }
@@ -256,12 +256,15 @@ fn a_skeletal_store_that_has_lost_its_xattrs_passes_off_no_holes_as_contents() {
         device.lock().sync().unwrap();
         device.lock().fault = Some(Fault::PowerFailsAfter(steps));
         device.mount("/first");
-        drop(Site::claim(b"/first").and_then(|site| site.open(None)));
+        drop(ClaimedStore::claim(b"/first").and_then(|site| site.open(None)));
         let after = device.lock().after_power_loss(&mut Rng(steps as u64));
         cluster.start(1, Device::holding(after));
         cluster.settle_over(&[(0, 1)]);
-        let album = cluster.user(0).album().unwrap();
-        assert_eq!((&*album["own"].contents, &*album["f"].contents), ("only here", "f as it was"));
+        let tree_state = cluster.user(0).tree_state().unwrap();
+        assert_eq!(
+            (&*tree_state["own"].contents, &*tree_state["f"].contents),
+            ("only here", "f as it was")
+        );
         assert_eq!(cluster.machine(0).conflicts(), [""; 0]);
     }
 }

@@ -3,10 +3,10 @@
 //! Where contents are stored: `min-replicas`, `max-replicas` and `migrate`.
 
 use ficus_sim::base::error::Error;
-use ficus_sim::cluster::{set_weather, Cluster};
+use ficus_sim::cluster::{set_request_hook, Cluster};
 use ficus_sim::logical::ReplicaCounter;
 use ficus_sim::physical;
-use ficus_sim::station::{chain, eventually, Station};
+use ficus_sim::test_host::{chain, eventually, TestHost};
 use ficus_sim::user::User;
 use std::cell::Cell;
 use std::rc::Rc;
@@ -94,7 +94,7 @@ fn a_full_replica_that_is_away_counts_for_what_it_has_merged_until_it_is_forgott
     cluster.user(0).write("d/old", "data").unwrap();
     settle(&cluster);
     cluster.user(0).write("d/new", "data").unwrap();
-    cluster.carry(0, 2);
+    cluster.propagate(0, 2);
     let (skeletal, mut replica_count) = (cluster.logical(2, &[0]), ReplicaCounter::default());
     round(&skeletal, &mut replica_count);
     assert_eq!([skeletal.holds("d/old"), skeletal.holds("d/new")], [false, true]);
@@ -108,7 +108,7 @@ fn a_full_replica_that_is_away_counts_for_what_it_has_merged_until_it_is_forgott
 fn a_full_replica_that_is_about_to_fetch_is_given_time() {
     let cluster = cluster(2, 1, "min-replicas=2");
     cluster.user(0).write("d/f", "data").unwrap();
-    cluster.carry(0, 2);
+    cluster.propagate(0, 2);
     assert!(round(&reaching_all(&cluster, 2), &mut ReplicaCounter::default()).is_some());
     assert!(!cluster.user(2).holds("d/f"));
 }
@@ -127,16 +127,16 @@ fn eviction_stops_at_min_replicas() {
 
 #[test]
 fn a_full_replica_refuses_to_evict_what_holds_a_strict_file() {
-    let stations = chain(2, "rw");
-    let user = stations[0].user();
+    let test_hosts = chain(2, "rw");
+    let user = test_hosts[0].user();
     user.mkdir("d")
         .and(user.write("d/f", "data"))
         .and(user.set_xattr("d/f", POLICY, "strict"))
         .unwrap();
     for path in ["d/f", "d", ""] {
-        assert!(stations[0].reply_about(&user, path, "evict 0").contains("holds a strict file"));
+        assert!(test_hosts[0].reply_about(&user, path, "evict 0").contains("holds a strict file"));
     }
-    assert_eq!(stations[0].column("volumes", 10), ["full"]);
+    assert_eq!(test_hosts[0].column("volumes", 10), ["full"]);
 }
 
 #[test]
@@ -158,15 +158,15 @@ fn spare_copies_go_unless_they_are_pinned_or_open() {
     assert_eq!(holders(&cluster, "d/f"), [0, 1]);
 }
 
-fn counter(station: &Station, name: &str) -> u64 {
+fn counter(test_host: &TestHost, name: &str) -> u64 {
     let report = ficus_sim::host::REPORTS.iter().find(|it| it.name == "stats").unwrap();
-    let text = report.read(&station.host, true).unwrap().to_string();
+    let text = report.read(&test_host.host, true).unwrap().to_string();
     text.lines().find_map(|row| row.strip_prefix(&format!("vol {name} "))).unwrap().parse().unwrap()
 }
 
 #[test]
 fn hosts_report_what_is_short_and_mend_it_by_themselves() {
-    let [a, b, c] = [0, 1, 2].map(Station::new);
+    let [a, b, c] = [0, 1, 2].map(TestHost::new);
     a.run("create vol /h0");
     for other in [&b, &c] {
         a.run(&format!("share vol {} {} rw", other.name, other.key));
@@ -230,7 +230,7 @@ fn a_reader_never_gets_two_versions_from_afar_and_sees_writes_made_here() {
     let [f, g] = ["d/f", "d/g"].map(|path| user.open(&user.node(path).unwrap(), false).unwrap());
     cluster.user(0).write("d/f", &text.replace('0', "x")).unwrap();
     assert_eq!((f.read(80_000, &mut line), &line), (Ok(8), b"0010000\n"));
-    cluster.carry(0, 1);
+    cluster.propagate(0, 1);
     assert_eq!(f.read(400_000, &mut line), Err(Error::ESTALE));
 
     user.open(&user.node("d/g").unwrap(), true).unwrap().write(0, b"new").unwrap();
@@ -241,9 +241,11 @@ fn a_reader_never_gets_two_versions_from_afar_and_sees_writes_made_here() {
 /// drop one of the two connections.
 fn replace_connection(times: u32) {
     let left = Cell::new(times);
-    set_weather(Some(Rc::new(move |deliver| match left.replace(left.get().saturating_sub(1)) {
-        0 => deliver(),
-        _ => deliver().and(Err(Error::ENOTCONN)),
+    set_request_hook(Some(Rc::new(move |deliver| {
+        match left.replace(left.get().saturating_sub(1)) {
+            0 => deliver(),
+            _ => deliver().and(Err(Error::ENOTCONN)),
+        }
     })));
 }
 

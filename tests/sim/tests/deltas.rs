@@ -5,7 +5,7 @@
 use ficus_sim::base::error::Error;
 use ficus_sim::base::platform::{DiskFileOps, DiskOps, InodeOps};
 use ficus_sim::base::posix::{AttributeChange, Kind, NewFile, XattrMode, PUNCH_HOLE};
-use ficus_sim::cluster::{set_weather, Cluster};
+use ficus_sim::cluster::{set_request_hook, Cluster};
 use ficus_sim::model::record::MARK_XATTR;
 use ficus_sim::physical;
 use ficus_sim::rng::Rng;
@@ -28,7 +28,7 @@ fn sharing(replicas: usize, size: u64) -> Cluster {
     let cluster = Cluster::new(1, replicas);
     cluster.user(0).write("f", &noise(0, size)).unwrap();
     for host in 1..replicas {
-        carry(&cluster, 0, host);
+        propagate(&cluster, 0, host);
     }
     cluster
 }
@@ -47,9 +47,9 @@ fn resize(cluster: &Cluster, size: u64) {
 
 /// Brings the file over, and returns the bytes on the wire.
 #[track_caller]
-fn carry(cluster: &Cluster, from: usize, into: usize) -> u64 {
+fn propagate(cluster: &Cluster, from: usize, into: usize) -> u64 {
     let before = cluster.traffic.bytes.load(Relaxed);
-    assert!((0..8).any(|_| cluster.carry(from, into) == 0), "it does not arrive");
+    assert!((0..8).any(|_| cluster.propagate(from, into) == 0), "it does not arrive");
     assert!(cluster.user(into).read("f") == cluster.user(from).read("f"), "the contents differ");
     cluster.traffic.bytes.load(Relaxed) - before
 }
@@ -68,9 +68,9 @@ fn a_small_write_is_neither_searched_for_nor_copied_around_even_through_a_relay(
     let inodes = [1, 2].map(|host| inode(&cluster, host));
     for offset in [5 * MIB + 100, 17, 8 * MIB] {
         write(&cluster, 0, offset, &noise(offset, 4096));
-        assert!(carry(&cluster, 0, 1) < 9 << 10);
+        assert!(propagate(&cluster, 0, 1) < 9 << 10);
     }
-    assert!(carry(&cluster, 1, 2) < 22 << 10);
+    assert!(propagate(&cluster, 1, 2) < 22 << 10);
     assert_eq!(
         [1, 2].map(|host| (inode(&cluster, host), compared(&cluster, host))),
         inodes.map(|it| (it, 0))
@@ -83,7 +83,7 @@ fn sums_find_what_a_restarted_writer_has_forgotten() {
     let cluster = sharing(2, 40 * MIB);
     [3 * MIB, 39 * MIB + 5].into_iter().for_each(|offset| write(&cluster, 0, offset, "news"));
     cluster.start(0, cluster.stop(0));
-    assert!(carry(&cluster, 0, 1) < 42 << 10);
+    assert!(propagate(&cluster, 0, 1) < 42 << 10);
     assert_eq!(compared(&cluster, 1), 40 * MIB);
 }
 
@@ -92,7 +92,7 @@ fn a_file_saved_anew_under_the_same_name_takes_what_it_can_from_the_old() {
     let cluster = sharing(2, 4 * MIB);
     cluster.user(0).write("draft", &(noise(0, 4 * MIB) + "more")).unwrap();
     cluster.user(0).rename("draft", "f").unwrap();
-    assert!(carry(&cluster, 0, 1) < 2 << 10);
+    assert!(propagate(&cluster, 0, 1) < 2 << 10);
     cluster.settle();
 }
 
@@ -100,7 +100,7 @@ fn a_file_saved_anew_under_the_same_name_takes_what_it_can_from_the_old() {
 fn a_file_with_nothing_in_common_is_only_sampled() {
     let cluster = sharing(2, 64 * MIB);
     cluster.user(0).write("f", &noise(1, 64 * MIB)).unwrap();
-    assert!(carry(&cluster, 0, 1) < 65 * MIB);
+    assert!(propagate(&cluster, 0, 1) < 65 * MIB);
     assert_eq!(compared(&cluster, 1), 32 * MIB);
 }
 
@@ -110,7 +110,7 @@ fn a_reader_keeps_its_version_and_still_only_the_change_travels() {
     let user = cluster.user(1);
     let reader = user.open(&user.node("f").unwrap(), false).unwrap();
     write(&cluster, 0, 0, "news");
-    assert!(carry(&cluster, 0, 1) < 5 << 10);
+    assert!(propagate(&cluster, 0, 1) < 5 << 10);
     let mut start = [0; 4];
     reader.read(0, &mut start).unwrap();
     assert_eq!(start, noise(0, 4).as_bytes());
@@ -142,8 +142,8 @@ fn any_run_of_writes_holes_and_truncations_arrives() {
                 file.allocate(PUNCH_HOLE, offset, length).unwrap();
             }
             2 => physical::publish_all(&cluster.machine(0).replica).unwrap(),
-            3 | 4 => _ = carry(&cluster, 0, 1),
-            5 => _ = carry(&cluster, 0, 1) + carry(&cluster, 1, 2),
+            3 | 4 => _ = propagate(&cluster, 0, 1),
+            5 => _ = propagate(&cluster, 0, 1) + propagate(&cluster, 1, 2),
             _ => write(&cluster, 0, offset, &noise(step, length)),
         }
     }
@@ -174,7 +174,7 @@ fn a_power_loss_at_any_step_of_a_patch_leaves_a_whole_version() {
         assert!(versions.contains(&shown), "a torn file after {steps} steps");
         redone += cluster.machine(1).replica.stats.files_patched.get();
         kept_old += u64::from(shown == versions[0]);
-        carry(&cluster, 0, 1);
+        propagate(&cluster, 0, 1);
         assert_eq!(cluster.machine(1).conflicts(), [""; 0]);
         assert!(cluster.user(1).read("f").unwrap() == versions[1]);
     }
@@ -188,7 +188,7 @@ fn a_patch_that_fails_is_finished_by_whoever_opens_the_file() {
         let cluster = Cluster::new(1, 2);
         (0..2).for_each(|host| cluster.machine(host).replica.deltas.count_as_large(1));
         cluster.user(0).write("f", "a line\n").unwrap();
-        carry(&cluster, 0, 1);
+        propagate(&cluster, 0, 1);
         write(&cluster, 0, 7, "+");
         physical::publish_all(&cluster.machine(0).replica).unwrap();
         fail_allocation_after(Some(allocations));
@@ -246,7 +246,7 @@ fn a_half_patched_file_is_not_sent_even_where_a_snapshot_stood_for_it() {
             }
         }
         drop(file);
-        carry(cluster, 1, 0);
+        propagate(cluster, 1, 0);
     });
     cluster.machine(1).device.lock().fault = None;
     let old = cluster.user(2).read("f");
@@ -263,7 +263,7 @@ fn a_half_patched_file_can_be_removed() {
     assert_eq!(cluster.machine(1).replica.stats.files_patched.get(), 0);
     // The version that host 1 never had is kept as an orphan.
     let new = cluster.user(0).read("f").unwrap();
-    assert!(cluster.settle().values().any(|picture| picture.contents == new));
+    assert!(cluster.settle().values().any(|file_state| file_state.contents == new));
 }
 
 /// Copies names, contents, attributes and xattrs, as a backup program does.
@@ -326,12 +326,14 @@ fn a_transfer_that_is_cut_again_and_again_goes_on_where_it_was() {
     cluster.user(0).write("f", &noise(0, 48 * MIB)).unwrap();
     physical::publish_all(&cluster.machine(0).replica).unwrap();
     let requests = Rc::new(Cell::new(0));
-    set_weather(Some(Rc::new(move |deliver| match requests.replace(requests.get() + 1) % 20 {
-        19 => Err(Error::ENOTCONN),
-        _ => deliver(),
+    set_request_hook(Some(Rc::new(move |deliver| {
+        match requests.replace(requests.get() + 1) % 20 {
+            19 => Err(Error::ENOTCONN),
+            _ => deliver(),
+        }
     })));
     let cuts = (0..20).take_while(|_| cluster.pull(1, 0) != Ok(0)).count();
-    set_weather(None);
+    set_request_hook(None);
     assert!((2..20).contains(&cuts));
     assert!(cluster.user(1).read("f") == cluster.user(0).read("f"));
     assert_eq!(cluster.machine(1).replica.stats.bytes_fetched.get(), 48 * MIB);
@@ -343,7 +345,7 @@ fn a_sparse_file_takes_few_requests() {
     cluster.user(0).write("f", "start").unwrap();
     write(&cluster, 0, 200 * MIB, "end");
     let before = cluster.traffic.requests.load(Relaxed);
-    assert!(carry(&cluster, 0, 1) < 16 << 10);
+    assert!(propagate(&cluster, 0, 1) < 16 << 10);
     assert!(cluster.traffic.requests.load(Relaxed) - before < 20);
 }
 
@@ -356,7 +358,7 @@ fn a_first_copy_asks_ahead_and_for_many_files_at_once() {
     let traffic = &cluster.traffic;
     let counts = || [&traffic.requests, &traffic.early].map(|it| it.load(Relaxed));
     let before = counts();
-    assert_eq!(cluster.carry(0, 1), 0);
+    assert_eq!(cluster.propagate(0, 1), 0);
     let (requests, early) = (counts()[0] - before[0], counts()[1] - before[1]);
     assert!(requests <= 25 && requests - early == 1, "{early} of {requests} requests were early");
 }

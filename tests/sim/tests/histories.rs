@@ -135,7 +135,7 @@ fn histories_that_once_found_rare_bugs_keep_the_promises() {
     }
     assert_eq!(History::new(1106).with_guests().run().err(), None);
     for seed in [377_875, 564_019] {
-        assert_eq!(History::new(seed).calm().run().err(), None, "seed {seed}");
+        assert_eq!(History::new(seed).saved_hook().run().err(), None, "seed {seed}");
     }
 }
 

@@ -5,26 +5,26 @@
 use ficus_sim::api::layer::Extent;
 use ficus_sim::base::error::Error;
 use ficus_sim::host::FileSystem;
-use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::{thread, Lock, Socket, Stream};
+use ficus_sim::test_host::{chain, eventually, TestHost};
 use std::io::{Read, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
 #[test]
 fn changes_and_reclamation_cross_a_chain_unasked() {
-    let stations = chain(4, "rw");
-    stations[0].user().write("f", "data").unwrap();
-    eventually(|| stations[3].user().read("f").is_ok());
-    stations[3].user().remove("f").unwrap();
-    eventually(|| stations[0].user().read("f").is_err());
-    eventually(|| stations.iter().all(|station| station.column("volumes", 8) == ["0"]));
+    let test_hosts = chain(4, "rw");
+    test_hosts[0].user().write("f", "data").unwrap();
+    eventually(|| test_hosts[3].user().read("f").is_ok());
+    test_hosts[3].user().remove("f").unwrap();
+    eventually(|| test_hosts[0].user().read("f").is_err());
+    eventually(|| test_hosts.iter().all(|test_host| test_host.column("volumes", 8) == ["0"]));
 }
 
 #[test]
 fn sync_succeeds_only_once_replicas_hold_the_same() {
-    let stations = chain(2, "rw");
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = chain(2, "rw");
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     a.run("disconnect h1");
     a.user().write("f", "a").and(b.user().write("f", "b")).unwrap();
     assert_eq!(
@@ -35,27 +35,27 @@ fn sync_succeeds_only_once_replicas_hold_the_same() {
 
     a.connect(b);
     a.run("sync vol 60000");
-    assert_eq!(a.user().album(), b.user().album());
+    assert_eq!(a.user().tree_state(), b.user().tree_state());
     assert_eq!(b.column("conflicts", 1), ["name"]);
-    eventually(|| stations.iter().all(|it| it.column("replicas", 3) == ["in-sync", "local"]));
+    eventually(|| test_hosts.iter().all(|it| it.column("replicas", 3) == ["in-sync", "local"]));
 }
 
 #[test]
 fn a_read_only_host_follows_and_holds_up_no_reclamation() {
-    let stations = chain(2, "ro");
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = chain(2, "ro");
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     a.user().write("f", "data").unwrap();
     b.run("sync vol 60000");
     assert_eq!(b.user().remove("f"), Err(Error::EROFS));
     a.user().remove("f").unwrap();
     a.run("sync vol 60000");
-    eventually(|| stations.iter().all(|station| station.column("volumes", 8) == ["0"]));
+    eventually(|| test_hosts.iter().all(|test_host| test_host.column("volumes", 8) == ["0"]));
 }
 
 #[test]
 fn many_callers_share_one_connection() {
-    let stations = chain(2, "rw root");
-    let remote = stations[1].mount(FileSystem::Transport, "h0:vol");
+    let test_hosts = chain(2, "rw root");
+    let remote = test_hosts[1].mount(FileSystem::Transport, "h0:vol");
     thread::scope(|scope| {
         for caller in 0..40 {
             let remote = &remote;
@@ -64,25 +64,25 @@ fn many_callers_share_one_connection() {
             });
         }
     });
-    stations[0].run("sync vol 60000");
-    assert_eq!(stations[1].user().album().unwrap().len(), 402);
+    test_hosts[0].run("sync vol 60000");
+    assert_eq!(test_hosts[1].user().tree_state().unwrap().len(), 402);
 }
 
 #[test]
 fn shutting_down_ends_a_waiting_command() {
-    let stations = chain(2, "rw");
-    stations[0].run("disconnect h1");
+    let test_hosts = chain(2, "rw");
+    test_hosts[0].run("disconnect h1");
     thread::scope(|scope| {
-        let waiting = scope.spawn(|| stations[0].reply("sync vol 999999999"));
+        let waiting = scope.spawn(|| test_hosts[0].reply("sync vol 999999999"));
         thread::sleep(Duration::from_millis(100));
-        stations[0].host.shut_down();
+        test_hosts[0].host.shut_down();
         assert!(waiting.join().starts_with("error"));
     });
 }
 
 #[test]
 fn an_ordinary_user_can_administer_nothing() {
-    let stations = chain(1, "rw");
+    let test_hosts = chain(1, "rw");
     for command in [
         "detach vol",
         "scan vol",
@@ -98,7 +98,7 @@ fn an_ordinary_user_can_administer_nothing() {
         "prune",
     ] {
         assert_eq!(
-            stations[0].reply_to(1000, command),
+            test_hosts[0].reply_to(1000, command),
             "error 1 only root may give this command\n"
         );
     }
@@ -106,39 +106,39 @@ fn an_ordinary_user_can_administer_nothing() {
 
 #[test]
 fn a_peer_that_detaches_is_no_longer_called_in_sync() {
-    let stations = chain(2, "rw");
-    eventually(|| stations[1].column("replicas", 3) == ["in-sync", "local"]);
-    stations[0].run("detach vol");
-    eventually(|| stations[1].column("replicas", 3) == ["local", "unreachable"]);
-    stations[0].run("attach vol /h0");
-    eventually(|| stations[1].column("replicas", 3) == ["in-sync", "local"]);
+    let test_hosts = chain(2, "rw");
+    eventually(|| test_hosts[1].column("replicas", 3) == ["in-sync", "local"]);
+    test_hosts[0].run("detach vol");
+    eventually(|| test_hosts[1].column("replicas", 3) == ["local", "unreachable"]);
+    test_hosts[0].run("attach vol /h0");
+    eventually(|| test_hosts[1].column("replicas", 3) == ["in-sync", "local"]);
 }
 
 #[test]
 fn the_state_is_in_sync_again_after_every_reconnection() {
-    let stations = chain(2, "rw");
+    let test_hosts = chain(2, "rw");
     for _ in 0..40 {
-        stations[1].connect(&stations[0]);
-        eventually(|| stations.iter().all(|it| it.column("replicas", 3) == ["in-sync", "local"]));
+        test_hosts[1].connect(&test_hosts[0]);
+        eventually(|| test_hosts.iter().all(|it| it.column("replicas", 3) == ["in-sync", "local"]));
     }
 }
 
 #[test]
 fn a_peer_that_is_writing_a_file_is_not_called_in_sync() {
-    let stations = chain(2, "rw");
-    let writer = stations[0].user();
+    let test_hosts = chain(2, "rw");
+    let writer = test_hosts[0].user();
     writer.write("log", "").unwrap();
-    stations[0].run("sync vol 60000");
+    test_hosts[0].run("sync vol 60000");
     let file = writer.open(&writer.node("log").unwrap(), true).unwrap();
     let _writing = file.path().backing().unwrap().writing(Extent::Append).unwrap();
-    eventually(|| stations[1].column("replicas", 3) == ["local", "syncing"]);
-    assert!(stations[1].reply("sync vol 300").contains("1 files there are still being written"));
+    eventually(|| test_hosts[1].column("replicas", 3) == ["local", "syncing"]);
+    assert!(test_hosts[1].reply("sync vol 300").contains("1 files there are still being written"));
 }
 
 #[test]
 fn work_that_a_host_can_no_longer_send_is_not_called_in_sync() {
-    let stations = chain(2, "rw");
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = chain(2, "rw");
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     a.run("disconnect h1");
     a.run(&format!("share vol h1 {} ro", b.key));
     b.user().write("stranded", "data").unwrap();
@@ -153,10 +153,10 @@ fn work_that_a_host_can_no_longer_send_is_not_called_in_sync() {
 
 #[test]
 fn a_peer_is_refused_if_its_protocol_is_older_or_requires_an_unknown_feature() {
-    let stations = chain(1, "rw");
+    let test_hosts = chain(1, "rw");
     let greet = |version: u32, required: u64| {
         let (ours, mut theirs) = Stream::pair();
-        stations[0].run(&format!(
+        test_hosts[0].run(&format!(
             "connect h9 {} {} dialed",
             "99".repeat(32),
             Socket::descriptor(ours)
@@ -183,7 +183,7 @@ fn a_peer_is_refused_if_its_protocol_is_older_or_requires_an_unknown_feature() {
 }
 
 /// Connects two hosts by a link that carries nothing while the result is locked.
-fn connect_through_a_gate(one: &Station, other: &Station) -> Arc<Lock<()>> {
+fn connect_through_a_gate(one: &TestHost, other: &TestHost) -> Arc<Lock<()>> {
     let ((ours, near), (far, theirs)) = (Stream::pair(), Stream::pair());
     let gate = Arc::new(Lock::new(()));
     for (from, to) in [(&near, &far), (&far, &near)] {
@@ -202,8 +202,8 @@ fn connect_through_a_gate(one: &Station, other: &Station) -> Arc<Lock<()>> {
 
 #[test]
 fn only_a_peer_that_answers_now_is_confirmed_to_be_in_sync() {
-    let stations = chain(2, "rw");
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = chain(2, "rw");
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     let gate = connect_through_a_gate(b, a);
     let state = |milliseconds: u32| {
         let reply = a.reply_to(1000, &format!("confirm {milliseconds} vol"));
@@ -225,8 +225,8 @@ fn only_a_peer_that_answers_now_is_confirmed_to_be_in_sync() {
 
 #[test]
 fn sync_with_a_host_waits_for_word_of_its_replica() {
-    let stations = chain(2, "rw");
-    let ([a, b], c) = (&stations[..], Station::new(2)) else { unreachable!() };
+    let test_hosts = chain(2, "rw");
+    let ([a, b], c) = (&test_hosts[..], TestHost::new(2)) else { unreachable!() };
     assert!(a.reply("sync vol 60000 h2").starts_with("error 2 h2 has no other replica"));
 
     a.run("disconnect h1");
@@ -246,8 +246,8 @@ fn sync_with_a_host_waits_for_word_of_its_replica() {
 #[test]
 fn hosts_that_settle_a_conflict_in_opposite_ways_do_not_lose_both_versions() {
     for is_update in [false, true] {
-        let stations = chain(2, "rw");
-        let [a, b] = &stations[..] else { unreachable!() };
+        let test_hosts = chain(2, "rw");
+        let [a, b] = &test_hosts[..] else { unreachable!() };
         if is_update {
             a.user().write("f", "old").unwrap();
             a.run("sync vol 60000");
@@ -263,6 +263,6 @@ fn hosts_that_settle_a_conflict_in_opposite_ways_do_not_lose_both_versions() {
         a.user().remove(&copy).and(b.user().rename(&copy, "f")).unwrap();
         a.connect(b);
         a.run("sync vol 60000");
-        assert!(stations.iter().all(|it| it.user().read("f").as_ref() == Ok(&text)));
+        assert!(test_hosts.iter().all(|it| it.user().read("f").as_ref() == Ok(&text)));
     }
 }

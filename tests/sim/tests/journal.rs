@@ -54,11 +54,11 @@ fn cost_of_a_crash(files: usize, per_directory: usize) -> (u64, u64) {
     let reads = cluster.machine(0).device.lock().reads - reads;
     assert_eq!(cluster.machine(0).replica.stats.scans.get(), 0);
 
-    let album = cluster.settle();
-    assert_eq!(album["d0/new"].contents, "new");
-    assert_eq!(album[&at(1)].contents, "second");
-    assert!(album.contains_key("d0/moved") && !album.contains_key(&at(2)));
-    assert_eq!(album[&at(3)].contents, "first", "a removal with no tombstone is undone");
+    let tree_state = cluster.settle();
+    assert_eq!(tree_state["d0/new"].contents, "new");
+    assert_eq!(tree_state[&at(1)].contents, "second");
+    assert!(tree_state.contains_key("d0/moved") && !tree_state.contains_key(&at(2)));
+    assert_eq!(tree_state[&at(3)].contents, "first", "a removal with no tombstone is undone");
     (reads, received(0) + received(1) - records)
 }
 
@@ -81,12 +81,12 @@ fn a_power_loss_at_any_step_of_a_checkpoint_needs_no_scan_and_loses_nothing() {
         let cluster = with_files(steps as u64, 20, 5);
         let (machine, user) = (cluster.machine(0), cluster.user(0));
         cluster.user(1).write("d2/10", "from the peer").unwrap();
-        cluster.carry(1, 0);
+        cluster.propagate(1, 0);
         user.write("d0/new", "new").unwrap();
         user.rename("d1", "d0/inner").unwrap();
         user.remove("d3/15").unwrap();
         user.0.sync(true).unwrap();
-        let before = user.album().unwrap();
+        let before = user.tree_state().unwrap();
 
         machine.device.lock().fault = Some(Fault::PowerFailsAfter(steps));
         let outcome = physical::checkpoint_now(&machine.replica);
@@ -132,8 +132,8 @@ fn after_a_power_loss_just_the_overwritten_files_are_new_versions() {
         without_a_trace += usize::from(survived && user.modified("d0/5").unwrap() == times);
 
         ["d0/6", "d0/7"].iter().for_each(|it| cluster.user(1).write(it, "later").unwrap());
-        let album = cluster.settle();
-        assert_eq!(album["d0/5"].contents, if survived { "First" } else { "first" });
+        let tree_state = cluster.settle();
+        assert_eq!(tree_state["d0/5"].contents, if survived { "First" } else { "first" });
         assert_eq!(cluster.machine(0).conflicts(), [""; 0]);
     }
     assert!(without_a_trace > 0);
@@ -189,8 +189,8 @@ fn a_replay_gives_a_copied_directory_an_id_of_its_own() {
     copy_mark(&cluster.machine(0).device, "d0", "copy");
     cluster.user(0).write("new", "new").unwrap();
     crash_after_commit(&cluster, 0);
-    let album = cluster.settle();
-    assert!(album.contains_key("copy") && album.contains_key("d0/3"));
+    let tree_state = cluster.settle();
+    assert!(tree_state.contains_key("copy") && tree_state.contains_key("d0/3"));
     assert_eq!(cluster.user(1).id("d0"), id);
 }
 
@@ -202,7 +202,7 @@ fn a_file_with_two_names_keeps_its_id_from_a_copy_with_a_lower_number() {
     let copy = disk.create(&disk.root(), b"copy", &NewFile::private(Kind::Regular)).unwrap();
     user.write("d0/linked", "linked").unwrap();
     user.link("d0/linked", "d0/again").unwrap();
-    cluster.carry(0, 1);
+    cluster.propagate(0, 1);
     let (id, original) = (user.id("d0/linked"), device.inode_at("d0/linked"));
     assert!(copy.handle() < original.handle());
     let mark = disk.xattr(&original, MARK_XATTR).unwrap();

@@ -10,8 +10,8 @@ use ficus_sim::cluster::Cluster;
 use ficus_sim::logical::{NamedCopies, Neighbours, Network};
 use ficus_sim::model::ids::HostId;
 use ficus_sim::physical;
-use ficus_sim::station::chain;
 use ficus_sim::sys::{self, act_as, Fault};
+use ficus_sim::test_host::chain;
 use ficus_sim::transport::Link;
 use ficus_sim::user::User;
 use std::sync::Arc;
@@ -29,7 +29,7 @@ impl Network for Nowhere {
         &self.0
     }
 
-    fn summon(&self) {}
+    fn dial_missing(&self) {}
 }
 
 /// A host's replica, with the names that stand for versions.
@@ -285,8 +285,8 @@ fn keeping_on_request_skips_what_is_kept_already() {
 
 #[test]
 fn a_strict_file_is_kept_once_for_each_open_that_writes() {
-    let stations = chain(2, "rw");
-    let user = stations[0].user();
+    let test_hosts = chain(2, "rw");
+    let user = test_hosts[0].user();
     user.mkdir("d").and(user.set_xattr("d", POLICY, "strict,keep-versions=9")).unwrap();
     write_each(&user, "d/f", &["a", "b"]);
     drop(user.open(&user.node("d/f").unwrap(), true).unwrap());
@@ -332,17 +332,17 @@ fn no_power_loss_loses_old_contents_or_leaves_a_version_tied_to_a_file() {
 
 #[test]
 fn the_command_lists_a_removed_file_after_a_restart() {
-    let stations = chain(1, "rw");
-    let user = stations[0].user();
+    let test_hosts = chain(1, "rw");
+    let user = test_hosts[0].user();
     user.mkdir("d").and(user.set_xattr("d", POLICY, "keep-versions=2")).unwrap();
     write_each(&user, "d/f", &["a", "bb"]);
     user.remove("d/f").and(user.remove("d")).unwrap();
     drop(user);
-    stations[0].run("detach vol");
-    stations[0].run("attach vol /h0");
-    let user = stations[0].user();
-    let reply = stations[0].reply_about(&user, "", "versions 0 d/f");
+    test_hosts[0].run("detach vol");
+    test_hosts[0].run("attach vol /h0");
+    let user = test_hosts[0].user();
+    let reply = test_hosts[0].reply_about(&user, "", "versions 0 d/f");
     let rows = reply.lines().map(|row| row.split(' ').take(3).collect::<Vec<_>>().join(" "));
     assert_eq!(rows.collect::<Vec<_>>(), ["ok", "1 superseded 1", "2 removed 2"]);
-    assert!(stations[0].reply_about(&user, "", "versions 0 ../f").starts_with("error 22"));
+    assert!(test_hosts[0].reply_about(&user, "", "versions 0 ../f").starts_with("error 22"));
 }

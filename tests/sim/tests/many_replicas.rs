@@ -7,8 +7,8 @@ use ficus_sim::base::error::Error;
 use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::model::roster::{Access, MAX_UNABRIDGED};
 use ficus_sim::physical;
-use ficus_sim::station::{eventually, Station};
 use ficus_sim::sys::thread;
+use ficus_sim::test_host::{eventually, TestHost};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -18,18 +18,18 @@ fn volume_of(size: usize, access: Access) -> Cluster {
     Cluster::of_classes(7, size, |host| if host < WRITERS { Access::ReadWrite } else { access })
 }
 
-fn carry(cluster: &Cluster, from: usize, into: usize) {
-    assert_eq!(cluster.carry(from, into), 0);
+fn propagate(cluster: &Cluster, from: usize, into: usize) {
+    assert_eq!(cluster.propagate(from, into), 0);
     physical::run_publisher_round(&cluster.machine(into).replica).unwrap();
 }
 
 /// Twice round the ring of writers, and then each other replica meets its own writer.
 fn round(cluster: &Cluster) {
-    (0..2 * WRITERS).for_each(|from| carry(cluster, from % WRITERS, (from + 1) % WRITERS));
+    (0..2 * WRITERS).for_each(|from| propagate(cluster, from % WRITERS, (from + 1) % WRITERS));
     for host in WRITERS..cluster.size() {
-        carry(cluster, host % WRITERS, host);
+        propagate(cluster, host % WRITERS, host);
         if cluster.machine(host).replica.is_second_class() {
-            carry(cluster, host, host % WRITERS);
+            propagate(cluster, host, host % WRITERS);
         }
     }
 }
@@ -60,7 +60,7 @@ fn cost_of_read_only(size: usize) -> Cost {
     cluster.user(0).write("doomed", "for a while").unwrap();
     for writer in 0..WRITERS {
         cluster.user(writer).write("file", &format!("by h{writer}")).unwrap();
-        carry(&cluster, writer, (writer + 1) % WRITERS);
+        propagate(&cluster, writer, (writer + 1) % WRITERS);
     }
     round(&cluster);
     let doomed = cluster.user(size - 1).id("doomed");
@@ -103,11 +103,11 @@ fn a_file_that_a_hundred_second_class_replicas_have_written_has_five_entries() {
     let mut largest = 0;
     for host in WRITERS..cluster.size() {
         let writer = host % WRITERS;
-        carry(&cluster, writer, host);
+        propagate(&cluster, writer, host);
         cluster.user(host).write("file", &format!("by h{host}")).unwrap();
-        carry(&cluster, host, writer);
-        carry(&cluster, writer, host);
-        carry(&cluster, writer, (writer + 1) % WRITERS);
+        propagate(&cluster, host, writer);
+        propagate(&cluster, writer, host);
+        propagate(&cluster, writer, (writer + 1) % WRITERS);
         largest = largest.max(mark_size(&cluster, writer, "file").1);
     }
     (0..2).for_each(|_| round(&cluster));
@@ -131,15 +131,15 @@ fn an_upgraded_replica_writes_and_waits_for_replicas_that_it_had_not_heard_of() 
 
     physical::share_with(&cluster.machine(0).replica, host_id(upgraded), Access::ReadWrite)
         .unwrap();
-    carry(&cluster, 0, upgraded);
+    propagate(&cluster, 0, upgraded);
     assert_eq!(members(), size);
     let id = cluster.user(upgraded).id("file");
     cluster.user(upgraded).remove("file").unwrap();
     let gossip = |present: usize| {
         for host in (1..present).cycle().take(5 * present) {
-            carry(&cluster, 0, host);
+            propagate(&cluster, 0, host);
             if cluster.machine(host).replica.is_first_class() {
-                carry(&cluster, host, 0);
+                propagate(&cluster, host, 0);
             }
         }
         physical::knows(&cluster.machine(upgraded).replica, id).unwrap()
@@ -157,15 +157,15 @@ fn an_abridged_roster_tells_of_every_grant_that_has_been_narrowed() {
     for access in [Access::ReadWrite, Access::ReadOnly, Access::None] {
         physical::share_with(&first, host_id(10), access).unwrap();
         // Through another writer, which must have kept track too.
-        carry(&cluster, 0, 1);
-        carry(&cluster, 1, 9);
+        propagate(&cluster, 0, 1);
+        propagate(&cluster, 1, 9);
         assert_eq!((known(10), known(11)), (access, Access::None));
     }
 }
 
 #[test]
 fn a_read_only_replica_is_not_notified_of_another_ones_progress() {
-    let hosts: Vec<_> = (0..3).map(Station::new).collect();
+    let hosts: Vec<_> = (0..3).map(TestHost::new).collect();
     hosts[0].run("create vol /h0");
     for host in &hosts[1..] {
         hosts[0].run(&format!("share vol {} {} ro", host.name, host.key));

@@ -7,13 +7,13 @@ use ficus_sim::base::error::{Error, Result};
 use ficus_sim::base::text::Refusal;
 use ficus_sim::host::{reports, FileSystem, MountOptions, MountRequest};
 use ficus_sim::layers::monitor::{Monitor, TYPE};
-use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::thread;
+use ficus_sim::test_host::{chain, eventually, TestHost};
 use ficus_sim::user::User;
 use std::sync::Arc;
 use std::time::Duration;
 
-fn stack(at: &Station, kind: FileSystem, name: &str, on: &[&User]) -> Result<User, Refusal> {
+fn stack(at: &TestHost, kind: FileSystem, name: &str, on: &[&User]) -> Result<User, Refusal> {
     let lowers: Vec<_> = on.iter().map(|user| user.0.clone()).collect();
     let (source, options) = (name.as_bytes(), MountOptions::default());
     at.host
@@ -22,12 +22,12 @@ fn stack(at: &Station, kind: FileSystem, name: &str, on: &[&User]) -> Result<Use
         .map(User)
 }
 
-fn monitor(at: &Station, name: &str, lower: &User) -> User {
+fn monitor(at: &TestHost, name: &str, lower: &User) -> User {
     stack(at, FileSystem::Optional(&TYPE), name, &[lower]).unwrap()
 }
 
 /// The calls, errors and bytes that /proc/ficus/monitors shows.
-fn counts(at: &Station, name: &str, operation: &str) -> [u64; 3] {
+fn counts(at: &TestHost, name: &str, operation: &str) -> [u64; 3] {
     let report = reports().find(|it| it.name == "monitors").unwrap();
     let text = report.read(&at.host, false).unwrap().to_string();
     let mut rows = text.lines().map(|row| row.split(' ').collect::<Vec<_>>());
@@ -55,7 +55,7 @@ fn above_the_logical_layer_it_counts_what_users_do_and_passes_on_the_rest() {
     assert!(watched.0.contents().is_some());
     at.run("sync vol 60000");
     assert_eq!(watched.read("file;replica=h1").unwrap(), "seven b");
-    assert_eq!(watched.album(), hosts[1].user().album());
+    assert_eq!(watched.tree_state(), hosts[1].user().tree_state());
 }
 
 #[test]

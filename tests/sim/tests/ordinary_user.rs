@@ -4,46 +4,47 @@
 
 use ficus_sim::base::posix::AttributeChange;
 use ficus_sim::host::{Caller, Subject};
-use ficus_sim::station::{chain, Station};
 use ficus_sim::sys::act_as;
+use ficus_sim::test_host::{chain, TestHost};
 
 const USER: u32 = 1000;
 
-fn give(station: &Station, path: &str, uid: u32) {
-    let (user, change) = (station.user(), AttributeChange { uid: Some(uid), ..Default::default() });
+fn give(test_host: &TestHost, path: &str, uid: u32) {
+    let (user, change) =
+        (test_host.user(), AttributeChange { uid: Some(uid), ..Default::default() });
     user.0.set_attributes(&user.node(path).unwrap(), &change).unwrap();
 }
 
 /// Two hosts have the user's `up/down/file` and `up/down/dir`, and each does `work` while apart.
-fn after_conflict(work: impl Fn(&Station)) -> Vec<Station> {
-    let stations = chain(2, "rw");
-    let (first, user) = (&stations[0], stations[0].user());
+fn after_conflict(work: impl Fn(&TestHost)) -> Vec<TestHost> {
+    let test_hosts = chain(2, "rw");
+    let (first, user) = (&test_hosts[0], test_hosts[0].user());
     ["up", "up/down", "up/down/dir", "h0", "h1"].iter().for_each(|path| user.mkdir(path).unwrap());
     user.write("up/down/file", "old").unwrap();
     ["up/down/file", "up/down/dir"].iter().for_each(|path| give(first, path, USER));
     first.run("sync vol 60000");
     first.run("disconnect h1");
-    stations.iter().for_each(work);
-    first.connect(&stations[1]);
+    test_hosts.iter().for_each(work);
+    first.connect(&test_hosts[1]);
     first.run("sync vol 60000");
-    stations
+    test_hosts
 }
 
-fn ask(station: &Station, uid: u32, command: &str) -> String {
-    let layer = station.user().0;
+fn ask(test_host: &TestHost, uid: u32, command: &str) -> String {
+    let layer = test_host.user().0;
     let descriptors = |_| Ok(Subject { layer: layer.clone(), node: layer.root()?, writable: true });
     act_as(uid);
     let caller = Caller { privileged: false, uid, descriptors: &descriptors };
-    let reply = station.host.control(command.as_bytes(), caller).to_string();
+    let reply = test_host.host.control(command.as_bytes(), caller).to_string();
     act_as(0);
     reply
 }
 
 #[test]
 fn a_conflict_is_shown_only_to_an_owner_who_could_find_it() {
-    let stations = after_conflict(|it| it.user().write("up/down/file", &it.name).unwrap());
-    let (station, user) = (&stations[0], stations[0].user());
-    let all = station.reply("conflicts vol");
+    let test_hosts = after_conflict(|it| it.user().write("up/down/file", &it.name).unwrap());
+    let (test_host, user) = (&test_hosts[0], test_hosts[0].user());
+    let all = test_host.reply("conflicts vol");
     assert!(all.starts_with("ok\nupdate /up/down/file."), "{all}");
     for (up, down, owner, shown) in [
         (0o755, 0o755, 0, true),
@@ -56,31 +57,34 @@ fn a_conflict_is_shown_only_to_an_owner_who_could_find_it() {
         (0o755, 0o750, 0, false),
     ] {
         user.chmod("up", up).and(user.chmod("up/down", down)).unwrap();
-        give(station, "up/down", owner);
+        give(test_host, "up/down", owner);
         let expected = if shown { &all } else { "ok\n" };
-        assert_eq!(ask(station, USER, "conflicts vol 0"), expected, "{up:o} {down:o} {owner}");
-        assert_eq!(ask(station, USER + 1, "conflicts vol 0"), "ok\n");
-        assert_eq!(ask(station, 0, "conflicts vol"), all);
+        assert_eq!(ask(test_host, USER, "conflicts vol 0"), expected, "{up:o} {down:o} {owner}");
+        assert_eq!(ask(test_host, USER + 1, "conflicts vol 0"), "ok\n");
+        assert_eq!(ask(test_host, 0, "conflicts vol"), all);
     }
 }
 
 #[test]
 fn a_user_must_reach_a_mount_of_that_very_volume() {
-    let station = &chain(1, "rw")[0];
+    let test_host = &chain(1, "rw")[0];
     ficus_sim::sys::Device::new(7).mount("/other");
-    station.run("create other /other");
+    test_host.run("create other /other");
     for command in ["conflicts vol", "conflicts other 0"] {
-        assert!(ask(station, USER, command).starts_with("error 13 "), "{command}");
+        assert!(ask(test_host, USER, command).starts_with("error 13 "), "{command}");
     }
 }
 
 #[test]
 fn the_place_that_a_move_was_meant_for_is_not_shown_once_it_is_closed() {
-    let stations =
+    let test_hosts =
         after_conflict(|it| it.user().rename("up/down/dir", &format!("{}/dir", it.name)).unwrap());
-    let (station, user) = (&stations[0], stations[0].user());
+    let (test_host, user) = (&test_hosts[0], test_hosts[0].user());
     let (won, lost) = if user.node("h0/dir").is_ok() { ("h0", "h1") } else { ("h1", "h0") };
-    assert_eq!(ask(station, USER, "conflicts vol 0"), format!("ok\nmove /{won}/dir /{lost}/dir\n"));
+    assert_eq!(
+        ask(test_host, USER, "conflicts vol 0"),
+        format!("ok\nmove /{won}/dir /{lost}/dir\n")
+    );
     user.chmod(lost, 0o700).unwrap();
-    assert_eq!(ask(station, USER, "conflicts vol 0"), format!("ok\nmove /{won}/dir -\n"));
+    assert_eq!(ask(test_host, USER, "conflicts vol 0"), format!("ok\nmove /{won}/dir -\n"));
 }

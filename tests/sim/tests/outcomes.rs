@@ -8,21 +8,23 @@ use ficus_sim::base::posix::{AttributeChange, Kind, RenameMode, Time};
 use ficus_sim::cluster::Cluster;
 use ficus_sim::physical;
 use ficus_sim::rng::Rng;
-use ficus_sim::user::{Album, User, ORPHANS};
+use ficus_sim::user::{TreeState, User, ORPHANS};
 
 const ORDERS: u64 = 40;
 
 /// The tree as `path=contents` and `dir/`, with each conflict name's tag cut to its host.
-fn sketch(album: &Album) -> Vec<String> {
+fn sketch(tree_state: &TreeState) -> Vec<String> {
     let untagged = |path: &str| match path.split_once(".ficus-conflict-") {
         Some((stem, rest)) => format!("{stem}~{}{}", &rest[..2], &rest[11..]),
         None => path.to_string(),
     };
-    let entries = album.iter().filter(|(path, _)| !path.is_empty() && *path != ORPHANS);
+    let entries = tree_state.iter().filter(|(path, _)| !path.is_empty() && *path != ORPHANS);
     let mut lines: Vec<_> = entries
-        .map(|(path, picture)| match (untagged(path).replace(ORPHANS, "orphans"), picture.kind) {
-            (path, Kind::Directory) => format!("{path}/"),
-            (path, _) => format!("{path}={}", picture.contents),
+        .map(|(path, file_state)| {
+            match (untagged(path).replace(ORPHANS, "orphans"), file_state.kind) {
+                (path, Kind::Directory) => format!("{path}/"),
+                (path, _) => format!("{path}={}", file_state.contents),
+            }
         })
         .collect();
     lines.sort();
@@ -51,7 +53,7 @@ fn story(start: &[&str], apart: impl Fn(&Cluster, &User, &User) -> Result) -> Cl
         let mut rng = Rng(order);
         for _ in 0..rng.below(10) {
             let from = rng.below(3);
-            cluster.carry(from, (from + 1 + rng.below(2)) % 3);
+            cluster.propagate(from, (from + 1 + rng.below(2)) % 3);
         }
         ((sketch(&cluster.settle()), kinds(&cluster)), cluster)
     };
@@ -114,8 +116,8 @@ fn names_that_swap_are_no_conflict() {
 fn hard_links_hold_across_directories() {
     let cluster = story(&["d/", "f"], |_, a, b| a.link("f", "d/g").and(b.write("f", "new")));
     expect(&cluster, &["d/", "d/g=new", "f=new"], &[]);
-    let album = cluster.settle();
-    assert_eq!(album["f"].first_link, album["d/g"].first_link);
+    let tree_state = cluster.settle();
+    assert_eq!(tree_state["f"].first_link, tree_state["d/g"].first_link);
 }
 
 #[test]
@@ -159,8 +161,8 @@ fn a_writer_who_keeps_writing_has_one_version_in_the_conflict() {
         (0..5).try_for_each(|_| later(b))?;
         b.write("f", "b")?;
         a.write("f", "first")?;
-        cluster.carry(0, 2);
-        cluster.carry(1, 2);
+        cluster.propagate(0, 2);
+        cluster.propagate(1, 2);
         a.write("f", "second")
     });
     expect(&cluster, &["f=b", "f~h0=second"], &["update"]);
@@ -280,7 +282,7 @@ fn a_file_open_for_writing_is_not_replaced_or_removed_under_its_writer() {
     cluster.settle();
     let files = ["kept", "removed"].map(|name| b.open(&b.node(name).unwrap(), true).unwrap());
     a.write("kept", "a").and(a.remove("removed")).unwrap();
-    assert_eq!(cluster.carry(0, 1), 2);
+    assert_eq!(cluster.propagate(0, 1), 2);
     files.into_iter().for_each(|file| file.write(0, b"bbb").unwrap());
     expect(&cluster, &["kept=bbb", "kept~h0=a", "orphans/removed=bbb"], &["orphan", "update"]);
 }

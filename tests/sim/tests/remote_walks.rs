@@ -4,7 +4,7 @@
 //! by what each takes.
 
 use ficus_sim::api::layer::{Expected, Node};
-use ficus_sim::cluster::{set_weather, Cluster};
+use ficus_sim::cluster::{set_request_hook, Cluster};
 use ficus_sim::sys::{now_ms, stop_clock};
 use ficus_sim::user::User;
 use std::rc::Rc;
@@ -26,7 +26,7 @@ impl Walker {
             owner.mkdir(&name).and_then(|()| owner.chmod(&name, 0o777)).unwrap();
             (0..files).for_each(|file| owner.write(&format!("{dir}/{file}"), "x").unwrap());
         }
-        set_weather(Some(Rc::new(move |deliver| {
+        set_request_hook(Some(Rc::new(move |deliver| {
             stop_clock(now_ms() + round_trip_ms);
             deliver()
         })));

@@ -9,35 +9,37 @@ use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::logical::Logical;
 use ficus_sim::model::exchange::{Notification, PieceSink, Want};
 use ficus_sim::physical;
-use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::{now_ms, stop_clock, thread, Stream};
+use ficus_sim::test_host::{chain, eventually, TestHost};
 use ficus_sim::user::User;
 use std::io::{Read, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
-fn pass_time(stations: &[Station], milliseconds: u64) {
+fn pass_time(test_hosts: &[TestHost], milliseconds: u64) {
     stop_clock(now_ms() + milliseconds);
-    stations.iter().for_each(|station| station.user().0.replica().unwrap().wait_queue.signal());
+    test_hosts
+        .iter()
+        .for_each(|test_host| test_host.user().0.replica().unwrap().wait_queue.signal());
 }
 
 /// Lets every timer short of the periodic one run out, and leaves the clock stopped.
-fn come_to_rest(stations: &[Station]) {
+fn come_to_rest(test_hosts: &[TestHost]) {
     let passes = || -> u64 {
-        stations.iter().map(|it| it.user().0.replica().unwrap().stats.passes.get()).sum()
+        test_hosts.iter().map(|it| it.user().0.replica().unwrap().stats.passes.get()).sum()
     };
     eventually(|| {
         let before = passes();
         for _ in 0..4 {
-            pass_time(stations, 1000);
+            pass_time(test_hosts, 1000);
             thread::sleep(Duration::from_millis(300));
         }
         passes() == before
     });
 }
 
-fn holders(stations: &[Station]) -> usize {
-    stations.iter().filter(|station| station.user().read("f").is_ok()).count()
+fn holders(test_hosts: &[TestHost]) -> usize {
+    test_hosts.iter().filter(|test_host| test_host.user().read("f").is_ok()).count()
 }
 
 /// Copies a stream, leaving out the frames that want no reply.
@@ -56,53 +58,53 @@ fn drop_notifications(mut from: Stream, mut to: Stream) -> std::io::Result<()> {
 
 #[test]
 fn a_change_whose_notification_is_lost_comes_with_the_periodic_pass() {
-    let stations = chain(2, "rw");
+    let test_hosts = chain(2, "rw");
     let ((ours, near), (far, theirs)) = (Stream::pair(), Stream::pair());
     for (from, to) in [(&near, &far), (&far, &near)] {
         let (from, to) = (from.clone(), to.clone());
         thread::spawn(move || drop_notifications(from, to));
     }
-    stations[1].connect_by(ours, &stations[0], theirs);
-    come_to_rest(&stations);
+    test_hosts[1].connect_by(ours, &test_hosts[0], theirs);
+    come_to_rest(&test_hosts);
 
-    stations[0].user().write("f", "data").unwrap();
-    come_to_rest(&stations);
-    assert_eq!(holders(&stations), 1);
-    pass_time(&stations, 300_000);
-    eventually(|| holders(&stations) == 2);
+    test_hosts[0].user().write("f", "data").unwrap();
+    come_to_rest(&test_hosts);
+    assert_eq!(holders(&test_hosts), 1);
+    pass_time(&test_hosts, 300_000);
+    eventually(|| holders(&test_hosts) == 2);
 }
 
 #[test]
 fn reclamation_goes_round_the_ring_with_no_timer() {
-    let stations = chain(5, "rw");
-    for (index, station) in stations.iter().enumerate().skip(2) {
-        stations[..index - 1].iter().for_each(|other| station.connect(other));
+    let test_hosts = chain(5, "rw");
+    for (index, test_host) in test_hosts.iter().enumerate().skip(2) {
+        test_hosts[..index - 1].iter().for_each(|other| test_host.connect(other));
     }
-    stations[0].user().write("f", "data").unwrap();
-    come_to_rest(&stations);
-    assert_eq!(holders(&stations), 5);
+    test_hosts[0].user().write("f", "data").unwrap();
+    come_to_rest(&test_hosts);
+    assert_eq!(holders(&test_hosts), 5);
 
-    stations[0].user().remove("f").unwrap();
+    test_hosts[0].user().remove("f").unwrap();
     eventually(|| {
-        stations.iter().all(|it| it.user().0.replica().unwrap().stats.reclaimed.get() == 1)
+        test_hosts.iter().all(|it| it.user().0.replica().unwrap().stats.reclaimed.get() == 1)
     });
 }
 
 #[test]
 fn the_hub_of_a_star_tells_its_successor_first_and_the_rest_later() {
-    let stations = chain(5, "rw");
+    let test_hosts = chain(5, "rw");
     for leaf in 2..5 {
-        stations[leaf].run(&format!("disconnect h{}", leaf - 1));
-        stations[leaf].connect(&stations[0]);
+        test_hosts[leaf].run(&format!("disconnect h{}", leaf - 1));
+        test_hosts[leaf].connect(&test_hosts[0]);
     }
-    come_to_rest(&stations);
+    come_to_rest(&test_hosts);
 
-    stations[1].user().write("f", "data").unwrap();
-    eventually(|| holders(&stations) >= 2);
+    test_hosts[1].user().write("f", "data").unwrap();
+    eventually(|| holders(&test_hosts) >= 2);
     thread::sleep(Duration::from_secs(1));
-    assert!(holders(&stations) <= 3);
-    come_to_rest(&stations);
-    assert_eq!(holders(&stations), 5);
+    assert!(holders(&test_hosts) <= 3);
+    come_to_rest(&test_hosts);
+    assert_eq!(holders(&test_hosts), 5);
 }
 
 /// Is slow to give contents.

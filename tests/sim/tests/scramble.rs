@@ -9,10 +9,10 @@ use ficus_sim::host::{FileSystem, MountOptions, MountRequest};
 use ficus_sim::layers::{monitor, scramble, LayerType};
 use ficus_sim::physical;
 use ficus_sim::rng::Rng;
-use ficus_sim::station::{chain, Station};
+use ficus_sim::test_host::{chain, TestHost};
 use ficus_sim::user::User;
 
-fn stack(at: &Station, kind: &'static LayerType, lower: &User) -> User {
+fn stack(at: &TestHost, kind: &'static LayerType, lower: &User) -> User {
     let (file_system, lowers) = (FileSystem::Optional(kind), &[lower.0.clone()]);
     let request =
         MountRequest { file_system, source: b"none", lowers, options: MountOptions::default() };

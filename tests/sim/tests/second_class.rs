@@ -7,9 +7,9 @@ use ficus_sim::cluster::{host_id, Cluster};
 use ficus_sim::host::FileSystem;
 use ficus_sim::model::roster::Access;
 use ficus_sim::physical;
-use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::Fault;
-use ficus_sim::user::{Album, User};
+use ficus_sim::test_host::{chain, eventually, TestHost};
+use ficus_sim::user::{TreeState, User};
 
 const GUEST: usize = 2;
 
@@ -23,7 +23,7 @@ fn volume() -> Cluster {
     cluster
 }
 
-fn settle(cluster: &Cluster) -> Album {
+fn settle(cluster: &Cluster) -> TreeState {
     assert_eq!(cluster.settle_over(&[(0, 1), (0, 2), (1, 2), (0, 3), (1, 3)]), 0);
     for host in 0..4 {
         let replica = &cluster.machine(host).replica;
@@ -33,18 +33,18 @@ fn settle(cluster: &Cluster) -> Album {
 }
 
 /// The contents of all files, in order.
-fn contents(album: &Album) -> Vec<&str> {
+fn contents(tree_state: &TreeState) -> Vec<&str> {
     let mut all: Vec<_> =
-        album.values().map(|it| &*it.contents).filter(|it| !it.is_empty()).collect();
+        tree_state.values().map(|it| &*it.contents).filter(|it| !it.is_empty()).collect();
     all.sort();
     all
 }
 
-fn expect_no_conflict(cluster: &Cluster, expected: &[&str]) -> Album {
-    let album = settle(cluster);
-    assert_eq!(contents(&album), expected);
+fn expect_no_conflict(cluster: &Cluster, expected: &[&str]) -> TreeState {
+    let tree_state = settle(cluster);
+    assert_eq!(contents(&tree_state), expected);
     assert_eq!(cluster.machine(0).conflicts(), [""; 0]);
-    album
+    tree_state
 }
 
 #[test]
@@ -54,15 +54,15 @@ fn work_done_apart_is_counted_until_it_is_adopted() {
     user.write("file", "new").and(user.chmod("dir", 0o700)).and(user.remove("dir/inner")).unwrap();
     physical::publish_all(&replica).unwrap();
     assert_eq!(physical::unadopted(&replica), Ok(3));
-    cluster.carry(0, GUEST);
+    cluster.propagate(0, GUEST);
     cluster.start(GUEST, cluster.stop(GUEST));
     let replica = cluster.machine(GUEST).replica.clone();
     assert_eq!(physical::unadopted(&replica), Ok(3));
 
-    cluster.carry(GUEST, 0);
+    cluster.propagate(GUEST, 0);
     assert_eq!(cluster.user(0).read("file").unwrap(), "new");
     assert_eq!(physical::unadopted(&replica), Ok(3), "it has not been told");
-    cluster.carry(0, GUEST);
+    cluster.propagate(0, GUEST);
     assert_eq!(physical::unadopted(&replica), Ok(0));
     assert_eq!(expect_no_conflict(&cluster, &["new"])["dir"].permissions, 0o700);
     assert_eq!(cluster.check_no_guest_dots(1), 1);
@@ -73,15 +73,15 @@ fn work_goes_on_while_its_receipts_are_on_their_way() {
     let cluster = volume();
     let user = cluster.user(GUEST);
     user.write("kept", "1").and(user.write("brief", "x")).unwrap();
-    cluster.carry(GUEST, 0);
+    cluster.propagate(GUEST, 0);
     user.write("kept", "2").and(user.rename("kept", "moved")).and(user.remove("brief")).unwrap();
     cluster.start(GUEST, cluster.stop(GUEST));
-    cluster.carry(GUEST, 0);
+    cluster.propagate(GUEST, 0);
     cluster.user(GUEST).write("moved", "3").unwrap();
     physical::publish_all(&cluster.machine(GUEST).replica).unwrap();
     // The receipts come by way of another writer.
-    cluster.carry(0, 1);
-    cluster.carry(1, GUEST);
+    cluster.propagate(0, 1);
+    cluster.propagate(1, GUEST);
     assert_eq!(expect_no_conflict(&cluster, &["3", "inner", "old"])["moved"].contents, "3");
 }
 
@@ -96,12 +96,12 @@ fn a_concurrent_update_is_one_ordinary_conflict_whoever_meets_it_first() {
         cluster.user(rival).write("file", "rival's").unwrap();
         physical::publish_all(&cluster.machine(GUEST).replica).unwrap();
         if rival != 0 {
-            cluster.carry(rival, 0);
+            cluster.propagate(rival, 0);
         }
         physical::publish_all(&cluster.machine(0).replica).unwrap();
         match guest_first {
-            true => cluster.carry(0, GUEST),
-            false => cluster.carry(GUEST, 0),
+            true => cluster.propagate(0, GUEST),
+            false => cluster.propagate(GUEST, 0),
         };
         assert_eq!(contents(&settle(&cluster)), ["guest's", "inner", "rival's"]);
         let conflicts = cluster.machine(0).conflicts();
@@ -124,7 +124,7 @@ fn an_update_outlives_a_concurrent_removal_on_either_side() {
 fn one_writer_at_a_time_is_offered_the_work() {
     let cluster = volume();
     cluster.user(GUEST).write("new", "adopted twice").unwrap();
-    cluster.carry(GUEST, 0);
+    cluster.propagate(GUEST, 0);
     cluster.start(GUEST, cluster.cut_power(GUEST));
     assert_eq!(cluster.pull(1, GUEST), Err(Error::EAGAIN));
     cluster.machine(GUEST).replica.last_offer.withdraw();
@@ -151,8 +151,11 @@ fn power_may_fail_on_either_side_at_any_step_of_an_adoption() {
             let reached_the_end = device.lock().fault != Some(Fault::PowerFailsAfter(0));
             cluster.start(victim, cluster.cut_power(victim));
 
-            let album = expect_no_conflict(&cluster, &["a", "a", "inner", "new"]);
-            assert_eq!((&*album["file"].contents, &*album["made/b"].first_link), ("new", "made/a"));
+            let tree_state = expect_no_conflict(&cluster, &["a", "a", "inner", "new"]);
+            assert_eq!(
+                (&*tree_state["file"].contents, &*tree_state["made/b"].first_link),
+                ("new", "made/a")
+            );
             cluster.check_no_guest_dots(0);
             if reached_the_end {
                 assert!(steps > 5);
@@ -168,11 +171,11 @@ fn an_upgrade_in_the_middle_of_an_adoption_keeps_the_last_version() {
         let cluster = volume();
         (0..20).for_each(|_| cluster.user(0).chmod("dir", 0o700).unwrap());
         cluster.user(GUEST).write("file", "adopted").unwrap();
-        cluster.carry(GUEST, 0);
+        cluster.propagate(GUEST, 0);
         cluster.user(GUEST).write("file", "last").unwrap();
         physical::publish_all(&cluster.machine(GUEST).replica).unwrap();
         if heard_first {
-            cluster.carry(0, GUEST);
+            cluster.propagate(0, GUEST);
         }
         physical::share_with(&cluster.machine(0).replica, host_id(GUEST), Access::ReadWrite)
             .unwrap();
@@ -209,10 +212,10 @@ fn a_second_class_host_syncs_by_itself_and_says_what_is_unadopted() {
     assert!(share("second-class").contains("has been writable"));
 }
 
-/// Two writers and a guest, all connected, with the directory "dir".
-fn three_hosts() -> Vec<Station> {
+/// Two writers and a second-class replica, all connected, with the directory "dir".
+fn three_hosts() -> Vec<TestHost> {
     let mut hosts = chain(2, "rw");
-    let guest = Station::new(GUEST);
+    let guest = TestHost::new(GUEST);
     hosts[0].run(&format!("share vol h2 {} second-class", guest.key));
     hosts[0].user().mkdir("dir").and(hosts[0].user().write("dir/file", "old")).unwrap();
     hosts[0].run("sync vol 60000");

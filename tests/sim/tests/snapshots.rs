@@ -5,7 +5,7 @@
 use ficus_sim::api::layer::{File, Node};
 use ficus_sim::base::platform::DiskOps;
 use ficus_sim::base::posix::{AttributeChange, PUNCH_HOLE};
-use ficus_sim::cluster::{set_weather, Cluster};
+use ficus_sim::cluster::{set_request_hook, Cluster};
 use ficus_sim::physical;
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::{thread, Fault};
@@ -56,7 +56,7 @@ impl Restless {
     fn run(self: &Rc<Self>, ticks: usize, change: impl Fn(&Restless) + 'static) -> usize {
         let (this, change) = (self.clone(), Rc::new(change));
         let meddle = change.clone();
-        set_weather(Some(Rc::new(move |deliver| {
+        set_request_hook(Some(Rc::new(move |deliver| {
             meddle(&this);
             deliver()
         })));
@@ -74,7 +74,7 @@ impl Restless {
                     .expect("a state that it never had"),
             );
         }
-        set_weather(None);
+        set_request_hook(None);
         seen.len() - 1
     }
 

@@ -5,7 +5,7 @@
 use ficus_sim::base::error::Error;
 use ficus_sim::base::platform::DiskOps;
 use ficus_sim::base::posix::{Kind, NewFile, XattrMode};
-use ficus_sim::cluster::{set_weather, Cluster};
+use ficus_sim::cluster::{set_request_hook, Cluster};
 use ficus_sim::model::mark::MAX_LINKS;
 use ficus_sim::model::record::MARK_XATTR;
 use ficus_sim::physical;
@@ -92,9 +92,9 @@ fn a_thousand_hard_links_replicate_and_survive_a_crash() {
     cluster.settle();
     cluster.start(1, cluster.cut_power(1));
     cluster.user(1).write("d/500", "new").unwrap();
-    let album = cluster.settle();
+    let tree_state = cluster.settle();
     assert_eq!(
-        album.values().filter(|it| it.first_link == "d/0" && it.contents == "new").count(),
+        tree_state.values().filter(|it| it.first_link == "d/0" && it.contents == "new").count(),
         1000
     );
 }
@@ -124,9 +124,9 @@ fn the_log_and_the_graveyard_stay_in_proportion_under_churn() {
         // The peer always lags, so there are always tombstones.
         physical::run_publisher_round(&cluster.machine(0).replica).unwrap();
         if round % 2 == 0 {
-            cluster.carry(1, 0);
+            cluster.propagate(1, 0);
         } else {
-            cluster.carry(0, 1);
+            cluster.propagate(0, 1);
         }
     }
     assert!(size(&cluster, ".ficus/log") < 400_000 && size(&cluster, ".ficus/graveyard") < 400_000);
@@ -151,20 +151,20 @@ fn a_large_file_starves_no_small_one_and_resumes_after_an_interruption() {
     let cluster = filled(0);
     let (a, b) = (cluster.user(0), cluster.user(1));
     a.write("large", &"x".repeat(LARGE)).and(a.write("small", "1")).unwrap();
-    assert_eq!(cluster.carry(0, 1), 1);
+    assert_eq!(cluster.propagate(0, 1), 1);
     assert_eq!((b.read("small"), b.read("large")), (Ok("1".into()), Err(Error::ENOENT)));
 
     a.write("small", "2").and(physical::publish_all(&cluster.machine(0).replica)).unwrap();
     let requests = Cell::new(0);
-    set_weather(Some(Rc::new(move |deliver| match requests.replace(requests.get() + 1) {
+    set_request_hook(Some(Rc::new(move |deliver| match requests.replace(requests.get() + 1) {
         0..10 => deliver(),
         _ => Err(Error::ENOTCONN),
     })));
     assert_eq!(cluster.pull(1, 0), Err(Error::ENOTCONN));
-    set_weather(None);
+    set_request_hook(None);
     assert_eq!(b.read("small").unwrap(), "2");
 
-    assert_eq!([cluster.carry(0, 1), cluster.carry(0, 1)], [1, 0]);
+    assert_eq!([cluster.propagate(0, 1), cluster.propagate(0, 1)], [1, 0]);
     assert_eq!(b.read("large").unwrap().len(), LARGE);
     assert_eq!(cluster.machine(1).replica.stats.bytes_fetched.get(), LARGE as u64 + 2);
 }
@@ -176,7 +176,7 @@ fn a_pass_over_many_files_resumes_where_it_was_cut() {
     for _ in 0..20 {
         let stretches = Cell::new(0);
         // Each pass gets two batches of the log, with their contents.
-        set_weather(Some(Rc::new(move |deliver| {
+        set_request_hook(Some(Rc::new(move |deliver| {
             let reply = deliver()?;
             let is_contents = reply.windows(4).any(|bytes| bytes == b"data");
             match is_contents || stretches.replace(stretches.get() + 1) < 2 {
@@ -186,8 +186,8 @@ fn a_pass_over_many_files_resumes_where_it_was_cut() {
         })));
         let _ = cluster.pull(new, 0);
     }
-    set_weather(None);
-    assert_eq!(cluster.user(new).album(), cluster.user(0).album());
+    set_request_hook(None);
+    assert_eq!(cluster.user(new).tree_state(), cluster.user(0).tree_state());
     assert!(cluster.machine(new).replica.stats.records_received.get() < 3100);
 }
 
@@ -207,7 +207,7 @@ fn a_replaced_file_never_goes_missing_on_a_peer() {
     a.write("draft", "new").and(a.rename("draft", "d/0")).unwrap();
     cluster.pull(1, 0).unwrap();
     assert_eq!(b.read("d/0").unwrap(), "data");
-    cluster.carry(0, 1);
+    cluster.propagate(0, 1);
     assert_eq!(b.read("d/0").unwrap(), "new");
 }
 
@@ -217,7 +217,7 @@ fn a_large_file_is_not_fetched_while_it_could_replace_nothing() {
     let (a, b) = (cluster.user(0), cluster.user(1));
     let _open = b.open(&b.node("d/0").unwrap(), true).unwrap();
     a.write("draft", &"x".repeat(40 << 20)).and(a.rename("draft", "d/0")).unwrap();
-    assert_eq!([cluster.carry(0, 1), cluster.carry(0, 1)], [2, 2]);
+    assert_eq!([cluster.propagate(0, 1), cluster.propagate(0, 1)], [2, 2]);
     assert_eq!(cluster.machine(1).replica.stats.bytes_fetched.get(), 4);
 }
 
@@ -228,12 +228,12 @@ fn many_stalled_files_do_not_hold_the_cursor_back() {
     let paths = || (0..1500).map(|number| format!("d/{number}"));
     let open: Vec<_> = paths().map(|path| b.open(&b.node(&path).unwrap(), true).unwrap()).collect();
     paths().for_each(|path| a.write(&path, "new").and(a.write(&path[2..], "later")).unwrap());
-    assert_eq!(cluster.carry(0, 1), 1500);
+    assert_eq!(cluster.propagate(0, 1), 1500);
     let received = stats.records_received.get();
-    assert_eq!(cluster.carry(0, 1), 1500);
+    assert_eq!(cluster.propagate(0, 1), 1500);
     assert_eq!(stats.records_received.get() - received, 1500);
     drop(open);
-    assert!(cluster.settle().values().all(|picture| picture.contents != "data"));
+    assert!(cluster.settle().values().all(|file_state| file_state.contents != "data"));
 }
 
 #[test]
@@ -248,8 +248,10 @@ fn a_deep_tree_with_large_xattrs_comes_in_replies_that_fit() {
     dirs.iter()
         .rev()
         .for_each(|dir| layer.set_xattr(dir, b"user.x", &[1; 3000], XattrMode::Any).unwrap());
-    set_weather(Some(Rc::new(|deliver| deliver().inspect(|reply| assert!(reply.len() < 2 << 20)))));
+    set_request_hook(Some(Rc::new(|deliver| {
+        deliver().inspect(|reply| assert!(reply.len() < 2 << 20))
+    })));
     assert_eq!(cluster.pull(1, 0), Ok(0));
-    set_weather(None);
+    set_request_hook(None);
     cluster.user(1).node(&"e/".repeat(3000)).unwrap();
 }

@@ -25,7 +25,7 @@ const LONGEST_PAUSE_MS: u32 = 200;
 const FIRST_PAUSE_MS: u32 = 5;
 
 /// Hashes a lock's owner, which is a kernel address that other hosts must not see.
-fn disguise(owner: c::fl_owner_t) -> u64 {
+fn hash_owner(owner: c::fl_owner_t) -> u64 {
     static SECRET: AtomicU64 = AtomicU64::new(0);
     if SECRET.load(SeqCst) == 0 {
         let _ = SECRET.compare_exchange(0, random() | 1, SeqCst, SeqCst);
@@ -96,7 +96,7 @@ impl<'a> Layered<'a> {
 pub(in crate::linux::vfs) fn release_all(open: OpenFile<'_>, owner: c::fl_owner_t) {
     for flock in [false, true] {
         // It only shortens a list.
-        let _ = Layered::new(open.inode, Some(open)).release(&Lock::all(disguise(owner), flock));
+        let _ = Layered::new(open.inode, Some(open)).release(&Lock::all(hash_owner(owner), flock));
     }
 }
 
@@ -136,7 +136,7 @@ pub(in crate::linux::vfs) unsafe extern "C" fn act(
     let code = if command == c::F_CANCELLK {
         Ok(0)
     } else if layered.file.is_some() || inode.is_strict() || inode.superblock().is_remote() {
-        request.lock.owner = disguise(owner);
+        request.lock.owner = hash_owner(owner);
         match command {
             c::F_GETLK => request.test(|lock| layered.ask(lock, LockAction::Test)),
             _ if kind == c::F_UNLCK => request.release(layered),

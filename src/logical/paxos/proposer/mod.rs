@@ -8,7 +8,7 @@
 
 mod voting;
 
-use super::quorum::{Effort, Need, Quorum, Replies};
+use super::quorum::{Need, Quorum, Replies, TimeBudget};
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
 use crate::base::platform::{boxed, now_ms, share, Arc, Box, EventOps, Vec};
@@ -17,7 +17,7 @@ use crate::model::ids::{Dot, FileId, ReplicaId};
 use crate::model::paxos::{Command, Electorate, Entry, Position};
 use crate::model::policy_request::{Answer, Ask, PolicyRequest, Proposal};
 use crate::model::roster::Roster;
-use crate::physical::{self, Acceptor, Intent, Role};
+use crate::physical::{self, Acceptor, Role, StrictChange};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 /// Gives the next entry's id and command, or `None` if there is nothing to do. After `EAGAIN` it is
@@ -112,22 +112,22 @@ impl Proposer {
     /// Returns once this replica has every change that was complete when it was called.
     #[inline(never)]
     pub(in crate::logical) fn confirm(&self) -> Result {
-        let effort = &mut self.quorum.effort();
+        let budget = &mut self.quorum.budget();
         loop {
-            match self.poll(effort)? {
+            match self.poll(budget)? {
                 Verdict::Current => return Ok(()),
                 Verdict::Unsettled if self.quorum.is_writer()? => {
                     if self
                         .turns
                         .try_take()
-                        .map_or(Ok(false), |turn| self.campaign(&turn, effort))?
+                        .map_or(Ok(false), |turn| self.campaign(&turn, budget))?
                     {
                         continue;
                     }
                 }
                 _ => {}
             }
-            self.quorum.back_off(effort)?;
+            self.quorum.back_off(budget)?;
         }
     }
 
@@ -137,7 +137,7 @@ impl Proposer {
     #[inline(never)]
     pub(in crate::logical) fn change(
         &self,
-        intent: &Intent<'_>,
+        intent: &StrictChange<'_>,
         check_fence: &dyn Fn(&Acceptor<'_>) -> Result,
     ) -> Result<Chosen> {
         let rights = || {
@@ -146,7 +146,7 @@ impl Proposer {
                 .then(|| physical::rights_stamp(self.quorum.replica(), intent.subject()))
         };
         let (checked, turn, mut ends) = (rights(), self.take_turn()?, Vec::new());
-        let id = self.replicate(&turn, &mut self.quorum.effort(), false, &mut |acceptor| {
+        let id = self.replicate(&turn, &mut self.quorum.budget(), false, &mut |acceptor| {
             check_fence(acceptor)?;
             if rights() != checked {
                 return Err(Error::ESTALE);
@@ -194,7 +194,7 @@ impl Proposer {
     pub(super) fn replicate(
         &self,
         turn: &Turn<'_>,
-        effort: &mut Effort,
+        budget: &mut TimeBudget,
         follow_closing: bool,
         drafter: Drafter<'_>,
     ) -> Result<Option<Dot>> {
@@ -202,11 +202,11 @@ impl Proposer {
         loop {
             let has_token = physical::lock_acceptor(self.quorum.replica()).token().is_some();
             let advanced = match has_token {
-                false => self.campaign(turn, effort)?,
+                false => self.campaign(turn, budget)?,
                 true => match self.next_step(&mut proposed, follow_closing, drafter)? {
                     Step::Done(id) => return Ok(Some(id)),
                     Step::Declined(position, outcome) => {
-                        if self.poll(effort)? == Verdict::Current
+                        if self.poll(budget)? == Verdict::Current
                             && physical::lock_acceptor(self.quorum.replica()).position() == position
                         {
                             return outcome.map(|()| None);
@@ -214,7 +214,7 @@ impl Proposer {
                         false
                     }
                     Step::Move(policy_request, role) => {
-                        match self.propose(&policy_request, role, effort)? {
+                        match self.propose(&policy_request, role, budget)? {
                             true if role == Role::Author => return Ok(proposed.pop()),
                             chosen => chosen,
                         }
@@ -222,8 +222,8 @@ impl Proposer {
                     Step::Again => false,
                 },
             };
-            if !advanced || now_ms() > effort.limit {
-                self.quorum.back_off(effort)?;
+            if !advanced || now_ms() > budget.limit {
+                self.quorum.back_off(budget)?;
             }
         }
     }
@@ -273,10 +273,10 @@ impl Proposer {
         &self,
         policy_request: &PolicyRequest,
         role: Role,
-        effort: &mut Effort,
+        budget: &mut TimeBudget,
     ) -> Result<bool> {
         let Ask::Accept(proposal) = &policy_request.ask else { return Err(Error::EINVAL) };
-        let accepted = self.seek_acceptance(policy_request, proposal, effort);
+        let accepted = self.seek_acceptance(policy_request, proposal, budget);
         let mut acceptor = physical::lock_acceptor(self.quorum.replica());
         let outcome = match accepted {
             Ok(true) => acceptor.apply(&proposal.entry, role, &[]).map(|()| true),
@@ -310,7 +310,7 @@ impl Proposer {
         &self,
         policy_request: &PolicyRequest,
         proposal: &Proposal,
-        effort: &mut Effort,
+        budget: &mut TimeBudget,
     ) -> Result<bool> {
         let (ballot, after) = (proposal.ballot, proposal.entry.after);
         let accepts = |it: &Answer| (it.accepted, it.position) == (Some(ballot), after);
@@ -323,20 +323,20 @@ impl Proposer {
             let mut quorum_call =
                 self.quorum.quorum_call(&self.quorum.other_writers()?, policy_request)?;
             quorum_call.replies.take(self.vote(policy_request, true))?;
-            let replies = quorum_call.gather(effort.limit, &|replies| {
+            let replies = quorum_call.gather(budget.limit, &|replies| {
                 let decided = replies.answers.iter().any(|it| overtakes(it));
                 Need::unless(decided || replies.have_quorum(&electorate, accepts))
             })?;
             if replies.have_quorum(&electorate, accepts) {
-                self.quorum.extend_deadline(effort);
+                self.quorum.extend_deadline(budget);
                 return Ok(true);
             } else if let Some(answer) = replies.answers.iter().find(|it| overtakes(it)) {
                 physical::lock_acceptor(self.quorum.replica()).observe(answer.promised);
                 return Ok(false);
             }
             // One that is behind is catching up meanwhile.
-            self.note_replies(&replies, &electorate, effort);
-            self.quorum.back_off(effort)?;
+            self.note_replies(&replies, &electorate, budget);
+            self.quorum.back_off(budget)?;
         }
     }
 
@@ -345,13 +345,13 @@ impl Proposer {
         &self,
         replies: &Replies,
         electorate: &Electorate,
-        effort: &mut Effort,
+        budget: &mut TimeBudget,
     ) -> bool {
         let quorate = replies.have_quorum(electorate, |_| true);
         match (quorate, replies.refusal) {
-            (true, _) => self.quorum.extend_deadline(effort),
-            (false, Some(error @ (Error::ENOSPC | Error::EDQUOT))) => effort.error = error,
-            (false, _) if effort.attempts == 0 => self.quorum.neighbours.summon(),
+            (true, _) => self.quorum.extend_deadline(budget),
+            (false, Some(error @ (Error::ENOSPC | Error::EDQUOT))) => budget.error = error,
+            (false, _) if budget.attempts == 0 => self.quorum.neighbours.dial_missing(),
             (false, _) => {}
         }
         quorate
@@ -359,15 +359,15 @@ impl Proposer {
 
     /// One attempt to take the token. Returns whether it got anywhere.
     #[inline(never)]
-    fn campaign(&self, _: &Turn<'_>, effort: &mut Effort) -> Result<bool> {
+    fn campaign(&self, _: &Turn<'_>, budget: &mut TimeBudget) -> Result<bool> {
         // A host that cannot win must not raise the ballot, and so depose the holder when it is back.
-        if self.consult(Ask::Poll(()), effort)?.is_none() {
+        if self.consult(Ask::Poll(()), budget)?.is_none() {
             return Ok(false);
         }
         self.ask_to_yield()?;
         let ballot = physical::lock_acceptor(self.quorum.replica()).next_ballot()?;
-        let Some(replies) = self.consult(Ask::Promise(ballot), effort)? else { return Ok(false) };
-        self.fetch_missing(&replies, effort)?;
+        let Some(replies) = self.consult(Ask::Promise(ballot), budget)? else { return Ok(false) };
+        self.fetch_missing(&replies, budget)?;
 
         let acceptor = physical::lock_acceptor(self.quorum.replica());
         let (position, promises) = (acceptor.position(), |it: &Answer| it.promised == ballot);
@@ -378,7 +378,7 @@ impl Proposer {
         drop(acceptor);
         let mut appointed = false;
         if let Some(policy_request) = self.unfinished(&replies, position, ballot)? {
-            if !self.propose(&policy_request, Role::Holder, effort)? {
+            if !self.propose(&policy_request, Role::Holder, budget)? {
                 return Ok(false);
             }
             appointed = matches!(&policy_request.ask, Ask::Accept(it) if matches!(it.entry.command, Command::Appoint(_)));
@@ -424,11 +424,11 @@ impl Proposer {
     }
 
     #[inline(never)]
-    fn poll(&self, effort: &mut Effort) -> Result<Verdict> {
-        let Some(replies) = self.consult(Ask::Poll(()), effort)? else {
+    fn poll(&self, budget: &mut TimeBudget) -> Result<Verdict> {
+        let Some(replies) = self.consult(Ask::Poll(()), budget)? else {
             return Ok(Verdict::NoMajority);
         };
-        self.fetch_missing(&replies, effort)?;
+        self.fetch_missing(&replies, budget)?;
         let acceptor = physical::lock_acceptor(self.quorum.replica());
         let position = acceptor.position();
         Ok(
@@ -444,7 +444,7 @@ impl Proposer {
     /// Asks where the voters stand, and applies the entries that they send. `None` if there is
     /// neither a majority nor anything to learn.
     #[inline(never)]
-    fn consult(&self, ask: Ask, effort: &mut Effort) -> Result<Option<Replies>> {
+    fn consult(&self, ask: Ask, budget: &mut TimeBudget) -> Result<Option<Replies>> {
         let (policy_request, electorate) = (
             self.quorum.policy_request(ask)?,
             physical::lock_acceptor(self.quorum.replica()).electorate()?,
@@ -452,7 +452,7 @@ impl Proposer {
         let mut quorum_call =
             self.quorum.quorum_call(&self.quorum.other_writers()?, &policy_request)?;
         quorum_call.replies.take(self.vote(&policy_request, true))?;
-        let replies = quorum_call.gather(effort.limit, &|replies| match policy_request.ask {
+        let replies = quorum_call.gather(budget.limit, &|replies| match policy_request.ask {
             // The voters may be others by now.
             _ if !replies.have_quorum(&electorate, |_| true)
                 && replies.furthest() > policy_request.position =>
@@ -481,12 +481,12 @@ impl Proposer {
         let (behind, electorate) =
             (acceptor.position() < replies.furthest(), acceptor.electorate()?);
         drop(acceptor);
-        Ok((self.note_replies(&replies, &electorate, effort) || behind).then_some(replies))
+        Ok((self.note_replies(&replies, &electorate, budget) || behind).then_some(replies))
     }
 
     /// Catches up by reconciliation, with one of the replicas that are furthest on.
     #[inline(never)]
-    fn fetch_missing(&self, replies: &Replies, effort: &Effort) -> Result {
+    fn fetch_missing(&self, replies: &Replies, budget: &TimeBudget) -> Result {
         if physical::lock_acceptor(self.quorum.replica()).position() >= replies.furthest() {
             return Ok(());
         }
@@ -501,7 +501,7 @@ impl Proposer {
             }
         }
         for (host, agreed) in &sources {
-            if self.quorum.background.pull(host, effort.deadline)? {
+            if self.quorum.background.pull(host, budget.deadline)? {
                 return physical::lock_acceptor(self.quorum.replica())
                     .skip_to((*agreed).try_clone()?);
             }

@@ -15,14 +15,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::Arc;
 
 /// Decides the fate of one request, given a function that delivers it.
-pub type Weather = Rc<dyn Fn(&dyn Fn() -> Result<Vec<u8>>) -> Result<Vec<u8>>>;
+pub type RequestHook = Rc<dyn Fn(&dyn Fn() -> Result<Vec<u8>>) -> Result<Vec<u8>>>;
 
 thread_local! {
-    static WEATHER: RefCell<Option<Weather>> = const { RefCell::new(None) };
+    static REQUEST_HOOK: RefCell<Option<RequestHook>> = const { RefCell::new(None) };
 }
 
-pub fn set_weather(weather: Option<Weather>) -> Option<Weather> {
-    WEATHER.replace(weather)
+pub fn set_request_hook(request_hook: Option<RequestHook>) -> Option<RequestHook> {
+    REQUEST_HOOK.replace(request_hook)
 }
 
 /// Exports one layer under every name.
@@ -69,8 +69,9 @@ impl Link for Wire {
     fn call(&self, request: &[u8], _: Option<u64>) -> Result<sys::Vec<u8>> {
         let number = self.traffic.requests.load(Relaxed);
         let deliver = || answer(&self.to, &self.from, number, request).map(|reply| reply.0);
-        let reply =
-            WEATHER.with_borrow(Clone::clone).map_or_else(deliver, |weather| weather(&deliver))?;
+        let reply = REQUEST_HOOK
+            .with_borrow(Clone::clone)
+            .map_or_else(deliver, |request_hook| request_hook(&deliver))?;
         self.traffic.requests.fetch_add(1, Relaxed);
         self.traffic.bytes.fetch_add((request.len() + reply.len()) as u64, Relaxed);
         Ok(sys::Vec(reply))
@@ -103,5 +104,5 @@ impl Network for Wiring {
         &self.wait_queue
     }
 
-    fn summon(&self) {}
+    fn dial_missing(&self) {}
 }

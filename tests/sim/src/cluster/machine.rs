@@ -5,7 +5,7 @@
 use super::Passwd;
 use crate::base::error::Result;
 use crate::logical::Follower;
-use crate::physical::{self, Physical, Replica, Site};
+use crate::physical::{self, ClaimedStore, Physical, Replica};
 use crate::sys::Device;
 use crate::user::User;
 use std::cell::RefCell;
@@ -28,10 +28,10 @@ impl Machine {
     pub(super) fn boot(
         device: Device,
         passwd: Arc<Passwd>,
-        open: impl FnOnce(Site) -> Result<Arc<Replica>, crate::base::text::Refusal>,
+        open: impl FnOnce(ClaimedStore) -> Result<Arc<Replica>, crate::base::text::Refusal>,
     ) -> Rc<Machine> {
         device.mount(STORE);
-        let replica = Site::claim(STORE.as_bytes())
+        let replica = ClaimedStore::claim(STORE.as_bytes())
             .and_then(|mut site| {
                 site.accounts = Some(passwd.clone());
                 open(site)

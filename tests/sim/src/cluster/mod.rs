@@ -6,7 +6,7 @@ mod links;
 mod machine;
 mod passwd;
 
-pub use links::{set_weather, Only, Traffic, Weather};
+pub use links::{set_request_hook, Only, RequestHook, Traffic};
 pub use machine::Machine;
 pub use passwd::Passwd;
 
@@ -23,7 +23,7 @@ use crate::physical;
 use crate::rng::Rng;
 use crate::sys::{self, Device, Fault};
 use crate::transport::{Client, ClientSession, Link};
-use crate::user::{Album, User};
+use crate::user::{TreeState, User};
 use links::{Wire, Wiring};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -217,7 +217,7 @@ impl Cluster {
         }
     }
 
-    /// Checks that no dot in a writer's names and vectors is a guest's, if it can answer now.
+    /// Checks that no dot in a writer's names and vectors is a second-class replica's, if it can answer now.
     /// Returns how many of its marks have receipts.
     pub fn check_no_guest_dots(&self, index: usize) -> usize {
         let rosters: Vec<_> = (0..self.size()).flat_map(|it| self.user(it).0.roster()).collect();
@@ -240,7 +240,7 @@ impl Cluster {
     }
 
     /// Publishes at `from`, then pulls.
-    pub fn carry(&self, from: usize, into: usize) -> u64 {
+    pub fn propagate(&self, from: usize, into: usize) -> u64 {
         physical::publish_all(&self.machine(from).replica).unwrap();
         match self.pull(into, from) {
             // Another writer has been offered its work.
@@ -262,7 +262,7 @@ impl Cluster {
             for &(a, b) in links {
                 for (from, into) in [(a, b), (b, a)] {
                     physical::run_publisher_round(&self.machine(into).replica).unwrap();
-                    stalled += if self.shuns(into, from) { 0 } else { self.carry(from, into) };
+                    stalled += if self.shuns(into, from) { 0 } else { self.propagate(from, into) };
                 }
             }
             for &(a, b) in links {
@@ -278,18 +278,22 @@ impl Cluster {
     }
 
     /// Reconciles along a chain, and returns the tree that all must then show.
-    pub fn settle(&self) -> Album {
+    pub fn settle(&self) -> TreeState {
         let chain: Vec<_> = (1..self.size()).map(|index| (index - 1, index)).collect();
         assert_eq!(self.settle_over(&chain), 0, "files are stalled for good");
         self.common_tree()
     }
 
-    pub fn common_tree(&self) -> Album {
-        let album = self.user(0).album().unwrap();
+    pub fn common_tree(&self) -> TreeState {
+        let tree_state = self.user(0).tree_state().unwrap();
         for index in 1..self.size() {
-            let other = self.user(index).album().unwrap();
-            for path in album.keys().chain(other.keys()) {
-                assert_eq!(album.get(path), other.get(path), "h0 and h{index} differ at /{path}");
+            let other = self.user(index).tree_state().unwrap();
+            for path in tree_state.keys().chain(other.keys()) {
+                assert_eq!(
+                    tree_state.get(path),
+                    other.get(path),
+                    "h0 and h{index} differ at /{path}"
+                );
             }
             assert_eq!(
                 self.machine(0).conflicts(),
@@ -297,6 +301,6 @@ impl Cluster {
                 "h0 and h{index} list different conflicts"
             );
         }
-        album
+        tree_state
     }
 }

@@ -69,7 +69,7 @@ fn apart() -> Cluster {
     cluster
 }
 
-/// Every path with its inode and size. An `Album` would need the names to be text.
+/// Every path with its inode and size. An `TreeState` would need the names to be text.
 fn paths(layer: &dyn Layer) -> BTreeMap<Vec<u8>, (u64, u64)> {
     let root = layer.root().unwrap();
     let service = layer.lookup(&root, b".ficus").unwrap();

@@ -27,16 +27,16 @@ pub(super) fn run(input: &[u8]) -> bool {
     let server = Server::granting(Some(access), root);
     let (cluster, machine) = (&server.cluster, server.cluster.machine(0));
     let grants = || machine.replica.roster().unwrap().grants().to_vec();
-    let (album, granted) = (machine.user.album().unwrap(), grants());
+    let (tree_state, granted) = (machine.user.tree_state().unwrap(), grants());
     let changes = machine.device.lock().changes;
     let taken = messages(input).iter().filter(|request| server.ask(request).is_ok()).count();
     assert_eq!(grants(), granted);
     match access {
         Access::None => assert_eq!((taken, machine.device.lock().changes), (0, changes)),
-        Access::ReadOnly => assert_eq!(machine.user.album().unwrap(), album),
+        Access::ReadOnly => assert_eq!(machine.user.tree_state().unwrap(), tree_state),
         Access::SecondClass | Access::ReadWrite => {
             server.client_session.restrict(cluster.target().volume, Access::None);
-            assert_eq!(cluster.carry(0, 1), 0, "files are stalled");
+            assert_eq!(cluster.propagate(0, 1), 0, "files are stalled");
         }
     }
     taken > 0

@@ -11,7 +11,7 @@ use crate::model::exchange::ChangesRequest;
 use crate::model::ids::Dot;
 use crate::model::record::MARK_XATTR;
 use crate::model::roster::Member;
-use crate::physical::{self, Physical, Site};
+use crate::physical::{self, ClaimedStore, Physical};
 use crate::sys::{self, Device, Disk, Inode};
 use crate::user::User;
 use std::ops::Range;
@@ -64,7 +64,7 @@ fn read(disk: &Disk, path: &str) -> Vec<u8> {
 /// Attaches the store and does a little of everything, any of which may fail.
 fn attach_and_use(device: &Device, asker: Member) -> bool {
     device.mount("/damaged");
-    let opened = Site::claim(b"/damaged").and_then(|site| site.open(Some(host_id(0))));
+    let opened = ClaimedStore::claim(b"/damaged").and_then(|site| site.open(Some(host_id(0))));
     let Ok(replica) = opened else { return false };
     let user = User(Arc::new(Physical::passive(replica.clone())));
     let (cursor, also) = (Dot::ZERO, sys::Vec::new());

@@ -3,27 +3,27 @@
 //! What happens to machines in a history.
 
 use super::{trace, World, MAX_REPLICAS};
-use crate::cluster::set_weather;
+use crate::cluster::set_request_hook;
 use crate::physical;
 use crate::rng::Rng;
 use crate::sys::{Device, Fault};
 
 impl World {
     pub(super) fn fault_step(&self, host: usize, rng: &mut Rng) {
-        let (climate, machine) = (self.history.climate, self.cluster.machine(host));
+        let (conditions, machine) = (self.history.conditions, self.cluster.machine(host));
         let fault = machine.device.lock().fault;
-        let calm = set_weather(None);
+        let saved_hook = set_request_hook(None);
         match rng.below(12) {
             _ if machine.is_pulling() => {}
             _ if matches!(fault, Some(Fault::PowerFailsAfter(_))) => self.crash(host),
             _ if fault.is_some() => self.set_fault(host, None),
-            0..2 if climate.restarts => self.restart(host),
-            2..4 if climate.crashes => self.crash(host),
-            4 if climate.crashes => {
+            0..2 if conditions.restarts => self.restart(host),
+            2..4 if conditions.crashes => self.crash(host),
+            4 if conditions.crashes => {
                 self.set_fault(host, Some(Fault::PowerFailsAfter(rng.below(40))))
             }
-            5..7 if climate.shortages => self.set_fault(host, Some(Fault::Full)),
-            7 if climate.membership
+            5..7 if conditions.shortages => self.set_fault(host, Some(Fault::Full)),
+            7 if conditions.membership
                 && self.cluster.size() < MAX_REPLICAS
                 && !machine.is_forgotten() =>
             {
@@ -31,15 +31,17 @@ impl World {
                 trace!(self, "{joined:?} joins from h{host}");
                 self.count("replicas joined");
             }
-            8 if climate.membership => self.forget_or_rejoin(host, rng),
-            9 if climate.old_disks => {
+            8 if conditions.membership => self.forget_or_rejoin(host, rng),
+            9 if conditions.old_disks => {
                 trace!(self, "h{host}'s disk is copied");
                 self.images.borrow_mut().insert(host, self.cluster.image(host));
             }
-            10..12 if climate.old_disks && !climate.membership => self.use_old_disk(host, rng),
+            10..12 if conditions.old_disks && !conditions.membership => {
+                self.use_old_disk(host, rng)
+            }
             _ => {}
         }
-        set_weather(calm);
+        set_request_hook(saved_hook);
     }
 
     fn set_fault(&self, host: usize, fault: Option<Fault>) {
@@ -58,7 +60,10 @@ impl World {
         self.cluster.start(host, self.cluster.stop(host));
         self.oracle.borrow_mut().synced(host);
         let scans = self.cluster.machine(host).replica.stats.scans.get();
-        assert!(scans == 0 || self.history.climate.shortages, "h{host} scans after a clean stop");
+        assert!(
+            scans == 0 || self.history.conditions.shortages,
+            "h{host} scans after a clean stop"
+        );
         self.count("clean restarts");
     }
 

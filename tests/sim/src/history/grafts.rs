@@ -12,7 +12,7 @@ use crate::user::{join, ORPHANS};
 impl World {
     pub(super) fn graft_points(&self, host: usize) -> Vec<String> {
         let user = self.cluster.user(host);
-        let paths = if self.history.climate.grafts { user.walk().unwrap() } else { Vec::new() };
+        let paths = if self.history.conditions.grafts { user.walk().unwrap() } else { Vec::new() };
         let points =
             paths.into_iter().filter(|(_, node, _)| user.0.graft_target(node).unwrap().is_some());
         points.map(|(path, ..)| path).collect()
@@ -23,8 +23,11 @@ impl World {
         if !self.graft_points(host).iter().any(|point| point == path) {
             return Vec::new();
         }
-        let album = self.cluster.user(host).album().unwrap().into_iter();
-        album.filter(|it| it.0.starts_with(&format!("{path}/"))).map(|it| it.1.contents).collect()
+        let tree_state = self.cluster.user(host).tree_state().unwrap().into_iter();
+        tree_state
+            .filter(|it| it.0.starts_with(&format!("{path}/")))
+            .map(|it| it.1.contents)
+            .collect()
     }
 
     /// Makes a graft point for one of two volumes, or lists one more replica in one.

@@ -22,7 +22,8 @@ impl History {
     pub fn with_guests(mut self) -> History {
         let mut rng = Rng(self.seed ^ 0x2c1a55);
         let first = 1 + rng.below(3.min(self.replicas - 1));
-        self.guests = Some(Guests { first, upgrades: rng.one_in(4) && !self.climate.one_writer });
+        self.guests =
+            Some(Guests { first, upgrades: rng.one_in(4) && !self.conditions.one_writer });
         self
     }
 
@@ -50,7 +51,7 @@ impl World {
             trace!(self, "h0 upgrades h{host}: {outcome:?}");
             self.oracle.borrow_mut().excuse_returns();
             self.count("upgrades");
-        } else if !self.history.climate.one_writer {
+        } else if !self.history.conditions.one_writer {
             // Two writers may now adopt the same work, and a removal may reach only one in time.
             trace!(self, "h{host} gives up on its adopter");
             self.cluster.machine(host).replica.last_offer.withdraw();

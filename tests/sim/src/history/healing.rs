@@ -13,7 +13,7 @@ impl World {
         trace!(self, "healing");
         self.handles.borrow_mut().clear();
         self.end_faults();
-        let mut written = self.cluster.user(self.history.author()).album().unwrap();
+        let mut written = self.cluster.user(self.history.author()).tree_state().unwrap();
         written.values_mut().for_each(|it| it.contents = self.recall(&it.contents));
         self.store_everything_everywhere();
         // Any tree of links, and some more, in any order.
@@ -30,7 +30,7 @@ impl World {
         self.check_guests_take_no_slot();
         (0..self.cluster.size()).for_each(|host| self.show(host));
         assert_eq!(stalled, 0, "files are stalled for good");
-        let album = self.cluster.common_tree();
+        let tree_state = self.cluster.common_tree();
         for host in 0..self.cluster.size() {
             let machine = self.cluster.machine(host);
             self.oracle.borrow_mut().audit(&machine, host);
@@ -42,9 +42,9 @@ impl World {
             );
             if machine.replica.history.totals().0 > 0 {
                 self.count("replicas that kept versions");
-                for (path, file) in album.iter().filter(|(_, it)| it.kind == Kind::Regular) {
+                for (path, file) in tree_state.iter().filter(|(_, it)| it.kind == Kind::Regular) {
                     let names =
-                        album.values().filter(|it| it.first_link == file.first_link).count();
+                        tree_state.values().filter(|it| it.first_link == file.first_link).count();
                     let found = machine.user.0.attributes(&machine.user.node(path).unwrap());
                     assert_eq!(
                         found.unwrap().links as usize,
@@ -64,21 +64,24 @@ impl World {
                 self.count("replicas that reclaimed");
             }
         }
-        if self.history.climate.ignoring {
+        if self.history.conditions.ignoring {
             self.oracle.borrow_mut().excuse_returns();
         }
-        self.oracle.borrow().judge(&album);
-        if album.iter().any(|(path, it)| path.starts_with(ORPHANS) && it.xattrs.contains_key(GRAFT))
+        self.oracle.borrow().judge(&tree_state);
+        if tree_state
+            .iter()
+            .any(|(path, it)| path.starts_with(ORPHANS) && it.xattrs.contains_key(GRAFT))
         {
             self.count("orphaned graft points");
         }
         // What is removed or replaced while it is ignored stays on the other hosts.
-        if self.history.climate.one_writer && !self.history.climate.ignoring {
+        if self.history.conditions.one_writer && !self.history.conditions.ignoring {
             // A relay may have shown the writer an orphan for a while, which must be gone by now.
-            for path in album.keys().chain(written.keys().filter(|path| !path.starts_with(ORPHANS)))
+            for path in
+                tree_state.keys().chain(written.keys().filter(|path| !path.starts_with(ORPHANS)))
             {
                 assert_eq!(
-                    album.get(path),
+                    tree_state.get(path),
                     written.get(path),
                     "/{path} is not as its only writer left it"
                 );

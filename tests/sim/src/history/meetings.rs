@@ -4,7 +4,7 @@
 
 use super::{trace, World};
 use crate::base::error::Error;
-use crate::cluster::set_weather;
+use crate::cluster::set_request_hook;
 use crate::model::roster::Access;
 use crate::physical;
 use crate::rng::Rng;
@@ -16,7 +16,7 @@ impl World {
     pub(super) fn meet(self: &Rc<Self>, into: usize, rng: &mut Rng) {
         let from = (into + 1 + rng.below(self.cluster.size() - 1)) % self.cluster.size();
         let from = if self.cluster.shuns(into, from) { 0 } else { from };
-        let (climate, machine) = (self.history.climate, self.cluster.machine(into));
+        let (conditions, machine) = (self.history.conditions, self.cluster.machine(into));
         let publishes = !rng.one_in(4);
         trace!(
             self,
@@ -26,7 +26,7 @@ impl World {
         if publishes {
             let _ = physical::publish_all(&self.cluster.machine(from).replica);
         }
-        if climate.short_replies {
+        if conditions.short_replies {
             physical::shorten_replies(
                 &self.cluster.machine(from).replica,
                 1 + self.history.seed % 4,
@@ -38,28 +38,33 @@ impl World {
                 .iter()
                 .for_each(|&host| self.cluster.machine(host).replica.deltas.count_as_large(1));
         }
-        let (world, stormy, draws) =
-            (self.clone(), climate.bad_links && self.depth.get() < 2, Cell::new(Rng(rng.draw())));
-        let outer = set_weather(stormy.then(|| -> crate::cluster::Weather {
+        let (world, stormy, draws) = (
+            self.clone(),
+            conditions.bad_links && self.depth.get() < 2,
+            Cell::new(Rng(rng.draw())),
+        );
+        let outer = set_request_hook(stormy.then(|| -> crate::cluster::RequestHook {
             Rc::new(move |deliver| {
                 let mut rng = draws.get();
                 draws.set(Rng(rng.draw()));
                 world.storm(&mut rng, deliver)
             })
         }));
-        let starved = climate.shortages && !stormy && rng.one_in(3);
+        let starved = conditions.shortages && !stormy && rng.one_in(3);
         fail_allocation_after(starved.then(|| rng.below(400)));
         self.depth.set(self.depth.get() + 1);
         let scans = machine.replica.stats.scans.get();
         let outcome = self.cluster.pull(into, from);
         self.depth.set(self.depth.get() - 1);
         fail_allocation_after(None);
-        set_weather(outer);
+        set_request_hook(outer);
         trace!(self, "  h{into} has pulled: {outcome:?}");
 
         // A change of patterns calls for a scan too.
-        let troubled =
-            climate.shortages || climate.crashes || climate.old_disks || climate.ignoring;
+        let troubled = conditions.shortages
+            || conditions.crashes
+            || conditions.old_disks
+            || conditions.ignoring;
         match outcome {
             Ok(0) | Err(Error::EBUSY) => {}
             Ok(_) => self.count("files stalled"),
@@ -68,11 +73,11 @@ impl World {
             }
             Err(Error::ENODEV) if self.cluster.shuns(into, from) => {}
             Err(Error::ENOTCONN) if stormy => self.count("passes cut short"),
-            Err(Error::EIDRM) if climate.membership => self.count("forgotten replicas told so"),
-            Err(Error::ENODEV) if climate.membership || climate.restarts => {}
+            Err(Error::EIDRM) if conditions.membership => self.count("forgotten replicas told so"),
+            Err(Error::ENODEV) if conditions.membership || conditions.restarts => {}
             Err(Error::ENOMEM) if starved => self.count("passes out of memory"),
             // The disk refuses at random, which can look like a lack of room for xattrs alone.
-            Err(Error::ENOSPC | Error::E2BIG) if climate.shortages => {
+            Err(Error::ENOSPC | Error::E2BIG) if conditions.shortages => {
                 self.count("passes out of space")
             }
             Err(Error::EIO | Error::EAGAIN | Error::ENODEV) if troubled => {}

@@ -11,7 +11,7 @@ mod selection;
 mod users;
 
 use crate::api::layer::{File, Node};
-use crate::cluster::{set_weather, Cluster};
+use crate::cluster::{set_request_hook, Cluster};
 use crate::oracle::Oracle;
 use crate::physical;
 use crate::rng::Rng;
@@ -28,7 +28,7 @@ pub type Tally = BTreeMap<&'static str, u64>;
 
 /// What a history may contain besides users and passes.
 #[derive(Clone, Copy, Debug)]
-struct Climate {
+struct Conditions {
     bad_links: bool,
     restarts: bool,
     crashes: bool,
@@ -53,7 +53,7 @@ struct Climate {
 pub struct History {
     seed: u64,
     replicas: usize,
-    climate: Climate,
+    conditions: Conditions,
     /// How many names users choose among; fewer means more conflicts.
     names: usize,
     steps: Vec<u64>,
@@ -96,7 +96,7 @@ impl History {
             if rng.one_in(8) { 5 + rng.below(MAX_REPLICAS - 4) } else { 2 + rng.below(3) };
         let one_writer = rng.one_in(6);
         let mut extras = Rng(seed.rotate_left(32));
-        let climate = Climate {
+        let conditions = Conditions {
             skeletal: extras.one_in(3),
             grafts: extras.one_in(5),
             ignoring: extras.one_in(6),
@@ -112,24 +112,33 @@ impl History {
             one_writer,
         };
         let steps = (0..20 + rng.below(80)).map(|_| rng.draw()).collect();
-        History { seed, replicas, climate, names: 2 + rng.below(5), steps, guests: None, lie: None }
+        History {
+            seed,
+            replicas,
+            conditions,
+            names: 2 + rng.below(5),
+            steps,
+            guests: None,
+            lie: None,
+        }
     }
 
     /// The same with full replicas and plain files alone.
     pub fn plain(mut self) -> History {
-        self.climate = Climate { skeletal: false, grafts: false, ignoring: false, ..self.climate };
+        self.conditions =
+            Conditions { skeletal: false, grafts: false, ignoring: false, ..self.conditions };
         self
     }
 
     /// The same with each log in one reply, and no files that are written without pause.
     pub fn with_whole_replies(mut self) -> History {
-        self.climate.short_replies = false;
-        self.calm()
+        self.conditions.short_replies = false;
+        self.saved_hook()
     }
 
     /// The same with no files that are written without pause, and no old versions.
-    pub fn calm(mut self) -> History {
-        (self.climate.restless, self.climate.keeping) = (false, false);
+    pub fn saved_hook(mut self) -> History {
+        (self.conditions.restless, self.conditions.keeping) = (false, false);
         self
     }
 
@@ -142,7 +151,7 @@ impl History {
             world.heal();
             world.tally.take()
         }));
-        set_weather(None);
+        set_request_hook(None);
         fail_allocation_after(None);
         outcome.map_err(|panic| match panic.downcast::<String>() {
             Ok(message) => *message,
@@ -197,7 +206,7 @@ impl World {
         let mut rng = Rng(history.seed);
         for index in 0..cluster.size() {
             let machine = cluster.machine(index);
-            if history.climate.keeping {
+            if history.conditions.keeping {
                 machine.user.set_xattr("", "user.ficus.policy", "keep-versions=2").unwrap();
             }
             if !rng.one_in(8) {
@@ -230,14 +239,14 @@ impl World {
 
     fn step(self: &Rc<Self>, rng: &mut Rng) {
         let host = rng.below(self.cluster.size());
-        let climate = self.history.climate;
-        let writer = if climate.one_writer { self.history.author() } else { host };
+        let conditions = self.history.conditions;
+        let writer = if conditions.one_writer { self.history.author() } else { host };
         self.learn_versions(host);
         self.learn_versions(writer);
         match rng.below(100) {
-            0..12 if climate.skeletal => self.selection_step(host, rng),
-            12..20 if climate.grafts => self.graft_step(writer, rng),
-            20..22 if climate.ignoring => self.pattern_step(writer, rng),
+            0..12 if conditions.skeletal => self.selection_step(host, rng),
+            12..20 if conditions.grafts => self.graft_step(writer, rng),
+            20..22 if conditions.ignoring => self.pattern_step(writer, rng),
             0..55 => self.user_step(writer, rng),
             55..62 => {
                 let outcome = physical::run_publisher_round(&self.cluster.machine(host).replica);
@@ -255,8 +264,8 @@ impl World {
 
     fn show(&self, host: usize) {
         if *TRACE {
-            for (path, picture) in self.cluster.user(host).album().unwrap_or_default() {
-                trace!(self, "      /{path} {:?} {:?}", picture.kind, picture.contents);
+            for (path, file_state) in self.cluster.user(host).tree_state().unwrap_or_default() {
+                trace!(self, "      /{path} {:?} {:?}", file_state.kind, file_state.contents);
             }
         }
     }

@@ -5,7 +5,7 @@
 use super::{trace, World};
 use crate::base::error::{Error, Result};
 use crate::base::posix::Kind;
-use crate::cluster::set_weather;
+use crate::cluster::set_request_hook;
 use crate::physical;
 use crate::rng::Rng;
 use crate::sys::fail_allocation_after;
@@ -17,19 +17,19 @@ const PATTERNS: [&str; 4] = ["a", "*.txt", "/c/a", "c/"];
 
 impl World {
     pub(super) fn choose_what_is_stored(&self) {
-        let (climate, mut rng) = (self.history.climate, Rng(self.history.seed ^ 0x5e1ec7));
-        for host in (0..self.cluster.size()).filter(|_| climate.skeletal && rng.one_in(2)) {
+        let (conditions, mut rng) = (self.history.conditions, Rng(self.history.seed ^ 0x5e1ec7));
+        for host in (0..self.cluster.size()).filter(|_| conditions.skeletal && rng.one_in(2)) {
             trace!(self, "h{host} is skeletal");
             physical::make_skeletal(&self.cluster.machine(host).replica).unwrap();
         }
-        if climate.ignoring {
+        if conditions.ignoring {
             self.pattern_step(0, &mut rng);
         }
     }
 
     /// Lets the oracle see which contents go with which versions, before anything can destroy them.
     pub(super) fn learn_versions(&self, host: usize) {
-        if self.history.climate.skeletal {
+        if self.history.conditions.skeletal {
             self.oracle.borrow_mut().audit(&self.cluster.machine(host), host);
         }
     }
@@ -53,12 +53,12 @@ impl World {
     }
 
     fn expect<T>(&self, host: usize, outcome: &Result<T>, replaced: bool) {
-        let climate = self.history.climate;
+        let conditions = self.history.conditions;
         match outcome {
             Ok(_) | Err(Error::EHOSTDOWN) => {}
             Err(Error::ENOMEM | Error::ENOSPC | Error::EIO | Error::EAGAIN)
-                if climate.shortages || climate.crashes => {}
-            Err(Error::EAGAIN) if climate.ignoring => {}
+                if conditions.shortages || conditions.crashes => {}
+            Err(Error::EAGAIN) if conditions.ignoring => {}
             // Its disk was restored, or it was restarted, while it waited for an answer.
             Err(Error::EIO | Error::ENODEV) if replaced => {}
             Err(error) => panic!("h{host} cannot fetch or drop contents: {error}"),
@@ -68,16 +68,16 @@ impl World {
     /// Opens a file through the logical layer, with some of the other hosts within reach.
     pub(super) fn fetch(&self, host: usize, path: &str, rng: &mut Rng) {
         let peek = || self.cluster.user(host).read(path).unwrap();
-        if !self.history.climate.skeletal
+        if !self.history.conditions.skeletal
             || !peek().starts_with(ABSENT)
             || physical::publish_all(&self.cluster.machine(host).replica).is_err()
         {
             return;
         }
-        let (placeholder, calm) = (peek(), set_weather(None));
+        let (placeholder, saved_hook) = (peek(), set_request_hook(None));
         self.recall(&placeholder);
         let outcome = self.partly_connected(host, rng).read(path);
-        set_weather(calm);
+        set_request_hook(saved_hook);
         trace!(self, "h{host}: fetch /{path}: {outcome:?}");
         self.expect(host, &outcome, false);
         // A snapshot's contents are in no tree until they have been fetched.
@@ -102,14 +102,14 @@ impl World {
         match rng.below(4) {
             0 if *kind == Kind::Regular => self.fetch(host, path, rng),
             0 | 1 => {
-                let (user, calm) = (self.partly_connected(host, rng), set_weather(None));
+                let (user, saved_hook) = (self.partly_connected(host, rng), set_request_hook(None));
                 fail_allocation_after(
                     Some(rng.below(100))
-                        .filter(|_| self.history.climate.shortages && rng.one_in(3)),
+                        .filter(|_| self.history.conditions.shortages && rng.one_in(3)),
                 );
                 let outcome = user.pin(path);
                 fail_allocation_after(None);
-                set_weather(calm);
+                set_request_hook(saved_hook);
                 trace!(self, "h{host}: pin /{path}: {outcome:?}");
                 self.expect(host, &outcome, false);
             }
@@ -131,7 +131,7 @@ impl World {
                     world.count("evictions at once");
                     world.evict(other, &contested, &mut rng);
                 }
-                2 if !world.history.climate.one_writer => world.user_step(other, &mut rng),
+                2 if !world.history.conditions.one_writer => world.user_step(other, &mut rng),
                 3 => world.meet(other, &mut rng),
                 _ => {}
             }
@@ -141,12 +141,12 @@ impl World {
         let _ = physical::publish_all(&machine.replica);
         self.learn_versions(host);
         self.depth.set(self.depth.get() + 1);
-        let outer = set_weather(Some(Rc::new(move |deliver| {
+        let outer = set_request_hook(Some(Rc::new(move |deliver| {
             meanwhile();
             deliver().inspect(|_| meanwhile())
         })));
         let outcome = self.partly_connected(host, rng).evict(path);
-        set_weather(outer);
+        set_request_hook(outer);
         self.depth.set(self.depth.get() - 1);
         trace!(self, "  h{host} has evicted: {outcome:?}");
         self.expect(host, &outcome, !Rc::ptr_eq(&machine, &self.cluster.machine(host)));
@@ -166,9 +166,9 @@ impl World {
 
     /// Ends all selection, so that every replica must come to hold the same.
     pub(super) fn store_everything_everywhere(&self) {
-        let (cluster, climate) = (&self.cluster, self.history.climate);
+        let (cluster, conditions) = (&self.cluster, self.history.conditions);
         let hosts = || 0..cluster.size();
-        if climate.ignoring {
+        if conditions.ignoring {
             let first = cluster.machine(0).replica.clone();
             let replicas = hosts().map(|host| cluster.machine(host).replica.clone());
             for replica in replicas.filter(|it| it.is_first_class()) {
@@ -183,7 +183,7 @@ impl World {
                     .unwrap();
             }
         }
-        if !climate.skeletal {
+        if !conditions.skeletal {
             return;
         }
         // Contents travel only between a replica that has them and one that wants them.
@@ -209,7 +209,7 @@ impl World {
         let of = |host| {
             self.cluster
                 .user(host)
-                .album()
+                .tree_state()
                 .unwrap()
                 .into_iter()
                 .map(move |(path, it)| (host, path, it.contents))
@@ -221,12 +221,12 @@ impl World {
     /// contents. Or a pattern, which may have made them another file's; the oracle sees that they
     /// are somewhere.
     fn check_lost(&self, absent: &[(usize, String, String)]) {
-        let climate = self.history.climate;
+        let conditions = self.history.conditions;
         for (host, path, contents) in absent {
             let contents = self.recall(contents);
-            let excused = climate.old_disks || climate.shortages || climate.membership;
+            let excused = conditions.old_disks || conditions.shortages || conditions.membership;
             assert!(
-                climate.ignoring || (excused && !self.oracle.borrow().is_owed(&contents)),
+                conditions.ignoring || (excused && !self.oracle.borrow().is_owed(&contents)),
                 "h{host} cannot get {contents:?} for /{path}"
             );
         }

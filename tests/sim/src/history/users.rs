@@ -29,11 +29,13 @@ impl World {
     pub(super) fn user_step(&self, host: usize, rng: &mut Rng) {
         let user = self.cluster.user(host);
         let memory =
-            Some(rng.below(12)).filter(|_| rng.one_in(8) && self.history.climate.shortages);
+            Some(rng.below(12)).filter(|_| rng.one_in(8) && self.history.conditions.shortages);
         let mut paths = user.walk().unwrap();
         // Replicas tidy the orphanage themselves, so a user in there is not the only writer.
         let orphans = format!("{ORPHANS}/");
-        paths.retain(|(path, ..)| !self.history.climate.one_writer || !path.starts_with(&orphans));
+        paths.retain(|(path, ..)| {
+            !self.history.conditions.one_writer || !path.starts_with(&orphans)
+        });
         let points = self.graft_points(host);
         paths.retain(|(path, ..)| {
             points.iter().all(|point| !path.starts_with(&format!("{point}/")))
@@ -49,8 +51,8 @@ impl World {
                 Error::EEXIST | Error::ENOENT | Error::ENOTEMPTY | Error::EISDIR | Error::ENOTDIR,
             ) => {}
             Err(Error::EINVAL | Error::EPERM | Error::EOPNOTSUPP | Error::ENODATA) => {}
-            Err(Error::EXDEV) if self.history.climate.ignoring && self.history.climate.skeletal => {
-            }
+            Err(Error::EXDEV)
+                if self.history.conditions.ignoring && self.history.conditions.skeletal => {}
             Err(Error::ENOSPC | Error::EIO) if self.is_faulty(host) => {}
             Err(Error::ENOMEM) if memory.is_some() => {}
             Err(error) => panic!("h{host} cannot {action}: {error}"),
@@ -181,14 +183,14 @@ impl Scene<'_> {
                 let write = || user.open(&node, true)?.write(offset, token.as_bytes());
                 (format!("write {token} at {offset} of /{path}"), self.writing(&node, false, write))
             }
-            28 if self.world.history.climate.restless => {
+            28 if self.world.history.conditions.restless => {
                 let token = self.token();
                 (
                     format!("write {token} to a file with no name, then link it as /{new}"),
                     self.write_unnamed(&new, &token),
                 )
             }
-            29..32 if self.world.history.climate.restless => {
+            29..32 if self.world.history.conditions.restless => {
                 let (path, node) = regular(rng)?;
                 self.world.fetch(self.host, &path, rng);
                 (format!("keep writing /{path}"), self.keep_writing(&node, rng))

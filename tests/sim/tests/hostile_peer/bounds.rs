@@ -89,13 +89,13 @@ fn depth_takes_no_stack() {
         (0..DEPTH)
             .try_fold(peer.0.root().unwrap(), |dir, _| make(&peer, &dir, Kind::Directory))
             .unwrap();
-        assert_eq!(cluster.carry(0, 1), 0);
+        assert_eq!(cluster.propagate(0, 1), 0);
         // What is made in a directory that the peer removes goes to the orphanage, as deep down.
         make(&own, &bottom(&own), Kind::Fifo)
             .and(physical::publish_all(&cluster.machine(1).replica))
             .unwrap();
         peer.remove(&["d"; DEPTH].join("/")).unwrap();
-        assert_eq!(cluster.carry(0, 1) + cluster.carry(1, 0), 0);
+        assert_eq!(cluster.propagate(0, 1) + cluster.propagate(1, 0), 0);
         // Its former path is too long to use, so only its name is kept.
         let orphan = format!("orphan /.ficus/orphans/{}d d", "d/".repeat(DEPTH));
         assert_eq!(cluster.machine(0).conflicts(), [orphan]);

@@ -7,8 +7,8 @@ use ficus_sim::base::codec::{encode, Coded, Encoder};
 use ficus_sim::base::posix::{Credentials, Kind, Owner};
 use ficus_sim::cluster::host_id;
 use ficus_sim::model::ids::FileId;
-use ficus_sim::station::{chain, Station};
 use ficus_sim::sys::{self, Socket, Stream};
+use ficus_sim::test_host::{chain, TestHost};
 use ficus_sim::wire::*;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
@@ -18,10 +18,10 @@ use std::time::Duration;
 const AT_ONCE: Duration = Duration::from_secs(8);
 const CREATE: u64 = 48;
 
-fn connect(station: &Station, mock: usize, first: &[u8]) -> Stream {
+fn connect(test_host: &TestHost, mock: usize, first: &[u8]) -> Stream {
     let ((ours, mut theirs), host) = (Stream::pair(), host_id(mock));
     let descriptor = Socket::descriptor(ours);
-    station.run(&format!("connect {} {} {descriptor} accepted", host.name, host.key));
+    test_host.run(&format!("connect {} {} {descriptor} accepted", host.name, host.key));
     theirs.write_all(first).unwrap();
     theirs
 }
@@ -46,13 +46,13 @@ fn errno_of(mut socket: &Stream, request: &[u8]) -> u8 {
 }
 
 /// Lets the mock write, and gives its request to make a pipe in the volume's root.
-fn creation(station: &Station, mock: usize, name: &str) -> Vec<u8> {
+fn creation(test_host: &TestHost, mock: usize, name: &str) -> Vec<u8> {
     let host = host_id(mock);
-    station.run(&format!("share vol {} {} rw root", host.name, host.key));
+    test_host.run(&format!("share vol {} {} rw root", host.name, host.key));
     let (mut out, owner) = (Encoder::default(), Owner::default());
     let parts = [
         out.number(CREATE),
-        station.user().0.identity().unwrap().volume.put(&mut out),
+        test_host.user().0.identity().unwrap().volume.put(&mut out),
         Credentials { owner, groups: sys::Vec::new() }.put(&mut out),
         RemoteNode::any(FileId::ROOT).put(&mut out),
         out.blob(name.as_bytes()),
@@ -66,7 +66,7 @@ fn creation(station: &Station, mock: usize, name: &str) -> Vec<u8> {
 
 #[test]
 fn a_bad_header_ends_the_connection_before_its_body_and_no_other() {
-    let stations = chain(2, "rw");
+    let test_hosts = chain(2, "rw");
     let headers = [
         (REQUEST, (2 << 20) + 1),
         (REQUEST, u32::MAX),
@@ -80,52 +80,52 @@ fn a_bad_header_ends_the_connection_before_its_body_and_no_other() {
         (7, 0),
     ];
     for (kind, length) in headers {
-        let mock = connect(&stations[0], 9, &[HELLO, &header(kind, 1, length)].concat());
+        let mock = connect(&test_hosts[0], 9, &[HELLO, &header(kind, 1, length)].concat());
         assert!(hangs_up(&mock, AT_ONCE), "kind {kind}, length {length}");
     }
-    assert!(hangs_up(&connect(&stations[0], 9, &[b'x'; HELLO.len()]), AT_ONCE));
-    stations[0].user().write("f", "data").unwrap();
-    stations[0].run("sync vol 60000");
-    assert_eq!(stations[1].user().read("f").unwrap(), "data");
+    assert!(hangs_up(&connect(&test_hosts[0], 9, &[b'x'; HELLO.len()]), AT_ONCE));
+    test_hosts[0].user().write("f", "data").unwrap();
+    test_hosts[0].run("sync vol 60000");
+    assert_eq!(test_hosts[1].user().read("f").unwrap(), "data");
 }
 
 #[test]
 fn a_request_that_is_cut_anywhere_does_nothing() {
-    let station = &chain(1, "rw")[0];
-    let (request, before) = (creation(station, 9, "pipe"), station.user().album());
+    let test_host = &chain(1, "rw")[0];
+    let (request, before) = (creation(test_host, 9, "pipe"), test_host.user().tree_state());
     for length in 0..request.len() {
-        let mock = connect(station, 9, &[HELLO, &request[..length]].concat());
+        let mock = connect(test_host, 9, &[HELLO, &request[..length]].concat());
         mock.shutdown(Shutdown::Write);
         assert!(hangs_up(&mock, AT_ONCE), "cut at {length}");
     }
     for length in 16..request.len() {
         let short = frame(REQUEST, 1, &request[16..length]);
-        assert_ne!(errno_of(&connect(station, 9, HELLO), &short), 0, "cut at {length}");
+        assert_ne!(errno_of(&connect(test_host, 9, HELLO), &short), 0, "cut at {length}");
     }
-    assert_eq!(station.user().album(), before);
-    assert_eq!(errno_of(&connect(station, 9, HELLO), &request), 0);
-    assert!(station.user().node("pipe").is_ok());
+    assert_eq!(test_host.user().tree_state(), before);
+    assert_eq!(errno_of(&connect(test_host, 9, HELLO), &request), 0);
+    assert!(test_host.user().node("pipe").is_ok());
 }
 
 #[test]
 fn a_request_cannot_name_a_place_outside_its_directory() {
-    let station = &chain(1, "rw")[0];
-    station.user().make("link", Kind::Symlink, "..").unwrap();
-    let before = station.user().album();
+    let test_host = &chain(1, "rw")[0];
+    test_host.user().make("link", Kind::Symlink, "..").unwrap();
+    let before = test_host.user().tree_state();
     for name in ["..", ".", "", "../out", "/out", "link/out", "a\0b", ".ficus", ".ficus/log"] {
-        let request = creation(station, 9, name);
-        assert_ne!(errno_of(&connect(station, 9, HELLO), &request), 0, "{name:?}");
+        let request = creation(test_host, 9, name);
+        assert_ne!(errno_of(&connect(test_host, 9, HELLO), &request), 0, "{name:?}");
     }
-    assert_eq!(station.user().album(), before);
+    assert_eq!(test_host.user().tree_state(), before);
 }
 
 #[test]
 fn a_peer_that_stalls_is_dropped_and_one_that_is_idle_is_not() {
-    let (station, began) = (&chain(1, "rw")[0], sys::now_ms());
-    let idle = connect(station, 9, HELLO);
+    let (test_host, began) = (&chain(1, "rw")[0], sys::now_ms());
+    let idle = connect(test_host, 9, HELLO);
     let half_a_frame = [HELLO, &header(REQUEST, 1, 2 << 20), &[0; 20_000]].concat();
     let beginnings = [&[][..], &HELLO[..9], &half_a_frame].into_iter().zip(10..);
-    let stalled: Vec<_> = beginnings.map(|(first, mock)| connect(station, mock, first)).collect();
+    let stalled: Vec<_> = beginnings.map(|(first, mock)| connect(test_host, mock, first)).collect();
     assert!(stalled.iter().all(|mock| hangs_up(mock, Duration::from_secs(30))));
     assert!(sys::now_ms() >= began + 10_000);
     assert!(!hangs_up(&idle, Duration::from_millis(100)));
@@ -133,8 +133,8 @@ fn a_peer_that_stalls_is_dropped_and_one_that_is_idle_is_not() {
 
 #[test]
 fn a_peer_that_asks_and_never_listens_is_dropped() {
-    let station = &chain(1, "rw")[0];
-    let (mut mock, request) = (connect(station, 9, HELLO), frame(REQUEST, 1, &[127]));
+    let test_host = &chain(1, "rw")[0];
+    let (mut mock, request) = (connect(test_host, 9, HELLO), frame(REQUEST, 1, &[127]));
     mock.set_timeout(AT_ONCE);
     let refusal = (0..1_000_000).find_map(|_| mock.write_all(&request).err());
     let refusal = refusal.map(|it| it.kind());
@@ -143,17 +143,17 @@ fn a_peer_that_asks_and_never_listens_is_dropped() {
 
 #[test]
 fn a_flood_of_connections_from_one_peer_leaves_one() {
-    let station = &chain(1, "rw")[0];
-    let mut flood: Vec<_> = (0..100).map(|_| connect(station, 9, HELLO)).collect();
-    assert_eq!(station.column("peers", 0), ["h9"]);
+    let test_host = &chain(1, "rw")[0];
+    let mut flood: Vec<_> = (0..100).map(|_| connect(test_host, 9, HELLO)).collect();
+    assert_eq!(test_host.column("peers", 0), ["h9"]);
     assert!(!hangs_up(&flood.pop().unwrap(), Duration::from_millis(100)));
     assert!(flood.iter().all(|mock| hangs_up(mock, AT_ONCE)));
 }
 
 #[test]
 fn a_peer_that_never_answers_is_given_up_with_no_lock_held() {
-    let station = &chain(1, "rw")[0];
-    let mock = connect(station, 9, HELLO);
-    let reply = station.reply("recall vol h9");
+    let test_host = &chain(1, "rw")[0];
+    let mock = connect(test_host, 9, HELLO);
+    let reply = test_host.reply("recall vol h9");
     assert!(reply.contains("ETIMEDOUT") && hangs_up(&mock, AT_ONCE), "{reply}");
 }

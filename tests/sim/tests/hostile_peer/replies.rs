@@ -178,7 +178,7 @@ fn wide_vector(entries: usize) -> VersionVector {
 fn a_mock_that_alters_nothing_delivers_every_file() {
     let scene = Scene::new();
     assert_eq!(scene.pass_with_reply(|_| {}), Ok(0));
-    assert_eq!(scene.cluster.user(VICTIM).album(), scene.cluster.user(PEER).album());
+    assert_eq!(scene.cluster.user(VICTIM).tree_state(), scene.cluster.user(PEER).tree_state());
 }
 
 #[test]
@@ -207,14 +207,14 @@ fn a_file_cannot_change_its_kind() {
     for (path, kind) in [("dir", Kind::Symlink), ("plain", Kind::Directory), ("link", Kind::Fifo)] {
         let scene = Scene::new();
         let (peer, victim) = (scene.cluster.user(PEER), scene.cluster.user(VICTIM));
-        let (id, before) = (scene.id(path), victim.album().unwrap());
+        let (id, before) = (scene.id(path), victim.tree_state().unwrap());
         peer.rename(path, "renamed").unwrap();
         let stalled = scene.pass_with_record(id, |change| {
             (change.record.mark.kind, change.record.mark.version) = (kind, None);
             let target = if kind == Kind::Symlink { "/" } else { "" };
             change.record.properties.target = copy_of(target.as_bytes()).unwrap();
         });
-        let after = victim.album().unwrap();
+        let after = victim.tree_state().unwrap();
         assert_eq!((stalled, &after[path]), (Ok(1), &before[path]));
         assert!(after.contains_key("after") && !after.contains_key("renamed"));
         scene.recovers();

@@ -41,7 +41,7 @@ fn the_sample_has_every_operation_and_a_writer_is_refused_none() {
 #[test]
 fn a_squashed_host_changes_nothing_of_roots() {
     let (server, mut rng) = (Server::granting(Some(Access::ReadWrite), false), Rng(3));
-    let before = server.cluster.user(0).album().unwrap();
+    let before = server.cluster.user(0).tree_state().unwrap();
     for request in &server.requests {
         let refused = server.ask(request).is_err();
         assert!(
@@ -52,7 +52,7 @@ fn a_squashed_host_changes_nothing_of_roots() {
     }
     let answered = (0..20_000).filter(|_| server.ask_damaged(&mut rng).is_ok()).count();
     assert!(answered > 500, "only {answered} damaged requests got past the decoder");
-    assert_eq!(server.cluster.user(0).album().unwrap(), before);
+    assert_eq!(server.cluster.user(0).tree_state().unwrap(), before);
 }
 
 #[test]
@@ -75,7 +75,11 @@ fn a_read_only_host_changes_no_file_and_no_grant() {
     let state = || {
         physical::publish_all(&machine.replica).unwrap();
         let head = machine.replica.progress(&host_id(GUEST).key).unwrap().head;
-        (machine.user.album().unwrap(), machine.replica.roster().unwrap().grants().to_vec(), head)
+        (
+            machine.user.tree_state().unwrap(),
+            machine.replica.roster().unwrap().grants().to_vec(),
+            head,
+        )
     };
     let before = state();
     for request in &server.requests {
@@ -106,7 +110,7 @@ fn damaged_requests_leave_a_volume_that_still_replicates() {
         let answered = (0..1000).filter(|_| server.ask_damaged(&mut rng).is_ok()).count();
         assert!(answered > 20, "seed {seed}: only {answered} requests got past the decoder");
         server.cluster.user(0).write("afterwards", "sound").unwrap();
-        assert_eq!(server.cluster.carry(0, 1), 0, "seed {seed}");
+        assert_eq!(server.cluster.propagate(0, 1), 0, "seed {seed}");
         assert_eq!(server.cluster.user(1).read("afterwards").unwrap(), "sound");
     }
 }

@@ -11,16 +11,16 @@ use ficus_sim::model::exchange::Handover;
 use ficus_sim::model::ids::{Dot, ReplicaId, WriterId};
 use ficus_sim::model::roster::{Access, Grant, Member, LAST_STAMP};
 use ficus_sim::physical::{self, Replica};
-use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::{self, thread};
+use ficus_sim::test_host::{chain, eventually, TestHost};
 use std::time::Duration;
 
-fn share(owner: &Station, guest: &Station, access: &str) {
+fn share(owner: &TestHost, guest: &TestHost, access: &str) {
     owner.run(&format!("share vol {} {} {access}", guest.name, guest.key));
 }
 
-fn is_being_written(station: &Station, path: &str) -> bool {
-    matches!(station.user().node(path).unwrap(), Node::Stored(inode) if inode.has_writers())
+fn is_being_written(test_host: &TestHost, path: &str) -> bool {
+    matches!(test_host.user().node(path).unwrap(), Node::Stored(inode) if inode.has_writers())
 }
 
 /// The replica gives its own host a grant that nothing could be later than.
@@ -33,8 +33,8 @@ fn promote(replica: &Replica) {
 
 #[test]
 fn revoking_closes_the_connection_and_its_files_before_it_returns() {
-    let stations = chain(2, "rw root");
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = chain(2, "rw root");
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     let remote = b.mount(FileSystem::Transport, "h0:vol");
     remote.write("f", "data").unwrap();
     let file = remote.open(&remote.node("f").unwrap(), true).unwrap();
@@ -52,16 +52,16 @@ fn revoking_closes_the_connection_and_its_files_before_it_returns() {
 
 #[test]
 fn a_host_that_hears_of_a_revocation_closes_its_connection_too() {
-    let stations = chain(3, "rw");
-    assert_eq!(stations[1].column("peers", 0), ["h0", "h2"]);
-    share(&stations[0], &stations[2], "none");
-    eventually(|| stations[1].column("peers", 0) == ["h0"]);
+    let test_hosts = chain(3, "rw");
+    assert_eq!(test_hosts[1].column("peers", 0), ["h0", "h2"]);
+    share(&test_hosts[0], &test_hosts[2], "none");
+    eventually(|| test_hosts[1].column("peers", 0) == ["h0"]);
 }
 
 #[test]
 fn a_host_that_is_made_read_only_loses_the_files_that_it_was_writing() {
-    let stations = chain(2, "rw root");
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = chain(2, "rw root");
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     let remote = b.mount(FileSystem::Transport, "h0:vol");
     remote.write("f", "data").unwrap();
     let [reader, writer] =
@@ -75,17 +75,17 @@ fn a_host_that_is_made_read_only_loses_the_files_that_it_was_writing() {
 #[test]
 fn a_host_that_promotes_itself_is_not_pulled_from() {
     for access in ["ro", "none"] {
-        let stations = chain(2, "rw");
-        let [a, b] = &stations[..] else { unreachable!() };
+        let test_hosts = chain(2, "rw");
+        let [a, b] = &test_hosts[..] else { unreachable!() };
         share(a, b, access);
-        let before = (a.user().album(), a.column("shares", 3));
+        let before = (a.user().tree_state(), a.column("shares", 3));
         promote(b.user().0.replica().unwrap());
         b.user().write("forged", "data").unwrap();
         b.connect(a);
         // Each asks for a pass.
         assert!(b.reply("sync vol 300").starts_with("error"));
         a.reply("sync vol 300");
-        assert_eq!((a.user().album(), a.column("shares", 3)), before, "{access}");
+        assert_eq!((a.user().tree_state(), a.column("shares", 3)), before, "{access}");
     }
 }
 
@@ -93,10 +93,10 @@ fn a_host_that_promotes_itself_is_not_pulled_from() {
 fn no_stamp_makes_a_grant_irrevocable_or_cuts_off_whoever_revokes_it() {
     let cluster = Cluster::new(1, 3);
     promote(&cluster.machine(2).replica);
-    assert_eq!(cluster.carry(2, 0) + cluster.carry(2, 1), 0);
+    assert_eq!(cluster.propagate(2, 0) + cluster.propagate(2, 1), 0);
     physical::share_with(&cluster.machine(0).replica, host_id(2), Access::None).unwrap();
     cluster.user(0).write("later", "data").unwrap();
-    assert_eq!(cluster.carry(0, 1), 0);
+    assert_eq!(cluster.propagate(0, 1), 0);
     assert_eq!(cluster.machine(1).replica.roster().unwrap().access(&host_id(2).key), Access::None);
     assert_eq!(cluster.user(1).read("later").unwrap(), "data");
 }
@@ -112,7 +112,7 @@ fn a_read_only_host_dismisses_no_other_and_holds_up_reclamation_only_until_forgo
     {
         let skeletal = Member { skeletal: true, ..asker };
         assert!(guest.vouch(&Handover { asker: skeletal, versions: sys::Vec::new() }).is_err());
-        assert_eq!(guest.dismiss(asker), Err(Error::EACCES));
+        assert_eq!(guest.forget_asker(asker), Err(Error::EACCES));
     }
     assert!(!replica.is_selective() && replica.roster().unwrap().active().count() == 2);
 
@@ -130,7 +130,7 @@ fn a_read_only_host_dismisses_no_other_and_holds_up_reclamation_only_until_forgo
 /// h0 has a graft point for h1's volume, which then gains a replica on h2. Gives h0 the chance to
 /// hear of that both ways, and says whether it has changed the graft point.
 fn is_believed_about_its_own_volume(access: &str) -> bool {
-    let (a, [b, c]) = (&chain(1, "rw")[0], &[1, 2].map(Station::new));
+    let (a, [b, c]) = (&chain(1, "rw")[0], &[1, 2].map(TestHost::new));
     share(a, b, access);
     b.run("create far /h1");
     for guest in [a, c] {

@@ -11,8 +11,8 @@ use ficus_sim::model::exchange::{Changes, ChangesRequest, Notification, Piece, P
 use ficus_sim::model::ids::{Dot, ReplicaId};
 use ficus_sim::model::roster::{Access, Member, MAX_MEMBERS_OF_HOST};
 use ficus_sim::physical;
-use ficus_sim::station::eventually;
 use ficus_sim::sys::{self, thread};
+use ficus_sim::test_host::eventually;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::Arc;
 

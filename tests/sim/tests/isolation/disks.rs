@@ -4,13 +4,13 @@
 
 use crate::sleep_ms;
 use ficus_sim::host::{FileSystem, REPORTS};
-use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::{now_ms, thread, Device};
+use ficus_sim::test_host::{chain, eventually, TestHost};
 
 /// Two hosts with the volumes `vol` and `other`, each on a disk of its own.
-fn two_volumes() -> Vec<Station> {
-    let stations = chain(2, "rw root");
-    let [a, b] = &stations[..] else { unreachable!() };
+fn two_volumes() -> Vec<TestHost> {
+    let test_hosts = chain(2, "rw root");
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     Device::new(10).mount("/other0");
     Device::new(11).mount("/other1");
     a.run("create other /other0");
@@ -18,7 +18,7 @@ fn two_volumes() -> Vec<Station> {
     b.run("join other /other1 h0");
     a.user().write("file", "data").and(a.user().write("removed", "data")).unwrap();
     a.run("sync vol 60000");
-    stations
+    test_hosts
 }
 
 #[track_caller]
@@ -29,20 +29,20 @@ fn promptly(work: impl FnOnce()) {
 }
 
 #[track_caller]
-fn other_replicates(a: &Station, b: &Station) {
+fn other_replicates(a: &TestHost, b: &TestHost) {
     let name = format!("{}", now_ms());
-    let [at_a, at_b] = [a, b].map(|station| station.mount(FileSystem::Logical, "other"));
+    let [at_a, at_b] = [a, b].map(|test_host| test_host.mount(FileSystem::Logical, "other"));
     promptly(|| {
         at_a.write(&name, "a").and(at_b.write(&format!("b{name}"), "b")).unwrap();
         a.run("sync other 60000");
-        assert_eq!(at_a.album(), at_b.album());
+        assert_eq!(at_a.tree_state(), at_b.tree_state());
     });
 }
 
 #[test]
 fn a_stalled_disk_holds_up_no_other_volume_connection_or_command() {
-    let stations = two_volumes();
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = two_volumes();
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     let (remote, local) = (a.mount(FileSystem::Transport, "h1:vol"), b.user());
     Device::new(12).mount("/third");
     thread::scope(|scope| {
@@ -66,13 +66,13 @@ fn a_stalled_disk_holds_up_no_other_volume_connection_or_command() {
         drop(stalled);
     });
     a.run("sync vol 60000");
-    assert_eq!(a.user().album(), b.user().album());
+    assert_eq!(a.user().tree_state(), b.user().tree_state());
 }
 
 #[test]
 fn a_stalled_disk_holds_up_no_report() {
-    let stations = two_volumes();
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = two_volumes();
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     let local = b.user();
     a.run("disconnect h1");
     local.remove("removed").unwrap();
@@ -92,8 +92,8 @@ fn a_stalled_disk_holds_up_no_report() {
 
 #[test]
 fn a_pull_that_is_never_answered_does_not_end_the_connection() {
-    let stations = two_volumes();
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = two_volumes();
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     let stalled = b.device.lock();
     a.user().write("new", "data").unwrap();
     assert!(a.reply("sync vol 1000").starts_with("error 110"));
@@ -105,8 +105,8 @@ fn a_pull_that_is_never_answered_does_not_end_the_connection() {
 
 #[test]
 fn attaching_from_a_stalled_disk_holds_up_no_other_attach() {
-    let stations = two_volumes();
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = two_volumes();
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     b.run("detach vol");
     b.run("detach other");
     thread::scope(|scope| {

@@ -4,20 +4,20 @@
 
 use crate::{fetched, sleep_ms};
 use ficus_sim::base::platform::InodeOps;
-use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys;
+use ficus_sim::test_host::{chain, eventually, TestHost};
 
 const MIB: usize = 1 << 20;
 
 /// Each stuck file's action, error and path.
-fn stuck(station: &Station) -> Vec<String> {
-    [2, 3, 4].map(|column| station.column("faults", column)).concat()
+fn stuck(test_host: &TestHost) -> Vec<String> {
+    [2, 3, 4].map(|column| test_host.column("faults", column)).concat()
 }
 
 #[test]
 fn what_does_not_fit_is_named_is_not_fetched_again_and_comes_once_there_is_room() {
-    let stations = chain(2, "rw");
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = chain(2, "rw");
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     b.device.lock().limit_files_to(2 * MIB);
     a.user().write("film", &"x".repeat(6 * MIB)).unwrap();
     eventually(|| stuck(b) == ["store", "ENOSPC", "/film"]);
@@ -40,8 +40,8 @@ fn what_does_not_fit_is_named_is_not_fetched_again_and_comes_once_there_is_room(
 
 #[test]
 fn a_sparse_file_comes_once_there_is_room_for_its_data() {
-    let stations = chain(2, "rw");
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = chain(2, "rw");
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     b.device.lock().limit_files_to(MIB);
     a.user().write("image", &("x".repeat(2 * MIB) + &"\0".repeat(6 * MIB))).unwrap();
     eventually(|| !stuck(b).is_empty());
@@ -52,8 +52,8 @@ fn a_sparse_file_comes_once_there_is_room_for_its_data() {
 
 #[test]
 fn a_file_that_always_fails_is_fetched_less_and_less_often_until_it_is_removed() {
-    let stations = chain(2, "rw");
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = chain(2, "rw");
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     // As with a fault that no reservation foresees.
     b.device.lock().largest_file = 2 * MIB;
     a.user().write("film", &"x".repeat(3 * MIB)).unwrap();
@@ -71,21 +71,21 @@ fn a_file_that_always_fails_is_fetched_less_and_less_often_until_it_is_removed()
 }
 
 /// Two hosts, of which the second ignores case in the directory `d`.
-fn with_a_folding_directory() -> Vec<Station> {
-    let stations = chain(2, "rw");
-    stations[0].user().mkdir("d").unwrap();
-    stations[0].run("sync vol 60000");
-    let number = stations[1].device.inode_at("d").handle().number;
-    stations[1].device.lock().folding.insert(number as usize);
-    stations[0].user().write("d/Makefile", "1").unwrap();
-    stations[0].run("sync vol 60000");
-    stations
+fn with_a_folding_directory() -> Vec<TestHost> {
+    let test_hosts = chain(2, "rw");
+    test_hosts[0].user().mkdir("d").unwrap();
+    test_hosts[0].run("sync vol 60000");
+    let number = test_hosts[1].device.inode_at("d").handle().number;
+    test_hosts[1].device.lock().folding.insert(number as usize);
+    test_hosts[0].user().write("d/Makefile", "1").unwrap();
+    test_hosts[0].run("sync vol 60000");
+    test_hosts
 }
 
 #[test]
 fn names_that_collide_on_this_disk_hold_up_no_other() {
-    let stations = with_a_folding_directory();
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = with_a_folding_directory();
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     let scans = crate::replica(b).stats.scans.get();
     a.user().write("d/makefile", "2").and(a.user().write("d/readme", "3")).unwrap();
     eventually(|| b.user().read("d/readme").is_ok());
@@ -93,14 +93,14 @@ fn names_that_collide_on_this_disk_hold_up_no_other() {
 
     a.user().rename("d/makefile", "d/other").unwrap();
     a.run("sync vol 60000");
-    assert_eq!(a.user().album(), b.user().album());
+    assert_eq!(a.user().tree_state(), b.user().tree_state());
     assert_eq!((stuck(b).len(), crate::replica(b).stats.scans.get()), (0, scans));
 }
 
 #[test]
 fn a_rename_that_changes_only_case_does_not_remove_the_file() {
-    let stations = with_a_folding_directory();
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = with_a_folding_directory();
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     a.user().rename("d/Makefile", "d/makefile").unwrap();
     eventually(|| stuck(b) == ["merge", "EEXIST", "/d/Makefile"]);
     assert_eq!(b.user().read("d/Makefile").unwrap(), "1");
@@ -108,8 +108,8 @@ fn a_rename_that_changes_only_case_does_not_remove_the_file() {
 
 #[test]
 fn a_user_is_told_only_the_paths_that_they_could_find() {
-    let stations = chain(2, "rw");
-    let [a, b] = &stations[..] else { unreachable!() };
+    let test_hosts = chain(2, "rw");
+    let [a, b] = &test_hosts[..] else { unreachable!() };
     b.device.lock().largest_file = 1;
     for (dir, mode) in [("open", 0o755), ("closed", 0o700)] {
         a.user().mkdir(dir).and(a.user().chmod(dir, mode)).unwrap();

@@ -7,17 +7,17 @@ mod files;
 mod peers;
 
 use ficus_sim::physical::Replica;
-use ficus_sim::station::Station;
 use ficus_sim::sys::thread;
+use ficus_sim::test_host::TestHost;
 use std::sync::Arc;
 use std::time::Duration;
 
-fn replica(station: &Station) -> Arc<Replica> {
-    station.user().0.replica().unwrap().clone()
+fn replica(test_host: &TestHost) -> Arc<Replica> {
+    test_host.user().0.replica().unwrap().clone()
 }
 
-fn fetched(station: &Station) -> u64 {
-    replica(station).stats.bytes_fetched.get()
+fn fetched(test_host: &TestHost) -> u64 {
+    replica(test_host).stats.bytes_fetched.get()
 }
 
 fn sleep_ms(milliseconds: u64) {

@@ -3,29 +3,29 @@
 //! Peers that are slow or busy.
 
 use crate::{fetched, sleep_ms};
-use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::{now_ms, thread, Stream};
+use ficus_sim::test_host::{chain, eventually, TestHost};
 use std::io::{Read, Write};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 const MIB: usize = 1 << 20;
 
 /// Three hosts, of which the last two have `files` and the first is not connected yet.
-fn two_sources(files: usize, size: usize) -> Vec<Station> {
-    let stations = chain(3, "rw");
-    stations[0].run("sync vol 60000 h1");
-    stations[0].run("disconnect h1");
+fn two_sources(files: usize, size: usize) -> Vec<TestHost> {
+    let test_hosts = chain(3, "rw");
+    test_hosts[0].run("sync vol 60000 h1");
+    test_hosts[0].run("disconnect h1");
     for number in 0..files {
-        stations[1].user().write(&format!("{number}"), &"x".repeat(size)).unwrap();
+        test_hosts[1].user().write(&format!("{number}"), &"x".repeat(size)).unwrap();
     }
-    stations[1].run("sync vol 60000 h2");
-    stations
+    test_hosts[1].run("sync vol 60000 h2");
+    test_hosts
 }
 
 #[test]
 fn a_slow_transfer_does_not_delay_another_peers_file() {
-    let stations = two_sources(0, 0);
-    let [a, b, c] = &stations[..] else { unreachable!() };
+    let test_hosts = two_sources(0, 0);
+    let [a, b, c] = &test_hosts[..] else { unreachable!() };
     b.run("disconnect h2");
     b.run("limit vol 100000 -");
     b.user().write("bulk", &"x".repeat(4 * MIB)).unwrap();
@@ -41,8 +41,8 @@ fn a_slow_transfer_does_not_delay_another_peers_file() {
 #[test]
 fn what_a_slow_peer_has_begun_to_send_comes_from_a_fast_one() {
     for (files, size) in [(1, 8 * MIB), (1, 33 * MIB), (200, 40_000)] {
-        let stations = two_sources(files, size);
-        let [a, b, c] = &stations[..] else { unreachable!() };
+        let test_hosts = two_sources(files, size);
+        let [a, b, c] = &test_hosts[..] else { unreachable!() };
         b.run("limit vol 100000 -");
         a.connect(b);
         eventually(|| fetched(a) > 0);
@@ -58,19 +58,19 @@ fn what_a_slow_peer_has_begun_to_send_comes_from_a_fast_one() {
 #[test]
 fn peers_that_are_equally_fast_do_not_both_send_everything() {
     for (files, size) in [(1, 8 * MIB), (600, 14_000)] {
-        let stations = two_sources(files, size);
-        let [a, b, c] = &stations[..] else { unreachable!() };
+        let test_hosts = two_sources(files, size);
+        let [a, b, c] = &test_hosts[..] else { unreachable!() };
         for source in [b, c] {
             source.run("limit vol 300000 -");
             a.connect(source);
         }
         a.run("sync vol 120000");
-        assert_eq!(a.user().album(), b.user().album());
+        assert_eq!(a.user().tree_state(), b.user().tree_state());
         assert!(fetched(a) < (files * size) as u64 * 5 / 4, "{} for {files} files", fetched(a));
     }
 }
 
-fn connect_with_delay(one: &Station, other: &Station, milliseconds: u64) {
+fn connect_with_delay(one: &TestHost, other: &TestHost, milliseconds: u64) {
     let ((ours, near), (far, theirs)) = (Stream::pair(), Stream::pair());
     for (from, to) in [(&near, &far), (&far, &near)] {
         let (mut from, mut to) = (from.clone(), to.clone());
@@ -85,13 +85,13 @@ fn connect_with_delay(one: &Station, other: &Station, milliseconds: u64) {
     one.connect_by(ours, other, theirs);
 }
 
-/// Runs `test` while a user on `station` makes a file every 40 ms.
-fn while_busy(station: &Station, test: impl FnOnce()) {
+/// Runs `test` while a user on `test_host` makes a file every 40 ms.
+fn while_busy(test_host: &TestHost, test: impl FnOnce()) {
     let done = AtomicBool::new(false);
     thread::scope(|scope| {
         scope.spawn(|| {
             for number in (0..1000).take_while(|_| !done.load(SeqCst)) {
-                station.user().write(&format!("busy-{number}"), "x").unwrap();
+                test_host.user().write(&format!("busy-{number}"), "x").unwrap();
                 sleep_ms(40);
             }
         });
@@ -104,21 +104,21 @@ fn while_busy(station: &Station, test: impl FnOnce()) {
 #[test]
 fn sync_brings_all_earlier_work_everywhere_while_a_host_stays_busy() {
     for busy in 0..2 {
-        let stations = two_sources(0, 0);
-        let [a, b, c] = &stations[..] else { unreachable!() };
+        let test_hosts = two_sources(0, 0);
+        let [a, b, c] = &test_hosts[..] else { unreachable!() };
         b.run("disconnect h2");
-        for station in &stations {
-            station.user().write(&station.name, &"x".repeat(MIB)).unwrap();
-            station.user().write("contested", &station.name).unwrap();
+        for test_host in &test_hosts {
+            test_host.user().write(&test_host.name, &"x".repeat(MIB)).unwrap();
+            test_host.user().write("contested", &test_host.name).unwrap();
         }
-        while_busy(&stations[busy], || {
+        while_busy(&test_hosts[busy], || {
             connect_with_delay(a, b, 50);
             connect_with_delay(a, c, 50);
             a.run("sync vol 15000");
-            let earlier_work = |station: &Station| {
-                let mut album = station.user().album().unwrap();
-                album.retain(|path, _| !path.starts_with("busy-"));
-                album
+            let earlier_work = |test_host: &TestHost| {
+                let mut tree_state = test_host.user().tree_state().unwrap();
+                tree_state.retain(|path, _| !path.starts_with("busy-"));
+                tree_state
             };
             assert!(earlier_work(a) == earlier_work(b) && earlier_work(a) == earlier_work(c));
             assert_eq!(a.column("conflicts", 1), ["name", "name"]);
@@ -129,15 +129,15 @@ fn sync_brings_all_earlier_work_everywhere_while_a_host_stays_busy() {
 #[test]
 fn sync_with_a_busy_peer_fails_while_earlier_work_is_stuck_on_either_side() {
     for stuck in 0..2 {
-        let stations = chain(2, "rw");
-        connect_with_delay(&stations[0], &stations[1], 50);
-        stations[stuck].device.lock().largest_file = 1000;
-        stations[1 - stuck].user().write("large", &"x".repeat(2000)).unwrap();
-        while_busy(&stations[1], || {
-            assert!(stations[0].reply("sync vol 8000").starts_with("error 110"));
-            stations[stuck].device.lock().largest_file = usize::MAX;
-            stations[0].run("sync vol 15000");
-            assert!(stations[stuck].user().read("large").is_ok());
+        let test_hosts = chain(2, "rw");
+        connect_with_delay(&test_hosts[0], &test_hosts[1], 50);
+        test_hosts[stuck].device.lock().largest_file = 1000;
+        test_hosts[1 - stuck].user().write("large", &"x".repeat(2000)).unwrap();
+        while_busy(&test_hosts[1], || {
+            assert!(test_hosts[0].reply("sync vol 8000").starts_with("error 110"));
+            test_hosts[stuck].device.lock().largest_file = usize::MAX;
+            test_hosts[0].run("sync vol 15000");
+            assert!(test_hosts[stuck].user().read("large").is_ok());
         });
     }
 }

@@ -4,10 +4,10 @@
 
 use crate::with_policy;
 use ficus_sim::api::layer::File;
-use ficus_sim::assembly::Assembly;
 use ficus_sim::base::error::{Error, Result};
 use ficus_sim::model::ids::FileId;
 use ficus_sim::model::locks::{Lock, LockAction, Locks};
+use ficus_sim::policy_cluster::PolicyCluster;
 use ficus_sim::rng::Rng;
 use std::rc::Rc;
 use LockAction::{Release, Take, Test};
@@ -18,15 +18,16 @@ const fn range(first: u64, last: u64, exclusive: bool) -> Lock {
     Lock { file: FileId::ROOT, owner: 1, flock: false, exclusive, first, last }
 }
 
-struct Opens(Rc<Assembly>, Vec<File>);
+struct Opens(Rc<PolicyCluster>, Vec<File>);
 
 impl Opens {
     fn new() -> Opens {
-        let assembly = with_policy(1, 3, "strict");
-        assembly.on(0, |user| user.write("d/f", "data")).unwrap();
-        let open = |host| assembly.on(host, |user| user.open(&user.node("d/f")?, true)).unwrap();
+        let policy_cluster = with_policy(1, 3, "strict");
+        policy_cluster.on(0, |user| user.write("d/f", "data")).unwrap();
+        let open =
+            |host| policy_cluster.on(host, |user| user.open(&user.node("d/f")?, true)).unwrap();
         let files = (0..3).map(open).collect();
-        Opens(assembly, files)
+        Opens(policy_cluster, files)
     }
 
     /// Returns whether nothing was in the way.
@@ -72,21 +73,21 @@ fn locks_that_touch_are_joined() {
 #[test]
 fn a_holder_that_is_cut_off_loses_its_lock_and_is_fenced_until_it_lets_go() {
     let opens = Opens::new();
-    let Opens(assembly, files) = &opens;
-    assembly.user(0).mkdir("other").unwrap();
-    crate::set_policy(assembly, 0, "other", "strict").unwrap();
+    let Opens(policy_cluster, files) = &opens;
+    policy_cluster.user(0).mkdir("other").unwrap();
+    crate::set_policy(policy_cluster, 0, "other", "strict").unwrap();
     assert_eq!((opens.lock(0, ALL, Take), opens.lock(1, ALL, Take)), (Ok(true), Ok(false)));
-    assembly.isolate(0);
+    policy_cluster.isolate(0);
     assert_eq!(opens.lock(1, ALL, Take), Ok(true));
-    let write = || assembly.on(0, |_| files[0].write(0, b"late"));
+    let write = || policy_cluster.on(0, |_| files[0].write(0, b"late"));
     assert_eq!(write(), Err(Error::EHOSTDOWN));
-    assembly.heal();
+    policy_cluster.heal();
     assert_eq!(write(), Err(Error::EIO));
-    assert_eq!(assembly.on(0, |user| user.read("d/f")), Err(Error::EIO));
-    assert_eq!(assembly.on(0, |user| user.mkdir("d/journal")), Err(Error::EIO));
-    assembly.on(0, |user| user.write("other/f", "another tree")).unwrap();
+    assert_eq!(policy_cluster.on(0, |user| user.read("d/f")), Err(Error::EIO));
+    assert_eq!(policy_cluster.on(0, |user| user.mkdir("d/journal")), Err(Error::EIO));
+    policy_cluster.on(0, |user| user.write("other/f", "another tree")).unwrap();
     assert_eq!(opens.lock(0, ALL, Release), Ok(true));
-    assert_eq!(assembly.on(0, |user| user.read("d/f")).unwrap(), "data");
+    assert_eq!(policy_cluster.on(0, |user| user.read("d/f")).unwrap(), "data");
     assert_eq!(opens.lock(0, ALL, Take), Ok(false));
 }
 

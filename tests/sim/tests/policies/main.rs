@@ -9,14 +9,19 @@ mod settings;
 mod strict;
 mod strict_histories;
 
-use ficus_sim::assembly::Assembly;
 use ficus_sim::base::error::{Error, Result};
 use ficus_sim::base::text::Refusal;
+use ficus_sim::policy_cluster::PolicyCluster;
 use std::ops::Range;
 use std::rc::Rc;
 
-fn set_policy(assembly: &Assembly, host: usize, path: &str, text: &str) -> Result<(), Refusal> {
-    assembly.on(host, |user| user.0.policies().set_policy(&user.node(path)?, text.as_bytes()))
+fn set_policy(
+    policy_cluster: &PolicyCluster,
+    host: usize,
+    path: &str,
+    text: &str,
+) -> Result<(), Refusal> {
+    policy_cluster.on(host, |user| user.0.policies().set_policy(&user.node(path)?, text.as_bytes()))
 }
 
 #[track_caller]
@@ -26,13 +31,13 @@ fn refusal(outcome: Result<(), Refusal>) -> (Error, String) {
 }
 
 /// Hosts that all have the directory `d`, with this policy.
-fn with_policy(seed: u64, size: usize, text: &str) -> Rc<Assembly> {
-    let assembly = Assembly::new(seed, size);
-    assembly.user(0).mkdir("d").unwrap();
-    assembly.cluster.settle();
-    set_policy(&assembly, 0, "d", text).unwrap();
-    assembly.cluster.settle();
-    assembly
+fn with_policy(seed: u64, size: usize, text: &str) -> Rc<PolicyCluster> {
+    let policy_cluster = PolicyCluster::new(seed, size);
+    policy_cluster.user(0).mkdir("d").unwrap();
+    policy_cluster.cluster.settle();
+    set_policy(&policy_cluster, 0, "d", text).unwrap();
+    policy_cluster.cluster.settle();
+    policy_cluster
 }
 
 /// `FICUS_REPLAY` names one seed, and `FICUS_HISTORIES` asks for a fiftieth of its number.

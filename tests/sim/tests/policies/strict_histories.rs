@@ -6,13 +6,13 @@
 use crate::models::{Access, Contents, Directory, Naming};
 use crate::{seeds, with_policy, Seed};
 use ficus_sim::api::layer::{Expected, File, Node};
-use ficus_sim::assembly::{Assembly, Life};
 use ficus_sim::base::error::{Error, Result};
 use ficus_sim::base::posix::{AttributeChange, Kind, NewFile, Owner, RenameMode};
 use ficus_sim::linearizable::{is_linearizable, Call, Model};
 use ficus_sim::model::ids::FileId;
 use ficus_sim::model::locks::{Lock, LockAction};
 use ficus_sim::physical;
+use ficus_sim::policy_cluster::{Life, PolicyCluster};
 use ficus_sim::rng::Rng;
 use ficus_sim::sys::{Fault, TRACE};
 use ficus_sim::user::User;
@@ -35,7 +35,7 @@ struct Locker {
 }
 
 struct History {
-    assembly: Rc<Assembly>,
+    policy_cluster: Rc<PolicyCluster>,
     rng: RefCell<Rng>,
     time: Cell<u64>,
     steps: Cell<u32>,
@@ -76,9 +76,9 @@ impl History {
         request: M::Request,
         operation: impl FnOnce(&M::Request) -> Option<M::Response>,
     ) {
-        let (life, began) = (self.assembly.life(host), self.tick());
+        let (life, began) = (self.policy_cluster.life(host), self.tick());
         self.trace(format_args!("h{host} {request:?}"));
-        let response = operation(&request).filter(|_| self.assembly.is_alive(life));
+        let response = operation(&request).filter(|_| self.policy_cluster.is_alive(life));
         self.trace(format_args!("h{host} {request:?} -> {response:?}"));
         let ended = response.map(|response| (self.tick(), response));
         calls.borrow_mut().push(Call { host, request, began, ended });
@@ -164,7 +164,8 @@ impl History {
 
     /// One step of: lock, read, write, unlock.
     fn count(&self, host: usize, user: &User) {
-        let (life, locker) = (self.assembly.life(host), self.lockers.borrow_mut().remove(&host));
+        let (life, locker) =
+            (self.policy_cluster.life(host), self.lockers.borrow_mut().remove(&host));
         let next = match locker.filter(|it| it.life == life) {
             None => {
                 let file = user.node("d/counter").and_then(|node| user.open(&node, true)).ok();
@@ -188,20 +189,20 @@ impl History {
             }
         };
         self.trace(format_args!("h{host} has the lock: {}", next.is_some()));
-        if let Some(locker) = next.filter(|_| self.assembly.is_alive(life)) {
+        if let Some(locker) = next.filter(|_| self.policy_cluster.is_alive(life)) {
             self.lockers.borrow_mut().insert(host, locker);
         }
     }
 
     fn disturb(&self, host: usize, other: usize) {
-        let (assembly, choice) = (&self.assembly, self.below(9));
-        let device = assembly.cluster.machine(host).device.clone();
+        let (policy_cluster, choice) = (&self.policy_cluster, self.below(9));
+        let device = policy_cluster.cluster.machine(host).device.clone();
         self.trace(format_args!("disturbance {choice} at h{host}, h{other}"));
         match choice {
-            0 => assembly.cut(host, other),
-            1 => assembly.isolate(host),
-            2..=4 => assembly.heal(),
-            5 => assembly.crash(host),
+            0 => policy_cluster.cut(host, other),
+            1 => policy_cluster.isolate(host),
+            2..=4 => policy_cluster.heal(),
+            5 => policy_cluster.crash(host),
             6 if device.lock().fault.is_none() => {
                 device.lock().fault = Some(Fault::PowerFailsAfter(self.below(40)))
             }
@@ -213,11 +214,11 @@ impl History {
     }
 
     fn restart_the_dead(&self, also_the_dying: bool) {
-        for host in 0..self.assembly.cluster.size() {
-            let fault = self.assembly.cluster.machine(host).device.lock().fault;
+        for host in 0..self.policy_cluster.cluster.size() {
+            let fault = self.policy_cluster.cluster.machine(host).device.lock().fault;
             if fault == Some(Fault::PowerFailsAfter(0)) || (also_the_dying && fault.is_some()) {
                 self.trace(format_args!("h{host} restarts"));
-                self.assembly.crash(host);
+                self.policy_cluster.crash(host);
             }
         }
     }
@@ -228,36 +229,40 @@ impl History {
         }
         self.steps.set(self.steps.get() + 1);
         self.depth.set(self.depth.get() + 1);
-        let assembly = &self.assembly;
-        let [host, other] = [0; 2].map(|_| self.below(assembly.cluster.size()));
+        let policy_cluster = &self.policy_cluster;
+        let [host, other] = [0; 2].map(|_| self.below(policy_cluster.cluster.size()));
         match self.below(20) {
-            0..=2 => _ = assembly.exclusively(host, |user| self.change_names(host, user)),
-            3 | 4 => _ = assembly.exclusively(host, |user| self.change_data(host, user)),
-            5..=7 => _ = assembly.exclusively(host, |user| self.count(host, user)),
+            0..=2 => _ = policy_cluster.exclusively(host, |user| self.change_names(host, user)),
+            3 | 4 => _ = policy_cluster.exclusively(host, |user| self.change_data(host, user)),
+            5..=7 => _ = policy_cluster.exclusively(host, |user| self.count(host, user)),
             kind @ 8..=11 => {
                 let look = |user: &User| match kind {
                     8 | 9 => self.name(host, user, Naming::LookUp(NAMES[self.below(3)]), None),
                     _ => self.access(host, user, "d/data", Access::Read),
                 };
                 // Reading needs no turn, so it can go on beside a change on the same host.
-                assembly.exclusively(host, look).unwrap_or_else(|| look(&assembly.user(host)));
+                policy_cluster
+                    .exclusively(host, look)
+                    .unwrap_or_else(|| look(&policy_cluster.user(host)));
             }
             12..=14 if host != other => {
                 self.trace(format_args!("h{host} pulls from h{other}"));
-                assembly.pull(host, other);
+                policy_cluster.pull(host, other);
             }
             15 => {
-                let _ = assembly.cluster.user(host).write(&format!("plain{host}"), "optimistic");
-                let _ = physical::run_publisher_round(&assembly.cluster.machine(host).replica);
+                let _ =
+                    policy_cluster.cluster.user(host).write(&format!("plain{host}"), "optimistic");
+                let _ =
+                    physical::run_publisher_round(&policy_cluster.cluster.machine(host).replica);
             }
-            16 => _ = assembly.tend(host),
+            16 => _ = policy_cluster.run_round(host),
             _ => self.disturb(host, other),
         }
         self.restart_the_dead(false);
         self.depth.set(self.depth.get() - 1);
     }
 
-    fn carry(&self, deliver: Delivery, stormy: bool) -> Result<Vec<u8>> {
+    fn propagate(&self, deliver: Delivery, stormy: bool) -> Result<Vec<u8>> {
         let meanwhile = || (0..usize::from(self.below(12) == 0)).for_each(|_| self.step());
         meanwhile();
         let fate = if stormy { self.below(24) } else { 23 };
@@ -273,15 +278,18 @@ impl History {
 /// Returns how many operations were known to succeed, and how many were not.
 fn play(seed: u64) -> [usize; 2] {
     let (_seed, mut rng) = (Seed(seed), Rng(seed));
-    let assembly = with_policy(seed, [2, 3, 3, 3, 4, 5][rng.below(6)], "strict");
-    assembly.on(0, |user| user.write("d/data", "").and(user.write("d/counter", "0000"))).unwrap();
+    let policy_cluster = with_policy(seed, [2, 3, 3, 3, 4, 5][rng.below(6)], "strict");
+    policy_cluster
+        .on(0, |user| user.write("d/data", "").and(user.write("d/counter", "0000")))
+        .unwrap();
     if rng.one_in(3) {
-        let replicas = (0..assembly.cluster.size()).map(|host| assembly.cluster.machine(host));
+        let replicas =
+            (0..policy_cluster.cluster.size()).map(|host| policy_cluster.cluster.machine(host));
         replicas.for_each(|machine| physical::shorten_replies(&machine.replica, 2));
     }
     let stormy = !rng.one_in(4);
     let history = Rc::new(History {
-        assembly: assembly.clone(),
+        policy_cluster: policy_cluster.clone(),
         rng: RefCell::new(rng),
         time: Cell::new(0),
         steps: Cell::new(0),
@@ -292,15 +300,17 @@ fn play(seed: u64) -> [usize; 2] {
         counter: RefCell::default(),
         lockers: RefCell::default(),
     });
-    let weather = history.clone();
-    assembly.weather.replace(Some(Rc::new(move |deliver| weather.carry(deliver, stormy))));
+    let request_hook = history.clone();
+    policy_cluster
+        .request_hook
+        .replace(Some(Rc::new(move |deliver| request_hook.propagate(deliver, stormy))));
     while history.steps.get() < STEPS {
         history.step();
     }
 
-    assembly.weather.take();
+    policy_cluster.request_hook.take();
     history.restart_the_dead(true);
-    assembly.heal();
+    policy_cluster.heal();
     let known = || {
         let names = history.names.borrow().iter().filter(|it| it.ended.is_some()).count();
         let contents = [&history.data, &history.counter];
@@ -313,13 +323,13 @@ fn play(seed: u64) -> [usize; 2] {
     let all =
         history.names.borrow().len() + history.data.borrow().len() + history.counter.borrow().len();
     let tally = [known(), all - known()];
-    for locker in history.lockers.take().values().filter(|it| assembly.is_alive(it.life)) {
+    for locker in history.lockers.take().values().filter(|it| policy_cluster.is_alive(it.life)) {
         locker.file.lock(&LOCK, LockAction::Release).unwrap();
     }
     // After this, no change that failed can come about any more.
-    assembly.on(0, |user| user.chmod("d", 0o700)).unwrap();
-    for host in 0..assembly.cluster.size() {
-        assembly.on(host, |user| {
+    policy_cluster.on(0, |user| user.chmod("d", 0o700)).unwrap();
+    for host in 0..policy_cluster.cluster.size() {
+        policy_cluster.on(host, |user| {
             let before = known();
             NAMES.iter().for_each(|name| history.name(host, user, Naming::LookUp(name), None));
             history.access(host, user, "d/data", Access::Read);
@@ -333,9 +343,9 @@ fn play(seed: u64) -> [usize; 2] {
     assert!(is_linearizable(Contents::default(), &data), "{data:?}");
     assert!(is_linearizable(Contents(b"0000".to_vec()), &counter), "{counter:?}");
 
-    let album = assembly.cluster.settle();
-    assert_eq!(assembly.cluster.machine(0).conflicts(), [""; 0]);
-    for path in album.keys().filter_map(|path| path.strip_prefix("d/")) {
+    let tree_state = policy_cluster.cluster.settle();
+    assert_eq!(policy_cluster.cluster.machine(0).conflicts(), [""; 0]);
+    for path in tree_state.keys().filter_map(|path| path.strip_prefix("d/")) {
         assert!(
             NAMES.contains(&path) || ["data", "counter"].contains(&path),
             "{path} has appeared"
@@ -343,7 +353,8 @@ fn play(seed: u64) -> [usize; 2] {
     }
     for name in NAMES {
         let last = names.iter().rfind(|it| matches!(it.request, Naming::LookUp(it) if it == name));
-        let settled = album.get(&format!("d/{name}")).map(|it| it.owner.uid).ok_or(Error::ENOENT);
+        let settled =
+            tree_state.get(&format!("d/{name}")).map(|it| it.owner.uid).ok_or(Error::ENOENT);
         assert_eq!(settled, last.unwrap().ended.unwrap().1, "reconciliation has changed {name}");
     }
     tally

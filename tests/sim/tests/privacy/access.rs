@@ -66,7 +66,7 @@ fn neither_a_peer_nor_an_eviction_changes_a_link_outside_the_store() {
     cluster.user(0).chmod("altered", 0o600).unwrap();
     rest(&cluster);
     assert_eq!(cluster.logical(1, &[0]).evict("evicted").unwrap().files, 1);
-    assert_eq!(cluster.user(1).album().unwrap()["altered"].permissions, 0o600);
+    assert_eq!(cluster.user(1).tree_state().unwrap()["altered"].permissions, 0o600);
     assert_eq!(disk.attributes(&altered).unwrap().permissions, 0o644);
     assert_eq!(
         cluster.user(1).contents(&ficus_sim::api::layer::Node::Stored(evicted.clone())).unwrap(),

@@ -31,7 +31,7 @@ fn ignoring(entries: &[&str], pattern: &str) -> (Cluster, User, User) {
 fn save_in_every_way(cluster: &Cluster, path: &str) {
     let (user, backup) = (cluster.user(0), format!("{path}~"));
     let leak = || {
-        cluster.carry(0, 1);
+        cluster.propagate(0, 1);
         assert!(!files(cluster, 1).concat().contains("secret"), "{:?}", files(cluster, 1));
     };
     user.write(path, "secret 1").map(|()| leak()).unwrap();
@@ -69,7 +69,7 @@ fn a_peers_rename_above_an_ignored_file_does_not_send_it_even_after_a_crash() {
     let (cluster, a, b) = ignoring(&["p/"], "/p/key");
     // It has no mark yet when the rename comes.
     b.rename("p", "q").and(a.write("p/key", "secret")).unwrap();
-    cluster.carry(1, 0);
+    cluster.propagate(1, 0);
     a.0.sync(true).unwrap();
     cluster.start(0, cluster.cut_power(0));
     rest(&cluster);
@@ -106,7 +106,7 @@ fn what_its_own_host_moves_out_of_reach_replicates_and_displaces_nothing() {
 fn a_file_saved_from_an_ignored_draft_leaves_no_gap() {
     let (cluster, a, _) = ignoring(&["doc"], "*.tmp");
     a.write("doc.tmp", "new").and(a.rename("doc.tmp", "doc")).unwrap();
-    cluster.carry(0, 1);
+    cluster.propagate(0, 1);
     assert_eq!(files(&cluster, 1), ["doc=new"]);
 }
 
@@ -154,7 +154,7 @@ fn a_host_that_has_not_heard_of_a_pattern_changes_nothing_that_it_matches() {
     physical::set_pattern(&cluster.machine(0).replica, b"*.o", true).unwrap();
     let b = cluster.user(1);
     b.write("f.o", "b").and(b.remove("g.o")).and(b.write("h.o", "b")).unwrap();
-    cluster.carry(1, 0);
+    cluster.propagate(1, 0);
     rest(&cluster);
     assert_eq!(files(&cluster, 0), ["f.o=old", "g.o=old"]);
 }
@@ -230,7 +230,7 @@ fn a_slow_save_under_a_temporary_name_shows_peers_nothing() {
         (0..ticks).for_each(|_| {
             physical::run_publisher_round(&replica)
                 .map(drop)
-                .and(physical::hurry(&replica))
+                .and(physical::publish_early(&replica))
                 .unwrap()
         });
         cluster.pull(1, 0).unwrap();

@@ -36,12 +36,15 @@ fn rest(cluster: &Cluster) {
 
 /// A host's files as `path=contents`, with conflict names cut short.
 fn files(cluster: &Cluster, host: usize) -> Vec<String> {
-    let album = cluster.user(host).album().unwrap().into_iter();
+    let tree_state = cluster.user(host).tree_state().unwrap().into_iter();
     let line = |(path, contents): (String, String)| match path.split_once(".ficus-conflict-") {
         Some((stem, _)) => format!("{stem}~={contents}"),
         None => format!("{}={contents}", path.replace(ORPHANS, "orphans")),
     };
-    album.filter(|it| it.1.kind != Kind::Directory).map(|it| line((it.0, it.1.contents))).collect()
+    tree_state
+        .filter(|it| it.1.kind != Kind::Directory)
+        .map(|it| line((it.0, it.1.contents)))
+        .collect()
 }
 
 /// Makes directories, which end with a slash, and files that hold "old", on every host.

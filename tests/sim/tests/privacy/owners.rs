@@ -79,10 +79,10 @@ fn a_missing_name_is_nobodys_is_passed_on_and_works_once_it_has_an_account() {
     let cluster = hosts(&[&[("ann", 1500)], &[("bob", 1500)], &[("ann", 1700)]]);
     cluster.user(0).set_xattr("", "user.ficus.policy", "keep-versions=1").unwrap();
     make(&cluster, 0, "f", 1500);
-    cluster.carry(0, 1);
+    cluster.propagate(0, 1);
     cluster.user(1).write("f", "edited").and(cluster.user(1).0.sync(true)).unwrap();
     cluster.start(1, cluster.cut_power(1));
-    cluster.carry(1, 2);
+    cluster.propagate(1, 2);
     assert_eq!(owners(&cluster, "f"), [Some(1500), None, Some(1700)]);
     change_accounts(&cluster, 1, &[("bob", 1500), ("ann", 1600)]);
     assert_eq!(owners(&cluster, "f"), [Some(1500), Some(1600), Some(1700)]);

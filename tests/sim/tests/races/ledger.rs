@@ -4,7 +4,7 @@
 //!
 //! Facts are only ever added, so it does not matter in which order racing threads report them.
 
-use ficus_sim::user::Album;
+use ficus_sim::user::TreeState;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// One host from a start to a power loss.
@@ -77,8 +77,8 @@ impl Ledger {
         is_safe && !self.destroyed.contains(contents)
     }
 
-    /// Whole versions, and no lost updates. Returns how many updates had to be in `album`.
-    pub fn judge(&self, album: &Album) -> usize {
+    /// Whole versions, and no lost updates. Returns how many updates had to be in `tree_state`.
+    pub fn judge(&self, tree_state: &TreeState) -> usize {
         for (contents, places) in &self.seen {
             let is_whole = contents.is_empty() || self.states.contains(contents);
             assert!(is_whole, "nobody wrote {contents:?}, which was seen at {places:?}");
@@ -88,7 +88,7 @@ impl Ledger {
                 self.unlinked_inodes.contains(inode) || self.unlinked_contents.contains(before);
             assert!(was_removed, "lost: the write over {before:?}, a file that nobody removed");
         }
-        let present: BTreeSet<&String> = album.values().map(|it| &it.contents).collect();
+        let present: BTreeSet<&String> = tree_state.values().map(|it| &it.contents).collect();
         let owed = self.saved.iter().filter(|(contents, &writer)| self.is_owed(contents, writer));
         owed.inspect(|(contents, _)| assert!(present.contains(contents), "lost: {contents:?}"))
             .count()

@@ -2,7 +2,7 @@
 
 //! What a directory must hold that only one user changes, whatever goes on around it.
 
-use ficus_sim::user::Album;
+use ficus_sim::user::TreeState;
 use std::collections::BTreeMap;
 
 /// It is told of every operation that succeeds, and ignores those outside its directory.
@@ -60,16 +60,17 @@ impl Model {
         }
     }
 
-    pub fn judge(&self, album: &Album) {
-        let found = album.keys().filter(|path| is_within(path, &self.top));
+    pub fn judge(&self, tree_state: &TreeState) {
+        let found = tree_state.keys().filter(|path| is_within(path, &self.top));
         for path in found.chain(self.names.keys()) {
             let expected = self.names.get(path).map(|&file| {
                 let links = self.names.iter().filter(|(_, &other)| other == file);
                 let links: Vec<_> = links.map(|(path, _)| path).collect();
                 (&self.files[file].0, self.files[file].1, links)
             });
-            let found = album.get(path).map(|file| {
-                let links = album.iter().filter(|(_, other)| other.first_link == file.first_link);
+            let found = tree_state.get(path).map(|file| {
+                let links =
+                    tree_state.iter().filter(|(_, other)| other.first_link == file.first_link);
                 (&file.contents, file.permissions, links.map(|(path, _)| path).collect())
             });
             assert_eq!(found, expected, "/{path} is not as its only writer left it");

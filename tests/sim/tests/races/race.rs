@@ -7,10 +7,10 @@ use crate::model::Model;
 use crate::worker::Worker;
 use ficus_sim::base::platform::{DiskFileOps, DiskOps, Handle, InodeOps};
 use ficus_sim::rng::Rng;
-use ficus_sim::station::{eventually, Station};
 use ficus_sim::sys::thread::{self, JoinHandle};
 use ficus_sim::sys::{self, Device, Fault, Inode, Lock, Pace, Stream, TRACE};
-use ficus_sim::user::{Album, User};
+use ficus_sim::test_host::{eventually, TestHost};
+use ficus_sim::user::{TreeState, User};
 use std::collections::BTreeMap;
 use std::net::Shutdown;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -39,7 +39,7 @@ pub struct Race {
 pub struct Boot {
     pub id: BootId,
     pub user: User,
-    station: Station,
+    test_host: TestHost,
     device: Device,
     is_off: AtomicBool,
     /// For each file that users have written, what the VFS's lock on its inode does for writes.
@@ -47,9 +47,9 @@ pub struct Boot {
 }
 
 impl Boot {
-    fn new(id: BootId, station: Station, device: Device) -> Arc<Boot> {
+    fn new(id: BootId, test_host: TestHost, device: Device) -> Arc<Boot> {
         let (is_off, written) = Default::default();
-        Arc::new(Boot { id, user: station.user(), station, device, is_off, written })
+        Arc::new(Boot { id, user: test_host.user(), test_host, device, is_off, written })
     }
 
     pub fn is_off(&self) -> bool {
@@ -66,9 +66,9 @@ impl Boot {
 
     /// `check` must find nothing, even while files change.
     fn check(&self, command: &str) {
-        let reply = self.station.reply(command);
+        let reply = self.test_host.reply(command);
         let is_clean = reply.starts_with("ok\n") && reply.ends_with(" 0\n");
-        assert!(is_clean || self.is_failing(), "{command} on {}: {reply:?}", self.station.name);
+        assert!(is_clean || self.is_failing(), "{command} on {}: {reply:?}", self.test_host.name);
     }
 }
 
@@ -97,8 +97,8 @@ impl Race {
     pub fn run(plan: u64) -> Report {
         let mut lab = Lab::new(Rng(!plan));
         lab.work();
-        let album = lab.judge();
-        lab.restart_and_compare(&album);
+        let tree_state = lab.judge();
+        lab.restart_and_compare(&tree_state);
         let report = std::mem::take(&mut *lab.race.report.lock().unwrap());
         Report { schedule: sys::schedule_digest(), ..report }
     }
@@ -121,21 +121,21 @@ impl Lab {
         let mut hosts: Vec<Arc<Boot>> = Vec::new();
         for number in 0..2 + rng.below(2) {
             let device = Device::new(rng.draw());
-            let station = Station::on(&device, number);
+            let test_host = TestHost::on(&device, number);
             match hosts.first() {
-                None => station.run("create vol /h0"),
+                None => test_host.run("create vol /h0"),
                 Some(first) => {
-                    first.station.run(&format!("share vol h{number} {} rw", station.key));
-                    station.connect(&first.station);
-                    station.run(&format!("join vol /h{number} h0"));
+                    first.test_host.run(&format!("share vol h{number} {} rw", test_host.key));
+                    test_host.connect(&first.test_host);
+                    test_host.run(&format!("join vol /h{number} h0"));
                 }
             }
-            hosts.push(Boot::new(number, station, device));
+            hosts.push(Boot::new(number, test_host, device));
         }
         hosts[0].user.mkdir(SHARED).unwrap();
-        hosts[0].station.run("sync vol 60000");
+        hosts[0].test_host.run("sync vol 60000");
         hosts.iter().for_each(|host| host.user.0.sync(true).unwrap());
-        hosts[1..].iter().for_each(|host| host.station.run("disconnect h0"));
+        hosts[1..].iter().for_each(|host| host.test_host.run("disconnect h0"));
         let longest_pause_ms = *rng.pick(&[20, 200, 600]).unwrap();
         let (race, links, users, admins) = Default::default();
         Lab { race, rng, boots: hosts.len(), hosts, links, users, admins, longest_pause_ms }
@@ -156,7 +156,7 @@ impl Lab {
             match self.rng.below(10) {
                 0..2 => self.administer(host, "checks", |boot| boot.check("check vol repair")),
                 2..4 => self.administer(host, "scans", |boot| {
-                    let reply = boot.station.reply("scan vol");
+                    let reply = boot.test_host.reply("scan vol");
                     assert!(reply == "ok\n" || boot.is_failing(), "scan: {reply}");
                 }),
                 4 => self.lose_power(host),
@@ -197,7 +197,7 @@ impl Lab {
             self.links.entry((a, b)).or_insert_with(|| {
                 self.race.note(format!("h{a} connects to h{b}"));
                 let (ours, theirs) = Stream::pair();
-                self.hosts[a].station.connect_by(ours.clone(), &self.hosts[b].station, theirs);
+                self.hosts[a].test_host.connect_by(ours.clone(), &self.hosts[b].test_host, theirs);
                 ours
             });
         }
@@ -249,70 +249,74 @@ impl Lab {
 
     fn start(&mut self, host: usize, device: Device) {
         self.race.note(format!("h{host} starts"));
-        let station = Station::on(&device, host);
-        station.run(&format!("attach vol /h{host}"));
-        self.hosts[host] = Boot::new(self.boots, station, device);
+        let test_host = TestHost::on(&device, host);
+        test_host.run(&format!("attach vol /h{host}"));
+        self.hosts[host] = Boot::new(self.boots, test_host, device);
         self.boots += 1;
     }
 
     /// Waits for the users to end and the replicas to agree, and checks the promises.
-    fn judge(&mut self) -> Album {
+    fn judge(&mut self) -> TreeState {
         let models: Vec<_> = self.users.drain(..).map(|(boot, it)| (boot, it.join())).collect();
         self.admins.drain(..).for_each(JoinHandle::join);
         self.race.note("the users are done".into());
-        self.hosts.iter().for_each(|host| host.station.run("sync vol 600000"));
+        self.hosts.iter().for_each(|host| host.test_host.run("sync vol 600000"));
         sys::set_pace(Pace { preempt_every: 256, stall_every: None });
         // Tombstones go last of all.
         eventually(|| {
             thread::sleep(Duration::from_millis(500));
-            self.hosts.iter().all(|host| host.station.column("volumes", 8) == ["0"])
+            self.hosts.iter().all(|host| host.test_host.column("volumes", 8) == ["0"])
         });
-        self.hosts.iter().for_each(|host| host.station.run("sync vol 60000"));
+        self.hosts.iter().for_each(|host| host.test_host.run("sync vol 60000"));
 
-        let album = self.common_tree();
-        for (path, file) in &album {
+        let tree_state = self.common_tree();
+        for (path, file) in &tree_state {
             self.race.note(format!("/{path} ends as {:o} {:?}", file.permissions, file.contents));
             self.race.ledger().saw(BootId::MAX, path, &file.contents);
         }
-        let owed = self.race.ledger().judge(&album);
+        let owed = self.race.ledger().judge(&tree_state);
         self.race.add("updates that had to last", owed);
         for (boot, model) in models {
             if self.hosts.iter().any(|host| host.id == boot) {
-                model.judge(&album);
+                model.judge(&tree_state);
             }
         }
         self.hosts.iter().for_each(|host| host.check("check vol"));
-        for kind in self.hosts[0].station.column("conflicts", 1) {
+        for kind in self.hosts[0].test_host.column("conflicts", 1) {
             self.race.count(&format!("{kind} conflicts"));
         }
-        album
+        tree_state
     }
 
     /// What the races left on the disk must be as right as what they left in memory.
-    fn restart_and_compare(&mut self, album: &Album) {
+    fn restart_and_compare(&mut self, tree_state: &TreeState) {
         let host = self.rng.below(self.hosts.len());
         let old = self.hosts[host].clone();
         self.cut(host);
         if self.rng.one_in(2) {
-            old.station.run("detach vol");
+            old.test_host.run("detach vol");
         }
         old.device.lock().sync().unwrap();
         let image = old.device.lock().after_power_loss(&mut self.rng);
         self.start(host, Device::holding(image));
-        assert_eq!(self.common_tree(), *album, "h{host} has changed in a restart");
+        assert_eq!(self.common_tree(), *tree_state, "h{host} has changed in a restart");
         self.hosts[host].check("check vol");
     }
 
-    fn common_tree(&self) -> Album {
-        let conflicts = |host: &Boot| [1, 2].map(|it| host.station.column("conflicts", it));
-        let album = self.hosts[0].user.album().unwrap();
+    fn common_tree(&self) -> TreeState {
+        let conflicts = |host: &Boot| [1, 2].map(|it| host.test_host.column("conflicts", it));
+        let tree_state = self.hosts[0].user.tree_state().unwrap();
         for host in &self.hosts[1..] {
-            let (other, name) = (host.user.album().unwrap(), &host.station.name);
-            for path in album.keys().chain(other.keys()) {
-                assert_eq!(album.get(path), other.get(path), "h0 and {name} differ at /{path}");
+            let (other, name) = (host.user.tree_state().unwrap(), &host.test_host.name);
+            for path in tree_state.keys().chain(other.keys()) {
+                assert_eq!(
+                    tree_state.get(path),
+                    other.get(path),
+                    "h0 and {name} differ at /{path}"
+                );
             }
             assert_eq!(conflicts(&self.hosts[0]), conflicts(host), "h0's and {name}'s conflicts");
         }
-        album
+        tree_state
     }
 }

@@ -4,7 +4,7 @@
 
 use crate::world::{Act, Scenario, Step, World, LAST, REPLICAS};
 use ficus_sim::base::error::Error;
-use ficus_sim::cluster::{set_weather, Cluster};
+use ficus_sim::cluster::{set_request_hook, Cluster};
 use ficus_sim::model::ids::FileId;
 use ficus_sim::physical;
 use ficus_sim::rng::Rng;
@@ -82,8 +82,8 @@ impl Walk {
 
     fn pull_slowly(self: &Rc<Self>, into: usize, from: usize) {
         let walk = self.clone();
-        set_weather(Some(Rc::new(move |deliver| {
-            set_weather(None);
+        set_request_hook(Some(Rc::new(move |deliver| {
+            set_request_hook(None);
             if walk.go() == Step::Lose {
                 return Err(Error::ETIMEDOUT);
             }

@@ -131,7 +131,7 @@ fn a_reclaimed_tombstone_does_not_chase_round_the_real_replicas() {
     cluster.user(0).write("file", "contents").unwrap();
     cluster.settle_over(MESH);
     cluster.user(2).rename("file", "new").unwrap();
-    cluster.carry(2, 0);
+    cluster.propagate(2, 0);
     let user = cluster.user(0);
     let id = user.id("new");
     user.remove("new").unwrap();
@@ -139,7 +139,7 @@ fn a_reclaimed_tombstone_does_not_chase_round_the_real_replicas() {
     let start = [(1, 0), (0, 1), (1, 2), (2, 0), (0, 2)];
     let round = [(1, 2), (0, 2), (1, 0), (2, 0), (2, 1), (2, 1), (0, 1)];
     for (into, from) in start.into_iter().chain(round.repeat(10)) {
-        cluster.carry(from, into);
+        cluster.propagate(from, into);
         let replica = &cluster.machine(into).replica;
         let known = physical::knows(replica, id).unwrap();
         physical::run_publisher_round(replica).unwrap();

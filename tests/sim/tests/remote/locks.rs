@@ -6,7 +6,7 @@ use crate::{another_client, with_a_client};
 use ficus_sim::api::layer::Node;
 use ficus_sim::base::error::{Error, Result};
 use ficus_sim::model::locks::{Lock, LockAction};
-use ficus_sim::station::{eventually, Station};
+use ficus_sim::test_host::{eventually, TestHost};
 use ficus_sim::user::User;
 use std::ops::RangeInclusive;
 
@@ -47,7 +47,7 @@ impl Locker<'_> {
 }
 
 /// Whether a user of the server's own mount may have a lock on `f`; with `take`, takes it.
-fn is_free_at(server: &Station, lock: Lock, take: bool) -> bool {
+fn is_free_at(server: &TestHost, lock: Lock, take: bool) -> bool {
     let (user, mut nothing) = (server.user(), || {});
     let file = user.0.handles().unwrap().handle(&user.node("f").unwrap()).unwrap();
     let take = take.then_some(&mut nothing as &mut dyn FnMut());

@@ -10,27 +10,27 @@ mod sharing;
 use ficus_sim::base::error::Error;
 use ficus_sim::base::posix::{AttributeChange, Kind, XattrMode, ACCESS_ACL};
 use ficus_sim::host::FileSystem;
-use ficus_sim::station::{chain, eventually, Station};
 use ficus_sim::sys::act_as;
+use ficus_sim::test_host::{chain, eventually, TestHost};
 use ficus_sim::user::User;
 
 /// Two replicas that hold `f`, and a client that uses the first.
-fn with_a_client(terms: &str) -> ([Station; 3], User) {
-    let mut stations = chain(2, "rw");
-    let client = Station::new(2);
-    stations[0].run(&format!("share vol h2 {} {terms}", client.key));
-    stations[0].user().write("f", "0123456789").unwrap();
-    stations[0].run("sync vol 60000");
-    client.connect(&stations[0]);
+fn with_a_client(terms: &str) -> ([TestHost; 3], User) {
+    let mut test_hosts = chain(2, "rw");
+    let client = TestHost::new(2);
+    test_hosts[0].run(&format!("share vol h2 {} {terms}", client.key));
+    test_hosts[0].user().write("f", "0123456789").unwrap();
+    test_hosts[0].run("sync vol 60000");
+    client.connect(&test_hosts[0]);
     let user = client.mount(FileSystem::Logical, "h0:vol");
-    client.connect(&stations[1]);
-    stations.push(client);
-    (stations.try_into().ok().unwrap(), user)
+    client.connect(&test_hosts[1]);
+    test_hosts.push(client);
+    (test_hosts.try_into().ok().unwrap(), user)
 }
 
 /// One more client, which is connected to `server` alone.
-fn another_client(server: &Station, number: usize) -> (Station, User) {
-    let client = Station::new(number);
+fn another_client(server: &TestHost, number: usize) -> (TestHost, User) {
+    let client = TestHost::new(number);
     server.run(&format!("share vol {} {} rw root", client.name, client.key));
     client.connect(server);
     let user = client.mount(FileSystem::Logical, &format!("{}:vol", server.name));
@@ -174,7 +174,7 @@ fn a_squashed_root_is_nobody_and_a_sticky_directory_guards_its_files() {
     let ([a, _b, _c], user) = with_a_client("rw");
     a.user().mkdir("tmp").and(a.user().chmod("tmp", 0o1777)).unwrap();
     user.write("tmp/roots", "data").unwrap();
-    assert_eq!(a.user().album().unwrap()["tmp/roots"].owner.uid, 65534);
+    assert_eq!(a.user().tree_state().unwrap()["tmp/roots"].owner.uid, 65534);
     assert_eq!(user.make("tmp/disk", Kind::Block, "").err(), Some(Error::EPERM));
     assert_eq!(user.set_xattr("tmp/roots", "trusted.x", "y"), Err(Error::EPERM));
     act_as(1000);

@@ -6,8 +6,8 @@ use crate::with_a_client;
 use ficus_sim::api::layer::{Expected, Node};
 use ficus_sim::base::error::Error;
 use ficus_sim::base::posix::RenameMode::{Exchange, Replace};
-use ficus_sim::station::Station;
 use ficus_sim::sys::act_as;
+use ficus_sim::test_host::TestHost;
 use ficus_sim::user::User;
 
 /// What a mount would expect of the path now.
@@ -20,7 +20,7 @@ fn seen(user: &User, path: &str) -> Expected {
 }
 
 /// `user` looks, then a peer puts other files under two names, and then `user` acts.
-fn act_after_a_peer(user: &User, peer: &Station) {
+fn act_after_a_peer(user: &User, peer: &TestHost) {
     let theirs = peer.user();
     for name in ["d/swapped", "d/edited", "d/spare"] {
         theirs.write(name, "old").unwrap();

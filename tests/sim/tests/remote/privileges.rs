@@ -4,21 +4,21 @@
 
 use ficus_sim::base::error::{Error, Unless};
 use ficus_sim::host::FileSystem;
-use ficus_sim::station::{chain, Station};
+use ficus_sim::test_host::{chain, TestHost};
 use ficus_sim::user::User;
 
 /// The first holds `f` and may write, the second has a replica with `access`, and the third none.
-fn with_a_replica(access: &str) -> [Station; 3] {
-    let mut stations = chain(2, access);
-    let client = Station::new(2);
-    stations[0].run(&format!("share vol h2 {} rw root", client.key));
-    stations[0].user().write("f", "program").unwrap();
-    stations[0].run("sync vol 60000");
-    stations.push(client);
-    stations.try_into().ok().unwrap()
+fn with_a_replica(access: &str) -> [TestHost; 3] {
+    let mut test_hosts = chain(2, access);
+    let client = TestHost::new(2);
+    test_hosts[0].run(&format!("share vol h2 {} rw root", client.key));
+    test_hosts[0].user().write("f", "program").unwrap();
+    test_hosts[0].run("sync vol 60000");
+    test_hosts.push(client);
+    test_hosts.try_into().ok().unwrap()
 }
 
-fn mount(client: &Station, server: &Station) -> User {
+fn mount(client: &TestHost, server: &TestHost) -> User {
     client.connect(server);
     client.mount(FileSystem::Logical, &format!("{}:vol", server.name))
 }

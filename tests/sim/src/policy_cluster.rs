@@ -20,14 +20,14 @@ use std::sync::Arc;
 const ATTEMPTS: u32 = 8;
 
 /// Decides the fate of one request, given a function that delivers it, which may be kept for later.
-pub type Weather = Rc<dyn Fn(Rc<dyn Fn() -> Result<Vec<u8>>>) -> Result<Vec<u8>>>;
+pub type RequestHook = Rc<dyn Fn(Rc<dyn Fn() -> Result<Vec<u8>>>) -> Result<Vec<u8>>>;
 
 thread_local! {
-    static CURRENT: RefCell<Weak<Assembly>> = const { RefCell::new(Weak::new()) };
+    static CURRENT: RefCell<Weak<PolicyCluster>> = const { RefCell::new(Weak::new()) };
 }
 
-fn current() -> Rc<Assembly> {
-    CURRENT.with_borrow(Weak::upgrade).expect("this thread has no assembly")
+fn current() -> Rc<PolicyCluster> {
+    CURRENT.with_borrow(Weak::upgrade).expect("this thread has no policy_cluster")
 }
 
 /// A host's logical layer with a coordinator, and no thread.
@@ -67,15 +67,16 @@ impl Link for Line {
     fn call(&self, request: &[u8], _: Option<u64>) -> Result<sys::Vec<u8>> {
         let (from, to, request) = (self.from.host, self.to, request.to_vec());
         let deliver = Rc::new(move || {
-            let (assembly, client_session) = (current(), ClientSession::new(host_id(from).key)?);
-            let server = assembly.life(to);
-            let reply = answer(&Only(assembly.user(to).0), &client_session, 0, &request)?;
-            assembly.is_alive(server).then_some(reply.0).ok_or(Error::ENOTCONN)
+            let (policy_cluster, client_session) =
+                (current(), ClientSession::new(host_id(from).key)?);
+            let server = policy_cluster.life(to);
+            let reply = answer(&Only(policy_cluster.user(to).0), &client_session, 0, &request)?;
+            policy_cluster.is_alive(server).then_some(reply.0).ok_or(Error::ENOTCONN)
         });
-        let weather = current().weather.borrow().clone();
-        let reply = match weather {
+        let request_hook = current().request_hook.borrow().clone();
+        let reply = match request_hook {
             _ if !self.is_up() => Err(Error::ENOTCONN),
-            Some(weather) => weather(deliver),
+            Some(request_hook) => request_hook(deliver),
             None => deliver(),
         };
         reply.and_then(|reply| self.is_up().then_some(sys::Vec(reply)).ok_or(Error::ENOTCONN))
@@ -90,8 +91,8 @@ impl Link for Line {
     }
 
     fn is_up(&self) -> bool {
-        let assembly = current();
-        assembly.is_alive(self.from) && assembly.is_linked(self.from.host, self.to)
+        let policy_cluster = current();
+        policy_cluster.is_alive(self.from) && policy_cluster.is_linked(self.from.host, self.to)
     }
 }
 
@@ -111,26 +112,26 @@ impl Network for Surroundings {
         &self.wait_queue
     }
 
-    fn summon(&self) {}
+    fn dial_missing(&self) {}
 }
 
 impl Background for Surroundings {
     fn pull(&self, host: &HostKey, _: u64) -> Result<bool> {
-        let assembly = current();
-        let from = (0..assembly.cluster.size()).find(|&it| host_id(it).key == *host).unwrap();
-        Ok(assembly.is_alive(self.life) && assembly.pull(self.life.host, from))
+        let policy_cluster = current();
+        let from = (0..policy_cluster.cluster.size()).find(|&it| host_id(it).key == *host).unwrap();
+        Ok(policy_cluster.is_alive(self.life) && policy_cluster.pull(self.life.host, from))
     }
 
     /// Lets the other hosts' background policy work run.
     fn pause(&self, attempts: u32, _: u64) -> Result<bool> {
-        let assembly = current();
-        if !assembly.is_tending.replace(true) {
-            for host in 0..assembly.cluster.size() {
-                assembly.tend(host);
+        let policy_cluster = current();
+        if !policy_cluster.is_tending.replace(true) {
+            for host in 0..policy_cluster.cluster.size() {
+                policy_cluster.run_round(host);
             }
-            assembly.is_tending.set(false);
+            policy_cluster.is_tending.set(false);
         }
-        Ok(attempts < ATTEMPTS && assembly.is_alive(self.life))
+        Ok(attempts < ATTEMPTS && policy_cluster.is_alive(self.life))
     }
 }
 
@@ -144,30 +145,30 @@ struct Seat {
     busy: bool,
 }
 
-pub struct Assembly {
+pub struct PolicyCluster {
     pub cluster: Cluster,
     seats: RefCell<Vec<Seat>>,
     cuts: RefCell<BTreeSet<(usize, usize)>>,
-    pub weather: RefCell<Option<Weather>>,
+    pub request_hook: RefCell<Option<RequestHook>>,
     boots: Cell<u64>,
     is_tending: Cell<bool>,
 }
 
-impl Assembly {
+impl PolicyCluster {
     /// It stops the clock.
-    pub fn new(seed: u64, size: usize) -> Rc<Assembly> {
+    pub fn new(seed: u64, size: usize) -> Rc<PolicyCluster> {
         sys::stop_clock(1);
-        let assembly = Rc::new(Assembly {
+        let policy_cluster = Rc::new(PolicyCluster {
             cluster: Cluster::new(seed, size),
             seats: RefCell::default(),
             cuts: RefCell::default(),
-            weather: RefCell::default(),
+            request_hook: RefCell::default(),
             boots: Cell::new(0),
             is_tending: Cell::new(false),
         });
-        CURRENT.set(Rc::downgrade(&assembly));
-        (0..size).for_each(|host| assembly.seat(host));
-        assembly
+        CURRENT.set(Rc::downgrade(&policy_cluster));
+        (0..size).for_each(|host| policy_cluster.seat(host));
+        policy_cluster
     }
 
     /// Adds a machine that the cluster has just started.
@@ -237,9 +238,9 @@ impl Assembly {
         self.exclusively(host, operation).unwrap()
     }
 
-    pub fn tend(&self, host: usize) -> Option<Result> {
+    pub fn run_round(&self, host: usize) -> Option<Result> {
         let coordinator = self.seats.borrow()[host].coordinator.clone();
-        self.exclusively(host, |_| coordinator.catch_up.tend())
+        self.exclusively(host, |_| coordinator.catch_up.run_round())
     }
 
     /// One pass of `into` over `from`'s log. Returns whether every strict file has come.

@@ -18,7 +18,7 @@ fn is_of_one_file(error: Error) -> bool {
 
 /// Lists the file as stuck if `outcome` is a failure of that file alone. Returns any other failure.
 #[inline(never)]
-pub(crate) fn blame(tree: &mut Tree<'_>, inode: &Inode, outcome: Result) -> Result {
+pub(crate) fn isolate(tree: &mut Tree<'_>, inode: &Inode, outcome: Result) -> Result {
     let faults = &tree.replica.faults;
     let Err(error) = outcome else {
         faults.clear(inode.handle(), Action::Mark);

@@ -11,24 +11,28 @@ use super::version::{Lineage, VersionVector};
 use crate::base::codec::TryClone;
 use crate::base::error::Result;
 
-/// A second-class replica, or guest: the writers whose events are to be adopted. No roster of a
+/// The writers of a second-class replica, whose events are to be adopted. No roster of a
 /// first-class replica need list them.
-pub struct Guest(Lineage);
+pub struct SecondClassWriters(Lineage);
 
-impl Guest {
+impl SecondClassWriters {
     /// Splits the writers that the replica `source` knows into its own and those of first-class
     /// replicas. The latter are added to `ours`, since its records may have their dots.
-    pub fn meet(source: ReplicaId, theirs: &Roster, ours: &mut Roster) -> Result<(Guest, bool)> {
+    pub fn meet(
+        source: ReplicaId,
+        theirs: &Roster,
+        ours: &mut Roster,
+    ) -> Result<(SecondClassWriters, bool)> {
         let (mut own, mut others) = (Lineage::default(), Roster::new(theirs.volume, ours.name));
         let name = theirs.member(source).map(|member| member.host.name);
         for &writer in theirs.lineage.writers() {
             // A store that has rejoined, was cloned or has a new key keeps its old identity's work.
-            let was_guest = |Member { host, .. }: &Member| {
+            let was_second_class = |Member { host, .. }: &Member| {
                 ours.access(&host.key) == Access::SecondClass
                     || (Some(host.name) == name && ours.denies_writing(&host.key))
             };
             let is_former = ours.lineage.writer(writer.id).is_none()
-                && theirs.member(writer.replica).is_some_and(was_guest);
+                && theirs.member(writer.replica).is_some_and(was_second_class);
             match writer.replica == source || is_former {
                 true => own.add(writer)?,
                 false => others.lineage.add(writer)?,
@@ -42,19 +46,19 @@ impl Guest {
             others.enrol(Member { skeletal: true, ..member })?;
         }
         others.owners = theirs.owners.try_clone()?;
-        Ok((Guest(own), ours.merge(&others)?))
+        Ok((SecondClassWriters(own), ours.merge(&others)?))
     }
 
     pub fn made(&self, dot: Dot) -> bool {
         self.0.writer(dot.writer).is_some()
     }
 
-    /// Whether the guest's `vector` covers a dot of the guest's.
+    /// Whether the second-class replica's `vector` covers a dot of the second-class replica's.
     fn had(&self, vector: &VersionVector, dot: Dot) -> bool {
         self.made(dot) && vector.covers(dot, &self.0)
     }
 
-    /// Takes the guest's dots out, and leaves what they stand for of first-class writers' events.
+    /// Takes the second-class replica's dots out, and leaves what they stand for of first-class writers' events.
     fn strip(&self, vector: &mut VersionVector, lineage: &Lineage) -> Result {
         for &dot in core::mem::take(vector).dots() {
             if let Some(dot) = self.0.line(dot).find(|&dot| !self.made(dot)) {
@@ -65,7 +69,7 @@ impl Guest {
     }
 
     /// The record as a first-class replica might have sent it, had it seen `ours`. Only the names
-    /// and the version that are still to be adopted keep the guest's dots, and no vector has them.
+    /// and the version that are still to be adopted keep the second-class replica's dots, and no vector has them.
     #[inline(never)]
     pub fn translate(&self, ours: &Mark, theirs: &Record, lineage: &Lineage) -> Result<Record> {
         let (mut record, theirs) = (theirs.try_clone()?, &theirs.mark);
@@ -73,7 +77,7 @@ impl Guest {
         mark.receipts.join(&ours.receipts)?;
         let receipts = mark.receipts.try_clone()?;
 
-        // `lineage` cannot tell what the guest's dots imply, so the merge is told explicitly.
+        // `lineage` cannot tell what the second-class replica's dots imply, so the merge is told explicitly.
         self.strip(&mut mark.history, lineage)?;
         let originals = receipts.of(Adopted::Name).map(|it| it.original);
         for dot in ours.names.iter().map(|name| name.dot).chain(originals) {
@@ -114,13 +118,13 @@ impl Guest {
         if let Some(replaced) = replaced {
             version.vector.join(&replaced.vector, lineage)?;
         }
-        redeem(version, receipts, &self.0, lineage).map(drop)
+        apply_adoption(version, receipts, &self.0, lineage).map(drop)
     }
 }
 
 /// Gives a version the dot under which it was adopted, or has it replace the adopted versions that
 /// it was made from. `makers` has the line of its writer. Returns whether anything changed.
-pub fn redeem(
+pub fn apply_adoption(
     version: &mut Version,
     receipts: &Receipts,
     makers: &Lineage,

@@ -9,25 +9,25 @@ use crate::user::User;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub struct Station {
+pub struct TestHost {
     pub name: String,
     pub key: String,
     pub host: Arc<Host>,
     pub device: Device,
 }
 
-impl Station {
-    pub fn new(number: usize) -> Station {
-        Station::on(&Device::new(number as u64), number)
+impl TestHost {
+    pub fn new(number: usize) -> TestHost {
+        TestHost::on(&Device::new(number as u64), number)
     }
 
     /// The device is at `/h0` for host 0, and so on.
-    pub fn on(device: &Device, number: usize) -> Station {
+    pub fn on(device: &Device, number: usize) -> TestHost {
         let (name, key) = (format!("h{number}"), format!("{number:02}").repeat(32));
         device.mount(&format!("/{name}"));
-        let station = Station { name, key, host: Host::new().unwrap(), device: device.clone() };
-        station.run(&format!("identify {} {}", station.name, station.key));
-        station
+        let test_host = TestHost { name, key, host: Host::new().unwrap(), device: device.clone() };
+        test_host.run(&format!("identify {} {}", test_host.name, test_host.key));
+        test_host
     }
 
     pub fn reply(&self, command: &str) -> String {
@@ -52,12 +52,12 @@ impl Station {
         assert_eq!(self.reply(command), "ok\n", "{command}");
     }
 
-    pub fn connect(&self, other: &Station) {
+    pub fn connect(&self, other: &TestHost) {
         let (ours, theirs) = Stream::pair();
         self.connect_by(ours, other, theirs);
     }
 
-    pub fn connect_by(&self, ours: Stream, other: &Station, theirs: Stream) {
+    pub fn connect_by(&self, ours: Stream, other: &TestHost, theirs: Stream) {
         self.run(&format!(
             "connect {} {} {} dialed",
             other.name,
@@ -116,16 +116,16 @@ pub fn eventually(condition: impl Fn() -> bool) {
 }
 
 /// Each host is connected to the one before it alone, and has its replica from there.
-pub fn chain(length: usize, access: &str) -> Vec<Station> {
-    let stations: Vec<_> = (0..length).map(Station::new).collect();
-    stations[0].run("create vol /h0");
-    stations[1..]
+pub fn chain(length: usize, access: &str) -> Vec<TestHost> {
+    let test_hosts: Vec<_> = (0..length).map(TestHost::new).collect();
+    test_hosts[0].run("create vol /h0");
+    test_hosts[1..]
         .iter()
-        .for_each(|it| stations[0].run(&format!("share vol {} {} {access}", it.name, it.key)));
-    for pair in stations.windows(2) {
+        .for_each(|it| test_hosts[0].run(&format!("share vol {} {} {access}", it.name, it.key)));
+    for pair in test_hosts.windows(2) {
         pair[1].connect(&pair[0]);
         pair[1].run(&format!("join vol /{} {}", pair[1].name, pair[0].name));
         pair[1].run(&format!("sync vol 60000 {}", pair[0].name));
     }
-    stations
+    test_hosts
 }
