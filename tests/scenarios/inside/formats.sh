@@ -86,3 +86,44 @@ test_a_power_loss_at_any_point_of_a_conversion_loses_nothing() {
     note "recovered at all $total points"
   done
 }
+
+# Boots HOST from the disk HOST.img, as the host that it was then.
+boot_from_image() {
+  lab stop "$1"
+  cp --sparse=always "$1.img" "$(lab disk "$1")"
+  lab start "$1"
+  link_host "$1"
+  lab daemon "$1" stop
+  tar -C "$1.root" -xf "$1.root/srv/etc.tar"
+  lab daemon "$1" start
+  on "$1" ficus volume attach --all
+  mount_volume "$1"
+  replicas+=("$1")
+}
+
+test_hosts_that_crashed_under_format_1_with_unsent_work_recover_and_meet() {
+  local host
+  tar -xf /src/tests/formats/crashed-1.tar.zst
+  hosts a b
+  for host in a b; do boot_from_image "$host"; done
+  converge
+  for host in a b; do
+    expect_lines "$host/from-a" a
+    expect_lines "$host/from-b" b
+    expect_lines "$host/overwritten" FIRST
+    expect_equal "$(sort -u "$host/unfinished")" line
+    expect_equal "$(sort "$host"/contested* | xargs)" 'a b'
+    expect_lines "$host/renamed/moved" first
+    expect_absent "$host/dir"
+    expect_absent "$host/removed"
+    expect_lines "$host/versioned/edited;1" first
+    expect_lines "$host/versioned/removed;1" first
+    expect_lines "$host/strict/file" agreed
+    on "$host" ficus check vol
+  done
+  expect_conflicts update
+  echo "at once" >b/strict/file
+  expect_lines a/strict/file 'at once'
+  lab cut a b
+  expect_error 'host is down' cat a/strict/file
+}
