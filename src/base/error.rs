@@ -30,10 +30,11 @@ errnos! {
     EPERM = 1, ENOENT = 2, EINTR = 4, EIO = 5, E2BIG = 7, EBADF = 9, EAGAIN = 11, ENOMEM = 12,
     EACCES = 13, EBUSY = 16, EEXIST = 17, EXDEV = 18, ENODEV = 19, ENOTDIR = 20, EISDIR = 21,
     EINVAL = 22, ENFILE = 23, ETXTBSY = 26, EFBIG = 27, ENOSPC = 28, EROFS = 30, EMLINK = 31,
-    ERANGE = 34, EDEADLK = 35, ENAMETOOLONG = 36, ENOLCK = 37, ENOTEMPTY = 39, ELOOP = 40, EIDRM = 43, ENODATA = 61, EREMOTE = 66,
-    EPROTO = 71, EBADMSG = 74, EOVERFLOW = 75,
+    ERANGE = 34, EDEADLK = 35, ENAMETOOLONG = 36, ENOLCK = 37, ENOTEMPTY = 39, ELOOP = 40,
+    EIDRM = 43, ENODATA = 61, EREMOTE = 66, EPROTO = 71, EBADMSG = 74, EOVERFLOW = 75,
     EMSGSIZE = 90, EPROTONOSUPPORT = 93, EOPNOTSUPP = 95, ENOTCONN = 107, ETIMEDOUT = 110,
-    EHOSTDOWN = 112, EINPROGRESS = 115, ESTALE = 116, EUCLEAN = 117, EDQUOT = 122, EMEDIUMTYPE = 124,
+    EHOSTDOWN = 112, EINPROGRESS = 115, ESTALE = 116, EUCLEAN = 117, EREMOTEIO = 121,
+    EDQUOT = 122, EMEDIUMTYPE = 124,
 }
 
 impl Error {
@@ -43,6 +44,11 @@ impl Error {
             1..=133 => Error(errno),
             _ => Error::EIO,
         }
+    }
+
+    /// Whether ext4 gives it for an inode that it cannot read. `EBADMSG` is a wrong checksum.
+    pub fn is_unreadable(self) -> bool {
+        matches!(self, Error::EIO | Error::EUCLEAN | Error::EBADMSG)
     }
 
     /// The positive errno.

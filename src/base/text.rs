@@ -132,6 +132,7 @@ impl From<Error> for Refusal {
             Error::ENOSPC | Error::EDQUOT => "the store's disk is full",
             Error::EROFS => "the store is read-only",
             Error::EIO => "the store's disk reports an I/O error",
+            Error::EREMOTEIO => "the peer cannot read some of its files; run ficus status there",
             Error::EINTR => "interrupted",
             Error::EHOSTDOWN => "no replica can be reached",
             Error::EACCES | Error::EPERM => "permission is denied",

@@ -51,6 +51,8 @@ pub struct Changes {
     pub roster: Option<Roster>,
     /// The present state of the files logged in this stretch, parents first.
     pub changes: Vec<Change>,
+    /// The files in this stretch whose records could not be read. The asker must ask again by id.
+    pub unreadable: Vec<FileId>,
     pub cursor: Dot,
     /// Log entries after the cursor.
     pub remaining: u64,
@@ -58,7 +60,7 @@ pub struct Changes {
     /// Only writers send each other all its rows.
     pub ledger: Option<Ledger>,
 }
-coded_struct!(Changes { replica, roster, changes, cursor, remaining, ledger });
+coded_struct!(Changes { replica, roster, changes, unreadable, cursor, remaining, ledger });
 
 impl Changes {
     /// The cursor's counter. Before the end of the log it must have passed `floor`, or the pass

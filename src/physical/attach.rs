@@ -217,6 +217,7 @@ impl ClaimedStore {
             Some(Damage::Corrupt)
         };
         let saved = checkpoint.map_or_else(|| boxed(Checkpoint::default()), Ok)?;
+        let votes = AcceptorState::load(&store)?;
         let ClaimedStore { path, accounts, stats, .. } = self;
         let (host, catalog) = (member.host, boxed(catalog)?);
         boxed(Opened {
@@ -230,6 +231,7 @@ impl ClaimedStore {
             bindings,
             catalog,
             damage,
+            votes,
             saved,
             store,
         })
@@ -248,6 +250,7 @@ struct Opened {
     bindings: Bindings,
     catalog: Box<Catalog>,
     damage: Option<Damage>,
+    votes: Box<AcceptorState>,
     saved: Box<Checkpoint>,
     store: Arc<Store>,
 }
@@ -268,6 +271,7 @@ fn assemble(opened: Box<Opened>) -> Result<(Arc<Replica>, Vec<FileId>)> {
         bindings,
         catalog,
         damage,
+        votes,
         mut saved,
     } = unbox(opened);
     let publication = Publication {
@@ -292,7 +296,7 @@ fn assemble(opened: Box<Opened>) -> Result<(Arc<Replica>, Vec<FileId>)> {
         bindings,
         cursors: Cursors::new(&store, take(&mut saved.cursors))?,
         last_offer: LastOffer::new()?,
-        votes: Mutex::new(AcceptorState::load(&store)?, Rank::AcceptorState)?,
+        votes: Mutex::new(votes, Rank::AcceptorState)?,
         namespace: Namespace::new()?,
         catalog,
         reclaimed: boxed(Reclaimed::open(&store)?)?,
@@ -355,7 +359,10 @@ fn recover(replica: &Replica, conflicts: &[FileId]) -> Result {
         replay::repair(replica, &mut replica.publication.lock())
     })?;
     for &id in conflicts {
-        replica.lock()?.live(id)?.iter().try_for_each(|it| replica.conflicts.update(&it.mark))?;
+        match replica.lock()?.live(id) {
+            Err(error) if error.is_unreadable() => {}
+            found => found?.iter().try_for_each(|it| replica.conflicts.update(&it.mark))?,
+        }
     }
     // The files can be used even if this fails; the publisher tries again.
     let repaired = replay::repair(replica, &mut replica.publication.lock());

@@ -203,6 +203,7 @@ impl Follower {
             if reply.ledger.is_none() && also.len() == unasked.len() {
                 early = self.ask_early(pass, reply.cursor);
             }
+            pass.note_unreadable(&reply.unreadable)?;
             pass.take(take(&mut reply.changes))?;
             (reading.cursor, reading.asked) = (reply.cursor, reading.asked + also.len());
 

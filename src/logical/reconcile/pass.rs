@@ -51,7 +51,7 @@ pub(super) struct Pass<'a> {
     pub(super) waiting: Map<FileId, ()>,
     /// Files in the backlog that this pass will not try again.
     set_aside: Map<FileId, ()>,
-    /// Files whose records are not sound.
+    /// Files whose records are not sound, or could not be read by the peer.
     pub(super) refused: Vec<FileId>,
     pub(super) fault: Option<Error>,
     pub(super) setbacks: Setbacks,
@@ -127,6 +127,11 @@ impl<'a> Pass<'a> {
             self.backlog.changes.insert(id, change)?;
         }
         Ok(living)
+    }
+
+    pub(super) fn note_unreadable(&mut self, ids: &[FileId]) -> Result {
+        self.fault = ids.first().map(|_| Error::EREMOTEIO).or(self.fault);
+        self.refused.extend_from_slice(ids)
     }
 
     /// Merges what fits of one stretch of the log.

@@ -58,7 +58,7 @@ pub fn drop_reclaimed(replica: &Replica, source: &dyn Peer) -> Result {
     for chunk in candidates.chunks(CHUNK) {
         let mut also = Vec::new();
         also.extend_from_slice(chunk)?;
-        let known = ask(also)?.changes;
+        let Changes { changes: known, unreadable, .. } = ask(also)?;
         for change in
             known.iter().filter(|it| !it.record.mark.is_live() && it.record.validate().is_ok())
         {
@@ -67,7 +67,9 @@ pub fn drop_reclaimed(replica: &Replica, source: &dyn Peer) -> Result {
             };
             on_fresh_stack(|| merge().map(drop))?;
         }
-        let is_unknown = |id: &&FileId| known.iter().all(|change| change.record.mark.id != **id);
+        let is_unknown = |id: &&FileId| {
+            !unreadable.contains(id) && known.iter().all(|change| change.record.mark.id != **id)
+        };
         chunk.iter().filter(is_unknown).try_for_each(|id| gone.push(*id))?;
     }
     // Each round empties directories for the next.

@@ -42,7 +42,13 @@ fn repair_now(replica: &Replica, publication: &mut Publication) -> Result {
         let Some(damage) = replica.health.begin_repair() else { break };
         let start = replica.catalog.head().counter;
         let outcome = match damage {
-            Damage::Unfinished => replay(replica),
+            Damage::Unfinished => match replay(replica) {
+                // A scan passes over what it cannot read.
+                Err(error) if error.is_unreadable() => {
+                    replica.lock().and_then(|it| Err(it.mismatch()))
+                }
+                outcome => outcome,
+            },
             _ => scan(replica, damage == Damage::Corrupt),
         };
         let outcome = outcome.and_then(|()| replica.store.journal.end_recovery());

@@ -11,11 +11,13 @@ use crate::model::reclamation::Ledger;
 use crate::model::roster::{Access, Roster};
 use crate::model::version::VersionVector;
 use crate::physical::catalog::files::LogReader;
+use crate::physical::catalog::index::{Location, Slot};
 use crate::physical::files::{grants, reading};
 use crate::physical::merge::second_class;
 use crate::physical::namespace::replica::Replica;
 use crate::physical::namespace::tree::{Found, Tree};
 use crate::physical::namespace::{ignored, times};
+use crate::physical::status::faults::Action;
 use crate::physical::status::health::Damage;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -28,6 +30,7 @@ const ENTRIES_PER_HOLD: u64 = 8;
 #[derive(Default)]
 struct Reply {
     changes: Vec<Change>,
+    unreadable: Vec<FileId>,
     bytes: usize,
     living: usize,
     /// The files looked at, and whether each was described.
@@ -165,7 +168,8 @@ fn conclude(
         (tree.lineage().ancestor(head, position), None)
     };
     let roster = roster_for(tree, request)?;
-    Ok(Changes { replica: own, roster, changes: reply.changes, cursor, remaining, ledger })
+    let Reply { changes, unreadable, .. } = reply;
+    Ok(Changes { replica: own, roster, changes, unreadable, cursor, remaining, ledger })
 }
 
 /// The roster to send, or `None` if the asker's is up to date.
@@ -205,10 +209,30 @@ fn describe_with_ancestors(
     Ok(())
 }
 
+/// Adds the file's record to the reply, or else its id if the disk cannot read its inode or mark.
 fn describe(tree: &mut Tree<'_>, id: FileId, reply: &mut Reply) -> Result {
     if reply.seen.get(&id) == Some(&true) {
         return Ok(());
     }
+    let (outcome, faults) = (add_record(tree, id, reply), &tree.replica.faults);
+    if outcome.is_ok() && faults.is_empty() {
+        return Ok(());
+    }
+    let Some(Slot { location: Location::Inode(handle), .. }) = tree.slot(id)? else {
+        return outcome;
+    };
+    match outcome {
+        Err(error) if error.is_unreadable() && !tree.midway => {
+            let cause = if error == Error::EIO { error } else { Error::EUCLEAN };
+            faults.note(handle, Action::Read, cause, || None);
+            reply.seen.insert(id, true).and(reply.unreadable.push(id))
+        }
+        _ => outcome.map(|()| faults.clear(handle, Action::Read)),
+    }
+}
+
+#[inline(never)]
+fn add_record(tree: &mut Tree<'_>, id: FileId, reply: &mut Reply) -> Result {
     let mut found = tree.find(id)?;
     if let Found::Live(object) = &mut found {
         ignored::ignore_if_matched(tree, object)?;

@@ -111,6 +111,8 @@ pub struct Ext4 {
     pub folding: BTreeSet<usize>,
     /// The inodes whose xattrs cannot be set, with the error: `EPERM` if immutable, or `EDQUOT`.
     pub unmarkable: BTreeMap<usize, Error>,
+    /// Inodes that cannot be read from the disk.
+    pub corrupt: BTreeSet<usize>,
     /// How often the journal has been committed, and an xattr or a file's data has been read.
     pub commits: u64,
     pub reads: u64,
@@ -141,6 +143,7 @@ impl Device {
             mount_points: BTreeSet::new(),
             folding: BTreeSet::new(),
             unmarkable: BTreeMap::new(),
+            corrupt: BTreeSet::new(),
             commits: 0,
             reads: 0,
         };

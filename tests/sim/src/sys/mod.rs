@@ -4,6 +4,7 @@
 
 mod collections;
 mod disk;
+mod disk_file;
 mod ext4;
 mod locks;
 mod scheduler;
@@ -11,7 +12,8 @@ mod socket;
 pub mod thread;
 
 pub use collections::{boxed, fail_allocation_after, reliably, share, Map, Once, Vec};
-pub use disk::{watch_unlinks, Disk, DiskFile, Inode, Origin};
+pub use disk::{watch_unlinks, Disk, Inode, Origin};
+pub use disk_file::DiskFile;
 pub use ext4::{Device, Ext4, Fault, Lie};
 pub use locks::{Event, Guard, Lock, Mutex, RwGuard, RwLock};
 pub use scheduler::{

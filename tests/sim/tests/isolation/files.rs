@@ -3,9 +3,11 @@
 //! Files that cannot be stored or merged.
 
 use crate::{fetched, sleep_ms};
+use ficus_sim::base::error::Error;
 use ficus_sim::base::platform::InodeOps;
-use ficus_sim::sys;
+use ficus_sim::cluster::Cluster;
 use ficus_sim::test_host::{chain, eventually, TestHost};
+use ficus_sim::{physical, sys};
 
 const MIB: usize = 1 << 20;
 
@@ -68,6 +70,43 @@ fn a_file_that_always_fails_is_fetched_less_and_less_often_until_it_is_removed()
     a.user().remove("film").unwrap();
     a.run("sync vol 60000");
     assert_eq!(stuck(b), [""; 0]);
+}
+
+#[test]
+fn a_corrupt_inode_holds_up_no_other_file_and_is_sent_once_it_can_be_read() {
+    let cluster = Cluster::new(1, 2);
+    let (source, names) = (cluster.machine(0), ["before", "bad", "after"]);
+    names.iter().try_for_each(|name| cluster.user(0).write(name, name)).unwrap();
+    physical::publish_all(&source.replica).unwrap();
+    let number = source.device.inode_at("bad").handle().number as usize;
+    source.device.lock().corrupt.insert(number);
+    let arrived = || names.map(|name| cluster.user(1).read(name).is_ok());
+
+    assert_eq!(cluster.pull(1, 0), Err(Error::EREMOTEIO));
+    assert_eq!(arrived(), [true, false, true]);
+    let faults = source.replica.faults.list().unwrap();
+    assert_eq!(faults.iter().map(|it| it.error).collect::<Vec<_>>(), [Error::EUCLEAN]);
+
+    source.device.lock().corrupt.clear();
+    assert_eq!(cluster.propagate(0, 1), 0);
+    assert_eq!((arrived(), source.replica.faults.len()), ([true; 3], 0));
+}
+
+#[test]
+fn a_corrupt_inode_does_not_stop_recovery_from_a_crash() {
+    let cluster = Cluster::new(1, 2);
+    ["bad", "good"].iter().try_for_each(|name| cluster.user(0).write(name, name)).unwrap();
+    cluster.propagate(0, 1);
+    cluster.user(0).write("later", "later").unwrap();
+    physical::publish_all(&cluster.machine(0).replica).unwrap();
+    cluster.user(0).0.sync(true).unwrap();
+    let device = cluster.cut_power(0);
+    let number = device.inode_at("bad").handle().number as usize;
+    device.lock().corrupt.insert(number);
+    cluster.start(0, device);
+
+    cluster.propagate(0, 1);
+    assert_eq!(["bad", "later"].map(|name| cluster.user(1).read(name).unwrap()), ["bad", "later"]);
 }
 
 /// Two hosts, of which the second ignores case in the directory `d`.

@@ -142,7 +142,7 @@ made_of_fields! {
     Properties { permissions, owner, modified, device, target, xattrs }
     ChangesRequest { asker, cursor, roster_digest, also, merged }
     Change { record, size, absent }
-    Changes { replica, roster, changes, cursor, remaining, ledger }
+    Changes { replica, roster, changes, unreadable, cursor, remaining, ledger }
     Want { id, version, offset, end }
     Progress { replica, head, followed, unpublished, roster_digest, watermarks }
     Watermarks { sample, published, edits, caught_up }
