@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
 //! POSIX's permission checks, for where no VFS makes them: chiefly for the users of a host whose
-//! root is squashed. A host with a trusted root could act as anyone, so its own checks are relied on.
+//! root is squashed. A host with a trusted root could act as anyone, so its own checks are relied
+//! on.
 
 use super::layer::{Expected, Layer, Node};
 use crate::base::error::{Error, Result, Unless};

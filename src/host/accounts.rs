@@ -13,7 +13,8 @@ use core::fmt::Arguments;
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 const ANSWER_MS: u64 = 5000;
-/// After a question that was not answered, others fail at once for this long. Askers may hold locks.
+/// After a question that was not answered, others fail at once for this long. Askers may hold
+/// locks.
 const SILENCE_MS: u64 = 30_000;
 
 pub(super) struct HostAccounts {

@@ -56,7 +56,8 @@ impl Daemon {
         self.wait_queue.signal();
     }
 
-    /// Waits for the answer, or fails with `EINPROGRESS`. Callers with the same question share one upcall.
+    /// Waits for the answer, or fails with `EINPROGRESS`. Callers with the same question share one
+    /// upcall.
     pub(super) fn ask(&self, line: Arguments<'_>, milliseconds: u64) -> Result<(), Refusal> {
         self.ask_for(line, milliseconds).map(drop)
     }

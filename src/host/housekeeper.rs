@@ -167,7 +167,8 @@ impl Rounds {
         }
     }
 
-    /// Hosts with a replica learn of others from the roster. The rest may have graft points to update.
+    /// Hosts with a replica learn of others from the roster. The rest may have graft points to
+    /// update.
     #[inline(never)]
     fn tell_of_moves(&mut self) -> Result {
         let roster = self.volume.replica.roster()?;

@@ -114,7 +114,8 @@ impl Stacks {
     pub fn mount(&self, request: &MountRequest<'_>) -> Result<Arc<dyn Layer>, Refusal> {
         let is_plain = request.lowers.is_empty() && request.options.is_plain();
         match request.file_system {
-            // This is the deepest of them, so it is kept out of the large frame that the others share.
+            // This is the deepest of them, so it is kept out of the large frame that the others
+            // share.
             FileSystem::Physical if is_plain && request.source.starts_with(b"/") => {
                 self.open_store(request.source)
             }

@@ -2,8 +2,8 @@
 
 //! Optional layers, which fit between any two others.
 //!
-//! Each has a folder, whose `TYPE` is a [`LayerType`], and a line in the list below. Its file system
-//! type, module alias, `lower=` option and table in /proc/ficus all follow from that.
+//! Each has a folder, whose `TYPE` is a [`LayerType`], and a line in the list below. Its file
+//! system type, module alias, `lower=` option and table in /proc/ficus all follow from that.
 
 use crate::api::layer::Layer;
 use crate::base::error::Result;

@@ -87,8 +87,8 @@ impl Logical {
         Ok(self)
     }
 
-    /// Lets it keep the policies that take other replicas. Given a `background`, it starts no thread,
-    /// and the caller runs its `catch_up`.
+    /// Lets it keep the policies that take other replicas. Given a `background`, it starts no
+    /// thread, and the caller runs its `catch_up`.
     #[inline(never)]
     pub fn governed(
         &mut self,

@@ -173,7 +173,8 @@ impl Neighbours {
                 match attempt(host, link) {
                     Ok(true) => return Ok(Ending::Done),
                     Err(error) if !is_lost(error) => return Err(error),
-                    // It may come back, or have a new connection already. The others may have gone too.
+                    // It may come back, or have a new connection already. The others may have gone
+                    // too.
                     Err(error @ (Error::ENOTCONN | Error::ETIMEDOUT))
                         if (error == Error::ENOTCONN || !link.is_up()) && losses < MAX_LOSSES =>
                     {

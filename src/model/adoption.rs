@@ -53,12 +53,13 @@ impl SecondClassWriters {
         self.0.writer(dot.writer).is_some()
     }
 
-    /// Whether the second-class replica's `vector` covers a dot of the second-class replica's.
+    /// Whether `vector` covers a dot of one of these writers.
     fn had(&self, vector: &VersionVector, dot: Dot) -> bool {
         self.made(dot) && vector.covers(dot, &self.0)
     }
 
-    /// Takes the second-class replica's dots out, and leaves what they stand for of first-class writers' events.
+    /// Takes these writers' dots out, and leaves what they stand for of first-class writers'
+    /// events.
     fn strip(&self, vector: &mut VersionVector, lineage: &Lineage) -> Result {
         for &dot in core::mem::take(vector).dots() {
             if let Some(dot) = self.0.line(dot).find(|&dot| !self.made(dot)) {
@@ -69,7 +70,8 @@ impl SecondClassWriters {
     }
 
     /// The record as a first-class replica might have sent it, had it seen `ours`. Only the names
-    /// and the version that are still to be adopted keep the second-class replica's dots, and no vector has them.
+    /// and the version that are still to be adopted keep these writers' dots, and no vector has
+    /// them.
     #[inline(never)]
     pub fn translate(&self, ours: &Mark, theirs: &Record, lineage: &Lineage) -> Result<Record> {
         let (mut record, theirs) = (theirs.try_clone()?, &theirs.mark);
@@ -77,7 +79,7 @@ impl SecondClassWriters {
         mark.receipts.join(&ours.receipts)?;
         let receipts = mark.receipts.try_clone()?;
 
-        // `lineage` cannot tell what the second-class replica's dots imply, so the merge is told explicitly.
+        // `lineage` cannot tell what these writers' dots imply, so the merge is told explicitly.
         self.strip(&mut mark.history, lineage)?;
         let originals = receipts.of(Adopted::Name).map(|it| it.original);
         for dot in ours.names.iter().map(|name| name.dot).chain(originals) {

@@ -64,7 +64,8 @@ fn bounded(input: &mut Decoder<'_>, limit: usize) -> Result<Vec<u8>> {
     copy_of(Some(input.blob()?).filter(|bytes| bytes.len() <= limit).ok_or(Error::EPROTO)?)
 }
 
-/// Makes a request again for as long as a lease at the server is being broken. Its kernel bounds that.
+/// Makes a request again for as long as a lease at the server is being broken. Its kernel bounds
+/// that.
 #[inline(always)]
 fn after_leases<T>(waits: bool, mut request: impl FnMut() -> Result<T>) -> Result<T> {
     loop {

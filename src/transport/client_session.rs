@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A connected host, the volumes that it has been let into, and the files and locks that it has here.
+//! A connected host, the volumes that it has been let into, and the files and locks that it has
+//! here.
 
 use super::message::CLAIM_BIT;
 use crate::api::layer::{File, LockOwner, Node, RemoteNode, UseClaim};
@@ -109,8 +110,8 @@ impl ClientSession {
         }
     }
 
-    /// Closes its files of `volume` that `access` does not allow. Returns whether it has lost locks,
-    /// which it learns only if the connection ends.
+    /// Closes its files of `volume` that `access` does not allow. Returns whether it has lost
+    /// locks, which it learns only if the connection ends.
     pub fn restrict(&self, volume: VolumeId, access: Access) -> bool {
         let needs = |kept: &Kept| match kept {
             Kept::File(visit) if visit.writable => Access::SecondClass,

@@ -16,7 +16,8 @@ use crate::model::ids::WriterId;
 /// The most data in one read or write.
 pub(super) const MAX_DATA: usize = 1 << 20;
 
-/// With this, the handle of an open file stands for its claim to be written or run, which can end first.
+/// With this, the handle of an open file stands for its claim to be written or run, which can end
+/// first.
 pub(super) const CLAIM_BIT: u64 = 1 << 63;
 
 macro_rules! operations {

@@ -131,7 +131,8 @@ impl Translator<'_> {
         Ok(AttributeChange { uid, gid, ..*change })
     }
 
-    /// A user whom the server does not know owns nothing there, and maps to nobody unless `writing`.
+    /// A user whom the server does not know owns nothing there, and maps to nobody unless
+    /// `writing`.
     #[inline(never)]
     pub(super) fn credentials(self, user: &Credentials, writing: bool) -> Result<Credentials> {
         let find = |class, id, adding| {

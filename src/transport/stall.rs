@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Detects a peer that stops in the middle of a frame. TCP does not, while the peer's kernel answers.
+//! Detects a peer that stops in the middle of a frame. TCP does not, while the peer's kernel
+//! answers.
 
 use crate::base::error::{Error, Result};
 
 const LOOK_MS: u64 = 5000;
-/// Checks are counted instead of time, so that a pause of this whole machine is not blamed on the peer.
+/// Checks are counted instead of time, so that a pause of this whole machine is not blamed on the
+/// peer.
 const LOOKS_IN_VAIN: u32 = 2;
 
 #[derive(Default)]

@@ -38,7 +38,8 @@ pub trait Coherence: Send + Sync {
         self.coherence_below().map_or(0, Coherence::fence_changes)
     }
 
-    /// Says that a mount counted by [`Coherence::add_mount`] is going. Its watcher is not called again.
+    /// Says that a mount counted by [`Coherence::add_mount`] is going. Its watcher is not called
+    /// again.
     fn remove_mount(&self, watcher: &dyn Watcher) {
         self.coherence_below().iter().for_each(|below| below.remove_mount(watcher));
     }
@@ -95,15 +96,16 @@ pub struct Notice {
 pub trait Watcher: Send + Sync {
     fn changed(&self, notice: &Notice);
 
-    /// The file with this [`Handles::handle`] has no name left; holding it only keeps its space from
-    /// being freed.
+    /// The file with this [`Handles::handle`] has no name left; holding it only keeps its space
+    /// from being freed.
     fn unlinked(&self, handle: Key);
     /// The file with this handle has changed its size through another mount.
     fn resized(&self, _handle: Key) {}
     /// Whether any version of the file with this handle is open.
     fn has_open(&self, handle: Key) -> bool;
-    /// Says whether a remote user may so use the file. Fails with `ETXTBSY` where one would write what
-    /// the other runs, and with `EINPROGRESS` until a lease has been given up, which this asks for.
+    /// Says whether a remote user may so use the file. Fails with `ETXTBSY` where one would write
+    /// what the other runs, and with `EINPROGRESS` until a lease has been given up, which this asks
+    /// for.
     fn admit(&self, handle: Key, usage: Usage) -> Result;
     /// A lock of one of its users that keeps a remote user from having `wanted`.
     fn lock_in_way(&self, handle: Key, wanted: &Lock) -> Option<Lock>;

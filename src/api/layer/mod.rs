@@ -142,7 +142,8 @@ pub trait Layer: Send + Sync {
     }
 
     /// The name under which this layer shows the entry that the replica stores as `stored`, or
-    /// `ENOENT` if it hides that. It is called for a [`Notice`], so it must not wait for the replica.
+    /// `ENOENT` if it hides that. It is called for a [`Notice`], so it must not wait for the
+    /// replica.
     fn shown_name(&self, dir: &Node, stored: &[u8]) -> Result<Vec<u8>> {
         self.below().map_or_else(|| copy_of(stored), |below| below.shown_name(dir, stored))
     }

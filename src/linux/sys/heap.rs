@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The memory of vectors and descriptors. Most are empty or tiny, and `kvrealloc` takes five calls to find that out.
+//! The memory of vectors and descriptors. Most are empty or tiny, and `kvrealloc` takes five calls
+//! to find that out.
 
 use crate::linux::c;
 use core::alloc::Layout;

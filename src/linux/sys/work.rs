@@ -87,7 +87,8 @@ impl Queue {
 
 impl Drop for Queue {
     fn drop(&mut self) {
-        // SAFETY: Nothing queues work any more. This waits until the last has left the module's code.
+        // SAFETY: Nothing queues work any more. This waits until the last has left the module's
+        // code.
         unsafe { c::destroy_workqueue(QUEUE.load(Relaxed)) };
     }
 }

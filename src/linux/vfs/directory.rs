@@ -86,8 +86,8 @@ impl Reader<'_> {
     }
 }
 
-/// The positions that 32-bit programs see. Small ones are offsets and stay as they are; the rest are
-/// hashes, and keep their top 30 bits.
+/// The positions that 32-bit programs see. Small ones are offsets and stay as they are; the rest
+/// are hashes, and keep their top 30 bits.
 mod narrow {
     const HASHED: u64 = 1 << 30;
     const SHIFT: u32 = 33;

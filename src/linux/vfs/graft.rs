@@ -105,7 +105,8 @@ unsafe fn flags_of<'a>(mount: *mut c::vfsmount) -> &'a AtomicI32 {
 }
 
 /// The VFS lets no file system choose a mount's flags, and gives a graft those of the mount that it
-/// is in. But every way into a mount, or into a copy of it, leads through its root, so they are set there.
+/// is in. But every way into a mount, or into a copy of it, leads through its root, so they are set
+/// there.
 pub(super) unsafe extern "C" fn transit(path: *const c::path, _: bool) -> i32 {
     // SAFETY: The VFS holds the path, perhaps only by RCU, and nothing here needs more.
     unsafe {

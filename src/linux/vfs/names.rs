@@ -71,8 +71,9 @@ impl Entry<'_> {
 
     /// Runs `act`, which removes or replaces the name's file if that is the expected one.
     ///
-    /// After `ESTALE` the VFS walks again, but only once, and a peer may keep replacing the file. So
-    /// on that walk any file will do, unless the directory is sticky: no right depends on it then.
+    /// After `ESTALE` the VFS walks again, but only once, and a peer may keep replacing the file.
+    /// So on that walk any file will do, unless the directory is sticky: no right depends on it
+    /// then.
     #[inline(always)]
     fn displace(&self, mut act: impl FnMut(Expected) -> Result) -> Result {
         // SAFETY: The pointer is only compared.
@@ -114,8 +115,8 @@ impl Entry<'_> {
         let inode = self.make(kind, mode, device, target)?;
         self.dentry.set_stamp(self.dir, self.name, generation);
         let fill = if self.dentry.is_unlinked() { c::d_add } else { c::d_instantiate };
-        // SAFETY: The dentry is negative, and takes the reference. While the directory is locked, no
-        // other is hashed under its name.
+        // SAFETY: The dentry is negative, and takes the reference. While the directory is locked,
+        // no other is hashed under its name.
         unsafe { fill(self.dentry.as_ptr(), inode.into_raw()) };
         Ok(())
     }

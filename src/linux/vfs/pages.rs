@@ -31,8 +31,9 @@ struct State {
     /// The version that the cached pages belong to, where that is known.
     version: Option<Dot>,
     fingerprint: Option<Fingerprint>,
-    /// The generation in which `fingerprint` was first taken from the reply to a write from here. That
-    /// may hide another host's write just before, so it is trusted only during that generation.
+    /// The generation in which `fingerprint` was first taken from the reply to a write from here.
+    /// That may hide another host's write just before, so it is trusted only during that
+    /// generation.
     assumed_in: Option<u64>,
 }
 

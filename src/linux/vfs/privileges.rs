@@ -4,8 +4,9 @@
 //! so they take effect only where a mount asked for that.
 //!
 //! That is a flag of each mount, which a file system can neither see nor set while it is being
-//! mounted. `mount.ficus` sets the flags and says so. Any other mount has them set when a path first
-//! leads into it, which goes by its superblock; so such a mount cannot share one with a mount that asks.
+//! mounted. `mount.ficus` sets the flags and says so. Any other mount has them set when a path
+//! first leads into it, which goes by its superblock; so such a mount cannot share one with a mount
+//! that asks.
 //!
 //! Even then, those of a file on another host take effect only if that host may write.
 

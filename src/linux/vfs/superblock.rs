@@ -136,7 +136,8 @@ impl Superblock {
         self.replica.as_deref()
     }
 
-    /// With `conflicts=block`, as in the papers, a file with a conflict cannot be opened or resized.
+    /// With `conflicts=block`, as in the papers, a file with a conflict cannot be opened or
+    /// resized.
     #[inline]
     pub(super) fn check_uncontested(&self, node: &Node) -> Result {
         match (node, self.replica().filter(|_| self.blocks_conflicts.load(Relaxed))) {

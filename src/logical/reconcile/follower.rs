@@ -3,7 +3,7 @@
 //! Reads one peer's change log, pass after pass, and remembers how far it has got.
 
 use super::claims::Claims;
-use super::pass::{forget_failures, Pass, Pulse};
+use super::pass::{forget_failures, Pass, Pulse, MAX_BACKLOG};
 use super::setbacks::Setbacks;
 use super::transfer::Transfer;
 use crate::api::layer::{Peer, PendingReply};
@@ -299,6 +299,9 @@ impl Follower {
                     ids.insert(name.place.parent, ())?;
                 }
             }
+        }
+        if ids.len() > 4 * MAX_BACKLOG {
+            return Err(Error::EOVERFLOW);
         }
         let mut obsolete = Vec::new();
         let mut failed = self.setbacks.files().filter(|id| ids.get(id).is_none());

@@ -25,7 +25,7 @@ const MAX_HELD_TOMBSTONES: usize = 4096;
 
 /// With more records waiting than this, or larger ones, conflicts are repaired early. One that
 /// later records would have ended may then be reported, but nothing is lost.
-const MAX_BACKLOG: usize = 200_000;
+pub(super) const MAX_BACKLOG: usize = 200_000;
 const MAX_BACKLOG_BYTES: usize = 256 << 20;
 
 /// ext4 says `ENOSPC` also when extended attributes do not fit their block. That is taken to be the
@@ -53,6 +53,9 @@ pub(super) struct Pass<'a> {
     set_aside: Map<FileId, ()>,
     /// Files whose records are not sound, or could not be read by the peer.
     pub(super) refused: Vec<FileId>,
+    /// The peer could not read a record. That file may have replaced or left any other, so removals
+    /// and repairs wait.
+    has_gaps: bool,
     pub(super) fault: Option<Error>,
     pub(super) setbacks: Setbacks,
     /// `None` if no other pass can run beside this one.
@@ -81,6 +84,7 @@ impl<'a> Pass<'a> {
             waiting: Map::new(),
             set_aside: Map::new(),
             refused: Vec::new(),
+            has_gaps: false,
             fault: None,
             setbacks: Setbacks::default(),
             claims: None,
@@ -131,6 +135,7 @@ impl<'a> Pass<'a> {
 
     pub(super) fn note_unreadable(&mut self, ids: &[FileId]) -> Result {
         self.fault = ids.first().map(|_| Error::EREMOTEIO).or(self.fault);
+        self.has_gaps |= !ids.is_empty();
         self.refused.extend_from_slice(ids)
     }
 
@@ -187,6 +192,7 @@ impl<'a> Pass<'a> {
             }
             resolve = match (resolve, moved) {
                 (Resolve::Insist, false) => return Ok(()),
+                (Resolve::Wait, false) if self.has_gaps => return Ok(()),
                 (Resolve::Insist, true) | (Resolve::Wait, false) => Resolve::Repair,
                 (Resolve::Repair, false) => Resolve::Insist,
                 (resolve, true) => resolve,
@@ -213,7 +219,7 @@ impl<'a> Pass<'a> {
                 Some(true) if self.merge(id, &mut None, 0, resolve)? == Outcome::NeedsContents => {
                     self.prepare_transfer(id, resolve, &mut wanted)?
                 }
-                Some(false) => removals.push(id)?,
+                Some(false) if !self.has_gaps => removals.push(id)?,
                 _ => {}
             }
         }

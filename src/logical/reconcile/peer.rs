@@ -421,7 +421,8 @@ impl<'a> PeerWorker<'a> {
     }
 }
 
-/// Notifies the peer if there is news, or if what it knows of this replica's progress is out of date.
+/// Notifies the peer if there is news, or if what it knows of this replica's progress is out of
+/// date.
 #[inline(never)]
 fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
     let (replica, view) = (&group.replica, peer.view());
@@ -445,7 +446,8 @@ fn tell(group: &Group, peer: &Peer, told: &mut Told, urgent: bool) -> Result {
     // It learns by pulling how much of its work has been adopted.
     news |= access == Access::SecondClass && progress.followed != told.progress.followed;
     if news && access != Access::ReadWrite && replica.is_first_class() {
-        // Most ledger changes concern other non-writers. Announcing those to each would be quadratic.
+        // Most ledger changes concern other non-writers. Announcing those to each would be
+        // quadratic.
         let news_digest = physical::news_digest(replica, &peer.host)?;
         news = core::mem::replace(&mut told.news_digest, news_digest) != news_digest
             || urgent

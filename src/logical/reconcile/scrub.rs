@@ -24,7 +24,8 @@ pub struct ScrubPeer {
 /// Who has other contents of one version.
 #[derive(Default)]
 struct Mismatch {
-    /// Indexes of the replicas that differ. If this one is `outvoted`, the first is in the majority.
+    /// Indexes of the replicas that differ. If this one is `outvoted`, the first is in the
+    /// majority.
     scrub_peers: Vec<usize>,
     outvoted: bool,
 }

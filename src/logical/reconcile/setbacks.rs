@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! Remembers the files that failed in earlier passes over one peer's log, so that retries are cheap.
+//! Remembers the files that failed in earlier passes over one peer's log, so that retries are
+//! cheap.
 //!
 //! Every pass tries such a file's record again, which costs little. Its contents are fetched again
 //! only after a pause that grows with the bytes wasted, and, if they did not fit, only once there
@@ -23,7 +24,8 @@ struct Setback {
     /// `None` if it was the peer that could not give the contents.
     error: Option<Error>,
     version: Dot,
-    /// The most bytes that one attempt has fetched, and when the last attempt that fetched any failed.
+    /// The most bytes that one attempt has fetched, and when the last attempt that fetched any
+    /// failed.
     wasted: u64,
     wasted_at: u64,
     costly_failures: u32,
@@ -90,7 +92,8 @@ impl Setbacks {
         Ok(())
     }
 
-    /// Records a failure that only a scan can clear up. Returns whether the file has done so before.
+    /// Records a failure that only a scan can clear up. Returns whether the file has done so
+    /// before.
     pub(super) fn note_forced_scan(&mut self, id: FileId, error: Error) -> Result<bool> {
         let (epoch, setback) = (self.epoch, self.entry(id)?);
         let repeated = core::mem::replace(&mut setback.forced_scan, true);

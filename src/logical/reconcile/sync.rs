@@ -62,7 +62,8 @@ impl Group {
         barrier.advance(readings, &self.sampled_progress(&self.replica.host.key)?)
     }
 
-    /// Whether what does not travel in logs has arrived too: adoption, and among writers the roster.
+    /// Whether what does not travel in logs has arrived too: adoption, and among writers the
+    /// roster.
     #[inline(never)]
     fn is_settled(&self, readings: &[Reading]) -> Result<bool> {
         let (roster, digest) = (self.replica.roster()?, self.replica.membership.digest());
@@ -74,8 +75,8 @@ impl Group {
         Ok(!rosters_differ && physical::unadopted(&self.replica)? == 0)
     }
 
-    /// Asks the other replicas whether they know of one on `host`. It fails if there can be none: all of
-    /// them have answered, and the volume is not shared with that host.
+    /// Asks the other replicas whether they know of one on `host`. It fails if there can be none:
+    /// all of them have answered, and the volume is not shared with that host.
     #[inline(never)]
     fn look_for(&self, host: Label, deadline: u64) -> Result<(), Refusal> {
         let all_heard =

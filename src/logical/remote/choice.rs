@@ -124,7 +124,8 @@ impl Choice {
         self.state.lock().current.clone()
     }
 
-    /// Until when an operation that began at `start`, and has just lost its server, looks for another.
+    /// Until when an operation that began at `start`, and has just lost its server, looks for
+    /// another.
     pub(super) fn deadline(&self, start: u64) -> u64 {
         (start + self.neighbours.timeout_ms).max(now_ms() + self.neighbours.margin())
     }
@@ -330,7 +331,8 @@ impl Choice {
         }
     }
 
-    /// Gives the server that was left, if it has more than the current one, which we have not changed.
+    /// Gives the server that was left, if it has more than the current one, which we have not
+    /// changed.
     #[inline(never)]
     fn revisit(&self, current: &Server, left: &Server) -> Result<Option<Arc<Server>>> {
         self.state.lock().revisited = true;

@@ -78,8 +78,8 @@ impl Binding {
         self.server.client.set_attributes_as(self.node(), change, Some(&self.user))
     }
 
-    /// Appends `data` again, unless it is at `offset` already. Others may have appended too, here or
-    /// where it was first, so it may come to be at another offset.
+    /// Appends `data` again, unless it is at `offset` already. Others may have appended too, here
+    /// or where it was first, so it may come to be at another offset.
     #[inline(never)]
     fn restore(&self, offset: &mut u64, data: &[u8], latest: &mut Description) -> Result {
         let mut present = Vec::new();
@@ -110,7 +110,8 @@ struct State {
     unsynced: bool,
     /// The holder of `turns` takes it out while using it.
     journal: Option<Box<Journal>>,
-    /// How many of its opens write it or run it, which of the two the last did, and the claim for them.
+    /// How many of its opens write it or run it, which of the two the last did, and the claim for
+    /// them.
     claimants: usize,
     usage: Usage,
     claim: Option<Handle>,

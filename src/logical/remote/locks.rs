@@ -149,8 +149,8 @@ impl HeldLocks {
         }
     }
 
-    /// Comes before each try of a read of data, a change or a new lock, at `client`. Fails with `EIO`
-    /// while a lock is lost, and with `ENOTCONN` while that cannot be told.
+    /// Comes before each try of a read of data, a change or a new lock, at `client`. Fails with
+    /// `EIO` while a lock is lost, and with `ENOTCONN` while that cannot be told.
     #[inline(never)]
     pub(super) fn check(&self, client: &Client) -> Result {
         if self.find_broken()?.is_some() {
@@ -230,8 +230,8 @@ impl HeldLocks {
         .map(|()| None)
     }
 
-    /// Lets go of a range, whether or not the server can be told. With the turn, it waits until that
-    /// has been.
+    /// Lets go of a range, whether or not the server can be told. With the turn, it waits until
+    /// that has been.
     #[inline(never)]
     pub(super) fn release(&self, turn: Option<&OwnersTurn<'_>>, range: &Lock) -> Result {
         let (owner, range, mut state) = (owner_of(range), range.anonymous(), self.state.lock());

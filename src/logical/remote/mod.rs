@@ -268,7 +268,8 @@ impl Remote {
         Err(Error::EHOSTDOWN)
     }
 
-    /// Runs an operation on whichever replica answers. It is told if an earlier try may have worked.
+    /// Runs an operation on whichever replica answers. It is told if an earlier try may have
+    /// worked.
     fn anywhere(&self, operation: &mut dyn FnMut(&Client, bool) -> Result) -> Result {
         self.with_server(&mut |server, repeated| operation(&server.client, repeated))
     }
@@ -331,7 +332,8 @@ impl Remote {
         self.choice.changing(change).inspect(|_| self.choice.unsettle())
     }
 
-    /// Makes such a change on whichever replica answers. It is told if an earlier try may have worked.
+    /// Makes such a change on whichever replica answers. It is told if an earlier try may have
+    /// worked.
     fn change_anywhere<T>(&self, mut change: impl FnMut(&Client, bool) -> Result<T>) -> Result<T> {
         let mut answer = None;
         self.changing_names(|| {

@@ -147,3 +147,21 @@ fn has_unseen_access(tree: &Tree<'_>, mark: &Mark, other: &Mark) -> bool {
         && !tree.replica.is_read_only()
         && changes.any(|dot| !other.has_seen_access(dot, tree.lineage()))
 }
+
+/// Runs `set`, which sets the object's attributes. Whether that works, fails or meets a crash, it
+/// does not pass for a change beneath the mount, and hides no later one.
+pub(super) fn while_setting(
+    tree: &mut Tree<'_>,
+    object: &mut Object,
+    setting: Setting,
+    set: impl FnOnce(&mut Tree<'_>, &Inode) -> Result,
+) -> Result {
+    if setting == Setting::default() {
+        return set(tree, &object.inode);
+    }
+    object.save_before_setting(tree.store, setting)?;
+    let outcome = set(tree, &object.inode);
+    let saved = object.save_fingerprint(tree.store);
+    tree.midway |= saved.is_err();
+    outcome.and(saved)
+}

@@ -35,7 +35,7 @@ struct Offer {
 }
 
 /// Merges what may be trusted of the roster from `source` on `host`; `None` means that it equals
-/// ours. If that replica is second-class, returns it as a second-class replica.
+/// ours. If that replica is second-class, returns its writers.
 #[inline(never)]
 pub fn meet_peer(
     replica: &Replica,
@@ -136,8 +136,9 @@ fn touches_strict(tree: &mut Tree<'_>, mark: &Mark) -> Result<bool> {
     Ok(false)
 }
 
-/// Only a chosen entry may change a strict file. What a second-class replica did to it before it heard of the
-/// policy waits until that is lifted, and anything else it has comes from the writers anyway.
+/// Only a chosen entry may change a strict file. What a second-class replica did to it before it
+/// heard of the policy waits until that is lifted, and anything else it has comes from the writers
+/// anyway.
 #[inline(never)]
 fn pass_over(
     tree: &mut Tree<'_>,
@@ -181,8 +182,8 @@ fn prepare_offer(
     let mark = &mut record.mark;
     adopt_names(tree, mark, &ours, second_class)?;
     if !mark.is_live() {
-        // Reclamation goes by a tombstone's last event. And a second-class replica that still has the file
-        // must hear of its removal again.
+        // Reclamation goes by a tombstone's last event. And a second-class replica that still has
+        // the file must hear of its removal again.
         if second_class.made(theirs.history.latest()) || (theirs.is_live() && !ours.is_live()) {
             mark.history.add(tree.tick(), tree.lineage())?;
         }
@@ -200,8 +201,8 @@ fn prepare_offer(
         version.vector.add(version.dot, tree.lineage())?;
         (mark.version, *brings_contents) = (Some(version), true);
     } else if ours.version.as_ref().is_none_or(|it| !it.vector.covers(version.dot, lineage)) {
-        // Of concurrent versions the second-class replica sets its own aside if that is the lesser, as any
-        // replica does. One of ours that is absent cannot be set aside here.
+        // Of concurrent versions the second-class replica sets its own aside if that is the lesser,
+        // as any replica does. One of ours that is absent cannot be set aside here.
         let now = tree.replica.clock().now();
         let wins = version.dot.max(version.vector.latest()) > held
             && !(absent && lineage.covers(now, held));

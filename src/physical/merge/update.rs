@@ -7,7 +7,7 @@ use super::{access, cycles, placement, version, withdrawal};
 use crate::api::layer::FileEvent;
 use crate::base::codec::TryClone;
 use crate::base::error::{Error, Result};
-use crate::base::platform::{boxed, Box, DiskOps};
+use crate::base::platform::{boxed, Box, DiskOps, Inode};
 use crate::base::posix::{Kind, Time};
 use crate::model::exchange::Change;
 use crate::model::ids::Dot;
@@ -88,10 +88,10 @@ impl Update {
             outside::own_inode(tree, object)?;
             let access = (old.permissions, old.owner) != (new.permissions, new.owner);
             let time = old.modified != new.modified && object.mark.kind == Kind::Regular;
-            if access || time {
-                object.save_before_setting(tree.store, Setting { access, time })?;
-            }
-            owners::change_properties(tree, &object.inode, old, new)?;
+            let change = |tree: &mut Tree<'_>, inode: &Inode| {
+                owners::change_properties(tree, inode, old, new)
+            };
+            access::while_setting(tree, object, Setting { access, time }, change)?;
         }
         let (before, after) = (self.ours.mark.modified, self.merged.mark.modified);
         if object.mark.kind == Kind::Directory && merge.in_pass && before != after {
@@ -164,8 +164,9 @@ pub(super) fn update_file(
         let Some(plan) = placement::plan_move(tree, &object, names, merge)? else {
             return Ok(Outcome::Blocked);
         };
+        let mark = update.merged.mark.try_clone()?;
         update.set_attributes(tree, &mut object, merge)?;
-        placement::move_object(tree, &mut object, update.merged.mark.try_clone()?, plan)?;
+        placement::move_object(tree, &mut object, mark, plan)?;
         if object.has_private_names() && withdrawal::withdraw_if_hidden(tree, &mut object)? {
             return Ok(Outcome::Merged);
         }

@@ -2,7 +2,7 @@
 
 //! Puts an incoming version in a file's place, and keeps the old one if they are concurrent.
 
-use super::{placement, record};
+use super::{access, placement, record};
 use crate::api::layer::FileEvent;
 use crate::base::codec::{copy_of, TryClone};
 use crate::base::error::{Error, Result};
@@ -43,11 +43,15 @@ pub(crate) fn take_version(
     };
     if same == Some(true) {
         outside::own_inode(tree, &mut old)?;
-        old.save_before_setting(tree.store, Setting { access: false, time: true })?;
+        access::while_setting(
+            tree,
+            &mut old,
+            Setting { access: false, time: true },
+            |tree, inode| owners::set_properties(tree, inode, properties),
+        )?;
         version.vector.join(&ours.vector, tree.lineage())?;
         (old.mark.version, old.received) = (Some(version), true);
         old.set_checksum(shadow.checksum());
-        owners::set_properties(tree, &old.inode, properties)?;
         notices::notice_all(tree, FileEvent::Altered, &old);
         return tree.commit(&mut old);
     }

@@ -241,7 +241,11 @@ impl<'a> Tree<'a> {
         let Some(Slot { location: Location::Inode(handle), .. }) = self.slot(id)? else {
             return Ok(None);
         };
-        let inode = self.disk.find_even_if_removed(handle).unless(Error::ESTALE)?;
+        // One that is still in use is in memory, and so can be read.
+        let inode = match self.disk.find_even_if_removed(handle) {
+            Err(error) if error.is_unreadable() => None,
+            found => found.unless(Error::ESTALE)?,
+        };
         // A read-only replica follows none.
         Ok(inode.filter(|it| it.links() == 0 && !self.replica.is_read_only()))
     }
@@ -359,6 +363,7 @@ impl<'a> Tree<'a> {
 
     pub(crate) fn let_go(&mut self, inode: &Inode) {
         self.replica.tracker.forget(inode);
+        self.replica.faults.clear(inode.handle(), crate::physical::Action::Read);
         self.replica.held_renames.remove(&inode.handle());
         notices::notice_unlinked(self, inode);
     }

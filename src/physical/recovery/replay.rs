@@ -43,8 +43,9 @@ fn repair_now(replica: &Replica, publication: &mut Publication) -> Result {
         let start = replica.catalog.head().counter;
         let outcome = match damage {
             Damage::Unfinished => match replay(replica) {
-                // A scan passes over what it cannot read.
-                Err(error) if error.is_unreadable() => {
+                // A scan passes over a corrupt inode, and another follows e2fsck. An I/O error may
+                // end by itself, so then the replay is tried again.
+                Err(Error::EUCLEAN | Error::EBADMSG) => {
                     replica.lock().and_then(|it| Err(it.mismatch()))
                 }
                 outcome => outcome,

@@ -17,7 +17,8 @@ use core::sync::atomic::Ordering::SeqCst;
 const USERS_WINDOW: usize = 12;
 /// A request is sent early only while fewer than this are unanswered, so others always find room.
 const EARLY_WINDOW: usize = 6;
-/// The same for a policy request that may take long. It leaves room for the votes that it waits for.
+/// The same for a policy request that may take long. It leaves room for the votes that it waits
+/// for.
 const SLOW_POLICY_WINDOW: usize = 9;
 /// Posts in the outbox beyond which their senders wait.
 const MAX_UNSENT_POSTS: usize = 64;

@@ -3,9 +3,9 @@
 //! One socket to one host, carrying many requests at once in both directions.
 //!
 //! A reader thread hands replies to the callers who wait for them and queues requests for the
-//! host's [`Servers`]. It never sends, so two hosts cannot block each other. A sender thread empties
-//! the outbox, and shows that this host is there for as long as it is receiving or owes a reply.
-//! It also gives up on a peer that stops in the middle of a frame.
+//! host's [`Servers`]. It never sends, so two hosts cannot block each other. A sender thread
+//! empties the outbox, and shows that this host is there for as long as it is receiving or owes a
+//! reply. It also gives up on a peer that stops in the middle of a frame.
 
 mod calling;
 mod serving;
@@ -151,8 +151,8 @@ impl Connection {
         self.wait_queue.signal();
     }
 
-    /// Closes the peer's files of `volume` that `access` does not allow. If it loses locks by that, the
-    /// connection ends, which is how it learns of it.
+    /// Closes the peer's files of `volume` that `access` does not allow. If it loses locks by that,
+    /// the connection ends, which is how it learns of it.
     pub fn restrict(&self, volume: VolumeId, access: Access) {
         if self.client_session.restrict(volume, access) {
             self.close();

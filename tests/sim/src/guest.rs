@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! A small volume that answers a second-class replica's raw requests, and one request of every kind.
+//! A small volume that answers another host's raw requests, and one request of every kind.
 
 use crate::api::layer::{
     DataPath, Expected, File, FileOps, Layer, Node, OpenRequest, Peer, Policies,

@@ -2,8 +2,9 @@
 
 //! Keeps Ficus's own xattrs from moving a file's change time.
 //!
-//! Programs take a new ctime for a change, and a mark is saved well after the write that it records.
-//! ext4 always sets the time, so it is put back, and those who look in between are given the old one.
+//! Programs take a new ctime for a change, and a mark is saved well after the write that it
+//! records. ext4 always sets the time, so it is put back, and those who look in between are given
+//! the old one.
 
 use crate::base::error::Result;
 use crate::base::platform::InodeOps;

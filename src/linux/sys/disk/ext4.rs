@@ -27,7 +27,8 @@ const DEFAULT_NO_BARRIER: u32 = 0x100;
 pub(super) struct Ext4 {
     /// The journal is on another device, so a commit does not flush the one with the data.
     pub(super) external_journal: bool,
-    /// As [`crate::base::platform::DiskOps::layout`]. resize2fs shrinks only what has just been checked.
+    /// As [`crate::base::platform::DiskOps::layout`]. resize2fs shrinks only what has just been
+    /// checked.
     pub(super) layout: u32,
     /// As [`crate::base::platform::DiskOps::weakness`].
     pub(super) weakness: Option<&'static str>,

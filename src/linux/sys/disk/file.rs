@@ -22,7 +22,8 @@ impl Origin {
     }
 }
 
-/// An open file of a [`Disk`](super::Disk). It holds the disk's mount too, and so may outlive the disk.
+/// An open file of a [`Disk`](super::Disk). It holds the disk's mount too, and so may outlive the
+/// disk.
 pub struct DiskFile {
     /// A counted reference.
     file: *mut c::file,

@@ -90,7 +90,8 @@ pub(super) fn acl_with(acl: &[u8], permissions: u16) -> Result<Vec<u8>> {
 }
 
 /// Capabilities count for the machine's root in two spellings: revision 2, and revision 3 with the
-/// root 0. Each is stored as revision 3 with a root of its own, from the ids that no host gives out.
+/// root 0. Each is stored as revision 3 with a root of its own, from the ids that no host gives
+/// out.
 const SPELLINGS: [(u8, &[u8], [u8; 4]); 2] =
     [(2, &[], (u32::MAX - 1).to_le_bytes()), (3, &[0; 4], (u32::MAX - 2).to_le_bytes())];
 

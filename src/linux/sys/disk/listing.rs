@@ -34,8 +34,8 @@ unsafe extern "C" fn take_entry(
     sink(Entry { name, number, kind: Kind::from_number(kind as u8), position: position as u64 })
 }
 
-/// As [`crate::base::platform::DiskOps::read_dir`]. A position is a hash of a name, so it outlasts the
-/// open file, and changes to the directory.
+/// As [`crate::base::platform::DiskOps::read_dir`]. A position is a hash of a name, so it outlasts
+/// the open file, and changes to the directory.
 pub(super) fn read_dir(
     dir: &Inode,
     position: u64,

@@ -49,7 +49,8 @@ pub struct Disk {
     claim: Claim,
     mount: PrivateMount,
     as_nobody: Credentials,
-    /// Makes root's files and does root's renames; also removes, which is how a full disk is emptied.
+    /// Makes root's files and does root's renames; also removes, which is how a full disk is
+    /// emptied.
     as_root: Credentials,
     held_times: HeldTimes,
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The key updates of TLS 1.3 (RFC 8446, 4.6.3 and 7.2), which kernel TLS leaves to a socket's owner.
+//! The key updates of TLS 1.3 (RFC 8446, 4.6.3 and 7.2), which kernel TLS leaves to a socket's
+//! owner.
 
 use crate::base::error::{Error, Result};
 use crate::base::platform::{Mutex, Rank};

@@ -82,8 +82,8 @@ pub(super) fn allocate(open: OpenFile<'_>, mode: i32, offset: i64, length: i64) 
     change(open, || open.file.allocate(mode as u32, offset as u64, length as u64))
 }
 
-/// Even a read of a strict file may have to apply a change, and ext4's locks come before those of a user's pipe.
-/// The pipes that `sendfile` and `copy_file_range` use are not locked.
+/// Even a read of a strict file may have to apply a change, and ext4's locks come before those of a
+/// user's pipe. The pipes that `sendfile` and `copy_file_range` use are not locked.
 pub(super) unsafe fn check_pipe(open: OpenFile<'_>, pipe: *mut c::pipe_inode_info) -> Result {
     // SAFETY: The caller's promise.
     (!open.file.is_strict() || unsafe { (*pipe).files } == 0).then_some(()).ok_or(Error::EINVAL)

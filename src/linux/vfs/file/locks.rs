@@ -271,13 +271,15 @@ impl Request<'_> {
             pages.changing();
             pages.doubt();
         }
-        // Once a server has granted it, the VFS can only have one in the way that is just being released.
+        // Once a server has granted it, the VFS can only have one in the way that is just being
+        // released.
         let waits = self.waits || (is_shared && !self.inode.is_strict());
         match self.record(self.kind, if waits { c::FL_SLEEP } else { 0 }) {
             code @ ..0 if self.lock.flock || !is_locked(self.inode) => {
                 layered.release(&self.lock).map(|()| code)
             }
-            // The owner may still have part of the range, so the layer keeps it until that is released.
+            // The owner may still have part of the range, so the layer keeps it until that is
+            // released.
             code => Ok(code),
         }
     }

@@ -142,8 +142,8 @@ impl<'a> OpenFile<'a> {
         iocb: *mut c::kiocb,
         iter: *mut c::iov_iter,
     ) -> Result<isize> {
-        // SAFETY: The caller's promise. An iterator is a plain cursor, and the request is still ours
-        // after an error.
+        // SAFETY: The caller's promise. An iterator is a plain cursor, and the request is still
+        // ours after an error.
         unsafe {
             let (flags, position, source) = ((*iocb).ki_flags, (*iocb).ki_pos, iter.read());
             let (length, size) = (compat::iter_count(iter), c::i_size_read(self.inode.as_ptr()));

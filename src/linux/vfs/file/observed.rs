@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR MIT
 
-//! The operations of open files in a stack that has an [`Observer`](crate::api::layer::Observer). They
-//! are the usual ones, and tell it of the data that goes straight to ext4. Other stacks pay
+//! The operations of open files in a stack that has an [`Observer`](crate::api::layer::Observer).
+//! They are the usual ones, and tell it of the data that goes straight to ext4. Other stacks pay
 //! nothing for that.
 
 use super::OpenFile;

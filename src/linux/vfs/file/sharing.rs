@@ -18,7 +18,8 @@ pub(in crate::linux::vfs) fn claim_program(inode: &Inode) -> Result<Option<Claim
     sharing.map(|sharing| Claim::for_local_program(sharing, &inode.node())).transpose()
 }
 
-/// Runs `grant`, unless a remote user has the file open in a way that a lease of this kind rules out.
+/// Runs `grant`, unless a remote user has the file open in a way that a lease of this kind rules
+/// out.
 pub(in crate::linux::vfs) fn allow_lease(
     open: OpenFile<'_>,
     kind: i32,

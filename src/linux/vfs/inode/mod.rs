@@ -64,7 +64,8 @@ impl Deref for NodeRef<'_> {
 }
 
 impl NodeRef<'_> {
-    /// The file of a local store that it is, if that has the size and contents which the mount shows.
+    /// The file of a local store that it is, if that has the size and contents which the mount
+    /// shows.
     pub(super) fn lower(&self) -> Option<&Path> {
         match &**self {
             Node::Stored(inode) if !(self.changes_data && inode.kind() == Kind::Regular) => {
@@ -98,12 +99,14 @@ const MAX_MERGES: usize = 16;
 #[repr(C)]
 pub(super) struct Inode {
     vfs: Opaque<c::inode>,
-    /// Set before the inode can be found. It outlasts `node`, as the inode's place in the hash does.
+    /// Set before the inode can be found. It outlasts `node`, as the inode's place in the hash
+    /// does.
     key: [AtomicU64; 2],
-    /// Set with `key`, and dropped at eviction. If the inode has versions, it changes under `i_lock`.
+    /// Set with `key`, and dropped at eviction. If the inode has versions, it changes under
+    /// `i_lock`.
     node: UnsafeCell<MaybeUninit<Node>>,
-    /// Null, or a box that stands in for `node`. Written under the superblock's `merging`, and freed
-    /// at eviction.
+    /// Null, or a box that stands in for `node`. Written under the superblock's `merging`, and
+    /// freed at eviction.
     merged: AtomicPtr<Merged>,
     /// Set while the inode is new, and dropped after a grace period.
     role: UnsafeCell<Role>,
@@ -122,8 +125,8 @@ pub(super) struct Inode {
     strict: AtomicBool,
     /// It is, or has been, on the way to a graft.
     pub(super) leads_to_graft: AtomicBool,
-    /// The last task that was told to look this file up again; for a directory, the last that has so
-    /// looked up an entry. Only ever compared.
+    /// The last task that was told to look this file up again; for a directory, the last that has
+    /// so looked up an entry. Only ever compared.
     pub(super) sent_back: AtomicPtr<c::task_struct>,
 }
 
@@ -329,7 +332,8 @@ impl Inode {
     }
 
     /// Has a directory's inode stand for another directory from now on. Unless it is `findable` by
-    /// that one's key, it serves only those who have it. Returns false if another thread has done that.
+    /// that one's key, it serves only those who have it. Returns false if another thread has done
+    /// that.
     pub(super) fn merge_into(&self, key: Key, node: Node, findable: bool) -> Result<bool> {
         let (mut merged, raw) = (boxed(Merged { node, earlier: None })?, self.as_ptr());
         let _turn = self.superblock().merging.lock();

@@ -131,9 +131,9 @@ impl Proposer {
         }
     }
 
-    /// Makes a change to strict files. Fails with `EREMOTE` if they are not strict after all, and with
-    /// `ESTALE` if the caller's rights must be checked again. After
-    /// `EHOSTDOWN` or `EINTR`, the change may still come about.
+    /// Makes a change to strict files. Fails with `EREMOTE` if they are not strict after all, and
+    /// with `ESTALE` if the caller's rights must be checked again. After `EHOSTDOWN` or `EINTR`,
+    /// the change may still come about.
     #[inline(never)]
     pub(in crate::logical) fn change(
         &self,
@@ -360,7 +360,8 @@ impl Proposer {
     /// One attempt to take the token. Returns whether it got anywhere.
     #[inline(never)]
     fn campaign(&self, _: &Turn<'_>, budget: &mut TimeBudget) -> Result<bool> {
-        // A host that cannot win must not raise the ballot, and so depose the holder when it is back.
+        // A host that cannot win must not raise the ballot, and so depose the holder when it is
+        // back.
         if self.consult(Ask::Poll(()), budget)?.is_none() {
             return Ok(false);
         }

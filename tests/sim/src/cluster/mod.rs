@@ -217,8 +217,8 @@ impl Cluster {
         }
     }
 
-    /// Checks that no dot in a writer's names and vectors is a second-class replica's, if it can answer now.
-    /// Returns how many of its marks have receipts.
+    /// Checks that no dot in a writer's names and vectors is a second-class replica's, if it can
+    /// answer now. Returns how many of its marks have receipts.
     pub fn check_no_guest_dots(&self, index: usize) -> usize {
         let rosters: Vec<_> = (0..self.size()).flat_map(|it| self.user(it).0.roster()).collect();
         let is_first_class = |dot: &Dot| {

@@ -93,6 +93,24 @@ fn a_corrupt_inode_holds_up_no_other_file_and_is_sent_once_it_can_be_read() {
 }
 
 #[test]
+fn a_peer_keeps_its_copy_of_a_file_whose_replacement_cannot_be_read() {
+    let cluster = Cluster::new(1, 2);
+    let (source, user) = (cluster.machine(0), cluster.user(0));
+    user.write("file", "old").unwrap();
+    cluster.propagate(0, 1);
+    user.write("draft", "new").and(user.rename("draft", "file")).unwrap();
+    physical::publish_all(&source.replica).unwrap();
+    let number = source.device.inode_at("file").handle().number as usize;
+    source.device.lock().corrupt.insert(number);
+
+    assert_eq!(cluster.pull(1, 0), Err(Error::EREMOTEIO));
+    assert_eq!(cluster.user(1).read("file").unwrap(), "old");
+    source.device.lock().corrupt.clear();
+    assert_eq!(cluster.propagate(0, 1), 0);
+    assert_eq!(cluster.user(1).tree_state(), user.tree_state());
+}
+
+#[test]
 fn a_corrupt_inode_does_not_stop_recovery_from_a_crash() {
     let cluster = Cluster::new(1, 2);
     ["bad", "good"].iter().try_for_each(|name| cluster.user(0).write(name, name)).unwrap();
