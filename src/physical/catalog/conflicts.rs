@@ -18,8 +18,8 @@ enum ConflictKey {
 
 #[derive(Default)]
 struct Table {
-    /// The files in conflict, each with its directory.
-    files: Map<FileId, (FileId, [Option<ConflictKey>; 2])>,
+    /// The files in conflict, each with the directories in which it has such names.
+    files: Map<FileId, (Vec<FileId>, [Option<ConflictKey>; 2])>,
     rivals: Map<ConflictKey, Vec<FileId>>,
     /// The conflicts that have not been reported in the kernel log.
     unreported: Map<FileId, ()>,
@@ -95,9 +95,9 @@ impl Conflicts {
 impl Table {
     /// Drops the file's conflict, and returns whether it had been reported.
     fn remove(&mut self, id: FileId) -> bool {
-        let Some((dir, rivalries)) = self.files.remove(&id) else { return false };
+        let Some((dirs, rivalries)) = self.files.remove(&id) else { return false };
         // Failing leaves only an empty directory.
-        let _ = self.vacated.insert(dir, ());
+        let _ = dirs.iter().try_for_each(|&dir| self.vacated.insert(dir, ()));
         for rivalry in rivalries.into_iter().flatten() {
             let Some(ids) = self.rivals.get_mut(&rivalry) else { continue };
             ids.retain(|&other| other != id);
@@ -118,7 +118,10 @@ impl Table {
             .is_beside()
             .then(|| ConflictKey::Beside((dir, checksum(&conflict.original))));
         let rivalries = [mark.copy_of.map(ConflictKey::CopyOf), beside];
-        self.files.insert(mark.id, (dir, rivalries))?;
+        let (mut dirs, mut names) =
+            (Vec::new(), mark.names.iter().filter(|it| it.conflict.is_some()));
+        names.try_for_each(|name| dirs.push(name.place.parent))?;
+        self.files.insert(mark.id, (dirs, rivalries))?;
         for rivalry in rivalries.into_iter().flatten() {
             let mut ids = self.rivals.remove(&rivalry).unwrap_or_default();
             ids.push(mark.id)?;

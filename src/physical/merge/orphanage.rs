@@ -6,7 +6,7 @@
 //! mode and ACL of the one it stands for, so exactly those who could reach it before still can.
 
 use super::record::{self, Merge, Resolve};
-use super::{cycles, placement, settle};
+use super::{access, cycles, placement, settle};
 use crate::base::codec::{copy_of, TryClone};
 use crate::base::error::{Error, Result};
 use crate::base::listing::Listing;
@@ -16,7 +16,7 @@ use crate::model::conflict_name::conflict_name;
 use crate::model::ids::FileId;
 use crate::model::mark::{Conflict, ConflictKind, Mark, Name, Place};
 use crate::model::record::Properties;
-use crate::physical::disk::object::Object;
+use crate::physical::disk::object::{Object, Setting};
 use crate::physical::namespace::paths::{self, Ancestor};
 use crate::physical::namespace::tree::Tree;
 use crate::physical::namespace::{entries, ignored, notices, owners};
@@ -112,8 +112,12 @@ fn mirror_directory(
     let mut object = tree.new_object(made.clone(), Place { parent, name })?;
     object.mark.copy_of = Some(ancestor.id);
     object.save_after_change(tree.store)?;
-    owners::set_properties(tree, &made, &ancestor.properties)?;
-    object.save_fingerprint(tree.store)?;
+    access::while_setting(
+        tree,
+        &mut object,
+        Setting { access: true, time: false },
+        |tree, inode| owners::set_properties(tree, inode, &ancestor.properties),
+    )?;
     tree.log(&object)?;
     Ok(made)
 }
@@ -132,7 +136,6 @@ pub(crate) fn tidy_orphanage(tree: &mut Tree<'_>) -> Result {
         }
         let mut record = tree.record(&object)?;
         let place = record.mark.names.pop().ok_or(Error::EUCLEAN)?.place;
-        tree.replica.conflicts.add_vacated(place.parent)?;
         record.mark.former = Some(place);
         record.mark.note_removal(tree.tick(), tree.lineage())?;
         record::discard(tree, object, record)?;

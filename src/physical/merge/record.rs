@@ -394,6 +394,14 @@ pub(super) fn remove_file(
 /// Unlinks every name of the object and records its tombstone.
 pub(crate) fn discard(tree: &mut Tree<'_>, mut object: Object, record: Record) -> Result {
     let dir_entries = entries::entries_apart_from(tree, &object, &[])?;
+    // Whoever removes a directory of the orphanage, the one above it may now be empty.
+    if object.mark.kind == Kind::Directory && object.mark.copy_of.is_some() {
+        object
+            .mark
+            .names
+            .iter()
+            .try_for_each(|it| tree.replica.conflicts.add_vacated(it.place.parent))?;
+    }
     let retained = pending_deletions::retain(tree, &object)?;
     tree.midway |= retained;
     let unlink = dir_entries

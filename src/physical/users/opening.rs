@@ -95,6 +95,10 @@ pub(super) fn prepare_to_write(
     let object = tree.marked(inode)?;
     if is_new && named && object.is_none() {
         tree.intend_entry_of(inode)?;
+        // A copy of another inode's mark may still pass for that version after a crash.
+        if tree.load(inode)?.is_some() {
+            activity.set_unguarded(inode.size());
+        }
     }
     if let Some(mut object) = object.filter(|object| !object.open) {
         let size = tree.disk.attributes(inode)?.size;

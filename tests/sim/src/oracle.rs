@@ -5,6 +5,7 @@
 
 use crate::api::layer::Node;
 use crate::base::error::Error;
+use crate::base::platform::{Inode, InodeOps};
 use crate::base::posix::Kind;
 use crate::cluster::{Cluster, Machine};
 use crate::model::ids::Dot;
@@ -40,6 +41,17 @@ fn files(machine: &Machine) -> impl Iterator<Item = (String, Node, String)> + '_
         Err(Error::EIO) if machine.device.lock().fault == Some(Fault::PowerFailsAfter(0)) => None,
         contents => Some((path, node, contents.unwrap())),
     })
+}
+
+/// Whether a failed merge has left two inodes with this one's id. Peers get neither until a repair.
+fn awaits_repair(machine: &Machine, inode: &Inode) -> bool {
+    let Some((_, mark)) = inode.mark() else { return false };
+    let is_twin = |(_, node, _): &(String, Node, Kind)| {
+        matches!(node, Node::Stored(other) if other.handle() != inode.handle()
+            && other.mark().is_some_and(|it| it.1.id == mark.id))
+    };
+    physical::knows(&machine.replica, mark.id) == Err(Error::EAGAIN)
+        && machine.user.walk().unwrap().iter().any(is_twin)
 }
 
 impl Oracle {
@@ -113,6 +125,13 @@ impl Oracle {
                 self.authors.entry(contents).or_insert(host);
             }
         }
+        // A removed file that was written while it was open may come back as an orphan.
+        for (number, contents) in cluster.machine(host).device.files_in(".ficus/limbo") {
+            if self.written.contains(&(origin, number as _)) {
+                self.written.insert((host, number as _));
+                self.authors.entry(String::from_utf8_lossy(&contents).into()).or_insert(host);
+            }
+        }
     }
 
     /// Excuses the loss of what only this host holds, since its disk is about to lose files.
@@ -158,7 +177,7 @@ impl Oracle {
                 }
                 _ => None,
             };
-            if let Some(version) = settled {
+            if let Some(version) = settled.filter(|_| !awaits_repair(machine, inode)) {
                 let known = self.versions.entry(version).or_insert_with(|| contents.clone());
                 assert_eq!(
                     *known, contents,

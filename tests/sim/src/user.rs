@@ -115,8 +115,10 @@ impl User {
     }
 
     pub fn contents(&self, node: &Node) -> Result<String> {
+        // Opening comes first, since it finishes a patch that has failed.
+        let file = self.open(node, false).unless(Error::ENODATA)?;
         let mut data = vec![0; self.0.attributes(node)?.size as usize];
-        let Some(file) = self.open(node, false).unless(Error::ENODATA)? else {
+        let Some(file) = file else {
             // One that is being emptied is flagged until that is recorded.
             return Ok(if data.is_empty() {
                 String::new()

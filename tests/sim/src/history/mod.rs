@@ -133,11 +133,11 @@ impl History {
     /// The same with each log in one reply, and no files that are written without pause.
     pub fn with_whole_replies(mut self) -> History {
         self.conditions.short_replies = false;
-        self.saved_hook()
+        self.without_long_writes()
     }
 
     /// The same with no files that are written without pause, and no old versions.
-    pub fn saved_hook(mut self) -> History {
+    pub fn without_long_writes(mut self) -> History {
         (self.conditions.restless, self.conditions.keeping) = (false, false);
         self
     }

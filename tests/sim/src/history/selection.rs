@@ -71,6 +71,8 @@ impl World {
         if !self.history.conditions.skeletal
             || !peek().starts_with(ABSENT)
             || physical::publish_all(&self.cluster.machine(host).replica).is_err()
+            // A repair may have removed a placeholder that a failed merge left behind.
+            || self.cluster.user(host).node(path).is_err()
         {
             return;
         }

@@ -78,6 +78,12 @@ impl Scene<'_> {
         join(&dir.map_or(String::new(), |(path, _)| path), name)
     }
 
+    /// `None` if the name has gone meanwhile, as a placeholder that a failed merge left may.
+    fn fetch(&self, path: &str, rng: &mut Rng) -> Option<()> {
+        self.world.fetch(self.host, path, rng);
+        self.user.node(path).ok().map(drop)
+    }
+
     fn token(&self) -> String {
         self.world.writes.set(self.world.writes.get() + 1);
         format!("<{:03}>", self.world.writes.get())
@@ -178,7 +184,7 @@ impl Scene<'_> {
             }
             22..28 => {
                 let ((path, node), token) = (regular(rng)?, self.token());
-                self.world.fetch(self.host, &path, rng);
+                self.fetch(&path, rng)?;
                 let offset = if rng.one_in(2) { 0 } else { user.0.attributes(&node).ok()?.size };
                 let write = || user.open(&node, true)?.write(offset, token.as_bytes());
                 (format!("write {token} at {offset} of /{path}"), self.writing(&node, false, write))
@@ -192,7 +198,7 @@ impl Scene<'_> {
             }
             29..32 if self.world.history.conditions.restless => {
                 let (path, node) = regular(rng)?;
-                self.world.fetch(self.host, &path, rng);
+                self.fetch(&path, rng)?;
                 (format!("keep writing /{path}"), self.keep_writing(&node, rng))
             }
             28..33 => {
@@ -249,7 +255,7 @@ impl Scene<'_> {
             82..89 => self.change_attribute(rng)?,
             89..92 => {
                 let (path, node) = regular(rng)?;
-                self.world.fetch(self.host, &path, rng);
+                self.fetch(&path, rng)?;
                 let keep = |file| {
                     self.world.handles.borrow_mut().push(Handle {
                         host: self.host,

@@ -47,6 +47,13 @@ impl Device {
         path.split('/').fold(disk.root(), |dir, name| disk.lookup(&dir, name.as_bytes()).unwrap())
     }
 
+    /// The inode number and contents of each file in a directory.
+    pub fn files_in(&self, path: &str) -> Vec<(usize, Vec<u8>)> {
+        let dir = self.inode_at(path).number;
+        let ext4 = self.lock();
+        ext4.children(dir).map(|(_, it)| (it.0, ext4.nodes[it.0].cached.to_vec())).collect()
+    }
+
     /// Reaches beneath whoever has claimed it.
     pub fn beneath(&self) -> Disk {
         Disk { device: self.clone(), path: None }
