@@ -23,11 +23,11 @@ impl World {
         if !self.graft_points(host).iter().any(|point| point == path) {
             return Vec::new();
         }
-        let tree_state = self.cluster.user(host).tree_state().unwrap().into_iter();
-        tree_state
-            .filter(|it| it.0.starts_with(&format!("{path}/")))
-            .map(|it| it.1.contents)
-            .collect()
+        let user = self.cluster.user(host);
+        let mut links = user.walk().unwrap();
+        links.retain(|it| it.0.starts_with(&format!("{path}/")) && it.2 == Kind::Symlink);
+        let target = |node| String::from_utf8_lossy(&user.0.read_link(node).unwrap()).into_owned();
+        links.iter().map(|it| target(&it.1)).collect()
     }
 
     /// Makes a graft point for one of two volumes, or lists one more replica in one.

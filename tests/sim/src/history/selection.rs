@@ -67,7 +67,11 @@ impl World {
 
     /// Opens a file through the logical layer, with some of the other hosts within reach.
     pub(super) fn fetch(&self, host: usize, path: &str, rng: &mut Rng) {
-        let peek = || self.cluster.user(host).read(path).unwrap();
+        let peek = || match self.cluster.user(host).read(path) {
+            // A patch cannot be finished on a disk that has lost its power.
+            Err(Error::EIO) if self.is_faulty(host) => String::new(),
+            contents => contents.unwrap(),
+        };
         if !self.history.conditions.skeletal
             || !peek().starts_with(ABSENT)
             || physical::publish_all(&self.cluster.machine(host).replica).is_err()
