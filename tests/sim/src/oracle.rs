@@ -37,8 +37,9 @@ fn files(machine: &Machine) -> impl Iterator<Item = (String, Node, String)> + '_
     let regular =
         machine.user.walk().unwrap().into_iter().filter(|(_, _, kind)| *kind == Kind::Regular);
     regular.filter_map(|(path, node, _)| match machine.user.contents(&node) {
-        // A patch cannot be finished on a disk that has lost its power.
+        // A patch cannot be finished on a disk that has lost its power, or is full.
         Err(Error::EIO) if machine.device.lock().fault == Some(Fault::PowerFailsAfter(0)) => None,
+        Err(Error::ENOSPC) if machine.device.lock().fault == Some(Fault::Full) => None,
         contents => Some((path, node, contents.unwrap())),
     })
 }

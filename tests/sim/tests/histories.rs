@@ -133,9 +133,10 @@ fn histories_that_once_found_rare_bugs_keep_the_promises() {
     ] {
         assert_eq!(History::new(seed).with_whole_replies().run().err(), None, "seed {seed}");
     }
-    for seed in
-        [16350, 30181, 35054, 81089, 104_860, 111_732, 138_976, 151_639, 179_573, 410_596, 449_287]
-    {
+    for seed in [
+        16350, 30181, 35054, 81089, 104_860, 111_732, 138_976, 151_639, 179_573, 410_596, 449_287,
+        521_791,
+    ] {
         assert_eq!(History::new(seed).run().err(), None, "seed {seed}");
     }
     assert_eq!(History::new(1106).with_guests().run().err(), None);

@@ -68,8 +68,8 @@ impl World {
     /// Opens a file through the logical layer, with some of the other hosts within reach.
     pub(super) fn fetch(&self, host: usize, path: &str, rng: &mut Rng) {
         let peek = || match self.cluster.user(host).read(path) {
-            // A patch cannot be finished on a disk that has lost its power.
-            Err(Error::EIO) if self.is_faulty(host) => String::new(),
+            // A patch cannot be finished on a disk that has lost its power, or is full.
+            Err(Error::EIO | Error::ENOSPC) if self.is_faulty(host) => String::new(),
             contents => contents.unwrap(),
         };
         if !self.history.conditions.skeletal
